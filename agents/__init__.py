@@ -1,0 +1,1 @@
+"""The node: its readings, its life cycle, and the API that a gateway embeds."""

@@ -1,0 +1,1 @@
+"""The mathematics, with no asyncio and no I/O."""

@@ -1,0 +1,33 @@
+"""The estimate of the field at a set of points."""
+
+from dataclasses import dataclass
+
+from .arrays import Vector
+from .sites import Sites
+
+BAND = 1.96  # half the width of the 95% band, in std
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A value for each point, in the order asked.
+
+    `std_plugin` takes γ as known; `std` adds its uncertainty; `std_reading` adds the noise of one reading by
+    a new sensor. `lower` and `upper` are mean ∓ 1.96 std. On the log scale the three stds stay on that scale,
+    and the other four are transformed back.
+    """
+
+    points: Sites
+    prior_mean: Vector
+    mean: Vector
+    std: Vector
+    std_plugin: Vector
+    std_reading: Vector
+    lower: Vector
+    upper: Vector
+
+    def columns(self) -> dict[str, Vector]:
+        """The columns of field.csv, in order."""
+        names = ("prior_mean", "mean", "std", "std_plugin", "std_reading", "lower", "upper")
+        coordinates = dict(zip(self.points.axes, self.points.coordinates.T, strict=True))
+        return coordinates | {name: getattr(self, name) for name in names}

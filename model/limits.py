@@ -1,0 +1,24 @@
+"""The limits, in one place. docs/limits.md has the same table."""
+
+from .errors import LimitError
+
+SENSORS = 5_000_000
+AGENTS = 50_000
+NEIGHBOURS = 5_000  # of one sensor, on average
+NEIGHBOUR_PAIRS = 200_000_000
+PARAMETERS = 2_000  # of a mean that is solved column by column
+SPLINE_COEFFICIENTS = 10_000  # of the penalised tensor spline
+POINTS = 50_000_000
+MAGNITUDE = 1e100  # of a reading, coordinate or covariate: sums of squares must stay finite
+FORMULA_LENGTH = 2_000
+FORMULA_DEPTH = 60
+FRAME_BYTES = 1 << 20  # under the 2 MB that Mosquitto accepts
+MESSAGE_BYTES = 1 << 28
+LINK_BUFFER_BYTES = 1 << 29
+WAITING_MESSAGES = 1_000_000  # that one agent holds for steps it has not reached
+
+
+def require(amount: float, limit: float, what: str, advice: str) -> None:
+    """Refuse an amount past its limit, and say what to change."""
+    if amount > limit:
+        raise LimitError(f"{amount:,.0f} {what} is past the limit of {limit:,.0f}. {advice}")

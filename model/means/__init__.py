@@ -1,0 +1,1 @@
+"""Means of the field: families of functions with parameters γ."""

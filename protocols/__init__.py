@@ -1,0 +1,1 @@
+"""Typed messages, and the distributed algorithms over `exchange` and `sum`."""

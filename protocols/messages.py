@@ -1,0 +1,116 @@
+"""Everything that one agent can say to another. docs/wire.md gives the encoding.
+
+Agents are named by their place in the roster. Sensors are named by their place among those that take part in
+the epoch.
+"""
+
+from typing import Annotated, Literal, TypeAlias
+
+from pydantic import Field
+
+from ..model.schema import Floats, Integers, Record
+
+Count = Annotated[int, Field(ge=0, lt=1 << 53, strict=True)]
+
+
+class Step(Record):
+    """Part of a collective operation. All agents count the steps of an epoch alike."""
+
+    epoch: Count
+    step: Count
+    round: Count  # the length of the chain of messages that this one waited for, and itself
+
+
+class Share(Step):
+    """`exchange`: a row for each of the sender's sensors that the receiver needs."""
+
+    kind: Literal["Share"] = "Share"
+    values: Floats
+
+
+class Partial(Step):
+    """`sum`: a subtree's sum on its way up, the total on its way down, or one iterate of gossip."""
+
+    kind: Literal["Partial"] = "Partial"
+    values: Floats
+
+
+class Members(Step):
+    """`union`: a set of sensors."""
+
+    kind: Literal["Members"] = "Members"
+    values: Integers
+
+
+class ZQuery(Record):
+    """Asks the owner of some sensors for their part of the MAP step."""
+
+    kind: Literal["ZQuery"] = "ZQuery"
+    epoch: Count
+    request: Count
+    sensors: Integers
+
+
+class ZReply(Record):
+    """A row for each sensor asked for: z_j, D_j, row j of A⁻¹J, and what an implicit mean needs of it."""
+
+    kind: Literal["ZReply"] = "ZReply"
+    epoch: Count
+    request: Count
+    z: Floats
+    noise: Floats
+    weights: Floats
+    carried: Floats
+
+
+Routed: TypeAlias = Share | ZQuery | ZReply
+
+
+class Relay(Record):
+    """Carries a message past the reach of one link.
+
+    `trail` lists the agents that it passed before this link's sender, the origin first. Each of `routes`
+    lists the hops left after this link; an empty one means that the receiver is a destination.
+    """
+
+    kind: Literal["Relay"] = "Relay"
+    trail: tuple[Count, ...]
+    routes: tuple[tuple[Count, ...], ...]
+    message: Annotated[Routed, Field(discriminator="kind")]
+
+
+class Standing(Record):
+    """What one agent says of its links. The higher version wins."""
+
+    agent: Count
+    version: Count
+    down: tuple[Count, ...]
+
+
+class Renewal(Record):
+    """A call to estimate again, on the window that ends at `as_of`, starting from the last answer."""
+
+    number: Count = 0
+    caller: Count = 0
+    as_of: float | None = None
+    hint: dict[str, float] = {}
+
+
+class News(Record):
+    """Changes to the view of the network. Each change starts an epoch."""
+
+    kind: Literal["News"] = "News"
+    standings: tuple[Standing, ...]
+    renewal: Renewal | None
+
+
+class Failure(Record):
+    """An agent cannot go on with this epoch, so nobody can."""
+
+    kind: Literal["Failure"] = "Failure"
+    epoch: Count
+    bad_input: bool
+    reason: Annotated[str, Field(max_length=2000)]
+
+
+Message: TypeAlias = Share | Partial | Members | ZQuery | ZReply | Relay | News | Failure

@@ -1,0 +1,1 @@
+"""Config, data files, simulation, results and the command line."""

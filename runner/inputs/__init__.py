@@ -1,0 +1,1 @@
+"""Reads tables as loggers, portals and spreadsheets write them."""

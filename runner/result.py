@@ -1,0 +1,68 @@
+"""What a run gives back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..model.arrays import Indices, Mask, Vector
+from ..model.field import Field
+from ..model.schema import Record
+from ..model.sites import Sites
+from .dataset import Dataset
+
+
+class Summary(Record):
+    """The content of summary.json. docs/outputs.md explains each key."""
+
+    format: int = 1
+    converged: bool
+    hyperparameters: dict[str, float]
+    standard_errors: dict[str, float | None]
+    kernel: dict[str, Any]
+    noise: dict[str, float]
+    fitted: list[str]
+    scale: str
+    sensors_used: int
+    agents: int
+    partial: bool
+    lost_agents: list[str]
+    lost_sensors: list[str]
+    suspects: list[str]
+    left_out: list[str]
+    rounds: int
+    messages: int
+    bytes: int
+    warnings: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class SensorTable:
+    """A row for each sensor that has readings and was not lost, on the scale of the model."""
+
+    ids: tuple[str, ...]
+    sites: Sites
+    count: Indices
+    average: Vector
+    mu: Vector
+    z_ml: Vector
+    mean: Vector
+    std: Vector
+    loo_mean: Vector  # what all other sensors predict for this one's average
+    loo_std: Vector  # the std of that prediction's error
+    score: Vector  # how far the average is from what the neighbours predict, in std
+    suspect: Mask
+    used: Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The field at the points asked, the sensors' table and the summary.
+
+    Where the points are a grid, `grid` has the number along each axis. The first axis varies fastest, and
+    every axis rises.
+    """
+
+    field: Field
+    sensors: SensorTable
+    summary: Summary
+    grid: tuple[int, ...] | None = None
+    data: Dataset | None = None  # for plots; a replay may have only some of the readings

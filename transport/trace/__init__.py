@@ -1,0 +1,1 @@
+"""Traces: the record of what agents were given and what they did."""

@@ -1,0 +1,146 @@
+"""The wire format: msgpack, validated into the message types. docs/wire.md describes it."""
+
+import math
+from functools import cache
+from typing import Annotated, Any, NamedTuple, TypeVar, cast
+
+import msgpack
+import numpy as np
+from pydantic import BaseModel, Field, StrictBool, StrictBytes, TypeAdapter, ValidationError
+
+from ..model import limits
+from ..model.errors import PeerError
+from ..model.schema import explain
+from ..protocols.messages import Failure, Members, Message, News, Partial, Relay, Share, ZQuery, ZReply
+
+VERSION = 1
+
+# A message travels as [tag, its fields in order]. Tags and orders are part of the format: only append.
+_KINDS: tuple[type[Message], ...] = (Share, Partial, Members, ZQuery, ZReply, Relay, News, Failure)
+_FIELDS = {kind: tuple(name for name in kind.model_fields if name != "kind") for kind in _KINDS}
+_TAGS = {kind: tag for tag, kind in enumerate(_KINDS)}
+_FLOATS, _INTEGERS = 1, 2
+_DTYPES = {_FLOATS: "<f8", _INTEGERS: "<i4"}
+
+_Whole = Annotated[int, Field(ge=0, lt=1 << 63, strict=True)]
+
+
+class Frame(NamedTuple):
+    """What the link layer hands to a carrier."""
+
+    fingerprint: StrictBytes
+    sender: _Whole
+    session: Annotated[int, Field(gt=0, lt=1 << 63, strict=True)]
+    peer_session: _Whole
+    acknowledged: _Whole
+    wants_answer: StrictBool
+    first: _Whole
+    chunks: list[StrictBytes]
+
+
+def encode_frame(frame: Frame) -> bytes:
+    return _pack((VERSION, *frame))
+
+
+def decode_frame(data: bytes) -> Frame:
+    if len(data) > limits.FRAME_BYTES:
+        raise PeerError(f"a frame of {len(data):,} bytes is past the limit of {limits.FRAME_BYTES:,}")
+    version, *fields = _unpack_list(data)
+    if type(version) is not int or version != VERSION:
+        raise PeerError(f"the frame has wire version {version!r:.20}, and this node speaks {VERSION}")
+    try:
+        return _frames().validate_python(fields)
+    except ValidationError as error:
+        raise PeerError(f"malformed frame: {explain(error)}") from None
+
+
+def encode(message: Message) -> bytes:
+    return _pack(_flatten(message))
+
+
+def decode(data: bytes) -> Message:
+    try:
+        return _inflate(_unpack_list(data))
+    except ValidationError as error:
+        raise PeerError(f"malformed message: {explain(error)}") from None
+
+
+R = TypeVar("R", bound=BaseModel)
+
+
+def encode_record(record: BaseModel) -> bytes:
+    """Any record, with its fields by name: for talk between a node and its clients."""
+    return _pack(record)
+
+
+def decode_record(kind: type[R], data: bytes) -> R:
+    try:
+        return kind.model_validate(_unpack(data))
+    except ValidationError as error:
+        raise PeerError(f"malformed {kind.__name__}: {explain(error)}") from None
+
+
+@cache
+def _frames() -> TypeAdapter[Frame]:
+    return TypeAdapter(Frame)
+
+
+def _flatten(message: Message) -> list[Any]:
+    kind = type(message)
+    fields = [_TAGS[kind], *(getattr(message, name) for name in _FIELDS[kind])]
+    if isinstance(message, Relay):
+        fields[-1] = _flatten(message.message)
+    return fields
+
+
+def _inflate(fields: Any, relayed: bool = False) -> Message:
+    tag = fields[0] if isinstance(fields, list) and fields else None
+    if type(tag) is not int or not 0 <= tag < len(_KINDS):
+        raise PeerError("the message is of no known type")
+    kind = _KINDS[tag]
+    if len(fields) != len(_FIELDS[kind]) + 1 or (relayed and kind is Relay):
+        raise PeerError(f"malformed {kind.__name__}: wrong fields")
+    if kind is Relay:
+        fields[-1] = _inflate(fields[-1], relayed=True)
+    return kind.model_validate(dict(zip(_FIELDS[kind], fields[1:], strict=True)))
+
+
+def _pack(value: object) -> bytes:
+    return cast(bytes, msgpack.packb(value, default=_pack_other))
+
+
+def _pack_other(value: Any) -> object:
+    if isinstance(value, BaseModel):
+        return value.__dict__
+    code = _FLOATS if value.dtype.kind == "f" else _INTEGERS
+    head = bytes([value.ndim]) + b"".join([size.to_bytes(4, "little") for size in value.shape])
+    return msgpack.ExtType(code, head + value.astype(_DTYPES[code], copy=False).tobytes())
+
+
+def _unpack(data: bytes) -> Any:
+    try:
+        return msgpack.unpackb(data, ext_hook=_unpack_array)
+    except (ValueError, TypeError, OverflowError, msgpack.UnpackException) as error:
+        raise PeerError(f"the bytes are not valid msgpack ({type(error).__name__})") from None
+
+
+def _unpack_list(data: bytes) -> list[Any]:
+    fields = _unpack(data)
+    if not isinstance(fields, list) or not fields:
+        raise PeerError("the bytes are not in the wire format")
+    return fields
+
+
+def _unpack_array(code: int, data: bytes) -> Any:
+    if code not in _DTYPES or not data or not 1 <= data[0] <= 4:
+        raise PeerError("an array is of no known type")
+    start = 1 + 4 * data[0]
+    shape = [int.from_bytes(data[at : at + 4], "little") for at in range(1, start, 4)]
+    dtype = np.dtype(_DTYPES[code])
+    if math.prod(shape) * dtype.itemsize != len(data) - start:
+        raise PeerError(f"an array's bytes do not fill its shape {shape}")
+    # The copy is aligned, and so takes the same path through BLAS as an array that never travelled.
+    array = np.frombuffer(data, dtype, offset=start).reshape(shape).copy()
+    if code == _FLOATS and not np.isfinite(array).all():
+        raise PeerError("an array holds NaN or infinity")
+    return array
