@@ -4,14 +4,15 @@ from .errors import LimitError
 
 SENSORS = 5_000_000
 AGENTS = 50_000
-NEIGHBOURS = 5_000  # of one sensor, on average
+LINKS = 2_000_000
+NEIGHBOURS = 16_000  # within three supports of one sensor: they share a dense factorisation
 NEIGHBOUR_PAIRS = 200_000_000
 PARAMETERS = 2_000  # of a mean that is solved column by column
 SPLINE_COEFFICIENTS = 10_000  # of the penalised tensor spline
 POINTS = 50_000_000
 MAGNITUDE = 1e100  # of a reading, coordinate or covariate: sums of squares must stay finite
 FORMULA_LENGTH = 2_000
-FORMULA_DEPTH = 60
+FORMULA_DEPTH = 100
 FRAME_BYTES = 1 << 20  # under the 2 MB that Mosquitto accepts
 MESSAGE_BYTES = 1 << 28
 LINK_BUFFER_BYTES = 1 << 29

@@ -58,6 +58,11 @@ class Sites:
         covariates = {name: column[rows] for name, column in self.covariates.items()}
         return Sites(self.coordinates[rows], self.axes, covariates)
 
+    def followed_by(self, more: "Sites") -> "Sites":
+        """Both sets of places, with the covariates of the second."""
+        covariates = {name: np.append(self.covariates[name], column) for name, column in more.covariates.items()}
+        return Sites(np.vstack([self.coordinates, more.coordinates]), self.axes, covariates)
+
     def variables(self) -> dict[str, Vector]:
         """Coordinates and covariates by name, as formulas know them."""
         return {**self.covariates, **dict(zip(self.axes, self.coordinates.T, strict=True))}

@@ -1,0 +1,130 @@
+"""The model as a user states it. docs/config.md explains each key."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, StrictBool, StrictInt, field_validator, model_validator
+
+from .formula import Formula
+from .schema import NonNegative, Number, Positive, Section
+
+
+def _readable(text: str) -> str:
+    Formula(text)
+    return text
+
+
+FormulaText = Annotated[str, AfterValidator(_readable)]
+AtLeastOne = Annotated[StrictInt, Field(ge=1)]
+
+
+class Anisotropy(Section):
+    """`support` holds along `angle`, in degrees clockwise from north; across it, `ratio` times that."""
+
+    ratio: Annotated[Positive, Field(le=1)]
+    angle: Number = 0.0
+
+
+class KernelSettings(Section):
+    family: str | None = None
+    variance: Positive | None = None
+    support: Positive | None = None
+    anisotropy: Anisotropy | None = None
+
+
+class NoiseSettings(Section):
+    variance: NonNegative | None = None
+    nugget: NonNegative | None = None
+
+
+# The keys that each kind of mean takes.
+_MEAN_KEYS = {
+    "zero": set[str](),
+    "constant": {"covariates"},
+    "polynomial": {"degree", "covariates"},
+    "spline": {"knots", "knots_per_axis", "covariates"},
+    "formula": {"formula", "parameters"},
+    "poisson": {"source", "boundary", "parameters"},
+}
+_MEAN_NEEDS = {"formula": ("formula",), "poisson": ("source", "boundary")}
+
+
+class MeanSettings(Section):
+    kind: Literal["zero", "constant", "polynomial", "spline", "formula", "poisson"] = "constant"
+    degree: Annotated[StrictInt, Field(ge=0, le=10)] | None = None
+    covariates: tuple[FormulaText, ...] | None = None
+    knots: tuple[Number, ...] | None = None
+    knots_per_axis: tuple[Annotated[StrictInt, Field(ge=2)], ...] | None = None
+    formula: FormulaText | None = None
+    source: FormulaText | None = None
+    boundary: FormulaText | tuple[FormulaText, FormulaText] | None = None
+    parameters: dict[str, tuple[Number, Number]] | None = None
+
+    @field_validator("source", "boundary", mode="before")
+    @classmethod
+    def _numbers_are_formulas(cls, given: object) -> object:
+        if isinstance(given, list | tuple):
+            return [cls._numbers_are_formulas(item) for item in given]
+        return repr(float(given)) if isinstance(given, int | float) and not isinstance(given, bool) else given
+
+    @model_validator(mode="after")
+    def _keys_suit_the_kind(self) -> Self:
+        for key, value in self:
+            if key != "kind" and value is not None and key not in _MEAN_KEYS[self.kind]:
+                kinds = " or ".join(f'"{kind}"' for kind, keys in _MEAN_KEYS.items() if key in keys)
+                raise ValueError(f'{key} goes with kind = {kinds}, not with "{self.kind}".')
+        for key in _MEAN_NEEDS.get(self.kind, ()):
+            if getattr(self, key) is None:
+                raise ValueError(f'kind = "{self.kind}" needs {key}.')
+        if self.knots is not None and self.knots_per_axis is not None:
+            raise ValueError("give knots or knots_per_axis, not both.")
+        if self.knots is not None and (len(self.knots) < 2 or list(self.knots) != sorted(set(self.knots))):
+            raise ValueError("knots must be two or more numbers, each larger than the one before.")
+        for name, (low, high) in (self.parameters or {}).items():
+            if not low < high:
+                raise ValueError(f"parameters.{name} must be [low, high] with low < high.")
+        return self
+
+    def formulas(self) -> list[Formula]:
+        boundary = self.boundary if isinstance(self.boundary, tuple) else (self.boundary,)
+        texts = (*(self.covariates or ()), self.formula, self.source, *boundary)
+        return [Formula(text) for text in texts if text is not None]
+
+    def variables(self) -> list[str]:
+        """The names in its formulas that must be coordinates or covariates."""
+        names = dict.fromkeys(name for formula in self.formulas() for name in formula.names)
+        return [name for name in names if name not in (self.parameters or {})]
+
+
+class TransformSettings(Section):
+    """With `scale = "log"`, the model describes log(reading + offset)."""
+
+    scale: Literal["linear", "log"] = "linear"
+    offset: Number = 0.0
+
+    @model_validator(mode="after")
+    def _offset_needs_log(self) -> Self:
+        if self.offset and self.scale != "log":
+            raise ValueError('offset goes with scale = "log".')
+        return self
+
+
+class SolverSettings(Section):
+    iterations: AtLeastOne = 2000  # of conjugate gradients, in one solve
+    steps: AtLeastOne = 100  # of Levenberg-Marquardt
+    starts: Annotated[AtLeastOne, Field(le=1000)] = 24
+
+
+class SuspectSettings(Section):
+    leave_out: StrictBool = False
+
+
+class ModelSettings(Section):
+    """All that agents must agree on to compute one answer."""
+
+    seed: Annotated[StrictInt, Field(ge=0, lt=1 << 63)] = 1
+    kernel: KernelSettings = Field(default_factory=KernelSettings)
+    noise: NoiseSettings = Field(default_factory=NoiseSettings)
+    mean: MeanSettings = Field(default_factory=MeanSettings)
+    transform: TransformSettings = Field(default_factory=TransformSettings)
+    solver: SolverSettings = Field(default_factory=SolverSettings)
+    suspects: SuspectSettings = Field(default_factory=SuspectSettings)

@@ -1,0 +1,77 @@
+"""Network-wide sums and unions. Terms are added in a fixed order, and every agent ends with the same bits."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from ..model.arrays import Array, Indices
+from .mesh import Mesh
+from .messages import Members, Partial
+from .post import Post, Send
+
+Consensus: TypeAlias = Literal["tree", "gossip"]
+Combine: TypeAlias = Callable[[list[Any]], Any]
+
+
+async def network_sum(post: Post, mesh: Mesh, consensus: Consensus, values: Array) -> Array:
+    if consensus == "tree":
+        return await _over_tree(post, mesh, Partial, values, lambda terms: sum(terms[1:], terms[0]))
+    average = await _gossip_average(post, mesh, values)
+    # The averages differ in their last bits. Agents must branch alike, so all take the largest.
+    return len(mesh.members) * await _flood(post, mesh, Partial, average + 0.0, np.maximum.reduce)
+
+
+async def network_union(post: Post, mesh: Mesh, consensus: Consensus, members: Indices) -> Indices:
+    spread = _over_tree if consensus == "tree" else _flood
+    return await spread(post, mesh, Members, members, lambda sets: np.unique(np.concatenate(sets)))
+
+
+async def _swap(
+    post: Post, kind: type[Partial | Members], values: Any, to: tuple[int, ...], origins: Sequence[int]
+) -> list[Any]:
+    step = post.next_step()
+    if to:
+        post.out.append(Send(to, kind(epoch=post.epoch, step=step, round=post.round + 1, values=values)))
+    shape = values.shape
+    found = await post.collect(step, origins, kind, lambda _, got: kind is Members or got.values.shape == shape)
+    return [message.values for message in found]
+
+
+async def _over_tree(post: Post, mesh: Mesh, kind: type[Partial | Members], values: Any, combine: Combine) -> Any:
+    """Up to the root and down again: twice the tree's depth in rounds."""
+    children = mesh.children[post.me]
+    above = () if mesh.parent[post.me] == post.me else (mesh.parent[post.me],)
+    up, down = post.next_step(), post.next_step()
+
+    async def pass_on(step: int, origins: tuple[int, ...], own: list[Any], to: tuple[int, ...]) -> Any:
+        found = await post.collect(
+            step, origins, kind, lambda _, got: kind is Members or got.values.shape == values.shape
+        )
+        total = combine(own + [message.values for message in found])
+        if to:
+            post.out.append(Send(to, kind(epoch=post.epoch, step=step, round=post.round + 1, values=total)))
+        return total
+
+    subtotal = await pass_on(up, children, [values], above)
+    return await pass_on(down, above, [] if above else [subtotal], children)
+
+
+async def _gossip_average(post: Post, mesh: Mesh, values: Array) -> Array:
+    """Metropolis weights with Chebyshev momentum."""
+    peers = mesh.neighbours[post.me]
+    weights = np.array(mesh.metropolis(post.me))
+    average, direction = values.ravel(), np.zeros(values.size)
+    for momentum, gain in mesh.gossip_steps:
+        theirs = np.array(await _swap(post, Partial, average, peers, peers))
+        direction = momentum * direction + gain * (weights @ (theirs - average))
+        average = average + direction
+    return average.reshape(values.shape)
+
+
+async def _flood(post: Post, mesh: Mesh, kind: type[Partial | Members], values: Any, combine: Combine) -> Any:
+    """For operations that may count a term twice: after a diameter of rounds, all have everything."""
+    peers = mesh.neighbours[post.me]
+    for _ in range(mesh.diameter_bound):
+        values = combine([values, *await _swap(post, kind, values, peers, peers)])
+    return values

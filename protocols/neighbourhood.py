@@ -1,0 +1,47 @@
+"""The network as a protocol sees it."""
+
+import numpy as np
+
+from ..model.arrays import Array, Indices
+from ..model.errors import PeerError, RunError
+from .consensus import Consensus, network_sum, network_union
+from .layout import Layout
+from .mesh import Mesh
+from .post import Post
+
+
+class Neighbourhood:
+    """One agent's handle on one epoch. All agents must make the same calls in the same order.
+
+    `own` holds this agent's sensors, in the layout's numbering. It may be empty: the agent then still takes
+    part in every step. For `exchange`, see `Channel`.
+    """
+
+    def __init__(self, post: Post, mesh: Mesh, layout: Layout, consensus: Consensus) -> None:
+        self.post = post
+        self.mesh = mesh
+        self.layout = layout
+        self.consensus: Consensus = consensus
+        self.me = post.me
+        self.own = layout.owned(self.me)
+
+    async def sum(self, values: Array) -> Array:
+        """The sum over all agents, with the same bits at each. Gossip gives it to about 1e-12."""
+        if not np.isfinite(values).all():
+            raise RunError("the arithmetic overflowed. Check the scale of the readings against the model's.")
+        return await network_sum(self.post, self.mesh, self.consensus, values)
+
+    async def union(self, sensors: Indices) -> Indices:
+        """The sensors that any agent names, rising."""
+        named = await network_union(self.post, self.mesh, self.consensus, sensors)
+        if named.max(initial=-1) >= len(self.layout):
+            raise PeerError("a peer named a sensor that does not exist.")
+        return named
+
+    def without(self, sensors: Indices) -> "Neighbourhood":
+        """The same agents, with some sensors left out."""
+        return Neighbourhood(self.post, self.mesh, self.layout.without(sensors), self.consensus)
+
+    def note(self, phase: str, residual: float | None = None) -> None:
+        """Say what this agent is doing, for progress bars and traces."""
+        self.post.note(phase, residual)

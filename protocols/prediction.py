@@ -1,0 +1,155 @@
+"""The MAP step: any agent answers for any point, by asking the owners of nearby sensors for z.
+
+mean(s)        = μ(s) − Σ_j K(s, s_j) z_j
+std_plugin²(s) = K(s, s) − kᵀA⁻¹k
+std²(s)        = std_plugin² + uᵀ(JᵀA⁻¹J)⁻¹u,   u = ∂μ(s)/∂γ − JᵀA⁻¹k
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.arrays import Indices, Matrix, Vector, runs
+from ..model.errors import PeerError
+from ..model.sites import Sites
+from ..model.tiles import Factorised, Tile, tiles
+from .estimate import Posterior
+from .messages import ZQuery, ZReply
+from .post import Fanout
+
+_BATCH = 2048  # points in one product with a tile's sensors
+
+
+class Known(NamedTuple):
+    """What the replies said, with a row for each of `sensors`."""
+
+    sensors: Indices
+    z: Vector
+    noise: Vector
+    weights: Matrix
+    carried: Matrix
+
+
+def reply(posterior: Posterior, query: ZQuery) -> ZReply:
+    own, fit = posterior.net.own, posterior.fit
+    rows = np.searchsorted(own, query.sensors)
+    if not len(rows) or rows.max() >= len(own) or (own[rows] != query.sensors).any():
+        raise PeerError("the query is for sensors that this agent does not own")
+    return ZReply(
+        epoch=query.epoch,
+        request=query.request,
+        z=fit.z[rows],
+        noise=posterior.noise[rows],
+        weights=fit.weights[rows],
+        carried=fit.carried[rows],
+    )
+
+
+def box_of(request: int) -> int:
+    return -1 - request
+
+
+async def predict(posterior: Posterior, request: int, points: Sites, sensors: Indices) -> tuple[Matrix, Matrix]:
+    """The field at points, and at sensors that are in use.
+
+    For a point: prior_mean, mean, std, std_plugin, std_reading. For a sensor: prior_mean, mean, std, and the
+    precision with which all other sensors predict its average.
+    """
+    nearby, layout = posterior.nearby, posterior.layout
+    places = points.followed_by(layout.sites[sensors])
+    positions = np.vstack([layout.space.positions(points), nearby.positions[sensors]])
+    plan = tiles(nearby, positions)
+    anchors = posterior.fit.prior.anchors(places)
+    known = await _fetch(posterior, request, np.unique(np.concatenate([anchors, *(tile.sensors for tile in plan)])))
+    step = _MapStep(posterior, known, anchors, places, positions, sensors)
+    for tile in plan:
+        step.fill(tile)
+    step.fill_unreached()
+    prior_mean, mean, plugin, of_gamma, precision = step.values.T
+    variance = plugin + of_gamma
+    reading = variance + nearby.covariance.noise + nearby.covariance.nugget
+    table = np.column_stack([prior_mean, mean, np.sqrt(variance), np.sqrt(plugin), np.sqrt(reading), precision])
+    return table[: len(points), :5], table[len(points) :, [0, 1, 2, 5]]
+
+
+async def _fetch(posterior: Posterior, request: int, sensors: Indices) -> Known:
+    net, fit = posterior.net, posterior.fit
+    places = dict(runs(net.layout.owner[sensors]))
+    queries = {
+        agent: ZQuery(epoch=net.post.epoch, request=request, sensors=sensors[rows]) for agent, rows in places.items()
+    }
+    replies = {net.me: reply(posterior, queries.pop(net.me))} if net.me in queries else {}
+    for agent, route in net.mesh.routes(net.me, queries).items():
+        Fanout([route]).send(queries[agent], net.post.out)
+    widths = [(), (), fit.weights.shape[1:], fit.carried.shape[1:]]
+
+    def parts(got: ZReply) -> list[Matrix]:
+        return [got.z, got.noise, got.weights, got.carried]
+
+    def fits(agent: int, got: ZReply) -> bool:
+        return [part.shape for part in parts(got)] == [(len(places[agent]), *width) for width in widths]
+
+    replies |= zip(queries, await net.post.collect(box_of(request), list(queries), ZReply, fits), strict=True)
+    tables = [np.empty((len(sensors), *width)) for width in widths]
+    for agent, rows in places.items():
+        for table, part in zip(tables, parts(replies[agent]), strict=True):
+            table[rows] = part
+    return Known(sensors, *tables)
+
+
+class _MapStep:
+    """Fills `values`, a row for each place: μ, mean, std_plugin², the variance from γ, and precision."""
+
+    def __init__(
+        self, posterior: Posterior, known: Known, anchors: Indices, places: Sites, positions: Matrix, sensors: Indices
+    ) -> None:
+        self._nearby = posterior.nearby
+        self._fit = posterior.fit
+        self._known = known
+        self._anchors = anchors, known.carried[np.searchsorted(known.sensors, anchors)]
+        self._places = places
+        self._positions = positions
+        self._points = len(places) - len(sensors)
+        self._sensors = sensors
+        self._unreached = np.ones(len(places), dtype=np.bool_)
+        self.values = np.zeros((len(places), 5))
+
+    def fill(self, tile: Tile) -> None:
+        known, kernel = self._known, self._nearby.kernel
+        rows = np.searchsorted(known.sensors, tile.sensors)
+        factorised = Factorised(self._nearby, tile, known.noise[rows])
+        reaching, rows = tile.sensors[-tile.reaching :], rows[-tile.reaching :]
+        sources, z, weights = self._nearby.positions[reaching], known.z[rows], known.weights[rows]
+        self._unreached[tile.members] = False
+        for members in _batches(tile.members):
+            k = kernel.between(self._positions[members], sources)
+            prior_mean, gradient = self._fit.prior.at(self._places[members], *self._anchors)
+            points = int(np.searchsorted(members, self._points))
+            plugin, u, precision = np.empty(len(k)), gradient - k @ weights, np.zeros(len(k))
+            if points:
+                plugin[:points] = kernel.variance - factorised.explained(k[:points])
+            if points < len(k):
+                # At sensor i, k = (A − D) e_i, so everything follows from (A⁻¹)_ii with no cancellation.
+                order = np.argsort(reaching)
+                at = order[np.searchsorted(reaching, self._sensors[members[points:] - self._points], sorter=order)]
+                inverse, noise = factorised.inverse_diagonal(at), known.noise[rows[at]]
+                plugin[points:] = noise * (1 - noise * inverse)
+                u[points:] = noise[:, None] * weights[at]
+                left = inverse - self._of_gamma(weights[at])
+                precision[points:] = np.where(left > 1e-6 * inverse, left, 0)
+            columns = prior_mean, prior_mean - k @ z, np.maximum(plugin, 0), self._of_gamma(u), precision
+            self.values[members] = np.array(columns).T
+
+    def fill_unreached(self) -> None:
+        for members in _batches(np.flatnonzero(self._unreached)):
+            prior_mean, gradient = self._fit.prior.at(self._places[members], *self._anchors)
+            self.values[members, :2] = prior_mean[:, None]
+            self.values[members, 2] = self._nearby.kernel.variance
+            self.values[members, 3] = self._of_gamma(gradient)
+
+    def _of_gamma(self, u: Matrix) -> Vector:
+        return np.maximum(np.einsum("ij,ij->i", u @ self._fit.covariance, u), 0)
+
+
+def _batches(members: Indices) -> list[Indices]:
+    return [members[first : first + _BATCH] for first in range(0, len(members), _BATCH)]

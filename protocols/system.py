@@ -1,0 +1,40 @@
+"""An agent's rows of A = K + D, and of the factor G with GᵀG ≈ A⁻¹."""
+
+from dataclasses import dataclass
+
+from ..model.arrays import Vector
+from ..model.factor import factor_entries
+from ..model.kernels import Covariance
+from ..model.nearby import Nearby
+from .exchange import Channel, Operator
+from .neighbourhood import Neighbourhood
+
+
+@dataclass(eq=False)
+class LocalSystem:
+    nearby: Nearby
+    noise: Vector  # D at the agent's own sensors
+    matrix: Operator
+    factor: Operator
+    factor_transposed: Operator
+    iterations: int  # the most that conjugate gradients may take
+    chebyshev_failed: bool = False
+
+
+async def build_system(net: Neighbourhood, covariance: Covariance, count: Vector, iterations: int) -> LocalSystem:
+    """Two exchanges: D goes to the successors of each sensor, and G's entries to its predecessors."""
+    net.note("factor")
+    nearby, rank = net.layout.nearby(covariance), net.layout.rank
+    kernel, positions = nearby.kernel, nearby.positions
+    noise = nearby.noise(net.own, count)
+    pairs, distance = nearby.interactions(net.own)
+    own = net.own[pairs.row]
+    entries = kernel.paired(positions[own], positions[pairs.sensor]) if kernel.family.product else kernel.at(distance)
+    entries[pairs.sensor == own] += noise
+
+    lead = rank[own] - rank[pairs.sensor]
+    earlier = Channel(net, pairs.where(lead >= 0), pairs.where(lead <= 0))
+    known = positions[earlier.sensors], await earlier.exchange(noise)
+    factor = Operator(earlier, factor_entries(kernel, *known, earlier.reads.row, earlier.column, distance[lead >= 0]))
+    matrix = Operator(Channel(net, pairs, pairs), entries)
+    return LocalSystem(nearby, noise, matrix, factor, await factor.transposed(), iterations)
