@@ -1,0 +1,261 @@
+"""The agent: a deterministic state machine that does no I/O and reads no clock.
+
+The simulator, a real node and a replay all drive this one class, through `handle`.
+"""
+
+from collections.abc import Coroutine
+from typing import Any
+
+from ..model import limits
+from ..model.errors import FieldmeshError, InputError, PeerError
+from ..protocols.estimate import Posterior, estimate
+from ..protocols.log import Log
+from ..protocols.messages import Failure, Message, News, Relay, Routed, Step, ZQuery, ZReply
+from ..protocols.neighbourhood import Neighbourhood
+from ..protocols.post import Fanout, Post, Route, Send
+from ..protocols.prediction import box_of, reply
+from ..protocols.view import View
+from .answers import answer, report
+from .blueprint import Blueprint
+from .events import Ask, Checkpoint, Delivery, Epoch, Event, LinkChange, Observe, Output, Refusal, Renew, Timer
+from .readings import Readings
+
+Job = Coroutine[Any, None, None]
+
+
+class Agent:
+    """Owns some sensors, estimates the field with its peers, and answers for any point."""
+
+    def __init__(self, blueprint: Blueprint, index: int, checkpoint: Checkpoint | None = None) -> None:
+        self.blueprint = blueprint
+        self.index = index
+        self._log = Log(agent=blueprint.roster.agents[index])
+        self._peers = blueprint.roster.neighbours[index]
+        self._linked = frozenset(self._peers)
+        self._readings = Readings(blueprint, index, checkpoint and checkpoint.holdings)
+        self._view = View(index)
+        self._newcomers: set[int] = set()  # peers that are owed the whole view
+        self._hint: dict[str, float] = {}
+        self._asks: dict[int, Ask] = {}
+        self._out: list[Output] = []
+        if checkpoint is not None:
+            self._view.merge(checkpoint.view, restoring=True)
+            self._view.mark_sent(but=checkpoint.unsent)
+            self._newcomers, self._hint = set(checkpoint.newcomers), checkpoint.hint
+            self._asks = {ask.request: ask for ask in checkpoint.asks}
+        self._clear_epoch()
+
+    @property
+    def unsettled(self) -> bool:
+        """True while the agent waits for a Timer to pass on its news or to start the epoch's work."""
+        return not self._begun
+
+    def handle(self, event: Event) -> list[Output]:
+        """Act on one event. Bad readings raise InputError; a bad message is logged and dropped."""
+        if type(event) is Delivery:
+            try:
+                self._deliver(*event)
+            except PeerError as error:
+                self._log.warning("message refused", peer=self._name(event.peer), cause=str(error))
+        else:
+            self._act(event)
+        if not self._out:
+            return []
+        outputs = self._out.copy()
+        self._out.clear()
+        return outputs
+
+    def checkpoint(self) -> Checkpoint:
+        """The whole state, if taken right after an event whose outputs held an Epoch."""
+        return Checkpoint(
+            view=self._view.whole(),
+            unsent=self._view.unsent(),
+            newcomers=tuple(sorted(self._newcomers)),
+            holdings=self._readings.holdings(),
+            hint=self._hint,
+            asks=tuple(self._asks.values()),
+        )
+
+    def _act(self, event: Event) -> None:
+        match event:
+            case Observe():
+                self._readings.add(event)
+            case Timer() if self._view.has_news:
+                self._spread_news()
+            case Timer() if not self._begun:
+                self._begun = True
+                self._start(0, self._estimate())
+            case LinkChange(peer=peer, up=up):
+                self._view.declare(set(self._view.down) - {peer} if up else {*self._view.down, peer})
+                self._newcomers = self._newcomers | {peer} if up else self._newcomers - {peer}
+                self._log.info("link up" if up else "link down", peer=self._name(peer))
+                self._next_epoch()
+            case Renew(as_of=as_of):
+                self._view.renew(as_of, self._hint)
+                self._next_epoch()
+            case Ask():
+                self._asks[event.request] = event
+                self._take_up(event)
+            case _:
+                pass
+
+    # Epochs
+
+    def _clear_epoch(self) -> None:
+        self._post = Post(self.index, self._view.key, self._out, self._log)
+        self._begun = False
+        self._jobs: dict[int, Job] = {}  # the estimate is 0; a query has the number of its box
+        self._posterior: Posterior | None = None
+        self._failure: Failure | None = None
+        self._early_queries: list[tuple[ZQuery, Route]] = []
+
+    def _next_epoch(self) -> None:
+        self._clear_epoch()
+        self._out.append(Epoch(key=self._view.key, number=self._view.number))
+
+    def _spread_news(self) -> None:
+        """News goes out before any message of its epoch. Links keep order, so no peer sees one too early."""
+        if self._view.has_news:
+            if self._newcomers:
+                self._out.append(Send(tuple(sorted(self._newcomers)), self._view.whole()))
+            self._tell_peers(self._view.unsent(), but=self._newcomers)
+            self._view.mark_sent()
+            self._newcomers = set()
+
+    def _tell_peers(self, message: Message, but: set[int]) -> None:
+        skipped = but.union(self._view.down)
+        if peers := tuple(peer for peer in self._peers if peer not in skipped):
+            self._out.append(Send(peers, message))
+
+    # Messages
+
+    def _deliver(self, peer: int, message: Message) -> None:
+        if peer not in self._linked:
+            raise PeerError("the roster has no link to this peer")
+        if isinstance(message, Step):
+            if message.epoch == self._post.epoch and self._post.put(message.step, peer, message):
+                self._resume(0)
+        elif isinstance(message, Relay):
+            if message.message.epoch == self._post.epoch:
+                self._relay((*message.trail, peer), message)
+        elif isinstance(message, News):
+            self._hear(message)
+        elif message.epoch == self._post.epoch:
+            if isinstance(message, Failure):
+                self._fail(message)
+            else:
+                self._receive((peer,), message)
+
+    def _relay(self, trail: Route, relay: Relay) -> None:
+        onward = [route for route in relay.routes if route]
+        if onward:
+            if len(trail) >= len(self.blueprint.roster.agents) or any(way[0] not in self._linked for way in onward):
+                raise PeerError("the route does not follow the roster's links")
+            self._spread_news()
+            Fanout(onward, trail).send(relay.message, self._out)
+        if len(onward) < len(relay.routes):
+            self._receive(trail, relay.message)
+
+    def _receive(self, trail: Route, message: Routed) -> None:
+        if isinstance(message, ZQuery):
+            self._reply(message, trail[::-1])
+            return
+        box = box_of(message.request) if isinstance(message, ZReply) else message.step
+        complete = self._post.put(box, trail[0], message)
+        if isinstance(message, Step):
+            self._post.add_hops(message, len(trail) - 1)
+        if complete:
+            self._resume(min(box, 0))
+
+    def _reply(self, query: ZQuery, way_back: Route) -> None:
+        if self._posterior is not None:
+            Fanout([way_back]).send(reply(self._posterior, query), self._out)
+        elif len(self._early_queries) < limits.WAITING_MESSAGES:
+            self._early_queries.append((query, way_back))
+        else:
+            raise PeerError("too many queries wait for the estimate")
+
+    def _hear(self, news: News) -> None:
+        named = (agent for standing in news.standings for agent in (standing.agent, *standing.down))
+        if max(named, default=0) >= len(self.blueprint.roster.agents):
+            raise PeerError("the news names an agent that is not in the roster")
+        self._view.merge(news)
+        if self._view.key != self._post.epoch:
+            self._next_epoch()
+
+    # Work
+
+    async def _estimate(self) -> None:
+        blueprint, renewal = self.blueprint, self._view.renewal
+        mesh = blueprint.mesh(self.index, self._view.broken_links())
+        net = Neighbourhood(self._post, mesh, blueprint.layout_of(mesh), blueprint.consensus)
+        moments = self._readings.moments(renewal.as_of)
+        self._posterior = posterior = await estimate(net, blueprint.model, moments, renewal.hint)
+        self._hint = posterior.hint()
+        self._out.append(report(blueprint, self._view, posterior, moments))
+        self._log.info("estimate done", epoch=self._view.number, rounds=posterior.rounds)
+        net.note("map")
+        while self._early_queries:
+            query, way_back = self._early_queries.pop(0)
+            try:
+                self._reply(query, way_back)
+            except PeerError as error:
+                self._log.warning("message refused", peer=self._name(way_back[0]), cause=str(error))
+        for ask in list(self._asks.values()):
+            self._take_up(ask)
+
+    def _take_up(self, ask: Ask) -> None:
+        if self._failure is not None:
+            self._refuse(ask.request, self._failure)
+        elif self._posterior is not None:
+            self._start(box_of(ask.request), self._answer(self._posterior, ask))
+
+    async def _answer(self, posterior: Posterior, ask: Ask) -> None:
+        try:
+            self._out.append(await answer(posterior, ask))
+            del self._asks[ask.request]
+        except Exception as error:
+            self._refuse(ask.request, self._failure_from(error))
+
+    def _start(self, number: int, job: Job) -> None:
+        self._jobs[number] = job
+        self._resume(number)
+
+    def _resume(self, number: int) -> None:
+        if (job := self._jobs.pop(number, None)) is None:
+            return
+        try:
+            job.send(None)
+            self._jobs[number] = job
+        except StopIteration:
+            pass
+        except Exception as error:  # a user's own mean may raise anything, and the node must carry on
+            self._fail(self._failure_from(error))
+
+    def _failure_from(self, error: Exception) -> Failure:
+        reason = str(error)
+        if not isinstance(error, FieldmeshError):
+            self._log.error("unexpected error", exc_info=error)
+            reason = f"agent {self._name(self.index)} met an unexpected {type(error).__name__}: {error}"
+        return Failure(epoch=self._post.epoch, bad_input=isinstance(error, InputError), reason=reason[:2000])
+
+    def _fail(self, failure: Failure) -> None:
+        """No agent can finish an epoch without the others, so all are told why."""
+        if self._failure is not None:
+            return
+        self._failure, self._begun = failure, True
+        self._jobs.clear()
+        self._spread_news()
+        self._tell_peers(failure, but=set())
+        self._out.append(failure)
+        self._log.warning("estimate failed", epoch=self._view.number, cause=failure.reason)
+        for request in list(self._asks):
+            self._refuse(request, failure)
+
+    def _refuse(self, request: int, failure: Failure) -> None:
+        del self._asks[request]
+        self._out.append(Refusal(request=request, bad_input=failure.bad_input, reason=failure.reason))
+
+    def _name(self, agent: int) -> str:
+        agents = self.blueprint.roster.agents
+        return agents[agent] if agent < len(agents) else f"number {agent}"

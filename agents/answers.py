@@ -1,0 +1,88 @@
+"""Turns an agent's posterior into what its host sees."""
+
+from typing import Any
+
+import numpy as np
+
+from ..model.errors import InputError
+from ..model.sites import Sites
+from ..protocols.census import Moments
+from ..protocols.estimate import Posterior
+from ..protocols.prediction import predict
+from ..protocols.view import View
+from .blueprint import Blueprint
+from .events import Answer, Ask, Estimate, Report
+
+
+def report(blueprint: Blueprint, view: View, posterior: Posterior, moments: Moments) -> Report:
+    active = moments.count > 0
+    sensors = blueprint.roster.owned[posterior.net.me][active]
+    z = np.zeros(len(sensors))
+    z[posterior.used] = posterior.fit.z
+    return Report(
+        estimate=_estimate(blueprint, view, posterior),
+        rounds=posterior.rounds,
+        sensors=sensors,
+        count=moments.count[active].astype(np.int64),
+        average=moments.average[active],
+        z=z,
+        score=posterior.score,
+        suspects=sensors[posterior.suspect],
+        left_out=sensors[~posterior.used],
+    )
+
+
+def _estimate(blueprint: Blueprint, view: View, posterior: Posterior) -> Estimate:
+    fit, covariance, members = posterior.fit, posterior.nearby.covariance, posterior.net.mesh.members
+    kernel: dict[str, Any] = {
+        "family": covariance.kernel.family.name,
+        "variance": covariance.kernel.variance,
+        "support": covariance.kernel.support,
+    }
+    if (anisotropy := blueprint.model.settings.kernel.anisotropy) is not None:
+        kernel["anisotropy"] = anisotropy.model_dump()
+    agents = len(blueprint.roster.agents)
+    return Estimate(
+        epoch=view.key,
+        number=view.number,
+        as_of=view.renewal.as_of,
+        converged=fit.converged,
+        hyperparameters=fit.values,
+        standard_errors=fit.errors,
+        kernel=kernel,
+        noise={"variance": covariance.noise, "nugget": covariance.nugget},
+        fitted=tuple(posterior.fitted),
+        sensors_used=len(posterior.layout),
+        lost_agents=() if len(members) == agents else tuple(sorted(set(range(agents)) - set(members))),
+        warnings=tuple(posterior.warnings),
+    )
+
+
+async def answer(posterior: Posterior, ask: Ask) -> Answer:
+    layout = posterior.layout
+    points = _points(ask, layout.sites)
+    if ask.sensors.max(initial=0) >= len(layout.roster.sensors):
+        raise InputError("the query names a sensor that is not in the roster.")
+    places = np.minimum(np.searchsorted(layout.sensors, ask.sensors), len(layout) - 1)
+    used = layout.sensors[places] == ask.sensors
+    at_points, at_used = await predict(
+        posterior, ask.request, points.followed_by(layout.roster.sites[ask.sensors[~used]]), places[used]
+    )
+    at_sensors = np.zeros((len(used), 4))
+    at_sensors[used], at_sensors[~used, :3] = at_used, at_points[len(points) :, :3]
+    if not (np.isfinite(at_points).all() and np.isfinite(at_sensors).all()):
+        raise InputError("the mean is not finite at some of the points. Are they far outside the sensors' range?")
+    epoch = posterior.net.post.epoch
+    return Answer(request=ask.request, epoch=epoch, at_points=at_points[: len(points)], at_sensors=at_sensors)
+
+
+def _points(ask: Ask, sensors: Sites) -> Sites:
+    if not ask.coordinates.size:
+        return sensors[:0]
+    points = Sites.of(ask.coordinates, ask.covariates, geographic=sensors.geographic, what="points")
+    if points.axes != sensors.axes:
+        raise InputError(f"each point needs the coordinates {', '.join(sensors.axes)}.")
+    for name in sensors.covariates:
+        if name not in points.covariates:
+            raise InputError(f'the mean needs the covariate "{name}" at each point.')
+    return points

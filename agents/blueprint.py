@@ -1,0 +1,120 @@
+"""All that agents share before any message is sent."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Literal, Self
+
+import numpy as np
+import orjson
+from pydantic import model_validator
+
+from ..model import graph
+from ..model.arrays import Indices, runs
+from ..model.model import Model
+from ..model.roster import Roster
+from ..model.schema import Floats, Integers, Positive, Record
+from ..model.settings import ModelSettings
+from ..model.sites import GEOGRAPHIC, PLANAR, Sites
+from ..model.space import Space
+from ..protocols.consensus import Consensus
+from ..protocols.layout import Layout
+from ..protocols.mesh import Mesh
+
+
+class BlueprintRecord(Record):
+    """A blueprint as it is stored. `links` is flat: the two ends of each link in turn."""
+
+    version: Literal[1] = 1
+    model: ModelSettings
+    consensus: Consensus
+    window: Positive | None
+    sensors: tuple[str, ...]
+    axes: tuple[str, ...]
+    coordinates: Floats
+    covariates: dict[str, Floats]
+    agents: tuple[str, ...]
+    owner: Integers
+    links: Integers
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        size = len(self.sensors)
+        if not size or not self.axes or self.axes not in (GEOGRAPHIC, PLANAR[: len(self.axes)]):
+            raise ValueError("the roster needs sensors, and the axes x, y, z or lon, lat")
+        shapes = {column.shape for column in (self.owner, *self.covariates.values())}
+        if self.coordinates.shape != (size, len(self.axes)) or shapes != {(size,)}:
+            raise ValueError("the roster's columns differ in length")
+        if len(self.links) % 2 or max(self.owner.max(), self.links.max(initial=0)) >= len(self.agents):
+            raise ValueError("the roster names an agent that it does not list")
+        return self
+
+
+class Blueprint:
+    """The roster, the model, the kind of sum, and the length of the window in seconds (None: all readings).
+
+    It also remembers what follows from these alone, so that agents in one process work that out once.
+    """
+
+    def __init__(self, roster: Roster, model: Model, consensus: Consensus = "tree", window: float | None = None) -> None:
+        self.roster = roster
+        self.model = model
+        self.consensus: Consensus = consensus
+        self.window = window
+        self._space = Space(roster.sites, model.settings.kernel.anisotropy)
+        self._meshes: Callable[[frozenset[tuple[int, int]]], dict[int, Mesh]] = lru_cache(8)(self._find_meshes)
+        self._layout_of_mesh: Callable[[Mesh], Layout] = lru_cache(8)(self._find_layout)
+        self._layout: Callable[[bytes], Layout] = lru_cache(4)(self._make_layout)
+
+    @classmethod
+    def from_record(cls, record: BlueprintRecord) -> Self:
+        sites = Sites(record.coordinates, record.axes, record.covariates)
+        roster = Roster(record.sensors, sites, record.agents, record.owner, record.links.reshape(-1, 2))
+        model = Model(record.model)
+        model.check(sites)
+        return cls(roster, model, record.consensus, record.window)
+
+    def record(self) -> BlueprintRecord:
+        roster = self.roster
+        return BlueprintRecord(
+            model=self.model.settings,
+            consensus=self.consensus,
+            window=self.window,
+            sensors=roster.sensors,
+            axes=roster.sites.axes,
+            coordinates=roster.sites.coordinates,
+            covariates=dict(roster.sites.covariates),
+            agents=roster.agents,
+            owner=roster.owner,
+            links=roster.links.ravel(),
+        )
+
+    @cached_property
+    def fingerprint(self) -> bytes:
+        """Differs between agents that must not compute together. Keys left at their default do not count."""
+        content = self.record().model_dump(mode="json", exclude_defaults=True)
+        return hashlib.blake2b(orjson.dumps(content, option=orjson.OPT_SORT_KEYS), digest_size=8).digest()
+
+    def mesh(self, agent: int, broken: frozenset[tuple[int, int]]) -> Mesh:
+        """The piece of the network that an agent is in, without the broken links."""
+        return self._meshes(broken)[agent]
+
+    def layout_of(self, mesh: Mesh) -> Layout:
+        return self._layout_of_mesh(mesh)
+
+    def layout(self, sensors: Indices) -> Layout:
+        return self._layout(sensors.tobytes())
+
+    def _find_meshes(self, broken: frozenset[tuple[int, int]]) -> dict[int, Mesh]:
+        neighbours = list(self.roster.neighbours)
+        for link in broken:
+            for agent, peer in (link, link[::-1]):
+                neighbours[agent] = tuple(other for other in neighbours[agent] if other != peer)
+        meshes = [Mesh(neighbours, members.tolist()) for _, members in runs(graph.components(neighbours))]
+        return {agent: mesh for mesh in meshes for agent in mesh.members}
+
+    def _find_layout(self, mesh: Mesh) -> Layout:
+        return self.layout(np.flatnonzero(np.isin(self.roster.owner, mesh.members)))
+
+    def _make_layout(self, sensors: bytes) -> Layout:
+        return Layout(self.roster, self._space, self.model.settings.seed, np.frombuffer(sensors, dtype=np.int64))

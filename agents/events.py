@@ -1,0 +1,142 @@
+"""What a host gives an agent, and what it gets back. Agents and sensors are named by their place in the roster."""
+
+from typing import Any, NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+from pydantic import Field
+
+from ..model.schema import Floats, Integers, Record
+from ..protocols.messages import Count, Failure, Message, News
+from ..protocols.post import Progress, Send
+
+
+def _none() -> Integers:
+    return np.zeros(0, dtype=np.int64)
+
+
+class Observe(Record):
+    """Readings of the agent's own sensors. They count from the next epoch on. A window needs their times."""
+
+    sensors: Integers
+    values: Floats
+    times: Floats | None = None
+
+
+class Delivery(NamedTuple):
+    peer: int
+    message: Message
+
+
+class LinkChange(Record):
+    peer: Count
+    up: bool
+
+
+class Timer(Record):
+    """Due a short while after `Agent.unsettled` turns true. The pause lets news of one fault travel together."""
+
+
+class Renew(Record):
+    """Have the whole network estimate again, on readings with as_of − window ≤ time < as_of."""
+
+    as_of: float | None = None
+
+
+class Ask(Record):
+    """Ask for the field at points and at sensors. `request` must be new. `rows` is the asker's own note."""
+
+    request: Count
+    coordinates: Floats
+    covariates: dict[str, Floats] = Field(default_factory=dict[str, Floats])
+    sensors: Integers = Field(default_factory=_none)
+    rows: Integers = Field(default_factory=_none)
+
+
+class Epoch(Record):
+    """The view changed, and all work of the last epoch was dropped."""
+
+    key: Count
+    number: Count
+
+
+class Estimate(Record):
+    """The outcome of the ML step: the same at every agent of one piece of the network."""
+
+    epoch: Count
+    number: Count
+    as_of: float | None
+    converged: bool
+    hyperparameters: dict[str, float]
+    standard_errors: dict[str, float | None]
+    kernel: dict[str, Any]
+    noise: dict[str, float]
+    fitted: tuple[str, ...]
+    sensors_used: Count
+    lost_agents: tuple[Count, ...]
+    warnings: tuple[str, ...]
+
+
+class Report(Record):
+    """An agent has finished the ML step. The arrays cover those of its sensors that have readings."""
+
+    estimate: Estimate
+    rounds: Count
+    sensors: Integers
+    count: Integers
+    average: Floats
+    z: Floats
+    score: Floats
+    suspects: Integers
+    left_out: Integers
+
+
+class Answer(Record):
+    """The rows of `predict` for an Ask. A sensor that is not in use is answered as a point, with precision 0."""
+
+    request: Count
+    epoch: Count
+    at_points: Floats
+    at_sensors: Floats
+
+
+class Refusal(Record):
+    """An Ask that cannot be answered."""
+
+    request: Count
+    bad_input: bool
+    reason: str
+
+
+class Holdings(Record):
+    """An agent's readings as it keeps them: running moments, or the readings of its window."""
+
+    count: Floats
+    average: Floats
+    scatter: Floats
+    window: Observe | None
+    forgotten_until: float | None
+
+
+class Checkpoint(Record):
+    """An agent's whole state at the start of an epoch."""
+
+    view: News
+    unsent: News
+    newcomers: tuple[Count, ...]
+    holdings: Holdings
+    hint: dict[str, float]
+    asks: tuple[Ask, ...]
+
+
+Event: TypeAlias = Observe | Delivery | LinkChange | Timer | Renew | Ask
+Outcome: TypeAlias = Report | Failure
+Output: TypeAlias = Send | Progress | Epoch | Report | Failure | Answer | Refusal
+
+
+class Handler(Protocol):
+    """An agent, or something that stands around one, such as a recorder."""
+
+    @property
+    def unsettled(self) -> bool: ...
+
+    def handle(self, event: Event) -> list[Output]: ...
