@@ -1,0 +1,99 @@
+"""The `[data]` section of a config. docs/data.md explains each key."""
+
+import codecs
+from datetime import UTC, date, datetime
+from typing import Annotated, Literal, Self
+
+from pydantic import PlainValidator, field_validator, model_validator
+
+from ...model.schema import Section
+
+
+def _column(given: object) -> str | int:
+    if (isinstance(given, str) and given.strip()) or (type(given) is int and given >= 1):
+        return given
+    raise ValueError(f"must be a column's name, or its number counted from 1, not {given!r:.60}")
+
+
+Column = Annotated[str | int, PlainValidator(_column)]
+
+
+class DataSettings(Section):
+    """Where the readings are, and whatever about the files cannot be told by looking at them."""
+
+    readings: tuple[str, ...] = ()
+    sensors: str | None = None
+
+    sensor: Column | None = None
+    x: Column | None = None
+    y: Column | None = None
+    z: Column | None = None
+    lon: Column | None = None
+    lat: Column | None = None
+    time: tuple[Column, ...] = ()
+    value: Column | None = None
+    columns: tuple[str, ...] | None = None
+    sensors_columns: tuple[str, ...] | None = None
+
+    start: datetime | None = None
+    end: datetime | None = None
+    valid_range: tuple[float, float] | None = None
+    missing: tuple[str, ...] = ()
+
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    @field_validator("readings", "time", mode="before")
+    @classmethod
+    def _one_or_several(cls, given: object) -> object:
+        return given if isinstance(given, list | tuple) else (given,)
+
+    @field_validator("missing", mode="before")
+    @classmethod
+    def _markers_are_text(cls, given: object) -> object:
+        items = given if isinstance(given, list | tuple) else (given,)
+        return [str(item) if type(item) in (int, float) else item for item in items]
+
+    @field_validator("start", "end", mode="before")
+    @classmethod
+    def _a_date_is_its_midnight(cls, given: object) -> object:
+        return datetime(given.year, given.month, given.day) if type(given) is date else given
+
+    @field_validator("start", "end")
+    @classmethod
+    def _no_zone_is_utc(cls, given: datetime | None) -> datetime | None:
+        return given.replace(tzinfo=UTC) if given and not given.tzinfo else given
+
+    @field_validator("delimiter")
+    @classmethod
+    def _one_character(cls, given: str | None) -> str | None:
+        if given is not None and (len(given) != 1 or given in '"\r\n'):
+            raise ValueError('must be one character, such as ";", "\\t" or " "')
+        return given
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, given: str | None) -> str | None:
+        try:
+            return given and "".encode(given).decode(given) + codecs.lookup(given).name
+        except (LookupError, ValueError):
+            raise ValueError(
+                f'"{given}" is no text encoding. Examples: "utf-8", "cp1251", "shift_jis"'
+            ) from None
+
+    @model_validator(mode="after")
+    def _keys_agree(self) -> Self:
+        if not self.readings and self.sensors is None:
+            raise ValueError("readings is required: a file, a glob or a list of them.")
+        if (self.x or self.y or self.z) and (self.lon or self.lat):
+            raise ValueError("name the columns of x, y and z, or those of lon and lat, not both.")
+        if len(self.time) > 2:
+            raise ValueError("time is one column, or two: [date, time of day].")
+        if self.start and self.end and self.start >= self.end:
+            raise ValueError("start must be before end.")
+        if self.valid_range and self.valid_range[0] > self.valid_range[1]:
+            raise ValueError("valid_range must be [low, high] with low <= high.")
+        return self
