@@ -17,7 +17,19 @@ from ..protocols.prediction import box_of, reply
 from ..protocols.view import View
 from .answers import answer, report
 from .blueprint import Blueprint
-from .events import Ask, Checkpoint, Delivery, Epoch, Event, LinkChange, Observe, Output, Refusal, Renew, Timer
+from .events import (
+    Ask,
+    Checkpoint,
+    Delivery,
+    Epoch,
+    Event,
+    LinkChange,
+    Observe,
+    Output,
+    Refusal,
+    Renew,
+    Timer,
+)
 from .readings import Readings
 
 Job = Coroutine[Any, None, None]
@@ -149,7 +161,9 @@ class Agent:
     def _relay(self, trail: Route, relay: Relay) -> None:
         onward = [route for route in relay.routes if route]
         if onward:
-            if len(trail) >= len(self.blueprint.roster.agents) or any(way[0] not in self._linked for way in onward):
+            if len(trail) >= len(self.blueprint.roster.agents) or any(
+                way[0] not in self._linked for way in onward
+            ):
                 raise PeerError("the route does not follow the roster's links")
             self._spread_news()
             Fanout(onward, trail).send(relay.message, self._out)

@@ -71,7 +71,9 @@ async def answer(posterior: Posterior, ask: Ask) -> Answer:
     at_sensors = np.zeros((len(used), 4))
     at_sensors[used], at_sensors[~used, :3] = at_used, at_points[len(points) :, :3]
     if not (np.isfinite(at_points).all() and np.isfinite(at_sensors).all()):
-        raise InputError("the mean is not finite at some of the points. Are they far outside the sensors' range?")
+        raise InputError(
+            "the mean is not finite at some of the points. Are they far outside the sensors' range?"
+        )
     epoch = posterior.net.post.epoch
     return Answer(request=ask.request, epoch=epoch, at_points=at_points[: len(points)], at_sensors=at_sensors)
 

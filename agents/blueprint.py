@@ -1,7 +1,7 @@
 """All that agents share before any message is sent."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache
 from typing import Literal, Self
 
@@ -56,21 +56,25 @@ class Blueprint:
     It also remembers what follows from these alone, so that agents in one process work that out once.
     """
 
-    def __init__(self, roster: Roster, model: Model, consensus: Consensus = "tree", window: float | None = None) -> None:
+    def __init__(
+        self, roster: Roster, model: Model, consensus: Consensus = "tree", window: float | None = None
+    ) -> None:
         self.roster = roster
         self.model = model
         self.consensus: Consensus = consensus
         self.window = window
         self._space = Space(roster.sites, model.settings.kernel.anisotropy)
-        self._meshes: Callable[[frozenset[tuple[int, int]]], dict[int, Mesh]] = lru_cache(8)(self._find_meshes)
+        self._meshes: Callable[[frozenset[tuple[int, int]]], dict[int, Mesh]] = lru_cache(8)(
+            self._find_meshes
+        )
         self._layout_of_mesh: Callable[[Mesh], Layout] = lru_cache(8)(self._find_layout)
         self._layout: Callable[[bytes], Layout] = lru_cache(4)(self._make_layout)
 
     @classmethod
-    def from_record(cls, record: BlueprintRecord) -> Self:
+    def from_record(cls, record: BlueprintRecord, plugins: Mapping[str, object] | None = None) -> Self:
         sites = Sites(record.coordinates, record.axes, record.covariates)
         roster = Roster(record.sensors, sites, record.agents, record.owner, record.links.reshape(-1, 2))
-        model = Model(record.model)
+        model = Model(record.model, plugins or {})
         model.check(sites)
         return cls(roster, model, record.consensus, record.window)
 
@@ -117,4 +121,6 @@ class Blueprint:
         return self.layout(np.flatnonzero(np.isin(self.roster.owner, mesh.members)))
 
     def _make_layout(self, sensors: bytes) -> Layout:
-        return Layout(self.roster, self._space, self.model.settings.seed, np.frombuffer(sensors, dtype=np.int64))
+        return Layout(
+            self.roster, self._space, self.model.settings.seed, np.frombuffer(sensors, dtype=np.int64)
+        )

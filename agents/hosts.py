@@ -97,14 +97,22 @@ class Host:
                 self._board.answers[output.request] = output
 
     def _send(self, send: Send) -> None:
-        self._network.send(self.index, send.peers, Delivery(self.index, send.message), len(wire.encode(send.message)))
+        self._network.send(
+            self.index, send.peers, Delivery(self.index, send.message), len(wire.encode(send.message))
+        )
 
 
 class LinkedHost(Host):
     """On a network with faults, messages go through the wire format and the link layer, as on a real one."""
 
     def __init__(
-        self, index: int, agent: Handler, network: MemoryNetwork[Item], board: Board, blueprint: Blueprint, observer: Observer
+        self,
+        index: int,
+        agent: Handler,
+        network: MemoryNetwork[Item],
+        board: Board,
+        blueprint: Blueprint,
+        observer: Observer,
     ) -> None:
         super().__init__(index, agent, network, board)
         self._observer = observer

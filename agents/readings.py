@@ -17,7 +17,11 @@ class Readings:
         self._model = blueprint.model
         self._window = blueprint.window
         none = np.zeros(len(self._own))
-        self._moments = Moments(holdings.count, holdings.average, holdings.scatter) if holdings else Moments(none, none, none)
+        self._moments = (
+            Moments(holdings.count, holdings.average, holdings.scatter)
+            if holdings
+            else Moments(none, none, none)
+        )
         self._batches = [holdings.window] if holdings and holdings.window else []
         self._forgotten_until = holdings.forgotten_until if holdings else None
 
@@ -43,7 +47,9 @@ class Readings:
         if as_of is not None:
             start = as_of - self._window
             if self._forgotten_until is not None and start <= self._forgotten_until:
-                raise InputError("the window reaches back to readings that are no longer held. Ask for a later one.")
+                raise InputError(
+                    "the window reaches back to readings that are no longer held. Ask for a later one."
+                )
             kept = times >= start - self._window
             if not kept.all():
                 self._forgotten_until = max(float(times[~kept].max()), self._forgotten_until or -np.inf)

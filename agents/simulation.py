@@ -80,7 +80,9 @@ class Simulation:
                 host.allowance = self._counted[agent].after_messages or 0
                 host.alive = host.allowance > 0
         self._hosts[agent] = host
-        self._tasks[agent] = asyncio.create_task(host.run(), name=f"agent {self.blueprint.roster.agents[agent]}")
+        self._tasks[agent] = asyncio.create_task(
+            host.run(), name=f"agent {self.blueprint.roster.agents[agent]}"
+        )
         self._board.busy += 1
         host.inbox.put_nowait([*self._readings.get(agent, [])])
 
@@ -121,8 +123,10 @@ class Simulation:
         for agent, ask in asks:
             self.network.remind(agent, ask, 1)
         await self._run_until(
-            lambda: self._crashes > crashes
-            or (len(answers) >= len(asks) and all(ask.request in answers for _, ask in asks))
+            lambda: (
+                self._crashes > crashes
+                or (len(answers) >= len(asks) and all(ask.request in answers for _, ask in asks))
+            )
         )
         return None if self._crashes > crashes else [answers.pop(ask.request) for _, ask in asks]
 
@@ -205,5 +209,7 @@ class Simulation:
                 if task.done():
                     task.result()
             await asyncio.sleep(0)
-        for agent in [agent for agent in self._counted if agent in self._hosts and not self._hosts[agent].alive]:
+        for agent in [
+            agent for agent in self._counted if agent in self._hosts and not self._hosts[agent].alive
+        ]:
             self.crash(agent, self._counted.pop(agent).restart_after)

@@ -10,6 +10,7 @@ NEIGHBOUR_PAIRS = 200_000_000
 PARAMETERS = 2_000  # of a mean that is solved column by column
 SPLINE_COEFFICIENTS = 10_000  # of the penalised tensor spline
 POINTS = 50_000_000
+GENERATED_READINGS = 100_000_000
 MAGNITUDE = 1e100  # of a reading, coordinate or covariate: sums of squares must stay finite
 FORMULA_LENGTH = 2_000
 FORMULA_DEPTH = 100

@@ -1,6 +1,7 @@
 """The model that agents run."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from .sites import Sites
 @dataclass(frozen=True, eq=False)
 class Model:
     settings: ModelSettings
+    plugins: Mapping[str, object] = field(default_factory=dict[str, object])  # users' own code, by name
 
     def family(self) -> Family | None:
         """The kernel's family, if the user gave one."""
@@ -33,7 +35,9 @@ class Model:
         family, kernel, noise = self.family(), self.settings.kernel, self.settings.noise
         if family is None or kernel.variance is None or kernel.support is None or noise.variance is None:
             return None
-        return Covariance(Kernel(family, kernel.variance, kernel.support), noise.variance, noise.nugget or 0.0)
+        return Covariance(
+            Kernel(family, kernel.variance, kernel.support), noise.variance, noise.nugget or 0.0
+        )
 
     def check(self, sensors: Sites) -> None:
         """Refuse a model that does not suit these sensors, before any agent starts."""

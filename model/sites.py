@@ -41,7 +41,9 @@ class Sites:
             raise InputError(f"{what} must have a row of {wanted} for each place, not shape {matrix.shape}.")
         if geographic:
             _check_degrees(matrix, what)
-        columns = {name: numbers(column, f'covariate "{name}"') for name, column in (covariates or {}).items()}
+        columns = {
+            name: numbers(column, f'covariate "{name}"') for name, column in (covariates or {}).items()
+        }
         for name, column in columns.items():
             if column.shape != (len(matrix),):
                 raise InputError(f'covariate "{name}" needs one number for each of the {len(matrix)} {what}.')
@@ -60,7 +62,9 @@ class Sites:
 
     def followed_by(self, more: "Sites") -> "Sites":
         """Both sets of places, with the covariates of the second."""
-        covariates = {name: np.append(self.covariates[name], column) for name, column in more.covariates.items()}
+        covariates = {
+            name: np.append(self.covariates[name], column) for name, column in more.covariates.items()
+        }
         return Sites(np.vstack([self.coordinates, more.coordinates]), self.axes, covariates)
 
     def variables(self) -> dict[str, Vector]:
@@ -78,14 +82,18 @@ def numbers(values: ArrayLike, what: str) -> Array:
     if wrong.any():
         where = np.argwhere(np.atleast_1d(wrong))[0]
         found = np.atleast_1d(array)[tuple(where)]
-        raise InputError(f"{what} must be finite and below {limits.MAGNITUDE:g}, but row {where[0]} has {found}.")
+        raise InputError(
+            f"{what} must be finite and below {limits.MAGNITUDE:g}, but row {where[0]} has {found}."
+        )
     return array
 
 
 def _check_degrees(coordinates: Matrix, what: str) -> None:
     lon, lat = np.abs(coordinates).max(axis=0, initial=0)
     if lat > 90:
-        advice = "Are lon and lat swapped?" if lon <= 90 and lat <= 360 else "Call projected coordinates x and y."
+        advice = (
+            "Are lon and lat swapped?" if lon <= 90 and lat <= 360 else "Call projected coordinates x and y."
+        )
         raise InputError(f"{what}: a latitude of {lat:g} degrees is past the pole. {advice}")
     if lon > 360:
         raise InputError(f"{what}: {lon:g} is no longitude. Call projected coordinates x and y.")

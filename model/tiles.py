@@ -48,7 +48,9 @@ def tiles(nearby: Nearby, positions: Matrix) -> list[Tile]:
     for centre, members in cells(nearby, positions[reached]):
         sensors, gap = _around(nearby, centre, half, MARGIN * support)
         if len(sensors) < _AFFORDABLE:
-            sensors, gap = (part[-_AFFORDABLE:] for part in _around(nearby, centre, half, WIDEST_MARGIN * support))
+            sensors, gap = (
+                part[-_AFFORDABLE:] for part in _around(nearby, centre, half, WIDEST_MARGIN * support)
+            )
         found.append(Tile(reached[members], sensors, int(np.count_nonzero(gap < support * (1 + 1e-9)))))
     return found
 

@@ -30,7 +30,9 @@ async def take_census(net: Neighbourhood, moments: Moments) -> tuple[Neighbourho
     net.note("census")
     active = moments.count > 0
     average = moments.average[active]
-    totals = await net.sum(np.array([len(average), np.count_nonzero(average == 0), average.sum()], dtype=float))
+    totals = await net.sum(
+        np.array([len(average), np.count_nonzero(average == 0), average.sum()], dtype=float)
+    )
     sensors, zeros = round(totals[0]), round(totals[1])
     if not sensors:
         raise InputError("no sensor has a reading.")

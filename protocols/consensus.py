@@ -34,11 +34,15 @@ async def _swap(
     if to:
         post.out.append(Send(to, kind(epoch=post.epoch, step=step, round=post.round + 1, values=values)))
     shape = values.shape
-    found = await post.collect(step, origins, kind, lambda _, got: kind is Members or got.values.shape == shape)
+    found = await post.collect(
+        step, origins, kind, lambda _, got: kind is Members or got.values.shape == shape
+    )
     return [message.values for message in found]
 
 
-async def _over_tree(post: Post, mesh: Mesh, kind: type[Partial | Members], values: Any, combine: Combine) -> Any:
+async def _over_tree(
+    post: Post, mesh: Mesh, kind: type[Partial | Members], values: Any, combine: Combine
+) -> Any:
     """Up to the root and down again: twice the tree's depth in rounds."""
     children = mesh.children[post.me]
     above = () if mesh.parent[post.me] == post.me else (mesh.parent[post.me],)

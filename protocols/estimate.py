@@ -9,11 +9,11 @@ from ..model.errors import InputError
 from ..model.model import Model
 from ..model.nearby import Nearby
 from .census import Moments, take_census
+from .fitting import fit_mean
 from .layout import Layout
-from .linear_fit import fit_linear_mean, linear_mean
 from .mean_fit import MeanFit
 from .neighbourhood import Neighbourhood
-from .system import LocalSystem, build_system
+from .system import build_system
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +54,9 @@ async def estimate(net: Neighbourhood, model: Model, moments: Moments, hint: dic
     used = np.ones(len(net.own), dtype=np.bool_)
     warnings = census.warnings + fit.warnings
     if twins := np.count_nonzero(system.nearby.twins):
-        warnings.append(f"{twins} sensors share their position with another and have no noise: they are averaged.")
+        warnings.append(
+            f"{twins} sensors share their position with another and have no noise: they are averaged."
+        )
     return Posterior(
         net, system.nearby, system.noise, fit, [], used, np.zeros(len(used)), ~used, net.post.round, warnings
     )
-
-
-async def fit_mean(
-    net: Neighbourhood, system: LocalSystem, model: Model, average: Vector, level: float, hint: dict[str, float]
-) -> MeanFit:
-    return await fit_linear_mean(net, system, linear_mean(net, model.settings.mean), average, level)

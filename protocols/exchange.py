@@ -92,7 +92,9 @@ class Operator:
         net, reads, read_by = self.channel.net, self.channel.reads, self.channel.read_by
         owner = net.layout.owner
         by_column = np.argsort(reads.sensor << 32 | reads.row)
-        going = {agent: self.entries[by_column[places]] for agent, places in runs(owner[reads.sensor[by_column]])}
+        going = {
+            agent: self.entries[by_column[places]] for agent, places in runs(owner[reads.sensor[by_column]])
+        }
         coming = dict(runs(owner[read_by.sensor]))
         entries = np.empty(len(read_by.row))
         if net.me in going:
@@ -106,7 +108,10 @@ class Operator:
 
 
 async def _swap(
-    net: Neighbourhood, parcels: Iterable[tuple[Array, Fanout]], rows_from: dict[int, int], shape: tuple[int, ...]
+    net: Neighbourhood,
+    parcels: Iterable[tuple[Array, Fanout]],
+    rows_from: dict[int, int],
+    shape: tuple[int, ...],
 ) -> list[Array]:
     post = net.post
     step = post.next_step()
@@ -140,4 +145,6 @@ def _local_matrix(channel: Channel, entries: Vector) -> Matrix | sparse.csr_arra
         return matrix
     kept = np.flatnonzero(entries)
     starts = np.searchsorted(channel.reads.row[kept], np.arange(shape[0] + 1))
-    return sparse.csr_array((entries[kept], channel.column[kept].astype(np.int32), starts.astype(np.int32)), shape)
+    return sparse.csr_array(
+        (entries[kept], channel.column[kept].astype(np.int32), starts.astype(np.int32)), shape
+    )

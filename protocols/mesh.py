@@ -61,14 +61,19 @@ class Mesh:
             return ()
         low, high = self._spectrum()
         # Coarse, outward rounding: agents on different machines must count the same number of steps.
-        low, high = 1.05 ** math.floor(math.log(low, 1.05) - 0.37), 1.05 ** math.ceil(math.log(high, 1.05) + 0.37)
+        low, high = (
+            1.05 ** math.floor(math.log(low, 1.05) - 0.37),
+            1.05 ** math.ceil(math.log(high, 1.05) + 0.37),
+        )
         return chebyshev_steps(low, high, GOSSIP_TOLERANCE)
 
     def _spectrum(self) -> tuple[float, float]:
         """The Laplacian's smallest eigenvalue above zero, and its largest."""
         size = len(self.members)
         starts = np.cumsum([0, *(len(self.neighbours[agent]) for agent in self.members)])
-        ends = np.searchsorted(self.members, np.concatenate([self.neighbours[agent] for agent in self.members]))
+        ends = np.searchsorted(
+            self.members, np.concatenate([self.neighbours[agent] for agent in self.members])
+        )
         entries = np.concatenate([self.metropolis(agent) for agent in self.members])
         weights = sparse.csr_array((entries, ends, starts), shape=(size, size))
         laplacian = sparse.csc_array(sparse.diags_array(weights.sum(axis=1)) - weights)

@@ -98,7 +98,9 @@ class Post:
 
     def add_hops(self, message: Step, hops: int) -> None:
         """A relayed message waited for one more message at each relay."""
-        self._relayed_round[message.step] = max(self._relayed_round.get(message.step, 0), message.round + hops)
+        self._relayed_round[message.step] = max(
+            self._relayed_round.get(message.step, 0), message.round + hops
+        )
 
     async def collect(
         self, box: int, origins: Sequence[int], kind: type[M], fits: Callable[[int, M], bool]

@@ -49,7 +49,9 @@ def box_of(request: int) -> int:
     return -1 - request
 
 
-async def predict(posterior: Posterior, request: int, points: Sites, sensors: Indices) -> tuple[Matrix, Matrix]:
+async def predict(
+    posterior: Posterior, request: int, points: Sites, sensors: Indices
+) -> tuple[Matrix, Matrix]:
     """The field at points, and at sensors that are in use.
 
     For a point: prior_mean, mean, std, std_plugin, std_reading. For a sensor: prior_mean, mean, std, and the
@@ -60,7 +62,9 @@ async def predict(posterior: Posterior, request: int, points: Sites, sensors: In
     positions = np.vstack([layout.space.positions(points), nearby.positions[sensors]])
     plan = tiles(nearby, positions)
     anchors = posterior.fit.prior.anchors(places)
-    known = await _fetch(posterior, request, np.unique(np.concatenate([anchors, *(tile.sensors for tile in plan)])))
+    known = await _fetch(
+        posterior, request, np.unique(np.concatenate([anchors, *(tile.sensors for tile in plan)]))
+    )
     step = _MapStep(posterior, known, anchors, places, positions, sensors)
     for tile in plan:
         step.fill(tile)
@@ -68,7 +72,9 @@ async def predict(posterior: Posterior, request: int, points: Sites, sensors: In
     prior_mean, mean, plugin, of_gamma, precision = step.values.T
     variance = plugin + of_gamma
     reading = variance + nearby.covariance.noise + nearby.covariance.nugget
-    table = np.column_stack([prior_mean, mean, np.sqrt(variance), np.sqrt(plugin), np.sqrt(reading), precision])
+    table = np.column_stack(
+        [prior_mean, mean, np.sqrt(variance), np.sqrt(plugin), np.sqrt(reading), precision]
+    )
     return table[: len(points), :5], table[len(points) :, [0, 1, 2, 5]]
 
 
@@ -76,7 +82,8 @@ async def _fetch(posterior: Posterior, request: int, sensors: Indices) -> Known:
     net, fit = posterior.net, posterior.fit
     places = dict(runs(net.layout.owner[sensors]))
     queries = {
-        agent: ZQuery(epoch=net.post.epoch, request=request, sensors=sensors[rows]) for agent, rows in places.items()
+        agent: ZQuery(epoch=net.post.epoch, request=request, sensors=sensors[rows])
+        for agent, rows in places.items()
     }
     replies = {net.me: reply(posterior, queries.pop(net.me))} if net.me in queries else {}
     for agent, route in net.mesh.routes(net.me, queries).items():
@@ -101,7 +108,13 @@ class _MapStep:
     """Fills `values`, a row for each place: μ, mean, std_plugin², the variance from γ, and precision."""
 
     def __init__(
-        self, posterior: Posterior, known: Known, anchors: Indices, places: Sites, positions: Matrix, sensors: Indices
+        self,
+        posterior: Posterior,
+        known: Known,
+        anchors: Indices,
+        places: Sites,
+        positions: Matrix,
+        sensors: Indices,
     ) -> None:
         self._nearby = posterior.nearby
         self._fit = posterior.fit
@@ -131,7 +144,9 @@ class _MapStep:
             if points < len(k):
                 # At sensor i, k = (A − D) e_i, so everything follows from (A⁻¹)_ii with no cancellation.
                 order = np.argsort(reaching)
-                at = order[np.searchsorted(reaching, self._sensors[members[points:] - self._points], sorter=order)]
+                at = order[
+                    np.searchsorted(reaching, self._sensors[members[points:] - self._points], sorter=order)
+                ]
                 inverse, noise = factorised.inverse_diagonal(at), known.noise[rows[at]]
                 plugin[points:] = noise * (1 - noise * inverse)
                 u[points:] = noise[:, None] * weights[at]

@@ -21,7 +21,9 @@ class LocalSystem:
     chebyshev_failed: bool = False
 
 
-async def build_system(net: Neighbourhood, covariance: Covariance, count: Vector, iterations: int) -> LocalSystem:
+async def build_system(
+    net: Neighbourhood, covariance: Covariance, count: Vector, iterations: int
+) -> LocalSystem:
     """Two exchanges: D goes to the successors of each sensor, and G's entries to its predecessors."""
     net.note("factor")
     nearby, rank = net.layout.nearby(covariance), net.layout.rank
@@ -29,12 +31,18 @@ async def build_system(net: Neighbourhood, covariance: Covariance, count: Vector
     noise = nearby.noise(net.own, count)
     pairs, distance = nearby.interactions(net.own)
     own = net.own[pairs.row]
-    entries = kernel.paired(positions[own], positions[pairs.sensor]) if kernel.family.product else kernel.at(distance)
+    entries = (
+        kernel.paired(positions[own], positions[pairs.sensor])
+        if kernel.family.product
+        else kernel.at(distance)
+    )
     entries[pairs.sensor == own] += noise
 
     lead = rank[own] - rank[pairs.sensor]
     earlier = Channel(net, pairs.where(lead >= 0), pairs.where(lead <= 0))
     known = positions[earlier.sensors], await earlier.exchange(noise)
-    factor = Operator(earlier, factor_entries(kernel, *known, earlier.reads.row, earlier.column, distance[lead >= 0]))
+    factor = Operator(
+        earlier, factor_entries(kernel, *known, earlier.reads.row, earlier.column, distance[lead >= 0])
+    )
     matrix = Operator(Channel(net, pairs, pairs), entries)
     return LocalSystem(nearby, noise, matrix, factor, await factor.transposed(), iterations)

@@ -1,1 +1,17 @@
-"""Config, data files, simulation, results and the command line."""
+"""Configs, data files, simulations, results and the command line. The names below are public."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from .api import estimate, estimate_async, run, run_async
+    from .result import Result, SensorTable, Summary
+
+__all__ = ["Result", "SensorTable", "Summary", "estimate", "estimate_async", "run", "run_async"]
+
+
+def __getattr__(name: str) -> object:
+    # Loaded on first use, so that `fieldmesh --help` needs no numpy.
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(".result" if name[0].isupper() else ".api", __name__), name)

@@ -45,7 +45,9 @@ def _sensor_table(blueprint: Blueprint, harvest: Harvest) -> SensorTable:
         return np.concatenate([getattr(report, name) for report in harvest.reports])
 
     order = np.argsort(joined("sensors"))
-    sensors, count, average, z, score = (joined(name)[order] for name in ("sensors", "count", "average", "z", "score"))
+    sensors, count, average, z, score = (
+        joined(name)[order] for name in ("sensors", "count", "average", "z", "score")
+    )
     values = np.zeros((len(blueprint.roster.sensors), 4))
     for ask, answer in harvest.answers:
         values[ask.sensors] = answer.at_sensors.reshape(-1, 4)
@@ -73,7 +75,9 @@ def _summary(
 ) -> Summary:
     roster, estimate = blueprint.roster, reports[0].estimate
     lost = [roster.agents[agent] for agent in estimate.lost_agents]
-    lost_sensors = [roster.sensors[sensor] for agent in estimate.lost_agents for sensor in roster.owned[agent]]
+    lost_sensors = [
+        roster.sensors[sensor] for agent in estimate.lost_agents for sensor in roster.owned[agent]
+    ]
     suspects = [sensors.ids[row] for row in np.flatnonzero(sensors.suspect)]
     left_out = [sensors.ids[row] for row in np.flatnonzero(~sensors.used)]
     warnings += estimate.warnings

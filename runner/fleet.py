@@ -98,14 +98,23 @@ async def _ask_all(
     return found
 
 
-def _asks(blueprint: Blueprint, reports: list[Report], points: Sites, requests: Iterator[int]) -> Iterator[tuple[int, Ask]]:
+def _asks(
+    blueprint: Blueprint, reports: list[Report], points: Sites, requests: Iterator[int]
+) -> Iterator[tuple[int, Ask]]:
     """Each tile goes whole to the agent nearest its centre, so that it is factorised once, close to home."""
     sensors = np.sort(np.concatenate([report.sensors for report in reports]))
-    layout = blueprint.layout(np.setdiff1d(sensors, np.concatenate([r.left_out for r in reports]), assume_unique=True))
+    layout = blueprint.layout(
+        np.setdiff1d(sensors, np.concatenate([r.left_out for r in reports]), assume_unique=True)
+    )
     kernel, noise = reports[0].estimate.kernel, reports[0].estimate.noise
     family = blueprint.model.family_named(kernel["family"])
-    nearby = layout.nearby(Covariance(Kernel(family, kernel["variance"], kernel["support"]), noise["variance"], noise["nugget"]))
-    tiles = cells(nearby, np.vstack([layout.space.positions(part) for part in (points, blueprint.roster.sites[sensors])]))
+    nearby = layout.nearby(
+        Covariance(Kernel(family, kernel["variance"], kernel["support"]), noise["variance"], noise["nugget"])
+    )
+    tiles = cells(
+        nearby,
+        np.vstack([layout.space.positions(part) for part in (points, blueprint.roster.sites[sensors])]),
+    )
     _, nearest = nearby.tree.query(np.array([centre for centre, _ in tiles]))
     shares: dict[int, list[Indices]] = {}
     for agent, (_, members) in zip(layout.owner[nearest].tolist(), tiles, strict=True):
@@ -114,12 +123,15 @@ def _asks(blueprint: Blueprint, reports: list[Report], points: Sites, requests: 
     for agent, places in filter(None, itertools.chain(*itertools.zip_longest(*parts))):
         rows = places[places < len(points)]
         asked = points[rows]
-        yield agent, Ask(
-            request=next(requests),
-            coordinates=asked.coordinates,
-            covariates=dict(asked.covariates),
-            sensors=sensors[places[places >= len(points)] - len(points)],
-            rows=rows,
+        yield (
+            agent,
+            Ask(
+                request=next(requests),
+                coordinates=asked.coordinates,
+                covariates=dict(asked.covariates),
+                sensors=sensors[places[places >= len(points)] - len(points)],
+                rows=rows,
+            ),
         )
 
 

@@ -61,7 +61,9 @@ def build_roster(ids: tuple[str, ...], sites: Sites, model: Model, network: Netw
     return Roster(ids, sites, agents, owner, links)
 
 
-def _owners(ids: tuple[str, ...], positions: Matrix, network: NetworkSettings) -> tuple[tuple[str, ...], Indices]:
+def _owners(
+    ids: tuple[str, ...], positions: Matrix, network: NetworkSettings
+) -> tuple[tuple[str, ...], Indices]:
     wanted = network.agents
     if isinstance(wanted, dict):
         return tuple(wanted), _listed_owners(ids, wanted)
@@ -104,13 +106,16 @@ def _check_neighbours(positions: Matrix, support: float, box: bool) -> None:
     limits.require(around, limits.NEIGHBOURS, "sensors within three supports of a sensor", advice)
 
 
-def _check_connected(agents: tuple[str, ...], positions: Matrix, owner: Indices, links: Indices, reach: float) -> None:
+def _check_connected(
+    agents: tuple[str, ...], positions: Matrix, owner: Indices, links: Indices, reach: float
+) -> None:
     pieces = [members for _, members in runs(graph.components(graph.neighbours_of(len(agents), links)))]
     if len(pieces) == 1:
         return
     pieces.sort(key=len, reverse=True)
     named = [
-        ", ".join(agents[agent] for agent in piece[:5]) + (f" and {len(piece) - 5:,} more" if len(piece) > 5 else "")
+        ", ".join(agents[agent] for agent in piece[:5])
+        + (f" and {len(piece) - 5:,} more" if len(piece) > 5 else "")
         for piece in pieces[:6]
     ]
     _, needed = bridged(positions, owner, links)

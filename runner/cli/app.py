@@ -1,0 +1,51 @@
+"""The commands, and the exit status: 0 done, 1 the run failed, 2 bad input."""
+
+import importlib
+import sys
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from ...model.errors import FieldmeshError, InputError
+
+# Each is the function of that name in the module of that name.
+COMMANDS = ("run", "validate", "example", "replay", "trace", "deploy", "agent", "query")
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print("fieldmesh", version("fieldmesh"))
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """A network of sensors estimates a whole spatial field, with error bars and no central server."""
+
+
+def build(commands: tuple[str, ...] = COMMANDS) -> typer.Typer:
+    app = typer.Typer(
+        add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+    )
+    app.callback()(_options)
+    for name in commands:
+        if find_spec(f".{name}", __package__):
+            app.command(name)(getattr(importlib.import_module(f".{name}", __package__), name))
+    return app
+
+
+def launch() -> None:
+    named = tuple(word for word in sys.argv[1:2] if word in COMMANDS)
+    try:
+        build(named or COMMANDS)(prog_name="fieldmesh")
+    except FieldmeshError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        sys.exit("error: out of memory. Ask for fewer points, or shorten kernel.support.")

@@ -1,0 +1,71 @@
+"""The summary of a run, for people."""
+
+import json
+import textwrap
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ..result import Result, Summary
+
+_SHOWN_PARAMETERS = 20
+
+
+def describe(result: Result, written: Sequence[Path]) -> str:
+    summary, mean = result.summary, result.field.mean
+    outcome = [
+        f"{'Converged' if summary.converged else 'DID NOT CONVERGE'}: {summary.sensors_used:,} sensors, "
+        f"{summary.agents:,} agents, {summary.rounds:,} rounds, {summary.messages:,} messages, {_size(summary.bytes)}."
+    ]
+    if len(mean):
+        outcome.append(
+            f"At {len(mean):,} points the mean is {mean.min():.5g} to {mean.max():.5g}, and its std "
+            f"{result.field.std.min():.3g} to {result.field.std.max():.3g}"
+            f"{' on the log scale' * (summary.scale == 'log')}."
+        )
+    paragraphs = [
+        list(result.data.notes) if result.data else [],
+        outcome,
+        _parameters(summary),
+        config_snippet(summary),
+        [textwrap.fill(f"Warning: {warning}", 110, subsequent_indent="  ") for warning in summary.warnings],
+        [f"Wrote {path}" for path in written],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
+
+
+def config_snippet(summary: Summary) -> list[str]:
+    """The kernel and the noise as lines of a config, if the network estimated any of them."""
+    if not summary.fitted:
+        return []
+    lines = ["# The network estimated the marked keys. Put these lines in a config to keep them."]
+    for section, keys in (("kernel", summary.kernel), ("noise", summary.noise)):
+        lines.append(f"[{section}]")
+        for key, value in keys.items():
+            lines.append(f"{key} = {_toml(value)}" + "  # estimated" * (f"{section}.{key}" in summary.fitted))
+    return lines
+
+
+def _parameters(summary: Summary) -> list[str]:
+    shown = list(summary.hyperparameters.items())[:_SHOWN_PARAMETERS]
+    width = max((len(name) for name, _ in shown), default=0)
+    lines = ["Parameters of the mean, with standard errors:"] if shown else []
+    for name, value in shown:
+        error = summary.standard_errors.get(name)
+        lines.append(
+            f"  {name:<{width}}  {value:>15.9g}  "
+            + ("(not determined)" if error is None else f"± {error:.3g}")
+        )
+    if hidden := len(summary.hyperparameters) - len(shown):
+        lines.append(f"  and {hidden:,} more, in summary.json")
+    return lines
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
+    return json.dumps(value) if isinstance(value, str) else f"{value:.8g}"
+
+
+def _size(count: int) -> str:
+    return f"{count / 1e6:,.1f} MB" if count >= 1e6 else f"{count / 1e3:.1f} kB"

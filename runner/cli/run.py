@@ -1,0 +1,38 @@
+"""`fieldmesh run`"""
+
+import typer
+
+from .options import DEFAULT_OUT, NoPlot, Out, Overrides, Sources, Trace, Verbose
+
+
+def run(
+    sources: Sources,
+    out: Out = DEFAULT_OUT,
+    overrides: Overrides = None,
+    trace: Trace = None,
+    no_plot: NoPlot = False,
+    verbose: Verbose = False,
+) -> None:
+    """Estimate the field with a network of agents on this host."""
+    from .console import ProgressDisplay, batch_process
+
+    with batch_process(verbose):
+        import asyncio
+
+        from ..config import load_config
+        from ..job import prepare
+        from ..launch import run_job
+        from ..outputs.files import write_result
+        from ..outputs.settings import check_output
+        from .report import describe
+
+    job = prepare(load_config(sources, overrides or ()))
+    output = job.config.settings.output
+    check_output(output, job.points, job.grid)
+    with ProgressDisplay() as progress:
+        result = asyncio.run(run_job(job, trace, progress))
+    written = write_result(result, out, output, plot=not no_plot)
+    print(describe(result, written))
+    if not result.summary.converged:
+        typer.echo("error: the estimate did not converge. The warnings above say why.", err=True)
+        raise typer.Exit(1)

@@ -1,0 +1,87 @@
+"""From a config to all that a run needs. Bad input is refused here, before any agent starts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from ..agents.blueprint import Blueprint
+from ..agents.events import Observe
+from ..agents.plugins import load_plugins
+from ..model import limits
+from ..model.arrays import runs
+from ..model.errors import InputError
+from ..model.model import Model
+from ..model.sites import Sites
+from .config import Config
+from .dataset import Dataset
+from .inputs.points import load_points
+from .inputs.readings import load_dataset
+from .network import build_roster
+from .points import make_grid
+from .synthetic import generate
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    config: Config
+    blueprint: Blueprint
+    data: Dataset
+    readings: dict[int, Observe]  # of each agent that has any
+    points: Sites
+    grid: tuple[int, ...] | None
+    warnings: tuple[str, ...]
+
+
+def prepare(
+    config: Config,
+    data: Dataset | None = None,
+    points: Sites | None = None,
+    plugins: Mapping[str, object] | None = None,
+) -> Job:
+    """`data` and `points` stand in for those that the config names. `plugins` add to its own."""
+    data = load_data(config) if data is None else data
+    if not len(data.value):
+        raise InputError(f"{config.source}: there are no readings to estimate from. Give data.readings.")
+    blueprint = build_blueprint(config, data, plugins=plugins)
+    blueprint.model.to_scale(data.value)
+    settings, grid, warnings = config.settings, None, data.warnings
+    covariates = list(data.sites.covariates)
+    if points is None and settings.predict.points is not None:
+        points = load_points(
+            config.base / settings.predict.points, settings.data, data.sites.axes, covariates
+        )
+    elif points is None:
+        points, grid = make_grid(settings.predict, data.sites)
+        if covariates:
+            warnings += (
+                f"On the grid, the covariate(s) {', '.join(covariates)} were interpolated from the sensors, and "
+                "the std does not allow for that. Give predict.points with their true values.",
+            )
+    limits.require(len(points), limits.POINTS, "points", "Split predict.points into several runs.")
+    return Job(config, blueprint, data, _deal(blueprint, data), points, grid, warnings)
+
+
+def load_data(config: Config) -> Dataset:
+    settings = config.settings
+    if settings.data is not None:
+        return load_dataset(settings.data, config.base, settings.mean.variables())
+    if settings.synthetic is None:
+        raise InputError(f"{config.source}: data.readings is required, or else a [synthetic] section.")
+    with config.blamed():
+        return generate(settings.synthetic, settings.seed, settings.noise.variance)
+
+
+def build_blueprint(
+    config: Config, data: Dataset, window: float | None = None, plugins: Mapping[str, object] | None = None
+) -> Blueprint:
+    settings = config.settings
+    with config.blamed():
+        model = Model(settings.model(), {**load_plugins(settings.plugins, config.base), **(plugins or {})})
+        roster = build_roster(data.ids, data.sites, model, settings.network)
+    return Blueprint(roster, model, settings.network.consensus, window)
+
+
+def _deal(blueprint: Blueprint, data: Dataset) -> dict[int, Observe]:
+    return {
+        agent: Observe(sensors=data.sensor[rows], values=data.value[rows])
+        for agent, rows in runs(blueprint.roster.owner[data.sensor])
+    }
