@@ -40,6 +40,8 @@ async def fit_linear_mean(
     return MeanFit(
         prior=LinearPrior(mean, gamma, level),
         covariance=covariance,
+        mu=basis @ gamma + level,
+        jacobian=basis,
         z=weights @ gamma - solved.solution[:, -1],
         weights=weights,
         carried=np.zeros((len(average), 0)),

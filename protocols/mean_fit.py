@@ -13,10 +13,12 @@ NOT_CONVERGED = (
 
 @dataclass(frozen=True, eq=False)
 class MeanFit:
-    """`z`, `weights` and `carried` have a row for each own sensor. The rest is the same at every agent."""
+    """From `mu` to `carried`, each has a row for each own sensor. The rest is the same at every agent."""
 
     prior: Prior
     covariance: Matrix  # (JᵀA⁻¹J)⁻¹, for the γ that `prior` differentiates by
+    mu: Vector
+    jacobian: Matrix  # J = ∂μ/∂γ, for that same γ
     z: Vector
     weights: Matrix  # A⁻¹J
     carried: Matrix  # what `prior` needs of a sensor to interpolate from it
