@@ -93,7 +93,7 @@ class Renewal(Record):
     number: Count = 0
     caller: Count = 0
     as_of: float | None = None
-    hint: dict[str, float] = {}
+    hint: dict[str, float] = Field(default_factory=dict[str, float])
 
 
 class News(Record):

@@ -1,0 +1,39 @@
+# Each target sets up .venv first. All that it needs is Python 3.11 or later.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench faults
+
+demo: .venv/installed
+	@set -e; for name in $$($(BIN)/fieldmesh example | cut -d ' ' -f 1); do \
+		printf '\n=== %s\n' $$name; \
+		$(BIN)/fieldmesh run configs/$$name.toml --out out/$$name; \
+	done
+	@printf '\nThe plots are in:\n'; ls out/*/field.png
+
+test: .venv/installed-test
+	$(BIN)/python -m pytest -n auto
+
+lint: .venv/installed-lint .venv/installed-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright --pythonpath $(BIN)/python
+
+bench: .venv/installed-bench
+	$(BIN)/python -m benchmarks $(ONLY)
+
+SCHEDULES ?= 5000
+faults: .venv/installed-test
+	FIELDMESH_SCHEDULES=$(SCHEDULES) $(BIN)/python -m pytest -n auto tests/agents/test_fault_schedules.py
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fieldmesh needs Python 3.11 or later: make PYTHON=...")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+.venv/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[gis,$*]'
+	@touch $@
