@@ -1,0 +1,95 @@
+"""Streams lines to a trace file from a thread of its own, so that agents wait for neither disk nor gzip."""
+
+import os
+import threading
+import zlib
+from collections import deque
+from pathlib import Path
+
+from ...model.errors import InputError
+from ...protocols.log import Log
+from .format import LINE_BYTES
+
+_FLUSH_SECONDS = 0.1  # the most that `kill -9` can cost
+_BATCH_BYTES = 1 << 20
+_BACKLOG = 4  # batches, past which `write` waits for the disk
+
+
+class TraceWriter:
+    """Any thread may write. A full disk ends the trace, never the agent: it is logged and kept in `failure`."""
+
+    def __init__(self, path: Path, *, append: bool = False) -> None:
+        self.path = path
+        self.size = 0  # on disk
+        self.failure: str | None = None
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            self._file = open(path, "ab" if append else "wb", opener=_private)  # noqa: SIM115
+        except OSError as error:
+            raise InputError(f"the trace {path} cannot be written: {error.strerror}.") from None
+        self._gzip = zlib.compressobj(1, wbits=31) if path.suffix.lower() == ".gz" else None
+        self._waiting: deque[bytes] = deque()
+        self._unannounced = 0
+        self._draining = threading.Lock()
+        self._wake = threading.Event()
+        self._closed = False
+        self._thread = threading.Thread(target=self._keep_flushing, name="fieldmesh trace", daemon=True)
+        self._thread.start()
+
+    def write(self, line: bytes) -> None:
+        """Queue one whole line, with its line break."""
+        self._waiting.append(line)
+        self._unannounced += len(line)
+        if self._unannounced > _BATCH_BYTES:
+            if len(line) > LINE_BYTES:
+                self._fail(f"a line of {len(line):,} bytes is past the limit of {LINE_BYTES:,}")
+            if self._unannounced > _BACKLOG * _BATCH_BYTES:
+                self.flush()
+            elif not self._wake.is_set():
+                self._wake.set()
+
+    def flush(self, *, last: bool = False) -> None:
+        """Hand all that is queued to the operating system, in a form that can be read back at once."""
+        with self._draining:
+            self._unannounced = 0
+            take = self._waiting.popleft
+            data = b"".join([take() for _ in range(len(self._waiting))])
+            if self.failure is not None or self._file.closed or not (data or last):
+                return
+            if self._gzip is not None:
+                mode = zlib.Z_FINISH if last else zlib.Z_SYNC_FLUSH
+                data = self._gzip.compress(data) + self._gzip.flush(mode)
+            try:
+                self._file.write(data)
+                self._file.flush()
+                self.size += len(data)
+            except OSError as error:
+                self._fail(error.strerror or str(error))
+
+    def close(self) -> None:
+        if self._closed:
+            return
+        self._closed = True
+        self._wake.set()
+        self._thread.join()
+        self.flush(last=True)
+        try:
+            self._file.close()
+        except OSError as error:
+            self._fail(error.strerror or str(error))
+
+    def _keep_flushing(self) -> None:
+        while not self._closed:
+            self._wake.wait(_FLUSH_SECONDS)
+            self._wake.clear()
+            self.flush()
+
+    def _fail(self, cause: str) -> None:
+        if self.failure is None:
+            self.failure = f"the trace {self.path} is incomplete: {cause}."
+            Log().error("recording stopped", trace=str(self.path), cause=cause)
+
+
+def _private(path: str, flags: int) -> int:
+    """A trace holds readings, so only its owner may read it."""
+    return os.open(path, flags, 0o600)
