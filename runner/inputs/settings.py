@@ -1,21 +1,21 @@
 """The `[data]` section of a config. docs/data.md explains each key."""
 
-import codecs
 from datetime import UTC, date, datetime
 from typing import Annotated, Literal, Self
 
-from pydantic import PlainValidator, field_validator, model_validator
+from pydantic import Field, PlainValidator, field_validator, model_validator
 
 from ...model.schema import Section
 
 
 def _column(given: object) -> str | int:
-    if (isinstance(given, str) and given.strip()) or (type(given) is int and given >= 1):
+    if isinstance(given, str) or (type(given) is int and given >= 1):
         return given
     raise ValueError(f"must be a column's name, or its number counted from 1, not {given!r:.60}")
 
 
-Column = Annotated[str | int, PlainValidator(_column)]
+Column = Annotated[str | int, PlainValidator(_column)]  # "" says that there is no such column
+Bound = Annotated[float, Field(strict=True, allow_inf_nan=True)]
 
 
 class DataSettings(Section):
@@ -37,7 +37,7 @@ class DataSettings(Section):
 
     start: datetime | None = None
     end: datetime | None = None
-    valid_range: tuple[float, float] | None = None
+    valid_range: tuple[Bound, Bound] | None = None
     missing: tuple[str, ...] = ()
 
     delimiter: str | None = None
@@ -59,7 +59,12 @@ class DataSettings(Section):
 
     @field_validator("start", "end", mode="before")
     @classmethod
-    def _a_date_is_its_midnight(cls, given: object) -> object:
+    def _a_moment(cls, given: object) -> object:
+        if isinstance(given, str):
+            try:
+                return datetime.fromisoformat(given)
+            except ValueError:
+                raise ValueError(f'"{given}" is no time. Write it as 2021-03-04T08:00:00') from None
         return datetime(given.year, given.month, given.day) if type(given) is date else given
 
     @field_validator("start", "end")
@@ -78,11 +83,12 @@ class DataSettings(Section):
     @classmethod
     def _known_encoding(cls, given: str | None) -> str | None:
         try:
-            return given and "".encode(given).decode(given) + codecs.lookup(given).name
+            "".encode(given or "utf-8")
         except (LookupError, ValueError):
             raise ValueError(
                 f'"{given}" is no text encoding. Examples: "utf-8", "cp1251", "shift_jis"'
             ) from None
+        return given
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
@@ -94,6 +100,6 @@ class DataSettings(Section):
             raise ValueError("time is one column, or two: [date, time of day].")
         if self.start and self.end and self.start >= self.end:
             raise ValueError("start must be before end.")
-        if self.valid_range and self.valid_range[0] > self.valid_range[1]:
+        if self.valid_range and not self.valid_range[0] <= self.valid_range[1]:
             raise ValueError("valid_range must be [low, high] with low <= high.")
         return self

@@ -1,6 +1,7 @@
 """A file's text, whichever way it was encoded."""
 
 import codecs
+import re
 from pathlib import Path
 
 from ...model.errors import InputError
@@ -12,6 +13,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY_BYTE = re.compile(r"[\udc80-\udcff]")
+_CONTROL = re.compile(r"[\x01-\x08\x0e-\x19]")
+
+GUESSED = "Windows-1252"  # for bytes that are no UTF-8
 
 
 def read_text(path: Path) -> str:
@@ -41,15 +46,19 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> tuple[str, str
     except UnicodeError as error:
         if encoding:
             raise InputError(f"{name} is not {encoding} text: {error}.") from None
-        encoding = "windows-1252"
-        text = raw.removeprefix(codecs.BOM_UTF8).decode(encoding, errors="replace")
-    # A logger that loses power pads its file with zeros, and DOS ends one with Ctrl-Z.
-    text = text.rstrip("\0\x1a").replace("\ufeff", "")
-    if "\0" in text:
+        encoding = GUESSED
+        text = _STRAY_BYTE.sub(_as_windows_1252, raw.decode("utf-8", "surrogateescape"))
+    if len(_CONTROL.findall(text[:2000])) > 2 + len(text[:2000]) / 50:
         raise InputError(f"{name} is not a text file: it holds binary data.")
+    # Fixed-width exports and loggers that lose power pad with zeros, and DOS ends a file with Ctrl-Z.
+    text = text.rstrip("\0\x1a").replace("\0", " ").replace("\ufeff", "")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text, encoding or "utf-8"
+
+
+def _as_windows_1252(stray: re.Match[str]) -> str:
+    return stray[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace")
 
 
 def _unmarked_utf16(raw: bytes) -> str | None:

@@ -1,0 +1,184 @@
+"""Tables in text files, with cells between commas, semicolons, tabs, bars or spaces."""
+
+import csv
+import re
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from itertools import chain, islice
+
+from ...model.errors import InputError
+from .layout import SAMPLE, Layout, Row, filled, find_header, find_layout, is_figure, known_names, usual_width
+from .rows import Rows, remarks_on
+from .table import END, Table
+
+DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+
+_BLOCK = 1 << 18  # characters
+_DECLARED = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
+_TOKEN = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
+_DATE_THEN_CLOCK = re.compile(r"(?<![^ \t])\d+[-/.]\d+[-/.]\d+ \d+:[^ \t]+")
+
+
+def parse_text(text: str, name: str, encoding: str, delimiter: str | None, wanted: Collection[str]) -> Table:
+    """`wanted` are the plain names of columns that the settings ask for: they help to find the header."""
+    head = [
+        (at, line) for at, line in islice(_filled_lines(text), SAMPLE) if not _DECLARED.match(line + "\n")
+    ]
+    declared = _DECLARED.match(text)
+    delimiter = delimiter or (declared[1] if declared else _likeliest([line for _, line in head], wanted))
+    sample = [(at, row) for at, line in head if filled(row := _split(line, delimiter))]
+    lines, first_rows = [at for at, _ in sample], [row for _, row in sample]
+    layout = find_layout(first_rows, wanted)
+    header = [] if layout.header is None else first_rows[layout.header]
+    if delimiter == " ":
+        layout = _spaced_layout(layout, first_rows[layout.start :])
+    rows = Rows(name, layout, header)
+    if sample:
+        _read_body(
+            text,
+            lines[layout.start - 1] + 1 if layout.start else 1 + bool(declared),
+            delimiter,
+            rows,
+            layout,
+            name,
+        )
+    remarks = [f"cells between {DELIMITERS.get(delimiter, repr(delimiter))}"] if delimiter != "," else []
+    remarks += [encoding] if encoding != "utf-8" else []
+    return rows.table(delimiter, encoding, remarks + remarks_on(layout, lines))
+
+
+def _likeliest(lines: list[str], wanted: Collection[str]) -> str:
+    """The delimiter that gives a header of known names, and below it most figures in rows of one width."""
+
+    def merit(delimiter: str) -> tuple[int, bool, int]:
+        rows = [row for line in lines if filled(row := _split(line, delimiter))]
+        width, header = usual_width(rows), find_header(rows, wanted)
+        fits = header is not None and filled(rows[header]) <= width <= len(rows[header]) + 1
+        known = known_names(rows[header], wanted) if fits and header is not None else 0
+        figures = sum(
+            len(cell.strip()) for row in rows if len(row) == width for cell in row if is_figure(cell)
+        )
+        return known, width > 1, figures
+
+    present = [delimiter for delimiter in DELIMITERS if any(delimiter in line for line in lines)]
+    if present == [","] and all(line.count(",") <= 1 for line in lines) and _has_one_name(lines):
+        return ";"
+    return present[0] if len(present) == 1 else max(present, key=merit, default=",")
+
+
+def _has_one_name(lines: list[str]) -> bool:
+    """Under a header of one known name, commas can only be decimal."""
+    return "," not in lines[0] and known_names([lines[0]], ()) == 1
+
+
+def _split(line: str, delimiter: str) -> Row:
+    if delimiter == " ":
+        cells = _tokens(line)
+        return (
+            cells[1:]
+            if cells[:1] == ["#"] and not any(map(is_figure, cells)) and known_names(cells, ()) > 1
+            else cells
+        )
+    if '"' not in line:
+        return line.split(delimiter)
+    return next(csv.reader([line[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True))
+
+
+def _tokens(line: str) -> list[str]:
+    return [bare or quoted.replace('""', '"') for quoted, bare in _TOKEN.findall(line)]
+
+
+def _spaced_layout(layout: Layout, rows: list[Row]) -> Layout:
+    """Between spaces a short row does not tell which cell it lacks. R gives its row numbers no name."""
+    numbered = all(len(row) == layout.width + 1 and row[0] == str(at) for at, row in enumerate(rows, 1))
+    if rows and layout.names and numbered and not any(":" in cell for cell in rows[0]):
+        layout = replace(layout, names=("", *layout.names), width=layout.width + 1)
+    if not layout.names:
+        layout = replace(layout, width=max(layout.width, _widest_habit(rows)))
+    return replace(layout, shortest=layout.width)
+
+
+def _widest_habit(rows: list[Row]) -> int:
+    widths = [len(row) for row in rows]
+    return max((width for width in set(widths) if widths.count(width) >= max(2, len(rows) / 5)), default=0)
+
+
+def _spaced_row(line: str, width: int) -> Row:
+    cells = _tokens(line)
+    if len(cells) < width and line.count(" ") == width - 1 and '"' not in line:
+        return line.split(" ")  # single spaces, so two in a row enclose an empty cell
+    if len(cells) > width and len(joined := _tokens(_DATE_THEN_CLOCK.sub(r'"\g<0>"', line))) == width:
+        return joined
+    return cells
+
+
+def _read_body(text: str, line: int, delimiter: str, rows: Rows, layout: Layout, name: str) -> None:
+    start = 0
+    for _ in range(line - 1):
+        start = text.find("\n", start) + 1 or len(text)
+    if delimiter != " " and text.find('"', start) >= 0:
+        rows.add(_quoted_rows(text, start, line, delimiter, layout.width, name))
+        return
+    for block in _blocks(text, start):
+        count = block.count("\n") + 1
+        if not rows.add_regular(_all_cells(block, delimiter), line, count):
+            lines = block.split("\n")
+            split = (
+                _spaced_row(one, layout.width) if delimiter == " " else one.split(delimiter) for one in lines
+            )
+            rows.add(enumerate(split, line))
+        line += count
+
+
+def _all_cells(block: str, delimiter: str) -> list[str]:
+    """The cells of many lines, with END after each line's, split in one call for speed."""
+    if delimiter != " ":
+        return (block.replace("\n", delimiter + END + delimiter) + delimiter + END).split(delimiter)
+    if '"' in block:
+        return []
+    return list(filter(None, f"{block}\n".replace("\n", f" {END} ").replace("\t", " ").split(" ")))
+
+
+def _quoted_rows(
+    text: str, start: int, line: int, delimiter: str, width: int, name: str
+) -> Iterator[tuple[int, Row]]:
+    # A quote that is still open at the end takes in the END that follows the last line.
+    lines = chain((one + "\n" for block in _blocks(text, start) for one in block.split("\n")), [END])
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    at = line
+    unclosed = "{}, line {}: a quotation mark opens here and is not closed."
+    try:
+        for row in reader:
+            after = line + reader.line_num
+            if after > at + 1:
+                if after == at + 2 and row[-1].endswith(END):
+                    row = row[:-1] or ["?"]  # the file was cut off inside its last line
+                elif row[-1].endswith(END) or _holds_rows(row, delimiter, width):
+                    raise InputError(unclosed.format(name, at))
+            if row != [END]:
+                yield at, row
+            at = after
+    except csv.Error:
+        raise InputError(unclosed.format(name, at)) from None
+
+
+def _holds_rows(row: Row, delimiter: str, width: int) -> bool:
+    """A cell may span lines, but one that holds a row's worth of delimiters has swallowed a row."""
+    return any(
+        "\n" in cell and cell.count(delimiter) >= width - 1 and any(map(is_figure, cell.split(delimiter)))
+        for cell in row
+    )
+
+
+def _blocks(text: str, start: int) -> Iterator[str]:
+    """Runs of whole lines, without the last one's line end."""
+    while start < len(text):
+        end = text.find("\n", min(start + _BLOCK, len(text) - 1))
+        end = len(text) if end < 0 else end
+        yield text[start:end]
+        start = end + 1
+
+
+def _filled_lines(text: str) -> Iterator[tuple[int, str]]:
+    lines = (line for block in _blocks(text, 0) for line in block.split("\n"))
+    return ((at, line) for at, line in enumerate(lines, 1) if line.strip())

@@ -1,0 +1,118 @@
+"""Gathers the rows below a header into columns, and keeps account of those that do not fit."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from ...model.arrays import Indices
+from ...model.errors import InputError
+from .layout import Layout, Row, filled
+from .table import END, Cells, Flaw, Table
+
+_BLOCK = 10_000  # rows
+_TOTALS = {"total", "totals", "grand total", "sum", "average", "mean", "summe", "gesamt"}
+
+CUT_OFF = "with too few cells"
+OVERFULL = "with too many cells"
+_COMMENT = "with a comment"
+_PADDED = "with fewer cells than the header"
+TOTAL = "with totals"
+
+
+class Rows:
+    def __init__(self, name: str, layout: Layout, header: Row) -> None:
+        self._name, self._layout = name, layout
+        self._header = [cell.strip() for cell in header]
+        self._columns = [Cells() for _ in range(layout.width)]
+        self._lines: list[Indices] = [np.empty(0, np.int64)]
+        self._flaws: dict[str, list[int]] = {}
+
+    def add(self, rows: Iterable[tuple[int, Row]]) -> None:
+        """Take rows of any shape, each with its line."""
+        width, lines, kept = self._layout.width, list[int](), list[Row]()
+        for line, row in rows:
+            if len(row) != width or not self._is_data(row[0]):
+                row = self._fitted(line, row)
+            if row:
+                lines.append(line)
+                kept.append(row)
+            if len(kept) == _BLOCK:
+                self._store(zip(*kept, strict=True), np.array(lines))
+                lines, kept = [], []
+        if kept:
+            self._store(zip(*kept, strict=True), np.array(lines))
+
+    def add_regular(self, cells: list[str], line: int, count: int) -> bool:
+        """Take `count` lines at once, given as one list with END after each row, if all are plain rows of data."""
+        step = self._layout.width + 1
+        if len(cells) != count * step or cells[step - 1 :: step].count(END) != count:
+            return False
+        if not all(map(self._is_data, set(cells[::step]))):
+            return False
+        self._store((cells[column::step] for column in range(step - 1)), np.arange(line, line + count))
+        return True
+
+    def _is_data(self, first_cell: str) -> bool:
+        """False where the row may be an empty one, or the header again, as in files that were joined."""
+        cell = first_cell.strip()
+        return cell != "" and not (self._header and cell == self._header[0])
+
+    def _fitted(self, line: int, row: Row) -> Row:
+        """The row at the table's width, or no cells if it is no data."""
+        width, size = self._layout.width, filled(row)
+        if not size or [cell.strip() for cell in row] == self._header:
+            return []
+        flaw = None
+        if len(row) != width and row[0].lstrip().startswith(("#", "```")):
+            flaw = _COMMENT
+        elif size > width:
+            flaw = OVERFULL
+        elif len(row) < filled(self._layout.names or "." * width):
+            flaw = CUT_OFF if len(row) < self._layout.shortest else _PADDED
+        if flaw:
+            self._flaws.setdefault(flaw, []).append(line)
+        return [*row[:width], *[""] * (width - len(row))] if flaw in (None, _PADDED) else []
+
+    def _store(self, columns: Iterable[Sequence[str]], lines: Indices) -> None:
+        for column, cells in zip(self._columns, columns, strict=True):
+            column.extend(cells)
+        self._lines.append(lines)
+
+    def table(self, delimiter: str, encoding: str, remarks: Sequence[str]) -> Table:
+        lines = np.concatenate(self._lines)
+        if len(lines) > 1 and self._ends_with_totals():
+            self._flaws[TOTAL], lines = [int(lines[-1])], lines[:-1]
+            for column in self._columns:
+                rest, end, _ = column.blocks.pop().rpartition(END)
+                column.blocks += [rest] if end else []
+        self._refuse_misfits(len(lines), delimiter)
+        flaws = tuple(Flaw(what, at, kept=what == _PADDED) for what, at in self._flaws.items())
+        return Table(
+            self._name, self._layout.names, self._columns, lines, delimiter, encoding, (*remarks,), flaws
+        )
+
+    def _ends_with_totals(self) -> bool:
+        for column in self._columns:
+            if label := column.blocks[-1].rpartition(END)[2].strip():
+                return label.rstrip(":").casefold() in _TOTALS and sum(cell == label for cell in column) == 1
+        return False
+
+    def _refuse_misfits(self, kept: int, delimiter: str) -> None:
+        """A few bad lines are accidents. Where they are many, the file is not what it was taken for."""
+        overfull = self._flaws.get(OVERFULL, [])
+        if len(overfull) > max(1, kept / 10) or len(overfull) > kept:
+            advice = "Numbers with a decimal comma need quotes, or semicolons between them."
+            raise InputError(
+                f"{self._name}, line {overfull[0]}: there are more cells than the {self._layout.width} columns, "
+                f"as in {len(overfull):,} line(s) in all. "
+                + (advice if delimiter == "," else "Check the header, or set data.delimiter.")
+            )
+
+
+def remarks_on(layout: Layout, lines: Sequence[int]) -> list[str]:
+    """What was passed over above the data. `lines` are those of the rows that are not empty."""
+    titles = layout.start if layout.header is None else layout.header
+    remarks = [f"passed over {titles} line(s) above the table"] if titles else []
+    if layout.header is not None and layout.start > layout.header + 1:
+        remarks.append(f"took line {lines[layout.header + 1]} for units")
+    return remarks
