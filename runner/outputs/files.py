@@ -4,7 +4,7 @@ from pathlib import Path
 
 from ..result import Result, SensorTable
 from .atomic import replacing
-from .settings import OutputSettings
+from .settings import OutputSettings, check_output
 from .table import Column, write_table
 
 
@@ -12,15 +12,51 @@ def write_result(result: Result, out: Path, settings: OutputSettings, *, plot: b
     """Write the result into the folder `out`, and return the files' paths."""
     written = [
         write_table(out / "field.csv", result.field.columns()),
-        write_table(out / "sensors.csv", sensor_columns(result.sensors)),
+        write_table(out / "sensors.csv", _sensor_columns(result.sensors)),
+        out / "summary.json",
     ]
-    with replacing(out / "summary.json") as draft:
+    with replacing(written[-1]) as draft:
         draft.write_bytes(result.summary.model_dump_json(indent=2).encode() + b"\n")
-    return [*written, out / "summary.json"]
+    if plot:
+        written.append(_write_plot(result, out / "field.png"))
+    if settings.formats:
+        check_output(settings, result.field.points, result.grid)
+        written += _write_for_gis(result, out, settings)
+    return written
 
 
-def sensor_columns(sensors: SensorTable) -> dict[str, Column]:
-    """The columns of sensors.csv, in order."""
+def _sensor_columns(sensors: SensorTable) -> dict[str, Column]:
     names = ("count", "average", "mu", "z_ml", "mean", "std", "suspect", "score", "used")
     coordinates = dict(zip(sensors.sites.axes, sensors.sites.coordinates.T, strict=True))
     return {"sensor": sensors.ids, **coordinates, **{name: getattr(sensors, name) for name in names}}
+
+
+def _write_plot(result: Result, path: Path) -> Path:
+    from .figure import save_figure
+    from .maps import draw_maps
+    from .profile import draw_profile
+
+    return save_figure((draw_profile if len(result.field.points.axes) == 1 else draw_maps)(result), path)
+
+
+def _write_for_gis(result: Result, out: Path, settings: OutputSettings) -> list[Path]:
+    from .crs import esri_text, full_text
+    from .geojson import write_geojson
+    from .lattice import raster_lattice
+    from .rasters import write_ascii_grid, write_geotiff
+
+    points, columns, crs = result.field.points, result.field.columns(), settings.crs
+    layers = {name: columns[name] for name in settings.layers}
+    written: list[Path] = []
+    if "geojson" in settings.formats:
+        written.append(write_geojson(out / "field.geojson", points, columns, crs))
+        sensors = result.sensors
+        written.append(write_geojson(out / "sensors.geojson", sensors.sites, _sensor_columns(sensors), crs))
+    if "ascii" in settings.formats:
+        lattice = raster_lattice(points, result.grid)
+        for name, values in layers.items():
+            written += write_ascii_grid(out / f"field_{name}.asc", lattice, values, esri_text(points, crs))
+    if "geotiff" in settings.formats:
+        lattice = raster_lattice(points, result.grid)
+        written.append(write_geotiff(out / "field.tif", lattice, layers, full_text(points, crs)))
+    return written
