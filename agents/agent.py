@@ -10,7 +10,7 @@ from ..model import limits
 from ..model.errors import FieldmeshError, InputError, PeerError
 from ..protocols.estimate import Posterior, estimate
 from ..protocols.log import Log
-from ..protocols.messages import Failure, Message, News, Relay, Routed, Step, ZQuery, ZReply
+from ..protocols.messages import Failure, Message, News, Relay, Routed, Share, Step, ZQuery, ZReply
 from ..protocols.neighbourhood import Neighbourhood
 from ..protocols.post import Fanout, Post, Route, Send
 from ..protocols.prediction import box_of, reply
@@ -66,7 +66,7 @@ class Agent:
         """Act on one event. Bad readings raise InputError; a bad message is logged and dropped."""
         if type(event) is Delivery:
             try:
-                self._deliver(*event)
+                self._deliver(event.peer, event.message)
             except PeerError as error:
                 self._log.warning("message refused", peer=self._name(event.peer), cause=str(error))
         else:
@@ -144,7 +144,7 @@ class Agent:
     def _deliver(self, peer: int, message: Message) -> None:
         if peer not in self._linked:
             raise PeerError("the roster has no link to this peer")
-        if isinstance(message, Step):
+        if type(message) is Share or isinstance(message, Step):  # the first test is the quicker
             if message.epoch == self._post.epoch and self._post.put(message.step, peer, message):
                 self._resume(0)
         elif isinstance(message, Relay):

@@ -2,9 +2,9 @@
 
 import asyncio
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
-from ..protocols.messages import Failure
+from ..protocols.messages import Failure, Message, Partial, Share
 from ..protocols.post import Progress, Send
 from ..transport import wire
 from ..transport.link import Arrival, Links, Turn
@@ -56,15 +56,22 @@ class Host:
     def __init__(self, index: int, agent: Handler, network: MemoryNetwork[Item], board: Board) -> None:
         self.index = index
         self.alive = True
-        self.inbox: asyncio.Queue[list[Item]] = asyncio.Queue()
+        self._mail: asyncio.Future[list[Item]] = asyncio.get_running_loop().create_future()
         self._agent = agent
         self._network = network
         self._board = board
         self._timer_set = False
 
+    def post(self, items: list[Item]) -> None:
+        """Hand over one tick's mail. The host is done with it when the board's `busy` is back at zero."""
+        self._board.busy += 1
+        self._mail.set_result(items)
+
     async def run(self) -> None:
+        loop = asyncio.get_running_loop()
         while True:
-            items = await self.inbox.get()
+            items = await self._mail
+            self._mail = loop.create_future()
             self._work(items)
             if self._agent.unsettled and not self._timer_set:
                 self._timer_set = True
@@ -75,8 +82,7 @@ class Host:
         return 1
 
     def _work(self, items: list[Item]) -> None:
-        for item in items:
-            assert not isinstance(item, Packet | Tick)
+        for item in cast(list[Event], items):
             self._give(item)
 
     def _give(self, event: Event) -> None:
@@ -97,9 +103,22 @@ class Host:
                 self._board.answers[output.request] = output
 
     def _send(self, send: Send) -> None:
-        self._network.send(
-            self.index, send.peers, Delivery(self.index, send.message), len(wire.encode(send.message))
-        )
+        self._network.send(self.index, send.peers, Delivery(self.index, send.message), _size(send.message))
+
+
+_SIZES: dict[tuple[object, ...], int] = {}
+
+
+def _size(message: Message) -> int:
+    """Its bytes on the wire. Most messages of a step are alike but for their floats, so one is measured for all."""
+    if type(message) is not Share and type(message) is not Partial:
+        return len(wire.encode(message))
+    key = message.epoch, message.step, message.round, message.values.shape
+    if key not in _SIZES:
+        if len(_SIZES) > 10_000:
+            _SIZES.clear()
+        _SIZES[key] = len(wire.encode(message))
+    return _SIZES[key]
 
 
 class LinkedHost(Host):

@@ -83,8 +83,7 @@ class Simulation:
         self._tasks[agent] = asyncio.create_task(
             host.run(), name=f"agent {self.blueprint.roster.agents[agent]}"
         )
-        self._board.busy += 1
-        host.inbox.put_nowait([*self._readings.get(agent, [])])
+        host.post([*self._readings.get(agent, [])])
 
     def crash(self, agent: int, restart_after: float | None = None) -> None:
         if self._hosts.pop(agent, None) is None:
@@ -197,8 +196,7 @@ class Simulation:
             await self._drain()
         for agent, items in mail.items():
             if host := self._hosts.get(agent):
-                self._board.busy += 1
-                host.inbox.put_nowait(items)
+                host.post(items)
         await self._drain()
         return True
 

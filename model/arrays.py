@@ -16,7 +16,14 @@ def runs(labels: Indices) -> list[tuple[int, Indices]]:
     """Each distinct label in rising order, with the places that hold it."""
     if not len(labels):
         return []
-    order = np.argsort(labels, kind="stable")
+    order = labels.argsort(kind="stable")
     ordered = labels[order]
-    edges = [0, *(np.flatnonzero(ordered[1:] != ordered[:-1]) + 1).tolist(), len(labels)]
-    return [(int(ordered[edges[i]]), order[edges[i] : edges[i + 1]]) for i in range(len(edges) - 1)]
+    starts = [0, *((ordered[1:] != ordered[:-1]).nonzero()[0] + 1).tolist()]
+    spans = zip(ordered[starts].tolist(), starts, [*starts[1:], len(labels)], strict=True)
+    return [(label, order[start:end]) for label, start, end in spans]
+
+
+def distinct(values: Indices) -> Indices:
+    """As `np.unique`, whose hash table is several times slower than a sort."""
+    ordered = np.sort(values)
+    return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])

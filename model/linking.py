@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from . import limits
-from .arrays import Indices, Matrix, runs
+from .arrays import Indices, Matrix, distinct, runs
 from .graph import components, neighbours_of
 from .nearby import mean_neighbours, spacing
 
@@ -77,5 +77,5 @@ def _group_links(positions: Matrix, owner: Indices, reach: float, norm: float) -
 
 def _distinct(pairs: Indices) -> Indices:
     low, high = pairs.min(axis=1).astype(np.int64), pairs.max(axis=1)
-    keys = np.unique((low << 32 | high)[low != high])
+    keys = distinct((low << 32 | high)[low != high])
     return np.column_stack([keys >> 32, keys & 0xFFFFFFFF])

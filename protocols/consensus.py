@@ -33,11 +33,14 @@ async def _swap(
     step = post.next_step()
     if to:
         post.out.append(Send(to, kind(epoch=post.epoch, step=step, round=post.round + 1, values=values)))
-    shape = values.shape
-    found = await post.collect(
-        step, origins, kind, lambda _, got: kind is Members or got.values.shape == shape
-    )
-    return [message.values for message in found]
+    return await _collect(post, step, origins, kind, values)
+
+
+async def _collect(
+    post: Post, step: int, origins: Sequence[int], kind: type[Partial | Members], like: Any
+) -> list[Any]:
+    shapes = None if kind is Members else [like.shape] * len(origins)
+    return [message.values for message in await post.collect(step, origins, kind, shapes)]
 
 
 async def _over_tree(
@@ -49,10 +52,7 @@ async def _over_tree(
     up, down = post.next_step(), post.next_step()
 
     async def pass_on(step: int, origins: tuple[int, ...], own: list[Any], to: tuple[int, ...]) -> Any:
-        found = await post.collect(
-            step, origins, kind, lambda _, got: kind is Members or got.values.shape == values.shape
-        )
-        total = combine(own + [message.values for message in found])
+        total = combine(own + await _collect(post, step, origins, kind, values))
         if to:
             post.out.append(Send(to, kind(epoch=post.epoch, step=step, round=post.round + 1, values=total)))
         return total

@@ -1,16 +1,16 @@
 """`exchange`, and the sparse matrices that agents apply with it."""
 
-from collections.abc import Iterable
+from collections import Counter
 from typing import Self
 
 import numpy as np
 from scipy import sparse
 
-from ..model.arrays import Array, Indices, Matrix, Vector, runs
+from ..model.arrays import Array, Indices, Matrix, Vector, distinct, runs
 from ..model.nearby import Pairs
 from .messages import Share
 from .neighbourhood import Neighbourhood
-from .post import Fanout
+from .post import Fanout, Post
 
 _DENSE_ENTRIES = 4096
 
@@ -19,7 +19,7 @@ class Pattern:
     """Which sensors each sensor reads, for the whole layout. It must follow from the roster."""
 
     def __init__(self, size: int, reader: Indices, read: Indices) -> None:
-        self._keys = [np.unique(a.astype(np.int64) << 32 | b) for a, b in ((reader, read), (read, reader))]
+        self._keys = [distinct(a.astype(np.int64) << 32 | b) for a, b in ((reader, read), (read, reader))]
         self._starts = [np.searchsorted(keys, np.arange(size + 1) << 32) for keys in self._keys]
 
     def pairs(self, own: Indices, backwards: bool = False) -> Pairs:
@@ -45,14 +45,16 @@ class Channel:
         owner = net.layout.owner
         owners = owner[reads.sensor]
         foreign = owners != net.me
-        halo, place = np.unique((owners << 32 | reads.sensor)[foreign], return_inverse=True)
+        keys = owners[foreign] << 32 | reads.sensor[foreign]
+        halo = distinct(keys)
         self.sensors = np.concatenate([net.own, halo & 0xFFFFFFFF])
         self.column = _places(net.own, reads.sensor, len(owner))
-        self.column[foreign] = len(net.own) + place
-        self._rows_from = _tally(halo >> 32)
+        self.column[foreign] = len(net.own) + halo.searchsorted(keys)
+        self._due = _Due(_tally(halo >> 32))
 
         readers = owner[read_by.sensor]
-        wanted = np.unique((readers << 32 | read_by.row)[readers != net.me])
+        foreign = readers != net.me
+        wanted = distinct(readers[foreign] << 32 | read_by.row[foreign])
         audiences: dict[tuple[int, ...], list[int]] = {}
         rows, first = (wanted & 0xFFFFFFFF).tolist(), 0
         rows_for = _tally(wanted >> 32)
@@ -70,8 +72,8 @@ class Channel:
 
     async def exchange(self, values: Array) -> Array:
         """Give a row for each own sensor; get a row for each of `sensors`. The values must be finite."""
-        parcels = ((values.take(rows, axis=0), fanout) for rows, fanout in self._parcels)
-        received = await _swap(self.net, parcels, self._rows_from, values.shape[1:])
+        parcels = [(values.take(rows, axis=0), fanout) for rows, fanout in self._parcels]
+        received = await _swap(self.net.post, parcels, self._due, values.shape[1:])
         return np.concatenate([values, *received]) if received else values
 
 
@@ -100,32 +102,41 @@ class Operator:
         if net.me in going:
             entries[coming.pop(net.me)] = going.pop(net.me)
         routes = net.mesh.routes(net.me, going)
-        parcels = ((values, Fanout([routes[agent]])) for agent, values in going.items())
-        received = await _swap(net, parcels, {agent: len(places) for agent, places in coming.items()}, ())
+        parcels = [(values, Fanout([routes[agent]])) for agent, values in going.items()]
+        due = _Due({agent: len(places) for agent, places in coming.items()})
+        received = await _swap(net.post, parcels, due, ())
         for places, values in zip(coming.values(), received, strict=True):
             entries[places] = values
         return Operator(Channel(net, read_by, reads), entries)
 
 
+class _Due:
+    """The agents that rows are due from, and how many from each."""
+
+    def __init__(self, rows_from: dict[int, int]) -> None:
+        self.origins = list(rows_from)
+        self._rows = list(rows_from.values())
+        self._row: tuple[int, ...] | None = None
+        self._shapes: list[tuple[int, ...]] = []
+
+    def shapes(self, row: tuple[int, ...]) -> list[tuple[int, ...]]:
+        if row != self._row:
+            shapes = {rows: (rows, *row) for rows in set(self._rows)}
+            self._row, self._shapes = row, [shapes[rows] for rows in self._rows]
+        return self._shapes
+
+
 async def _swap(
-    net: Neighbourhood,
-    parcels: Iterable[tuple[Array, Fanout]],
-    rows_from: dict[int, int],
-    shape: tuple[int, ...],
+    post: Post, parcels: list[tuple[Array, Fanout]], due: _Due, row: tuple[int, ...]
 ) -> list[Array]:
-    post = net.post
     step = post.next_step()
     for values, fanout in parcels:
         fanout.send(Share(epoch=post.epoch, step=step, round=post.round + 1, values=values), post.out)
-    shares = await post.collect(
-        step, list(rows_from), Share, lambda origin, share: share.values.shape == (rows_from[origin], *shape)
-    )
-    return [share.values for share in shares]
+    return [share.values for share in await post.collect(step, due.origins, Share, due.shapes(row))]
 
 
 def _tally(labels: Indices) -> dict[int, int]:
-    distinct, counts = np.unique(labels, return_counts=True)
-    return dict(zip(distinct.tolist(), counts.tolist(), strict=True))
+    return Counter(labels.tolist())
 
 
 def _places(own: Indices, sensors: Indices, size: int) -> Indices:

@@ -5,7 +5,8 @@ when their messages are in. So their course depends on what arrives, never on wh
 """
 
 import types
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from ..model import limits
@@ -15,6 +16,8 @@ from .messages import Message, Relay, Routed, Step, ZReply
 
 M = TypeVar("M", bound=Step | ZReply)
 Route: TypeAlias = tuple[int, ...]
+_ROUND, _SHAPE = attrgetter("round"), attrgetter("values.shape")
+_REPLY_SHAPES = attrgetter("z.shape", "noise.shape", "weights.shape", "carried.shape")
 
 
 class Send(NamedTuple):
@@ -85,16 +88,17 @@ class Post:
 
     def put(self, box: int, origin: int, message: Step | ZReply) -> bool:
         """Keep a message. True if that may be the last one that a protocol waits for."""
-        messages = self._boxes.get(box)
-        if messages is None:
-            if box < self.step and box not in self._awaited:
+        messages, awaited = self._boxes.get(box), self._awaited.get(box)
+        if awaited is None:
+            if messages is None and box < self.step:
                 raise PeerError("the message belongs to no step or query that is still open")
+            if self._held >= limits.WAITING_MESSAGES:
+                raise PeerError("too many messages wait for later steps")
+        if messages is None:
             messages = self._boxes[box] = {}
-        if self._held >= limits.WAITING_MESSAGES and box not in self._awaited:
-            raise PeerError("too many messages wait for later steps")
         self._held += origin not in messages
         messages[origin] = message
-        return len(messages) >= self._awaited.get(box, limits.AGENTS)
+        return awaited is not None and len(messages) >= awaited
 
     def add_hops(self, message: Step, hops: int) -> None:
         """A relayed message waited for one more message at each relay."""
@@ -103,32 +107,37 @@ class Post:
         )
 
     async def collect(
-        self, box: int, origins: Sequence[int], kind: type[M], fits: Callable[[int, M], bool]
+        self, box: int, origins: Sequence[int], kind: type[M], shapes: list[Any] | None
     ) -> list[M]:
-        """A message from each origin, in that order. One that does not fit is refused, and waited for again."""
+        """A message from each origin, in that order, with the arrays' shapes that are due from it, if given.
+
+        One that does not fit is refused, and waited for again.
+        """
         messages = self._boxes.setdefault(box, {})
         self._awaited[box] = len(origins)
-        while len(messages) < len(origins) or not self._complete(messages, origins, kind, fits):
+        while (
+            len(messages) < len(origins) or (found := self._fitting(messages, origins, kind, shapes)) is None
+        ):
             await _park()
         self._held -= len(self._boxes.pop(box))
         del self._awaited[box]
-        found = [messages[origin] for origin in origins]
         if box >= 0 and found:
-            latest = max([message.round for message in found])
-            self.round = max(self.round, latest, self._relayed_round.pop(box, 0))
+            self.round = max(self.round, self._relayed_round.pop(box, 0), *map(_ROUND, found))
         return found
 
-    def _complete(
-        self, messages: dict[int, Any], origins: Sequence[int], kind: type[M], fits: Callable[[int, M], bool]
-    ) -> bool:
-        wrong = [
-            origin
-            for origin in origins
-            if type(message := messages.get(origin)) is not kind or not fits(origin, message)
-        ]
-        for origin in wrong:
-            if messages.pop(origin, None) is not None:
+    def _fitting(
+        self, messages: dict[int, Any], origins: Sequence[int], kind: type[M], shapes: list[Any] | None
+    ) -> list[M] | None:
+        found: list[Any] = list(map(messages.get, origins))
+        shape_of = _REPLY_SHAPES if kind is ZReply else _SHAPE
+        if set(map(type, found)) <= {kind} and (shapes is None or list(map(shape_of, found)) == shapes):
+            return found
+        for place, (origin, message) in enumerate(zip(origins, found, strict=True)):
+            if message is not None and (
+                type(message) is not kind or (shapes and shape_of(message) != shapes[place])
+            ):
+                del messages[origin]
                 self._held -= 1
                 cause = f"wrong type or shape where a {kind.__name__} was due"
                 self.log.warning("message refused", origin=origin, cause=cause)
-        return not wrong
+        return None

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import Indices, Matrix, Vector, runs
+from ..model.arrays import Indices, Matrix, Vector, distinct, runs
 from ..model.errors import PeerError
 from ..model.sites import Sites
 from ..model.tiles import Factorised, Tile, tiles
@@ -63,7 +63,7 @@ async def predict(
     plan = tiles(nearby, positions)
     anchors = posterior.fit.prior.anchors(places)
     known = await _fetch(
-        posterior, request, np.unique(np.concatenate([anchors, *(tile.sensors for tile in plan)]))
+        posterior, request, distinct(np.concatenate([anchors, *(tile.sensors for tile in plan)]))
     )
     step = _MapStep(posterior, known, anchors, places, positions, sensors)
     for tile in plan:
@@ -90,16 +90,14 @@ async def _fetch(posterior: Posterior, request: int, sensors: Indices) -> Known:
         Fanout([route]).send(queries[agent], net.post.out)
     widths = [(), (), fit.weights.shape[1:], fit.carried.shape[1:]]
 
-    def parts(got: ZReply) -> list[Matrix]:
-        return [got.z, got.noise, got.weights, got.carried]
-
-    def fits(agent: int, got: ZReply) -> bool:
-        return [part.shape for part in parts(got)] == [(len(places[agent]), *width) for width in widths]
-
-    replies |= zip(queries, await net.post.collect(box_of(request), list(queries), ZReply, fits), strict=True)
+    shapes = [tuple((len(places[agent]), *width) for width in widths) for agent in queries]
+    replies |= zip(
+        queries, await net.post.collect(box_of(request), list(queries), ZReply, shapes), strict=True
+    )
     tables = [np.empty((len(sensors), *width)) for width in widths]
     for agent, rows in places.items():
-        for table, part in zip(tables, parts(replies[agent]), strict=True):
+        got = replies[agent]
+        for table, part in zip(tables, (got.z, got.noise, got.weights, got.carried), strict=True):
             table[rows] = part
     return Known(sensors, *tables)
 

@@ -25,6 +25,10 @@ async def run_job(job: Job, trace: Path | None = None, on_progress: OnProgress =
             fleet, job.blueprint, job.points, lambda done, total: on_progress("map", done, total)
         )
         traffic = await fleet.traffic()
+    if trace is not None:
+        from .tracing import note_result
+
+        note_result(trace, found, traffic)
     return assemble(job.blueprint, found, traffic, grid=job.grid, data=job.data, warnings=job.warnings)
 
 
