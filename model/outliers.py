@@ -1,0 +1,69 @@
+"""The tests that tell a broken sensor from a healthy one. docs/fitting.md explains them."""
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from .arrays import Array, Mask, Matrix, Vector
+
+FALSE_ALARM = 0.01  # the chance that a network of healthy sensors has any suspect
+WITNESSES = 40  # the nearest sensors that a doubted one is held against
+_MOST_BROKEN = 12  # among them
+_SCALES = 2.0 ** np.arange(-7, 17)
+_BISQUARE, _BREAKDOWN = 1.988, 0.4  # together they give a standard normal the scale 1
+
+
+def screen(sensors: int) -> float:
+    """The size of a standard residual that calls for a closer look."""
+    return -float(ndtri(FALSE_ALARM / 2 / sensors))
+
+
+def scale_terms(residuals: Vector) -> Vector:
+    """Σ ρ(residual / s) with Tukey's bisquare, for a ladder of scales s. They add up over agents."""
+    total = np.zeros(len(_SCALES))
+    for first in range(0, len(residuals), 4096):
+        rest = 1 - np.minimum(np.square(residuals[first : first + 4096, None] / (_BISQUARE * _SCALES)), 1)
+        total += (1 - rest * rest * rest).sum(axis=0)
+    return total
+
+
+def robust_scale(terms: Vector, count: float) -> float:
+    """The M-estimate of the residuals' std, which up to 40% of them cannot drag away."""
+    return float(np.exp(np.interp(-_BREAKDOWN, -terms / count, np.log(_SCALES))))
+
+
+def cross_examine(blocks: Array, residuals: Matrix, floor: float, sensors: int) -> tuple[Vector, Mask]:
+    """The score of the first sensor of each block of A, and whether it is suspect.
+
+    This is Rosner's generalised ESD test, on a field with a local constant. The worst sensor is set aside again
+    and again, each time against the std of those that remain, or `floor` times the model's if that is larger.
+    All up to the last that stood out are broken. So they neither hide each other nor taint the healthy.
+    """
+    size, each = residuals.shape[1], np.arange(len(blocks))
+    precision = np.linalg.inv(blocks)
+    precision = _projected(precision, precision.sum(axis=2), precision.sum(axis=(1, 2)))
+    residuals = residuals - np.median(residuals, axis=1, keepdims=True)
+    remains = np.ones(residuals.shape, dtype=np.bool_)
+    score, own_turn = np.zeros(len(blocks)), np.zeros(len(blocks))
+    suspect = np.zeros(len(blocks), dtype=np.bool_)
+    steps = max(1, min(_MOST_BROKEN, size // 3))
+    stood_out = np.ones(len(blocks), dtype=np.bool_)
+    for step in range(steps + 1):
+        z = (precision @ (residuals * remains)[..., None])[..., 0] * remains
+        diagonal = np.where(remains, np.einsum("...ii->...i", precision), 1)
+        standard = z / np.sqrt(np.maximum(diagonal, 1e-300))
+        freedom = max(size - step - 2, 1)
+        others = np.maximum(np.einsum("ij,ij->i", z, residuals)[:, None] - standard**2, 0) / freedom
+        scores = standard / np.maximum(np.sqrt(others), floor)
+        own_turn = np.where(remains[:, 0], scores[:, 0], own_turn)
+        score[stood_out], suspect[stood_out] = own_turn[stood_out], ~remains[stood_out, 0]
+        if step < steps:
+            worst = np.abs(standard).argmax(axis=1)
+            stood_out = np.abs(scores[each, worst]) > -stdtrit(freedom, FALSE_ALARM / 2 / sensors)
+            remains[each, worst] = False
+            precision = _projected(precision, precision[each, worst], diagonal[each, worst])
+    return score, suspect
+
+
+def _projected(precision: Array, column: Matrix, pivot: Vector) -> Array:
+    """The precision once one more direction is free to take any value."""
+    return precision - column[:, :, None] * (column / np.maximum(pivot, 1e-300)[:, None])[:, None, :]

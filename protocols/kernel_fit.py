@@ -1,0 +1,168 @@
+"""Estimates whatever the user left out of the kernel and the noise. docs/fitting.md gives the method."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.arrays import Matrix, Vector
+from ..model.kernels import FAMILIES, Covariance, Family, Kernel
+from ..model.model import Model
+from ..model.unknowns import Unknowns
+from .census import Moments
+from .kernel_score import Plan, Scorer
+from .kernel_search import search
+from .neighbourhood import Neighbourhood
+
+FEWEST = 3  # sensors beyond the mean's parameters, below which there is nothing to fit
+_FEW = 20  # below which a fit is rough
+_FEW_REPEATS = 30  # below which the scatter within sensors does not settle σ² alone
+
+
+class CovarianceFit(NamedTuple):
+    covariance: Covariance
+    fitted: list[str]  # config keys
+    warnings: list[str]
+
+
+class _Totals(NamedTuple):
+    """What one sum tells of the readings."""
+
+    columns: Matrix  # the own rows of an orthogonal basis, then of the least-squares residual
+    unseen: Matrix  # projects on the directions in which that basis is zero
+    freedom: int  # sensors less parameters
+    spread: float  # the residual's variance; 0 if it is only rounding
+    share: float  # the mean of 1 / L_i
+    scatter: float  # the sum of squares within sensors
+    repeats: int  # its degrees of freedom
+
+
+async def fit_covariance(
+    net: Neighbourhood, model: Model, moments: Moments, basis: Matrix, response: Vector, level: float
+) -> CovarianceFit:
+    """For response ~ N(basis · γ, K + D), given by their own rows. `level` is the size of the readings."""
+    net.note("kernel")
+    kernel, families = model.settings.kernel, _families(model, net.layout.positions.shape[1])
+    totals = await _add_up(net, model, moments, basis, response, level)
+    noise, nugget, fitted = _noise(model, totals, len(net.layout))
+    fitted = [
+        f"kernel.{key}" for key in ("family", "variance", "support") if getattr(kernel, key) is None
+    ] + fitted
+    box = families[0].product and net.layout.positions.shape[1] > 1
+    plan = Plan.of(net.layout, box, noiseless=noise == 0 and nugget == 0)
+    if totals.freedom < FEWEST or not totals.spread:
+        return _placeholder(model, families[0], plan, totals, level, fitted)
+
+    unit = totals.spread
+    variances = (None if given is None else given / unit for given in (kernel.variance, noise, nugget))
+    within = (totals.scatter / unit, totals.repeats) if noise is None else (0.0, 0)
+    longest = kernel.support or plan.bound[0]
+    unknowns = Unknowns(kernel.support, *variances, plan.gap, longest, totals.share, *within)
+    totals.columns[:, -1] /= unit**0.5
+    score = await Scorer.open(net, plan, moments.count, totals.columns, totals.unseen)
+    found = await search(net, score, unknowns, families)
+
+    best = unknowns.candidates(found.family, found.point[None])
+    numbers = [
+        best.support[0],
+        *(each[0] * found.scale * unit for each in (best.variance, best.noise, best.nugget)),
+    ]
+    covariance = _covariance(model, found.family, *numbers)
+    return CovarianceFit(covariance, fitted, _doubts(model, covariance, plan, totals))
+
+
+def _families(model: Model, dimension: int) -> list[Family]:
+    """A product kernel depends on how the axes are turned, so beyond 1-D only the user can choose one."""
+    if (given := model.family()) is not None:
+        return [given]
+    return [family for family in FAMILIES.values() if dimension == 1 or not family.product]
+
+
+async def _add_up(
+    net: Neighbourhood, model: Model, moments: Moments, basis: Matrix, response: Vector, level: float
+) -> _Totals:
+    columns, sensors = np.column_stack([basis, response]), len(net.layout)
+    # The scatter says something about single readings, so it travels only if it is needed.
+    scatter = moments.scatter.sum() if model.settings.noise.variance is None else 0.0
+    own = [(1 / moments.count).sum(), scatter, (moments.count - 1).sum()]
+    total = await net.sum(np.append((columns.T @ columns).ravel(), own))
+    gram = total[:-3].reshape(columns.shape[1], -1) / sensors
+    whiten, unseen = _whitening(gram[:-1, :-1])
+    explained = gram[-1, :-1] @ whiten
+    freedom = sensors - len(unseen) + round(np.trace(unseen))
+    left = float(gram[-1, -1] - explained @ explained)
+    rounding = 1e-11 * gram[-1, -1] + (1e-14 * level) ** 2
+    spread = left * sensors / freedom if freedom and left > rounding else 0.0
+    columns = np.column_stack([basis @ whiten, response - basis @ whiten @ explained])
+    return _Totals(columns, unseen, freedom, spread, total[-3] / sensors, total[-2], round(total[-1]))
+
+
+def _whitening(gram: Matrix) -> tuple[Matrix, Matrix]:
+    """W with WᵀgramW a projection, and that projection's complement. It is unique, whatever the LAPACK."""
+    size = np.sqrt(np.diag(gram))
+    size = np.where(size > 1e-100, size, np.inf)
+    values, vectors = np.linalg.eigh(gram / np.outer(size, size))
+    seen = vectors[:, values > 1e-9]
+    return seen / np.sqrt(values[values > 1e-9]) @ seen.T / size[:, None], np.eye(len(gram)) - seen @ seen.T
+
+
+def _noise(model: Model, totals: _Totals, sensors: int) -> tuple[float | None, float | None, list[str]]:
+    """σ² and τ², each None if the likelihood is to find it, and the keys that count as estimated."""
+    given = model.settings.noise
+    if given.variance is not None:
+        return given.variance, given.nugget or 0.0, []
+    if not totals.repeats:  # only σ² + τ² shows in the data
+        return None, given.nugget or 0.0, ["noise.variance"]
+    pooled = totals.scatter / totals.repeats
+    settled = totals.repeats >= min(_FEW_REPEATS, sensors) or pooled <= 1e-20 * totals.spread
+    fitted = ["noise.variance"] + ["noise.nugget"] * (given.nugget is None)
+    return pooled if settled else None, given.nugget, fitted
+
+
+def _covariance(
+    model: Model, family: Family, support: float, variance: float, noise: float, nugget: float
+) -> Covariance:
+    """Given numbers stay as they are. The others keep the digits that the summary prints, and no more."""
+
+    def kept(given: float | None, found: float) -> float:
+        return float(f"{found:.8g}") if given is None else given
+
+    kernel, given = model.settings.kernel, model.settings.noise
+    return Covariance(
+        Kernel(family, kept(kernel.variance, variance), kept(kernel.support, support)),
+        kept(given.variance, noise),
+        kept(given.nugget, nugget),
+    )
+
+
+def _placeholder(
+    model: Model, family: Family, plan: Plan, totals: _Totals, level: float, fitted: list[str]
+) -> CovarianceFit:
+    """A finite answer where the readings hold nothing to fit."""
+    noise = totals.scatter / max(totals.repeats, 1)
+    if totals.freedom < FEWEST:
+        variance = totals.spread or max(noise, level**2) or 1.0
+        cause = f"{totals.freedom} sensor(s) beyond the mean's parameters are too few to estimate the kernel"
+    else:
+        variance = 1e-6 * noise or (1e-9 * level) ** 2 or 1e-18
+        cause = "The mean alone fits all sensors exactly, which leaves nothing to estimate the kernel from"
+    support = min(3 * plan.gap, plan.bound[0])
+    warning = f"{cause}. Its numbers are placeholders, and so is the band. Give [kernel] and [noise]."
+    return CovarianceFit(_covariance(model, family, support, variance, noise, 0.0), fitted, [warning])
+
+
+def _doubts(model: Model, covariance: Covariance, plan: Plan, totals: _Totals) -> list[str]:
+    warnings: list[str] = []
+    if totals.freedom < _FEW:
+        warnings.append(
+            "The kernel was estimated from few sensors, so it is rough, and the band may be too narrow."
+        )
+    if model.settings.kernel.support is None and covariance.kernel.support > 0.999 * plan.bound[0]:
+        why = (
+            "which keeps the work affordable. To bridge wider gaps, give kernel.support, or a mean with a "
+            "trend or with knots_per_axis."
+            if plan.bound[1]
+            else "several times the region's width: the field has a trend, or varies on a larger scale. The "
+            "map is sound, but kernel.variance and kernel.support mean little apart."
+        )
+        warnings.append(f"The estimated support is at its bound of {plan.bound[0]:.4g}, {why}")
+    return warnings

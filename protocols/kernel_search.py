@@ -1,0 +1,67 @@
+"""Finds the covariance of greatest restricted likelihood: a survey, a descent in each family, and a polish."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.arrays import Vector
+from ..model.descent import first_best
+from ..model.kernels import Family
+from ..model.unknowns import Unknowns
+from .kernel_score import Scorer
+from .neighbourhood import Neighbourhood
+
+_PASSES = 20  # of one descent, at most
+_ROUGH, _FINE = 0.5, 0.02  # gains in −2 log L that are not worth another sum
+
+
+class Found(NamedTuple):
+    """A point of `Unknowns`. Its variances are to be multiplied by `scale`."""
+
+    family: Family
+    point: Vector
+    scale: float = 1.0
+    deviance: float = np.inf
+
+
+async def search(net: Neighbourhood, score: Scorer, unknowns: Unknowns, families: list[Family]) -> Found:
+    starts = await _survey(score, unknowns, families)
+    rivals = await _descend(net, score, unknowns, starts, rough=True)
+    best = rivals[first_best(np.array([rival.deviance for rival in rivals]))]
+    return (await _descend(net, score, unknowns, [best], rough=False))[0]
+
+
+async def _survey(score: Scorer, unknowns: Unknowns, families: list[Family]) -> list[Found]:
+    grids = [unknowns.survey(family) for family in families]
+    scores = await score([candidates for _, candidates in grids], rough=True)
+    starts: list[Found] = []
+    for (points, candidates), fits in zip(grids, scores, strict=True):
+        deviance, scale = fits.deviance(scale_free=True)
+        best = first_best(deviance)
+        starts.append(Found(candidates.family, unknowns.start(points[best], scale[best])))
+    return starts
+
+
+async def _descend(
+    net: Neighbourhood, score: Scorer, unknowns: Unknowns, starts: list[Found], rough: bool
+) -> list[Found]:
+    """All descents move together, so that they share their sums."""
+    found = list(starts)
+    tolerance, narrowing = (_ROUGH, 1) if rough else (_FINE, 2)
+    active = dict(enumerate(unknowns.descent(start.point, tolerance, narrowing) for start in starts))
+    for _ in range(_PASSES):
+        net.note("kernel")
+        points = {
+            number: unknowns.points(starts[number].point, each.points) for number, each in active.items()
+        }
+        batches = [unknowns.candidates(starts[number].family, points[number]) for number in active]
+        for number, batch, fits in zip(list(active), batches, await score(batches, rough), strict=True):
+            joint = fits.with_scatter(batch.noise, unknowns.scatter, unknowns.repeats)
+            deviance, scale = joint.deviance(unknowns.scale_free)
+            if (best := active[number].advance(deviance)) is not None:
+                found[number] = Found(batch.family, points[number][best], scale[best], deviance[best])
+            if active[number].done:
+                del active[number]
+        if not active:
+            break
+    return found
