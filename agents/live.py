@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field, StrictInt, model_validator
 
 from ..model.schema import Number, Positive, Section
 from ..transport.topics import as_level, check_topic, parse_broker
@@ -62,10 +62,10 @@ class Source(Section):
 
     def read(self, payload: bytes, now: float) -> list[payloads.Measured]:
         if self.path:
-            return payloads.from_json(payload, now, self.path, self.time_path, self.default)
+            return payloads.from_json(payload, self.path, self.time_path, self.default)
         if self.kind == "senml":
             return payloads.from_senml(payload, now, self.name, self.unit)
-        return payloads.from_number(payload, now)
+        return payloads.from_number(payload)
 
 
 class LiveSettings(Section):
@@ -73,14 +73,23 @@ class LiveSettings(Section):
 
     window: Positive | None = None  # only readings this recent count; None keeps all
     every: Positive = 60.0  # between estimates
-    timeout: Annotated[float, Field(strict=True, ge=0.5)] = (
-        20.0  # of silence, after which a neighbour is lost
-    )
+    timeout: Annotated[float, Field(strict=True, ge=0.5)] = 20.0  # of silence, before a peer is lost
     watchdog: Positive = 300.0  # without progress, after which an estimate is started again
     broker: BrokerUrl | None = None  # of the sources and results; default: the network's
+    ca: str | None = None  # this and the next two go with `broker`
+    username: str | None = None
+    password_file: str | None = None
     qos: Literal[0, 1] = 1
     sources: tuple[Source, ...] = ()
     results: Topic | None = None  # `{agent}` stands for the agent's label
+    trace_size: Annotated[StrictInt, Field(ge=1)] = 64_000_000  # bytes of one file of a node's trace
+    trace_keep: Annotated[StrictInt, Field(ge=0)] = 10  # older files
+
+    @model_validator(mode="after")
+    def _credentials_need_a_broker(self) -> Self:
+        if self.broker is None and (self.ca or self.username or self.password_file):
+            raise ValueError("ca, username and password_file go with live.broker.")
+        return self
 
     def sources_of(self, sensors: list[str]) -> list[Source]:
         return [

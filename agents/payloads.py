@@ -20,7 +20,8 @@ _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 class Measured(NamedTuple):
     value: float
-    time: float
+    time: float | None = None  # None: now
+    dated: bool = False  # the time is absolute, so the reading can be told from a repeat of itself
 
 
 class Absent(InputError):
@@ -41,12 +42,12 @@ def parse_path(path: str) -> tuple[Step, ...]:
     return tuple(steps)
 
 
-def from_number(payload: bytes, now: float) -> list[Measured]:
-    return [Measured(_number(_text(payload), "the payload"), now)]
+def from_number(payload: bytes) -> list[Measured]:
+    return [Measured(_number(_text(payload), "the payload"))]
 
 
 def from_json(
-    payload: bytes, now: float, path: str, time_path: str | None = None, default: float | None = None
+    payload: bytes, path: str, time_path: str | None = None, default: float | None = None
 ) -> list[Measured]:
     """`default` stands for a last key that is left out, as The Things Stack leaves out zeros."""
     document = _json(payload)
@@ -55,8 +56,8 @@ def from_json(
     value = _follow(parent, (last,))
     if value is None and (default is None or parent is None):
         raise Absent(f'the message has no "{path}"')
-    time = now if time_path is None else _time(_follow(document, parse_path(time_path)), time_path)
-    return [Measured(_number(default if value is None else value, f'"{path}"'), time)]
+    time = None if time_path is None else _time(_follow(document, parse_path(time_path)), time_path)
+    return [Measured(_number(default if value is None else value, f'"{path}"'), time, time is not None)]
 
 
 def from_senml(
@@ -76,7 +77,8 @@ def from_senml(
         if "v" in record and name in (None, full, record.get("n")) and unit in (None, its_unit):
             time = _number(base.get("bt", 0), "bt") + _number(record.get("t", 0), "t")
             value = _number(base.get("bv", 0), "bv") + _number(record["v"], "v")
-            found.append(Measured(value, time + now if time < SENML_RELATIVE else time))
+            dated = time >= SENML_RELATIVE
+            found.append(Measured(value, time if dated else now + time if time else None, dated))
             quantities.add(f"{full} ({its_unit or 'no unit'})")
     if len(quantities) > 1:
         raise InputError(f"the pack holds {', '.join(sorted(quantities)):.200}: choose one with name or unit")

@@ -9,6 +9,7 @@ from ..model.schema import Section
 
 __all__ = ["DeploySettings", "LiveSettings"]
 
+_UserName = Annotated[str, Field(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]*$")]
 _OneLine = Annotated[str, Field(pattern=r"^[^\x00-\x1f]+$")]
 
 
@@ -19,12 +20,8 @@ class DeploySettings(Section):
     port: Annotated[int, Field(strict=True, ge=1, le=65535)] = 7400  # agents on one host count up from it
     addresses: dict[str, str] = Field(default_factory=dict[str, str])  # agent id -> host or host:port
     prefix: Topic = "fieldmesh"  # of the network's MQTT topics
-    broker_ca: str | None = (
-        None  # for a broker with a certificate of its own: its authority's file, or "system"
-    )
+    broker_ca: str | None = None  # of a broker with its own certificate: a file, or "system"
     days: Annotated[int, Field(strict=True, ge=1, le=10_000)] = 1825  # for which certificates are valid
     root: _OneLine | None = None  # where the written folder will stand on the hosts
-    user: Annotated[str, Field(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]*$")] | None = (
-        None  # who runs the services
-    )
+    user: _UserName | None = None  # who runs the services
     command: _OneLine | None = None  # the path of `fieldmesh` on the hosts

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 import socket
 import ssl
 import time
@@ -113,7 +114,9 @@ class Session:
                 self._raise_if_hopeless(error)
                 lost = self._connections > before
                 brief = brief + 1 if lost and time.monotonic() - began < 2 * KEEPALIVE else 0
-                cause = "the connection was closed" if lost else str(error)
+                cause = (
+                    "the connection was closed" if lost else re.sub(r"^\[.*?\] | \(_ssl.*", "", str(error))
+                )
                 if brief >= 3:
                     cause += f', again. Does another client have the id "{self._client_id}"?'
                 complain("broker lost" if lost else "cannot reach the broker", where, cause)
@@ -193,6 +196,26 @@ class Session:
             raise RunError(
                 f"The broker at {self._broker.address} refuses {user}. Check the credentials."
             ) from None
+
+
+async def probe(broker: Broker, client_id: str) -> None:
+    """Connect once, and raise if that fails."""
+    reached = asyncio.get_running_loop().create_future()
+    running = asyncio.create_task(
+        Session(broker, client_id, []).run(lambda _: None, lambda: reached.set_result(None), give_up)
+    )
+    try:
+        await asyncio.wait([reached, running], return_when=asyncio.FIRST_COMPLETED)
+        if running.done():
+            running.result()
+    finally:
+        running.cancel()
+        await asyncio.gather(running, return_exceptions=True)
+
+
+def give_up(_event: str, where: str, cause: str) -> None:
+    """What a session that must not retry does with a complaint."""
+    raise RunError(f"Cannot reach the broker at {where}: {cause}.")
 
 
 def _heed_cancellation() -> None:

@@ -39,6 +39,7 @@ class Turn(NamedTuple):
 
     peer: int
     up: bool
+    cause: str = ""  # of going down
 
 
 class State(Enum):
@@ -88,8 +89,6 @@ class _Link:
         self.partial = bytearray()
 
     def acknowledge(self, count: int, now: float) -> None:
-        if count > self.acknowledged + len(self.queue):
-            raise PeerError("the frame acknowledges more than was sent")
         while self.acknowledged < count:
             size = len(self.queue.popleft())
             self.queued_bytes -= size
@@ -158,7 +157,7 @@ class Links:
         if link.state is State.DOWN:
             return []
         if link.queued_bytes + len(payload) > limits.LINK_BUFFER_BYTES:
-            return self._give_up(peer, now)
+            return self.give_up(peer, now, "the peer stalls: the buffer for it is full")
         if not link.queue:
             link.progressed = now
         for start in range(0, len(payload), CHUNK_BYTES):
@@ -179,11 +178,15 @@ class Links:
             raise PeerError("the roster has no link to this peer")
         if frame.session < link.peer_session:
             return []
+        # Checked before anything changes, so that a refused frame leaves the link as it was.
+        sent = link.acknowledged + len(link.queue) if frame.session == link.peer_session else 0
+        if frame.peer_session == link.session and frame.acknowledged > sent:
+            raise PeerError("the frame acknowledges more than was sent")
         events: list[Arrival | Turn] = []
         if frame.session > link.peer_session:
             if link.peer_session:
                 link.restart_stream(frame.session)
-                events += self._turn(peer, "restarted")
+                events += self._turn(peer, "restarted", "the peer stopped, restarted or gave the link up")
             link.peer_session = frame.session
             link.wants_answer = True
         if frame.wants_answer or frame.chunks or link.wants_answer:
@@ -198,7 +201,9 @@ class Links:
             self._due[peer] = None
         events += [Arrival(peer, payload) for payload in link.accept(frame.first, frame.chunks)]
         if len(link.partial) > limits.MESSAGE_BYTES:
-            events += self._give_up(peer, now)
+            events += self.give_up(
+                peer, now, f"a message is past the limit of {limits.MESSAGE_BYTES:,} bytes"
+            )
         return events
 
     def tick(self, now: float) -> tuple[list[Turn], list[int]]:
@@ -208,8 +213,10 @@ class Links:
         repeated: list[int] = []
         for peer, link in self._links.items():
             silence = now - link.heard
-            if silence > timing.timeout or (link.queue and now - link.progressed > timing.timeout):
-                turns += self._give_up(peer, now)
+            if silence > timing.timeout:
+                turns += self.give_up(peer, now, "the peer is silent")
+            elif link.queue and now - link.progressed > timing.timeout:
+                turns += self.give_up(peer, now, "the peer stalls: it acknowledges nothing")
             elif link.in_flight:
                 if now - link.sent >= min(timing.retry * 2 ** min(link.retries, 16), timing.longest_retry):
                     link.in_flight = link.flight_bytes = 0
@@ -242,22 +249,29 @@ class Links:
         self._due.clear()
         return frames
 
-    def _probe(self, peer: int, now: float) -> None:
+    def reconnected(self, peer: int, now: float) -> None:
+        """The carrier has a new way to this peer, so what it dropped need not wait for a timer."""
         link = self._links[peer]
-        link.wants_answer = True
-        link.probed = now
-        self._due[peer] = None
+        link.in_flight = link.flight_bytes = link.retries = 0
+        self._probe(peer, now)
 
-    def _give_up(self, peer: int, now: float) -> list[Turn]:
+    def give_up(self, peer: int, now: float, cause: str) -> list[Turn]:
+        """Drop the stream. The next frame tells the peer so, and offers it a new one."""
         link = self._links[peer]
         # Forgetting the peer's session lets it back in even if its clock has been set back.
         link.restart_stream(0)
         link.session += 1
         link.heard = now
         self._probe(peer, now)
-        return self._turn(peer, "silent")
+        return self._turn(peer, "silent", cause)
 
-    def _turn(self, peer: int, what: str) -> list[Turn]:
+    def _probe(self, peer: int, now: float) -> None:
+        link = self._links[peer]
+        link.wants_answer = True
+        link.probed = now
+        self._due[peer] = None
+
+    def _turn(self, peer: int, what: str, cause: str = "") -> list[Turn]:
         link = self._links[peer]
         link.state, up = TRANSITIONS[link.state, what]
-        return [] if up is None else [Turn(peer, up)]
+        return [] if up is None else [Turn(peer, up, cause)]

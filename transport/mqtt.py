@@ -7,14 +7,22 @@ from contextlib import asynccontextmanager
 from functools import partial
 
 from ..model.errors import PeerError, RunError
-from .broker import Broker, Publication, Session
+from .broker import Broker, Publication, Session, give_up
 from .carrier import REQUESTS_AT_ONCE, Receiver
 from .topics import Topics
 
 
 class MqttCarrier:
+    """A `lasting` name is claimed on the broker, so that two nodes with one id find out."""
+
     def __init__(
-        self, me: str, peers: Collection[str], broker: Broker, topics: Topics, patience: float
+        self,
+        me: str,
+        peers: Collection[str],
+        broker: Broker,
+        topics: Topics,
+        patience: float,
+        lasting: bool = True,
     ) -> None:
         self._me = me
         self._peers = peers
@@ -24,7 +32,7 @@ class MqttCarrier:
             broker,
             topics.client_id(me),
             [topics.link("+", me), topics.request("+", me, "+")],
-            presence=topics.presence(me),
+            presence=topics.presence(me) if lasting else None,
             longest_pause=min(5, patience / 8),
         )
         self._requests = 0
@@ -82,10 +90,6 @@ async def call(
     token = secrets.token_hex(8)
     session = Session(broker, topics.client_id(f"{me}.{token}"), [topics.answer(node, me, token)])
     news: asyncio.Queue[bytes] = asyncio.Queue()
-
-    def give_up(_event: str, where: str, cause: str) -> None:
-        raise RunError(f"Cannot reach the broker at {where}: {cause}.")
-
     running = asyncio.create_task(
         session.run(lambda message: news.put_nowait(message.payload), lambda: news.put_nowait(b""), give_up)
     )

@@ -26,9 +26,7 @@ def mutual(ca: Path, certificate: Path, key: Path) -> Mutual:
     return contexts
 
 
-def toward_broker(
-    ca: Path | None, certificate: Path | None = None, key: Path | None = None
-) -> ssl.SSLContext:
+def toward_broker(ca: Path | None) -> ssl.SSLContext:
     """Checks the broker's host name against `ca`, or against the system's authorities."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     # Or an agent whose id is the broker's host name could pose as the broker.
@@ -37,8 +35,6 @@ def toward_broker(
         context.load_default_certs()
     else:
         _trust(context, ca)
-    if certificate and key:
-        _present(context, certificate, key)
     return context
 
 

@@ -25,6 +25,13 @@ class Topics:
     def presence(self, node: str) -> str:
         return f"{self.prefix}/presence/{node}"
 
+    def overlaps(self, wanted: str) -> bool:
+        """Whether a topic or a filter reaches into the network's own topics."""
+        prefix = self.prefix.split("/")
+        levels = wanted.split("/")[: len(prefix) + 1]
+        kinds = ("link", "request", "answer", "presence")
+        return any(matches("/".join(levels), f"{self.prefix}/{kind}") for kind in kinds)
+
     def client_id(self, name: str) -> str:
         return f"{self.prefix.replace('/', '.')}.{name}"
 
@@ -42,6 +49,16 @@ def check_topic(topic: str, wildcards: bool = False) -> str:
             f"{topic!r:.80} is no MQTT topic: use 1 to 1,000 printable bytes, with no space at the ends."
         )
     return topic
+
+
+def matches(wanted: str, topic: str) -> bool:
+    """Whether a filter, with its wildcards, takes in a topic."""
+    pattern, levels = wanted.split("/"), topic.split("/")
+    if topic.startswith("$") and pattern[0] in ("+", "#"):
+        return False
+    if pattern[-1] == "#":
+        pattern, levels = pattern[:-1], levels[: len(pattern) - 1]
+    return len(pattern) == len(levels) and all(a in ("+", b) for a, b in zip(pattern, levels, strict=True))
 
 
 def as_level(text: str) -> str:

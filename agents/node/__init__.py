@@ -1,0 +1,1 @@
+"""A long-running node on a real network, and the API through which a gateway embeds one."""

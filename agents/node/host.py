@@ -1,0 +1,203 @@
+"""Drives one agent in real time: its links on the event loop, its work on a thread."""
+
+import asyncio
+import itertools
+import time
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+from ...model.errors import FieldmeshError, PeerError
+from ...model.sites import Sites
+from ...protocols.log import Log
+from ...protocols.messages import Failure
+from ...protocols.post import Send
+from ...transport import wire
+from ...transport.carrier import label
+from ...transport.endpoint import Complaints, Endpoint
+from ...transport.link import Arrival, Turn
+from ..agent import Agent
+from ..events import (
+    Answer,
+    Ask,
+    Delivery,
+    Epoch,
+    Handler,
+    LinkChange,
+    Observe,
+    Outcome,
+    Output,
+    Refusal,
+    Renew,
+    Report,
+    Timer,
+)
+from .setup import NodeSetup
+from .worker import Worker
+
+if TYPE_CHECKING:
+    from ..recording import Recorder
+
+_PAUSE = 0.02  # before a Timer, in which news of one fault can gather
+_OPEN_ASKS = 16
+
+Item: TypeAlias = Observe | Renew | Ask | Timer | Arrival | Turn
+
+
+class _Encoded(NamedTuple):
+    peers: tuple[int, ...]
+    payload: bytes
+
+
+class _Handled(NamedTuple):
+    item: Item
+    outputs: list[Output | _Encoded | PeerError]
+    unsettled: bool
+
+
+class Host:
+    """The public attributes mirror the agent's state, and `until` waits for them to change."""
+
+    def __init__(
+        self,
+        setup: NodeSetup,
+        log: Log,
+        request: Callable[[bytes], Awaitable[bytes]],
+        recorder: "Recorder | None",
+    ) -> None:
+        roster = setup.blueprint.roster
+        agent = Agent(setup.blueprint, setup.index)
+        self._agent: Handler = agent if recorder is None else recorder.wrap(agent)
+        self._labels = {peer: label(roster.agents[peer]) for peer in roster.neighbours[setup.index]}
+        self.complain = Complaints(log)
+        self.worker = Worker(f"fieldmesh {setup.agent}", self._work, self._absorb)
+        self.endpoint = Endpoint(
+            setup.index,
+            self._labels,
+            setup.blueprint.fingerprint,
+            setup.settings.live.timeout,
+            take=self.worker.put,
+            request=request,
+            complain=self.complain,
+            repeated=recorder and partial(recorder.retransmitted, setup.index),
+        )
+        self.epoch = 0
+        self.epoch_began = time.monotonic()
+        self.outcome: Outcome | None = None  # of the present epoch
+        self.report: Report | None = None  # the latest, of any epoch
+        self.reported_at = 0.0
+        self.counted = 0  # how many readings the agent had when it last turned to its window or sums
+        self.stopped: BaseException | None = None
+        self._observed = 0
+        self._renewals = 0  # that the agent has yet to see
+        self._timer: asyncio.TimerHandle | None = None
+        self._requests = itertools.count()
+        self._asks: dict[int, list[tuple[Answer | Refusal, Report | None]]] = {}
+        self._changed = asyncio.Event()
+
+    @property
+    def settled(self) -> bool:
+        return self.outcome is not None and not self._renewals
+
+    @property
+    def asking(self) -> bool:
+        return bool(self._asks)
+
+    def start(self) -> None:
+        """Call once the readings that the node starts with have been put to the worker."""
+        self._set_timer()
+
+    def stop(self, cause: BaseException) -> None:
+        self.stopped = self.stopped or cause
+        if self._timer is not None:
+            self._timer.cancel()
+        self._changed.set()
+
+    def renew(self, as_of: float) -> None:
+        self._renewals += 1
+        self.worker.put(Renew(as_of=as_of))
+
+    async def until(self, holds: Callable[[], bool]) -> None:
+        while self.stopped is None:
+            if holds():
+                return
+            await self._changed.wait()
+        raise self.stopped.with_traceback(None)
+
+    async def ask(self, points: Sites) -> tuple[Answer | Refusal, Report | None]:
+        """The agent's reply, and its latest report at that moment."""
+        await self.until(lambda: len(self._asks) < _OPEN_ASKS)
+        request = next(self._requests)
+        replies = self._asks[request] = []
+        self.worker.put(
+            Ask(request=request, coordinates=points.coordinates, covariates=dict(points.covariates))
+        )
+        await self.until(lambda: bool(replies))
+        return replies[0]
+
+    # On the worker's thread
+
+    def _work(self, items: list[Item]) -> list[_Handled]:
+        return [_Handled(item, self._handle(item), self._agent.unsettled) for item in items]
+
+    def _handle(self, item: Item) -> list[Output | _Encoded | PeerError]:
+        if isinstance(item, Turn):
+            outputs = self._agent.handle(LinkChange(peer=item.peer, up=item.up))
+        elif not isinstance(item, Arrival):
+            outputs = self._agent.handle(item)
+        else:
+            try:
+                outputs = self._agent.handle(Delivery(item.peer, wire.decode(item.payload)))
+            except PeerError as error:
+                return [error]
+            except (ArithmeticError, LookupError, ValueError) as error:
+                if isinstance(error, FieldmeshError):
+                    raise
+                return [PeerError(f"it caused a {type(error).__name__}: {error}")]
+        return [
+            _Encoded(out.peers, wire.encode(out.message)) if type(out) is Send else out for out in outputs
+        ]
+
+    # On the loop
+
+    def _absorb(self, batch: list[_Handled]) -> None:
+        for item, outputs, _ in batch:
+            self._note(item)
+            for output in outputs:
+                if isinstance(output, _Encoded):
+                    self.endpoint.send(*output)
+                elif isinstance(output, PeerError):
+                    assert isinstance(item, Arrival)
+                    self.complain("message refused", self._labels[item.peer], str(output))
+                else:
+                    self._show(output)
+        if batch and batch[-1].unsettled:
+            self._set_timer()
+        changed, self._changed = self._changed, asyncio.Event()
+        changed.set()
+
+    def _note(self, item: Item) -> None:
+        if isinstance(item, Arrival | Turn):
+            self.endpoint.taken(item)
+        elif isinstance(item, Observe):
+            self._observed += len(item.values)
+        elif isinstance(item, Renew):
+            self._renewals -= 1
+        elif isinstance(item, Timer):
+            self._timer = None
+            self.counted = self._observed
+
+    def _show(self, output: Output) -> None:
+        if isinstance(output, Epoch):
+            self.epoch, self.epoch_began, self.outcome = output.number, time.monotonic(), None
+        elif isinstance(output, Report):
+            self.outcome = self.report = output
+            self.reported_at = time.monotonic()
+        elif isinstance(output, Failure):
+            self.outcome = output
+        elif isinstance(output, Answer | Refusal):
+            self._asks.pop(output.request).append((output, self.report))
+
+    def _set_timer(self) -> None:
+        if self._timer is None and self.stopped is None:
+            self._timer = asyncio.get_running_loop().call_later(_PAUSE, self.worker.put, Timer())

@@ -1,0 +1,324 @@
+"""One agent on a real network, inside someone else's event loop. docs/embedding.md is the manual."""
+
+import asyncio
+import time
+from collections.abc import AsyncGenerator, Callable, Coroutine, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from numpy.typing import ArrayLike
+
+from ...model import limits
+from ...model.errors import FieldmeshError, InputError, RunError
+from ...model.sites import Sites, numbers
+from ...protocols.log import Log
+from ...protocols.messages import Failure
+from ..events import Refusal, Report
+from . import service
+from .access import open_carrier
+from .host import Host
+from .intake import Intake, Times
+from .results import Health, NetworkSummary, NodeEstimate, summarise
+from .schedule import Schedule
+from .setup import NodeSetup, load_setup
+from .store import Store
+
+if TYPE_CHECKING:
+    from ..recording import Recorder
+    from .feeds import Feeds
+
+Covariates = Mapping[str, ArrayLike] | None
+
+
+class _Stopped(RunError):
+    def __init__(self, agent: str) -> None:
+        super().__init__(f'The node of agent "{agent}" is not running. Use it inside `async with`.')
+
+
+class Node:
+    """Use as `async with Node(config) as node`.
+
+    `config` is a folder written by `fieldmesh deploy`, or the node.toml in it. `clock` gives the time, in
+    POSIX seconds, at which windows end and that readings get by default.
+    """
+
+    def __init__(
+        self,
+        config: str | PathLike[str] | NodeSetup,
+        *,
+        clock: Callable[[], float] = time.time,
+        trace: str | PathLike[str] | None = None,
+        plugins: Mapping[str, object] | None = None,
+    ) -> None:
+        self._setup = config if isinstance(config, NodeSetup) else load_setup(Path(config), plugins)
+        self._roster = self._setup.blueprint.roster
+        self._clock = clock
+        self._trace = None if trace is None else Path(trace)
+        self._log = Log(agent=self.agent)
+        self._stack: AsyncExitStack | None = None
+        self._feeds: Feeds | None = None
+        self._host: Host
+        self._intake: Intake
+
+    @property
+    def agent(self) -> str:
+        return self._setup.agent
+
+    @property
+    def sensors(self) -> tuple[str, ...]:
+        """The ids of the sensors whose readings this node takes."""
+        return tuple(self._setup.sensors())
+
+    async def __aenter__(self) -> Self:
+        if self._stack is not None:
+            raise RunError(f'The node of agent "{self.agent}" is running already.')
+        async with AsyncExitStack() as stack:
+            await self._start(stack)
+            self._stack = stack.pop_all()
+        return self
+
+    async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        stack, self._stack = self._stack, None
+        if stack is not None:
+            failure = self._host.stopped
+            await stack.aclose()
+            if failure is not None and kind is None:
+                raise failure
+
+    def observe(self, sensor: str, value: ArrayLike, time: Times = None) -> None:
+        """Take one reading or several. On return they are in the store. Any thread may call this."""
+        self._running()
+        self._intake.observe(str(sensor), value, time)
+
+    async def estimate(
+        self,
+        points: ArrayLike | None = None,
+        covariates: Covariates = None,
+        *,
+        fresh: bool | None = None,
+        timeout: float | None = 120.0,
+    ) -> NodeEstimate:
+        """The field at `points`, or at this node's sensors.
+
+        By default the network first estimates again if this node has readings that do not count yet.
+        `fresh=True` always has it do so, and `fresh=False` never.
+        """
+        host, sites = self._running(), self._sites(points, covariates)
+        accepted = self._intake.accepted
+        async with self._within(timeout):
+            await host.until(lambda: host.settled)
+            if fresh or (fresh is None and self._stale(accepted)):
+                await self._renew(self._clock())
+            return await self._answer(sites)
+
+    async def renew(self, as_of: float | None = None, *, timeout: float | None = 120.0) -> NetworkSummary:
+        """Have the whole network estimate again, on the window that ends at `as_of` (default: now)."""
+        host, window = self._running(), self._setup.blueprint.window
+        if as_of is not None:
+            as_of = float(numbers(as_of, "as_of"))
+            if window is not None and abs(as_of - self._clock()) > window:
+                raise InputError("as_of must be within one window of the node's clock.")
+        async with self._within(timeout):
+            await host.until(lambda: host.settled)
+            report = await self._renew(self._clock() if as_of is None else as_of)
+        return summarise(report.estimate, self._roster)
+
+    async def updates(
+        self, points: ArrayLike | None = None, covariates: Covariates = None
+    ) -> AsyncGenerator[NodeEstimate]:
+        """The present estimate and each later one, until the node stops. A slow reader gets only the latest."""
+        host, sites = self._running(), self._sites(points, covariates)
+        seen: Report | None = None
+        try:
+            while True:
+                await host.until(
+                    lambda last=seen: isinstance(host.outcome, Report) and host.outcome is not last
+                )
+                answer, seen = await host.ask(sites)
+                if not isinstance(answer, Refusal) and seen is not None:
+                    yield self._field(sites, answer.at_points, seen)
+                elif isinstance(answer, Refusal) and host.outcome is seen:
+                    raise _error(answer)
+        except _Stopped:
+            return
+
+    def health(self) -> Health:
+        host, names = self._running(), self._roster.agents
+        live, report = host.endpoint.live(), host.report
+        failure = host.outcome.reason if isinstance(host.outcome, Failure) else None
+        return Health(
+            agent=self.agent,
+            state="estimating" if not host.settled else "ready" if failure is None else "failed",
+            failure=failure,
+            epoch=host.epoch,
+            live_peers=[names[peer] for peer in live],
+            missing_peers=[
+                names[peer] for peer in self._roster.neighbours[self._setup.index] if peer not in live
+            ],
+            age=report and time.monotonic() - host.reported_at,
+            readings=self._intake.accepted,
+            readings_used=int(report.count.sum()) if report else 0,
+            readings_refused=self._feeds.refused if self._feeds else 0,
+            suspects=[self._roster.sensors[sensor] for sensor in report.suspects.tolist()] if report else [],
+            summary=report and summarise(report.estimate, self._roster),
+        )
+
+    async def serve_forever(self) -> None:
+        """Wait until cancelled. Raises if the node meets what it cannot mend, such as a refused password."""
+        await self._running().until(lambda: False)
+
+    # Starting and stopping
+
+    async def _start(self, stack: AsyncExitStack) -> None:
+        setup, settings = self._setup, self._setup.settings
+        peers = [self._roster.agents[peer] for peer in self._roster.neighbours[setup.index]]
+        carrier = stack.enter_context(
+            open_carrier(settings, setup.base, self.agent, peers, settings.live.timeout)
+        )
+        store = stack.enter_context(closing(Store(setup.base / settings.store if settings.store else None)))
+        self._host = host = Host(setup, self._log, self._serve, self._recorder(stack))
+        self._intake = Intake(setup, store, self._clock, host.worker.put)
+        if settings.live.sources or settings.live.results:
+            from .feeds import Feeds
+
+            self._feeds = Feeds(setup, self._intake, self._clock, self._log, host.complain)
+        tasks: list[asyncio.Task[None]] = []
+        stack.push_async_callback(self._stop, tasks)
+        tasks.append(self._spawn(host.worker.run(), tasks))
+        await asyncio.to_thread(self._intake.restore, self._log)
+        await host.until(lambda: True)  # raises if the worker has failed meanwhile
+        if setup.blueprint.window is not None:
+            host.renew(self._clock())
+        host.start()
+        jobs = [host.endpoint.run(carrier), self._keep_time()]
+        tasks += [self._spawn(job, tasks) for job in jobs]
+        if self._feeds is not None:
+            tasks.append(self._spawn(self._feeds.run(self.updates), tasks))
+        self._log.info(
+            "node started", transport=settings.transport, peers=len(peers), readings=self._intake.accepted
+        )
+
+    def _recorder(self, stack: AsyncExitStack) -> "Recorder | None":
+        if self._trace is None:
+            return None
+        from ...transport.trace.rotation import Rotation
+        from ..recording import Recorder
+
+        live = self._setup.settings.live
+        rotation = Rotation(live.trace_size, live.trace_keep)
+        return stack.enter_context(Recorder(self._trace, self._setup.blueprint, rotation=rotation))
+
+    def _spawn(self, job: Coroutine[Any, Any, None], tasks: list[asyncio.Task[None]]) -> asyncio.Task[None]:
+        def ended(task: asyncio.Task[None]) -> None:
+            error = None if task.cancelled() else task.exception()
+            while isinstance(error, BaseExceptionGroup):
+                error = error.exceptions[0]
+            if error is not None and self._host.stopped is None:
+                self._log.error("node failed", cause=str(error))
+                self._halt(error, tasks)  # half a node would keep its links up, and stall the others
+
+        task = asyncio.create_task(job, name=f"fieldmesh {self.agent}")
+        task.add_done_callback(ended)
+        return task
+
+    def _halt(self, cause: BaseException, tasks: list[asyncio.Task[None]]) -> None:
+        if self._host.stopped is None:
+            self._host.stop(cause)
+            for task in tasks:
+                task.cancel()
+
+    async def _stop(self, tasks: list[asyncio.Task[None]]) -> None:
+        self._halt(_Stopped(self.agent), tasks)
+        await asyncio.gather(*tasks, return_exceptions=True)
+        self._log.info("node stopped")
+
+    def _running(self) -> Host:
+        if self._stack is None:
+            raise _Stopped(self.agent)
+        if self._host.stopped is not None:
+            raise self._host.stopped.with_traceback(None)
+        return self._host
+
+    async def _serve(self, request: bytes) -> bytes:
+        return await service.serve(self, self._roster.sites, request)
+
+    # Estimating
+
+    async def _keep_time(self) -> None:
+        host, live = self._host, self._setup.settings.live
+        schedule = Schedule(self._setup.index, len(self._roster.agents), live, time.monotonic())
+        tidied: Report | Failure | None = None
+        while True:
+            await asyncio.sleep(min(live.every / 10, live.watchdog / 10, 1))
+            if host.outcome is not tidied:
+                tidied = host.outcome
+                self._intake.forget_old()
+            if host.outcome is not None and host.settled and not host.asking:
+                due = schedule.periodic(host.outcome, host.epoch_began, time.monotonic())
+            elif due := schedule.stalled(host.worker.idle_for):
+                self._log.warning("estimate started again", cause="it made no progress for too long")
+            if due:
+                schedule.called(time.monotonic())
+                host.renew(self._clock())
+
+    def _stale(self, accepted: int) -> bool:
+        host = self._host
+        if not isinstance(host.outcome, Report) or host.counted < accepted:
+            return True
+        as_of = host.outcome.estimate.as_of
+        return as_of is not None and as_of <= self._intake.newest < self._clock()
+
+    async def _renew(self, as_of: float) -> Report:
+        host = self._host
+        host.renew(as_of)
+        await host.until(lambda: host.settled)
+        if isinstance(host.outcome, Failure):
+            raise _error(host.outcome)
+        assert host.outcome is not None
+        return host.outcome
+
+    async def _answer(self, sites: Sites) -> NodeEstimate:
+        answer, report = await self._host.ask(sites)
+        if isinstance(answer, Refusal):
+            raise _error(self._host.outcome if isinstance(self._host.outcome, Failure) else answer)
+        assert report is not None
+        return self._field(sites, answer.at_points, report)
+
+    def _field(self, sites: Sites, values: Any, report: Report) -> NodeEstimate:
+        field = self._setup.blueprint.model.field(sites, values)
+        return NodeEstimate(**vars(field), summary=summarise(report.estimate, self._roster))
+
+    def _sites(self, points: ArrayLike | None, covariates: Covariates) -> Sites:
+        sensors = self._roster.sites
+        if points is None:
+            return sensors[self._roster.owned[self._setup.index]]
+        coordinates = numbers(points, "points").copy()  # the worker reads it later
+        if coordinates.ndim < 2 and coordinates.size in (0, len(sensors.axes)):
+            coordinates = coordinates.reshape(-1, len(sensors.axes))
+        given = {name: numbers(column, name).flatten() for name, column in (covariates or {}).items()}
+        sites = Sites.of(coordinates, given, geographic=sensors.geographic, what="points")
+        if sites.axes != sensors.axes:
+            raise InputError(f"each point needs the coordinates {', '.join(sensors.axes)}.")
+        if missing := [name for name in sensors.covariates if name not in given]:
+            raise InputError(f'the mean needs the covariate "{missing[0]}" at each point.')
+        limits.require(len(sites), limits.POINTS, "points", "Ask in parts.")
+        return Sites(sites.coordinates, sites.axes, {name: given[name] for name in sensors.covariates})
+
+    @asynccontextmanager
+    async def _within(self, seconds: float | None) -> AsyncGenerator[None]:
+        try:
+            async with asyncio.timeout(seconds):
+                yield
+        except TimeoutError:
+            missing = ", ".join(self.health().missing_peers[:10])
+            waiting = f" Peers not reached: {missing}." if missing else ""
+            raise RunError(f"The network gave no estimate in {seconds:g} s.{waiting}") from None
+
+
+def _error(fault: Failure | Refusal) -> FieldmeshError:
+    """A failed epoch is no fault of the caller's: with other readings, the next one may succeed."""
+    if isinstance(fault, Failure):
+        return RunError(f"The estimate failed: {fault.reason}")
+    return (InputError if fault.bad_input else RunError)(fault.reason)

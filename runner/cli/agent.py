@@ -1,0 +1,89 @@
+"""`fieldmesh agent`"""
+
+import signal
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ...model.errors import InputError
+from .options import Overrides, Trace
+
+if TYPE_CHECKING:
+    from ...agents.node.node import Node
+    from ...agents.node.setup import NodeSetup
+
+_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+
+
+def agent(
+    config: Annotated[
+        Path, typer.Argument(metavar="CONFIG.toml | DIR", help="What `deploy` wrote, or the config of a run.")
+    ],
+    name: Annotated[str | None, typer.Option("--id", metavar="ID", help="The agent to run.")] = None,
+    store: Annotated[
+        Path | None, typer.Option("--store", metavar="FILE", help="Keep live readings in this SQLite file.")
+    ] = None,
+    overrides: Overrides = None,
+    trace: Trace = None,
+    quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Log only warnings and errors.")] = False,
+) -> None:
+    """Run one node until SIGTERM or Ctrl-C. It logs to standard error."""
+    for number in _SIGNALS:  # also while it is still loading
+        signal.signal(number, lambda *_: sys.exit(0))
+    import asyncio
+    import logging
+
+    from ...agents.node.node import Node
+
+    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
+    logging.getLogger("fieldmesh").setLevel(logging.WARNING if quiet else logging.INFO)
+    node = Node(_setup(config, name, store, overrides or []), trace=trace)
+    # aiomqtt needs the selector loop, which is not the default on Windows.
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner, suppress(asyncio.CancelledError):
+        runner.run(_serve(node))
+
+
+async def _serve(node: "Node") -> None:
+    import asyncio
+
+    loop, task = asyncio.get_running_loop(), asyncio.current_task()
+    assert task is not None
+
+    def stop(*_: object) -> None:
+        for number in _SIGNALS:
+            signal.signal(number, signal.SIG_IGN)
+        if not loop.is_closed():
+            loop.call_soon_threadsafe(task.cancel)
+
+    for number in _SIGNALS:
+        signal.signal(number, stop)
+    async with node:
+        await node.serve_forever()
+
+
+def _setup(config: Path, name: str | None, store: Path | None, overrides: list[str]) -> "NodeSetup":
+    from dataclasses import replace
+
+    from ...agents.node.setup import load_setup
+    from ..deploy.finding import node_file
+
+    if (path := node_file(config, name)) is None:
+        from ..deploy.plan import node_setup
+
+        if name is None:
+            raise InputError(f"{config} is the config of a whole network. Say which agent to run, with --id.")
+        setup = node_setup(config, name, overrides=overrides)
+        if not setup.settings.live.sources:  # no reading can come in, so leave no file behind
+            setup = replace(setup, settings=setup.settings.model_copy(update={"store": None}))
+    elif overrides:
+        raise InputError(f"--set goes with the config of a run. Edit {path}, or deploy again with --set.")
+    else:
+        setup = load_setup(path)
+        if name not in (None, setup.agent):
+            raise InputError(f'{path} is the config of agent "{setup.agent}", not of "{name}".')
+    if store is not None:
+        setup = replace(setup, settings=setup.settings.model_copy(update={"store": str(store.absolute())}))
+    return setup

@@ -1,0 +1,29 @@
+"""`fieldmesh deploy`"""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .options import Overrides
+
+
+def deploy(
+    config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="The config of a run.")],
+    out: Annotated[Path, typer.Option("--out", metavar="DIR", help="Where the folders go.")],
+    overrides: Overrides = None,
+) -> None:
+    """Write a folder for each agent: its config, its keys and only its own readings."""
+    from ..deploy.folders import deploy as write_folders
+
+    folders, needs_broker, warnings = write_folders(config, out, overrides or ())
+    agent, folder = next(iter(folders.items()))
+    print(f"Wrote {len(folders):,} agent folder(s) into {out}. Give each host only its own.")
+    print(f"Keep {out / '_authority'} to yourself: its key can sign for any agent.\n")
+    if needs_broker:
+        print("Start the broker: ", shlex.join(["mosquitto", "-c", str(out / "_broker" / "mosquitto.conf")]))
+    print("Start each agent: ", shlex.join(["fieldmesh", "agent", str(folder)]))
+    print("Ask any of them:  ", shlex.join(["fieldmesh", "query", str(out), "--id", agent]))
+    for warning in warnings:
+        typer.echo(f"warning: {warning}", err=True)

@@ -1,0 +1,73 @@
+"""`fieldmesh query`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ...model.errors import InputError
+from .options import Overrides
+
+
+def query(
+    target: Annotated[
+        str,
+        typer.Argument(
+            metavar="DIR | CONFIG.toml | HOST:PORT",
+            help="What `deploy` wrote, an agent's folder, the config of a run, or a node with no keys.",
+        ),
+    ],
+    name: Annotated[
+        str | None, typer.Option("--id", metavar="ID", help="The node to ask. Default: the first.")
+    ] = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--at", metavar="X,Y", help="A point: its coordinates, then any covariates. Repeatable."
+        ),
+    ] = None,
+    points: Annotated[
+        Path | None, typer.Option("--points", metavar="FILE", help="A table of points.")
+    ] = None,
+    health: Annotated[bool, typer.Option("--health", help="Ask how the node is. The default.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Write JSON.")] = False,
+    fresh: Annotated[bool, typer.Option("--fresh", help="Have the network estimate again first.")] = False,
+    address: Annotated[
+        str | None, typer.Option("--address", metavar="HOST:PORT", help="Reach the node here instead.")
+    ] = None,
+    timeout: Annotated[float, typer.Option("--timeout", metavar="SECONDS", help="For an answer.")] = 60.0,
+    overrides: Overrides = None,
+) -> None:
+    """Ask a running node for the field at points, or for its health."""
+    if sum(map(bool, (at, points, health))) > 1:
+        raise InputError("give only one of --at, --points and --health.")
+    if fresh and not (at or points):
+        raise InputError("--fresh goes with --at or --points.")
+    if not 0 < timeout <= 3600:
+        raise InputError("--timeout must be above 0 and at most 3600 seconds.")
+    import asyncio
+
+    import orjson
+
+    from ...agents.node.results import Health
+    from ..deploy.finding import find_node
+    from ..deploy.querying import ask_node, describe_field, describe_health
+
+    node = find_node(target, name, address, overrides or ())
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        found = runner.run(ask_node(node, at or points, fresh, timeout))
+    if as_json:
+        content = found.model_dump() if isinstance(found, Health) else found.as_json()
+        print(orjson.dumps(content, option=orjson.OPT_INDENT_2).decode())
+    else:
+        print(describe_health(found) if isinstance(found, Health) else describe_field(found))
+    if isinstance(found, Health):
+        return
+    if found.summary.partial:
+        lost = ", ".join(found.summary.lost_agents)
+        typer.echo(f"warning: The answer is partial: it lacks agent(s) {lost:.200}.", err=True)
+    for warning in found.summary.warnings:
+        typer.echo(f"warning: {warning}", err=True)
+    if not found.summary.converged:
+        typer.echo("error: the estimate did not converge.", err=True)
+        raise typer.Exit(1)

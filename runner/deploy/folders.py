@@ -1,0 +1,191 @@
+"""Writes a deployment: a folder for each agent, and one each for the operator, the broker and the authority."""
+
+import getpass
+import os
+import secrets
+import time
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path, PurePath, PurePosixPath
+from typing import Any, NamedTuple
+
+import tomli_w
+
+from ...agents.node.settings import FORMAT, NODE_FILE, AccessSettings, NodeSettings, read_bytes
+from ...agents.node.setup import dump_readings
+from ...model.errors import InputError
+from ...transport.carrier import BROKER, DEVICES, OPERATOR, label
+from ...transport.certificates import Authority, Pair
+from ...transport.topics import parse_broker
+from ..config import load_config
+from . import mosquitto, systemd
+from .plan import Plan
+
+AUTHORITY = "_authority"
+_DEFAULT_BROKER = "mqtts://127.0.0.1:8883"
+_HEADER = "# Written by `fieldmesh deploy`, which overwrites it. Paths are relative to this file.\n"
+
+
+class Deployment(NamedTuple):
+    folders: dict[str, Path]  # by agent id
+    needs_broker: bool
+    warnings: list[str]
+
+
+def deploy(
+    config: str | PathLike[str], out: str | PathLike[str], overrides: Sequence[str] = ()
+) -> Deployment:
+    """What `fieldmesh deploy` does. In a folder written before, it keeps the authority, passwords and stores."""
+    plan = Plan(load_config(Path(config), overrides))
+    try:
+        return _Writer(plan, Path(out)).write()
+    except OSError as error:
+        raise InputError(f"{error.filename or out}: {error.strerror}.") from None
+
+
+class _Writer:
+    def __init__(self, plan: Plan, out: Path) -> None:
+        run = plan.config.settings
+        self._plan = plan
+        self._out = out
+        self._deploy = run.deploy
+        self._root: PurePath = PurePosixPath(run.deploy.root) if run.deploy.root else out.absolute()
+        if run.deploy.root and not self._root.is_absolute():
+            raise InputError(f"{plan.config.source}: deploy.root must be an absolute path.")
+        self._user = run.deploy.user or getpass.getuser()
+        self._broker = run.network.broker or _DEFAULT_BROKER
+        feeds = bool(run.live.sources or run.live.results) and run.live.broker is None
+        self._needs_broker = run.network.transport == "mqtt" or feeds
+        if self._needs_broker and not run.network.broker and not all(at.loopback for at in plan.addresses):
+            raise InputError(f"{plan.config.source}: agents on other hosts need network.broker to find it.")
+        self._settings = plan.settings(None)  # refuses a bad broker before anything is written
+        self._passwords: dict[str, str] = {}
+        self._copies, self._plugins = self._gather()
+        kept = [out / AUTHORITY / name for name in ("ca.pem", "ca-key.pem")]
+        known = any(path.exists() for path in kept)
+        self._authority = Authority(Pair(*map(read_bytes, kept))) if known else Authority.create()
+
+    def write(self) -> Deployment:
+        plan = self._plan
+        folders = {agent: self._folder(label(agent)) for agent in plan.agents}
+        if len({folder.stat().st_ino for folder in folders.values()}) < len(folders):
+            raise InputError(
+                f"{self._out}: some agents' ids differ only in case, and this disk ignores case."
+            )
+        _write(self._folder(AUTHORITY) / "ca-key.pem", self._authority.pair.key, secret=True)
+        _write(self._folder(AUTHORITY) / "ca.pem", self._authority.pair.certificate)
+        network = plan.blueprint.record().model_dump_json().encode()
+        for agent, folder in enumerate(folders.values()):
+            self._write_agent(agent, folder, network)
+        operator = self._access(self._folder(OPERATOR), self._settings)
+        _write(self._out / OPERATOR / NODE_FILE, _HEADER + tomli_w.dumps(operator))
+        self._write_broker(self._folder(BROKER))
+        return Deployment(folders, self._needs_broker, self._warnings(set(folders.values())))
+
+    def _write_agent(self, agent: int, folder: Path, network: bytes) -> None:
+        plan, settings = self._plan, self._plan.settings(agent)
+        content = self._access(folder, settings)
+        if not (own := plan.addresses[agent]).loopback:
+            # The address that peers dial may be a router's, so listen on all of this host's.
+            content["tcp"]["listen"] = f"{'[::]' if ':' in own.host else '0.0.0.0'}:{own.port}"
+        content |= {"network": "network.json", "store": settings.store}
+        _write(folder / "network.json", network)
+        if (readings := plan.readings(agent)) is not None:
+            content["readings"] = "readings.json"
+            _write(
+                folder / "readings.json", dump_readings(readings, plan.blueprint.roster.sensors), secret=True
+            )
+        else:
+            (folder / "readings.json").unlink(missing_ok=True)
+        if settings.valid_range:
+            content["valid_range"] = settings.valid_range
+        content["live"] = settings.live.model_dump(exclude_none=True)
+        content["live"] |= {key: f"live-{key}" for key in ("ca", "password_file") if key in content["live"]}
+        if self._plugins:
+            content["plugins"] = self._plugins
+        for name, copy in self._copies.items():
+            _write(folder / name, copy, secret=name == "live-password_file")
+        _write(folder / NODE_FILE, _HEADER + tomli_w.dumps(content))
+        unit = systemd.unit(
+            folder.name, self._root / folder.name / NODE_FILE, self._user, self._deploy.command
+        )
+        _write(folder / f"fieldmesh-{folder.name}.service", unit)
+
+    def _access(self, folder: Path, settings: NodeSettings) -> dict[str, Any]:
+        """Write the keys and the password of the folder's owner, and give the settings that name them."""
+        self._write_keys(folder)
+        _write(folder / "ca.pem", self._authority.pair.certificate)
+        given = settings.model_dump(include=set(AccessSettings.model_fields), exclude_none=True)
+        given["tcp"]["tls"] = {"ca": "ca.pem", "certificate": "certificate.pem", "key": "key.pem"}
+        given["mqtt"] |= {"broker": self._broker, "username": folder.name, "password_file": "password"}
+        self._write_password(folder / "password", folder.name)
+        if self._deploy.broker_ca is None:
+            given["mqtt"]["ca"] = "ca.pem"
+        elif self._deploy.broker_ca != "system":
+            given["mqtt"]["ca"] = "broker-ca.pem"
+            _write(folder / "broker-ca.pem", self._copies["broker-ca.pem"])
+        return given | {"format": FORMAT}
+
+    def _write_broker(self, folder: Path) -> None:
+        address, secure = parse_broker(self._broker)
+        if secure:
+            self._write_keys(folder, address.host)
+        self._write_password(self._folder(DEVICES) / "password", DEVICES)
+        _write(self._out / DEVICES / "ca.pem", self._authority.pair.certificate)
+        _write(folder / "passwords", mosquitto.password_file(self._passwords), secret=True)
+        _write(folder / "acl", mosquitto.acl(self._plan), secret=True)
+        _write(
+            folder / "mosquitto.conf", mosquitto.configuration(self._broker, self._root / BROKER, self._user)
+        )
+
+    def _write_keys(self, folder: Path, host: str | None = None) -> None:
+        pair = self._authority.issue(folder.name, self._deploy.days, host)
+        _write(folder / "key.pem", pair.key, secret=True)
+        _write(folder / "certificate.pem", pair.certificate)
+
+    def _write_password(self, path: Path, user: str) -> None:
+        self._passwords[user] = (path.exists() and path.read_text().strip()) or secrets.token_hex(20)
+        _write(path, self._passwords[user] + "\n", secret=True)
+
+    def _gather(self) -> tuple[dict[str, bytes], dict[str, str]]:
+        """The files that the config names and every node needs, and the table of plug-ins that finds them."""
+        run, base = self._plan.config.settings, self._plan.config.base
+        ca = None if run.deploy.broker_ca == "system" else run.deploy.broker_ca
+        named = {"broker-ca.pem": ca, "live-ca": run.live.ca, "live-password_file": run.live.password_file}
+        copies = {name: read_bytes(base / path) for name, path in named.items() if path}
+        plugins = dict(run.plugins)
+        for number, (name, reference) in enumerate(run.plugins.items()):
+            source, _, attribute = reference.rpartition(":")
+            if source.endswith(".py"):
+                code, target = read_bytes(base / source), f"plugins/{Path(source).name}"
+                if copies.get(target, code) != code:
+                    target = f"plugins/{number}/{Path(source).name}"
+                copies[target], plugins[name] = code, f"{target}:{attribute}"
+        return copies, plugins
+
+    def _folder(self, name: str) -> Path:
+        self._out.mkdir(parents=True, exist_ok=True)
+        (self._out / name).mkdir(0o700, exist_ok=True)
+        return self._out / name
+
+    def _warnings(self, written: set[Path]) -> list[str]:
+        data, window = self._plan.data, self._plan.blueprint.window
+        warnings = list(data.warnings)
+        if window is not None and data.time is not None and (old := (data.time < time.time() - window).sum()):
+            warnings.append(f"{old:,} of the readings are older than live.window, so they will not count.")
+        found = {path.parent for path in self._out.glob(f"*/{NODE_FILE}")}
+        if stale := sorted(folder.name for folder in found - written - {self._out / OPERATOR}):
+            warnings.append(f"These folders belong to no agent of this config: {', '.join(stale):.200}.")
+        return warnings
+
+
+def _write(path: Path, content: str | bytes, secret: bool = False) -> None:
+    """Whole or not at all, and a secret is never open to others, not even for a moment."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.new")
+    draft.unlink(missing_ok=True)
+    with open(
+        draft, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if secret else 0o644)
+    ) as file:
+        file.write(content.encode() if isinstance(content, str) else content)
+    draft.replace(path)

@@ -1,0 +1,143 @@
+"""Who runs where, and with which readings."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+
+from ...agents.events import Observe
+from ...agents.node.access import require_secure
+from ...agents.node.settings import MqttSettings, NodeSettings, TcpSettings
+from ...agents.node.setup import NodeSetup, index_of
+from ...model.arrays import runs
+from ...model.errors import InputError
+from ...model.schema import parse, suggest
+from ...transport.carrier import Address, label
+from ...transport.topics import Topics
+from ..config import Config, load_config
+from ..job import build_blueprint, load_data
+
+
+class Plan:
+    """All that follows from a run's config for its nodes, short of keys and files."""
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self.data = load_data(config)
+        self.blueprint = build_blueprint(config, self.data, config.settings.live.window)
+        self.agents = self.blueprint.roster.agents
+        with config.blamed():
+            self.blueprint.model.to_scale(self.data.value)
+            self.addresses = self._place()
+            self._check_live()
+        self._rows = dict(runs(self.blueprint.roster.owner[self.data.sensor]))
+
+    def readings(self, agent: int) -> Observe | None:
+        if (rows := self._rows.get(agent)) is None:
+            return None
+        times = self.data.time
+        timed = times[rows] if times is not None and self.blueprint.window is not None else None
+        return Observe(sensors=self.data.sensor[rows], values=self.data.value[rows], times=timed)
+
+    def sensors(self, agent: int) -> list[str]:
+        roster = self.blueprint.roster
+        return [roster.sensors[sensor] for sensor in roster.owned[agent].tolist()]
+
+    def settings(self, agent: int | None) -> NodeSettings:
+        """Of an agent, or of the operator, with no keys yet, and with the paths of the run's config."""
+        run = self.config.settings
+        known = (
+            range(len(self.agents)) if agent is None else (agent, *self.blueprint.roster.neighbours[agent])
+        )
+        own = set(() if agent is None else self.sensors(agent))
+        sources = tuple(
+            source for source in run.live.sources if source.sensor in own or source.sensor is None
+        )
+        return NodeSettings(
+            agent=None if agent is None else self.agents[agent],
+            transport="mqtt" if run.network.transport == "mqtt" else "tcp",
+            tcp=TcpSettings(addresses={self.agents[each]: str(self.addresses[each]) for each in known}),
+            mqtt=self._mqtt,
+            valid_range=run.data and run.data.valid_range,
+            live=run.live.model_copy(update={"sources": sources}),
+            plugins=run.plugins,
+        )
+
+    @cached_property
+    def _mqtt(self) -> MqttSettings:
+        return mqtt_settings(self.config)
+
+    def _place(self) -> list[Address]:
+        deploy = self.config.settings.deploy
+        for agent in deploy.addresses:
+            index_of(agent, self.agents, "deploy.addresses")
+        wanted = [
+            Address.parse(
+                _bracketed(deploy.addresses.get(agent, deploy.host).replace("{agent}", label(agent))), 0
+            )
+            for agent in self.agents
+        ]
+        taken = Counter(address for address in wanted if address.port)
+        if twice := [address for address, count in taken.items() if count > 1]:
+            raise InputError(f"deploy: two agents have the address {twice[0]}.")
+        following: dict[str, int] = {}
+        for agent, (host, port) in enumerate(wanted):
+            if not port:
+                port = following.get(host, deploy.port)
+                while Address(host, port) in taken:
+                    port += 1
+                if port > 65535:
+                    raise InputError(f"deploy.port: the agents on {host} need ports past 65535. Lower it.")
+                wanted[agent], following[host] = Address(host, port), port + 1
+        return wanted
+
+    def _check_live(self) -> None:
+        live, sensors = self.config.settings.live, self.blueprint.roster.sensors
+        if live.window is not None and len(self.data.value) and self.data.time is None:
+            raise InputError("live.window needs the time of each reading, and the readings have none.")
+        known = set(sensors) if live.sources else set[str]()
+        for source in live.sources:
+            if source.sensor is not None and source.sensor not in known:
+                advice = suggest(source.sensor, list(sensors[:20]))
+                raise InputError(f'live.sources: there is no sensor "{source.sensor}". {advice}')
+        topics = Topics(self.config.settings.deploy.prefix)
+        for topic in (*(source.topic for source in live.sources), *filter(None, [live.results])):
+            if topics.overlaps(topic):
+                raise InputError(
+                    f'live: "{topic}" reaches into the network\'s own topics under "{topics.prefix}".'
+                )
+
+
+def mqtt_settings(config: Config) -> MqttSettings:
+    deploy, broker = config.settings.deploy, config.settings.network.broker
+    given = {"prefix": deploy.prefix, "ca": None if deploy.broker_ca == "system" else deploy.broker_ca}
+    settings = parse(
+        MqttSettings, given | ({"broker": broker} if broker else {}), f"{config.source}: network"
+    )
+    with config.blamed():
+        require_secure(settings.broker)
+    return settings
+
+
+def node_setup(
+    config: str | PathLike[str],
+    agent: str,
+    *,
+    store: str | PathLike[str] | None = None,
+    overrides: Sequence[str] = (),
+) -> NodeSetup:
+    """What `Node` needs to run one agent straight from a run's config, with no keys, and so on loopback.
+
+    Its readings are kept in `store`; by default in a folder beside the config, named after it.
+    """
+    path = Path(config)
+    plan = Plan(load_config(path, overrides))
+    index = index_of(agent, plan.agents, str(path))
+    kept = path.with_suffix(".state") / f"{label(agent)}.sqlite" if store is None else Path(store)
+    settings = plan.settings(index).model_copy(update={"store": str(kept.absolute())})
+    return NodeSetup(settings, plan.config.base.absolute(), plan.blueprint, index, plan.readings(index))
+
+
+def _bracketed(host: str) -> str:
+    return f"[{host}]" if host.count(":") > 1 and not host.startswith("[") else host

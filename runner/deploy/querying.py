@@ -1,0 +1,79 @@
+"""Puts a user's question to a running node, and its answer into words."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ...agents.node.access import open_call
+from ...agents.node.results import Health, NodeEstimate
+from ...agents.node.service import Client
+from ...model.errors import InputError
+from ...model.sites import GEOGRAPHIC, Sites
+from .finding import Target
+
+_SLACK = 2.0  # so that the node's own word on a timeout, which says more, comes first
+
+
+async def ask_node(
+    node: Target, points: list[str] | Path | None, fresh: bool, timeout: float
+) -> Health | NodeEstimate:
+    async with open_call(node.settings, node.base, node.agent, timeout + _SLACK, node.address) as ask:
+        health, axes, covariates = await Client(ask).describe()
+    if points is None:
+        return health
+    if isinstance(points, Path):
+        from ..inputs.points import load_points
+
+        sites = load_points(points, None, axes, covariates)
+    else:
+        sites = parse_points(points, axes, covariates)
+    # A call of its own, because a node hangs up on a client that is silent while it reads a long file.
+    async with open_call(node.settings, node.base, node.agent, timeout + _SLACK, node.address) as ask:
+        return await Client(ask).estimate(sites, fresh, timeout)
+
+
+def parse_points(texts: list[str], axes: tuple[str, ...], covariates: tuple[str, ...]) -> Sites:
+    names = (*axes, *covariates)
+    rows: list[list[float]] = []
+    for text in texts:
+        try:
+            rows.append([float(word) for word in text.replace(",", " ").split()])
+        except ValueError:
+            rows.append([])
+        if len(rows[-1]) != len(names):
+            raise InputError(f"--at {text}: a point of this network is the numbers {','.join(names)}.")
+    table = np.array(rows)
+    columns = dict(zip(covariates, table[:, len(axes) :].T, strict=True))
+    return Sites.of(table[:, : len(axes)], columns, geographic=axes == GEOGRAPHIC, what="--at")
+
+
+def describe_field(found: NodeEstimate) -> str:
+    columns = [
+        [name, *(f"{value:.{12 if name in found.points.axes else 7}g}" for value in column)]
+        for name, column in found.columns().items()
+    ]
+    widths = [max(map(len, column)) for column in columns]
+    rows = zip(*columns, strict=True)
+    return "\n".join(
+        "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows
+    )
+
+
+def describe_health(health: Health) -> str:
+    lines = {
+        "agent": health.agent,
+        "state": health.state + (f": {health.failure}" if health.failure else ""),
+        "epoch": str(health.epoch),
+        "live peers": ", ".join(health.live_peers) or "none",
+        "missing peers": ", ".join(health.missing_peers) or "none",
+        "readings": f"{health.readings:,} taken, {health.readings_used:,} in the estimate, "
+        f"{health.readings_refused:,} refused",
+        "estimate": "none yet",
+    }
+    if (summary := health.summary) is not None:
+        state = "converged" if summary.converged else "not converged"
+        lines["estimate"] = f"{health.age:.1f} s old, {state}, from {summary.sensors_used:,} sensor(s)"
+        lines["partial"] = f"it lacks agent(s) {', '.join(summary.lost_agents)}" if summary.partial else ""
+        lines["suspects"] = ", ".join(health.suspects)
+        lines["warnings"] = " ".join(summary.warnings)
+    return "\n".join(f"{name:<15}{text}" for name, text in lines.items() if text)
