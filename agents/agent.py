@@ -12,7 +12,7 @@ from ..protocols.estimate import Posterior, estimate
 from ..protocols.log import Log
 from ..protocols.messages import Failure, Message, News, Relay, Routed, Share, Step, ZQuery, ZReply
 from ..protocols.neighbourhood import Neighbourhood
-from ..protocols.post import Fanout, Post, Route, Send
+from ..protocols.post import Fanout, Post, Route, Send, Witness
 from ..protocols.prediction import box_of, reply
 from ..protocols.view import View
 from .answers import answer, report
@@ -50,6 +50,7 @@ class Agent:
         self._hint: dict[str, float] = {}
         self._asks: dict[int, Ask] = {}
         self._out: list[Output] = []
+        self.witness: Witness | None = None  # see `Post.pin`
         if checkpoint is not None:
             self._view.merge(checkpoint.view, restoring=True)
             self._view.mark_sent(but=checkpoint.unsent)
@@ -200,6 +201,7 @@ class Agent:
     # Work
 
     async def _estimate(self) -> None:
+        self._post.witness = self.witness
         blueprint, renewal = self.blueprint, self._view.renewal
         mesh = blueprint.mesh(self.index, self._view.broken_links())
         net = Neighbourhood(self._post, mesh, blueprint.layout_of(mesh), blueprint.consensus)

@@ -75,7 +75,13 @@ class Factorised:
         factor, info = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
         if info:
             raise not_positive_definite()
+        self._whole = factor
         self._factor = np.asfortranarray(factor[-tile.reaching :, -tile.reaching :])
+
+    def solve(self, right: Matrix) -> Matrix:
+        """The rows of A⁻¹B at the reaching sensors, for B given on all of the tile's."""
+        half = blas.dtrsm(1.0, self._whole, right, lower=1)[-len(self._factor) :]
+        return blas.dtrsm(1.0, self._factor, half, lower=1, trans_a=1)
 
     def explained(self, k: Matrix) -> Vector:
         """kᵀA⁻¹k for each row k, given on the reaching sensors."""

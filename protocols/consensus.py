@@ -5,7 +5,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from ..model.arrays import Array, Indices
+from ..model.arrays import Array, Indices, distinct
 from .mesh import Mesh
 from .messages import Members, Partial
 from .post import Post, Send
@@ -24,7 +24,7 @@ async def network_sum(post: Post, mesh: Mesh, consensus: Consensus, values: Arra
 
 async def network_union(post: Post, mesh: Mesh, consensus: Consensus, members: Indices) -> Indices:
     spread = _over_tree if consensus == "tree" else _flood
-    return await spread(post, mesh, Members, members, lambda sets: np.unique(np.concatenate(sets)))
+    return await spread(post, mesh, Members, members, lambda sets: distinct(np.concatenate(sets)))
 
 
 async def _swap(

@@ -72,6 +72,8 @@ class Channel:
 
     async def exchange(self, values: Array) -> Array:
         """Give a row for each own sensor; get a row for each of `sensors`. The values must be finite."""
+        if self._parcels or self._due.origins:
+            values = self.net.post.pin(values)
         parcels = [(values.take(rows, axis=0), fanout) for rows, fanout in self._parcels]
         received = await _swap(self.net.post, parcels, self._due, values.shape[1:])
         return np.concatenate([values, *received]) if received else values

@@ -29,13 +29,13 @@ class Neighbourhood:
         """The sum over all agents, with the same bits at each. Gossip gives it to about 1e-12."""
         if not np.isfinite(values).all():
             raise RunError("the arithmetic overflowed. Check the scale of the readings against the model's.")
-        return await network_sum(self.post, self.mesh, self.consensus, values)
+        return await network_sum(self.post, self.mesh, self.consensus, self.post.pin(values))
 
-    async def union(self, sensors: Indices) -> Indices:
-        """The sensors that any agent names, rising."""
-        named = await network_union(self.post, self.mesh, self.consensus, sensors)
-        if named.max(initial=-1) >= len(self.layout):
-            raise PeerError("a peer named a sensor that does not exist.")
+    async def union(self, members: Indices, bound: int | None = None) -> Indices:
+        """All that any agent names, rising: sensors, or else other numbers below `bound`."""
+        named = await network_union(self.post, self.mesh, self.consensus, members)
+        if named.max(initial=-1) >= (len(self.layout) if bound is None else bound):
+            raise PeerError("a peer named a sensor or an entry that does not exist.")
         return named
 
     def without(self, sensors: Indices) -> "Neighbourhood":

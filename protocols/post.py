@@ -5,17 +5,19 @@ when their messages are in. So their course depends on what arrives, never on wh
 """
 
 import types
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from operator import attrgetter
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from ..model import limits
+from ..model.arrays import Array
 from ..model.errors import PeerError
 from .log import Log
 from .messages import Message, Relay, Routed, Step, ZReply
 
 M = TypeVar("M", bound=Step | ZReply)
 Route: TypeAlias = tuple[int, ...]
+Witness: TypeAlias = Callable[[Array], Array]
 _ROUND, _SHAPE = attrgetter("round"), attrgetter("values.shape")
 _REPLY_SHAPES = attrgetter("z.shape", "noise.shape", "weights.shape", "carried.shape")
 
@@ -78,6 +80,14 @@ class Post:
         self._awaited: dict[int, int] = {}  # box -> how many messages
         self._relayed_round: dict[int, int] = {}
         self._held = 0
+        self.witness: Witness | None = None
+
+    def pin(self, values: Array) -> Array:
+        """What goes into an exchange or a sum. A recorder notes it, and a replay puts the recorded bits in its place.
+
+        Otherwise, in an iteration with recorded peers, another machine's rounding would grow without bound.
+        """
+        return values if self.witness is None else self.witness(values)
 
     def next_step(self) -> int:
         self.step += 1

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..model.arrays import Indices, Matrix, Vector, distinct, runs
 from ..model.errors import PeerError
+from ..model.means.tensor import TensorPrior
 from ..model.sites import Sites
 from ..model.tiles import Factorised, Tile, tiles
 from .estimate import Posterior
@@ -115,7 +116,9 @@ class _MapStep:
         sensors: Indices,
     ) -> None:
         self._nearby = posterior.nearby
-        self._fit = posterior.fit
+        self._sites = posterior.layout.sites
+        self._fit = fit = posterior.fit
+        self._covariance = fit.prior.covariance if isinstance(fit.prior, TensorPrior) else fit.covariance
         self._known = known
         self._anchors = anchors, known.carried[np.searchsorted(known.sensors, anchors)]
         self._places = places
@@ -130,13 +133,14 @@ class _MapStep:
         rows = np.searchsorted(known.sensors, tile.sensors)
         factorised = Factorised(self._nearby, tile, known.noise[rows])
         reaching, rows = tile.sensors[-tile.reaching :], rows[-tile.reaching :]
-        sources, z, weights = self._nearby.positions[reaching], known.z[rows], known.weights[rows]
+        columns, weights = self._weights(tile, factorised, rows)
+        sources, z = self._nearby.positions[reaching], known.z[rows]
         self._unreached[tile.members] = False
         for members in _batches(tile.members):
             k = kernel.between(self._positions[members], sources)
             prior_mean, gradient = self._fit.prior.at(self._places[members], *self._anchors)
             points = int(np.searchsorted(members, self._points))
-            plugin, u, precision = np.empty(len(k)), gradient - k @ weights, np.zeros(len(k))
+            plugin, u, precision = np.empty(len(k)), gradient[:, columns] - k @ weights, np.zeros(len(k))
             if points:
                 plugin[:points] = kernel.variance - factorised.explained(k[:points])
             if points < len(k):
@@ -148,20 +152,31 @@ class _MapStep:
                 inverse, noise = factorised.inverse_diagonal(at), known.noise[rows[at]]
                 plugin[points:] = noise * (1 - noise * inverse)
                 u[points:] = noise[:, None] * weights[at]
-                left = inverse - self._of_gamma(weights[at])
+                left = inverse - self._of_gamma(weights[at], columns)
                 precision[points:] = np.where(left > 1e-6 * inverse, left, 0)
-            columns = prior_mean, prior_mean - k @ z, np.maximum(plugin, 0), self._of_gamma(u), precision
-            self.values[members] = np.array(columns).T
+            of_gamma = self._of_gamma(u, columns)
+            found = prior_mean, prior_mean - k @ z, np.maximum(plugin, 0), of_gamma, precision
+            self.values[members] = np.array(found).T
 
     def fill_unreached(self) -> None:
         for members in _batches(np.flatnonzero(self._unreached)):
             prior_mean, gradient = self._fit.prior.at(self._places[members], *self._anchors)
             self.values[members, :2] = prior_mean[:, None]
             self.values[members, 2] = self._nearby.kernel.variance
-            self.values[members, 3] = self._of_gamma(gradient)
+            columns = gradient.any(axis=0).nonzero()[0]
+            self.values[members, 3] = self._of_gamma(gradient[:, columns], columns)
 
-    def _of_gamma(self, u: Matrix) -> Vector:
-        return np.maximum(np.einsum("ij,ij->i", u @ self._fit.covariance, u), 0)
+    def _weights(self, tile: Tile, factorised: Factorised, rows: Indices) -> tuple[Indices, Matrix]:
+        """The parameters that matter in a tile, and A⁻¹J for those at its reaching sensors."""
+        prior = self._fit.prior
+        if not isinstance(prior, TensorPrior):
+            return np.arange(len(self._covariance)), self._known.weights[rows]
+        basis = prior.spline.basis(self._sites[tile.sensors])
+        columns = distinct(np.append(basis.indices, prior.spline.basis(self._places[tile.members]).indices))
+        return columns, factorised.solve(basis[:, columns].toarray())
+
+    def _of_gamma(self, u: Matrix, columns: Indices) -> Vector:
+        return np.maximum(np.einsum("ij,ij->i", u @ self._covariance[columns[:, None], columns], u), 0)
 
 
 def _batches(members: Indices) -> list[Indices]:

@@ -41,6 +41,13 @@ def make_grid(settings: PredictSettings, sensors: Sites) -> tuple[Sites, tuple[i
             raise InputError(f"predict.{key} needs an entry for each coordinate: {', '.join(sensors.axes)}.")
     bounds = np.array(settings.bounds) if settings.bounds else _extent(sensors)
     shape = grid or _square_cells(bounds, sensors.geographic)
+    if grid is None and settings.bounds is None and len(shape) > 1 and not sensors.geographic:
+        # Exactly square, as raster formats want: the shorter sides grow by less than a cell.
+        lengths = bounds[:, 1] - bounds[:, 0]
+        step = lengths.max() / (shape[lengths.argmax()] - 1)
+        cells = np.ceil(lengths / step - 1e-9).clip(1)
+        bounds += np.outer(cells * step - lengths, [-0.5, 0.5])
+        shape = tuple(int(count) + 1 for count in cells)
     limits.require(math.prod(shape), limits.POINTS, "points", "Make predict.grid coarser.")
     axes = [
         np.linspace(*ends, size) if size > 1 else ends.mean()[None]

@@ -47,15 +47,16 @@ def config_snippet(summary: Summary) -> list[str]:
 
 
 def _parameters(summary: Summary) -> list[str]:
-    shown = list(summary.hyperparameters.items())[:_SHOWN_PARAMETERS]
+    shown = list(summary.hyperparameters.items())
+    shown = shown if len(shown) <= _SHOWN_PARAMETERS else shown[:6]
     width = max((len(name) for name, _ in shown), default=0)
     lines = ["Parameters of the mean, with standard errors:"] if shown else []
     for name, value in shown:
-        error = summary.standard_errors.get(name)
-        lines.append(
-            f"  {name:<{width}}  {value:>15.9g}  "
-            + ("(not determined)" if error is None else f"± {error:.3g}")
-        )
+        line = f"  {name:<{width}}  {value:>15.9g}"
+        if name in summary.standard_errors:
+            error = summary.standard_errors[name]
+            line += "  (not determined)" if error is None else f"  ± {error:.3g}"
+        lines.append(line)
     if hidden := len(summary.hyperparameters) - len(shown):
         lines.append(f"  and {hidden:,} more, in summary.json")
     return lines
