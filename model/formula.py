@@ -1,6 +1,8 @@
 """Formulas that users write, parsed from a whitelist. Nothing in them is ever run as Python."""
 
 import ast
+import keyword
+import re
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, TypeAlias
 
@@ -8,6 +10,7 @@ import numpy as np
 
 from . import limits
 from .arrays import Array, Vector
+from .dual import Dual
 from .errors import InputError, LimitError
 from .schema import suggest
 from .sites import Sites
@@ -41,12 +44,15 @@ class Formula:
     def __init__(self, text: str) -> None:
         limits.require(len(text), limits.FORMULA_LENGTH, "characters in a formula", "Shorten it.")
         self.text = " ".join(text.split())
+        self.shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
         self.names: list[str] = []
         try:
             tree = ast.parse(self.text, mode="eval")
         except (SyntaxError, ValueError) as error:
             if "too many nested" in str(error):
                 raise self._too_deep() from None
+            if reserved := [word for word in re.findall(r"\w+", self.text) if keyword.iskeyword(word)]:
+                raise self._error(f'cannot be read: "{reserved[0]}" is a reserved word.') from None
             raise self._error(f"cannot be read: {getattr(error, 'msg', error)}.") from None
         except (RecursionError, MemoryError):
             raise self._too_deep() from None
@@ -56,6 +62,12 @@ class Formula:
         """Its value, broadcast over the arrays given. It may be NaN or infinite."""
         with np.errstate(all="ignore"):
             return np.asarray(self._term(values))
+
+    def differentiate(self, values: Values, parameters: Values) -> Dual:
+        """Its value and its exact slope by each parameter, broadcast like the value."""
+        with np.errstate(all="ignore"):
+            found = self._term({**values, **{name: Dual(v, {name: 1.0}) for name, v in parameters.items()}})
+        return found if isinstance(found, Dual) else Dual(found, {})
 
     def at(self, sites: Sites) -> Vector:
         """Its value at each site, for a formula with no parameters."""
@@ -102,8 +114,7 @@ class Formula:
         return lambda values: function(*(term(values) for term in terms))
 
     def _error(self, fault: str) -> InputError:
-        shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
-        return InputError(f'the formula "{shown}" {fault}')
+        return InputError(f'the formula "{self.shown}" {fault}')
 
     def _too_deep(self) -> LimitError:
         return LimitError(f"a formula is nested past the limit of {limits.FORMULA_DEPTH} levels. Flatten it.")

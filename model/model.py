@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .arrays import Matrix, Vector
+from .checks import check_nonlinear_mean, check_own_family
 from .errors import InputError
 from .field import BAND, Field
 from .kernels import FAMILIES, Covariance, Family, Kernel
-from .means.linear import check_linear_mean
+from .means.linear import LINEAR_KINDS, check_linear_mean
+from .plugins import ExplicitMean, ImplicitMean, KernelFamily
 from .schema import suggest
 from .settings import ModelSettings
 from .sites import Sites
@@ -26,9 +28,26 @@ class Model:
         return None if name is None else self.family_named(name)
 
     def family_named(self, name: str) -> Family:
-        if name not in FAMILIES:
-            raise InputError(f'kernel.family: "{name}" is unknown. {suggest(name, list(FAMILIES))}')
-        return FAMILIES[name]
+        if name in FAMILIES:
+            return FAMILIES[name]
+        if name not in self.plugins:
+            known = [*FAMILIES, *(key for key, own in self.plugins.items() if isinstance(own, KernelFamily))]
+            raise InputError(
+                f'kernel.family: "{name}" is unknown. {suggest(name, known)} If it is your own: {_supply(name)}'
+            )
+        if not isinstance(own := self.plugins[name], KernelFamily):
+            raise InputError(_wrong_type("kernel.family", name, own, "KernelFamily"))
+        return Family(name, own.profile, own.max_dimension, own.product)
+
+    def mean_plugin(self) -> ExplicitMean | ImplicitMean | None:
+        """The user's own mean, if the settings name one."""
+        if (name := self.settings.mean.plugin) is None:
+            return None
+        if name not in self.plugins:
+            raise InputError(f'mean.plugin: there is no plug-in "{name}". To supply it: {_supply(name)}')
+        if not isinstance(own := self.plugins[name], ExplicitMean | ImplicitMean):
+            raise InputError(_wrong_type("mean.plugin", name, own, "ExplicitMean or ImplicitMean"))
+        return own
 
     def covariance(self) -> Covariance | None:
         """The kernel and the noise, if the user left nothing for the network to estimate."""
@@ -41,12 +60,23 @@ class Model:
 
     def check(self, sensors: Sites) -> None:
         """Refuse a model that does not suit these sensors, before any agent starts."""
-        self.family()
+        mean, family = self.settings.mean, self.family()
+        for name in self.plugins.keys() & FAMILIES:
+            raise InputError(f'plugins: "{name}" is the name of a built-in kernel. Choose another.')
+        if family is not None and family.name not in FAMILIES:
+            check_own_family(family, sensors)
         if self.settings.kernel.anisotropy is not None and len(sensors.axes) == 1:
             raise InputError("kernel.anisotropy needs two or three coordinates, and the sensors have one.")
-        for formula in self.settings.mean.formulas():
-            formula.require([*sensors.variables(), *(self.settings.mean.parameters or {})])
-        check_linear_mean(self.settings.mean, sensors)
+        for formula in mean.formulas():
+            formula.require([*sensors.variables(), *(mean.parameters or {})])
+        if mean.kind not in LINEAR_KINDS:
+            check_nonlinear_mean(mean, self.mean_plugin(), self.settings.solver.starts, sensors)
+            return
+        check_linear_mean(mean, sensors)
+        if mean.knots_per_axis is not None:
+            from .means.tensor import check_tensor_spline
+
+            check_tensor_spline(mean, sensors)
 
     def to_scale(self, readings: Vector) -> Vector:
         """Readings on the scale that the model describes."""
@@ -67,3 +97,14 @@ class Model:
         if self.settings.transform.scale == "log":
             levels = [np.exp(level) - self.settings.transform.offset for level in levels]
         return Field(points, levels[0], levels[1], std, std_plugin, std_reading, levels[2], levels[3])
+
+
+def _supply(name: str) -> str:
+    return (
+        f'put {name} = "file.py:attribute" under [plugins] in the config, pass plugins={{"{name}": ...}} in Python, '
+        f"or give replay --plugin {name}=file.py:attribute."
+    )
+
+
+def _wrong_type(key: str, name: str, found: object, wanted: str) -> str:
+    return f'{key}: the plug-in "{name}" must be a fieldmesh.model.{wanted}, not a {type(found).__name__}.'

@@ -4,7 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictBool, StrictInt, field_validator, model_validator
 
-from .formula import Formula
+from . import limits
+from .formula import CONSTANTS, Formula
 from .schema import NonNegative, Number, Positive, Section
 
 
@@ -44,12 +45,13 @@ _MEAN_KEYS = {
     "spline": {"knots", "knots_per_axis", "covariates"},
     "formula": {"formula", "parameters"},
     "poisson": {"source", "boundary", "parameters"},
+    "plugin": {"plugin", "covariates", "parameters"},
 }
-_MEAN_NEEDS = {"formula": ("formula",), "poisson": ("source", "boundary")}
+_MEAN_NEEDS = {"formula": ("formula",), "poisson": ("source", "boundary"), "plugin": ("plugin",)}
 
 
 class MeanSettings(Section):
-    kind: Literal["zero", "constant", "polynomial", "spline", "formula", "poisson"] = "constant"
+    kind: Literal["zero", "constant", "polynomial", "spline", "formula", "poisson", "plugin"] = "constant"
     degree: Annotated[StrictInt, Field(ge=0, le=10)] | None = None
     covariates: tuple[FormulaText, ...] | None = None
     knots: tuple[Number, ...] | None = None
@@ -57,6 +59,7 @@ class MeanSettings(Section):
     formula: FormulaText | None = None
     source: FormulaText | None = None
     boundary: FormulaText | tuple[FormulaText, FormulaText] | None = None
+    plugin: str | None = None  # only its name: the code is each node's own affair
     parameters: dict[str, tuple[Number, Number]] | None = None
 
     @field_validator("source", "boundary", mode="before")
@@ -65,6 +68,23 @@ class MeanSettings(Section):
         if isinstance(given, list | tuple):
             return [cls._numbers_are_formulas(item) for item in given]
         return repr(float(given)) if isinstance(given, int | float) and not isinstance(given, bool) else given
+
+    @field_validator("boundary", mode="before")
+    @classmethod
+    def _one_or_two(cls, given: object) -> object:
+        if isinstance(given, list | tuple) and len(given) != 2:
+            raise ValueError(
+                "give one number or formula, or a list of two: the values at the ends of a line."
+            )
+        return given
+
+    @field_validator("parameters", mode="before")
+    @classmethod
+    def _bounds_are_pairs(cls, given: object) -> object:
+        for name, bounds in given.items() if isinstance(given, dict) else ():
+            if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+                raise ValueError(f"{name} needs its bounds, as [low, high], not {bounds!r:.60}.")
+        return given
 
     @model_validator(mode="after")
     def _keys_suit_the_kind(self) -> Self:
@@ -82,6 +102,12 @@ class MeanSettings(Section):
         for name, (low, high) in (self.parameters or {}).items():
             if not low < high:
                 raise ValueError(f"parameters.{name} must be [low, high] with low < high.")
+            if max(-low, high) > limits.MAGNITUDE:
+                raise ValueError(f"parameters.{name} must have bounds within ±{limits.MAGNITUDE:g}.")
+            if name in CONSTANTS:
+                raise ValueError(f"parameters.{name} is a constant in formulas. Rename the parameter.")
+        if self.kind == "plugin" and not all(name.isidentifier() for name in self.covariates or ()):
+            raise ValueError("covariates of a plug-in must be plain names of columns.")
         return self
 
     def formulas(self) -> list[Formula]:
@@ -111,7 +137,7 @@ class TransformSettings(Section):
 class SolverSettings(Section):
     iterations: AtLeastOne = 2000  # of conjugate gradients, in one solve
     steps: AtLeastOne = 100  # of Levenberg-Marquardt
-    starts: Annotated[AtLeastOne, Field(le=1000)] = 24
+    starts: Annotated[AtLeastOne, Field(le=1000)] | None = None
 
 
 class SuspectSettings(Section):

@@ -1,0 +1,78 @@
+"""Refuses a nonlinear mean or a user's kernel that does not suit the sensors, before any agent starts."""
+
+import numpy as np
+
+from . import limits
+from .errors import InputError
+from .kernels import Family
+from .means import limits_pending
+from .plugins import ExplicitMean, ImplicitMean
+from .settings import MeanSettings
+from .sites import Sites
+
+_STARTS, _COSTLY_STARTS = 64, 16
+
+
+def count_starts(given: int | None, plugin: ExplicitMean | ImplicitMean | None) -> int:
+    """A user's equations run in Python, once for each sensor and start, so they get fewer."""
+    return given or (_COSTLY_STARTS if isinstance(plugin, ImplicitMean) else _STARTS)
+
+
+def check_nonlinear_mean(
+    settings: MeanSettings, plugin: ExplicitMean | ImplicitMean | None, starts: int | None, sensors: Sites
+) -> None:
+    parameters = settings.parameters or {}
+    for name in parameters.keys() & sensors.variables():
+        raise InputError(
+            f'mean.parameters: "{name}" is also a coordinate or covariate. Rename the parameter.'
+        )
+    limits.require(len(parameters), limits_pending.NONLINEAR_PARAMETERS, "mean.parameters", "Give fewer.")
+    numbers = len(sensors) * (1 + len(parameters)) * (count_starts(starts, plugin) if parameters else 1)
+    what = "numbers for all sensors, parameters and starts"
+    limits.require(numbers, limits_pending.SEARCH_NUMBERS, what, "Lower solver.starts.")
+    if settings.kind == "poisson" or isinstance(plugin, ImplicitMean):
+        advice = "Average nearby sensors, or choose an explicit mean."
+        limits.require(
+            len(sensors), limits_pending.IMPLICIT_SENSORS, "sensors under an implicit mean", advice
+        )
+    if settings.kind == "poisson":
+        _check_poisson(settings, sensors)
+    if isinstance(plugin, ImplicitMean):
+        from .means.equations import stencils
+
+        stencils(settings.plugin or "", plugin, sensors)
+
+
+def _check_poisson(settings: MeanSettings, sensors: Sites) -> None:
+    from .means.poisson import misfit
+    from .means.simplices import Simplices
+
+    if len(sensors.axes) == 3:
+        raise InputError(
+            'mean: kind = "poisson" works on a line or a map, and the sensors have three coordinates. '
+            'Give your own equations with kind = "plugin".'
+        )
+    if len(sensors.axes) == 2 and isinstance(settings.boundary, tuple):
+        raise InputError("mean.boundary: two end values suit a line. On a map, give one number or formula.")
+    if (reason := misfit(Simplices(sensors))) is not None:
+        raise InputError(f'mean: kind = "poisson" {reason}.')
+
+
+def check_own_family(family: Family, sensors: Sites) -> None:
+    from .means.usercode import UserCode
+
+    code, r = UserCode(family.name), np.linspace(0, 1, 100).reshape(4, 25)
+    dimension = 3 if sensors.geographic else len(sensors.axes)
+    if dimension > family.max_dimension and not family.product:
+        raise InputError(
+            f"kernel.family: {code.label} is valid in up to {family.max_dimension} dimension(s), and the "
+            f"sensors need {dimension}{', since longitude and latitude lie on a sphere' * sensors.geographic}."
+        )
+    values = r
+    with code.guarded("on an array of r from 0 to 1", arithmetic=False):
+        values = np.asarray(family.profile(r.copy()), dtype=np.float64)
+    if values.shape != r.shape or not (np.abs(values) <= 1 + 1e-9).all() or values[0, 0] < 1 - 1e-9:
+        raise InputError(
+            f"kernel.family: the profile of {code.label} must give an array like r, with 1 at r = 0 and numbers "
+            "from −1 to 1 up to r = 1."
+        )
