@@ -61,6 +61,9 @@ def _likeliest(lines: list[str], wanted: Collection[str]) -> str:
         return known, width > 1, figures
 
     present = [delimiter for delimiter in DELIMITERS if any(delimiter in line for line in lines)]
+    present += (
+        [" "] if "\t" in present and " " not in present else []
+    )  # columns may be aligned with several tabs
     if present == [","] and all(line.count(",") <= 1 for line in lines) and _has_one_name(lines):
         return ";"
     return present[0] if len(present) == 1 else max(present, key=merit, default=",")

@@ -13,7 +13,10 @@ Row: TypeAlias = Sequence[str]
 SAMPLE = 300  # rows that are looked at
 
 # A number, a date or a time of day, however it is punctuated.
-_FIGURE = re.compile(r"[-+−]?[.,]?\d(?:[\d.,:/TZ+\xa0\u202f-]|[eE][-+]?\d| (?=\d\d?:))*")
+_FIGURE = re.compile(
+    r"[-+−]?(?:(?:\d{1,3}(?:[.,\xa0\u202f]\d{3})+|\d+)(?:[.,]\d+|\.)?|\.\d+)(?:[eE][-+]?\d+)?"
+    r"|\d+[-/.]\d+[-/.]\d+(?:[T ]\d+:[-+:.Z\d]+)?|\d+:[-+:.Z\d]+"
+)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%µμ³].*|[-–]|[mun]?g/\w+|m/s|[kcm]?m|met(?:er|re)s?|ft|deg.*|pp[mb]|[hk]?pa|utc|ts|avg|smp",
     re.IGNORECASE,

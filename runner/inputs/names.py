@@ -9,11 +9,12 @@ _CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])")
 _WORD = re.compile(r"[^\W_]+")
 
 _THINGS = ("sensor", "mote", "device", "node", "logger", "station", "stn", "monitor", "gauge", "well", "site")
-_ID_ENDINGS = ("", "id", "code", "no", "nr", "num", "number", "index", "name")
+_ID_ENDINGS = ("", "id", "code", "no", "nr", "num", "number", "index")
+_IDS = (*(thing + ending for thing in _THINGS for ending in _ID_ENDINGS), "locationid")
 
 # For each role, its names without spaces or case. The earlier wins where a header has several.
 _NAMES = {
-    "sensor": (*(thing + ending for thing in _THINGS for ending in _ID_ENDINGS), "locationid", "id"),
+    "sensor": (*_IDS, *(thing + "name" for thing in _THINGS), "id"),
     "x": ("x", "easting", "eastings", "xcoord", "xcoordinate", "coordx", "utmx", "pointx", "posx", "xpos"),
     "y": ("y", "northing", "northings", "ycoord", "ycoordinate", "coordy", "utmy", "pointy", "posy", "ypos"),
     "z": ("z", "zcoord", "zcoordinate", "coordz", "pointz", "posz", "zpos"),

@@ -39,6 +39,7 @@ _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
 _WITH_POINT = re.compile(rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[, ']\d{{3}})+)(?:\.\d*)?|\.\d+){_EXPONENT}")
 _WITH_COMMA = re.compile(rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[. ']\d{{3}})+)(?:,\d+)?|,\d+){_EXPONENT}")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 is a little over 1, or over 1000
+_LEDGER_NEGATIVE = re.compile(r"\([\d.,]+\)|[\d.,]+-")
 _TO_PYTHON = {
     ".": str.maketrans("dD", "ee", ", '"),
     ",": str.maketrans("dD,", "ee.", ". '"),
@@ -56,11 +57,13 @@ def is_number(cell: str) -> bool:
 
 
 class Numbers:
-    """Reads the columns of one table. A missing number becomes NaN."""
+    """Reads the columns of one table. A missing number becomes NaN. With no report to put it in, no guess is made."""
 
-    def __init__(self, table: Table, settings: DataSettings, report: Report) -> None:
+    def __init__(self, table: Table, settings: DataSettings, report: Report | None) -> None:
         self._table, self._settings, self._report = table, settings, report
-        self._missing = MISSING | {marker.strip().casefold() for marker in settings.missing}
+        self._missing = MISSING | {
+            marker.strip().casefold() for marker in settings.missing if not is_number(marker)
+        }
         self._sentinels = [_number(marker, ".") for marker in settings.missing if is_number(marker)]
 
     def is_numeric(self, column: int) -> bool:
@@ -70,7 +73,7 @@ class Numbers:
         ]
         return bool(cells) and 2 * sum(map(is_number, cells)) >= len(cells)
 
-    def read(self, column: int, role: str = "") -> Vector:
+    def read(self, column: int, role: str) -> Vector:
         """Degrees (`role` is lon or lat) have no thousands, and may have minutes, seconds and a hemisphere."""
         mark = "" if role in _HEMISPHERES else self._decimal_mark(column)
         parts, row = [np.empty(0)], 0
@@ -79,13 +82,13 @@ class Numbers:
             parts.append(self._one_by_one(block, mark, role, column, row) if part is None else part)
             row += len(parts[-1])
         values = np.concatenate(parts) + 0.0  # -0.0 becomes 0.0, so that one place has one spelling
-        if role not in ("x", "y", "z", "lon", "lat"):
-            values[np.isin(values, self._sentinels)] = np.nan
+        # A 0 or -1 that marks a missing reading is a perfectly good coordinate or covariate.
+        values[np.isin(values, [one for one in self._sentinels if role == "value" or abs(one) >= 999])] = (
+            np.nan
+        )
         if (huge := np.abs(values) > limits.MAGNITUDE).any():
-            raise InputError(
-                f"{self._table.cell(int(np.argmax(huge)), column)} is past the limit of {limits.MAGNITUDE:g}. "
-                "Add it to data.missing to skip such rows."
-            )
+            where = self._table.cell(int(np.argmax(huge)), column)
+            raise InputError(f"{where} is past the limit of {limits.MAGNITUDE:g}. {self._advice('')}")
         return values
 
     def _one_by_one(self, block: str, mark: str, role: str, column: int, row: int) -> Vector:
@@ -96,21 +99,26 @@ class Numbers:
                 continue
             known[cell] = _degrees(cell, role) if role in _HEMISPHERES else _number(cell, mark)
             if math.isnan(known[cell]):
-                raise InputError(
-                    f"{self._table.cell(row + cells.index(cell), column)} is not a number. "
-                    "Add it to data.missing to skip such rows."
-                )
+                where = self._table.cell(row + cells.index(cell), column)
+                raise InputError(f"{where} is not a number. {self._advice(cell.strip())}")
         return np.fromiter(map(known.__getitem__, cells), np.float64, len(cells))
+
+    def _advice(self, cell: str) -> str:
+        if _LEDGER_NEGATIVE.fullmatch(cell):
+            return "If it is a negative one, write the minus sign in front."
+        return (
+            "Add it to data.missing to skip such rows." if self._report else "Correct it, or remove the row."
+        )
 
     def _decimal_mark(self, column: int) -> str:
         """The mark by which to read cells such as 1,234 and 1.234. All other cells speak for themselves."""
         table, cells = self._table, self._table.columns[column]
         if self._settings.decimal:
             return self._settings.decimal
-        commas = any("," in block for block in cells.blocks)
-        if not commas and (table.delimiter == "," or self._marks_elsewhere != {","}):
+        commas, points = (any(mark in block for block in cells.blocks) for mark in ",.")
+        if not commas and (not points or table.delimiter == "," or self._marks_elsewhere != {","}):
             return "."
-        if commas and not any("." in block for block in cells.blocks) and _marks(cells.sample()) == {","}:
+        if not points and _marks(cells.sample()) == {","}:
             return ","
         own = _marks(cells)
         doubtful = next((row for row, cell in enumerate(cells) if _EITHER.fullmatch(cell)), None)
@@ -119,19 +127,16 @@ class Numbers:
         return self._guess(own or self._marks_elsewhere, doubtful, column)
 
     def _guess(self, marks: set[str], row: int, column: int) -> str:
-        """Where the column does not tell, the rest of the file may."""
-        table, advice = self._table, 'Set data.decimal to "," or ".".'
-        cell = table.columns[column][row]
-        if len(marks) > 1 or (not marks and table.delimiter != ";"):
-            raise InputError(
-                f"{table.cell(row, column)} may be {_number(cell, ','):g} or {_number(cell, '.'):g}. {advice}"
-            )
-        mark = min(marks, default=",")
-        if mark not in cell or not marks:
-            text = (
-                f"{table.cell(row, column)} was read as {_number(cell, mark):g}. If that is wrong: {advice}"
-            )
-            self._report.warn(text.replace(": Set", ", set"), topic="decimal")
+        """Where the column does not tell, the rest of the file may, or else its semicolons."""
+        table, advice = self._table, 'data.decimal to "," or ".".'
+        cell, mark = table.columns[column][row], min(marks, default=",")
+        if marks == {mark} and mark in cell:
+            return mark
+        if self._report is None or len(marks) > 1 or (not marks and table.delimiter != ";"):
+            both = f"{_number(cell, ','):g} or {_number(cell, '.'):g}"
+            raise InputError(f"{table.cell(row, column)} may be {both}. Set {advice}")
+        guess = f"{table.cell(row, column)} was read as {_number(cell, mark):g}."
+        self._report.warn(f"{guess} If that is wrong, set {advice}", topic="decimal")
         return mark
 
     @cached_property

@@ -11,7 +11,6 @@ from ...model.sites import Sites
 from .files import named, read_table
 from .numbers import Numbers
 from .places import read_facts
-from .report import Report
 from .roles import Roles
 from .rows import CUT_OFF, OVERFULL, TOTAL
 from .settings import DataSettings
@@ -27,7 +26,7 @@ def load_points(
     settings = DataSettings.model_construct(None, **carried)
     needed = [*axes, *(name for name in dict.fromkeys(covariates) if name not in axes)]
     table = _whole_table(path, settings, needed)
-    roles, report = Roles(table, settings, is_readings=False), Report()
+    roles = Roles(table, settings, is_readings=False)
     columns: dict[str, int] = {}
     for name in needed:
         if (column := roles.find(name) if name in axes else roles.called(name)) is None:
@@ -38,9 +37,7 @@ def load_points(
             )
             raise InputError(f'{table.name} has no column "{name}": {why}. {roles.advice(name)}')
         columns[name] = column
-    facts = read_facts(table, Numbers(table, settings, report), columns)
-    if report.warnings:
-        raise InputError(report.warnings[0].replace("was read as", "may be"))
+    facts = read_facts(table, Numbers(table, settings, None), columns)
     for name, values in facts.items():
         if np.isnan(values).any():
             cell = table.cell(int(np.argmax(np.isnan(values))), columns[name])

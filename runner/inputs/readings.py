@@ -197,7 +197,9 @@ def _joined(
     value: Vector = np.concatenate([np.empty(0), *(part.value for part in readings)])[kept]
     times = [part.time for part in readings if part.time is not None]
     time = np.concatenate(times)[kept] if times and len(times) == len(readings) else None
-    if time is not None and np.isnan(time).any():
+    if (
+        time is not None and np.isnan(time).any()
+    ):  # only where there is no window, which would have skipped them
         time = None
     if not placed.all():
         ids, sites = [ids[at] for at in np.flatnonzero(placed)], sites[placed]

@@ -8,7 +8,7 @@ from ...model.sites import GEOGRAPHIC, PLANAR
 from .names import ROLES, plain_name, rank
 from .numbers import Numbers
 from .settings import DataSettings
-from .table import Table
+from .table import END, Table
 from .times import is_clock, is_date
 
 
@@ -57,6 +57,13 @@ class Roles:
             column = int(given) - 1
         if column is None and required:
             raise InputError(f'{table.name} has no column "{given}" (data.{role}). {self.advice(str(given))}')
+        return column
+
+    def filter(self, name: str) -> int:
+        """A column that data.where names. It may have a role as well."""
+        column = self._as_set(name or " ", "where", required=True)
+        assert column is not None
+        self.taken[f"where {name}"] = column
         return column
 
     def called(self, name: str) -> int | None:
@@ -155,7 +162,7 @@ class Roles:
         return min(pairs, key=lambda pair: abs(pair[1] - pair[0] - 0.5), default=(first,))
 
     def _mostly(self, column: int, test: Callable[[str], bool]) -> bool:
-        cells = self._table.columns[column].blocks[0][:400].split("\0")[:9]
+        cells = self._table.columns[column].blocks[0][:400].split(END)[:9]
         return 2 * sum(test(cell.strip()) for cell in cells) > sum(bool(cell.strip()) for cell in cells)
 
     def value(self, numbers: Numbers, covariates: Collection[str]) -> int:

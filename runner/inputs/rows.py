@@ -23,6 +23,8 @@ class Rows:
     def __init__(self, name: str, layout: Layout, header: Row) -> None:
         self._name, self._layout = name, layout
         self._header = [cell.strip() for cell in header]
+        # A row that begins so may be an empty one, or the header again, as in files that were joined.
+        self._suspicious = {"", *self._header[:1]}
         self._columns = [Cells() for _ in range(layout.width)]
         self._lines: list[Indices] = [np.empty(0, np.int64)]
         self._flaws: dict[str, list[int]] = {}
@@ -31,7 +33,7 @@ class Rows:
         """Take rows of any shape, each with its line."""
         width, lines, kept = self._layout.width, list[int](), list[Row]()
         for line, row in rows:
-            if len(row) != width or not self._is_data(row[0]):
+            if len(row) != width or row[0].strip() in self._suspicious:
                 row = self._fitted(line, row)
             if row:
                 lines.append(line)
@@ -47,15 +49,10 @@ class Rows:
         step = self._layout.width + 1
         if len(cells) != count * step or cells[step - 1 :: step].count(END) != count:
             return False
-        if not all(map(self._is_data, set(cells[::step]))):
+        if not self._suspicious.isdisjoint(map(str.strip, cells[::step])):
             return False
         self._store((cells[column::step] for column in range(step - 1)), np.arange(line, line + count))
         return True
-
-    def _is_data(self, first_cell: str) -> bool:
-        """False where the row may be an empty one, or the header again, as in files that were joined."""
-        cell = first_cell.strip()
-        return cell != "" and not (self._header and cell == self._header[0])
 
     def _fitted(self, line: int, row: Row) -> Row:
         """The row at the table's width, or no cells if it is no data."""

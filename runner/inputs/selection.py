@@ -1,18 +1,29 @@
-"""Which readings are used: those with a value, in the time window and in the valid range."""
+"""Which readings are used: those that match, have a value, and lie in the time window and in the valid range."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from itertools import compress
 
 import numpy as np
 
 from ...model.arrays import Mask, Vector
 from ...model.errors import InputError
-from .report import Report
+from .names import plain_name
+from .report import Report, some
 from .settings import DataSettings
 from .sources import Source
 from .times import read_times
 
+_KINDS_OF_VALUE = (
+    "parameter",
+    "parametername",
+    "variable",
+    "quantity",
+    "pollutant",
+    "analyte",
+    "unit",
+    "units",
+)
 _COMMON_SENTINELS = (-999.0, -9999.0, -99999.0, -999.9, -999.99, -9999.9, 9999.0, 9999.9, 99999.0, -32768.0)
 
 
@@ -26,21 +37,43 @@ class Readings:
 
 
 def select(logs: Sequence[Source], settings: DataSettings, report: Report) -> list[Readings]:
-    times = _times(logs, settings, report)
-    windows = [_in_window(log, time, settings, report) for log, time in zip(logs, times, strict=True)]
-    if logs and not any(window.any() for window in windows):
-        known = np.concatenate([time[~np.isnan(time)] for time in times if time is not None])
-        span = f"run from {moment(known.min())} to {moment(known.max())}" if len(known) else "have no times"
-        raise InputError(
-            f"{logs[0].table.name}: no reading lies between data.start and data.end. The readings {span}."
+    times, matches = _times(logs, settings, report), [_matching(log) for log in logs]
+    if logs and not any(match.any() for match in matches):
+        table = logs[0].table
+        cells = "; ".join(
+            f"{table.label(at)} has {some(sorted(set(table.columns[at])))}" for at, _ in logs[0].where
         )
-    if outside := sum(
-        int((~window & ~np.isnan(time)).sum())
-        for window, time in zip(windows, times, strict=True)
-        if time is not None
-    ):
-        report.note(f"{outside:,} row(s) lie outside the time window.")
-    return [_valid(*parts, settings, report) for parts in zip(logs, times, windows, strict=True)]
+        raise InputError(f"{table.name}: no row matches data.where. Column {cells}.")
+    if others := sum(int((~match).sum()) for match in matches):
+        report.note(f"{others:,} row(s) do not match data.where.")
+    if logs and (settings.start or settings.end):
+        matches = _in_window(logs, [time for time in times if time is not None], matches, settings, report)
+    readings = [_valid(*parts, settings, report) for parts in zip(logs, times, matches, strict=True)]
+    _warn_of_mixtures(logs, readings, report)
+    return readings
+
+
+def _matching(log: Source) -> Mask:
+    match = np.ones(len(log.table), bool)
+    for column, cell in log.where:
+        match &= np.fromiter(map(cell.__eq__, log.table.columns[column]), bool, len(match))
+    return match
+
+
+def _warn_of_mixtures(logs: Sequence[Source], readings: Sequence[Readings], report: Report) -> None:
+    """Portals often put several quantities in one column of values, and name each row's in another."""
+    kinds: dict[str, set[str]] = {}
+    for log, part in zip(logs, readings, strict=True):
+        for name, column in zip(log.table.names, log.table.columns, strict=False):
+            if plain_name(name) in _KINDS_OF_VALUE:
+                kinds.setdefault(name, set()).update(filter(None, compress(column, part.used.tolist())))
+    for name, found in kinds.items():
+        if len(found) > 1:
+            report.warn(
+                f'The readings mix several kinds: column "{name}" has {some(sorted(found))}. '
+                f'Choose one, as in data.where = {{ "{name}" = "{min(found)}" }}.',
+                topic="mixture",
+            )
 
 
 def moment(seconds: float) -> str:
@@ -66,20 +99,34 @@ def _times(logs: Sequence[Source], settings: DataSettings, report: Report) -> Se
         return [None] * len(logs)
 
 
-def _in_window(log: Source, time: Vector | None, settings: DataSettings, report: Report) -> Mask:
-    if time is None or (settings.start is None and settings.end is None):
-        return np.ones(len(log.table), bool)
-    report.skip(log.table, np.isnan(time), "with no time")
-    return (time >= _seconds(settings.start, -np.inf)) & (time < _seconds(settings.end, np.inf))
-
-
-def _seconds(bound: datetime | None, default: float) -> float:
-    return default if bound is None else bound.timestamp()
+def _in_window(
+    logs: Sequence[Source],
+    times: Sequence[Vector],
+    matches: Sequence[Mask],
+    settings: DataSettings,
+    report: Report,
+) -> list[Mask]:
+    start = settings.start.timestamp() if settings.start else -np.inf
+    end = settings.end.timestamp() if settings.end else np.inf
+    for log, time, match in zip(logs, times, matches, strict=True):
+        report.skip(log.table, match & np.isnan(time), "with no time")
+    inside = [match & (time >= start) & (time < end) for time, match in zip(times, matches, strict=True)]
+    known = np.concatenate(
+        [time[match & ~np.isnan(time)] for time, match in zip(times, matches, strict=True)]
+    )
+    if not (count := sum(int(rows.sum()) for rows in inside)):
+        span = f"run from {moment(known.min())} to {moment(known.max())}" if len(known) else "have no times"
+        raise InputError(
+            f"{logs[0].table.name}: no reading lies between data.start and data.end. The readings {span}."
+        )
+    if count < len(known):
+        report.note(f"{len(known) - count:,} row(s) lie outside the time window.")
+    return inside
 
 
 def _valid(log: Source, time: Vector | None, used: Mask, settings: DataSettings, report: Report) -> Readings:
     assert log.value is not None
-    value = log.numbers.read(log.value)
+    value = log.numbers.read(log.value, "value")
     report.skip(log.table, used & np.isnan(value), "with a missing value")
     used = used & ~np.isnan(value)
     if settings.valid_range:

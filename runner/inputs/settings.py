@@ -37,6 +37,7 @@ class DataSettings(Section):
 
     start: datetime | None = None
     end: datetime | None = None
+    where: dict[str, str] = Field(default_factory=dict[str, str])
     valid_range: tuple[Bound, Bound] | None = None
     missing: tuple[str, ...] = ()
 
@@ -56,6 +57,13 @@ class DataSettings(Section):
     def _markers_are_text(cls, given: object) -> object:
         items = given if isinstance(given, list | tuple) else (given,)
         return [str(item) if type(item) in (int, float) else item for item in items]
+
+    @field_validator("where", mode="before")
+    @classmethod
+    def _cells_are_text(cls, given: object) -> object:
+        if not isinstance(given, dict):
+            raise ValueError('must give a cell for each column, as in { parameter = "pm25" }')
+        return {name: str(cell) if type(cell) is int else cell for name, cell in given.items()}
 
     @field_validator("start", "end", mode="before")
     @classmethod

@@ -24,6 +24,7 @@ class Source:
     sensor: int | None
     value: int | None = None
     time: tuple[int, ...] = ()
+    where: tuple[tuple[int, str], ...] = ()  # a row counts if it has these cells in these columns
 
     def describe(self) -> str:
         """Which column was taken for what, and how the file was read."""
@@ -58,11 +59,12 @@ def open_readings(
             f"{name} has no positions. {_about_columns(table)} Name the coordinates with data.x and "
             "data.y, or data.lon and data.lat; or give a file of positions as data.sensors."
         )
+    where = tuple((roles.filter(column), cell) for column, cell in settings.where.items())
     value = roles.value(numbers, covariates)
     if axes[-1:] == ("z",) and "z" not in roles.taken:
         axes = axes[:-1]
         report.note(f'No column is called "value", so {table.label(value)} is the value, not a coordinate.')
-    return Source(table, numbers, axes, _facts(roles, axes, covariates), sensor, value, time)
+    return Source(table, numbers, axes, _facts(roles, axes, covariates), sensor, value, time, where)
 
 
 def open_sensors(

@@ -78,7 +78,9 @@ def _fitting_orders(table: Table, columns: tuple[int, ...], given: str | None) -
     orders = [order for order in _ORDERS if days[order] == max(days.values())]
     if "dmy" in orders and dates and all(date[1] == "." for date in dates):
         return ["dmy"]  # nobody writes the month first with dots
-    if any(len(date[0]) <= 2 for date in dates):
+    if any(
+        date[1] != "-" or date[2].isalpha() for date in dates
+    ):  # only 21-03-25 may begin with a short year
         return [order for order in orders if order != "ymd"] or orders
     return orders
 
@@ -106,7 +108,7 @@ def _fault(text: str, orders: list[str]) -> str:
     if any(_seconds(text, order) is not None for order in orders):
         return (
             "may have the day or the month first, and no other date settles it. "
-            'Set data.date_order to "dmy" or "mdy".'
+            'Set data.date_order to "dmy", "mdy" or "ymd".'
         )
     if is_clock(text):
         return 'has no date. Name both columns, as in data.time = ["date", "time"].'

@@ -155,8 +155,11 @@ def _draw_sensors(
 
 def _frame(axes: "Axes", names: tuple[str, ...], aspect: float | None) -> None:
     axes.set(aspect=aspect or "auto", xlabel=names[0], ylabel=names[1])
-    axes.autoscale()  # an image sets the limits to its own, which may leave out sensors
-    axes.ticklabel_format(useOffset=False, scilimits=(-4, 8))
+    # An image sets the limits to its own, which would cut off the sensors at and beyond its edge.
+    axes.use_sticky_edges = False
+    axes.margins(0.02)
+    axes.autoscale()
+    axes.ticklabel_format(axis="y" if names[0] == "lon" else "both", useOffset=False, scilimits=(-4, 8))
     axes.locator_params(nbins=5)
     axes.tick_params(labelsize=8)
     if names[0] == "lon":
