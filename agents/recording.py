@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 import scipy
 
+from ..model.arrays import Array
 from ..model.errors import InputError
 from ..protocols.log import Log
 from ..transport.trace import format
@@ -20,7 +21,7 @@ from ..transport.trace.writer import TraceWriter
 from .agent import Agent
 from .blueprint import Blueprint
 from .events import Checkpoint, Epoch, Event, Handler, Output
-from .recording_lines import Scribe, Texts, ending, sums
+from .recording_lines import Scribe, Texts, ending, operand, rejection, sums
 
 # Raise this whenever an agent would send or answer anything else for the same inputs. A replay recomputes only
 # traces of its own revision; of others it reads the recorded messages and results.
@@ -128,20 +129,22 @@ class _Recorded:
         self._clock = clock
         name = dumps(agent.blueprint.roster.agents[agent.index])
         self._opening = b'{"time_us":%d,"agent":' + name.replace(b"%", b"%%") + b",%b"
-        self._born = self._now()
+        self._born = self._time = self._now()
         self._piece = 0
+        agent.witness = self._witness
 
     @property
     def unsettled(self) -> bool:
         return self._agent.unsettled
 
     def handle(self, event: Event) -> list[Output]:
-        now, write = round(self._clock() * 1e6), self._recorder.write
+        now = self._time = round(self._clock() * 1e6)
+        write = self._recorder.write
         write(self._opening % (now, self._scribe.input(event)))
         try:
             outputs = self._agent.handle(event)
-        except InputError as error:
-            write(self._opening % (now, ending("Rejection", {"reason": str(error)})))
+        except Exception as error:
+            write(self._opening % (now, rejection(error)))
             raise
         if outputs:
             for line in self._scribe.outputs(outputs, now):
@@ -155,10 +158,14 @@ class _Recorded:
         fields: Json = {"born_us": self._born, "piece": self._piece}
         if checkpoint is not None:
             fields |= {"checkpoint": checkpoint, "sums": sums(checkpoint)}
-        self.note("Start", fields)
+        self.note(format.START, fields)
 
     def note(self, kind: str, fields: Json) -> None:
         self._recorder.write(self._opening % (self._now(), ending(kind, fields)))
+
+    def _witness(self, values: Array) -> Array:
+        self._recorder.write(self._opening % (self._time, operand(values)))
+        return values
 
     def _now(self) -> int:
         return round(self._clock() * 1e6)

@@ -1,6 +1,5 @@
 """An agent's inputs and outputs as lines of a trace. A recording writes these, and a replay compares them."""
 
-import math
 import zlib
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -9,24 +8,31 @@ import numpy as np
 import orjson
 from pydantic import BaseModel
 
+from ..model.arrays import Array
 from ..protocols.messages import Message, Relay, Step
 from ..protocols.post import Progress, Send
 from ..transport import wire
 from ..transport.trace.codec import dumps
-from ..transport.trace.format import Json
+from ..transport.trace.format import OPERAND, REJECTION, Json
 from .events import Delivery, Epoch, Event, LinkChange, Output
 
 _FIRST_PHASE = "start"
 
 
 def checksum(payload: bytes) -> str:
-    """Of a message in the wire format. It ties a delivery to the line that sent it."""
+    """Of a message in the wire format. It also ties a delivery to the line that sent it."""
     return f"{zlib.crc32(payload):08x}"
 
 
-def sums(record: BaseModel) -> dict[str, float]:
-    """The sum of each array in an input. Nothing recomputes an input, so these show whether it was changed."""
-    return {name: math.fsum(array.ravel().tolist()) for name, array in arrays(record)}
+def sums(record: BaseModel) -> dict[str, tuple[float, float]]:
+    """Of each array of an input, which nothing can recompute. They show which number was changed, if one was."""
+    return {name: two_sums(array) for name, array in arrays(record) if array.size}
+
+
+def two_sums(array: Array) -> tuple[float, float]:
+    """Σ vᵢ and Σ i vᵢ, with i counted from 1."""
+    flat = np.ravel(array).astype(np.float64)
+    return float(flat.sum()), float((flat * np.arange(1, len(flat) + 1)).sum())
 
 
 def arrays(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
@@ -40,6 +46,22 @@ def arrays(value: Any, path: str = "") -> Iterator[tuple[str, Any]]:
 def ending(kind: str, fields: Json) -> bytes:
     """A line from its type on."""
     return dumps({"type": kind, **fields})[1:] + b"\n"
+
+
+def checked(kind: str, fields: Json) -> bytes:
+    """The line of something computed. Its checksum tells a replay whether it has come to the very same bits."""
+    text = dumps(fields)
+    return b'"type":"%b","check":"%08x",%b\n' % (kind.encode(), zlib.crc32(text), text[1:])
+
+
+def operand(values: Array) -> bytes:
+    """What an agent puts into an exchange or a sum."""
+    return checked(OPERAND, {"values": values})
+
+
+def rejection(error: Exception) -> bytes:
+    """The agent would not take an input."""
+    return checked(REJECTION, {"reason": str(error)})
 
 
 class Texts:
@@ -103,10 +125,10 @@ class Scribe:
                 lines.append(self._texts.send(output, _phase_of(output.message, phase), time))
             elif isinstance(output, Progress):
                 phase = output.phase
-                lines.append(ending("Progress", output._asdict()))
+                lines.append(checked("Progress", output._asdict()))
             else:
                 phase = _FIRST_PHASE if isinstance(output, Epoch) else phase
-                lines.append(ending(type(output).__name__, dict(output)))
+                lines.append(checked(type(output).__name__, dict(output)))
         self._phase = phase
         return lines
 

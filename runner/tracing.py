@@ -4,6 +4,7 @@ import dataclasses
 import heapq
 from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager
+from operator import itemgetter
 from pathlib import Path
 
 from ..agents.agent import Agent
@@ -111,22 +112,23 @@ def note_result(path: Path, harvest: Harvest, traffic: Traffic) -> None:
 
 def _join(parts: list[Path], writer: TraceWriter) -> None:
     """The processes share a clock, so in the order of time each message is sent before it is delivered."""
-    ended: set[Path] = set()
+    end, ended = b"{" + ending(format.END, {}), set[Path]()
 
-    def lines(part: Path) -> Iterator[bytes]:
+    def lines(part: Path) -> Iterator[tuple[int, bytes]]:
+        time = 0
         with part.open("rb") as file:
             for line in file:
-                if line.startswith(_OPENING) and line.endswith(b"\n"):
-                    yield line
-                elif line == end:
+                if line == end:
                     ended.add(part)
+                elif line.startswith(_OPENING) and line.endswith(b"\n"):
+                    # Another thread may note one amid the lines of an event, which must stay together.
+                    if b'"type":"Retransmission"' not in line:
+                        time = int(line[len(_OPENING) : line.index(b",")])
+                    yield time, line
 
-    end = b"{" + ending(format.END, {})
     found = [part for part in parts if part.is_file()]
     try:
-        for line in heapq.merge(
-            *map(lines, found), key=lambda line: int(line[len(_OPENING) : line.index(b",")])
-        ):
+        for _, line in heapq.merge(*map(lines, found), key=itemgetter(0)):
             writer.write(line)
         if len(ended) == len(parts):
             writer.write(end)

@@ -4,14 +4,17 @@ from typing import Any, TypeAlias
 
 NAME = "fieldmesh trace"
 VERSION = 1  # of the layout of the lines; a release reads every version up to its own
-LINE_BYTES = 1 << 28
 
 Json: TypeAlias = dict[str, Any]
 
 # What an agent was given. Each is followed by the lines of what it did.
 INPUTS = frozenset({"Observe", "Delivery", "LinkChange", "Timer", "Renew", "Ask"})
+START = "Start"
 # What its host saw. A replay cannot recompute these.
-NOTES = frozenset({"Start", "Retransmission", "Crash"})
+NOTES = frozenset({"Retransmission", "Crash"})
+# What an agent put into an exchange or a sum. These stand between an input and its outputs.
+OPERAND = "Operand"
+REJECTION = "Rejection"  # in place of the outputs, where the agent would not take an input
 # Lines that belong to no agent.
 END = "End"
 RESULT = "Result"

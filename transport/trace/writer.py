@@ -7,8 +7,8 @@ from collections import deque
 from pathlib import Path
 
 from ...model.errors import InputError
+from ...model.limits import TRACE_LINE_BYTES
 from ...protocols.log import Log
-from .format import LINE_BYTES
 
 _FLUSH_SECONDS = 0.1  # the most that `kill -9` can cost
 _BATCH_BYTES = 1 << 20
@@ -41,8 +41,8 @@ class TraceWriter:
         self._waiting.append(line)
         self._unannounced += len(line)
         if self._unannounced > _BATCH_BYTES:
-            if len(line) > LINE_BYTES:
-                self._fail(f"a line of {len(line):,} bytes is past the limit of {LINE_BYTES:,}")
+            if len(line) > TRACE_LINE_BYTES:
+                self._fail(f"a line of {len(line):,} bytes is past the limit of {TRACE_LINE_BYTES:,}")
             if self._unannounced > _BACKLOG * _BATCH_BYTES:
                 self.flush()
             elif not self._wake.is_set():

@@ -1,0 +1,165 @@
+"""Gathers what agents said in one epoch of a trace, and makes the same result of it as a run does."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..agents.blueprint import Blueprint
+from ..agents.events import Answer, Ask, Checkpoint, Event, Observe, Output, Refusal, Report
+from ..model.formula import Formula
+from ..protocols.post import Send
+from ..transport import wire
+from ..transport.memory import Traffic
+from ..transport.trace import format
+from ..transport.trace.reader import Line, Trace
+from .assembly import assemble
+from .dataset import Dataset
+from .fleet import Harvest
+from .replay_survey import Choice, lenient
+from .result import Result
+from .tracing import RunRecord
+
+_GIVEN = {"Ask": Ask, "Observe": Observe}
+_SHOWN = {"Report": Report, "Answer": Answer, "Refusal": Refusal}
+
+
+class Gatherer:
+    """Holds only the chosen epoch's reports and answers, and the queries that are open."""
+
+    def __init__(self, blueprint: Blueprint, choice: Choice | None, run: RunRecord | None) -> None:
+        self._blueprint = blueprint
+        self._choice = choice
+        self._run = run
+        self._open: dict[tuple[str, int], Ask] = {}
+        self._inside: set[str] = set()  # the agents whose latest report is of the chosen epoch
+        self._reports: dict[str, Report] = {}
+        self._answers: dict[str, list[tuple[Ask, Answer]]] = {}
+        self._readings: dict[str, Observe] = {}
+        self._traffic = Traffic()
+
+    def hear(self, line: Line, given: Event | Checkpoint | None, outputs: Sequence[Output]) -> None:
+        """What an agent was given in a replay, and what it did."""
+        if isinstance(given, Ask | Checkpoint):
+            asks = (given,) if isinstance(given, Ask) else given.asks
+            self._open |= {(line.agent, ask.request): ask for ask in asks}
+        elif isinstance(given, Observe) and self._run is not None:
+            self._readings[line.agent] = given  # a run gives each agent one batch, at each of its starts
+        for output in outputs:
+            if isinstance(output, Send):
+                self._count(len(output.peers), len(wire.encode(output.message)))
+            elif isinstance(output, Report):
+                self._take_report(line.agent, output)
+            elif isinstance(output, Answer | Refusal):
+                self._take_answer(line, output)
+
+    def read(self, traces: Sequence[Trace], only: str | None) -> None:
+        """The same from the record alone, with nothing recomputed."""
+        for line in (line for trace in traces for line in trace.lines() if only in (None, line.agent)):
+            if line.type in _GIVEN:
+                self.hear(line, lenient(_GIVEN[line.type], line.fields, line), ())
+            elif line.type in _SHOWN:
+                self.hear(line, None, [lenient(_SHOWN[line.type], line.fields, line)])
+            elif line.type == "Send":
+                self._count(len(line.get("to", list)), line.get("bytes", int))
+            elif line.type == format.START and "checkpoint" in line.fields:
+                for ask in line.get("checkpoint", dict).get("asks") or ():
+                    self.hear(line, lenient(Ask, ask, line), ())
+
+    @property
+    def points(self) -> int:
+        return sum(len(answer.at_points) for answers in self._answers.values() for _, answer in answers)
+
+    @property
+    def whole(self) -> bool:
+        """True if every agent of the chosen piece has reported, and a run's points are all answered."""
+        agents = len(self._blueprint.roster.agents) - len(self._choice.lost_agents if self._choice else ())
+        return len(self._reports) == agents and (self._run is None or self.points == self._run.points)
+
+    def result(self, warnings: Sequence[str]) -> Result | None:
+        if self._choice is None or not self._reports:
+            return None
+        run, agents = self._run, self._blueprint.roster.agents
+        reports = [self._reports[agent] for agent in agents if agent in self._reports]
+        warnings = [*(run.warnings if run else ()), *warnings]
+        if not self.whole:
+            warnings.append(
+                f"This is a part of the result: the sensors of {len(reports):,} of {len(agents):,} agents, and "
+                f"the {self.points:,} points that they were asked about."
+            )
+        answers = [pair for agent in agents for pair in self._answers.get(agent, ())]
+        return assemble(
+            self._blueprint,
+            Harvest(reports, [_blanks(reports), *_in_rows(answers, len(self._blueprint.roster.sites.axes))]),
+            (self.whole and self._choice.traffic) or self._traffic,
+            grid=run.grid if run and self.whole else None,
+            data=self._dataset(run) if run else None,
+            warnings=warnings,
+        )
+
+    def _count(self, peers: int, size: int) -> None:
+        self._traffic.messages += peers
+        self._traffic.bytes += peers * size
+
+    def _take_report(self, agent: str, report: Report) -> None:
+        estimate, choice = report.estimate, self._choice
+        if choice is not None and (estimate.epoch, estimate.lost_agents) == (
+            choice.epoch,
+            choice.lost_agents,
+        ):
+            self._inside.add(agent)
+            self._reports[agent], self._answers[agent] = report, []
+        else:
+            self._inside.discard(agent)
+
+    def _take_answer(self, line: Line, answer: Answer | Refusal) -> None:
+        ask = self._open.pop((line.agent, answer.request), None)
+        if (
+            self._choice is None
+            or ask is None
+            or isinstance(answer, Refusal)
+            or line.agent not in self._inside
+        ):
+            return
+        if (answer.at_points.shape, answer.at_sensors.shape) != (
+            (len(ask.coordinates), 5),
+            (len(ask.sensors), 4),
+        ):
+            raise line.malformed("it does not have a row for each place that was asked about.")
+        if answer.request >= self._choice.first_request:
+            self._answers[line.agent].append((ask, answer))
+
+    def _dataset(self, run: RunRecord) -> Dataset:
+        roster, batches = self._blueprint.roster, list(self._readings.values())
+        return Dataset(
+            roster.sensors,
+            roster.sites,
+            np.concatenate([np.zeros(0, dtype=np.int64), *(batch.sensors for batch in batches)]),
+            np.concatenate([np.zeros(0), *(batch.values for batch in batches)]),
+            name=run.quantity,
+            notes=run.notes,
+            truth=Formula(run.truth).at if run.truth else None,
+        )
+
+
+def _in_rows(answers: list[tuple[Ask, Answer]], axes: int) -> list[tuple[Ask, Answer]]:
+    """Give the points rows without gaps: in the run's order, or for a node's queries in the order asked."""
+    sizes = [len(answer.at_points) for _, answer in answers]
+    noted = [
+        ask.rows if len(ask.rows) == size else np.zeros(size)
+        for (ask, _), size in zip(answers, sizes, strict=True)
+    ]
+    rows = np.argsort(np.argsort(np.concatenate([[], *noted]), kind="stable"))
+    return [
+        (ask.model_copy(update={"rows": part, "coordinates": ask.coordinates.reshape(-1, axes)}), answer)
+        for (ask, answer), part in zip(answers, np.split(rows, np.cumsum(sizes)), strict=False)
+    ]
+
+
+def _blanks(reports: list[Report]) -> tuple[Ask, Answer]:
+    """Stands for the field at sensors that no replayed agent was asked about. Later answers overwrite it."""
+    sensors = np.concatenate([report.sensors for report in reports])
+    at_sensors = np.full((len(sensors), 4), np.nan)
+    return (
+        Ask(request=0, coordinates=np.zeros(0), sensors=sensors),
+        Answer(request=0, epoch=0, at_points=np.zeros((0, 5)), at_sensors=at_sensors),
+    )
