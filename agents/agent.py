@@ -6,6 +6,8 @@ The simulator, a real node and a replay all drive this one class, through `handl
 from collections.abc import Coroutine
 from typing import Any
 
+import numpy as np
+
 from ..model import limits
 from ..model.errors import FieldmeshError, InputError, PeerError
 from ..protocols.estimate import Posterior, estimate
@@ -38,7 +40,13 @@ Job = Coroutine[Any, None, None]
 class Agent:
     """Owns some sensors, estimates the field with its peers, and answers for any point."""
 
-    def __init__(self, blueprint: Blueprint, index: int, checkpoint: Checkpoint | None = None) -> None:
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        index: int,
+        checkpoint: Checkpoint | None = None,
+        outbox: list[Output] | None = None,
+    ) -> None:
         self.blueprint = blueprint
         self.index = index
         self._log = Log(agent=blueprint.roster.agents[index])
@@ -49,7 +57,7 @@ class Agent:
         self._newcomers: set[int] = set()  # peers that are owed the whole view
         self._hint: dict[str, float] = {}
         self._asks: dict[int, Ask] = {}
-        self._out: list[Output] = []
+        self._out: list[Output] = [] if outbox is None else outbox
         self.witness: Witness | None = None  # see `Post.pin`
         if checkpoint is not None:
             self._view.merge(checkpoint.view, restoring=True)
@@ -207,7 +215,10 @@ class Agent:
         net = Neighbourhood(self._post, mesh, blueprint.layout_of(mesh), blueprint.consensus)
         moments = self._readings.moments(renewal.as_of)
         self._posterior = posterior = await estimate(net, blueprint.model, moments, renewal.hint)
-        self._hint = posterior.hint()
+        hint = posterior.hint()  # pinned, since its bits go into the key of a later epoch
+        self._hint = dict(
+            zip(hint, self._post.pin(np.array([*hint.values()], np.float64)).tolist(), strict=True)
+        )
         self._out.append(report(blueprint, self._view, posterior, moments))
         self._log.info("estimate done", epoch=self._view.number, rounds=posterior.rounds)
         net.note("map")

@@ -8,6 +8,7 @@ from ..model.kernels import Covariance
 from ..model.nearby import Nearby
 from .exchange import Channel, Operator
 from .neighbourhood import Neighbourhood
+from .trunk import TrunkChannel, TrunkOperator, crowded
 
 
 @dataclass(eq=False)
@@ -38,11 +39,12 @@ async def build_system(
     )
     entries[pairs.sensor == own] += noise
 
+    channel, operator = (TrunkChannel, TrunkOperator) if crowded(net, nearby) else (Channel, Operator)
     lead = rank[own] - rank[pairs.sensor]
-    earlier = Channel(net, pairs.where(lead >= 0), pairs.where(lead <= 0))
+    earlier = channel(net, pairs.where(lead >= 0), pairs.where(lead <= 0))
     known = positions[earlier.sensors], await earlier.exchange(noise)
-    factor = Operator(
+    factor = operator(
         earlier, factor_entries(kernel, *known, earlier.reads.row, earlier.column, distance[lead >= 0])
     )
-    matrix = Operator(Channel(net, pairs, pairs), entries)
+    matrix = operator(channel(net, pairs, pairs), entries)
     return LocalSystem(nearby, noise, matrix, factor, await factor.transposed(), iterations)

@@ -1,5 +1,8 @@
 """Starts the agents of a job on its transport, and collects what they answer."""
 
+import os
+import sys
+import threading
 from collections.abc import AsyncGenerator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from pathlib import Path
@@ -14,6 +17,7 @@ from .result import Result
 
 # The phase, how far it has come, and its length where that is known.
 OnProgress: TypeAlias = Callable[[str, int, int | None], None]
+_WORTH_A_PROCESS = 1_000  # sensors for each agent
 
 
 def _silent(phase: str, done: int, total: int | None) -> None: ...
@@ -44,7 +48,12 @@ async def open_fleet(job: Job, trace: Path | None, on_progress: OnProgress) -> A
         if settings.network.transport != "memory":
             from .processes import open_processes
 
-            yield await stack.enter_async_context(open_processes(job, trace))
+            yield await stack.enter_async_context(open_processes(job, trace, tell))
+            return
+        if trace is None and (processes := processes_for(job)) > 1:
+            from .workers import open_workers
+
+            yield await stack.enter_async_context(open_workers(job, processes, tell))
             return
         observer = None
         if trace is not None:
@@ -53,3 +62,14 @@ async def open_fleet(job: Job, trace: Path | None, on_progress: OnProgress) -> A
             observer = stack.enter_context(trace_simulation(job, trace))
         faults = settings.faults if settings.faults.any else None
         yield await stack.enter_async_context(Simulation(job.blueprint, job.readings, faults, observer, tell))
+
+
+def processes_for(job: Job) -> int:
+    """How many processes share the agents of a simulation. The result does not depend on it."""
+    settings, roster = job.config.settings, job.blueprint.roster
+    # Faults need one clock, and forking is safe only on Linux and with no other thread.
+    if settings.faults.any or sys.platform != "linux" or threading.active_count() > 1:
+        return 1
+    grouped = len(roster.sensors) >= _WORTH_A_PROCESS * len(roster.agents)
+    cores = len(os.sched_getaffinity(0)) if grouped else 1
+    return min(settings.network.processes or cores, len(roster.agents), 16)

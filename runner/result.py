@@ -53,7 +53,7 @@ class SensorTable:
     used: Mask
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The field at the points asked, the sensors' table and the summary.
 
@@ -66,3 +66,9 @@ class Result:
     summary: Summary
     grid: tuple[int, ...] | None = None
     data: Dataset | None = None  # for plots; a replay may have only some of the readings
+
+    def __repr__(self) -> str:
+        state = "converged" if self.summary.converged else "not converged"
+        return (
+            f"<Result: {len(self.field.points):,} points from {self.summary.sensors_used:,} sensors, {state}>"
+        )
