@@ -144,9 +144,9 @@ class Session:
     async def _subscribe(self, client: aiomqtt.Client) -> None:
         if not self._topics:
             return
-        granted: Sequence[Any] = await client.subscribe([(topic, self._qos) for topic in self._topics])
+        granted = await client.subscribe([(topic, self._qos) for topic in self._topics])
         for topic, code in zip(self._topics, granted, strict=False):
-            if code.is_failure:
+            if getattr(code, "is_failure", code == 0x80):
                 raise RunError(
                     f'The broker at {self._broker.address} refuses a subscription to "{topic}". Check its ACL.'
                 )

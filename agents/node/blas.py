@@ -2,31 +2,19 @@
 
 import threading
 from collections.abc import Generator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_limit = ExitStack()
-_users = 0
+_turn = threading.Lock()
 
 
 @contextmanager
 def one_blas_thread() -> Generator[None]:
-    """The setting is the whole process's, so the first worker to start sets it and the last to end restores it."""
-    global _users
-    with _lock:
-        if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += 1
-    try:
+    """The setting is the whole process's, and only the thread that changed it can restore it, so take turns."""
+    with _turn, _controller().limit(limits=1, user_api="blas"):
         yield
-    finally:
-        with _lock:
-            _users -= 1
-            if not _users:
-                _limit.close()
 
 
 @cache

@@ -88,9 +88,10 @@ class Client:
                     points=part.coordinates, covariates=covariates, renew=renew, timeout=timeout
                 )
                 reply, renew = await self._call(request), "never"
-                if reply.summary is None or np.shape(reply.values) != (len(_COLUMNS), len(part)):
+                values = reply.values
+                if reply.summary is None or values is None or values.shape != (len(_COLUMNS), len(part)):
                     raise RunError("The node's reply does not match the points asked.")
-                parts.append((reply.summary, np.asarray(reply.values)))
+                parts.append((reply.summary, values))
                 if reply.summary != parts[0][0]:
                     break
             else:

@@ -32,7 +32,7 @@ def agent(
 ) -> None:
     """Run one node until SIGTERM or Ctrl-C. It logs to standard error."""
     for number in _SIGNALS:  # also while it is still loading
-        signal.signal(number, lambda *_: sys.exit(0))
+        signal.signal(number, _leave)
     import asyncio
     import logging
 
@@ -44,6 +44,10 @@ def agent(
     # aiomqtt needs the selector loop, which is not the default on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner, suppress(asyncio.CancelledError):
         runner.run(_serve(node))
+
+
+def _leave(*_: object) -> None:
+    sys.exit(0)
 
 
 async def _serve(node: "Node") -> None:

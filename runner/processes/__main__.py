@@ -48,7 +48,7 @@ class Child:
         own = [agent for agent, process in enumerate(home) if process == start.number]
         near = {home[peer] for agent in own for peer in blueprint.roster.neighbours[agent]}
         self._peers = {process: name_of(process) for process in sorted(near - {start.number})}
-        self._worker = Worker[Item, Shift]("agents", lambda items: self._crew.work(items), self._absorb)
+        self._worker = Worker[Item, Shift]("agents", self._work, self._absorb)
         self._crew = Crew(blueprint.roster, home, self._agents(blueprint, own, stack), self._worker.put)
         for agent, readings in start.readings:
             self._worker.put(Given([agent], readings))
@@ -113,6 +113,9 @@ class Child:
             self._tell(
                 Status(error=f"{lost} Is the broker up? If the host is just slow, raise live.timeout.")
             )
+
+    def _work(self, items: list[Item]) -> Shift:
+        return self._crew.work(items)
 
     def _absorb(self, shift: Shift) -> None:
         for event in shift.taken:

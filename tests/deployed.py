@@ -1,0 +1,118 @@
+"""Small real networks on loopback, for the tests of nodes, carriers and deployments."""
+
+import asyncio
+import inspect
+import itertools
+import os
+import socket
+import subprocess
+import sys
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+
+import numpy as np
+import oracle
+import tomli_w
+
+from fieldmesh.agents import Node
+from fieldmesh.runner.deploy import deploy
+
+PATIENCE = 90  # seconds. Only a test that fails waits so long.
+KERNEL = {"family": "wendland", "variance": 1.5, "support": 3.0}
+NOISE = {"variance": 0.2}
+POSITIONS = {"a1": (0, 0), "a2": (0.5, 1), "b1": (2, 0), "b2": (2.5, 1), "c1": (4, 0), "c2": (4.5, 1.5)}
+READINGS = {
+    "a1": [1.125, 1.375],
+    "a2": [2.0625],
+    "b1": [3.1875],
+    "b2": [2.5625, 2.8125],
+    "c1": [0.4375],
+    "c2": [1.6875],
+}
+AGENTS = {"a": ["a1", "a2"], "b": ["b1", "b2"], "c": ["c1", "c2"]}  # linked in a line
+POINTS = [[0.3, 0.4], [2.2, 0.7], [4.1, 1.0], [9.0, 9.0]]
+FIELDMESH = [sys.executable, "-m", "fieldmesh.runner.cli"]
+
+# Below the range from which the system picks, and apart from those of other test processes.
+_ports = itertools.count(os.getpid() % 60 * 300)
+
+
+def free_port():
+    while True:
+        port = 12_000 + next(_ports) % 18_000
+        with socket.socket() as probe:
+            if probe.connect_ex(("127.0.0.1", port)):
+                return port
+
+
+def write_config(folder, readings=READINGS, **sections):
+    """Three agents with two sensors each. Sections are merged into the defaults."""
+    places = "".join(f"{sensor},{x},{y}\n" for sensor, (x, y) in POSITIONS.items())
+    (folder / "sensors.csv").write_text("sensor,x,y\n" + places)
+    config = {
+        "data": {"sensors": "sensors.csv"},
+        "kernel": KERNEL,
+        "noise": NOISE,
+        "network": {"agents": AGENTS},
+        "deploy": {"addresses": {agent: f"127.0.0.1:{free_port()}" for agent in AGENTS}},
+    }
+    if readings:
+        rows = "".join(f"{sensor},{value}\n" for sensor, values in readings.items() for value in values)
+        (folder / "readings.csv").write_text("sensor,value\n" + rows)
+        config["data"]["readings"] = "readings.csv"
+    for name, section in sections.items():
+        config[name] = None if section is None else config.get(name, {}) | section
+    (folder / "run.toml").write_text(
+        tomli_w.dumps({key: part for key, part in config.items() if part is not None})
+    )
+    return folder / "run.toml"
+
+
+def make(folder, readings=READINGS, **sections):
+    """Deploys the three agents, and gives the folder that holds theirs."""
+    deploy(write_config(folder, readings, **sections), folder / "site")
+    return folder / "site"
+
+
+def expected(readings=READINGS, without=()):
+    used = [sensor for sensor in readings if sensor[0] not in without]
+    positions = np.array([POSITIONS[sensor] for sensor in used])
+    return oracle.krige(KERNEL, NOISE, positions, [readings[sensor] for sensor in used], np.array(POINTS))
+
+
+def plus(readings=READINGS, **more):
+    return readings | {sensor: [*readings.get(sensor, []), *values] for sensor, values in more.items()}
+
+
+@asynccontextmanager
+async def nodes(site, agents=AGENTS, **options):
+    async with AsyncExitStack() as stack:
+        yield [await stack.enter_async_context(Node(site / agent, **options)) for agent in agents]
+
+
+async def until(condition, pause=0.02):
+    """The first true value of the condition, which may be async."""
+    async with asyncio.timeout(PATIENCE):
+        while True:
+            found = condition()
+            if found := await found if inspect.isawaitable(found) else found:
+                return found
+            await asyncio.sleep(pause)
+
+
+async def settled(node, lost=()):
+    """The field, once the node's network lacks just these agents."""
+
+    async def ready():
+        found = await node.estimate(POINTS, timeout=PATIENCE)
+        return found if found.summary.lost_agents == list(lost) else None
+
+    return await until(ready)
+
+
+@contextmanager
+def process(*command, **options):
+    with subprocess.Popen(list(map(str, command)), **options) as running:
+        try:
+            yield running
+        finally:
+            running.kill()
