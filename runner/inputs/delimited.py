@@ -8,43 +8,42 @@ from itertools import chain, islice
 
 from ...model.errors import InputError
 from .layout import SAMPLE, Layout, Row, filled, find_header, find_layout, is_figure, known_names, usual_width
-from .rows import Rows, remarks_on
+from .rows import Rows
 from .table import END, Table
 
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 
 _BLOCK = 1 << 18  # characters
 _DECLARED = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
+_WRAPPED = re.compile(r'^"((?:[^"\n]|"")*+)"$', re.MULTILINE)
 _TOKEN = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
 _DATE_THEN_CLOCK = re.compile(r"(?<![^ \t])\d+[-/.]\d+[-/.]\d+ \d+:[^ \t]+")
 
 
-def parse_text(text: str, name: str, encoding: str, delimiter: str | None, wanted: Collection[str]) -> Table:
-    """`wanted` are the plain names of columns that the settings ask for: they help to find the header."""
-    head = [
-        (at, line) for at, line in islice(_filled_lines(text), SAMPLE) if not _DECLARED.match(line + "\n")
-    ]
-    declared = _DECLARED.match(text)
-    delimiter = delimiter or (declared[1] if declared else _likeliest([line for _, line in head], wanted))
+def parse_text(text: str, name: str, encoding: str, given: str | None, wanted: Collection[str]) -> Table:
+    """`given` is the delimiter, if it is set. `wanted` are the plain names of columns that help to find the header."""
+    if declared := _DECLARED.match(text):
+        given, text = given or str(declared[1]), text[declared.end() - 1 :]
+    text = _unwrapped(text)
+    head = list(islice(_filled_lines(text), SAMPLE))
+    delimiter = given or _likeliest([line for _, line in head], wanted)
     sample = [(at, row) for at, line in head if filled(row := _split(line, delimiter))]
-    lines, first_rows = [at for at, _ in sample], [row for _, row in sample]
-    layout = find_layout(first_rows, wanted)
-    header = [] if layout.header is None else first_rows[layout.header]
+    layout = find_layout([row for _, row in sample], wanted)
     if delimiter == " ":
-        layout = _spaced_layout(layout, first_rows[layout.start :])
-    rows = Rows(name, layout, header)
+        layout = _spaced_layout(layout, [row for _, row in sample[layout.start :]])
+    rows = Rows(name, layout, sample)
     if sample:
-        _read_body(
-            text,
-            lines[layout.start - 1] + 1 if layout.start else 1 + bool(declared),
-            delimiter,
-            rows,
-            layout,
-            name,
-        )
+        _read_body(text, sample[layout.start - 1][0] + 1 if layout.start else 1, delimiter, rows)
     remarks = [f"cells between {DELIMITERS.get(delimiter, repr(delimiter))}"] if delimiter != "," else []
-    remarks += [encoding] if encoding != "utf-8" else []
-    return rows.table(delimiter, encoding, remarks + remarks_on(layout, lines))
+    return rows.table(delimiter, encoding, [*remarks, encoding] if encoding != "utf-8" else remarks)
+
+
+def _unwrapped(text: str) -> str:
+    """A spreadsheet that took each line for one cell saves it in quotes."""
+    first = _WRAPPED.match(text)
+    if first and known_names(first[1].split(","), ()) > 1:
+        return _WRAPPED.sub(lambda line: line[1].replace('""', '"'), text)
+    return text
 
 
 def _likeliest(lines: list[str], wanted: Collection[str]) -> str:
@@ -115,19 +114,19 @@ def _spaced_row(line: str, width: int) -> Row:
     return cells
 
 
-def _read_body(text: str, line: int, delimiter: str, rows: Rows, layout: Layout, name: str) -> None:
+def _read_body(text: str, line: int, delimiter: str, rows: Rows) -> None:
     start = 0
     for _ in range(line - 1):
         start = text.find("\n", start) + 1 or len(text)
     if delimiter != " " and text.find('"', start) >= 0:
-        rows.add(_quoted_rows(text, start, line, delimiter, layout.width, name))
+        rows.add(_quoted_rows(text, start, line, delimiter, rows.width, rows.name))
         return
     for block in _blocks(text, start):
         count = block.count("\n") + 1
         if not rows.add_regular(_all_cells(block, delimiter), line, count):
             lines = block.split("\n")
             split = (
-                _spaced_row(one, layout.width) if delimiter == " " else one.split(delimiter) for one in lines
+                _spaced_row(one, rows.width) if delimiter == " " else one.split(delimiter) for one in lines
             )
             rows.add(enumerate(split, line))
         line += count

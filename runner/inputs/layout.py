@@ -17,6 +17,7 @@ _FIGURE = re.compile(
     r"[-+−]?(?:(?:\d{1,3}(?:[.,\xa0\u202f]\d{3})+|\d+)(?:[.,]\d+|\.)?|\.\d+)(?:[eE][-+]?\d+)?"
     r"|\d+[-/.]\d+[-/.]\d+(?:[T ]\d+:[-+:.Z\d]+)?|\d+:[-+:.Z\d]+"
 )
+_YEAR = re.compile(r"(?:19|20)\d\d")
 _UNIT = re.compile(
     r"[(\[].*[)\]]|.*[°%µμ³].*|[-–]|[mun]?g/\w+|m/s|[kcm]?m|met(?:er|re)s?|ft|deg.*|pp[mb]|[hk]?pa|utc|ts|avg|smp",
     re.IGNORECASE,
@@ -79,6 +80,8 @@ def find_header(rows: Sequence[Row], wanted: Collection[str]) -> int | None:
     best, header, data_seen = (0, 0), None, False
     for at, row in enumerate(rows):
         figures, cells = sum(map(is_figure, row)), sum(bool(cell.strip()) for cell in row)
+        if figures and not data_seen and _names_years(row, wanted):
+            figures = 0
         if 2 * figures >= cells or (data_seen and figures):
             data_seen |= len(row) == width and not _is_comment(row)
             continue
@@ -90,6 +93,14 @@ def find_header(rows: Sequence[Row], wanted: Collection[str]) -> int | None:
                 best, header = score, at
         data_seen |= figures > 0 and known < 2 and len(row) == width and not _is_comment(row)
     return header
+
+
+def _names_years(row: Row, wanted: Collection[str]) -> bool:
+    """As in x, y, 2020, 2021."""
+    return (
+        all(_YEAR.fullmatch(cell.strip()) for cell in row if is_figure(cell))
+        and known_names(row, wanted) >= 2
+    )
 
 
 def _is_comment(row: Row) -> bool:

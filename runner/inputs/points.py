@@ -12,7 +12,7 @@ from .files import named, read_table
 from .numbers import Numbers
 from .places import read_facts
 from .roles import Roles
-from .rows import CUT_OFF, OVERFULL, TOTAL
+from .rows import CUT_OFF, OVERFULL, STRAY, TOTAL
 from .settings import DataSettings
 from .table import Table
 
@@ -50,7 +50,7 @@ def load_points(
 def _whole_table(path: Path, settings: DataSettings, needed: list[str]) -> Table:
     table = read_table(path, str(path), settings)
     for flaw in table.flaws:
-        if flaw.what in (CUT_OFF, OVERFULL, TOTAL):
+        if flaw.what in (CUT_OFF, OVERFULL, STRAY, TOTAL):
             raise InputError(
                 f"{table.name}, line {flaw.lines[0]}: a line {flaw.what} is no point. Correct or remove it."
             )

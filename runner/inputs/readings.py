@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import filterfalse
 from pathlib import Path
 
 import numpy as np
@@ -142,19 +143,20 @@ def _mentions(
         register = Register()
         sensors = [register.enter(source.table, source.sensor or 0) for source in sources]
         ids = register.ids
-        if any(source.table.encoding == GUESSED for source in sources) and (
-            odd := [one for one in ids if not one.isascii()]
-        ):
-            report.warn(
-                f"The text is not UTF-8 and was read as {GUESSED}. "
-                f"If the ids {some(odd)} look wrong, set data.encoding."
-            )
+        _warn_of_code_page(sources, ids, report)
     for source, sensor, used in zip(sources, sensors, binding, strict=True):
         report.skip(
             source.table, (sensor < 0) & used, "with no sensor id" if with_ids else "with no position"
         )
-    parts = zip(sources, sensors, facts, binding, strict=True)
-    return ids, [Mentions(source.table, *rest) for source, *rest in parts]
+    return ids, list(map(Mentions, (source.table for source in sources), sensors, facts, binding))
+
+
+def _warn_of_code_page(sources: Sequence[Source], ids: Sequence[str], report: Report) -> None:
+    if any(source.table.encoding == GUESSED for source in sources) and (
+        odd := [*filterfalse(str.isascii, ids)]
+    ):
+        advice = f"If the ids {some(odd)} look wrong, set data.encoding."
+        report.warn(f"The text is not UTF-8 and was read as {GUESSED}. {advice}")
 
 
 def _sites(
@@ -175,7 +177,7 @@ def _sites(
         lacking = placed & np.isnan(column)
         if lacking.any():
             placed &= ~lacking
-            names = some([ids[sensor] for sensor in np.flatnonzero(lacking)])
+            names = some([ids[sensor] for sensor in np.flatnonzero(lacking).tolist()])
             for source in mentions:
                 report.skip(
                     source.table,

@@ -34,7 +34,7 @@ class Report:
 
     def flaws(self, table: Table) -> None:
         for flaw in table.flaws:
-            verb = "Filled up with empty cells" if flaw.kept else "Skipped"
+            verb = "Kept" if flaw.kept else "Skipped"
             self.count(
                 f"{verb} {{}} line(s) {flaw.what}", len(flaw.lines), f"{table.name}, line {flaw.lines[0]}"
             )

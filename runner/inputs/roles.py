@@ -11,6 +11,8 @@ from .settings import DataSettings
 from .table import END, Table
 from .times import is_clock, is_date
 
+_TIME_NAMES = ("time", "timestamp", "datetime", "date")
+
 
 class Roles:
     """The columns of one table. Each is given out once.
@@ -95,6 +97,8 @@ class Roles:
         if role in self._absent or not self._table.names:
             return []
         ranks = {at: place for at in self._free() if (place := rank(self._table.names[at], role)) is not None}
+        if role in ("sensor", "z"):  # a template's optional column, left blank
+            ranks = {at: place for at, place in ranks.items() if any(self._table.columns[at])}
         return [at for at, place in ranks.items() if place == min(ranks.values())]
 
     def find(self, role: str) -> int | None:
@@ -103,28 +107,12 @@ class Roles:
 
     def axes(self) -> tuple[str, ...]:
         """Find the coordinates. There may be none."""
-        settings, has = self._settings, {axis for axis in (*PLANAR, *GEOGRAPHIC) if self._best(axis)}
-        planar_asked = not self.taken.keys().isdisjoint(PLANAR)
-        plainly_planar = all(
-            plain_name(self._table.names[at]) == axis
-            for axis in "xy"
-            for at in self._best(axis)
-            if self._table.names
-        )
-        geographic = not planar_asked and (
-            not self.taken.keys().isdisjoint(GEOGRAPHIC)
-            or (
-                has >= {"lon", "lat"}
-                and (bool(settings.lon or settings.lat) or not (has >= {"x", "y"} and plainly_planar))
-            )
-            or (bool(has & {"lon", "lat"}) and not has & {"x", "y"})
-        )
-        axes = (
-            GEOGRAPHIC
-            if geographic
-            else PLANAR[: max((at + 1 for at in range(3) if PLANAR[at] in has), default=0)]
-        )
-        if axes == PLANAR and not has & {"x", "y"}:
+        has = {axis for axis in (*PLANAR, *GEOGRAPHIC) if self._best(axis)}
+        if self._is_geographic(has):
+            axes = GEOGRAPHIC
+        elif has & {"x", "y"}:
+            axes = PLANAR[: 3 if "z" in has else 2 if "y" in has else 1]
+        else:
             return ()
         for axis in axes:
             if self.find(axis) is None:
@@ -133,6 +121,15 @@ class Roles:
                     f"Its columns are {self._table.labels()}. Name the one with data.{axis}."
                 )
         return axes
+
+    def _is_geographic(self, has: set[str]) -> bool:
+        """The settings decide; else a whole pair does, and of two pairs x and y only if they are called just that."""
+        if self.taken.keys() & {*PLANAR, *GEOGRAPHIC}:
+            return not self.taken.keys() & set(PLANAR)
+        if has >= {"lon", "lat"}:
+            plain_pair = {"x", "y"} <= set(map(plain_name, self._table.names))
+            return bool(self._settings.lon or self._settings.lat) or not plain_pair
+        return bool(has & {"lon", "lat"}) and not has & {"x", "y"}
 
     def time(self) -> tuple[int, ...]:
         """One column, or a date's and a time of day's, or none."""
@@ -147,18 +144,16 @@ class Roles:
         """Loggers and portals often put the date in one column and the time of day in the next."""
         names = self._table.names or [""] * len(self._table.columns)
         named = sorted((place, at) for at in self._free() if (place := rank(names[at], "time")) is not None)
-        order = [at for _, at in named] if given is None else [given]
         dates = [at for at in self._free() if self._mostly(at, is_date)]
         clocks = [at for at in self._free() if self._mostly(at, is_clock)]
         # A name that only mentions time, such as "run time", must be borne out by the content.
-        sure = [
-            at for at in order if at in dates + clocks or at == given or plain_name(names[at]) in _TIME_NAMES
-        ]
-        if (first := next(iter(sure or dates), None)) is None:
+        sure = [at for _, at in named if at in dates + clocks or plain_name(names[at]) in _TIME_NAMES]
+        if (first := next(iter(sure or dates), None) if given is None else given) is None:
             return ()
         dates += [at for _, at in named if at not in clocks and "date" in plain_name(names[at])]
         days = [at for at in dates if not self._mostly(at, _has_clock)]
         pairs = [(day, clock) for day in days for clock in clocks if first in (day, clock)]
+        # Of several pairs the closest, and of two as close the one with the date first.
         return min(pairs, key=lambda pair: abs(pair[1] - pair[0] - 0.5), default=(first,))
 
     def _mostly(self, column: int, test: Callable[[str], bool]) -> bool:
@@ -203,9 +198,6 @@ class Roles:
         name = self._table.names[column]
         others = ("sensor", "x", "y", *GEOGRAPHIC)
         return plain_name(name) not in ("", "unnamed0") and all(rank(name, role) is None for role in others)
-
-
-_TIME_NAMES = ("time", "timestamp", "datetime", "date")
 
 
 def _has_clock(cell: str) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...model.arrays import Indices
 from ...model.errors import InputError
-from .layout import Layout, Row, filled
+from .layout import Layout, Row, filled, is_figure
 from .table import END, Cells, Flaw, Table
 
 _BLOCK = 10_000  # rows
@@ -14,26 +14,43 @@ _TOTALS = {"total", "totals", "grand total", "sum", "average", "mean", "summe", 
 
 CUT_OFF = "with too few cells"
 OVERFULL = "with too many cells"
+STRAY = "with numbers above the header"
 _COMMENT = "with a comment"
-_PADDED = "with fewer cells than the header"
+_PADDED = "with fewer cells than the header, taking the last ones as empty"
 TOTAL = "with totals"
 
 
 class Rows:
-    def __init__(self, name: str, layout: Layout, header: Row) -> None:
-        self._name, self._layout = name, layout
-        self._header = [cell.strip() for cell in header]
+    """`head` holds the first rows that are not empty, each with its line: those that `layout` counts."""
+
+    def __init__(self, name: str, layout: Layout, head: Sequence[tuple[int, Row]]) -> None:
+        self.name, self.width, self._layout = name, layout.width, layout
+        self._header = [] if layout.header is None else [cell.strip() for cell in head[layout.header][1]]
         # A row that begins so may be an empty one, or the header again, as in files that were joined.
         self._suspicious = {"", *self._header[:1]}
         self._columns = [Cells() for _ in range(layout.width)]
         self._lines: list[Indices] = [np.empty(0, np.int64)]
         self._flaws: dict[str, list[int]] = {}
+        self._remarks: list[str] = []
+        self._pass_over(head)
+
+    def _pass_over(self, head: Sequence[tuple[int, Row]]) -> None:
+        """Account for the lines above the data."""
+        header, start = self._layout.header, self._layout.start
+        if titles := head[: start if header is None else header]:
+            self._remarks.append(f"passed over {len(titles)} line(s) above the table")
+        if header is not None and start > header + 1:
+            self._remarks.append(f"took line {head[header + 1][0]} for units")
+        if strays := [
+            line for line, row in titles if len(row) == self.width and sum(map(is_figure, row)) > 1
+        ]:
+            self._flaws[STRAY] = strays
 
     def add(self, rows: Iterable[tuple[int, Row]]) -> None:
         """Take rows of any shape, each with its line."""
-        width, lines, kept = self._layout.width, list[int](), list[Row]()
+        width, lines, kept = self.width, list[int](), list[Row]()
         for line, row in rows:
-            if len(row) != width or row[0].strip() in self._suspicious:
+            if len(row) != width or row[0].strip() in self._suspicious or "#" in row[0]:
                 row = self._fitted(line, row)
             if row:
                 lines.append(line)
@@ -46,21 +63,22 @@ class Rows:
 
     def add_regular(self, cells: list[str], line: int, count: int) -> bool:
         """Take `count` lines at once, given as one list with END after each row, if all are plain rows of data."""
-        step = self._layout.width + 1
+        step = self.width + 1
         if len(cells) != count * step or cells[step - 1 :: step].count(END) != count:
             return False
-        if not self._suspicious.isdisjoint(map(str.strip, cells[::step])):
+        firsts = cells[::step]
+        if not self._suspicious.isdisjoint(map(str.strip, firsts)) or "#" in "".join(firsts):
             return False
         self._store((cells[column::step] for column in range(step - 1)), np.arange(line, line + count))
         return True
 
     def _fitted(self, line: int, row: Row) -> Row:
         """The row at the table's width, or no cells if it is no data."""
-        width, size = self._layout.width, filled(row)
+        width, size = self.width, filled(row)
         if not size or [cell.strip() for cell in row] == self._header:
             return []
         flaw = None
-        if len(row) != width and row[0].lstrip().startswith(("#", "```")):
+        if row[0].lstrip().startswith(("#", "```")) and (len(row) != width or not any(map(is_figure, row))):
             flaw = _COMMENT
         elif size > width:
             flaw = OVERFULL
@@ -85,7 +103,14 @@ class Rows:
         self._refuse_misfits(len(lines), delimiter)
         flaws = tuple(Flaw(what, at, kept=what == _PADDED) for what, at in self._flaws.items())
         return Table(
-            self._name, self._layout.names, self._columns, lines, delimiter, encoding, (*remarks,), flaws
+            self.name,
+            self._layout.names,
+            self._columns,
+            lines,
+            delimiter,
+            encoding,
+            (*remarks, *self._remarks),
+            flaws,
         )
 
     def _ends_with_totals(self) -> bool:
@@ -100,16 +125,7 @@ class Rows:
         if len(overfull) > max(1, kept / 10) or len(overfull) > kept:
             advice = "Numbers with a decimal comma need quotes, or semicolons between them."
             raise InputError(
-                f"{self._name}, line {overfull[0]}: there are more cells than the {self._layout.width} columns, "
+                f"{self.name}, line {overfull[0]}: there are more cells than the {self.width} columns, "
                 f"as in {len(overfull):,} line(s) in all. "
                 + (advice if delimiter == "," else "Check the header, or set data.delimiter.")
             )
-
-
-def remarks_on(layout: Layout, lines: Sequence[int]) -> list[str]:
-    """What was passed over above the data. `lines` are those of the rows that are not empty."""
-    titles = layout.start if layout.header is None else layout.header
-    remarks = [f"passed over {titles} line(s) above the table"] if titles else []
-    if layout.header is not None and layout.start > layout.header + 1:
-        remarks.append(f"took line {lines[layout.header + 1]} for units")
-    return remarks

@@ -37,7 +37,7 @@ class Cells:
 
 @dataclass(frozen=True)
 class Flaw:
-    """Lines below the header that are no whole rows."""
+    """Lines that are no whole rows."""
 
     what: str  # completes "3 line(s) ..."
     lines: Sequence[int]

@@ -12,7 +12,7 @@ from ...model import limits
 from ...model.errors import InputError
 from ...model.schema import suggest
 from .layout import SAMPLE, Row, filled, find_layout, known_names
-from .rows import Rows, remarks_on
+from .rows import Rows
 from .table import END, Table
 
 
@@ -56,12 +56,12 @@ def _table(sheet: Any, name: str, wanted: Collection[str], others: int) -> Table
     source = _rows(sheet)
     head = list(islice(source, SAMPLE))
     width = max((len(row) for _, row in head), default=0)
-    first_rows = [_padded(row, width) for _, row in head]
-    layout = find_layout(first_rows, wanted)
-    rows = Rows(name, layout, [] if layout.header is None else first_rows[layout.header])
+    head = [(line, _padded(row, width)) for line, row in head]
+    layout = find_layout([row for _, row in head], wanted)
+    rows = Rows(name, layout, head)
     rows.add((line, _padded(row[:width], width)) for line, row in chain(head[layout.start :], source))
     remark = f'sheet "{sheet.title}"' + (f" of {others + 1} (data.sheet chooses)" if others else "")
-    return rows.table("", "utf-8", [remark, *remarks_on(layout, [line for line, _ in head])])
+    return rows.table("", "utf-8", [remark])
 
 
 def _rows(sheet: Any) -> Iterator[tuple[int, Row]]:

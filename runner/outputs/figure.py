@@ -2,7 +2,7 @@
 
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -68,7 +68,11 @@ def mark_suspects(
     ):
         if rows.any():
             size = 11 if shown.sum() <= 50 else 4
-            style = {"markerfacecolor": "none", "markeredgecolor": "red", "markeredgewidth": size / 7}
+            style: dict[str, Any] = {
+                "markerfacecolor": "none",
+                "markeredgecolor": "red",
+                "markeredgewidth": size / 7,
+            }
             axes.plot(*places[rows].T, marker, markersize=size, transform=frame, label=label, **style)
     if shown.sum() <= _MOST_NAMED:
         box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0, "alpha": 0.8}

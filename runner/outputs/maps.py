@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ...model.arrays import Mask, Matrix, Vector
+from ...model.sites import Sites
 from ..result import Result
 from .figure import mark_suspects, new_figure, quantity, thinned, title
 from .lattice import eastings, find_lattice
@@ -61,7 +62,7 @@ def draw_maps(result: Result) -> "Figure":
 def _planes(result: Result) -> tuple[Matrix, Matrix]:
     """The points and the sensors as seen from above, on one side of the date line."""
     points, sensors = result.field.points, result.sensors.sites
-    both = type(points)(np.vstack([points.coordinates, sensors.coordinates]), points.axes)
+    both = Sites(np.vstack([points.coordinates, sensors.coordinates]), points.axes)
     plane = np.column_stack([eastings(both), both.coordinates[:, 1]])
     return plane[: len(points)], plane[len(points) :]
 
@@ -167,6 +168,6 @@ def _frame(axes: "Axes", names: tuple[str, ...], aspect: float | None) -> None:
     axes.label_outer()
 
 
-def _longitude(degrees: float, _: int) -> str:
+def _longitude(degrees: float, _: float) -> str:
     wrapped = degrees if abs(degrees) <= 180 else (degrees + 180) % 360 - 180
     return f"{round(wrapped, 9):.9g}".replace("-", "−")

@@ -1,6 +1,6 @@
 """The figure of a field along a line, in the paper's colours."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -46,7 +46,7 @@ def _draw_field(axes: "Axes", result: Result) -> None:
 def _draw_sensors(axes: "Axes", result: Result) -> None:
     sensors, data = result.sensors, result.data
     x = sensors.sites.coordinates[:, 0]
-    dots = {
+    dots: dict[str, Any] = {
         "linestyle": "",
         "marker": "o",
         "markerfacecolor": "none",

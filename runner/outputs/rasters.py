@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -52,12 +53,16 @@ def write_geotiff(path: Path, lattice: Lattice, layers: Mapping[str, Vector], cr
     x, y = lattice.x, lattice.y
     transform = Affine(x.step, 0, x.edges[0], 0, -y.step, y.edges[1])
     shape = {"width": x.size, "height": y.size, "count": len(layers), "dtype": "float64"}
-    packing = {"compress": "deflate", "predictor": 3, "interleave": "band", "bigtiff": "if_safer"}
+    options: dict[str, Any] = {
+        **shape,
+        "compress": "deflate",
+        "predictor": 3,
+        "interleave": "band",
+        "bigtiff": "if_safer",
+    }
     # Through memory, as GDAL would take some folder names for addresses, and only logs a full disk.
     with MemoryFile() as memory:
-        with memory.open(
-            driver="GTiff", crs=crs, transform=transform, nodata=np.nan, **shape, **packing
-        ) as file:
+        with memory.open(driver="GTiff", crs=crs, transform=transform, nodata=np.nan, **options) as file:
             for band, (name, values) in enumerate(layers.items(), 1):
                 file.write(lattice.raster(values), band)
                 file.set_band_description(band, name)

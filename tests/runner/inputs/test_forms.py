@@ -59,6 +59,8 @@ FORMS = {
     "space after commas": CLEAN.replace(",", ", "),
     "quoted": each_line(lambda line: '"' + line.replace(",", '","') + '"'),
     "quoted between spaces": each_line(lambda line: '"' + line.replace(",", '" "') + '"'),
+    "each line in quotes": each_line(lambda line: f'"{line}"'),
+    "a comment as wide as a row": CLEAN.replace("\n7,", "\n# moved, cleaned, checked, restarted\n7,"),
     "decimal commas": SEMICOLONS.replace(".", ","),
     "decimal commas between spaces": CLEAN.replace(",", " ").replace(".", ","),
     "quoted decimal commas": each_line(lambda line: '"' + line.replace(",", '","').replace(".", ",") + '"'),

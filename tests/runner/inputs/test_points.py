@@ -42,6 +42,7 @@ def test_the_names_set_for_the_readings_apply_where_they_exist(write, header):
         ("x,y\n1,2\n3,4,5\n5,6\n", "line 3: a line with too many cells"),
         ("NA,NA\n1,2\n", "points.csv"),
         ("1,2,3\n", "no header and 3 column"),
+        ("1,2\nx,y\n3,4\n", "line 1: a line with numbers above the header"),
         ("lon,lat\n1,2\n", 'no column "x": the sensors\' coordinates are x, y'),
         ("x;y\n1,234;5\n", r"may be 1\.234 or 1234"),
         ("x,y\n", "lists no points"),

@@ -80,6 +80,7 @@ def test_with_just_x_y_z_the_value_is_z_and_it_says_so(load):
         ("x,y,a,b", {"lon": "x", "lat": "y", "value": "B"}, "lon lat", 4),
         ("lon,lat,a,b", {"x": "lon", "y": "lat", "value": 3}, "x y", 3),
         ("id,Easting (m),northing_m,zinc", {}, "x y", 4),
+        ("x,y,2020,2021", {"value": "2020"}, "x y", 3),
         ("lon,lat,sensor,z", {}, "lon lat", 4),
     ],
 )
@@ -311,3 +312,8 @@ def test_several_quantities_in_one_column_are_pointed_out_and_one_can_be_chosen(
         InputError, match=r'no row matches data\.where\. Column "parameter" has "no2", "pm25"'
     ):
         load(text, where={"parameter": "NO2"})
+
+
+def test_blank_columns_of_ids_and_of_z_count_as_absent(load):
+    data = load("sensor,x,y,z,value\n,1,2,,10\n,3,4,,20\n")
+    assert (data.ids, data.sites.axes, data.warnings) == (("1", "2"), ("x", "y"), ())
