@@ -21,8 +21,6 @@ from .neighbourhood import Neighbourhood
 from .solver import solve
 from .system import LocalSystem
 
-_ROUGH_STEPS = 40
-
 
 class NonlinearMean(Protocol):
     carries: bool  # whether its prior is interpolated from the sensors' jets
@@ -86,7 +84,7 @@ async def fit_nonlinear_mean(problem: Problem, starts: Matrix, steps: int) -> Me
     jets, weighted, solved = await _search_exactly(problem, search, jets[:, finalists], steps)
 
     ranking = search.ranking()
-    best, gamma = ranking[0], search.best.gamma[ranking[0]]
+    best, gamma = int(ranking[0]), search.best.gamma[ranking[0]]
     covariance, errors, cautions = verdict(parameters, search.best[ranking])
     failures = [] if solved[best] else [NOT_CONVERGED]
     if not search.settled[best]:
@@ -94,9 +92,14 @@ async def fit_nonlinear_mean(problem: Problem, starts: Matrix, steps: int) -> Me
             f"The search for the mean's parameters did not converge in {steps} step(s). Raise solver.steps, or "
             "narrow mean.parameters."
         )
-    elif not np.isnan(search.obstacle[best]).all():
-        fault = await _fault(problem, search.obstacle[best], jets[:, best, :1])
+    elif best in search.obstacles:
+        fault = await _fault(problem, search.obstacles[best], jets[:, best, :1])
         failures.append(f"The search for the mean's parameters did not converge: just ahead of it, {fault}")
+    elif search.stalled(best):
+        failures.append(
+            "The search for the mean's parameters did not converge: no step along the slopes lowers the cost. "
+            "The mean may jump with its parameters, or a plug-in's derivatives may be wrong."
+        )
     values = parameters.named(gamma)
     return MeanFit(
         prior=mean.prior(gamma),
@@ -117,7 +120,7 @@ async def _search_roughly(problem: Problem, search: Search, steps: int) -> tuple
     """Also gives the jets at each start's best γ."""
     net, starts = problem.net, search.trial
     kept = np.zeros((len(net.own), len(starts), 1 + starts.shape[1]))
-    for _ in range(1 + min(steps, _ROUGH_STEPS)):
+    for _ in range(1 + steps):
         if not len(running := search.running):
             break
         net.note("search")
@@ -129,7 +132,7 @@ async def _search_roughly(problem: Problem, search: Search, steps: int) -> tuple
         taken = search.update(total[:, 1:].reshape(-1, kept.shape[2], kept.shape[2]), total[:, 0] < 0.5)
         kept[:, running[taken]] = jets[:, taken]
     if not len(search.ranking()):
-        others = f" All {len(starts)} starts failed. Check mean.parameters." * bool(problem.parameters)
+        others = " Every other start within mean.parameters failed too." * bool(problem.parameters)
         raise InputError(await _fault(problem, starts[0], None) + others)
     return search, kept
 

@@ -45,6 +45,10 @@ class Parameters:
         warm = [[hint[name] for name in self.names]] if hint.keys() >= set(self.names) else []
         return np.vstack([*warm, self.low + self.width / 2, spread]).clip(self.low, self.high)
 
+    def probes(self, gamma: Vector) -> Matrix:
+        """A row for each parameter: γ, with that one moved well away."""
+        return gamma + np.diag(np.where(gamma > self.low + self.width / 2, -0.37, 0.37) * self.width)
+
     def differences(
         self, function: Callable[[dict[str, float]], Array | float], gamma: Vector
     ) -> list[Array]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Mask, Matrix
 from .parameters import Parameters
-from .search import Trials
+from .steps import Trials
 
 _COLLINEAR = 1e-12  # an eigenvalue of JᵀA⁻¹J, scaled to a unit diagonal, that is only rounding
 _RIVAL = 4.0  # a cost this much higher is two standard errors away
