@@ -41,6 +41,10 @@ class Descent:
         self._settled = False
 
     @property
+    def width(self) -> float:
+        return float(self._width.max(initial=0))
+
+    @property
     def points(self) -> Matrix:
         return self._centre + self._width * _stencil(len(self._centre))
 

@@ -12,8 +12,8 @@ from .nearby import mean_neighbours, spacing
 
 SCORED = 6_000  # rows at most, so that the cost of a fit stops growing with the network
 _DIAMETERS = 4  # a support this long already makes the variogram a straight line or a parabola
-_PAIRS = 250_000  # with an agent for each sensor, each pair within the support costs messages
-_NEIGHBOURS = 150  # that are allowed all the same
+_PAIRS = 1_000_000  # within one support: up to 1,000 sensors, any support is affordable
+_NEIGHBOURS = 300  # that are allowed all the same
 _TILE_WORK = 1.5e9  # sensors × neighbours², which the MAP step's factorisations grow with
 
 

@@ -23,6 +23,11 @@ _NOISE_RANGE = math.log(1e5)  # to either side of the signal
 _LEAST_NOISE = 2e-8  # of the variance, where it is fitted: A stays well within the solver's reach
 
 
+def penalty(points: Matrix) -> Vector:
+    """A weak prior, 1 / support. Along the ridge the likelihood is nearly flat, and the shorter is the cheaper."""
+    return 2 * points[:, 0]
+
+
 @dataclass(frozen=True)
 class Unknowns:
     """A number that is None is to be found. Variances are in units of the response's own.

@@ -7,12 +7,15 @@ import numpy as np
 from ..model.arrays import Vector
 from ..model.descent import first_best
 from ..model.kernels import Family
-from ..model.unknowns import Unknowns
+from ..model.unknowns import Unknowns, penalty
 from .kernel_score import Scorer
 from .neighbourhood import Neighbourhood
 
 _PASSES = 20  # of one descent, at most
 _ROUGH, _FINE = 0.5, 0.02  # gains in −2 log L that are not worth another sum
+# What a family must gain in −2 log L to be preferred to the spherical one. Too smooth a kernel takes part of the
+# field for noise and gives too narrow a band; too rough a one only widens it a little.
+_HANDICAP, _SMOOTH_HANDICAP = {"spherical": 0.0, "askey": 1.0}, 3.0
 
 
 class Found(NamedTuple):
@@ -27,7 +30,8 @@ class Found(NamedTuple):
 async def search(net: Neighbourhood, score: Scorer, unknowns: Unknowns, families: list[Family]) -> Found:
     starts = await _survey(score, unknowns, families)
     rivals = await _descend(net, score, unknowns, starts, rough=True)
-    best = rivals[first_best(np.array([rival.deviance for rival in rivals]))]
+    marks = [rival.deviance + _HANDICAP.get(rival.family.name, _SMOOTH_HANDICAP) for rival in rivals]
+    best = rivals[first_best(np.array(marks))]
     return (await _descend(net, score, unknowns, [best], rough=False))[0]
 
 
@@ -37,7 +41,7 @@ async def _survey(score: Scorer, unknowns: Unknowns, families: list[Family]) -> 
     starts: list[Found] = []
     for (points, candidates), fits in zip(grids, scores, strict=True):
         deviance, scale = fits.deviance(scale_free=True)
-        best = first_best(deviance)
+        best = first_best(deviance + penalty(points))
         starts.append(Found(candidates.family, unknowns.start(points[best], scale[best])))
     return starts
 
@@ -50,7 +54,7 @@ async def _descend(
     tolerance, narrowing = (_ROUGH, 1) if rough else (_FINE, 2)
     active = dict(enumerate(unknowns.descent(start.point, tolerance, narrowing) for start in starts))
     for _ in range(_PASSES):
-        net.note("kernel")
+        net.note("kernel", max(each.width for each in active.values()))
         points = {
             number: unknowns.points(starts[number].point, each.points) for number, each in active.items()
         }
@@ -58,6 +62,7 @@ async def _descend(
         for number, batch, fits in zip(list(active), batches, await score(batches, rough), strict=True):
             joint = fits.with_scatter(batch.noise, unknowns.scatter, unknowns.repeats)
             deviance, scale = joint.deviance(unknowns.scale_free)
+            deviance += penalty(points[number])
             if (best := active[number].advance(deviance)) is not None:
                 found[number] = Found(batch.family, points[number][best], scale[best], deviance[best])
             if active[number].done:
