@@ -72,6 +72,7 @@ def mark_suspects(
                 "markerfacecolor": "none",
                 "markeredgecolor": "red",
                 "markeredgewidth": size / 7,
+                "zorder": 4,
             }
             axes.plot(*places[rows].T, marker, markersize=size, transform=frame, label=label, **style)
     if shown.sum() <= _MOST_NAMED:
