@@ -5,7 +5,6 @@ import numpy as np
 from . import limits
 from .errors import InputError
 from .kernels import Family
-from .means import limits_pending
 from .plugins import ExplicitMean, ImplicitMean
 from .settings import MeanSettings
 from .sites import Sites
@@ -26,14 +25,14 @@ def check_nonlinear_mean(
         raise InputError(
             f'mean.parameters: "{name}" is also a coordinate or covariate. Rename the parameter.'
         )
-    limits.require(len(parameters), limits_pending.NONLINEAR_PARAMETERS, "mean.parameters", "Give fewer.")
+    limits.require(len(parameters), limits.NONLINEAR_PARAMETERS, "mean.parameters", "Give fewer.")
     numbers = len(sensors) * (1 + len(parameters)) * (count_starts(starts, plugin) if parameters else 1)
     what = "numbers for all sensors, parameters and starts"
-    limits.require(numbers, limits_pending.SEARCH_NUMBERS, what, "Lower solver.starts.")
+    limits.require(numbers, limits.SEARCH_NUMBERS, what, "Lower solver.starts.")
     if settings.kind == "poisson" or isinstance(plugin, ImplicitMean):
         advice = "Average nearby sensors, or choose an explicit mean."
         limits.require(
-            len(sensors), limits_pending.IMPLICIT_SENSORS, "sensors under an implicit mean", advice
+            len(sensors), limits.IMPLICIT_SENSORS, "sensors under an implicit mean", advice
         )
     if settings.kind == "poisson":
         _check_poisson(settings, sensors)

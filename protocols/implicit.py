@@ -7,7 +7,6 @@ import numpy as np
 from ..model import limits
 from ..model.arrays import Array, Indices, Matrix, Vector
 from ..model.errors import InputError, RunError
-from ..model.means import limits_pending
 from ..model.means.dissection import Dissection
 from ..model.means.equations import Equations, stencils
 from ..model.means.explicit import finite
@@ -173,7 +172,7 @@ def _set_up_plugin(
 def _plan(layout: Layout, mesh: Simplices, reader: Indices, read: Indices) -> tuple[Dissection, Pattern]:
     plan = Dissection(mesh.coordinates[: len(layout)], layout.owner, reader, read)
     advice = "Give each sensor fewer neighbours, and near ones."
-    limits.require(plan.numbers, limits_pending.SEARCH_NUMBERS, "numbers to solve the equations", advice)
+    limits.require(plan.numbers, limits.SEARCH_NUMBERS, "numbers to solve the equations", advice)
     return plan, Pattern(len(layout), reader, read)
 
 

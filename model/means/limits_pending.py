@@ -1,5 +1,0 @@
-"""Limits of the nonlinear means."""
-
-NONLINEAR_PARAMETERS = 100
-IMPLICIT_SENSORS = 50_000
-SEARCH_NUMBERS = 200_000_000
