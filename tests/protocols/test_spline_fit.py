@@ -15,7 +15,11 @@ KERNEL, NOISE = {"family": "wendland", "variance": 0.05, "support": 0.15}, {"var
 
 
 def hills(positions):
-    return 10 + np.sin(5 * positions[:, 0]) * np.cos(3 * positions[:, -1]) + positions[:, 0]
+    return (
+        10
+        + np.sin(5 * positions[:, 0]) * np.cos(3 * positions[:, -1])
+        + 3 * np.sin(3 * positions).prod(axis=1)
+    )
 
 
 def sensors(dimension, size=400):

@@ -1,0 +1,58 @@
+"""`make bench` runs every part; `make bench ONLY="peers radio"` some. Results go to out/bench."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from .heaton import satellite
+from .radio import on_the_radio
+from .speed import Costs, at_scale, beside_peers
+
+_SCRIPTS = ("poisson", "traces", "idle_node")  # these also run by themselves
+_PARTS = ("peers", "scale", "radio", "heaton", *_SCRIPTS)
+
+
+def plot(costs: Costs, rounds: dict[str, dict[int, int]], path: Path) -> None:
+    panels = {
+        "Seconds": {
+            name: {size: cost.seconds for size, cost in line.items()} for name, line in costs.items()
+        },
+        "Peak memory, MB": {
+            name: {size: cost.megabytes for size, cost in line.items()} for name, line in costs.items()
+        },
+        "Rounds of the ML step": rounds,
+    }
+    figure = Figure((13, 4), layout="constrained")
+    for axes, (title, lines) in zip(figure.subplots(1, 3), panels.items(), strict=True):
+        for name, line in lines.items():
+            axes.loglog(*zip(*sorted(line.items()), strict=True), marker="o", label=name)
+        axes.set(title=title, xlabel="sensors")
+        axes.grid(alpha=0.3)
+        if lines:
+            axes.legend(fontsize="small")
+    figure.savefig(path, dpi=90)
+    print(f"\nThe plot is in {path}")
+
+
+def main(parts: list[str]) -> None:
+    if unknown := set(parts) - set(_PARTS):
+        sys.exit(f"Unknown: {', '.join(unknown)}. The parts are {', '.join(_PARTS)}.")
+    work = Path("out/bench").absolute()
+    work.mkdir(parents=True, exist_ok=True)
+    costs = beside_peers(work) if "peers" in parts else {}
+    for name, line in (at_scale(work) if "scale" in parts else {}).items():
+        costs[name] = line | costs.get(name, {})
+    rounds = on_the_radio(work) if "radio" in parts else {}
+    if "heaton" in parts:
+        satellite(work)
+    for script in _SCRIPTS:
+        if script in parts:
+            print(f"\n### {script}\n", flush=True)
+            subprocess.run([sys.executable, "-m", f"benchmarks.{script}"], check=True)
+    if costs or rounds:
+        plot(costs, rounds, work / "benchmarks.png")
+
+
+main(sys.argv[1:] or list(_PARTS))
