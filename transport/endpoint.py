@@ -10,9 +10,8 @@ from ..model import limits
 from ..model.errors import PeerError
 from ..protocols.log import Log
 from .carrier import Carrier
-from .link import Arrival, Links, Timing, Turn
+from .link import CHUNK_BYTES, Arrival, Links, Timing, Turn
 
-_RECEIPT_PAUSE = 0.01  # in which an acknowledgement may find a message to ride with
 _FAREWELL = 0.5
 _QUIET = 60.0  # before the same complaint is logged again
 _COMPLAINTS = 256  # different ones in that time
@@ -123,7 +122,10 @@ class Endpoint:
         if self._waiting_bytes[number] > limits.MESSAGE_BYTES:
             raise PeerError("the peer sends faster than this node can work")
         self._hand_on(self._links.receive(number, data, self._loop.time()))
-        self._flush_in(_RECEIPT_PAUSE)
+        if self._links.urgent(number) or len(data) > CHUNK_BYTES // 8:
+            self._flush_in(0)
+        else:  # a mere acknowledgement can wait for a message to ride with, which halves the frames
+            self._flush_in(self._timing.retry / 4)
 
     async def request(self, data: bytes) -> bytes:
         return await self._request(data)

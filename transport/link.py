@@ -151,6 +151,11 @@ class Links:
     def live(self) -> list[int]:
         return [peer for peer, link in self._links.items() if link.state is State.UP]
 
+    def urgent(self, peer: int) -> bool:
+        """Whether the peer is owed more than an acknowledgement."""
+        link = self._links[peer]
+        return link.state is not State.UP or link.wants_answer or link.in_flight < len(link.queue)
+
     def send(self, peer: int, payload: bytes, now: float) -> list[Turn]:
         """Queue a message. A peer that lets the buffer fill is given up."""
         link = self._links[peer]

@@ -1,6 +1,7 @@
 """The MQTT carrier. The topic says who sent a frame, and the broker's ACL makes that true."""
 
 import asyncio
+import math
 import secrets
 from collections.abc import AsyncGenerator, Awaitable, Callable, Collection
 from contextlib import asynccontextmanager
@@ -84,9 +85,13 @@ class MqttCarrier:
 
 @asynccontextmanager
 async def call(
-    me: str, node: str, broker: Broker, topics: Topics, patience: float
+    me: str, node: str, broker: Broker, topics: Topics, patience: float, insist: bool = False
 ) -> AsyncGenerator[Callable[[bytes], Awaitable[bytes]]]:
-    """Reach a node as a client, through the broker. Gives a function from a request to its answer."""
+    """Reach a node as a client, through the broker. Gives a function from a request to its answer.
+
+    The broker drops a request to a node that is not connected yet. With `insist` it is sent again each second,
+    so it may be answered more than once: make only one.
+    """
     token = secrets.token_hex(8)
     session = Session(broker, topics.client_id(f"{me}.{token}"), [topics.answer(node, me, token)])
     news: asyncio.Queue[bytes] = asyncio.Queue()
@@ -94,10 +99,18 @@ async def call(
         session.run(lambda message: news.put_nowait(message.payload), lambda: news.put_nowait(b""), give_up)
     )
 
-    async def hear() -> bytes:
+    async def hear(request: bytes | None = None) -> bytes:
         heard = asyncio.ensure_future(news.get())
         try:
-            await asyncio.wait([heard, running], timeout=patience, return_when=asyncio.FIRST_COMPLETED)
+            tries = math.ceil(patience) if insist else 1
+            for _ in range(tries):
+                if request is not None:
+                    session.publish(topics.request(me, node, token), request)
+                waited = [heard, running]
+                if (
+                    await asyncio.wait(waited, timeout=patience / tries, return_when=asyncio.FIRST_COMPLETED)
+                )[0]:
+                    break
             if heard.done():
                 return heard.result()
         finally:
@@ -106,13 +119,9 @@ async def call(
             running.result()
         raise RunError(f'No answer from "{node}" through the broker in {patience:g} s. Is the node running?')
 
-    async def ask(request: bytes) -> bytes:
-        session.publish(topics.request(me, node, token), request)
-        return await hear()
-
     try:
         await hear()  # that we are connected
-        yield ask
+        yield hear
     finally:
         running.cancel()
         await asyncio.gather(running, return_exceptions=True)

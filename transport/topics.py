@@ -30,7 +30,7 @@ class Topics:
         prefix = self.prefix.split("/")
         levels = wanted.split("/")[: len(prefix) + 1]
         kinds = ("link", "request", "answer", "presence")
-        return any(matches("/".join(levels), f"{self.prefix}/{kind}") for kind in kinds)
+        return any(covers("/".join(levels), f"{self.prefix}/{kind}") for kind in kinds)
 
     def client_id(self, name: str) -> str:
         return f"{self.prefix.replace('/', '.')}.{name}"
@@ -51,14 +51,15 @@ def check_topic(topic: str, wildcards: bool = False) -> str:
     return topic
 
 
-def matches(wanted: str, topic: str) -> bool:
-    """Whether a filter, with its wildcards, takes in a topic."""
+def covers(wanted: str, topic: str) -> bool:
+    """Whether a filter, with its wildcards, takes in a topic, or all that another filter does."""
     pattern, levels = wanted.split("/"), topic.split("/")
     if topic.startswith("$") and pattern[0] in ("+", "#"):
         return False
     if pattern[-1] == "#":
         pattern, levels = pattern[:-1], levels[: len(pattern) - 1]
-    return len(pattern) == len(levels) and all(a in ("+", b) for a, b in zip(pattern, levels, strict=True))
+    fits = len(pattern) == len(levels) and "#" not in levels
+    return fits and all(a in ("+", b) for a, b in zip(pattern, levels, strict=True))
 
 
 def as_level(text: str) -> str:

@@ -38,7 +38,12 @@ def open_carrier(
 
 @asynccontextmanager
 async def open_call(
-    settings: AccessSettings, base: Path, agent: str | None, patience: float, address: Address | None = None
+    settings: AccessSettings,
+    base: Path,
+    agent: str | None,
+    patience: float,
+    address: Address | None,
+    insist: bool = False,
 ) -> AsyncGenerator[Callable[[bytes], Awaitable[bytes]]]:
     """Reach the node of `agent`, or whichever listens at `address`, as a client."""
     me = OPERATOR if settings.agent is None else label(settings.agent)
@@ -48,7 +53,7 @@ async def open_call(
         from ...transport.mqtt import call
 
         broker, topics = network_broker(settings.mqtt, base), Topics(settings.mqtt.prefix)
-        calling = call(me, label(agent), broker, topics, patience)
+        calling = call(me, label(agent), broker, topics, patience, insist)
     else:
         keys, address = _keys(settings, base), address or _address(settings, agent or "")
         calling = tcp.call(me, address, agent and label(agent), keys and keys.client, patience)

@@ -7,11 +7,11 @@ from typing import Any
 import orjson
 
 from ...model import limits
-from ...model.errors import InputError, RunError
+from ...model.errors import FieldmeshError, InputError, RunError
 from ...protocols.log import Log
 from ...transport.broker import Publication, Session
 from ...transport.carrier import label
-from ...transport.topics import Topics, matches
+from ...transport.topics import Topics, covers
 from ..live import Source
 from ..payloads import Absent
 from .access import live_broker
@@ -50,16 +50,28 @@ class Feeds:
         durable = live.qos > 0 and bool(self._sources)
         pause = min(5, live.timeout / 8)
         self._session = Session(
-            broker, client, list(self._sources), qos=live.qos, durable=durable, longest_pause=pause
+            broker, client, self._subscriptions(), qos=live.qos, durable=durable, longest_pause=pause
         )
 
     async def run(self, updates: Callable[[], AsyncIterator[NodeEstimate]]) -> None:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._session.run(self._take, self._connected, self._complain))
-            if self._results:
-                async for update in updates():
-                    self._latest = self._encode(update)
-                    self._publish()
+            while self._results:
+                try:
+                    async for update in updates():
+                        self._latest = self._encode(update)
+                        self._publish()
+                except FieldmeshError as error:
+                    self._complain("no result published", self._results, str(error))
+                await asyncio.sleep(self._setup.settings.live.every)
+
+    def _subscriptions(self) -> list[str]:
+        """None that another covers: a broker may deliver a message once for each that matches it."""
+        return [
+            topic
+            for topic in self._sources
+            if not any(wild != topic and covers(wild, topic) for wild in self._wild)
+        ]
 
     def _connected(self) -> None:
         self._log.info("live topics ready", subscriptions=len(self._sources))
@@ -80,7 +92,7 @@ class Feeds:
         return orjson.dumps(content)
 
     def _take(self, message: Publication) -> None:
-        filters = [message.topic, *(wild for wild in self._wild if matches(wild, message.topic))]
+        filters = [message.topic, *(wild for wild in self._wild if covers(wild, message.topic))]
         for source in (source for topic in filters for source in self._sources.get(topic, ())):
             try:
                 self._read(source, message)

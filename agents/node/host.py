@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
-from ...model.errors import FieldmeshError, PeerError
+from ...model.errors import PeerError
 from ...model.sites import Sites
 from ...protocols.log import Log
 from ...protocols.messages import Failure
@@ -22,6 +22,7 @@ from ..events import (
     Ask,
     Delivery,
     Epoch,
+    Event,
     Handler,
     LinkChange,
     Observe,
@@ -51,7 +52,7 @@ class _Encoded(NamedTuple):
 
 class _Handled(NamedTuple):
     item: Item
-    outputs: list[Output | _Encoded | PeerError]
+    outputs: list[Output | _Encoded | Exception]
     unsettled: bool
 
 
@@ -69,6 +70,7 @@ class Host:
         agent = Agent(setup.blueprint, setup.index)
         self._agent: Handler = agent if recorder is None else recorder.wrap(agent)
         self._labels = {peer: label(roster.agents[peer]) for peer in roster.neighbours[setup.index]}
+        self._log = log
         self.complain = Complaints(log)
         self.worker = Worker(f"fieldmesh {setup.agent}", self._work, self._absorb)
         self.endpoint = Endpoint(
@@ -140,20 +142,11 @@ class Host:
     def _work(self, items: list[Item]) -> list[_Handled]:
         return [_Handled(item, self._handle(item), self._agent.unsettled) for item in items]
 
-    def _handle(self, item: Item) -> list[Output | _Encoded | PeerError]:
-        if isinstance(item, Turn):
-            outputs = self._agent.handle(LinkChange(peer=item.peer, up=item.up))
-        elif not isinstance(item, Arrival):
-            outputs = self._agent.handle(item)
-        else:
-            try:
-                outputs = self._agent.handle(Delivery(item.peer, wire.decode(item.payload)))
-            except PeerError as error:
-                return [error]
-            except (ArithmeticError, LookupError, ValueError) as error:
-                if isinstance(error, FieldmeshError):
-                    raise
-                return [PeerError(f"it caused a {type(error).__name__}: {error}")]
+    def _handle(self, item: Item) -> list[Output | _Encoded | Exception]:
+        try:
+            outputs = self._agent.handle(_event(item))
+        except Exception as error:  # whatever a peer has sent, it must not cost the node
+            return [error]
         return [
             _Encoded(out.peers, wire.encode(out.message)) if type(out) is Send else out for out in outputs
         ]
@@ -166,9 +159,8 @@ class Host:
             for output in outputs:
                 if isinstance(output, _Encoded):
                     self.endpoint.send(*output)
-                elif isinstance(output, PeerError):
-                    assert isinstance(item, Arrival)
-                    self.complain("message refused", self._labels[item.peer], str(output))
+                elif isinstance(output, Exception):
+                    self._blame(item, output)
                 else:
                     self._show(output)
         if batch and batch[-1].unsettled:
@@ -187,6 +179,15 @@ class Host:
             self._timer = None
             self.counted = self._observed
 
+    def _blame(self, item: Item, error: Exception) -> None:
+        if isinstance(item, Arrival):
+            cause = (
+                str(error) if isinstance(error, PeerError) else f"it caused a {type(error).__name__}: {error}"
+            )
+            self.complain("message refused", self._labels[item.peer], cause)
+        else:
+            self._log.error("unexpected error", exc_info=error)
+
     def _show(self, output: Output) -> None:
         if isinstance(output, Epoch):
             self.epoch, self.epoch_began, self.outcome = output.number, time.monotonic(), None
@@ -201,3 +202,9 @@ class Host:
     def _set_timer(self) -> None:
         if self._timer is None and self.stopped is None:
             self._timer = asyncio.get_running_loop().call_later(_PAUSE, self.worker.put, Timer())
+
+
+def _event(item: Item) -> Event:
+    if isinstance(item, Arrival):
+        return Delivery(item.peer, wire.decode(item.payload))
+    return LinkChange(peer=item.peer, up=item.up) if isinstance(item, Turn) else item

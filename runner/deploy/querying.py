@@ -17,7 +17,9 @@ _SLACK = 2.0  # so that the node's own word on a timeout, which says more, comes
 async def ask_node(
     node: Target, points: list[str] | Path | None, fresh: bool, timeout: float
 ) -> Health | NodeEstimate:
-    async with open_call(node.settings, node.base, node.agent, timeout + _SLACK, node.address) as ask:
+    async with open_call(
+        node.settings, node.base, node.agent, timeout + _SLACK, node.address, insist=True
+    ) as ask:
         health, axes, covariates = await Client(ask).describe()
     if points is None:
         return health

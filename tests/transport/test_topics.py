@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from fieldmesh.model.errors import InputError
 from fieldmesh.transport.carrier import Address, label
-from fieldmesh.transport.topics import Topics, as_level, check_topic, matches, parse_broker
+from fieldmesh.transport.topics import Topics, as_level, check_topic, covers, parse_broker
 
 IDS = st.text(min_size=1) | st.sampled_from(
     ["..", "a/b", "+", "#", "=1+1", "$SYS", "_operator", "nul", "a\n"]
@@ -34,10 +34,12 @@ def test_any_id_stays_one_level_of_a_topic(one, other):
         ("a/#", "a", True),
         ("#", "$SYS/x", False),
         ("a/b", "a", False),
+        ("a/#", "a/+", True),
+        ("a/+", "a/#", False),
     ],
 )
 def test_filters_match_as_in_mqtt(wanted, topic, taken):
-    assert matches(wanted, topic) == taken
+    assert covers(wanted, topic) == taken
 
 
 def test_a_filter_that_reaches_the_networks_own_topics_is_found_out():

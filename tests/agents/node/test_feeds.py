@@ -14,6 +14,7 @@ from fieldmesh.runner.processes.broker import find_mosquitto, own_broker
 SOURCES = [
     {"topic": "plain/{sensor}"},
     {"topic": "tasmota/+/SENSOR", "sensor": "b1", "path": "BME280.Temperature"},
+    {"topic": "plain/#", "sensor": "a1", "path": "never"},  # overlaps the first
     {"topic": "senml", "format": "senml", "name": "site:{sensor}"},
 ]
 
@@ -52,7 +53,7 @@ async def test_readings_come_from_topics_and_results_go_to_one(tmp_path, device,
         readings = plus(a1=[4.5], a2=[6], b1=[5.5], c1=[7], c2=[8])
         field = await b.estimate([POSITIONS["c1"], *POINTS], fresh=True)
         assert_matches(await settled(a), expected(readings))
-        assert a.health().readings_refused == 2
+        assert a.health().readings_refused == 3
         await device.subscribe("results/c")
         async with asyncio.timeout(PATIENCE):
             async for message in device.messages:

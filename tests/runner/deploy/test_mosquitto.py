@@ -89,15 +89,10 @@ async def test_a_password_comes_from_the_environment_first_and_a_wrong_one_is_fa
             await a.serve_forever()
     monkeypatch.setenv("FIELDMESH_MQTT_PASSWORD", right)
     async with Node(site / "a"):
-        assert (await until(lambda: health_of(site / "a"))).agent == "a"
+        assert (
+            await ask_node(find_node(str(site / "a"), None, None, ()), None, False, PATIENCE)
+        ).agent == "a"
     assert "hunter2" not in caplog.text
-
-
-async def health_of(folder):
-    try:
-        return await ask_node(find_node(str(folder), None, None, ()), None, False, 0.1)
-    except RunError:
-        return None
 
 
 async def test_a_broker_with_a_certificate_of_another_authority_is_not_trusted(site, tmp_path, caplog):
