@@ -12,18 +12,22 @@ from ..model.errors import InputError
 
 def load_plugins(table: Mapping[str, str], base: Path) -> dict[str, object]:
     """Each entry is "file.py:attribute", relative to `base`, or "module:attribute"."""
-    return {name: _load(name, reference, base) for name, reference in table.items()}
+    modules: dict[str, ModuleType] = {}  # a file that holds several plug-ins runs once
+    return {name: _load(name, reference, base, modules) for name, reference in table.items()}
 
 
-def _load(name: str, reference: str, base: Path) -> object:
+def _load(name: str, reference: str, base: Path, modules: dict[str, ModuleType]) -> object:
     source, _, attribute = reference.rpartition(":")
     if not source or not attribute.isidentifier():
         raise InputError(
             f'plugins.{name}: write "file.py:attribute" or "module:attribute", not "{reference}".'
         )
     try:
-        module = _run_file(base / source) if source.endswith(".py") else importlib.import_module(source)
-        return getattr(module, attribute)
+        if source not in modules:
+            modules[source] = (
+                _run_file(base / source) if source.endswith(".py") else importlib.import_module(source)
+            )
+        return getattr(modules[source], attribute)
     except Exception as error:  # the user's file may raise anything
         raise InputError(
             f"plugins.{name}: cannot load {reference}: {type(error).__name__}: {error}"

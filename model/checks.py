@@ -31,9 +31,7 @@ def check_nonlinear_mean(
     limits.require(numbers, limits.SEARCH_NUMBERS, what, "Lower solver.starts.")
     if settings.kind == "poisson" or isinstance(plugin, ImplicitMean):
         advice = "Average nearby sensors, or choose an explicit mean."
-        limits.require(
-            len(sensors), limits.IMPLICIT_SENSORS, "sensors under an implicit mean", advice
-        )
+        limits.require(len(sensors), limits.IMPLICIT_SENSORS, "sensors under an implicit mean", advice)
     if settings.kind == "poisson":
         _check_poisson(settings, sensors)
     if isinstance(plugin, ImplicitMean):

@@ -15,7 +15,7 @@ from .neighbourhood import Neighbourhood
 from .shipment import Shipment
 
 _SINGULAR = 1e13  # an entry of an inverse; each equation's largest coefficient is about 1
-_SHIFT = 1e-7
+_SHIFT = 0.3
 
 
 class Factor(NamedTuple):

@@ -18,9 +18,10 @@ from ..model.means.simplices import Simplices
 from ..model.plugins import ImplicitMean
 from ..model.settings import MeanSettings
 from .exchange import Pattern
+from .krylov import Jacobian, LinearSolver
 from .layout import Layout
 from .neighbourhood import Neighbourhood
-from .newton_krylov import NOT_FINITE, Jacobian, LinearSolver, Newton
+from .newton_krylov import NOT_FINITE, Newton
 from .nonlinear_fit import named_sensors
 from .system import LocalSystem
 
@@ -133,7 +134,8 @@ def _set_up_poisson(
         raise RunError(_cannot_rebuild(layout, f"the Poisson equation {reason}."))
     poisson = Poisson(settings, parameters, mesh, len(layout))
     warnings = [
-        f"The end of the bar at {named_sensors([roster.sensors[end]])} has no readings. Its end value still holds there."
+        f"The end of the bar at {named_sensors([roster.sensors[end]])} takes no part. The equations were rebuilt "
+        "with its value of mean.boundary still holding at that place."
         for end in ends.tolist()
     ]
     if isinstance(settings.boundary, str) and len(layout) < len(roster.sensors):

@@ -1,94 +1,20 @@
 """Solves the local equations F(μ; γ) = 0 among the agents, for a batch of γ at once."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ..model.arrays import Array, Indices, Mask, Matrix
-from ..model.means.dissection import Dissection
+from ..model.arrays import Indices, Mask, Matrix
 from ..model.means.equations import Equations
 from ..model.means.explicit import finite
-from .elimination import Elimination, Factor
-from .exchange import Channel, Pattern
-from .neighbourhood import Neighbourhood
+from .krylov import LinearSolver, dot
 
-_KRYLOV_STEPS = 20
 _NEWTON_STEPS = 40
 _SHORTEST = 1e-3  # share of a Newton step
 
 NOT_FINITE = "is not finite"
 NO_SOLUTION = "has no solution that Newton's method can find: its residual stays largest"
-SINGULAR = "does not determine the mean (is a boundary condition missing?): ∂F/∂μ is singular"
-
-
-class Jacobian(NamedTuple):
-    """Some matrices ∂F/∂μ: a row for each coefficient of the own equations, a column for each matrix."""
-
-    coefficients: Matrix
-    factors: dict[int, Factor]
-
-
-class Solution(NamedTuple):
-    """All but `x` is for the whole network, with an entry for each matrix and column."""
-
-    x: Array
-    solved: Mask
-    right_squares: Matrix
-    x_squares: Matrix
-
-
-class LinearSolver:
-    """For matrices with the pattern of the equations. Coefficients come in the order of `plan.reader`."""
-
-    def __init__(self, net: Neighbourhood, plan: Dissection, pattern: Pattern) -> None:
-        self.net = net
-        self._channel = Channel.of(net, pattern)
-        self._elimination = Elimination(net, plan)
-        self.row: Indices = self._channel.reads.row
-        entries = np.flatnonzero(net.layout.owner[plan.reader] == net.me)
-        place = np.searchsorted(
-            self.row << 32 | self._channel.reads.sensor, self.row << 32 | plan.read[entries]
-        )
-        self.entries, self._column = entries, self._channel.column[place]
-        self.starts: Indices = np.searchsorted(self.row, np.arange(len(net.own)))
-
-    async def around(self, values: Array) -> Array:
-        """For each coefficient, the row of `values` that it multiplies: one exchange."""
-        return (await self._channel.exchange(values))[self._column]
-
-    async def factorise(self, coefficients: Matrix) -> Jacobian:
-        return Jacobian(coefficients, await self._elimination.factorise(coefficients))
-
-    async def solve(self, matrix: Jacobian, right: Array) -> Solution:
-        """Generalised conjugate residuals, for `right` of shape (own sensors, matrices, columns).
-
-        The elimination is exact unless a block was singular, so the first residual is nearly always the last.
-        """
-        x = await self._elimination.solve(matrix.factors, right)
-        residual = right - await self._product(matrix, x)
-        basis: list[tuple[Array, Array]] = []
-        last = np.full(right.shape[1:], np.inf)
-        while True:
-            left, size, length = await self.net.sum(np.array([_dot(v, v) for v in (residual, right, x)]))
-            solved = left <= 1e-22 * size + 1e-28 * length
-            active, last = ~solved & (left < 0.99 * last), left
-            if not active.any() or len(basis) == _KRYLOV_STEPS:
-                return Solution(x, solved, size, length)
-            direction = await self._elimination.solve(matrix.factors, residual * active)
-            image = await self._product(matrix, direction)
-            overlaps = (
-                await self.net.sum(np.array([_dot(image, known) for _, known in basis])) if basis else ()
-            )
-            for overlap, (earlier, known) in zip(overlaps, basis, strict=True):
-                direction, image = direction - overlap * earlier, image - overlap * known
-            square, reach = await self.net.sum(np.array([_dot(image, image), _dot(image, residual)]))
-            useful = square > 1e-20 * left
-            scale = useful / np.sqrt(np.where(useful, square, 1))
-            basis.append((direction * scale, image * scale))
-            x, residual = x + reach * scale * basis[-1][0], residual - reach * scale * basis[-1][1]
-
-    async def _product(self, matrix: Jacobian, x: Array) -> Array:
-        return np.add.reduceat(matrix.coefficients[:, :, None] * await self.around(x), self.starts)
+SINGULAR = (
+    "does not determine the mean (is a boundary condition missing, or a sensor's own μ?): ∂F/∂μ is singular"
+)
 
 
 class Newton:
@@ -120,7 +46,7 @@ class Newton:
             if better.any():
                 self._mu[:, trials[better]] = mu[:, better]
                 await self._linearise(trials[better], around[:, better], residual[:, better], tolerance)
-        await self._give_up(np.flatnonzero(self._running), self._residual, NO_SOLUTION)
+        await self._give_up(np.flatnonzero(self._running), self._residual[:, self._running], NO_SOLUTION)
 
     async def _line_search(self, trials: Indices, mu: Matrix, residual: Matrix) -> Mask:
         """Which trials have lowered their residual. The others shorten their step."""
@@ -129,14 +55,15 @@ class Newton:
         wrong = ~finite(np.stack([residual, scaled], axis=2))
         scaled[wrong] = 0
         merit, size, failures = await self._net.sum(
-            np.array([_dot(scaled, scaled), _dot(mu, mu), wrong.sum(0)])
+            np.array([dot(scaled, scaled), dot(mu, mu), wrong.sum(0)])
         )
         allowed = (1 - 1e-4 * self._length[trials]) * self._merit[trials] + 1e-28 * size
         better = (failures < 0.5) & (merit <= allowed)
         self._length[trials] = np.where(better, 1, self._length[trials] / 3)
         unusable = ~better & np.isinf(self._merit[trials])
         self._fail(trials[unusable], wrong[:, unusable], NOT_FINITE)
-        await self._give_up(trials[self._length[trials] < _SHORTEST], self._residual, NO_SOLUTION)
+        stuck = trials[self._length[trials] < _SHORTEST]
+        await self._give_up(stuck, self._residual[:, stuck], NO_SOLUTION)
         return better
 
     async def _linearise(self, trials: Indices, around: Matrix, residual: Matrix, tolerance: float) -> None:
@@ -161,15 +88,14 @@ class Newton:
         if not regular.all():
             broken = ~regular & (await self._net.sum(wrong.sum(axis=0, dtype=np.float64)) > 0.5)
             self._fail(trials[broken], wrong[:, broken], NOT_FINITE)
-            self._step[:, trials] = found.x[:, :, -1]
-            await self._give_up(trials[~regular & ~broken], self._step, SINGULAR)
-            self._step[:, trials] = found.x[:, :, 0]
+            singular = ~regular & ~broken
+            await self._give_up(trials[singular], found.x[:, singular, -1], SINGULAR)
 
     async def _give_up(self, trials: Indices, evidence: Matrix, fault: str) -> None:
         """Blame the sensors where the evidence is largest. Σe⁴/Σe² is a mean of e² that leans to the top."""
         if len(trials):
-            squares = np.square(evidence[:, trials].clip(-1e50, 1e50))
-            second, fourth = await self._net.sum(np.array([squares.sum(axis=0), _dot(squares, squares)]))
+            squares = np.square(evidence.clip(-1e50, 1e50))
+            second, fourth = await self._net.sum(np.array([squares.sum(axis=0), dot(squares, squares)]))
             self._fail(trials, squares * second >= 0.999 * fourth, fault)
 
     def _fail(self, trials: Indices, blamed: Mask, fault: str) -> None:
@@ -177,8 +103,3 @@ class Newton:
         self.jets[:, trials] = np.where(blamed, np.nan, 0)[:, :, None]
         for trial in trials:
             self.faults[trial] = fault
-
-
-def _dot(a: Array, b: Array) -> Array:
-    """Column by column, over the own sensors."""
-    return (a * b).sum(axis=0)

@@ -123,7 +123,7 @@ async def _search_roughly(problem: Problem, search: Search, steps: int) -> tuple
     for _ in range(1 + steps):
         if not len(running := search.running):
             break
-        net.note("search")
+        net.note("search", search.distance())
         jets = await problem.mean.evaluate(search.trial, None)
         columns, wrong = problem.misfit(jets)
         whitened = await problem.system.factor(columns.reshape(len(columns), np.prod(columns.shape[1:])))
@@ -146,7 +146,7 @@ async def _search_exactly(
     for _ in range(1 + steps):
         if not len(running := search.running):
             break
-        net.note("refine")
+        net.note("refine", search.distance())
         moved = np.einsum("isp,sp->is", kept[:, running, 1:], search.trial - search.best.gamma[running])
         jets = await problem.mean.evaluate(search.trial, kept[:, running, 0] + moved)
         columns, wrong = problem.misfit(jets)

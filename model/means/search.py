@@ -38,7 +38,8 @@ class Search:
         self._damping = np.full(count, 1.0 if rough else 1e-6)
         self._growth = np.full(count, 4.0)
         self._promise = np.zeros(count)  # by how much the step from the best γ should lower the cost
-        self._detour = np.zeros(count, dtype=np.int64)  # steps since then
+        self._left = np.zeros(count)  # by how much a full step would
+        self._detour = np.zeros(count, dtype=np.int64)  # steps since the best γ
         self._secant = np.zeros((count, size, size))
         self._wrapped = np.zeros((count, size), dtype=np.bool_)
         self._linear = np.zeros(size, dtype=np.bool_)
@@ -63,7 +64,8 @@ class Search:
         """The starts that have a cost, the best first. Of equals, as aliases are, the γ nearest zero leads."""
         cost = self.best.cost
         level = cost.min() * (1 + 1e-9) + 1e3 * self._floor + 1e-18
-        size = np.square(self.best.gamma / self._box.width).sum(axis=1)
+        # Coarse, so that the last bits of another machine's arithmetic do not break a tie.
+        size = np.square(self.best.gamma / self._box.width).sum(axis=1).astype(np.float32)
         order = np.lexsort([size, ~self.settled, np.maximum(cost, level)])
         return order[np.isfinite(cost[order])]
 
@@ -75,8 +77,11 @@ class Search:
 
     def stalled(self, start: int) -> bool:
         """Whether it stopped where the slopes still point far downhill."""
-        at = self.best[np.array([start])]
-        return bool(decrement(self._box, at)[0] > max(4, 0.1 * at.cost[0]) + 1e3 * self._floor)
+        return bool(self._left[start] > max(4, 0.1 * self.best.cost[start]) + 1e3 * self._floor)
+
+    def distance(self) -> float | None:
+        """How far the best start has to go, in standard errors."""
+        return float(np.sqrt(abs(self._left[self.best.cost.argmin()]))) if self._history else None
 
     def _judge(self, tried: Trials) -> Mask:
         rows = self.running
@@ -123,7 +128,7 @@ class Search:
         """Stop the starts that have settled, that follow a better one, or that cannot catch up."""
         rows = self.running
         at, lowest = self.best[rows], self.best.cost.min()
-        left = decrement(self._box, at)
+        self._left[rows] = left = decrement(self._box, at)
         arrived = (left <= (_ROUGH if self._rough else _EXACT) * at.cost + self._floor) & (
             self._detour[rows] == 0
         )
