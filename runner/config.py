@@ -1,6 +1,7 @@
 """The config of a run: a TOML file, or a bare table of readings, with `--set` on top."""
 
 import glob
+import re
 import tomllib
 from collections.abc import Generator, Sequence
 from contextlib import contextmanager
@@ -92,10 +93,14 @@ def make_config(given: dict[str, Any], base: Path, source: str, overrides: Seque
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path).replace("\r\n", "\n").replace("\r", "\n")
     try:
-        return tomllib.loads(read_text(path).replace("\r\n", "\n").replace("\r", "\n"))
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}.") from None
+        # Quoted with escapes, the line shows a pasted no-break space or curly quote.
+        place = re.search(r"at line (\d+)", str(error))
+        line = ": " + ascii(text.split("\n")[int(place[1]) - 1][:100]) if place else ""
+        raise InputError(f"{path}: not valid TOML: {error}{line}.") from None
     except RecursionError:
         raise InputError(f"{path}: not valid TOML: it is nested too deeply.") from None
 

@@ -1,6 +1,7 @@
 """The commands, and the exit status: 0 done, 1 the run failed, 2 bad input."""
 
 import importlib
+import io
 import sys
 from importlib.util import find_spec
 from typing import Annotated
@@ -41,6 +42,8 @@ def build(commands: tuple[str, ...] = COMMANDS) -> typer.Typer:
 
 
 def launch() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal may lack ± or the letters of an id
     named = tuple(word for word in sys.argv[1:2] if word in COMMANDS)
     try:
         build(named or COMMANDS)(prog_name="fieldmesh")
