@@ -21,7 +21,8 @@ from ..transport.trace.writer import TraceWriter
 from .agent import Agent
 from .blueprint import Blueprint
 from .events import Checkpoint, Epoch, Event, Handler, Output
-from .recording_lines import Scribe, Texts, ending, operand, rejection, sums
+from .recording_lines import Scribe, ending, operand, rejection, sums
+from .recording_texts import Texts
 
 # Raise this whenever an agent would send or answer anything else for the same inputs. A replay recomputes only
 # traces of its own revision; of others it reads the recorded messages and results.

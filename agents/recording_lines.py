@@ -5,23 +5,17 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import orjson
 from pydantic import BaseModel
 
 from ..model.arrays import Array
-from ..protocols.messages import Message, Relay, Step
+from ..protocols.messages import Message, Relay, Share, Step
 from ..protocols.post import Progress, Send
-from ..transport import wire
 from ..transport.trace.codec import dumps
 from ..transport.trace.format import OPERAND, REJECTION, Json
 from .events import Delivery, Epoch, Event, LinkChange, Output
+from .recording_texts import Texts
 
 _FIRST_PHASE = "start"
-
-
-def checksum(payload: bytes) -> str:
-    """Of a message in the wire format. It also ties a delivery to the line that sent it."""
-    return f"{zlib.crc32(payload):08x}"
 
 
 def sums(record: BaseModel) -> dict[str, tuple[float, float]]:
@@ -64,42 +58,6 @@ def rejection(error: Exception) -> bytes:
     return checked(REJECTION, {"reason": str(error)})
 
 
-class Texts:
-    """Names and messages as JSON, shared by the agents of one trace.
-
-    In the simulator the very object that was sent is delivered one tick later, to many agents. So the texts of
-    two ticks are kept, and a message is serialised once.
-    """
-
-    def __init__(self, agents: Sequence[str]) -> None:
-        self.agents = agents
-        self.quoted = [orjson.dumps(agent) for agent in agents]
-        self._time = 0
-        # Holding the message keeps its id from being used again.
-        self._sent: dict[int, tuple[Message, bytes]] = {}
-        self._sent_before: dict[int, tuple[Message, bytes]] = {}
-
-    def delivery(self, delivery: Delivery) -> bytes:
-        peer, message = delivery
-        known = self._sent_before.get(id(message)) or self._sent.get(id(message))
-        text = known[1] if known else self._message(message, wire.encode(message))
-        return b'"type":"Delivery","from":%b,%b' % (self.quoted[peer], text)
-
-    def send(self, send: Send, phase: str, time: int) -> bytes:
-        if time != self._time:
-            self._time, self._sent_before, self._sent = time, self._sent, {}
-        peers, message = send
-        payload = wire.encode(message)
-        text = self._message(message, payload)
-        self._sent[id(message)] = message, text
-        to = b",".join([self.quoted[peer] for peer in peers])
-        about = to, orjson.dumps(phase), len(payload), text
-        return b'"type":"Send","to":[%b],"phase":%b,"bytes":%d,%b' % about
-
-    def _message(self, message: Message, payload: bytes) -> bytes:
-        return b'"check":"%b","message":%b}\n' % (checksum(payload).encode(), dumps(message))
-
-
 class Scribe:
     """Writes the lines of one agent, each from its type on."""
 
@@ -109,7 +67,7 @@ class Scribe:
 
     def input(self, event: Event) -> bytes:
         if isinstance(event, Delivery):
-            return self._texts.delivery(event)
+            return self._texts.delivery(event.peer, event.message)
         fields = dict(event)
         if isinstance(event, LinkChange):
             fields["peer"] = self._texts.agents[event.peer]
@@ -134,7 +92,7 @@ class Scribe:
 
 
 def _phase_of(message: Message, senders: str) -> str:
-    inner = message.message if isinstance(message, Relay) else message
-    if isinstance(inner, Step):
+    inner = message.message if type(message) is Relay else message
+    if type(inner) is Share or isinstance(inner, Step):  # the first test is the quicker
         return senders
     return "map" if hasattr(inner, "request") else "membership"

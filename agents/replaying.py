@@ -13,7 +13,8 @@ from ..transport.trace.reader import Line, Trace, parse
 from .agent import Agent
 from .blueprint import Blueprint
 from .events import Checkpoint, Event, Output
-from .recording_lines import Scribe, Texts
+from .recording_lines import Scribe
+from .recording_texts import Texts
 from .replaying_agent import Allowance, Divergence, ReplayedAgent, Tally
 from .replaying_inputs import Inputs
 

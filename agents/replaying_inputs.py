@@ -9,12 +9,12 @@ from pydantic import BaseModel, ValidationError
 
 from ..model.schema import explain
 from ..protocols.messages import Message
-from ..transport import wire
 from ..transport.trace.codec import dumps
 from ..transport.trace.compare import Difference, Tolerance, first_difference, index_text
 from ..transport.trace.reader import Line, Trace
 from .events import Checkpoint, Delivery, Event, LinkChange
-from .recording_lines import arrays, checksum, two_sums
+from .recording_lines import arrays, two_sums
+from .recording_texts import checksum
 
 # A trace can name these and nothing else.
 _MESSAGES: dict[str, type[Message]] = {kind.__name__: kind for kind in get_args(Message)}
@@ -71,7 +71,7 @@ class Inputs:
         if known is not None and line.text.endswith(known[0]):
             return Delivery(peer, known[1]), None
         message = _message(line)
-        found = None if isinstance(message, str) else checksum(wire.encode(message))
+        found = None if isinstance(message, str) else checksum(message)
         if isinstance(message, str) or found != check:
             return self._changed_delivery(line, peer, message, Difference("check", check, found))
         self._remember(line, check, message)

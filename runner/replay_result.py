@@ -1,6 +1,7 @@
 """Gathers what agents said in one epoch of a trace, and makes the same result of it as a run does."""
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
@@ -21,6 +22,9 @@ from .tracing import RunRecord
 
 _GIVEN = {"Ask": Ask, "Observe": Observe}
 _SHOWN = {"Report": Report, "Answer": Answer, "Refusal": Refusal}
+_COLUMNS = ("values", "count", "average", "z", "score")  # that have a row for each of a record's `sensors`
+
+R = TypeVar("R")
 
 
 class Gatherer:
@@ -56,14 +60,14 @@ class Gatherer:
         """The same from the record alone, with nothing recomputed."""
         for line in (line for trace in traces for line in trace.lines() if only in (None, line.agent)):
             if line.type in _GIVEN:
-                self.hear(line, lenient(_GIVEN[line.type], line.fields, line), ())
+                self.hear(line, self._fitting(lenient(_GIVEN[line.type], line.fields, line), line), ())
             elif line.type in _SHOWN:
-                self.hear(line, None, [lenient(_SHOWN[line.type], line.fields, line)])
+                self.hear(line, None, [self._fitting(lenient(_SHOWN[line.type], line.fields, line), line)])
             elif line.type == "Send":
                 self._count(len(line.get("to", list)), line.get("bytes", int))
             elif line.type == format.START and "checkpoint" in line.fields:
                 for ask in line.get("checkpoint", dict).get("asks") or ():
-                    self.hear(line, lenient(Ask, ask, line), ())
+                    self.hear(line, self._fitting(lenient(Ask, ask, line), line), ())
 
     @property
     def points(self) -> int:
@@ -95,6 +99,17 @@ class Gatherer:
             data=self._dataset(run) if run else None,
             warnings=warnings,
         )
+
+    def _fitting(self, record: R, line: Line) -> R:
+        """No agent vouches for a record that is only read."""
+        roster, sensors = self._blueprint.roster, getattr(record, "sensors", np.zeros(0))
+        columns = [getattr(record, name) for name in _COLUMNS if hasattr(record, name)]
+        lost = record.estimate.lost_agents if isinstance(record, Report) else ()
+        if any(column.shape != sensors.shape for column in columns):
+            raise line.malformed("its columns differ in length.")
+        if sensors.max(initial=0) >= len(roster.sensors) or max(lost, default=0) >= len(roster.agents):
+            raise line.malformed("it names a sensor or an agent that is not in the roster.")
+        return record
 
     def _count(self, peers: int, size: int) -> None:
         self._traffic.messages += peers

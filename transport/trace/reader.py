@@ -1,5 +1,6 @@
 """Reads a trace line by line. It needs nothing of the algorithms, so it opens the traces of every release."""
 
+import builtins
 import codecs
 import gzip
 import hashlib
@@ -47,7 +48,7 @@ class Line(NamedTuple):
         message = self.fields.get("message")
         return str(message.get("kind")) if isinstance(message, dict) else self.type
 
-    def get(self, name: str, kind: type[T]) -> T:
+    def get(self, name: str, kind: builtins.type[T]) -> T:
         if not isinstance(value := self.fields.get(name), kind):
             raise self.malformed(f'it has no valid "{name}".')
         return value

@@ -2,13 +2,17 @@
 
 import os
 import threading
-import zlib
 from collections import deque
 from pathlib import Path
 
 from ...model.errors import InputError
 from ...model.limits import TRACE_LINE_BYTES
 from ...protocols.log import Log
+
+try:
+    from isal import isal_zlib as zlib  # three to seven times as fast on traces
+except ImportError:  # it is not built for every processor
+    import zlib
 
 _FLUSH_SECONDS = 0.1  # the most that `kill -9` can cost
 _BATCH_BYTES = 1 << 20

@@ -5,7 +5,7 @@ import random
 from pathlib import Path
 
 import pytest
-from traced import files, files_of, record, replay, write
+from traced import files, files_of, find, record, replay, write
 
 from fieldmesh.model import limits
 from fieldmesh.model.errors import InputError, LimitError, RunError
@@ -68,6 +68,14 @@ def test_what_is_no_usable_trace_is_refused_with_the_cause(small, tmp_path, make
     with pytest.raises(InputError, match=message) as refusal:
         replay(tmp_path / "file")
     assert str(tmp_path / "file") in str(refusal.value)
+
+
+@pytest.mark.parametrize("change", [{"z": []}, {"sensors": [99]}])
+def test_a_result_that_is_only_read_must_fit_the_roster(lines, tmp_path, change):
+    number, line = find(lines, "Report")
+    line |= change
+    with pytest.raises(InputError, match=f"line {number}: this Report line is malformed"):
+        replay(write(tmp_path / "edited.jsonl", lines), tolerance=None)
 
 
 def test_a_missing_file_and_a_folder_are_refused(tmp_path):

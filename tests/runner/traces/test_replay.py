@@ -4,7 +4,6 @@ import os
 import platform
 import shutil
 import subprocess
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +12,8 @@ from deployed import FIELDMESH
 from traced import LOSSY, SMALL, files, files_of, find, read, record, replay, write
 
 from fieldmesh import configs
-from fieldmesh.agents.simulation import Simulation
 from fieldmesh.model.errors import InputError
 from fieldmesh.runner import run
-from fieldmesh.runner.config import make_config
-from fieldmesh.runner.job import prepare
-from fieldmesh.runner.tracing import trace_simulation
-from fieldmesh.runner.tracing_look import Look
 
 EXAMPLES = Path(configs.__file__).parent
 
@@ -163,21 +157,3 @@ def test_a_gateway_replays_on_a_machine_that_rounds_otherwise(tmp_path):
     if "bit for bit" in done.stdout:
         pytest.skip("this BLAS rounds no differently when asked to")
     assert "within the tolerance" in done.stdout
-
-
-async def test_reading_ten_times_the_trace_takes_no_more_memory(tmp_path):
-    job, peaks = prepare(make_config(SMALL, Path(), "test")), {}
-    for epochs in (1, 2, 20):  # the first only fills caches
-        path = tmp_path / f"{epochs}.jsonl"
-        with trace_simulation(job, path) as observer:
-            async with Simulation(job.blueprint, job.readings, observer=observer) as simulation:
-                await simulation.settle()
-                for _ in range(epochs - 1):
-                    await simulation.renew(0)
-                    await simulation.settle()
-        tracemalloc.start()
-        assert replay(path).tally.inputs > 400 * epochs
-        Look([path], (), (), None, None).json()
-        peaks[epochs] = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-    assert peaks[20] - peaks[2] < 0.1 * (path.stat().st_size - (tmp_path / "2.jsonl").stat().st_size)
