@@ -13,8 +13,10 @@ from .arrays import Indices, Matrix, Vector, runs
 from .factor import not_positive_definite
 from .nearby import Nearby
 
-MARGIN, WIDEST_MARGIN = 2, 5  # in supports
-_AFFORDABLE = 200  # the margin widens until it holds this many sensors
+MARGIN = 2  # in supports
+# The margin widens, up to so many supports, until it holds so many sensors. The product kernel is so smooth
+# that far sensors still tell.
+_WIDENING, _WIDENING_OF_PRODUCT = (5, 200), (20, 700)
 
 
 class Tile(NamedTuple):
@@ -44,13 +46,13 @@ def tiles(nearby: Nearby, positions: Matrix) -> list[Tile]:
     support, half = nearby.kernel.support, nearby.tile_side / 2
     nearest, _ = nearby.tree.query(positions, p=nearby.norm, distance_upper_bound=support)
     reached = np.flatnonzero(np.isfinite(nearest))
+    widest, affordable = _WIDENING_OF_PRODUCT if nearby.kernel.family.product else _WIDENING
     found: list[Tile] = []
     for centre, members in cells(nearby, positions[reached]):
         sensors, gap = _around(nearby, centre, half, MARGIN * support)
-        if len(sensors) < _AFFORDABLE:
-            sensors, gap = (
-                part[-_AFFORDABLE:] for part in _around(nearby, centre, half, WIDEST_MARGIN * support)
-            )
+        if len(sensors) < affordable:
+            sensors, gap = _around(nearby, centre, half, widest * support)
+            sensors, gap = sensors[-affordable:], gap[-affordable:]
         found.append(Tile(reached[members], sensors, int(np.count_nonzero(gap < support * (1 + 1e-9)))))
     return found
 

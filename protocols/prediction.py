@@ -163,7 +163,7 @@ class _MapStep:
             prior_mean, gradient = self._fit.prior.at(self._places[members], *self._anchors)
             self.values[members, :2] = prior_mean[:, None]
             self.values[members, 2] = self._nearby.kernel.variance
-            columns = gradient.any(axis=0).nonzero()[0]
+            columns = np.flatnonzero(gradient.any(axis=0))
             self.values[members, 3] = self._of_gamma(gradient[:, columns], columns)
 
     def _weights(self, tile: Tile, factorised: Factorised, rows: Indices) -> tuple[Indices, Matrix]:
@@ -172,7 +172,8 @@ class _MapStep:
         if not isinstance(prior, TensorPrior):
             return np.arange(len(self._covariance)), self._known.weights[rows]
         basis = prior.spline.basis(self._sites[tile.sensors])
-        columns = distinct(np.append(basis.indices, prior.spline.basis(self._places[tile.members]).indices))
+        at_members = prior.spline.basis(self._places[tile.members])
+        columns = distinct(np.append(basis.indices, at_members.indices).astype(np.int64))
         return columns, factorised.solve(basis[:, columns].toarray())
 
     def _of_gamma(self, u: Matrix, columns: Indices) -> Vector:

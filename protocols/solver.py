@@ -67,14 +67,13 @@ async def _conjugate_gradients(
     """Preconditioned, in the form of Chronopoulos and Gear, which has one sum in each iteration."""
     solution, residual = np.zeros_like(right), right
     direction, image = np.zeros_like(right), np.zeros_like(right)
-    first: Vector | None = None
-    last = curvature = np.zeros(right.shape[1])
-    for _ in range(system.iterations):
+    first = last = curvature = np.zeros(right.shape[1])
+    for iteration in range(system.iterations):
         whitened = await system.factor(residual)
         search = await system.factor_transposed(whitened)
         product = await system.matrix(search)
         size, bend = await net.sum(np.array([_squares(whitened), np.einsum("ij,ij->j", search, product)]))
-        first = size if first is None else first
+        first = first if iteration else size
         net.note("conjugate gradients", _worst(size, first))
         active = size > AIM**2 * first
         if not active.any():

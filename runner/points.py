@@ -50,8 +50,8 @@ def make_grid(settings: PredictSettings, sensors: Sites) -> tuple[Sites, tuple[i
         shape = tuple(int(count) + 1 for count in cells)
     limits.require(math.prod(shape), limits.POINTS, "points", "Make predict.grid coarser.")
     axes = [
-        np.linspace(*ends, size) if size > 1 else ends.mean()[None]
-        for ends, size in zip(bounds, shape, strict=True)
+        np.linspace(low, high, size) if size > 1 else np.array([(low + high) / 2])
+        for (low, high), size in zip(bounds.tolist(), shape, strict=True)
     ]
     coordinates = np.column_stack(
         [axis.ravel(order="F") for axis in np.meshgrid(*axes, indexing="ij", copy=False)]

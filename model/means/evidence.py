@@ -37,8 +37,9 @@ def penalise(spline: TensorSpline, normal: sparse.coo_array, right: Vector, vari
         raise not_positive_definite()
     inverse, _ = lapack.dpotri(factor, overwrite_c=1)
     inverse += np.triu(inverse, 1).T
-    penalty.resize(normal.shape)
-    return Penalised(strength, sparse.csr_array(penalty), inverse)
+    return Penalised(
+        strength, sparse.csr_array((penalty.data, (penalty.row, penalty.col)), matrix.shape), inverse
+    )
 
 
 class _Evidence:

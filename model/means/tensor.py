@@ -64,9 +64,9 @@ class TensorSpline:
                 [max(math.cos(math.radians(centre[1])), 0.05), 1]
             )
         axes = list(zip(self.shape, self.spacing, strict=True))
-        self._laplacian = reduce(
-            lambda slow, fast: sparse.kronsum(fast, slow), (_path_laplacian(n) / h**2 for n, h in axes)
-        )
+        self._laplacian = sparse.csr_array((1, 1))
+        for n, h in axes:
+            self._laplacian = sparse.csr_array(sparse.kronsum(_path_laplacian(n) / h**2, self._laplacian))
         spectra = ((2 - 2 * np.cos(np.pi * np.arange(n) / n)) / h**2 for n, h in axes)
         self._spectrum: Vector = np.ravel(reduce(np.add.outer, spectra))
 
