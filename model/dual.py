@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-# The partial derivative by each argument, from the arguments and the result f.
-_PARTIALS: dict[np.ufunc, tuple[Callable[..., Any], ...]] = {
+_Partial: TypeAlias = Callable[[Any, Any, Any], Any]
+
+# The derivative by each argument, from the arguments and the result f.
+_OF_TWO: dict[np.ufunc, tuple[_Partial, _Partial]] = {
     np.add: (lambda a, b, f: 1.0, lambda a, b, f: 1.0),
     np.subtract: (lambda a, b, f: 1.0, lambda a, b, f: -1.0),
     np.multiply: (lambda a, b, f: b, lambda a, b, f: a),
@@ -17,26 +19,28 @@ _PARTIALS: dict[np.ufunc, tuple[Callable[..., Any], ...]] = {
     np.arctan2: (lambda a, b, f: b / (a * a + b * b), lambda a, b, f: -a / (a * a + b * b)),
     np.minimum: (lambda a, b, f: 1.0 * (a <= b), lambda a, b, f: 1.0 * (a > b)),
     np.maximum: (lambda a, b, f: 1.0 * (a >= b), lambda a, b, f: 1.0 * (a < b)),
-    np.positive: (lambda a, f: 1.0,),
-    np.negative: (lambda a, f: -1.0,),
-    np.sign: (lambda a, f: 0.0,),
-    np.abs: (lambda a, f: np.sign(a),),
-    np.sqrt: (lambda a, f: 0.5 / f,),
-    np.exp: (lambda a, f: f,),
-    np.expm1: (lambda a, f: f + 1,),
-    np.log: (lambda a, f: 1 / a,),
-    np.log1p: (lambda a, f: 1 / (1 + a),),
-    np.log2: (lambda a, f: 1 / (a * np.log(2)),),
-    np.log10: (lambda a, f: 1 / (a * np.log(10)),),
-    np.sin: (lambda a, f: np.cos(a),),
-    np.cos: (lambda a, f: -np.sin(a),),
-    np.tan: (lambda a, f: 1 + f * f,),
-    np.sinh: (lambda a, f: np.cosh(a),),
-    np.cosh: (lambda a, f: np.sinh(a),),
-    np.tanh: (lambda a, f: 1 - f * f,),
-    np.arcsin: (lambda a, f: 1 / np.sqrt(1 - a * a),),
-    np.arccos: (lambda a, f: -1 / np.sqrt(1 - a * a),),
-    np.arctan: (lambda a, f: 1 / (1 + a * a),),
+}
+_OF_ONE: dict[np.ufunc, Callable[[Any, Any], Any]] = {
+    np.positive: lambda a, f: 1.0,
+    np.negative: lambda a, f: -1.0,
+    np.sign: lambda a, f: 0.0,
+    np.abs: lambda a, f: np.sign(a),
+    np.sqrt: lambda a, f: 0.5 / f,
+    np.exp: lambda a, f: f,
+    np.expm1: lambda a, f: f + 1,
+    np.log: lambda a, f: 1 / a,
+    np.log1p: lambda a, f: 1 / (1 + a),
+    np.log2: lambda a, f: 1 / (a * np.log(2)),
+    np.log10: lambda a, f: 1 / (a * np.log(10)),
+    np.sin: lambda a, f: np.cos(a),
+    np.cos: lambda a, f: -np.sin(a),
+    np.tan: lambda a, f: 1 + f * f,
+    np.sinh: lambda a, f: np.cosh(a),
+    np.cosh: lambda a, f: np.sinh(a),
+    np.tanh: lambda a, f: 1 - f * f,
+    np.arcsin: lambda a, f: 1 / np.sqrt(1 - a * a),
+    np.arccos: lambda a, f: -1 / np.sqrt(1 - a * a),
+    np.arctan: lambda a, f: 1 / (1 + a * a),
 }
 
 
@@ -54,7 +58,8 @@ class Dual:
         values = [argument.value if isinstance(argument, Dual) else argument for argument in arguments]
         result = function(*values)
         slopes: dict[str, Any] = {}
-        for argument, partial in zip(arguments, _PARTIALS[function], strict=True):
+        partials: tuple[Callable[..., Any], ...] = _OF_TWO.get(function) or (_OF_ONE[function],)
+        for argument, partial in zip(arguments, partials, strict=True):
             if isinstance(argument, Dual):
                 factor = partial(*values, result)
                 if not np.isfinite(factor).all():

@@ -116,7 +116,7 @@ def _eliminate(block: Array, inner: int) -> tuple[Factor, Array]:
 def _inverse(pivots: Array) -> Array:
     """Rows cannot be swapped between fronts. So a singular block is shifted, and the Krylov steps make up for it."""
     try:
-        inverse = np.linalg.inv(pivots)
+        inverse = np.asarray(np.linalg.inv(pivots), dtype=np.float64)
         if (np.abs(inverse) < _SINGULAR).all():
             return inverse
     except np.linalg.LinAlgError:

@@ -7,6 +7,7 @@ import numpy as np
 from ..model import limits
 from ..model.arrays import Array, Indices, Matrix, Vector
 from ..model.errors import InputError, RunError
+from ..model.formula import Formula
 from ..model.means.dissection import Dissection
 from ..model.means.equations import Equations, stencils
 from ..model.means.explicit import finite
@@ -24,6 +25,8 @@ from .neighbourhood import Neighbourhood
 from .newton_krylov import NOT_FINITE, Newton
 from .nonlinear_fit import named_sensors
 from .system import LocalSystem
+
+_WIDE_GAP = 10  # sensor spacings
 
 
 class PoissonMean:
@@ -133,6 +136,18 @@ def _set_up_poisson(
     if (reason := misfit(mesh)) is not None:
         raise RunError(_cannot_rebuild(layout, f"the Poisson equation {reason}."))
     poisson = Poisson(settings, parameters, mesh, len(layout))
+    matrix = poisson.matrix
+    reader = np.repeat(np.arange(len(layout)), np.diff(matrix.indptr))
+    return (
+        poisson,
+        _cautions(layout, settings, poisson, nodes),
+        *_plan(layout, mesh, reader, matrix.indices.astype(np.int64)),
+    )
+
+
+def _cautions(layout: Layout, settings: MeanSettings, poisson: Poisson, nodes: Indices) -> list[str]:
+    """Where the boundary is not what the user is likely to take it for."""
+    roster, mesh, ends = layout.roster, poisson.mesh, nodes[len(layout) :]
     warnings = [
         f"The end of the bar at {named_sensors([roster.sensors[end]])} takes no part. The equations were rebuilt "
         "with its value of mean.boundary still holding at that place."
@@ -147,9 +162,16 @@ def _set_up_poisson(
             )
     if not poisson.interior.any():
         warnings.append("All sensors lie on the boundary, so the readings say nothing about mean.source.")
-    matrix = poisson.matrix
-    reader = np.repeat(np.arange(len(layout)), np.diff(matrix.indptr))
-    return poisson, warnings, *_plan(layout, mesh, reader, matrix.indices.astype(np.int64))
+    varies = isinstance(settings.boundary, str) and set(Formula(settings.boundary).names) & set(
+        roster.sites.axes
+    )
+    if varies and mesh.dimension == 2 and (gap := mesh.widest_gap()) > _WIDE_GAP:
+        warnings.append(
+            f"mean.boundary holds only at the {np.count_nonzero(mesh.on_hull)} sensors on the hull, and the mean is "
+            f"straight between them, across up to {gap:.0f} sensor spacings. If the true values curve there, the "
+            "fit is biased: put more sensors on the edge."
+        )
+    return warnings
 
 
 def _lost_ends(layout: Layout) -> Indices:

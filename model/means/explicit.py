@@ -28,7 +28,7 @@ class Expression(Protocol):
 
 
 def finite(jets: Array) -> Mask:
-    return (np.abs(jets) <= limits.MAGNITUDE).all(axis=-1)
+    return np.asarray((np.abs(jets) <= limits.MAGNITUDE).all(axis=-1))
 
 
 def place_of(sites: Sites, row: int) -> str:

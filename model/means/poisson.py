@@ -16,7 +16,7 @@ from .explicit import Expression, FormulaExpression
 from .parameters import Parameters
 from .simplices import KM_PER_DEGREE, Simplices
 
-_CHUNK = 1 << 21  # pairs of a point and a trial that are evaluated at once
+_CHUNK = 1 << 18  # pairs of a point and a trial that are evaluated at once
 
 # Radon's rule: seven points that integrate polynomials of degree five over a triangle.
 _ROOT = 15**0.5
@@ -33,6 +33,10 @@ class Entries(NamedTuple):
     column: Indices
     value: Vector
 
+    def of(self, rows: Mask) -> "Entries":
+        kept = rows[self.row]
+        return Entries(self.row[kept], self.column[kept], self.value[kept])
+
 
 class Load(NamedTuple):
     """One term of b: a weighted sum of a formula's values at some points."""
@@ -45,7 +49,7 @@ class Load(NamedTuple):
         weights = self.weights[sensors]
         used, columns = np.unique(weights.indices, return_inverse=True)
         weights = sparse.csr_array((weights.data, columns, weights.indptr), (len(sensors), len(used)))
-        return Load(self.expression, self.points[used], weights)
+        return Load(self.expression, self.points[used.astype(np.int64)], weights)
 
     def jets(self, gammas: Matrix) -> Array:
         parts = np.array_split(gammas, min(len(gammas), 1 + len(gammas) * len(self.points) // _CHUNK))
@@ -69,30 +73,28 @@ class Poisson:
         own = mesh.corner == np.arange(len(mesh.corner))
         self.interior: Mask = own & ~mesh.on_hull
         self.boundaries = _boundaries(settings.boundary, parameters, mesh, np.flatnonzero(own & mesh.on_hull))
-        stiffness, points, forcing = (
-            _three_points(mesh) if mesh.dimension == 1 else _elements(mesh, self.interior)
-        )
-
-        couplings = _matrix([stiffness], self.interior, len(own))
-        diagonal = np.where(self.interior, -couplings.sum(axis=1), 1)
-        stiffness, forcing = (
-            part._replace(value=part.value / diagonal[part.row]) for part in (stiffness, forcing)
-        )
-        nodes, twins = np.arange(len(own)), np.flatnonzero(~own)
-        inner = Entries(*(part[self.interior[stiffness.row]] for part in stiffness))
-        plain = [
-            Entries(nodes, nodes, np.ones(len(own))),
-            Entries(twins, mesh.corner[twins], -np.ones(len(twins))),
-        ]
-        whole = _matrix([inner, *plain], np.ones_like(own), len(own))[: self.size]
-        self.matrix: sparse.csr_array = whole[:, : self.size]
-        self.loads = [Load(self.source, points, _matrix([forcing], self.interior, len(points))[: self.size])]
+        whole, points, weights = _equations(mesh, self.interior)
+        whole = whole[:size]
+        self.matrix: sparse.csr_array = whole[:, :size]
+        self.loads = [Load(self.source, points, weights[:size])]
         # A boundary value is the right side of its own sensor's equation, or else moves to that of its neighbour.
-        placed = sparse.hstack([sparse.eye_array(self.size), -whole[:, self.size :]], format="csr")
+        placed = sparse.hstack([sparse.eye_array(size), -whole[:, size:]], format="csr")
         self.loads += [Load(value, mesh.sensors[at], placed[:, at]) for value, at in self.boundaries]
-        self.held: Vector = sum(
-            (load.weights.sum(axis=1) for load in self.loads[1:]), np.zeros(self.size)
-        )  # L·1
+        self.held = sum((load.weights.sum(axis=1) for load in self.loads[1:]), np.zeros(size))  # L·1
+
+
+def _equations(mesh: Simplices, interior: Mask) -> tuple[sparse.csr_array, Sites, sparse.csr_array]:
+    """L for all nodes, and the points and weights of the source in b. A twin's μ equals that of its corner."""
+    couplings, points, forcing = _three_points(mesh) if mesh.dimension == 1 else _elements(mesh, interior)
+    couplings, forcing, size = couplings.of(interior), forcing.of(interior), len(interior)
+    diagonal = -np.bincount(couplings.row, couplings.value, size)
+    couplings, forcing = (
+        part._replace(value=part.value / diagonal[part.row]) for part in (couplings, forcing)
+    )
+    nodes = np.arange(size)
+    twins = np.flatnonzero(mesh.corner != nodes)
+    plain = Entries(nodes, nodes, np.ones(size)), Entries(twins, mesh.corner[twins], -np.ones(len(twins)))
+    return _matrix([couplings, *plain], (size, size)), points, _matrix([forcing], (size, len(points)))
 
 
 def _boundaries(
@@ -106,11 +108,10 @@ def _boundaries(
     ]
 
 
-def _matrix(parts: Sequence[Entries], rows: Mask, width: int) -> sparse.csr_array:
+def _matrix(parts: Sequence[Entries], shape: tuple[int, int]) -> sparse.csr_array:
     """Entries that happen to be zero are kept, so that the pattern does not depend on rounding."""
     row, column, value = (np.concatenate(part) for part in zip(*parts, strict=True))
-    kept = rows[row]
-    return sparse.coo_array((value[kept], (row[kept], column[kept])), (len(rows), width)).tocsr()
+    return sparse.coo_array((value, (row, column)), shape).tocsr()
 
 
 def _three_points(mesh: Simplices) -> tuple[Entries, Sites, Entries]:
@@ -138,7 +139,9 @@ def _elements(mesh: Simplices, interior: Mask) -> tuple[Entries, Sites, Entries]
     points = len(nodes) + np.arange(len(cells) * len(_NODES)).reshape(len(cells), len(_NODES), 1)
     weights = -area[:, None, None] * (_WEIGHTS[:, None] * _NODES)
     row, column = (np.broadcast_to(part, weights.shape).ravel() for part in (cells[:, None, :], points))
-    forcing = Entries(np.append(nodes, row), np.append(nodes, column), np.append(0.0 * nodes, weights))
+    forcing = Entries(
+        np.append(nodes, row), np.append(nodes, column), np.append(np.zeros(len(nodes)), weights)
+    )
     return stiffness, mesh.sensors.followed_by(_within(mesh, cells)), forcing
 
 

@@ -157,7 +157,7 @@ class Search:
         gamma = self.best.gamma[order]
         near = 1e-2 * np.clip(np.abs(gamma), 1e-6 * self._box.width, self._box.width)
         same = (np.abs(gamma[:, None] - gamma[: 4 * _FINALISTS]) <= near[:, None]).all(axis=2)
-        return np.tril(same, -1).any(axis=1)
+        return np.asarray(np.tril(same, -1).any(axis=1))
 
     def _propose(self, rows: Indices) -> None:
         box, at = self._box, self.best[rows]

@@ -73,6 +73,11 @@ class Simplices:
             depth = np.minimum(depth, -(self.chart @ plane[:-1] + plane[-1]))
         return depth[self.corner] <= _FLAT
 
+    def widest_gap(self) -> float:
+        """The longest edge of the hull of a map, in typical spacings of the sensors."""
+        edges = np.linalg.norm(np.diff(self.chart[self._rim], axis=1), axis=2)
+        return float(edges.max() / np.sqrt(self._hull.volume / len(self._vertices)))
+
     def locate(self, points: Sites) -> tuple[Indices, Matrix]:
         """For each point, the corners to interpolate linearly from, and their weights.
 
@@ -91,6 +96,7 @@ class Simplices:
         weights = np.zeros(corners.shape)
         weights[:, 0] = 1
         cell = self._delaunay.find_simplex(charted)
+        cell[self._slivers[cell]] = -1
         inside, outside = np.flatnonzero((cell >= 0) & (distance > _TWIN)), (cell < 0) & (distance > _TWIN)
         affine = self._delaunay.transform[cell[inside]]
         shares = np.einsum("ijk,ik->ij", affine[:, :-1], charted[inside] - affine[:, -1])
@@ -107,6 +113,12 @@ class Simplices:
     @cached_property
     def _hull(self) -> ConvexHull:
         return ConvexHull(self.chart[self._vertices])
+
+    @cached_property
+    def _slivers(self) -> Mask:
+        """Flat cells along a straight edge. They join far sensors, past those that lie between."""
+        steepest = np.abs(self._delaunay.transform[:, :-1]).max(axis=(1, 2))
+        return self.on_hull[self.cells].all(axis=1) & ~(steepest < 0.1 / _FLAT)
 
     @cached_property
     def _tree(self) -> cKDTree:
@@ -131,6 +143,8 @@ class Simplices:
 def _first_twins(chart: Matrix) -> Indices:
     if not chart.shape[1]:
         return np.zeros(len(chart), dtype=np.int64)
-    a, b = cKDTree(chart).query_pairs(_TWIN, output_type="ndarray").T
-    _, cluster = connected_components(sparse.coo_array((np.ones(len(a)), (a, b)), (len(chart),) * 2))
+    places, place = np.unique(chart, axis=0, return_inverse=True)
+    a, b = cKDTree(places).query_pairs(_TWIN, output_type="ndarray").T
+    _, cluster = connected_components(sparse.coo_array((np.ones(len(a)), (a, b)), (len(places), len(places))))
+    cluster = cluster[place.ravel()]
     return np.unique(cluster, return_index=True)[1][cluster]

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import oracle
 import pytest
@@ -123,3 +125,22 @@ def test_a_plugin_that_cannot_be_loaded_is_a_clear_error(tmp_path, reference, me
     (tmp_path / "bad.py").write_text("a =")
     with pytest.raises(InputError, match=f"plugins.mine: .*{message}"):
         load_plugins({"mine": reference}, tmp_path)
+
+
+def test_a_config_names_the_code_and_the_columns_that_it_reads(cli, tmp_path):
+    rows = [f"{x},{x * x},{2 * x * x}" for x in range(5)]
+    (tmp_path / "readings.csv").write_text("\n".join(["x,depth,value", *rows]))
+    (tmp_path / "own.py").write_text(
+        "from fieldmesh.model import ImplicitMean\n"
+        "own = ImplicitMean(lambda at: [[] for _ in at['x']], lambda at, mu, g: mu[0] - g['a'] * at['depth'][0])"
+    )
+    (tmp_path / "run.toml").write_text(
+        'data.readings = "readings.csv"\nplugins.own = "own.py:own"\nnoise.variance = 0.1\n'
+        'kernel = {family = "askey", variance = 1, support = 2}\n'
+        'mean = {kind = "plugin", plugin = "own", covariates = ["depth"], parameters.a = [0, 9]}'
+    )
+    done = cli("run", "run.toml", "--out", "out", "--no-plot")
+    assert done.returncode == 0, done.stderr
+    assert json.loads((tmp_path / "out" / "summary.json").read_text())["hyperparameters"][
+        "a"
+    ] == pytest.approx(2)

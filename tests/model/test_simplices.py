@@ -47,6 +47,12 @@ def test_points_on_and_beyond_an_edge_take_the_nearest_value_on_it(turn):
     np.testing.assert_allclose(interpolate(GRID @ turn, GRID[:, 0] ** 2, points @ turn), expected, atol=1e-4)
 
 
+def test_an_edge_that_is_straight_but_for_rounding_uses_all_its_sensors():
+    sensors = GRID.copy()
+    sensors[1:5, 1] += [1e-7, 2e-7, 2e-7, 1e-7]
+    assert interpolate(sensors, GRID[:, 0] ** 2, [[2.5, 1e-8]]) == pytest.approx(6.5)
+
+
 def test_a_row_of_sensors_on_a_map_is_a_line():
     sensors = np.outer([0, 3, 1], [1, 1])
     np.testing.assert_allclose(interpolate(sensors, np.array([0, 9, 1]), [[2, 2], [1, 3], [9, 9]]), [5, 5, 9])

@@ -208,8 +208,18 @@ def test_with_no_sensor_inside_the_source_is_not_determined():
     assert result.summary.hyperparameters["b"] == pytest.approx(3)
 
 
+def test_a_long_edge_of_the_hull_with_no_sensor_on_it_is_reported():
+    positions = np.vstack([grid(2), 0.1 + 0.8 * grid(12)])
+    assert warned(run({"source": 0, "boundary": "x**2"}, positions), "only at the 4 sensors on the hull")
+    assert not warned(run({"source": 0, "boundary": 1}, positions), "on the hull")
+
+
 def crash(sensor):
-    return {"network": {}, "faults": {"crash": [{"agent": str(sensor), "after_messages": 30}]}}
+    return {
+        "network": {},
+        "solver": {"starts": 6},
+        "faults": {"crash": [{"agent": str(sensor), "after_messages": 30}]},
+    }
 
 
 def test_when_an_inner_sensor_of_a_bar_dies_the_equations_are_rebuilt():
