@@ -5,30 +5,32 @@ from scipy.special import ndtri, stdtrit
 
 from .arrays import Array, Mask, Matrix, Vector
 
-FALSE_ALARM = 0.01  # the chance that a network of healthy sensors has any suspect
+_DOUBT, _FALSE_ALARM = 0.1, 0.01  # the chance that a healthy network has a doubted sensor, or a suspect
+_LEAST = 5.0  # real fields have heavier tails than the model
 WITNESSES = 40  # the nearest sensors that a doubted one is held against
 _MOST_BROKEN = 12  # among them
-_SCALES = 2.0 ** np.arange(-7, 17)
-_BISQUARE, _BREAKDOWN = 1.988, 0.4  # together they give a standard normal the scale 1
+LADDER = 2.0 ** np.r_[-10:0, 0:3:0.125, 3:8:0.5, 8:100:4]  # finest where the sizes that matter lie
 
 
 def screen(sensors: int) -> float:
     """The size of a standard residual that calls for a closer look."""
-    return -float(ndtri(FALSE_ALARM / 2 / sensors))
+    return -float(ndtri(_DOUBT / 2 / sensors))
 
 
-def scale_terms(residuals: Vector) -> Vector:
-    """Σ ρ(residual / s) with Tukey's bisquare, for a ladder of scales s. They add up over agents."""
-    total = np.zeros(len(_SCALES))
-    for first in range(0, len(residuals), 4096):
-        rest = 1 - np.minimum(np.square(residuals[first : first + 4096, None] / (_BISQUARE * _SCALES)), 1)
-        total += (1 - rest * rest * rest).sum(axis=0)
-    return total
+def threshold(sensors: int, freedom: int) -> float:
+    """The size of score that makes a suspect, if its std was estimated with that many degrees of freedom."""
+    return max(_LEAST, -float(stdtrit(freedom, _FALSE_ALARM / 2 / sensors)))
 
 
-def robust_scale(terms: Vector, count: float) -> float:
-    """The M-estimate of the residuals' std, which up to 40% of them cannot drag away."""
-    return float(np.exp(np.interp(-_BREAKDOWN, -terms / count, np.log(_SCALES))))
+def tail_counts(residuals: Vector) -> Vector:
+    """How many residuals are larger than each of `LADDER`. The counts add up over agents."""
+    rungs = np.bincount(LADDER.searchsorted(np.abs(residuals)), minlength=len(LADDER) + 1)
+    return (len(residuals) - rungs.cumsum()[:-1]).astype(np.float64)
+
+
+def robust_scale(counts: Vector, total: float) -> float:
+    """The residuals' std, from their median size."""
+    return float(np.exp(np.interp(-total / 2, -counts, np.log(LADDER))) / ndtri(0.75))
 
 
 def cross_examine(blocks: Array, residuals: Matrix, floor: float, sensors: int) -> tuple[Vector, Mask]:
@@ -39,7 +41,7 @@ def cross_examine(blocks: Array, residuals: Matrix, floor: float, sensors: int) 
     All up to the last that stood out are broken. So they neither hide each other nor taint the healthy.
     """
     size, each = residuals.shape[1], np.arange(len(blocks))
-    precision = np.linalg.inv(blocks)
+    precision = np.asarray(np.linalg.inv(blocks), dtype=np.float64)
     precision = _projected(precision, precision.sum(axis=2), precision.sum(axis=(1, 2)))
     residuals = residuals - np.median(residuals, axis=1, keepdims=True)
     remains = np.ones(residuals.shape, dtype=np.bool_)
@@ -58,7 +60,7 @@ def cross_examine(blocks: Array, residuals: Matrix, floor: float, sensors: int) 
         score[stood_out], suspect[stood_out] = own_turn[stood_out], ~remains[stood_out, 0]
         if step < steps:
             worst = np.abs(standard).argmax(axis=1)
-            stood_out = np.abs(scores[each, worst]) > -stdtrit(freedom, FALSE_ALARM / 2 / sensors)
+            stood_out = np.abs(scores[each, worst]) > threshold(sensors, freedom)
             remains[each, worst] = False
             precision = _projected(precision, precision[each, worst], diagonal[each, worst])
     return score, suspect

@@ -36,15 +36,15 @@ class Unknowns:
     count in the likelihood. `share` is the mean of 1 / L_i.
     """
 
+    gap: float
+    longest: float
+    share: float
+    scatter: float
+    repeats: float
     support: float | None
     variance: float | None
     noise: float | None
     nugget: float | None
-    gap: float
-    longest: float
-    share: float
-    scatter: float = 0.0
-    repeats: float = 0.0
 
     @property
     def scale_free(self) -> bool:

@@ -14,7 +14,7 @@ from .mean_fit import MeanFit
 from .neighbourhood import Neighbourhood
 from .suspects import find_suspects
 
-_REPEATS = 4  # of the whole estimate, at most, when suspects are left out
+_REPEATS = 4  # of the whole estimate, at most, without suspects
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,28 +45,34 @@ class Posterior:
 
 
 async def estimate(net: Neighbourhood, model: Model, moments: Moments, hint: dict[str, float]) -> Posterior:
-    """With `suspects.leave_out`, it starts again without the suspects until no new one turns up."""
+    """Suspects are set aside and the rest tested again. Only with `suspects.leave_out` does that change the answer.
+
+    The hint goes to the mean alone. The kernel's likelihood has several peaks, and a window's answer must not
+    depend on the windows before it.
+    """
     net, census = await take_census(net, moments)
     moments, level = moments.where(moments.count > 0), census.level
-    used, suspect = (np.full(len(net.own), value) for value in (True, False))
-    score = np.zeros(len(net.own))
-    repeats = _REPEATS if model.settings.suspects.leave_out else 0
-    while True:
-        kernel, system, fit = await fit_jointly(net, model, moments.where(used), level, hint)
-        rounds = net.post.round
-        score[used], suspect[used] = await find_suspects(
-            net, system, fit, moments.average[used], bool(kernel.fitted)
-        )
-        if not repeats or not len(leaving := await net.union(net.own[suspect[used]])):
+    score, suspect = np.zeros(len(net.own)), np.full(len(net.own), False)
+    used, posterior = ~suspect, None
+    for left in range(_REPEATS, -1, -1):
+        kernel, system, fit = joint = await fit_jointly(net, model, moments.where(used), level, hint)
+        if posterior is None or model.settings.suspects.leave_out:
+            warnings = census.warnings + kernel.warnings + fit.warnings + _twins(system.nearby)
+            # It shares `score` and `suspect`, which the tests go on to fill.
+            found = system.nearby, system.noise, fit, kernel.fitted
+            posterior = Posterior(net, *found, used.copy(), score, suspect, net.post.round, warnings)
+        score[used], suspect[used], again = await find_suspects(net, model, moments.where(used), joint)
+        if not left or not len(again):
             break
-        net, used, repeats = net.without(leaving), ~suspect, repeats - 1
+        used[np.flatnonzero(used)[np.isin(net.own, again)]] = False
+        net = net.without(again)
         # A wild reading would cost the others their digits if it stayed in the level.
         level = float((await net.sum(moments.average[used].sum(keepdims=True)))[0]) / len(net.layout)
-    warnings = census.warnings + kernel.warnings + fit.warnings
-    if twins := np.count_nonzero(system.nearby.twins):
-        warnings.append(
-            f"{twins} sensors share their position with another and have no noise: they are averaged."
-        )
-    return Posterior(
-        net, system.nearby, system.noise, fit, kernel.fitted, used, score, suspect, rounds, warnings
-    )
+    assert posterior is not None
+    return posterior
+
+
+def _twins(nearby: Nearby) -> list[str]:
+    twins = np.count_nonzero(nearby.twins)
+    warning = f"{twins} sensors share their position with another and have no noise: they are averaged."
+    return [warning] if twins else []

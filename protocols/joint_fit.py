@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..model.arrays import Mask
 from ..model.means.linear import LINEAR_KINDS
 from ..model.model import Model
 from .census import Moments
@@ -39,13 +40,23 @@ async def fit_jointly(
         mean = linear_mean(net, settings)
         if len(mean.names) <= max(1, min(_COLUMNS, sensors - FEWEST)):
             basis, response = mean.basis(net.layout.sites[net.own]), average - level * bool(mean.names)
-            return await finish(await fit_covariance(net, model, moments, basis, response, level))
+            return await finish(await fit_covariance(net, model, moments, basis, response))
 
     constant = np.ones((len(average), 1))
-    first = await finish(await fit_covariance(net, model, moments, constant, average - level, level))
-    basis, parameters = first.mean.jacobian, first.mean.jacobian.shape[1]
+    first = await finish(await fit_covariance(net, model, moments, constant, average - level))
+    parameters = first.mean.jacobian.shape[1]
     if sensors < (parameters + FEWEST if parameters <= _COLUMNS else 4 * parameters):
         return first  # the mean follows the sensors so closely that its residual says little
-    basis, residual = basis if 0 < parameters <= _COLUMNS else constant, average - first.mean.mu
+    kernel = await refit_on_residual(net, model, moments, first.mean, np.full(len(average), True))
     del first  # a large network's system takes much memory
-    return await finish(await fit_covariance(net, model, moments, basis, residual, level))
+    return await finish(kernel)
+
+
+async def refit_on_residual(
+    net: Neighbourhood, model: Model, moments: Moments, fit: MeanFit, keep: Mask
+) -> CovarianceFit:
+    """The covariance of x̄ − μ at the own sensors that are kept, with the mean linearised about its fit."""
+    basis = fit.jacobian if 0 < fit.jacobian.shape[1] <= _COLUMNS else np.ones((len(keep), 1))
+    return await fit_covariance(
+        net, model, moments.where(keep), basis[keep], (moments.average - fit.mu)[keep]
+    )

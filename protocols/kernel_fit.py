@@ -16,6 +16,10 @@ from .neighbourhood import Neighbourhood
 FEWEST = 3  # sensors beyond the mean's parameters, below which there is nothing to fit
 _FEW = 20  # below which a fit is rough
 _FEW_REPEATS = 30  # below which the scatter within sensors does not settle σ² alone
+_MOVING_TOGETHER = (
+    "Neighbouring sensors agree better than the scatter of their readings allows: the field probably changes "
+    "with time. The map may be too smooth. Set data.start and data.end to a shorter window."
+)
 
 
 class CovarianceFit(NamedTuple):
@@ -31,18 +35,19 @@ class _Totals(NamedTuple):
     unseen: Matrix  # projects on the directions in which that basis is zero
     freedom: int  # sensors less parameters
     spread: float  # the residual's variance; 0 if it is only rounding
+    size: float  # the mean square of the averages
     share: float  # the mean of 1 / L_i
     scatter: float  # the sum of squares within sensors
     repeats: int  # its degrees of freedom
 
 
 async def fit_covariance(
-    net: Neighbourhood, model: Model, moments: Moments, basis: Matrix, response: Vector, level: float
+    net: Neighbourhood, model: Model, moments: Moments, basis: Matrix, response: Vector
 ) -> CovarianceFit:
-    """For response ~ N(basis · γ, K + D), given by their own rows. `level` is the size of the readings."""
+    """For response ~ N(basis · γ, K + D), given by their own rows."""
     net.note("kernel")
     kernel, families = model.settings.kernel, _families(model, net.layout.positions.shape[1])
-    totals = await _add_up(net, model, moments, basis, response, level)
+    totals = await _add_up(net, model, moments, basis, response)
     noise, nugget, fitted = _noise(model, totals, len(net.layout))
     fitted = [
         f"kernel.{key}" for key in ("family", "variance", "support") if getattr(kernel, key) is None
@@ -50,13 +55,13 @@ async def fit_covariance(
     box = families[0].product and net.layout.positions.shape[1] > 1
     plan = Plan.of(net.layout, box, noiseless=noise == 0 and nugget == 0)
     if totals.freedom < FEWEST or not totals.spread:
-        return _placeholder(model, families[0], plan, totals, level, fitted)
+        return _placeholder(model, families[0], plan, totals, fitted)
 
     unit = totals.spread
-    variances = (None if given is None else given / unit for given in (kernel.variance, noise, nugget))
+    variances = [None if given is None else given / unit for given in (kernel.variance, noise, nugget)]
     within = (totals.scatter / unit, totals.repeats) if noise is None else (0.0, 0)
     longest = kernel.support or plan.bound[0]
-    unknowns = Unknowns(kernel.support, *variances, plan.gap, longest, totals.share, *within)
+    unknowns = Unknowns(plan.gap, longest, totals.share, *within, kernel.support, *variances)
     totals.columns[:, -1] /= unit**0.5
     score = await Scorer.open(net, plan, moments.count, totals.columns, totals.unseen)
     found = await search(net, score, unknowns, families)
@@ -67,7 +72,10 @@ async def fit_covariance(
         *(each[0] * found.scale * unit for each in (best.variance, best.noise, best.nugget)),
     ]
     covariance = _covariance(model, found.family, *numbers)
-    return CovarianceFit(covariance, fitted, _doubts(model, covariance, plan, totals))
+    warnings = _doubts(model, covariance, plan, totals)
+    if noise and "noise.variance" in fitted and kernel.variance is None and found.excess < -3:
+        warnings.append(_MOVING_TOGETHER)
+    return CovarianceFit(covariance, fitted, warnings)
 
 
 def _families(model: Model, dimension: int) -> list[Family]:
@@ -78,22 +86,22 @@ def _families(model: Model, dimension: int) -> list[Family]:
 
 
 async def _add_up(
-    net: Neighbourhood, model: Model, moments: Moments, basis: Matrix, response: Vector, level: float
+    net: Neighbourhood, model: Model, moments: Moments, basis: Matrix, response: Vector
 ) -> _Totals:
     columns, sensors = np.column_stack([basis, response]), len(net.layout)
     # The scatter says something about single readings, so it travels only if it is needed.
     scatter = moments.scatter.sum() if model.settings.noise.variance is None else 0.0
-    own = [(1 / moments.count).sum(), scatter, (moments.count - 1).sum()]
+    own = [np.square(moments.average).sum(), (1 / moments.count).sum(), scatter, (moments.count - 1).sum()]
     total = await net.sum(np.append((columns.T @ columns).ravel(), own))
-    gram = total[:-3].reshape(columns.shape[1], -1) / sensors
+    gram, size = total[:-4].reshape(columns.shape[1], -1) / sensors, total[-4] / sensors
     whiten, unseen = _whitening(gram[:-1, :-1])
     explained = gram[-1, :-1] @ whiten
     freedom = sensors - len(unseen) + round(np.trace(unseen))
     left = float(gram[-1, -1] - explained @ explained)
-    rounding = 1e-11 * gram[-1, -1] + (1e-14 * level) ** 2
+    rounding = 1e-11 * gram[-1, -1] + 1e-28 * size
     spread = left * sensors / freedom if freedom and left > rounding else 0.0
     columns = np.column_stack([basis @ whiten, response - basis @ whiten @ explained])
-    return _Totals(columns, unseen, freedom, spread, total[-3] / sensors, total[-2], round(total[-1]))
+    return _Totals(columns, unseen, freedom, spread, size, total[-3] / sensors, total[-2], round(total[-1]))
 
 
 def _whitening(gram: Matrix) -> tuple[Matrix, Matrix]:
@@ -135,15 +143,15 @@ def _covariance(
 
 
 def _placeholder(
-    model: Model, family: Family, plan: Plan, totals: _Totals, level: float, fitted: list[str]
+    model: Model, family: Family, plan: Plan, totals: _Totals, fitted: list[str]
 ) -> CovarianceFit:
     """A finite answer where the readings hold nothing to fit."""
     noise = totals.scatter / max(totals.repeats, 1)
     if totals.freedom < FEWEST:
-        variance = totals.spread or max(noise, level**2) or 1.0
+        variance = totals.spread or max(noise, totals.size) or 1.0
         cause = f"{totals.freedom} sensor(s) beyond the mean's parameters are too few to estimate the kernel"
     else:
-        variance = 1e-6 * noise or (1e-9 * level) ** 2 or 1e-18
+        variance = 1e-6 * noise or 1e-18 * totals.size or 1e-18
         cause = "The mean alone fits all sensors exactly, which leaves nothing to estimate the kernel from"
     support = min(3 * plan.gap, plan.bound[0])
     warning = f"{cause}. Its numbers are placeholders, and so is the band. Give [kernel] and [noise]."

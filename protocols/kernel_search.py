@@ -25,6 +25,7 @@ class Found(NamedTuple):
     point: Vector
     scale: float = 1.0
     deviance: float = np.inf
+    excess: float = 0.0  # how far the sum of squares is above what the covariance expects, in std
 
 
 async def search(net: Neighbourhood, score: Scorer, unknowns: Unknowns, families: list[Family]) -> Found:
@@ -64,7 +65,8 @@ async def _descend(
             deviance, scale = joint.deviance(unknowns.scale_free)
             deviance += penalty(points[number])
             if (best := active[number].advance(deviance)) is not None:
-                found[number] = Found(batch.family, points[number][best], scale[best], deviance[best])
+                excess = (fits.squares[best] / scale[best] - fits.freedom) / (2 * fits.freedom) ** 0.5
+                found[number] = Found(batch.family, points[number][best], scale[best], deviance[best], excess)
             if active[number].done:
                 del active[number]
         if not active:

@@ -5,49 +5,75 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.arrays import Indices, Mask, Vector
+from ..model.model import Model
 from ..model.nearby import Nearby
-from ..model.outliers import WITNESSES, cross_examine, robust_scale, scale_terms, screen
+from ..model.outliers import LADDER, WITNESSES, cross_examine, robust_scale, screen, tail_counts
+from .census import Moments
 from .exchange import Channel, Pattern
+from .joint_fit import JointFit, refit_on_residual
 from .kernel_score import places_in
 from .mean_fit import MeanFit
 from .neighbourhood import Neighbourhood
 from .system import LocalSystem
 
 FEWEST = 5  # sensors, below which nobody can be outvoted
+_SMALL = 500  # sensors, above which a few broken ones hardly sway the rest
+_REFIT_FROM = 12  # sensors beyond doubt, from which the kernel is fitted again on those alone
+_GIVEN_BAR = 4.0  # a given kernel is not inflated, so a smaller residual cannot make a suspect
+_WILD = 25.0
+_JITTER = 1e-9  # of the variance: the test updates an inverse, which needs digits to spare
 _BATCH = 64  # doubted sensors that are examined at once
-_TAIL = 2.0 ** (np.arange(-24, 80) / 4)  # the sizes of residual that the network counts
+_MOST_DOUBTED = 10_000  # the worst so many get a closer look
 
 
 class Verdict(NamedTuple):
-    """For each own sensor. `score` is its average less what the others predict, in std."""
+    """`score` is an own sensor's average less what the others predict, in std.
+
+    `again` names the suspects of the whole network that the others are to be tested once more without.
+    """
 
     score: Vector
     suspect: Mask
+    again: Indices = np.zeros(0, dtype=np.int64)
 
 
-async def find_suspects(
-    net: Neighbourhood, system: LocalSystem, fit: MeanFit, average: Vector, fitted: bool
-) -> Verdict:
-    """With `fitted`, the broken sensors may have inflated the model's variances, so those are not trusted."""
+async def find_suspects(net: Neighbourhood, model: Model, moments: Moments, joint: JointFit) -> Verdict:
+    """A cheap residual for every sensor, and a closer look at those that it puts in doubt."""
     net.note("suspects")
-    sensors = len(net.layout)
-    standard, testable = _standard_residuals(system, fit)
-    largest = np.abs(standard).max(initial=0)
-    total = await net.sum(np.concatenate([[testable.sum()], scale_terms(standard), largest > _TAIL]))
-    tested, terms, above = round(total[0]), total[1 : -len(_TAIL)], total[-len(_TAIL) :] > 0.5
-    if tested < FEWEST:
-        return Verdict(standard, np.zeros(len(standard), dtype=np.bool_))
-    scale = robust_scale(terms, tested)
+    sensors, fitted = len(net.layout), bool(joint.kernel.fitted)
+    score, doubted, floor = await _screen(net, *_standard_residuals(joint.system, joint.mean), fitted)
+    verdict, nearby = Verdict(score, np.zeros(len(score), dtype=np.bool_)), joint.system.nearby
+    if not len(doubted):
+        return verdict
+    if fitted and _REFIT_FROM + len(doubted) <= sensors <= _SMALL:
+        keep = ~np.isin(net.own, doubted)
+        refit = await refit_on_residual(net.without(doubted), model, moments, joint.mean, keep)
+        nearby, floor = net.layout.nearby(refit.covariance), 1.0
+    await _examine(net, nearby, moments.average - joint.mean.mu, moments.count, doubted, floor, verdict)
+    # A wild sensor drags the mean and the kernel so far that it hides lesser faults.
+    wild = 0 if model.settings.suspects.leave_out else max(_WILD, 2 * sensors**0.5)
+    return verdict._replace(again=await net.union(net.own[verdict.suspect & (np.abs(score) > wild)]))
+
+
+async def _screen(
+    net: Neighbourhood, standard: Vector, testable: Mask, fitted: bool
+) -> tuple[Vector, Indices, float]:
+    """First scores, the network's doubted sensors, and the least share of the model's std to believe in."""
+    sensors, nobody = len(net.layout), net.own[:0]
+    bar = screen(sensors) if fitted else max(screen(sensors), _GIVEN_BAR)
+    if not fitted and (await net.sum(np.sum(np.abs(standard) > bar, dtype=float, keepdims=True)))[0] < 0.5:
+        return standard, nobody, 1.0
+    total = np.round(await net.sum(np.append(tail_counts(standard), testable.sum())))
+    counts, tested = total[:-1], total[-1]
+    # Broken sensors inflate a fitted kernel, so there the healthy residuals' own scale counts, even below 1.
+    scale = robust_scale(counts, tested)
     floor = min(scale, 1.0) if fitted else 1.0
-    verdict = Verdict(
-        standard / (scale if fitted else max(scale, 1.0)), np.zeros(len(standard), dtype=np.bool_)
-    )
-    # A broken sensor taints its neighbours' residuals, and with them the scale: hence only half of it.
-    rung = min(int(np.searchsorted(_TAIL, screen(sensors) * max(floor, scale / 2))), len(_TAIL) - 1)
-    if above[rung]:
-        doubted = await net.union(net.own[np.abs(standard) > _TAIL[rung]])
-        await _examine(net, system, average - fit.mu, doubted, floor, verdict)
-    return verdict
+    # They also taint the others' residuals, and with those the scale: in a small network, beyond any use.
+    unit = floor if sensors <= _SMALL else max(floor, scale / 2)
+    rungs = np.flatnonzero((bar * unit <= LADDER) & (counts <= _MOST_DOUBTED))
+    any_doubt = tested >= FEWEST and counts[rungs].any()
+    doubted = await net.union(net.own[np.abs(standard) > LADDER[rungs[0]]]) if any_doubt else nobody
+    return standard / max(unit, 1.0), doubted, floor
 
 
 def _standard_residuals(system: LocalSystem, fit: MeanFit) -> tuple[Vector, Mask]:
@@ -64,25 +90,26 @@ def _standard_residuals(system: LocalSystem, fit: MeanFit) -> tuple[Vector, Mask
 
 async def _examine(
     net: Neighbourhood,
-    system: LocalSystem,
+    nearby: Nearby,
     residual: Vector,
+    count: Vector,
     doubted: Indices,
     floor: float,
     verdict: Verdict,
 ) -> None:
     """One exchange brings each doubted sensor's owner the residuals around it."""
-    nearby, layout = system.nearby, net.layout
+    layout = net.layout
     witnesses, pattern = layout.shared(
         ("witnesses", nearby.covariance, doubted.tobytes()), lambda: _witnesses(nearby, doubted)
     )
     channel = Channel.of(net, pattern)
-    known = await channel.exchange(np.column_stack([residual, system.noise]))
+    known = await channel.exchange(np.column_stack([residual, nearby.noise(net.own, count)]))
     mine = witnesses[layout.owner[doubted] == net.me]
     for first in range(0, len(mine), _BATCH):
         members = mine[first : first + _BATCH]
         places, where = places_in(channel.sensors, members), nearby.positions[members]
         blocks = nearby.kernel.paired(where[:, :, None], where[:, None, :])
-        np.einsum("...ii->...i", blocks)[...] += known[places, 1]
+        np.einsum("...ii->...i", blocks)[...] += known[places, 1] + _JITTER * nearby.kernel.variance
         own = places[:, 0]
         verdict.score[own], verdict.suspect[own] = cross_examine(blocks, known[places, 0], floor, len(layout))
 

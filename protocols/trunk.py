@@ -4,7 +4,7 @@ Relayed one by one, the rows of N agents that all read each other take N² messa
 messages an agent. A branch of the tree carries only the rows that are read on its other side.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -106,7 +106,7 @@ class Trunk:
         kind: type[Share | Members],
         step: int,
         peers: tuple[int, ...],
-        parcels: list[Array] | list[Indices],
+        parcels: list[Any],
     ) -> None:
         post = self._net.post
         for peer, values in zip(peers, parcels, strict=True):
@@ -134,7 +134,7 @@ class TrunkChannel(Channel):
         self._trunk = Trunk(net, net.own, self.sensors)
 
     async def exchange(self, values: Array) -> Array:
-        return await self._trunk.carry(values)
+        return await self._trunk.carry(self.net.post.pin(values))
 
 
 class TrunkOperator(Operator):

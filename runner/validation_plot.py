@@ -52,7 +52,9 @@ def _predictions(axes: Axes, sensors: SensorTable, name: str) -> None:
     shown = slice(None, None, len(sensors.ids) // _SHOWN + 1)
     axes.scatter(sensors.loo_mean[shown], sensors.average[shown], 12, alpha=0.7, linewidths=0)
     if (suspect := sensors.suspect & sensors.used).any():
-        axes.scatter(sensors.loo_mean[suspect], sensors.average[suspect], 40, "C3", "x", label="suspect")
+        axes.scatter(
+            sensors.loo_mean[suspect], sensors.average[suspect], 40, "C3", marker="x", label="suspect"
+        )
         axes.legend(loc="lower right")
     centre = float(np.nanmean(sensors.loo_mean))
     axes.axline((centre, centre), slope=1, color="0.4", linewidth=0.8)
