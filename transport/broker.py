@@ -18,6 +18,7 @@ from aiomqtt.exceptions import MqttConnectError
 
 from ..model.errors import InputError, RunError
 from .carrier import SEND_BUFFER_BYTES, Address, Backoff
+from .topics import covers
 
 KEEPALIVE = 15
 _LOGGER = logging.getLogger("fieldmesh.mqtt")
@@ -99,8 +100,11 @@ class Session:
         """Until cancelled. Raises on what no retry can mend."""
         where = str(self._broker.address)
         brief = 0
+        exact, wild = set(self._topics), [topic for topic in self._topics if "+" in topic or "#" in topic]
 
         def sort(message: Publication) -> None:
+            if message.topic not in exact and not any(covers(wanted, message.topic) for wanted in wild):
+                return  # of a lasting session's earlier config, or from a broker that is careless
             if message.topic != self._presence:
                 deliver(message)
             elif self._is_twin(message.payload):

@@ -41,6 +41,13 @@ class Intake:
         if self._setup.readings is not None:
             self._setup.blueprint.model.to_scale(self._setup.readings.values)
             self._hand_over(self._setup.readings)
+            times = self._setup.readings.times
+            if (
+                self._window
+                and times is not None
+                and (old := int((times < self._clock() - self._window).sum()))
+            ):
+                log.warning("deployed readings left out", count=old, cause="they are older than live.window")
         self.forget_old()
         skipped = 0
         for page in self._store.pages():

@@ -2,39 +2,28 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, Callable, Coroutine, Mapping
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from collections.abc import AsyncGenerator, Callable, Mapping
+from contextlib import AsyncExitStack, asynccontextmanager
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Self
 
 from numpy.typing import ArrayLike
 
 from ...model import limits
+from ...model.arrays import Matrix
 from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.sites import Sites, numbers
-from ...protocols.log import Log
 from ...protocols.messages import Failure
 from ..events import Refusal, Report
 from . import service
-from .access import open_carrier
 from .host import Host
-from .intake import Intake, Times
+from .intake import Times
+from .life import Life, Stopped
 from .results import Health, NetworkSummary, NodeEstimate, summarise
-from .schedule import Schedule
 from .setup import NodeSetup, load_setup
-from .store import Store
-
-if TYPE_CHECKING:
-    from ..recording import Recorder
-    from .feeds import Feeds
 
 Covariates = Mapping[str, ArrayLike] | None
-
-
-class _Stopped(RunError):
-    def __init__(self, agent: str) -> None:
-        super().__init__(f'The node of agent "{agent}" is not running. Use it inside `async with`.')
 
 
 class Node:
@@ -56,11 +45,8 @@ class Node:
         self._roster = self._setup.blueprint.roster
         self._clock = clock
         self._trace = None if trace is None else Path(trace)
-        self._log = Log(agent=self.agent)
         self._stack: AsyncExitStack | None = None
-        self._feeds: Feeds | None = None
-        self._host: Host
-        self._intake: Intake
+        self._life: Life
 
     @property
     def agent(self) -> str:
@@ -75,14 +61,15 @@ class Node:
         if self._stack is not None:
             raise RunError(f'The node of agent "{self.agent}" is running already.')
         async with AsyncExitStack() as stack:
-            await self._start(stack)
+            self._life = Life(self._setup, stack, self._clock, self._trace, self._serve)
+            await self._life.start(self.updates)
             self._stack = stack.pop_all()
         return self
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
         stack, self._stack = self._stack, None
         if stack is not None:
-            failure = self._host.stopped
+            failure = self._life.host.stopped
             await stack.aclose()
             if failure is not None and kind is None:
                 raise failure
@@ -90,7 +77,7 @@ class Node:
     def observe(self, sensor: str, value: ArrayLike, time: Times = None) -> None:
         """Take one reading or several. On return they are in the store. Any thread may call this."""
         self._running()
-        self._intake.observe(str(sensor), value, time)
+        self._life.intake.observe(str(sensor), value, time)
 
     async def estimate(
         self,
@@ -106,7 +93,7 @@ class Node:
         `fresh=True` always has it do so, and `fresh=False` never.
         """
         host, sites = self._running(), self._sites(points, covariates)
-        accepted = self._intake.accepted
+        accepted = self._life.intake.accepted
         async with self._within(timeout):
             await host.until(lambda: host.settled)
             if fresh or (fresh is None and self._stale(accepted)):
@@ -141,7 +128,7 @@ class Node:
                     yield self._field(sites, answer.at_points, seen)
                 elif isinstance(answer, Refusal) and host.outcome is seen:
                     raise _error(answer)
-        except _Stopped:
+        except Stopped:
             return
 
     def health(self) -> Health:
@@ -158,9 +145,9 @@ class Node:
                 names[peer] for peer in self._roster.neighbours[self._setup.index] if peer not in live
             ],
             age=report and time.monotonic() - host.reported_at,
-            readings=self._intake.accepted,
+            readings=self._life.intake.accepted,
             readings_used=int(report.count.sum()) if report else 0,
-            readings_refused=self._feeds.refused if self._feeds else 0,
+            readings_refused=self._life.feeds.refused if self._life.feeds else 0,
             suspects=[self._roster.sensors[sensor] for sensor in report.suspects.tolist()] if report else [],
             summary=report and summarise(report.estimate, self._roster),
         )
@@ -169,109 +156,25 @@ class Node:
         """Wait until cancelled. Raises if the node meets what it cannot mend, such as a refused password."""
         await self._running().until(lambda: False)
 
-    # Starting and stopping
-
-    async def _start(self, stack: AsyncExitStack) -> None:
-        setup, settings = self._setup, self._setup.settings
-        peers = [self._roster.agents[peer] for peer in self._roster.neighbours[setup.index]]
-        carrier = stack.enter_context(
-            open_carrier(settings, setup.base, self.agent, peers, settings.live.timeout)
-        )
-        store = stack.enter_context(closing(Store(setup.base / settings.store if settings.store else None)))
-        self._host = host = Host(setup, self._log, self._serve, self._recorder(stack))
-        self._intake = Intake(setup, store, self._clock, host.worker.put)
-        if settings.live.sources or settings.live.results:
-            from .feeds import Feeds
-
-            self._feeds = Feeds(setup, self._intake, self._clock, self._log, host.complain)
-        tasks: list[asyncio.Task[None]] = []
-        stack.push_async_callback(self._stop, tasks)
-        tasks.append(self._spawn(host.worker.run(), tasks))
-        await asyncio.to_thread(self._intake.restore, self._log)
-        await host.until(lambda: True)  # raises if the worker has failed meanwhile
-        if setup.blueprint.window is not None:
-            host.renew(self._clock())
-        host.start()
-        jobs = [host.endpoint.run(carrier), self._keep_time()]
-        tasks += [self._spawn(job, tasks) for job in jobs]
-        if self._feeds is not None:
-            tasks.append(self._spawn(self._feeds.run(self.updates), tasks))
-        self._log.info(
-            "node started", transport=settings.transport, peers=len(peers), readings=self._intake.accepted
-        )
-
-    def _recorder(self, stack: AsyncExitStack) -> "Recorder | None":
-        if self._trace is None:
-            return None
-        from ...transport.trace.rotation import Rotation
-        from ..recording import Recorder
-
-        live = self._setup.settings.live
-        rotation = Rotation(live.trace_size, live.trace_keep)
-        return stack.enter_context(Recorder(self._trace, self._setup.blueprint, rotation=rotation))
-
-    def _spawn(self, job: Coroutine[Any, Any, None], tasks: list[asyncio.Task[None]]) -> asyncio.Task[None]:
-        def ended(task: asyncio.Task[None]) -> None:
-            error = None if task.cancelled() else task.exception()
-            while isinstance(error, BaseExceptionGroup):
-                error = error.exceptions[0]
-            if error is not None and self._host.stopped is None:
-                self._log.error("node failed", cause=str(error))
-                self._halt(error, tasks)  # half a node would keep its links up, and stall the others
-
-        task = asyncio.create_task(job, name=f"fieldmesh {self.agent}")
-        task.add_done_callback(ended)
-        return task
-
-    def _halt(self, cause: BaseException, tasks: list[asyncio.Task[None]]) -> None:
-        if self._host.stopped is None:
-            self._host.stop(cause)
-            for task in tasks:
-                task.cancel()
-
-    async def _stop(self, tasks: list[asyncio.Task[None]]) -> None:
-        self._halt(_Stopped(self.agent), tasks)
-        await asyncio.gather(*tasks, return_exceptions=True)
-        self._log.info("node stopped")
-
     def _running(self) -> Host:
         if self._stack is None:
-            raise _Stopped(self.agent)
-        if self._host.stopped is not None:
-            raise self._host.stopped.with_traceback(None)
-        return self._host
+            raise Stopped(self.agent)
+        if self._life.host.stopped is not None:
+            raise self._life.host.stopped.with_traceback(None)
+        return self._life.host
 
     async def _serve(self, request: bytes) -> bytes:
         return await service.serve(self, self._roster.sites, request)
 
-    # Estimating
-
-    async def _keep_time(self) -> None:
-        host, live = self._host, self._setup.settings.live
-        schedule = Schedule(self._setup.index, len(self._roster.agents), live, time.monotonic())
-        tidied: Report | Failure | None = None
-        while True:
-            await asyncio.sleep(min(live.every / 10, live.watchdog / 10, 1))
-            if host.outcome is not tidied:
-                tidied = host.outcome
-                self._intake.forget_old()
-            if host.outcome is not None and host.settled and not host.asking:
-                due = schedule.periodic(host.outcome, host.epoch_began, time.monotonic())
-            elif due := schedule.stalled(host.worker.idle_for):
-                self._log.warning("estimate started again", cause="it made no progress for too long")
-            if due:
-                schedule.called(time.monotonic())
-                host.renew(self._clock())
-
     def _stale(self, accepted: int) -> bool:
-        host = self._host
+        host = self._life.host
         if not isinstance(host.outcome, Report) or host.counted < accepted:
             return True
         as_of = host.outcome.estimate.as_of
-        return as_of is not None and as_of <= self._intake.newest < self._clock()
+        return as_of is not None and as_of <= self._life.intake.newest < self._clock()
 
     async def _renew(self, as_of: float) -> Report:
-        host = self._host
+        host = self._life.host
         host.renew(as_of)
         await host.until(lambda: host.settled)
         if isinstance(host.outcome, Failure):
@@ -280,13 +183,13 @@ class Node:
         return host.outcome
 
     async def _answer(self, sites: Sites) -> NodeEstimate:
-        answer, report = await self._host.ask(sites)
+        answer, report = await self._life.host.ask(sites)
         if isinstance(answer, Refusal):
-            raise _error(self._host.outcome if isinstance(self._host.outcome, Failure) else answer)
+            raise _error(self._life.host.outcome if isinstance(self._life.host.outcome, Failure) else answer)
         assert report is not None
         return self._field(sites, answer.at_points, report)
 
-    def _field(self, sites: Sites, values: Any, report: Report) -> NodeEstimate:
+    def _field(self, sites: Sites, values: Matrix, report: Report) -> NodeEstimate:
         field = self._setup.blueprint.model.field(sites, values)
         return NodeEstimate(**vars(field), summary=summarise(report.estimate, self._roster))
 

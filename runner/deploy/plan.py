@@ -13,6 +13,7 @@ from ...agents.node.setup import NodeSetup, index_of
 from ...model.arrays import runs
 from ...model.errors import InputError
 from ...model.schema import parse, suggest
+from ...protocols.log import Log
 from ...transport.carrier import Address, label
 from ...transport.topics import Topics
 from ..config import Config, load_config
@@ -134,6 +135,8 @@ def node_setup(
     path = Path(config)
     plan = Plan(load_config(path, overrides))
     index = index_of(agent, plan.agents, str(path))
+    for warning in plan.data.warnings:
+        Log(agent=agent).warning("readings", cause=warning)
     kept = path.with_suffix(".state") / f"{label(agent)}.sqlite" if store is None else Path(store)
     settings = plan.settings(index).model_copy(update={"store": str(kept.absolute())})
     return NodeSetup(settings, plan.config.base.absolute(), plan.blueprint, index, plan.readings(index))

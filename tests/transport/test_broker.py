@@ -11,7 +11,7 @@ import pytest
 from deployed import free_port, until
 
 from fieldmesh.model.errors import InputError, RunError
-from fieldmesh.runner.processes.broker import own_broker
+from fieldmesh.runner.processes.broker import find_mosquitto, own_broker
 from fieldmesh.transport.broker import Broker, Session, probe
 from fieldmesh.transport.carrier import SEND_BUFFER_BYTES, Address
 from fieldmesh.transport.endpoint import Endpoint
@@ -97,6 +97,7 @@ async def test_cancelling_at_any_moment_of_connecting_leaves_no_task_and_no_sock
     assert not [record for record in caplog.records if record.name == "asyncio"]
 
 
+@pytest.mark.skipif(not find_mosquitto(), reason="amqtt loses both clients that share an id")
 async def test_of_two_nodes_with_one_id_the_older_is_told_and_stops(broker):
     async with session(broker, "twin", presence="presence/twin") as older:
         await until(lambda: older.session.online and older.session._has_claimed)

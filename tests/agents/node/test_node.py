@@ -27,6 +27,7 @@ from deployed import (
 from oracle import assert_matches
 
 from fieldmesh.agents import Node
+from fieldmesh.agents import agent as agent_module
 from fieldmesh.agents.agent import Agent
 from fieldmesh.agents.events import Timer
 from fieldmesh.model.errors import InputError, RunError
@@ -118,6 +119,18 @@ async def test_updates_follow_the_periodic_estimates_and_end_with_the_node(tmp_p
 
         assert_matches(await until(moved), expected(plus(a2=[6])))
     assert [field async for field in updates] == []
+
+
+async def test_a_call_to_estimate_again_gives_every_agent_the_last_parameters_to_start_from(
+    tmp_path, monkeypatch
+):
+    hints, estimate = [], agent_module.estimate
+    monkeypatch.setattr(agent_module, "estimate", lambda *given: hints.append(given[-1]) or estimate(*given))
+    async with nodes(make(tmp_path)) as (a, _, _):
+        cold = (await settled(a)).summary
+        await a.renew()
+        warm = [hint.get("mean.intercept") for hint in hints]
+    assert warm == [None] * 3 + [cold.hyperparameters["intercept"]] * 3
 
 
 async def test_a_node_leaves_the_host_program_as_it_found_it(tmp_path):

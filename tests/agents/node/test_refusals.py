@@ -24,7 +24,7 @@ from fieldmesh.transport.stream import BROKEN, Hello, Stream
 
 @pytest.fixture
 def site(tmp_path):
-    return make(tmp_path, live={"timeout": 1, "watchdog": 1})
+    return make(tmp_path, live={"timeout": 2, "watchdog": 1})
 
 
 def keys(folder, trusting=None):

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 import numpy as np
 import oracle
 import tomli_w
-from deployed import PATIENCE, free_port
+from deployed import PATIENCE, free_port, until
 
 from fieldmesh.agents import Node
 from fieldmesh.runner.deploy import deploy
@@ -68,9 +68,12 @@ async def test_each_window_gives_the_batch_answer_in_flat_memory(data, tmp_path)
             if step in (8, 24):
                 gc.collect()
                 blocks.append(sys.getallocatedblocks())
-                held.append(sum(node._host._agent._readings.holdings().window.values.size for node in nodes))
+                held.append(
+                    sum(node._life.host._agent._readings.holdings().window.values.size for node in nodes)
+                )
         assert sum(node.health().readings for node in nodes) == len(readings) > 14_000
+        recent = sum(time >= now - 2 * WINDOW - 300 for time, _, _ in readings)
+        await until(lambda: sum(map(stored, folders)) == recent)
     # The 16 steps between brought over 9,000 readings: not even one small object is left for each three.
     assert blocks[1] - blocks[0] < 3000
     assert held[1] == sum(time >= now - 2 * WINDOW for time, _, _ in readings)
-    assert sum(map(stored, folders)) <= sum(time >= now - 3 * WINDOW for time, _, _ in readings)
