@@ -122,3 +122,11 @@ def test_a_deployment_that_cannot_work_is_refused_with_nothing_written(tmp_path,
     with pytest.raises(InputError, match=cause):
         make(tmp_path, **sections)
     assert not (tmp_path / "site").exists()
+
+
+def test_the_command_says_what_to_run_next(tmp_path, cli):
+    write_config(tmp_path)
+    done = cli("deploy", "run.toml", "--out", "my site", "--set", "network.transport=mqtt")
+    assert done.returncode == 0, done.stderr
+    for command in ("mosquitto -c 'my site/_broker/mosquitto.conf'", "fieldmesh agent 'my site/a'"):
+        assert command in done.stdout
