@@ -18,7 +18,8 @@ def query(
         ),
     ],
     name: Annotated[
-        str | None, typer.Option("--id", metavar="ID", help="The node to ask. Default: the first.")
+        str | None,
+        typer.Option("--id", metavar="ID", help="The node to ask. Default: the first that answers."),
     ] = None,
     at: Annotated[
         list[str] | None,

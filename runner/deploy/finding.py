@@ -9,12 +9,15 @@ from ...model.errors import InputError
 from ...model.schema import suggest
 from ...transport.carrier import OPERATOR, Address, label
 
+_TRIED = 10
+
 
 class Target(NamedTuple):
     settings: AccessSettings
     base: Path
     agent: str | None
     address: Address | None
+    others: tuple[str, ...] = ()  # to try in turn, where any node will do
 
 
 def node_file(path: Path, agent: str | None) -> Path | None:
@@ -55,10 +58,11 @@ def find_node(target: str, agent: str | None, address: str | None, overrides: Se
 
         settings, base = Plan(load_config(path, overrides)).settings(None), path.parent
     known = list(settings.tcp.addresses)
+    others = tuple(known[1:_TRIED]) if agent is None and place is None and settings.agent is None else ()
     if agent is None and place is None:
         agent = settings.agent or next(iter(known), None)
     if settings.agent is None and agent is not None and agent not in known:
         raise InputError(f'{target}: there is no agent "{agent}". {suggest(agent, known[:20])}')
     if settings.transport == "mqtt" and settings.agent is not None and agent not in (None, settings.agent):
         raise InputError(f"Through the broker, an agent may ask only itself. Use the folder {OPERATOR}.")
-    return Target(settings, base, agent, place)
+    return Target(settings, base, agent, place, others)

@@ -7,20 +7,18 @@ import numpy as np
 from ...agents.node.access import open_call
 from ...agents.node.results import Health, NodeEstimate
 from ...agents.node.service import Client
-from ...model.errors import InputError
+from ...model.errors import InputError, RunError
 from ...model.sites import GEOGRAPHIC, Sites
 from .finding import Target
 
 _SLACK = 2.0  # so that the node's own word on a timeout, which says more, comes first
+_EACH = 5.0  # seconds for a node to show that it is there, if others could be asked
 
 
 async def ask_node(
     node: Target, points: list[str] | Path | None, fresh: bool, timeout: float
 ) -> Health | NodeEstimate:
-    async with open_call(
-        node.settings, node.base, node.agent, timeout + _SLACK, node.address, insist=True
-    ) as ask:
-        health, axes, covariates = await Client(ask).describe()
+    node, (health, axes, covariates) = await _first_to_answer(node, timeout)
     if points is None:
         return health
     if isinstance(points, Path):
@@ -32,6 +30,20 @@ async def ask_node(
     # A call of its own, because a node hangs up on a client that is silent while it reads a long file.
     async with open_call(node.settings, node.base, node.agent, timeout + _SLACK, node.address) as ask:
         return await Client(ask).estimate(sites, fresh, timeout)
+
+
+async def _first_to_answer(
+    node: Target, timeout: float
+) -> tuple[Target, tuple[Health, tuple[str, ...], tuple[str, ...]]]:
+    patience = (min(timeout, _EACH) if node.others else timeout) + _SLACK
+    errors: list[RunError] = []
+    for agent in (node.agent, *node.others):
+        try:
+            async with open_call(node.settings, node.base, agent, patience, node.address, insist=True) as ask:
+                return node._replace(agent=agent), await Client(ask).describe()
+        except RunError as error:
+            errors.append(error)
+    raise RunError(f"{errors[0]}{f' Nor did {len(node.others)} more answer.' if node.others else ''}")
 
 
 def parse_points(texts: list[str], axes: tuple[str, ...], covariates: tuple[str, ...]) -> Sites:

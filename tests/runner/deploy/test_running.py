@@ -185,6 +185,14 @@ async def test_a_query_takes_many_points_in_parts_and_reads_well_as_text(tmp_pat
     assert "missing peers  c\n" in describe_health(state) and "lacks agent(s) c" in describe_health(state)
 
 
+async def test_with_no_id_a_query_goes_to_the_first_node_that_answers(tmp_path):
+    site = make(tmp_path)
+    with pytest.raises(RunError, match="Nor did 2 more answer"):
+        await ask(site)
+    async with nodes(site, "bc"):
+        assert (await ask(site)).agent == "b"
+
+
 @pytest.mark.parametrize(
     ("path", "agent", "cause"),
     [
