@@ -44,6 +44,10 @@ _OF_ONE: dict[np.ufunc, Callable[[Any, Any], Any]] = {
 }
 
 
+def _partials(function: np.ufunc) -> tuple[Callable[..., Any], ...]:
+    return _OF_TWO.get(function) or (_OF_ONE[function],)
+
+
 @dataclass(frozen=True, eq=False)
 class Dual:
     """A value, and its slope by each parameter that it depends on. numpy's functions apply the chain rule.
@@ -58,8 +62,7 @@ class Dual:
         values = [argument.value if isinstance(argument, Dual) else argument for argument in arguments]
         result = function(*values)
         slopes: dict[str, Any] = {}
-        partials: tuple[Callable[..., Any], ...] = _OF_TWO.get(function) or (_OF_ONE[function],)
-        for argument, partial in zip(arguments, partials, strict=True):
+        for argument, partial in zip(arguments, _partials(function), strict=True):
             if isinstance(argument, Dual):
                 factor = partial(*values, result)
                 if not np.isfinite(factor).all():

@@ -98,7 +98,7 @@ class PluginMean:
         self._solver, self._average = LinearSolver(net, plan, pattern), average
         places = [(layout.name(sensor), layout.sites[members[sensor]]) for sensor in net.own]
         self._equations = Equations(name, plugin, parameters, places, self._unit)
-        self._fault = ""
+        self._numbers, self._fault = plan.numbers, ""
         self.warnings = []
         if missing := len(layout.roster.sensors) - len(layout):
             self.warnings = [
@@ -107,6 +107,10 @@ class PluginMean:
             ]
 
     async def evaluate(self, gammas: Matrix, near: Matrix | None) -> Array:
+        advice = "Lower solver.starts, or give each sensor fewer and nearer neighbours."
+        limits.require(
+            self._numbers * len(gammas), limits.SEARCH_NUMBERS, "numbers to solve the equations", advice
+        )
         start = np.repeat(self._average[:, None], len(gammas), axis=1) if near is None else near
         newton = Newton(self._solver, self._equations, gammas, start)
         await newton.run((1e-3 if near is None else 1e-8) * self._unit)
@@ -195,8 +199,6 @@ def _set_up_plugin(
 
 def _plan(layout: Layout, mesh: Simplices, reader: Indices, read: Indices) -> tuple[Dissection, Pattern]:
     plan = Dissection(mesh.coordinates[: len(layout)], layout.owner, reader, read)
-    advice = "Give each sensor fewer neighbours, and near ones."
-    limits.require(plan.numbers, limits.SEARCH_NUMBERS, "numbers to solve the equations", advice)
     return plan, Pattern(len(layout), reader, read)
 
 
