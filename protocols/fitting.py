@@ -17,7 +17,7 @@ async def fit_mean(
     level: float,
     hint: dict[str, float],
 ) -> MeanFit:
-    """`level` is the mean of all sensors' averages. `hint` holds an earlier γ as "mean.NAME"."""
+    """`level` is the mean of all sensors' averages. `hint` holds an earlier γ as "mean.NAME", and its `memory`."""
     settings = model.settings.mean
     if settings.knots_per_axis is not None:
         from .spline_fit import fit_tensor_spline
@@ -25,24 +25,14 @@ async def fit_mean(
         return await fit_tensor_spline(net, system, settings, average, level)
     if settings.kind in LINEAR_KINDS:
         return await fit_linear_mean(net, system, linear_mean(net, settings), average, level)
-    return await _fit_by_search(net, system, model, average, level, hint)
 
-
-async def _fit_by_search(
-    net: Neighbourhood,
-    system: LocalSystem,
-    model: Model,
-    average: Vector,
-    level: float,
-    hint: dict[str, float],
-) -> MeanFit:
     from ..model.checks import count_starts
     from ..model.means.explicit import FormulaExpression, PluginExpression
     from ..model.means.parameters import Parameters
     from ..model.plugins import ExplicitMean
     from .nonlinear_fit import EvaluatedMean, Problem, fit_nonlinear_mean
 
-    settings, solver, plugin = model.settings.mean, model.settings.solver, model.mean_plugin()
+    solver, plugin = model.settings.solver, model.mean_plugin()
     parameters, name = Parameters(settings.parameters), settings.plugin or ""
     if settings.formula is not None:
         mean = EvaluatedMean(net, FormulaExpression("formula", settings.formula, parameters), parameters)
@@ -57,6 +47,7 @@ async def _fit_by_search(
             mean = PluginMean(
                 net, name, plugin, parameters, average, await spread(net, system, average, level)
             )
-    earlier = {key.removeprefix("mean."): value for key, value in hint.items() if key.startswith("mean.")}
-    starts = parameters.starts(count_starts(solver.starts, plugin), model.settings.seed, earlier)
-    return await fit_nonlinear_mean(Problem(net, system, mean, parameters, average), starts, solver.steps)
+    starts = parameters.starts(count_starts(solver.starts, plugin), model.settings.seed)
+    return await fit_nonlinear_mean(
+        Problem(net, system, mean, parameters, average, level), starts, solver.steps, hint
+    )

@@ -1,6 +1,6 @@
 """What the ML step leaves at an agent, whatever the kind of mean."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..model.arrays import Matrix, Vector
 from ..model.means.prior import Prior
@@ -26,3 +26,4 @@ class MeanFit:
     errors: dict[str, float | None]  # None where the data do not determine it
     converged: bool
     warnings: list[str]
+    memory: dict[str, float] = field(default_factory=dict[str, float])  # joins γ in the next estimate's hint

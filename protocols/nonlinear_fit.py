@@ -4,7 +4,8 @@ A rough search from many starts weighs by GᵀG ≈ A⁻¹, which takes one exch
 minima that it cannot tell apart are then found exactly.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -20,6 +21,9 @@ from .mean_fit import NOT_CONVERGED, MeanFit
 from .neighbourhood import Neighbourhood
 from .solver import solve
 from .system import LocalSystem
+
+_WARM_RUNS = 9  # estimates in a row that may skip the full search
+_CLEAR_FIT = 0.25  # of the variance. A mean that leaves more may have a rival that a small change puts ahead
 
 
 class NonlinearMean(Protocol):
@@ -65,6 +69,7 @@ class Problem(NamedTuple):
     mean: NonlinearMean
     parameters: Parameters
     average: Vector
+    level: float
 
     def misfit(self, jets: Array) -> tuple[Array, Vector]:
         """[μ − x̄, J], with zeros where it is not finite; and for each trial, at how many own sensors that is."""
@@ -74,32 +79,53 @@ class Problem(NamedTuple):
         return columns, wrong.sum(axis=0, dtype=np.float64)
 
 
-async def fit_nonlinear_mean(problem: Problem, starts: Matrix, steps: int) -> MeanFit:
-    net, system, mean, parameters, average = problem
+async def fit_nonlinear_mean(
+    problem: Problem, starts: Matrix, steps: int, hint: Mapping[str, float]
+) -> MeanFit:
+    """From the hint alone while the mean fits about as well as after the last full search; else from all starts."""
+    net, system, _, parameters, average, _ = problem
     rounding = 4e-16 * average / np.sqrt(system.noise + 1e-4 * system.nearby.kernel.variance)
     floor = float((await net.sum(np.array([rounding @ rounding])))[0]) + 1e-30
-    rough, jets = await _search_roughly(problem, Search(parameters, starts, floor, rough=True), steps)
-    finalists = rough.finalists()
-    search = Search(parameters, rough.best.gamma[finalists], floor, rough=False)
-    jets, weighted, solved = await _search_exactly(problem, search, jets[:, finalists], steps)
+    warm = parameters.hinted(hint)
+    age, reference = hint.get("search.age", _WARM_RUNS), hint.get("search.unexplained", 0.0)
+    if len(warm) and age < _WARM_RUNS:
+        rough = Search(parameters, warm, floor, rough=True, probing=False)
+        jets = await _search_roughly(problem, rough, steps)
+        # A sum of N squares scatters by √(2/N) of itself.
+        allowed = reference * (1.1 + 3 * (2 / len(net.layout)) ** 0.5) + 1e-6
+        if len(rough.ranking()) and await _unexplained(problem, jets[:, 0, 0]) <= allowed:
+            fit = await _refine(problem, rough, jets, steps)
+            if fit.warnings == problem.mean.warnings:
+                return replace(fit, memory={"search.age": age + 1, "search.unexplained": reference})
 
+    rough = Search(parameters, np.vstack([warm, starts]), floor, rough=True, probing=True)
+    jets = await _search_roughly(problem, rough, steps)
+    if not len(rough.ranking()):
+        others = " Every other start within mean.parameters failed too." * bool(parameters)
+        raise InputError(await _fault(problem, starts[0], None) + others)
+    fit = await _refine(problem, rough, jets, steps)
+    unexplained = await _unexplained(problem, fit.mu)
+    clear = fit.warnings == problem.mean.warnings and unexplained <= _CLEAR_FIT
+    return replace(fit, memory={"search.age": 0.0, "search.unexplained": unexplained} if clear else {})
+
+
+async def _unexplained(problem: Problem, mu: Vector) -> float:
+    """The share of the averages' variance that μ leaves. Unlike the cost, it does not depend on a fitted kernel."""
+    squares = np.square([problem.average - mu, problem.average - problem.level]).sum(axis=1)
+    left, whole = (await problem.net.sum(squares)).tolist()
+    return left / whole if abs(left) < whole else 1.0
+
+
+async def _refine(problem: Problem, rough: Search, jets: Array, steps: int) -> MeanFit:
+    mean, parameters, finalists = problem.mean, problem.parameters, rough.finalists()
+    search = Search(parameters, rough.best.gamma[finalists], rough.floor, rough=False, probing=False)
+    jets, weighted, solved = await _search_exactly(problem, search, jets[:, finalists], steps)
     ranking = search.ranking()
     best, gamma = int(ranking[0]), search.best.gamma[ranking[0]]
     covariance, errors, cautions = verdict(parameters, search.best[ranking])
     failures = [] if solved[best] else [NOT_CONVERGED]
-    if not search.settled[best]:
-        failures.append(
-            f"The search for the mean's parameters did not converge in {steps} step(s). Raise solver.steps, or "
-            "narrow mean.parameters."
-        )
-    elif best in search.obstacles:
-        fault = await _fault(problem, search.obstacles[best], jets[:, best, :1])
-        failures.append(f"The search for the mean's parameters did not converge: just ahead of it, {fault}")
-    elif search.stalled(best):
-        failures.append(
-            "The search for the mean's parameters did not converge: no step along the slopes lowers the cost. "
-            "The mean may jump with its parameters, or a plug-in's derivatives may be wrong."
-        )
+    if (reason := await _shortfall(problem, search, best, jets[:, best, :1])) is not None:
+        failures.append(f"The search for the mean's parameters did not converge: {reason}")
     values = parameters.named(gamma)
     return MeanFit(
         prior=mean.prior(gamma),
@@ -108,7 +134,7 @@ async def fit_nonlinear_mean(problem: Problem, starts: Matrix, steps: int) -> Me
         jacobian=jets[:, best, 1:],
         z=weighted[:, best, 0],
         weights=weighted[:, best, 1:],
-        carried=jets[:, best] if mean.carries else np.zeros((len(average), 0)),
+        carried=jets[:, best] if mean.carries else np.zeros((len(jets), 0)),
         values={name: values[name] for name in parameters.given},
         errors=errors,
         converged=not failures,
@@ -116,8 +142,22 @@ async def fit_nonlinear_mean(problem: Problem, starts: Matrix, steps: int) -> Me
     )
 
 
-async def _search_roughly(problem: Problem, search: Search, steps: int) -> tuple[Search, Array]:
-    """Also gives the jets at each start's best γ."""
+async def _shortfall(problem: Problem, search: Search, best: int, mu: Matrix) -> str | None:
+    """Why the best start is not at a minimum, if so."""
+    if not search.settled[best]:
+        return "it ran out of steps. Raise solver.steps, or narrow mean.parameters."
+    if best in search.obstacles:
+        return f"just ahead of it, {await _fault(problem, search.obstacles[best], mu)}"
+    if search.stalled(best):
+        return (
+            "no step along the slopes lowers the cost. The mean may jump with its parameters, or a plug-in's "
+            "derivatives may be wrong."
+        )
+    return None
+
+
+async def _search_roughly(problem: Problem, search: Search, steps: int) -> Array:
+    """The jets at each start's best γ."""
     net, starts = problem.net, search.trial
     kept = np.zeros((len(net.own), len(starts), 1 + starts.shape[1]))
     for _ in range(1 + steps):
@@ -131,10 +171,7 @@ async def _search_roughly(problem: Problem, search: Search, steps: int) -> tuple
         total = await net.sum(np.column_stack([wrong, (whitened.mT @ whitened).reshape(len(running), -1)]))
         taken = search.update(total[:, 1:].reshape(-1, kept.shape[2], kept.shape[2]), total[:, 0] < 0.5)
         kept[:, running[taken]] = jets[:, taken]
-    if not len(search.ranking()):
-        others = " Every other start within mean.parameters failed too." * bool(problem.parameters)
-        raise InputError(await _fault(problem, starts[0], None) + others)
-    return search, kept
+    return kept
 
 
 async def _search_exactly(

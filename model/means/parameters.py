@@ -28,8 +28,15 @@ class Parameters:
         values = self.named(gamma)
         return ", ".join(f"{name} = {values[name]:.6g}" for name in self.given)
 
-    def starts(self, count: int, seed: int, hint: Mapping[str, float]) -> Matrix:
-        """A row for each start: the hint if there is one, the middle of the bounds, then a Latin hypercube."""
+    def hinted(self, hint: Mapping[str, float]) -> Matrix:
+        """One row, with the γ that the hint holds as "mean.NAME"; or none."""
+        found = [hint[key] for name in self.names if (key := f"mean.{name}") in hint]
+        if not found or len(found) < len(self):
+            return np.zeros((0, len(self)))
+        return np.array([found]).clip(self.low, self.high)
+
+    def starts(self, count: int, seed: int) -> Matrix:
+        """A row for each start: the middle of the bounds, then a Latin hypercube."""
         if not self.names:
             return np.zeros((1, 0))
         # Unlike numpy's newer generators, this one promises the same stream in every version.
@@ -42,8 +49,7 @@ class Parameters:
         for column in np.flatnonzero((self.low >= 0) & (self.high > 20 * least)):
             small = least[column] * (self.high[column] / least[column]) ** share[:, column]
             spread[:, column] = np.where(coin[:, column] < 1 / 3, small, spread[:, column])
-        warm = [[hint[name] for name in self.names]] if hint.keys() >= set(self.names) else []
-        return np.vstack([*warm, self.low + self.width / 2, spread]).clip(self.low, self.high)
+        return np.vstack([self.low + self.width / 2, spread]).clip(self.low, self.high)
 
     def probes(self, gamma: Vector) -> Matrix:
         """A row for each parameter: γ, with that one moved well away."""

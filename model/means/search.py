@@ -20,22 +20,25 @@ class Search:
     """Evaluate `trial`, which has a row for each of `running`, and pass the result to `update`, until none runs.
 
     A rough search ranks the basins, and an exact one finds the bottom of each. `floor` is the cost that rounding
-    alone leaves where μ equals x̄.
+    alone leaves where μ equals x̄. `probing` is for starts far from the answer: it adds one for each parameter,
+    to learn which are linear.
     """
 
-    def __init__(self, parameters: Parameters, starts: Matrix, floor: float, *, rough: bool) -> None:
-        self._base = len(starts) - 1
-        if rough:
+    def __init__(
+        self, parameters: Parameters, starts: Matrix, floor: float, *, rough: bool, probing: bool
+    ) -> None:
+        self._base = len(starts) - 1 if probing else None
+        if probing:
             starts = np.vstack([starts, parameters.probes(starts[-1])])
         count, size = starts.shape
-        self._box, self._floor, self._rough = parameters, floor, rough
+        self._box, self.floor, self._rough = parameters, floor, rough
         self.best = Trials.of(starts, np.zeros((count, size + 1, size + 1)), np.zeros(count, dtype=np.bool_))
         self.running: Indices = np.arange(count)
         self.trial: Matrix = starts.copy()
         self.settled = np.zeros(count, dtype=np.bool_)
         self.obstacles: dict[int, Vector] = {}  # for a start, a trial close ahead of it that failed
         self._next = starts.copy()
-        self._damping = np.full(count, 1.0 if rough else 1e-6)
+        self._damping = np.full(count, 1.0 if probing else 1e-6)
         self._growth = np.full(count, 4.0)
         self._promise = np.zeros(count)  # by how much the step from the best γ should lower the cost
         self._left = np.zeros(count)  # by how much a full step would
@@ -51,7 +54,7 @@ class Search:
         rows, tried = self.running, Trials.of(self.trial, gram, valid)
         taken = self._judge(tried) if self._history else valid
         self.best[rows[taken]] = tried[taken]
-        if self._rough and not self._history:
+        if self._base is not None and not self._history:
             self._linear = linear_parameters(tried[rows[self._base :]])
         self._history.append(self.best.cost.copy())
         self.running = rows[np.isfinite(self.best.cost[rows])]
@@ -63,7 +66,7 @@ class Search:
     def ranking(self) -> Indices:
         """The starts that have a cost, the best first. Of equals, as aliases are, the γ nearest zero leads."""
         cost = self.best.cost
-        level = cost.min() * (1 + 1e-9) + 1e3 * self._floor + 1e-18
+        level = cost.min() * (1 + 1e-9) + 1e3 * self.floor + 1e-18
         # Coarse, so that the last bits of another machine's arithmetic do not break a tie.
         size = np.square(self.best.gamma / self._box.width).sum(axis=1).astype(np.float32)
         order = np.lexsort([size, ~self.settled, np.maximum(cost, level)])
@@ -77,7 +80,7 @@ class Search:
 
     def stalled(self, start: int) -> bool:
         """Whether it stopped where the slopes still point far downhill."""
-        return bool(self._left[start] > max(4, 0.1 * self.best.cost[start]) + 1e3 * self._floor)
+        return bool(self._left[start] > max(4, 0.1 * self.best.cost[start]) + 1e3 * self.floor)
 
     def distance(self) -> float | None:
         """How far the best start has to go, in standard errors."""
@@ -87,7 +90,7 @@ class Search:
         rows = self.running
         before, promise = self.best[rows], self._promise[rows]
         gain = before.cost - tried.cost
-        noise = 1e-11 * before.cost + 4 * np.sqrt(before.cost * self._floor) + self._floor
+        noise = 1e-11 * before.cost + 4 * np.sqrt(before.cost * self.floor) + self.floor
         # Close to the bottom, rounding hides a fall in the cost long before it hides one in the gradient.
         blind, taken = np.abs(promise) <= noise, gain > 0
         if (close := blind & (gain >= -noise)).any():
@@ -129,11 +132,11 @@ class Search:
         rows = self.running
         at, lowest = self.best[rows], self.best.cost.min()
         self._left[rows] = left = decrement(self._box, at)
-        arrived = (left <= (_ROUGH if self._rough else _EXACT) * at.cost + self._floor) & (
+        arrived = (left <= (_ROUGH if self._rough else _EXACT) * at.cost + self.floor) & (
             self._detour[rows] == 0
         )
         self.settled[rows[arrived & ~self._may_wrap(rows, at).any(axis=1)]] = True
-        for start in rows[left <= 1e-6 * at.cost + self._floor].tolist():
+        for start in rows[left <= 1e-6 * at.cost + self.floor].tolist():
             self.obstacles.pop(start, None)
         stop, order, steps = self.settled[rows], self.ranking(), len(self._history)
         hope = at.cost - 3 * (self._history[-_GRACE][rows] - at.cost) if steps > _GRACE else 0 * at.cost
@@ -143,7 +146,7 @@ class Search:
             stop |= np.isin(rows, order[kept:]) | ~self._contends(hope)
             stop |= (steps > 2 * _GRACE) & (hope > lowest + 1e-3)
         else:
-            stop |= np.maximum(hope, at.cost - 10 * left) > lowest + 1e3 * self._floor
+            stop |= np.maximum(hope, at.cost - 10 * left) > lowest + 1e3 * self.floor
         # The leader may change, and whichever leads must get to the bottom.
         leader = order[:1][~self.settled[order[:1]]]
         self.running = np.union1d(rows[~stop & ~np.isin(rows, order[self._repeats(order)])], leader)
@@ -181,4 +184,4 @@ class Search:
         return pinned(self._box, at) & ~self._wrapped[rows] & self._rough
 
     def _charge(self, rows: Indices) -> Vector:
-        return self._damping[rows] * (self.best.cost[rows] + self._floor)
+        return self._damping[rows] * (self.best.cost[rows] + self.floor)
