@@ -2,8 +2,8 @@
 
 import dataclasses
 import heapq
-from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, contextmanager
 from operator import itemgetter
 from pathlib import Path
 
@@ -12,12 +12,13 @@ from ..agents.events import Handler
 from ..agents.hosts import Observer
 from ..agents.recording import Recorder, header
 from ..agents.recording_lines import ending
-from ..model.errors import RunError
+from ..model.errors import InputError, RunError
 from ..model.schema import Record
 from ..model.settings import FormulaText
 from ..transport.memory import Traffic
 from ..transport.trace import format
 from ..transport.trace.format import Json
+from ..transport.trace.reader import Trace
 from ..transport.trace.rotation import numbered
 from ..transport.trace.writer import TraceWriter
 from .fleet import Harvest
@@ -70,6 +71,7 @@ class _Recording(Observer):
 
 @contextmanager
 def trace_simulation(job: Job, path: Path) -> Generator[Observer]:
+    _spare_other_files(path)
     with Recorder(path, job.blueprint, run=_run_record(job)) as recorder:
         yield _Recording(recorder)
     if recorder.failure is not None:
@@ -79,18 +81,18 @@ def trace_simulation(job: Job, path: Path) -> Generator[Observer]:
 @contextmanager
 def trace_processes(job: Job, path: Path, count: int) -> Generator[list[Path]]:
     """A file for the Recorder of each process. Leave once all have ended: their files then become one."""
+    _spare_other_files(path)
     name = path.with_suffix("") if path.suffix.lower() == ".gz" else path
     parts = [numbered(name, f"part{number}") for number in range(1, count + 1)]
-    writer = TraceWriter(path)
+    _write(TraceWriter(path), [header(job.blueprint, _run_record(job))])  # its thread ends before any fork
+    for part in parts:
+        part.unlink(missing_ok=True)
     try:
-        for part in parts:
-            part.unlink(missing_ok=True)
-        writer.write(header(job.blueprint, _run_record(job)))
         yield parts
     finally:
-        _join(parts, writer)
-    if writer.failure is not None:
-        raise RunError(writer.failure)
+        _write(TraceWriter(path, append=True), _merged(parts))
+        for part in parts:
+            part.unlink(missing_ok=True)
 
 
 def note_result(path: Path, harvest: Harvest, traffic: Traffic) -> None:
@@ -103,37 +105,46 @@ def note_result(path: Path, harvest: Harvest, traffic: Traffic) -> None:
         "first_request": min(requests, default=0),
         "traffic": dataclasses.asdict(traffic),
     }
-    writer = TraceWriter(path, append=True)
-    writer.write(b"{" + ending(format.RESULT, fields))
-    writer.close()
+    _write(TraceWriter(path, append=True), [b"{" + ending(format.RESULT, fields)])
+
+
+def _spare_other_files(path: Path) -> None:
+    """In `run --trace a.csv b.csv`, the first table would be lost."""
+    if path.suffix.lower() in (".jsonl", ".gz") or not path.is_file() or not path.stat().st_size:
+        return
+    try:
+        Trace(path)
+    except InputError:
+        raise InputError(
+            f"--trace {path} would replace a file that is no trace. Choose another name."
+        ) from None
+
+
+def _write(writer: TraceWriter, lines: Iterable[bytes]) -> None:
+    with closing(writer):
+        for line in lines:
+            writer.write(line)
     if writer.failure is not None:
         raise RunError(writer.failure)
 
 
-def _join(parts: list[Path], writer: TraceWriter) -> None:
+def _merged(parts: list[Path]) -> Iterator[bytes]:
     """The processes share a clock, so in the order of time each message is sent before it is delivered."""
     end, ended = b"{" + ending(format.END, {}), set[Path]()
 
     def lines(part: Path) -> Iterator[tuple[int, bytes]]:
         time = 0
-        with part.open("rb") as file:
+        with part.open("rb", buffering=1 << 20) as file:
             for line in file:
                 if line == end:
                     ended.add(part)
                 elif line.startswith(_OPENING) and line.endswith(b"\n"):
                     # Another thread may note one amid the lines of an event, which must stay together.
-                    if b'"type":"Retransmission"' not in line:
+                    if b'"type":"Retransmission"' not in line[:1000]:
                         time = int(line[len(_OPENING) : line.index(b",")])
                     yield time, line
 
-    found = [part for part in parts if part.is_file()]
-    try:
-        for _, line in heapq.merge(*map(lines, found), key=itemgetter(0)):
-            writer.write(line)
-        if len(ended) == len(parts):
-            writer.write(end)
-    finally:
-        writer.close()
-    if writer.failure is None:
-        for part in found:
-            part.unlink()
+    merged = heapq.merge(*(lines(part) for part in parts if part.is_file()), key=itemgetter(0))
+    yield from map(itemgetter(1), merged)
+    if len(ended) == len(parts):
+        yield end

@@ -76,9 +76,10 @@ class Trace:
             raise InputError(f"{self.path} is empty, so it is no fieldmesh trace. {_MAKE_ONE}")
         try:
             header = parse(text)
-        except ValueError:
+        except ValueError as error:
             if format.NAME.encode() in text[:_GLANCE]:
-                raise InputError(f"{self.path}: the trace is cut off or damaged in its first line.") from None
+                cause = f"the trace is cut off or damaged in its first line: {error}"
+                raise InputError(f"{self.path}: {cause}.") from None
             header = {}
         self._check(header)
         return header
@@ -96,8 +97,10 @@ class Trace:
                 continue
             try:
                 fields = parse(text)
-            except ValueError as error:  # only the last line may be
+            except ValueError as error:  # in order only for a last line that has lost its end
                 broken = InputError(f"{self.path}, line {number}: not a line of a trace: {error}.")
+                if text.endswith(b"}\n"):
+                    raise broken from None
                 continue
             if "format" in fields:
                 self._check_joined(fields, number)
@@ -202,7 +205,8 @@ def parse(text: bytes) -> Json:
     try:
         fields: Any = orjson.loads(text)
     except orjson.JSONDecodeError as error:
-        raise ValueError(f"it is not valid JSON at column {error.colno}") from None
+        cause = "it is not UTF-8" if "UTF-8" in error.msg else f"it is not valid JSON at column {error.colno}"
+        raise ValueError(cause) from None
     if type(fields) is not dict:
         raise ValueError("it is not a JSON object")
     return restore(fields) if b'"$' in text else fields

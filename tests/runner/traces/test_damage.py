@@ -99,6 +99,15 @@ def test_a_line_past_the_limit_is_refused(small, tmp_path, monkeypatch):
         replay(tmp_path / "long.gz")
 
 
+def test_a_trace_replaces_an_older_trace_but_no_table(small, tmp_path):
+    (tmp_path / "old").write_bytes(small.read_bytes()[:5000])
+    assert record(tmp_path, name="old").read_bytes() == small.read_bytes()
+    (tmp_path / "a.csv").write_text("x,value\n")
+    with pytest.raises(InputError, match="would replace a file that is no trace"):
+        record(tmp_path, name="a.csv")
+    assert (tmp_path / "a.csv").read_text() == "x,value\n"
+
+
 def test_a_run_whose_trace_cannot_be_written_says_so(tmp_path):
     (tmp_path / "folder").mkdir()
     with pytest.raises(InputError, match="cannot be written"):
