@@ -7,7 +7,7 @@ from pathlib import Path
 from fieldmesh.agents.simulation import Simulation
 from fieldmesh.runner.config import load_config
 from fieldmesh.runner.job import prepare
-from fieldmesh.runner.tracing import trace_simulation
+from fieldmesh.runner.traces.record import trace_simulation
 
 
 async def record(config: Path, trace: Path, epochs: int) -> None:

@@ -30,7 +30,7 @@ async def run_job(job: Job, trace: Path | None = None, on_progress: OnProgress =
         )
         traffic = await fleet.traffic()
     if trace is not None:
-        from .tracing import note_result
+        from .traces.record import note_result
 
         note_result(trace, found, traffic)
     return assemble(job.blueprint, found, traffic, grid=job.grid, data=job.data, warnings=job.warnings)
@@ -57,7 +57,7 @@ async def open_fleet(job: Job, trace: Path | None, on_progress: OnProgress) -> A
             return
         observer = None
         if trace is not None:
-            from .tracing import trace_simulation
+            from .traces.record import trace_simulation
 
             observer = stack.enter_context(trace_simulation(job, trace))
         faults = settings.faults if settings.faults.any else None

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from traced import LOSSY, SMALL, record
 
-from fieldmesh.agents.recording import ALGORITHMS
+from fieldmesh.agents.traces.recorder import ALGORITHMS
 
 SAMPLES = Path(__file__).parent / "runner" / "traces" / "samples"
 _PLANE = {
@@ -34,7 +34,7 @@ CONFIGS = {
 def main():
     folder = SAMPLES / f"revision-{ALGORITHMS}"
     if folder.exists() and "--replace" not in sys.argv:
-        sys.exit(f"{folder} exists. Raise ALGORITHMS in agents/recording.py first.\n\n{__doc__}")
+        sys.exit(f"{folder} exists. Raise ALGORITHMS in agents/traces/recorder.py first.\n\n{__doc__}")
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     for name, config in CONFIGS.items():

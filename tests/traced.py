@@ -6,7 +6,7 @@ import json
 from fieldmesh.runner import run
 from fieldmesh.runner.cli.replay import TOLERANCE
 from fieldmesh.runner.outputs.files import write_result
-from fieldmesh.runner.replay import replay_traces
+from fieldmesh.runner.traces.replay import replay_traces
 
 FILES = ("field.csv", "sensors.csv", "summary.json")
 SMALL = {

@@ -37,7 +37,7 @@ from .setup import NodeSetup
 from .worker import Worker
 
 if TYPE_CHECKING:
-    from ..recording import Recorder
+    from ..traces.recorder import Recorder
 
 _PAUSE = 0.02  # before a Timer, in which news of one fault can gather
 _OPEN_ASKS = 16

@@ -19,7 +19,7 @@ from .setup import NodeSetup
 from .store import Store
 
 if TYPE_CHECKING:
-    from ..recording import Recorder
+    from ..traces.recorder import Recorder
     from .feeds import Feeds
 
 
@@ -78,7 +78,7 @@ class Life:
 
     def _recorder(self, trace: Path) -> "Recorder":
         from ...transport.trace.rotation import Rotation
-        from ..recording import Recorder
+        from ..traces.recorder import Recorder
 
         live = self._setup.settings.live
         return Recorder(trace, self._setup.blueprint, rotation=Rotation(live.trace_size, live.trace_keep))

@@ -58,8 +58,8 @@ def replay(
     with batch_process(verbose):
         from ...agents.plugins import load_plugins
         from ..outputs.files import write_result
-        from ..replay import replay_traces
-        from ..replay_report import describe_agreement, describe_divergence
+        from ..traces.replay import replay_traces
+        from ..traces.verdict import describe_agreement, describe_divergence
         from .report import describe
 
     code = load_plugins(dict(map(_named, plugins or ())), Path())

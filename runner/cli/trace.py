@@ -41,7 +41,7 @@ def trace(
 ) -> None:
     """Look inside a trace: messages and bytes by type, phase and agent; retransmissions; epochs."""
     from ...model.errors import InputError
-    from ..tracing_look import Look
+    from ..traces.look import Look
 
     if lines and as_json:
         raise InputError("give --lines or --json, not both. The lines are JSON as they are.")

@@ -29,7 +29,7 @@ from .crew import Crew, Given, Item, Shift
 from .talk import Order, Start, Status, name_of
 
 if TYPE_CHECKING:
-    from ...agents.recording import Recorder
+    from ...agents.traces.recorder import Recorder
 
 _LOOPBACK = "127.0.0.1"
 _LAST_WAIT = 4.0  # for a trace to be closed
@@ -82,7 +82,7 @@ class Child:
     def _agents(self, blueprint: Blueprint, own: list[int], stack: ExitStack) -> dict[int, Handler]:
         if self._start.trace is None:
             return {agent: Agent(blueprint, agent) for agent in own}
-        from ...agents.recording import Recorder
+        from ...agents.traces.recorder import Recorder
 
         self._recorder = recorder = stack.enter_context(Recorder(Path(self._start.trace), blueprint))
         return {agent: recorder.wrap(Agent(blueprint, agent)) for agent in own}

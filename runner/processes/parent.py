@@ -52,7 +52,7 @@ async def open_processes(
         access = await _access(job, stack)
         traces: list[Path] = []
         if trace is not None:
-            from ..tracing import trace_processes
+            from ..traces.record import trace_processes
 
             traces = stack.enter_context(trace_processes(job, trace, count))
         stack.push_async_callback(fleet.stop)

@@ -5,7 +5,7 @@ import pytest
 from traced import LOSSY, SMALL, read, record, write
 
 from fieldmesh.model.errors import InputError
-from fieldmesh.runner.tracing_look import Look
+from fieldmesh.runner.traces.look import Look
 from fieldmesh.transport.trace.overview import convergence
 from fieldmesh.transport.trace.reader import Trace
 

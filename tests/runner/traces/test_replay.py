@@ -81,6 +81,20 @@ def test_a_run_in_several_processes_leaves_one_trace_that_replays_to_the_byte(sm
     assert "127.0.0.1" not in str(read(trace))
 
 
+def test_the_parts_that_a_killed_runner_leaves_replay_together(small, tmp_path, monkeypatch):
+    def killed(parts):
+        raise SystemExit
+
+    monkeypatch.setattr("fieldmesh.runner.traces.record._merged", killed)
+    with pytest.raises(SystemExit):
+        record(tmp_path, SMALL | {"network": SMALL["network"] | {"transport": "tcp", "processes": 2}})
+    left = sorted(tmp_path.iterdir())
+    assert [path.name for path in left] == ["trace.jsonl", "trace.part1.jsonl", "trace.part2.jsonl"]
+    for paths in (left, left[1:]):
+        replayed = replay(*paths, tolerance=0.0)
+        assert files_of(replayed, tmp_path)["field.csv"] == files(small.parent / "run")["field.csv"]
+
+
 def test_one_seed_gives_one_trace_and_recording_changes_no_result(small, tmp_path):
     assert record(tmp_path).read_bytes() == small.read_bytes()
     run(SMALL, out=tmp_path / "unrecorded", plot=False)

@@ -7,15 +7,15 @@ import pytest
 from trace_samples import CONFIGS, SAMPLES
 from traced import files_of, find, read, replay, write
 
-from fieldmesh.agents import recording
-from fieldmesh.runner.replay_report import describe_divergence
-from fieldmesh.runner.tracing_look import Look
+from fieldmesh.agents.traces import recorder
+from fieldmesh.runner.traces.look import Look
+from fieldmesh.runner.traces.verdict import describe_divergence
 
 KEPT = sorted(SAMPLES.glob("*/*.jsonl.gz"))
-PRESENT = SAMPLES / f"revision-{recording.ALGORITHMS}"
+PRESENT = SAMPLES / f"revision-{recorder.ALGORITHMS}"
 ADVICE = """
 Agents no longer do what they did when this sample was recorded, so users' traces would seem to diverge.
-If the change is meant: raise ALGORITHMS in agents/recording.py, run `python tests/trace_samples.py`, and
+If the change is meant: raise ALGORITHMS in agents/traces/recorder.py, run `python tests/trace_samples.py`, and
 commit the new folder beside the old ones. (Before the revision's first release, give it --replace instead.)
 """
 
@@ -38,7 +38,7 @@ def test_the_algorithms_do_not_change_unless_their_revision_does(name):
 
 @pytest.mark.parametrize("path", KEPT, ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_a_later_release_reads_the_messages_and_writes_the_recorded_result(path, tmp_path, monkeypatch):
-    monkeypatch.setattr(recording, "ALGORITHMS", recording.ALGORITHMS + 1)
+    monkeypatch.setattr(recorder, "ALGORITHMS", recorder.ALGORITHMS + 1)
     replayed = replay(path)
     assert replayed.tally is None
     assert "cannot recompute" in replayed.notes[-1]

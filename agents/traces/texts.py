@@ -7,10 +7,10 @@ from zlib import crc32
 
 import orjson
 
-from ..protocols.messages import Message, Relay
-from ..protocols.post import Send
-from ..transport import wire
-from ..transport.trace.codec import dumps
+from ...protocols.messages import Message, Relay
+from ...protocols.post import Send
+from ...transport import wire
+from ...transport.trace.codec import dumps
 
 _ENVELOPES = 100_000
 

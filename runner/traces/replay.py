@@ -4,19 +4,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..agents import recording
-from ..agents.blueprint import Blueprint, BlueprintRecord
-from ..agents.replaying import Replay
-from ..agents.replaying_agent import Divergence, Tally
-from ..model.errors import InputError
-from ..model.schema import parse, suggest
-from ..transport.trace.format import Json
-from ..transport.trace.reader import Line, Trace, open_traces
-from .outputs.settings import OutputSettings
-from .replay_result import Gatherer
-from .replay_survey import Survey, lenient
-from .result import Result
-from .tracing import RunRecord
+from ...agents.blueprint import Blueprint, BlueprintRecord
+from ...agents.traces import recorder
+from ...agents.traces.replay import Replay
+from ...agents.traces.replayed import Divergence, Tally
+from ...model.errors import InputError
+from ...model.schema import parse, suggest
+from ...transport.trace.format import Json
+from ...transport.trace.reader import Line, Trace, open_traces
+from ..outputs.settings import OutputSettings
+from ..result import Result
+from .gather import Gatherer
+from .record import RunRecord
+from .survey import Survey, lenient
 
 
 @dataclass(frozen=True)
@@ -67,13 +67,13 @@ def replay_traces(
 def _why_not_recomputed(header: Json, trace: Trace, tolerance: float | None) -> list[str]:
     if tolerance is None:
         return ["Nothing was recomputed or checked: the result is the recorded one."]
-    if trace.algorithms == recording.ALGORITHMS:
+    if trace.algorithms == recorder.ALGORITHMS:
         return []
     made_by = header.get("made_by")
     release = f"fieldmesh {made_by.get('fieldmesh')!s:.30}" if isinstance(made_by, dict) else "that release"
     reason = (
         f"This fieldmesh cannot recompute {trace.path}: it was recorded with revision {trace.algorithms} of the "
-        f"algorithms, and this is revision {recording.ALGORITHMS}. To recompute it, install {release}."
+        f"algorithms, and this is revision {recorder.ALGORITHMS}. To recompute it, install {release}."
     )
     if not tolerance:
         raise InputError(f"{reason} Without --exact, the recorded result is written.")

@@ -6,17 +6,17 @@ Each agent gets what it got then, whatever its peers compute now, so any one of 
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
-from ..transport.trace import format
-from ..transport.trace.codec import dumps
-from ..transport.trace.compare import NOTHING, Difference, first_difference
-from ..transport.trace.reader import Line, Trace, parse
-from .agent import Agent
-from .blueprint import Blueprint
-from .events import Checkpoint, Event, Output
-from .recording_lines import Scribe
-from .recording_texts import Texts
-from .replaying_agent import Allowance, Divergence, ReplayedAgent, Tally
-from .replaying_inputs import Inputs
+from ...transport.trace import format
+from ...transport.trace.codec import dumps
+from ...transport.trace.compare import NOTHING, Difference, first_difference
+from ...transport.trace.reader import Line, Trace, parse
+from ..agent import Agent
+from ..blueprint import Blueprint
+from ..events import Checkpoint, Event, Output
+from .inputs import Inputs
+from .lines import Scribe
+from .replayed import Allowance, Divergence, ReplayedAgent, Tally
+from .texts import Texts
 
 # Is told of each event or checkpoint that an agent is given, and of what comes of it.
 Listener: TypeAlias = Callable[[Line, Event | Checkpoint, Sequence[Output]], None]

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import Array
-from ..transport.trace import format
-from ..transport.trace.compare import NOTHING, Difference, Tolerance, first_difference
-from ..transport.trace.format import Json
-from ..transport.trace.reader import Line, parse
-from .agent import Agent
-from .events import Epoch, Event, Output
-from .recording_lines import Scribe, operand, rejection
+from ...model.arrays import Array
+from ...transport.trace import format
+from ...transport.trace.compare import NOTHING, Difference, Tolerance, first_difference
+from ...transport.trace.format import Json
+from ...transport.trace.reader import Line, parse
+from ..agent import Agent
+from ..events import Epoch, Event, Output
+from .lines import Scribe, operand, rejection
 
 
 class Divergence(NamedTuple):

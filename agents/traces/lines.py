@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from ..model.arrays import Array
-from ..protocols.messages import Message, Relay, Share, Step
-from ..protocols.post import Progress, Send
-from ..transport.trace.codec import dumps
-from ..transport.trace.format import OPERAND, REJECTION, Json
-from .events import Delivery, Epoch, Event, LinkChange, Output
-from .recording_texts import Texts
+from ...model.arrays import Array
+from ...protocols.messages import Message, Relay, Share, Step
+from ...protocols.post import Progress, Send
+from ...transport.trace.codec import dumps
+from ...transport.trace.format import OPERAND, REJECTION, Json
+from ..events import Delivery, Epoch, Event, LinkChange, Output
+from .texts import Texts
 
 _FIRST_PHASE = "start"
 

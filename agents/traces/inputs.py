@@ -7,14 +7,14 @@ from typing import Any, TypeVar, get_args
 import numpy as np
 from pydantic import BaseModel, ValidationError
 
-from ..model.schema import explain
-from ..protocols.messages import Message
-from ..transport.trace.codec import dumps
-from ..transport.trace.compare import Difference, Tolerance, first_difference, index_text
-from ..transport.trace.reader import Line, Trace
-from .events import Checkpoint, Delivery, Event, LinkChange
-from .recording_lines import arrays, two_sums
-from .recording_texts import checksum
+from ...model.schema import explain
+from ...protocols.messages import Message
+from ...transport.trace.codec import dumps
+from ...transport.trace.compare import Difference, Tolerance, first_difference, index_text
+from ...transport.trace.reader import Line, Trace
+from ..events import Checkpoint, Delivery, Event, LinkChange
+from .lines import arrays, two_sums
+from .texts import checksum
 
 # A trace can name these and nothing else.
 _MESSAGES: dict[str, type[Message]] = {kind.__name__: kind for kind in get_args(Message)}

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from ..model.errors import InputError
-from ..transport.trace.overview import EpochRow, Point
-from .outputs.figure import new_figure, plain, save_figure
+from ...model.errors import InputError
+from ...transport.trace.overview import EpochRow, Point
+from ..outputs.figure import new_figure, plain, save_figure
 
 
 def plot_convergence(points: Sequence[Point], epoch: EpochRow, path: Path) -> Path:

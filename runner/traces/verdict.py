@@ -1,6 +1,6 @@
 """The verdict of a replay, for people."""
 
-from ..agents.replaying_agent import Divergence, Tally
+from ...agents.traces.replayed import Divergence, Tally
 
 _LONGEST_VALUE = 200
 

@@ -5,13 +5,13 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel
 
-from ..agents.replaying_inputs import record_of
-from ..model.errors import InputError
-from ..model.schema import Record
-from ..protocols.messages import Count
-from ..transport.memory import Traffic
-from ..transport.trace import format
-from ..transport.trace.reader import Line, Trace
+from ...agents.traces.inputs import record_of
+from ...model.errors import InputError
+from ...model.schema import Record
+from ...protocols.messages import Count
+from ...transport.memory import Traffic
+from ...transport.trace import format
+from ...transport.trace.reader import Line, Trace
 
 R = TypeVar("R", bound=BaseModel)
 _ESTIMATED, _ASKED, _GIVEN = 1, 2, 3  # an epoch's claim to be the one, rising

@@ -10,19 +10,19 @@ from typing import Self
 import numpy as np
 import scipy
 
-from ..model.arrays import Array
-from ..model.errors import InputError
-from ..protocols.log import Log
-from ..transport.trace import format
-from ..transport.trace.codec import dumps
-from ..transport.trace.format import Json
-from ..transport.trace.rotation import Rotation, set_aside
-from ..transport.trace.writer import TraceWriter
-from .agent import Agent
-from .blueprint import Blueprint
-from .events import Checkpoint, Epoch, Event, Handler, Output
-from .recording_lines import Scribe, ending, operand, rejection, sums
-from .recording_texts import Texts
+from ...model.arrays import Array
+from ...model.errors import InputError
+from ...protocols.log import Log
+from ...transport.trace import format
+from ...transport.trace.codec import dumps
+from ...transport.trace.format import Json
+from ...transport.trace.rotation import Rotation, set_aside
+from ...transport.trace.writer import TraceWriter
+from ..agent import Agent
+from ..blueprint import Blueprint
+from ..events import Checkpoint, Epoch, Event, Handler, Output
+from .lines import Scribe, ending, operand, rejection, sums
+from .texts import Texts
 
 # Raise this whenever an agent would send or answer anything else for the same inputs. A replay recomputes only
 # traces of its own revision; of others it reads the recorded messages and results.

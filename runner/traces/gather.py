@@ -5,20 +5,20 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..agents.blueprint import Blueprint
-from ..agents.events import Answer, Ask, Checkpoint, Event, Observe, Output, Refusal, Report
-from ..model.formula import Formula
-from ..protocols.post import Send
-from ..transport import wire
-from ..transport.memory import Traffic
-from ..transport.trace import format
-from ..transport.trace.reader import Line, Trace
-from .assembly import assemble
-from .dataset import Dataset
-from .fleet import Harvest
-from .replay_survey import Choice, lenient
-from .result import Result
-from .tracing import RunRecord
+from ...agents.blueprint import Blueprint
+from ...agents.events import Answer, Ask, Checkpoint, Event, Observe, Output, Refusal, Report
+from ...model.formula import Formula
+from ...protocols.post import Send
+from ...transport import wire
+from ...transport.memory import Traffic
+from ...transport.trace import format
+from ...transport.trace.reader import Line, Trace
+from ..assembly import assemble
+from ..dataset import Dataset
+from ..fleet import Harvest
+from ..result import Result
+from .record import RunRecord
+from .survey import Choice, lenient
 
 _GIVEN = {"Ask": Ask, "Observe": Observe}
 _SHOWN = {"Report": Report, "Answer": Answer, "Refusal": Refusal}

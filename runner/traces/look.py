@@ -9,15 +9,15 @@ from typing import get_args
 
 import orjson
 
-from ..agents.events import Output
-from ..model.errors import InputError
-from ..model.schema import suggest
-from ..protocols.messages import Message
-from ..transport.trace import format
-from ..transport.trace.overview import Overview, convergence
-from ..transport.trace.reader import open_traces
-from ..transport.trace.selection import Selection, parse_time
-from .tracing_report import as_json, as_text
+from ...agents.events import Output
+from ...model.errors import InputError
+from ...model.schema import suggest
+from ...protocols.messages import Message
+from ...transport.trace import format
+from ...transport.trace.overview import Overview, convergence
+from ...transport.trace.reader import open_traces
+from ...transport.trace.selection import Selection, parse_time
+from .tables import as_json, as_text
 
 _TYPES = sorted(
     {kind.__name__ for kind in (*get_args(Message), *get_args(Output))}
@@ -72,7 +72,7 @@ class Look:
 
     def plot(self, path: Path, number: int | None) -> Path:
         """Of the epoch with that number, or else the last of those that most agents finished."""
-        from .tracing_plot import plot_convergence
+        from .plot import plot_convergence
 
         if path.suffix.lower() != ".png":
             raise InputError(f"--plot {path}: the picture is a PNG file, so its name must end in .png.")

@@ -7,23 +7,23 @@ from contextlib import closing, contextmanager
 from operator import itemgetter
 from pathlib import Path
 
-from ..agents.agent import Agent
-from ..agents.events import Handler
-from ..agents.hosts import Observer
-from ..agents.recording import Recorder, header
-from ..agents.recording_lines import ending
-from ..model.errors import InputError, RunError
-from ..model.schema import Record
-from ..model.settings import FormulaText
-from ..transport.memory import Traffic
-from ..transport.trace import format
-from ..transport.trace.format import Json
-from ..transport.trace.reader import Trace
-from ..transport.trace.rotation import numbered
-from ..transport.trace.writer import TraceWriter
-from .fleet import Harvest
-from .job import Job
-from .outputs.settings import OutputSettings
+from ...agents.agent import Agent
+from ...agents.events import Handler
+from ...agents.hosts import Observer
+from ...agents.traces.lines import ending
+from ...agents.traces.recorder import Recorder, header
+from ...model.errors import InputError, RunError
+from ...model.schema import Record
+from ...model.settings import FormulaText
+from ...transport.memory import Traffic
+from ...transport.trace import format
+from ...transport.trace.format import Json
+from ...transport.trace.reader import Trace
+from ...transport.trace.rotation import numbered
+from ...transport.trace.writer import TraceWriter
+from ..fleet import Harvest
+from ..job import Job
+from ..outputs.settings import OutputSettings
 
 _OPENING = b'{"time_us":'
 
@@ -90,7 +90,7 @@ def trace_processes(job: Job, path: Path, count: int) -> Generator[list[Path]]:
     try:
         yield parts
     finally:
-        _write(TraceWriter(path, append=True), _merged(parts))
+        _append(path, _merged(parts))
         for part in parts:
             part.unlink(missing_ok=True)
 
@@ -105,7 +105,7 @@ def note_result(path: Path, harvest: Harvest, traffic: Traffic) -> None:
         "first_request": min(requests, default=0),
         "traffic": dataclasses.asdict(traffic),
     }
-    _write(TraceWriter(path, append=True), [b"{" + ending(format.RESULT, fields)])
+    _append(path, [b"{" + ending(format.RESULT, fields)])
 
 
 def _spare_other_files(path: Path) -> None:
@@ -118,6 +118,10 @@ def _spare_other_files(path: Path) -> None:
         raise InputError(
             f"--trace {path} would replace a file that is no trace. Choose another name."
         ) from None
+
+
+def _append(path: Path, lines: Iterable[bytes]) -> None:
+    _write(TraceWriter(path, append=True), lines)
 
 
 def _write(writer: TraceWriter, lines: Iterable[bytes]) -> None:

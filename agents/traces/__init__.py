@@ -1,0 +1,1 @@
+"""Records agents, and runs them again on the record. docs/traces.md is the manual."""
