@@ -4,8 +4,9 @@ import os
 import queue
 import threading
 from collections.abc import Callable, Mapping
+from functools import partial
 from multiprocessing.connection import Connection
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import msgpack
 
@@ -14,7 +15,10 @@ from ..protocols.post import Progress, Send
 from ..transport import wire
 from .agent import Agent
 from .blueprint import Blueprint
-from .events import Answer, Ask, Delivery, Event, Observe, Output, Refusal, Report, Timer
+from .events import Answer, Ask, Delivery, Event, Handler, Observe, Output, Refusal, Report, Timer
+
+if TYPE_CHECKING:
+    from .traces.recorder import Recorder
 
 SHOWN: dict[str, type[Report | Failure | Answer | Refusal]] = {
     kind.__name__: kind for kind in (Report, Failure, Answer, Refusal)
@@ -46,25 +50,30 @@ class _Express(list[Output]):
 
     def append(self, output: Output) -> None:
         self._dispatch(output)
+        super().append(output)  # for a recorder
 
 
 class Workshop:
     """Runs every agent whose number leaves this remainder. `pipes` lead to the other workshops, by remainder."""
 
     def __init__(
-        self, blueprint: Blueprint, number: int, pipes: Mapping[int, Connection], runner: Connection
+        self,
+        blueprint: Blueprint,
+        number: int,
+        pipes: Mapping[int, Connection],
+        runner: Connection,
+        recorder: "Recorder | None",
     ) -> None:
+        self._recorder = recorder
         self._pipes = pipes
         self._runner = runner
         self._number, self._count = number, len(pipes) + 1
         self._inbox: queue.SimpleQueue[tuple[list[int], Event | list[Any]]] = queue.SimpleQueue()
         self._messages = self._bytes = 0
-        self._agents = {
-            index: Agent(
-                blueprint, index, outbox=_Express(lambda output, index=index: self._dispatch(index, output))
-            )
-            for index in range(number, len(blueprint.roster.agents), self._count)
-        }
+        self._agents: dict[int, Handler] = {}
+        for index in range(number, len(blueprint.roster.agents), self._count):
+            agent = Agent(blueprint, index, outbox=_Express(partial(self._dispatch, index)))
+            self._agents[index] = agent if recorder is None else recorder.wrap(agent)
 
     def run(self, readings: Mapping[int, Observe]) -> None:
         """Works until the runner's pipe closes, and then ends the process."""
@@ -77,7 +86,11 @@ class Workshop:
         _listen(self._runner, lambda fields: self._inbox.put((fields[:1], fields[1:])), lambda: os._exit(0))
         while True:
             agents, item = self._inbox.get()
-            if isinstance(item, list) and not item:  # the runner asks for the traffic
+            if isinstance(item, list) and not item:  # the runner asks for the traffic, last of all
+                if self._recorder is not None:
+                    self._recorder.close()
+                    if self._recorder.failure is not None:
+                        post(self._runner, "Error", self._recorder.failure)
                 post(self._runner, "Traffic", self._messages, self._bytes)
                 continue
             event = _decode(item) if isinstance(item, list) else item

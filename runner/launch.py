@@ -50,10 +50,15 @@ async def open_fleet(job: Job, trace: Path | None, on_progress: OnProgress) -> A
 
             yield await stack.enter_async_context(open_processes(job, trace, tell))
             return
-        if trace is None and (processes := processes_for(job)) > 1:
+        if (processes := processes_for(job)) > 1:
             from .workers import open_workers
 
-            yield await stack.enter_async_context(open_workers(job, processes, tell))
+            parts: list[Path] = []
+            if trace is not None:
+                from .traces.record import trace_processes
+
+                parts = stack.enter_context(trace_processes(job, trace, processes))
+            yield await stack.enter_async_context(open_workers(job, processes, tell, parts))
             return
         observer = None
         if trace is not None:

@@ -8,6 +8,7 @@ import traceback
 from collections.abc import AsyncGenerator, Callable, Sequence
 from contextlib import asynccontextmanager
 from multiprocessing.connection import Connection, Pipe
+from pathlib import Path
 from typing import Any, NoReturn
 
 import msgpack
@@ -76,6 +77,8 @@ class Workers:
     def _take(self, kind: str, *fields: Any) -> None:
         if kind == "Progress":
             self._on_progress(Progress(*fields))
+        elif kind == "Error":
+            raise RunError(fields[0])
         elif kind == "Traffic":
             self._counts.append(list(fields))
         elif isinstance(shown := wire.decode_record(SHOWN[kind], fields[1]), Report | Failure):
@@ -90,7 +93,7 @@ def _died() -> RunError:
 
 @asynccontextmanager
 async def open_workers(
-    job: Job, count: int, on_progress: Callable[[Progress], None]
+    job: Job, count: int, on_progress: Callable[[Progress], None], traces: Sequence[Path] = ()
 ) -> AsyncGenerator[Workers, None]:
     layout = job.blueprint.layout_of(job.blueprint.mesh(0, frozenset()))
     _ = layout.tree, layout.rank  # built before the fork, they are built once and shared
@@ -100,7 +103,7 @@ async def open_workers(
     children: list[int] = []
     try:
         for number in range(count):
-            children.append(os.fork() or _work(job, number, count, ends))
+            children.append(os.fork() or _work(job, number, count, ends, traces))
         pipes = _keep(ends, count)
         yield Workers(
             len(job.blueprint.roster.agents), [pipes[number] for number in range(count)], on_progress
@@ -122,13 +125,20 @@ def _keep(ends: dict[tuple[int, int], Connection], number: int) -> dict[int, Con
     return {other: end for (owner, other), end in ends.items() if owner == number}
 
 
-def _work(job: Job, number: int, count: int, ends: dict[tuple[int, int], Connection]) -> NoReturn:
+def _work(
+    job: Job, number: int, count: int, ends: dict[tuple[int, int], Connection], traces: Sequence[Path]
+) -> NoReturn:
     try:
         signal.set_wakeup_fd(-1)
         signal.signal(signal.SIGINT, signal.SIG_IGN)  # the runner gets Ctrl-C too, and stops its workers
         pipes = _keep(ends, number)
         runner = pipes.pop(count)
-        Workshop(job.blueprint, number, pipes, runner).run(job.readings)
+        recorder = None
+        if traces:
+            from ..agents.traces.recorder import Recorder
+
+            recorder = Recorder(traces[number], job.blueprint)
+        Workshop(job.blueprint, number, pipes, runner, recorder).run(job.readings)
     except OSError:
         pass  # the runner or another worker is gone
     except BaseException:
