@@ -1,17 +1,41 @@
-"""The plate example over 20 seeds: where the heater is found, and the field's error beside a constant mean's."""
+"""The plate example: where the heater is found, the error beside a constant mean's, and what a warm start saves."""
 
+import asyncio
 import tomllib
-from importlib.resources import files
+from importlib.resources import as_file, files
 
 import numpy as np
 
+from fieldmesh.agents.simulation import Simulation
 from fieldmesh.model.formula import Formula
 from fieldmesh.runner import run
+from fieldmesh.runner.config import load_config
+from fieldmesh.runner.fleet import largest_piece
+from fieldmesh.runner.job import prepare
 
 from .measure import show
 
 _HEATER = np.array([0.62, 0.37])
 _HALF_SPACING = 1 / 18
+
+
+async def renewal() -> list[list[object]]:
+    """The ML step with an agent for each sensor: cold, then warm after a second batch of readings."""
+    with as_file(files("fieldmesh.configs") / "plate.toml") as path:
+        first, second = (prepare(load_config(path, [f"seed={seed}"])) for seed in (1, 2))
+    rows: list[list[object]] = []
+    async with Simulation(first.blueprint, first.readings) as network:
+        sent = 0
+        for name in ("cold", "warm"):
+            if name == "warm":
+                for agent, batch in second.readings.items():
+                    network.observe(agent, batch)
+                await network.renew(0)
+            rounds = max(report.rounds for report in largest_piece(await network.settle()))
+            total = (await network.traffic()).bytes
+            rows.append([name, rounds, (total - sent) / 1e6])
+            sent = total
+    return rows
 
 
 def main() -> None:
@@ -35,6 +59,7 @@ def main() -> None:
             misses = np.linalg.norm(found - _HEATER, axis=1)
             rows[-1][3:] = int((misses <= _HALF_SPACING).sum()), float(misses.max())
     show("The plate", ["mean", "RMSE", "band covers", "heaters within half a spacing", "largest miss"], rows)
+    show("A renewal", ["start", "rounds", "MB"], asyncio.run(renewal()))
 
 
 if __name__ == "__main__":
