@@ -180,8 +180,9 @@ class Simulation:
                 seen, since = self._board.progress, self.network.now
                 if self._on_progress is not None and seen is not None:
                     self._on_progress(seen)
+            # Without faults a stall shows as an empty network. With them, probes keep it busy for ever.
             patience = (_PATIENCE + len(self._hosts)) * self.network.timing.timeout
-            if self.network.now - since > patience or not await self._step():
+            if (self._faults is not None and self.network.now - since > patience) or not await self._step():
                 raise RunError("the network made no progress, so the run was given up.")
 
     async def _step(self) -> bool:
