@@ -36,6 +36,7 @@ class Descent:
         self.best = self._centre = np.clip(start, low, high)
         self.value = np.inf
         self.done = False
+        self.hope = np.inf  # the gain that the last stencil promised
         self._width, self._low, self._high = width, low, high
         self._tolerance = tolerance
         self._settled = False
@@ -56,8 +57,8 @@ class Descent:
         gained, overshot = self.value - values[winner], values[winner] > self.value + _TIE
         if gained > _TIE:
             self.best, self.value = points[winner], float(values[winner])
-        step, hope = self._newton(values)
-        settled = max(gained, 0 if overshot else hope) < self._tolerance
+        step, self.hope = self._newton(values)
+        settled = max(gained, 0 if overshot else self.hope) < self._tolerance
         self.done = (settled and self._settled) or np.ptp(values) < self._tolerance
         self._settled = settled
         if overshot:
@@ -79,5 +80,7 @@ class Descent:
         curvature, axes = np.linalg.eigh(hessian * np.outer(free, free))
         along = (slope * free) @ axes
         step = -axes @ (along / np.maximum(curvature, np.abs(along) / _REACH + 1e-3))
+        room = ((edge - self._centre) / self._width for edge in (self._low, self._high))
         step = np.round(step * _LATTICE) / _LATTICE
-        return step, float(-slope @ step - step @ hessian @ step / 2)
+        possible = np.clip(step, *room)
+        return step, float(-slope @ possible - possible @ hessian @ possible / 2)

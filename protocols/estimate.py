@@ -29,6 +29,7 @@ class Posterior:
     noise: Vector
     fit: MeanFit
     fitted: list[str]  # the config keys that the network estimated
+    memory: dict[str, float]  # of the kernel's fit
     used: Mask
     score: Vector
     suspect: Mask
@@ -41,15 +42,13 @@ class Posterior:
 
     def hint(self) -> dict[str, float]:
         """Where the next estimate can start from."""
-        return {f"mean.{name}": value for name, value in self.fit.values.items()}
+        return (
+            {f"mean.{name}": value for name, value in self.fit.values.items()} | self.fit.memory | self.memory
+        )
 
 
 async def estimate(net: Neighbourhood, model: Model, moments: Moments, hint: dict[str, float]) -> Posterior:
-    """Suspects are set aside and the rest tested again. Only with `suspects.leave_out` does that change the answer.
-
-    The hint goes to the mean alone. The kernel's likelihood has several peaks, and a window's answer must not
-    depend on the windows before it.
-    """
+    """Suspects are set aside and the rest tested again. Only `suspects.leave_out` lets that change the answer."""
     net, census = await take_census(net, moments)
     moments, level = moments.where(moments.count > 0), census.level
     score, suspect = np.zeros(len(net.own)), np.full(len(net.own), False)
@@ -59,7 +58,7 @@ async def estimate(net: Neighbourhood, model: Model, moments: Moments, hint: dic
         if posterior is None or model.settings.suspects.leave_out:
             warnings = census.warnings + kernel.warnings + fit.warnings + _twins(system.nearby)
             # It shares `score` and `suspect`, which the tests go on to fill.
-            found = system.nearby, system.noise, fit, kernel.fitted
+            found = system.nearby, system.noise, fit, kernel.fitted, kernel.memory
             posterior = Posterior(net, *found, used.copy(), score, suspect, net.post.round, warnings)
         score[used], suspect[used], again = await find_suspects(net, model, moments.where(used), joint)
         if not left or not len(again):

@@ -10,12 +10,15 @@ from ..model.model import Model
 from ..model.unknowns import Unknowns
 from .census import Moments
 from .kernel_score import Plan, Scorer
-from .kernel_search import search
+from .kernel_search import Found, confirm, search
 from .neighbourhood import Neighbourhood
 
 FEWEST = 3  # sensors beyond the mean's parameters, below which there is nothing to fit
 _FEW = 20  # below which a fit is rough
 _FEW_REPEATS = 30  # below which the scatter within sensors does not settle σ² alone
+_OLDEST = 9  # estimates that may keep a covariance, before a search looks for a better peak elsewhere
+_MEMORY = [f"kernel.{key}" for key in ("family", "age", "spread", "support", "variance", "noise", "nugget")]
+_STEADY = 0.1  # a larger relative change in the readings' spread or scatter calls for a search
 _MOVING_TOGETHER = (
     "Neighbouring sensors agree better than the scatter of their readings allows: the field probably changes "
     "with time. The map may be too smooth. Set data.start and data.end to a shorter window."
@@ -26,6 +29,7 @@ class CovarianceFit(NamedTuple):
     covariance: Covariance
     fitted: list[str]  # config keys
     warnings: list[str]
+    memory: dict[str, float]  # the hint for the next estimate
 
 
 class _Totals(NamedTuple):
@@ -42,16 +46,18 @@ class _Totals(NamedTuple):
 
 
 async def fit_covariance(
-    net: Neighbourhood, model: Model, moments: Moments, basis: Matrix, response: Vector
+    net: Neighbourhood,
+    model: Model,
+    moments: Moments,
+    basis: Matrix,
+    response: Vector,
+    hint: dict[str, float],
 ) -> CovarianceFit:
     """For response ~ N(basis · γ, K + D), given by their own rows."""
     net.note("kernel")
     kernel, families = model.settings.kernel, _families(model, net.layout.positions.shape[1])
     totals = await _add_up(net, model, moments, basis, response)
-    noise, nugget, fitted = _noise(model, totals, len(net.layout))
-    fitted = [
-        f"kernel.{key}" for key in ("family", "variance", "support") if getattr(kernel, key) is None
-    ] + fitted
+    (noise, nugget), fitted = _noise(model, totals, len(net.layout)), _keys(model, totals)
     box = families[0].product and net.layout.positions.shape[1] > 1
     plan = Plan.of(net.layout, box, noiseless=noise == 0 and nugget == 0)
     if totals.freedom < FEWEST or not totals.spread:
@@ -64,7 +70,8 @@ async def fit_covariance(
     unknowns = Unknowns(plan.gap, longest, totals.share, *within, kernel.support, *variances)
     totals.columns[:, -1] /= unit**0.5
     score = await Scorer.open(net, plan, moments.count, totals.columns, totals.unseen)
-    found = await search(net, score, unknowns, families)
+    kept = await _last_time(score, unknowns, families, hint, unit)
+    found = kept or await search(net, score, unknowns, families)
 
     best = unknowns.candidates(found.family, found.point[None])
     numbers = [
@@ -75,7 +82,25 @@ async def fit_covariance(
     warnings = _doubts(model, covariance, plan, totals)
     if noise and "noise.variance" in fitted and kernel.variance is None and found.excess < -3:
         warnings.append(_MOVING_TOGETHER)
-    return CovarianceFit(covariance, fitted, warnings)
+    memory = [families.index(found.family), hint["kernel.age"] + 1 if kept else 0, unit, *numbers]
+    return CovarianceFit(covariance, fitted, warnings, dict(zip(_MEMORY, map(float, memory), strict=True)))
+
+
+async def _last_time(
+    score: Scorer, unknowns: Unknowns, families: list[Family], hint: dict[str, float], unit: float
+) -> Found | None:
+    """The last estimate's covariance, if it still fits.
+
+    It is never refined. A search always starts afresh, so that its answer does not depend on history.
+    """
+    family, age, spread, support, *variances = (hint.get(key, -1.0) for key in _MEMORY)
+    if not (0 <= family < len(families) and 0 <= age < _OLDEST and support > 0):
+        return None
+    noise = unknowns.noise * unit if unknowns.noise else variances[1]
+    if abs(unit - spread) > _STEADY * unit or abs(noise - variances[1]) > _STEADY * noise:
+        return None
+    point = unknowns.point_of(families[int(family)], support, np.array(variances) / unit)
+    return await confirm(score, unknowns, families[int(family)], point)
 
 
 def _families(model: Model, dimension: int) -> list[Family]:
@@ -113,17 +138,23 @@ def _whitening(gram: Matrix) -> tuple[Matrix, Matrix]:
     return seen / np.sqrt(values[values > 1e-9]) @ seen.T / size[:, None], np.eye(len(gram)) - seen @ seen.T
 
 
-def _noise(model: Model, totals: _Totals, sensors: int) -> tuple[float | None, float | None, list[str]]:
-    """σ² and τ², each None if the likelihood is to find it, and the keys that count as estimated."""
+def _noise(model: Model, totals: _Totals, sensors: int) -> tuple[float | None, float | None]:
+    """σ² and τ², each None if the likelihood is to find it."""
     given = model.settings.noise
-    if given.variance is not None:
-        return given.variance, given.nugget or 0.0, []
-    if not totals.repeats:  # only σ² + τ² shows in the data
-        return None, given.nugget or 0.0, ["noise.variance"]
+    if given.variance is not None or not totals.repeats:  # with no repeats, only σ² + τ² shows in the data
+        return given.variance, given.nugget or 0.0
     pooled = totals.scatter / totals.repeats
     settled = totals.repeats >= min(_FEW_REPEATS, sensors) or pooled <= 1e-20 * totals.spread
-    fitted = ["noise.variance"] + ["noise.nugget"] * (given.nugget is None)
-    return pooled if settled else None, given.nugget, fitted
+    return pooled if settled else None, given.nugget
+
+
+def _keys(model: Model, totals: _Totals) -> list[str]:
+    """The config keys that count as estimated."""
+    kernel, noise = model.settings.kernel, model.settings.noise
+    keys = [f"kernel.{key}" for key in ("family", "variance", "support") if getattr(kernel, key) is None]
+    if noise.variance is None:
+        keys += ["noise.variance"] + ["noise.nugget"] * (noise.nugget is None and totals.repeats > 0)
+    return keys
 
 
 def _covariance(
@@ -155,7 +186,7 @@ def _placeholder(
         cause = "The mean alone fits all sensors exactly, which leaves nothing to estimate the kernel from"
     support = min(3 * plan.gap, plan.bound[0])
     warning = f"{cause}. Its numbers are placeholders, and so is the band. Give [kernel] and [noise]."
-    return CovarianceFit(_covariance(model, family, support, variance, noise, 0.0), fitted, [warning])
+    return CovarianceFit(_covariance(model, family, support, variance, noise, 0.0), fitted, [warning], {})
 
 
 def _doubts(model: Model, covariance: Covariance, plan: Plan, totals: _Totals) -> list[str]:
@@ -166,8 +197,8 @@ def _doubts(model: Model, covariance: Covariance, plan: Plan, totals: _Totals) -
         )
     if model.settings.kernel.support is None and covariance.kernel.support > 0.999 * plan.bound[0]:
         why = (
-            "which keeps the work affordable. To bridge wider gaps, give kernel.support, or a mean with a "
-            "trend or with knots_per_axis."
+            "which keeps the work affordable. The map may follow the noise too closely. Give "
+            "kernel.support, or a mean with a trend or with knots_per_axis."
             if plan.bound[1]
             else "several times the region's width: the field has a trend, or varies on a larger scale. The "
             "map is sound, but kernel.variance and kernel.support mean little apart."

@@ -53,6 +53,10 @@ class Fits(NamedTuple):
         scale = self.squares / self.freedom if scale_free else np.ones(len(self.squares))
         return self.freedom * np.log(scale) + self.determinants + self.squares / scale, scale
 
+    def excess(self, candidate: int, scale: float) -> float:
+        """How far the sum of squares is above what the candidate expects, in std."""
+        return (self.squares[candidate] / scale - self.freedom) / (2 * self.freedom) ** 0.5
+
     def with_scatter(self, noise: Vector, scatter: float, repeats: float) -> "Fits":
         """Adds the likelihood of the sum of squares within sensors."""
         if not repeats:

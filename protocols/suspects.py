@@ -47,7 +47,7 @@ async def find_suspects(net: Neighbourhood, model: Model, moments: Moments, join
         return verdict
     if fitted and _REFIT_FROM + len(doubted) <= sensors <= _SMALL:
         keep = ~np.isin(net.own, doubted)
-        refit = await refit_on_residual(net.without(doubted), model, moments, joint.mean, keep)
+        refit = await refit_on_residual(net.without(doubted), model, moments, joint.mean, keep, {})
         nearby, floor = net.layout.nearby(refit.covariance), 1.0
     await _examine(net, nearby, moments.average - joint.mean.mu, moments.count, doubted, floor, verdict)
     # A wild sensor drags the mean and the kernel so far that it hides lesser faults.

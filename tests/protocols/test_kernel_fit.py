@@ -6,9 +6,10 @@ import tomllib
 import numpy as np
 import oracle
 import pytest
-from networks import scenario
+from networks import scenario, simulate
 from scipy.optimize import minimize
 
+from fieldmesh.agents.events import Observe
 from fieldmesh.model import KernelFamily, predecessors
 from fieldmesh.runner import estimate
 from fieldmesh.runner.cli.report import config_snippet
@@ -174,3 +175,35 @@ def test_readings_that_rise_and_fall_together_get_a_warning():
     case.readings = [own + np.array([-3, 0, 3]) for own in case.readings]
     assert any("changes with time" in warning for warning in fit(case).summary.warnings)
     assert not steady.warnings
+
+
+async def renewals(case, batches):
+    """The estimate at the start, and after each further batch of readings, with the rounds that it took."""
+    found = []
+    async with simulate(case, kernel={}, noise={}, network={"agents": 2}) as simulation:
+        owned = simulation.blueprint.roster.owned[0]
+        for batch in [None, *batches]:
+            if batch is not None:
+                simulation.observe(
+                    0, Observe(sensors=owned[: len(batch)], values=np.array(batch, dtype=float))
+                )
+                await simulation.renew(0)
+            report = (await simulation.settle())[0]
+            found.append((report.estimate.kernel, report.rounds))
+    return owned, found
+
+
+async def test_a_live_network_keeps_a_kernel_that_still_fits_and_searches_again_every_tenth_time():
+    _, found = await renewals(scenario(12, 50, nugget=0.1), [[]] * 10)
+    kernels, rounds = zip(*found, strict=True)
+    assert all(kernel == kernels[0] for kernel in kernels)
+    assert max(rounds[1:10]) <= rounds[0] - 10
+    assert rounds[10] == rounds[0]
+
+
+async def test_a_live_network_whose_field_has_changed_gives_the_batch_answer():
+    case, batch = scenario(12, 50, nugget=0.1), np.linspace(0, 12, 20)
+    owned, ((before, _), (after, _)) = await renewals(case, [batch])
+    for sensor, reading in zip(owned, batch, strict=False):
+        case.readings[sensor] = np.append(case.readings[sensor], reading)
+    assert before != after == fit(case).summary.kernel

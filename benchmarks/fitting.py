@@ -1,0 +1,72 @@
+"""The tables of docs/fitting.md: python -m benchmarks.fitting. The second needs R with gstat."""
+
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from fieldmesh.model.kernels import FAMILIES, Kernel
+from fieldmesh.runner import estimate
+
+SENSORS, POINTS, DRAWS = 200, 300, 60
+VARIANCE, SUPPORT, NOISE = 2.0, 0.3, 0.2
+
+
+def trial(family: str, most_readings: int, seed: list[int]) -> list[float]:
+    """Fits one field drawn from the model, with nothing given."""
+    random = np.random.default_rng(seed)
+    places = random.random((SENSORS + POINTS, 2))
+    covariance = Kernel(FAMILIES[family], VARIANCE, SUPPORT).at(cdist(places, places))
+    field = np.linalg.cholesky(covariance + 1e-10 * np.eye(len(places))) @ random.standard_normal(len(places))
+    counts = random.integers(1, most_readings + 1, SENSORS)
+    readings = [random.normal(field[sensor], NOISE**0.5, count) for sensor, count in enumerate(counts)]
+    result = estimate(places[:SENSORS], readings, places[SENSORS:], network={"agents": 1})
+    kernel, found = result.summary.kernel, result.field
+    return [
+        kernel["variance"] / VARIANCE,
+        kernel["support"] / SUPPORT,
+        result.summary.noise["variance"] / NOISE,
+        kernel["family"] == family,
+        np.mean((found.lower < field[SENSORS:]) & (field[SENSORS:] < found.upper)),
+        len(result.summary.suspects),
+    ]
+
+
+def on_draws() -> None:
+    print("| family | readings | variance | support | σ² | family found | coverage | suspects |")
+    for number, family in enumerate(("spherical", "wendland", "askey")):
+        for most in (1, 5):
+            trials = np.array([trial(family, most, [number, most, draw]) for draw in range(DRAWS)])
+            ratios = " | ".join(f"{ratio:.2f}" for ratio in np.median(trials[:, :3], axis=0))
+            named, covered, suspects = trials[:, 3:].sum(axis=0)
+            print(
+                f"| `{family}` | {'1' if most == 1 else f'1 to {most}'} | {ratios} | {named:.0f} of {DRAWS} "
+                f"| {covered / DRAWS:.1%} | {suspects:.0f} |",
+                flush=True,
+            )
+
+
+def beside_gstat() -> None:
+    print("| data | sensors | test RMSE / gstat's | coverage |")
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["Rscript", Path(__file__).parent / "peers" / "fitted_gstat.R", folder], check=True)
+        for path in sorted(Path(folder).glob("*.train")):
+            train, test = (
+                np.loadtxt(each, delimiter=",", skiprows=1) for each in (path, path.with_suffix(".test"))
+            )
+            found = estimate(train[:, :2], train[:, 2], test[:, :2], network={"agents": 1}).field
+            ours, theirs = found.mean - test[:, 2], test[:, 3] - test[:, 2]
+            ratio, covered = (
+                np.linalg.norm(ours) / np.linalg.norm(theirs),
+                np.abs(ours) <= 1.96 * found.std_reading,
+            )
+            print(f"| {path.stem} | {len(train)} | {ratio:.3f} | {covered.mean():.0%} |", flush=True)
+
+
+if __name__ == "__main__":
+    on_draws()
+    if shutil.which("Rscript"):
+        beside_gstat()
