@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from ...model.arrays import Array
 from ...protocols.messages import Message, Relay, Share, Step
 from ...protocols.post import Progress, Send
-from ...transport.trace.codec import dumps
+from ...transport.trace.codec import array_text, dumps
 from ...transport.trace.format import OPERAND, REJECTION, Json
 from ..events import Delivery, Epoch, Event, LinkChange, Output
 from .texts import Texts
@@ -44,13 +44,16 @@ def ending(kind: str, fields: Json) -> bytes:
 
 def checked(kind: str, fields: Json) -> bytes:
     """The line of something computed. Its checksum tells a replay whether it has come to the very same bits."""
-    text = dumps(fields)
+    return _with_check(kind, dumps(fields))
+
+
+def _with_check(kind: str, text: bytes) -> bytes:
     return b'"type":"%b","check":"%08x",%b\n' % (kind.encode(), zlib.crc32(text), text[1:])
 
 
 def operand(values: Array) -> bytes:
     """What an agent puts into an exchange or a sum."""
-    return checked(OPERAND, {"values": values})
+    return _with_check(OPERAND, b'{"values":%b}' % array_text(values))
 
 
 def rejection(error: Exception) -> bytes:

@@ -28,6 +28,8 @@ from .texts import Texts
 # traces of its own revision; of others it reads the recorded messages and results.
 ALGORITHMS = 1
 
+_OPENING = b'{"time_us":%d,"agent":%b,'
+
 
 def header(blueprint: Blueprint, run: Json | None = None) -> bytes:
     """The first line. `run` is what the runner needs to write its files again."""
@@ -128,10 +130,10 @@ class _Recorded:
         self._agent = agent
         self._scribe = scribe
         self._clock = clock
-        name = dumps(agent.blueprint.roster.agents[agent.index])
-        self._opening = b'{"time_us":%d,"agent":' + name.replace(b"%", b"%%") + b",%b"
-        self._born = self._time = self._now()
+        self._name = dumps(agent.blueprint.roster.agents[agent.index])
+        self._born = self._now()
         self._piece = 0
+        self._tick(clock())
         agent.witness = self._witness
 
     @property
@@ -139,17 +141,18 @@ class _Recorded:
         return self._agent.unsettled
 
     def handle(self, event: Event) -> list[Output]:
-        now = self._time = round(self._clock() * 1e6)
-        write = self._recorder.write
-        write(self._opening % (now, self._scribe.input(event)))
+        if (seconds := self._clock()) != self._seconds:  # in the simulator, many events share a tick
+            self._tick(seconds)
+        opening, write = self._opening, self._recorder.write
+        write(opening + self._scribe.input(event))
         try:
             outputs = self._agent.handle(event)
         except Exception as error:
-            write(self._opening % (now, rejection(error)))
+            write(opening + rejection(error))
             raise
         if outputs:
-            for line in self._scribe.outputs(outputs, now):
-                write(self._opening % (now, line))
+            for line in self._scribe.outputs(outputs, self._time):
+                write(opening + line)
             if type(outputs[-1]) is Epoch and self._recorder.turn_file():
                 self._piece += 1
                 self.start(self._agent.checkpoint())
@@ -162,11 +165,15 @@ class _Recorded:
         self.note(format.START, fields)
 
     def note(self, kind: str, fields: Json) -> None:
-        self._recorder.write(self._opening % (self._now(), ending(kind, fields)))
+        self._recorder.write(_OPENING % (self._now(), self._name) + ending(kind, fields))
 
     def _witness(self, values: Array) -> Array:
-        self._recorder.write(self._opening % (self._time, operand(values)))
+        self._recorder.write(self._opening + operand(values))
         return values
+
+    def _tick(self, seconds: float) -> None:
+        self._seconds, self._time = seconds, round(seconds * 1e6)
+        self._opening = _OPENING % (self._time, self._name)
 
     def _now(self) -> int:
         return round(self._clock() * 1e6)

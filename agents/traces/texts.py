@@ -40,6 +40,7 @@ class Texts:
     def __init__(self, agents: Sequence[str]) -> None:
         self.agents = agents
         self._quoted = [orjson.dumps(agent) for agent in agents]
+        self._from = [b'"type":"Delivery","from":%b,' % name for name in self._quoted]
         self._addressed = lru_cache(_ENVELOPES)(self._address)
         self._envelopes: dict[tuple[Any, ...], tuple[bytes, int]] = {}
         self._time = 0
@@ -48,7 +49,7 @@ class Texts:
 
     def delivery(self, peer: int, message: Message) -> bytes:
         text = self._sent_before.get(id(message)) or self._text(message, {})
-        return b'"type":"Delivery","from":%b,%b' % (self._quoted[peer], text.tail)
+        return self._from[peer] + text.tail
 
     def send(self, send: Send, phase: str, time: int) -> bytes:
         if time != self._time:

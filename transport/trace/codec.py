@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import orjson
+from numpy.typing import NDArray
 from pydantic import BaseModel
 
 _EXACT = 1 << 53
@@ -14,6 +15,14 @@ _ESCAPES = {"$float": float, "$integer": int}
 def dumps(value: Any) -> bytes:
     """Models go by their own fields, so a new field or kind of message needs no change here."""
     return orjson.dumps(_escaped(value), default=_other, option=orjson.OPT_STRICT_INTEGER)
+
+
+def array_text(array: NDArray[Any]) -> bytes:
+    text = orjson.dumps(np.ascontiguousarray(array), option=orjson.OPT_SERIALIZE_NUMPY)
+    # Nested lists cannot hold NaN, which orjson writes as null, nor the width of a table that has no rows.
+    if b"n" in text or not array.ndim or (not array.size and 0 in array.shape[:-1]):
+        return dumps({"$array": {"shape": array.shape, "flat": array.ravel().tolist()}})
+    return text
 
 
 def restore(value: Any) -> Any:
@@ -41,11 +50,7 @@ def _escaped(value: Any) -> Any:
 def _other(value: Any) -> Any:
     if type(value) is not np.ndarray:
         return value.__dict__ if isinstance(value, BaseModel) else value.item()
-    text = orjson.dumps(np.ascontiguousarray(value), option=orjson.OPT_SERIALIZE_NUMPY)
-    # Nested lists cannot hold NaN, which orjson writes as null, nor the width of a table that has no rows.
-    if b"n" in text or not value.ndim or 0 in value.shape[:-1]:
-        return {"$array": {"shape": value.shape, "flat": _escaped(value.ravel().tolist())}}
-    return orjson.Fragment(text)
+    return orjson.Fragment(array_text(value))
 
 
 def _restored(value: Any) -> Any:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tomli_w
 from deployed import FIELDMESH
 from traced import LOSSY, SMALL, files, files_of, find, read, record, replay, write
 
@@ -79,6 +80,15 @@ def test_a_run_in_several_processes_leaves_one_trace_that_replays_to_the_byte(sm
     assert_replays(trace)
     assert files(tmp_path / "run")["field.csv"] == files(small.parent / "run")["field.csv"]
     assert "127.0.0.1" not in str(read(trace))
+
+
+def test_grouped_agents_on_several_cores_leave_one_trace_that_replays_to_the_byte(cli, tmp_path):
+    synthetic = {"truth": "sin(x)", "sensors": 2000, "bounds": [[0, 900]]}
+    config = SMALL | {"synthetic": synthetic, "network": {"agents": 2, "processes": 2}}
+    (tmp_path / "job.toml").write_text(tomli_w.dumps(config))
+    assert cli("run", "job.toml", "--trace", "trace.jsonl", "--out", "run", "--no-plot").returncode == 0
+    assert not list(tmp_path.glob("*.part*"))
+    assert_replays(tmp_path / "trace.jsonl")
 
 
 def test_the_parts_that_a_killed_runner_leaves_replay_together(small, tmp_path, monkeypatch):
