@@ -16,10 +16,9 @@ from ..model.errors import InputError
 from ..model.sites import Sites, numbers
 from .config import Config, load_config, make_config
 from .dataset import Dataset
-from .job import Job, prepare
+from .job import Job, check_outputs, prepare
 from .launch import run_job
 from .outputs.files import write_result
-from .outputs.settings import check_output
 from .result import Result
 
 AnyPath: TypeAlias = str | PathLike[str]
@@ -93,7 +92,7 @@ async def run_async(source: AnyPath | Table, **options: Unpack[RunOptions]) -> R
     config = _config(source, options.get("overrides", ()))
     job = prepare(config, plugins=options.get("plugins"))
     if (out := options.get("out")) is not None:
-        check_output(config.settings.output, job.points, job.grid)
+        check_outputs(job, Path(out))
     result = await _run(job, options.get("trace"))
     if out is not None:
         write_result(result, Path(out), config.settings.output, plot=options.get("plot", True))

@@ -1,7 +1,9 @@
 """From a config to all that a run needs. Bad input is refused here, before any agent starts."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 
 from ..agents.blueprint import Blueprint
 from ..agents.events import Observe
@@ -13,9 +15,11 @@ from ..model.model import Model
 from ..model.sites import Sites
 from .config import Config
 from .dataset import Dataset
+from .inputs.files import find_files
 from .inputs.points import load_points
 from .inputs.readings import load_dataset
 from .network import build_roster
+from .outputs.settings import check_output
 from .points import make_grid
 from .synthetic import generate
 
@@ -58,6 +62,23 @@ def prepare(
             )
     limits.require(len(points), limits.POINTS, "points", "Split predict.points into several runs.")
     return Job(config, blueprint, data, _deal(blueprint, data), points, grid, warnings)
+
+
+def check_outputs(job: Job, out: Path) -> None:
+    """Refuse, before the run, output that could not be written or would replace an input."""
+    config, data = job.config, job.config.settings.data
+    check_output(config.settings.output, job.points, job.grid)
+    named = [*(data.readings if data else ()), data and data.sensors, config.settings.predict.points]
+    inputs = find_files([name for name in named if name], config.base).values()
+    for target in (out / "field.csv", out / "sensors.csv"):
+        if any(os.path.realpath(target) == os.path.realpath(path) for path in inputs):
+            raise InputError(
+                f"{target} is an input, and the result would replace it. Choose another folder with --out."
+            )
+    nearest = next(folder for folder in (out, *out.absolute().parents) if os.path.exists(folder))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        cause = "is read-only" if nearest.is_dir() else "is a file"
+        raise InputError(f"{out} cannot be written: {nearest} {cause}. Choose another folder with --out.")
 
 
 def load_data(config: Config) -> Dataset:

@@ -14,12 +14,13 @@ _SHOWN_PARAMETERS = 20
 def describe(result: Result, written: Sequence[Path]) -> str:
     summary, mean = result.summary, result.field.mean
     outcome = [
-        f"{'Converged' if summary.converged else 'DID NOT CONVERGE'}: {summary.sensors_used:,} sensors, "
-        f"{summary.agents:,} agents, {summary.rounds:,} rounds, {summary.messages:,} messages, {_size(summary.bytes)}."
+        f"{'Converged' if summary.converged else 'DID NOT CONVERGE'}: {_many(summary.sensors_used, 'sensor')}, "
+        f"{_many(summary.agents, 'agent')}, {summary.rounds:,} rounds, "
+        f"{summary.messages:,} messages, {_size(summary.bytes)}."
     ]
     if len(mean):
         outcome.append(
-            f"At {len(mean):,} points the mean is {mean.min():.5g} to {mean.max():.5g}, and its std "
+            f"At {_many(len(mean), 'point')} the mean is {mean.min():.5g} to {mean.max():.5g}, and its std "
             f"{result.field.std.min():.3g} to {result.field.std.max():.3g}"
             f"{' on the log scale' * (summary.scale == 'log')}."
         )
@@ -66,6 +67,10 @@ def _toml(value: Any) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{key} = {_toml(item)}" for key, item in value.items()) + " }"
     return json.dumps(value) if isinstance(value, str) else f"{value:.8g}"
+
+
+def _many(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _size(count: int) -> str:

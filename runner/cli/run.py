@@ -20,18 +20,16 @@ def run(
         import asyncio
 
         from ..config import load_config
-        from ..job import prepare
+        from ..job import check_outputs, prepare
         from ..launch import run_job
         from ..outputs.files import write_result
-        from ..outputs.settings import check_output
         from .report import describe
 
     job = prepare(load_config(sources, overrides or ()))
-    output = job.config.settings.output
-    check_output(output, job.points, job.grid)
+    check_outputs(job, out)
     with ProgressDisplay() as progress:
         result = asyncio.run(run_job(job, trace, progress))
-    written = write_result(result, out, output, plot=not no_plot)
+    written = write_result(result, out, job.config.settings.output, plot=not no_plot)
     print(describe(result, written))
     if not result.summary.converged:
         typer.echo("error: the estimate did not converge. The warnings above say why.", err=True)

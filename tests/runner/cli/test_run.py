@@ -85,6 +85,14 @@ def test_bad_input_gives_status_2_and_one_message(cli, site, setting, words):
     assert all(word in done.stderr for word in words), done.stderr
 
 
+@pytest.mark.parametrize(("out", "words"), [("site", "is an input"), ("site/run.toml/out", "is a file")])
+def test_an_unsuitable_output_folder_is_refused_and_no_input_is_replaced(cli, site, out, words):
+    (site / "points.csv").rename(site / "field.csv")
+    done = cli("run", "site/run.toml", "--set", "predict.points=field.csv", "--out", out)
+    assert done.returncode == 2 and words in done.stderr
+    assert (site / "field.csv").read_text().startswith("x,y\n5,5")
+
+
 def test_a_run_that_did_not_converge_says_so_and_exits_1(cli, tmp_path):
     (tmp_path / "hard.toml").write_text(
         'synthetic = { truth = "sin(9 * x) * y", sensors = 300, bounds = [[0, 1], [0, 1]] }\n'
