@@ -36,7 +36,6 @@ class Descent:
         self.best = self._centre = np.clip(start, low, high)
         self.value = np.inf
         self.done = False
-        self.hope = np.inf  # the gain that the last stencil promised
         self._width, self._low, self._high = width, low, high
         self._tolerance = tolerance
         self._settled = False
@@ -57,8 +56,8 @@ class Descent:
         gained, overshot = self.value - values[winner], values[winner] > self.value + _TIE
         if gained > _TIE:
             self.best, self.value = points[winner], float(values[winner])
-        step, self.hope = self._newton(values)
-        settled = max(gained, 0 if overshot else self.hope) < self._tolerance
+        step, hope = self._newton(values)
+        settled = max(gained, 0 if overshot else hope) < self._tolerance
         self.done = (settled and self._settled) or np.ptp(values) < self._tolerance
         self._settled = settled
         if overshot:

@@ -80,12 +80,6 @@ class Unknowns:
         point[2:] = np.round(16 * np.log([left / self.share, left])) / 16
         return point
 
-    def point_of(self, family: Family, support: float, variances: Vector) -> Vector:
-        """The point for a support, and the kernel's variance, σ² and τ²."""
-        fall = 1 - Kernel(family, 1.0, 1.0).at(np.array([self.gap / support]))[0]
-        parts = [support / self.gap, variances[0] * fall, *(variances[1:] - _LEAST_NOISE * variances[0])]
-        return np.log(np.maximum(parts, 1e-30))
-
     def descent(self, start: Vector, tolerance: float, narrowing: float) -> Descent:
         shortest, longest = self.support_range
         low = np.array([shortest, -30, start[1] - _NOISE_RANGE, start[1] - _NOISE_RANGE])

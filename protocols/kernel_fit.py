@@ -1,5 +1,6 @@
 """Estimates whatever the user left out of the kernel and the noise. docs/fitting.md gives the method."""
 
+import hashlib
 from typing import NamedTuple
 
 import numpy as np
@@ -10,15 +11,15 @@ from ..model.model import Model
 from ..model.unknowns import Unknowns
 from .census import Moments
 from .kernel_score import Plan, Scorer
-from .kernel_search import Found, confirm, search
+from .kernel_search import search
 from .neighbourhood import Neighbourhood
 
 FEWEST = 3  # sensors beyond the mean's parameters, below which there is nothing to fit
 _FEW = 20  # below which a fit is rough
 _FEW_REPEATS = 30  # below which the scatter within sensors does not settle σ² alone
-_OLDEST = 9  # estimates that may keep a covariance, before a search looks for a better peak elsewhere
-_MEMORY = [f"kernel.{key}" for key in ("family", "age", "spread", "support", "variance", "noise", "nugget")]
-_STEADY = 0.1  # a larger relative change in the readings' spread or scatter calls for a search
+_MEMORY = [
+    f"kernel.{key}" for key in ("digest", "family", "excess", "support", "variance", "noise", "nugget")
+]
 _MOVING_TOGETHER = (
     "Neighbouring sensors agree better than the scatter of their readings allows: the field probably changes "
     "with time. The map may be too smooth. Set data.start and data.end to a shorter window."
@@ -43,6 +44,7 @@ class _Totals(NamedTuple):
     share: float  # the mean of 1 / L_i
     scatter: float  # the sum of squares within sensors
     repeats: int  # its degrees of freedom
+    digest: float  # changes with the readings
 
 
 async def fit_covariance(
@@ -63,44 +65,27 @@ async def fit_covariance(
     if totals.freedom < FEWEST or not totals.spread:
         return _placeholder(model, families[0], plan, totals, fitted)
 
-    unit = totals.spread
-    variances = [None if given is None else given / unit for given in (kernel.variance, noise, nugget)]
-    within = (totals.scatter / unit, totals.repeats) if noise is None else (0.0, 0)
-    longest = kernel.support or plan.bound[0]
-    unknowns = Unknowns(plan.gap, longest, totals.share, *within, kernel.support, *variances)
-    totals.columns[:, -1] /= unit**0.5
-    score = await Scorer.open(net, plan, moments.count, totals.columns, totals.unseen)
-    kept = await _last_time(score, unknowns, families, hint, unit)
-    found = kept or await search(net, score, unknowns, families)
+    # The search never starts from the last answer, for then a live network would differ from a batch run.
+    memory = [hint.get(key, -1.0) for key in _MEMORY]
+    if memory[0] != totals.digest or min(memory[3:]) < 0 or not 0 <= memory[1] < len(families):
+        unit = totals.spread
+        variances = [None if given is None else given / unit for given in (kernel.variance, noise, nugget)]
+        within = (totals.scatter / unit, totals.repeats) if noise is None else (0.0, 0)
+        longest = kernel.support or plan.bound[0]
+        unknowns = Unknowns(plan.gap, longest, totals.share, *within, kernel.support, *variances)
+        totals.columns[:, -1] /= unit**0.5
+        score = await Scorer.open(net, plan, moments.count, totals.columns, totals.unseen)
+        found = await search(net, score, unknowns, families)
+        best = unknowns.candidates(found.family, found.point[None])
+        scaled = (each[0] * found.scale * unit for each in (best.variance, best.noise, best.nugget))
+        memory = [totals.digest, families.index(found.family), found.excess, best.support[0], *scaled]
 
-    best = unknowns.candidates(found.family, found.point[None])
-    numbers = [
-        best.support[0],
-        *(each[0] * found.scale * unit for each in (best.variance, best.noise, best.nugget)),
-    ]
-    covariance = _covariance(model, found.family, *numbers)
+    _, family, excess, *numbers = memory
+    covariance = _covariance(model, families[int(family)], *numbers)
     warnings = _doubts(model, covariance, plan, totals)
-    if noise and "noise.variance" in fitted and kernel.variance is None and found.excess < -3:
+    if noise and "noise.variance" in fitted and kernel.variance is None and excess < -3:
         warnings.append(_MOVING_TOGETHER)
-    memory = [families.index(found.family), hint["kernel.age"] + 1 if kept else 0, unit, *numbers]
     return CovarianceFit(covariance, fitted, warnings, dict(zip(_MEMORY, map(float, memory), strict=True)))
-
-
-async def _last_time(
-    score: Scorer, unknowns: Unknowns, families: list[Family], hint: dict[str, float], unit: float
-) -> Found | None:
-    """The last estimate's covariance, if it still fits.
-
-    It is never refined. A search always starts afresh, so that its answer does not depend on history.
-    """
-    family, age, spread, support, *variances = (hint.get(key, -1.0) for key in _MEMORY)
-    if not (0 <= family < len(families) and 0 <= age < _OLDEST and support > 0):
-        return None
-    noise = unknowns.noise * unit if unknowns.noise else variances[1]
-    if abs(unit - spread) > _STEADY * unit or abs(noise - variances[1]) > _STEADY * noise:
-        return None
-    point = unknowns.point_of(families[int(family)], support, np.array(variances) / unit)
-    return await confirm(score, unknowns, families[int(family)], point)
 
 
 def _families(model: Model, dimension: int) -> list[Family]:
@@ -117,7 +102,10 @@ async def _add_up(
     # The scatter says something about single readings, so it travels only if it is needed.
     scatter = moments.scatter.sum() if model.settings.noise.variance is None else 0.0
     own = [np.square(moments.average).sum(), (1 / moments.count).sum(), scatter, (moments.count - 1).sum()]
-    total = await net.sum(np.append((columns.T @ columns).ravel(), own))
+    # Weighted by rank, a sum also notices readings that have only changed places.
+    marks = net.layout.rank[net.own] @ np.column_stack([moments.average, moments.count])
+    total = await net.sum(np.concatenate([marks, (columns.T @ columns).ravel(), own]))
+    digest, total = int.from_bytes(hashlib.blake2b(total.tobytes(), digest_size=6).digest()), total[2:]
     gram, size = total[:-4].reshape(columns.shape[1], -1) / sensors, total[-4] / sensors
     whiten, unseen = _whitening(gram[:-1, :-1])
     explained = gram[-1, :-1] @ whiten
@@ -126,7 +114,9 @@ async def _add_up(
     rounding = 1e-11 * gram[-1, -1] + 1e-28 * size
     spread = left * sensors / freedom if freedom and left > rounding else 0.0
     columns = np.column_stack([basis @ whiten, response - basis @ whiten @ explained])
-    return _Totals(columns, unseen, freedom, spread, size, total[-3] / sensors, total[-2], round(total[-1]))
+    return _Totals(
+        columns, unseen, freedom, spread, size, total[-3] / sensors, total[-2], round(total[-1]), digest
+    )
 
 
 def _whitening(gram: Matrix) -> tuple[Matrix, Matrix]:

@@ -16,7 +16,6 @@ _ROUGH, _FINE = 0.5, 0.02  # gains in −2 log L that are not worth another sum
 # What a family must gain in −2 log L to be preferred to the spherical one. Too smooth a kernel takes part of the
 # field for noise and gives too narrow a band; too rough a one only widens it a little.
 _HANDICAP, _SMOOTH_HANDICAP = {"spherical": 0.0, "askey": 0.5}, 2.5
-_STILL_GOOD = 0.25  # a gain this small moves the numbers by half their standard error
 
 
 class Found(NamedTuple):
@@ -35,20 +34,6 @@ async def search(net: Neighbourhood, score: Scorer, unknowns: Unknowns, families
     marks = [rival.deviance + _HANDICAP.get(rival.family.name, _SMOOTH_HANDICAP) for rival in rivals]
     best = rivals[first_best(np.array(marks))]
     return (await _descend(net, score, unknowns, [best], rough=False))[0]
-
-
-async def confirm(score: Scorer, unknowns: Unknowns, family: Family, point: Vector) -> Found | None:
-    """The same point, if one stencil around it finds next to nothing to gain."""
-    descent = unknowns.descent(point, _FINE, narrowing=2)
-    points = unknowns.points(point, descent.points)
-    batch = unknowns.candidates(family, points)
-    (fits,) = await score([batch], rough=False)
-    joint = fits.with_scatter(batch.noise, unknowns.scatter, unknowns.repeats)
-    held, best = (joint.deviance(free)[0] + penalty(points) for free in (False, unknowns.scale_free))
-    descent.advance(best)
-    if held[0] - min(descent.value, best[0] - descent.hope) > _STILL_GOOD:
-        return None
-    return Found(family, points[0], 1.0, held[0], fits.excess(0, 1.0))
 
 
 async def _survey(score: Scorer, unknowns: Unknowns, families: list[Family]) -> list[Found]:

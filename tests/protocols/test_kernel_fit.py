@@ -193,16 +193,16 @@ async def renewals(case, batches):
     return owned, found
 
 
-async def test_a_live_network_keeps_a_kernel_that_still_fits_and_searches_again_every_tenth_time():
-    _, found = await renewals(scenario(12, 50, nugget=0.1), [[]] * 10)
+async def test_a_live_network_with_no_new_readings_keeps_its_kernel_without_a_search():
+    _, found = await renewals(scenario(12, 50, nugget=0.1), [[]] * 2)
     kernels, rounds = zip(*found, strict=True)
     assert all(kernel == kernels[0] for kernel in kernels)
-    assert max(rounds[1:10]) <= rounds[0] - 10
-    assert rounds[10] == rounds[0]
+    assert max(rounds[1:]) <= rounds[0] - 10
 
 
-async def test_a_live_network_whose_field_has_changed_gives_the_batch_answer():
-    case, batch = scenario(12, 50, nugget=0.1), np.linspace(0, 12, 20)
+@pytest.mark.parametrize("batch", [np.linspace(0, 12, 20), [5.0]], ids=["much", "little"])
+async def test_a_live_network_whose_field_has_changed_gives_the_batch_answer(batch):
+    case = scenario(12, 50, nugget=0.1)
     owned, ((before, _), (after, _)) = await renewals(case, [batch])
     for sensor, reading in zip(owned, batch, strict=False):
         case.readings[sensor] = np.append(case.readings[sensor], reading)
