@@ -3,8 +3,10 @@
 Run it with `python -m benchmarks.traces`. It exits with 1 if a figure is past its target.
 """
 
+import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from fieldmesh import configs
@@ -12,10 +14,23 @@ from fieldmesh import configs
 from . import standard
 from .measure import FIELDMESH, measure, show
 
+TURNS = 3
 TIME_TARGET = 2.0
 MEMORY_TARGET = 1.1
 EXAMPLES = Path(configs.__file__).parent
 LONG_RUN = Path(__file__).with_name("traces_long_run.py")
+
+
+def quickest(commands: list[tuple[object, ...]], work: Path) -> list[float]:
+    """The commands take turns, so that a busy spell of the machine does not fall on one of them alone."""
+
+    def once(command: tuple[object, ...]) -> float:
+        start = time.perf_counter()
+        subprocess.run(list(map(str, command)), cwd=work, capture_output=True, check=True)
+        return time.perf_counter() - start
+
+    turns = [list(map(once, commands)) for _ in range(TURNS)]
+    return list(map(min, zip(*turns, strict=True)))
 
 
 def recording_cost(work: Path) -> float:
@@ -33,10 +48,11 @@ def recording_cost(work: Path) -> float:
     ratios: list[float] = []
     for name, arguments in jobs.items():
         command = (*FIELDMESH, "run", *arguments, "--no-plot")
-        bare = measure(*command, cwd=work).seconds
+        traces = work / "trace.jsonl", work / "trace.jsonl.gz"
+        bare, *traced = quickest([command, *((*command, "--trace", trace) for trace in traces)], work)
         rows.append([name, bare])
-        for trace in (work / "trace.jsonl", work / "trace.jsonl.gz"):
-            ratios.append(measure(*command, "--trace", trace, cwd=work).seconds / bare)
+        for trace, seconds in zip(traces, traced, strict=True):
+            ratios.append(seconds / bare)
             rows[-1] += [ratios[-1], trace.stat().st_size / 1e6]
     show("Recording", ["run", "seconds", "× with a trace", "MB", "× with gzip", "MB"], rows)
     return max(ratios)

@@ -20,7 +20,7 @@ from ...transport.trace.rotation import Rotation, set_aside
 from ...transport.trace.writer import TraceWriter
 from ..agent import Agent
 from ..blueprint import Blueprint
-from ..events import Checkpoint, Epoch, Event, Handler, Output
+from ..events import Checkpoint, Delivery, Epoch, Event, Handler, Output
 from .lines import Scribe, ending, operand, rejection, sums
 from .texts import Texts
 
@@ -77,7 +77,7 @@ class Recorder:
     def wrap(self, agent: Agent, clock: Callable[[], float] = time.time) -> Handler:
         """Record an agent that has just been made. Give all events to the handler, from one thread at a time."""
         assert self._rotation is None or set(self._agents) <= {agent.index}, "a rotated trace has one agent"
-        recorded = self._agents[agent.index] = _Recorded(self, agent, Scribe(self._texts), clock)
+        recorded = self._agents[agent.index] = _Recorded(self, agent, self._texts, clock)
         recorded.start(None)
         return recorded
 
@@ -125,10 +125,11 @@ class Recorder:
 class _Recorded:
     """Stands around an agent. An input is written before it is handled, in case it is the agent's last."""
 
-    def __init__(self, recorder: Recorder, agent: Agent, scribe: Scribe, clock: Callable[[], float]) -> None:
+    def __init__(self, recorder: Recorder, agent: Agent, texts: Texts, clock: Callable[[], float]) -> None:
         self._recorder = recorder
         self._agent = agent
-        self._scribe = scribe
+        self._scribe = Scribe(texts)
+        self._delivery = texts.delivery  # nearly every event is one, so it goes the short way
         self._clock = clock
         self._name = dumps(agent.blueprint.roster.agents[agent.index])
         self._born = self._now()
@@ -144,7 +145,7 @@ class _Recorded:
         if (seconds := self._clock()) != self._seconds:  # in the simulator, many events share a tick
             self._tick(seconds)
         opening, write = self._opening, self._recorder.write
-        write(opening + self._scribe.input(event))
+        write(opening + (self._delivery(*event) if type(event) is Delivery else self._scribe.input(event)))
         try:
             outputs = self._agent.handle(event)
         except Exception as error:

@@ -2,7 +2,6 @@
 
 import os
 import threading
-from collections import deque
 from pathlib import Path
 
 from ...model.errors import InputError
@@ -32,7 +31,7 @@ class TraceWriter:
         except OSError as error:
             raise InputError(f"the trace {path} cannot be written: {error.strerror}.") from None
         self._gzip = zlib.compressobj(1, wbits=31) if path.suffix.lower() == ".gz" else None
-        self._waiting: deque[bytes] = deque()
+        self._waiting: list[bytes] = []
         self._unannounced = 0
         self._draining = threading.Lock()
         self._wake = threading.Event()
@@ -56,8 +55,9 @@ class TraceWriter:
         """Hand all that is queued to the operating system, in a form that can be read back at once."""
         with self._draining:
             self._unannounced = 0
-            take = self._waiting.popleft
-            data = b"".join([take() for _ in range(len(self._waiting))])
+            lines = self._waiting[:]
+            del self._waiting[: len(lines)]  # other threads only append
+            data = b"".join(lines)
             if self.failure is not None or self._file.closed or not (data or last):
                 return
             if self._gzip is not None:
