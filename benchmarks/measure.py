@@ -43,6 +43,9 @@ def _once(command: list[str], cwd: Path) -> Cost:
 
 
 def _family(pid: int) -> list[int]:
+    with contextlib.suppress(OSError):  # psutil would scan every process, and take time from the one measured
+        children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+        return [pid, *(member for child in children for member in _family(int(child)))]
     with contextlib.suppress(psutil.Error):
         return [pid, *(child.pid for child in psutil.Process(pid).children(recursive=True))]
     return []

@@ -12,6 +12,7 @@ from .measure import FIELDMESH, Cost, measure, show
 
 _PEERS = Path(__file__).parent / "peers"
 _MODEL = (standard.VARIANCE, standard.SUPPORT, standard.NOISE)
+_GSTOOLS_UP_TO = 1_000  # sensors; at 5,000 it takes many minutes
 Costs = dict[str, dict[int, Cost]]
 
 
@@ -37,6 +38,8 @@ def beside_peers(work: Path) -> Costs:
         found = {"fieldmesh, grouped": (ours, field)}
         found["fieldmesh, per sensor"] = fieldmesh(folder, "network.agents=per-sensor"), _answer(folder)
         for name, command in peers.items():
+            if name == "GSTools" and sensors > _GSTOOLS_UP_TO:
+                continue
             cost = measure(*command, cwd=folder)
             mean, variance = np.loadtxt(folder / "peer.csv", delimiter=",", skiprows=1).T
             found[name] = cost, (mean, np.sqrt(variance))
