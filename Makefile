@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench faults
+.PHONY: demo test lint bench faults compiled
 
 demo: .venv/installed
 	@set -e; for name in $$($(BIN)/fieldmesh example | cut -d ' ' -f 1); do \
@@ -11,7 +11,7 @@ demo: .venv/installed
 	done
 	@printf '\nThe plots are in:\n'; ls out/*/field.png
 
-test: .venv/installed-test
+test: .venv/installed-test compiled
 	$(BIN)/python -m pytest -n auto
 
 lint: .venv/installed-lint .venv/installed-test
@@ -19,12 +19,16 @@ lint: .venv/installed-lint .venv/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 
-bench: .venv/installed-bench
+bench: .venv/installed-bench compiled
 	$(BIN)/python -m benchmarks $(ONLY)
 
 SCHEDULES ?= 5000
 faults: .venv/installed-test
 	FIELDMESH_SCHEDULES=$(SCHEDULES) $(BIN)/python -m pytest -n auto tests/agents/test_fault_schedules.py
+
+# As an ordinary install would be, also where Python is told to write no bytecode.
+compiled: | $(BIN)/python
+	@$(BIN)/python -m compileall -q model protocols transport agents runner
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fieldmesh needs Python 3.11 or later: make PYTHON=...")'
