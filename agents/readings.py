@@ -63,7 +63,7 @@ class Readings:
         if self._batches:
             sensors, values, times = self._joined()
             window = Observe(sensors=sensors, values=values, times=times)
-        return Holdings(**self._moments._asdict(), window=window, forgotten_until=self._forgotten_until)
+        return Holdings(**vars(self._moments), window=window, forgotten_until=self._forgotten_until)
 
     def _joined(self) -> tuple[Indices, Vector, Vector]:
         return (

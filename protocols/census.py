@@ -1,5 +1,6 @@
 """The first step of an epoch: who has readings, and at about what level."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from ..model.errors import InputError
 from .neighbourhood import Neighbourhood
 
 
-class Moments(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Moments:
     """All that a protocol may know of an agent's readings, with an entry for each of its sensors."""
 
     count: Vector
