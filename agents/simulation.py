@@ -65,13 +65,13 @@ class Simulation:
 
     @property
     def now(self) -> float:
-        return self.network.now * self.network.tick
+        return self.network.seconds()
 
     def start(self, agent: int) -> None:
         """Start an agent that is not running, with nothing but its readings."""
         if agent in self._hosts:
             return
-        handler = self._observer.wrap(agent, Agent(self.blueprint, agent), lambda: self.now)
+        handler = self._observer.wrap(agent, Agent(self.blueprint, agent), self.network.seconds)
         if self._faults is None:
             host = Host(agent, handler, self.network, self._board)
         else:

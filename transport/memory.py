@@ -45,6 +45,9 @@ class MemoryNetwork(Generic[T]):
         self._due: dict[int, defaultdict[int, list[T]]] = {}
         self._times: list[int] = []
 
+    def seconds(self) -> float:
+        return self.now * self.tick
+
     def reaches(self, sender: int, peer: int) -> bool:
         return all((sender in cut) == (peer in cut) for cut in self.cuts)
 

@@ -1,7 +1,9 @@
 """The wire format: msgpack, validated into the message types. docs/wire.md describes it."""
 
 import math
-from functools import cache
+import struct
+from functools import cache, lru_cache
+from operator import attrgetter
 from typing import Annotated, Any, NamedTuple, TypeVar, cast
 
 import msgpack
@@ -19,6 +21,7 @@ VERSION = 1
 _KINDS: tuple[type[Message], ...] = (Share, Partial, Members, ZQuery, ZReply, Relay, News, Failure)
 _FIELDS = {kind: tuple(name for name in kind.model_fields if name != "kind") for kind in _KINDS}
 _TAGS = {kind: tag for tag, kind in enumerate(_KINDS)}
+_VALUES = {kind: attrgetter(*names) for kind, names in _FIELDS.items()}
 _FLOATS, _INTEGERS = 1, 2
 _DTYPES = {_FLOATS: "<f8", _INTEGERS: "<i4"}
 
@@ -86,9 +89,8 @@ def _frames() -> TypeAdapter[Frame]:
 
 
 def _flatten(message: Message) -> list[Any]:
-    kind = type(message)
-    fields = [_TAGS[kind], *(getattr(message, name) for name in _FIELDS[kind])]
-    if isinstance(message, Relay):
+    fields = [_TAGS[type(message)], *_VALUES[type(message)](message)]
+    if type(message) is Relay:
         fields[-1] = _flatten(message.message)
     return fields
 
@@ -110,11 +112,15 @@ def _pack(value: object) -> bytes:
 
 
 def _pack_other(value: Any) -> object:
-    if isinstance(value, BaseModel):
+    if type(value) is not np.ndarray and isinstance(value, BaseModel):  # the first test is the quicker
         return value.__dict__
     code = _FLOATS if value.dtype.kind == "f" else _INTEGERS
-    head = bytes([value.ndim]) + b"".join([size.to_bytes(4, "little") for size in value.shape])
-    return msgpack.ExtType(code, head + value.astype(_DTYPES[code], copy=False).tobytes())
+    return msgpack.ExtType(code, _head(value.shape) + value.astype(_DTYPES[code], copy=False).tobytes())
+
+
+@lru_cache(1024)
+def _head(shape: tuple[int, ...]) -> bytes:
+    return struct.pack(f"<B{len(shape)}I", len(shape), *shape)
 
 
 def _unpack(data: bytes) -> Any:

@@ -1,8 +1,9 @@
 """Messages as JSON, each serialised once however many agents get or relay it."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 from zlib import crc32
 
 import orjson
@@ -10,12 +11,13 @@ import orjson
 from ...protocols.messages import Message, Relay
 from ...protocols.post import Send
 from ...transport import wire
-from ...transport.trace.codec import dumps
+from ...transport.trace.codec import record_text
 
 _ENVELOPES = 100_000
 
 
-class _Text(NamedTuple):
+@dataclass(slots=True)
+class _Text:
     message: Message  # held, so that its id is not used again
     json: bytes
     size: int  # on the wire
@@ -82,7 +84,7 @@ class Texts:
 
 def _plain(message: Message) -> tuple[bytes, int, int]:
     payload = wire.encode(message)
-    return dumps(message), len(payload), crc32(payload)
+    return record_text(message), len(payload), crc32(payload)
 
 
 def _opening(relay: Relay) -> bytes:
