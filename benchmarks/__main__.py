@@ -47,12 +47,15 @@ def main(parts: list[str]) -> None:
     rounds = on_the_radio(work) if "radio" in parts else {}
     if "heaton" in parts:
         satellite(work)
-    for script in _SCRIPTS:
-        if script in parts:
-            print(f"\n### {script}\n", flush=True)
-            subprocess.run([sys.executable, "-m", f"benchmarks.{script}"], check=True)
     if costs or rounds:
         plot(costs, rounds, work / "benchmarks.png")
+    if failed := [script for script in _SCRIPTS if script in parts and not _passes(script)]:
+        sys.exit(f"Failed, or past a target: {', '.join(failed)}.")
+
+
+def _passes(script: str) -> bool:
+    print(f"\n## {script}", flush=True)
+    return not subprocess.run([sys.executable, "-m", f"benchmarks.{script}"], check=False).returncode
 
 
 main(sys.argv[1:] or list(_PARTS))

@@ -1,6 +1,5 @@
 """The tables of docs/fitting.md: python -m benchmarks.fitting. The second needs R with gstat."""
 
-import shutil
 import subprocess
 import tempfile
 from pathlib import Path
@@ -10,6 +9,8 @@ from scipy.spatial.distance import cdist
 
 from fieldmesh.model.kernels import FAMILIES, Kernel
 from fieldmesh.runner import estimate
+
+from .measure import has_gstat, show
 
 SENSORS, POINTS, DRAWS = 200, 300, 60
 VARIANCE, SUPPORT, NOISE = 2.0, 0.3, 0.2
@@ -36,21 +37,20 @@ def trial(family: str, most_readings: int, seed: list[int]) -> list[float]:
 
 
 def on_draws() -> None:
-    print("| family | readings | variance | support | σ² | family found | coverage | suspects |")
+    rows: list[list[object]] = []
     for number, family in enumerate(("spherical", "wendland", "askey")):
         for most in (1, 5):
             trials = np.array([trial(family, most, [number, most, draw]) for draw in range(DRAWS)])
-            ratios = " | ".join(f"{ratio:.2f}" for ratio in np.median(trials[:, :3], axis=0))
+            ratios = [f"{ratio:.2f}" for ratio in np.median(trials[:, :3], axis=0)]
             named, covered, suspects = trials[:, 3:].sum(axis=0)
-            print(
-                f"| `{family}` | {'1' if most == 1 else f'1 to {most}'} | {ratios} | {named:.0f} of {DRAWS} "
-                f"| {covered / DRAWS:.1%} | {suspects:.0f} |",
-                flush=True,
-            )
+            found = f"{named:.0f} of {DRAWS}", f"{covered / DRAWS:.1%}", int(suspects)
+            rows.append([f"`{family}`", "1" if most == 1 else f"1 to {most}", *ratios, *found])
+    header = ["family", "readings", "variance", "support", "σ²", "family found", "coverage", "suspects"]
+    show("Fields drawn from the model", header, rows)
 
 
 def beside_gstat() -> None:
-    print("| data | sensors | test RMSE / gstat's | coverage |")
+    rows: list[list[object]] = []
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["Rscript", Path(__file__).parent / "peers" / "fitted_gstat.R", folder], check=True)
         for path in sorted(Path(folder).glob("*.train")):
@@ -59,14 +59,13 @@ def beside_gstat() -> None:
             )
             found = estimate(train[:, :2], train[:, 2], test[:, :2], network={"agents": 1}).field
             ours, theirs = found.mean - test[:, 2], test[:, 3] - test[:, 2]
-            ratio, covered = (
-                np.linalg.norm(ours) / np.linalg.norm(theirs),
-                np.abs(ours) <= 1.96 * found.std_reading,
-            )
-            print(f"| {path.stem} | {len(train)} | {ratio:.3f} | {covered.mean():.0%} |", flush=True)
+            ratio = np.linalg.norm(ours) / np.linalg.norm(theirs)
+            covered = np.abs(ours) <= 1.96 * found.std_reading
+            rows.append([path.stem, len(train), f"{ratio:.3f}", f"{covered.mean():.0%}"])
+    show("Beside gstat's fitted variogram", ["data", "sensors", "test RMSE / gstat's", "coverage"], rows)
 
 
 if __name__ == "__main__":
     on_draws()
-    if shutil.which("Rscript"):
+    if has_gstat():
         beside_gstat()

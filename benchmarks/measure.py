@@ -1,6 +1,7 @@
 """Whole-process time and peak memory."""
 
 import contextlib
+import shutil
 import subprocess
 import sys
 import time
@@ -57,6 +58,14 @@ def _peak_kilobytes(pid: int) -> int:
     with contextlib.suppress(psutil.Error):  # where there is no /proc
         return psutil.Process(pid).memory_info().rss // 1000
     return 0
+
+
+def has_gstat() -> bool:
+    probe = ["Rscript", "-e", "library(gstat)"]
+    return (
+        bool(shutil.which("Rscript"))
+        and not subprocess.run(probe, capture_output=True, check=False).returncode
+    )
 
 
 def show(title: str, header: list[str], rows: list[list[object]]) -> None:

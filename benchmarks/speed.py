@@ -1,14 +1,12 @@
 """The standard job beside PyKrige, GSTools and gstat, and from ten thousand to a million sensors."""
 
-import shutil
-import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 
 from . import standard
-from .measure import FIELDMESH, Cost, measure, show
+from .measure import FIELDMESH, Cost, has_gstat, measure, show
 
 _PEERS = Path(__file__).parent / "peers"
 _MODEL = (standard.VARIANCE, standard.SUPPORT, standard.NOISE)
@@ -27,7 +25,7 @@ def beside_peers(work: Path) -> Costs:
         "PyKrige": (sys.executable, _PEERS / "krige_pykrige.py", *_MODEL, "peer.csv"),
         "GSTools": (sys.executable, _PEERS / "krige_gstools.py", *_MODEL, "peer.csv"),
     }
-    if _has_gstat():
+    if has_gstat():
         peers["gstat, 40 nearest"] = ("Rscript", _PEERS / "krige_gstat.R", *_MODEL, "peer.csv", 40)
     costs: Costs = {}
     rows: list[list[object]] = []
@@ -70,11 +68,3 @@ def at_scale(work: Path) -> Costs:
 def _answer(folder: Path) -> tuple[np.ndarray, np.ndarray]:
     field = np.genfromtxt(folder / "out/field.csv", delimiter=",", names=True)
     return field["mean"], field["std_reading"]
-
-
-def _has_gstat() -> bool:
-    probe = ["Rscript", "-e", "library(gstat)"]
-    return (
-        bool(shutil.which("Rscript"))
-        and not subprocess.run(probe, capture_output=True, check=False).returncode
-    )

@@ -3,6 +3,7 @@
 Run it with `python -m benchmarks.traces`. It exits with 1 if a figure is past its target.
 """
 
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -14,15 +15,18 @@ from fieldmesh import configs
 from . import standard
 from .measure import FIELDMESH, measure, show
 
-TURNS = 3
+TURNS = 5
 TIME_TARGET = 2.0
 MEMORY_TARGET = 1.1
 EXAMPLES = Path(configs.__file__).parent
 LONG_RUN = Path(__file__).with_name("traces_long_run.py")
 
 
-def quickest(commands: list[tuple[object, ...]], work: Path) -> list[float]:
-    """The commands take turns, so that a busy spell of the machine does not fall on one of them alone."""
+def in_turns(commands: list[tuple[object, ...]], work: Path) -> list[float]:
+    """The first command's seconds, and the ratio of each other one to it, as medians over the turns.
+
+    A ratio is taken within one turn, since a shared machine changes its speed from one minute to the next.
+    """
 
     def once(command: tuple[object, ...]) -> float:
         start = time.perf_counter()
@@ -30,7 +34,8 @@ def quickest(commands: list[tuple[object, ...]], work: Path) -> list[float]:
         return time.perf_counter() - start
 
     turns = [list(map(once, commands)) for _ in range(TURNS)]
-    return list(map(min, zip(*turns, strict=True)))
+    figures = [[first, *(other / first for other in others)] for first, *others in turns]
+    return list(map(statistics.median, zip(*figures, strict=True)))
 
 
 def recording_cost(work: Path) -> float:
@@ -49,11 +54,11 @@ def recording_cost(work: Path) -> float:
     for name, arguments in jobs.items():
         command = (*FIELDMESH, "run", *arguments, "--no-plot")
         traces = work / "trace.jsonl", work / "trace.jsonl.gz"
-        bare, *traced = quickest([command, *((*command, "--trace", trace) for trace in traces)], work)
+        bare, *traced = in_turns([command, *((*command, "--trace", trace) for trace in traces)], work)
         rows.append([name, bare])
-        for trace, seconds in zip(traces, traced, strict=True):
-            ratios.append(seconds / bare)
-            rows[-1] += [ratios[-1], trace.stat().st_size / 1e6]
+        ratios += traced
+        for trace, ratio in zip(traces, traced, strict=True):
+            rows[-1] += [ratio, trace.stat().st_size / 1e6]
     show("Recording", ["run", "seconds", "× with a trace", "MB", "× with gzip", "MB"], rows)
     return max(ratios)
 
