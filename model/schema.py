@@ -51,6 +51,11 @@ class Record(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
+    @classmethod
+    def model_rebuild(cls, **options: Any) -> bool | None:
+        """The first use builds the validator. It must not read the caller's locals, which can crash Python 3.13.0."""
+        return super().model_rebuild(**options | {"_types_namespace": {}})
+
 
 class Section(Record):
     """A section of a config. An unknown key is an error that suggests the nearest known one."""
