@@ -54,7 +54,8 @@ class Record(BaseModel):
     @classmethod
     def model_rebuild(cls, **options: Any) -> bool | None:
         """The first use builds the validator. It must not read the caller's locals, which can crash Python 3.13.0."""
-        return super().model_rebuild(**options | {"_types_namespace": {}})
+        options["_types_namespace"] = {}
+        return super().model_rebuild(**options)
 
 
 class Section(Record):

@@ -55,7 +55,7 @@ class Newton:
         wrong = ~finite(np.stack([residual, scaled], axis=2))
         scaled[wrong] = 0
         merit, size, failures = await self._net.sum(
-            np.array([dot(scaled, scaled), dot(mu, mu), wrong.sum(0)])
+            np.array([dot(scaled, scaled), dot(mu, mu), wrong.sum(0)], np.float64)
         )
         allowed = (1 - 1e-4 * self._length[trials]) * self._merit[trials] + 1e-28 * size
         better = (failures < 0.5) & (merit <= allowed)

@@ -4,6 +4,7 @@ A rough search from many starts weighs by GᵀG ≈ A⁻¹, which takes one exch
 minima that it cannot tell apart are then found exactly.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Protocol
@@ -166,7 +167,7 @@ async def _search_roughly(problem: Problem, search: Search, steps: int) -> Array
         net.note("search", search.distance())
         jets = await problem.mean.evaluate(search.trial, None)
         columns, wrong = problem.misfit(jets)
-        whitened = await problem.system.factor(columns.reshape(len(columns), np.prod(columns.shape[1:])))
+        whitened = await problem.system.factor(columns.reshape(len(columns), math.prod(columns.shape[1:])))
         whitened = whitened.reshape(columns.shape).swapaxes(0, 1)
         total = await net.sum(np.column_stack([wrong, (whitened.mT @ whitened).reshape(len(running), -1)]))
         taken = search.update(total[:, 1:].reshape(-1, kept.shape[2], kept.shape[2]), total[:, 0] < 0.5)

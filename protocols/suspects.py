@@ -63,7 +63,7 @@ async def _screen(
     bar = screen(sensors) if fitted else max(screen(sensors), _GIVEN_BAR)
     if not fitted and (await net.sum(np.sum(np.abs(standard) > bar, dtype=float, keepdims=True)))[0] < 0.5:
         return standard, nobody, 1.0
-    total = np.round(await net.sum(np.append(tail_counts(standard), testable.sum())))
+    total = np.round(await net.sum(np.append(tail_counts(standard), testable.sum(dtype=np.float64))))
     counts, tested = total[:-1], total[-1]
     # Broken sensors inflate a fitted kernel, so there the healthy residuals' own scale counts, even below 1.
     scale = robust_scale(counts, tested)
@@ -123,5 +123,6 @@ def _witnesses(nearby: Nearby, doubted: Indices) -> tuple[Indices, Pattern]:
     # On a grid many distances tie, and all agents must break the ties alike.
     distance = np.where(index == doubted[:, None], -1, distance / (distance[:, -1:] + 1e-300))
     members = np.take_along_axis(index, np.lexsort((index, distance.astype(np.float32)))[:, :count], 1)
+    members = members.astype(np.int64)
     members[:, 0] = doubted
     return members, Pattern(nearby.tree.n, np.repeat(doubted, count), members.ravel())

@@ -66,7 +66,7 @@ def _extent(sensors: Sites) -> Matrix:
     if sensors.geographic:
         turned = unwrapped(sensors, central_longitude(sensors) % 360)
         if np.ptp(turned[:, 0]) < np.ptp(coordinates[:, 0]) - 1e-9:
-            coordinates = turned - [360 * (turned[:, 0].max() > 360), 0]
+            coordinates = turned - np.array([360.0 if turned[:, 0].max() > 360 else 0.0, 0.0])
     low, high = coordinates.min(axis=0), coordinates.max(axis=0)
     margin = np.where(high > low, 0, (high - low).max() / 4 or (0.01 if sensors.geographic else 1))
     bounds = np.column_stack([low - margin, high + margin])
@@ -95,5 +95,7 @@ def _interpolated_covariates(sensors: Sites, points: Sites) -> dict[str, Vector]
             np.divide(distance[:, :1], distance, out=np.ones_like(distance), where=distance > 0)
         )
         for name, column in columns.items():
-            column[rows] = np.average(sensors.covariates[name][nearest], axis=1, weights=weights)
+            column[rows] = np.average(
+                sensors.covariates[name].take(nearest.astype(np.int64)), axis=1, weights=weights
+            )
     return columns
