@@ -24,6 +24,7 @@ async def network_sum(post: Post, mesh: Mesh, consensus: Consensus, values: Arra
 
 async def network_union(post: Post, mesh: Mesh, consensus: Consensus, members: Indices) -> Indices:
     spread = _over_tree if consensus == "tree" else _flood
+    members = distinct(members)  # a lone agent floods for no round, and so combines nothing
     return await spread(post, mesh, Members, members, lambda sets: distinct(np.concatenate(sets)))
 
 

@@ -77,6 +77,7 @@ class Dense:
         ([9], {"agents": 3}),
         ([6, 9], {"agents": 4}),
         ([6, 9], {"agents": 9, "consensus": "gossip"}),
+        ([6, 9], {"agents": 1, "consensus": "gossip"}),
         ([4, 3, 3], {}),
     ],
     ids=str,
