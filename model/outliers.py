@@ -52,7 +52,7 @@ def cross_examine(blocks: Array, residuals: Matrix, floor: float, sensors: int) 
     for step in range(steps + 1):
         z = (precision @ (residuals * remains)[..., None])[..., 0] * remains
         diagonal = np.where(remains, np.einsum("...ii->...i", precision), 1)
-        standard = z / np.sqrt(np.maximum(diagonal, 1e-300))
+        standard = z / np.sqrt(_divisor(diagonal))
         freedom = max(size - step - 2, 1)
         others = np.maximum(np.einsum("ij,ij->i", z, residuals)[:, None] - standard**2, 0) / freedom
         scores = standard / np.maximum(np.sqrt(others), floor)
@@ -68,4 +68,9 @@ def cross_examine(blocks: Array, residuals: Matrix, floor: float, sensors: int) 
 
 def _projected(precision: Array, column: Matrix, pivot: Vector) -> Array:
     """The precision once one more direction is free to take any value."""
-    return precision - column[:, :, None] * (column / np.maximum(pivot, 1e-300)[:, None])[:, None, :]
+    return precision - column[:, :, None] * (column / _divisor(pivot)[:, None])[:, None, :]
+
+
+def _divisor(precision: Array) -> Array:
+    """Without noise, rounding can leave a precision at or below zero. That direction then counts for nothing."""
+    return np.where(precision > 0, precision, np.inf)

@@ -105,3 +105,21 @@ def test_an_intel_mote_that_reads_15_degrees_high_is_found_and_the_map_restored(
     assert broken.summary.suspects == mended.summary.left_out == [mote]
     errors = [np.sqrt(np.mean((each.field.mean - clean.field.mean) ** 2)) for each in (mended, broken)]
     assert errors[0] < min(0.3, errors[1] / 3)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tight_cluster_with_no_noise_overflows_nothing(seed):
+    random = np.random.default_rng(seed)
+    positions = random.random((60, 3))
+    positions[30:] *= 0.01
+    kernel = {"family": "melkumyan", "variance": 1.0, "support": 0.5}
+    result = estimate(
+        positions,
+        random.normal(0, 1, 60),
+        [[0, 0, 0]],
+        kernel=kernel,
+        noise={"variance": 0},
+        network={"agents": 1},
+    )
+    assert np.isfinite(result.sensors.score).all()
