@@ -74,8 +74,9 @@ class Section(Record):
 
 def suggest(word: str, known: list[str]) -> str:
     """A sentence that names the nearest known word, or all of them where none is near."""
-    nearest = difflib.get_close_matches(word, known, n=1)
-    return f'Did you mean "{nearest[0]}"?' if nearest else f"Known: {', '.join(known)}."
+    spelled = {name.casefold(): name for name in known}
+    nearest = difflib.get_close_matches(word.casefold(), spelled, n=1)
+    return f'Did you mean "{spelled[nearest[0]]}"?' if nearest else f"Known: {', '.join(known)}."
 
 
 S = TypeVar("S", bound=BaseModel)

@@ -1,7 +1,7 @@
 import pytest
 from pydantic import PydanticUserError, create_model
 
-from fieldmesh.model.schema import Record
+from fieldmesh.model.schema import Record, suggest
 
 
 def test_the_first_use_of_a_record_does_not_read_the_callers_locals():
@@ -13,3 +13,7 @@ def test_the_first_use_of_a_record_does_not_read_the_callers_locals():
 
     with pytest.raises(PydanticUserError, match="not fully defined"):
         use(int)
+
+
+def test_a_suggestion_ignores_case():
+    assert suggest("SPHERICAL", ["askey", "spherical"]) == 'Did you mean "spherical"?'
