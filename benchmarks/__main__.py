@@ -24,14 +24,14 @@ def plot(costs: Costs, rounds: dict[str, dict[int, int]], path: Path) -> None:
         },
         "Rounds of the ML step": rounds,
     }
-    figure = Figure((13, 4), layout="constrained")
+    figure = Figure((13, 4.6), layout="constrained")
     for axes, (title, lines) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         for name, line in lines.items():
             axes.loglog(*zip(*sorted(line.items()), strict=True), marker="o", label=name)
         axes.set(title=title, xlabel="sensors")
         axes.grid(alpha=0.3)
         if lines:
-            axes.legend(fontsize="small")
+            axes.legend(fontsize="small", ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.16))
     figure.savefig(path, dpi=90)
     print(f"\nThe plot is in {path}")
 
