@@ -11,7 +11,7 @@ import orjson
 from ...protocols.messages import Message, Relay
 from ...protocols.post import Send
 from ...transport import wire
-from ...transport.trace.codec import record_text
+from ...transport.trace.codec import dumps
 
 _ENVELOPES = 100_000
 
@@ -84,7 +84,7 @@ class Texts:
 
 def _plain(message: Message) -> tuple[bytes, int, int]:
     payload = wire.encode(message)
-    return record_text(message), len(payload), crc32(payload)
+    return dumps(message), len(payload), crc32(payload)
 
 
 def _opening(relay: Relay) -> bytes:

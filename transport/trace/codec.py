@@ -17,11 +17,6 @@ def dumps(value: Any) -> bytes:
     return orjson.dumps(_escaped(value), default=_other, option=orjson.OPT_STRICT_INTEGER)
 
 
-def record_text(record: BaseModel) -> bytes:
-    """As `dumps`, by a shorter way."""
-    return orjson.dumps(record.__dict__, default=_other, option=orjson.OPT_STRICT_INTEGER)
-
-
 def array_text(array: NDArray[Any]) -> bytes:
     text = orjson.dumps(np.ascontiguousarray(array), option=orjson.OPT_SERIALIZE_NUMPY)
     # Nested lists cannot hold NaN, which orjson writes as null, nor the width of a table that has no rows.
