@@ -63,10 +63,6 @@ class Simulation:
             task.cancel()
         await asyncio.gather(*self._tasks.values(), *self._stopped, return_exceptions=True)
 
-    @property
-    def now(self) -> float:
-        return self.network.seconds()
-
     def start(self, agent: int) -> None:
         """Start an agent that is not running, with nothing but its readings."""
         if agent in self._hosts:
@@ -94,7 +90,7 @@ class Simulation:
         self._crashes += 1
         self._observer.crashed(agent)
         if restart_after is not None:
-            self._at(self.now + restart_after, partial(self.start, agent))
+            self._at(self.network.seconds() + restart_after, partial(self.start, agent))
 
     def cut(self, agents: Collection[int]) -> None:
         self.network.cuts.append(frozenset(agents))

@@ -1,5 +1,6 @@
 """Means that solve local equations. They are set up on the sensors in use, so each epoch rebuilds them."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -56,7 +57,9 @@ class PoissonMean:
         right[:, :, 0] -= self._level * self._poisson.held[self._own, None]
         wrong = ~finite(right)
         right[wrong] = 0
-        found = await self._solver.solve(self._matrix, right.reshape(len(right), 1, np.prod(right.shape[1:])))
+        found = await self._solver.solve(
+            self._matrix, right.reshape(len(right), 1, math.prod(right.shape[1:]))
+        )
         if not found.solved.all():
             raise RunError(
                 "the Poisson equation is too ill-conditioned to solve: some sensors nearly coincide."

@@ -1,5 +1,6 @@
 """Solves with A, for many right-hand sides at once."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ async def solve(net: Neighbourhood, system: LocalSystem, right: Array) -> Solved
     Chebyshev iteration needs no sums. Its residual is checked in the sum that gives BᵀA⁻¹B, and conjugate
     gradients take over if the spectrum was not where it was taken to be.
     """
-    flat = right.reshape(len(right), int(np.prod(right.shape[1:])))
+    flat = right.reshape(len(right), math.prod(right.shape[1:]))
     whitened = await system.factor(flat)
     size = _squares(whitened)
     solution, residual = np.zeros_like(flat), flat
