@@ -1,4 +1,7 @@
-"""The agent, its hosts, and the node that a gateway embeds. The names below are public."""
+"""The agent, its hosts, and the node that a gateway embeds. The names below are public.
+
+At the top stand the agent and its events. It imports `transport`, `protocols` and `model`.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

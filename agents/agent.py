@@ -13,10 +13,10 @@ from ..model.errors import FieldmeshError, InputError, PeerError
 from ..protocols.estimate import Posterior, estimate
 from ..protocols.log import Log
 from ..protocols.messages import Failure, Message, News, Relay, Routed, Share, Step, ZQuery, ZReply
-from ..protocols.neighbourhood import Neighbourhood
-from ..protocols.post import Fanout, Post, Route, Send, Witness
+from ..protocols.network.mailbox import Fanout, Mailbox, Route, Send, Witness
+from ..protocols.network.membership import View
+from ..protocols.network.neighbourhood import Neighbourhood
 from ..protocols.prediction import box_of, reply
-from ..protocols.view import View
 from .answers import answer, report
 from .blueprint import Blueprint
 from .events import (
@@ -58,7 +58,7 @@ class Agent:
         self._hint: dict[str, float] = {}
         self._asks: dict[int, Ask] = {}
         self._out: list[Output] = [] if outbox is None else outbox
-        self.witness: Witness | None = None  # see `Post.pin`
+        self.witness: Witness | None = None  # see `Mailbox.pin`
         if checkpoint is not None:
             self._view.merge(checkpoint.view, restoring=True)
             self._view.mark_sent(but=checkpoint.unsent)
@@ -123,7 +123,7 @@ class Agent:
     # Epochs
 
     def _clear_epoch(self) -> None:
-        self._post = Post(self.index, self._view.key, self._out, self._log)
+        self._mailbox = Mailbox(self.index, self._view.key, self._out, self._log)
         self._begun = False
         self._jobs: dict[int, Job] = {}  # the estimate is 0; a query has the number of its box
         self._posterior: Posterior | None = None
@@ -154,14 +154,14 @@ class Agent:
         if peer not in self._linked:
             raise PeerError("the roster has no link to this peer")
         if type(message) is Share or isinstance(message, Step):  # the first test is the quicker
-            if message.epoch == self._post.epoch and self._post.put(message.step, peer, message):
+            if message.epoch == self._mailbox.epoch and self._mailbox.put(message.step, peer, message):
                 self._resume(0)
         elif isinstance(message, Relay):
-            if message.message.epoch == self._post.epoch:
+            if message.message.epoch == self._mailbox.epoch:
                 self._relay((*message.trail, peer), message)
         elif isinstance(message, News):
             self._hear(message)
-        elif message.epoch == self._post.epoch:
+        elif message.epoch == self._mailbox.epoch:
             if isinstance(message, Failure):
                 self._fail(message)
             else:
@@ -184,9 +184,9 @@ class Agent:
             self._reply(message, trail[::-1])
             return
         box = box_of(message.request) if isinstance(message, ZReply) else message.step
-        complete = self._post.put(box, trail[0], message)
+        complete = self._mailbox.put(box, trail[0], message)
         if isinstance(message, Step):
-            self._post.add_hops(message, len(trail) - 1)
+            self._mailbox.add_hops(message, len(trail) - 1)
         if complete:
             self._resume(min(box, 0))
 
@@ -203,21 +203,21 @@ class Agent:
         if max(named, default=0) >= len(self.blueprint.roster.agents):
             raise PeerError("the news names an agent that is not in the roster")
         self._view.merge(news)
-        if self._view.key != self._post.epoch:
+        if self._view.key != self._mailbox.epoch:
             self._next_epoch()
 
     # Work
 
     async def _estimate(self) -> None:
-        self._post.witness = self.witness
+        self._mailbox.witness = self.witness
         blueprint, renewal = self.blueprint, self._view.renewal
         mesh = blueprint.mesh(self.index, self._view.broken_links())
-        net = Neighbourhood(self._post, mesh, blueprint.layout_of(mesh), blueprint.consensus)
+        net = Neighbourhood(self._mailbox, mesh, blueprint.layout_of(mesh), blueprint.consensus)
         moments = self._readings.moments(renewal.as_of)
         self._posterior = posterior = await estimate(net, blueprint.model, moments, renewal.hint)
         hint = posterior.hint()  # pinned, since its bits go into the key of a later epoch
         self._hint = dict(
-            zip(hint, self._post.pin(np.array([*hint.values()], np.float64)).tolist(), strict=True)
+            zip(hint, self._mailbox.pin(np.array([*hint.values()], np.float64)).tolist(), strict=True)
         )
         self._out.append(report(blueprint, self._view, posterior, moments))
         self._log.info("estimate done", epoch=self._view.number, rounds=posterior.rounds)
@@ -264,7 +264,9 @@ class Agent:
         if not isinstance(error, FieldmeshError):
             self._log.error("unexpected error", exc_info=error)
             reason = f"agent {self._name(self.index)} met an unexpected {type(error).__name__}: {error}"
-        return Failure(epoch=self._post.epoch, bad_input=isinstance(error, InputError), reason=reason[:2000])
+        return Failure(
+            epoch=self._mailbox.epoch, bad_input=isinstance(error, InputError), reason=reason[:2000]
+        )
 
     def _fail(self, failure: Failure) -> None:
         """No agent can finish an epoch without the others, so all are told why."""

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..model.errors import InputError
-from ..model.sites import Sites
+from ..model.field import AtPoints, AtSensors
+from ..model.geometry.sites import Sites
 from ..protocols.census import Moments
 from ..protocols.estimate import Posterior
+from ..protocols.network.membership import View
 from ..protocols.prediction import predict
-from ..protocols.view import View
 from .blueprint import Blueprint
 from .events import Answer, Ask, Estimate, Report
 
@@ -68,13 +69,16 @@ async def answer(posterior: Posterior, ask: Ask) -> Answer:
     at_points, at_used = await predict(
         posterior, ask.request, points.followed_by(layout.roster.sites[ask.sensors[~used]]), places[used]
     )
-    at_sensors = np.zeros((len(used), 4))
-    at_sensors[used], at_sensors[~used, :3] = at_used, at_points[len(points) :, :3]
+    at_sensors, unused = np.zeros((len(used), AtSensors.width())), AtPoints.unpack(at_points[len(points) :])
+    at_sensors[used] = at_used
+    at_sensors[~used] = AtSensors(
+        unused.prior_mean, unused.mean, unused.std, np.zeros(len(unused.std))
+    ).pack()
     if not (np.isfinite(at_points).all() and np.isfinite(at_sensors).all()):
         raise InputError(
             "the mean is not finite at some of the points. Are they far outside the sensors' range?"
         )
-    epoch = posterior.net.post.epoch
+    epoch = posterior.net.mailbox.epoch
     return Answer(request=ask.request, epoch=epoch, at_points=at_points[: len(points)], at_sensors=at_sensors)
 
 

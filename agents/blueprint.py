@@ -9,17 +9,17 @@ import numpy as np
 import orjson
 from pydantic import model_validator
 
-from ..model import graph
 from ..model.arrays import Indices, runs
+from ..model.geometry import graph
+from ..model.geometry.roster import Roster
+from ..model.geometry.sites import GEOGRAPHIC, PLANAR, Sites
+from ..model.geometry.space import Space
 from ..model.model import Model
-from ..model.roster import Roster
 from ..model.schema import Floats, Integers, Positive, Record
 from ..model.settings import ModelSettings
-from ..model.sites import GEOGRAPHIC, PLANAR, Sites
-from ..model.space import Space
-from ..protocols.consensus import Consensus
-from ..protocols.layout import Layout
-from ..protocols.mesh import Mesh
+from ..protocols.network.consensus import Consensus
+from ..protocols.network.layout import Layout
+from ..protocols.network.mesh import Mesh
 
 
 class BlueprintRecord(Record):

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from ..model.schema import Floats, Integers, Record
 from ..protocols.messages import Count, Failure, Message, News
-from ..protocols.post import Progress, Send
+from ..protocols.network.mailbox import Progress, Send
 
 
 def _none() -> Integers:
@@ -91,7 +91,7 @@ class Report(Record):
 
 
 class Answer(Record):
-    """The rows of `predict` for an Ask. A sensor that is not in use is answered as a point, with precision 0."""
+    """Packed `AtPoints` and `AtSensors`. A sensor that is not in use is answered as a point, with precision 0."""
 
     request: Count
     epoch: Count

@@ -6,11 +6,11 @@ from importlib.resources import as_file, files
 
 import numpy as np
 
-from fieldmesh.agents.simulation import Simulation
-from fieldmesh.model.formula import Formula
+from fieldmesh.agents.hosts.simulation import Simulation
+from fieldmesh.model.means.formula import Formula
 from fieldmesh.runner import run
 from fieldmesh.runner.config import load_config
-from fieldmesh.runner.fleet import largest_piece
+from fieldmesh.runner.fleet.harvest import largest_piece
 from fieldmesh.runner.job import prepare
 
 from .measure import show

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from fieldmesh.agents.simulation import Simulation
+from fieldmesh.agents.hosts.simulation import Simulation
 from fieldmesh.runner.config import load_config
-from fieldmesh.runner.fleet import largest_piece
+from fieldmesh.runner.fleet.harvest import largest_piece
 from fieldmesh.runner.job import Job, prepare
 
 from . import standard

@@ -4,7 +4,7 @@ import asyncio
 import sys
 from pathlib import Path
 
-from fieldmesh.agents.simulation import Simulation
+from fieldmesh.agents.hosts.simulation import Simulation
 from fieldmesh.runner.config import load_config
 from fieldmesh.runner.job import prepare
 from fieldmesh.runner.traces.record import trace_simulation

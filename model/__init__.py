@@ -1,4 +1,8 @@
-"""The mathematics, with no asyncio and no I/O. The names below are public."""
+"""The mathematics, with no asyncio and no I/O. The names below are public.
+
+At the top stand the settings, errors and limits, and `Model`, which joins `geometry`, `covariance` and `means`.
+It imports no other layer.
+"""
 
 from .errors import FieldmeshError, InputError, LimitError, RunError
 from .plugins import ExplicitMean, ImplicitMean, KernelFamily

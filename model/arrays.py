@@ -1,6 +1,7 @@
-"""Names for the shapes of arrays."""
+"""Names for the shapes of arrays, and for their parts."""
 
-from typing import TypeAlias
+from dataclasses import dataclass, fields
+from typing import Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,22 @@ Vector: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """Vectors that travel as one matrix. A subclass names them, and their order is part of the format."""
+
+    @classmethod
+    def width(cls) -> int:
+        return len(fields(cls))
+
+    @classmethod
+    def unpack(cls, matrix: Matrix) -> Self:
+        return cls(*matrix.reshape(-1, cls.width()).T)
+
+    def pack(self) -> Matrix:
+        return np.column_stack(list(vars(self).values()))
 
 
 def runs(labels: Indices) -> list[tuple[int, Indices]]:

@@ -3,11 +3,11 @@
 import numpy as np
 
 from . import limits
+from .covariance.kernels import Family
 from .errors import InputError
-from .kernels import Family
+from .geometry.sites import Sites
 from .plugins import ExplicitMean, ImplicitMean
 from .settings import MeanSettings
-from .sites import Sites
 
 _STARTS, _COSTLY_STARTS = 64, 16
 
@@ -35,14 +35,14 @@ def check_nonlinear_mean(
     if settings.kind == "poisson":
         _check_poisson(settings, sensors)
     if isinstance(plugin, ImplicitMean):
-        from .means.equations import stencils
+        from .means.implicit.equations import stencils
 
         stencils(settings.plugin or "", plugin, sensors)
 
 
 def _check_poisson(settings: MeanSettings, sensors: Sites) -> None:
-    from .means.poisson import misfit
-    from .means.simplices import Simplices
+    from .means.implicit.poisson import misfit
+    from .means.implicit.simplices import Simplices
 
     if len(sensors.axes) == 3:
         raise InputError(
@@ -56,7 +56,7 @@ def _check_poisson(settings: MeanSettings, sensors: Sites) -> None:
 
 
 def check_own_family(family: Family, sensors: Sites) -> None:
-    from .means.usercode import UserCode
+    from .means.nonlinear.usercode import UserCode
 
     code, r = UserCode(family.name), np.linspace(0, 1, 100).reshape(4, 25)
     dimension = 3 if sensors.geographic else len(sensors.axes)

@@ -2,10 +2,31 @@
 
 from dataclasses import dataclass
 
-from .arrays import Vector
-from .sites import Sites
+from .arrays import Columns, Vector
+from .geometry.sites import Sites
 
 BAND = 1.96  # half the width of the 95% band, in std
+
+
+@dataclass(frozen=True, eq=False)
+class AtPoints(Columns):
+    """An agent's answer for points, on the scale of the model. `Field` explains the names."""
+
+    prior_mean: Vector
+    mean: Vector
+    std: Vector
+    std_plugin: Vector
+    std_reading: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class AtSensors(Columns):
+    """An agent's answer for sensors, on the scale of the model."""
+
+    prior_mean: Vector
+    mean: Vector
+    std: Vector
+    precision: Vector  # with which all other sensors predict this one's average
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,14 @@ import numpy as np
 
 from .arrays import Matrix, Vector
 from .checks import check_nonlinear_mean, check_own_family
+from .covariance.kernels import FAMILIES, Covariance, Family, Kernel
 from .errors import InputError
-from .field import BAND, Field
-from .kernels import FAMILIES, Covariance, Family, Kernel
+from .field import BAND, AtPoints, Field
+from .geometry.sites import Sites
 from .means.linear import LINEAR_KINDS, check_linear_mean
 from .plugins import ExplicitMean, ImplicitMean, KernelFamily
 from .schema import suggest
 from .settings import ModelSettings
-from .sites import Sites
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +91,16 @@ class Model:
         return np.log(readings + transform.offset)
 
     def field(self, points: Sites, values: Matrix) -> Field:
-        """The field from an agent's columns: prior_mean, mean, std, std_plugin, std_reading."""
-        prior_mean, mean, std, std_plugin, std_reading = values.T
-        levels = [prior_mean, mean, mean - BAND * std, mean + BAND * std]
-        if self.settings.transform.scale == "log":
-            levels = [np.exp(level) - self.settings.transform.offset for level in levels]
-        return Field(points, levels[0], levels[1], std, std_plugin, std_reading, levels[2], levels[3])
+        """The field in the user's units, from an agent's packed `AtPoints`."""
+        at = AtPoints.unpack(values)
+        prior_mean, mean, lower, upper = map(
+            self._from_scale, (at.prior_mean, at.mean, at.mean - BAND * at.std, at.mean + BAND * at.std)
+        )
+        return Field(points, prior_mean, mean, at.std, at.std_plugin, at.std_reading, lower, upper)
+
+    def _from_scale(self, level: Vector) -> Vector:
+        transform = self.settings.transform
+        return np.exp(level) - transform.offset if transform.scale == "log" else level
 
 
 def _supply(name: str) -> str:

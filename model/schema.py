@@ -1,6 +1,7 @@
 """The base of everything that is validated: settings, messages and records."""
 
 import difflib
+from functools import cache
 from typing import Annotated, Any, TypeVar, cast
 
 import numpy as np
@@ -56,6 +57,35 @@ class Record(BaseModel):
         """The first use builds the validator. It must not read the caller's locals, which can crash Python 3.13.0."""
         options["_types_namespace"] = {}
         return super().model_rebuild(**options)
+
+
+ADDED = object()
+"""Marks a field that came after version 1 of its format: `name: Annotated[T, ADDED] = default`."""
+
+
+def stored(record: BaseModel) -> dict[str, Any]:
+    """A record's fields as traces and the wire hold them.
+
+    An `ADDED` field is left out while it has its default. So a run that uses nothing new keeps its bytes, its
+    checksums and its older peers.
+    """
+    fields, added = record.__dict__, _added(type(record))
+    if not added:
+        return fields
+    return {
+        name: value
+        for name, value in fields.items()
+        if name not in added or isinstance(value, np.ndarray) or value != added[name]
+    }
+
+
+@cache
+def _added(kind: type[BaseModel]) -> dict[str, Any]:
+    return {
+        name: field.get_default(call_default_factory=True)
+        for name, field in kind.model_fields.items()
+        if any(mark is ADDED for mark in field.metadata)
+    }
 
 
 class Section(Record):

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, StrictBool, StrictInt, field_validator, model_validator
 
 from . import limits
-from .formula import CONSTANTS, Formula
+from .means.formula import CONSTANTS, Formula
 from .schema import NonNegative, Number, Positive, Section
 
 

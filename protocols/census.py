@@ -7,7 +7,7 @@ import numpy as np
 
 from ..model.arrays import Mask, Vector
 from ..model.errors import InputError
-from .neighbourhood import Neighbourhood
+from .network.neighbourhood import Neighbourhood
 
 
 @dataclass(frozen=True, eq=False)

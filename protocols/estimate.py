@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.arrays import Mask, Vector
+from ..model.covariance.nearby import Nearby
 from ..model.model import Model
-from ..model.nearby import Nearby
 from .census import Moments, take_census
-from .joint_fit import fit_jointly
-from .layout import Layout
-from .mean_fit import MeanFit
-from .neighbourhood import Neighbourhood
+from .fit.fitted_mean import FittedMean
+from .fit.ml_step import fit_model
+from .network.layout import Layout
+from .network.neighbourhood import Neighbourhood
 from .suspects import find_suspects
 
 _REPEATS = 4  # of the whole estimate, at most, without suspects
@@ -27,7 +27,7 @@ class Posterior:
     net: Neighbourhood
     nearby: Nearby
     noise: Vector
-    fit: MeanFit
+    fit: FittedMean
     fitted: list[str]  # the config keys that the network estimated
     memory: dict[str, float]  # of the kernel's fit
     used: Mask
@@ -54,13 +54,13 @@ async def estimate(net: Neighbourhood, model: Model, moments: Moments, hint: dic
     score, suspect = np.zeros(len(net.own)), np.full(len(net.own), False)
     used, posterior = ~suspect, None
     for left in range(_REPEATS, -1, -1):
-        kernel, system, fit = joint = await fit_jointly(net, model, moments.where(used), level, hint)
+        kernel, system, fit = fitted_model = await fit_model(net, model, moments.where(used), level, hint)
         if posterior is None or model.settings.suspects.leave_out:
             warnings = census.warnings + kernel.warnings + fit.warnings + _twins(system.nearby)
             # It shares `score` and `suspect`, which the tests go on to fill.
             found = system.nearby, system.noise, fit, kernel.fitted, kernel.memory
-            posterior = Posterior(net, *found, used.copy(), score, suspect, net.post.round, warnings)
-        score[used], suspect[used], again = await find_suspects(net, model, moments.where(used), joint)
+            posterior = Posterior(net, *found, used.copy(), score, suspect, net.mailbox.round, warnings)
+        score[used], suspect[used], again = await find_suspects(net, model, moments.where(used), fitted_model)
         if not left or not len(again):
             break
         used[np.flatnonzero(used)[np.isin(net.own, again)]] = False

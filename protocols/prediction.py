@@ -5,18 +5,19 @@ std_plugin²(s) = K(s, s) − kᵀA⁻¹k
 std²(s)        = std_plugin² + uᵀ(JᵀA⁻¹J)⁻¹u,   u = ∂μ(s)/∂γ − JᵀA⁻¹k
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import Indices, Matrix, Vector, distinct, runs
+from ..model.arrays import Columns, Indices, Matrix, Vector, distinct, runs
+from ..model.covariance.tiles import Factorised, Tile, tiles
 from ..model.errors import PeerError
-from ..model.means.tensor import TensorPrior
-from ..model.sites import Sites
-from ..model.tiles import Factorised, Tile, tiles
+from ..model.field import AtPoints, AtSensors
+from ..model.geometry.sites import Sites
 from .estimate import Posterior
 from .messages import ZQuery, ZReply
-from .post import Fanout
+from .network.mailbox import Fanout
 
 _BATCH = 2048  # points in one product with a tile's sensors
 
@@ -53,11 +54,7 @@ def box_of(request: int) -> int:
 async def predict(
     posterior: Posterior, request: int, points: Sites, sensors: Indices
 ) -> tuple[Matrix, Matrix]:
-    """The field at points, and at sensors that are in use.
-
-    For a point: prior_mean, mean, std, std_plugin, std_reading. For a sensor: prior_mean, mean, std, and the
-    precision with which all other sensors predict its average.
-    """
+    """The field at points, and at sensors that are in use: `AtPoints` and `AtSensors`, packed."""
     nearby, layout = posterior.nearby, posterior.layout
     places = points.followed_by(layout.sites[sensors])
     positions = np.vstack([layout.space.positions(points), nearby.positions[sensors]])
@@ -70,30 +67,29 @@ async def predict(
     for tile in plan:
         step.fill(tile)
     step.fill_unreached()
-    prior_mean, mean, plugin, of_gamma, precision = step.values.T
-    variance = plugin + of_gamma
-    reading = variance + nearby.covariance.noise + nearby.covariance.nugget
-    table = np.column_stack(
-        [prior_mean, mean, np.sqrt(variance), np.sqrt(plugin), np.sqrt(reading), precision]
-    )
-    return table[: len(points), :5], table[len(points) :, [0, 1, 2, 5]]
+    found = _Terms.unpack(step.values)
+    variance = found.plugin + found.of_gamma
+    std, reading = np.sqrt(variance), np.sqrt(variance + nearby.covariance.noise + nearby.covariance.nugget)
+    at_points = AtPoints(found.prior_mean, found.mean, std, np.sqrt(found.plugin), reading)
+    at_sensors = AtSensors(found.prior_mean, found.mean, std, found.precision)
+    return at_points.pack()[: len(points)], at_sensors.pack()[len(points) :]
 
 
 async def _fetch(posterior: Posterior, request: int, sensors: Indices) -> Known:
     net, fit = posterior.net, posterior.fit
     places = dict(runs(net.layout.owner[sensors]))
     queries = {
-        agent: ZQuery(epoch=net.post.epoch, request=request, sensors=sensors[rows])
+        agent: ZQuery(epoch=net.mailbox.epoch, request=request, sensors=sensors[rows])
         for agent, rows in places.items()
     }
     replies = {net.me: reply(posterior, queries.pop(net.me))} if net.me in queries else {}
     for agent, route in net.mesh.routes(net.me, queries).items():
-        Fanout([route]).send(queries[agent], net.post.out)
+        Fanout([route]).send(queries[agent], net.mailbox.out)
     widths = [(), (), fit.weights.shape[1:], fit.carried.shape[1:]]
 
     shapes = [tuple((len(places[agent]), *width) for width in widths) for agent in queries]
     replies |= zip(
-        queries, await net.post.collect(box_of(request), list(queries), ZReply, shapes), strict=True
+        queries, await net.mailbox.collect(box_of(request), list(queries), ZReply, shapes), strict=True
     )
     tables = [np.empty((len(sensors), *width)) for width in widths]
     for agent, rows in places.items():
@@ -103,8 +99,17 @@ async def _fetch(posterior: Posterior, request: int, sensors: Indices) -> Known:
     return Known(sensors, *tables)
 
 
+@dataclass(frozen=True, eq=False)
+class _Terms(Columns):
+    prior_mean: Vector
+    mean: Vector
+    plugin: Vector  # the variance with γ known
+    of_gamma: Vector  # what γ's uncertainty adds to it
+    precision: Vector
+
+
 class _MapStep:
-    """Fills `values`, a row for each place: μ, mean, std_plugin², the variance from γ, and precision."""
+    """Fills `values` with the `_Terms` of each place."""
 
     def __init__(
         self,
@@ -117,8 +122,7 @@ class _MapStep:
     ) -> None:
         self._nearby = posterior.nearby
         self._sites = posterior.layout.sites
-        self._fit = fit = posterior.fit
-        self._covariance = fit.prior.covariance if isinstance(fit.prior, TensorPrior) else fit.covariance
+        self._fit = posterior.fit
         self._known = known
         self._anchors = anchors, known.carried[np.searchsorted(known.sensors, anchors)]
         self._places = places
@@ -126,7 +130,7 @@ class _MapStep:
         self._points = len(places) - len(sensors)
         self._sensors = sensors
         self._unreached = np.ones(len(places), dtype=np.bool_)
-        self.values = np.zeros((len(places), 5))
+        self.values = np.zeros((len(places), _Terms.width()))
 
     def fill(self, tile: Tile) -> None:
         known, kernel = self._known, self._nearby.kernel
@@ -155,29 +159,29 @@ class _MapStep:
                 left = inverse - self._of_gamma(weights[at], columns)
                 precision[points:] = np.where(left > 1e-6 * inverse, left, 0)
             of_gamma = self._of_gamma(u, columns)
-            found = prior_mean, prior_mean - k @ z, np.maximum(plugin, 0), of_gamma, precision
-            self.values[members] = np.array(found).T
+            found = _Terms(prior_mean, prior_mean - k @ z, np.maximum(plugin, 0), of_gamma, precision)
+            self.values[members] = found.pack()
 
     def fill_unreached(self) -> None:
         for members in _batches(np.flatnonzero(self._unreached)):
             prior_mean, gradient = self._fit.prior.at(self._places[members], *self._anchors)
-            self.values[members, :2] = prior_mean[:, None]
-            self.values[members, 2] = self._nearby.kernel.variance
-            columns = np.flatnonzero(gradient.any(axis=0))
-            self.values[members, 3] = self._of_gamma(gradient[:, columns], columns)
+            columns, none = np.flatnonzero(gradient.any(axis=0)), np.zeros(len(members))
+            plugin, of_gamma = (
+                none + self._nearby.kernel.variance,
+                self._of_gamma(gradient[:, columns], columns),
+            )
+            self.values[members] = _Terms(prior_mean, prior_mean, plugin, of_gamma, none).pack()
 
     def _weights(self, tile: Tile, factorised: Factorised, rows: Indices) -> tuple[Indices, Matrix]:
         """The parameters that matter in a tile, and A⁻¹J for those at its reaching sensors."""
-        prior = self._fit.prior
-        if not isinstance(prior, TensorPrior):
-            return np.arange(len(self._covariance)), self._known.weights[rows]
-        basis = prior.spline.basis(self._sites[tile.sensors])
-        at_members = prior.spline.basis(self._places[tile.members])
-        columns = distinct(np.append(basis.indices, at_members.indices).astype(np.int64))
-        return columns, factorised.solve(basis[:, columns].toarray())
+        local = self._fit.prior.local_basis(self._sites[tile.sensors], self._places[tile.members])
+        if local is None:
+            return np.arange(len(self._fit.covariance)), self._known.weights[rows]
+        columns, basis = local
+        return columns, factorised.solve(basis)
 
     def _of_gamma(self, u: Matrix, columns: Indices) -> Vector:
-        return np.maximum(np.einsum("ij,ij->i", u @ self._covariance[columns[:, None], columns], u), 0)
+        return np.maximum(np.einsum("ij,ij->i", u @ self._fit.covariance[columns[:, None], columns], u), 0)
 
 
 def _batches(members: Indices) -> list[Indices]:

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.arrays import Indices, Mask, Vector
+from ..model.covariance.nearby import Nearby
+from ..model.covariance.outliers import LADDER, WITNESSES, cross_examine, robust_scale, screen, tail_counts
 from ..model.model import Model
-from ..model.nearby import Nearby
-from ..model.outliers import LADDER, WITNESSES, cross_examine, robust_scale, screen, tail_counts
 from .census import Moments
-from .exchange import Channel, Pattern
-from .joint_fit import JointFit, refit_on_residual
-from .kernel_score import places_in
-from .mean_fit import MeanFit
-from .neighbourhood import Neighbourhood
-from .system import LocalSystem
+from .fit.fitted_mean import FittedMean
+from .fit.likelihood import places_in
+from .fit.ml_step import FittedModel, refit_on_residual
+from .network.exchange import Channel, Pattern
+from .network.neighbourhood import Neighbourhood
+from .solve.system import LocalSystem
 
 FEWEST = 5  # sensors, below which nobody can be outvoted
 _SMALL = 500  # sensors, above which a few broken ones hardly sway the rest
@@ -26,7 +26,7 @@ _BATCH = 64  # doubted sensors that are examined at once
 _MOST_DOUBTED = 10_000  # the worst so many get a closer look
 
 
-class Verdict(NamedTuple):
+class Scores(NamedTuple):
     """`score` is an own sensor's average less what the others predict, in std.
 
     `again` names the suspects of the whole network that the others are to be tested once more without.
@@ -37,22 +37,26 @@ class Verdict(NamedTuple):
     again: Indices = np.zeros(0, dtype=np.int64)
 
 
-async def find_suspects(net: Neighbourhood, model: Model, moments: Moments, joint: JointFit) -> Verdict:
+async def find_suspects(
+    net: Neighbourhood, model: Model, moments: Moments, fitted_model: FittedModel
+) -> Scores:
     """A cheap residual for every sensor, and a closer look at those that it puts in doubt."""
     net.note("suspects")
-    sensors, fitted = len(net.layout), bool(joint.kernel.fitted)
-    score, doubted, floor = await _screen(net, *_standard_residuals(joint.system, joint.mean), fitted)
-    verdict, nearby = Verdict(score, np.zeros(len(score), dtype=np.bool_)), joint.system.nearby
+    sensors, fitted = len(net.layout), bool(fitted_model.kernel.fitted)
+    score, doubted, floor = await _screen(
+        net, *_standard_residuals(fitted_model.system, fitted_model.mean), fitted
+    )
+    scores, nearby = Scores(score, np.zeros(len(score), dtype=np.bool_)), fitted_model.system.nearby
     if not len(doubted):
-        return verdict
+        return scores
     if fitted and _REFIT_FROM + len(doubted) <= sensors <= _SMALL:
         keep = ~np.isin(net.own, doubted)
-        refit = await refit_on_residual(net.without(doubted), model, moments, joint.mean, keep, {})
+        refit = await refit_on_residual(net.without(doubted), model, moments, fitted_model.mean, keep, {})
         nearby, floor = net.layout.nearby(refit.covariance), 1.0
-    await _examine(net, nearby, moments.average - joint.mean.mu, moments.count, doubted, floor, verdict)
+    await _examine(net, nearby, moments.average - fitted_model.mean.mu, moments.count, doubted, floor, scores)
     # A wild sensor drags the mean and the kernel so far that it hides lesser faults.
     wild = 0 if model.settings.suspects.leave_out else max(_WILD, 2 * sensors**0.5)
-    return verdict._replace(again=await net.union(net.own[verdict.suspect & (np.abs(score) > wild)]))
+    return scores._replace(again=await net.union(net.own[scores.suspect & (np.abs(score) > wild)]))
 
 
 async def _screen(
@@ -76,14 +80,15 @@ async def _screen(
     return standard / max(unit, 1.0), doubted, floor
 
 
-def _standard_residuals(system: LocalSystem, fit: MeanFit) -> tuple[Vector, Mask]:
+def _standard_residuals(system: LocalSystem, fit: FittedMean) -> tuple[Vector, Mask]:
     """The leave-one-out residual in std is −z_i / √P_ii, P = A⁻¹ − A⁻¹J(JᵀA⁻¹J)⁻¹JᵀA⁻¹, with GᵀG for A⁻¹.
 
     A sensor that all but sets a parameter of the mean by itself cannot be tested, and gets 0.
     """
     transposed = system.factor_transposed
     inverse = np.bincount(transposed.channel.reads.row, np.square(transposed.entries), len(fit.z))
-    precision = inverse - np.einsum("ij,ij->i", fit.weights @ fit.covariance, fit.weights)
+    width = fit.weights.shape[1]
+    precision = inverse - np.einsum("ij,ij->i", fit.weights @ fit.covariance[:width, :width], fit.weights)
     testable = precision > 0.2 * inverse
     return np.where(testable, -fit.z / np.sqrt(np.where(testable, precision, 1)), 0), testable
 
@@ -95,7 +100,7 @@ async def _examine(
     count: Vector,
     doubted: Indices,
     floor: float,
-    verdict: Verdict,
+    scores: Scores,
 ) -> None:
     """One exchange brings each doubted sensor's owner the residuals around it."""
     layout = net.layout
@@ -111,7 +116,7 @@ async def _examine(
         blocks = nearby.kernel.paired(where[:, :, None], where[:, None, :])
         np.einsum("...ii->...i", blocks)[...] += known[places, 1] + _JITTER * nearby.kernel.variance
         own = places[:, 0]
-        verdict.score[own], verdict.suspect[own] = cross_examine(blocks, known[places, 0], floor, len(layout))
+        scores.score[own], scores.suspect[own] = cross_examine(blocks, known[places, 0], floor, len(layout))
 
 
 def _witnesses(nearby: Nearby, doubted: Indices) -> tuple[Indices, Pattern]:

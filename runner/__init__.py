@@ -1,4 +1,8 @@
-"""Configs, data files, simulations, results and the command line. The names below are public."""
+"""Configs, data files, simulations, results and the command line. The names below are public.
+
+A run goes from `config` and `inputs` to a `job`, through a `fleet` to a `result`, and on to `outputs`.
+It may import every other layer, and estimates nothing itself.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

@@ -13,16 +13,16 @@ from threadpoolctl import threadpool_limits
 
 from ..model.arrays import Indices, Vector
 from ..model.errors import InputError
-from ..model.sites import Sites, numbers
+from ..model.geometry.sites import Sites, numbers
 from .config import Config, load_config, make_config
-from .dataset import Dataset
+from .fleet.launch import run_job
+from .inputs.dataset import Dataset
 from .job import Job, check_outputs, prepare
-from .launch import run_job
 from .outputs.files import write_result
 from .result import Result
 
 AnyPath: TypeAlias = str | PathLike[str]
-Readings: TypeAlias = ArrayLike | Sequence[ArrayLike]
+SensorReadings: TypeAlias = ArrayLike | Sequence[ArrayLike]
 Table: TypeAlias = Mapping[str, Any]
 
 
@@ -58,14 +58,20 @@ class RunOptions(TypedDict, total=False):
 
 
 def estimate(
-    positions: ArrayLike, readings: Readings, points: ArrayLike | None = None, **options: Unpack[Options]
+    positions: ArrayLike,
+    readings: SensorReadings,
+    points: ArrayLike | None = None,
+    **options: Unpack[Options],
 ) -> Result:
     """The field at `points`, or on a grid. For each sensor: a row of `positions`, and one reading or several."""
     return _wait_for(estimate_async(positions, readings, points, **options))
 
 
 async def estimate_async(
-    positions: ArrayLike, readings: Readings, points: ArrayLike | None = None, **options: Unpack[Options]
+    positions: ArrayLike,
+    readings: SensorReadings,
+    points: ArrayLike | None = None,
+    **options: Unpack[Options],
 ) -> Result:
     """`estimate`, with the agents as tasks of the running loop."""
     for key in options.keys() - Options.__optional_keys__:

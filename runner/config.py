@@ -15,13 +15,13 @@ from ..model.errors import InputError
 from ..model.schema import parse
 from ..model.settings import ModelSettings
 from ..transport.faults import Faults
+from .deploy.settings import DeploySettings, LiveSettings
+from .inputs.formats.text import read_text
 from .inputs.settings import DataSettings
-from .inputs.text import read_text
+from .inputs.synthetic import SyntheticSettings
 from .network import NetworkSettings
 from .outputs.settings import OutputSettings
 from .points import PredictSettings
-from .settings_live import DeploySettings, LiveSettings
-from .synthetic import SyntheticSettings
 
 VERSION = 1
 _PATH_KEYS = ("data.readings", "data.sensors", "predict.points")

@@ -11,17 +11,17 @@ from ..agents.plugins import load_plugins
 from ..model import limits
 from ..model.arrays import runs
 from ..model.errors import InputError
+from ..model.geometry.sites import Sites
 from ..model.model import Model
-from ..model.sites import Sites
 from .config import Config
-from .dataset import Dataset
-from .inputs.files import find_files
+from .inputs.dataset import Dataset
+from .inputs.formats.files import find_files
 from .inputs.points import load_points
 from .inputs.readings import load_dataset
+from .inputs.synthetic import generate
 from .network import build_roster
 from .outputs.settings import check_output
 from .points import make_grid
-from .synthetic import generate
 
 
 @dataclass(frozen=True, eq=False)

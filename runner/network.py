@@ -7,17 +7,18 @@ import numpy as np
 from pydantic import Field, StrictInt, field_validator
 from scipy.spatial import cKDTree
 
-from ..model import graph, limits
+from ..model import limits
 from ..model.arrays import Indices, Matrix, runs
 from ..model.errors import InputError
-from ..model.linking import bridged, links_to_nearest, links_within
+from ..model.geometry import graph
+from ..model.geometry.distances import mean_neighbours
+from ..model.geometry.linking import bridged, links_to_nearest, links_within
+from ..model.geometry.roster import Roster, group
+from ..model.geometry.sites import Sites
+from ..model.geometry.space import Space, ground_positions
 from ..model.model import Model
-from ..model.nearby import mean_neighbours
-from ..model.roster import Roster, group
 from ..model.schema import Positive, Section
-from ..model.sites import Sites
-from ..model.space import Space, ground_positions
-from ..protocols.consensus import Consensus
+from ..protocols.network.consensus import Consensus
 from ..transport.faults import AgentId
 
 PER_SENSOR_UP_TO = 2_000

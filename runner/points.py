@@ -10,10 +10,10 @@ from scipy.spatial import cKDTree
 from ..model import limits
 from ..model.arrays import Matrix, Vector
 from ..model.errors import InputError
+from ..model.geometry.sites import Sites
+from ..model.geometry.space import central_longitude, ground_positions, unwrapped
 from ..model.schema import Number, Section
 from ..model.settings import AtLeastOne
-from ..model.sites import Sites
-from ..model.space import central_longitude, ground_positions, unwrapped
 
 _DEFAULT_POINTS = {1: 401, 2: 10_000, 3: 15_625}
 _CHUNK = 200_000

@@ -5,9 +5,9 @@ from typing import Any
 
 from ..model.arrays import Indices, Mask, Vector
 from ..model.field import Field
+from ..model.geometry.sites import Sites
 from ..model.schema import Record
-from ..model.sites import Sites
-from .dataset import Dataset
+from .inputs.dataset import Dataset
 
 
 class Summary(Record):

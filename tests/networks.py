@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import oracle
 
-from fieldmesh.agents.simulation import Simulation
-from fieldmesh.model.sites import Sites
+from fieldmesh.agents.hosts.simulation import Simulation
+from fieldmesh.model.geometry.sites import Sites
 from fieldmesh.runner.config import make_config
-from fieldmesh.runner.dataset import Dataset
+from fieldmesh.runner.inputs.dataset import Dataset
 from fieldmesh.runner.job import prepare
 
 

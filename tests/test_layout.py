@@ -1,6 +1,8 @@
 """The shape of the project: which way imports point, what start-up loads, and what an install holds."""
 
 import ast
+import graphlib
+import importlib
 import os
 import re
 import shutil
@@ -9,6 +11,7 @@ import sys
 import sysconfig
 import tomllib
 import venv
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -121,3 +124,48 @@ def test_installed_elsewhere_it_copies_out_an_example_and_runs_it(tmp_path, way)
         "summary.json",
         "field.png",
     }
+
+
+SOURCE = [path for layer in LAYERS for path in sorted((ROOT / layer).rglob("*.py"))]
+PUBLIC = {
+    "fieldmesh.agents": "Health NetworkSummary Node NodeEstimate",
+    "fieldmesh.model": "ExplicitMean FieldmeshError ImplicitMean InputError KernelFamily LimitError RunError",
+    "fieldmesh.model.errors": "FieldmeshError InputError LimitError RunError",
+    "fieldmesh.model.limits": "SENSORS AGENTS POINTS",
+    "fieldmesh.runner": "Result SensorTable Summary estimate estimate_async run run_async",
+    "fieldmesh.runner.cli": "main",
+    "fieldmesh.runner.deploy": "deploy node_setup",
+    "fieldmesh.runner.processes": "open_processes",
+}
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_released_names_import_from_where_they_did(module):
+    found = importlib.import_module(module)
+    assert not [name for name in PUBLIC[module].split() if not hasattr(found, name)]
+    assert set(getattr(found, "__all__", ())) <= set(PUBLIC[module].split()), "List the new name above."
+
+
+def test_a_folder_holds_few_files_and_says_what_they_are():
+    for folder in {path.parent for path in SOURCE}:
+        assert len([path for path in folder.iterdir() if path.is_file()]) <= 14, folder
+        assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8"))), folder
+
+
+def test_no_class_name_has_two_meanings():
+    trees = (ast.parse(path.read_text("utf-8")) for path in SOURCE)
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert names and not [name for name, count in names.items() if count > 1 and name[0] != "_"]
+
+
+def test_no_modules_import_each_other():
+    """Also not in a longer ring, inside a function, or for types alone."""
+    modules = {path.relative_to(ROOT).with_suffix("").parts: path for path in SOURCE}
+    graph = {
+        module: {
+            part for name in imports(path) for part in (tuple(name), tuple(name[:-1])) if part in modules
+        }
+        for module, path in modules.items()
+    }
+    assert any(graph.values())
+    graphlib.TopologicalSorter(graph).prepare()

@@ -1,1 +1,4 @@
-"""Moves messages between agents: in memory, over TCP or through an MQTT broker."""
+"""Moves messages between agents: the wire format, the reliable link layer, and memory with its faults.
+
+It imports `protocols.messages` and `model`, and knows nothing of agents.
+"""

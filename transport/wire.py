@@ -12,7 +12,7 @@ from pydantic import BaseModel, Field, StrictBool, StrictBytes, TypeAdapter, Val
 
 from ..model import limits
 from ..model.errors import PeerError
-from ..model.schema import explain
+from ..model.schema import explain, stored
 from ..protocols.messages import Failure, Members, Message, News, Partial, Relay, Share, ZQuery, ZReply
 
 VERSION = 1
@@ -113,7 +113,7 @@ def _pack(value: object) -> bytes:
 
 def _pack_other(value: Any) -> object:
     if type(value) is not np.ndarray and isinstance(value, BaseModel):  # the first test is the quicker
-        return value.__dict__
+        return stored(value)
     code = _FLOATS if value.dtype.kind == "f" else _INTEGERS
     return msgpack.ExtType(code, _head(value.shape) + value.astype(_DTYPES[code], copy=False).tobytes())
 

@@ -8,12 +8,12 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from ...model.errors import PeerError
-from ...model.sites import Sites
+from ...model.geometry.sites import Sites
 from ...protocols.log import Log
 from ...protocols.messages import Failure
-from ...protocols.post import Send
+from ...protocols.network.mailbox import Send
 from ...transport import wire
-from ...transport.carrier import label
+from ...transport.carriers.carrier import label
 from ...transport.endpoint import Complaints, Endpoint
 from ...transport.link import Arrival, Turn
 from ..agent import Agent
@@ -33,7 +33,7 @@ from ..events import (
     Report,
     Timer,
 )
-from .setup import NodeSetup
+from .config.setup import NodeSetup
 from .worker import Worker
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ class _Handled(NamedTuple):
     unsettled: bool
 
 
-class Host:
+class NodeHost:
     """The public attributes mirror the agent's state, and `until` waits for them to change."""
 
     def __init__(

@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike
 from ...model import limits
 from ...model.arrays import Matrix
 from ...model.errors import FieldmeshError, InputError, RunError
-from ...model.sites import Sites, numbers
+from ...model.geometry.sites import Sites, numbers
 from ...protocols.messages import Failure
 from ..events import Refusal, Report
 from . import service
-from .host import Host
-from .intake import Times
-from .life import Life, Stopped
+from .config.setup import NodeSetup, load_setup
+from .host import NodeHost
+from .lifecycle import Lifecycle, Stopped
+from .readings.intake import Times
 from .results import Health, NetworkSummary, NodeEstimate, summarise
-from .setup import NodeSetup, load_setup
 
 Covariates = Mapping[str, ArrayLike] | None
 
@@ -46,7 +46,7 @@ class Node:
         self._clock = clock
         self._trace = None if trace is None else Path(trace)
         self._stack: AsyncExitStack | None = None
-        self._life: Life
+        self._lifecycle: Lifecycle
 
     @property
     def agent(self) -> str:
@@ -61,15 +61,15 @@ class Node:
         if self._stack is not None:
             raise RunError(f'The node of agent "{self.agent}" is running already.')
         async with AsyncExitStack() as stack:
-            self._life = Life(self._setup, stack, self._clock, self._trace, self._serve)
-            await self._life.start(self.updates)
+            self._lifecycle = Lifecycle(self._setup, stack, self._clock, self._trace, self._serve)
+            await self._lifecycle.start(self.updates)
             self._stack = stack.pop_all()
         return self
 
     async def __aexit__(self, kind: type[BaseException] | None, *_: object) -> None:
         stack, self._stack = self._stack, None
         if stack is not None:
-            failure = self._life.host.stopped
+            failure = self._lifecycle.host.stopped
             await stack.aclose()
             if failure is not None and kind is None:
                 raise failure
@@ -77,7 +77,7 @@ class Node:
     def observe(self, sensor: str, value: ArrayLike, time: Times = None) -> None:
         """Take one reading or several. On return they are in the store. Any thread may call this."""
         self._running()
-        self._life.intake.observe(str(sensor), value, time)
+        self._lifecycle.intake.observe(str(sensor), value, time)
 
     async def estimate(
         self,
@@ -93,7 +93,7 @@ class Node:
         `fresh=True` always has it do so, and `fresh=False` never.
         """
         host, sites = self._running(), self._sites(points, covariates)
-        accepted = self._life.intake.accepted
+        accepted = self._lifecycle.intake.accepted
         async with self._within(timeout):
             await host.until(lambda: host.settled)
             if fresh or (fresh is None and self._stale(accepted)):
@@ -145,9 +145,9 @@ class Node:
                 names[peer] for peer in self._roster.neighbours[self._setup.index] if peer not in live
             ],
             age=report and time.monotonic() - host.reported_at,
-            readings=self._life.intake.accepted,
+            readings=self._lifecycle.intake.accepted,
             readings_used=int(report.count.sum()) if report else 0,
-            readings_refused=self._life.feeds.refused if self._life.feeds else 0,
+            readings_refused=self._lifecycle.feeds.refused if self._lifecycle.feeds else 0,
             suspects=[self._roster.sensors[sensor] for sensor in report.suspects.tolist()] if report else [],
             summary=report and summarise(report.estimate, self._roster),
         )
@@ -156,25 +156,25 @@ class Node:
         """Wait until cancelled. Raises if the node meets what it cannot mend, such as a refused password."""
         await self._running().until(lambda: False)
 
-    def _running(self) -> Host:
+    def _running(self) -> NodeHost:
         if self._stack is None:
             raise Stopped(self.agent)
-        if self._life.host.stopped is not None:
-            raise self._life.host.stopped.with_traceback(None)
-        return self._life.host
+        if self._lifecycle.host.stopped is not None:
+            raise self._lifecycle.host.stopped.with_traceback(None)
+        return self._lifecycle.host
 
     async def _serve(self, request: bytes) -> bytes:
         return await service.serve(self, self._roster.sites, request)
 
     def _stale(self, accepted: int) -> bool:
-        host = self._life.host
+        host = self._lifecycle.host
         if not isinstance(host.outcome, Report) or host.counted < accepted:
             return True
         as_of = host.outcome.estimate.as_of
-        return as_of is not None and as_of <= self._life.intake.newest < self._clock()
+        return as_of is not None and as_of <= self._lifecycle.intake.newest < self._clock()
 
     async def _renew(self, as_of: float) -> Report:
-        host = self._life.host
+        host = self._lifecycle.host
         host.renew(as_of)
         await host.until(lambda: host.settled)
         if isinstance(host.outcome, Failure):
@@ -183,9 +183,11 @@ class Node:
         return host.outcome
 
     async def _answer(self, sites: Sites) -> NodeEstimate:
-        answer, report = await self._life.host.ask(sites)
+        answer, report = await self._lifecycle.host.ask(sites)
         if isinstance(answer, Refusal):
-            raise _error(self._life.host.outcome if isinstance(self._life.host.outcome, Failure) else answer)
+            raise _error(
+                self._lifecycle.host.outcome if isinstance(self._lifecycle.host.outcome, Failure) else answer
+            )
         assert report is not None
         return self._field(sites, answer.at_points, report)
 

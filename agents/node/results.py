@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from ...model.field import Field
-from ...model.roster import Roster
+from ...model.geometry.roster import Roster
 from ...model.schema import Record
 from ..events import Estimate
 

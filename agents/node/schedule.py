@@ -2,7 +2,7 @@
 
 from ...protocols.messages import Failure
 from ..events import Outcome
-from ..live import LiveSettings
+from .config.live import LiveSettings
 
 
 class Schedule:

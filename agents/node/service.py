@@ -8,8 +8,8 @@ from pydantic import Field
 
 from ...model import limits
 from ...model.errors import FieldmeshError, InputError, PeerError, RunError
+from ...model.geometry.sites import Sites
 from ...model.schema import Floats, Record
-from ...model.sites import Sites
 from ...transport.wire import decode_record, encode_record
 from .results import Health, NetworkSummary, NodeEstimate
 

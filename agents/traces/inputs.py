@@ -10,9 +10,9 @@ from pydantic import BaseModel, ValidationError
 from ...model.schema import explain
 from ...protocols.messages import Message
 from ...transport.trace.codec import dumps
-from ...transport.trace.compare import Difference, Tolerance, first_difference, index_text
 from ...transport.trace.reader import Line, Trace
 from ..events import Checkpoint, Delivery, Event, LinkChange
+from .compare import Difference, Tolerance, first_difference, index_text
 from .lines import arrays, two_sums
 from .texts import checksum
 

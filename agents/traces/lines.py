@@ -8,8 +8,9 @@ import numpy as np
 from pydantic import BaseModel
 
 from ...model.arrays import Array
+from ...model.schema import stored
 from ...protocols.messages import Message, Relay, Share, Step
-from ...protocols.post import Progress, Send
+from ...protocols.network.mailbox import Progress, Send
 from ...transport.trace.codec import array_text, dumps
 from ...transport.trace.format import OPERAND, REJECTION, Json
 from ..events import Delivery, Epoch, Event, LinkChange, Output
@@ -71,7 +72,7 @@ class Scribe:
     def input(self, event: Event) -> bytes:
         if isinstance(event, Delivery):
             return self._texts.delivery(event.peer, event.message)
-        fields = dict(event)
+        fields = dict(stored(event))
         if isinstance(event, LinkChange):
             fields["peer"] = self._texts.agents[event.peer]
         if totals := sums(event):
@@ -89,7 +90,7 @@ class Scribe:
                 lines.append(checked("Progress", output._asdict()))
             else:
                 phase = _FIRST_PHASE if isinstance(output, Epoch) else phase
-                lines.append(checked(type(output).__name__, dict(output)))
+                lines.append(checked(type(output).__name__, stored(output)))
         self._phase = phase
         return lines
 

@@ -8,11 +8,11 @@ from typing import TypeAlias
 
 from ...transport.trace import format
 from ...transport.trace.codec import dumps
-from ...transport.trace.compare import NOTHING, Difference, first_difference
 from ...transport.trace.reader import Line, Trace, parse
 from ..agent import Agent
 from ..blueprint import Blueprint
 from ..events import Checkpoint, Event, Output
+from .compare import NOTHING, Difference, first_difference
 from .inputs import Inputs
 from .lines import Scribe
 from .replayed import Allowance, Divergence, ReplayedAgent, Tally

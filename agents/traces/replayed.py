@@ -9,11 +9,11 @@ import numpy as np
 
 from ...model.arrays import Array
 from ...transport.trace import format
-from ...transport.trace.compare import NOTHING, Difference, Tolerance, first_difference
 from ...transport.trace.format import Json
 from ...transport.trace.reader import Line, parse
 from ..agent import Agent
 from ..events import Epoch, Event, Output
+from .compare import NOTHING, Difference, Tolerance, first_difference
 from .lines import Scribe, operand, rejection
 
 

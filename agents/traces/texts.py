@@ -9,7 +9,7 @@ from zlib import crc32
 import orjson
 
 from ...protocols.messages import Message, Relay
-from ...protocols.post import Send
+from ...protocols.network.mailbox import Send
 from ...transport import wire
 from ...transport.trace.codec import dumps
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.linalg import cho_solve_banded, cholesky_banded, lapack
 
 from ..arrays import Matrix, Vector
-from ..factor import not_positive_definite
+from ..covariance.factor import not_positive_definite
 from .tensor import Strength, TensorSpline
 
 _ORDERS = (1, 2, 3)

@@ -9,10 +9,10 @@ import numpy as np
 from .. import limits
 from ..arrays import Matrix, Vector
 from ..errors import InputError
-from ..formula import Formula
+from ..geometry.sites import Sites
+from ..geometry.space import central_longitude, unwrapped
 from ..settings import MeanSettings
-from ..sites import Sites
-from ..space import central_longitude, unwrapped
+from .formula import Formula
 
 LINEAR_KINDS = ("zero", "constant", "polynomial", "spline")
 

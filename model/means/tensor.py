@@ -13,12 +13,13 @@ import numpy as np
 from scipy import sparse
 
 from .. import limits
-from ..arrays import Indices, Matrix, Vector
+from ..arrays import Indices, Matrix, Vector, distinct
 from ..errors import InputError
+from ..geometry.sites import Sites
+from ..geometry.space import EARTH_RADIUS, central_longitude, unwrapped
 from ..settings import MeanSettings
-from ..sites import Sites
-from ..space import EARTH_RADIUS, central_longitude, unwrapped
 from .linear import Covariates, LinearMean, centre_and_scale
+from .prior import Prior
 
 # The four B-splines that are not zero in a cell, as polynomials in the place within it.
 _CUBIC = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
@@ -99,17 +100,18 @@ def _path_laplacian(count: int) -> sparse.csr_array:
 
 
 @dataclass(frozen=True, eq=False)
-class TensorPrior:
+class TensorPrior(Prior):
     """μ(s) = level + basis(s) · γ. It is too wide for rows of A⁻¹J, so the MAP step works those out locally."""
 
     spline: TensorSpline
     gamma: Vector
-    covariance: Matrix
     level: float
-
-    def anchors(self, points: Sites) -> Indices:
-        return np.zeros(0, dtype=np.int64)
 
     def at(self, points: Sites, anchors: Indices, carried: Matrix) -> tuple[Vector, Matrix]:
         basis = self.spline.basis(points)
         return self.level + basis @ self.gamma, basis.toarray()
+
+    def local_basis(self, sensors: Sites, points: Sites) -> tuple[Indices, Matrix]:
+        basis = self.spline.basis(sensors)
+        columns = distinct(np.append(basis.indices, self.spline.basis(points).indices).astype(np.int64))
+        return columns, basis[:, columns].toarray()

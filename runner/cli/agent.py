@@ -12,8 +12,8 @@ from ...model.errors import InputError
 from .options import Overrides, Trace
 
 if TYPE_CHECKING:
+    from ...agents.node.config.setup import NodeSetup
     from ...agents.node.node import Node
-    from ...agents.node.setup import NodeSetup
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
@@ -71,7 +71,7 @@ async def _serve(node: "Node") -> None:
 def _setup(config: Path, name: str | None, store: Path | None, overrides: list[str]) -> "NodeSetup":
     from dataclasses import replace
 
-    from ...agents.node.setup import load_setup
+    from ...agents.node.config.setup import load_setup
     from ..deploy.finding import node_file
 
     if (path := node_file(config, name)) is None:

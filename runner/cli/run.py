@@ -20,8 +20,8 @@ def run(
         import asyncio
 
         from ..config import load_config
+        from ..fleet.launch import run_job
         from ..job import check_outputs, prepare
-        from ..launch import run_job
         from ..outputs.files import write_result
         from .report import describe
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from .options import DEFAULT_OUT, NoPlot, Out, Overrides, Sources, Verbose
 
 if TYPE_CHECKING:
-    from ..validation import Validation
+    from ..validation.scores import Validation
 
 
 def validate(
@@ -23,11 +23,11 @@ def validate(
         import textwrap
 
         from ...model.errors import RunError
-        from ...model.space import Space
+        from ...model.geometry.space import Space
         from ..config import load_config
+        from ..fleet.launch import run_job
         from ..job import load_data, prepare
-        from ..launch import run_job
-        from ..validation import covariance_of, validation_of, write_validation
+        from ..validation.scores import covariance_of, validation_of, write_validation
         from .report import config_snippet
 
     config = load_config(sources, overrides or ())
@@ -39,7 +39,7 @@ def validate(
     validation = validation_of(result, model, Space(data.sites, model.settings.kernel.anisotropy))
     written = write_validation(validation, result.sensors, out)
     if not no_plot:
-        from ..validation_plot import plot_validation
+        from ..validation.plot import plot_validation
 
         covariance = covariance_of(result.summary, model)
         written.append(plot_validation(validation, result, covariance, out / "validation.png"))

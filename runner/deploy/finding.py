@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ...agents.node.settings import NODE_FILE, AccessSettings, load_settings, read_bytes, read_toml
+from ...agents.node.config.settings import NODE_FILE, AccessSettings, load_settings, read_bytes, read_toml
 from ...model.errors import InputError
 from ...model.schema import suggest
-from ...transport.carrier import OPERATOR, Address, label
+from ...transport.carriers.carrier import OPERATOR, Address, label
 
 _TRIED = 10
 
@@ -54,9 +54,9 @@ def find_node(target: str, agent: str | None, address: str | None, overrides: Se
         settings, base = load_settings(file), file.parent
     else:
         from ..config import load_config
-        from .plan import Plan
+        from .plan import Placement
 
-        settings, base = Plan(load_config(path, overrides)).settings(None), path.parent
+        settings, base = Placement(load_config(path, overrides)).settings(None), path.parent
     known = list(settings.tcp.addresses)
     others = tuple(known[1:_TRIED]) if agent is None and place is None and settings.agent is None else ()
     if agent is None and place is None:

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 
 import tomli_w
 
-from ...agents.node.settings import FORMAT, NODE_FILE, AccessSettings, NodeSettings, read_bytes
-from ...agents.node.setup import dump_readings
+from ...agents.node.config.settings import FORMAT, NODE_FILE, AccessSettings, NodeSettings, read_bytes
+from ...agents.node.config.setup import dump_readings
 from ...model.errors import InputError
-from ...transport.carrier import BROKER, DEVICES, OPERATOR, label
-from ...transport.certificates import Authority, Pair
-from ...transport.topics import parse_broker
+from ...transport.carriers.carrier import BROKER, DEVICES, OPERATOR, label
+from ...transport.carriers.certificates import Authority, Pair
+from ...transport.carriers.topics import parse_broker
 from ..config import load_config
 from . import mosquitto, systemd
-from .plan import Plan
+from .plan import Placement
 
 AUTHORITY = "_authority"
 _DEFAULT_BROKER = "mqtts://127.0.0.1:8883"
@@ -36,7 +36,7 @@ def deploy(
     config: str | PathLike[str], out: str | PathLike[str], overrides: Sequence[str] = ()
 ) -> Deployment:
     """What `fieldmesh deploy` does. In a folder written before, it keeps the authority, passwords and stores."""
-    plan = Plan(load_config(Path(config), overrides))
+    plan = Placement(load_config(Path(config), overrides))
     try:
         return _Writer(plan, Path(out)).write()
     except OSError as error:
@@ -44,7 +44,7 @@ def deploy(
 
 
 class _Writer:
-    def __init__(self, plan: Plan, out: Path) -> None:
+    def __init__(self, plan: Placement, out: Path) -> None:
         run = plan.config.settings
         self._plan = plan
         self._out = out

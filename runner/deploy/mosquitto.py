@@ -6,9 +6,9 @@ import secrets
 from collections.abc import Iterator, Mapping
 from pathlib import PurePath
 
-from ...transport.carrier import DEVICES, OPERATOR, label
-from ...transport.topics import Topics, parse_broker
-from .plan import Plan
+from ...transport.carriers.carrier import DEVICES, OPERATOR, label
+from ...transport.carriers.topics import Topics, parse_broker
+from .plan import Placement
 
 _ROUNDS = 101  # as mosquitto_passwd uses; the passwords are random, so more would add nothing
 
@@ -41,11 +41,11 @@ def password_file(passwords: Mapping[str, str]) -> str:
     return "".join(f"{user}:{_hashed(password)}\n" for user, password in passwords.items())
 
 
-def acl(plan: Plan) -> str:
+def acl(plan: Placement) -> str:
     return "\n".join(_acl_lines(plan)) + "\n"
 
 
-def _acl_lines(plan: Plan) -> Iterator[str]:
+def _acl_lines(plan: Placement) -> Iterator[str]:
     live, topics = plan.config.settings.live, Topics(plan.config.settings.deploy.prefix)
     names = [label(agent) for agent in plan.agents]
     sources = [

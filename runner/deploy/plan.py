@@ -7,20 +7,20 @@ from os import PathLike
 from pathlib import Path
 
 from ...agents.events import Observe
-from ...agents.node.access import require_secure
-from ...agents.node.settings import MqttSettings, NodeSettings, TcpSettings
-from ...agents.node.setup import NodeSetup, index_of
+from ...agents.node.config.access import require_secure
+from ...agents.node.config.settings import MqttSettings, NodeSettings, TcpSettings
+from ...agents.node.config.setup import NodeSetup, index_of
 from ...model.arrays import runs
 from ...model.errors import InputError
 from ...model.schema import parse, suggest
 from ...protocols.log import Log
-from ...transport.carrier import Address, label
-from ...transport.topics import Topics
+from ...transport.carriers.carrier import Address, label
+from ...transport.carriers.topics import Topics
 from ..config import Config, load_config
 from ..job import build_blueprint, load_data
 
 
-class Plan:
+class Placement:
     """All that follows from a run's config for its nodes, short of keys and files."""
 
     def __init__(self, config: Config) -> None:
@@ -133,7 +133,7 @@ def node_setup(
     Its readings are kept in `store`; by default in a folder beside the config, named after it.
     """
     path = Path(config)
-    plan = Plan(load_config(path, overrides))
+    plan = Placement(load_config(path, overrides))
     index = index_of(agent, plan.agents, str(path))
     for warning in plan.data.warnings:
         Log(agent=agent).warning("readings", cause=warning)

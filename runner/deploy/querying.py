@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ...agents.node.access import open_call
+from ...agents.node.config.access import open_call
 from ...agents.node.results import Health, NodeEstimate
 from ...agents.node.service import Client
 from ...model.errors import InputError, RunError
-from ...model.sites import GEOGRAPHIC, Sites
+from ...model.geometry.sites import GEOGRAPHIC, Sites
 from .finding import Target
 
 _SLACK = 2.0  # so that the node's own word on a timeout, which says more, comes first

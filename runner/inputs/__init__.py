@@ -1,1 +1,4 @@
-"""Reads tables as loggers, portals and spreadsheets write them."""
+"""From users' files to a `Dataset`. `readings` leads: `formats` give tables, and `columns` say what they hold.
+
+It imports only `model`.
+"""

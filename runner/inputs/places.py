@@ -8,9 +8,9 @@ import numpy as np
 
 from ...model.arrays import Indices, Mask, Matrix, Vector
 from ...model.errors import InputError
-from ...model.sites import GEOGRAPHIC
-from .numbers import Numbers
-from .table import END, Table
+from ...model.geometry.sites import GEOGRAPHIC
+from .columns.numbers import Numbers
+from .formats.table import END, Table
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,14 +7,14 @@ import numpy as np
 
 from ...model import limits
 from ...model.errors import InputError
-from ...model.sites import Sites
-from .files import named, read_table
-from .numbers import Numbers
+from ...model.geometry.sites import Sites
+from .columns.numbers import Numbers
+from .columns.roles import Roles
+from .formats.files import named, read_table
+from .formats.rows import CUT_OFF, OVERFULL, STRAY, TOTAL
+from .formats.table import Table
 from .places import read_facts
-from .roles import Roles
-from .rows import CUT_OFF, OVERFULL, STRAY, TOTAL
 from .settings import DataSettings
-from .table import Table
 
 
 def load_points(

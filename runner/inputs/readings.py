@@ -10,16 +10,16 @@ import numpy as np
 from ...model import limits
 from ...model.arrays import Indices, Mask, Vector
 from ...model.errors import InputError
-from ...model.sites import Sites
-from ..dataset import Dataset
-from .files import find_files
+from ...model.geometry.sites import Sites
+from .account import Account, some
+from .columns.roles import nearest
+from .dataset import Dataset
+from .formats.files import find_files
+from .formats.text import GUESSED
 from .places import Mentions, Register, by_position, look_like_degrees, read_facts, settle
-from .report import Report, some
-from .roles import nearest
-from .selection import Readings, moment, select
+from .selection import Selected, moment, select
 from .settings import DataSettings
-from .sources import Source, open_readings, open_sensors
-from .text import GUESSED
+from .sources import InputFile, open_readings, open_sensors
 
 _TWO_POSITIONS = (
     'One id cannot be at two positions. Give each its own, or set data.sensor = "" to go by position alone.'
@@ -33,50 +33,52 @@ def load_dataset(settings: DataSettings, base: Path, covariates: Sequence[str]) 
     `covariates` are the names that the mean's formulas need; those of coordinates among them are passed over.
     Sensors come in the order of the file of sensors, and then in that of their first rows.
     """
-    report = Report()
-    lists, logs = _open(settings, base, covariates, report)
+    account = Account()
+    lists, logs = _open(settings, base, covariates, account)
     axes = _common_axes(lists, logs)
     covariates = [name for name in dict.fromkeys(covariates) if name not in axes]
     _require_covariates(covariates, axes, lists + logs)
-    readings = select(logs, settings, report)
+    readings = select(logs, settings, account)
     binding = [np.ones(len(source.table), bool) for source in lists] + [part.used for part in readings]
-    ids, mentions = _mentions(lists + logs, binding, axes, report)
+    ids, mentions = _mentions(lists + logs, binding, axes, account)
     limits.require(len(ids), limits.SENSORS, "sensors", "Thin them out, or split the region.")
-    sites, placed = _sites(ids, mentions, axes, covariates, report)
+    sites, placed = _sites(ids, mentions, axes, covariates, account)
     data = _joined(ids, sites, placed, readings, mentions[len(lists) :])
     if logs and not len(data.value):
-        raise InputError(f"{_files(logs)}: no reading is left. {' '.join(report.skipped)}")
+        raise InputError(f"{_files(logs)}: no reading is left. {' '.join(account.skipped)}")
     if axes == ("x", "y") and not (settings.x and settings.y) and look_like_degrees(data.sites.coordinates):
-        report.warn(
+        account.warn(
             "x and y look like degrees, but were taken as planar. If they are longitude and latitude, "
             "name their columns with data.lon and data.lat."
         )
     name = next((log.table.names[log.value] for log in logs if log.table.names and log.value is not None), "")
-    notes = (*_account(lists, logs, data), *report.notes)
-    return replace(data, name=name or "value", notes=notes, warnings=report.warnings)
+    notes = (*_account(lists, logs, data), *account.notes)
+    return replace(data, name=name or "value", notes=notes, warnings=account.warnings)
 
 
 def _open(
-    settings: DataSettings, base: Path, covariates: Sequence[str], report: Report
-) -> tuple[list[Source], list[Source]]:
+    settings: DataSettings, base: Path, covariates: Sequence[str], account: Account
+) -> tuple[list[InputFile], list[InputFile]]:
     """The lists of sensors, and the logs of readings that have rows."""
     files = find_files([] if settings.sensors is None else [settings.sensors], base)
-    lists = [open_sensors(path, name, settings, covariates, report) for name, path in files.items()]
+    lists = [open_sensors(path, name, settings, covariates, account) for name, path in files.items()]
     # A glob such as *.csv also matches the list of sensors.
     matches = find_files(settings.readings, base)
     matches = {name: path for name, path in matches.items() if path not in files.values()} or matches
-    opened = {name: open_readings(path, name, settings, covariates, report) for name, path in matches.items()}
+    opened = {
+        name: open_readings(path, name, settings, covariates, account) for name, path in matches.items()
+    }
     logs, empty = [log for log in opened.values() if log], [name for name, log in opened.items() if not log]
     if empty and not logs:
-        raise InputError(" ".join([f"{', '.join(empty[:5])}: there are no rows of data.", *report.skipped]))
+        raise InputError(" ".join([f"{', '.join(empty[:5])}: there are no rows of data.", *account.skipped]))
     if empty:
-        report.warn(f"Skipped {len(empty):,} file(s) with no rows: {some(empty)}.")
+        account.warn(f"Skipped {len(empty):,} file(s) with no rows: {some(empty)}.")
     if settings.value is None:
         _require_one_quantity(logs)
     return lists, logs
 
 
-def _require_one_quantity(logs: Sequence[Source]) -> None:
+def _require_one_quantity(logs: Sequence[InputFile]) -> None:
     labels = {log.table.label(log.value or 0).casefold(): log for log in reversed(logs)}
     if len(labels) > 1:
         found = " and ".join(
@@ -85,7 +87,7 @@ def _require_one_quantity(logs: Sequence[Source]) -> None:
         raise InputError(f"the files may hold different quantities: {found}. Choose one with data.value.")
 
 
-def _common_axes(lists: Sequence[Source], logs: Sequence[Source]) -> tuple[str, ...]:
+def _common_axes(lists: Sequence[InputFile], logs: Sequence[InputFile]) -> tuple[str, ...]:
     """The list of sensors decides, if it has positions."""
     placed = [source for source in lists if source.axes] or [source for source in logs if source.axes]
     if not placed:
@@ -103,7 +105,9 @@ def _common_axes(lists: Sequence[Source], logs: Sequence[Source]) -> tuple[str, 
     return placed[0].axes
 
 
-def _require_covariates(covariates: Sequence[str], axes: tuple[str, ...], sources: Sequence[Source]) -> None:
+def _require_covariates(
+    covariates: Sequence[str], axes: tuple[str, ...], sources: Sequence[InputFile]
+) -> None:
     for name in covariates:
         if not any(name in source.facts for source in sources):
             columns = [
@@ -122,7 +126,7 @@ def _require_covariates(covariates: Sequence[str], axes: tuple[str, ...], source
 
 
 def _mentions(
-    sources: Sequence[Source], binding: Sequence[Mask], axes: tuple[str, ...], report: Report
+    sources: Sequence[InputFile], binding: Sequence[Mask], axes: tuple[str, ...], account: Account
 ) -> tuple[list[str], list[Mentions]]:
     """The sensors' ids, and what each row says about which of them."""
     facts = [read_facts(source.table, source.numbers, source.facts) for source in sources]
@@ -133,7 +137,7 @@ def _mentions(
         )
         ids = list(map(str, range(1, count + 1)))
         sensors = np.split(sensor, np.cumsum([len(source.table) for source in sources])[:-1])
-        report.note("There is no column of sensor ids, so the rows at one position are one sensor.")
+        account.note("There is no column of sensor ids, so the rows at one position are one sensor.")
     elif len(with_ids) < len(sources):
         without = next(source for source in sources if source.sensor is None)
         raise InputError(
@@ -143,20 +147,20 @@ def _mentions(
         register = Register()
         sensors = [register.enter(source.table, source.sensor or 0) for source in sources]
         ids = register.ids
-        _warn_of_code_page(sources, ids, report)
+        _warn_of_code_page(sources, ids, account)
     for source, sensor, used in zip(sources, sensors, binding, strict=True):
-        report.skip(
+        account.skip(
             source.table, (sensor < 0) & used, "with no sensor id" if with_ids else "with no position"
         )
     return ids, list(map(Mentions, (source.table for source in sources), sensors, facts, binding))
 
 
-def _warn_of_code_page(sources: Sequence[Source], ids: Sequence[str], report: Report) -> None:
+def _warn_of_code_page(sources: Sequence[InputFile], ids: Sequence[str], account: Account) -> None:
     if any(source.table.encoding == GUESSED for source in sources) and (
         odd := [*filterfalse(str.isascii, ids)]
     ):
         advice = f"If the ids {some(odd)} look wrong, set data.encoding."
-        report.warn(f"The text is not UTF-8 and was read as {GUESSED}. {advice}")
+        account.warn(f"The text is not UTF-8 and was read as {GUESSED}. {advice}")
 
 
 def _sites(
@@ -164,7 +168,7 @@ def _sites(
     mentions: Sequence[Mentions],
     axes: tuple[str, ...],
     covariates: Sequence[str],
-    report: Report,
+    account: Account,
 ) -> tuple[Sites, Mask]:
     """Every sensor's place, and whether all of it is known."""
     coordinates = settle(axes, mentions, ids, _TWO_POSITIONS)
@@ -179,18 +183,18 @@ def _sites(
             placed &= ~lacking
             names = some([ids[sensor] for sensor in np.flatnonzero(lacking).tolist()])
             for source in mentions:
-                report.skip(
+                account.skip(
                     source.table,
                     np.append(lacking, False)[source.sensor],
                     f"of sensors with no {what}: {names}",
                 )
     if not placed.any():
-        raise InputError(f"no sensor is left. {' '.join(report.skipped)}")
+        raise InputError(f"no sensor is left. {' '.join(account.skipped)}")
     return Sites(coordinates, axes, columns), placed
 
 
 def _joined(
-    ids: list[str], sites: Sites, placed: Mask, readings: Sequence[Readings], mentions: Sequence[Mentions]
+    ids: list[str], sites: Sites, placed: Mask, readings: Sequence[Selected], mentions: Sequence[Mentions]
 ) -> Dataset:
     """The readings that are used, of the sensors that have a place."""
     number = np.append(np.where(placed, np.cumsum(placed) - 1, -1), -1)
@@ -208,7 +212,7 @@ def _joined(
     return Dataset(tuple(ids), sites, sensor[kept], value, time)
 
 
-def _account(lists: Sequence[Source], logs: Sequence[Source], data: Dataset) -> list[str]:
+def _account(lists: Sequence[InputFile], logs: Sequence[InputFile], data: Dataset) -> list[str]:
     notes = [
         f"Read {len(source.table):,} sensors from {source.table.name}: {source.describe()}."
         for source in lists
@@ -228,6 +232,6 @@ def _account(lists: Sequence[Source], logs: Sequence[Source], data: Dataset) -> 
     return notes
 
 
-def _files(sources: Sequence[Source]) -> str:
+def _files(sources: Sequence[InputFile]) -> str:
     names = [source.table.name for source in sources]
     return " and ".join(names) if len(names) <= 2 else f"{names[0]} and {len(names) - 1:,} more files"

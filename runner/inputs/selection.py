@@ -8,11 +8,11 @@ import numpy as np
 
 from ...model.arrays import Mask, Vector
 from ...model.errors import InputError
-from .names import plain_name
-from .report import Report, some
+from .account import Account, some
+from .columns.names import plain_name
+from .columns.times import read_times
 from .settings import DataSettings
-from .sources import Source
-from .times import read_times
+from .sources import InputFile
 
 _KINDS_OF_VALUE = (
     "parameter",
@@ -28,7 +28,7 @@ _COMMON_SENTINELS = (-999.0, -9999.0, -99999.0, -999.9, -999.99, -9999.9, 9999.0
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class Selected:
     """An entry for each row of one file."""
 
     value: Vector
@@ -36,8 +36,8 @@ class Readings:
     used: Mask
 
 
-def select(logs: Sequence[Source], settings: DataSettings, report: Report) -> list[Readings]:
-    times, matches = _times(logs, settings, report), [_matching(log) for log in logs]
+def select(logs: Sequence[InputFile], settings: DataSettings, account: Account) -> list[Selected]:
+    times, matches = _times(logs, settings, account), [_matching(log) for log in logs]
     if logs and not any(match.any() for match in matches):
         table = logs[0].table
         cells = "; ".join(
@@ -45,22 +45,22 @@ def select(logs: Sequence[Source], settings: DataSettings, report: Report) -> li
         )
         raise InputError(f"{table.name}: no row matches data.where. Column {cells}.")
     if others := sum(int((~match).sum()) for match in matches):
-        report.note(f"{others:,} row(s) do not match data.where.")
+        account.note(f"{others:,} row(s) do not match data.where.")
     if logs and (settings.start or settings.end):
-        matches = _in_window(logs, [time for time in times if time is not None], matches, settings, report)
-    readings = [_valid(*parts, settings, report) for parts in zip(logs, times, matches, strict=True)]
-    _warn_of_mixtures(logs, readings, report)
+        matches = _in_window(logs, [time for time in times if time is not None], matches, settings, account)
+    readings = [_valid(*parts, settings, account) for parts in zip(logs, times, matches, strict=True)]
+    _warn_of_mixtures(logs, readings, account)
     return readings
 
 
-def _matching(log: Source) -> Mask:
+def _matching(log: InputFile) -> Mask:
     match = np.ones(len(log.table), bool)
     for column, cell in log.where:
         match &= np.fromiter(map(cell.__eq__, log.table.columns[column]), bool, len(match))
     return match
 
 
-def _warn_of_mixtures(logs: Sequence[Source], readings: Sequence[Readings], report: Report) -> None:
+def _warn_of_mixtures(logs: Sequence[InputFile], readings: Sequence[Selected], account: Account) -> None:
     """Portals often put several quantities in one column of values, and name each row's in another."""
     kinds: dict[str, set[str]] = {}
     for log, part in zip(logs, readings, strict=True):
@@ -69,7 +69,7 @@ def _warn_of_mixtures(logs: Sequence[Source], readings: Sequence[Readings], repo
                 kinds.setdefault(name, set()).update(filter(None, compress(column, part.used.tolist())))
     for name, found in kinds.items():
         if len(found) > 1:
-            report.warn(
+            account.warn(
                 f'The readings mix several kinds: column "{name}" has {some(sorted(found))}. '
                 f'Choose one, as in data.where = {{ "{name}" = "{min(found)}" }}.',
                 topic="mixture",
@@ -80,7 +80,7 @@ def moment(seconds: float) -> str:
     return str(np.datetime64(int(seconds // 1), "s"))
 
 
-def _times(logs: Sequence[Source], settings: DataSettings, report: Report) -> Sequence[Vector | None]:
+def _times(logs: Sequence[InputFile], settings: DataSettings, account: Account) -> Sequence[Vector | None]:
     """Without a window the estimate does not depend on the times, so trouble with them is only a warning."""
     needed = settings.start is not None or settings.end is not None
     if timeless := [log.table for log in logs if not log.time]:
@@ -95,21 +95,21 @@ def _times(logs: Sequence[Source], settings: DataSettings, report: Report) -> Se
     except InputError as error:
         if needed:
             raise
-        report.warn(f"The times were not read; without a time window the estimate needs none. {error}")
+        account.warn(f"The times were not read; without a time window the estimate needs none. {error}")
         return [None] * len(logs)
 
 
 def _in_window(
-    logs: Sequence[Source],
+    logs: Sequence[InputFile],
     times: Sequence[Vector],
     matches: Sequence[Mask],
     settings: DataSettings,
-    report: Report,
+    account: Account,
 ) -> list[Mask]:
     start = settings.start.timestamp() if settings.start else -np.inf
     end = settings.end.timestamp() if settings.end else np.inf
     for log, time, match in zip(logs, times, matches, strict=True):
-        report.skip(log.table, match & np.isnan(time), "with no time")
+        account.skip(log.table, match & np.isnan(time), "with no time")
     inside = [match & (time >= start) & (time < end) for time, match in zip(times, matches, strict=True)]
     known = np.concatenate(
         [time[match & ~np.isnan(time)] for time, match in zip(times, matches, strict=True)]
@@ -120,25 +120,27 @@ def _in_window(
             f"{logs[0].table.name}: no reading lies between data.start and data.end. The readings {span}."
         )
     if count < len(known):
-        report.note(f"{len(known) - count:,} row(s) lie outside the time window.")
+        account.note(f"{len(known) - count:,} row(s) lie outside the time window.")
     return inside
 
 
-def _valid(log: Source, time: Vector | None, used: Mask, settings: DataSettings, report: Report) -> Readings:
+def _valid(
+    log: InputFile, time: Vector | None, used: Mask, settings: DataSettings, account: Account
+) -> Selected:
     assert log.value is not None
     value = log.numbers.read(log.value, "value")
-    report.skip(log.table, used & np.isnan(value), "with a missing value")
+    account.skip(log.table, used & np.isnan(value), "with a missing value")
     used = used & ~np.isnan(value)
     if settings.valid_range:
         low, high = settings.valid_range
         outside = used & ((value < low) | (value > high))
-        report.skip(log.table, outside, f"with a value outside data.valid_range, {low:g} to {high:g}")
+        account.skip(log.table, outside, f"with a value outside data.valid_range, {low:g} to {high:g}")
         used &= ~outside
     marked = used & np.isin(value, _COMMON_SENTINELS)
     if marked.any() and np.abs(value[marked]).min() > 2 * np.abs(value[used & ~marked]).max(initial=0):
-        report.warn(
+        account.warn(
             f"{log.table.cell(int(np.argmax(marked)), log.value)} was used as a reading. "
             "If it marks a missing one, add it to data.missing.",
             topic="sentinel",
         )
-    return Readings(value, time, used)
+    return Selected(value, time, used)

@@ -5,18 +5,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...model.errors import InputError
-from ...model.sites import GEOGRAPHIC, PLANAR
-from .files import named, read_table
-from .names import plain_name
-from .numbers import Numbers, is_number
-from .report import Report
-from .roles import Roles, headerless_advice
+from ...model.geometry.sites import GEOGRAPHIC, PLANAR
+from .account import Account
+from .columns.names import plain_name
+from .columns.numbers import Numbers, is_number
+from .columns.roles import Roles, headerless_advice
+from .formats.files import named, read_table
+from .formats.table import Table
 from .settings import DataSettings
-from .table import Table
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class InputFile:
     table: Table
     numbers: Numbers
     axes: tuple[str, ...]
@@ -39,18 +39,18 @@ class Source:
 
 
 def open_readings(
-    path: Path, name: str, settings: DataSettings, covariates: Sequence[str], report: Report
-) -> Source | None:
+    path: Path, name: str, settings: DataSettings, covariates: Sequence[str], account: Account
+) -> InputFile | None:
     """None for a file with no rows."""
     table = named(read_table(path, name, settings), settings.columns, "data.columns")
-    report.flaws(table)
+    account.flaws(table)
     if not len(table):
         return None
     if not table.names and not any(
         getattr(settings, role) for role in ("sensor", "value", *PLANAR, *GEOGRAPHIC)
     ):
-        table = _with_usual_names(table, settings, report)
-    roles, numbers = Roles(table, settings, is_readings=True), Numbers(table, settings, report)
+        table = _with_usual_names(table, settings, account)
+    roles, numbers = Roles(table, settings, is_readings=True), Numbers(table, settings, account)
     sensor, axes, time = roles.find("sensor"), roles.axes(), roles.time()
     if sensor is None and settings.sensors is not None:
         sensor = _joining_column(table, roles)
@@ -63,15 +63,15 @@ def open_readings(
     value = roles.value(numbers, covariates)
     if axes[-1:] == ("z",) and "z" not in roles.taken:
         axes = axes[:-1]
-        report.note(f'No column is called "value", so {table.label(value)} is the value, not a coordinate.')
-    return Source(table, numbers, axes, _facts(roles, axes, covariates), sensor, value, time, where)
+        account.note(f'No column is called "value", so {table.label(value)} is the value, not a coordinate.')
+    return InputFile(table, numbers, axes, _facts(roles, axes, covariates), sensor, value, time, where)
 
 
 def open_sensors(
-    path: Path, name: str, settings: DataSettings, covariates: Sequence[str], report: Report
-) -> Source:
+    path: Path, name: str, settings: DataSettings, covariates: Sequence[str], account: Account
+) -> InputFile:
     table = named(read_table(path, name, settings), settings.sensors_columns, "data.sensors_columns")
-    report.flaws(table)
+    account.flaws(table)
     if not len(table):
         raise InputError(f"{name} lists no sensors.")
     if not table.names:
@@ -88,7 +88,7 @@ def open_sensors(
     roles = Roles(table, settings, is_readings=False)
     sensor, axes = roles.find("sensor"), roles.axes()
     sensor = _joining_column(table, roles) if sensor is None else sensor
-    return Source(table, Numbers(table, settings, report), axes, _facts(roles, axes, covariates), sensor)
+    return InputFile(table, Numbers(table, settings, account), axes, _facts(roles, axes, covariates), sensor)
 
 
 def _joining_column(table: Table, roles: Roles) -> int:
@@ -106,7 +106,7 @@ def _joining_column(table: Table, roles: Roles) -> int:
     )
 
 
-def _with_usual_names(table: Table, settings: DataSettings, report: Report) -> Table:
+def _with_usual_names(table: Table, settings: DataSettings, account: Account) -> Table:
     """Names for the few shapes of a headerless file that leave little doubt."""
     width, samples = _filled_columns(table), [column.sample() for column in table.columns]
     numeric = [2 * sum(map(is_number, cells)) >= len(cells) for cells in samples]
@@ -124,7 +124,7 @@ def _with_usual_names(table: Table, settings: DataSettings, report: Report) -> T
         names = ("sensor", "x", "y", "value")
     if not names:
         raise InputError(f"{table.name}: which column is which? {headerless_advice(table, 'data.columns')}")
-    report.warn(
+    account.warn(
         f"{table.name} has no header, so its columns were taken as {', '.join(names)}. data.columns names them.",
         topic="headerless",
     )

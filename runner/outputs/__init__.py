@@ -1,1 +1,4 @@
-"""Writes results as tables, plots and GIS files."""
+"""Writes a `Result` to files. `files` leads; `gis` and `plots` hold the formats.
+
+It imports `result` and `model`.
+"""

@@ -32,18 +32,18 @@ def _sensor_columns(sensors: SensorTable) -> dict[str, Column]:
 
 
 def _write_plot(result: Result, path: Path) -> Path:
-    from .figure import save_figure
-    from .maps import draw_maps
-    from .profile import draw_profile
+    from .plots.figure import save_figure
+    from .plots.maps import draw_maps
+    from .plots.profile import draw_profile
 
     return save_figure((draw_profile if len(result.field.points.axes) == 1 else draw_maps)(result), path)
 
 
 def _write_for_gis(result: Result, out: Path, settings: OutputSettings) -> list[Path]:
-    from .crs import esri_text, full_text
-    from .geojson import write_geojson
-    from .lattice import raster_lattice
-    from .rasters import write_ascii_grid, write_geotiff
+    from .gis.crs import esri_text, full_text
+    from .gis.geojson import write_geojson
+    from .gis.lattice import raster_lattice
+    from .gis.rasters import write_ascii_grid, write_geotiff
 
     points, columns, crs = result.field.points, result.field.columns(), settings.crs
     layers = {name: columns[name] for name in settings.layers}

@@ -6,8 +6,8 @@ from typing import Annotated, Literal
 from pydantic import Field, field_validator
 
 from ...model.errors import InputError
+from ...model.geometry.sites import Sites
 from ...model.schema import Section
-from ...model.sites import Sites
 
 Layer = Literal["prior_mean", "mean", "std", "std_plugin", "std_reading", "lower", "upper"]
 
@@ -36,7 +36,7 @@ def check_output(settings: OutputSettings, points: Sites, grid: tuple[int, ...] 
         _require_extra("rasterio", 'output.formats: "geotiff"')
     if settings.crs is not None:
         _require_extra("pyproj", "output.crs")
-        from .crs import check_crs
+        from .gis.crs import check_crs
 
         check_crs(settings.crs, points)
     if settings.formats and len(points.axes) == 1:
@@ -47,7 +47,7 @@ def check_output(settings: OutputSettings, points: Sites, grid: tuple[int, ...] 
             'Set output.crs, as in "EPSG:32633".'
         )
     if {"ascii", "geotiff"}.intersection(settings.formats):
-        from .lattice import raster_lattice
+        from .gis.lattice import raster_lattice
 
         raster_lattice(points, grid)
 

@@ -1,1 +1,4 @@
-"""The traces of runs: recording one, replaying any to a result, and the look inside."""
+"""The traces of runs: recording one, replaying any to a result, and the look inside.
+
+It imports `fleet`, `job`, `agents.traces` and `transport.trace`.
+"""

@@ -7,15 +7,16 @@ import numpy as np
 
 from ...agents.blueprint import Blueprint
 from ...agents.events import Answer, Ask, Checkpoint, Event, Observe, Output, Refusal, Report
-from ...model.formula import Formula
-from ...protocols.post import Send
+from ...model.field import AtPoints, AtSensors
+from ...model.means.formula import Formula
+from ...protocols.network.mailbox import Send
 from ...transport import wire
 from ...transport.memory import Traffic
 from ...transport.trace import format
 from ...transport.trace.reader import Line, Trace
-from ..assembly import assemble
-from ..dataset import Dataset
-from ..fleet import Harvest
+from ..fleet.assembly import assemble
+from ..fleet.harvest import Harvest
+from ..inputs.dataset import Dataset
 from ..result import Result
 from .record import RunRecord
 from .survey import Choice, lenient
@@ -136,8 +137,8 @@ class Gatherer:
         ):
             return
         if (answer.at_points.shape, answer.at_sensors.shape) != (
-            (len(ask.coordinates), 5),
-            (len(ask.sensors), 4),
+            (len(ask.coordinates), AtPoints.width()),
+            (len(ask.sensors), AtSensors.width()),
         ):
             raise line.malformed("it does not have a row for each place that was asked about.")
         if answer.request >= self._choice.first_request:
@@ -173,8 +174,8 @@ def _in_rows(answers: list[tuple[Ask, Answer]], axes: int) -> list[tuple[Ask, An
 def _blanks(reports: list[Report]) -> tuple[Ask, Answer]:
     """Stands for the field at sensors that no replayed agent was asked about. Later answers overwrite it."""
     sensors = np.concatenate([report.sensors for report in reports])
-    at_sensors = np.full((len(sensors), 4), np.nan)
+    at_sensors = np.full((len(sensors), AtSensors.width()), np.nan)
     return (
         Ask(request=0, coordinates=np.zeros(0), sensors=sensors),
-        Answer(request=0, epoch=0, at_points=np.zeros((0, 5)), at_sensors=at_sensors),
+        Answer(request=0, epoch=0, at_points=np.zeros((0, AtPoints.width())), at_sensors=at_sensors),
     )

@@ -14,9 +14,9 @@ from ...model.errors import InputError
 from ...model.schema import suggest
 from ...protocols.messages import Message
 from ...transport.trace import format
-from ...transport.trace.overview import Overview, convergence
 from ...transport.trace.reader import open_traces
-from ...transport.trace.selection import Selection, parse_time
+from .overview import Overview, convergence
+from .selection import Selection, parse_time
 from .tables import as_json, as_text
 
 _TYPES = sorted(

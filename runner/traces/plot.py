@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...model.errors import InputError
-from ...transport.trace.overview import EpochRow, Point
-from ..outputs.figure import new_figure, plain, save_figure
+from ..outputs.plots.figure import new_figure, plain, save_figure
+from .overview import EpochRow, Point
 
 
 def plot_convergence(points: Sequence[Point], epoch: EpochRow, path: Path) -> Path:

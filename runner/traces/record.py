@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ...agents.agent import Agent
 from ...agents.events import Handler
-from ...agents.hosts import Observer
+from ...agents.hosts.simulated import Observer
 from ...agents.traces.lines import ending
 from ...agents.traces.recorder import Recorder, header
 from ...model.errors import InputError, RunError
@@ -21,7 +21,7 @@ from ...transport.trace.format import Json
 from ...transport.trace.reader import Trace
 from ...transport.trace.rotation import numbered
 from ...transport.trace.writer import TraceWriter
-from ..fleet import Harvest
+from ..fleet.harvest import Harvest
 from ..job import Job
 from ..outputs.settings import OutputSettings
 

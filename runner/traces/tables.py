@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ...transport.trace.format import Json
-from ...transport.trace.overview import EpochRow, Overview, Volume
-from ...transport.trace.selection import time_text
+from .overview import EpochRow, Overview, Volume
+from .selection import time_text
 
 JSON_FORMAT = 1
 _SHOWN = 12  # agents and epochs, unless all are asked for

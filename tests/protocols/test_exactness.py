@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from networks import scenario, simulate
 
-from fieldmesh.protocols import solver
+from fieldmesh.protocols.solve import solver
 from fieldmesh.runner import estimate
 
 MEANS = {

@@ -1,1 +1,4 @@
-"""Traces: the record of what agents were given and what they did."""
+"""The files of traces: their format, and how they are written, rotated and read.
+
+It imports `model` and the log, so it opens the traces of every release.
+"""

@@ -1,6 +1,6 @@
 from types import SimpleNamespace
 
-from fieldmesh.agents.live import LiveSettings
+from fieldmesh.agents.node.config.live import LiveSettings
 from fieldmesh.agents.node.schedule import Schedule
 from fieldmesh.protocols.messages import Failure
 

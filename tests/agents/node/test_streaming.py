@@ -69,7 +69,7 @@ async def test_each_window_gives_the_batch_answer_in_flat_memory(data, tmp_path)
                 gc.collect()
                 blocks.append(sys.getallocatedblocks())
                 held.append(
-                    sum(node._life.host._agent._readings.holdings().window.values.size for node in nodes)
+                    sum(node._lifecycle.host._agent._readings.holdings().window.values.size for node in nodes)
                 )
         assert sum(node.health().readings for node in nodes) == len(readings) > 14_000
         recent = sum(time >= now - 2 * WINDOW - 300 for time, _, _ in readings)

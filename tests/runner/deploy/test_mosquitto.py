@@ -14,8 +14,8 @@ from fieldmesh.model.errors import RunError
 from fieldmesh.runner.deploy import deploy
 from fieldmesh.runner.deploy.finding import find_node
 from fieldmesh.runner.deploy.querying import ask_node
-from fieldmesh.runner.processes.broker import find_mosquitto
-from fieldmesh.transport.tls import toward_broker
+from fieldmesh.runner.fleet.processes.broker import find_mosquitto
+from fieldmesh.transport.carriers.tls import toward_broker
 
 pytestmark = pytest.mark.skipif(not find_mosquitto(), reason="needs Mosquitto")
 
@@ -56,7 +56,7 @@ async def test_nodes_devices_and_the_operator_each_have_the_rights_they_need(sit
         assert_matches(await settled(a), expected())
         await operator.subscribe("#")
         assert (await first_message(operator)).topic.matches("out/+")
-        await until(lambda: c._life.feeds._session.online)
+        await until(lambda: c._lifecycle.feeds._session.online)
         async with client(site, port, "_devices") as device:
             await device.publish("in/c1", "5", qos=1)
         await until(lambda: c.health().readings == 3)

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 from fieldmesh.model import limits
 from fieldmesh.model.errors import InputError, LimitError
-from fieldmesh.runner.inputs import delimited
+from fieldmesh.runner.inputs.formats import delimited
+from fieldmesh.runner.inputs.formats.rows import Rows
 from fieldmesh.runner.inputs.readings import load_dataset
-from fieldmesh.runner.inputs.rows import Rows
 from fieldmesh.runner.inputs.settings import DataSettings
 
 HEADER = "sensor,lon,lat,value\n"
@@ -237,7 +237,7 @@ def test_numbers_read_back_to_the_same_float_on_the_fast_path_and_the_careful_on
     with pytest.raises(InputError, match='line 3002: "true"'):
         load(text + "3000,true\n")
     monkeypatch.setattr(Rows, "add_regular", lambda *_: False)
-    monkeypatch.setattr("fieldmesh.runner.inputs.numbers._plain_numbers", lambda *_: None)
+    monkeypatch.setattr("fieldmesh.runner.inputs.columns.numbers._plain_numbers", lambda *_: None)
     assert np.array_equal(load(text).value, values)
 
 

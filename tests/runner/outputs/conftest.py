@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fieldmesh.model.field import Field
-from fieldmesh.model.sites import Sites
+from fieldmesh.model.geometry.sites import Sites
 from fieldmesh.runner.result import Result, SensorTable, Summary
 
 

@@ -6,7 +6,7 @@ from traced import LOSSY, SMALL, read, record, write
 
 from fieldmesh.model.errors import InputError
 from fieldmesh.runner.traces.look import Look
-from fieldmesh.transport.trace.overview import convergence
+from fieldmesh.runner.traces.overview import convergence
 from fieldmesh.transport.trace.reader import Trace
 
 

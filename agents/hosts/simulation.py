@@ -1,0 +1,210 @@
+"""The simulator: agents as asyncio tasks on the in-memory transport. It runs inside any event loop."""
+
+import asyncio
+import heapq
+import math
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
+from typing import Self
+
+from ...model.errors import InputError, RunError
+from ...model.schema import suggest
+from ...protocols.messages import Failure
+from ...protocols.network.mailbox import Progress
+from ...transport.faults import Crash, Faults
+from ...transport.memory import MemoryNetwork, Traffic
+from ..agent import Agent
+from ..blueprint import Blueprint
+from ..events import Answer, Ask, Observe, Outcome, Refusal, Renew
+from .simulated import Board, Item, LinkedHost, Observer, SimulatedHost
+
+_PATIENCE = 200  # link timeouts with no progress at any agent, before a run is given up
+
+
+class Simulation:
+    """Use as `async with`. `readings` has an Observe for each agent that has any.
+
+    With `faults`, even empty ones, the agents talk through the link layer, and can be crashed and cut off.
+    """
+
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        readings: dict[int, Observe],
+        faults: Faults | None = None,
+        observer: Observer | None = None,
+        on_progress: Callable[[Progress], None] | None = None,
+    ) -> None:
+        self.blueprint = blueprint
+        self.network: MemoryNetwork[Item] = MemoryNetwork(
+            blueprint.roster.neighbours, faults or Faults(), blueprint.model.settings.seed
+        )
+        self._readings = {agent: [batch] for agent, batch in readings.items()}
+        self._faults = faults
+        self._observer = observer or Observer()
+        self._on_progress = on_progress
+        self._board = Board()
+        self._hosts: dict[int, SimulatedHost] = {}
+        self._tasks: dict[int, asyncio.Task[None]] = {}
+        self._stopped: list[asyncio.Task[None]] = []
+        self._schedule: list[tuple[int, int, Callable[[], None]]] = []
+        self._scheduled = 0
+        self._counted: dict[int, Crash] = {}  # crashes that wait for a number of messages
+        self._crashes = 0
+
+    async def __aenter__(self) -> Self:
+        self._plan_faults()
+        for agent in range(len(self.blueprint.roster.agents)):
+            self.start(agent)
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        for task in self._tasks.values():
+            task.cancel()
+        await asyncio.gather(*self._tasks.values(), *self._stopped, return_exceptions=True)
+
+    def start(self, agent: int) -> None:
+        """Start an agent that is not running, with nothing but its readings."""
+        if agent in self._hosts:
+            return
+        handler = self._observer.wrap(agent, Agent(self.blueprint, agent), self.network.seconds)
+        if self._faults is None:
+            host = SimulatedHost(agent, handler, self.network, self._board)
+        else:
+            host = LinkedHost(agent, handler, self.network, self._board, self.blueprint, self._observer)
+            if agent in self._counted:
+                host.allowance = self._counted[agent].after_messages or 0
+                host.alive = host.allowance > 0
+        self._hosts[agent] = host
+        self._tasks[agent] = asyncio.create_task(
+            host.run(), name=f"agent {self.blueprint.roster.agents[agent]}"
+        )
+        host.post([*self._readings.get(agent, [])])
+
+    def crash(self, agent: int, restart_after: float | None = None) -> None:
+        if self._hosts.pop(agent, None) is None:
+            return
+        self._stopped.append(self._tasks.pop(agent))
+        self._stopped[-1].cancel()
+        self._board.outcomes.pop(agent, None)
+        self._crashes += 1
+        self._observer.crashed(agent)
+        if restart_after is not None:
+            self._at(self.network.seconds() + restart_after, partial(self.start, agent))
+
+    def cut(self, agents: Collection[int]) -> None:
+        self.network.cuts.append(frozenset(agents))
+
+    def heal(self, agents: Collection[int]) -> None:
+        self.network.cuts.remove(frozenset(agents))
+
+    def observe(self, agent: int, batch: Observe) -> None:
+        self._readings.setdefault(agent, []).append(batch)
+        self.network.remind(agent, batch, 1)
+
+    async def renew(self, agent: int, as_of: float | None = None) -> None:
+        self.network.remind(agent, Renew(as_of=as_of), 1)
+        await self._step()
+
+    async def settle(self) -> dict[int, Outcome]:
+        """Run until the planned faults are over and every running agent has the outcome for its true piece."""
+        await self._run_until(lambda: not self._schedule and self._settled())
+        return dict(sorted(self._board.outcomes.items()))
+
+    async def ask(self, asks: Sequence[tuple[int, Ask]]) -> list[Answer | Refusal] | None:
+        """Each agent's answer to its question. None if any agent crashed meanwhile."""
+        crashes, answers = self._crashes, self._board.answers
+        answers.clear()
+        for agent, ask in asks:
+            self.network.remind(agent, ask, 1)
+        await self._run_until(
+            lambda: (
+                self._crashes > crashes
+                or (len(answers) >= len(asks) and all(ask.request in answers for _, ask in asks))
+            )
+        )
+        return None if self._crashes > crashes else [answers.pop(ask.request) for _, ask in asks]
+
+    async def traffic(self) -> Traffic:
+        return self.network.traffic
+
+    def _plan_faults(self) -> None:
+        faults = self._faults or Faults()
+        for crash in faults.crash:
+            agent = self._index(crash.agent)
+            if crash.at is not None:
+                self._at(crash.at, partial(self.crash, agent, crash.restart_after))
+            elif self._counted.setdefault(agent, crash) is not crash:
+                raise InputError(f'faults.crash: agent "{crash.agent}" has after_messages twice.')
+        for partition in faults.partition:
+            agents = [self._index(agent) for agent in partition.agents]
+            self._at(partition.start, partial(self.cut, agents))
+            if partition.end is not None:
+                self._at(partition.end, partial(self.heal, agents))
+
+    def _index(self, agent: str) -> int:
+        agents = self.blueprint.roster.agents
+        if agent not in agents:
+            raise InputError(f'faults: there is no agent "{agent}". {suggest(agent, list(agents[:20]))}')
+        return agents.index(agent)
+
+    def _at(self, seconds: float, action: Callable[[], None]) -> None:
+        self._scheduled += 1
+        heapq.heappush(self._schedule, (math.ceil(seconds / self.network.tick), self._scheduled, action))
+
+    def _settled(self) -> bool:
+        if len(self._board.outcomes) < len(self._hosts):
+            return False
+        for agent, host in self._hosts.items():
+            peers = self.blueprint.roster.neighbours[agent]
+            reached = [peer for peer in peers if peer in self._hosts and self.network.reaches(agent, peer)]
+            if isinstance(host, LinkedHost) and host.links.live() != reached:
+                return False
+            if {self._epoch(peer) for peer in reached} - {self._epoch(agent)}:
+                return False
+        return True
+
+    def _epoch(self, agent: int) -> int:
+        outcome = self._board.outcomes[agent]
+        return outcome.epoch if isinstance(outcome, Failure) else outcome.estimate.epoch
+
+    async def _run_until(self, done: Callable[[], bool]) -> None:
+        await self._drain()
+        seen, since = self._board.progress, self.network.now
+        while not done():
+            if self._board.progress is not seen or self._schedule:
+                seen, since = self._board.progress, self.network.now
+                if self._on_progress is not None and seen is not None:
+                    self._on_progress(seen)
+            # Without faults a stall shows as an empty network. With them, probes keep it busy for ever.
+            patience = (_PATIENCE + len(self._hosts)) * self.network.timing.timeout
+            if (self._faults is not None and self.network.now - since > patience) or not await self._step():
+                raise RunError("the network made no progress, so the run was given up.")
+
+    async def _step(self) -> bool:
+        """Hand out what is due at the next tick, and wait for the agents. False if nothing will ever be due."""
+        mail = self.network.advance()
+        if mail is None:
+            if not self._schedule:
+                return False
+            self.network.now, mail = max(self.network.now, self._schedule[0][0]), {}
+        while self._schedule and self._schedule[0][0] <= self.network.now:
+            heapq.heappop(self._schedule)[2]()
+            await self._drain()
+        for agent, items in mail.items():
+            if host := self._hosts.get(agent):
+                host.post(items)
+        await self._drain()
+        return True
+
+    async def _drain(self) -> None:
+        await asyncio.sleep(0)
+        while self._board.busy:
+            for task in self._tasks.values():
+                if task.done():
+                    task.result()
+            await asyncio.sleep(0)
+        for agent in [
+            agent for agent in self._counted if agent in self._hosts and not self._hosts[agent].alive
+        ]:
+            self.crash(agent, self._counted.pop(agent).restart_after)

@@ -1,0 +1,100 @@
+"""The `[live]` section: how a long-running node gets readings, how often it estimates, and whom it tells."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, Field, StrictInt, model_validator
+
+from ....model.schema import Number, Positive, Section
+from ....transport.carriers.topics import as_level, check_topic, parse_broker
+from ..readings import payloads
+
+
+def _url(url: str) -> str:
+    parse_broker(url)
+    return url
+
+
+def _path(path: str) -> str:
+    payloads.parse_path(path)
+    return path
+
+
+BrokerUrl = Annotated[str, AfterValidator(_url)]
+Topic = Annotated[str, AfterValidator(check_topic)]
+JsonPath = Annotated[str, AfterValidator(_path)]
+
+_KEYS = {"number": (), "json": ("path", "time_path", "default"), "senml": ("name", "unit")}
+
+
+class Source(Section):
+    """A topic that carries readings. `{sensor}` in the topic or name stands for each sensor's id."""
+
+    topic: Annotated[str, AfterValidator(lambda topic: check_topic(topic, wildcards=True))]
+    sensor: str | None = None
+    format: Literal["number", "json", "senml"] | None = None  # json if there is a path, else number
+    path: JsonPath | None = None
+    time_path: JsonPath | None = None
+    default: Number | None = None
+    name: str | None = None
+    unit: str | None = None
+
+    @property
+    def kind(self) -> str:
+        return self.format or ("json" if self.path else "number")
+
+    @model_validator(mode="after")
+    def _coherent(self) -> Self:
+        for kind, keys in _KEYS.items():
+            for key in keys:
+                if kind != self.kind and getattr(self, key) is not None:
+                    raise ValueError(f'{key} goes with format = "{kind}".')
+        if self.kind == "json" and not self.path:
+            raise ValueError('format = "json" needs the path of the value.')
+        if self.sensor is None and "{sensor}" not in f"{self.topic}{self.name}":
+            raise ValueError("say whose readings these are: give sensor, or put {sensor} in the topic.")
+        return self
+
+    def of(self, sensor: str) -> Self:
+        """This source with the sensor filled in."""
+        topic = self.topic.replace("{sensor}", as_level(sensor))
+        name = self.name and self.name.replace("{sensor}", sensor)
+        return self.model_copy(update={"sensor": sensor, "topic": topic, "name": name})
+
+    def read(self, payload: bytes, now: float) -> list[payloads.Measured]:
+        if self.path:
+            return payloads.from_json(payload, self.path, self.time_path, self.default)
+        if self.kind == "senml":
+            return payloads.from_senml(payload, now, self.name, self.unit)
+        return payloads.from_number(payload)
+
+
+class LiveSettings(Section):
+    """Times are in seconds."""
+
+    window: Positive | None = None  # only readings this recent count; None keeps all
+    every: Positive = 60.0  # between estimates
+    timeout: Annotated[float, Field(strict=True, ge=0.5)] = 20.0  # of silence, before a peer is lost
+    watchdog: Positive = 300.0  # without progress, after which an estimate is started again
+    broker: BrokerUrl | None = None  # of the sources and results; default: the network's
+    ca: str | None = None  # this and the next two go with `broker`
+    username: str | None = None
+    password_file: str | None = None
+    qos: Literal[0, 1] = 1
+    sources: tuple[Source, ...] = ()
+    results: Topic | None = None  # `{agent}` stands for the agent's label
+    trace_size: Annotated[StrictInt, Field(ge=1)] = 64_000_000  # bytes of one file of a node's trace
+    trace_keep: Annotated[StrictInt, Field(ge=0)] = 10  # older files
+
+    @model_validator(mode="after")
+    def _credentials_need_a_broker(self) -> Self:
+        if self.broker is None and (self.ca or self.username or self.password_file):
+            raise ValueError("ca, username and password_file go with live.broker.")
+        return self
+
+    def sources_of(self, sensors: list[str]) -> list[Source]:
+        return [
+            source.of(sensor)
+            for source in self.sources
+            for sensor in sensors
+            if source.sensor in (None, sensor)
+        ]

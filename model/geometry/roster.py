@@ -1,0 +1,46 @@
+"""What all agents know: where the sensors are, who owns each, and who is linked to whom."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Indices, Matrix, runs
+from .graph import neighbours_of
+from .sites import Sites
+
+
+@dataclass(frozen=True, eq=False)
+class Roster:
+    sensors: tuple[str, ...]
+    sites: Sites
+    agents: tuple[str, ...]
+    owner: Indices  # of each sensor
+    links: Indices  # a row (a, b) with a < b for each link
+
+    @cached_property
+    def neighbours(self) -> list[tuple[int, ...]]:
+        return neighbours_of(len(self.agents), self.links)
+
+    @cached_property
+    def owned(self) -> list[Indices]:
+        """Each agent's sensors, rising."""
+        found = dict(runs(self.owner))
+        return [found.get(agent, np.zeros(0, dtype=np.int64)) for agent in range(len(self.agents))]
+
+
+def group(positions: Matrix, count: int) -> Indices:
+    """An owner for each sensor: compact groups of nearly equal size, by halving along the longest axis."""
+    owner = np.empty(len(positions), dtype=np.int64)
+    pending = [(np.arange(len(positions)), 0, count)]
+    while pending:
+        sensors, first, groups = pending.pop()
+        if groups == 1:
+            owner[sensors] = first
+            continue
+        axes = [positions[sensors, axis] for axis in range(positions.shape[1])]
+        ordered = sensors[np.argsort(max(axes, key=np.ptp), kind="stable")]
+        half = groups // 2
+        cut = len(sensors) * half // groups
+        pending += [(ordered[:cut], first, half), (ordered[cut:], first + half, groups - half)]
+    return owner

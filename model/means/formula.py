@@ -1,0 +1,120 @@
+"""Formulas that users write, parsed from a whitelist. Nothing in them is ever run as Python."""
+
+import ast
+import keyword
+import re
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .. import limits
+from ..arrays import Array, Vector
+from ..errors import InputError, LimitError
+from ..geometry.sites import Sites
+from ..schema import suggest
+from .dual import Dual
+
+Values: TypeAlias = Mapping[str, Any]
+Term: TypeAlias = Callable[[Values], Any]
+
+FUNCTIONS: dict[str, np.ufunc] = {
+    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "hypot", "sign")},
+    **{name: getattr(np, name) for name in ("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs")},
+    **{f"a{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "tan2")},
+    **{f"arc{name}": getattr(np, f"arc{name}") for name in ("sin", "cos", "tan", "tan2")},
+    "min": np.minimum,
+    "max": np.maximum,
+}
+CONSTANTS = {"pi": np.pi}
+_OPERATORS: dict[type[ast.AST], np.ufunc] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.UAdd: np.positive,
+    ast.USub: np.negative,
+}
+
+
+class Formula:
+    """Numbers, names, + − * / **, brackets and `FUNCTIONS`."""
+
+    def __init__(self, text: str) -> None:
+        limits.require(len(text), limits.FORMULA_LENGTH, "characters in a formula", "Shorten it.")
+        self.text = " ".join(text.split())
+        self.shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
+        self.names: list[str] = []
+        try:
+            tree = ast.parse(self.text, mode="eval")
+        except (SyntaxError, ValueError) as error:
+            if "too many nested" in str(error):
+                raise self._too_deep() from None
+            if reserved := [word for word in re.findall(r"\w+", self.text) if keyword.iskeyword(word)]:
+                raise self._error(f'cannot be read: "{reserved[0]}" is a reserved word.') from None
+            raise self._error(f"cannot be read: {getattr(error, 'msg', error)}.") from None
+        except (RecursionError, MemoryError):
+            raise self._too_deep() from None
+        self._term = self._build(tree.body, 0)
+
+    def __call__(self, values: Values) -> Array:
+        """Its value, broadcast over the arrays given. It may be NaN or infinite."""
+        with np.errstate(all="ignore"):
+            return np.asarray(self._term(values))
+
+    def differentiate(self, values: Values, parameters: Values) -> Dual:
+        """Its value and its exact slope by each parameter, broadcast like the value."""
+        with np.errstate(all="ignore"):
+            found = self._term({**values, **{name: Dual(v, {name: 1.0}) for name, v in parameters.items()}})
+        return found if isinstance(found, Dual) else Dual(found, {})
+
+    def at(self, sites: Sites) -> Vector:
+        """Its value at each site, for a formula with no parameters."""
+        return np.broadcast_to(self(sites.variables()), len(sites)).astype(np.float64)
+
+    def require(self, known: Collection[str]) -> None:
+        """Refuse a name that is not among those known."""
+        for name in self.names:
+            if name not in known:
+                raise self._error(f'has the unknown name "{name}". {suggest(name, [*known, *CONSTANTS])}')
+
+    def _build(self, node: ast.expr, depth: int) -> Term:
+        if depth > limits.FORMULA_DEPTH:
+            raise self._too_deep()
+        match node:
+            case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+                if abs(number) > 1e300:
+                    raise self._error("has a number that is too large.")
+                return lambda _: float(number)
+            case ast.Name(id=name) if name in CONSTANTS:
+                return lambda _: CONSTANTS[name]
+            case ast.Name(id=name):
+                if name not in self.names:
+                    self.names.append(name)
+                return lambda values: values[name]
+            case ast.UnaryOp(op=operator, operand=operand) if type(operator) in _OPERATORS:
+                return self._apply(_OPERATORS[type(operator)], [operand], depth)
+            case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _OPERATORS:
+                return self._apply(_OPERATORS[type(operator)], [left, right], depth)
+            case ast.BinOp(op=ast.BitXor()):
+                raise self._error("uses ^. Write a power as **.")
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
+                if name not in FUNCTIONS:
+                    raise self._error(f'has the unknown function "{name}". {suggest(name, list(FUNCTIONS))}')
+                if len(arguments) != FUNCTIONS[name].nin:
+                    raise self._error(f"must give {name} {FUNCTIONS[name].nin} argument(s).")
+                return self._apply(FUNCTIONS[name], arguments, depth)
+            case _:
+                part = ast.get_source_segment(self.text, node) or ""
+                raise self._error(f"may hold only numbers, names, + - * / ** and functions, not {part[:40]}.")
+
+    def _apply(self, function: np.ufunc, arguments: list[ast.expr], depth: int) -> Term:
+        terms = [self._build(argument, depth + 1) for argument in arguments]
+        return lambda values: function(*(term(values) for term in terms))
+
+    def _error(self, fault: str) -> InputError:
+        return InputError(f'the formula "{self.shown}" {fault}')
+
+    def _too_deep(self) -> LimitError:
+        return LimitError(f"a formula is nested past the limit of {limits.FORMULA_DEPTH} levels. Flatten it.")

@@ -1,0 +1,212 @@
+"""Means that solve local equations. They are set up on the sensors in use, so each epoch rebuilds them."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...model import limits
+from ...model.arrays import Array, Indices, Matrix, Vector
+from ...model.errors import InputError, RunError
+from ...model.means.formula import Formula
+from ...model.means.implicit.dissection import Dissection
+from ...model.means.implicit.equations import Equations, stencils
+from ...model.means.implicit.interpolated import BarPrior, InterpolatedPrior
+from ...model.means.implicit.poisson import Poisson, misfit
+from ...model.means.implicit.simplices import Simplices
+from ...model.means.nonlinear.explicit import finite
+from ...model.means.nonlinear.parameters import Parameters
+from ...model.means.prior import Prior
+from ...model.plugins import ImplicitMean
+from ...model.settings import MeanSettings
+from ..network.exchange import Pattern
+from ..network.layout import Layout
+from ..network.neighbourhood import Neighbourhood
+from ..solve.krylov import Jacobian, LinearSolver
+from ..solve.newton_krylov import NOT_FINITE, Newton
+from ..solve.system import LocalSystem
+from .nonlinear_mean import named_sensors
+
+_WIDE_GAP = 10  # sensor spacings
+
+
+class PoissonMean:
+    """F = Lμ − b(γ) is linear in μ: L is factorised once, and one Newton step solves it."""
+
+    carries = True
+
+    def __init__(
+        self, net: Neighbourhood, settings: MeanSettings, parameters: Parameters, level: float
+    ) -> None:
+        layout = net.layout
+        self._poisson, self.warnings, plan, pattern = layout.shared(
+            ("poisson", id(settings)), lambda: _set_up_poisson(layout, settings, parameters)
+        )
+        self._solver = LinearSolver(net, plan, pattern)
+        self._loads = [load for whole in self._poisson.loads if len((load := whole.rows(net.own)).points)]
+        self._own, self._level = net.own, level
+        self._matrix: Jacobian | None = None
+
+    async def evaluate(self, gammas: Matrix, near: Matrix | None) -> Array:
+        if self._matrix is None:
+            self._matrix = await self._solver.factorise(self._poisson.matrix.data[self._solver.entries, None])
+        right = np.zeros((len(self._own), len(gammas), 1 + gammas.shape[1]))
+        with np.errstate(all="ignore"):
+            right = sum((load.jets(gammas) for load in self._loads), right)
+        # It solves for μ − level, so that values near 1e9 lose no digits.
+        right[:, :, 0] -= self._level * self._poisson.held[self._own, None]
+        wrong = ~finite(right)
+        right[wrong] = 0
+        found = await self._solver.solve(
+            self._matrix, right.reshape(len(right), 1, math.prod(right.shape[1:]))
+        )
+        if not found.solved.all():
+            raise RunError(
+                "the Poisson equation is too ill-conditioned to solve: some sensors nearly coincide."
+            )
+        jets = found.x.reshape(right.shape)
+        jets[:, :, 0] += self._level
+        jets[wrong] = np.nan
+        return jets
+
+    def fault(self, gamma: Vector, sensor: int) -> str:
+        loads = (whole.rows(np.array([sensor])) for whole in self._poisson.loads)
+        wrong = [load for load in loads if len(load.points) and not finite(load.jets(gamma[None])).all()]
+        return f"{(wrong or self._poisson.loads)[0].expression.label} {NOT_FINITE}"
+
+    def prior(self, gamma: Vector) -> Prior:
+        mesh = self._poisson.mesh
+        return BarPrior(self._poisson, gamma) if mesh.dimension == 1 else InterpolatedPrior(mesh)
+
+
+class PluginMean:
+    """A user's own F. Newton's method starts from the sensors' averages, so it finds the solution near the data."""
+
+    carries = True
+
+    def __init__(
+        self,
+        net: Neighbourhood,
+        name: str,
+        plugin: ImplicitMean,
+        parameters: Parameters,
+        average: Vector,
+        unit: float,
+    ) -> None:
+        layout = net.layout
+        members, self._mesh, plan, pattern = layout.shared(
+            ("equations", name), lambda: _set_up_plugin(layout, name, plugin)
+        )
+        self._unit = unit
+        self._solver, self._average = LinearSolver(net, plan, pattern), average
+        places = [(layout.name(sensor), layout.sites[members[sensor]]) for sensor in net.own]
+        self._equations = Equations(name, plugin, parameters, places, self._unit)
+        self._numbers, self._fault = plan.numbers, ""
+        self.warnings = []
+        if missing := len(layout.roster.sensors) - len(layout):
+            self.warnings = [
+                f"The equations of {self._equations.label} were rebuilt without the {missing:,} sensor(s) that take "
+                "no part. If a boundary was there, it has moved."
+            ]
+
+    async def evaluate(self, gammas: Matrix, near: Matrix | None) -> Array:
+        advice = "Lower solver.starts, or give each sensor fewer and nearer neighbours."
+        limits.require(
+            self._numbers * len(gammas), limits.SEARCH_NUMBERS, "numbers to solve the equations", advice
+        )
+        start = np.repeat(self._average[:, None], len(gammas), axis=1) if near is None else near
+        newton = Newton(self._solver, self._equations, gammas, start)
+        await newton.run((1e-3 if near is None else 1e-8) * self._unit)
+        self._fault = newton.faults[0]
+        return newton.jets
+
+    def fault(self, gamma: Vector, sensor: int) -> str:
+        return f"the equation of {self._equations.label} {self._fault or NOT_FINITE}"
+
+    def prior(self, gamma: Vector) -> Prior:
+        return InterpolatedPrior(self._mesh)
+
+
+async def spread(net: Neighbourhood, system: LocalSystem, average: Vector, level: float) -> float:
+    """A change of μ that matters: how far the averages scatter, and never zero."""
+    squares = (await net.sum(np.array([np.square(average - level).sum()])))[0]
+    return float(np.sqrt(squares / len(net.layout) + system.nearby.kernel.variance)) + 1e-5 * abs(level)
+
+
+def _set_up_poisson(
+    layout: Layout, settings: MeanSettings, parameters: Parameters
+) -> tuple[Poisson, list[str], Dissection, Pattern]:
+    roster = layout.roster
+    ends = _lost_ends(layout) if isinstance(settings.boundary, tuple) else layout.sensors[:0]
+    nodes = np.append(layout.sensors, ends)
+    mesh = Simplices(roster.sites[nodes])
+    if (reason := misfit(mesh)) is not None:
+        raise RunError(_cannot_rebuild(layout, f"the Poisson equation {reason}."))
+    poisson = Poisson(settings, parameters, mesh, len(layout))
+    matrix = poisson.matrix
+    reader = np.repeat(np.arange(len(layout)), np.diff(matrix.indptr))
+    return (
+        poisson,
+        _cautions(layout, settings, poisson, nodes),
+        *_plan(layout, mesh, reader, matrix.indices.astype(np.int64)),
+    )
+
+
+def _cautions(layout: Layout, settings: MeanSettings, poisson: Poisson, nodes: Indices) -> list[str]:
+    """Where the boundary is not what the user is likely to take it for."""
+    roster, mesh, ends = layout.roster, poisson.mesh, nodes[len(layout) :]
+    warnings = [
+        f"The end of the bar at {named_sensors([roster.sensors[end]])} takes no part. The equations were rebuilt "
+        "with its value of mean.boundary still holding at that place."
+        for end in ends.tolist()
+    ]
+    if isinstance(settings.boundary, str) and len(layout) < len(roster.sensors):
+        moved = nodes[mesh.on_hull & ~Simplices(roster.sites).on_hull[nodes]]
+        if len(moved):
+            warnings.append(
+                f"Sensors on the boundary take no part, so it has moved in: mean.boundary now also holds at "
+                f"{named_sensors([roster.sensors[sensor] for sensor in moved.tolist()])}. Check that it is true there."
+            )
+    if not poisson.interior.any():
+        warnings.append("All sensors lie on the boundary, so the readings say nothing about mean.source.")
+    varies = isinstance(settings.boundary, str) and set(Formula(settings.boundary).names) & set(
+        roster.sites.axes
+    )
+    if varies and mesh.dimension == 2 and (gap := mesh.widest_gap()) > _WIDE_GAP:
+        warnings.append(
+            f"mean.boundary holds only at the {np.count_nonzero(mesh.on_hull)} sensors on the hull, and the mean is "
+            f"straight between them, across up to {gap:.0f} sensor spacings. If the true values curve there, the "
+            "fit is biased: put more sensors on the edge."
+        )
+    return warnings
+
+
+def _lost_ends(layout: Layout) -> Indices:
+    """Two end values belong to the two ends of the roster. They hold there, whether or not those sensors live."""
+    x = layout.roster.sites.coordinates[:, 0]
+    ends = np.array([x.argmin(), x.argmax()])
+    return ends[~np.isin(x[ends], x[layout.sensors])]
+
+
+def _set_up_plugin(
+    layout: Layout, name: str, plugin: ImplicitMean
+) -> tuple[Sequence[Indices], Simplices, Dissection, Pattern]:
+    try:
+        members = stencils(name, plugin, layout.sites)
+    except InputError as error:
+        raise RunError(_cannot_rebuild(layout, str(error))) from error
+    mesh = Simplices(layout.sites)
+    reader = np.repeat(np.arange(len(layout)), [len(stencil) for stencil in members])
+    return members, mesh, *_plan(layout, mesh, reader, np.concatenate(members))
+
+
+def _plan(layout: Layout, mesh: Simplices, reader: Indices, read: Indices) -> tuple[Dissection, Pattern]:
+    plan = Dissection(mesh.coordinates[: len(layout)], layout.owner, reader, read)
+    return plan, Pattern(len(layout), reader, read)
+
+
+def _cannot_rebuild(layout: Layout, reason: str) -> str:
+    return (
+        f"the equations of the mean cannot be rebuilt on the {len(layout):,} of {len(layout.roster.sensors):,} "
+        f"sensors that remain: {reason}"
+    )

@@ -1,0 +1,108 @@
+"""The ML step: fits the mean, and with it whatever the user left out of the kernel and the noise."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model.arrays import Mask, Vector
+from ...model.checks import count_starts
+from ...model.means.linear import LINEAR_KINDS
+from ...model.model import Model
+from ...model.plugins import ExplicitMean
+from ..census import Moments
+from ..network.neighbourhood import Neighbourhood
+from ..solve.system import LocalSystem, build_system
+from .covariance import FEWEST, FittedCovariance, fit_covariance
+from .fitted_mean import FittedMean
+from .linear_mean import fit_linear_mean, linear_mean
+
+_COLUMNS = 40  # of a basis in the likelihood, at most: each candidate's sum grows with their square
+
+
+class FittedModel(NamedTuple):
+    kernel: FittedCovariance
+    system: LocalSystem
+    mean: FittedMean
+
+
+async def fit_model(
+    net: Neighbourhood, model: Model, moments: Moments, level: float, hint: dict[str, float]
+) -> FittedModel:
+    """A linear mean drops out of the restricted likelihood. Any other takes turns with the kernel."""
+    settings, average, sensors = model.settings.mean, moments.average, len(net.layout)
+
+    async def finish(kernel: FittedCovariance) -> FittedModel:
+        system = await build_system(net, kernel.covariance, moments.count, model.settings.solver.iterations)
+        return FittedModel(kernel, system, await fit_mean(net, system, model, average, level, hint))
+
+    if (given := model.covariance()) is not None:
+        return await finish(FittedCovariance(given, [], [], {}))
+    if settings.kind in LINEAR_KINDS and settings.knots_per_axis is None:
+        mean = linear_mean(net, settings)
+        if len(mean.names) <= max(1, min(_COLUMNS, sensors - FEWEST)):
+            basis, response = mean.basis(net.layout.sites[net.own]), average - level * bool(mean.names)
+            return await finish(await fit_covariance(net, model, moments, basis, response, hint))
+
+    constant = np.ones((len(average), 1))
+    first = await finish(await fit_covariance(net, model, moments, constant, average - level, {}))
+    parameters = first.mean.jacobian.shape[1]
+    if sensors < (parameters + FEWEST if parameters <= _COLUMNS else 4 * parameters):
+        return first  # the mean follows the sensors so closely that its residual says little
+    kernel = await refit_on_residual(net, model, moments, first.mean, np.full(len(average), True), hint)
+    del first  # a large network's system takes much memory
+    return await finish(kernel)
+
+
+async def refit_on_residual(
+    net: Neighbourhood, model: Model, moments: Moments, fit: FittedMean, keep: Mask, hint: dict[str, float]
+) -> FittedCovariance:
+    """The covariance of x̄ − μ at the own sensors that are kept, with the mean linearised about its fit."""
+    basis = fit.jacobian if 0 < fit.jacobian.shape[1] <= _COLUMNS else np.ones((len(keep), 1))
+    return await fit_covariance(
+        net, model, moments.where(keep), basis[keep], (moments.average - fit.mu)[keep], hint
+    )
+
+
+async def fit_mean(
+    net: Neighbourhood,
+    system: LocalSystem,
+    model: Model,
+    average: Vector,
+    level: float,
+    hint: dict[str, float],
+) -> FittedMean:
+    """The fit that suits the kind of mean. Seldom used ones are imported late, which keeps a node small.
+
+    `level` is the mean of all sensors' averages. `hint` holds an earlier γ as "mean.NAME", and its `memory`.
+    """
+    settings = model.settings.mean
+    if settings.knots_per_axis is not None:
+        from .spline_mean import fit_tensor_spline
+
+        return await fit_tensor_spline(net, system, settings, average, level)
+    if settings.kind in LINEAR_KINDS:
+        return await fit_linear_mean(net, system, linear_mean(net, settings), average, level)
+
+    from ...model.means.nonlinear.explicit import FormulaExpression, PluginExpression
+    from ...model.means.nonlinear.parameters import Parameters
+    from .nonlinear_mean import EvaluatedMean, Problem, fit_nonlinear_mean
+
+    solver, plugin = model.settings.solver, model.mean_plugin()
+    parameters, name = Parameters(settings.parameters), settings.plugin or ""
+    if settings.formula is not None:
+        mean = EvaluatedMean(net, FormulaExpression("formula", settings.formula, parameters), parameters)
+    elif isinstance(plugin, ExplicitMean):
+        mean = EvaluatedMean(net, PluginExpression(name, plugin, parameters), parameters)
+    else:
+        from .implicit_mean import PluginMean, PoissonMean, spread
+
+        if plugin is None:
+            mean = PoissonMean(net, settings, parameters, level)
+        else:
+            mean = PluginMean(
+                net, name, plugin, parameters, average, await spread(net, system, average, level)
+            )
+    starts = parameters.starts(count_starts(solver.starts, plugin), model.settings.seed)
+    return await fit_nonlinear_mean(
+        Problem(net, system, mean, parameters, average, level), starts, solver.steps, hint
+    )

@@ -1,0 +1,153 @@
+"""One agent's mailbox for one epoch: what it sends, and what has come for the steps ahead.
+
+Protocols are coroutines, but no event loop runs them. They park in `Mailbox.collect`, and the agent resumes them
+when their messages are in. So their course depends on what arrives, never on when.
+"""
+
+import types
+from collections.abc import Callable, Generator, Iterable, Sequence
+from operator import attrgetter
+from typing import Any, NamedTuple, TypeAlias, TypeVar
+
+from ...model import limits
+from ...model.arrays import Array
+from ...model.errors import PeerError
+from ..log import Log
+from ..messages import Message, Relay, Routed, Step, ZReply
+
+M = TypeVar("M", bound=Step | ZReply)
+Route: TypeAlias = tuple[int, ...]
+Witness: TypeAlias = Callable[[Array], Array]
+_ROUND, _SHAPE = attrgetter("round"), attrgetter("values.shape")
+_REPLY_SHAPES = attrgetter("z.shape", "noise.shape", "weights.shape", "carried.shape")
+
+
+class Send(NamedTuple):
+    """One message for each of some linked peers."""
+
+    peers: tuple[int, ...]
+    message: Message
+
+
+class Progress(NamedTuple):
+    """Steps from `step` on belong to `phase`. `residual` is how far the phase is from done, as seen here."""
+
+    phase: str
+    step: int
+    round: int
+    residual: float | None
+
+
+class Fanout:
+    """How one message reaches several agents, crossing each link once."""
+
+    def __init__(self, routes: Iterable[Route], trail: Route = ()) -> None:
+        self._trail = trail
+        branches: dict[int, list[Route]] = {}
+        for route in routes:
+            branches.setdefault(route[0], []).append(route[1:])
+        plain = [] if trail else [peer for peer, rest in branches.items() if rest == [()]]
+        for peer in plain:
+            del branches[peer]
+        self._plain = tuple(plain)
+        self._relayed: dict[tuple[Route, ...], Route] = {}
+        for peer, rest in branches.items():
+            self._relayed[tuple(rest)] = (*self._relayed.get(tuple(rest), ()), peer)
+
+    def send(self, message: Routed, out: list[Any]) -> None:
+        if self._plain:
+            out.append(Send(self._plain, message))
+        for routes, peers in self._relayed.items():
+            out.append(Send(peers, Relay(trail=self._trail, routes=routes, message=message)))
+
+
+@types.coroutine
+def _park() -> Generator[None, None, None]:
+    yield
+
+
+class Mailbox:
+    """Messages wait in a box for each step. The replies to a query have a box with a negative number."""
+
+    def __init__(self, me: int, epoch: int, out: list[Any], log: Log) -> None:
+        self.me = me
+        self.epoch = epoch
+        self.out = out
+        self.log = log
+        self.step = 0
+        self.round = 0
+        self._boxes: dict[int, dict[int, Any]] = {}
+        self._awaited: dict[int, int] = {}  # box -> how many messages
+        self._relayed_round: dict[int, int] = {}
+        self._held = 0
+        self.witness: Witness | None = None
+
+    def pin(self, values: Array) -> Array:
+        """What goes into an exchange or a sum. A recorder notes it, and a replay puts the recorded bits in its place.
+
+        Otherwise, in an iteration with recorded peers, another machine's rounding would grow without bound.
+        """
+        return values if self.witness is None else self.witness(values)
+
+    def next_step(self) -> int:
+        self.step += 1
+        return self.step
+
+    def note(self, phase: str, residual: float | None = None) -> None:
+        self.out.append(Progress(phase, self.step + 1, self.round, residual))
+
+    def put(self, box: int, origin: int, message: Step | ZReply) -> bool:
+        """Keep a message. True if that may be the last one that a protocol waits for."""
+        messages, awaited = self._boxes.get(box), self._awaited.get(box)
+        if awaited is None:
+            if messages is None and box < self.step:
+                raise PeerError("the message belongs to no step or query that is still open")
+            if self._held >= limits.WAITING_MESSAGES:
+                raise PeerError("too many messages wait for later steps")
+        if messages is None:
+            messages = self._boxes[box] = {}
+        self._held += origin not in messages
+        messages[origin] = message
+        return awaited is not None and len(messages) >= awaited
+
+    def add_hops(self, message: Step, hops: int) -> None:
+        """A relayed message waited for one more message at each relay."""
+        self._relayed_round[message.step] = max(
+            self._relayed_round.get(message.step, 0), message.round + hops
+        )
+
+    async def collect(
+        self, box: int, origins: Sequence[int], kind: type[M], shapes: list[Any] | None
+    ) -> list[M]:
+        """A message from each origin, in that order, with the arrays' shapes that are due from it, if given.
+
+        One that does not fit is refused, and waited for again.
+        """
+        messages = self._boxes.setdefault(box, {})
+        self._awaited[box] = len(origins)
+        while (
+            len(messages) < len(origins) or (found := self._fitting(messages, origins, kind, shapes)) is None
+        ):
+            await _park()
+        self._held -= len(self._boxes.pop(box))
+        del self._awaited[box]
+        if box >= 0 and found:
+            self.round = max(self.round, self._relayed_round.pop(box, 0), *map(_ROUND, found))
+        return found
+
+    def _fitting(
+        self, messages: dict[int, Any], origins: Sequence[int], kind: type[M], shapes: list[Any] | None
+    ) -> list[M] | None:
+        found: list[Any] = list(map(messages.get, origins))
+        shape_of = _REPLY_SHAPES if kind is ZReply else _SHAPE
+        if set(map(type, found)) <= {kind} and (shapes is None or list(map(shape_of, found)) == shapes):
+            return found
+        for place, (origin, message) in enumerate(zip(origins, found, strict=True)):
+            if message is not None and (
+                type(message) is not kind or (shapes and shape_of(message) != shapes[place])
+            ):
+                del messages[origin]
+                self._held -= 1
+                cause = f"wrong type or shape where a {kind.__name__} was due"
+                self.log.warning("message refused", origin=origin, cause=cause)
+        return None

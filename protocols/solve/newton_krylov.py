@@ -1,0 +1,105 @@
+"""Solves the local equations F(μ; γ) = 0 among the agents, for a batch of γ at once."""
+
+import numpy as np
+
+from ...model.arrays import Indices, Mask, Matrix
+from ...model.means.implicit.equations import Equations
+from ...model.means.nonlinear.explicit import finite
+from .krylov import LinearSolver, dot
+
+_NEWTON_STEPS = 40
+_SHORTEST = 1e-3  # share of a Newton step
+
+NOT_FINITE = "is not finite"
+NO_SOLUTION = "has no solution that Newton's method can find: its residual stays largest"
+SINGULAR = (
+    "does not determine the mean (is a boundary condition missing, or a sensor's own μ?): ∂F/∂μ is singular"
+)
+
+
+class Newton:
+    """Damped Newton steps from `start`, which has a column for each γ. Each equation is scaled by its slopes.
+
+    `run` leaves the jets of μ in `jets`. Where a trial fails, they are NaN at the sensors to blame, and `faults`
+    says why.
+    """
+
+    def __init__(self, solver: LinearSolver, equations: Equations, gammas: Matrix, start: Matrix) -> None:
+        self._solver, self._net, self._equations, self._gammas = solver, solver.net, equations, gammas
+        self.jets = np.zeros((*start.shape, 1 + gammas.shape[1]))
+        self.faults = [""] * len(gammas)
+        self._mu, self._step = start.copy(), np.zeros_like(start)
+        self._scale, self._residual = np.zeros_like(start), np.zeros_like(start)
+        self._merit, self._length = np.full(len(gammas), np.inf), np.ones(len(gammas))
+        self._running = np.ones(len(gammas), dtype=np.bool_)
+
+    async def run(self, tolerance: float) -> None:
+        """Until the step's root mean square is under `tolerance`. The error left is about its square."""
+        for _ in range(_NEWTON_STEPS):
+            if not self._running.any():
+                return
+            trials = np.flatnonzero(self._running)
+            mu = self._mu[:, trials] + self._length[trials] * self._step[:, trials]
+            around = await self._solver.around(mu)
+            residual = self._equations.residuals(around, self._gammas[trials])
+            better = await self._line_search(trials, mu, residual)
+            if better.any():
+                self._mu[:, trials[better]] = mu[:, better]
+                await self._linearise(trials[better], around[:, better], residual[:, better], tolerance)
+        await self._give_up(np.flatnonzero(self._running), self._residual[:, self._running], NO_SOLUTION)
+
+    async def _line_search(self, trials: Indices, mu: Matrix, residual: Matrix) -> Mask:
+        """Which trials have lowered their residual. The others shorten their step."""
+        with np.errstate(all="ignore"):
+            scaled = residual * self._scale[:, trials]
+        wrong = ~finite(np.stack([residual, scaled], axis=2))
+        scaled[wrong] = 0
+        merit, size, failures = await self._net.sum(
+            np.array([dot(scaled, scaled), dot(mu, mu), wrong.sum(0)], np.float64)
+        )
+        allowed = (1 - 1e-4 * self._length[trials]) * self._merit[trials] + 1e-28 * size
+        better = (failures < 0.5) & (merit <= allowed)
+        self._length[trials] = np.where(better, 1, self._length[trials] / 3)
+        unusable = ~better & np.isinf(self._merit[trials])
+        self._fail(trials[unusable], wrong[:, unusable], NOT_FINITE)
+        stuck = trials[self._length[trials] < _SHORTEST]
+        await self._give_up(stuck, self._residual[:, stuck], NO_SOLUTION)
+        return better
+
+    async def _linearise(self, trials: Indices, around: Matrix, residual: Matrix, tolerance: float) -> None:
+        """∂F/∂μ · [step, ∂μ/∂γ] = −[F, ∂F/∂γ]. One more column, of no pattern, shows whether ∂F/∂μ is singular."""
+        solver, sensors = self._solver, len(self._net.layout)
+        by_mu, by_gamma = self._equations.slopes(around, self._gammas[trials])
+        probe = np.broadcast_to(1 + self._net.layout.rank[self._net.own, None] / sensors, residual.shape)
+        with np.errstate(all="ignore"):
+            largest = np.maximum.reduceat(np.abs(by_mu), solver.starts)
+            scale = 1 / np.where(largest == 0, 1, largest)
+            right = np.dstack([-residual * scale, -by_gamma * scale[:, :, None], probe])
+            wrong = ~finite(np.dstack([right, largest, scale]))
+            right[wrong], scale[wrong] = 0, 0
+            coefficients = np.where(wrong[solver.row], 0, by_mu * scale[solver.row])
+        found = await solver.solve(await solver.factorise(coefficients), right)
+        regular = found.solved.all(axis=1) & (found.x_squares[:, -1] < 1e22 * found.right_squares[:, -1])
+        self._scale[:, trials], self._residual[:, trials] = scale, right[:, :, 0]
+        self._merit[trials], self._step[:, trials] = found.right_squares[:, 0], found.x[:, :, 0]
+        self.jets[:, trials] = found.x[:, :, :-1]
+        self.jets[:, trials, 0] += self._mu[:, trials]
+        self._running[trials[found.x_squares[:, 0] <= sensors * tolerance**2]] = False
+        if not regular.all():
+            broken = ~regular & (await self._net.sum(wrong.sum(axis=0, dtype=np.float64)) > 0.5)
+            self._fail(trials[broken], wrong[:, broken], NOT_FINITE)
+            singular = ~regular & ~broken
+            await self._give_up(trials[singular], found.x[:, singular, -1], SINGULAR)
+
+    async def _give_up(self, trials: Indices, evidence: Matrix, fault: str) -> None:
+        """Blame the sensors where the evidence is largest. Σe⁴/Σe² is a mean of e² that leans to the top."""
+        if len(trials):
+            squares = np.square(evidence.clip(-1e50, 1e50))
+            second, fourth = await self._net.sum(np.array([squares.sum(axis=0), dot(squares, squares)]))
+            self._fail(trials, squares * second >= 0.999 * fourth, fault)
+
+    def _fail(self, trials: Indices, blamed: Mask, fault: str) -> None:
+        self._running[trials] = False
+        self.jets[:, trials] = np.where(blamed, np.nan, 0)[:, :, None]
+        for trial in trials:
+            self.faults[trial] = fault

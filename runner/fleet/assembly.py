@@ -1,0 +1,119 @@
+"""Puts the agents' answers together as one result. It only sorts and copies: the agents did the estimating."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...agents.blueprint import Blueprint
+from ...agents.events import Report
+from ...model.field import AtPoints, AtSensors, Field
+from ...model.geometry.sites import Sites
+from ...transport.memory import Traffic
+from ..inputs.dataset import Dataset
+from ..result import Result, SensorTable, Summary
+from .harvest import Harvest
+
+
+def assemble(
+    blueprint: Blueprint,
+    harvest: Harvest,
+    traffic: Traffic,
+    *,
+    grid: tuple[int, ...] | None = None,
+    data: Dataset | None = None,
+    warnings: Sequence[str] = (),
+) -> Result:
+    sensors = _sensor_table(blueprint, harvest)
+    summary = _summary(blueprint, harvest.reports, sensors, traffic, list(warnings))
+    return Result(_field(blueprint, harvest), sensors, summary, grid, data)
+
+
+def _field(blueprint: Blueprint, harvest: Harvest) -> Field:
+    sites, size = blueprint.roster.sites, sum(len(ask.rows) for ask, _ in harvest.answers)
+    coordinates, values = np.empty((size, len(sites.axes))), np.empty((size, AtPoints.width()))
+    covariates = {name: np.empty(size) for name in sites.covariates}
+    for ask, answer in harvest.answers:
+        if len(ask.rows):
+            coordinates[ask.rows], values[ask.rows] = ask.coordinates, answer.at_points
+            for name, column in covariates.items():
+                column[ask.rows] = ask.covariates[name]
+    return blueprint.model.field(Sites(coordinates, sites.axes, covariates), values)
+
+
+def _sensor_table(blueprint: Blueprint, harvest: Harvest) -> SensorTable:
+    def joined(name: str) -> np.ndarray:
+        return np.concatenate([getattr(report, name) for report in harvest.reports])
+
+    order = np.argsort(joined("sensors"))
+    sensors, count, average, z, score = (
+        joined(name)[order] for name in ("sensors", "count", "average", "z", "score")
+    )
+    values = np.zeros((len(blueprint.roster.sensors), AtSensors.width()))
+    for ask, answer in harvest.answers:
+        values[ask.sensors] = answer.at_sensors.reshape(-1, AtSensors.width())
+    at = AtSensors.unpack(values[sensors])
+    loo_variance = np.divide(1, at.precision, out=np.full(len(z), np.nan), where=at.precision > 0)
+    return SensorTable(
+        ids=tuple(blueprint.roster.sensors[sensor] for sensor in sensors.tolist()),
+        sites=blueprint.roster.sites[sensors],
+        count=count,
+        average=average,
+        mu=at.prior_mean,
+        z_ml=z,
+        mean=at.mean,
+        std=at.std,
+        loo_mean=average + z * loo_variance,
+        loo_std=np.sqrt(loo_variance),
+        score=score,
+        suspect=np.isin(sensors, joined("suspects")),
+        used=~np.isin(sensors, joined("left_out")),
+    )
+
+
+def _summary(
+    blueprint: Blueprint, reports: list[Report], sensors: SensorTable, traffic: Traffic, warnings: list[str]
+) -> Summary:
+    roster, estimate = blueprint.roster, reports[0].estimate
+    lost = [roster.agents[agent] for agent in estimate.lost_agents]
+    lost_sensors = [
+        roster.sensors[sensor] for agent in estimate.lost_agents for sensor in roster.owned[agent]
+    ]
+    suspects = [sensors.ids[row] for row in np.flatnonzero(sensors.suspect)]
+    left_out = [sensors.ids[row] for row in np.flatnonzero(~sensors.used)]
+    warnings += estimate.warnings
+    if lost:
+        warnings.append(
+            f"The answer is partial: it lacks the {len(lost_sensors):,} sensor(s) of agents that crashed or "
+            f"were cut off: {listed(lost)}."
+        )
+    if left_out:
+        warnings.append(f"Left out as suspect: sensor(s) {listed(left_out)}.")
+    if kept := [sensors.ids[row] for row in np.flatnonzero(sensors.suspect & sensors.used)]:
+        warnings.append(
+            f"Suspect, far from what their neighbours predict: sensor(s) {listed(kept)}. "
+            "Set suspects.leave_out = true to estimate without them."
+        )
+    return Summary(
+        converged=estimate.converged,
+        hyperparameters=estimate.hyperparameters,
+        standard_errors=estimate.standard_errors,
+        kernel=estimate.kernel,
+        noise=estimate.noise,
+        fitted=list(estimate.fitted),
+        scale=blueprint.model.settings.transform.scale,
+        sensors_used=estimate.sensors_used,
+        agents=len(roster.agents),
+        partial=bool(lost),
+        lost_agents=lost,
+        lost_sensors=lost_sensors,
+        suspects=suspects,
+        left_out=left_out,
+        rounds=max(report.rounds for report in reports),
+        messages=traffic.messages,
+        bytes=traffic.bytes,
+        warnings=warnings,
+    )
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:10]) + (f" and {len(names) - 10:,} more" if len(names) > 10 else "")

@@ -1,0 +1,80 @@
+"""Starts the agents of a job on its transport, and collects what they answer."""
+
+import os
+import sys
+import threading
+from collections.abc import AsyncGenerator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager
+from pathlib import Path
+from typing import TypeAlias
+
+from ...agents.hosts.simulation import Simulation
+from ...protocols.network.mailbox import Progress
+from ..job import Job
+from ..result import Result
+from .assembly import assemble
+from .harvest import Fleet, harvest
+
+# The phase, how far it has come, and its length where that is known.
+OnProgress: TypeAlias = Callable[[str, int, int | None], None]
+_WORTH_A_PROCESS = 1_000  # sensors for each agent
+
+
+def _silent(phase: str, done: int, total: int | None) -> None: ...
+
+
+async def run_job(job: Job, trace: Path | None = None, on_progress: OnProgress = _silent) -> Result:
+    async with open_fleet(job, trace, on_progress) as fleet:
+        found = await harvest(
+            fleet, job.blueprint, job.points, lambda done, total: on_progress("map", done, total)
+        )
+        traffic = await fleet.traffic()
+    if trace is not None:
+        from ..traces.record import note_result
+
+        note_result(trace, found, traffic)
+    return assemble(job.blueprint, found, traffic, grid=job.grid, data=job.data, warnings=job.warnings)
+
+
+@asynccontextmanager
+async def open_fleet(job: Job, trace: Path | None, on_progress: OnProgress) -> AsyncGenerator[Fleet, None]:
+    settings = job.config.settings
+
+    def tell(progress: Progress) -> None:
+        if progress.phase != "map":
+            on_progress(progress.phase, progress.round, None)
+
+    async with AsyncExitStack() as stack:
+        if settings.network.transport != "memory":
+            from .processes import open_processes
+
+            yield await stack.enter_async_context(open_processes(job, trace, tell))
+            return
+        if (processes := processes_for(job)) > 1:
+            from .workers import open_workers
+
+            parts: list[Path] = []
+            if trace is not None:
+                from ..traces.record import trace_processes
+
+                parts = stack.enter_context(trace_processes(job, trace, processes))
+            yield await stack.enter_async_context(open_workers(job, processes, tell, parts))
+            return
+        observer = None
+        if trace is not None:
+            from ..traces.record import trace_simulation
+
+            observer = stack.enter_context(trace_simulation(job, trace))
+        faults = settings.faults if settings.faults.any else None
+        yield await stack.enter_async_context(Simulation(job.blueprint, job.readings, faults, observer, tell))
+
+
+def processes_for(job: Job) -> int:
+    """How many processes share the agents of a simulation. The result does not depend on it."""
+    settings, roster = job.config.settings, job.blueprint.roster
+    # Faults need one clock, and forking is safe only on Linux and with no other thread.
+    if settings.faults.any or sys.platform != "linux" or threading.active_count() > 1:
+        return 1
+    grouped = len(roster.sensors) >= _WORTH_A_PROCESS * len(roster.agents)
+    cores = len(os.sched_getaffinity(0)) if grouped else 1
+    return min(settings.network.processes or cores, len(roster.agents), 16)

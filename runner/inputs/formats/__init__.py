@@ -1,0 +1,4 @@
+"""A reader for each format of file. All give the same `Table` of text.
+
+It imports `columns.names` and `model`.
+"""

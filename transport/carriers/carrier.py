@@ -1,0 +1,93 @@
+"""What the carriers have in common. A carrier moves opaque frames, best effort, and vouches for the sender."""
+
+import hashlib
+import ipaddress
+import random
+import re
+from typing import NamedTuple, Protocol, Self
+
+from ...model.errors import InputError
+
+# No label starts with an underscore, so no agent can take these names.
+OPERATOR, BROKER, DEVICES = "_operator", "_broker", "_devices"
+
+SEND_BUFFER_BYTES = 1 << 24  # twice the link layer's window
+REQUESTS_AT_ONCE = 16
+
+_PLAIN = re.compile(r"(?!.*--)(?!(?i:con|prn|aux|nul|com\d|lpt\d)$)[A-Za-z0-9][A-Za-z0-9_-]{0,39}")
+
+
+class Receiver(Protocol):
+    """The node, as its carrier sees it. Peers are named by their labels."""
+
+    def connected(self, peer: str) -> None:
+        """Frames to this peer may get through now."""
+
+    def frame(self, peer: str, data: bytes) -> None:
+        """Raises PeerError on a bad frame."""
+
+    async def request(self, data: bytes) -> bytes:
+        """Answer a client."""
+        ...
+
+    def complain(self, event: str, peer: str, cause: str) -> None: ...
+
+
+class Carrier(Protocol):
+    async def run(self, receiver: Receiver) -> None:
+        """Connect, reconnect and deliver until cancelled."""
+
+    def send(self, peer: str, data: bytes) -> None:
+        """Never waits. A frame that cannot go now is dropped, and the link layer sends it again."""
+
+    async def drain(self) -> None:
+        """Wait until what was sent has left."""
+
+
+def label(agent: str) -> str:
+    """The agent's name in topics, paths and certificates: its id if that is plain, else one made from it."""
+    if _PLAIN.fullmatch(agent):
+        return agent
+    readable = "_".join(re.findall(r"[A-Za-z0-9]+", agent))[:24] or "id"
+    return f"{readable}--{hashlib.sha256(agent.encode(errors='surrogatepass')).hexdigest()[:20]}"
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str, default_port: int | None = None) -> Self:
+        found = re.fullmatch(
+            r"(?:\[([0-9A-Fa-f:.]+)\]|((?:[\w-]{1,63}\.)*[\w-]{1,63}\.?))(?::(\d{1,5}))?", text, re.A
+        )
+        port = found and (int(found[3]) if found[3] else default_port)
+        if not found or port is None or port > 65535:
+            raise InputError(f'"{text}" is not an address. Write host:port, or [::1]:port for IPv6.')
+        return cls(found[1] or found[2], port)
+
+    @property
+    def loopback(self) -> bool:
+        try:
+            return ipaddress.ip_address(self.host).is_loopback
+        except ValueError:
+            return self.host == "localhost"
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+class Backoff:
+    """Pauses that double, with jitter so that a fleet does not come back in step."""
+
+    def __init__(self, shortest: float, longest: float) -> None:
+        self._shortest = self._pause = min(shortest, longest)
+        self._longest = longest
+        self._random = random.Random()
+
+    def after(self, lasted: float) -> float:
+        """The pause after a connection that lasted so long. Only one that held starts the doubling anew."""
+        if lasted > 2 * self._longest:
+            self._pause = self._shortest
+        pause, self._pause = self._pause, min(2 * self._pause, self._longest)
+        return pause * self._random.uniform(0.5, 1)
