@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...model.errors import RunError
 from ...protocols.log import Log
+from ...transport.trace.rotation import Rotation
 from ..events import Outcome
 from .config.access import open_carrier
 from .config.setup import NodeSetup
@@ -77,7 +78,6 @@ class Lifecycle:
         )
 
     def _recorder(self, trace: Path) -> "Recorder":
-        from ...transport.trace.rotation import Rotation
         from ..traces.recorder import Recorder
 
         live = self._setup.settings.live

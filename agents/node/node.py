@@ -4,10 +4,12 @@ import asyncio
 import time
 from collections.abc import AsyncGenerator, Callable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Self
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ...model import limits
@@ -61,7 +63,8 @@ class Node:
         if self._stack is not None:
             raise RunError(f'The node of agent "{self.agent}" is running already.')
         async with AsyncExitStack() as stack:
-            self._lifecycle = Lifecycle(self._setup, stack, self._clock, self._trace, self._serve)
+            serve = partial(service.serve, self._respond)
+            self._lifecycle = Lifecycle(self._setup, stack, self._clock, self._trace, serve)
             await self._lifecycle.start(self.updates)
             self._stack = stack.pop_all()
         return self
@@ -163,8 +166,17 @@ class Node:
             raise self._lifecycle.host.stopped.with_traceback(None)
         return self._lifecycle.host
 
-    async def _serve(self, request: bytes) -> bytes:
-        return await service.serve(self, self._roster.sites, request)
+    async def _respond(self, request: service.Request) -> service.Reply:
+        if request.points is None:
+            sites = self._roster.sites
+            return service.Reply(health=self.health(), axes=sites.axes, covariates=tuple(sites.covariates))
+        limits.require(len(request.points), service.POINTS, "points in one request", "Ask in parts.")
+        found = await self.estimate(
+            request.points, request.covariates, fresh=request.fresh, timeout=request.timeout
+        )
+        return service.Reply(
+            summary=found.summary, values=np.array([getattr(found, name) for name in service.COLUMNS])
+        )
 
     def _stale(self, accepted: int) -> bool:
         host = self._lifecycle.host

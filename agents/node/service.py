@@ -1,7 +1,7 @@
-"""Requests to a running node from a client such as `fieldmesh query`: both ends of the talk."""
+"""Requests to a running node from a client such as `fieldmesh query`: the node's end and the client's."""
 
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field
@@ -13,12 +13,9 @@ from ...model.schema import Floats, Record
 from ...transport.wire import decode_record, encode_record
 from .results import Health, NetworkSummary, NodeEstimate
 
-if TYPE_CHECKING:
-    from .node import Node
-
 LONGEST_WAIT = 3600.0
-_COLUMNS = ("prior_mean", "mean", "std", "std_plugin", "std_reading", "lower", "upper")
-_POINTS = 8192  # in one request, so that its reply fits a frame
+COLUMNS = ("prior_mean", "mean", "std", "std_plugin", "std_reading", "lower", "upper")
+POINTS = 8192  # in one request, so that its reply fits a frame
 _ATTEMPTS = 5
 
 
@@ -31,6 +28,10 @@ class Request(Record):
     renew: Literal["never", "if-stale", "always"] = "never"
     timeout: Annotated[float, Field(gt=0, le=LONGEST_WAIT)] = 60.0
 
+    @property
+    def fresh(self) -> bool | None:
+        return {"never": False, "if-stale": None, "always": True}[self.renew]
+
 
 class Reply(Record):
     version: Literal[1] = 1
@@ -40,26 +41,17 @@ class Reply(Record):
     axes: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
     summary: NetworkSummary | None = None
-    values: Floats | None = None  # a row for each of _COLUMNS
+    values: Floats | None = None  # a row for each of COLUMNS
 
 
-async def serve(node: "Node", sensors: Sites, data: bytes) -> bytes:
+async def serve(respond: Callable[[Request], Awaitable[Reply]], data: bytes) -> bytes:
     try:
-        reply = await _reply(node, sensors, decode_record(Request, data))
+        reply = await respond(decode_record(Request, data))
     except FieldmeshError as error:
         reply = Reply(error=str(error), bad_input=isinstance(error, InputError | PeerError))
     if len(encoded := encode_record(reply)) > limits.FRAME_BYTES:
         return encode_record(Reply(error="The reply does not fit in one frame."))
     return encoded
-
-
-async def _reply(node: "Node", sensors: Sites, request: Request) -> Reply:
-    if request.points is None:
-        return Reply(health=node.health(), axes=sensors.axes, covariates=tuple(sensors.covariates))
-    limits.require(len(request.points), _POINTS, "points in one request", "Ask in parts.")
-    fresh = {"never": False, "if-stale": None, "always": True}[request.renew]
-    found = await node.estimate(request.points, request.covariates, fresh=fresh, timeout=request.timeout)
-    return Reply(summary=found.summary, values=np.array([getattr(found, name) for name in _COLUMNS]))
 
 
 class Client:
@@ -77,7 +69,7 @@ class Client:
 
     async def estimate(self, points: Sites, fresh: bool, timeout: float) -> NodeEstimate:
         """Many points go in parts, which must all come from one estimate."""
-        size = min(_POINTS, limits.FRAME_BYTES // 16 // (len(points.axes) + len(points.covariates)))
+        size = min(POINTS, limits.FRAME_BYTES // 16 // (len(points.axes) + len(points.covariates)))
         renew = "always" if fresh else "if-stale"
         for _ in range(_ATTEMPTS):
             parts: list[tuple[NetworkSummary, Floats]] = []
@@ -89,13 +81,13 @@ class Client:
                 )
                 reply, renew = await self._call(request), "never"
                 values = reply.values
-                if reply.summary is None or values is None or values.shape != (len(_COLUMNS), len(part)):
+                if reply.summary is None or values is None or values.shape != (len(COLUMNS), len(part)):
                     raise RunError("The node's reply does not match the points asked.")
                 parts.append((reply.summary, values))
                 if reply.summary != parts[0][0]:
                     break
             else:
-                columns = dict(zip(_COLUMNS, np.hstack([values for _, values in parts]), strict=True))
+                columns = dict(zip(COLUMNS, np.hstack([values for _, values in parts]), strict=True))
                 return NodeEstimate(points=points, summary=parts[0][0], **columns)
         raise RunError("The network estimates again before all points are answered. Ask for fewer at once.")
 

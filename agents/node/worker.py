@@ -6,13 +6,16 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Generic, TypeVar
 
-from .blas import one_blas_thread
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Done = TypeVar("Done")
 _LAST_WAIT = 3.0  # for a computation that is under way when the worker is stopped
+# A result's last bits depend on the number of BLAS threads. That setting is the whole process's, so take turns.
+_BLAS_TURN = threading.Lock()
 
 
 class Worker(Generic[Item, Done]):
@@ -57,7 +60,7 @@ class Worker(Generic[Item, Done]):
                 return
             self._idle_since = None
             try:
-                with one_blas_thread():
+                with _BLAS_TURN, _blas().limit(limits=1, user_api="blas"):
                     result = self._work([item for item in waiting if item is not None])
             except BaseException as error:
                 result, self._stopped = error, True
@@ -75,3 +78,10 @@ class Worker(Generic[Item, Done]):
             self._done(result)
         except Exception as error:
             failed.set_exception(error)
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  # pyright: ignore[reportUnusedImport]  # it brings a BLAS of its own
+
+    return ThreadpoolController()

@@ -1,8 +1,10 @@
 """`fieldmesh agent`"""
 
+import logging
 import signal
 import sys
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -34,7 +36,6 @@ def agent(
     for number in _SIGNALS:  # also while it is still loading
         signal.signal(number, _leave)
     import asyncio
-    import logging
 
     from ...agents.node.node import Node
 
@@ -69,8 +70,6 @@ async def _serve(node: "Node") -> None:
 
 
 def _setup(config: Path, name: str | None, store: Path | None, overrides: list[str]) -> "NodeSetup":
-    from dataclasses import replace
-
     from ...agents.node.config.setup import load_setup
     from ..deploy.finding import node_file
 

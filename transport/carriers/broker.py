@@ -1,42 +1,19 @@
 """A lasting session with an MQTT broker, made of aiomqtt's short-lived connections."""
 
 import asyncio
-import logging
 import re
-import socket
-import ssl
 import time
 from asyncio.proactor_events import BaseProactorEventLoop
 from collections import deque
-from collections.abc import AsyncGenerator, Callable, Sequence
-from contextlib import asynccontextmanager, suppress
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
 from ...model.errors import InputError, RunError
-from .carrier import SEND_BUFFER_BYTES, Address, Backoff
+from .carrier import SEND_BUFFER_BYTES, Backoff, Broker
+from .connection import KEEPALIVE, Publication, connection, heed_cancellation
 from .topics import covers
-
-KEEPALIVE = 15
-_LOGGER = logging.getLogger("fieldmesh.mqtt")
-_LOGGER.setLevel(logging.CRITICAL)  # it repeats, packet by packet, what the session reports with its cause
-
-
-@dataclass(frozen=True)
-class Broker:
-    address: Address
-    tls: ssl.SSLContext | None = None
-    username: str | None = None
-    password: str | None = field(default=None, repr=False)
-
-
-class Publication(NamedTuple):
-    topic: str
-    payload: bytes
-    retained: bool = False
 
 
 class Session:
@@ -127,7 +104,7 @@ class Session:
             await asyncio.sleep(self._backoff.after(time.monotonic() - began))
 
     async def _attend(self, deliver: Callable[[Publication], None], connected: Callable[[], None]) -> None:
-        async with _connection(self._broker, self._client_id, self._durable, deliver) as client:
+        async with connection(self._broker, self._client_id, self._durable, deliver) as client:
             await self._subscribe(client)
             self._connections += 1
             if self._presence:
@@ -157,7 +134,7 @@ class Session:
 
     async def _send_until(self, ended: asyncio.Future[aiomqtt.Message], client: aiomqtt.Client) -> None:
         while not ended.done() and not self._superseded:
-            _heed_cancellation()
+            heed_cancellation()
             if not self._outbox:
                 self._wake.clear()
                 await self._wake.wait()
@@ -187,7 +164,7 @@ class Session:
         return True
 
     def _raise_if_hopeless(self, error: Exception) -> None:
-        _heed_cancellation()
+        heed_cancellation()
         if self._superseded:
             raise InputError(
                 f'Two nodes have one id: another has connected to the broker as "{self._client_id}". '
@@ -220,67 +197,3 @@ async def probe(broker: Broker, client_id: str) -> None:
 def give_up(_event: str, where: str, cause: str) -> None:
     """What a session that must not retry does with a complaint."""
     raise RunError(f"Cannot reach the broker at {where}: {cause}.")
-
-
-def _heed_cancellation() -> None:
-    # aiomqtt waits with `asyncio.wait_for`, which before Python 3.12 can swallow a cancellation.
-    task = asyncio.current_task()
-    if task and task.cancelling():
-        raise asyncio.CancelledError
-
-
-@asynccontextmanager
-async def _connection(
-    broker: Broker, client_id: str, durable: bool, deliver: Callable[[Publication], None]
-) -> AsyncGenerator[aiomqtt.Client]:
-    class Handover(asyncio.Queue[aiomqtt.Message]):
-        """Holds nothing, so it cannot grow, and a reading is stored before the broker gets its receipt."""
-
-        def put_nowait(self, item: aiomqtt.Message) -> None:
-            deliver(Publication(item.topic.value, bytes(item.payload), item.retain))
-
-    client = aiomqtt.Client(
-        *broker.address,
-        username=broker.username,
-        password=broker.password,
-        tls_context=broker.tls,
-        identifier=client_id,
-        protocol=aiomqtt.ProtocolVersion.V311,  # all that The Things Stack speaks
-        clean_session=not durable,
-        keepalive=KEEPALIVE,
-        queue_type=Handover,
-        logger=_LOGGER,
-        socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-    )
-    try:
-        await client.__aenter__()
-        try:
-            _heed_cancellation()
-            yield client
-        finally:
-            client.timeout = 0.5
-            with suppress(aiomqtt.MqttError, OSError):
-                await client.__aexit__(None, None, None)
-    finally:
-        await _release(client)
-
-
-async def _release(client: Any) -> None:
-    """Free the socket and the task that aiomqtt leaves behind when connecting fails or is cancelled."""
-
-    def hang_up(_client: object, _data: object, late: socket.socket) -> None:
-        late.close()
-
-    # Its thread may still be connecting, and must not touch the loop afterwards.
-    paho = client._client
-    paho.on_socket_open = hang_up
-    paho.on_socket_close = paho.on_socket_register_write = paho.on_socket_unregister_write = None
-    await asyncio.sleep(0)
-    if (left := paho.socket()) is not None and left.fileno() >= 0:
-        asyncio.get_running_loop().remove_reader(left.fileno())
-        asyncio.get_running_loop().remove_writer(left.fileno())
-        left.close()
-    leftovers = [future for future in (client._misc_task, client._disconnected) if future is not None]
-    for future in leftovers:
-        future.cancel()
-    await asyncio.gather(*leftovers, return_exceptions=True)

@@ -4,6 +4,8 @@ import hashlib
 import ipaddress
 import random
 import re
+import ssl
+from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, Self
 
 from ...model.errors import InputError
@@ -75,6 +77,14 @@ class Address(NamedTuple):
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+@dataclass(frozen=True)
+class Broker:
+    address: Address
+    tls: ssl.SSLContext | None = None
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
 
 
 class Backoff:

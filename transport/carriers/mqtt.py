@@ -8,8 +8,9 @@ from contextlib import asynccontextmanager
 from functools import partial
 
 from ...model.errors import PeerError, RunError
-from .broker import Broker, Publication, Session, give_up
-from .carrier import REQUESTS_AT_ONCE, Receiver
+from .broker import Session, give_up
+from .carrier import REQUESTS_AT_ONCE, Broker, Receiver
+from .connection import Publication
 from .topics import Topics
 
 

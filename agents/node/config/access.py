@@ -4,18 +4,14 @@ import os
 from collections.abc import AsyncGenerator, Awaitable, Callable, Collection, Generator
 from contextlib import asynccontextmanager, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from ....model.errors import InputError
 from ....model.schema import suggest
 from ....transport.carriers import tcp, tls
-from ....transport.carriers.carrier import OPERATOR, Address, Carrier, label
+from ....transport.carriers.carrier import OPERATOR, Address, Broker, Carrier, label
 from ....transport.carriers.topics import Topics, parse_broker
 from .live import LiveSettings
 from .settings import AccessSettings, MqttSettings, read_bytes
-
-if TYPE_CHECKING:
-    from ....transport.carriers.broker import Broker
 
 
 @contextmanager
@@ -61,7 +57,7 @@ async def open_call(
         yield ask
 
 
-def network_broker(settings: MqttSettings, base: Path) -> "Broker":
+def network_broker(settings: MqttSettings, base: Path) -> Broker:
     broker = _broker("MQTT", settings.broker, settings, base)
     require_secure(settings.broker)
     return broker
@@ -73,16 +69,15 @@ def require_secure(url: str) -> None:
         raise InputError(f"The broker at {address} is not on loopback, so it needs TLS. Write mqtts://.")
 
 
-def live_broker(live: LiveSettings, network: MqttSettings, base: Path) -> "Broker":
+def live_broker(live: LiveSettings, network: MqttSettings, base: Path) -> Broker:
     """Devices may have a broker of their own, and many of them know no TLS."""
     if live.broker is None or (live.broker == network.broker and not (live.username or live.ca)):
         return network_broker(network, base)
     return _broker("LIVE", live.broker, live, base)
 
 
-def _broker(role: str, url: str, settings: MqttSettings | LiveSettings, base: Path) -> "Broker":
+def _broker(role: str, url: str, settings: MqttSettings | LiveSettings, base: Path) -> Broker:
     """The environment goes before the config."""
-    from ....transport.carriers.broker import Broker
 
     def variable(name: str) -> str | None:
         return os.environ.get(f"FIELDMESH_{role}_{name}") or None

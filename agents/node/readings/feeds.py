@@ -9,8 +9,9 @@ import orjson
 from ....model import limits
 from ....model.errors import FieldmeshError, InputError, RunError
 from ....protocols.log import Log
-from ....transport.carriers.broker import Publication, Session
+from ....transport.carriers.broker import Session
 from ....transport.carriers.carrier import label
+from ....transport.carriers.connection import Publication
 from ....transport.carriers.topics import Topics, covers
 from ..config.access import live_broker
 from ..config.live import Source

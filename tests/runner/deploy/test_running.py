@@ -165,7 +165,7 @@ async def test_an_agent_runs_on_the_config_of_a_run_and_its_trace_replays(tmp_pa
 
 
 async def test_a_query_takes_many_points_in_parts_and_reads_well_as_text(tmp_path, monkeypatch):
-    monkeypatch.setattr(service, "_POINTS", 3)
+    monkeypatch.setattr(service, "POINTS", 3)
     site = make(tmp_path)
     (tmp_path / "points.csv").write_text("x,y\n" + "\n".join(AT))
     async with nodes(site, "ab") as (a, _):

@@ -12,8 +12,8 @@ from deployed import free_port, until
 
 from fieldmesh.model.errors import InputError, RunError
 from fieldmesh.runner.fleet.processes.broker import find_mosquitto, own_broker
-from fieldmesh.transport.carriers.broker import Broker, Session, probe
-from fieldmesh.transport.carriers.carrier import SEND_BUFFER_BYTES, Address
+from fieldmesh.transport.carriers.broker import Session, probe
+from fieldmesh.transport.carriers.carrier import SEND_BUFFER_BYTES, Address, Broker
 from fieldmesh.transport.carriers.mqtt import MqttCarrier
 from fieldmesh.transport.carriers.topics import Topics
 from fieldmesh.transport.endpoint import Endpoint

@@ -1,0 +1,26 @@
+import asyncio
+import re
+from pathlib import Path
+
+from deployed import free_port
+
+from fieldmesh.runner.fleet.processes.broker import own_broker
+from fieldmesh.transport.carriers import connection as adapter
+from fieldmesh.transport.carriers.carrier import Address, Broker
+
+
+async def test_the_private_parts_of_aiomqtt_are_where_the_adapter_reaches_for_them():
+    broker = Broker(Address("127.0.0.1", free_port()))
+    async with own_broker(broker.address.port), adapter.connection(broker, "one", False, print) as client:
+        paho = client._client
+        assert paho.socket().getpeername() == broker.address
+        for event in ("open", "close", "register_write", "unregister_write"):
+            assert getattr(paho, f"on_socket_{event}").__self__ is client
+        assert isinstance(client._misc_task, asyncio.Task) and not client._misc_task.done()
+        assert isinstance(client._disconnected, asyncio.Future) and not client._disconnected.done()
+    assert client._misc_task.done() and client._disconnected.done()
+
+
+def test_no_other_file_reaches_into_aiomqtt():
+    files = Path(adapter.__file__).parent.glob("*.py")
+    assert [file.name for file in files if re.search(r"\bclient\._", file.read_text())] == ["connection.py"]
