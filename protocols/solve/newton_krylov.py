@@ -5,10 +5,11 @@ import numpy as np
 from ...model.arrays import Indices, Mask, Matrix
 from ...model.means.implicit.equations import Equations
 from ...model.means.nonlinear.explicit import finite
-from .krylov import LinearSolver, dot
+from .krylov import Jacobian, LinearSolver, dot
 
 _NEWTON_STEPS = 40
 _SHORTEST = 1e-3  # share of a Newton step
+_DOUBTFUL = 1e5  # by how much the inverse of ∂F/∂μ stretches the probe
 
 NOT_FINITE = "is not finite"
 NO_SOLUTION = "has no solution that Newton's method can find: its residual stays largest"
@@ -78,9 +79,11 @@ class Newton:
             wrong = ~finite(np.dstack([right, largest, scale]))
             right[wrong], scale[wrong] = 0, 0
             coefficients = np.where(wrong[solver.row], 0, by_mu * scale[solver.row])
-        found = await solver.solve(await solver.factorise(coefficients), right)
-        regular = found.solved.all(axis=1) & (found.x_squares[:, -1] < 1e22 * found.right_squares[:, -1])
+        found = await solver.solve(matrix := await solver.factorise(coefficients), right)
         self._scale[:, trials], self._residual[:, trials] = scale, right[:, :, 0]
+        regular = found.solved.all(axis=1)
+        if (doubtful := regular & (found.x_squares[:, -1] > _DOUBTFUL**2 * found.right_squares[:, -1])).any():
+            regular &= ~doubtful | await self._borne_out(trials, around, matrix, found.x[:, :, -1] * doubtful)
         self._merit[trials], self._step[:, trials] = found.right_squares[:, 0], found.x[:, :, 0]
         self.jets[:, trials] = found.x[:, :, :-1]
         self.jets[:, trials, 0] += self._mu[:, trials]
@@ -90,6 +93,18 @@ class Newton:
             self._fail(trials[broken], wrong[:, broken], NOT_FINITE)
             singular = ~regular & ~broken
             await self._give_up(trials[singular], found.x[:, singular, -1], SINGULAR)
+
+    async def _borne_out(self, trials: Indices, around: Matrix, matrix: Jacobian, weak: Matrix) -> Mask:
+        """Whether F itself changes as ∂F/∂μ says in its weakest direction. If singular, that slope is all error."""
+        found, gammas = await self._solver.solve(matrix, weak[:, :, None]), self._gammas[trials]
+        unit = self._equations.unit * np.sqrt(len(self._net.layout) / (found.x_squares[:, 0] + 1))
+        along, misses = await self._solver.around(found.x[:, :, 0]), list[Matrix]()
+        for step in (1e-3 * unit, 1e3 * unit):  # a short one in case F bends, a long one in case μ is large
+            high, low = (self._equations.residuals(around + way * along, gammas) for way in (step, -step))
+            with np.errstate(all="ignore"):
+                miss = (high - low) * self._scale[:, trials] / (2 * step) - weak
+                misses.append(np.fmin(dot(miss, miss), found.right_squares[:, 0]))
+        return (await self._net.sum(np.array(misses))).min(axis=0) < 0.01 * found.right_squares[:, 0]
 
     async def _give_up(self, trials: Indices, evidence: Matrix, fault: str) -> None:
         """Blame the sensors where the evidence is largest. Σe⁴/Σe² is a mean of e² that leans to the top."""

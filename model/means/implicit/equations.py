@@ -41,7 +41,7 @@ class Equations:
         places: Sequence[tuple[str, Sites]],
         unit: float,
     ) -> None:
-        self._plugin, self._parameters, self._unit = plugin, parameters, unit
+        self._plugin, self._parameters, self.unit = plugin, parameters, unit
         self._code = UserCode(name)
         self._places = [(f'at sensor "{sensor}"', self._code.places(sites)) for sensor, sites in places]
         self.label = self._code.label
@@ -73,8 +73,8 @@ class Equations:
             by_mu, by_gamma = plugin.derivatives(at, mu.copy(), named)
             return np.reshape(by_mu, len(mu)), self._code.by_parameter(by_gamma, self._parameters)
         # In between the size of μ and that of its changes: F may bend on either scale.
-        size = np.abs(mu) + self._unit
-        steps = np.diag(STEP * np.cbrt(size * self._unit**2))
+        size = np.abs(mu) + self.unit
+        steps = np.diag(STEP * np.cbrt(size * self.unit**2))
         highs, lows = mu + steps, mu - steps
         widths = np.diag(highs - lows)
         by_mu = [

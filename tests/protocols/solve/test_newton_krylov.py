@@ -179,3 +179,57 @@ def test_wrong_derivatives_do_not_pass_for_convergence():
 def test_equations_that_cannot_be_solved_name_the_sensor_and_the_cause(neighbours, residual, message):
     with pytest.raises(InputError, match=message):
         run(ImplicitMean(neighbours, residual), X, 2 + X)
+
+
+def seeded(neighbours, residual, seed, derivatives=None):
+    """Even positions or random ones, and readings of three sizes: the rounding differs from seed to seed."""
+    rng = np.random.default_rng(seed)
+    size = rng.integers(8, 30)
+    positions = np.linspace(0, 1, size) if seed % 4 else np.sort(rng.random(size))
+    readings = (2, 300, 1e9)[seed % 3] + 0.3 * rng.normal(size=size)
+    plugin = ImplicitMean(neighbours, residual, derivatives=derivatives)
+    network = {"agents": 1 if seed % 10 else 3, "consensus": "tree" if seed % 20 else "gossip"}
+    return run(plugin, positions, readings, network=network, solver={})
+
+
+def first_two_paired(at):
+    return [[1], [0], *([[]] * (len(at["x"]) - 2))]
+
+
+@pytest.mark.parametrize(
+    ("seeds", "neighbours", "residual", "derivatives"),
+    [
+        (240, nearest, lambda at, mu, g: mu[1:].sum() - 3 * mu[0], None),
+        (30, nearest, lambda at, mu, g: 0.1 * mu[1:].sum() - 0.3 * mu[0] + at["x"][0], None),
+        (30, nearest, lambda at, mu, g: mu[1:].sum() - 3 * mu[0], lambda at, mu, g: ([-3, 1, 1, 1], {})),
+        (30, nearest, lambda at, mu, g: (mu[1:] ** 2).sum() - 3 * mu[0] ** 2, None),
+        (30, nearest, lambda at, mu, g: ((mu[1:] - mu[0]) ** 3).sum(), None),
+        (30, first_two_paired, lambda at, mu, g: 0.1 * mu[0] - 0.1 * mu[1:].sum(), None),
+    ],
+)
+def test_singular_equations_are_refused_whatever_the_rounding(seeds, neighbours, residual, derivatives):
+    for seed in range(seeds):
+        with pytest.raises(InputError, match="is singular"):
+            seeded(neighbours, residual, seed, derivatives)
+            pytest.fail(f"seed {seed} gave a map")
+
+
+@pytest.mark.parametrize(("seeds", "weight"), [(120, 3.001), (30, 3.00001)])
+def test_ill_conditioned_equations_are_solved(seeds, weight):
+    def residual(at, mu, gamma):
+        return mu[1:].sum() - weight * mu[0] + 5 * (weight - 3)
+
+    for seed in range(seeds):
+        np.testing.assert_allclose(
+            seeded(nearest, residual, seed).sensors.mu, 5, atol=1e-3, err_msg=str(seed)
+        )
+
+
+def test_a_long_chain_is_not_taken_for_singular():
+    def rod(at, mu, gamma):
+        return mu[0] - 300 if len(mu) == 1 else (mu[1] - 2 * mu[0] + mu[2]) * 1499**2 - np.sinh(mu[0] - 300)
+
+    x = np.linspace(0, 1, 1500)
+    kernel = KERNEL | {"support": 0.002}
+    result = run(ImplicitMean(chain, rod), x, 300.1 + 0 * x, kernel=kernel, network={"agents": 1})
+    np.testing.assert_allclose(result.sensors.mu, 300, atol=1e-6)
