@@ -6,6 +6,8 @@ from . import limits
 from .covariance.kernels import Family
 from .errors import InputError
 from .geometry.sites import Sites
+from .means.implicit.equations import stencils
+from .means.nonlinear.usercode import UserCode
 from .plugins import ExplicitMean, ImplicitMean
 from .settings import MeanSettings
 
@@ -35,13 +37,11 @@ def check_nonlinear_mean(
     if settings.kind == "poisson":
         _check_poisson(settings, sensors)
     if isinstance(plugin, ImplicitMean):
-        from .means.implicit.equations import stencils
-
         stencils(settings.plugin or "", plugin, sensors)
 
 
 def _check_poisson(settings: MeanSettings, sensors: Sites) -> None:
-    from .means.implicit.poisson import misfit
+    from .means.implicit.poisson import misfit  # 7 MB, which most nodes do without
     from .means.implicit.simplices import Simplices
 
     if len(sensors.axes) == 3:
@@ -56,8 +56,6 @@ def _check_poisson(settings: MeanSettings, sensors: Sites) -> None:
 
 
 def check_own_family(family: Family, sensors: Sites) -> None:
-    from .means.nonlinear.usercode import UserCode
-
     code, r = UserCode(family.name), np.linspace(0, 1, 100).reshape(4, 25)
     dimension = 3 if sensors.geographic else len(sensors.axes)
     if dimension > family.max_dimension and not family.product:

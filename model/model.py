@@ -12,6 +12,7 @@ from .errors import InputError
 from .field import BAND, AtPoints, Field
 from .geometry.sites import Sites
 from .means.linear import LINEAR_KINDS, check_linear_mean
+from .means.tensor import check_tensor_spline
 from .plugins import ExplicitMean, ImplicitMean, KernelFamily
 from .schema import suggest
 from .settings import ModelSettings
@@ -74,8 +75,6 @@ class Model:
             return
         check_linear_mean(mean, sensors)
         if mean.knots_per_axis is not None:
-            from .means.tensor import check_tensor_spline
-
             check_tensor_spline(mean, sensors)
 
     def to_scale(self, readings: Vector) -> Vector:

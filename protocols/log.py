@@ -18,9 +18,6 @@ class Log:
     def __init__(self, **context: object) -> None:
         self._context = context
 
-    def debug(self, event: str, **details: Any) -> None:
-        self._emit(logging.DEBUG, event, details)
-
     def info(self, event: str, **details: Any) -> None:
         self._emit(logging.INFO, event, details)
 

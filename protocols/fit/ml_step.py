@@ -7,6 +7,8 @@ import numpy as np
 from ...model.arrays import Mask, Vector
 from ...model.checks import count_starts
 from ...model.means.linear import LINEAR_KINDS
+from ...model.means.nonlinear.explicit import FormulaExpression, PluginExpression
+from ...model.means.nonlinear.parameters import Parameters
 from ...model.model import Model
 from ...model.plugins import ExplicitMean
 from ..census import Moments
@@ -15,6 +17,8 @@ from ..solve.system import LocalSystem, build_system
 from .covariance import FEWEST, FittedCovariance, fit_covariance
 from .fitted_mean import FittedMean
 from .linear_mean import fit_linear_mean, linear_mean
+from .nonlinear_mean import EvaluatedMean, Problem, fit_nonlinear_mean
+from .spline_mean import fit_tensor_spline
 
 _COLUMNS = 40  # of a basis in the likelihood, at most: each candidate's sum grows with their square
 
@@ -71,21 +75,15 @@ async def fit_mean(
     level: float,
     hint: dict[str, float],
 ) -> FittedMean:
-    """The fit that suits the kind of mean. Seldom used ones are imported late, which keeps a node small.
+    """The fit that suits the kind of mean.
 
     `level` is the mean of all sensors' averages. `hint` holds an earlier γ as "mean.NAME", and its `memory`.
     """
     settings = model.settings.mean
     if settings.knots_per_axis is not None:
-        from .spline_mean import fit_tensor_spline
-
         return await fit_tensor_spline(net, system, settings, average, level)
     if settings.kind in LINEAR_KINDS:
         return await fit_linear_mean(net, system, linear_mean(net, settings), average, level)
-
-    from ...model.means.nonlinear.explicit import FormulaExpression, PluginExpression
-    from ...model.means.nonlinear.parameters import Parameters
-    from .nonlinear_mean import EvaluatedMean, Problem, fit_nonlinear_mean
 
     solver, plugin = model.settings.solver, model.mean_plugin()
     parameters, name = Parameters(settings.parameters), settings.plugin or ""
@@ -94,7 +92,7 @@ async def fit_mean(
     elif isinstance(plugin, ExplicitMean):
         mean = EvaluatedMean(net, PluginExpression(name, plugin, parameters), parameters)
     else:
-        from .implicit_mean import PluginMean, PoissonMean, spread
+        from .implicit_mean import PluginMean, PoissonMean, spread  # 9 MB, which most nodes do without
 
         if plugin is None:
             mean = PoissonMean(net, settings, parameters, level)

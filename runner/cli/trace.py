@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from ...model.errors import InputError
 from .replay import Traces
 
 _Agents = Annotated[
@@ -40,7 +41,6 @@ def trace(
     epoch: _Epoch = None,
 ) -> None:
     """Look inside a trace: messages and bytes by type, phase and agent; retransmissions; epochs."""
-    from ...model.errors import InputError
     from ..traces.look import Look
 
     if lines and as_json:

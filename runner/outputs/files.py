@@ -4,6 +4,13 @@ from pathlib import Path
 
 from ..result import Result, SensorTable
 from .atomic import replacing
+from .gis.crs import esri_text, full_text
+from .gis.geojson import write_geojson
+from .gis.lattice import raster_lattice
+from .gis.rasters import write_ascii_grid, write_geotiff
+from .plots.figure import save_figure
+from .plots.maps import draw_maps
+from .plots.profile import draw_profile
 from .settings import OutputSettings, check_output
 from .table import Column, write_table
 
@@ -18,7 +25,8 @@ def write_result(result: Result, out: Path, settings: OutputSettings, *, plot: b
     with replacing(written[-1]) as draft:
         draft.write_bytes(result.summary.model_dump_json(indent=2).encode() + b"\n")
     if plot:
-        written.append(_write_plot(result, out / "field.png"))
+        draw = draw_profile if len(result.field.points.axes) == 1 else draw_maps
+        written.append(save_figure(draw(result), out / "field.png"))
     if settings.formats:
         check_output(settings, result.field.points, result.grid)
         written += _write_for_gis(result, out, settings)
@@ -31,20 +39,7 @@ def _sensor_columns(sensors: SensorTable) -> dict[str, Column]:
     return {"sensor": sensors.ids, **coordinates, **{name: getattr(sensors, name) for name in names}}
 
 
-def _write_plot(result: Result, path: Path) -> Path:
-    from .plots.figure import save_figure
-    from .plots.maps import draw_maps
-    from .plots.profile import draw_profile
-
-    return save_figure((draw_profile if len(result.field.points.axes) == 1 else draw_maps)(result), path)
-
-
 def _write_for_gis(result: Result, out: Path, settings: OutputSettings) -> list[Path]:
-    from .gis.crs import esri_text, full_text
-    from .gis.geojson import write_geojson
-    from .gis.lattice import raster_lattice
-    from .gis.rasters import write_ascii_grid, write_geotiff
-
     points, columns, crs = result.field.points, result.field.columns(), settings.crs
     layers = {name: columns[name] for name in settings.layers}
     written: list[Path] = []

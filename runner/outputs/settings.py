@@ -8,6 +8,8 @@ from pydantic import Field, field_validator
 from ...model.errors import InputError
 from ...model.geometry.sites import Sites
 from ...model.schema import Section
+from .gis.crs import check_crs
+from .gis.lattice import raster_lattice
 
 Layer = Literal["prior_mean", "mean", "std", "std_plugin", "std_reading", "lower", "upper"]
 
@@ -36,8 +38,6 @@ def check_output(settings: OutputSettings, points: Sites, grid: tuple[int, ...] 
         _require_extra("rasterio", 'output.formats: "geotiff"')
     if settings.crs is not None:
         _require_extra("pyproj", "output.crs")
-        from .gis.crs import check_crs
-
         check_crs(settings.crs, points)
     if settings.formats and len(points.axes) == 1:
         raise InputError("output.formats: GIS files are maps, but these points have only one coordinate.")
@@ -47,8 +47,6 @@ def check_output(settings: OutputSettings, points: Sites, grid: tuple[int, ...] 
             'Set output.crs, as in "EPSG:32633".'
         )
     if {"ascii", "geotiff"}.intersection(settings.formats):
-        from .gis.lattice import raster_lattice
-
         raster_lattice(points, grid)
 
 

@@ -16,6 +16,7 @@ from ...protocols.messages import Message
 from ...transport.trace import format
 from ...transport.trace.reader import open_traces
 from .overview import Overview, convergence
+from .plot import plot_convergence
 from .selection import Selection, parse_time
 from .tables import as_json, as_text
 
@@ -72,8 +73,6 @@ class Look:
 
     def plot(self, path: Path, number: int | None) -> Path:
         """Of the epoch with that number, or else the last of those that most agents finished."""
-        from .plot import plot_convergence
-
         if path.suffix.lower() != ".png":
             raise InputError(f"--plot {path}: the picture is a PNG file, so its name must end in .png.")
         selection = dataclasses.replace(self._selection, types=frozenset[str]())

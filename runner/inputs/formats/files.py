@@ -1,6 +1,7 @@
 """Finds the files that a setting names, and reads each as a table, by its content rather than its name."""
 
 import glob
+import gzip
 import io
 import zlib
 from collections.abc import Sequence
@@ -14,6 +15,7 @@ from ..settings import DataSettings
 from .delimited import parse_text
 from .table import Table
 from .text import decode, read_bytes
+from .workbook import parse_workbook
 
 _GZIP, _ZIP, _OLD_EXCEL = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
@@ -45,8 +47,6 @@ def read_table(path: Path, name: str, settings: DataSettings) -> Table:
     given = [*(getattr(settings, role) for role in ROLES), *settings.time]
     wanted = {plain_name(column) for column in given if isinstance(column, str)} - {""}
     if raw.startswith(_ZIP):
-        from .workbook import parse_workbook
-
         return parse_workbook(raw, name, settings.sheet, wanted)
     text, encoding = decode(raw, name, settings.encoding)
     del raw
@@ -68,8 +68,6 @@ def named(table: Table, names: Sequence[str] | None, key: str) -> Table:
 
 
 def _unpacked(raw: bytes, name: str) -> bytes:
-    import gzip
-
     pieces, size = list[bytes](), 0
     try:
         with gzip.open(io.BytesIO(raw)) as file:
