@@ -55,7 +55,7 @@ class Endpoint:
         timeout: float,
         *,
         take: Callable[[Arrival | Turn], None],
-        request: Callable[[bytes], Awaitable[bytes]],
+        request: Callable[[bytes], Awaitable[bytes]] | None = None,
         complain: Callable[[str, str, str], None],
         repeated: Callable[[int], None] | None = None,
     ) -> None:
@@ -128,7 +128,7 @@ class Endpoint:
             self._flush_in(self._timing.retry / 4)
 
     async def request(self, data: bytes) -> bytes:
-        return await self._request(data)
+        return await self._request(data) if self._request else b""
 
     def complain(self, event: str, peer: str, cause: str) -> None:
         self._complain(event, peer, cause)

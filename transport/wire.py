@@ -72,7 +72,7 @@ R = TypeVar("R", bound=BaseModel)
 
 
 def encode_record(record: BaseModel) -> bytes:
-    """Any record, with its fields by name: for talk between a node and its clients."""
+    """Any record, with its fields by name: for a node and its clients."""
     return _pack(record)
 
 

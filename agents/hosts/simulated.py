@@ -2,15 +2,17 @@
 
 import asyncio
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, Protocol, TypeAlias, cast
 
-from ...protocols.messages import Failure, Message, Partial, Share
-from ...protocols.network.mailbox import Progress, Send
+from ...protocols.messages import Message, Partial, Share
+from ...protocols.network.mailbox import Send
 from ...transport import wire
 from ...transport.link import Arrival, Links, Turn
 from ...transport.memory import MemoryNetwork
+from ..agent import Agent
 from ..blueprint import Blueprint
-from ..events import Answer, Delivery, Epoch, Event, Handler, LinkChange, Outcome, Refusal, Report, Timer
+from ..events import Delivery, Event, Handler, LinkChange, Timer
+from .dispatch import Dispatcher, Results
 
 
 class Packet(NamedTuple):
@@ -28,55 +30,52 @@ Item: TypeAlias = Event | Packet | Tick
 TIMER = Timer()
 
 
-class Observer:
-    """Told what goes on in a simulation. Override what you need."""
+class Observer(Protocol):
+    """Told what goes on in a simulation, as a `Recorder` is."""
 
-    def wrap(self, agent: int, handler: Handler, clock: Callable[[], float]) -> Handler:
+    def wrap(self, agent: Agent, clock: Callable[[], float]) -> Handler:
         """Called at each start of an agent. `clock` gives the virtual time in seconds."""
-        return handler
+        return agent
 
     def retransmitted(self, agent: int, peer: int) -> None: ...
 
     def crashed(self, agent: int) -> None: ...
 
 
-class Board:
-    """Where hosts post what their agents have to show."""
-
-    def __init__(self) -> None:
-        self.outcomes: dict[int, Outcome] = {}  # of each agent's present epoch
-        self.answers: dict[int, Answer | Refusal] = {}
-        self.progress: Progress | None = None
-        self.busy = 0  # hosts with mail in hand
+class SimulationResults(Results):
+    busy = 0  # hosts with items in hand
 
 
-class SimulatedHost:
+class SimulatedHost(Dispatcher):
     """On a network without faults, messages go straight to the peer's inbox."""
 
-    def __init__(self, index: int, agent: Handler, network: MemoryNetwork[Item], board: Board) -> None:
+    def __init__(
+        self, index: int, agent: Handler, network: MemoryNetwork[Item], results: SimulationResults
+    ) -> None:
+        super().__init__(results)
         self.index = index
         self.alive = True
-        self._mail: asyncio.Future[list[Item]] = asyncio.get_running_loop().create_future()
+        self._inbox: asyncio.Future[list[Item]] = asyncio.get_running_loop().create_future()
         self._agent = agent
         self._network = network
-        self._board = board
+        self._shared = results
         self._timer_set = False
 
-    def post(self, items: list[Item]) -> None:
-        """Hand over one tick's mail. The host is done with it when the board's `busy` is back at zero."""
-        self._board.busy += 1
-        self._mail.set_result(items)
+    def deliver(self, items: list[Item]) -> None:
+        """Hand over one tick's items. The host is done with them when `busy` is back at zero."""
+        self._shared.busy += 1
+        self._inbox.set_result(items)
 
     async def run(self) -> None:
         loop = asyncio.get_running_loop()
         while True:
-            items = await self._mail
-            self._mail = loop.create_future()
+            items = await self._inbox
+            self._inbox = loop.create_future()
             self._work(items)
             if self._agent.unsettled and not self._timer_set:
                 self._timer_set = True
                 self._network.remind(self.index, TIMER, self._pause())
-            self._board.busy -= 1
+            self._shared.busy -= 1
 
     def _pause(self) -> int:
         return 1
@@ -91,19 +90,10 @@ class SimulatedHost:
         for output in self._agent.handle(event):
             if not self.alive:
                 return
-            if type(output) is Send:
-                self._send(output)
-            elif type(output) is Progress:
-                self._board.progress = output
-            elif isinstance(output, Report | Failure):
-                self._board.outcomes[self.index] = output
-            elif isinstance(output, Epoch):
-                self._board.outcomes.pop(self.index, None)
-            elif isinstance(output, Answer | Refusal):
-                self._board.answers[output.request] = output
+            self.dispatch(self.index, output)
 
-    def _send(self, send: Send) -> None:
-        self._network.send(self.index, send.peers, Delivery(self.index, send.message), _size(send.message))
+    def on_send(self, agent: int, output: Send) -> None:
+        self._network.send(agent, output.peers, Delivery(agent, output.message), _size(output.message))
 
 
 _SIZES: dict[tuple[object, ...], int] = {}
@@ -129,11 +119,11 @@ class LinkedHost(SimulatedHost):
         index: int,
         agent: Handler,
         network: MemoryNetwork[Item],
-        board: Board,
+        results: SimulationResults,
         blueprint: Blueprint,
-        observer: Observer,
+        observer: Observer | None,
     ) -> None:
-        super().__init__(index, agent, network, board)
+        super().__init__(index, agent, network, results)
         self._observer = observer
         self._session = (network.now + 1) << 20
         peers = blueprint.roster.neighbours[index]
@@ -166,8 +156,9 @@ class LinkedHost(SimulatedHost):
         turns, repeated = self.links.tick(self._network.now)
         self._turns += turns
         self._network.traffic.retransmissions += len(repeated)
-        for peer in repeated:
-            self._observer.retransmitted(self.index, peer)
+        if self._observer is not None:
+            for peer in repeated:
+                self._observer.retransmitted(self.index, peer)
         self._network.remind(self.index, tick, int(self._network.timing.retry))
 
     def _take(self, event: Arrival | Turn) -> None:
@@ -178,9 +169,9 @@ class LinkedHost(SimulatedHost):
         else:
             self._give(LinkChange(peer=event.peer, up=event.up))
 
-    def _send(self, send: Send) -> None:
-        payload = wire.encode(send.message)
-        for peer in send.peers:
+    def on_send(self, agent: int, output: Send) -> None:
+        payload = wire.encode(output.message)
+        for peer in output.peers:
             if self.alive:
                 self._turns += self.links.send(peer, payload, self._network.now)
                 self.allowance -= 1

@@ -9,14 +9,13 @@ from typing import Self
 
 from ...model.errors import InputError, RunError
 from ...model.schema import suggest
-from ...protocols.messages import Failure
 from ...protocols.network.mailbox import Progress
 from ...transport.faults import Crash, Faults
 from ...transport.memory import MemoryNetwork, Traffic
 from ..agent import Agent
 from ..blueprint import Blueprint
 from ..events import Answer, Ask, Observe, Outcome, Refusal, Renew
-from .simulated import Board, Item, LinkedHost, Observer, SimulatedHost
+from .simulated import Item, LinkedHost, Observer, SimulatedHost, SimulationResults
 
 _PATIENCE = 200  # link timeouts with no progress at any agent, before a run is given up
 
@@ -24,7 +23,7 @@ _PATIENCE = 200  # link timeouts with no progress at any agent, before a run is 
 class Simulation:
     """Use as `async with`. `readings` has an Observe for each agent that has any.
 
-    With `faults`, even empty ones, the agents talk through the link layer, and can be crashed and cut off.
+    With `faults`, even empty ones, the messages go through the link layer, and can be crashed and cut off.
     """
 
     def __init__(
@@ -41,9 +40,9 @@ class Simulation:
         )
         self._readings = {agent: [batch] for agent, batch in readings.items()}
         self._faults = faults
-        self._observer = observer or Observer()
+        self._observer = observer
         self._on_progress = on_progress
-        self._board = Board()
+        self._results = SimulationResults()
         self._hosts: dict[int, SimulatedHost] = {}
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._stopped: list[asyncio.Task[None]] = []
@@ -67,28 +66,29 @@ class Simulation:
         """Start an agent that is not running, with nothing but its readings."""
         if agent in self._hosts:
             return
-        handler = self._observer.wrap(agent, Agent(self.blueprint, agent), self.network.seconds)
+        made = Agent(self.blueprint, agent)
+        handler = self._observer.wrap(made, self.network.seconds) if self._observer else made
         if self._faults is None:
-            host = SimulatedHost(agent, handler, self.network, self._board)
+            host = SimulatedHost(agent, handler, self.network, self._results)
         else:
-            host = LinkedHost(agent, handler, self.network, self._board, self.blueprint, self._observer)
+            host = LinkedHost(agent, handler, self.network, self._results, self.blueprint, self._observer)
             if agent in self._counted:
                 host.allowance = self._counted[agent].after_messages or 0
                 host.alive = host.allowance > 0
         self._hosts[agent] = host
-        self._tasks[agent] = asyncio.create_task(
-            host.run(), name=f"agent {self.blueprint.roster.agents[agent]}"
-        )
-        host.post([*self._readings.get(agent, [])])
+        name = f"agent {self.blueprint.roster.agents[agent]}"
+        self._tasks[agent] = asyncio.create_task(host.run(), name=name)
+        host.deliver([*self._readings.get(agent, [])])
 
     def crash(self, agent: int, restart_after: float | None = None) -> None:
         if self._hosts.pop(agent, None) is None:
             return
         self._stopped.append(self._tasks.pop(agent))
         self._stopped[-1].cancel()
-        self._board.outcomes.pop(agent, None)
+        self._results.outcomes.pop(agent, None)
         self._crashes += 1
-        self._observer.crashed(agent)
+        if self._observer is not None:
+            self._observer.crashed(agent)
         if restart_after is not None:
             self._at(self.network.seconds() + restart_after, partial(self.start, agent))
 
@@ -109,11 +109,11 @@ class Simulation:
     async def settle(self) -> dict[int, Outcome]:
         """Run until the planned faults are over and every running agent has the outcome for its true piece."""
         await self._run_until(lambda: not self._schedule and self._settled())
-        return dict(sorted(self._board.outcomes.items()))
+        return dict(sorted(self._results.outcomes.items()))
 
     async def ask(self, asks: Sequence[tuple[int, Ask]]) -> list[Answer | Refusal] | None:
         """Each agent's answer to its question. None if any agent crashed meanwhile."""
-        crashes, answers = self._crashes, self._board.answers
+        crashes, answers = self._crashes, self._results.answers
         answers.clear()
         for agent, ask in asks:
             self.network.remind(agent, ask, 1)
@@ -153,27 +153,23 @@ class Simulation:
         heapq.heappush(self._schedule, (math.ceil(seconds / self.network.tick), self._scheduled, action))
 
     def _settled(self) -> bool:
-        if len(self._board.outcomes) < len(self._hosts):
+        if len(self._results.outcomes) < len(self._hosts):
             return False
         for agent, host in self._hosts.items():
             peers = self.blueprint.roster.neighbours[agent]
             reached = [peer for peer in peers if peer in self._hosts and self.network.reaches(agent, peer)]
             if isinstance(host, LinkedHost) and host.links.live() != reached:
                 return False
-            if {self._epoch(peer) for peer in reached} - {self._epoch(agent)}:
+            if {self._results.epoch(peer) for peer in reached} - {self._results.epoch(agent)}:
                 return False
         return True
 
-    def _epoch(self, agent: int) -> int:
-        outcome = self._board.outcomes[agent]
-        return outcome.epoch if isinstance(outcome, Failure) else outcome.estimate.epoch
-
     async def _run_until(self, done: Callable[[], bool]) -> None:
         await self._drain()
-        seen, since = self._board.progress, self.network.now
+        seen, since = self._results.progress, self.network.now
         while not done():
-            if self._board.progress is not seen or self._schedule:
-                seen, since = self._board.progress, self.network.now
+            if self._results.progress is not seen or self._schedule:
+                seen, since = self._results.progress, self.network.now
                 if self._on_progress is not None and seen is not None:
                     self._on_progress(seen)
             # Without faults a stall shows as an empty network. With them, probes keep it busy for ever.
@@ -183,23 +179,23 @@ class Simulation:
 
     async def _step(self) -> bool:
         """Hand out what is due at the next tick, and wait for the agents. False if nothing will ever be due."""
-        mail = self.network.advance()
-        if mail is None:
+        due = self.network.advance()
+        if due is None:
             if not self._schedule:
                 return False
-            self.network.now, mail = max(self.network.now, self._schedule[0][0]), {}
+            self.network.now, due = max(self.network.now, self._schedule[0][0]), {}
         while self._schedule and self._schedule[0][0] <= self.network.now:
             heapq.heappop(self._schedule)[2]()
             await self._drain()
-        for agent, items in mail.items():
+        for agent, items in due.items():
             if host := self._hosts.get(agent):
-                host.post(items)
+                host.deliver(items)
         await self._drain()
         return True
 
     async def _drain(self) -> None:
         await asyncio.sleep(0)
-        while self._board.busy:
+        while self._results.busy:
             for task in self._tasks.values():
                 if task.done():
                     task.result()

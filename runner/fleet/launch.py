@@ -45,20 +45,11 @@ async def open_fleet(job: Job, trace: Path | None, on_progress: OnProgress) -> A
             on_progress(progress.phase, progress.round, None)
 
     async with AsyncExitStack() as stack:
-        if settings.network.transport != "memory":
+        in_memory = settings.network.transport == "memory"
+        if (forks := processes_for(job) if in_memory else 0) != 1:
             from .processes import open_processes
 
-            yield await stack.enter_async_context(open_processes(job, trace, tell))
-            return
-        if (processes := processes_for(job)) > 1:
-            from .workers import open_workers
-
-            parts: list[Path] = []
-            if trace is not None:
-                from ..traces.record import trace_processes
-
-                parts = stack.enter_context(trace_processes(job, trace, processes))
-            yield await stack.enter_async_context(open_workers(job, processes, tell, parts))
+            yield await stack.enter_async_context(open_processes(job, trace, tell, forks))
             return
         observer = None
         if trace is not None:

@@ -6,7 +6,8 @@ from typing import TypeVar
 import numpy as np
 
 from ...agents.blueprint import Blueprint
-from ...agents.events import Answer, Ask, Checkpoint, Event, Observe, Output, Refusal, Report
+from ...agents.events import Answer, Ask, Checkpoint, Event, Observe, Outcome, Output, Refusal, Report
+from ...agents.hosts.dispatch import Dispatcher
 from ...model.field import AtPoints, AtSensors
 from ...model.means.formula import Formula
 from ...protocols.network.mailbox import Send
@@ -28,10 +29,11 @@ _COLUMNS = ("values", "count", "average", "z", "score")  # that have a row for e
 R = TypeVar("R")
 
 
-class Gatherer:
+class Gatherer(Dispatcher):
     """Holds only the chosen epoch's reports and answers, and the queries that are open."""
 
     def __init__(self, blueprint: Blueprint, choice: Choice | None, run: RunRecord | None) -> None:
+        super().__init__()
         self._blueprint = blueprint
         self._choice = choice
         self._run = run
@@ -49,13 +51,9 @@ class Gatherer:
             self._open |= {(line.agent, ask.request): ask for ask in asks}
         elif isinstance(given, Observe) and self._run is not None:
             self._readings[line.agent] = given  # a run gives each agent one batch, at each of its starts
+        self._line = line
         for output in outputs:
-            if isinstance(output, Send):
-                self._count(len(output.peers), len(wire.encode(output.message)))
-            elif isinstance(output, Report):
-                self._take_report(line.agent, output)
-            elif isinstance(output, Answer | Refusal):
-                self._take_answer(line, output)
+            self.dispatch(0, output)  # the line names the agent
 
     def read(self, traces: Sequence[Trace], only: str | None) -> None:
         """The same from the record alone, with nothing recomputed."""
@@ -116,33 +114,27 @@ class Gatherer:
         self._traffic.messages += peers
         self._traffic.bytes += peers * size
 
-    def _take_report(self, agent: str, report: Report) -> None:
-        estimate, choice = report.estimate, self._choice
-        if choice is not None and (estimate.epoch, estimate.lost_agents) == (
-            choice.epoch,
-            choice.lost_agents,
-        ):
-            self._inside.add(agent)
-            self._reports[agent], self._answers[agent] = report, []
-        else:
-            self._inside.discard(agent)
+    def on_send(self, agent: int, output: Send) -> None:
+        self._count(len(output.peers), len(wire.encode(output.message)))
 
-    def _take_answer(self, line: Line, answer: Answer | Refusal) -> None:
-        ask = self._open.pop((line.agent, answer.request), None)
-        if (
-            self._choice is None
-            or ask is None
-            or isinstance(answer, Refusal)
-            or line.agent not in self._inside
-        ):
+    def on_outcome(self, agent: int, output: Outcome) -> None:
+        if isinstance(output, Report):
+            name, estimate, choice = self._line.agent, output.estimate, self._choice
+            self._inside.discard(name)
+            if choice and (estimate.epoch, estimate.lost_agents) == (choice.epoch, choice.lost_agents):
+                self._inside.add(name)
+                self._reports[name], self._answers[name] = output, []
+
+    def on_answer(self, agent: int, output: Answer | Refusal) -> None:
+        line, choice = self._line, self._choice
+        ask = self._open.pop((line.agent, output.request), None)
+        if choice is None or ask is None or isinstance(output, Refusal) or line.agent not in self._inside:
             return
-        if (answer.at_points.shape, answer.at_sensors.shape) != (
-            (len(ask.coordinates), AtPoints.width()),
-            (len(ask.sensors), AtSensors.width()),
-        ):
+        shapes = (len(ask.coordinates), AtPoints.width()), (len(ask.sensors), AtSensors.width())
+        if (output.at_points.shape, output.at_sensors.shape) != shapes:
             raise line.malformed("it does not have a row for each place that was asked about.")
-        if answer.request >= self._choice.first_request:
-            self._answers[line.agent].append((ask, answer))
+        if output.request >= choice.first_request:
+            self._answers[line.agent].append((ask, output))
 
     def _dataset(self, run: RunRecord) -> Dataset:
         roster, batches = self._blueprint.roster, list(self._readings.values())

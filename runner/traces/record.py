@@ -2,14 +2,11 @@
 
 import dataclasses
 import heapq
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from operator import itemgetter
 from pathlib import Path
 
-from ...agents.agent import Agent
-from ...agents.events import Handler
-from ...agents.hosts.simulated import Observer
 from ...agents.traces.lines import ending
 from ...agents.traces.recorder import Recorder, header
 from ...model.errors import InputError, RunError
@@ -54,26 +51,11 @@ def _run_record(job: Job) -> Json:
     return record.model_dump()
 
 
-class _Recording(Observer):
-    def __init__(self, recorder: Recorder) -> None:
-        self._recorder = recorder
-
-    def wrap(self, agent: int, handler: Handler, clock: Callable[[], float]) -> Handler:
-        assert isinstance(handler, Agent)
-        return self._recorder.wrap(handler, clock)
-
-    def retransmitted(self, agent: int, peer: int) -> None:
-        self._recorder.retransmitted(agent, peer)
-
-    def crashed(self, agent: int) -> None:
-        self._recorder.crashed(agent)
-
-
 @contextmanager
-def trace_simulation(job: Job, path: Path) -> Generator[Observer]:
+def trace_simulation(job: Job, path: Path) -> Generator[Recorder]:
     _spare_other_files(path)
     with Recorder(path, job.blueprint, run=_run_record(job)) as recorder:
-        yield _Recording(recorder)
+        yield recorder
     if recorder.failure is not None:
         raise RunError(recorder.failure)
 

@@ -1,4 +1,4 @@
-"""A run over TCP or MQTT: real processes on this host share the agents."""
+"""A run in several processes: forked and joined by pipes in memory, or spawned and joined by TCP or MQTT."""
 
 from .parent import open_processes
 

@@ -13,6 +13,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from ....model.errors import InputError, RunError
+from .forked import Forked
 
 _START_SECONDS = 60.0
 _STOP_SECONDS = 6.0
@@ -36,20 +37,26 @@ async def own_broker(port: int | None = None) -> AsyncGenerator[str]:
     if port is None:
         with socket.create_server(("127.0.0.1", 0)) as free:
             port = int(free.getsockname()[1])
-    command = [sys.executable, "-P", str(Path(__file__).with_name("keeper.py")), str(port), program or ""]
-    keeper = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
+    command = [
+        sys.executable,
+        "-P",
+        str(Path(__file__).with_name("broker_main.py")),
+        str(port),
+        program or "",
+    ]
+    process = subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True)
     try:
         deadline = time.monotonic() + _START_SECONDS
         while not _listening(port):
-            if keeper.poll() is not None or time.monotonic() > deadline:
+            if process.poll() is not None or time.monotonic() > deadline:
                 raise RunError(f"The broker ({program or 'amqtt'}) did not start on port {port}.")
             await asyncio.sleep(0.02)
         yield f"mqtt://127.0.0.1:{port}"
     finally:
-        await stop_processes([keeper])
+        await stop_processes([process])
 
 
-async def stop_processes(processes: Sequence[subprocess.Popen[bytes]]) -> None:
+async def stop_processes(processes: Sequence["subprocess.Popen[bytes] | Forked"]) -> None:
     """Each ends by itself when its standard input closes. One that does not is killed."""
     try:
         for process in processes:
@@ -60,9 +67,10 @@ async def stop_processes(processes: Sequence[subprocess.Popen[bytes]]) -> None:
         while any(process.poll() is None for process in processes) and time.monotonic() < deadline:
             await asyncio.sleep(0.005)
     finally:
+        deadline = time.monotonic() + 0.2  # on a second Ctrl-C, they still get a moment
         for process in processes:
-            with suppress(subprocess.TimeoutExpired):  # on a second Ctrl-C, they still get a moment
-                process.wait(0.2)
+            while process.poll() is None and time.monotonic() < deadline:
+                time.sleep(0.005)
             process.kill()
             process.wait()
 

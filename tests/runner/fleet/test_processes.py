@@ -64,9 +64,11 @@ def test_without_mosquitto_a_run_starts_amqtt(small, monkeypatch):
 
 
 async def test_each_process_gets_only_its_own_readings_and_the_others_outlive_one(small, monkeypatch):
-    given, write = [], parent.talk.write
+    given, write = [], parent.control.write
     monkeypatch.setattr(
-        parent.talk, "write", lambda pipe, order: given.append(order.start) or write(pipe, order)
+        parent.control,
+        "write",
+        lambda pipe, sent: given.append(getattr(sent, "assignment", None)) or write(pipe, sent),
     )
     job = prepare(load_config(small, ["network.transport=tcp", "network.processes=3"]))
     async with open_processes(job) as fleet:

@@ -3,7 +3,9 @@
 It is started as a script, with the port and the path of Mosquitto (empty for amqtt), so that it loads no numpy.
 """
 
+import asyncio
 import importlib
+import logging
 import os
 import subprocess
 import sys
@@ -20,7 +22,7 @@ log_type error
 """
 
 
-def _keep_mosquitto(port: str, program: str) -> None:
+def _run_mosquitto(port: str, program: str) -> None:
     with tempfile.TemporaryDirectory(prefix="fieldmesh-") as folder:
         config = Path(folder, "mosquitto.conf")
         config.write_text(_MOSQUITTO.format(port=port))
@@ -34,25 +36,19 @@ def _keep_mosquitto(port: str, program: str) -> None:
         broker.wait()
 
 
-def _keep_amqtt(port: str) -> None:
-    import asyncio
-    import logging
-
-    async def serve() -> None:
-        config = {
-            "listeners": {"default": {"type": "tcp", "bind": f"127.0.0.1:{port}"}},
-            "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
-        }
-        await importlib.import_module("amqtt.broker").Broker(config).start()
-        await asyncio.to_thread(os.read, 0, 1)
-        os._exit(0)
-
+async def _run_amqtt(port: str) -> None:
     logging.disable()
-    asyncio.run(serve())
+    config = {
+        "listeners": {"default": {"type": "tcp", "bind": f"127.0.0.1:{port}"}},
+        "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
+    }
+    await importlib.import_module("amqtt.broker").Broker(config).start()
+    await asyncio.to_thread(os.read, 0, 1)
+    os._exit(0)
 
 
 if __name__ == "__main__":
     if sys.argv[2]:
-        _keep_mosquitto(*sys.argv[1:3])
+        _run_mosquitto(*sys.argv[1:3])
     else:
-        _keep_amqtt(sys.argv[1])
+        asyncio.run(_run_amqtt(sys.argv[1]))
