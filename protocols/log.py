@@ -29,13 +29,15 @@ class Log:
 
     def _emit(self, level: int, event: str, details: dict[str, Any]) -> None:
         # Importing structlog takes a tenth of a second, which a quiet run need not pay.
-        configured = "structlog" in sys.modules and sys.modules["structlog"].is_configured()
-        if not configured and not _STANDARD.isEnabledFor(level):
+        enabled = _STANDARD.isEnabledFor(level)
+        if not enabled and "structlog" not in sys.modules:
             return
-        import structlog
+        import structlog  # which waits, if another thread is in the midst of importing it
 
-        if configured:
+        if structlog.is_configured():
             logger = structlog.get_logger("fieldmesh")
+        elif not enabled:
+            return
         else:
             renderer = structlog.processors.LogfmtRenderer(key_order=["event"])
             logger = structlog.wrap_logger(_STANDARD, [structlog.processors.format_exc_info, renderer])

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 from ...model.errors import PeerError
 from ...model.geometry.sites import Sites
 from ...protocols.log import Log
-from ...protocols.messages import Failure
 from ...protocols.network.mailbox import Send
 from ...transport import wire
 from ...transport.carriers.carrier import label
@@ -33,6 +32,7 @@ from ..events import (
     Report,
     Timer,
 )
+from ..hosts.dispatch import Dispatcher
 from .config.setup import NodeSetup
 from .worker import Worker
 
@@ -45,18 +45,13 @@ _OPEN_ASKS = 16
 Item: TypeAlias = Observe | Renew | Ask | Timer | Arrival | Turn
 
 
-class _Encoded(NamedTuple):
-    peers: tuple[int, ...]
-    payload: bytes
-
-
 class _Handled(NamedTuple):
     item: Item
-    outputs: list[Output | _Encoded | Exception]
+    outputs: list[Output] | Exception
     unsettled: bool
 
 
-class NodeHost:
+class NodeHost(Dispatcher):
     """The public attributes mirror the agent's state, and `until` waits for them to change."""
 
     def __init__(
@@ -66,7 +61,8 @@ class NodeHost:
         request: Callable[[bytes], Awaitable[bytes]],
         recorder: "Recorder | None",
     ) -> None:
-        roster = setup.blueprint.roster
+        super().__init__()
+        roster, self._index = setup.blueprint.roster, setup.index
         agent = Agent(setup.blueprint, setup.index)
         self._agent: Handler = agent if recorder is None else recorder.wrap(agent)
         self._labels = {peer: label(roster.agents[peer]) for peer in roster.neighbours[setup.index]}
@@ -142,27 +138,22 @@ class NodeHost:
     def _work(self, items: list[Item]) -> list[_Handled]:
         return [_Handled(item, self._handle(item), self._agent.unsettled) for item in items]
 
-    def _handle(self, item: Item) -> list[Output | _Encoded | Exception]:
+    def _handle(self, item: Item) -> list[Output] | Exception:
         try:
-            outputs = self._agent.handle(_event(item))
+            return self._agent.handle(_event(item))
         except Exception as error:  # whatever a peer has sent, it must not cost the node
-            return [error]
-        return [
-            _Encoded(out.peers, wire.encode(out.message)) if type(out) is Send else out for out in outputs
-        ]
+            return error
 
     # On the loop
 
     def _absorb(self, batch: list[_Handled]) -> None:
         for item, outputs, _ in batch:
             self._note(item)
+            if isinstance(outputs, Exception):
+                self._blame(item, outputs)
+                continue
             for output in outputs:
-                if isinstance(output, _Encoded):
-                    self.endpoint.send(*output)
-                elif isinstance(output, Exception):
-                    self._blame(item, output)
-                else:
-                    self._show(output)
+                self.dispatch(self._index, output)
         if batch and batch[-1].unsettled:
             self._set_timer()
         changed, self._changed = self._changed, asyncio.Event()
@@ -188,16 +179,19 @@ class NodeHost:
         else:
             self._log.error("unexpected error", exc_info=error)
 
-    def _show(self, output: Output) -> None:
-        if isinstance(output, Epoch):
-            self.epoch, self.epoch_began, self.outcome = output.number, time.monotonic(), None
-        elif isinstance(output, Report):
-            self.outcome = self.report = output
-            self.reported_at = time.monotonic()
-        elif isinstance(output, Failure):
-            self.outcome = output
-        elif isinstance(output, Answer | Refusal):
-            self._asks.pop(output.request).append((output, self.report))
+    def on_send(self, agent: int, output: Send) -> None:
+        self.endpoint.send(output.peers, wire.encode(output.message))
+
+    def on_epoch(self, agent: int, output: Epoch) -> None:
+        self.epoch, self.epoch_began, self.outcome = output.number, time.monotonic(), None
+
+    def on_outcome(self, agent: int, output: Outcome) -> None:
+        self.outcome = output
+        if isinstance(output, Report):
+            self.report, self.reported_at = output, time.monotonic()
+
+    def on_answer(self, agent: int, output: Answer | Refusal) -> None:
+        self._asks.pop(output.request).append((output, self.report))
 
     def _set_timer(self) -> None:
         if self._timer is None and self.stopped is None:

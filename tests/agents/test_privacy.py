@@ -1,4 +1,4 @@
-"""Agents talk only over links, and single readings stay at home."""
+"""Agents send only over links, and single readings stay at home."""
 
 import numpy as np
 import pytest
@@ -20,7 +20,8 @@ class Wiretap(Observer):
     def __init__(self, meddle=lambda agent, event: []):
         self.heard, self.meddle = [], meddle
 
-    def wrap(self, agent, handler, clock):
+    def wrap(self, handler, clock):
+        agent = handler.index
         handle = handler.handle
 
         def tapped(event):
