@@ -5,12 +5,13 @@ import itertools
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
+from importlib.metadata import version
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from ...model.errors import PeerError
 from ...model.geometry.sites import Sites
 from ...protocols.log import Log
-from ...protocols.network.mailbox import Send
+from ...protocols.network.mailbox import Screening, Send
 from ...transport import wire
 from ...transport.carriers.carrier import label
 from ...transport.endpoint import Complaints, Endpoint
@@ -33,7 +34,11 @@ from ..events import (
     Timer,
 )
 from ..hosts.dispatch import Dispatcher
+from ..revision import LATEST
 from .config.setup import NodeSetup
+from .peers.clock import NetworkClock
+from .peers.messages import MARK, NAMED
+from .peers.watch import PeerWatch
 from .worker import Worker
 
 if TYPE_CHECKING:
@@ -41,40 +46,61 @@ if TYPE_CHECKING:
 
 _PAUSE = 0.02  # before a Timer, in which news of one fault can gather
 _OPEN_ASKS = 16
+_TELLING = ("different model", "revision", "certificate", "wire version")
 
-Item: TypeAlias = Observe | Renew | Ask | Timer | Arrival | Turn
+Item: TypeAlias = Observe | Renew | Ask | Timer | LinkChange | Arrival | Turn
 
 
 class _Handled(NamedTuple):
     item: Item
     outputs: list[Output] | Exception
     unsettled: bool
+    as_of: float | None
+    screenings: tuple[Screening, ...]
 
 
 class NodeHost(Dispatcher):
-    """The public attributes mirror the agent's state, and `until` waits for them to change."""
+    """The public attributes mirror the agent's state, and `until` waits for them to change.
+
+    `review` is called when an epoch begins, when its work does, and when it ends.
+    """
 
     def __init__(
         self,
         setup: NodeSetup,
+        clock: NetworkClock,
         log: Log,
+        review: Callable[[], None],
         request: Callable[[bytes], Awaitable[bytes]],
         recorder: "Recorder | None",
     ) -> None:
         super().__init__()
         roster, self._index = setup.blueprint.roster, setup.index
-        agent = Agent(setup.blueprint, setup.index)
+        self._core = agent = Agent(setup.blueprint, setup.index)
         self._agent: Handler = agent if recorder is None else recorder.wrap(agent)
         self._labels = {peer: label(roster.agents[peer]) for peer in roster.neighbours[setup.index]}
+        self._sensors = roster.sensors
         self._log = log
-        self.complain = Complaints(log)
+        self._review = review
+        self._complaints = Complaints(log)
+        self.causes: dict[str, str] = {}  # why each peer, by label, was last lost or refused
         self.worker = Worker(f"fieldmesh {setup.agent}", self._work, self._absorb)
+        self.watch = PeerWatch(
+            setup.index,
+            len(roster.agents),
+            clock,
+            time.monotonic,
+            self.worker.put,
+            release=f"{version('fieldmesh')} (algorithms {LATEST})",
+            timeout=setup.settings.live.timeout,
+            lock_step=True,
+        )
         self.endpoint = Endpoint(
             setup.index,
             self._labels,
             setup.blueprint.fingerprint,
             setup.settings.live.timeout,
-            take=self.worker.put,
+            take=self._take,
             request=request,
             complain=self.complain,
             repeated=recorder and partial(recorder.retransmitted, setup.index),
@@ -84,6 +110,9 @@ class NodeHost(Dispatcher):
         self.outcome: Outcome | None = None  # of the present epoch
         self.report: Report | None = None  # the latest, of any epoch
         self.reported_at = 0.0
+        self.screenings: tuple[Screening, ...] = ()  # behind that report
+        self.as_of: float | None = None  # of the present epoch
+        self._screenings: tuple[Screening, ...] = ()
         self.counted = 0  # how many readings the agent had when it last turned to its window or sums
         self.stopped: BaseException | None = None
         self._observed = 0
@@ -103,7 +132,19 @@ class NodeHost(Dispatcher):
 
     def start(self) -> None:
         """Call once the readings that the node starts with have been put to the worker."""
+        self.watch.start(self.endpoint, self._labels)
         self._set_timer()
+
+    def complain(self, event: str, peer: str, cause: str) -> None:
+        # That a peer has another model says more than the silence that follows from it.
+        if peer in self._labels.values() and (any(words in cause for words in _TELLING)):
+            self.causes[peer] = cause
+        self._complaints(event, peer, cause)
+
+    def wake(self) -> None:
+        """Have `until` look again."""
+        changed, self._changed = self._changed, asyncio.Event()
+        changed.set()
 
     def stop(self, cause: BaseException) -> None:
         self.stopped = self.stopped or cause
@@ -136,7 +177,10 @@ class NodeHost(Dispatcher):
     # On the worker's thread
 
     def _work(self, items: list[Item]) -> list[_Handled]:
-        return [_Handled(item, self._handle(item), self._agent.unsettled) for item in items]
+        core = self._core
+        return [
+            _Handled(item, self._handle(item), core.unsettled, core.as_of, core.screenings) for item in items
+        ]
 
     def _handle(self, item: Item) -> list[Output] | Exception:
         try:
@@ -146,9 +190,21 @@ class NodeHost(Dispatcher):
 
     # On the loop
 
+    def _take(self, event: Arrival | Turn) -> None:
+        if isinstance(event, Arrival):
+            self.causes.pop(self._labels[event.peer], None)
+        try:
+            self.watch.take(event)
+        except PeerError as error:
+            self.complain("message refused", self._labels[event.peer], str(error))
+        if isinstance(event, Arrival) and event.payload.startswith(MARK):
+            self._review()
+            self.wake()
+
     def _absorb(self, batch: list[_Handled]) -> None:
-        for item, outputs, _ in batch:
+        for item, outputs, _, self.as_of, screenings in batch:
             self._note(item)
+            self._note_suspects(screenings)
             if isinstance(outputs, Exception):
                 self._blame(item, outputs)
                 continue
@@ -156,12 +212,18 @@ class NodeHost(Dispatcher):
                 self.dispatch(self._index, output)
         if batch and batch[-1].unsettled:
             self._set_timer()
-        changed, self._changed = self._changed, asyncio.Event()
-        changed.set()
+        self.wake()
+
+    def _note_suspects(self, screenings: tuple[Screening, ...]) -> None:
+        if len(screenings) > len(self._screenings) and len(screenings[-1].doubted):
+            self.watch.announce(
+                suspects=tuple(self._sensors[each] for each in screenings[-1].suspects[:NAMED])
+            )
+        self._screenings = screenings
 
     def _note(self, item: Item) -> None:
         if isinstance(item, Arrival | Turn):
-            self.endpoint.taken(item)
+            self.watch.taken(item)
         elif isinstance(item, Observe):
             self._observed += len(item.values)
         elif isinstance(item, Renew):
@@ -169,6 +231,7 @@ class NodeHost(Dispatcher):
         elif isinstance(item, Timer):
             self._timer = None
             self.counted = self._observed
+            self._review()
 
     def _blame(self, item: Item, error: Exception) -> None:
         if isinstance(item, Arrival):
@@ -184,11 +247,13 @@ class NodeHost(Dispatcher):
 
     def on_epoch(self, agent: int, output: Epoch) -> None:
         self.epoch, self.epoch_began, self.outcome = output.number, time.monotonic(), None
+        self._review()
 
     def on_outcome(self, agent: int, output: Outcome) -> None:
         self.outcome = output
         if isinstance(output, Report):
-            self.report, self.reported_at = output, time.monotonic()
+            self.report, self.reported_at, self.screenings = output, time.monotonic(), self._screenings
+        self._review()
 
     def on_answer(self, agent: int, output: Answer | Refusal) -> None:
         self._asks.pop(output.request).append((output, self.report))

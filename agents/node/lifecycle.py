@@ -3,21 +3,23 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
-from contextlib import AsyncExitStack, closing
+from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...model.errors import RunError
 from ...protocols.log import Log
+from ...protocols.messages import Failure
 from ...transport.trace.rotation import Rotation
-from ..events import Outcome
-from .config.access import open_carrier
+from .config.access import open_carrier, own_expiry
 from .config.setup import NodeSetup
+from .diagnosis import Diagnosis
 from .host import NodeHost
+from .peers.clock import NetworkClock, tolerance_for
 from .readings.intake import Intake
 from .readings.store import Store
 from .results import NodeEstimate
-from .schedule import Schedule
+from .timekeeper import Timekeeper
 
 if TYPE_CHECKING:
     from ..traces.recorder import Recorder
@@ -42,7 +44,8 @@ class Lifecycle:
     ) -> None:
         settings, roster, live = setup.settings, setup.blueprint.roster, setup.settings.live
         self._setup = setup
-        self._clock = clock
+        self.clock = NetworkClock(clock, time.monotonic, tolerance_for(setup.blueprint.window))
+        self._started = False
         self._log = Log(agent=setup.agent)
         self._tasks: list[asyncio.Task[None]] = []
         # The port comes first: if it is taken, the store and the trace may be a running node's.
@@ -50,14 +53,29 @@ class Lifecycle:
         self._carrier = stack.enter_context(
             open_carrier(settings, setup.base, setup.agent, peers, live.timeout)
         )
-        store = stack.enter_context(closing(Store(setup.base / settings.store if settings.store else None)))
-        self.host = NodeHost(setup, self._log, serve, trace and stack.enter_context(self._recorder(trace)))
-        self.intake = Intake(setup, store, clock, self.host.worker.put)
+        self._store = store = Store(setup.base / settings.store if settings.store else None)
+        stack.callback(store.close)
+        recorder = trace and stack.enter_context(self._recorder(trace))
+        self.host = host = NodeHost(setup, self.clock, self._log, self.review, serve, recorder)
+        self.intake = Intake(setup, store, self.clock, host.worker.put)
+        self._timekeeper = Timekeeper(setup, host, self.intake, self.clock, self._log)
         self.feeds: Feeds | None = None
         if live.sources or live.results:
             from .readings import feeds
 
-            self.feeds = feeds.Feeds(setup, self.intake, clock, self._log, self.host.complain)
+            self.feeds = feeds.Feeds(setup, self.intake, store, self.clock.now, self._log, host.complain)
+        expires = own_expiry(settings, setup.base)
+        self.diagnosis = Diagnosis(
+            setup,
+            host,
+            self.clock,
+            self._timekeeper,
+            self.intake,
+            store,
+            self.feeds,
+            lambda: {"this node": expires, "the broker": self._carrier.expires},
+            self._log,
+        )
         stack.push_async_callback(self._stop)
 
     async def start(self, updates: Callable[[], AsyncIterator[NodeEstimate]]) -> None:
@@ -67,8 +85,9 @@ class Lifecycle:
         if host.stopped is not None:
             raise host.stopped
         if self._setup.blueprint.window is not None:
-            host.renew(self._clock())
+            host.renew(self.clock.now())
         host.start()
+        self._started = True
         self._spawn(host.endpoint.run(self._carrier))
         self._spawn(self._keep_time())
         if self.feeds is not None:
@@ -76,6 +95,16 @@ class Lifecycle:
         self._log.info(
             "node started", transport=self._setup.settings.transport, readings=self.intake.accepted
         )
+
+    def review(self) -> None:
+        """Act on what has changed in the clocks, the epoch and the node's own state."""
+        host = self.host
+        if host.stopped is None and self._started:
+            host.watch.tick()
+            self._timekeeper.review()
+            self.diagnosis.announce()
+            if host.settled:
+                self.diagnosis.log()
 
     def _recorder(self, trace: Path) -> "Recorder":
         from ..traces.recorder import Recorder
@@ -85,28 +114,22 @@ class Lifecycle:
 
     async def _keep_time(self) -> None:
         host, live = self.host, self._setup.settings.live
-        schedule = Schedule(
-            self._setup.index, len(self._setup.blueprint.roster.agents), live, time.monotonic()
-        )
-        tidied: Outcome | None = None
+        tidied: tuple[int, ...] = ()
         while True:
             await asyncio.sleep(min(live.every / 10, live.watchdog / 10, 1))
-            if host.outcome is not tidied:
-                tidied = host.outcome
-                self._tidy()
-            if host.outcome is not None and host.settled and not host.asking:
-                due = schedule.periodic(host.outcome, host.epoch_began, time.monotonic())
-            elif due := schedule.stalled(host.worker.idle_for):
-                self._log.warning("estimate started again", cause="it made no progress for too long")
-            if due:
-                schedule.called(time.monotonic())
-                host.renew(self._clock())
-
-    def _tidy(self) -> None:
-        try:
-            self.intake.forget_old()
-        except RunError as error:  # with a full disk a node can still relay and answer
-            self.host.complain("old readings kept", self._setup.agent, str(error))
+            self.review()
+            host.wake()
+            self._timekeeper.tick()
+            if self.feeds is not None:
+                self.feeds.tick()
+                if isinstance(host.outcome, Failure):
+                    self.feeds.withdraw(host.outcome.reason)
+            # On a thread, since a locked store makes its caller wait.
+            if self._store.fault:
+                await asyncio.to_thread(self._store.probe)
+            elif host.settled and tidied != (tidied := (host.epoch, self.clock.jumps, self.clock.confirmed)):
+                with suppress(RunError):  # with a full disk a node can still relay and answer
+                    await asyncio.to_thread(self.intake.forget_old)
 
     def _spawn(self, job: Coroutine[Any, Any, None]) -> None:
         self._tasks.append(asyncio.create_task(job, name=f"fieldmesh {self._setup.agent}"))
@@ -127,6 +150,8 @@ class Lifecycle:
                 task.cancel()
 
     async def _stop(self) -> None:
+        if self.feeds is not None:
+            self.feeds.close()
         self._halt(Stopped(self._setup.agent))
         await asyncio.gather(*self._tasks, return_exceptions=True)
         self._log.info("node stopped")

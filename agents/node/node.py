@@ -23,7 +23,7 @@ from .config.setup import NodeSetup, load_setup
 from .host import NodeHost
 from .lifecycle import Lifecycle, Stopped
 from .readings.intake import Times
-from .results import Health, NetworkSummary, NodeEstimate, summarise
+from .results import Health, NetworkSummary, NodeEstimate
 
 Covariates = Mapping[str, ArrayLike] | None
 
@@ -95,25 +95,27 @@ class Node:
         By default the network first estimates again if this node has readings that do not count yet.
         `fresh=True` always has it do so, and `fresh=False` never.
         """
-        host, sites = self._running(), self._sites(points, covariates)
-        accepted = self._lifecycle.intake.accepted
+        self._running()
+        sites = self._sites(points, covariates)
+        given = self._lifecycle.intake.given
         async with self._within(timeout):
-            await host.until(lambda: host.settled)
-            if fresh or (fresh is None and self._stale(accepted)):
-                await self._renew(self._clock())
+            await self._settle()
+            if fresh or (fresh is None and self._stale(given)):
+                await self._renew(self._now())
             return await self._answer(sites)
 
     async def renew(self, as_of: float | None = None, *, timeout: float | None = 120.0) -> NetworkSummary:
         """Have the whole network estimate again, on the window that ends at `as_of` (default: now)."""
-        host, window = self._running(), self._setup.blueprint.window
+        self._running()
+        window = self._setup.blueprint.window
         if as_of is not None:
             as_of = float(numbers(as_of, "as_of"))
-            if window is not None and abs(as_of - self._clock()) > window:
+            if window is not None and abs(as_of - self._now()) > window:
                 raise InputError("as_of must be within one window of the node's clock.")
         async with self._within(timeout):
-            await host.until(lambda: host.settled)
-            report = await self._renew(self._clock() if as_of is None else as_of)
-        return summarise(report.estimate, self._roster)
+            await self._settle()
+            report = await self._renew(self._now() if as_of is None else as_of)
+        return self._lifecycle.diagnosis.summary(report)
 
     async def updates(
         self, points: ArrayLike | None = None, covariates: Covariates = None
@@ -124,7 +126,9 @@ class Node:
         try:
             while True:
                 await host.until(
-                    lambda last=seen: isinstance(host.outcome, Report) and host.outcome is not last
+                    lambda last=seen: (
+                        host.settled and isinstance(host.outcome, Report) and host.outcome is not last
+                    )
                 )
                 answer, seen = await host.ask(sites)
                 if not isinstance(answer, Refusal) and seen is not None:
@@ -135,25 +139,8 @@ class Node:
             return
 
     def health(self) -> Health:
-        host, names = self._running(), self._roster.agents
-        live, report = host.endpoint.live(), host.report
-        failure = host.outcome.reason if isinstance(host.outcome, Failure) else None
-        return Health(
-            agent=self.agent,
-            state="estimating" if not host.settled else "ready" if failure is None else "failed",
-            failure=failure,
-            epoch=host.epoch,
-            live_peers=[names[peer] for peer in live],
-            missing_peers=[
-                names[peer] for peer in self._roster.neighbours[self._setup.index] if peer not in live
-            ],
-            age=report and time.monotonic() - host.reported_at,
-            readings=self._lifecycle.intake.accepted,
-            readings_used=int(report.count.sum()) if report else 0,
-            readings_refused=self._lifecycle.feeds.refused if self._lifecycle.feeds else 0,
-            suspects=[self._roster.sensors[sensor] for sensor in report.suspects.tolist()] if report else [],
-            summary=report and summarise(report.estimate, self._roster),
-        )
+        self._running()
+        return self._lifecycle.diagnosis.health()
 
     async def serve_forever(self) -> None:
         """Wait until cancelled. Raises if the node meets what it cannot mend, such as a refused password."""
@@ -178,12 +165,21 @@ class Node:
             summary=found.summary, values=np.array([getattr(found, name) for name in service.COLUMNS])
         )
 
-    def _stale(self, accepted: int) -> bool:
+    def _now(self) -> float:
+        return self._lifecycle.clock.now()
+
+    async def _settle(self) -> None:
+        """Wait for the present estimate, and for the peers' word on a clock that has just jumped."""
         host = self._lifecycle.host
-        if not isinstance(host.outcome, Report) or host.counted < accepted:
+        self._lifecycle.review()
+        await host.until(lambda: host.settled and not host.watch.deciding)
+
+    def _stale(self, given: int) -> bool:
+        host = self._lifecycle.host
+        if not isinstance(host.outcome, Report) or host.counted < given:
             return True
         as_of = host.outcome.estimate.as_of
-        return as_of is not None and as_of <= self._lifecycle.intake.newest < self._clock()
+        return as_of is not None and as_of <= self._lifecycle.intake.newest < self._now()
 
     async def _renew(self, as_of: float) -> Report:
         host = self._lifecycle.host
@@ -205,7 +201,7 @@ class Node:
 
     def _field(self, sites: Sites, values: Matrix, report: Report) -> NodeEstimate:
         field = self._setup.blueprint.model.field(sites, values)
-        return NodeEstimate(**vars(field), summary=summarise(report.estimate, self._roster))
+        return NodeEstimate(**vars(field), summary=self._lifecycle.diagnosis.summary(report))
 
     def _sites(self, points: ArrayLike | None, covariates: Covariates) -> Sites:
         sensors = self._roster.sites

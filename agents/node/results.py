@@ -1,17 +1,33 @@
 """What a node tells its users. docs/embedding.md explains each field."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import orjson
+import pydantic
+
+from ...model import limits
 from ...model.field import Field
 from ...model.geometry.roster import Roster
 from ...model.schema import Record
 from ..events import Estimate
 
 JSON_FORMAT = 1
+_LISTED = 10
 
 
-class NetworkSummary(Record):
+class _Told(Record):
+    """A client of this release can read the node of a later one."""
+
+    model_config = pydantic.ConfigDict(extra="ignore")
+
+
+def _names() -> list[str]:
+    return pydantic.Field(default_factory=list[str])
+
+
+class NetworkSummary(_Told):
     """One estimate of the network, or of the piece of it that a node can reach."""
 
     epoch: int
@@ -25,12 +41,15 @@ class NetworkSummary(Record):
     kernel: dict[str, Any]
     noise: dict[str, float]
     warnings: list[str]
+    suspects: list[str] = _names()
+    left_out: list[str] = _names()
+    silent: list[str] = _names()
 
 
-class Health(Record):
+class Health(_Told):
     format: int = JSON_FORMAT
     agent: str
-    state: Literal["estimating", "ready", "failed"]
+    state: Literal["estimating", "ready", "degraded", "failed"]
     failure: str | None
     epoch: int
     live_peers: list[str]
@@ -41,6 +60,25 @@ class Health(Record):
     readings_refused: int
     suspects: list[str]
     summary: NetworkSummary | None  # of the last estimate
+    problems: list[str] = _names()  # each with its remedy
+    warnings: list[str] = _names()
+    held_peers: list[str] = _names()
+    peer_releases: dict[str, str] = pydantic.Field(default_factory=dict[str, str])
+    clock_offset: float = 0.0  # of the node's own clock from the network's time
+    certificate_expires: float | None = None
+    readings_backdated: int = 0
+
+    @property
+    def can_answer(self) -> bool:
+        """Now, or when the estimate that is under way ends."""
+        return self.state != "failed" and self.summary is not None
+
+    @property
+    def healthy(self) -> bool:
+        partial = self.summary is not None and self.summary.partial
+        return self.state not in ("failed", "degraded") and not (
+            self.problems or self.missing_peers or partial
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,3 +97,46 @@ def summarise(estimate: Estimate, roster: Roster) -> NetworkSummary:
     shared = estimate.model_dump(include=set(NetworkSummary.model_fields) - {"epoch", "lost_agents"})
     lost = [roster.agents[agent] for agent in estimate.lost_agents]
     return NetworkSummary(epoch=estimate.number, partial=bool(lost), lost_agents=lost, **shared)
+
+
+def result_message(agent: str, sensors: Sequence[str], update: NodeEstimate) -> bytes:
+    """For the topic `live.results`."""
+    content: dict[str, Any] = {"agent": agent, "online": True, **update.as_json()}
+    for sensor, point in zip(sensors, content["points"], strict=False):
+        point["sensor"] = sensor
+    if len(encoded := orjson.dumps(content)) <= limits.FRAME_BYTES:
+        return encoded
+    content["points"] = []
+    content["warnings"].append("The agent has too many sensors for one message. Use `fieldmesh query`.")
+    return orjson.dumps(content)
+
+
+def no_result(agent: str, why: str, online: bool) -> bytes:
+    """What takes the place of a result that is out of date. It has the same keys."""
+    nothing = NetworkSummary(
+        epoch=0,
+        as_of=None,
+        converged=False,
+        partial=True,
+        lost_agents=[agent],
+        sensors_used=0,
+        hyperparameters={},
+        standard_errors={},
+        kernel={},
+        noise={},
+        warnings=[why],
+    )
+    content = {"agent": agent, "online": online, "format": JSON_FORMAT, **nothing.model_dump(), "points": []}
+    return orjson.dumps(content)
+
+
+def listed(names: Sequence[str]) -> str:
+    more = len(names) - _LISTED
+    return ", ".join(name[:40] for name in names[:_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def spoken(seconds: float) -> str:
+    """A length of time in round terms, so that a message does not change with each measurement."""
+    units = (("years", 365.25 * 86_400), ("days", 86_400), ("hours", 3600), ("minutes", 60))
+    name, size = next((unit for unit in units if abs(seconds) >= 1.99 * unit[1]), ("seconds", 1))
+    return f"{round(abs(seconds) / size, name == 'hours'):g} {name}"

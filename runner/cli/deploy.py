@@ -13,17 +13,25 @@ def deploy(
     config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="The config of a run.")],
     out: Annotated[Path, typer.Option("--out", metavar="DIR", help="Where the folders go.")],
     overrides: Overrides = None,
+    retire: Annotated[
+        list[str] | None,
+        typer.Option("--retire", metavar="ID", help="Make this agent's keys stop working. Repeatable."),
+    ] = None,
 ) -> None:
     """Write a folder for each agent: its config, its keys and only its own readings."""
     from ..deploy.folders import deploy as write_folders
 
-    folders, needs_broker, warnings = write_folders(config, out, overrides or ())
-    agent, folder = next(iter(folders.items()))
-    print(f"Wrote {len(folders):,} agent folder(s) into {out}. Give each host only its own.")
+    done = write_folders(config, out, overrides or (), retire=retire or ())
+    print(f"Wrote {len(done.folders):,} agent folder(s) into {out}. Give each host only its own.")
     print(f"Keep {out / '_authority'} to yourself: its key can sign for any agent.\n")
-    if needs_broker:
+    if done.again:
+        print("What changed:", *done.changes or ["No sensor, gateway or model."], sep="\n  ")
+        print("What to do:", *done.steps or ["Nothing."], sep="\n  ")
+        print("Every folder has a renewed certificate that works with the old ones.\n")
+    agent, folder = next(iter(done.folders.items()))
+    if done.needs_broker:
         print("Start the broker: ", shlex.join(["mosquitto", "-c", str(out / "_broker" / "mosquitto.conf")]))
     print("Start each agent: ", shlex.join(["fieldmesh", "agent", str(folder)]))
     print("Ask any of them:  ", shlex.join(["fieldmesh", "query", str(out), "--id", agent]))
-    for warning in warnings:
+    for warning in done.warnings:
         typer.echo(f"warning: {warning}", err=True)

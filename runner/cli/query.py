@@ -30,7 +30,9 @@ def query(
     points: Annotated[
         Path | None, typer.Option("--points", metavar="FILE", help="A table of points.")
     ] = None,
-    health: Annotated[bool, typer.Option("--health", help="Ask how the node is. The default.")] = False,
+    health: Annotated[
+        bool, typer.Option("--health", help="Ask how the node is. The default. Exits with 1 on a fault.")
+    ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Write JSON.")] = False,
     fresh: Annotated[bool, typer.Option("--fresh", help="Have the network estimate again first.")] = False,
     address: Annotated[
@@ -63,7 +65,7 @@ def query(
     else:
         print(describe_health(found) if isinstance(found, Health) else describe_field(found))
     if isinstance(found, Health):
-        return
+        raise typer.Exit(0 if found.healthy else 1)
     if found.summary.partial:
         lost = ", ".join(found.summary.lost_agents)
         typer.echo(f"warning: The answer is partial: it lacks agent(s) {lost:.200}.", err=True)

@@ -2,7 +2,6 @@
 
 import getpass
 import os
-import secrets
 import time
 from collections.abc import Sequence
 from os import PathLike
@@ -13,38 +12,57 @@ import tomli_w
 
 from ...agents.node.config.settings import FORMAT, NODE_FILE, AccessSettings, NodeSettings, read_bytes
 from ...agents.node.config.setup import dump_readings
+from ...agents.node.results import listed
+from ...model.arrays import runs
 from ...model.errors import InputError
+from ...transport.carriers import tls
 from ...transport.carriers.carrier import BROKER, DEVICES, OPERATOR, label
-from ...transport.carriers.certificates import Authority, Pair
 from ...transport.carriers.topics import parse_broker
 from ..config import load_config
 from . import mosquitto, systemd
+from .changes import describe_changes, describe_steps
+from .credentials import Credentials
 from .plan import Placement
+from .previous import AUTHORITY, LEDGER, Ledger, Prefix, Previous
 
-AUTHORITY = "_authority"
 _DEFAULT_BROKER = "mqtts://127.0.0.1:8883"
 _HEADER = "# Written by `fieldmesh deploy`, which overwrites it. Paths are relative to this file.\n"
 
 
-class Deployment(NamedTuple):
+class _Written(NamedTuple):
     folders: dict[str, Path]  # by agent id
     needs_broker: bool
     warnings: list[str]
 
 
+class Deployment(_Written):
+    """It unpacks into its first three fields. The others are empty for a first deployment."""
+
+    changes: Sequence[str] = ()
+    steps: Sequence[str] = ()  # what to do, on which machine
+    again: bool = False
+
+
 def deploy(
-    config: str | PathLike[str], out: str | PathLike[str], overrides: Sequence[str] = ()
+    config: str | PathLike[str],
+    out: str | PathLike[str],
+    overrides: Sequence[str] = (),
+    *,
+    retire: Sequence[str] = (),
 ) -> Deployment:
-    """What `fieldmesh deploy` does. In a folder written before, it keeps the authority, passwords and stores."""
-    plan = Placement(load_config(Path(config), overrides))
+    """What `fieldmesh deploy` does. In a folder written before, it keeps the owners, keys, passwords and stores.
+
+    The keys of the agents in `retire` stop working. One that stays in the config gets new ones.
+    """
+    plan = Placement(load_config(Path(config), overrides), Previous.read(Path(out)), retire)
     try:
-        return _Writer(plan, Path(out)).write()
+        return _Writer(plan, Path(out), retire).write()
     except OSError as error:
         raise InputError(f"{error.filename or out}: {error.strerror}.") from None
 
 
 class _Writer:
-    def __init__(self, plan: Placement, out: Path) -> None:
+    def __init__(self, plan: Placement, out: Path, retire: Sequence[str]) -> None:
         run = plan.config.settings
         self._plan = plan
         self._out = out
@@ -59,11 +77,10 @@ class _Writer:
         if self._needs_broker and not run.network.broker and not all(at.loopback for at in plan.addresses):
             raise InputError(f"{plan.config.source}: agents on other hosts need network.broker to find it.")
         self._settings = plan.settings(None)  # refuses a bad broker before anything is written
-        self._passwords: dict[str, str] = {}
+        self._changed: dict[str, set[str]] = {}  # the files that differ, by folder
         self._copies, self._plugins = self._gather()
-        kept = [out / AUTHORITY / name for name in ("ca.pem", "ca-key.pem")]
-        known = any(path.exists() for path in kept)
-        self._authority = Authority(Pair(*map(read_bytes, kept))) if known else Authority.create()
+        self._credentials = Credentials(plan, out, retire)
+        self._authority = self._credentials.authority
 
     def write(self) -> Deployment:
         plan = self._plan
@@ -72,15 +89,30 @@ class _Writer:
             raise InputError(
                 f"{self._out}: some agents' ids differ only in case, and this disk ignores case."
             )
-        _write(self._folder(AUTHORITY) / "ca-key.pem", self._authority.pair.key, secret=True)
-        _write(self._folder(AUTHORITY) / "ca.pem", self._authority.pair.certificate)
+        self._put(self._folder(AUTHORITY) / "ca-key.pem", self._authority.pair.key, secret=True)
+        self._put(self._folder(AUTHORITY) / "ca.pem", self._authority.pair.certificate)
         network = plan.blueprint.record().model_dump_json().encode()
         for agent, folder in enumerate(folders.values()):
             self._write_agent(agent, folder, network)
         operator = self._access(self._folder(OPERATOR), self._settings)
-        _write(self._out / OPERATOR / NODE_FILE, _HEADER + tomli_w.dumps(operator))
+        self._put(self._out / OPERATOR / NODE_FILE, _HEADER + tomli_w.dumps(operator))
         self._write_broker(self._folder(BROKER))
-        return Deployment(folders, self._needs_broker, self._warnings(set(folders.values())))
+        self._write_ledger(network)  # last, so that a deployment that failed midway is made again in full
+        done = Deployment(folders, self._needs_broker, self._warnings(set(folders.values())))
+        if plan.previous.agents:
+            retired, broker = self._credentials.retired, "running" if self._needs_broker else None
+            if broker and mosquitto.reload(self._out / BROKER):
+                broker = "reloaded"
+            done.again, done.changes = True, list(describe_changes(plan, retired))
+            done.steps = list(describe_steps(plan, self._changed, retired, broker))
+        return done
+
+    def _write_ledger(self, network: bytes) -> None:
+        data = self._plan.data
+        readings = {data.ids[sensor]: Prefix.of(data.value[rows]) for sensor, rows in runs(data.sensor)}
+        ledger = Ledger(generations=self._credentials.generations, readings=readings, moved=self._plan.moved)
+        self._put(self._out / AUTHORITY / "network.json", network)
+        self._put(self._out / AUTHORITY / LEDGER, ledger.model_dump_json(), secret=True)
 
     def _write_agent(self, agent: int, folder: Path, network: bytes) -> None:
         plan, settings = self._plan, self._plan.settings(agent)
@@ -89,63 +121,78 @@ class _Writer:
             # The address that peers dial may be a router's, so listen on all of this host's.
             content["tcp"]["listen"] = f"{'[::]' if ':' in own.host else '0.0.0.0'}:{own.port}"
         content |= {"network": "network.json", "store": settings.store}
-        _write(folder / "network.json", network)
+        self._put(folder / "network.json", network)
         if (readings := plan.readings(agent)) is not None:
             content["readings"] = "readings.json"
-            _write(
+            self._put(
                 folder / "readings.json", dump_readings(readings, plan.blueprint.roster.sensors), secret=True
             )
         else:
             (folder / "readings.json").unlink(missing_ok=True)
         if settings.valid_range:
             content["valid_range"] = settings.valid_range
+        if settings.moved:
+            content["moved"] = settings.moved
         content["live"] = settings.live.model_dump(exclude_none=True)
         content["live"] |= {key: f"live-{key}" for key in ("ca", "password_file") if key in content["live"]}
         if self._plugins:
             content["plugins"] = self._plugins
         for name, copy in self._copies.items():
-            _write(folder / name, copy, secret=name == "live-password_file")
-        _write(folder / NODE_FILE, _HEADER + tomli_w.dumps(content))
+            self._put(folder / name, copy, secret=name == "live-password_file")
+        self._put(folder / NODE_FILE, _HEADER + tomli_w.dumps(content))
         unit = systemd.unit(
             folder.name, self._root / folder.name / NODE_FILE, self._user, self._deploy.command
         )
-        _write(folder / f"fieldmesh-{folder.name}.service", unit)
+        self._put(folder / systemd.name(folder.name), unit)
 
     def _access(self, folder: Path, settings: NodeSettings) -> dict[str, Any]:
         """Write the keys and the password of the folder's owner, and give the settings that name them."""
         self._write_keys(folder)
-        _write(folder / "ca.pem", self._authority.pair.certificate)
+        self._put(folder / "ca.pem", self._authority.pair.certificate)
+        if self._credentials.generations:
+            self._put(folder / tls.RETIRED_FILE, self._credentials.retired_file())
         given = settings.model_dump(include=set(AccessSettings.model_fields), exclude_none=True)
         given["tcp"]["tls"] = {"ca": "ca.pem", "certificate": "certificate.pem", "key": "key.pem"}
         given["mqtt"] |= {"broker": self._broker, "username": folder.name, "password_file": "password"}
-        self._write_password(folder / "password", folder.name)
+        self._put(folder / "password", self._credentials.password(folder) + "\n", secret=True)
         if self._deploy.broker_ca is None:
             given["mqtt"]["ca"] = "ca.pem"
         elif self._deploy.broker_ca != "system":
             given["mqtt"]["ca"] = "broker-ca.pem"
-            _write(folder / "broker-ca.pem", self._copies["broker-ca.pem"])
+            self._put(folder / "broker-ca.pem", self._copies["broker-ca.pem"])
         return given | {"format": FORMAT}
 
     def _write_broker(self, folder: Path) -> None:
         address, secure = parse_broker(self._broker)
         if secure:
             self._write_keys(folder, address.host)
-        self._write_password(self._folder(DEVICES) / "password", DEVICES)
-        _write(self._out / DEVICES / "ca.pem", self._authority.pair.certificate)
-        _write(folder / "passwords", mosquitto.password_file(self._passwords), secret=True)
-        _write(folder / "acl", mosquitto.acl(self._plan), secret=True)
-        _write(
-            folder / "mosquitto.conf", mosquitto.configuration(self._broker, self._root / BROKER, self._user)
+        credentials, devices = self._credentials, self._folder(DEVICES)
+        self._put(devices / "password", credentials.password(devices) + "\n", secret=True)
+        self._put(devices / "ca.pem", self._authority.pair.certificate)
+        users, root, plain = credentials.users, self._root / BROKER, self._deploy.plain_listener
+        passwords = mosquitto.password_file(credentials.passwords, _text(folder / "passwords"), users)
+        self._put(folder / "passwords", passwords, secret=True)
+        self._put(folder / "acl", mosquitto.acl(self._plan, _text(folder / "acl"), users), secret=True)
+        config = mosquitto.configuration(
+            self._broker, root, self._user, plain, _text(folder / "mosquitto.conf")
         )
+        self._put(folder / "mosquitto.conf", config)
+        self._put(folder / systemd.name(BROKER), systemd.broker_unit(root / "mosquitto.conf", self._user))
 
     def _write_keys(self, folder: Path, host: str | None = None) -> None:
-        pair = self._authority.issue(folder.name, self._deploy.days, host)
-        _write(folder / "key.pem", pair.key, secret=True)
-        _write(folder / "certificate.pem", pair.certificate)
+        """Each deployment renews every certificate. One that was far from its end need not be copied out."""
+        pair, path = self._credentials.keys(folder, host), folder / "certificate.pem"
+        ended = path.exists() and tls.expiry_of(path.read_bytes())
+        self._put(folder / "key.pem", pair.key, secret=True)
+        due = ended and ended < time.time() + tls.EXPIRY_WARNING
+        (self._put if due else _write)(path, pair.certificate)
 
-    def _write_password(self, path: Path, user: str) -> None:
-        self._passwords[user] = (path.exists() and path.read_text().strip()) or secrets.token_hex(20)
-        _write(path, self._passwords[user] + "\n", secret=True)
+    def _put(self, path: Path, content: str | bytes, secret: bool = False) -> None:
+        if not path.exists() or path.read_bytes() != (
+            content.encode() if isinstance(content, str) else content
+        ):
+            self._changed.setdefault(path.relative_to(self._out).parts[0], set()).add(path.name)
+        _write(path, content, secret)
 
     def _gather(self) -> tuple[dict[str, bytes], dict[str, str]]:
         """The files that the config names and every node needs, and the table of plug-ins that finds them."""
@@ -173,10 +220,20 @@ class _Writer:
         warnings = list(data.warnings)
         if window is not None and data.time is not None and (old := (data.time < time.time() - window).sum()):
             warnings.append(f"{old:,} of the readings are older than live.window, so they will not count.")
+        roster = self._plan.blueprint.roster
+        if idle := [agent for agent, own in zip(roster.agents, roster.owned, strict=True) if not len(own)]:
+            warnings.append(
+                f"Sensors keep their owners, so {listed(idle)} has none. It gets the next new ones; to give it "
+                "others, list each agent's sensors in network.agents."
+            )
         found = {path.parent for path in self._out.glob(f"*/{NODE_FILE}")}
         if stale := sorted(folder.name for folder in found - written - {self._out / OPERATOR}):
             warnings.append(f"These folders belong to no agent of this config: {', '.join(stale):.200}.")
         return warnings
+
+
+def _text(path: Path) -> str:
+    return path.read_text("utf-8") if path.exists() else ""
 
 
 def _write(path: Path, content: str | bytes, secret: bool = False) -> None:

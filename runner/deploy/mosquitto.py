@@ -2,18 +2,23 @@
 
 import base64
 import hashlib
+import os
+import re
 import secrets
-from collections.abc import Iterator, Mapping
-from pathlib import PurePath
+import signal
+from collections.abc import Collection, Iterator, Mapping
+from itertools import takewhile
+from pathlib import Path, PurePath
 
-from ...transport.carriers.carrier import DEVICES, OPERATOR, label
+from ...transport.carriers.carrier import DEVICES, OPERATOR, Address, label
 from ...transport.carriers.topics import Topics, parse_broker
 from .plan import Placement
 
 _ROUNDS = 101  # as mosquitto_passwd uses; the passwords are random, so more would add nothing
+_YOURS = "# `fieldmesh deploy` overwrites all above this line, and keeps all below it.\n"
 
 
-def configuration(url: str, folder: PurePath, user: str) -> str:
+def configuration(url: str, folder: PurePath, user: str, plain: str | None, old: str) -> str:
     address, secure = parse_broker(url)
     lines = [
         "# For Mosquitto 2.0 or later. Start it with: mosquitto -c mosquitto.conf",
@@ -21,12 +26,17 @@ def configuration(url: str, folder: PurePath, user: str) -> str:
         "allow_anonymous false",
         f"password_file {folder / 'passwords'}",
         f"acl_file {folder / 'acl'}",
+        f"pid_file {folder / 'mosquitto.pid'}",
         "",
         "# Keep devices' readings for a node that is away, also over a restart of the broker.",
         "persistence true",
         f"persistence_location {folder}/",
         "autosave_interval 30",
         "max_queued_messages 100000",
+        "queue_qos0_messages true",  # Zigbee2MQTT and Tasmota publish at QoS 0
+        "",
+        "# From 2.1 on, a message would otherwise come once for each subscription that matches it.",
+        "allow_duplicate_messages false",
         "",
         "max_packet_size 2000000",
         "set_tcp_nodelay true",
@@ -34,22 +44,64 @@ def configuration(url: str, folder: PurePath, user: str) -> str:
     ]
     if secure:
         lines += [f"certfile {folder / 'certificate.pem'}", f"keyfile {folder / 'key.pem'}"]
-    return "\n".join(lines) + "\n"
+    if plain is not None:
+        host, port = Address.parse(plain)
+        lines += [
+            "",
+            "# For devices that know no TLS. Their password travels in clear.",
+            f"listener {port} {host}",
+        ]
+    # What the first release wrote has no mark, and ends with its listener.
+    end = re.search(
+        re.escape(_YOURS) if _YOURS in old else r"(?m)^listener .*\n(certfile .*\nkeyfile .*\n)?", old
+    )
+    return "\n".join(lines) + f"\n\n{_YOURS}" + (old[end.end() :] if end else "")
 
 
-def password_file(passwords: Mapping[str, str]) -> str:
-    return "".join(f"{user}:{_hashed(password)}\n" for user, password in passwords.items())
+def password_file(passwords: Mapping[str, str], old: str, ours: Collection[str]) -> str:
+    """Users that are not and never were `ours` stay."""
+    known = dict(line.split(":", 1) for line in old.splitlines() if ":" in line)
+    entries = {user: entry for user, entry in known.items() if user not in ours}
+    own = {user: _hashed(password, known.get(user, "")) for user, password in passwords.items()}
+    return "".join(f"{user}:{entry}\n" for user, entry in (own | entries).items())
 
 
-def acl(plan: Placement) -> str:
-    return "\n".join(_acl_lines(plan)) + "\n"
+def acl(plan: Placement, old: str, ours: Collection[str]) -> str:
+    """Rules for users that are not `ours` stay, wherever they were put."""
+    above, _, below = old.partition(_YOURS)
+    kept: list[str] = []
+    foreign = True  # the rules before the first user are for anonymous clients
+    for line in map(str.strip, above.splitlines()):
+        if line.startswith("user "):
+            foreign = line[5:].strip() not in ours
+        if line.startswith("pattern ") or (foreign and line.startswith(("user ", "topic "))):
+            kept.append(line + "\n")
+    anonymous = list(takewhile(lambda line: not line.startswith("user "), kept))
+    generated = "\n".join(_acl_lines(plan))
+    return "".join([*anonymous, generated, f"\n\n{_YOURS}", below, *kept[len(anonymous) :]])
+
+
+def reload(folder: Path) -> bool:
+    """Have Mosquitto read its files again, if it runs on this host from this very folder."""
+    try:
+        process = Path("/proc", str(int((folder / "mosquitto.pid").read_text())))
+        words = (process / "cmdline").read_text().split("\0")
+        # The number may have passed to another program.
+        config = process / "cwd" / words[words.index("-c") + 1]
+        if Path(words[0]).name != "mosquitto" or not config.samefile(folder / "mosquitto.conf"):
+            return False
+        os.kill(int(process.name), signal.SIGHUP)
+    except (OSError, ValueError):
+        return False
+    return True
 
 
 def _acl_lines(plan: Placement) -> Iterator[str]:
     live, topics = plan.config.settings.live, Topics(plan.config.settings.deploy.prefix)
     names = [label(agent) for agent in plan.agents]
     sources = [
-        sorted({each.topic for each in live.sources_of(plan.sensors(agent))}) for agent in range(len(names))
+        sorted({each.topic for each in live.sources_of(plan.sensors(agent), topics)})
+        for agent in range(len(names))
     ]
     results = [[live.results.replace("{agent}", name)] if live.results else [] for name in names]
     yield "# What is not listed is denied."
@@ -76,7 +128,9 @@ def _asks(topics: Topics, client: str, node: str) -> Iterator[str]:
     yield f"topic read {topics.answer(node, client, '+')}"
 
 
-def _hashed(password: str) -> str:
-    salt = secrets.token_bytes(12)
+def _hashed(password: str, old: str) -> str:
+    """With the salt of the `old` entry, so that the file changes only when a password does."""
+    found = re.match(r"\$7\$\d+\$([A-Za-z0-9+/]{16})\$", old)
+    salt = base64.b64decode(found[1]) if found else secrets.token_bytes(12)
     digest = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, _ROUNDS)
     return f"$7${_ROUNDS}${base64.b64encode(salt).decode()}${base64.b64encode(digest).decode()}"

@@ -1,16 +1,20 @@
 """Who runs where, and with which readings."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+
+from ...agents.blueprint import Blueprint
 from ...agents.events import Observe
 from ...agents.node.config.access import require_secure
 from ...agents.node.config.settings import MqttSettings, NodeSettings, TcpSettings
 from ...agents.node.config.setup import NodeSetup, index_of
-from ...model.arrays import runs
+from ...model.arrays import Indices, runs
 from ...model.errors import InputError
 from ...model.schema import parse, suggest
 from ...protocols.log import Log
@@ -18,21 +22,33 @@ from ...transport.carriers.carrier import Address, label
 from ...transport.carriers.topics import Topics
 from ..config import Config, load_config
 from ..job import build_blueprint, load_data
+from .owners import keep_owners, with_idle_agents
+from .previous import Prefix, Previous
 
 
 class Placement:
     """All that follows from a run's config for its nodes, short of keys and files."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(
+        self, config: Config, previous: Previous | None = None, retire: Collection[str] = ()
+    ) -> None:
         self.config = config
+        self.previous = previous or Previous()
         self.data = load_data(config)
-        self.blueprint = build_blueprint(config, self.data, config.settings.live.window)
+        self.blueprint = self._build(retire)
         self.agents = self.blueprint.roster.agents
         with config.blamed():
             self.blueprint.model.to_scale(self.data.value)
             self.addresses = self._place()
             self._check_live()
-        self._rows = dict(runs(self.blueprint.roster.owner[self.data.sensor]))
+        before = self.previous.positions()
+        places = zip(self.data.ids, self.data.sites.coordinates.tolist(), strict=True)
+        self.just_moved = [sensor for sensor, at in places if before.get(sensor, at) != at]
+        ledger, none = self.previous.ledger, Prefix.of(np.zeros(0))
+        self.moved = ledger.moved | {sensor: ledger.readings.get(sensor, none) for sensor in self.just_moved}
+        current = self._current_rows()
+        owners = self.blueprint.roster.owner[self.data.sensor[current]]
+        self._rows = {agent: current[rows] for agent, rows in runs(owners)}
 
     def readings(self, agent: int) -> Observe | None:
         if (rows := self._rows.get(agent)) is None:
@@ -62,12 +78,36 @@ class Placement:
             mqtt=self._mqtt,
             valid_range=run.data and run.data.valid_range,
             live=run.live.model_copy(update={"sources": sources}),
+            moved=tuple(sorted(own & self.moved.keys())),
             plugins=run.plugins,
         )
 
     @cached_property
     def _mqtt(self) -> MqttSettings:
         return mqtt_settings(self.config)
+
+    def _build(self, retire: Collection[str]) -> Blueprint:
+        config, run = self.config, self.config.settings
+        kept = keep_owners(run.network.agents, self.data, self.previous, retire) or {}
+        if kept:
+            network = run.network.model_copy(
+                update={"agents": {agent: own for agent, own in kept.items() if own}}
+            )
+            config = replace(config, settings=run.model_copy(update={"network": network}))
+        built = build_blueprint(config, self.data, run.live.window)
+        if all(kept.values()):
+            return built
+        return Blueprint(
+            with_idle_agents(built.roster, tuple(kept)), built.model, built.consensus, built.window
+        )
+
+    def _current_rows(self) -> Indices:
+        """Without those that the files already held when their sensor moved."""
+        data, current = self.data, np.full(len(self.data.value), True)
+        for sensor, rows in runs(data.sensor) if self.moved else ():
+            if prefix := self.moved.get(data.ids[sensor]):
+                current[rows[: prefix.length_in(data.value[rows])]] = False
+        return np.flatnonzero(current)
 
     def _place(self) -> list[Address]:
         deploy = self.config.settings.deploy

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ...agents.node.config.access import open_call
+from ...agents.node.peers.watch import FIRST_RELEASE
 from ...agents.node.results import Health, NodeEstimate
 from ...agents.node.service import Client
 from ...model.errors import InputError, RunError
@@ -12,6 +13,7 @@ from ...model.geometry.sites import GEOGRAPHIC, Sites
 from .finding import Target
 
 _SLACK = 2.0  # so that the node's own word on a timeout, which says more, comes first
+_NEXT_LINE = "\n" + " " * 15
 _EACH = 5.0  # seconds for a node to show that it is there, if others could be asked
 
 
@@ -88,6 +90,15 @@ def describe_health(health: Health) -> str:
         state = "converged" if summary.converged else "not converged"
         lines["estimate"] = f"{health.age:.1f} s old, {state}, from {summary.sensors_used:,} sensor(s)"
         lines["partial"] = f"it lacks agent(s) {', '.join(summary.lost_agents)}" if summary.partial else ""
-        lines["suspects"] = ", ".join(health.suspects)
-        lines["warnings"] = " ".join(summary.warnings)
+        lines["suspects"] = ", ".join(summary.suspects or health.suspects)
+        lines["left out"] = ", ".join(summary.left_out)
+        lines["silent"] = ", ".join(summary.silent)
+    lines["held off"] = ", ".join(health.held_peers)
+    if len(set(health.peer_releases.values())) > 1 or FIRST_RELEASE in health.peer_releases.values():
+        lines["releases"] = ", ".join(
+            f"{peer} runs {release}" for peer, release in health.peer_releases.items()
+        )
+    told = [*health.warnings, *(summary.warnings if summary else ())]
+    lines["problems"] = _NEXT_LINE.join(health.problems)
+    lines["warnings"] = _NEXT_LINE.join(warning for warning in told if warning not in health.problems)
     return "\n".join(f"{name:<15}{text}" for name, text in lines.items() if text)

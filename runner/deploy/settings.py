@@ -5,6 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from ...agents.node.config.live import LiveSettings, Topic
+from ...agents.node.config.settings import AddressText
 from ...model.schema import Section
 
 __all__ = ["DeploySettings", "LiveSettings"]
@@ -21,6 +22,7 @@ class DeploySettings(Section):
     addresses: dict[str, str] = Field(default_factory=dict[str, str])  # agent id -> host or host:port
     prefix: Topic = "fieldmesh"  # of the network's MQTT topics
     broker_ca: str | None = None  # of a broker with its own certificate: a file, or "system"
+    plain_listener: AddressText | None = None  # of the broker, for devices that know no TLS
     days: Annotated[int, Field(strict=True, ge=1, le=10_000)] = 1825  # for which certificates are valid
     root: _OneLine | None = None  # where the written folder will stand on the hosts
     user: _UserName | None = None  # who runs the services

@@ -1,4 +1,4 @@
-"""The systemd unit of one node."""
+"""The systemd units of a node and of the broker."""
 
 import shutil
 import sys
@@ -6,18 +6,18 @@ from pathlib import Path, PurePath
 
 _UNIT = """\
 [Unit]
-Description=fieldmesh agent {name}
+Description=fieldmesh {what}
 Wants=network-online.target
+# This waits for the clock only if systemd-time-wait-sync.service or chrony-wait.service is enabled.
+# Enable one on a host with no battery in its clock.
 After=network-online.target time-sync.target
 StartLimitIntervalSec=0
 
 [Service]
 User={user}
-ExecStart={command} agent {config}
+{start}
 Restart=on-failure
 RestartSec=5
-# Status 2 is bad input, which no restart mends.
-RestartPreventExitStatus=2
 NoNewPrivileges=yes
 ProtectSystem=strict
 ReadWritePaths={folder}
@@ -28,15 +28,26 @@ WantedBy=multi-user.target
 """
 
 
-def unit(name: str, config: PurePath, user: str, command: str | None) -> str:
-    words = [command] if command else _this_program()
-    return _UNIT.format(
-        name=name,
-        user=user,
-        command=" ".join(map(_quoted, words)),
-        config=_quoted(str(config)).replace("$", "$$"),
-        folder=_quoted(str(config.parent)),
+def name(folder: str) -> str:
+    return f"fieldmesh-{folder}.service"
+
+
+def unit(agent: str, config: PurePath, user: str, command: str | None) -> str:
+    program = " ".join(map(_quoted, [command] if command else _this_program()))
+    start = (
+        f"ExecStart={program} agent {_argument(config)}\n"
+        "# Status 2 is bad input, which no restart mends.\nRestartPreventExitStatus=2"
     )
+    return _UNIT.format(what=f"agent {agent}", user=user, start=start, folder=_quoted(str(config.parent)))
+
+
+def broker_unit(config: PurePath, user: str) -> str:
+    start = f"ExecStart=/usr/sbin/mosquitto -c {_argument(config)}\nExecReload=/bin/kill -HUP $MAINPID"
+    return _UNIT.format(what="broker", user=user, start=start, folder=_quoted(str(config.parent)))
+
+
+def _argument(path: PurePath) -> str:
+    return _quoted(str(path)).replace("$", "$$")
 
 
 def _this_program() -> list[str]:

@@ -1,26 +1,35 @@
-"""A lasting session with an MQTT broker, made of aiomqtt's short-lived connections."""
+"""A lasting session with an MQTT broker, made of short-lived connections."""
 
 import asyncio
 import re
 import time
 from asyncio.proactor_events import BaseProactorEventLoop
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
 from ...model.errors import InputError, RunError
+from .backlog import Backlog
 from .carrier import SEND_BUFFER_BYTES, Backoff, Broker
-from .connection import KEEPALIVE, Publication, connection, heed_cancellation
+from .connection import Connection, Publication, heed_cancellation
+from .tls import hint_for
 from .topics import covers
+
+KEEPALIVE = 15
+_SLOW_LINE = 2000  # bytes a second. A ping waits behind a long message, so the keep-alive must outlast that.
+_LONGEST_KEEPALIVE = 600
 
 
 class Session:
     """Reconnects with back-off, and subscribes again each time.
 
-    A `durable` session has the broker keep its messages while it is away. `presence` is a topic of the
-    session's own, through which it learns of a second client with its id.
+    Given a `marker`, a topic that it may write and read, the session is durable: the broker keeps its messages
+    while it is away, and those come marked as `queued`. `former` are topics that it once subscribed to.
+    `presence` is a topic through which it learns of a second client with its id. The broker publishes `will`
+    whenever a connection ends.
     """
 
     def __init__(
@@ -30,9 +39,12 @@ class Session:
         topics: Sequence[str],
         *,
         qos: int = 0,
-        durable: bool = False,
+        marker: str | None = None,
+        former: Collection[str] = (),
         presence: str | None = None,
+        will: Publication | None = None,
         longest_pause: float = 5.0,
+        keepalive: int = KEEPALIVE,
     ) -> None:
         if isinstance(asyncio.get_running_loop(), BaseProactorEventLoop):
             raise InputError(
@@ -41,22 +53,42 @@ class Session:
             )
         self._broker = broker
         self._client_id = client_id
-        self._topics = [*topics, *([presence] if presence else [])]
+        self._topics: dict[str, None] = dict.fromkeys([*topics, *([presence] if presence else [])])
+        self._wild = [topic for topic in self._topics if "+" in topic or "#" in topic]
+        self._former = [topic for topic in former if topic not in self._topics]
         self._qos = qos
-        self._durable = durable
+        self._backlog = Backlog(marker) if marker else None
         self._presence = presence
+        self._will = will
         self._backoff = Backoff(0.2, longest_pause)
         self._claim = b"%020d" % time.time_ns()
         self._connections = 0
-        self._has_claimed = False
-        self._superseded = False
+        self._has_claimed = self._superseded = False
         self._outbox: deque[Publication] = deque()
-        self._outbox_bytes = 0
+        self._outbox_bytes = self._longest = 0
+        self._stalled = False  # `deliver` could not take a message
+        self._undelivered: deque[Publication] = (
+            deque()
+        )  # since then, at QoS 0, which the broker never repeats
         self._wake = asyncio.Event()
+        self._deliver: Callable[[Publication], None]
+        self._complain: Callable[[str, str, str], None]
+        self.keepalive = keepalive
         self.online = False
+        self.fault: str | None = None  # why it is not online
+        self.expires: float | None = None  # the broker's certificate
+
+    @property
+    def catching_up(self) -> bool:
+        return self._backlog is not None and self._backlog.open
 
     def publish(self, topic: str, payload: bytes, retained: bool = False) -> bool:
-        """Queue a message, unless the broker is away or too far behind."""
+        """Queue a message, unless the broker is away or too far behind. A retained one replaces any that waits."""
+        for waiting in (
+            [each for each in self._outbox if each.retained and each.topic == topic] if retained else ()
+        ):
+            self._outbox.remove(waiting)
+            self._outbox_bytes -= len(waiting.payload)
         if not self.online or self._outbox_bytes + len(payload) > SEND_BUFFER_BYTES:
             return False
         self._outbox.append(Publication(topic, payload, retained))
@@ -73,85 +105,135 @@ class Session:
         deliver: Callable[[Publication], None],
         connected: Callable[[], None],
         complain: Callable[[str, str, str], None],
+        ready: Callable[[], bool] = lambda: True,
     ) -> None:
-        """Until cancelled. Raises on what no retry can mend."""
-        where = str(self._broker.address)
+        """Until cancelled. Raises on what no retry can mend.
+
+        If `deliver` raises RunError, the session leaves its messages with the broker until it is `ready` again.
+        """
+        self._deliver, self._complain = deliver, complain
         brief = 0
-        exact, wild = set(self._topics), [topic for topic in self._topics if "+" in topic or "#" in topic]
-
-        def sort(message: Publication) -> None:
-            if message.topic not in exact and not any(covers(wanted, message.topic) for wanted in wild):
-                return  # of a lasting session's earlier config, or from a broker that is careless
-            if message.topic != self._presence:
-                deliver(message)
-            elif self._is_twin(message.payload):
-                complain("two nodes have one id", where, f'another client connected as "{self._client_id}"')
-
         while True:
-            began, before = time.monotonic(), self._connections
+            began, before, self._longest = time.monotonic(), self._connections, 0
             try:
-                await self._attend(sort, connected)
+                if not self._stalled or (ready() and self._recover()):
+                    await self._attend(connected)
             except (aiomqtt.MqttError, OSError) as error:
                 self._raise_if_hopeless(error)
-                lost = self._connections > before
-                brief = brief + 1 if lost and time.monotonic() - began < 2 * KEEPALIVE else 0
-                cause = (
-                    "the connection was closed" if lost else re.sub(r"^\[.*?\] | \(_ssl.*", "", str(error))
-                )
-                if brief >= 3:
-                    cause += f', again. Does another client have the id "{self._client_id}"?'
-                complain("broker lost" if lost else "cannot reach the broker", where, cause)
+                lost, needed = self._connections > before, self._longest // _SLOW_LINE
+                short = time.monotonic() - began < 2 * KEEPALIVE and needed < KEEPALIVE
+                brief = brief + 1 if lost and short else 0
+                self.keepalive = max(self.keepalive, min(needed, _LONGEST_KEEPALIVE))
+                self.fault = self._cause(error, lost, brief)
+                event = "broker lost" if lost else "cannot reach the broker"
+                complain(event, str(self._broker.address), self.fault)
             await asyncio.sleep(self._backoff.after(time.monotonic() - began))
 
-    async def _attend(self, deliver: Callable[[Publication], None], connected: Callable[[], None]) -> None:
-        async with connection(self._broker, self._client_id, self._durable, deliver) as client:
-            await self._subscribe(client)
+    def _cause(self, error: Exception, lost: bool, brief: int) -> str:
+        if not lost:
+            cause = re.sub(r"^\[.*?\] |\.? \(_ssl.*", "", str(error))
+            return cause + hint_for(cause)
+        if brief >= 3:
+            return f'the connection was closed, again. Does another client have the id "{self._client_id}"?'
+        return "the connection was closed"
+
+    async def _attend(self, connected: Callable[[], None]) -> None:
+        if self._backlog:
+            self._backlog.begin(time.monotonic())
+        durable = self._backlog is not None
+        connection = Connection(
+            self._broker,
+            self._client_id,
+            self._take,
+            durable=durable,
+            keepalive=self.keepalive,
+            will=self._will,
+        )
+        async with connection.open():
+            connection.ended.add_done_callback(lambda _: self._wake.set())
+            await self._subscribe(connection)
             self._connections += 1
             if self._presence:
-                await client.publish(self._presence, self._claim, retain=True)
-            ended = asyncio.ensure_future(anext(client.messages))  # raises when the connection ends
-            ended.add_done_callback(lambda _: self._wake.set())
+                await connection.publish(Publication(self._presence, self._claim, retained=True))
             try:
-                self.online = True
+                self.online, self.fault, self.expires = True, None, connection.expires
                 connected()
-                await self._send_until(ended, client)
+                await self._send(connection)
             finally:
                 self.online = False
                 self._outbox.clear()
                 self._outbox_bytes = 0
-                ended.cancel()
-                await asyncio.gather(ended, return_exceptions=True)
 
-    async def _subscribe(self, client: aiomqtt.Client) -> None:
-        if not self._topics:
-            return
-        granted = await client.subscribe([(topic, self._qos) for topic in self._topics])
-        for topic, code in zip(self._topics, granted, strict=False):
-            if getattr(code, "is_failure", code == 0x80):
-                raise RunError(
-                    f'The broker at {self._broker.address} refuses a subscription to "{topic}". Check its ACL.'
-                )
+    async def _subscribe(self, connection: Connection) -> None:
+        if backlog := self._backlog:
+            backlog.open &= connection.resumed
+            if backlog.open and await connection.subscribe([backlog.topic], 1):
+                backlog.refuse()
+            await self._mark(connection)
+        if self._topics and (refused := await connection.subscribe(list(self._topics), self._qos)):
+            raise RunError(
+                f'The broker at {self._broker.address} refuses a subscription to "{refused[0]}". Check its ACL.'
+            )
+        if self._former and connection.resumed:  # a broker may deliver a message once for each that matches
+            await connection.unsubscribe(self._former)
+        self._former = []
 
-    async def _send_until(self, ended: asyncio.Future[aiomqtt.Message], client: aiomqtt.Client) -> None:
-        while not ended.done() and not self._superseded:
+    async def _mark(self, connection: Connection) -> None:
+        if self._backlog and (marker := self._backlog.marker(time.monotonic())):
+            await connection.publish(marker, 1)
+            self._backlog.answered()
+
+    async def _send(self, connection: Connection) -> None:
+        while not self._stalled:
             heed_cancellation()
-            if not self._outbox:
-                self._wake.clear()
-                await self._wake.wait()
+            if connection.ended.done() or self._superseded:
+                raise aiomqtt.MqttError("the connection ended")
+            self._wake.clear()
+            await self._mark(connection)
+            if self._outbox:
+                message = self._outbox.popleft()
+                self._outbox_bytes -= len(message.payload)
+                self._longest = max(self._longest, len(message.payload))
+                await connection.publish(message, self._qos)
                 continue
-            topic, payload, retained = self._outbox[0]
-            sent = asyncio.ensure_future(client.publish(topic, payload, self._qos, retained))
-            try:
-                # On a dead connection, `publish` would sit out its whole time limit.
-                await asyncio.wait([sent, ended], return_when=asyncio.FIRST_COMPLETED)
-            finally:
-                if not sent.done():
-                    sent.cancel()
-                    await asyncio.gather(sent, return_exceptions=True)
-            if not sent.cancelled():
-                sent.result()
-            self._outbox_bytes -= len(self._outbox.popleft().payload)
-        raise aiomqtt.MqttError("the connection ended")
+            with suppress(TimeoutError):
+                async with asyncio.timeout(0.25 if self.catching_up else None):
+                    await self._wake.wait()
+
+    def _take(self, message: Publication, qos: int) -> bool:
+        if self._backlog and self._backlog.open:
+            message = message._replace(queued=True)
+            self._backlog.hear(message, time.monotonic())
+        if message.topic == self._presence:
+            if self._is_twin(message.payload):
+                cause = f'another client connected as "{self._client_id}"'
+                self._complain("two nodes have one id", str(self._broker.address), cause)
+        elif self._wants(message.topic) and (self._stalled or not self._hand_over(message)):
+            if not qos:
+                self._undelivered.append(message._replace(queued=True))
+            return False
+        return True
+
+    def _wants(self, topic: str) -> bool:
+        """Not so the marker, a topic of an earlier config, or what a careless broker sends."""
+        if self._backlog and topic == self._backlog.topic:
+            return False
+        return topic in self._topics or any(covers(wanted, topic) for wanted in self._wild)
+
+    def _hand_over(self, message: Publication) -> bool:
+        try:
+            self._deliver(message)
+        except RunError:
+            self._stalled = True
+            self._wake.set()
+            return False
+        return True
+
+    def _recover(self) -> bool:
+        while self._undelivered and self._hand_over(self._undelivered[0]):
+            self._undelivered.popleft()
+        self._stalled = bool(self._undelivered)
+        return not self._stalled
 
     def _is_twin(self, claim: bytes) -> bool:
         """Whether another client used our id since we first connected. The one that started first yields."""

@@ -36,6 +36,10 @@ class Receiver(Protocol):
 
 
 class Carrier(Protocol):
+    @property
+    def expires(self) -> float | None:
+        """When the certificate of its broker does, if it has met one."""
+
     async def run(self, receiver: Receiver) -> None:
         """Connect, reconnect and deliver until cancelled."""
 

@@ -12,8 +12,8 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 from ...model.errors import InputError
 
 AUTHORITY_DAYS = 30 * 365
-# A gateway with no battery in its clock may boot into the past.
-_VALID_FROM = datetime(2000, 1, 1, tzinfo=UTC)
+# A gateway with no battery in its clock may boot into 1970.
+_VALID_FROM = datetime(1969, 12, 31, tzinfo=UTC)
 
 
 class Pair(NamedTuple):
@@ -42,15 +42,17 @@ class Authority:
     def create(cls) -> Self:
         key = ec.generate_private_key(ec.SECP256R1())
         name = f"fieldmesh authority {x509.random_serial_number() % 16**8:08x}"
-        draft = _draft(name, key, AUTHORITY_DAYS, signs=True).issuer_name(_name(name))
+        draft = _draft(_name(name), key, AUTHORITY_DAYS, signs=True).issuer_name(_name(name))
         return cls(_pair(draft.sign(key, hashes.SHA256()), key))
 
-    def issue(self, name: str, days: int, host: str | None = None) -> Pair:
-        """A certificate for an agent or an operator, or, given its host, for a broker."""
-        key = ec.generate_private_key(ec.SECP256R1())
+    def issue(
+        self, name: str, days: int, host: str | None = None, generation: int = 0, kept: bytes | None = None
+    ) -> Pair:
+        """A certificate for an agent or an operator, or, given its host, for a broker. `kept` is a key to renew."""
+        key = _load_key(kept) or ec.generate_private_key(ec.SECP256R1())
         uses = [ExtendedKeyUsageOID.SERVER_AUTH] + ([] if host else [ExtendedKeyUsageOID.CLIENT_AUTH])
         draft = (
-            _draft(name, key, days, signs=False)
+            _draft(_name(name, generation), key, days, signs=False)
             .issuer_name(self._certificate.subject)
             .add_extension(x509.ExtendedKeyUsage(uses), critical=False)
             .add_extension(x509.AuthorityKeyIdentifier.from_issuer_public_key(self._key.public_key()), False)
@@ -60,11 +62,13 @@ class Authority:
         return _pair(draft.sign(self._key, hashes.SHA256()), key)
 
 
-def _draft(name: str, key: ec.EllipticCurvePrivateKey, days: int, signs: bool) -> x509.CertificateBuilder:
+def _draft(
+    name: x509.Name, key: ec.EllipticCurvePrivateKey, days: int, signs: bool
+) -> x509.CertificateBuilder:
     usage = x509.KeyUsage(True, False, False, False, False, signs, signs, False, False)
     return (
         x509.CertificateBuilder()
-        .subject_name(_name(name))
+        .subject_name(name)
         .public_key(key.public_key())
         .serial_number(x509.random_serial_number())
         .not_valid_before(_VALID_FROM)
@@ -75,8 +79,17 @@ def _draft(name: str, key: ec.EllipticCurvePrivateKey, days: int, signs: bool) -
     )
 
 
-def _name(name: str) -> x509.Name:
-    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name)])
+def _name(name: str, generation: int = 0) -> x509.Name:
+    later = [x509.NameAttribute(NameOID.GENERATION_QUALIFIER, str(generation))] if generation else []
+    return x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, name), *later])
+
+
+def _load_key(pem: bytes | None) -> ec.EllipticCurvePrivateKey | None:
+    try:
+        key = serialization.load_pem_private_key(pem or b"", None)
+    except (ValueError, TypeError):
+        return None
+    return key if isinstance(key, ec.EllipticCurvePrivateKey) else None
 
 
 def _host(host: str) -> x509.GeneralName:

@@ -40,6 +40,10 @@ class MqttCarrier:
         self._requests = 0
         self._receiver: Receiver
 
+    @property
+    def expires(self) -> float | None:
+        return self._session.expires
+
     async def run(self, receiver: Receiver) -> None:
         self._receiver = receiver
         async with asyncio.TaskGroup() as tasks:

@@ -13,9 +13,10 @@ from ...model.errors import PeerError
 from ...model.schema import Record
 from ..wire import VERSION, decode_record, encode_record
 from .carrier import Address
-from .tls import common_name
+from .tls import Mutual, common_name, hint_for
 
 GREETING_BYTES = 1024
+_OUT_OF_DATE = (9, 10)  # OpenSSL's codes for a certificate that is not yet valid, or has expired
 
 
 class Hello(Record):
@@ -75,7 +76,7 @@ class Stream:
     def greet(self, hello: Hello) -> None:
         self.write(encode_record(hello))
 
-    async def greeting(self, expected: str | None = None) -> Hello:
+    async def greeting(self, tls: Mutual | None, expected: str | None = None) -> Hello:
         """The other end's greeting, checked against its certificate."""
         hello = decode_record(Hello, await self.read(GREETING_BYTES))
         certificate = self._writer.get_extra_info("peercert")
@@ -83,6 +84,8 @@ class Stream:
             raise PeerError(
                 f'wrong certificate: it names "{named}", but the peer claims to be "{hello.name}"'
             )
+        if tls is not None and certificate is not None:
+            tls.admit(certificate)
         if hello.refusal is not None:
             raise PeerError(f"the peer refuses us: {hello.refusal!r}")
         if hello.version != VERSION:
@@ -102,7 +105,8 @@ BROKEN = (OSError, EOFError, PeerError)
 
 def cause_of(error: BaseException) -> str:
     if isinstance(error, ssl.SSLCertVerificationError):
-        return f"wrong certificate: {error.verify_message}"
+        hint = hint_for(error.verify_message) if error.verify_code in _OUT_OF_DATE else ""
+        return f"wrong certificate: {error.verify_message}{hint}"
     if isinstance(error, ssl.SSLError):
         return f"TLS failed: {(error.reason or str(error)).lower().replace('_', ' ')}"
     if isinstance(error, TimeoutError):

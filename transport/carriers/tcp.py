@@ -37,7 +37,12 @@ def listen(address: Address, secure: bool) -> socket.socket:
 
 
 class TcpCarrier:
-    """The caller closes `listener`. A connection that is silent for `patience` seconds is dropped."""
+    """The caller closes `listener`. A connection that is silent for `patience` seconds is dropped.
+
+    Where links are quiet for longer, `silence` takes its place between peers.
+    """
+
+    expires = None
 
     def __init__(
         self,
@@ -46,6 +51,7 @@ class TcpCarrier:
         peers: Mapping[str, Address],
         tls: Mutual | None,
         patience: float,
+        silence: float | None = None,
     ) -> None:
         for address in peers.values():
             require_tls(address, tls is not None)
@@ -54,6 +60,7 @@ class TcpCarrier:
         self._peers = peers
         self._tls = tls
         self._patience = patience
+        self._silence = silence
         self._streams: dict[str, Stream] = {}
         self._strangers: dict[asyncio.Task[None], str] = {}
         self._clients = 0
@@ -89,7 +96,7 @@ class TcpCarrier:
                 stream = await Stream.dial(self._peers[peer], self._tls and self._tls.client, self._patience)
                 with closing(stream):
                     stream.greet(Hello(name=self._me))
-                    await stream.greeting(expected=peer)
+                    await stream.greeting(self._tls, peer)
                     began = time.monotonic()
                     await self._carry(peer, stream)
                     lasted = time.monotonic() - began
@@ -128,7 +135,7 @@ class TcpCarrier:
 
     async def _admit(self, stream: Stream) -> Hello:
         try:
-            hello = await stream.greeting()
+            hello = await stream.greeting(self._tls)
             if hello.role == "peer" and hello.name not in self._peers:
                 raise PeerError(f'the roster has no link from "{hello.name}" to "{self._me}"')
             if hello.role == "client" and self._clients >= REQUESTS_AT_ONCE:
@@ -149,7 +156,7 @@ class TcpCarrier:
         self._receiver.connected(peer)
         try:
             while True:
-                self._receiver.frame(peer, await stream.read())
+                self._receiver.frame(peer, await stream.read(patience=self._silence))
         except BROKEN as error:
             self._receiver.complain("connection dropped", peer, cause_of(error))
         finally:
@@ -169,14 +176,14 @@ class TcpCarrier:
 
 @asynccontextmanager
 async def call(
-    me: str, address: Address, expected: str | None, tls: ssl.SSLContext | None, patience: float
+    me: str, address: Address, expected: str | None, tls: Mutual | None, patience: float
 ) -> AsyncGenerator[Callable[[bytes], Awaitable[bytes]]]:
     """Connect to a node as a client. Gives a function from a request to its answer."""
     require_tls(address, tls is not None)
     try:
-        with closing(await Stream.dial(address, tls, patience)) as stream:
+        with closing(await Stream.dial(address, tls and tls.client, patience)) as stream:
             stream.greet(Hello(name=me, role="client"))
-            await stream.greeting(expected)
+            await stream.greeting(tls, expected)
 
             async def ask(request: bytes) -> bytes:
                 stream.write(request)

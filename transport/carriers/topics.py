@@ -22,6 +22,10 @@ class Topics:
     def answer(self, node: str, client: str, token: str) -> str:
         return f"{self.prefix}/answer/{node}/{client}/{token}"
 
+    def marker(self, node: str) -> str:
+        """A node may write and read here under the ACL of every release."""
+        return self.answer(node, node, "backlog")
+
     def presence(self, node: str) -> str:
         return f"{self.prefix}/presence/{node}"
 

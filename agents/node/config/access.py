@@ -52,9 +52,15 @@ async def open_call(
         calling = call(me, label(agent), broker, topics, patience, insist)
     else:
         keys, address = _keys(settings, base), address or _address(settings, agent or "")
-        calling = tcp.call(me, address, agent and label(agent), keys and keys.client, patience)
+        calling = tcp.call(me, address, agent and label(agent), keys, patience)
     async with calling as ask:
         yield ask
+
+
+def own_expiry(settings: AccessSettings, base: Path) -> float | None:
+    """When the node's certificate ends, if its transport uses one."""
+    files = settings.tcp.tls if settings.transport == "tcp" else None
+    return files and tls.expiry_of(read_bytes(base / files.certificate))
 
 
 def network_broker(settings: MqttSettings, base: Path) -> Broker:

@@ -1,11 +1,14 @@
 """The `[live]` section: how a long-running node gets readings, how often it estimates, and whom it tells."""
 
+from contextlib import suppress
+from datetime import UTC
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, StrictInt, model_validator
+from pydantic import AfterValidator, Field, StrictBool, StrictInt, model_validator
 
+from ....model.errors import InputError
 from ....model.schema import Number, Positive, Section
-from ....transport.carriers.topics import as_level, check_topic, parse_broker
+from ....transport.carriers.topics import Topics, as_level, check_topic, parse_broker
 from ..readings import payloads
 
 
@@ -19,11 +22,16 @@ def _path(path: str) -> str:
     return path
 
 
+def _zone(name: str) -> str:
+    payloads.parse_zone(name)
+    return name
+
+
 BrokerUrl = Annotated[str, AfterValidator(_url)]
 Topic = Annotated[str, AfterValidator(check_topic)]
 JsonPath = Annotated[str, AfterValidator(_path)]
 
-_KEYS = {"number": (), "json": ("path", "time_path", "default"), "senml": ("name", "unit")}
+_KEYS = {"number": (), "json": ("path", "time_path", "zone", "default", "cached"), "senml": ("name", "unit")}
 
 
 class Source(Section):
@@ -34,7 +42,9 @@ class Source(Section):
     format: Literal["number", "json", "senml"] | None = None  # json if there is a path, else number
     path: JsonPath | None = None
     time_path: JsonPath | None = None
+    zone: Annotated[str, AfterValidator(_zone)] | None = None  # of a time that names none; default: UTC
     default: Number | None = None
+    cached: StrictBool | None = None  # the value is repeated in other reports; default: if from Zigbee2MQTT
     name: str | None = None
     unit: str | None = None
 
@@ -50,6 +60,8 @@ class Source(Section):
                     raise ValueError(f'{key} goes with format = "{kind}".')
         if self.kind == "json" and not self.path:
             raise ValueError('format = "json" needs the path of the value.')
+        if self.zone and not self.time_path:
+            raise ValueError("zone goes with time_path.")
         if self.sensor is None and "{sensor}" not in f"{self.topic}{self.name}":
             raise ValueError("say whose readings these are: give sensor, or put {sensor} in the topic.")
         return self
@@ -60,9 +72,21 @@ class Source(Section):
         name = self.name and self.name.replace("{sensor}", sensor)
         return self.model_copy(update={"sensor": sensor, "topic": topic, "name": name})
 
+    def spellings(self, sensor: str) -> list[Self]:
+        """A device puts a name such as hall/door into its topic as it is, so that is heard too."""
+        found = [self.of(sensor)]
+        if (plain := self.topic.replace("{sensor}", sensor)) != found[0].topic and not plain.startswith("$"):
+            with suppress(InputError):
+                check_topic(sensor.strip())  # which must bring in no wildcard
+                found.append(found[0].model_copy(update={"topic": check_topic(plain, wildcards=True)}))
+        return found
+
     def read(self, payload: bytes, now: float) -> list[payloads.Measured]:
         if self.path:
-            return payloads.from_json(payload, self.path, self.time_path, self.default)
+            zone = payloads.parse_zone(self.zone) if self.zone else UTC
+            (found,) = payloads.from_json(payload, self.path, self.time_path, self.default, zone, now)
+            guessed = found.cached or self.topic.startswith("zigbee2mqtt/")
+            return [found._replace(cached=guessed if self.cached is None else self.cached)]
         if self.kind == "senml":
             return payloads.from_senml(payload, now, self.name, self.unit)
         return payloads.from_number(payload)
@@ -91,10 +115,16 @@ class LiveSettings(Section):
             raise ValueError("ca, username and password_file go with live.broker.")
         return self
 
-    def sources_of(self, sensors: list[str]) -> list[Source]:
-        return [
-            source.of(sensor)
+    def sources_of(self, sensors: list[str], own: Topics) -> list[Source]:
+        """A sensor's id as it is must lead neither to another's topic, nor into the network's `own`."""
+        spelled = [
+            source.spellings(sensor)
             for source in self.sources
             for sensor in sensors
             if source.sensor in (None, sensor)
+        ]
+        taken = {first.topic for first, *_ in spelled}
+        plain = (source for _, *others in spelled for source in others if source.topic not in taken)
+        return [first for first, *_ in spelled] + [
+            source for source in plain if not own.overlaps(source.topic)
         ]

@@ -58,6 +58,7 @@ class NodeSettings(AccessSettings):
     readings: str | None = None  # those that the node starts with
     store: str | None = "readings.sqlite"  # None: in memory
     valid_range: tuple[float, float] | None = None
+    moved: tuple[str, ...] = ()  # sensors that stood elsewhere under an earlier deployment
     live: LiveSettings = Field(default_factory=LiveSettings)
     plugins: dict[str, str] = Field(default_factory=dict[str, str])
 

@@ -1,24 +1,26 @@
 """A node's dealings with devices over MQTT: readings come in from topics, and results go out to one."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator, Callable
-from typing import Any
+from contextlib import suppress
 
-import orjson
-
-from ....model import limits
-from ....model.errors import FieldmeshError, InputError, RunError
+from ....model.errors import FieldmeshError, RunError
 from ....protocols.log import Log
 from ....transport.carriers.broker import Session
 from ....transport.carriers.carrier import label
 from ....transport.carriers.connection import Publication
-from ....transport.carriers.topics import Topics, covers
+from ....transport.carriers.topics import Topics
 from ..config.access import live_broker
-from ..config.live import Source
 from ..config.setup import NodeSetup
-from ..results import NodeEstimate
+from ..results import NodeEstimate, no_result, result_message
 from .intake import Intake
-from .payloads import Absent
+from .listener import Listener
+from .store import Store
+
+_SUBSCRIBED, _LISTENED = "subscribed", "listened"  # notes in the store
+_NOTE_EVERY = 60.0
+_IN_FLIGHT = 1.0  # seconds that a message may be on its way when the node stops
 
 
 class Feeds:
@@ -26,100 +28,90 @@ class Feeds:
         self,
         setup: NodeSetup,
         intake: Intake,
+        store: Store,
         clock: Callable[[], float],
         log: Log,
         complain: Callable[[str, str, str], None],
     ) -> None:
-        live, name = setup.settings.live, label(setup.agent)
+        live, name, topics = setup.settings.live, label(setup.agent), Topics(setup.settings.mqtt.prefix)
         self._setup = setup
         self._intake = intake
+        self._store = store
         self._clock = clock
         self._log = log
         self._complain = complain
-        self._sources: dict[str, list[Source]] = {}
-        for source in live.sources_of(list(setup.sensors())):
-            self._sources.setdefault(source.topic, []).append(source)
-        self._wild = [topic for topic in self._sources if "+" in topic or "#" in topic]
         self._results = live.results and live.results.replace("{agent}", name)
         self._latest: bytes | None = None
-        self._heard: set[Source] = set()
-        self.refused = 0
+        self._noted = time.monotonic()
+        self.listener = Listener(setup, intake, clock, complain, store.recall(_LISTENED) or store.newest())
         broker = live_broker(live, setup.settings.mqtt, setup.base)
+        self.address = str(broker.address)
         if broker.password and not broker.tls and not broker.address.loopback:
-            log.warning("password sent in clear", broker=str(broker.address), cause="the URL is not mqtts://")
-        client = Topics(setup.settings.mqtt.prefix).client_id(f"{name}.live")
-        durable = live.qos > 0 and bool(self._sources)
-        pause = min(5, live.timeout / 8)
-        self._session = Session(
-            broker, client, self._subscriptions(), qos=live.qos, durable=durable, longest_pause=pause
+            log.warning("password sent in clear", broker=self.address, cause="the URL is not mqtts://")
+        wanted, former = self.listener.subscriptions(), store.recall(_SUBSCRIBED) or []
+        store.remember(_SUBSCRIBED, sorted({*wanted, *former}))
+        gone = no_result(setup.agent, "The node has stopped, or has lost the broker.", online=False)
+        self.session = Session(
+            broker,
+            topics.client_id(f"{name}.live"),
+            wanted,
+            qos=live.qos,
+            marker=topics.marker(name) if live.qos > 0 and wanted else None,
+            former=former,
+            will=Publication(self._results, gone, retained=True) if self._results else None,
+            longest_pause=min(5, live.timeout / 8),
         )
 
     async def run(self, updates: Callable[[], AsyncIterator[NodeEstimate]]) -> None:
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._session.run(self._take, self._connected, self._complain))
+            tasks.create_task(
+                self.session.run(
+                    self.listener.take, self._connected, self._complain, lambda: not self._store.fault
+                )
+            )
             while self._results:
                 try:
                     async for update in updates():
-                        self._latest = self._encode(update)
-                        self._publish()
+                        self._publish(result_message(self._setup.agent, list(self._intake.sensors), update))
                 except FieldmeshError as error:
                     self._complain("no result published", self._results, str(error))
                 await asyncio.sleep(self._setup.settings.live.every)
 
-    def _subscriptions(self) -> list[str]:
-        """None that another covers: a broker may deliver a message once for each that matches it."""
-        return [
-            topic
-            for topic in self._sources
-            if not any(wild != topic and covers(wild, topic) for wild in self._wild)
-        ]
+    def tick(self) -> None:
+        if self._is_current():
+            # A connection that has died is noticed only after two keep-alives.
+            self.listener.heard_until(self._clock() - 2 * self.session.keepalive)
+            if time.monotonic() - self._noted > _NOTE_EVERY:
+                self._note_contact()
+
+    def withdraw(self, cause: str) -> None:
+        """The network has no estimate, so the retained result must not pass for the present one."""
+        message = no_result(self._setup.agent, f"The estimate failed: {cause}", online=True)
+        if self._latest not in (None, message):
+            self._publish(message)
+
+    def close(self) -> None:
+        """Before `run` is cancelled."""
+        if self._is_current():
+            self.listener.heard_until(self._clock() - _IN_FLIGHT)
+        self._note_contact()
+
+    def _is_current(self) -> bool:
+        return self.session.online and not self.session.catching_up
+
+    def _note_contact(self) -> None:
+        self._noted = time.monotonic()
+        with suppress(RunError):  # the node's health tells of it
+            self._store.remember(_LISTENED, self.listener.since)
 
     def _connected(self) -> None:
-        self._log.info("live topics ready", subscriptions=len(self._sources))
-        self._publish()
+        subscriptions = self.listener.subscriptions()
+        with suppress(RunError):
+            self._store.remember(_SUBSCRIBED, subscriptions)
+        self._log.info("live topics ready", subscriptions=len(subscriptions))
+        if self._latest is not None:
+            self._publish(self._latest)
 
-    def _publish(self) -> None:
-        if self._results and self._latest:
-            self._session.publish(self._results, self._latest, retained=True)
-
-    def _encode(self, update: NodeEstimate) -> bytes:
-        content: dict[str, Any] = {"agent": self._setup.agent, **update.as_json()}
-        for sensor, point in zip(self._setup.sensors(), content["points"], strict=True):
-            point["sensor"] = sensor
-        if len(encoded := orjson.dumps(content)) <= limits.FRAME_BYTES:
-            return encoded
-        content["points"] = []
-        content["warnings"].append("The agent has too many sensors for one message. Use `fieldmesh query`.")
-        return orjson.dumps(content)
-
-    def _take(self, message: Publication) -> None:
-        filters = [message.topic, *(wild for wild in self._wild if covers(wild, message.topic))]
-        for source in (source for topic in filters for source in self._sources.get(topic, ())):
-            try:
-                self._read(source, message)
-            except Absent as error:
-                # Normal for a device that reports several things, but also how a mistyped path looks.
-                if source not in self._heard:
-                    self._complain("no reading in message", message.topic, str(error))
-            except InputError as error:
-                self._refuse(message, error)
-            except RunError as error:
-                self._complain("reading not stored", message.topic, str(error))
-                raise  # so that the broker gets no receipt, and sends it again
-
-    def _read(self, source: Source, message: Publication) -> None:
-        readings = source.read(message.payload, self._clock())
-        self._heard.add(source)
-        for value, time, dated in readings:
-            if message.retained and not dated:
-                # The broker repeats it at each subscription, and nothing tells how old it is.
-                self._complain("retained reading skipped", message.topic, "it has no time of its own")
-                continue
-            try:
-                self._intake.observe(source.sensor or "", value, time, once=dated)
-            except InputError as error:
-                self._refuse(message, error)
-
-    def _refuse(self, message: Publication, error: InputError) -> None:
-        self.refused += 1
-        self._complain("reading refused", message.topic, str(error))
+    def _publish(self, message: bytes) -> None:
+        self._latest = message
+        self.session.publish(self._results or "", message, retained=True)

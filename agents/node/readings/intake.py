@@ -2,8 +2,9 @@
 
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import datetime
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
@@ -16,80 +17,146 @@ from ....model.schema import suggest
 from ....protocols.log import Log
 from ...events import Observe
 from ..config.setup import NodeSetup
+from ..peers.clock import NetworkClock
+from .places import Places
+from .screen import Screen
 from .store import Row, Store
 
 Times: TypeAlias = ArrayLike | datetime | None
-_AHEAD = 86_400.0  # past this, a reading would sit in memory for good, waiting for its window
+_DAY = 86_400.0
+_LATEST = 1e11  # the year 5138: such a time is not in seconds
 
 
 class Intake:
     def __init__(
-        self, setup: NodeSetup, store: Store, clock: Callable[[], float], give: Callable[[Observe], None]
+        self, setup: NodeSetup, store: Store, clock: NetworkClock, give: Callable[[Observe], None]
     ) -> None:
         self._setup = setup
-        self._sensors = setup.sensors()
         self._window = setup.blueprint.window
         self._store = store
         self._clock = clock
         self._give = give
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
+        self._places = Places(store)
+        self._moves: list[tuple[float, float]] = []
+        alone = len(setup.blueprint.roster.agents) == 1
+        self._witness = (store.newest() or clock.now()) if alone else None
+        skewed = setup.blueprint.model.settings.transform.scale in ("log", "sqrt")
+        self.screen = Screen(self._window, setup.settings.valid_range is not None, skewed)
+        self.sensors = setup.sensors()
         self.accepted = 0  # since the start, with those found then
+        self.wild = 0
+        self.given = 0  # to the agent, with those given again
         self.newest = -math.inf  # the latest time of any, where there is a window
 
     def restore(self, log: Log) -> None:
         """Hand over the readings that the node was deployed with, and those in the store."""
-        if self._setup.readings is not None:
-            self._setup.blueprint.model.to_scale(self._setup.readings.values)
-            self._hand_over(self._setup.readings)
-            times = self._setup.readings.times
-            if (
-                self._window
-                and times is not None
-                and (old := int((times < self._clock() - self._window).sum()))
-            ):
+        setup, now = self._setup, self._clock.now()
+        positions = setup.blueprint.roster.sites.coordinates
+        own = {sensor: positions[place].tolist() for sensor, place in self.sensors.items()}
+        for sensor in self._places.settle(own, now, setup.settings.moved):
+            log.warning("sensor moved", sensor=sensor, cause="its readings from the old place do not count")
+        if (deployed := setup.readings) is not None:
+            setup.blueprint.model.to_scale(deployed.values)
+            self.screen.trust(float(np.abs(deployed.values).max(initial=0)))
+            self.accepted += self._hand_over(deployed)
+            times = deployed.times
+            if self._window and times is not None and (old := int((times < now - self._window).sum())):
                 log.warning("deployed readings left out", count=old, cause="they are older than live.window")
-        self.forget_old()
         skipped = 0
         for page in self._store.pages():
-            rows = [row for row in page if row[0] in self._sensors and self._valid(row[2])]
+            rows = self._usable(page)
             skipped += len(page) - len(rows)
-            if rows:
-                self._hand_over(self._batch(rows))
+            self._admit(rows)
+        if self.screen.revised:
+            self.reload()
         if skipped:
             cause = "their sensor is no longer this agent's, or their value no longer valid"
             log.warning("stored readings left out", count=skipped, cause=cause)
 
-    def observe(self, sensor: str, value: ArrayLike, time: Times = None, *, once: bool = False) -> None:
-        """All of the readings or none. With `once`, a reading that is stored already is not taken again."""
-        if sensor not in self._sensors:
-            own = list(self._sensors)[:20]
+    def observe(
+        self, sensor: str, value: ArrayLike, time: Times = None, *, once: bool = False, device: bool = False
+    ) -> None:
+        """All of the readings or none. With `once`, a reading that is stored already is not taken again.
+
+        A `device` cannot try again, so its time is refused only by a clock that others have confirmed.
+        """
+        if sensor not in self.sensors:
+            own = list(self.sensors)[:20]
             raise InputError(f'agent "{self._setup.agent}" owns no sensor "{sensor}". {suggest(sensor, own)}')
         values = numbers(value, f'the readings of sensor "{sensor}"').ravel()
         self._check(sensor, values)
-        times = self._times(time, len(values))
-        rows = [(sensor, *pair) for pair in zip(times.tolist(), values.tolist(), strict=True)]
         with self._lock:
+            times = self._times(time, len(values), device)
+            if device and (times < self._places.since(sensor)).any():
+                raise InputError(f'sensor "{sensor}": the reading may be from before the sensor moved.')
+            rows = [(sensor, *pair) for pair in zip(times.tolist(), values.tolist(), strict=True)]
             if rows := [row for row in rows if not (once and self._store.holds(row))]:
                 self._store.add(rows)
-                self._hand_over(self._batch(rows))
+                self._admit(rows)
+                if self.screen.revised:
+                    self.reload()
+
+    def place(self, sensor: str, position: Sequence[float]) -> bool:
+        """Note where a sensor stands. True if it has moved: call `reload` then."""
+        with self._lock:
+            return bool(self._places.settle({sensor: list(position)}, self._clock.now(), {}))
+
+    def faulty(self) -> tuple[list[str], list[str]]:
+        """The sensors that have sent wild values of late, and those whose value never changes."""
+        with self._lock:
+            now = self._clock.now()
+            return self.screen.wild(now), self.screen.unchanging(now)
+
+    def restamp(self) -> bool:
+        """Mend the times that a wrong clock gave. True if there were any."""
+        with self._lock:
+            self._moves += self._clock.moves()
+            if moved := bool(self._moves):
+                self._store.restamp(self._moves)
+                self._moves = []
+            return moved
+
+    def reload(self) -> None:
+        """Give the agent all readings anew, in place of those that it holds."""
+        with self._lock:
+            stored = self._usable(list(chain.from_iterable(self._store.pages())))
+            self.screen.forget()
+            self.newest = -math.inf
+            batch = self._batch([row for row in stored if self.screen.admits(*row)])
+            self._hand_over(batch.model_copy(update={"replace": True}))
+            if self._setup.readings is not None:
+                self._hand_over(self._setup.readings)
 
     def forget_old(self) -> None:
+        """Also with no window it takes the store's lock, and so finds out if that fails."""
+        before = -math.inf
         if self._window is not None:
             # The network's present window may have ended up to `every` ago.
-            self._store.forget_before(self._clock() - 2 * self._window - self._setup.settings.live.every)
+            horizon = 2 * self._window + self._setup.settings.live.every
+            before = self._clock.surely(self._window, horizon, self._witness) - horizon
+        self._store.forget_before(before)
 
-    def _hand_over(self, batch: Observe) -> None:
+    def _usable(self, rows: list[Row]) -> list[Row]:
+        return [row for row in rows if row[0] in self.sensors and self._valid(row[2])]
+
+    def _admit(self, rows: list[Row]) -> None:
+        if tame := [row for row in rows if self.screen.admits(*row)]:
+            self.accepted += self._hand_over(self._batch(tame))
+        self.wild += len(rows) - len(tame)
+
+    def _hand_over(self, batch: Observe) -> int:
         self._give(batch)
-        self.accepted += len(batch.values)
+        self.given += len(batch.values)
         if batch.times is not None:
             self.newest = float(batch.times.max(initial=self.newest))
+        return len(batch.values)
 
     def _batch(self, rows: list[Row]) -> Observe:
-        sensors, times, values = zip(*rows, strict=True)
         return Observe(
-            sensors=np.array([self._sensors[sensor] for sensor in sensors]),
-            values=np.array(values),
-            times=None if self._window is None else np.array(times),
+            sensors=np.array([self.sensors[row[0]] for row in rows], np.int64),
+            values=np.array([row[2] for row in rows], np.float64),
+            times=None if self._window is None else np.array([row[1] for row in rows], np.float64),
         )
 
     def _valid(self, value: float) -> bool:
@@ -105,18 +172,28 @@ class Intake:
             )
         self._setup.blueprint.model.to_scale(values)
 
-    def _times(self, time: Times, count: int) -> Vector:
-        now = self._clock()
+    def _times(self, time: Times, count: int, device: bool) -> Vector:
         if time is None:
-            # A window leaves out its own end, and one that ends now must hold this reading.
-            return np.full(count, math.nextafter(now, -math.inf))
+            return np.full(count, self._clock.stamp())
         times = numbers(time.timestamp() if isinstance(time, datetime) else time, "times").ravel()
         if len(times) not in (1, count):
             raise InputError(f"{count} reading(s) need one time, or one each, not {len(times)}.")
         if self._window is not None and len(times):
+            now = self._clock.now()
+            doubt = self._doubt(now, device)
             advice = "Times are POSIX seconds. To stream old data, give the node a clock that follows them."
-            if times.min() < now - 2 * self._window:
+            if times.min() < now - 2 * self._window - doubt:
                 raise InputError(f"a reading is more than two windows old, so it can never count. {advice}")
-            if times.max() > now + _AHEAD:
+            # Past this, a reading would sit in memory for good, waiting for its window.
+            if times.max() > min(now + _DAY + doubt, _LATEST):
                 raise InputError(f"a reading is more than a day ahead of the node's clock. {advice}")
         return np.broadcast_to(times, count)
+
+    def _doubt(self, now: float, device: bool) -> float:
+        """By how much the clock may be wrong."""
+        clock = self._clock
+        if clock.confirmed:
+            return 0.0
+        if device or (now < 365 * _DAY):
+            return math.inf
+        return abs(clock.jump) + (_DAY if self._witness is None else 0.0)

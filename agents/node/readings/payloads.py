@@ -3,8 +3,10 @@
 import json
 import math
 import re
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from itertools import zip_longest
 from typing import Any, NamedTuple, TypeAlias
+from zoneinfo import ZoneInfo
 
 from ....model.errors import InputError
 
@@ -24,6 +26,7 @@ class Measured(NamedTuple):
     value: float
     time: float | None = None  # None: now
     dated: bool = False  # the time is absolute, so the reading can be told from a repeat of itself
+    cached: bool = False  # the sender repeats its last value in reports of other things
 
 
 class Absent(InputError):
@@ -44,22 +47,42 @@ def parse_path(path: str) -> tuple[PathStep, ...]:
     return tuple(steps)
 
 
+def parse_zone(name: str) -> tzinfo:
+    if found := re.fullmatch(r"([+-])([01]\d):([0-5]\d)", name):
+        return timezone(int(f"{found[1]}1") * timedelta(hours=int(found[2]), minutes=int(found[3])))
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise InputError(
+            f'"{name}" is no time zone on this host. Write "Europe/Rome", or "+01:00".'
+        ) from None
+
+
 def from_number(payload: bytes) -> list[Measured]:
     return [Measured(_number(_text(payload), "the payload"))]
 
 
 def from_json(
-    payload: bytes, path: str, time_path: str | None = None, default: float | None = None
+    payload: bytes,
+    path: str,
+    time_path: str | None = None,
+    default: float | None = None,
+    zone: tzinfo = UTC,
+    now: float = 0.0,
 ) -> list[Measured]:
-    """`default` stands for a last key that is left out, as The Things Stack leaves out zeros."""
+    """`default` stands for a last key that is left out, as The Things Stack leaves out zeros. `null` is no reading."""
     document = _json(payload)
     *parents, last = parse_path(path)
     parent = _follow(document, tuple(parents))
     value = _follow(parent, (last,))
-    if value is None and (default is None or parent is None):
+    if value is None and (default is None or parent is None or (isinstance(parent, dict) and last in parent)):
         raise Absent(f'the message has no "{path}"')
-    time = None if time_path is None else _time(_follow(document, parse_path(time_path)), time_path)
-    return [Measured(_number(default if value is None else value, f'"{path}"'), time, time is not None)]
+    time = (
+        None if time_path is None else _time(_follow(document, parse_path(time_path)), time_path, zone, now)
+    )
+    number = _number(default if value is None else value, f'"{path}"')
+    zigbee = isinstance(document, dict) and "linkquality" in document
+    return [Measured(number, time, time is not None, zigbee)]
 
 
 def from_senml(
@@ -72,13 +95,14 @@ def from_senml(
     base: dict[str, Any] = {}
     found: list[Measured] = []
     quantities: set[str] = set()
-    for record in pack:
+    for record, following in zip_longest(pack, pack[1:]):
         _require_understood(record)
         base |= {key: record[key] for key in ("bn", "bt", "bu", "bv") if key in record}
         full, its_unit = f"{base.get('bn', '')}{record.get('n', '')}", record.get("u", base.get("bu"))
-        if "v" in record and name in (None, full, record.get("n")) and unit in (None, its_unit):
+        numeric = "v" in record or ("bv" in base and _is_bare(record, following))
+        if numeric and name in (None, full, record.get("n")) and unit in (None, its_unit):
             time = _number(base.get("bt", 0), "bt") + _number(record.get("t", 0), "t")
-            value = _number(base.get("bv", 0), "bv") + _number(record["v"], "v")
+            value = _number(base.get("bv", 0), "bv") + _number(record.get("v", 0), "v")
             dated = time >= SENML_RELATIVE
             found.append(Measured(value, time if dated else now + time if time else None, dated))
             quantities.add(f"{full} ({its_unit or 'no unit'})")
@@ -87,6 +111,13 @@ def from_senml(
     if not found:
         raise Absent(f"the pack has no number of name {name or 'any'} and unit {unit or 'any'}")
     return found
+
+
+def _is_bare(record: dict[str, Any], following: dict[str, Any] | None) -> bool:
+    """Whether its value is the base value. Not so if it holds another kind, or only sets the base for the next."""
+    if record.keys() & {"vs", "vb", "vd", "s"}:
+        return False
+    return bool(record.keys() & {"n", "t", "u"}) or following is None or "bv" in following
 
 
 def _require_understood(record: dict[str, Any]) -> None:
@@ -137,7 +168,7 @@ def _number(value: Any, what: str) -> float:
     raise InputError(f"{what} is not a finite number: {value!r:.60}")
 
 
-def _time(value: Any, path: str) -> float:
+def _time(value: Any, path: str, zone: tzinfo, now: float) -> float:
     if value is None:
         raise InputError(f'the message has no time at "{path}"')
     if isinstance(value, str) and not _NUMBER.fullmatch(value):
@@ -145,6 +176,8 @@ def _time(value: Any, path: str) -> float:
             moment = datetime.fromisoformat(value)
         except ValueError:
             raise InputError(f'"{path}" is not an ISO 8601 time: {value!r:.60}') from None
-        return (moment if moment.tzinfo else moment.replace(tzinfo=UTC)).timestamp()
+        # When summer time ends, one hour comes twice.
+        both = (moment.replace(tzinfo=moment.tzinfo or zone, fold=fold).timestamp() for fold in (0, 1))
+        return min(both, key=lambda time: abs(time - now))
     number = _number(value, f'"{path}"')
     return number / 1000 if number > _MILLISECONDS else number

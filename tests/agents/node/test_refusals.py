@@ -42,7 +42,7 @@ async def dialled(site, context, hello=None):
         if hello is not None:
             stream.greet(hello)
             with suppress(*BROKEN):
-                await stream.greeting()
+                await stream.greeting(None)
         yield stream
 
 

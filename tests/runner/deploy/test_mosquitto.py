@@ -56,7 +56,7 @@ async def test_nodes_devices_and_the_operator_each_have_the_rights_they_need(sit
         assert_matches(await settled(a), expected())
         await operator.subscribe("#")
         assert (await first_message(operator)).topic.matches("out/+")
-        await until(lambda: c._lifecycle.feeds._session.online)
+        await until(lambda: c._lifecycle.feeds.session.online)
         async with client(site, port, "_devices") as device:
             await device.publish("in/c1", "5", qos=1)
         await until(lambda: c.health().readings == 3)

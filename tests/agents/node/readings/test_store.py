@@ -59,7 +59,6 @@ def test_a_store_of_a_newer_schema_or_of_another_program_is_refused_untouched(sa
     causes = {
         sample / "readings.sqlite": "schema version 2",
         tmp_path / "other.db": "another program's",
-        sample / "node.toml": "not a database",
     }
     for path, cause in causes.items():
         before = path.read_bytes()

@@ -1,0 +1,196 @@
+"""Stands between a node's links and its agent: it compares clocks, floods notices and holds off flapping peers."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable
+from typing import Protocol
+
+from ....model.errors import PeerError
+from ....transport.link import Arrival, Turn
+from ...events import LinkChange
+from .clock import NetworkClock
+from .damping import Damping
+from .messages import MARK, Beacon, Notice, pack, unpack
+
+FIRST_RELEASE = "0.1.0"  # which sends no beacon
+_COMPARE_EVERY = 3600.0  # clocks drift apart slowly
+_PATIENCE = 3.0  # for the peers' clocks, once the own one is in doubt
+
+
+class LinkEnd(Protocol):
+    """What the watch needs of an `Endpoint`."""
+
+    def send(self, peers: Iterable[int], payload: bytes) -> None: ...
+
+    def give_up(self, peer: int, cause: str) -> None: ...
+
+    def taken(self, event: Arrival | Turn) -> None: ...
+
+
+class PeerWatch:
+    """`give` takes what is for the agent. With no `lock_step`, a flapping peer harms nobody, and is only named."""
+
+    def __init__(
+        self,
+        me: int,
+        agents: int,
+        clock: NetworkClock,
+        steady: Callable[[], float],
+        give: Callable[[Arrival | Turn | LinkChange], None],
+        *,
+        release: str,
+        timeout: float,
+        lock_step: bool,
+    ) -> None:
+        self._agents = agents
+        self._clock = clock
+        self._steady = steady
+        self._give = give
+        self._release = release
+        self._lock_step = lock_step
+        self._links: LinkEnd
+        self._linked: set[int] = set()  # by the link layer's word
+        self._shown: set[int] = set()  # that the agent takes to be linked
+        self._ungreeted: set[int] = set()
+        self._turns: Counter[int] = (
+            Counter()
+        )  # that wait for the agent. Until then the link takes no message.
+        self._compared = steady(), clock.jumps
+        self._doubted = steady()
+        self._vote = clock.own_vote()
+        self.damping = Damping(timeout)
+        self.held_by: set[int] = set()
+        self.releases: dict[int, str] = {}  # of the linked peers that have spoken
+        self.own = Notice(agent=me)
+        self.notices: dict[int, Notice] = {}  # of the others
+
+    @property
+    def deciding(self) -> bool:
+        """Whether a peer's clock is about to be known."""
+        unknown = any(not self._clock.measured(peer) for peer in self._speakers())
+        return unknown and self._steady() - self._doubted < _PATIENCE
+
+    def start(self, links: LinkEnd, peers: Iterable[int]) -> None:
+        """Links are presumed up at the start."""
+        self._links, self._linked = links, set(peers)
+        self._shown = set(self._linked)
+        for peer in sorted(self._linked):
+            self._greet(peer)
+
+    def take(self, event: Arrival | Turn) -> None:
+        """From the links. Raises PeerError on a bad message."""
+        if isinstance(event, Turn):
+            self._turn(event)
+        elif event.payload.startswith(MARK):
+            self._links.taken(event)
+            message = unpack(event.payload)
+            if isinstance(message, Beacon):
+                self._hear_beacon(event.peer, message)
+            elif message is not None:
+                self._hear_notice(event.peer, message)
+        else:
+            self.releases.setdefault(event.peer, FIRST_RELEASE)
+            (self._give if event.peer in self._shown else self._links.taken)(event)
+
+    def taken(self, event: Arrival | Turn) -> None:
+        """The agent has seen what it was given. Call this before passing on what it said to that."""
+        self._links.taken(event)
+        if isinstance(event, Turn):
+            self._turns[event.peer] -= 1
+            if not self._turns[event.peer] and event.peer in self._ungreeted:
+                self._greet(event.peer)
+
+    def tick(self) -> None:
+        now = self._steady()
+        self._clock.now()  # which is how it notices a jump
+        if self._compared[1] != self._clock.jumps or now - self._compared[0] > _COMPARE_EVERY:
+            self._compared, self._doubted = (now, self._clock.jumps), now
+            for peer in self._speakers():
+                self._send_beacon(peer, self._clock.beacon(answer=True))
+        for peer in self.damping.release(now):
+            if peer in self._speakers():
+                self._send_beacon(peer, self._clock.beacon())
+                self._show(peer)
+            elif peer in self._linked and self._lock_step:
+                # Only a new stream makes it repeat the news that was dropped.
+                self._linked.discard(peer)
+                self._links.give_up(peer, "it was held off, and may join again")
+
+    def announce(self, **parts: tuple[str, ...]) -> None:
+        """Set some fields of this node's notice. Links keep order, so it arrives ahead of what is sent later."""
+        if any(getattr(self.own, name) != part for name, part in parts.items()):
+            self.own = self.own.model_copy(update={**parts, "version": self.own.version + 1})
+            self._links.send(self._speakers(), pack(self.own))
+
+    def _speakers(self) -> list[int]:
+        return [peer for peer, release in self.releases.items() if release != FIRST_RELEASE]
+
+    def _usable(self, peer: int) -> bool:
+        held = self._lock_step and (peer in self.damping.held or peer in self.held_by)
+        return peer in self._linked and not held
+
+    def _turn(self, turn: Turn) -> None:
+        peer = turn.peer
+        if turn.up or peer in self._linked:
+            self.damping.turn(peer, turn.up, self._steady())
+        for peers in (self._linked, self._ungreeted):
+            (peers.add if turn.up else peers.discard)(peer)
+        self.held_by.discard(peer)
+        self.releases.pop(peer, None)
+        self._clock.lose(peer)
+        self._turns[peer] += 1
+        if self._usable(peer) == (peer in self._shown):
+            self.taken(turn)
+        else:
+            self._shown ^= {peer}
+            self._give(turn)
+
+    def _show(self, peer: int) -> None:
+        if self._usable(peer) != (peer in self._shown):
+            self._shown ^= {peer}
+            self._give(LinkChange(peer=peer, up=peer in self._shown))
+
+    def _greet(self, peer: int) -> None:
+        self._ungreeted.discard(peer)
+        self._send_beacon(peer, self._clock.beacon(answer=True).model_copy(update={"release": self._release}))
+        if peer in self._speakers():
+            self._catch_up(peer)
+
+    def _catch_up(self, peer: int) -> None:
+        for notice in (self.own, *self.notices.values()):
+            if notice.version:
+                self._links.send([peer], pack(notice))
+
+    def _send_beacon(self, peer: int, beacon: Beacon) -> None:
+        self._links.send([peer], pack(beacon.model_copy(update={"holds": peer in self.damping.held})))
+
+    def _hear_beacon(self, peer: int, beacon: Beacon) -> None:
+        if beacon.release is not None:
+            self.releases[peer] = beacon.release
+            self._catch_up(peer)
+        self._clock.hear(peer, beacon)
+        if not self._clock.measured(peer):
+            self._doubted = self._steady()
+        if beacon.answer:  # each end needs a round trip of its own
+            self._send_beacon(peer, self._clock.beacon(beacon, answer=beacon.echo is None))
+        (self.held_by.add if beacon.holds else self.held_by.discard)(peer)
+        self._show(peer)
+        vote, told = self._clock.own_vote(), self._vote
+        if vote.votes != told.votes or abs(vote.offset - told.offset) > self._clock.tolerance:
+            self._vote = vote
+            for other in self._speakers():
+                self._send_beacon(other, self._clock.beacon())
+
+    def _hear_notice(self, peer: int, notice: Notice) -> None:
+        if notice.agent >= self._agents:
+            raise PeerError("the notice names an agent that is not in the roster")
+        if notice.agent == self.own.agent:
+            if notice.version >= self.own.version and notice != self.own:  # it is from before a restart
+                self.own = self.own.model_copy(update={"version": notice.version + 1})
+                self._links.send(self._speakers(), pack(self.own))
+        elif _rank(notice) > _rank(self.notices.get(notice.agent, Notice(agent=0))):
+            self.notices[notice.agent] = notice
+            self._links.send([other for other in self._speakers() if other != peer], pack(notice))
+
+
+def _rank(notice: Notice) -> tuple[int, bytes]:
+    return notice.version, pack(notice)

@@ -1,0 +1,37 @@
+"""Remembers where each sensor stood, so that its old readings do not count at a new place."""
+
+import json
+import math
+from collections.abc import Collection, Mapping
+
+from .store import Store
+
+_KEY = "places"
+
+
+class Places:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        # For each sensor: its position, and the time of its last move if it has moved.
+        self._known: dict[str, tuple[list[float], float | None]] = store.recall(_KEY) or {}
+
+    def since(self, sensor: str) -> float:
+        moved = self._known[sensor][1] if sensor in self._known else None
+        return -math.inf if moved is None else moved
+
+    def settle(self, positions: Mapping[str, list[float]], now: float, moved: Collection[str]) -> list[str]:
+        """Gives the sensors that have moved. `moved` tells of those whose old place the store never noted."""
+        found: list[str] = []
+        known = dict(self._known)
+        for sensor, position in positions.items():
+            old = known[sensor][0] if sensor in known else None
+            if old == position:
+                continue
+            if has_moved := old is not None or (sensor in moved and self._store.newest() is not None):
+                self._store.displace(sensor, json.dumps(old), json.dumps(position))
+                found.append(sensor)
+            known[sensor] = position, now if has_moved else None
+        if known != self._known:
+            self._store.remember(_KEY, known)
+            self._known = known
+        return found

@@ -1,0 +1,84 @@
+"""Keeps a node's windows on the network's time: it calls estimates when they are due, and when a clock misled one."""
+
+import math
+import time
+from contextlib import suppress
+
+from ...model.errors import RunError
+from ...protocols.log import Log
+from .config.setup import NodeSetup
+from .host import NodeHost
+from .peers.clock import NetworkClock
+from .readings.intake import Intake
+from .schedule import Schedule
+
+_OVERRULE_EVERY = 1.0  # at most, in case two parts of a network each keep a time of their own
+
+
+class Timekeeper:
+    def __init__(
+        self, setup: NodeSetup, host: NodeHost, intake: Intake, clock: NetworkClock, log: Log
+    ) -> None:
+        self._host = host
+        self._intake = intake
+        self._clock = clock
+        self._log = log
+        self._window = setup.blueprint.window
+        self._live = setup.settings.live
+        self._schedule = Schedule(
+            setup.index, len(setup.blueprint.roster.agents), self._live, time.monotonic()
+        )
+        self._turns = clock.turns
+        self._judged: float | None = None  # the last window's end that was checked
+        self._seen: float | None = None
+        self._furthest = -math.inf  # of those seen. The agent has dropped what is two windows older.
+        self._overruled = -math.inf
+        self._reload = False
+        self.untimely: float | None = None  # a window's end that was called by a wrong clock
+
+    def tick(self) -> None:
+        host, now = self._host, time.monotonic()
+        if host.watch.deciding:
+            return
+        if host.outcome is not None and host.settled and not host.asking:
+            due = self._schedule.periodic(host.outcome, host.epoch_began, now)
+        elif due := self._schedule.stalled(host.worker.idle_for):
+            self._log.warning("estimate started again", cause="it made no progress for too long")
+        if due:
+            self._call()
+
+    def review(self) -> None:
+        """Call whenever the clock or the epoch may have changed."""
+        as_of = self._host.as_of
+        if self._window is None:
+            self._clock.moves()  # with no window, times do not count
+            return
+        if as_of is not None and as_of != self._seen:
+            self._seen, self._furthest = as_of, max(self._furthest, as_of)
+        if self._host.watch.deciding:
+            return
+        now, leeway = self._clock.now(), self._window + self._clock.tolerance
+        if as_of is not None and as_of != self._judged:
+            self._judged = as_of
+            self.untimely = None if now - leeway - self._live.every <= as_of <= now + leeway else as_of
+        overrule = self.untimely is not None and time.monotonic() - self._overruled > _OVERRULE_EVERY
+        if self._mend_readings(now, leeway) or overrule:
+            self._overruled = time.monotonic() if overrule else self._overruled
+            self._call()
+
+    def _mend_readings(self, now: float, leeway: float) -> bool:
+        """True if the present estimate rests on a time that has proved wrong."""
+        ahead = self._furthest > now + leeway
+        self._reload |= ahead or self._turns != self._clock.turns
+        self._turns = self._clock.turns
+        with suppress(RunError):  # the node's health tells of it, and the next review tries again
+            self._reload |= self._intake.restamp()
+            if self._reload:
+                self._intake.reload()
+                self._reload, self._furthest = False, -math.inf
+                return True
+        return False
+
+    def _call(self) -> None:
+        self._schedule.called(time.monotonic())
+        self._host.renew(self._clock.now())

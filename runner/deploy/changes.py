@@ -1,0 +1,92 @@
+"""Says how a deployment differs from the one before, and what to do about it on which machine."""
+
+from collections.abc import Collection, Iterator, Mapping
+
+import orjson
+
+from ...agents.node.results import listed
+from ...transport.carriers.carrier import BROKER, DEVICES, OPERATOR, label
+from . import systemd
+from .plan import Placement
+
+_MODEL = ("model", "consensus", "window", "axes")
+
+
+def describe_changes(plan: Placement, retired: Collection[str]) -> Iterator[str]:
+    previous, roster = plan.previous, plan.blueprint.roster
+    before = previous.owners()
+    after = {
+        sensor: roster.agents[owner]
+        for sensor, owner in zip(roster.sensors, roster.owner.tolist(), strict=True)
+    }
+    now = orjson.loads(plan.blueprint.record().model_dump_json())
+    passed = [f"{s} ({before[s]} to {after[s]})" for s in after if before.get(s, after[s]) != after[s]]
+    for names, text in (
+        ([agent for agent in plan.agents if agent not in previous.agents], "New gateway(s): {}."),
+        ([agent for agent in previous.agents if agent not in plan.agents], "Removed gateway(s): {}."),
+        (sorted(retired), "Retired keys: {}."),
+        (
+            [f"{sensor} (on {after[sensor]})" for sensor in after if sensor not in before],
+            "New sensor(s): {}.",
+        ),
+        ([sensor for sensor in before if sensor not in after], "Removed sensor(s): {}."),
+        (plan.just_moved, "Moved sensor(s): {}. Their readings from the old place do not count."),
+        (passed, "Sensor(s) with a new owner: {}. Their stored readings stay behind, and do not count."),
+        ([key for key in _MODEL if _differs(previous.network.get(key), now.get(key))], "Changed: {}."),
+    ):
+        if names:
+            yield text.format(listed(names))
+
+
+def describe_steps(
+    plan: Placement, changed: Mapping[str, set[str]], retired: Collection[str], broker: str | None
+) -> Iterator[str]:
+    """`changed` has the files that differ, by folder. `broker` is "running", "reloaded", or None if there is none."""
+    before = {label(agent) for agent in plan.previous.agents}
+    hosts = {label(agent): address.host for agent, address in zip(plan.agents, plan.addresses, strict=True)}
+
+    def machines(names: list[str]) -> str:
+        return listed([f"{name} ({hosts[name]})" for name in names])
+
+    if broker is not None and changed.get(BROKER):
+        yield _broker_step(changed[BROKER], broker == "reloaded")
+    if fresh := [name for name in hosts if name not in before]:
+        yield f"On {machines(fresh)}: copy its folder there, then install and start its unit."
+    if known := [name for name in hosts if name in before and changed.get(name)]:
+        split = any("network.json" in changed[name] for name in known)
+        yield (
+            f"On {machines(known)}: copy its folder over the old one, which keeps its store, and restart its unit "
+            f"(systemctl restart {systemd.name(known[0])}). "
+            + (
+                "Until all have restarted, old and new answer apart, as partial."
+                if split
+                else "One at a time will do."
+            )
+        )
+    if gone := sorted(before - set(hosts)):
+        yield f"On {listed(gone)}: stop and disable its unit. Its keys stop working as the steps above are done."
+    if changed.get(OPERATOR):
+        yield f"Wherever you query from: replace the folder {OPERATOR}."
+    if DEVICES in retired:
+        yield f"On each device: enter the new password in {DEVICES}/password."
+    if retired and plan.config.settings.live.password_file:
+        yield "On live.broker: change the password in live.password_file, which the retired gateway knows."
+
+
+def _broker_step(files: set[str], reloaded: bool) -> str:
+    unit = systemd.name(BROKER)
+    if "mosquitto.conf" in files:
+        return f"On the broker, first: copy {BROKER} there, and restart Mosquitto (systemctl restart {unit})."
+    if reloaded:
+        return "On the broker: nothing. It runs on this host, and was told to reload its files."
+    return (
+        f"On the broker, first: copy {BROKER} there, and reload Mosquitto (systemctl reload {unit}, or SIGHUP). "
+        "Until then it drops new topics without a word, and lets retired keys in."
+    )
+
+
+def _differs(old: object, new: object) -> bool:
+    """A later release writes keys that an earlier one did not know."""
+    if isinstance(old, dict) and isinstance(new, dict):
+        return any(_differs(value, new.get(key)) for key, value in old.items())
+    return old != new
