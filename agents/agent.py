@@ -13,7 +13,7 @@ from ..model.errors import FieldmeshError, InputError, PeerError
 from ..protocols.estimate import Posterior, estimate
 from ..protocols.log import Log
 from ..protocols.messages import Failure, Message, News, Relay, Routed, Share, Step, ZQuery, ZReply
-from ..protocols.network.mailbox import Fanout, Mailbox, Route, Send, Witness
+from ..protocols.network.mailbox import Fanout, Mailbox, Route, Screening, Send, Witness
 from ..protocols.network.membership import View
 from ..protocols.network.neighbourhood import Neighbourhood
 from ..protocols.prediction import box_of, reply
@@ -70,6 +70,16 @@ class Agent:
     def unsettled(self) -> bool:
         """True while the agent waits for a Timer to pass on its news or to start the epoch's work."""
         return not self._begun
+
+    @property
+    def as_of(self) -> float | None:
+        """Where the present epoch's window ends."""
+        return self._view.renewal.as_of
+
+    @property
+    def screenings(self) -> tuple[Screening, ...]:
+        """Of the present epoch, so far."""
+        return tuple(self._mailbox.screenings)
 
     def handle(self, event: Event) -> list[Output]:
         """Act on one event. Bad readings raise InputError; a bad message is logged and dropped."""

@@ -1,12 +1,13 @@
 """All that agents share before any message is sent."""
 
 import hashlib
+import json
+import re
 from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache
 from typing import Literal, Self
 
 import numpy as np
-import orjson
 from pydantic import model_validator
 
 from ..model.arrays import Indices, runs
@@ -20,6 +21,9 @@ from ..model.settings import ModelSettings
 from ..protocols.network.consensus import Consensus
 from ..protocols.network.layout import Layout
 from ..protocols.network.mesh import Mesh
+from .revision import revision_for
+
+_TEXT_OR_SMALL = re.compile(r'"(?:[^"\\]|\\.)*"|(\d(?:\.\d+)?)e-0(\d)')
 
 
 class BlueprintRecord(Record):
@@ -95,9 +99,14 @@ class Blueprint:
 
     @cached_property
     def fingerprint(self) -> bytes:
-        """Differs between agents that must not compute together. Keys left at their default do not count."""
+        """Differs between agents that must not compute together. Keys left at their default do not count.
+
+        Eight bytes stand for the blueprint. A ninth gives the revision of the algorithms, if that is past 1.
+        """
         content = self.record().model_dump(mode="json", exclude_defaults=True)
-        return hashlib.blake2b(orjson.dumps(content, option=orjson.OPT_SORT_KEYS), digest_size=8).digest()
+        digest = hashlib.blake2b(_canonical(content).encode(), digest_size=8).digest()
+        revision = revision_for(self.model.settings)
+        return digest + bytes([revision] if revision > 1 else [])
 
     def mesh(self, agent: int, broken: frozenset[tuple[int, int]]) -> Mesh:
         """The piece of the network that an agent is in, without the broken links."""
@@ -124,3 +133,15 @@ class Blueprint:
         return Layout(
             self.roster, self._space, self.model.settings.seed, np.frombuffer(sensors, dtype=np.int64)
         )
+
+
+def _canonical(content: object) -> str:
+    """JSON that no library's version can move, with small numbers as the first release spelled them."""
+
+    def respell(found: re.Match[str]) -> str:
+        if found[1] is None:
+            return found[0]
+        return f"0.0000{found[1].replace('.', '')}" if found[2] == "5" else f"{found[1]}e-{found[2]}"
+
+    text = json.dumps(content, sort_keys=True, separators=(",", ":"), ensure_ascii=False)
+    return _TEXT_OR_SMALL.sub(respell, text) if "e-0" in text else text

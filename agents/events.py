@@ -1,11 +1,11 @@
 """What a host gives an agent, and what it gets back. Agents and sensors are named by their place in the roster."""
 
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Annotated, Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from pydantic import Field
 
-from ..model.schema import Floats, Integers, Record
+from ..model.schema import ADDED, Floats, Integers, Record
 from ..protocols.messages import Count, Failure, Message, News
 from ..protocols.network.mailbox import Progress, Send
 
@@ -20,6 +20,7 @@ class Observe(Record):
     sensors: Integers
     values: Floats
     times: Floats | None = None
+    replace: Annotated[bool, ADDED] = False  # the agent drops all that it held before
 
 
 class Delivery(NamedTuple):

@@ -32,6 +32,9 @@ class Readings:
         if batch.values.shape != rows.shape or (batch.times is not None and batch.times.shape != rows.shape):
             raise InputError("each reading needs one sensor, one value and at most one time.")
         values = self._model.to_scale(batch.values)
+        if batch.replace:
+            none = np.zeros(len(self._own))
+            self._moments, self._batches, self._forgotten_until = Moments(none, none, none), [], None
         if self._window is None:
             self._moments = _pooled(self._moments, self._summarise(rows, values))
         elif batch.times is None:

@@ -13,6 +13,7 @@ from .fit.fitted_mean import FittedMean
 from .fit.likelihood import places_in
 from .fit.ml_step import FittedModel, refit_on_residual
 from .network.exchange import Channel, Pattern
+from .network.mailbox import Screening
 from .network.neighbourhood import Neighbourhood
 from .solve.system import LocalSystem
 
@@ -48,15 +49,22 @@ async def find_suspects(
     )
     scores, nearby = Scores(score, np.zeros(len(score), dtype=np.bool_)), fitted_model.system.nearby
     if not len(doubted):
+        _note(net, doubted, scores)
         return scores
     if fitted and _REFIT_FROM + len(doubted) <= sensors <= _SMALL:
         keep = ~np.isin(net.own, doubted)
         refit = await refit_on_residual(net.without(doubted), model, moments, fitted_model.mean, keep, {})
         nearby, floor = net.layout.nearby(refit.covariance), 1.0
     await _examine(net, nearby, moments.average - fitted_model.mean.mu, moments.count, doubted, floor, scores)
+    _note(net, doubted, scores)  # before the union, so that news of it is ahead of the estimate everywhere
     # A wild sensor drags the mean and the kernel so far that it hides lesser faults.
     wild = 0 if model.settings.suspects.leave_out else max(_WILD, 2 * sensors**0.5)
     return scores._replace(again=await net.union(net.own[scores.suspect & (np.abs(score) > wild)]))
+
+
+def _note(net: Neighbourhood, doubted: Indices, scores: Scores) -> None:
+    sensors = net.layout.sensors
+    net.mailbox.screenings.append(Screening(sensors, sensors[doubted], sensors[net.own[scores.suspect]]))
 
 
 async def _screen(

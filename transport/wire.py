@@ -71,7 +71,7 @@ def decode(data: bytes) -> Message:
 R = TypeVar("R", bound=BaseModel)
 
 
-def encode_record(record: BaseModel) -> bytes:
+def encode_record(record: BaseModel | dict[str, Any]) -> bytes:
     """Any record, with its fields by name: for a node and its clients."""
     return _pack(record)
 

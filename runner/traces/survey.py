@@ -1,6 +1,7 @@
 """A quick first pass through traces, to choose the epoch whose result a replay writes."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from pydantic import BaseModel
@@ -14,7 +15,6 @@ from ...transport.trace import format
 from ...transport.trace.reader import Line, Trace
 
 R = TypeVar("R", bound=BaseModel)
-_ESTIMATED, _ASKED, _GIVEN = 1, 2, 3  # an epoch's claim to be the one, rising
 
 
 class Choice(Record):
@@ -26,9 +26,19 @@ class Choice(Record):
     traffic: Traffic | None = None
 
 
+@dataclass
+class _Claim:
+    reporters: set[str] = field(default_factory=set[str])
+    asked: bool = False
+    time: int = 0
+
+
 class Survey:
-    """`choice` is the epoch that a run gave as its result; else the last in which a query was answered; else
-    the last of those that lost the fewest agents. With `number`, only epochs of that number count."""
+    """`choice` is the epoch that a run gave as its result; else the last of the most whole, of which those
+    that answered a query go first. Nodes that stop one by one leave epochs that are not whole.
+
+    With `number`, only epochs of that number count.
+    """
 
     def __init__(self, traces: Sequence[Trace], only: str | None, number: int | None) -> None:
         self.choice: Choice | None = None
@@ -36,7 +46,7 @@ class Survey:
         self.cuts: list[str] = []
         self.failure: str | None = None  # why the last epoch that came to an end has no estimate
         self._number = number
-        self._claim: tuple[int, ...] = ()
+        self._claims: dict[Choice, _Claim] = {}
         self._latest: dict[str, Choice] = {}
         self._outcome_time = 0
         for trace in traces:
@@ -44,10 +54,11 @@ class Survey:
                 if line.type == format.START:
                     self.agents.add(line.agent)
                 elif line.type == format.RESULT and number is None:
-                    self._offer(lenient(Choice, line.fields, line), _GIVEN)
+                    self.choice = self.choice or lenient(Choice, line.fields, line)
                 elif only in (None, line.agent):
                     self._see(line)
             self.cuts += [trace.cut] if trace.cut else []
+        self.choice = self.choice or max(self._claims, key=self._rank, default=None)
 
     def _see(self, line: Line) -> None:
         if line.type in ("Report", "Failure") and line.time >= self._outcome_time:
@@ -62,13 +73,15 @@ class Survey:
                 return  # the replay will say what is wrong with the line
             if self._number in (None, number):
                 self._latest[line.agent] = choice
-                self._offer(choice, _ESTIMATED, -len(choice.lost_agents), line.time)
+                claim = self._claims.setdefault(choice, _Claim())
+                claim.reporters.add(line.agent)
+                claim.time = max(claim.time, line.time)
         elif line.type == "Answer" and line.agent in self._latest:
-            self._offer(self._latest[line.agent], _ASKED, line.time)
+            self._claims[self._latest[line.agent]].asked = True
 
-    def _offer(self, choice: Choice, *claim: int) -> None:
-        if claim > self._claim:
-            self._claim, self.choice = claim, choice
+    def _rank(self, choice: Choice) -> tuple[int, ...]:
+        claim = self._claims[choice]
+        return -len(choice.lost_agents), len(claim.reporters), claim.asked, claim.time
 
 
 def lenient(kind: type[R], fields: object, line: Line) -> R:
