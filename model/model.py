@@ -3,25 +3,27 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from .arrays import Matrix, Vector
 from .checks import check_nonlinear_mean, check_own_family
 from .covariance.kernels import FAMILIES, Covariance, Family, Kernel
 from .errors import InputError
-from .field import BAND, AtPoints, Field
+from .field import AtPoints, Field
 from .geometry.sites import Sites
 from .means.linear import LINEAR_KINDS, check_linear_mean
 from .means.tensor import check_tensor_spline
 from .plugins import ExplicitMean, ImplicitMean, KernelFamily
 from .schema import suggest
 from .settings import ModelSettings
+from .transform import Transform
+
+_CIRCULAR_KINDS = ("constant", "polynomial", "spline")
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     settings: ModelSettings
     plugins: Mapping[str, object] = field(default_factory=dict[str, object])  # users' own code, by name
+    pinned: Covariance | None = None  # counts as given, whatever the settings say
 
     def family(self) -> Family | None:
         """The kernel's family, if the user gave one."""
@@ -52,6 +54,8 @@ class Model:
 
     def covariance(self) -> Covariance | None:
         """The kernel and the noise, if the user left nothing for the network to estimate."""
+        if self.pinned is not None:
+            return self.pinned
         family, kernel, noise = self.family(), self.settings.kernel, self.settings.noise
         if family is None or kernel.variance is None or kernel.support is None or noise.variance is None:
             return None
@@ -68,6 +72,11 @@ class Model:
             check_own_family(family, sensors)
         if self.settings.kernel.anisotropy is not None and len(sensors.axes) == 1:
             raise InputError("kernel.anisotropy needs two or three coordinates, and the sensors have one.")
+        if self.transform.circular and (mean.kind not in _CIRCULAR_KINDS or mean.knots_per_axis is not None):
+            raise InputError(
+                'transform.scale = "angle" maps the north and east parts of directions, so the mean must be a '
+                "constant, a polynomial or a spline with knots, with any covariates."
+            )
         for formula in mean.formulas():
             formula.require([*sensors.variables(), *(mean.parameters or {})])
         if mean.kind not in LINEAR_KINDS:
@@ -77,29 +86,19 @@ class Model:
         if mean.knots_per_axis is not None:
             check_tensor_spline(mean, sensors)
 
+    @property
+    def transform(self) -> Transform:
+        return Transform(self.settings.transform)
+
     def to_scale(self, readings: Vector) -> Vector:
         """Readings on the scale that the model describes."""
-        transform = self.settings.transform
-        if transform.scale == "linear":
-            return readings
-        if len(readings) and (lowest := readings.min()) + transform.offset <= 0:
-            raise InputError(
-                f"a reading of {lowest:g} has no logarithm. Set transform.offset above {0 - lowest:g}, "
-                "or leave such readings out with data.valid_range."
-            )
-        return np.log(readings + transform.offset)
+        return self.transform.forward(readings)
 
     def field(self, points: Sites, values: Matrix) -> Field:
         """The field in the user's units, from an agent's packed `AtPoints`."""
-        at = AtPoints.unpack(values)
-        prior_mean, mean, lower, upper = map(
-            self._from_scale, (at.prior_mean, at.mean, at.mean - BAND * at.std, at.mean + BAND * at.std)
-        )
-        return Field(points, prior_mean, mean, at.std, at.std_plugin, at.std_reading, lower, upper)
-
-    def _from_scale(self, level: Vector) -> Vector:
-        transform = self.settings.transform
-        return np.exp(level) - transform.offset if transform.scale == "log" else level
+        at, transform = AtPoints.unpack(values), self.transform
+        levels = transform.unbounded(at.prior_mean), transform.back(at.mean)
+        return Field(points, *levels, at.std, at.std_plugin, at.std_reading, *transform.band(at.mean, at.std))
 
 
 def _supply(name: str) -> str:

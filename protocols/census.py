@@ -17,9 +17,10 @@ class Moments:
     count: Vector
     average: Vector
     scatter: Vector  # the sum of squares about the average
+    error: Vector  # the variance that the average has beyond τ² + σ² / count
 
     def where(self, keep: Mask) -> "Moments":
-        return Moments(self.count[keep], self.average[keep], self.scatter[keep])
+        return Moments(self.count[keep], self.average[keep], self.scatter[keep], self.error[keep])
 
 
 class Census(NamedTuple):

@@ -15,7 +15,7 @@ def validate(
     no_plot: NoPlot = False,
     verbose: Verbose = False,
 ) -> None:
-    """Score the model: how well do the other sensors predict each one?"""
+    """Score the model: how well do the other sensors predict each one, and whole blocks of them?"""
     from .console import ProgressDisplay, batch_process
 
     with batch_process(verbose):
@@ -23,54 +23,50 @@ def validate(
         import textwrap
 
         from ...model.errors import RunError
-        from ...model.geometry.space import Space
         from ..config import load_config
-        from ..fleet.launch import run_job
-        from ..job import load_data, prepare
-        from ..validation.scores import covariance_of, validation_of, write_validation
+        from ..validation.validate import validate_job, write_validated
         from .report import config_snippet
 
-    config = load_config(sources, overrides or ())
-    data = load_data(config)
-    job = prepare(config, data, points=data.sites[:0])
     with ProgressDisplay() as progress:
-        result = asyncio.run(run_job(job, None, progress))
-    model = job.blueprint.model
-    validation = validation_of(result, model, Space(data.sites, model.settings.kernel.anisotropy))
-    written = write_validation(validation, result.sensors, out)
-    if not no_plot:
-        from ..validation.plot import plot_validation
-
-        covariance = covariance_of(result.summary, model)
-        written.append(plot_validation(validation, result, covariance, out / "validation.png"))
+        found = asyncio.run(validate_job(load_config(sources, overrides or ()), on_progress=progress))
+    validation, data = found.validation, found.result.data
+    written = write_validated(found, out, plot=not no_plot)
+    warnings = [f"Warning: {warning}" for warning in validation.warnings]
     paragraphs = [
-        data.notes,
+        data.notes if data else (),
         _scores(validation),
-        config_snippet(result.summary),
-        [
-            textwrap.fill(f"Warning: {warning}", 110, subsequent_indent="  ")
-            for warning in validation.warnings
-        ],
+        config_snippet(found.result.summary),
+        [textwrap.fill(warning, 110, subsequent_indent="  ") for warning in warnings],
         [f"Wrote {path}" for path in written],
+        [textwrap.fill(f"Verdict: {validation.verdict}", 110, subsequent_indent="  ")],
     ]
     print("\n\n".join("\n".join(lines) for lines in paragraphs if lines))
     if not validation.converged:
         raise RunError("the estimate did not converge. The warnings above say why.")
 
 
+_ROWS = (
+    ("RMSE", "{0.rmse:.5g}", ""),
+    ("plain mean's", "{0.baseline_rmse:.5g}", "RMSE of the plain mean of the others"),
+    ("MAE", "{0.mae:.5g}", ""),
+    ("bias", "{0.bias:.3g}", "average less prediction"),
+    ("CRPS", "{0.crps:.5g}", "lower is better"),
+    ("coverage", "{0.coverage:.1%}", "of the 95% band"),
+    ("RMSE in std", "{0.standardized_rmse:.3f}", "near 1 if the band has the right width"),
+)
+
+
 def _scores(found: "Validation") -> list[str]:
-    rows = [
-        ("RMSE", f"{found.rmse:.5g}", f"the plain mean of the others has {found.baseline_rmse:.5g}"),
-        ("MAE", f"{found.mae:.5g}", ""),
-        ("bias", f"{found.bias:.3g}", "average less prediction"),
-        ("CRPS", f"{found.crps:.5g}", "lower is better"),
-        ("coverage", f"{found.coverage:.1%}", "of the 95% band"),
-        ("RMSE in std", f"{found.standardized_rmse:.3f}", "near 1 if the band has the right width"),
-    ]
+    columns = {"one sensor": found, **({"a block": found.blocks} if found.blocks else {})}
+    blocks = f", and {found.blocks.blocks:,} whole blocks left out" if found.blocks else ""
+    scale = f", on the {found.scale} scale" * (found.scale in ("log", "sqrt"))
     lines = [
-        f"Leave-one-out, over {found.sensors_scored:,} sensors{' on the log scale' * (found.scale == 'log')}:"
+        f"Leave-one-out, over {found.sensors_scored:,} sensors{blocks}{scale}:",
+        f"  {'left out':<12}" + "".join(f"{name:>12}" for name in columns),
     ]
-    lines += [f"  {name:<12}{value:>12}  {note}".rstrip() for name, value, note in rows]
+    for name, form, note in _ROWS:
+        values = "".join(f"{form.format(scores):>12}" for scores in columns.values())
+        lines.append(f"  {name:<12}{values}  {note}".rstrip())
     if skipped := len(found.sensors_not_scored):
         lines.append(
             f"Not scored: {skipped:,} sensor(s), left out as suspect or needed to determine the mean."

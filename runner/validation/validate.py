@@ -1,0 +1,149 @@
+"""Accuracy a model by leaving out each sensor, then whole blocks of them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from ...model.covariance.kernels import Covariance, Kernel
+from ...model.covariance.variogram import variogram
+from ...model.errors import InputError, RunError
+from ...model.geometry.space import Space
+from ...model.model import Model
+from ...model.transform import Transform
+from ..config import Config
+from ..fleet.launch import OnProgress, run_job
+from ..inputs.dataset import Dataset
+from ..job import prepare
+from ..outputs.atomic import replacing
+from ..outputs.table import Column, write_table
+from ..result import Result, SensorTable
+from .holdout import HeldOut, hold_out_blocks
+from .scores import Accuracy, BlockAccuracy, Validation, VariogramBin, crps, mean_of_the_others, score
+from .verdict import grade_of, verdict
+
+_FROM_SUMMARY = {"converged", "scale", "kernel", "noise", "fitted", "suspects"}
+
+
+@dataclass(frozen=True, eq=False)
+class Validated:
+    validation: Validation
+    result: Result  # of all sensors, at no points
+    covariance: Covariance
+    table: dict[str, Column]  # the columns of validation.csv
+
+
+async def validate_job(
+    config: Config,
+    data: Dataset | None = None,
+    plugins: Mapping[str, object] | None = None,
+    on_progress: OnProgress = lambda phase, done, total: None,
+) -> Validated:
+    job = prepare(config, data, plugins=plugins)
+    model, points = job.blueprint.model, None if job.grid else job.points
+    result = await run_job(replace(job, points=job.points[:0], grid=None), None, on_progress)
+    sensors, summary, transform = result.sensors, result.summary, model.transform
+    single, scored = _leave_one_out(result, transform), np.isfinite(sensors.loo_std)
+    warnings = [each for each in summary.warnings if each in job.data.warnings or each not in job.warnings]
+    try:
+        held = await hold_out_blocks(job, result, points or None, on_progress)
+    except (InputError, RunError) as error:
+        held = None
+        warnings.append(f"Whole blocks could not be left out: {error}")
+    blocks = held and _block_scores(sensors, held, transform)
+    covariance = _covariance(result, model)
+    validation = Validation(
+        **dict(single),
+        **summary.model_dump(include=_FROM_SUMMARY),
+        sensors_scored=int(scored.sum()),
+        sensors_not_scored=[sensors.ids[row] for row in np.flatnonzero(~scored)],
+        variogram=_variogram(
+            sensors, Space(job.data.sites, model.settings.kernel.anisotropy), covariance, transform
+        ),
+        warnings=warnings,
+        blocks=blocks,
+        grade=grade_of(blocks or single),
+        verdict=verdict(
+            single, blocks, f", on the {summary.scale} scale," * (summary.scale in ("log", "sqrt"))
+        ),
+    )
+    return Validated(validation, result, covariance, _table(sensors, held, transform))
+
+
+def write_validated(found: Validated, out: Path, *, plot: bool) -> list[Path]:
+    written = [write_table(out / "validation.csv", found.table), out / "validation.json"]
+    with replacing(written[-1]) as draft:
+        draft.write_bytes(found.validation.model_dump_json(indent=2).encode() + b"\n")
+    if plot:
+        from .plot import plot_validation  # matplotlib is slow to import
+
+        written.append(
+            plot_validation(found.validation, found.result, found.covariance, out / "validation.png")
+        )
+    return written
+
+
+def _covariance(result: Result, model: Model) -> Covariance:
+    summary = result.summary
+    family = model.family_named(summary.kernel["family"])
+    kernel = Kernel(family, summary.kernel["variance"], summary.kernel["support"])
+    return Covariance(kernel, summary.noise["variance"], summary.noise["nugget"])
+
+
+def _leave_one_out(result: Result, transform: Transform) -> Accuracy:
+    sensors, summary = result.sensors, result.summary
+    scored = np.isfinite(sensors.loo_std)
+    if scored.sum() < 2:
+        raise InputError(
+            f"nothing can be left out: the mean's {len(summary.hyperparameters):,} parameter(s) need the "
+            f"{summary.sensors_used:,} sensor(s). Choose a mean with fewer, or add sensors."
+        )
+    average = sensors.average[scored]
+    residual = transform.difference(average, sensors.loo_mean[scored])
+    return score(
+        residual,
+        sensors.loo_std[scored],
+        transform.difference(average, mean_of_the_others(transform, average)),
+    )
+
+
+def _block_scores(sensors: SensorTable, held: HeldOut, transform: Transform) -> BlockAccuracy:
+    scored = np.isfinite(held.mean)
+    average, sizes = sensors.average[scored], np.bincount(held.block[scored])
+    residual, baseline = (transform.difference(average, each[scored]) for each in (held.mean, held.baseline))
+    scores = score(residual, held.std[scored], baseline, 1 / sizes[held.block[scored]])
+    return BlockAccuracy(
+        **dict(scores), blocks=int(np.count_nonzero(sizes)), sensors_scored=len(average), gap=held.gap
+    )
+
+
+def _variogram(
+    sensors: SensorTable, space: Space, covariance: Covariance, transform: Transform
+) -> list[VariogramBin]:
+    used = sensors.used
+    residual = transform.difference(sensors.average, sensors.mu)[used]
+    bins = variogram(
+        space.positions(sensors.sites[used]), residual, sensors.count[used].astype(np.float64), covariance
+    )
+    added = 0.0 if sensors.error is None else float(sensors.error[used].mean())
+    return [VariogramBin(**each._replace(expected=each.expected + added)._asdict()) for each in bins]
+
+
+def _table(sensors: SensorTable, held: HeldOut | None, transform: Transform) -> dict[str, Column]:
+    residual, nothing = (
+        transform.difference(sensors.average, sensors.loo_mean),
+        np.full(len(sensors.ids), np.nan),
+    )
+    return {
+        "sensor": sensors.ids,
+        **dict(zip(sensors.sites.axes, sensors.sites.coordinates.T, strict=True)),
+        **{name: getattr(sensors, name) for name in ("count", "average", "loo_mean", "loo_std")},
+        "residual": residual,
+        "standardized": residual / sensors.loo_std,
+        "crps": crps(residual, sensors.loo_std),
+        "suspect": sensors.suspect,
+        "block": held.block + 1 if held else np.zeros(len(nothing), dtype=np.int64),
+        "block_mean": held.mean if held else nothing,
+        "block_std": held.std if held else nothing,
+    }

@@ -1,0 +1,83 @@
+"""The square-root scale, and bounds."""
+
+import numpy as np
+import pytest
+from logs import SAMPLES, said
+
+from fieldmesh.model import InputError
+from fieldmesh.model.settings import ModelSettings, TransformSettings
+from fieldmesh.model.transform import Transform
+from fieldmesh.runner import estimate, run
+from fieldmesh.runner.traces.replay import replay_traces
+
+RAIN = np.loadtxt(SAMPLES / "rain.csv", delimiter=",", skiprows=1)
+GIVEN = {"kernel": {"family": "wendland", "variance": 2.0, "support": 3e4}, "noise": {"variance": 0.01}}
+
+
+def on_rain(values=RAIN[:, 2], **options):
+    return estimate(RAIN[:, :2], values, network={"agents": 2}, predict={"grid": 20}, **GIVEN, **options)
+
+
+def test_the_square_root_scale_maps_roots_and_squares_the_map():
+    roots, rain = (
+        on_rain(np.sqrt(RAIN[:, 2] + 1)).field,
+        on_rain(transform={"scale": "sqrt", "offset": 1}).field,
+    )
+    assert roots.lower.min() < 0 and np.array_equal(rain.std, roots.std)
+    for name in ("prior_mean", "mean", "lower", "upper"):
+        np.testing.assert_allclose(getattr(rain, name), np.maximum(getattr(roots, name), 0) ** 2 - 1)
+
+
+@pytest.mark.parametrize("scale", ["linear", "sqrt"])
+def test_bounds_hold_in_the_map_and_at_the_sensors_and_change_nothing_within(scale, tmp_path):
+    free = on_rain(transform={"scale": scale})
+    kept = on_rain(transform={"scale": scale, "bounds": [0, 25]}, trace=tmp_path / "t.jsonl")
+    for name in ("mean", "lower", "upper"):
+        assert np.array_equal(getattr(kept.field, name), getattr(free.field, name).clip(0, 25))
+    assert np.array_equal(kept.sensors.mean, free.sensors.mean.clip(0, 25 if scale == "linear" else 5))
+    assert np.array_equal(
+        replay_traces([tmp_path / "t.jsonl"], tolerance=None).result.field.mean, kept.field.mean
+    )
+
+
+def test_an_open_bound_survives_json():
+    settings = ModelSettings(transform={"bounds": [0, np.inf]})
+    assert ModelSettings.model_validate_json(settings.model_dump_json()).transform.limits == (0, np.inf)
+
+
+@pytest.mark.parametrize(
+    ("transform", "message"),
+    [
+        ({"bounds": [1, 1]}, "lowest < highest"),
+        ({"bounds": 0}, r"such as \[0, inf\]"),
+        ({"bounds": [np.nan, 1]}, "finite"),
+        ({"bounds": [0, 360], "scale": "angle"}, "go round"),
+        ({"bounds": [-5, 0], "scale": "log"}, "reach above 0"),
+        ({"scale": "sqrt", "offset": -1}, "no square root. Set transform.offset to at least 0"),
+    ],
+)
+def test_settings_that_cannot_hold_are_refused(transform, message):
+    with pytest.raises(InputError, match=message):
+        on_rain(transform=transform)
+
+
+@pytest.mark.parametrize("scale", ["log", "sqrt"])
+def test_a_readings_error_on_the_scale_is_that_of_the_transformed_reading(scale):
+    transform = Transform(TransformSettings(scale=scale, offset=2))
+    drawn = transform.forward(np.random.default_rng(0).normal(40, 3, 100_000))
+    assert transform.errors(np.array([40.0]), np.array([3.0]))[0] == pytest.approx(drawn.std(), rel=0.02)
+
+
+def test_rain_gets_the_settings_that_keep_it_above_zero_and_no_advice_to_drop_the_storm():
+    def rain(*overrides):
+        return run(SAMPLES / "rain.csv", overrides=["network.agents=2", "predict.grid=20", *overrides])
+
+    plain = rain()
+    assert said(plain, "transform.bounds = [0, inf]") and said(plain, 'transform.scale = "sqrt"')
+    for result in (plain, rain("transform.bounds=[0, inf]"), rain("transform.scale=sqrt")):
+        assert not said(result, "leave_out")
+        assert result is plain or (
+            result.field.lower.min() == 0 and not said(result, "No reading is negative")
+        )
+        assert result.field.mean.max() > 25
+    assert not said(rain("suspects.leave_out=true"), "leave_out = true")
