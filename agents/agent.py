@@ -10,14 +10,12 @@ import numpy as np
 
 from ..model import limits
 from ..model.errors import FieldmeshError, InputError, PeerError
-from ..protocols.estimate import Posterior, estimate
 from ..protocols.log import Log
 from ..protocols.messages import Failure, Message, News, Relay, Routed, Share, Step, ZQuery, ZReply
 from ..protocols.network.mailbox import Fanout, Mailbox, Route, Screening, Send, Witness
 from ..protocols.network.membership import View
 from ..protocols.network.neighbourhood import Neighbourhood
-from ..protocols.prediction import box_of, reply
-from .answers import answer, report
+from ..protocols.prediction import box_of
 from .blueprint import Blueprint
 from .events import (
     Ask,
@@ -33,6 +31,7 @@ from .events import (
     Timer,
 )
 from .readings import Readings
+from .span import SpanMap, answer, map_span, reply
 
 Job = Coroutine[Any, None, None]
 
@@ -136,7 +135,7 @@ class Agent:
         self._mailbox = Mailbox(self.index, self._view.key, self._out, self._log)
         self._begun = False
         self._jobs: dict[int, Job] = {}  # the estimate is 0; a query has the number of its box
-        self._posterior: Posterior | None = None
+        self._posterior: SpanMap | None = None
         self._failure: Failure | None = None
         self._early_queries: list[tuple[ZQuery, Route]] = []
 
@@ -223,13 +222,14 @@ class Agent:
         blueprint, renewal = self.blueprint, self._view.renewal
         mesh = blueprint.mesh(self.index, self._view.broken_links())
         net = Neighbourhood(self._mailbox, mesh, blueprint.layout_of(mesh), blueprint.consensus)
-        moments = self._readings.moments(renewal.as_of)
-        self._posterior = posterior = await estimate(net, blueprint.model, moments, renewal.hint)
+        held = self._readings.observations(renewal.as_of)
+        posterior, report = await map_span(net, blueprint, self._view, held, renewal.hint)
+        self._posterior = posterior
         hint = posterior.hint()  # pinned, since its bits go into the key of a later epoch
         self._hint = dict(
             zip(hint, self._mailbox.pin(np.array([*hint.values()], np.float64)).tolist(), strict=True)
         )
-        self._out.append(report(blueprint, self._view, posterior, moments))
+        self._out.append(report)
         self._log.info("estimate done", epoch=self._view.number, rounds=posterior.rounds)
         net.note("map")
         while self._early_queries:
@@ -247,7 +247,7 @@ class Agent:
         elif self._posterior is not None:
             self._start(box_of(ask.request), self._answer(self._posterior, ask))
 
-    async def _answer(self, posterior: Posterior, ask: Ask) -> None:
+    async def _answer(self, posterior: SpanMap, ask: Ask) -> None:
         try:
             self._out.append(await answer(posterior, ask))
             del self._asks[ask.request]

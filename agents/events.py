@@ -21,6 +21,7 @@ class Observe(Record):
     values: Floats
     times: Floats | None = None
     replace: Annotated[bool, ADDED] = False  # the agent drops all that it held before
+    errors: Annotated[Floats | None, ADDED] = None  # each reading's own std, in its unit
 
 
 class Delivery(NamedTuple):
@@ -89,6 +90,10 @@ class Report(Record):
     score: Floats
     suspects: Integers
     left_out: Integers
+    error: Annotated[Floats | None, ADDED] = None  # the variance of each average beyond τ² + σ² / count
+    vectors: Annotated[Floats | None, ADDED] = (
+        None  # directions: rows of north and east, of the average and of z
+    )
 
 
 class Answer(Record):
@@ -116,6 +121,9 @@ class Holdings(Record):
     scatter: Floats
     window: Observe | None
     forgotten_until: float | None
+    error: Annotated[Floats | None, ADDED] = None  # that each sensor's readings have, unless they state one
+    folded_error: Annotated[Floats | None, ADDED] = None
+    east: Annotated[Floats | None, ADDED] = None  # for directions: a second average and scatter, as two rows
 
 
 class Checkpoint(Record):

@@ -1,12 +1,13 @@
 """The model as a user states it. docs/config.md explains each key."""
 
+import math
 from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictBool, StrictInt, field_validator, model_validator
 
 from . import limits
 from .means.formula import CONSTANTS, Formula
-from .schema import NonNegative, Number, Positive, Section
+from .schema import ADDED, NonNegative, Number, Positive, Section
 
 
 def _readable(text: str) -> str:
@@ -122,15 +123,39 @@ class MeanSettings(Section):
 
 
 class TransformSettings(Section):
-    """With `scale = "log"`, the model describes log(reading + offset)."""
+    """The model describes log(reading + offset), or its root, or a direction in degrees."""
 
-    scale: Literal["linear", "log"] = "linear"
+    scale: Literal["linear", "log", "sqrt", "angle"] = "linear"
     offset: Number = 0.0
+    bounds: Annotated[tuple[Number | None, Number | None] | None, ADDED] = None  # JSON has no infinity
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        low, high = self.bounds or (None, None)
+        return -math.inf if low is None else low, math.inf if high is None else high
+
+    @field_validator("bounds", mode="before")
+    @classmethod
+    def _open_ends(cls, given: object) -> object:
+        if given is None:
+            return None
+        if not isinstance(given, list | tuple) or len(given) != 2:
+            raise ValueError("give [lowest, highest], such as [0, inf].")
+        return [
+            None if bound == end else bound for bound, end in zip(given, (-math.inf, math.inf), strict=True)
+        ]
 
     @model_validator(mode="after")
-    def _offset_needs_log(self) -> Self:
-        if self.offset and self.scale != "log":
-            raise ValueError('offset goes with scale = "log".')
+    def _keys_suit_the_scale(self) -> Self:
+        low, high = self.limits
+        if self.offset and self.scale not in ("log", "sqrt"):
+            raise ValueError('offset goes with scale = "log" or "sqrt".')
+        if self.bounds is not None and self.scale == "angle":
+            raise ValueError('bounds do not go with scale = "angle": directions go round.')
+        if not low < high:
+            raise ValueError("bounds must be [lowest, highest] with lowest < highest.")
+        if self.scale in ("log", "sqrt") and high <= -self.offset:
+            raise ValueError(f"bounds must reach above {0 - self.offset:g}, where this scale starts.")
         return self
 
 

@@ -14,7 +14,7 @@ from .network.layout import Layout
 from .network.neighbourhood import Neighbourhood
 from .suspects import find_suspects
 
-_REPEATS = 4  # of the whole estimate, at most, without suspects
+REPEATS = 4  # of the whole estimate, at most, without suspects
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ async def estimate(net: Neighbourhood, model: Model, moments: Moments, hint: dic
     moments, level = moments.where(moments.count > 0), census.level
     score, suspect = np.zeros(len(net.own)), np.full(len(net.own), False)
     used, posterior = ~suspect, None
-    for left in range(_REPEATS, -1, -1):
+    for left in range(REPEATS, -1, -1):
         kernel, system, fit = fitted_model = await fit_model(net, model, moments.where(used), level, hint)
         if posterior is None or model.settings.suspects.leave_out:
             warnings = census.warnings + kernel.warnings + fit.warnings + _twins(system.nearby)

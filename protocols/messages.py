@@ -11,6 +11,7 @@ from pydantic import Field
 from ..model.schema import Floats, Integers, Record
 
 Count = Annotated[int, Field(ge=0, lt=1 << 53, strict=True)]
+SECOND_PART = 1 << 52  # added to a request's number, it asks for the second part of a field of directions
 
 
 class Step(Record):

@@ -16,7 +16,7 @@ from ..model.errors import PeerError
 from ..model.field import AtPoints, AtSensors
 from ..model.geometry.sites import Sites
 from .estimate import Posterior
-from .messages import ZQuery, ZReply
+from .messages import SECOND_PART, ZQuery, ZReply
 from .network.mailbox import Fanout
 
 _BATCH = 2048  # points in one product with a tile's sensors
@@ -48,7 +48,7 @@ def reply(posterior: Posterior, query: ZQuery) -> ZReply:
 
 
 def box_of(request: int) -> int:
-    return -1 - request
+    return -1 - request % SECOND_PART
 
 
 async def predict(

@@ -9,7 +9,7 @@ from ..agents.blueprint import Blueprint
 from ..agents.events import Observe
 from ..agents.plugins import load_plugins
 from ..model import limits
-from ..model.arrays import runs
+from ..model.arrays import Indices, runs
 from ..model.errors import InputError
 from ..model.geometry.sites import Sites
 from ..model.model import Model
@@ -102,7 +102,13 @@ def build_blueprint(
 
 
 def _deal(blueprint: Blueprint, data: Dataset) -> dict[int, Observe]:
-    return {
-        agent: Observe(sensors=data.sensor[rows], values=data.value[rows])
-        for agent, rows in runs(blueprint.roster.owner[data.sensor])
-    }
+    return {agent: batch_of(data, rows) for agent, rows in runs(blueprint.roster.owner[data.sensor])}
+
+
+def batch_of(data: Dataset, rows: Indices, timed: bool = True) -> Observe:
+    return Observe(
+        sensors=data.sensor[rows],
+        values=data.value[rows],
+        times=data.time[rows] if timed and data.time is not None else None,
+        errors=None if data.error is None else data.error[rows],
+    )

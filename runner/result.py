@@ -32,6 +32,7 @@ class Summary(Record):
     messages: int
     bytes: int
     warnings: list[str]
+    span: tuple[str, str] | None = None  # the times of the first and the last reading
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,7 @@ class SensorTable:
     score: Vector  # how far the average is from what the neighbours predict, in std
     suspect: Mask
     used: Mask
+    error: Vector | None = None  # the variance that each average has beyond τ² + σ² / count
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -22,7 +22,12 @@ def describe(result: Result, written: Sequence[Path]) -> str:
         outcome.append(
             f"At {_many(len(mean), 'point')} the mean is {mean.min():.5g} to {mean.max():.5g}, and its std "
             f"{result.field.std.min():.3g} to {result.field.std.max():.3g}"
-            f"{' on the log scale' * (summary.scale == 'log')}."
+            f"{f' on the {summary.scale} scale' * (summary.scale in ('log', 'sqrt'))}."
+        )
+    if summary.span is not None:
+        first, last = summary.span
+        outcome.append(
+            f"The map is {f'of {first}' if first == last else f'the mean from {first} to {last}'}."
         )
     paragraphs = [
         list(result.data.notes) if result.data else [],

@@ -21,7 +21,7 @@ from ...protocols.log import Log
 from ...transport.carriers.carrier import Address, label
 from ...transport.carriers.topics import Topics
 from ..config import Config, load_config
-from ..job import build_blueprint, load_data
+from ..job import batch_of, build_blueprint, load_data
 from .owners import keep_owners, with_idle_agents
 from .previous import Prefix, Previous
 
@@ -53,9 +53,7 @@ class Placement:
     def readings(self, agent: int) -> Observe | None:
         if (rows := self._rows.get(agent)) is None:
             return None
-        times = self.data.time
-        timed = times[rows] if times is not None and self.blueprint.window is not None else None
-        return Observe(sensors=self.data.sensor[rows], values=self.data.value[rows], times=timed)
+        return batch_of(self.data, rows, timed=self.blueprint.window is not None)
 
     def sensors(self, agent: int) -> list[str]:
         roster = self.blueprint.roster

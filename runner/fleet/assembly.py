@@ -11,7 +11,9 @@ from ...model.geometry.sites import Sites
 from ...transport.memory import Traffic
 from ..inputs.dataset import Dataset
 from ..result import Result, SensorTable, Summary
+from .cautions import advice_on_suspects, of_sensors, with_cautions
 from .harvest import Harvest
+from .scales import errors_of, on_scale
 
 
 def assemble(
@@ -23,9 +25,12 @@ def assemble(
     data: Dataset | None = None,
     warnings: Sequence[str] = (),
 ) -> Result:
-    sensors = _sensor_table(blueprint, harvest)
+    sensors = on_scale(_sensor_table(blueprint, harvest), blueprint.model.transform, harvest)
+    field, counted = _field(blueprint, harvest), data and of_sensors(data, harvest.reports)
     summary = _summary(blueprint, harvest.reports, sensors, traffic, list(warnings))
-    return Result(_field(blueprint, harvest), sensors, summary, grid, data)
+    return Result(
+        field, sensors, with_cautions(summary, blueprint.model.settings, counted, field), grid, data
+    )
 
 
 def _field(blueprint: Blueprint, harvest: Harvest) -> Field:
@@ -67,6 +72,7 @@ def _sensor_table(blueprint: Blueprint, harvest: Harvest) -> SensorTable:
         score=score,
         suspect=np.isin(sensors, joined("suspects")),
         used=~np.isin(sensors, joined("left_out")),
+        error=errors_of(harvest, order),
     )
 
 
@@ -86,13 +92,11 @@ def _summary(
             f"The answer is partial: it lacks the {len(lost_sensors):,} sensor(s) of agents that crashed or "
             f"were cut off: {listed(lost)}."
         )
+    advice = advice_on_suspects(blueprint.model.settings, sensors)
     if left_out:
-        warnings.append(f"Left out as suspect: sensor(s) {listed(left_out)}.")
+        warnings.append(f"Left out as suspect: sensor(s) {listed(left_out)}.{advice}")
     if kept := [sensors.ids[row] for row in np.flatnonzero(sensors.suspect & sensors.used)]:
-        warnings.append(
-            f"Suspect, far from what their neighbours predict: sensor(s) {listed(kept)}. "
-            "Set suspects.leave_out = true to estimate without them."
-        )
+        warnings.append(f"Suspect, far from what their neighbours predict: sensor(s) {listed(kept)}.{advice}")
     return Summary(
         converged=estimate.converged,
         hyperparameters=estimate.hyperparameters,

@@ -20,3 +20,4 @@ class Dataset:
     notes: tuple[str, ...] = ()  # what was read, and how
     warnings: tuple[str, ...] = ()  # what was skipped or guessed
     truth: Callable[[Sites], Vector] | None = None  # known for generated readings only
+    error: Vector | None = None  # each reading's own std

@@ -138,11 +138,13 @@ class Gatherer(Dispatcher):
 
     def _dataset(self, run: RunRecord) -> Dataset:
         roster, batches = self._blueprint.roster, list(self._readings.values())
+        times = [batch.times for batch in batches if batch.times is not None]
         return Dataset(
             roster.sensors,
             roster.sites,
             np.concatenate([np.zeros(0, dtype=np.int64), *(batch.sensors for batch in batches)]),
             np.concatenate([np.zeros(0), *(batch.values for batch in batches)]),
+            np.concatenate(times) if times and len(times) == len(batches) else None,
             name=run.quantity,
             notes=run.notes,
             truth=Formula(run.truth).at if run.truth else None,

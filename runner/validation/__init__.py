@@ -1,4 +1,4 @@
-"""`fieldmesh validate`: how well the model predicts what it has not seen.
+"""`fieldmesh validate`: how well the model predicts what it has not seen. Agents make every prediction.
 
-It imports `result`, `outputs` and `model`.
+It imports `fleet`, `job`, `result`, `outputs` and `model`.
 """

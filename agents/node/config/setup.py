@@ -38,6 +38,7 @@ class NodeSetup:
 class _Series(Record):
     values: Floats
     times: Floats | None = None
+    errors: Floats | None = None
 
 
 class _ReadingsFile(Record):
@@ -70,9 +71,11 @@ def index_of(agent: str, agents: tuple[str, ...], source: str) -> int:
 
 def dump_readings(readings: Observe, sensors: tuple[str, ...]) -> bytes:
     """The content of a node's readings.json."""
-    times = readings.times
+    columns = {
+        name: column for name, column in readings if name in _Series.model_fields and column is not None
+    }
     series = {
-        sensors[sensor]: _Series(values=readings.values[rows], times=None if times is None else times[rows])
+        sensors[sensor]: _Series(**{name: column[rows] for name, column in columns.items()})
         for sensor, rows in runs(readings.sensors)
     }
     return _ReadingsFile(sensors=series).model_dump_json(exclude_none=True).encode()
@@ -91,10 +94,12 @@ def _read_readings(path: Path, setup: NodeSetup) -> Observe | None:
             )
     if not found:
         return None
+    errors = [series.errors for series in found.values() if series.errors is not None]
     return Observe(
         sensors=np.repeat([own[sensor] for sensor in found], [len(each.values) for each in found.values()]),
         values=np.concatenate([series.values for series in found.values()]),
         times=np.concatenate([s.times for s in found.values() if s.times is not None]) if windowed else None,
+        errors=np.concatenate(errors) if errors else None,
     )
 
 

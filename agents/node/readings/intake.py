@@ -124,9 +124,10 @@ class Intake:
             self.screen.forget()
             self.newest = -math.inf
             batch = self._batch([row for row in stored if self.screen.admits(*row)])
-            self._hand_over(batch.model_copy(update={"replace": True}))
-            if self._setup.readings is not None:
-                self._hand_over(self._setup.readings)
+            # The deployed readings go first, since later ones take their errors from them.
+            first, *later = (batch,) if self._setup.readings is None else (self._setup.readings, batch)
+            for each in (first.model_copy(update={"replace": True}), *later):
+                self._hand_over(each)
 
     def forget_old(self) -> None:
         """Also with no window it takes the store's lock, and so finds out if that fails."""
@@ -161,8 +162,7 @@ class Intake:
 
     def _valid(self, value: float) -> bool:
         low, high = self._setup.settings.valid_range or (-math.inf, math.inf)
-        transform = self._setup.blueprint.model.settings.transform
-        return low <= value <= high and (transform.scale == "linear" or value + transform.offset > 0)
+        return low <= value <= high and self._setup.blueprint.model.transform.admits(value)
 
     def _check(self, sensor: str, values: Vector) -> None:
         low, high = self._setup.settings.valid_range or (-math.inf, math.inf)
