@@ -1,6 +1,6 @@
 """The account of what was read, guessed and skipped."""
 
-from collections.abc import Sequence
+from collections import Counter
 
 import numpy as np
 
@@ -12,9 +12,10 @@ class Account:
     """Rows that are skipped for one reason make one warning, however many files they are in."""
 
     def __init__(self) -> None:
+        self.cleaned = Counter[str]()  # how often each rule for dirt applied, by the key that turns it off
         self._notes: dict[str, None] = {}
         self._warnings: dict[str, str] = {}
-        self._skipped: dict[str, tuple[int, str]] = {}
+        self._counted: dict[str, tuple[int, str, str]] = {}
 
     def note(self, text: str) -> None:
         self._notes[text] = None
@@ -23,14 +24,20 @@ class Account:
         """Only the first warning on a topic is kept."""
         self._warnings.setdefault(topic or text, text)
 
-    def skip(self, table: Table, rows: Mask, why: str) -> None:
-        if rows.any():
-            self.count(f"Skipped {{}} row(s) {why}", int(rows.sum()), table.place(int(np.argmax(rows))))
+    def skip(self, table: Table, rows: Mask, why: str, advice: str = "", rule: str = "") -> None:
+        self.tell(table, rows, f"Skipped {{}} row(s) {why}", advice, rule)
 
-    def count(self, sentence: str, number: int, place: str) -> None:
+    def tell(self, table: Table, rows: Mask, sentence: str, advice: str = "", rule: str = "") -> None:
+        """Count what was done to these rows, if there are any."""
+        if number := int(np.count_nonzero(rows)):
+            self.count(sentence, number, table.place(int(np.argmax(rows))), advice, rule)
+
+    def count(self, sentence: str, number: int, place: str, advice: str = "", rule: str = "") -> None:
         """`sentence` has {} where the number goes."""
-        so_far, first = self._skipped.get(sentence, (0, place))
-        self._skipped[sentence] = so_far + number, first
+        so_far, first, advice = self._counted.get(sentence, (0, place, advice))
+        self._counted[sentence] = so_far + number, first, advice
+        if rule:
+            self.cleaned[rule] += number
 
     def flaws(self, table: Table) -> None:
         for flaw in table.flaws:
@@ -38,6 +45,8 @@ class Account:
             self.count(
                 f"{verb} {{}} line(s) {flaw.what}", len(flaw.lines), f"{table.name}, line {flaw.lines[0]}"
             )
+        if table.unit_rows:
+            self.cleaned["units_row"] += table.unit_rows
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -46,17 +55,10 @@ class Account:
     @property
     def skipped(self) -> list[str]:
         return [
-            f"{sentence.replace('{}', f'{number:,}', 1)} ({'first at ' if number > 1 else ''}{place})."
-            for sentence, (number, place) in self._skipped.items()
+            f"{sentence.replace('{}', f'{number:,}', 1)} ({'first at ' if number > 1 else ''}{place}). {advice}".strip()
+            for sentence, (number, place, advice) in self._counted.items()
         ]
 
     @property
     def warnings(self) -> tuple[str, ...]:
         return (*self.skipped, *self._warnings.values())
-
-
-def some(names: Sequence[str]) -> str:
-    """The first few names, in quotes."""
-    return ", ".join(f'"{name}"' for name in names[:5]) + (
-        f" and {len(names) - 5:,} more" if len(names) > 5 else ""
-    )

@@ -1,7 +1,7 @@
 """Readings with their sensors, however they were obtained."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 from ...model.arrays import Indices, Vector
 from ...model.geometry.sites import Sites
@@ -9,7 +9,7 @@ from ...model.geometry.sites import Sites
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """`ids` and `sites` have a row for each sensor; `sensor`, `value` and `time` one for each reading."""
+    """`ids` and `sites` have a row for each sensor; `sensor`, `value`, `time` and `error` one for each reading."""
 
     ids: tuple[str, ...]
     sites: Sites
@@ -20,4 +20,12 @@ class Dataset:
     notes: tuple[str, ...] = ()  # what was read, and how
     warnings: tuple[str, ...] = ()  # what was skipped or guessed
     truth: Callable[[Sites], Vector] | None = None  # known for generated readings only
-    error: Vector | None = None  # each reading's own std
+    error: Vector | None = None  # each reading's own standard deviation
+    unit: str = ""  # of the quantity, if it is known
+    crs: str | None = None  # that the file states, unless it is longitude and latitude in WGS 84
+    zoned: bool = False  # whether the zone of the times was known
+    cleaned: Mapping[str, int] = field(default_factory=dict[str, int])  # rows or ids, by the rule's key
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name

@@ -1,6 +1,6 @@
 """Gives each sensor one position and one value of each covariate, from all the rows that name it."""
 
-import unicodedata
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,8 +9,14 @@ import numpy as np
 from ...model.arrays import Indices, Mask, Matrix, Vector
 from ...model.errors import InputError
 from ...model.geometry.sites import GEOGRAPHIC
-from .columns.numbers import Numbers
-from .formats.table import END, Table
+from .account import Account
+from .advice import flag
+from .dirt import wander
+from .formats.table import Table
+
+
+class TwoPlacesError(InputError):
+    """One id stands at two positions."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,43 +27,27 @@ class Mentions:
     sensor: Indices
     facts: Mapping[str, Vector]  # coordinates and covariates, NaN where a row gives none
     binding: Mask  # false for a row whose reading is not used: its sensor may have stood elsewhere then
+    is_list: bool = False
 
+    def has(self, names: Sequence[str]) -> bool:
+        return all(name in self.facts for name in names)
 
-class Register:
-    """Numbers the sensors in the order in which they first appear."""
-
-    def __init__(self) -> None:
-        self._numbers: dict[str, int] = {}
-
-    @property
-    def ids(self) -> list[str]:
-        return list(self._numbers)
-
-    def enter(self, table: Table, column: int) -> Indices:
-        parts, numbers = [np.empty(0, np.int64)], self._numbers
-        for block in table.columns[column].blocks:
-            cells = ids = block.split(END)
-            if "'" in block or not block.isascii() or any(map(block.__contains__, " \t\n")):
-                ids = map({cell: _id(cell) for cell in set(cells)}.__getitem__, cells)
-            parts.append(
-                np.array([numbers.setdefault(one, len(numbers)) if one else -1 for one in ids], np.int64)
-            )
-        return np.concatenate(parts)
-
-
-def _id(cell: str) -> str:
-    # The apostrophe is how spreadsheets, and our own sensors.csv, mark text that looks like a formula.
-    cell = unicodedata.normalize("NFC", cell.strip())
-    return cell[1:] if cell.startswith(("'=", "'+", "'-", "'@")) else cell
+    def rows_with(self, names: Sequence[str], binding: bool = True) -> tuple[Indices, Matrix]:
+        """The rows that name a sensor and give all these facts, and the facts."""
+        known = (self.binding == binding) & (self.sensor >= 0)
+        for name in names:
+            known &= ~np.isnan(self.facts[name])
+        rows = np.flatnonzero(known)
+        whole = slice(None) if len(rows) == len(known) else rows
+        return rows, np.column_stack([self.facts[name][whole] for name in names])
 
 
 def by_position(coordinates: Matrix) -> tuple[Indices, int]:
     """A sensor for each distinct position, in the order of first appearance, and how many there are."""
     rows = np.flatnonzero(~np.isnan(coordinates).any(axis=1))
     sensor = np.full(len(coordinates), -1)
-    if len(np.unique(coordinates[rows, 0])) == len(
-        rows
-    ):  # scattered sensors with a row each: no need to sort more
+    # Scattered sensors with a row each: no need to sort more.
+    if len(np.unique(coordinates[rows, 0])) == len(rows):
         sensor[rows] = np.arange(len(rows))
         return sensor, len(rows)
     order = rows[np.lexsort(coordinates[rows].T)]
@@ -67,75 +57,105 @@ def by_position(coordinates: Matrix) -> tuple[Indices, int]:
     return sensor, len(first_rows)
 
 
-def settle(names: Sequence[str], mentions: Sequence[Mentions], ids: Sequence[str], advice: str) -> Matrix:
-    """Each sensor's values of the facts `names`, which belong together; NaN where no row has them all.
-
-    `advice` ends the error that is raised where two rows disagree.
-    """
-    settled = np.full((len(ids), len(names)), np.nan)
-    sources = [source for source in mentions if all(name in source.facts for name in names)]
+def first_values(names: Sequence[str], mentions: Sequence[Mentions], count: int) -> tuple[Matrix, Mask]:
+    """Each sensor's first values of the facts `names`, NaN where no row has them all; and whose rows disagree."""
+    first, unsteady = np.full((count, len(names)), np.nan), np.zeros(count, bool)
     for binding in (True, False):
-        for source in sources:
-            values = np.column_stack([source.facts[name] for name in names])
-            rows = np.flatnonzero(
-                (source.binding == binding) & (source.sensor >= 0) & ~np.isnan(values).any(axis=1)
-            )
-            # Backwards, as the last assignment to a place is the one that stays.
-            new = rows[np.isnan(settled[source.sensor[rows], 0])][::-1]
-            settled[source.sensor[new]] = values[new]
-            if binding and len(clashes := rows[_differ(settled[source.sensor[rows]], values[rows], names)]):
-                row, sensor = int(clashes[0]), int(source.sensor[clashes[0]])
-                raise InputError(
-                    f'{source.table.place(row)}: sensor "{ids[sensor]}" has {_shown(names, values[row])}, '
-                    f"but {_shown(names, settled[sensor])} at {_first_mention(sensor, names, sources)}. {advice}"
-                )
-    return settled
+        for source in mentions:
+            if source.has(names) and (binding or not source.binding.all()):
+                rows, values = source.rows_with(names, binding)
+                sensor, earliest = source.sensor[rows], np.full(count if len(rows) else 0, -1)
+                # Backwards, as the last assignment to a place is the one that stays.
+                earliest[sensor[::-1]] = np.arange(len(rows))[::-1]
+                new = np.flatnonzero((earliest >= 0) & np.isnan(first[: len(earliest), 0]))
+                first[new] = values[earliest[new]]
+                if binding:
+                    unsteady[sensor[_differ(first[sensor], values, names)]] = True
+    return first, unsteady
+
+
+def settle_covariate(name: str, mentions: Sequence[Mentions], ids: Sequence[str], advice: str) -> Vector:
+    first, unsteady = first_values([name], mentions, len(ids))
+    if unsteady.any():
+        raise InputError(f"{_clash(int(np.argmax(unsteady)), [name], mentions, ids)}. {advice}")
+    return first[:, 0]
+
+
+def settle_positions(
+    axes: Sequence[str],
+    mentions: Sequence[Mentions],
+    ids: Sequence[str],
+    allowed: float | None,
+    account: Account,
+) -> Matrix:
+    """Each sensor's position on the ground. One that wanders gets the list's, or else its median."""
+    positions, unsteady = first_values(axes, mentions, len(ids))
+    if not unsteady.any():
+        return positions
+    geographic, sources = tuple(axes) == GEOGRAPHIC, [source for source in mentions if source.has(axes)]
+    sensor, points = _rows_of(unsteady, axes, sources)
+    positions[unsteady] = wander.medians(sensor, points, len(ids), geographic)[unsteady]
+    listed = wander.medians(
+        *_rows_of(unsteady, axes, [one for one in sources if one.is_list]), len(ids), geographic
+    )
+    positions = np.where(np.isnan(listed), positions, listed)
+    distance, unit = wander.distances(points, positions[sensor], geographic), " m" * geographic
+    farthest, most = int(sensor[np.argmax(distance)]), float(distance.max())
+    if most > (wander.allowance(positions, geographic) if allowed is None else allowed):
+        step = 10.0 ** (math.floor(math.log10(most)) - 1)
+        raise TwoPlacesError(
+            f"{_clash(farthest, axes, mentions, ids)}. One id cannot be at two positions. Give each its own, or go by "
+            f"position alone with {flag('sensor', '')}. If it is a fixed sensor whose GPS is off by up to "
+            f"{most:.3g}{unit}, use {flag('wander', float(f'{(most // step + 1) * step:.2g}'))}"
+        )
+    account.cleaned["wander"] += int(unsteady.sum())
+    account.warn(
+        f"The positions of {unsteady.sum():,} sensor(s) wander, by up to {most:.3g}{unit} (sensor "
+        f'"{ids[farthest]}"). Each was put at its {"median" if np.isnan(listed).all() else "listed"} position. '
+        f"To refuse that, use {flag('wander', 0)}"
+    )
+    return positions
+
+
+def _rows_of(sensors: Mask, axes: Sequence[str], sources: Sequence[Mentions]) -> tuple[Indices, Matrix]:
+    numbers, points = [np.empty(0, np.int64)], [np.empty((0, len(axes)))]
+    for source in sources:
+        rows, values = source.rows_with(axes)
+        chosen = sensors[source.sensor[rows]]
+        numbers.append(source.sensor[rows[chosen]])
+        points.append(values[chosen])
+    return np.concatenate(numbers), np.vstack(points)
 
 
 def _differ(first: Matrix, second: Matrix, names: Sequence[str]) -> Mask:
-    different = first != second
-    if tuple(names) == GEOGRAPHIC:
-        different[:, 0] &= np.abs(np.abs(first[:, 0] - second[:, 0]) - 360) > 1e-9
-    return different.any(axis=1)
+    different = first[:, 0] != second[:, 0]
+    if names[0] == "lon" and different.any():
+        different &= np.abs(np.abs(first[:, 0] - second[:, 0]) - 360) > 1e-9
+    for column in range(1, len(names)):
+        different |= first[:, column] != second[:, column]
+    return different
 
 
-def _first_mention(sensor: int, names: Sequence[str], sources: Sequence[Mentions]) -> str:
-    for source in sources:
-        whole = ~np.isnan(sum(source.facts[name] for name in names))
-        if len(rows := np.flatnonzero((source.sensor == sensor) & source.binding & whole)):
-            return source.table.place(rows[0])
-    raise AssertionError("a settled value came from some row")
+def _clash(sensor: int, names: Sequence[str], mentions: Sequence[Mentions], ids: Sequence[str]) -> str:
+    """The sensor's first row and the one that differs most from it."""
+    found: list[tuple[Table, int, Vector]] = []
+    for source in mentions:
+        if source.has(names):
+            rows, values = source.rows_with(names)
+            own = source.sensor[rows] == sensor
+            if own.any():
+                rows, values = rows[own], values[own]
+                found = found or [(source.table, int(rows[0]), values[0])]
+                far = int(np.argmax(np.abs(values - found[0][2]).sum(axis=1)))
+                found.append((source.table, int(rows[far]), values[far]))
+    (table, row, first), *others = found
+    other_table, other_row, other = max(others, key=lambda one: np.abs(one[2] - first).sum())
+    return (
+        f'{other_table.place(other_row)}: sensor "{ids[sensor]}" has {_shown(names, other)}, '
+        f"but {_shown(names, first)} at {table.place(row)}"
+    )
 
 
 def _shown(names: Sequence[str], values: Vector) -> str:
     pairs = zip(names, values.tolist(), strict=True)
     return ", ".join(f"{name} = {value!r}".removesuffix(".0") for name, value in pairs)
-
-
-def read_facts(table: Table, numbers: Numbers, columns: Mapping[str, int]) -> dict[str, Vector]:
-    """The coordinates and covariates in these columns."""
-    facts = {name: numbers.read(column, name) for name, column in columns.items()}
-    if facts.keys() >= set(GEOGRAPHIC):
-        lon, lat = np.abs(facts["lon"]), np.abs(facts["lat"])
-        projected = "If these are projected coordinates, name them with data.x and data.y."
-        if (lat > 90).any():
-            swapped = not (lon > 90).any() and not (lat > 360).any()
-            advice = "Are lon and lat swapped?" if swapped else projected
-            raise InputError(
-                f"{table.cell(int(np.argmax(lat > 90)), columns['lat'])} is a latitude past the pole. {advice}"
-            )
-        if (lon > 360).any():
-            raise InputError(
-                f"{table.cell(int(np.argmax(lon > 360)), columns['lon'])} is no longitude. {projected}"
-            )
-    return facts
-
-
-def look_like_degrees(coordinates: Matrix) -> bool:
-    """Within the range of degrees, finer than quarters, and not starting near 0 as a local frame does."""
-    low, high = coordinates.min(axis=0), coordinates.max(axis=0)
-    size, span = np.maximum(-low, high), high - low
-    if size.max() > 360 or size.min() > 90 or np.allclose(coordinates[:1000] * 4 % 1, 0):
-        return False
-    whole_earth = low[0] < -150 and 150 < high[0] <= 180 and size[1] <= 90
-    return bool(whole_earth or (np.maximum(low, -high) > np.maximum(span / 2, 5)).any())

@@ -1,78 +1,106 @@
 """From the files of `[data]` to a dataset."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from itertools import filterfalse
 from pathlib import Path
 
 import numpy as np
 
-from ...model import limits
 from ...model.arrays import Indices, Mask, Vector
 from ...model.errors import InputError
 from ...model.geometry.sites import Sites
-from .account import Account, some
+from .account import Account
+from .advice import flag, some
 from .columns.roles import nearest
+from .coordinates import RowPlaces, read_places
 from .dataset import Dataset
-from .formats.files import find_files
-from .formats.text import GUESSED
-from .places import Mentions, Register, by_position, look_like_degrees, read_facts, settle
-from .selection import Selected, moment, select
+from .formats.crs import look_like_degrees
+from .formats.files import find_files, named, read_table
+from .formats.table import Table
+from .identity import Identified, identify
+from .places import settle_covariate
+from .selection import Selected, errors_in, label_of, moment, select
 from .settings import DataSettings
 from .sources import InputFile, open_readings, open_sensors
 
-_TWO_POSITIONS = (
-    'One id cannot be at two positions. Give each its own, or set data.sensor = "" to go by position alone.'
-)
 _TWO_VALUES = "A covariate describes a place, so it must be the same in all rows of a sensor."
 
 
-def load_dataset(settings: DataSettings, base: Path, covariates: Sequence[str]) -> Dataset:
-    """Read the readings and the sensors. Paths are relative to `base`.
+def load_dataset(
+    settings: DataSettings,
+    base: Path,
+    covariates: Sequence[str],
+    *,
+    tables: Mapping[str, Table] | None = None,
+    optional: Collection[str] = (),
+    timed: bool = False,
+) -> Dataset:
+    """Read the readings and the sensors. Paths are relative to `base`; `tables` stand in for the files of those names.
 
-    `covariates` are the names that the mean's formulas need; those of coordinates among them are passed over.
+    `covariates` are the names that the mean's formulas need; those of coordinates among them are passed over, and
+    the `optional` ones are NaN where a sensor lacks them. With `timed`, every reading that is used has a time.
     Sensors come in the order of the file of sensors, and then in that of their first rows.
     """
     account = Account()
-    lists, logs = _open(settings, base, covariates, account)
-    axes = _common_axes(lists, logs)
-    covariates = [name for name in dict.fromkeys(covariates) if name not in axes]
-    _require_covariates(covariates, axes, lists + logs)
-    readings = select(logs, settings, account)
+    lists, logs = _open(settings, base, covariates, tables or {}, account)
+    places = read_places(lists + logs, covariates, settings, account)
+    covariates = [name for name in dict.fromkeys(covariates) if name not in places.axes]
+    _require_covariates([name for name in covariates if name not in optional], places, lists + logs)
+    readings = select(logs, settings, timed, account)
     binding = [np.ones(len(source.table), bool) for source in lists] + [part.used for part in readings]
-    ids, mentions = _mentions(lists + logs, binding, axes, account)
-    limits.require(len(ids), limits.SENSORS, "sensors", "Thin them out, or split the region.")
-    sites, placed = _sites(ids, mentions, axes, covariates, account)
-    data = _joined(ids, sites, placed, readings, mentions[len(lists) :])
+    found = identify(lists + logs, places, binding, settings, account)
+    sites, placed = _sites(found, places.axes, covariates, optional, account)
+    data = _joined(found, sites, placed, readings, account)
     if logs and not len(data.value):
-        raise InputError(f"{_files(logs)}: no reading is left. {' '.join(account.skipped)}")
-    if axes == ("x", "y") and not (settings.x and settings.y) and look_like_degrees(data.sites.coordinates):
-        account.warn(
-            "x and y look like degrees, but were taken as planar. If they are longitude and latitude, "
-            "name their columns with data.lon and data.lat."
-        )
-    name = next((log.table.names[log.value] for log in logs if log.table.names and log.value is not None), "")
-    notes = (*_account(lists, logs, data), *account.notes)
-    return replace(data, name=name or "value", notes=notes, warnings=account.warnings)
+        raise InputError(f"{_files(logs)}: no reading is left. {' '.join(account.warnings)}")
+    if settings.error and logs:
+        data = replace(data, error=_errors(lists, logs, readings, found, placed, account))
+    _warn_of_degrees(data.sites, places, (lists + logs)[0], settings, account)
+    name, unit = label_of(logs, readings, settings, account)
+    unused = [*["sensor"] * (not found.by_ids), *["z"] * ("z" not in sites.variables())]
+    return replace(
+        data,
+        name=name,
+        unit=unit,
+        crs=places.crs,
+        zoned=data.time is not None and all(part.zoned for part in readings),
+        notes=(*_account(lists, logs, found, data, unused), *account.notes),
+        warnings=account.warnings,
+        cleaned=dict(account.cleaned),
+    )
 
 
 def _open(
-    settings: DataSettings, base: Path, covariates: Sequence[str], account: Account
+    settings: DataSettings,
+    base: Path,
+    covariates: Sequence[str],
+    tables: Mapping[str, Table],
+    account: Account,
 ) -> tuple[list[InputFile], list[InputFile]]:
     """The lists of sensors, and the logs of readings that have rows."""
-    files = find_files([] if settings.sensors is None else [settings.sensors], base)
-    lists = [open_sensors(path, name, settings, covariates, account) for name, path in files.items()]
+
+    def files(patterns: Sequence[str]) -> dict[str, Path]:
+        given = {name: Path(name) for name in patterns if name in tables}
+        return given | find_files([name for name in patterns if name not in tables], base)
+
+    def table(name: str, path: Path, of_sensors: bool) -> Table:
+        key = "sensors_" * of_sensors
+        read = tables[name] if name in tables else read_table(path, name, settings, key + "layer")
+        account.flaws(read)
+        return named(read, getattr(settings, key + "columns"), f"data.{key}columns")
+
+    listed, matches = files([] if settings.sensors is None else [settings.sensors]), files(settings.readings)
     # A glob such as *.csv also matches the list of sensors.
-    matches = find_files(settings.readings, base)
-    matches = {name: path for name, path in matches.items() if path not in files.values()} or matches
-    opened = {
-        name: open_readings(path, name, settings, covariates, account) for name, path in matches.items()
-    }
-    logs, empty = [log for log in opened.values() if log], [name for name, log in opened.items() if not log]
-    if empty and not logs:
+    matches = {name: path for name, path in matches.items() if path not in listed.values()} or matches
+    registers = [table(name, path, True) for name, path in listed.items()]
+    records = [table(name, path, False) for name, path in matches.items()]
+    empty, records = [one.name for one in records if not len(one)], [one for one in records if len(one)]
+    lists = [open_sensors(one, settings, covariates, next(iter(records), None), account) for one in registers]
+    if empty and not records:
         raise InputError(" ".join([f"{', '.join(empty[:5])}: there are no rows of data.", *account.skipped]))
     if empty:
         account.warn(f"Skipped {len(empty):,} file(s) with no rows: {some(empty)}.")
+    logs = [open_readings(one, settings, covariates, next(iter(lists), None), account) for one in records]
     if settings.value is None:
         _require_one_quantity(logs)
     return lists, logs
@@ -87,141 +115,162 @@ def _require_one_quantity(logs: Sequence[InputFile]) -> None:
         raise InputError(f"the files may hold different quantities: {found}. Choose one with data.value.")
 
 
-def _common_axes(lists: Sequence[InputFile], logs: Sequence[InputFile]) -> tuple[str, ...]:
-    """The list of sensors decides, if it has positions."""
-    placed = [source for source in lists if source.axes] or [source for source in logs if source.axes]
-    if not placed:
-        table = lists[0].table
-        raise InputError(
-            f"{table.name} has no positions. Its columns are {table.labels()}. "
-            "Name the coordinates with data.x and data.y, or data.lon and data.lat."
-        )
-    for source in placed:
-        if source.axes != placed[0].axes:
-            raise InputError(
-                f"{source.table.name} has the coordinates {', '.join(source.axes)}, "
-                f"but {placed[0].table.name} has {', '.join(placed[0].axes)}."
-            )
-    return placed[0].axes
-
-
-def _require_covariates(
-    covariates: Sequence[str], axes: tuple[str, ...], sources: Sequence[InputFile]
-) -> None:
+def _require_covariates(covariates: Sequence[str], places: RowPlaces, sources: Sequence[InputFile]) -> None:
     for name in covariates:
-        if not any(name in source.facts for source in sources):
+        if not any(name in facts for facts in places.facts):
             columns = [
                 column
                 for source in sources
                 for at, column in enumerate(source.table.names)
                 if column
-                and at not in (source.value, source.sensor, *source.time)
+                and at not in (source.value, source.sensor, *source.time.columns)
                 and at not in (source.facts[axis] for axis in source.axes)
             ]
-            known = list(dict.fromkeys([*axes, *columns]))
+            known = list(dict.fromkeys([*places.axes, *columns]))
             raise InputError(
                 f'the formula has the unknown name "{name}": it is no parameter, no coordinate and no covariate in '
                 f"{_files(sources)}. {nearest(name, known)}The data offer: {', '.join(known[:40])}."
             )
 
 
-def _mentions(
-    sources: Sequence[InputFile], binding: Sequence[Mask], axes: tuple[str, ...], account: Account
-) -> tuple[list[str], list[Mentions]]:
-    """The sensors' ids, and what each row says about which of them."""
-    facts = [read_facts(source.table, source.numbers, source.facts) for source in sources]
-    with_ids = [source for source in sources if source.sensor is not None]
-    if not with_ids:
-        sensor, count = by_position(
-            np.vstack([np.column_stack([part[axis] for axis in axes]) for part in facts])
-        )
-        ids = list(map(str, range(1, count + 1)))
-        sensors = np.split(sensor, np.cumsum([len(source.table) for source in sources])[:-1])
-        account.note("There is no column of sensor ids, so the rows at one position are one sensor.")
-    elif len(with_ids) < len(sources):
-        without = next(source for source in sources if source.sensor is None)
-        raise InputError(
-            f"{without.table.name} has no column of sensor ids, but {with_ids[0].table.name} has."
-        )
-    else:
-        register = Register()
-        sensors = [register.enter(source.table, source.sensor or 0) for source in sources]
-        ids = register.ids
-        _warn_of_code_page(sources, ids, account)
-    for source, sensor, used in zip(sources, sensors, binding, strict=True):
-        account.skip(
-            source.table, (sensor < 0) & used, "with no sensor id" if with_ids else "with no position"
-        )
-    return ids, list(map(Mentions, (source.table for source in sources), sensors, facts, binding))
-
-
-def _warn_of_code_page(sources: Sequence[InputFile], ids: Sequence[str], account: Account) -> None:
-    if any(source.table.encoding == GUESSED for source in sources) and (
-        odd := [*filterfalse(str.isascii, ids)]
-    ):
-        advice = f"If the ids {some(odd)} look wrong, set data.encoding."
-        account.warn(f"The text is not UTF-8 and was read as {GUESSED}. {advice}")
+def _per_sensor(name: str, found: Identified, advice: str) -> Vector:
+    """A fact about each sensor. The levels of a profile share what the list says of their station."""
+    if found.station is None:
+        return settle_covariate(name, found.mentions, found.ids, advice)
+    lists, logs = ([one for one in found.mentions if one.is_list == wanted] for wanted in (True, False))
+    count = max(int(one.sensor.max(initial=0)) for one in lists) + 1 if lists else 0
+    names = dict(zip(found.station.tolist(), found.ids, strict=True))
+    stations = [names.get(one, "") for one in range(max(count, int(found.station.max()) + 1))]
+    own = settle_covariate(name, logs, found.ids, advice)
+    return np.where(np.isnan(own), settle_covariate(name, lists, stations, advice)[found.station], own)
 
 
 def _sites(
-    ids: Sequence[str],
-    mentions: Sequence[Mentions],
+    found: Identified,
     axes: tuple[str, ...],
     covariates: Sequence[str],
+    optional: Collection[str],
     account: Account,
 ) -> tuple[Sites, Mask]:
     """Every sensor's place, and whether all of it is known."""
-    coordinates = settle(axes, mentions, ids, _TWO_POSITIONS)
-    columns = {name: settle([name], mentions, ids, _TWO_VALUES)[:, 0] for name in covariates}
-    placed = np.ones(len(ids), bool)
-    for what, column in {
-        "position": coordinates[:, 0],
-        **{f'"{name}"': c for name, c in columns.items()},
-    }.items():
+    columns = {name: _per_sensor(name, found, _TWO_VALUES) for name in covariates}
+    needed = {f'"{name}"': column for name, column in columns.items() if name not in optional}
+    placed = np.ones(len(found.ids), bool)
+    for what, column in {"position": found.coordinates.sum(axis=1), **needed}.items():
         lacking = placed & np.isnan(column)
-        if lacking.any():
-            placed &= ~lacking
-            names = some([ids[sensor] for sensor in np.flatnonzero(lacking).tolist()])
-            for source in mentions:
+        placed &= ~lacking
+        for source in found.mentions if lacking.any() else ():
+            if found.station is None or not source.is_list:
+                names = some([found.ids[sensor] for sensor in np.flatnonzero(lacking).tolist()])
                 account.skip(
                     source.table,
                     np.append(lacking, False)[source.sensor],
                     f"of sensors with no {what}: {names}",
                 )
     if not placed.any():
-        raise InputError(f"no sensor is left. {' '.join(account.skipped)}")
-    return Sites(coordinates, axes, columns), placed
+        raise InputError(f"no sensor is left. {' '.join(account.warnings)}")
+    return Sites(found.coordinates, axes, columns), placed
+
+
+def _kept(found: Identified, placed: Mask, readings: Sequence[Selected]) -> tuple[Indices, Mask]:
+    """The sensor of each row of readings, and whether the row is used."""
+    logs = found.mentions[len(found.mentions) - len(readings) :]
+    sensor: Indices = np.concatenate([np.empty(0, np.int64), *(source.sensor for source in logs)])
+    used = np.concatenate([np.empty(0, bool), *(part.used for part in readings)])
+    return sensor, used & np.append(placed, False)[sensor]
 
 
 def _joined(
-    ids: list[str], sites: Sites, placed: Mask, readings: Sequence[Selected], mentions: Sequence[Mentions]
+    found: Identified, sites: Sites, placed: Mask, readings: Sequence[Selected], account: Account
 ) -> Dataset:
     """The readings that are used, of the sensors that have a place."""
-    number = np.append(np.where(placed, np.cumsum(placed) - 1, -1), -1)
-    sensor: Indices = np.concatenate([np.empty(0, np.int64), *(number[source.sensor] for source in mentions)])
-    kept = np.concatenate([np.empty(0, bool), *(part.used for part in readings)]) & (sensor >= 0)
+    sensor, kept = _kept(found, placed, readings)
     value: Vector = np.concatenate([np.empty(0), *(part.value for part in readings)])[kept]
     times = [part.time for part in readings if part.time is not None]
     time = np.concatenate(times)[kept] if times and len(times) == len(readings) else None
-    if (
-        time is not None and np.isnan(time).any()
-    ):  # only where there is no window, which would have skipped them
+    if time is not None and (
+        timeless := int(np.isnan(time).sum())
+    ):  # where times are needed, these were skipped
+        if timeless < len(time):
+            account.warn(
+                f"{timeless:,} reading(s) have no time, so no times were used. To skip those rows instead, set a "
+                f"window, as in {flag('start', moment(np.nanmin(time) - 86400)[:10])}"
+            )
         time = None
+    ids, sensor = found.ids, sensor[kept]
     if not placed.all():
-        ids, sites = [ids[at] for at in np.flatnonzero(placed)], sites[placed]
-    return Dataset(tuple(ids), sites, sensor[kept], value, time)
+        ids, sites, sensor = (
+            [ids[at] for at in np.flatnonzero(placed)],
+            sites[placed],
+            (np.cumsum(placed) - 1)[sensor],
+        )
+    return Dataset(tuple(ids), sites, sensor, value, time)
 
 
-def _account(lists: Sequence[InputFile], logs: Sequence[InputFile], data: Dataset) -> list[str]:
-    notes = [
-        f"Read {len(source.table):,} sensors from {source.table.name}: {source.describe()}."
-        for source in lists
-    ]
+def _errors(
+    lists: Sequence[InputFile],
+    logs: Sequence[InputFile],
+    readings: Sequence[Selected],
+    found: Identified,
+    placed: Mask,
+    account: Account,
+) -> Vector:
+    """Each reading's own error; else its sensor's, from the list; else, to be safe, the largest of all."""
+    sensor, kept = _kept(found, placed, readings)
+    error = np.concatenate(
+        [errors_in(log, part.used, account) for log, part in zip(logs, readings, strict=True)]
+    )
+    own = [{"error": errors_in(source, None, account)} for source in lists] + [{}] * len(logs)
+    described = replace(
+        found, mentions=[replace(one, facts=facts) for one, facts in zip(found.mentions, own, strict=True)]
+    )
+    listed = _per_sensor("error", described, "Give one error for each sensor, or one for each reading.")
+    error = np.where(np.isnan(error), listed[sensor], error)[kept]
+    if (unknown := np.isnan(error)).all():
+        raise InputError(
+            f"data.error: no reading has one. {_files([*lists, *logs])}: the column is absent or empty."
+        )
+    if unknown.any():
+        error[unknown] = np.nanmax(error)
+        account.warn(
+            f"{unknown.sum():,} reading(s) have no error, and were given the largest, {error.max():g}."
+        )
+    return error
+
+
+def _warn_of_degrees(
+    sites: Sites, places: RowPlaces, source: InputFile, settings: DataSettings, account: Account
+) -> None:
+    decided = (settings.x and settings.y) or settings.position_order or places.crs
+    if sites.axes == ("x", "y") and not decided and look_like_degrees(sites.coordinates):
+        names = [
+            source.table.names[source.facts[axis]] if source.table.names else source.facts[axis] + 1
+            for axis in source.axes
+        ]
+        example = f", as in {flag('lon', names[0])} {flag('lat', names[1])}" if len(names) == 2 else "."
+        account.warn(
+            "x and y look like degrees, but were taken as planar. If they are longitude and latitude, "
+            f"name their columns with data.lon and data.lat{example}"
+        )
+
+
+def _account(
+    lists: Sequence[InputFile],
+    logs: Sequence[InputFile],
+    found: Identified,
+    data: Dataset,
+    unused: Sequence[str],
+) -> list[str]:
+    notes: list[str] = []
+    for source, rows in zip(lists, found.mentions, strict=False):
+        count = int(np.count_nonzero(np.bincount(rows.sensor[rows.sensor >= 0])))
+        in_rows = f" in {len(source.table):,} rows" * (count != len(source.table))
+        notes.append(f"Read {count:,} sensors{in_rows} from {source.table.name}: {source.describe(unused)}.")
     if not logs:
         return notes
     active = np.count_nonzero(np.bincount(data.sensor))
     notes.append(
-        f"Read {len(data.value):,} readings of {active:,} sensors from {_files(logs)}: {logs[0].describe()}."
+        f"Read {len(data.value):,} readings of {active:,} sensors from {_files(logs)}: {logs[0].describe(unused)}."
     )
     if data.time is not None:
         notes.append(f"The readings run from {moment(data.time.min())} to {moment(data.time.max())}.")

@@ -1,30 +1,24 @@
 """Which readings are used: those that match, have a value, and lie in the time window and in the valid range."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 
 import numpy as np
 
-from ...model.arrays import Mask, Vector
+from ...model.arrays import Indices, Mask, Vector
 from ...model.errors import InputError
-from .account import Account, some
-from .columns.names import plain_name
+from .account import Account
+from .advice import flag, some
+from .columns.quantity import kinds_in, quantity_of
 from .columns.times import read_times
-from .settings import DataSettings
+from .columns.units import same_unit
+from .columns.zones import to_utc
+from .dirt.detection import apply_limits
+from .dirt.marks import skip_marks
+from .settings import DataSettings, zone_of
 from .sources import InputFile
-
-_KINDS_OF_VALUE = (
-    "parameter",
-    "parametername",
-    "variable",
-    "quantity",
-    "pollutant",
-    "analyte",
-    "unit",
-    "units",
-)
-_COMMON_SENTINELS = (-999.0, -9999.0, -99999.0, -999.9, -999.99, -9999.9, 9999.0, 9999.9, 99999.0, -32768.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +28,36 @@ class Selected:
     value: Vector
     time: Vector | None
     used: Mask
+    zoned: bool  # whether the zone of its times is known
 
 
-def select(logs: Sequence[InputFile], settings: DataSettings, account: Account) -> list[Selected]:
-    times, matches = _times(logs, settings, account), [_matching(log) for log in logs]
-    if logs and not any(match.any() for match in matches):
+def select(
+    logs: Sequence[InputFile], settings: DataSettings, timed: bool, account: Account
+) -> list[Selected]:
+    """With `timed`, a row with no time is not used."""
+    if not logs:
+        return []
+    needed, matches = timed or bool(settings.start or settings.end), _matches(logs, account)
+    times = _times(
+        logs, matches, settings, "[time]" if timed else "data.start and data.end" * needed, account
+    )
+    if needed:
+        matches = _in_window(
+            logs, [time for time, _ in times if time is not None], matches, settings, account
+        )
+    values, used = _values(logs, matches, settings, account)
+    return [
+        Selected(value, time, rows, zoned)
+        for value, (time, zoned), rows in zip(values, times, used, strict=True)
+    ]
+
+
+def _matches(logs: Sequence[InputFile], account: Account) -> list[Mask]:
+    matches = [np.ones(len(log.table), bool) for log in logs]
+    for log, match in zip(logs, matches, strict=True):
+        for column, cell in log.where:
+            match &= np.fromiter(map(cell.__eq__, log.table.columns[column]), bool, len(match))
+    if not any(match.any() for match in matches):
         table = logs[0].table
         cells = "; ".join(
             f"{table.label(at)} has {some(sorted(set(table.columns[at])))}" for at, _ in logs[0].where
@@ -46,57 +65,51 @@ def select(logs: Sequence[InputFile], settings: DataSettings, account: Account) 
         raise InputError(f"{table.name}: no row matches data.where. Column {cells}.")
     if others := sum(int((~match).sum()) for match in matches):
         account.note(f"{others:,} row(s) do not match data.where.")
-    if logs and (settings.start or settings.end):
-        matches = _in_window(logs, [time for time in times if time is not None], matches, settings, account)
-    readings = [_valid(*parts, settings, account) for parts in zip(logs, times, matches, strict=True)]
-    _warn_of_mixtures(logs, readings, account)
-    return readings
-
-
-def _matching(log: InputFile) -> Mask:
-    match = np.ones(len(log.table), bool)
-    for column, cell in log.where:
-        match &= np.fromiter(map(cell.__eq__, log.table.columns[column]), bool, len(match))
-    return match
-
-
-def _warn_of_mixtures(logs: Sequence[InputFile], readings: Sequence[Selected], account: Account) -> None:
-    """Portals often put several quantities in one column of values, and name each row's in another."""
-    kinds: dict[str, set[str]] = {}
-    for log, part in zip(logs, readings, strict=True):
-        for name, column in zip(log.table.names, log.table.columns, strict=False):
-            if plain_name(name) in _KINDS_OF_VALUE:
-                kinds.setdefault(name, set()).update(filter(None, compress(column, part.used.tolist())))
-    for name, found in kinds.items():
-        if len(found) > 1:
-            account.warn(
-                f'The readings mix several kinds: column "{name}" has {some(sorted(found))}. '
-                f'Choose one, as in data.where = {{ "{name}" = "{min(found)}" }}.',
-                topic="mixture",
-            )
+    return matches
 
 
 def moment(seconds: float) -> str:
     return str(np.datetime64(int(seconds // 1), "s"))
 
 
-def _times(logs: Sequence[InputFile], settings: DataSettings, account: Account) -> Sequence[Vector | None]:
-    """Without a window the estimate does not depend on the times, so trouble with them is only a warning."""
-    needed = settings.start is not None or settings.end is not None
-    if timeless := [log.table for log in logs if not log.time]:
-        if needed:
+def _times(
+    logs: Sequence[InputFile],
+    matches: Sequence[Mask],
+    settings: DataSettings,
+    needed_by: str,
+    account: Account,
+) -> list[tuple[Vector | None, bool]]:
+    """Each file's times, and whether their zone is known. Where nothing needs them, trouble is only a warning."""
+    if timeless := [log.table for log in logs if not log.time.columns]:
+        if needed_by:
             raise InputError(
-                f"{timeless[0].name} has no times, which data.start and data.end need. "
+                f"{timeless[0].name} has no times, which {needed_by} need{'s' * (needed_by == '[time]')}. "
                 f"Its columns are {timeless[0].labels()}. Name the one with data.time."
             )
-        return [None] * len(logs)
+        return [(None, False)] * len(logs)
     try:
-        return read_times([(log.table, log.time) for log in logs], settings)
+        clocks = read_times([(log.table, log.time) for log in logs], settings)
     except InputError as error:
-        if needed:
+        if needed_by:
             raise
-        account.warn(f"The times were not read; without a time window the estimate needs none. {error}")
-        return [None] * len(logs)
+        account.warn(f"The times were not read, so the map takes no account of them. {error}")
+        return [(None, False)] * len(logs)
+    if settings.timezone is None:
+        return [(clock, not (local & ~np.isnan(clock)).any()) for clock, local in clocks]
+    zone = zone_of(settings.timezone)
+    return [
+        (to_utc(log.table, clock, local & match, zone, partial(_series, log), account), True)
+        for log, (clock, local), match in zip(logs, clocks, matches, strict=True)
+    ]
+
+
+def _series(log: InputFile, rows: Indices) -> list[Hashable]:
+    """For each of these rows, what it shares with the other readings of its sensor."""
+    chosen = np.zeros(len(log.table), bool)
+    chosen[rows] = True
+    keys = [log.facts[axis] for axis in log.axes] if log.sensor is None else [log.sensor]
+    keys += [log.facts["z"]] if "z" in log.facts else []
+    return list(zip(*(compress(log.table.columns[at], chosen.tolist()) for at in keys), strict=True))
 
 
 def _in_window(
@@ -114,33 +127,94 @@ def _in_window(
     known = np.concatenate(
         [time[match & ~np.isnan(time)] for time, match in zip(times, matches, strict=True)]
     )
-    if not (count := sum(int(rows.sum()) for rows in inside)):
-        span = f"run from {moment(known.min())} to {moment(known.max())}" if len(known) else "have no times"
+    if not len(known):
         raise InputError(
-            f"{logs[0].table.name}: no reading lies between data.start and data.end. The readings {span}."
+            f"{logs[0].table.name}: the readings have no times. Name their column with data.time."
+        )
+    if not (count := sum(int(rows.sum()) for rows in inside)):
+        raise InputError(
+            f"{logs[0].table.name}: no reading lies between data.start and data.end. "
+            f"The readings run from {moment(known.min())} to {moment(known.max())}."
         )
     if count < len(known):
         account.note(f"{len(known) - count:,} row(s) lie outside the time window.")
     return inside
 
 
-def _valid(
-    log: InputFile, time: Vector | None, used: Mask, settings: DataSettings, account: Account
-) -> Selected:
+def _values(
+    logs: Sequence[InputFile], matches: Sequence[Mask], settings: DataSettings, account: Account
+) -> tuple[list[Vector], list[Mask]]:
+    """Each file's values, NaN in the rows that are not used, and the rows that are."""
+    values = [_valid(log, match, settings, account) for log, match in zip(logs, matches, strict=True)]
+    if settings.skip_marks and (
+        doubtful := skip_marks([log.table for log in logs], values, "", account, is_value=True)
+    ):
+        for log, value in zip(logs, values, strict=True):
+            if (marked := np.isin(value, doubtful)).any():
+                row, column = int(np.argmax(marked)), log.value or 0
+                account.warn(
+                    f"{log.table.cell(row, column)} was used as a reading. If it marks a missing one, "
+                    f"add it to data.missing, as in {flag('missing', float(value[row]))}",
+                    topic="mark",
+                )
+    return values, [~np.isnan(value) for value in values]
+
+
+def _valid(log: InputFile, used: Mask, settings: DataSettings, account: Account) -> Vector:
     assert log.value is not None
-    value = log.numbers.read(log.value, "value")
+    value, kinds = log.numbers.with_limits(log.value, "value", None if used.all() else used)
     account.skip(log.table, used & np.isnan(value), "with a missing value")
-    used = used & ~np.isnan(value)
+    used = apply_limits(log.table, log.value, value, kinds, used & ~np.isnan(value), settings, account)
     if settings.valid_range:
         low, high = settings.valid_range
         outside = used & ((value < low) | (value > high))
         account.skip(log.table, outside, f"with a value outside data.valid_range, {low:g} to {high:g}")
         used &= ~outside
-    marked = used & np.isin(value, _COMMON_SENTINELS)
-    if marked.any() and np.abs(value[marked]).min() > 2 * np.abs(value[used & ~marked]).max(initial=0):
+    value[~used] = np.nan
+    return value
+
+
+def errors_in(source: InputFile, used: Mask | None, account: Account) -> Vector:
+    """The standard deviation that each row states, or NaN."""
+    if source.error is None:
+        return np.full(len(source.table), np.nan)
+    error = source.numbers.with_limits(source.error, "error", used)[0]
+    if used is not None:
+        error[~used] = np.nan
+    skip_marks([source.table], [error], source.table.label(source.error), account, is_value=False)
+    if (negative := error < 0).any():
+        cell = source.table.cell(int(np.argmax(negative)), source.error)
+        raise InputError(f"{cell} is negative, but data.error is a standard deviation.")
+    return error
+
+
+def label_of(
+    logs: Sequence[InputFile], readings: Sequence[Selected], settings: DataSettings, account: Account
+) -> tuple[str, str]:
+    """The name and the unit of the quantity. Portals often mix several, and name each row's in a column."""
+    kinds, labels = dict[str, set[str]](), list[tuple[str, str]]()
+    for log, part in zip(logs, readings, strict=True):
+        own = kinds_in(log.table, log.value or 0, part.used)
+        labels += [quantity_of(log.table, log.value or 0, own)] if part.used.any() else []
+        for column, cells in own.items():
+            kinds.setdefault(column, set()).update(cells)
+    mixed = {
+        column: cells
+        for column, cells in kinds.items()
+        if not all(same_unit(min(cells), cell) for cell in cells)
+    }
+    for column, cells in mixed.items():
         account.warn(
-            f"{log.table.cell(int(np.argmax(marked)), log.value)} was used as a reading. "
-            "If it marks a missing one, add it to data.missing.",
-            topic="sentinel",
+            f'The readings mix several kinds: column "{column}" has {some(sorted(cells))}. '
+            f"Choose one with data.where, as in {flag('where', {**settings.where, column: min(cells)})}",
+            topic="mixture",
         )
-    return Selected(value, time, used)
+    units = list(dict.fromkeys(unit for _, unit in labels if unit))
+    if not all(same_unit(units[0], unit) for unit in units):
+        account.warn(
+            f"The files have different units, {some(units)}, and none was converted.", topic="mixture"
+        )
+        units = []
+    name = next((name for name, _ in labels if name and not mixed), "")
+    name = name or next((log.table.names[log.value or 0] for log in logs if log.table.names), "")
+    return name or "value", next(iter(units), "") if settings.unit is None else settings.unit

@@ -1,17 +1,33 @@
 """The `[data]` section of a config. docs/data.md explains each key."""
 
-from datetime import UTC, date, datetime
+import re
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, PlainValidator, field_validator, model_validator
+from pydantic import Field, PlainValidator, StrictBool, ValidationInfo, field_validator, model_validator
 
-from ...model.schema import Section
+from ...model.schema import NonNegative, Positive, Section
 
 
 def _column(given: object) -> str | int:
     if isinstance(given, str) or (type(given) is int and given >= 1):
         return given
     raise ValueError(f"must be a column's name, or its number counted from 1, not {given!r:.60}")
+
+
+def zone_of(name: str | None) -> tzinfo:
+    """The zone of a name such as "Europe/Berlin", or of an offset such as "+01:00". With no name, UTC."""
+    if name is None:
+        return UTC
+    if offset := re.fullmatch(r"(?:UTC)?([-+])([01]?\d)(?::?([0-5]\d))?", name):
+        sign, hours, minutes = offset.groups("0")
+        return timezone(int(sign + "1") * timedelta(hours=int(hours), minutes=int(minutes)))
+    from zoneinfo import ZoneInfo
+
+    try:
+        return ZoneInfo(name)
+    except (LookupError, ValueError, OSError):
+        raise ValueError(f'"{name}" is no time zone. Examples: "Europe/Berlin", "UTC", "+01:00"') from None
 
 
 Column = Annotated[str | int, PlainValidator(_column)]  # "" says that there is no such column
@@ -30,22 +46,38 @@ class DataSettings(Section):
     z: Column | None = None
     lon: Column | None = None
     lat: Column | None = None
+    position: Column | None = None
+    position_order: Literal["lat,lon", "lon,lat", "x,y", "y,x"] | None = None
     time: tuple[Column, ...] = ()
     value: Column | None = None
+    error: Column | None = None
+    unit: str | None = None
+    wide: StrictBool | None = None
     columns: tuple[str, ...] | None = None
     sensors_columns: tuple[str, ...] | None = None
 
+    timezone: str | None = None
     start: datetime | None = None
     end: datetime | None = None
     where: dict[str, str] = Field(default_factory=dict[str, str])
     valid_range: tuple[Bound, Bound] | None = None
     missing: tuple[str, ...] = ()
 
+    skip_marks: StrictBool = True
+    skip_no_fix: StrictBool = True
+    below_limit: Literal["half", "zero", "limit", "skip", "error"] = "half"
+    detection_limit: Positive | None = None  # for cells such as "ND", which do not give it
+    wander: NonNegative | None = None  # how far a fixed sensor's positions may lie from their median
+    match_ids: StrictBool = True
+    units_row: StrictBool = True
+
     delimiter: str | None = None
     decimal: Literal[".", ","] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     encoding: str | None = None
     sheet: str | None = None
+    layer: str | None = None
+    sensors_layer: str | None = None
 
     @field_validator("readings", "time", mode="before")
     @classmethod
@@ -77,8 +109,18 @@ class DataSettings(Section):
 
     @field_validator("start", "end")
     @classmethod
-    def _no_zone_is_utc(cls, given: datetime | None) -> datetime | None:
-        return given.replace(tzinfo=UTC) if given and not given.tzinfo else given
+    def _no_zone_is_the_files(cls, given: datetime | None, info: ValidationInfo) -> datetime | None:
+        if given and not given.tzinfo:
+            return given.replace(tzinfo=zone_of(info.data.get("timezone")))
+        return given
+
+    @field_validator("timezone", mode="before")
+    @classmethod
+    def _known_zone(cls, given: object) -> object:
+        given = f"{given:+}" if type(given) is int else given
+        if isinstance(given, str):
+            zone_of(given)
+        return given
 
     @field_validator("delimiter")
     @classmethod
@@ -102,10 +144,10 @@ class DataSettings(Section):
     def _keys_agree(self) -> Self:
         if not self.readings and self.sensors is None:
             raise ValueError("readings is required: a file, a glob or a list of them.")
-        if (self.x or self.y or self.z) and (self.lon or self.lat):
-            raise ValueError("name the columns of x, y and z, or those of lon and lat, not both.")
-        if len(self.time) > 2:
-            raise ValueError("time is one column, or two: [date, time of day].")
+        if (self.x or self.y) and (self.lon or self.lat):
+            raise ValueError("name the columns of x and y, or those of lon and lat, not both.")
+        if len(self.time) > 6:
+            raise ValueError("time is one column, [date, time of day], or [year, month, day, hour, ...].")
         if self.start and self.end and self.start >= self.end:
             raise ValueError("start must be before end.")
         if self.valid_range and not self.valid_range[0] <= self.valid_range[1]:

@@ -1,17 +1,21 @@
 """One file of readings or of sensors, with its columns told apart."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 
 from ...model.errors import InputError
 from ...model.geometry.sites import GEOGRAPHIC, PLANAR
 from .account import Account
-from .columns.names import plain_name
+from .advice import flag
+from .columns.calendar import TimeColumns
+from .columns.joining import column_with, ids_in, named_ids, with_whole_ids
 from .columns.numbers import Numbers, is_number
-from .columns.roles import Roles, headerless_advice
-from .formats.files import named, read_table
-from .formats.table import Table
+from .columns.positions import with_positions
+from .columns.quantity import find_value
+from .columns.roles import Roles, column_set, headerless_advice
+from .columns.wide import lengthened
+from .formats.files import named
+from .formats.table import Cells, Table
 from .settings import DataSettings
 
 
@@ -19,18 +23,21 @@ from .settings import DataSettings
 class InputFile:
     table: Table
     numbers: Numbers
-    axes: tuple[str, ...]
+    axes: tuple[str, ...]  # on the ground; a height is the fact "z"
     facts: dict[str, int]  # the columns of the coordinates and covariates that it has
     sensor: int | None
+    error: int | None
     value: int | None = None
-    time: tuple[int, ...] = ()
+    time: TimeColumns = field(default_factory=TimeColumns)
     where: tuple[tuple[int, str], ...] = ()  # a row counts if it has these cells in these columns
 
-    def describe(self) -> str:
+    def describe(self, unused: Sequence[str]) -> str:
         """Which column was taken for what, and how the file was read."""
-        columns = {"sensor": self.sensor, **self.facts, "value": self.value}
-        parts = [self._role(role, [column]) for role, column in columns.items() if column is not None]
-        parts += [self._role("time", self.time)] if self.time else []
+        columns = {"sensor": self.sensor, **self.facts, "value": self.value, "error": self.error}
+        parts = [
+            self._role(role, [at]) for role, at in columns.items() if at is not None and role not in unused
+        ]
+        parts += [self._role("time", self.time.columns)] if self.time.columns else []
         return "; ".join([", ".join(parts), *self.table.remarks])
 
     def _role(self, role: str, columns: Sequence[int]) -> str:
@@ -39,89 +46,107 @@ class InputFile:
 
 
 def open_readings(
-    path: Path, name: str, settings: DataSettings, covariates: Sequence[str], account: Account
-) -> InputFile | None:
-    """None for a file with no rows."""
-    table = named(read_table(path, name, settings), settings.columns, "data.columns")
-    account.flaws(table)
-    if not len(table):
-        return None
+    table: Table,
+    settings: DataSettings,
+    covariates: Sequence[str],
+    listed: InputFile | None,
+    account: Account,
+) -> InputFile:
+    """`listed` is the list of sensors, if there is one."""
     if not table.names and not any(
-        getattr(settings, role) for role in ("sensor", "value", *PLANAR, *GEOGRAPHIC)
+        getattr(settings, role) for role in ("sensor", "value", "position", *PLANAR, *GEOGRAPHIC)
     ):
         table = _with_usual_names(table, settings, account)
+    ids = Cells() if listed is None else listed.table.columns[listed.sensor or 0]
+    if listed and settings.sensor and column_set(table, settings.sensor, "sensor", True, False) is None:
+        # The setting may be meant for the list alone.
+        named_in_list = column_set(listed.table, settings.sensor, "sensor", False, False) is not None
+        settings = settings.model_copy(update={"sensor": None}) if named_in_list else settings
+    table = with_positions(with_whole_ids(table, settings), settings, account, is_readings=True)
+    table, settings = lengthened(table, settings, ids)
     roles, numbers = Roles(table, settings, is_readings=True), Numbers(table, settings, account)
     sensor, axes, time = roles.find("sensor"), roles.axes(), roles.time()
-    if sensor is None and settings.sensors is not None:
-        sensor = _joining_column(table, roles)
-    if not axes and settings.sensors is None:
-        raise InputError(
-            f"{name} has no positions. {_about_columns(table)} Name the coordinates with data.x and "
-            "data.y, or data.lon and data.lat; or give a file of positions as data.sensors."
-        )
+    if sensor is None and listed:
+        sensor = roles.take("sensor", _joining_column(table, roles, listed))
+    if not axes and not listed:
+        raise InputError(_no_positions(table, sensor))
     where = tuple((roles.filter(column), cell) for column, cell in settings.where.items())
-    value = roles.value(numbers, covariates)
-    if axes[-1:] == ("z",) and "z" not in roles.taken:
-        axes = axes[:-1]
+    had_z = roles.find("z") is not None
+    value = find_value(table, roles, numbers, covariates)
+    if had_z and "z" not in roles.taken:
         account.note(f'No column is called "value", so {table.label(value)} is the value, not a coordinate.')
-    return InputFile(table, numbers, axes, _facts(roles, axes, covariates), sensor, value, time, where)
+    facts = _facts(roles, axes[:2], covariates)
+    return InputFile(table, numbers, axes[:2], facts, sensor, roles.taken.get("error"), value, time, where)
 
 
 def open_sensors(
-    path: Path, name: str, settings: DataSettings, covariates: Sequence[str], account: Account
+    table: Table, settings: DataSettings, covariates: Sequence[str], log: Table | None, account: Account
 ) -> InputFile:
-    table = named(read_table(path, name, settings), settings.sensors_columns, "data.sensors_columns")
-    account.flaws(table)
+    """`log` is a table of readings, which shows what the ids look like."""
     if not len(table):
-        raise InputError(f"{name} lists no sensors.")
+        raise InputError(f"{table.name} lists no sensors.")
     if not table.names:
         width = _filled_columns(table)
         if not 2 <= width <= 4:
             raise InputError(
-                f"{name}: which column is which? {headerless_advice(table, 'data.sensors_columns')}"
+                f"{table.name}: which column is which? {headerless_advice(table, 'data.sensors_columns')}"
             )
-        names = ("sensor", *PLANAR[: width - 1])
-        table = named(table, names, "data.sensors_columns")
+        table = named(table, ("sensor", *PLANAR[: width - 1]), "data.sensors_columns")
         table = replace(
             table, remarks=(*table.remarks, "no header, so in that order (data.sensors_columns names others)")
         )
+    table = with_positions(with_whole_ids(table, settings), settings, account, is_readings=False)
     roles = Roles(table, settings, is_readings=False)
-    sensor, axes = roles.find("sensor"), roles.axes()
-    sensor = _joining_column(table, roles) if sensor is None else sensor
-    return InputFile(table, Numbers(table, settings, account), axes, _facts(roles, axes, covariates), sensor)
+    axes, sensor = roles.axes()[:2], named_ids(table, settings, is_readings=False)
+    if log is not None and (sensor is None or "sensor" not in roles.taken):
+        sensor = column_with(table, ids_in(log, settings), sensor, roles.free())
+    if sensor is None:
+        raise InputError(_no_ids(table))
+    roles.take("sensor", sensor)
+    facts = _facts(roles, axes, covariates)
+    return InputFile(table, Numbers(table, settings, account), axes, facts, sensor, roles.taken.get("error"))
 
 
-def _joining_column(table: Table, roles: Roles) -> int:
-    """With a file of sensors there must be ids, so names will do that would else be too vague."""
-    for column, name in enumerate(table.names):
-        if (
-            plain_name(name) in ("name", "location", "label", "code", "point")
-            and column not in roles.taken.values()
-        ):
-            roles.taken["sensor"] = column
-            return column
-    raise InputError(
+def _joining_column(table: Table, roles: Roles, listed: InputFile) -> int:
+    """The readings have no column with a usual name for ids: one that is named as the list's, or holds its ids."""
+    free, own = roles.free(), listed.sensor or 0
+    likely = (named_ids(table, None, is_readings=True), roles.called(listed.table.names[own]))
+    guess = next((column for column in likely if column in free), None)
+    if (column := column_with(table, listed.table.columns[own], guess, free)) is None:
+        raise InputError(_no_ids(table))
+    return column
+
+
+def _no_ids(table: Table) -> str:
+    return (
         f"{table.name} has no sensor ids, which join the readings to data.sensors. {_about_columns(table)} "
-        "Name the column of ids with data.sensor."
+        "Name the column of ids with data.sensor. In a table with a column for each sensor, the columns' names "
+        "must be the ids of the list."
+    )
+
+
+def _no_positions(table: Table, sensor: int | None) -> str:
+    of_what = "the ids" if sensor is not None else "the ids, which may be the names of the columns,"
+    return (
+        f"{table.name} has no positions. {_about_columns(table)} Name the coordinates with data.x and data.y, or "
+        f"data.lon and data.lat; or give a file that has {of_what} and their positions, as in "
+        f"{flag('sensors', 'stations.csv')}"
     )
 
 
 def _with_usual_names(table: Table, settings: DataSettings, account: Account) -> Table:
     """Names for the few shapes of a headerless file that leave little doubt."""
-    width, samples = _filled_columns(table), [column.sample() for column in table.columns]
+    width, samples = _filled_columns(table), [column.sample() for column in table.columns[:5]]
     numeric = [2 * sum(map(is_number, cells)) >= len(cells) for cells in samples]
     names: tuple[str, ...] = ()
     if settings.sensors is not None:
         names = ("sensor", "value") if width == 2 else ()
     elif all(numeric) and width in (2, 3):
         names = (*PLANAR[: width - 1], "value")
-    elif (
-        not numeric[0]
-        and all(numeric[1:])
-        and width == 4
-        and not Roles(table, settings, is_readings=True).time()
-    ):
-        names = ("sensor", "x", "y", "value")
+    elif width == 4 and not numeric[0] and all(numeric[1:]):
+        names = (
+            () if Roles(table, settings, is_readings=True).time().columns else ("sensor", "x", "y", "value")
+        )
     if not names:
         raise InputError(f"{table.name}: which column is which? {headerless_advice(table, 'data.columns')}")
     account.warn(
@@ -138,7 +163,7 @@ def _filled_columns(table: Table) -> int:
 def _facts(roles: Roles, axes: tuple[str, ...], covariates: Sequence[str]) -> dict[str, int]:
     found = {name: roles.called(name) for name in covariates if name not in axes}
     columns = {name: at for name, at in found.items() if at is not None and at != roles.taken.get("value")}
-    return {axis: roles.taken[axis] for axis in axes} | columns
+    return {axis: roles.taken[axis] for axis in (*axes, "z") if axis in roles.taken} | columns
 
 
 def _about_columns(table: Table) -> str:

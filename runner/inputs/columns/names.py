@@ -31,14 +31,101 @@ _TELLING = {
     "lat": {"latitude", "lat"},
     "time": {"timestamp", "datetime", "date", "time"},
 }
+# Other names, tried only after those above.
+_OTHER_THINGS = (
+    *(
+        "stations",
+        "sensors",
+        "sta",
+        "st",
+        "buoy",
+        "platform",
+        "probe",
+        "instrument",
+        "piezometer",
+        "borehole",
+    ),
+    *(
+        "bore",
+        "hole",
+        "poste",
+        "estacion",
+        "estacao",
+        "stazione",
+        "sensore",
+        "messstelle",
+        "monitoringlocation",
+    ),
+    *("wmo", "aqssite", "loc", "location", "point", "plot", "sample"),
+)
+_OTHER_NAMES = {
+    "sensor": (
+        *(
+            name
+            for thing in (*_THINGS, *_OTHER_THINGS)
+            for word in (
+                "id",
+                "identifier",
+                "code",
+                "no",
+                "nr",
+                "num",
+                "number",
+                "numer",
+                "abbr",
+                "ref",
+                "cod",
+            )
+            for name in (thing + word, word + thing)
+        ),
+        *(
+            "icao",
+            "wmo",
+            "indicativo",
+            "bhid",
+            "deveui",
+            "borehole",
+            "buoy",
+            "estacion",
+            "stazione",
+            "messstelle",
+        ),
+    ),
+    "x": ("xlocation", "xloc", "xutm", "utme", "utmeast", "east", "rechtswert", "xkoordinate", "coordinatex"),
+    "y": ("ylocation", "yloc", "yutm", "utmn", "utmnorth", "north", "hochwert", "ykoordinate", "coordinatey"),
+    "z": ("zlocation", "zloc"),
+    "lon": (
+        "longitud",
+        "longitudine",
+        "geolaenge",
+        "laenge",
+        "länge",
+        "längengrad",
+        "geolänge",
+        "lengtegraad",
+    ),
+    "lat": ("latitud", "latitudine", "geobreite", "breite", "breitengrad", "breedtegraad"),
+    "time": ("messdatum", "yyyymmdd", "yyyymmddhh", "yyyymmddhhmm", "aaaammjj", "aaaammjjhh", "zeitstempel"),
+    "value": (),
+}
+_POSITION = re.compile(
+    r"(?:the|wkt)?geom(?:etry)?|wkt|geojson|shape|point|(?:geo|gps)?(?:position|location|point(?:2d)?|coords?)|gps|pos"
+    r"|.*(?:coordinates?|coordonn.es|coordenadas|koordinaten|latl(?:on|ng).*|l(?:on|ong|ng)lat.*|latitudelongitude)|xy"
+)
+_LEADING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)|(?<=\d)\.0(?![^\0])")
 _UNITS = {"m", "km", "cm", "mm", "ft", "deg", "dd", "utc", "gmt", "wgs84"}
 
 ROLES = tuple(_NAMES)
-_ALL_NAMES = {name for names in _NAMES.values() for name in names}
+_ALL_NAMES = {name for names in (*_NAMES.values(), *_OTHER_NAMES.values()) for name in names}
+_TOLD = 1000  # the rank of a name that has a telling word
+_RANKS = {
+    role: {name: at for at, name in [*enumerate(names), *enumerate(_OTHER_NAMES[role], _TOLD + 1)][::-1]}
+    for role, names in _NAMES.items()
+}
 _ALL_TELLING = {word for telling in _TELLING.values() for word in telling}
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1 << 15)
 def words(name: str) -> tuple[str, ...]:
     """The words of a name, without case, punctuation or a unit in brackets."""
     name = _CAMEL_HUMP.sub(" ", _UNIT.sub(" ", unicodedata.normalize("NFKC", name[:200])))
@@ -58,9 +145,25 @@ def rank(name: str, role: str) -> int | None:
     """How well a name suits a role: the lower the better, and None for not at all."""
     if name == role:
         return -1
-    if (bare := _without_unit(name)) in _NAMES[role]:
-        return _NAMES[role].index(bare)
-    return len(_NAMES[role]) if _TELLING.get(role, set()).intersection(words(name)) else None
+    place = _RANKS[role].get(_without_unit(name))
+    if (place is None or place > _TOLD) and not _TELLING.get(role, set()).isdisjoint(words(name)):
+        return _TOLD
+    return place
+
+
+def is_usual(name: str, role: str) -> bool:
+    """Whether the name leaves no doubt of the role. "sample id" and "east" may mean something else."""
+    return (place := rank(name, role)) is not None and place <= _TOLD
+
+
+def is_position(name: str) -> bool:
+    """Whether the name suits a column with both coordinates in each cell."""
+    return _POSITION.fullmatch(plain_name(name)) is not None
+
+
+def id_key(text: str) -> str:
+    """What is left of an id, or of several with zero bytes between them, without case and leading zeros."""
+    return _LEADING_ZEROS.sub("", text.casefold())
 
 
 def has_role(name: str) -> bool:

@@ -4,35 +4,33 @@ import math
 import re
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import orjson
+from numpy.typing import NDArray
 
 from ....model import limits
-from ....model.arrays import Vector
+from ....model.arrays import Mask, Vector
 from ....model.errors import InputError
 from ..account import Account
+from ..advice import flag
 from ..formats.table import END, Table
 from ..settings import DataSettings
 
-MISSING = {
-    "",
-    "na",
-    "n/a",
-    "n.a.",
-    "#n/a",
-    "<na>",
-    "nan",
-    "-nan",
-    "nat",
-    "null",
-    "none",
-    "-",
-    "--",
-    "–",
-    "—",
-    ".",
+_MISSING = {
+    *("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "-", "–", "—", "."),
+    *("m", "mm", "mq", "missing", "no data", "nodata", "\\n"),  # weather services' and databases'
+    *("#nv", "#n/d", "#n/b", "#name?", "#nom?"),
 }
+# A spreadsheet's errors in any language, such as #DIV/0! and #WERT!; and a field filled with one sign.
+_NO_NUMBER = re.compile(r"#[¡¿]?[\w/]+[!?]|err:\d{3}|-{2,}|\*+|/{2,}|#{2,}")
+_LIMIT = re.compile(r"([<≤＜>≥])=? ?(.+)")
+_NOT_DETECTED = re.compile(
+    r"<? ?(?:n\.?d\.?|b\.?d\.?l?\.?|n\.n\.|lod|loq|ld|lq|mdl|dl|rl|bg|not detected|non-?detect)"
+)
+_TRACES = ("t", "tr", "trace")
+PLAIN, BELOW, ABOVE, TRACE = range(4)  # what a cell says about its number
 
 _TYPOGRAPHY = str.maketrans("−–－＋．，\xa0\u202f\u2009’", "---+.,   '")
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
@@ -56,54 +54,100 @@ def is_number(cell: str) -> bool:
     return bool(_WITH_POINT.fullmatch(cell) or _WITH_COMMA.fullmatch(cell))
 
 
+def is_missing(cell: str) -> bool:
+    cell = cell.casefold()
+    return cell in _MISSING or _NO_NUMBER.fullmatch(cell) is not None
+
+
 class Numbers:
     """Reads the columns of one table. A missing number becomes NaN. With no account to put it in, no guess is made."""
 
     def __init__(self, table: Table, settings: DataSettings, account: Account | None) -> None:
         self._table, self._settings, self._account = table, settings, account
-        self._missing = MISSING | {
-            marker.strip().casefold() for marker in settings.missing if not is_number(marker)
-        }
+        self._markers = {marker.strip().casefold() for marker in settings.missing if not is_number(marker)}
         self._sentinels = [_number(marker, ".") for marker in settings.missing if is_number(marker)]
 
+    def _is_missing(self, cell: str) -> bool:
+        return cell.casefold() in self._markers or is_missing(cell)
+
     def is_numeric(self, column: int) -> bool:
-        """Whether most of its cells that are not missing are numbers."""
+        """Whether most of its cells that are not missing are numbers, or limits of detection."""
+        source = self._table.columns[column]
+        cells = [cell for cell in source.sample() if not self._is_missing(cell)]
+        for block in source.blocks if not cells else ():  # a sparse column
+            if cells := [
+                cell for cell in set(map(str.strip, block.split(END))) if not self._is_missing(cell)
+            ]:
+                break
         cells = [
-            cell for cell in self._table.columns[column].sample() if cell.casefold() not in self._missing
+            cell
+            for cell in cells
+            if cell.casefold() not in _TRACES and not _NOT_DETECTED.fullmatch(cell.casefold())
         ]
-        return bool(cells) and 2 * sum(map(is_number, cells)) >= len(cells)
+        return bool(cells) and 2 * sum(is_number(cell.lstrip("<≤>≥= ")) for cell in cells) >= len(cells)
 
     def read(self, column: int, role: str) -> Vector:
         """Degrees (`role` is lon or lat) have no thousands, and may have minutes, seconds and a hemisphere."""
+        return self.with_limits(column, role, None)[0]
+
+    def with_limits(self, column: int, role: str, needed: Mask | None) -> tuple[Vector, NDArray[np.int8]]:
+        """The numbers, and for each of a value whether it is PLAIN or a limit. Rows not `needed` may hold anything."""
         mark = "" if role in _HEMISPHERES else self._decimal_mark(column)
-        parts, row = [np.empty(0)], 0
+        values, kinds, row = np.empty(len(self._table)), np.zeros(len(self._table), np.int8), 0
         for block in self._table.columns[column].blocks:
             part = _plain_numbers(block, mark)
-            parts.append(self._one_by_one(block, mark, role, column, row) if part is None else part)
-            row += len(parts[-1])
-        values = np.concatenate(parts) + 0.0  # -0.0 becomes 0.0, so that one place has one spelling
+            if part is None:
+                part, kind = self._one_by_one(block, mark, role, column, row, needed)
+                kinds[row : row + len(part)] = kind
+            values[row : row + len(part)] = part + 0.0  # -0.0 becomes 0.0, so that one place has one spelling
+            row += len(part)
         # A 0 or -1 that marks a missing reading is a perfectly good coordinate or covariate.
-        values[np.isin(values, [one for one in self._sentinels if role == "value" or abs(one) >= 999])] = (
-            np.nan
-        )
+        least = 0 if role == "value" else 90.001 if role == "lat" else 360.001 if role == "lon" else 999
+        if sentinels := [one for one in self._sentinels if abs(one) >= least]:
+            values[np.isin(values, sentinels) & (kinds == PLAIN)] = np.nan
         if (huge := np.abs(values) > limits.MAGNITUDE).any():
             where = self._table.cell(int(np.argmax(huge)), column)
-            raise InputError(f"{where} is past the limit of {limits.MAGNITUDE:g}. {self._advice('')}")
-        return values
+            raise InputError(f"{where} is past the limit of {limits.MAGNITUDE:g}. {self._advice('', role)}")
+        return values, kinds
 
-    def _one_by_one(self, block: str, mark: str, role: str, column: int, row: int) -> Vector:
-        cells = block.split(END)
-        known = dict.fromkeys(cells, math.nan)
+    def _one_by_one(
+        self, block: str, mark: str, role: str, column: int, row: int, needed: Mask | None
+    ) -> tuple[Vector, NDArray[np.int8] | int]:
+        cells, typed = block.split(END), self._table.columns[column].typed
+        known, kinds = dict.fromkeys(cells, math.nan), dict[str, int]()
+        wanted = known if needed is None else set(compress(cells, needed[row : row + len(cells)].tolist()))
         for cell in known:
-            if cell.strip().casefold() in self._missing:
+            own_mark = "." if typed and "," not in cell else mark
+            known[cell] = degrees(cell, role) if role in _HEMISPHERES else _number(cell, own_mark)
+            if not math.isnan(known[cell]) or self._is_missing(text := cell.strip()) or cell not in wanted:
                 continue
-            known[cell] = _degrees(cell, role) if role in _HEMISPHERES else _number(cell, mark)
+            if role == "value":
+                known[cell], kinds[cell] = self._limit(text, own_mark)
             if math.isnan(known[cell]):
                 where = self._table.cell(row + cells.index(cell), column)
-                raise InputError(f"{where} is not a number. {self._advice(cell.strip())}")
-        return np.fromiter(map(known.__getitem__, cells), np.float64, len(cells))
+                raise InputError(f"{where} is not a number. {self._advice(text, role)}")
+        values = np.fromiter(map(known.__getitem__, cells), np.float64, len(cells))
+        return values, np.array([kinds.get(cell, PLAIN) for cell in cells], np.int8) if kinds else PLAIN
 
-    def _advice(self, cell: str) -> str:
+    def _limit(self, cell: str, mark: str) -> tuple[float, int]:
+        """The limit that a cell such as "<0.5" gives; NaN for any other cell."""
+        if self._settings.below_limit == "error":
+            return math.nan, PLAIN
+        if cell.casefold() in _TRACES:
+            return 0.0, TRACE
+        if _NOT_DETECTED.fullmatch(cell.casefold()):
+            needs_none = self._settings.below_limit in ("zero", "skip")
+            return self._settings.detection_limit or (0.0 if needs_none else math.nan), BELOW
+        if limit := _LIMIT.fullmatch(cell):
+            return _number(limit[2], mark), ABOVE if limit[1] in ">≥" else BELOW
+        return math.nan, PLAIN
+
+    def _advice(self, cell: str, role: str) -> str:
+        if role == "value" and _NOT_DETECTED.fullmatch(cell.casefold()):
+            return (
+                "If it means not detected, give the limit as data.detection_limit, or read it as 0 with "
+                f"{flag('below_limit', 'zero')}. If it marks a missing reading, add it to data.missing."
+            )
         if _LEDGER_NEGATIVE.fullmatch(cell):
             return "If it is a negative one, write the minus sign in front."
         return (
@@ -116,12 +160,15 @@ class Numbers:
         if self._settings.decimal:
             return self._settings.decimal
         commas, points = (any(mark in block for block in cells.blocks) for mark in ",.")
-        if not commas and (not points or table.delimiter == "," or self._marks_elsewhere != {","}):
+        if not commas and (
+            not points or cells.typed or table.delimiter == "," or self._marks_elsewhere != {","}
+        ):
             return "."
         if not points and _marks(cells.sample()) == {","}:
             return ","
-        own = _marks(cells)
-        doubtful = next((row for row, cell in enumerate(cells) if _EITHER.fullmatch(cell)), None)
+        texts = [cell.lstrip("<≤>≥= ") if "," in cell or not cells.typed else "" for cell in cells]
+        own = _marks(texts)
+        doubtful = next((row for row, cell in enumerate(texts) if _EITHER.fullmatch(cell)), None)
         if len(own) == 1 or doubtful is None:
             return min(own, default=".")
         return self._guess(own or self._marks_elsewhere, doubtful, column)
@@ -129,7 +176,7 @@ class Numbers:
     def _guess(self, marks: set[str], row: int, column: int) -> str:
         """Where the column does not tell, the rest of the file may, or else its semicolons."""
         table, advice = self._table, 'data.decimal to "," or ".".'
-        cell, mark = table.columns[column][row], min(marks, default=",")
+        cell, mark = table.columns[column][row].lstrip("<≤>≥= "), min(marks, default=",")
         if marks == {mark} and mark in cell:
             return mark
         if self._account is None or len(marks) > 1 or (not marks and table.delimiter != ";"):
@@ -168,8 +215,16 @@ def _plain_numbers(block: str, mark: str) -> Vector | None:
     raw = block.encode(errors="replace")
     if raw.translate(None, b"0123456789.eE+- \0") or not raw.strip():
         return None
+    raw = b"[%b]" % raw.replace(b"\0", b",")
+    if b",," in raw or raw[1] == ord(",") or raw[-2] == ord(","):  # empty cells, which null turns into NaN
+        raw = (
+            raw.replace(b",,", b",null,")
+            .replace(b",,", b",null,")
+            .replace(b"[,", b"[null,")
+            .replace(b",]", b",null]")
+        )
     try:
-        return np.array(orjson.loads(b"[%b]" % raw.replace(b"\0", b",")), dtype=np.float64)
+        return np.array(orjson.loads(raw), dtype=np.float64)
     except orjson.JSONDecodeError:
         return None
 
@@ -184,7 +239,7 @@ def _number(cell: str, mark: str) -> float:
     return math.nan
 
 
-def _degrees(cell: str, role: str) -> float:
+def degrees(cell: str, role: str) -> float:
     cell = cell.strip().translate(_TYPOGRAPHY).replace(",", ".")
     if not (angle := _ANGLE.fullmatch(cell)):
         return _number(cell, ".") if cell.count(".") <= 1 else math.nan

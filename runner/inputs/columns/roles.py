@@ -1,17 +1,22 @@
 """Decides which column holds what: as the settings say, else by the names, else by the content."""
 
 import difflib
-from collections.abc import Callable, Collection, Sequence
+import re
+from collections.abc import Callable, Sequence
 
 from ....model.errors import InputError
 from ....model.geometry.sites import GEOGRAPHIC, PLANAR
-from ..formats.table import END, Table
+from ..advice import flag
+from ..formats.table import Table
 from ..settings import DataSettings
-from .names import ROLES, plain_name, rank
-from .numbers import Numbers
+from .calendar import TimeColumns, in_order, spread_time
+from .names import ROLES, is_usual, plain_name, rank
 from .times import is_clock, is_date
 
 _TIME_NAMES = ("time", "timestamp", "datetime", "date")
+_BARE_DATE = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d")
+_COMPACT = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d(?:\d\d){0,3}")
+_MOST_TIMES = 100  # columns that are tried as dates, and as times of day
 
 
 class Roles:
@@ -29,11 +34,17 @@ class Roles:
             ("value", "sensor", *PLANAR, *GEOGRAPHIC) if is_readings else ("sensor", *PLANAR, *GEOGRAPHIC)
         ):
             elsewhere = not is_readings or (settings.sensors is not None and role not in ("value", "sensor"))
-            column = self._as_set(getattr(settings, role), role, required=not elsewhere)
+            column = column_set(table, getattr(settings, role), role, is_readings, not elsewhere)
             if column is not None:
-                self._take(role, column)
+                self.take(role, column)
+        needed = is_readings and settings.sensors is None
+        if (column := column_set(table, settings.error, "error", is_readings, needed)) is not None:
+            self.take("error", column)
+        if not self.taken.keys() & {"x", "y", *GEOGRAPHIC}:
+            # A height in the geometry may be the value.
+            self.taken |= {axis: at for axis, at in table.geometry.items() if axis != "z"}
 
-    def _take(self, role: str, column: int) -> int:
+    def take(self, role: str, column: int) -> int:
         for other, same in self.taken.items():
             if same == column and other != role:
                 raise InputError(
@@ -42,53 +53,22 @@ class Roles:
         self.taken[role] = column
         return column
 
-    def _free(self) -> list[int]:
-        return [column for column in range(len(self._table.columns)) if column not in self.taken.values()]
-
-    def _as_set(self, given: str | int | None, role: str, *, required: bool) -> int | None:
-        table = self._table
-        if not given or (isinstance(given, int) and not self._is_readings):
-            return None
-        column = self.called(str(given))
-        if (
-            column is None
-            and self._is_readings
-            and str(given).isdecimal()
-            and 0 < int(given) <= len(table.columns)
-        ):
-            column = int(given) - 1
-        if column is None and required:
-            raise InputError(f'{table.name} has no column "{given}" (data.{role}). {self.advice(str(given))}')
-        return column
+    def free(self) -> list[int]:
+        used = {*self.taken.values(), *self._table.spent}
+        return [column for column in range(len(self._table.columns)) if column not in used]
 
     def filter(self, name: str) -> int:
         """A column that data.where names. It may have a role as well."""
-        column = self._as_set(name or " ", "where", required=True)
+        column = column_set(self._table, name or " ", "where", True, True)
         assert column is not None
         self.taken[f"where {name}"] = column
         return column
 
     def called(self, name: str) -> int | None:
-        """The column of that name; failing that, of that name but for case, punctuation and unit."""
-        names = self._table.names
-        for same in (str.strip, str.casefold, plain_name):
-            if same(name) and (found := [at for at, other in enumerate(names) if same(other) == same(name)]):
-                return self._only(found, f'"{name}"', "Rename one, or give its number.")
-        return None
+        return _called(self._table, name)
 
-    def _only(self, columns: list[int], what: str, advice: str) -> int:
-        table = self._table
-        if any(table.columns[other].blocks != table.columns[columns[0]].blocks for other in columns[1:]):
-            raise InputError(
-                f"{table.name} has several columns that may be {what}: {table.labels(columns)}. {advice}"
-            )
-        return columns[0]
-
-    def advice(self, name: str) -> str:
-        """What to tell someone who asked for a column that is not there."""
-        if not self._table.names:
-            return headerless_advice(self._table, "data.columns")
-        return f"{nearest(name, self._table.names)}Its columns are {self._table.labels()}."
+    def may_give_up(self, role: str) -> bool:
+        return role in self.taken and not getattr(self._settings, role)
 
     def _best(self, role: str) -> list[int]:
         """The free columns whose names suit the role best."""
@@ -96,20 +76,32 @@ class Roles:
             return [self.taken[role]]
         if role in self._absent or not self._table.names:
             return []
-        ranks = {at: place for at in self._free() if (place := rank(self._table.names[at], role)) is not None}
+        ranks = {at: place for at in self.free() if (place := rank(self._table.names[at], role)) is not None}
         if role in ("sensor", "z"):  # a template's optional column, left blank
             ranks = {at: place for at, place in ranks.items() if any(self._table.columns[at])}
-        return [at for at, place in ranks.items() if place == min(ranks.values())]
+        best = min(ranks.values(), default=0)
+        columns = [at for at, place in ranks.items() if place == best]
+        if role == "z" and not columns and self._table.geometry.get("z") in self.free():
+            return [self._table.geometry["z"]]
+        return columns
 
     def find(self, role: str) -> int | None:
         best = self._best(role)
-        return self._take(role, self._only(best, role, f"Choose one with data.{role}.")) if best else None
+        if not best:
+            return None
+        advice = f"Choose one with data.{role}, as in {flag(role, best[0] + 1)}" if len(best) > 1 else ""
+        if not self._is_readings and len(best) > 1:
+            advice = f"Choose one with data.{role}, as in {flag(role, self._table.names[best[0]])}"
+        return self.take(role, _only(self._table, best, role, advice))
 
     def axes(self) -> tuple[str, ...]:
-        """Find the coordinates. There may be none."""
+        """Find the coordinates. There may be none. Whether a z is one of them is for the rows to show."""
         has = {axis for axis in (*PLANAR, *GEOGRAPHIC) if self._best(axis)}
+        if not has >= {"x", "y"} and not has >= {*GEOGRAPHIC}:
+            names = self._table.names
+            has = {axis for axis in has if axis in self.taken or is_usual(names[self._best(axis)[0]], axis)}
         if self._is_geographic(has):
-            axes = GEOGRAPHIC
+            axes = (*GEOGRAPHIC, "z") if "z" in has else GEOGRAPHIC
         elif has & {"x", "y"}:
             axes = PLANAR[: 3 if "z" in has else 2 if "y" in has else 1]
         else:
@@ -124,30 +116,45 @@ class Roles:
 
     def _is_geographic(self, has: set[str]) -> bool:
         """The settings decide; else a whole pair does, and of two pairs x and y only if they are called just that."""
-        if self.taken.keys() & {*PLANAR, *GEOGRAPHIC}:
-            return not self.taken.keys() & set(PLANAR)
+        if self.taken.keys() & {"x", "y", *GEOGRAPHIC}:
+            return not self.taken.keys() & {"x", "y"}
         if has >= {"lon", "lat"}:
             plain_pair = {"x", "y"} <= set(map(plain_name, self._table.names))
             return bool(self._settings.lon or self._settings.lat) or not plain_pair
         return bool(has & {"lon", "lat"}) and not has & {"x", "y"}
 
-    def time(self) -> tuple[int, ...]:
-        """One column, or a date's and a time of day's, or none."""
-        given = [self._as_set(column, "time", required=True) for column in self._settings.time]
-        columns = tuple(column for column in given if column is not None)
-        if len(columns) < 2 and "time" not in self._absent:
-            columns = self._completed(columns[0] if columns else None)
-        self.taken.update(zip(("time", "time of day"), columns, strict=False))
-        return columns
+    def time(self) -> TimeColumns:
+        """One column, or a date's and a time of day's, or one for each part from the year on, or none."""
+        table = self._table
+        given = [
+            column_set(table, column, "time", self._is_readings, self._is_readings)
+            for column in self._settings.time
+        ]
+        time = TimeColumns(tuple(column for column in given if column is not None))
+        if len(time.columns) > 2 or (len(time.columns) == 2 and not self._mostly(time.columns[1], is_clock)):
+            time = in_order(table, time.columns)
+        elif len(time.columns) < 2 and "time" not in self._absent:
+            columns = self._completed(next(iter(time.columns), None))
+            undated = not columns or (len(columns) == 1 and self._mostly(columns[0], is_clock))
+            if undated:
+                spread = spread_time(table, self.free(), None)
+                time = spread.with_clock(*columns) if spread else TimeColumns(columns)
+            else:
+                has_day = len(columns) == 1 and self._mostly(columns[0], _is_bare_date)
+                time = (has_day and spread_time(table, self.free(), columns[0])) or TimeColumns(columns)
+        self.taken.update((f"time {at}", column) for at, column in enumerate(time.columns))
+        return time
 
     def _completed(self, given: int | None) -> tuple[int, ...]:
         """Loggers and portals often put the date in one column and the time of day in the next."""
         names = self._table.names or [""] * len(self._table.columns)
-        named = sorted((place, at) for at in self._free() if (place := rank(names[at], "time")) is not None)
-        dates = [at for at in self._free() if self._mostly(at, is_date)]
-        clocks = [at for at in self._free() if self._mostly(at, is_clock)]
+        named = sorted((place, at) for at in self.free() if (place := rank(names[at], "time")) is not None)
+        dates = [at for at in self.free() if self._mostly(at, is_date)][:_MOST_TIMES]
+        clocks = [at for at in self.free() if self._mostly(at, is_clock)][:_MOST_TIMES]
         # A name that only mentions time, such as "run time", must be borne out by the content.
+        named = named[:_MOST_TIMES]
         sure = [at for _, at in named if at in dates + clocks or plain_name(names[at]) in _TIME_NAMES]
+        sure = sure or ([] if dates else [at for _, at in named if self._mostly(at, _COMPACT.fullmatch)])
         if (first := next(iter(sure or dates), None) if given is None else given) is None:
             return ()
         dates += [at for _, at in named if at not in clocks and "date" in plain_name(names[at])]
@@ -156,56 +163,17 @@ class Roles:
         # Of several pairs the closest, and of two as close the one with the date first.
         return min(pairs, key=lambda pair: abs(pair[1] - pair[0] - 0.5), default=(first,))
 
-    def _mostly(self, column: int, test: Callable[[str], bool]) -> bool:
-        cells = self._table.columns[column].blocks[0][:400].split(END)[:9]
-        return 2 * sum(test(cell.strip()) for cell in cells) > sum(bool(cell.strip()) for cell in cells)
+    def _mostly(self, column: int, test: Callable[[str], object]) -> bool:
+        cells = self._table.columns[column].head()[:9]
+        return 2 * sum(bool(test(cell[:100])) for cell in cells) > len(cells)
 
-    def value(self, numbers: Numbers, covariates: Collection[str]) -> int:
-        """The column called value, else the only numeric one that is left, else z."""
-        if (column := self.find("value")) is not None:
-            return column
-        table = self._table
-        spoken_for = {self.called(name) for name in covariates}
-        left = [
-            at
-            for at in self._free()
-            if at not in spoken_for and self._may_be_value(at) and numbers.is_numeric(at)
-        ]
-        if not left and "z" in self.taken and not self._settings.z:
-            left = [self.taken.pop("z")]
-        if len(left) == 1:
-            return self._take("value", left[0])
-        if not table.names:
-            raise InputError(
-                f"{table.name}: which column is the value? {headerless_advice(table, 'data.columns')}"
-            )
-        if left:
-            # The example is the likeliest choice: a quantity varies more than a code does.
-            example = table.names[max(left, key=lambda at: len(set(table.columns[at].sample())))]
-            raise InputError(
-                f'{table.name} has several numeric columns and none is called "value": {table.labels(left)}. '
-                f"Choose one, as in --set {_setting(example)}, or in the config's [data] section."
-            )
-        raise InputError(
-            f'{table.name} has no column called "value", and no other of numbers is left for it. '
-            f"Its columns are {table.labels()}. Choose one with data.value."
-        )
 
-    def _may_be_value(self, column: int) -> bool:
-        """Not a row number, which pandas and R write with no name, nor a second id or position."""
-        if not self._table.names:
-            return True
-        name = self._table.names[column]
-        others = ("sensor", "x", "y", *GEOGRAPHIC)
-        return plain_name(name) not in ("", "unnamed0") and all(rank(name, role) is None for role in others)
+def _is_bare_date(cell: str) -> bool:
+    return bool(_BARE_DATE.fullmatch(cell)) or (is_date(cell) and not _has_clock(cell))
 
 
 def _has_clock(cell: str) -> bool:
     return ":" in cell and not cell.endswith("T00:00:00")
-
-
-def _setting(name: str) -> str:
-    return f"data.value={name}" if name.isidentifier() else f"'data.value={name}'"
 
 
 def nearest(name: str, names: Sequence[str]) -> str:
@@ -221,3 +189,48 @@ def headerless_advice(table: Table, key: str) -> str:
         f"It has no header, and its first row is: {first}. "
         f'Name its {len(table.columns)} columns in order, as in {key} = ["sensor", "x", "y", ...].'
     )
+
+
+def column_set(
+    table: Table, given: str | int | None, key: str, is_readings: bool, required: bool
+) -> int | None:
+    """The column that a setting gives. A number applies only to the readings."""
+    if not given or (isinstance(given, int) and not is_readings):
+        return None
+    # The last two columns of a table that was wide are always given by number, whatever the others are called.
+    column = None if table.stacked and isinstance(given, int) else _called(table, str(given))
+    if column is None and is_readings and re.fullmatch(r"[0-9]{1,9}", str(given)):
+        column = int(given) - 1 if 0 < int(given) <= len(table.columns) else None
+    if column is None and required:
+        raise InputError(
+            f'{table.name} has no column "{given}" (data.{key}). {column_advice(table, str(given))}'
+        )
+    return column
+
+
+def _called(table: Table, name: str) -> int | None:
+    """The column of that name; failing that, of that name but for case, punctuation, unit and a path in JSON."""
+    for same in (str.strip, str.casefold, plain_name):
+        if (wanted := same(name)) and (
+            found := [at for at, other in enumerate(table.names) if same(other) == wanted]
+        ):
+            return _only(table, found, f'"{name}"', "Rename one, or give its number.")
+    found = [
+        at for at, other in enumerate(table.names) if other.endswith("." + name) or name == other + ".value"
+    ]
+    return found[0] if table.row_word == "record" and len(found) == 1 else None
+
+
+def _only(table: Table, columns: list[int], what: str, advice: str) -> int:
+    if any(table.columns[other].blocks != table.columns[columns[0]].blocks for other in columns[1:]):
+        raise InputError(
+            f"{table.name} has several columns that may be {what}: {table.labels(columns)}. {advice}"
+        )
+    return columns[0]
+
+
+def column_advice(table: Table, name: str) -> str:
+    """What to tell someone who asked for a column that is not there."""
+    if not table.names:
+        return headerless_advice(table, "data.columns")
+    return f"{nearest(name, table.names)}Its columns are {table.labels()}."

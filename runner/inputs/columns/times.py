@@ -2,16 +2,18 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from ....model.arrays import Vector
+from ....model.arrays import Mask, Vector
 from ....model.errors import InputError
+from ..advice import flag
 from ..formats.table import END, Table
 from ..settings import DataSettings
-from .numbers import MISSING
+from .calendar import TimeColumns, has_minutes, written
+from .numbers import is_missing
 
 _EPOCH, _EPOCH_UTC = datetime(1970, 1, 1), datetime(1970, 1, 1, tzinfo=UTC)
 _SERIAL_OF_EPOCH = 25569  # spreadsheets count days from the end of 1899
@@ -27,6 +29,24 @@ _MOMENT = re.compile(rf"{_DATE}(?:(?:t|,? +|_){_CLOCK})?")
 _CLOCK_ALONE = re.compile(_CLOCK)
 _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t _]?(\d\d)(?::?(\d\d)(?::?(\d\d))?)?z?)?")
 _COUNT = re.compile(r"\d+(?:[.,]\d*)?(?:e\+?\d+)?")
+_MONTH = re.compile(r"(?:19|20)\d\d-[01]\d")
+_ZONED = re.compile(
+    r"(?:\dz| z|utc|gmt|:\d\d(?:[.,]\d+)? ?(?:[ap]m ?)?(?:utc|gmt)?[-+][\d:]+|^\d{9,}(?:[.,]\d*)?|e\+?\d+)$"
+)
+# Without CST, IST and BST, which each name several zones.
+_ZONES = {
+    "wet": 0,
+    "west": 1,
+    "cet": 1,
+    "cest": 2,
+    "mez": 1,
+    "mesz": 2,
+    "eet": 2,
+    "eest": 3,
+    "jst": 9,
+    "aest": 10,
+}
+_ZONES |= {"aedt": 11, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _ISO_BLOCK = re.compile(r"(?:\d{4}-\d\d-\d\d[-+:.TZ \d]*+\0)*+")
 
 
@@ -39,21 +59,35 @@ def is_date(cell: str) -> bool:
     return _MOMENT.fullmatch(cell.casefold()) is not None
 
 
-def read_times(sources: Sequence[tuple[Table, tuple[int, ...]]], settings: DataSettings) -> list[Vector]:
-    """The times in each table's column, or pair of columns; NaN where there is none.
+def read_times(
+    sources: Sequence[tuple[Table, TimeColumns]], settings: DataSettings
+) -> list[tuple[Vector, Mask]]:
+    """The times of each table, NaN where there is none; and which of them state no zone, and were taken as UTC.
 
     A file whose dates fit several orders takes the one that the other files have.
     """
-    fitting = [_fitting_orders(table, columns, settings.date_order) for table, columns in sources]
+    fitting = [_fitting_orders(table, time.columns, settings.date_order) for table, time in sources]
     common = [order for order in _ORDERS if all(order in orders for orders in fitting)]
-    missing = MISSING | {marker.casefold() for marker in settings.missing}
+    markers = {marker.casefold() for marker in settings.missing}
     return [
-        _read(table, columns, common or orders, missing)
-        for (table, columns), orders in zip(sources, fitting, strict=True)
+        _read(table, time, common or orders, markers)
+        for (table, time), orders in zip(sources, fitting, strict=True)
     ]
 
 
-def _blocks(table: Table, columns: tuple[int, ...]) -> Iterator[str]:
+def _blocks(table: Table, time: TimeColumns) -> Iterator[str]:
+    columns = time.columns
+    if time.parts:
+        hhmm = has_minutes(table, time)
+        for blocks in zip(*(table.columns[column].blocks for column in columns), strict=True):
+            rows = list(zip(*(block.split(END) for block in blocks), strict=True))
+            cells = {row: dict(zip(time.parts, map(str.strip, row), strict=True)) for row in set(rows)}
+            texts = {
+                row: "" if any(map(is_missing, parts.values())) else written(parts, hhmm)
+                for row, parts in cells.items()
+            }
+            yield END.join(map(texts.__getitem__, rows))
+        return
     if len(columns) == 1:
         yield from table.columns[columns[0]].blocks
         return
@@ -70,9 +104,9 @@ def _fitting_orders(table: Table, columns: tuple[int, ...], given: str | None) -
     if given:
         return [given]
     dates = set[tuple[str, ...]]()
-    for block in table.columns[columns[0]].blocks:
+    for block in dict.fromkeys(table.columns[columns[0]].blocks):
         if not _ISO_BLOCK.fullmatch(block + END):
-            found = (_MOMENT.fullmatch(cell.strip().casefold()) for cell in set(block.split(END)))
+            found = (_MOMENT.fullmatch(_plain(cell)) for cell in set(block.split(END)))
             dates.update(match.groups()[:4] for match in found if match)
     days = {order: sum(_day(date, order) is not None for date in dates) for order in _ORDERS}
     orders = [order for order in _ORDERS if days[order] == max(days.values())]
@@ -85,30 +119,58 @@ def _fitting_orders(table: Table, columns: tuple[int, ...], given: str | None) -
     return orders
 
 
-def _read(table: Table, columns: tuple[int, ...], orders: list[str], missing: set[str]) -> Vector:
-    parts, row = [np.empty(0)], 0
-    for block in _blocks(table, columns):
-        cells = block.split(END)
-        known = _iso_times(cells) if _ISO_BLOCK.fullmatch(block + END) else None
-        if known is None:
-            known = dict.fromkeys(cells, math.nan)
-            for cell in known:
-                if (text := cell.strip().casefold()) not in missing:
-                    readings = {_seconds(text, order) for order in orders}
-                    if len(readings) > 1 or (seconds := readings.pop()) is None:
-                        where = f'{table.place(row + cells.index(cell))}: "{cell.strip()[:60]}"'
-                        raise InputError(f"{where} in column {table.labels(columns)} {_fault(text, orders)}")
-                    known[cell] = seconds
-        parts.append(np.fromiter(map(known.__getitem__, cells), np.float64, len(cells)))
-        row += len(cells)
-    return np.concatenate(parts)
+def _read(table: Table, time: TimeColumns, orders: list[str], markers: set[str]) -> tuple[Vector, Mask]:
+    seconds, local, row = np.empty(len(table)), np.empty(len(table), bool), 0
+    # A table that was wide has the same blocks of times for each sensor.
+    seen: dict[str, tuple[Vector, Mask | bool]] = {}
+    for block in _blocks(table, time):
+        part = seen.get(block) if table.stacked else None
+        if part is None:
+            part = _read_block(block, orders, markers)
+        if isinstance(part, str):
+            where = f'{table.place(row + block.split(END).index(part))}: "{part.strip()[:60]}"'
+            raise InputError(f"{where} in column {table.labels(time.columns)} {_fault(_plain(part), orders)}")
+        if table.stacked:
+            seen[block] = part
+        rows = slice(row, row := row + len(part[0]))
+        seconds[rows], local[rows] = part
+    return seconds, local
+
+
+def _read_block(block: str, orders: list[str], markers: set[str]) -> tuple[Vector, Mask | bool] | str:
+    """The times and which of them are local; or else the first cell that is no time."""
+    cells = block.split(END)
+    distinct = dict.fromkeys(cells, math.nan)
+    known, zoned = _iso_times(distinct) or (None, set[str]())
+    if known is None:
+        known = distinct
+        for cell in known:
+            if not is_missing(text := _plain(cell)) and text not in markers:
+                readings = {_seconds(text, order) for order in orders}
+                if len(readings) > 1 or (seconds := readings.pop()) is None:
+                    return cell
+                known[cell] = seconds
+                zoned.update(
+                    [cell] if _ZONED.search(text[-40:]) and not _COMPACT.fullmatch(text + "z") else ()
+                )
+    seconds = np.fromiter(map(known.__getitem__, cells), np.float64, len(cells))
+    if not zoned or len(zoned) == len(known):
+        return seconds, not zoned
+    return seconds, np.array([cell not in zoned for cell in cells])
+
+
+def _plain(cell: str) -> str:
+    """In lower case, with the name of a zone as its offset."""
+    text = cell.strip().casefold()
+    start, _, last = text.rpartition(" ")
+    return f"{start} {_ZONES[last]:+03}:00" if last in _ZONES else text
 
 
 def _fault(text: str, orders: list[str]) -> str:
     if any(_seconds(text, order) is not None for order in orders):
         return (
             "may have the day or the month first, and no other date settles it. "
-            'Set data.date_order to "dmy", "mdy" or "ymd".'
+            f'Set data.date_order to "dmy", "mdy" or "ymd", as in {flag("date_order", orders[0])}'
         )
     if is_clock(text):
         return 'has no date. Name both columns, as in data.time = ["date", "time"].'
@@ -117,24 +179,29 @@ def _fault(text: str, orders: list[str]) -> str:
     return "is not a time such as 2021-03-04T08:00:00. Add it to data.missing, or set data.time to another column."
 
 
-def _iso_times(cells: list[str]) -> dict[str, float] | None:
+def _iso_times(cells: Collection[str]) -> tuple[dict[str, float], set[str]] | None:
+    """The times, and the cells that state a zone, if all cells are in ISO 8601."""
+    if not _ISO_BLOCK.fullmatch(END.join(cells) + END):
+        return None
     try:
-        moments = {cell: datetime.fromisoformat(cell) for cell in set(cells)}
+        moments = {cell: datetime.fromisoformat(cell) for cell in cells}
     except ValueError:
         return None
-    return {
+    seconds = {
         cell: (at - (_EPOCH_UTC if at.tzinfo else _EPOCH)).total_seconds() for cell, at in moments.items()
     }
+    return seconds, {cell for cell, at in moments.items() if at.tzinfo}
 
 
 def _seconds(text: str, order: str) -> float | None:
-    if match := _MOMENT.fullmatch(text):
+    if match := _MOMENT.fullmatch(text + "-01" if _MONTH.fullmatch(text) else text):
         day, clock = _day(match.groups()[:4], order), _clock(*match.groups("")[4:])
         return None if day is None or clock is None else (day - _EPOCH + clock).total_seconds()
     if match := _COMPACT.fullmatch(text):
         year, month, date, hour, minute, second = map(int, match.groups("0"))
         try:
-            return datetime(year, month, date, hour, minute, second, tzinfo=UTC).timestamp()
+            days, hour = (1, 0) if (hour, minute, second) == (24, 0, 0) else (0, hour)
+            return datetime(year, month, date, hour, minute, second, tzinfo=UTC).timestamp() + 86400 * days
         except ValueError:
             pass
     return _counted(float(text.replace(",", "."))) if _COUNT.fullmatch(text) else None

@@ -4,38 +4,74 @@ import csv
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain, groupby, islice
 
+from ....model import limits
 from ....model.errors import InputError
-from .header import SAMPLE, Header, Row, filled, find_header, header_row, is_figure, known_names, usual_width
+from .header import (
+    SAMPLE,
+    Header,
+    Hints,
+    Row,
+    filled,
+    find_header,
+    header_row,
+    is_figure,
+    known_names,
+    usual_width,
+)
 from .rows import Rows
-from .table import END, Table
+from .table import END, Table, require_width
 
 DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 
 _BLOCK = 1 << 18  # characters
+_SAMPLE_CHARACTERS = 1 << 18
 _DECLARED = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
 _WRAPPED = re.compile(r'^"((?:[^"\n]|"")*+)"$', re.MULTILINE)
 _TOKEN = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
 _DATE_THEN_CLOCK = re.compile(r"(?<![^ \t])\d+[-/.]\d+[-/.]\d+ \d+:[^ \t]+")
 
 
-def parse_text(text: str, name: str, encoding: str, given: str | None, wanted: Collection[str]) -> Table:
-    """`given` is the delimiter, if it is set. `wanted` are the plain names of columns that help to find the header."""
+def parse_text(text: str, name: str, encoding: str, given: str | None, hints: Hints) -> Table:
+    """`given` is the delimiter, if it is set."""
+    _require_short_lines(text, name)
     if declared := _DECLARED.match(text):
         given, text = given or str(declared[1]), text[declared.end() - 1 :]
     text = _unwrapped(text)
-    head = list(islice(_filled_lines(text), SAMPLE))
-    delimiter = given or _likeliest([line for _, line in head], wanted)
+    head = _head(text)
+    for _, line in head:
+        require_width(max(map(line.count, given if given and given != " " else ",;\t|")) + 1, name)
+    delimiter = given or _likeliest([line for _, line in head], hints.wanted)
     sample = [(at, row) for at, line in head if filled(row := _split(line, delimiter))]
-    header = find_header([row for _, row in sample], wanted)
+    header = find_header([row for _, row in sample], hints)
     if delimiter == " ":
         header = _spaced_header(header, [row for _, row in sample[header.start :]])
     rows = Rows(name, header, sample)
     if sample:
-        _read_body(text, sample[header.start - 1][0] + 1 if header.start else 1, delimiter, rows)
+        read_body(text, sample[header.start - 1][0] + 1 if header.start else 1, delimiter, rows)
     remarks = [f"cells between {DELIMITERS.get(delimiter, repr(delimiter))}"] if delimiter != "," else []
     return rows.table(delimiter, encoding, [*remarks, encoding] if encoding != "utf-8" else remarks)
+
+
+def _require_short_lines(text: str, name: str) -> None:
+    start, advice = 0, "Is it a table, with a row on each line?"
+    while len(text) - start > limits.LINE_CHARACTERS:
+        if (end := text.rfind("\n", start, start + limits.LINE_CHARACTERS + 1)) < 0:
+            length = (text.find("\n", start) + 1 or len(text)) - start
+            limits.require(length, limits.LINE_CHARACTERS, f"characters in a line of {name}", advice)
+        start = end + 1
+
+
+def _head(text: str) -> list[tuple[int, str]]:
+    """The first lines that are not empty, each with its number. Of very long lines a few will do."""
+    head, size = list[tuple[int, str]](), 0
+    for at, line in islice(_filled_lines(text), SAMPLE):
+        head.append((at, line))
+        size += len(line) if len(line) > 1000 else 0
+        if size > _SAMPLE_CHARACTERS and len(head) >= 5:
+            break
+    return head
 
 
 def _unwrapped(text: str) -> str:
@@ -83,7 +119,10 @@ def _split(line: str, delimiter: str) -> Row:
         )
     if '"' not in line:
         return line.split(delimiter)
-    return next(csv.reader([line[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True))
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:  # a cell longer than it allows
+        return [line]
 
 
 def _tokens(line: str) -> list[str]:
@@ -97,7 +136,8 @@ def _spaced_header(header: Header, rows: list[Row]) -> Header:
         header = replace(header, names=("", *header.names), width=header.width + 1)
     if not header.names:
         header = replace(header, width=max(header.width, _widest_habit(rows)))
-    return replace(header, shortest=header.width)
+    # Under a ruler the columns are aligned, and a blank at the end of a row is an empty cell.
+    return replace(header, shortest=header.width - header.ruled)
 
 
 def _widest_habit(rows: list[Row]) -> int:
@@ -111,10 +151,23 @@ def _spaced_row(line: str, width: int) -> Row:
         return line.split(" ")  # single spaces, so two in a row enclose an empty cell
     if len(cells) > width and len(joined := _tokens(_DATE_THEN_CLOCK.sub(r'"\g<0>"', line))) == width:
         return joined
+    if len(cells) > width and width - 1 <= len(phrases := _phrases(line)) <= width and "  " in line:
+        return phrases
     return cells
 
 
-def _read_body(text: str, line: int, delimiter: str, rows: Rows) -> None:
+def _phrases(line: str) -> Row:
+    """In aligned columns, words with one space between them are one cell, such as a station's name."""
+    cells: list[str] = []
+    for run in re.split(r"[ \t]{2,}|\t", line.strip()):
+        for figures, group in groupby(run.split(" "), is_figure):
+            words = list(group)
+            cells += words if figures else [" ".join(words)]
+    return cells
+
+
+def read_body(text: str, line: int, delimiter: str, rows: Rows) -> None:
+    """Add the rows from this line on."""
     start = 0
     for _ in range(line - 1):
         start = text.find("\n", start) + 1 or len(text)

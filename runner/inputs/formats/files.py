@@ -1,23 +1,38 @@
 """Finds the files that a setting names, and reads each as a table, by its content rather than its name."""
 
 import glob
-import gzip
-import io
-import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from ....model import limits
 from ....model.errors import InputError
 from ..columns.names import ROLES, plain_name
 from ..settings import DataSettings
+from .binary.layers import read_layer
+from .binary.packed import gunzipped, member_of, open_archive
+from .binary.parquet import read_parquet
+from .binary.workbook import parse_workbook
 from .delimited import parse_text
+from .geoeas import parse_geoeas
+from .header import Hints
+from .nested.document import is_json, parse_json
 from .table import Table
 from .text import decode, read_bytes
-from .workbook import parse_workbook
 
-_GZIP, _ZIP, _OLD_EXCEL = b"\x1f\x8b", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_GZIP, _ZIP, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1"
+_LAYERS = {
+    b"SQLite format 3\0": "a GeoPackage",
+    b"\0\0\x27\x0a": "a Shapefile",
+    b"fgb\x03": "a FlatGeobuf file",
+}
+_NOT_READ = {
+    (b"\xd0\xcf\x11\xe0",): "an xls workbook, or one with a password. Save it as xlsx or CSV",
+    (b"CDF\x01", b"CDF\x02", b"\x89HDF"): "a NetCDF or HDF file. Export its readings as CSV",
+    (b"II*\0", b"MM\0*"): "a TIFF raster, not a table",
+    (b"ARROW1",): "an Arrow file. Save it as Parquet or CSV",
+    (b"\xfd7zXZ", b"7z\xbc\xaf", b"BZh9", b"Rar!\x1a", b"\x28\xb5\x2f\xfd"): "an archive. Unpack it first",
+}
+_SHAPEFILE_PARTS = (".dbf", ".shx", ".prj", ".cpg", ".qix", ".sbn", ".sbx", ".qmd")
 
 
 def find_files(patterns: Sequence[str], base: Path) -> dict[str, Path]:
@@ -33,28 +48,63 @@ def find_files(patterns: Sequence[str], base: Path) -> dict[str, Path]:
             )
             if not names:
                 raise InputError(f"no file matches {base / pattern}.")
-        for name in names:
+        for name in (_whole_shapefile(name, base) for name in names):
             found.setdefault((base / name).absolute(), name)
     return {name: base / name for name in found.values()}
 
 
-def read_table(path: Path, name: str, settings: DataSettings) -> Table:
-    raw = read_bytes(path)
+def _whole_shapefile(name: str, base: Path) -> str:
+    """Any of a Shapefile's parts stands for all of it, so that wells.* is one table."""
+    if name.casefold().endswith(_SHAPEFILE_PARTS) and (base / (whole := name[:-4] + ".shp")).is_file():
+        return whole
+    return name
+
+
+def read_table(path: Path, name: str, settings: DataSettings, layer_key: str = "layer") -> Table:
+    """`layer_key` is the setting that chooses among several tables in the file."""
+    layer: str | None = getattr(settings, layer_key)
+    raw, source = read_bytes(path), path
     if raw.startswith(_GZIP):
-        raw = _unpacked(raw, name)
-    if raw.startswith(_OLD_EXCEL):
-        raise InputError(f"{name} is an xls workbook, or one with a password. Save it as xlsx or CSV.")
-    given = [*(getattr(settings, role) for role in ROLES), *settings.time]
-    wanted = {plain_name(column) for column in given if isinstance(column, str)} - {""}
+        raw, source = gunzipped(raw, name), None
     if raw.startswith(_ZIP):
-        return parse_workbook(raw, name, settings.sheet, wanted)
+        archive = open_archive(raw, name)
+        if any(member.casefold().endswith(".shp") for member in archive.namelist()):
+            return read_layer(raw, name, "a zipped Shapefile", layer, layer_key)
+        if "mimetype" in archive.namelist():
+            raise InputError(f"{name} is an OpenDocument file. Save it as xlsx or CSV.")
+        if "[Content_Types].xml" not in archive.namelist():
+            member, raw = member_of(archive, name, layer, layer_key)
+            name, source = f"{name}/{member}", None
+    if raw.startswith(_ZIP):
+        return parse_workbook(open_archive(raw, name), name, settings.sheet, _hints(settings))
+    if raw.startswith(_PARQUET) and raw.endswith(_PARQUET):
+        return read_parquet(raw, name)
+    for mark, kind in _LAYERS.items():
+        if raw.startswith(mark):
+            return read_layer(source or raw, name, kind, layer, layer_key)
+    for marks, what in _NOT_READ.items():
+        if raw.startswith(marks):
+            raise InputError(f"{name} is {what}.")
     text, encoding = decode(raw, name, settings.encoding)
     del raw
-    if text[:200].lstrip().startswith(("{", "[{", "<?xml", "<!", "<html", "%PDF")):
-        raise InputError(
-            f"{name} is not a table: it looks like JSON, XML, HTML or PDF. Export it as CSV or xlsx."
-        )
-    return parse_text(text, name, encoding, settings.delimiter, wanted)
+    return _text_table(text, name, encoding, settings, layer)
+
+
+def _text_table(text: str, name: str, encoding: str, settings: DataSettings, layer: str | None) -> Table:
+    if is_json(text):
+        return replace(parse_json(text, name, layer), encoding=encoding)
+    if text[:200].lstrip().startswith(("<?xml", "<!", "<html", "<kml", "<gpx", "%PDF")):
+        raise InputError(f"{name} is not a table: it looks like XML, HTML or PDF. Export it as CSV or xlsx.")
+    geoeas = parse_geoeas(text, name, encoding)
+    return (
+        parse_text(text, name, encoding, settings.delimiter, _hints(settings)) if geoeas is None else geoeas
+    )
+
+
+def _hints(settings: DataSettings) -> Hints:
+    given = [*(getattr(settings, role) for role in ROLES), *settings.time, settings.position]
+    wanted = {plain_name(column) for column in given if isinstance(column, str)} - {""}
+    return Hints(wanted, settings.units_row)
 
 
 def named(table: Table, names: Sequence[str] | None, key: str) -> Table:
@@ -65,18 +115,3 @@ def named(table: Table, names: Sequence[str] | None, key: str) -> Table:
     if len(names) > len(table.columns) or any(any(column) for column in spare):
         raise InputError(f"{table.name} has {len(table.columns)} columns, but {key} names {len(names)}.")
     return replace(table, names=(*names, *[""] * len(spare)))
-
-
-def _unpacked(raw: bytes, name: str) -> bytes:
-    pieces, size = list[bytes](), 0
-    try:
-        with gzip.open(io.BytesIO(raw)) as file:
-            while piece := file.read(1 << 24):
-                size += len(piece)
-                limits.require(
-                    size, limits.UNPACKED_BYTES, f"bytes, unpacked from {name},", "Unpack it first."
-                )
-                pieces.append(piece)
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{name} is a damaged gzip file: {error}.") from None
-    return b"".join(pieces)

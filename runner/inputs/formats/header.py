@@ -4,9 +4,11 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import TypeAlias
 
-from ..columns.names import has_role, plain_name
+from ..columns.names import has_role, plain_name, rank
+from ..columns.units import is_unit
 
 Row: TypeAlias = Sequence[str]
 
@@ -14,14 +16,22 @@ SAMPLE = 300  # rows that are looked at
 
 # A number, a date or a time of day, however it is punctuated.
 _FIGURE = re.compile(
-    r"[-+−]?(?:(?:\d{1,3}(?:[.,\xa0\u202f]\d{3})+|\d+)(?:[.,]\d+|\.)?|\.\d+)(?:[eE][-+]?\d+)?"
+    r"(?:[<>≤≥] ?)?[-+−]?(?:(?:\d{1,3}(?:[.,\xa0\u202f]\d{3})+|\d+)(?:[.,]\d+|\.)?|\.\d+)(?:[eE][-+]?\d+)?"
     r"|\d+[-/.]\d+[-/.]\d+(?:[T ]\d+:[-+:.Z\d]+)?|\d+:[-+:.Z\d]+"
 )
 _YEAR = re.compile(r"(?:19|20)\d\d")
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[°%µμ³].*|[-–]|[mun]?g/\w+|m/s|[kcm]?m|met(?:er|re)s?|ft|deg.*|pp[mb]|[hk]?pa|utc|ts|avg|smp",
-    re.IGNORECASE,
-)
+_DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+(?:[T ].*)?|(?:19|20)\d\d-?[01]\d(?:[0-3]\d\d{0,6})?")
+# What else stands in the rows below a header: anything in brackets, and what loggers and USGS tables put there.
+_LIKE_A_UNIT = re.compile(r"[(\[].*[)\]]|.*[°%µμ³].*|[-–]|deg.*|utc|ts|avg|smp", re.IGNORECASE)
+_RULER = re.compile(r":?[-=]{2,}:?|\d{1,2}[sdn]|")
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the settings say about the header."""
+
+    wanted: Collection[str] = ()  # the plain names of columns that they ask for
+    units_row: bool = True
 
 
 @dataclass(frozen=True)
@@ -33,6 +43,9 @@ class Header:
     names: tuple[str, ...]
     width: int
     shortest: int  # a row with fewer cells was cut off
+    units: tuple[str, ...] = ()
+    unit_rows: int = 0
+    ruled: bool = False  # a line of dashes stands below the names
 
 
 def is_figure(cell: str) -> bool:
@@ -60,18 +73,26 @@ def known_names(row: Row, wanted: Collection[str]) -> int:
     return sum(has_role(text) or plain_name(text) in wanted for text in texts)
 
 
-def find_header(rows: Sequence[Row], wanted: Collection[str]) -> Header:
-    header = header_row(rows, wanted)
+def find_header(rows: Sequence[Row], hints: Hints) -> Header:
+    header = header_row(rows, hints.wanted)
     if header is None:
         width = usual_width(rows)
         start = next((at for at, row in enumerate(rows) if not _is_title(row, width)), len(rows))
         return Header(None, start, (), width, width)
     names = tuple(" ".join(cell.split()) for cell in rows[header])
     names = (names[0].lstrip("#% "), *names[1:])
-    start = header + 1
-    while start < min(len(rows), header + 4) and _holds_units(rows[start]):
-        start += 1
-    return Header(header, start, names, len(names), _shortest(rows[start:], filled(names)))
+    below = list(
+        takewhile(
+            lambda row: _is_ruler(row) or (hints.units_row and _holds_units(row, names)),
+            rows[header + 1 : header + 4],
+        )
+    )
+    start, unit_rows = header + 1 + len(below), [row for row in below if not _is_ruler(row)]
+    shortest = _shortest(rows[start:], filled(names))
+    units = _units(unit_rows[0], len(names)) if unit_rows else ()
+    return Header(
+        header, start, names, len(names), shortest, units, len(unit_rows), len(unit_rows) < len(below)
+    )
 
 
 def header_row(rows: Sequence[Row], wanted: Collection[str]) -> int | None:
@@ -80,8 +101,10 @@ def header_row(rows: Sequence[Row], wanted: Collection[str]) -> int | None:
     best, header, data_seen = (0, 0), None, False
     for at, row in enumerate(rows):
         figures, cells = sum(map(is_figure, row)), sum(bool(cell.strip()) for cell in row)
-        if figures and not data_seen and _names_years(row, wanted):
+        if figures and not data_seen and _names_times(row, wanted):
             figures = 0
+        if figures and not data_seen and len(row) == width and _names_sensors(row, rows[at + 1 : at + 6]):
+            return at
         if 2 * figures >= cells or (data_seen and figures):
             data_seen |= len(row) == width and not _is_comment(row)
             continue
@@ -95,12 +118,27 @@ def header_row(rows: Sequence[Row], wanted: Collection[str]) -> int | None:
     return header
 
 
-def _names_years(row: Row, wanted: Collection[str]) -> bool:
-    """As in x, y, 2020, 2021."""
-    return (
-        all(_YEAR.fullmatch(cell.strip()) for cell in row if is_figure(cell))
-        and known_names(row, wanted) >= 2
-    )
+def is_day(name: str) -> bool:
+    """Whether a column's name is a date or a month, with or without a time of day."""
+    return _DATE.fullmatch(name.strip()) is not None
+
+
+def _names_times(row: Row, wanted: Collection[str]) -> bool:
+    """As in x, y, 2020, 2021; or in station, 2021-03-04, 2021-03-05, 2021-03-06."""
+    figures = [cell.strip() for cell in row if is_figure(cell)]
+    if not all(_YEAR.fullmatch(cell) or is_day(cell) for cell in figures):
+        return False
+    return known_names(row, wanted) >= (1 if len(figures) > 2 else 2)
+
+
+def _names_sensors(row: Row, below: Sequence[Row]) -> bool:
+    """As in time, 101, 102, 103, above rows that begin with a time. pandas leaves the first cell empty."""
+    first, ids = row[0].strip(), [cell.strip() for cell in row[1:] if cell.strip()]
+    if len(ids) < 2 or len(set(ids)) < len(ids) or is_figure(first):
+        return False
+    if first and rank(first, "time") is not None:
+        return any(is_figure(other[0]) and len(other) == len(row) for other in below)
+    return not first and any(is_day(other[0]) and len(other) == len(row) for other in below)
 
 
 def _is_comment(row: Row) -> bool:
@@ -115,8 +153,25 @@ def _is_title(row: Row, width: int) -> bool:
     return _is_remark(row, width) or (filled(row) < width and not any(map(is_figure, row)))
 
 
-def _holds_units(row: Row) -> bool:
-    return not any(map(is_figure, row)) and any(_UNIT.fullmatch(cell.strip()) for cell in row)
+def _is_ruler(row: Row) -> bool:
+    """Dashes, or the widths and types that USGS tables give, as in "5s 15s 20d"."""
+    return filled(row) > 1 and all(_RULER.fullmatch(cell.strip()) for cell in row)
+
+
+def _holds_units(row: Row, names: Sequence[str]) -> bool:
+    """No figure, and either a known unit, or words in a row that has neither id nor place nor time."""
+    cells = [cell.strip() for cell in row]
+    if any(map(is_figure, cells)):
+        return False
+    if any(is_unit(cell) or _LIKE_A_UNIT.fullmatch(cell) for cell in cells):
+        return True
+    keys = [cell for cell, name in zip(cells, names, strict=False) if has_role(name) and name != "value"]
+    return len(cells) == len(names) and len(keys) > 1 and not any(keys)
+
+
+def _units(row: Row, width: int) -> tuple[str, ...]:
+    cells = row[1:] if len(row) == width + 1 and row[0] == "#" else row
+    return tuple(cell.strip().lstrip("#").strip("()[] ") for cell in cells[:width])
 
 
 def _shortest(rows: Sequence[Row], width: int) -> int:

@@ -7,9 +7,10 @@ import numpy as np
 from ....model.arrays import Indices
 from ....model.errors import InputError
 from .header import Header, Row, filled, is_figure
-from .table import END, Cells, Flaw, Table
+from .table import END, Cells, Flaw, Table, require_fill, require_width
 
 _BLOCK = 10_000  # rows
+_BLOCK_CELLS = 1_000_000
 _TOTALS = {"total", "totals", "grand total", "sum", "average", "mean", "summe", "gesamt"}
 
 CUT_OFF = "with too few cells"
@@ -24,6 +25,7 @@ class Rows:
     """`head` holds the first rows that are not empty, each with its line: those that `header` counts."""
 
     def __init__(self, name: str, header: Header, head: Sequence[tuple[int, Row]]) -> None:
+        require_width(header.width, name)
         self.name, self.width, self._shape = name, header.width, header
         self._header = [] if header.row is None else [cell.strip() for cell in head[header.row][1]]
         # A row that begins so may be an empty one, or the header again, as in files that were joined.
@@ -32,6 +34,7 @@ class Rows:
         self._lines: list[Indices] = [np.empty(0, np.int64)]
         self._flaws: dict[str, list[int]] = {}
         self._remarks: list[str] = []
+        self._absent = 0
         self._pass_over(head)
 
     def _pass_over(self, head: Sequence[tuple[int, Row]]) -> None:
@@ -39,8 +42,9 @@ class Rows:
         header, start = self._shape.row, self._shape.start
         if titles := head[: start if header is None else header]:
             self._remarks.append(f"passed over {len(titles)} line(s) above the table")
-        if header is not None and start > header + 1:
-            self._remarks.append(f"took line {head[header + 1][0]} for units")
+        if header is not None and self._shape.unit_rows:
+            line = head[header + 1][0]
+            self._remarks.append(f"took line {line} for units (data.units_row = false reads it as data)")
         if strays := [
             line for line, row in titles if len(row) == self.width and sum(map(is_figure, row)) > 1
         ]:
@@ -55,7 +59,7 @@ class Rows:
             if row:
                 lines.append(line)
                 kept.append(row)
-            if len(kept) == _BLOCK:
+            if len(kept) >= min(_BLOCK, _BLOCK_CELLS // width):
                 self._store(zip(*kept, strict=True), np.array(lines))
                 lines, kept = [], []
         if kept:
@@ -86,7 +90,12 @@ class Rows:
             flaw = CUT_OFF if len(row) < self._shape.shortest else _PADDED
         if flaw:
             self._flaws.setdefault(flaw, []).append(line)
-        return [*row[:width], *[""] * (width - len(row))] if flaw in (None, _PADDED) else []
+        return self.padded(row[:width]) if flaw in (None, _PADDED) else []
+
+    def padded(self, row: Row) -> Row:
+        self._absent += self.width - len(row)
+        require_fill(self._absent, self.name)
+        return [*row, *[""] * (self.width - len(row))]
 
     def _store(self, columns: Iterable[Sequence[str]], lines: Indices) -> None:
         for column, cells in zip(self._columns, columns, strict=True):
@@ -111,6 +120,8 @@ class Rows:
             encoding,
             (*remarks, *self._remarks),
             flaws,
+            units=self._shape.units,
+            unit_rows=self._shape.unit_rows,
         )
 
     def _ends_with_totals(self) -> bool:

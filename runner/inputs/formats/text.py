@@ -4,6 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
+from ....model import limits
 from ....model.errors import InputError
 
 # UTF-32 comes first, as its little-endian mark begins like that of UTF-16.
@@ -26,7 +27,10 @@ def read_text(path: Path) -> str:
 
 def read_bytes(path: Path) -> bytes:
     try:
+        limits.require(path.stat().st_size, limits.FILE_BYTES, f"bytes in {path}", "Split the file.")
         return path.read_bytes()
+    except InputError:
+        raise
     except FileNotFoundError:
         raise InputError(f"{path}: no such file.") from None
     except OSError as error:

@@ -193,7 +193,7 @@ def test_between_spaces_a_date_and_its_time_of_day_stay_one_cell(load):
     [
         ("", "no rows of data"),
         (HEADER, "no rows of data"),
-        ('{"x": [1, 2]}', "looks like JSON"),
+        ("<html><table>", "looks like XML, HTML"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), "Save it as xlsx"),
         (FORMS["xlsx"][:900], "not a readable xlsx"),
         (FORMS["gzip"][:-12], "damaged gzip"),

@@ -9,7 +9,7 @@ def test_missing_values_are_skipped_counted_and_reported(load):
     assert data.warnings == ("Skipped 4 row(s) with a missing value (first at readings.csv, line 3).",)
 
 
-@pytest.mark.parametrize("cell", ["n/d", "inf", "1_0", "<0.5", "1.2.3", "0x10", "#DIV/0!", "[1]"])
+@pytest.mark.parametrize("cell", ["n/d", "inf", "1_0", "<x", "1.2.3", "0x10", "#7", "[1]"])
 def test_a_value_that_is_no_number_is_an_error_with_file_line_column_and_advice(load, cell):
     text = f"Title\n\nx,value\n1,10\n\n2,{cell}\n"
     with pytest.raises(InputError) as error:
@@ -156,7 +156,7 @@ def test_the_list_of_sensors_and_the_readings_must_agree(load, write):
     with pytest.raises(InputError, match=r'sensor "a" has x = 2, but x = 1 at sensors\.csv, line 2'):
         load("sensor,x,value\na,2,10\n", sensors="sensors.csv")
     with pytest.raises(InputError, match=r"no reading is left.*no position"):
-        load("sensor,value\nA,10\n", sensors="sensors.csv")
+        load("sensor,value\nb,10\n", sensors="sensors.csv")
     with pytest.raises(InputError, match="has no sensor ids"):
         load("x,value\n1,10\n", sensors="sensors.csv")
 

@@ -1,0 +1,30 @@
+"""The libraries that a plain install leaves out, and the extra that brings each."""
+
+from importlib.util import find_spec
+
+from .errors import InputError
+
+EXTRA_OF = {
+    "aiohttp": "web",
+    "netCDF4": "netcdf",
+    "pandas": "pandas",
+    "prometheus_client": "web",
+    "pyarrow": "parquet",
+    "pyogrio": "gis",
+    "pyproj": "gis",
+    "rasterio": "gis",
+    "shapely": "gis",
+    "xarray": "xarray",
+}
+
+
+def require_extra(module: str, who: str) -> None:
+    """Refuse in one line if `module` is not installed. `who` needs it: a setting, a file or a method."""
+    try:
+        found = find_spec(module) is not None
+    except ImportError:  # from an import hook that hides it
+        found = False
+    if not found:
+        raise InputError(
+            f"{who} needs {module}. Install it with: pip install 'fieldmesh[{EXTRA_OF[module]}]'"
+        )

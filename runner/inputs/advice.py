@@ -1,0 +1,52 @@
+"""Words for messages. A flag that a message gives can be pasted into a shell as it stands."""
+
+import json
+import shlex
+import tomllib
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
+from ...model.errors import InputError
+
+Value: TypeAlias = str | float | bool | Mapping[str, str]
+
+
+class ChoiceError(InputError):
+    """The file leaves a choice to the user: `key` must be set to one of `options`, the likeliest first."""
+
+    def __init__(self, text: str, key: str = "", options: Sequence[str] = ()) -> None:
+        super().__init__(text)
+        self.key, self.options = key, tuple(options)
+
+
+def override(key: str, value: Value) -> str:
+    """The argument of `--set` that gives a key of [data] this value."""
+    bare = isinstance(value, str) and value == value.strip() and value.isprintable() and not _is_toml(value)
+    return f"data.{key}={value if bare else _toml(value)}"
+
+
+def _toml(value: Value) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ",".join(f"{_toml(name)}={_toml(cell)}" for name, cell in value.items()) + "}"
+    return json.dumps(value, ensure_ascii=False)
+
+
+def flag(key: str, value: Value) -> str:
+    return f"--set {shlex.quote(override(key, value))}"
+
+
+def _is_toml(text: str) -> bool:
+    try:
+        tomllib.loads(f"value = {text}")
+    except tomllib.TOMLDecodeError:
+        return not text
+    except (RecursionError, ValueError):
+        pass
+    return True
+
+
+def some(names: Sequence[str]) -> str:
+    """The first few names, in quotes."""
+    return ", ".join(f'"{name}"' for name in names[:5]) + (
+        f" and {len(names) - 5:,} more" if len(names) > 5 else ""
+    )

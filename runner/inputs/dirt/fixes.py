@@ -1,0 +1,98 @@
+"""Positions that are none: the 0, 0 of a GPS with no fix, and placeholders such as -99.99 or 91, 181."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ....model.arrays import Mask, Matrix
+from ....model.errors import InputError
+from ....model.geometry.sites import GEOGRAPHIC, Sites
+from ....model.geometry.space import EARTH_RADIUS, ground_positions
+from ..advice import flag
+from ..formats.table import Table
+from .marks import is_mark
+
+KEEP = f"If they are true, keep them with {flag('skip_no_fix', False)}"
+
+_FEWEST = 3  # other positions, to judge one by
+_DEGREE = EARTH_RADIUS * np.pi / 180
+
+
+def no_fix(points: Matrix, geographic: bool) -> Mask:
+    """The rows that have a placeholder for a position. `points` has two coordinates, or NaN, for each row."""
+    first, second = points.T
+    wrong = _impossible(points) if geographic else np.zeros(len(points), bool)
+    suspect = np.zeros(len(points), bool)
+    twins = np.flatnonzero(first == second)
+    suspect[twins] = np.isin(first[twins], (0, -1) if geographic else 0) | is_mark(first[twins])
+    for axis in () if geographic else (first, second):
+        for end in (np.fmin.reduce(axis, initial=0), np.fmax.reduce(axis, initial=0)):
+            if abs(end) >= 999 and is_mark(np.array([end]))[0]:
+                suspect |= axis == end
+    suspect &= ~wrong & ~np.isnan(first)
+    if not suspect.any():
+        return wrong
+    rest = _distinct(points[~suspect & ~wrong & ~np.isnan(first)])
+    if len(rest) >= _FEWEST:
+        candidates = _distinct(points[suspect])
+        far = candidates[_are_far(candidates, rest, geographic)]
+        wrong[suspect] = np.isin(points[suspect] @ [1, 1j], far @ [1, 1j])
+    return wrong
+
+
+def _distinct(points: Matrix) -> Matrix:
+    both = np.unique(points[:, 0] + 1j * points[:, 1])
+    return np.column_stack([both.real, both.imag])
+
+
+def _impossible(points: Matrix) -> Mask:
+    """Rows that are off the Earth, where most are on it, and no swap of the whole columns explains them."""
+    lon, lat = np.abs(points).T
+    off = (lat > 90) | (lon > 360)
+    if not off.any():
+        return off
+    rest = points[~off & ~np.isnan(lon)]
+    if len(rest) < _FEWEST or len(_distinct(rest)) <= len(_distinct(points[off])):
+        return np.zeros(len(points), bool)
+    # A single row that was typed the wrong way round lands among the others when it is turned.
+    low, high, turned = rest.min(axis=0) - 5, rest.max(axis=0) + 5, points[off, ::-1]
+    typed = ((turned >= low) & (turned <= high)).all(axis=1) & (
+        (points[off, 0] < low[0]) | (points[off, 0] > high[0])
+    )
+    off[off] = (lon[off] > 90) | (lat[off] > 360) | is_mark(lat[off]) | typed
+    return off
+
+
+def _are_far(candidates: Matrix, rest: Matrix, geographic: bool) -> Mask:
+    """Much further from the others than those are from each other. A local frame may well begin at 0, 0."""
+    from scipy.spatial import cKDTree
+
+    if geographic:
+        candidates, rest = (ground_positions(Sites(part, GEOGRAPHIC)) for part in (candidates, rest))
+    tree = cKDTree(rest)
+    distance, span = np.asarray(tree.query(candidates)[0]), np.linalg.norm(np.ptp(rest, axis=0))
+    if not geographic:
+        return distance > 3 * span if len(rest) >= 5 else np.zeros(len(candidates), bool)
+    spacing = np.quantile(np.asarray(tree.query(rest[:: 1 + len(rest) // 5000], k=[2])[0]), 0.9)
+    return (distance > _DEGREE) & (distance > min(4 * spacing, span))
+
+
+def require_degrees(table: Table, points: Matrix, columns: Sequence[int], *, may_skip: bool) -> None:
+    """`columns` are those of the longitude and the latitude."""
+    lon, lat = np.abs(points).T
+    projected = "If these are projected coordinates, name them with data.x and data.y."
+    for wrong, column in ((lat > 90, columns[1]), (lon > 360, columns[0])):
+        if not wrong.any():
+            continue
+        row, cause = int(np.argmax(wrong)), f"is no longitude. {projected}"
+        if column == columns[1]:
+            swapped = not (lon > 90).any() and not (lat > 360).any()
+            cause = f"is a latitude past the pole. {_swap(table, columns) if swapped else projected}"
+        if may_skip and 2 * wrong.sum() < len(wrong):
+            cause += f" If it stands for no position, skip such rows with {flag('missing', table.columns[column][row])}"
+        raise InputError(f"{table.cell(row, column)} {cause}")
+
+
+def _swap(table: Table, columns: Sequence[int]) -> str:
+    lon, lat = (table.names[column] if table.names else column + 1 for column in columns)
+    return f"Are lon and lat swapped? Then use {flag('lon', lat)} {flag('lat', lon)}."
