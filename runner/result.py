@@ -32,6 +32,8 @@ class Summary(Record):
     messages: int
     bytes: int
     warnings: list[str]
+    unit: str | None = None
+    cleaned: dict[str, int] = {}  # noqa: RUF012  (pydantic copies it)
     span: tuple[str, str] | None = None  # the times of the first and the last reading
 
 

@@ -21,11 +21,12 @@ def run(
 
         from ..config import load_config
         from ..fleet.launch import run_job
+        from ..inputs.asking import asking
         from ..job import check_outputs, prepare
         from ..outputs.files import write_result
         from .report import describe
 
-    job = prepare(load_config(sources, overrides or ()))
+    job = asking(lambda given: prepare(load_config(sources, given)), overrides)
     check_outputs(job, out)
     with ProgressDisplay() as progress:
         result = asyncio.run(run_job(job, trace, progress))

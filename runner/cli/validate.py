@@ -1,5 +1,6 @@
 """`fieldmesh validate`"""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from .options import DEFAULT_OUT, NoPlot, Out, Overrides, Sources, Verbose
@@ -23,12 +24,20 @@ def validate(
         import textwrap
 
         from ...model.errors import RunError
-        from ..config import load_config
+        from ..config import Config, load_config
+        from ..inputs.asking import asking
+        from ..inputs.dataset import Dataset
+        from ..job import load_data
         from ..validation.validate import validate_job, write_validated
         from .report import config_snippet
 
+    def load(given: Sequence[str]) -> tuple[Config, Dataset]:
+        config = load_config(sources, given)
+        return config, load_data(config)
+
+    loaded = asking(load, overrides)
     with ProgressDisplay() as progress:
-        found = asyncio.run(validate_job(load_config(sources, overrides or ()), on_progress=progress))
+        found = asyncio.run(validate_job(*loaded, on_progress=progress))
     validation, data = found.validation, found.result.data
     written = write_validated(found, out, plot=not no_plot)
     warnings = [f"Warning: {warning}" for warning in validation.warnings]

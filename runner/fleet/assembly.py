@@ -28,6 +28,8 @@ def assemble(
     sensors = on_scale(_sensor_table(blueprint, harvest), blueprint.model.transform, harvest)
     field, counted = _field(blueprint, harvest), data and of_sensors(data, harvest.reports)
     summary = _summary(blueprint, harvest.reports, sensors, traffic, list(warnings))
+    if data is not None:
+        summary = summary.model_copy(update={"unit": data.unit or None, "cleaned": dict(data.cleaned)})
     return Result(
         field, sensors, with_cautions(summary, blueprint.model.settings, counted, field), grid, data
     )

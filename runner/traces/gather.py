@@ -147,6 +147,8 @@ class Gatherer(Dispatcher):
             np.concatenate(times) if times and len(times) == len(batches) else None,
             name=run.quantity,
             notes=run.notes,
+            unit=run.unit,
+            cleaned=run.cleaned,
             truth=Formula(run.truth).at if run.truth else None,
         )
 

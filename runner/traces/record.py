@@ -35,6 +35,8 @@ class RunRecord(Record):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     output: OutputSettings
+    unit: str = ""
+    cleaned: dict[str, int] = {}  # noqa: RUF012  (pydantic copies it)
 
 
 def _run_record(job: Job) -> Json:
@@ -47,8 +49,11 @@ def _run_record(job: Job) -> Json:
         notes=job.data.notes,
         warnings=job.warnings,
         output=settings.output,
+        unit=job.data.unit,
+        cleaned=dict(job.data.cleaned),
     )
-    return record.model_dump()
+    # Left out while empty, so that the header of a plain run is as older versions read it.
+    return record.model_dump(exclude={key for key in ("unit", "cleaned") if not getattr(record, key)})
 
 
 @contextmanager
