@@ -55,7 +55,7 @@ def compare_files(other: str, work: Path) -> bool:
     listed = subprocess.check_output([other, "-m", "fieldmesh.runner.cli", "example"], text=True, cwd=work)
     names = [line.split()[0] for line in listed.splitlines()]
     jobs = {name: (EXAMPLES / f"{name}.toml",) for name in names}
-    meuse = (DATA / "meuse/readings.csv", "data.value=zinc", "transform.scale=log")
+    meuse = (DATA / "meuse/readings.csv",)
     jobs |= {"meuse, fitted": meuse, "meuse, given": (*meuse, *_GIVEN)}
     transports = ("memory", "tcp", "mqtt")
     same = {
