@@ -20,7 +20,7 @@ _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
 
 def write_table(path: Path, columns: Mapping[str, Column]) -> Path:
-    """Write columns of equal length: arrays of floats, integers or booleans, or sequences of text.
+    """Write columns of equal length: arrays of floats, integers, booleans or times, or sequences of text.
 
     A number that is not finite becomes an empty cell.
     """
@@ -41,6 +41,13 @@ def number_rows(matrix: NDArray[Any], missing: bytes = b"") -> list[bytes]:
     return text[2:-2].split(b"],[")
 
 
+def iso_times(times: NDArray[np.datetime64]) -> list[str]:
+    """As 2021-03-04T08:00:00Z, with fractions of a second only where there are any."""
+    distinct, rows = np.unique(times, return_inverse=True)
+    texts = [text.rstrip("0").rstrip(".") + "Z" for text in np.datetime_as_string(distinct, "us").tolist()]
+    return [texts[row] for row in rows.tolist()]
+
+
 def _blocks(columns: list[Column]) -> Iterator[list[bytes]]:
     """The rows' text, for each run of adjacent columns of one type."""
     for kind, run in groupby(
@@ -48,6 +55,8 @@ def _blocks(columns: list[Column]) -> Iterator[list[bytes]]:
     ):
         if kind in "fiub":
             yield number_rows(np.column_stack(list(run)))
+        elif kind == "M":
+            yield from ([text.encode() for text in iso_times(np.asarray(column))] for column in run)
         else:
             yield from ([_text_cell(text) for text in column] for column in run)
 

@@ -1,4 +1,4 @@
-"""Rasters and vector files, with their coordinate systems.
+"""Rasters, vector files and NetCDF, with their coordinate systems. `formats` leads.
 
-It imports the top of `outputs`, and `model`.
+It imports the top of `outputs`, `result` and `model`.
 """

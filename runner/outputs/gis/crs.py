@@ -1,5 +1,6 @@
 """Coordinate reference systems. Only a system that the user names needs pyproj."""
 
+from contextlib import suppress
 from functools import cache
 from typing import TYPE_CHECKING
 
@@ -13,14 +14,15 @@ if TYPE_CHECKING:
     from pyproj import CRS, Transformer
 
 WGS84 = "EPSG:4326"
-_WGS84_FOR_ESRI = (
+WGS84_FOR_ESRI = (
     'GEOGCS["GCS_WGS_1984",DATUM["D_WGS_1984",SPHEROID["WGS_1984",6378137.0,298.257223563]],'
     'PRIMEM["Greenwich",0.0],UNIT["Degree",0.0174532925199433]]'
 )
+_SAME_PLACE = 1e-7  # degrees: a centimetre
 
 
 def check_crs(name: str, points: Sites) -> None:
-    crs = _parsed(name)
+    crs = parsed(name)
     if not (crs.is_geographic or crs.is_projected):
         raise InputError(f'output.crs: "{name}" ({crs.name}) is not a system for maps.')
     if points.geographic and not crs.is_geographic:
@@ -29,8 +31,7 @@ def check_crs(name: str, points: Sites) -> None:
             "but the data have lon and lat. Leave it out for WGS 84."
         )
     if len(points.axes) > 1 and len(points):
-        plane = points.coordinates[:, :2]
-        degrees(points[np.concatenate([plane.argmin(axis=0), plane.argmax(axis=0)])], name)
+        degrees(_corners(points), name)
 
 
 def degrees(sites: Sites, name: str | None) -> Matrix:
@@ -44,26 +45,39 @@ def degrees(sites: Sites, name: str | None) -> Matrix:
     return np.column_stack([np.where(np.abs(lon) > 180, (lon + 180) % 360 - 180, lon), lat])
 
 
-def esri_text(sites: Sites, name: str | None) -> str | None:
-    """The content of a .prj file, if the system is known."""
-    if name is None:
-        return _WGS84_FOR_ESRI if sites.geographic else None
+def same_system(one: "CRS", other: "CRS") -> bool:
+    return one.equals(other, ignore_axis_order=True)
+
+
+def same_places(name: str, text: str | None, sites: Sites) -> bool:
+    """Whether a system, as it was read back from a file, puts the sites where the named one does."""
+    if text is None:
+        return False
+    try:
+        with np.errstate(invalid="ignore"):
+            gaps = degrees(_corners(sites), name) - degrees(_corners(sites), text)
+    except InputError:
+        return False
+    return bool((np.abs((gaps + 180) % 360 - 180) < _SAME_PLACE).all())
+
+
+def spellings(name: str) -> list[str]:
+    """What a .prj file could hold: ESRI's dialect, and GDAL's, which keeps a shift of datum."""
     from pyproj.exceptions import CRSError
 
-    try:
-        return _parsed(name).to_wkt("WKT1_ESRI")
-    except CRSError:  # a few projections have no name in ESRI's dialect
-        return _parsed(name).to_wkt()
+    found: list[str] = []
+    for dialect in ("WKT1_ESRI", "WKT1_GDAL"):
+        with suppress(CRSError):  # some projections have no name in a dialect
+            found.append(parsed(name).to_wkt(dialect))
+    return found
 
 
-def full_text(sites: Sites, name: str | None) -> str | None:
-    """The system in a form that GDAL reads, if it is known."""
-    if name is None:
-        return WGS84 if sites.geographic else None
-    return _parsed(name).to_wkt()
+def _corners(sites: Sites) -> Sites:
+    plane = sites.coordinates[:, :2]
+    return sites[np.concatenate([plane.argmin(axis=0), plane.argmax(axis=0)])] if len(sites) else sites
 
 
-def _parsed(name: str) -> "CRS":
+def parsed(name: str) -> "CRS":
     from pyproj import CRS
     from pyproj.exceptions import CRSError
 
@@ -81,6 +95,6 @@ def _to_wgs84(name: str) -> "Transformer":
     from pyproj.exceptions import ProjError
 
     try:
-        return Transformer.from_crs(_parsed(name), WGS84, always_xy=True)
+        return Transformer.from_crs(parsed(name), WGS84, always_xy=True)
     except ProjError:
         raise InputError(f'output.crs: "{name:.80}" cannot be converted to longitude and latitude.') from None

@@ -8,7 +8,7 @@ import orjson
 
 from ....model.geometry.sites import Sites
 from ..atomic import replacing
-from ..table import CHUNK, Column, number_rows
+from ..table import CHUNK, Column, iso_times, number_rows
 from .crs import degrees
 
 
@@ -30,6 +30,8 @@ def write_geojson(path: Path, sites: Sites, properties: Mapping[str, Column], cr
 
 
 def _values(column: Column) -> list[bytes]:
+    if isinstance(column, np.ndarray) and column.dtype.kind == "M":
+        return [b'"%b"' % text.encode() for text in iso_times(column)]
     if isinstance(column, np.ndarray):
         return number_rows(column[:, None], b"null")
     return [orjson.dumps(text) for text in column]

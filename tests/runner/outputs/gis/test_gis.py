@@ -8,7 +8,8 @@ import pytest
 from fieldmesh.model.errors import InputError
 from fieldmesh.model.geometry.sites import Sites
 from fieldmesh.runner.outputs.files import write_result
-from fieldmesh.runner.outputs.settings import OutputSettings, check_output
+from fieldmesh.runner.outputs.gis.formats import check_output
+from fieldmesh.runner.outputs.settings import OutputSettings
 
 
 @pytest.fixture
@@ -136,6 +137,6 @@ def test_a_crs_that_does_not_fit_is_refused_before_the_run(rasterio, crs, geogra
 
 
 def test_a_missing_extra_is_named_before_the_run(monkeypatch, grid):
-    monkeypatch.setattr("fieldmesh.runner.outputs.settings.find_spec", lambda _: None)
+    monkeypatch.setattr("fieldmesh.model.extras.find_spec", lambda _: None)
     with pytest.raises(InputError, match=r"needs rasterio.*fieldmesh\[gis\]"):
         check_output(OutputSettings(formats="geotiff"), Sites.of(grid([0, 1], [0, 1])), (2, 2))

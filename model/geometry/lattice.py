@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....model import limits
-from ....model.arrays import Indices, Matrix, Vector
-from ....model.errors import InputError
-from ....model.geometry.sites import Sites
+from .. import limits
+from ..arrays import Indices, Matrix, Vector
+from .sites import Sites
 
 _OFF_CENTRE = 0.02  # of a cell: coordinates in files are rounded
 _CELLS_PER_POINT = 100  # any rounded coordinates lie on some lattice, but on a nearly empty one
@@ -19,6 +18,10 @@ class Axis:
     step: float
     size: int
     cells: Indices  # of each point
+
+    @property
+    def centres(self) -> Vector:
+        return self.first + self.step * np.arange(self.size)
 
     @property
     def edges(self) -> tuple[float, float]:
@@ -40,26 +43,17 @@ class Lattice:
 def find_lattice(plane: Matrix, cells_per_point: float = _CELLS_PER_POINT) -> Lattice | None:
     x = _axis(plane[:, 0])
     y = x and _axis(plane[:, 1])
-    return Lattice(x, y) if x and y and x.size * y.size <= cells_per_point * len(plane) else None
+    if not (x and y):
+        return None
+    cells = x.size * y.size
+    filled = cells <= cells_per_point * len(plane)
+    return Lattice(x, y) if filled or (cells <= limits.RASTER_CELLS and _side_by_side(x, y)) else None
 
 
-def raster_lattice(points: Sites, grid: tuple[int, ...] | None) -> Lattice:
-    """The lattice for a raster file, or an error that says why there is none."""
-    if len(points.axes) != 2:
-        raise InputError("output.formats: a raster is flat, but these points have x, y and z.")
-    lattice = find_lattice(np.column_stack([eastings(points), points.coordinates[:, 1]]))
-    if lattice is None:
-        cause = (
-            "these points are not on one" if grid is None else f"this one is {' by '.join(map(str, grid))}"
-        )
-        raise InputError(
-            f"output.formats: a raster needs a regular grid of at least 2 by 2 points, but {cause}. "
-            'Set predict.grid, or write "geojson".'
-        )
-    limits.require(
-        lattice.x.size * lattice.y.size, limits.RASTER_CELLS, "raster cells", "Use a coarser grid."
-    )
-    return lattice
+def _side_by_side(x: Axis, y: Axis) -> bool:
+    """Whether most points have a neighbour in the next cell, as in a grid under the mask of a river or of islands."""
+    cells = y.cells * (x.size + 1) + x.cells
+    return bool(np.mean(np.isin(cells + 1, cells) | np.isin(cells + x.size + 1, cells)) > 0.5)
 
 
 def eastings(sites: Sites) -> Vector:
