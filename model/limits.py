@@ -24,6 +24,7 @@ ABSENT_CELLS = 50_000_000  # that short rows or sparse records leave out
 JSON_CHARACTERS = 1 << 28
 JSON_DEPTH = 50
 RASTER_CELLS = 100_000_000  # holes included
+RASTER_BANDS = 65_535  # of a GeoTIFF: layers times steps
 TRACE_LINE_BYTES = 1 << 28
 FORMULA_LENGTH = 2_000
 FORMULA_DEPTH = 100

@@ -20,7 +20,7 @@ from .inputs.points import load_points
 from .inputs.readings import load_dataset
 from .inputs.synthetic import generate
 from .network import build_roster
-from .outputs.settings import check_output
+from .outputs.gis.formats import check_output
 from .points import make_grid
 
 

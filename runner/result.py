@@ -8,6 +8,7 @@ from ..model.field import Field
 from ..model.geometry.sites import Sites
 from ..model.schema import Record
 from .inputs.dataset import Dataset
+from .outputs.gis.cf import Quantity
 
 
 class Summary(Record):
@@ -56,6 +57,12 @@ class SensorTable:
     used: Mask
     error: Vector | None = None  # the variance that each average has beyond τ² + σ² / count
 
+    def columns(self) -> dict[str, Any]:
+        """The columns of sensors.csv, in order."""
+        names = ("count", "average", "mu", "z_ml", "mean", "std", "suspect", "score", "used")
+        coordinates = dict(zip(self.sites.axes, self.sites.coordinates.T, strict=True))
+        return {"sensor": self.ids, **coordinates, **{name: getattr(self, name) for name in names}}
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
@@ -70,6 +77,11 @@ class Result:
     summary: Summary
     grid: tuple[int, ...] | None = None
     data: Dataset | None = None  # for plots; a replay may have only some of the readings
+
+    @property
+    def quantity(self) -> Quantity:
+        name, unit = (self.data.name, getattr(self.data, "unit", "")) if self.data else ("value", "")
+        return Quantity(name, unit, self.summary.scale, tuple(self.summary.warnings))
 
     def __repr__(self) -> str:
         state = "converged" if self.summary.converged else "not converged"

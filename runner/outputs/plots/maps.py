@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ....model.arrays import Mask, Matrix, Vector
+from ....model.geometry.lattice import eastings, find_lattice
 from ....model.geometry.sites import Sites
 from ...result import Result
-from ..gis.lattice import eastings, find_lattice
 from .figure import mark_suspects, new_figure, quantity, thinned, title
 
 if TYPE_CHECKING:
