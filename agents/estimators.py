@@ -1,0 +1,33 @@
+"""An agent makes one map of a span or, with `[time]`, one for each step. This tells the two apart."""
+
+from typing import TypeAlias
+
+from ..protocols.messages import CellReply, ZQuery, ZReply
+from ..protocols.network.membership import View
+from ..protocols.network.neighbourhood import Neighbourhood
+from ..protocols.time.estimate import Chronicle
+from ..protocols.time.smoothing import reply_with_cells
+from . import span
+from .blueprint import Blueprint
+from .events import Answer, Ask, Report
+from .over_time import answer_over_time, history_of, map_steps
+from .readings import Readings
+
+Estimated: TypeAlias = span.SpanMap | Chronicle
+
+
+async def estimate(
+    net: Neighbourhood, blueprint: Blueprint, view: View, readings: Readings
+) -> tuple[Estimated, Report]:
+    as_of = view.renewal.as_of
+    if blueprint.model.settings.time is not None:
+        return await map_steps(net, blueprint, view, history_of(blueprint, readings, as_of))
+    return await span.map_span(net, blueprint, view, readings.observations(as_of), view.renewal.hint)
+
+
+def reply(found: Estimated, query: ZQuery) -> ZReply | CellReply:
+    return reply_with_cells(found, query) if isinstance(found, Chronicle) else span.reply(found, query)
+
+
+async def answer(found: Estimated, ask: Ask) -> Answer:
+    return await (answer_over_time(found, ask) if isinstance(found, Chronicle) else span.answer(found, ask))

@@ -1,0 +1,93 @@
+"""From a belief about the state to the field at places, and to what sensors would read."""
+
+import numpy as np
+
+from ..arrays import Array, Indices, Matrix, Vector
+from ..field import AtPoints
+from ..geometry.sites import Sites
+from .kalman import Belief
+from .process import Process, Targets
+
+_UNSEEN = 1e-11  # of the prior's variance: the readings say nothing of γ along a direction that gains less
+
+
+class Gamma:
+    """γ given all cells, less the first guess. With `flat`, its prior is taken out: that is least squares.
+
+    Taking out a prior of variance κ is observing γ = 0 with variance −κ. With Σ and ĝ the covariance and the
+    mean of γ under the prior, whatever has the covariance C with γ gains C (κ − Σ)⁻¹ ĝ, and C (κ − Σ)⁻¹ Cᵀ.
+    """
+
+    def __init__(self, process: Process, last: Belief, *, flat: bool) -> None:
+        lasting = slice(process.size)
+        gained = process.gamma @ (process.stationary - last.covariance)[lasting, lasting] @ process.gamma.T
+        values, vectors = np.linalg.eigh(gained)
+        seen = values > _UNSEEN * process.width
+        values, vectors = values[seen], vectors[:, seen]
+        left = np.maximum(process.width - values, _UNSEEN * process.width)
+        self.freed: Matrix = vectors / values @ vectors.T * flat
+        self.precision: Matrix = vectors / left @ vectors.T
+        mean, covariance = process.gamma @ last.mean[lasting], vectors * left @ vectors.T
+        self.pull: Vector = self.freed @ mean
+        self.mean: Vector = mean + covariance @ self.pull
+        self.covariance: Matrix = covariance + covariance @ self.freed @ covariance
+
+
+class Readout:
+    """One step's answers."""
+
+    def __init__(self, process: Process, parameters: Gamma, belief: Belief) -> None:
+        self._process, self._parameters, self._belief = process, parameters, belief
+        self._with_gamma = belief.covariance[:, : process.size] @ process.gamma.T
+        if belief.hindsight is not None:
+            self._with_gamma -= belief.covariance @ (belief.hindsight @ self._with_gamma)
+
+    def field(self, targets: Targets) -> tuple[Vector, Vector, Vector]:
+        """The mean less the first guess, the variance, and the variance with γ known."""
+        weights, (mean, covariance, hindsight) = targets.weights, self._belief
+        head = weights.shape[1]
+        if hindsight is None or len(weights) > head:
+            among = covariance[:head, :head]
+            if hindsight is not None:
+                among = among - covariance[:head] @ hindsight @ covariance[:head].T
+            variance = _dots(weights @ among, weights)
+        else:
+            across = weights @ covariance[:head]
+            variance = _dots(across[:, :head], weights) - _dots(across @ hindsight, across)
+        with_gamma = targets.rest_with_gamma + weights @ self._with_gamma[:head]
+        variance += targets.rest
+        known = variance - _dots(with_gamma @ self._parameters.precision, with_gamma)
+        return *self._freed(weights @ mean[:head], variance, with_gamma), np.maximum(known, 0)
+
+    def readings(self, sensors: Indices) -> tuple[Vector, Vector]:
+        """What these sensors would read without noise, less the first guess, and its variance."""
+        read, (mean, covariance, hindsight) = self._process.read, self._belief
+        across = read(covariance)[sensors]
+        variance = read(across.T)[sensors, np.arange(len(sensors))]
+        if hindsight is not None:
+            variance -= _dots(across @ hindsight, across)
+        return self._freed(read(mean)[sensors], variance, read(self._with_gamma)[sensors])
+
+    def _freed(self, mean: Vector, variance: Vector, with_gamma: Matrix) -> tuple[Vector, Vector]:
+        variance = variance + _dots(with_gamma @ self._parameters.freed, with_gamma)
+        return mean + with_gamma @ self._parameters.pull, np.maximum(variance, 0)
+
+
+class Outlook:
+    """The field at some places, step after step."""
+
+    def __init__(self, process: Process, parameters: Gamma, places: Sites) -> None:
+        law = process.law
+        self._targets, self._guess = process.field_at(places), law.guess(places)
+        self._prior_mean = self._guess + law.mean.basis(places) @ parameters.mean
+        self._of_sensor = law.variance(own=True) + law.noise
+
+    def at(self, readout: Readout) -> Matrix:
+        """Packed `AtPoints`."""
+        mean, variance, known = readout.field(self._targets)
+        stds = np.sqrt([variance, known, variance + self._of_sensor])
+        return AtPoints(self._prior_mean, self._guess + mean, *stds).pack()
+
+
+def _dots(a: Array, b: Array) -> Vector:
+    return np.einsum("ij,ij->i", a, b)

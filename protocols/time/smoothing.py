@@ -1,0 +1,183 @@
+"""Any agent answers for any place and time: it fetches the cells that a patch reads, and runs the smoother."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model import limits
+from ...model.arrays import Array, Indices, Matrix, runs
+from ...model.errors import PeerError
+from ...model.field import AtPoints
+from ...model.geometry.sites import Sites
+from ...model.time.cells import CellValues
+from ...model.time.kalman import StepCells, smooth
+from ...model.time.process import Process
+from ...model.time.readout import Gamma, Outlook, Readout
+from ...model.time.series import AtCells
+from ..messages import CellReply, ZQuery
+from ..network.mailbox import Fanout
+from ..prediction import box_of
+from .estimate import Chronicle
+
+_FIELDS = 4  # of a cell as it travels: count, average, error, and 1 if it strayed
+_CELLS_IN_A_REPLY = 2_000_000
+
+
+class Question(NamedTuple):
+    """`moments` are places with one step each. `points` and `sensors`, of the roster, get all the chronicle's."""
+
+    moments: Sites
+    steps: Indices
+    points: Sites
+    sensors: Indices
+
+
+@dataclass(eq=False)
+class Smoothed:
+    """Packed `AtPoints`, but for `at_cells`, which has packed `AtCells`."""
+
+    at_moments: Matrix
+    at_points: Array  # steps × points
+    at_cells: Array  # sensors × steps
+    prior_mean: Array  # of each sensor
+    parameters: Gamma | None = None  # where one filter took all sensors
+
+
+def reply_with_cells(chronicle: Chronicle, query: ZQuery) -> CellReply:
+    own, history, timeline = chronicle.net.own, chronicle.history, chronicle.timeline
+    rows = np.searchsorted(own, query.sensors)
+    if not len(rows) or rows.max() >= len(own) or (own[rows] != query.sensors).any():
+        raise PeerError("the query is for sensors that this agent does not own")
+    if len(rows) * len(timeline) > _CELLS_IN_A_REPLY:
+        raise PeerError("the query is for more cells than a reply holds")
+    asked = np.isin(history.row, rows)
+    history, strayed = history.where(asked), chronicle.verdict.strayed[asked]
+    cells = np.column_stack([history.count, history.average, history.error, strayed])
+    values = history.spread(cells, rows, timeline.first + np.arange(len(timeline)))
+    return CellReply(epoch=query.epoch, request=query.request, values=values)
+
+
+async def answer_question(chronicle: Chronicle, request: int, question: Question) -> Smoothed:
+    layout, patches, steps = chronicle.net.layout, chronicle.patches, len(chronicle.steps)
+    sites = layout.roster.sites[question.sensors]
+    places = _places(layout.sensors, question.sensors)
+    of_moments, of_points, of_sensors = (
+        patches.of_places(layout.space.positions(each)) for each in (question.moments, question.points, sites)
+    )
+    of_sensors[places >= 0] = patches.of_sensor[places[places >= 0]]
+    found = Smoothed(
+        np.zeros((len(of_moments), AtPoints.width())),
+        np.zeros((steps, len(of_points), AtPoints.width())),
+        np.zeros((len(of_sensors), steps, AtCells.width())),
+        np.zeros(len(of_sensors)),
+    )
+    members = [dict(runs(labels)) for labels in (of_moments, of_points, of_sensors)]
+    for patch in sorted({patch for each in members for patch in each}):
+        reads = patches.reads(patch)
+        moments, points, sensors = (each.get(patch, reads[:0]) for each in members)
+        sweep = _Sweep(chronicle, reads, await _fetch(chronicle, request, reads))
+        sweep.fill(question, found, moments, points, sensors)
+    return found
+
+
+def _places(rising: Indices, wanted: Indices) -> Indices:
+    """Where each stands, or −1."""
+    places = np.minimum(np.searchsorted(rising, wanted), len(rising) - 1)
+    return np.where(rising[places] == wanted, places, -1)
+
+
+async def _fetch(chronicle: Chronicle, request: int, sensors: Indices) -> Array:
+    """The cells of these sensors: sensors × steps × fields."""
+    net, steps = chronicle.net, len(chronicle.timeline)
+    cells, size = np.empty((len(sensors), steps, _FIELDS)), _CELLS_IN_A_REPLY // steps
+    for first in range(0, len(sensors), size):
+        places = {
+            agent: first + rows for agent, rows in runs(net.layout.owner[sensors[first : first + size]])
+        }
+        queries = {
+            agent: ZQuery(epoch=net.mailbox.epoch, request=request, sensors=sensors[rows])
+            for agent, rows in places.items()
+        }
+        if net.me in queries:
+            cells[places[net.me]] = reply_with_cells(chronicle, queries.pop(net.me)).values
+        for agent, route in net.mesh.routes(net.me, queries).items():
+            Fanout([route]).send(queries[agent], net.mailbox.out)
+        shapes = [(len(places[agent]), steps, _FIELDS) for agent in queries]
+        replies = await net.mailbox.collect(box_of(request), list(queries), CellReply, shapes)
+        for agent, reply in zip(queries, replies, strict=True):
+            cells[places[agent]] = reply.values
+    return cells
+
+
+class _Sweep:
+    """One run of the smoother, over the sensors that a patch reads."""
+
+    def __init__(self, chronicle: Chronicle, reads: Indices, cells: Array) -> None:
+        self._chronicle, self._cells = chronicle, cells
+        layout = chronicle.net.layout
+        self._reads = layout.sensors[reads]
+        self._process = Process(chronicle.law, layout.sites[reads])
+        self._guess = chronicle.law.guess(self._process.sensors)
+        self._leave_out = chronicle.model.settings.suspects.leave_out
+        count, error = cells[..., 0], cells[..., 2]
+        usual_error = np.einsum("ij,ij->i", count, error) / np.maximum(np.count_nonzero(count, axis=1), 1)
+        self._of_reading = chronicle.law.noise + usual_error
+
+    def fill(
+        self, question: Question, found: Smoothed, moments: Indices, points: Indices, sensors: Indices
+    ) -> None:
+        chronicle, process = self._chronicle, self._process
+        due = {step: moments[rows] for step, rows in runs(question.steps[moments])}
+        first, last = min([chronicle.steps[0], *due]), max([chronicle.steps[-1], *due])
+        limits.require(last - first + 1, limits.STEPS, "steps up to the times asked for", "Are they right?")
+        places = question.points[points].followed_by(
+            chronicle.net.layout.roster.sites[question.sensors[sensors]]
+        )
+        columns = _places(self._reads, question.sensors[sensors])
+        heard = np.flatnonzero(columns >= 0)
+        parameters, outlook = None, None
+        for number, belief in smooth(
+            process, last - first + 1, lambda number: self._observed(first + number)
+        ):
+            step = first + number
+            if parameters is None or outlook is None:
+                parameters = Gamma(process, belief, flat=chronicle.patches.exact)
+                outlook = Outlook(process, parameters, places)
+            wanted = len(places) > 0 and step in chronicle.steps
+            if not wanted and step not in due:
+                continue
+            readout = Readout(process, parameters, belief)
+            if step in due:
+                found.at_moments[due[step]] = Outlook(process, parameters, question.moments[due[step]]).at(
+                    readout
+                )
+            if wanted:
+                values, column = outlook.at(readout), step - chronicle.steps[0]
+                found.at_points[column, points] = values[: len(points)]
+                at = AtPoints.unpack(values[len(points) :])
+                found.prior_mean[sensors] = at.prior_mean
+                found.at_cells[sensors, column] = self._at_cells(readout, at, column, heard, columns[heard])
+        found.parameters = parameters if chronicle.patches.exact else None
+
+    def _observed(self, step: int) -> StepCells:
+        column = step - self._chronicle.timeline.first
+        count, average, error, strayed = self._cells_at(column).T
+        sensors = np.flatnonzero(count * (1 - strayed) if self._leave_out else count)
+        noise = CellValues(count, average, error).noise(self._chronicle.law.noise)
+        return StepCells(sensors, (average - self._guess)[sensors], noise[sensors])
+
+    def _cells_at(self, column: int) -> Matrix:
+        inside = 0 <= column < self._cells.shape[1]
+        return self._cells[:, column] if inside else np.zeros((len(self._cells), _FIELDS))
+
+    def _at_cells(self, readout: Readout, at: AtPoints, column: int, heard: Indices, rows: Indices) -> Matrix:
+        """A sensor with no readings is answered as a new one."""
+        cells = np.zeros((len(at.mean), _FIELDS))
+        filled, filled_std = at.mean.copy(), at.std_reading.copy()
+        cells[heard] = self._cells_at(column)[rows]
+        mean, variance = readout.readings(rows)
+        filled[heard] = self._guess[rows] + mean
+        filled_std[heard] = np.sqrt(variance + self._of_reading[rows])
+        count, average, _, strayed = cells.T
+        return AtCells(count, average, strayed, at.mean, at.std, filled, filled_std).pack()

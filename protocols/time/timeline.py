@@ -1,0 +1,73 @@
+"""The first step of an epoch over time: which steps have cells, and a first guess of the mean."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model import limits
+from ...model.arrays import Indices, Vector
+from ...model.errors import InputError
+from ...model.means.linear import LinearMean
+from ...model.time.cells import CellHistory
+from ..network.neighbourhood import Neighbourhood
+
+_HALF = 24  # bits of a step's number that travel in one union
+_SHIFT = 1 << 52  # makes the numbers of steps before 1970 positive
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The steps from the first that has a cell to the last, with how many cells each has."""
+
+    first: int
+    cells: Indices
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    def sample(self, size: int) -> Indices:
+        """Steps, rising, each as often as it has cells. Some may come twice."""
+        total = np.cumsum(self.cells)
+        return self.first + np.searchsorted(total, (np.arange(size) + 0.5) / size * total[-1])
+
+
+class FirstGuess(NamedTuple):
+    """μ(s) ≈ level + basis(s) · γ"""
+
+    level: float
+    gamma: Vector
+
+
+async def without_silent(net: Neighbourhood, history: CellHistory) -> tuple[Neighbourhood, CellHistory]:
+    """The network without the sensors that have no cell."""
+    active = np.bincount(history.row, minlength=len(net.own)) > 0
+    silent = await net.union(net.own[~active])
+    if len(silent) == len(net.layout):
+        raise InputError("no sensor has a reading.")
+    renumbered = replace(history, row=(np.cumsum(active) - 1)[history.row])
+    return (net.without(silent) if len(silent) else net), renumbered
+
+
+async def find_timeline(net: Neighbourhood, history: CellHistory) -> Timeline:
+    ends = np.array([history.step.min(), history.step.max()] if len(history) else [], dtype=np.int64) + _SHIFT
+    # The wire's whole numbers are too short for a step's, so the high bits go first.
+    high = await net.union(ends >> _HALF, bound=1 << 31)
+    lowest = int(high[0]) << _HALF
+    advice = "Make time.step coarser, or leave out stray dates."
+    limits.require(max(int(high[-1] - high[0]) - 1, 0) << _HALF, limits.STEPS, "steps or more", advice)
+    known = await net.union(ends - lowest, bound=1 << 31)
+    first, steps = int(known[0]) + lowest - _SHIFT, int(known[-1] - known[0]) + 1
+    limits.require(steps, limits.STEPS, "steps", advice)
+    cells = await net.sum(np.bincount(history.step - first, minlength=steps).astype(np.float64))
+    return Timeline(first, np.round(cells).astype(np.int64))
+
+
+async def guess_mean(net: Neighbourhood, mean: LinearMean, history: CellHistory) -> FirstGuess:
+    """Least squares on the sensors' medians over time. The basis is orthonormal, so that is two sums."""
+    if not mean.names:
+        return FirstGuess(0.0, np.zeros(0))
+    rows, medians = history.medians()
+    total, sensors = await net.sum(np.array([medians.sum(), len(medians)]))
+    level = float(total) / max(round(sensors), 1)
+    return FirstGuess(level, await net.sum(mean.basis(net.layout.sites[net.own[rows]]).T @ (medians - level)))

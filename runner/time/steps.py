@@ -1,0 +1,183 @@
+"""Settles the steps of a run from the times of its readings, and refuses too many before any agent starts."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...model import limits
+from ...model.arrays import Mask, Vector
+from ...model.errors import InputError
+from ...model.geometry.grid import DEFAULT_POINTS
+from ...model.time.cells import Clock, iso
+from ...model.time.settings import spelled
+from ...model.time.terms import DAY
+from ..config import Config
+from ..inputs.advice import some
+from ..inputs.dataset import Dataset
+
+_HOUR, _YEAR = 3_600.0, 365.25 * DAY
+_ROUND = np.array(
+    [
+        *(0.001, 0.01, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 20, 30),
+        *(60 * minutes for minutes in (1, 2, 2.5, 3, 5, 10, 15, 20, 30)),
+        *(_HOUR * hours for hours in (1, 2, 3, 4, 6, 8, 12)),
+        *(DAY * days for days in (1, 2, 3, 7, 14, 30, 91, 365)),
+    ]
+)
+_GRID_ROWS, _FEWEST_POINTS = 1_000_000, 16
+
+
+class Stepped(NamedTuple):
+    """The config with a number for `time.step`, the readings without stray dates, and the steps' numbers."""
+
+    config: Config
+    data: Dataset
+    steps: range
+
+    def grid_points(self) -> int:
+        """How many points a grid gets by default, since each has a row for every step."""
+        usual = DEFAULT_POINTS[len(self.data.sites.axes)]
+        return min(usual, max(_GRID_ROWS // len(self.steps), _FEWEST_POINTS))
+
+    def require_room(self, points: int, times: Vector | None) -> None:
+        """Refuse points that would make too many rows, or whose times lie too far off."""
+        step = _step_of(self.config)
+        if times is None:
+            rows = points * len(self.steps)
+            advice = (
+                f"{_coarser(step, rows / limits.FIELD_ROWS)} Or ask for fewer points, or give each a time."
+            )
+            limits.require(
+                rows, limits.FIELD_ROWS, f"rows ({points:,} points × {len(self.steps):,} steps)", advice
+            )
+        elif len(times):
+            first, last = Clock(step).number([times.min(), times.max()]).tolist()
+            advice = (
+                f"The points' times run from {iso(times.min())} to {iso(times.max())}. Is one of them wrong?"
+            )
+            reach = max(last + 1, self.steps.stop) - min(first, self.steps.start)
+            limits.require(reach, limits.STEPS, "steps over the readings and the points", advice)
+
+
+def settle_steps(config: Config, data: Dataset) -> Stepped:
+    settings, window = config.settings.time, config.settings.data
+    assert settings is not None
+    if data.time is None:
+        raise InputError(
+            f"{config.source}: [time] needs the time of each reading. Name their column with data.time; "
+            "in Python, pass times."
+        )
+    if np.abs(data.time).max() > 1e12:
+        raise InputError(f"{config.source}: {np.abs(data.time).max():g} is no time in POSIX seconds.")
+    if not (window and window.start and window.end):
+        data = _without_stray_dates(data, data.time)
+    assert data.time is not None
+    step = settings.step or usual_spacing(data, data.time)
+    clock, notes = Clock(step), list(data.notes)
+    first, last = clock.number([data.time.min(), data.time.max()]).tolist()
+    steps = range(first, last + 1 + clock.steps_in(settings.ahead))
+    with config.blamed():
+        _require_few(steps, len(data.ids), step, settings.ahead)
+    notes.append(
+        f"Time is cut into {last - first + 1:,} step(s) of {spelled(step)}"
+        + ", the readings' usual spacing" * (settings.step is None)
+        + (f", and {steps.stop - last - 1:,} more are forecast." if settings.ahead else ".")
+    )
+    warnings = (*data.warnings, *_summer_time(data, data.time, step))
+    settled = config.settings.model_copy(update={"time": settings.model_copy(update={"step": step})})
+    return Stepped(
+        replace(config, settings=settled), replace(data, notes=tuple(notes), warnings=warnings), steps
+    )
+
+
+def usual_spacing(data: Dataset, time: Vector) -> float:
+    """The median time between a sensor's readings. Where that jitters, the nearest round length."""
+    order = np.lexsort((time, data.sensor))
+    gaps = np.round(np.diff(time[order])[np.diff(data.sensor[order]) == 0], 3)
+    gaps = gaps[gaps > 0] if (gaps > 0).any() else np.round(np.diff(np.unique(time)), 3)
+    if not len(gaps := gaps[gaps > 0]):
+        raise InputError("all readings have the same time, so there are no steps. Remove [time] for one map.")
+    median = float(np.sort(gaps)[len(gaps) // 2])
+    if np.mean(gaps == median) > 0.75:
+        return median
+    return float(_ROUND[np.abs(np.log(_ROUND / median)).argmin()])
+
+
+def _step_of(config: Config) -> float:
+    assert config.settings.time is not None and config.settings.time.step is not None
+    return config.settings.time.step
+
+
+def _require_few(steps: range, sensors: int, step: float, ahead: float) -> None:
+    excess = max(len(steps) / limits.STEPS, len(steps) * sensors / limits.SERIES_ROWS)
+    advice = f"{_coarser(step, excess)} Or take a shorter span, with data.start and data.end."
+    if ahead > step * len(steps) / 2:
+        advice = "Shorten time.ahead."
+    limits.require(len(steps), limits.STEPS, f"steps of {spelled(step)}", advice)
+    what = f"rows of series ({sensors:,} sensors × {len(steps):,} steps)"
+    limits.require(len(steps) * sensors, limits.SERIES_ROWS, what, advice)
+
+
+def _coarser(step: float, excess: float) -> str:
+    enough = _ROUND[min(int(np.searchsorted(_ROUND, 1.001 * step * excess)), len(_ROUND) - 1)]
+    return f'Try a coarser step, such as time.step = "{spelled(float(enough))}".'
+
+
+def _without_stray_dates(data: Dataset, time: Vector) -> Dataset:
+    """A clock that was never set, or a mistyped year, would put a long run of empty steps before or after."""
+    kept = _in_main_stretch(time)
+    if kept.all():
+        return data
+    dates = some(list(dict.fromkeys(iso(moment)[:10] for moment in np.unique(time[~kept] // DAY * DAY)[:50])))
+    sensors = some([data.ids[sensor] for sensor in np.unique(data.sensor[~kept]).tolist()])
+    warning = (
+        f"Skipped {np.count_nonzero(~kept):,} reading(s) with stray dates, {dates}, of sensor(s) {sensors}. The "
+        f"others run from {iso(time[kept].min())} to {iso(time[kept].max())}. To keep them, give data.start and "
+        "data.end."
+    )
+    columns = {name: getattr(data, name) for name in ("sensor", "value", "time", "error")}
+    return replace(
+        data,
+        warnings=(*data.warnings, warning),
+        **{name: column[kept] for name, column in columns.items() if column is not None},
+    )
+
+
+def _in_main_stretch(time: Vector) -> Mask:
+    """Readings are stray if they are few, and lie further from the rest than the rest are long."""
+    ordered = np.sort(time)
+    size, gaps = len(ordered), np.diff(ordered)
+    for share, lengths, least in ((0.2, 10, 5 * _YEAR), (0.01, 1, 30 * DAY)):
+        few = int(share * size)
+        long = gaps > max(lengths * (ordered[size - 1 - few] - ordered[few]) / (1 - 2 * share), least)
+        before, after = np.flatnonzero(long[:few]), np.flatnonzero(long[len(gaps) - few :])
+        first = int(before[-1]) + 1 if len(before) else 0
+        last = size - 1 - few + int(after[0]) if len(after) else size - 1
+        ordered = ordered[first : last + 1]
+        size, gaps = len(ordered), np.diff(ordered)
+    return (time >= ordered[0]) & (time <= ordered[-1])
+
+
+def _summer_time(data: Dataset, time: Vector, step: float) -> list[str]:
+    """Local times with no zone show as a night hour of a weekend that has twice the readings, or none."""
+    if data.zoned or step >= DAY:
+        return []
+    hours, count = np.unique(time // _HOUR, return_counts=True)
+    counts, found = dict(zip(hours.tolist(), count.tolist(), strict=True)), list[str]()
+    days = np.unique(hours // 24).astype(np.int64)
+    months = days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64) % 12 + 1
+    for day in days[np.isin(months, (3, 4, 9, 10, 11)) & np.isin((days + 3) % 7, (5, 6))].tolist():
+        for hour in range(24 * day, 24 * day + 4):
+            around = [counts.get(hour + away, 0) for away in (-2, -1, 1, 2)]
+            here, low, high = counts.get(hour, 0), min(around), max(around)
+            if low > 0.7 * high and (here == 0 or here > 1.7 * high):
+                found.append(
+                    f"the hour from {iso(hour * _HOUR)[:16]} {'comes twice' if here else 'is missing'}"
+                )
+    if not found:
+        return []
+    return [
+        f"The times look like those of a local clock with summer time: {'; '.join(found[:4])}. They were taken as "
+        'UTC. Name their zone, as in data.timezone = "Europe/Berlin".'
+    ]
