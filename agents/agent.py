@@ -11,12 +11,13 @@ import numpy as np
 from ..model import limits
 from ..model.errors import FieldmeshError, InputError, PeerError
 from ..protocols.log import Log
-from ..protocols.messages import Failure, Message, News, Relay, Routed, Share, Step, ZQuery, ZReply
+from ..protocols.messages import CellReply, Failure, Message, News, Relay, Routed, Share, Step, ZQuery, ZReply
 from ..protocols.network.mailbox import Fanout, Mailbox, Route, Screening, Send, Witness
 from ..protocols.network.membership import View
 from ..protocols.network.neighbourhood import Neighbourhood
 from ..protocols.prediction import box_of
 from .blueprint import Blueprint
+from .estimators import Estimated, answer, estimate, reply
 from .events import (
     Ask,
     Checkpoint,
@@ -31,7 +32,6 @@ from .events import (
     Timer,
 )
 from .readings import Readings
-from .span import SpanMap, answer, map_span, reply
 
 Job = Coroutine[Any, None, None]
 
@@ -135,7 +135,7 @@ class Agent:
         self._mailbox = Mailbox(self.index, self._view.key, self._out, self._log)
         self._begun = False
         self._jobs: dict[int, Job] = {}  # the estimate is 0; a query has the number of its box
-        self._posterior: SpanMap | None = None
+        self._posterior: Estimated | None = None
         self._failure: Failure | None = None
         self._early_queries: list[tuple[ZQuery, Route]] = []
 
@@ -192,7 +192,7 @@ class Agent:
         if isinstance(message, ZQuery):
             self._reply(message, trail[::-1])
             return
-        box = box_of(message.request) if isinstance(message, ZReply) else message.step
+        box = box_of(message.request) if isinstance(message, ZReply | CellReply) else message.step
         complete = self._mailbox.put(box, trail[0], message)
         if isinstance(message, Step):
             self._mailbox.add_hops(message, len(trail) - 1)
@@ -219,11 +219,10 @@ class Agent:
 
     async def _estimate(self) -> None:
         self._mailbox.witness = self.witness
-        blueprint, renewal = self.blueprint, self._view.renewal
+        blueprint = self.blueprint
         mesh = blueprint.mesh(self.index, self._view.broken_links())
         net = Neighbourhood(self._mailbox, mesh, blueprint.layout_of(mesh), blueprint.consensus)
-        held = self._readings.observations(renewal.as_of)
-        posterior, report = await map_span(net, blueprint, self._view, held, renewal.hint)
+        posterior, report = await estimate(net, blueprint, self._view, self._readings)
         self._posterior = posterior
         hint = posterior.hint()  # pinned, since its bits go into the key of a later epoch
         self._hint = dict(
@@ -247,7 +246,7 @@ class Agent:
         elif self._posterior is not None:
             self._start(box_of(ask.request), self._answer(self._posterior, ask))
 
-    async def _answer(self, posterior: SpanMap, ask: Ask) -> None:
+    async def _answer(self, posterior: Estimated, ask: Ask) -> None:
         try:
             self._out.append(await answer(posterior, ask))
             del self._asks[ask.request]

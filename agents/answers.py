@@ -61,7 +61,7 @@ def _estimate(blueprint: Blueprint, view: View, posterior: Posterior) -> Estimat
 
 async def answer(posterior: Posterior, ask: Ask) -> Answer:
     layout = posterior.layout
-    points = _points(ask, layout.sites)
+    points = points_of(ask, layout.sites)
     if ask.sensors.max(initial=0) >= len(layout.roster.sensors):
         raise InputError("the query names a sensor that is not in the roster.")
     places = np.minimum(np.searchsorted(layout.sensors, ask.sensors), len(layout) - 1)
@@ -82,7 +82,7 @@ async def answer(posterior: Posterior, ask: Ask) -> Answer:
     return Answer(request=ask.request, epoch=epoch, at_points=at_points[: len(points)], at_sensors=at_sensors)
 
 
-def _points(ask: Ask, sensors: Sites) -> Sites:
+def points_of(ask: Ask, sensors: Sites) -> Sites:
     if not ask.coordinates.size:
         return sensors[:0]
     points = Sites.of(ask.coordinates, ask.covariates, geographic=sensors.geographic, what="points")

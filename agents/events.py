@@ -52,6 +52,8 @@ class Ask(Record):
     covariates: dict[str, Floats] = Field(default_factory=dict[str, Floats])
     sensors: Integers = Field(default_factory=_none)
     rows: Integers = Field(default_factory=_none)
+    times: Annotated[Floats | None, ADDED] = None  # with [time]: of each point; by default the last reading's
+    each_step: Annotated[bool, ADDED] = False  # with [time]: the points at every step as well
 
 
 class Epoch(Record):
@@ -76,6 +78,8 @@ class Estimate(Record):
     sensors_used: Count
     lost_agents: tuple[Count, ...]
     warnings: tuple[str, ...]
+    time: Annotated[dict[str, Any] | None, ADDED] = None  # the [time] section, with its terms
+    steps: Annotated[tuple[int, int] | None, ADDED] = None  # the first one's number, and one past the last's
 
 
 class Report(Record):
@@ -90,6 +94,7 @@ class Report(Record):
     score: Floats
     suspects: Integers
     left_out: Integers
+    strays: Annotated[Floats | None, ADDED] = None  # with [time]: sensor, start and end of each span, in turn
     error: Annotated[Floats | None, ADDED] = None  # the variance of each average beyond τ² + σ² / count
     vectors: Annotated[Floats | None, ADDED] = (
         None  # directions: rows of north and east, of the average and of z
@@ -103,6 +108,10 @@ class Answer(Record):
     epoch: Count
     at_points: Floats
     at_sensors: Floats
+    at_steps: Annotated[Floats | None, ADDED] = None  # with [time]: steps × points × `AtPoints`
+    at_cells: Annotated[Floats | None, ADDED] = None  # sensors × steps × `AtCells`
+    biases: Annotated[Floats | None, ADDED] = None  # each sensor's offset and drift
+    gamma: Annotated[Floats | None, ADDED] = None  # the mean's parameters, and under them their errors
 
 
 class Refusal(Record):

@@ -1,9 +1,13 @@
 """The estimate of the field at a set of points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
 
 from .arrays import Columns, Vector
 from .geometry.sites import Sites
+from .time.cells import as_dates
 
 BAND = 1.96  # half the width of the 95% band, in std
 
@@ -46,9 +50,11 @@ class Field:
     std_reading: Vector
     lower: Vector
     upper: Vector
+    time: Vector | None = field(default=None, kw_only=True)  # with [time]: each row's step, in POSIX seconds
 
-    def columns(self) -> dict[str, Vector]:
+    def columns(self) -> dict[str, NDArray[Any]]:
         """The columns of field.csv, in order."""
         names = ("prior_mean", "mean", "std", "std_plugin", "std_reading", "lower", "upper")
         coordinates = dict(zip(self.points.axes, self.points.coordinates.T, strict=True))
-        return coordinates | {name: getattr(self, name) for name in names}
+        time = {} if self.time is None else {"time": as_dates(self.time)}
+        return coordinates | {name: getattr(self, name) for name in names} | time

@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, StrictBool, StrictInt, field_validat
 from . import limits
 from .means.formula import CONSTANTS, Formula
 from .schema import ADDED, NonNegative, Number, Positive, Section
+from .time.settings import TimeSettings
 
 
 def _readable(text: str) -> str:
@@ -179,3 +180,4 @@ class ModelSettings(Section):
     transform: TransformSettings = Field(default_factory=TransformSettings)
     solver: SolverSettings = Field(default_factory=SolverSettings)
     suspects: SuspectSettings = Field(default_factory=SuspectSettings)
+    time: Annotated[TimeSettings | None, ADDED] = None

@@ -64,7 +64,16 @@ class ZReply(Record):
     carried: Floats
 
 
-Routed: TypeAlias = Share | ZQuery | ZReply
+class CellReply(Record):
+    """The reply with `[time]`. For each sensor asked for and each step: count, average, error, and if it strayed."""
+
+    kind: Literal["CellReply"] = "CellReply"
+    epoch: Count
+    request: Count
+    values: Floats
+
+
+Routed: TypeAlias = Share | ZQuery | ZReply | CellReply
 
 
 class Relay(Record):
@@ -114,4 +123,4 @@ class Failure(Record):
     reason: Annotated[str, Field(max_length=2000)]
 
 
-Message: TypeAlias = Share | Partial | Members | ZQuery | ZReply | Relay | News | Failure
+Message: TypeAlias = Share | Partial | Members | ZQuery | ZReply | Relay | News | Failure | CellReply

@@ -7,8 +7,17 @@ from ..model.arrays import Indices, Mask, Vector
 from ..model.field import Field
 from ..model.geometry.sites import Sites
 from ..model.schema import Record
+from ..model.time.series import Series
 from .inputs.dataset import Dataset
 from .outputs.gis.cf import Quantity
+
+
+class Stray(Record):
+    """A span in which a sensor was far from what its neighbours predict. `end` is not part of it."""
+
+    sensor: str
+    start: str
+    end: str
 
 
 class Summary(Record):
@@ -36,6 +45,8 @@ class Summary(Record):
     unit: str | None = None
     cleaned: dict[str, int] = {}  # noqa: RUF012  (pydantic copies it)
     span: tuple[str, str] | None = None  # the times of the first and the last reading
+    time: dict[str, Any] | None = None  # the [time] section with its terms, as a config gives it
+    strays: list[Stray] = []  # noqa: RUF012
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +67,13 @@ class SensorTable:
     suspect: Mask
     used: Mask
     error: Vector | None = None  # the variance that each average has beyond τ² + σ² / count
+    offset: Vector | None = None  # with [time]: how far its cells lie above the field, on average
+    drift: Vector | None = None  # and how much that grows in a day
 
     def columns(self) -> dict[str, Any]:
         """The columns of sensors.csv, in order."""
         names = ("count", "average", "mu", "z_ml", "mean", "std", "suspect", "score", "used")
+        names += () if self.offset is None else ("offset", "drift")
         coordinates = dict(zip(self.sites.axes, self.sites.coordinates.T, strict=True))
         return {"sensor": self.ids, **coordinates, **{name: getattr(self, name) for name in names}}
 
@@ -69,7 +83,8 @@ class Result:
     """The field at the points asked, the sensors' table and the summary.
 
     Where the points are a grid, `grid` has the number along each axis. The first axis varies fastest, and
-    every axis rises.
+    every axis rises. With `[time]`, `steps` has each step's start. If `each_step`, the field holds all points
+    at the first step, then all at the second, and so on; otherwise each point once, at its own time.
     """
 
     field: Field
@@ -77,6 +92,9 @@ class Result:
     summary: Summary
     grid: tuple[int, ...] | None = None
     data: Dataset | None = None  # for plots; a replay may have only some of the readings
+    steps: Vector | None = None
+    series: Series | None = None
+    each_step: bool = False
 
     @property
     def quantity(self) -> Quantity:

@@ -33,7 +33,7 @@ async def fit_linear_mean(
     errors = np.sqrt(np.abs(np.einsum("ij,ij->i", mean.to_user @ covariance, mean.to_user)))
     warnings = [] if solved.converged else [NOT_CONVERGED]
     if not mean.determined.all():
-        warnings.append(_undetermined(mean, len(net.layout)))
+        warnings.append(undetermined(mean, len(net.layout)))
     flat = solved.gram[-1, -1] * system.nearby.kernel.variance <= (1e-13 * level) ** 2 * len(net.layout)
     if flat and len(net.layout) > 1:
         warnings.append("All sensors have the same average, so the field is flat.")
@@ -52,7 +52,7 @@ async def fit_linear_mean(
     )
 
 
-def _undetermined(mean: LinearMean, sensors: int) -> str:
+def undetermined(mean: LinearMean, sensors: int) -> str:
     names = [name for name, known in zip(mean.names, mean.determined, strict=True) if not known]
     if sensors < len(mean.names):
         cause = f"{len(mean.names)} parameters are too many for {sensors} sensor(s)"

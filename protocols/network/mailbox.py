@@ -13,9 +13,9 @@ from ...model import limits
 from ...model.arrays import Array, Indices
 from ...model.errors import PeerError
 from ..log import Log
-from ..messages import Message, Relay, Routed, Step, ZReply
+from ..messages import CellReply, Message, Relay, Routed, Step, ZReply
 
-M = TypeVar("M", bound=Step | ZReply)
+M = TypeVar("M", bound=Step | ZReply | CellReply)
 Route: TypeAlias = tuple[int, ...]
 Witness: TypeAlias = Callable[[Array], Array]
 _ROUND, _SHAPE = attrgetter("round"), attrgetter("values.shape")
@@ -105,7 +105,7 @@ class Mailbox:
     def note(self, phase: str, residual: float | None = None) -> None:
         self.out.append(Progress(phase, self.step + 1, self.round, residual))
 
-    def put(self, box: int, origin: int, message: Step | ZReply) -> bool:
+    def put(self, box: int, origin: int, message: Step | ZReply | CellReply) -> bool:
         """Keep a message. True if that may be the last one that a protocol waits for."""
         messages, awaited = self._boxes.get(box), self._awaited.get(box)
         if awaited is None:

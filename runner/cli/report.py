@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ...model.time.settings import spelled
 from ..result import Result, Summary
 
 _SHOWN_PARAMETERS = 20
@@ -24,7 +25,7 @@ def describe(result: Result, written: Sequence[Path]) -> str:
             f"{result.field.std.min():.3g} to {result.field.std.max():.3g}"
             f"{f' on the {summary.scale} scale' * (summary.scale in ('log', 'sqrt'))}."
         )
-    if summary.span is not None:
+    if summary.span is not None and summary.time is None:
         first, last = summary.span
         outcome.append(
             f"The map is {f'of {first}' if first == last else f'the mean from {first} to {last}'}."
@@ -45,11 +46,23 @@ def config_snippet(summary: Summary) -> list[str]:
     if not summary.fitted:
         return []
     lines = ["# The network estimated the marked keys. Put these lines in a config to keep them."]
+    if summary.time is not None:
+        return [*lines, *_time_snippet(summary.time, summary)]
     for section, keys in (("kernel", summary.kernel), ("noise", summary.noise)):
         lines.append(f"[{section}]")
         for key, value in keys.items():
             lines.append(f"{key} = {_toml(value)}" + "  # estimated" * (f"{section}.{key}" in summary.fitted))
     return lines
+
+
+def _time_snippet(time: dict[str, Any], summary: Summary) -> list[str]:
+    def mark(key: str) -> str:
+        return "  # estimated" * (key in summary.fitted)
+
+    lines = ["[noise]"]
+    lines += [f"{key} = {_toml(value)}{mark(f'noise.{key}')}" for key, value in summary.noise.items()]
+    lines += ["[time]", *(f'{key} = "{spelled(time[key])}"' for key in ("step", "ahead") if time[key])]
+    return [*lines, f"terms = [{mark('time.terms')}", *(f"  {_toml(term)}," for term in time["terms"]), "]"]
 
 
 def _parameters(summary: Summary) -> list[str]:

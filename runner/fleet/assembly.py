@@ -1,6 +1,7 @@
 """Puts the agents' answers together as one result. It only sorts and copies: the agents did the estimating."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ...model.geometry.sites import Sites
 from ...transport.memory import Traffic
 from ..inputs.dataset import Dataset
 from ..result import Result, SensorTable, Summary
+from ..time.assembly import with_time
 from .cautions import advice_on_suspects, of_sensors, with_cautions
 from .harvest import Harvest
 from .scales import errors_of, on_scale
@@ -30,8 +32,11 @@ def assemble(
     summary = _summary(blueprint, harvest.reports, sensors, traffic, list(warnings))
     if data is not None:
         summary = summary.model_copy(update={"unit": data.unit or None, "cleaned": dict(data.cleaned)})
-    return Result(
-        field, sensors, with_cautions(summary, blueprint.model.settings, counted, field), grid, data
+    result = Result(field, sensors, summary, grid, data)
+    if harvest.reports[0].estimate.time is not None:
+        result = with_time(result, blueprint, *harvest)
+    return replace(
+        result, summary=with_cautions(result.summary, blueprint.model.settings, counted, result.field)
     )
 
 

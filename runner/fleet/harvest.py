@@ -9,13 +9,14 @@ import numpy as np
 
 from ...agents.blueprint import Blueprint
 from ...agents.events import Answer, Ask, Outcome, Refusal, Report
-from ...model.arrays import Indices
+from ...model.arrays import Indices, Vector
 from ...model.covariance.kernels import Covariance, Kernel
 from ...model.covariance.tiles import cells
 from ...model.errors import InputError, RunError
 from ...model.geometry.sites import Sites
 from ...protocols.messages import Failure
 from ...transport.memory import Traffic
+from ..time.asks import asks_over_time
 
 _ASK_PLACES = 50_000  # in one Ask
 _WAVE_PLACES = 200_000  # in all that are out at once
@@ -42,14 +43,22 @@ class Harvest(NamedTuple):
 
 
 async def harvest(
-    fleet: Fleet, blueprint: Blueprint, points: Sites, on_progress: Callable[[int, int], None] | None = None
+    fleet: Fleet,
+    blueprint: Blueprint,
+    points: Sites,
+    on_progress: Callable[[int, int], None] | None = None,
+    times: Vector | None = None,
 ) -> Harvest:
     """The field at the points and at all sensors. If a fault starts a new epoch meanwhile, it asks again."""
     requests = itertools.count()
     reports = largest_piece(await fleet.settle())
     for _ in range(_ATTEMPTS):
         epoch = reports[0].estimate.epoch
-        answers = await _ask_all(fleet, list(_asks(blueprint, reports, points, requests)), epoch, on_progress)
+        if reports[0].estimate.time is None:
+            asks = list(_asks(blueprint, reports, points, requests))
+        else:
+            asks = asks_over_time(blueprint, reports, points, times, requests)
+        answers = await _ask_all(fleet, asks, epoch, on_progress)
         reports = largest_piece(await fleet.settle())
         if answers is not None and reports[0].estimate.epoch == epoch:
             return Harvest(reports, answers)

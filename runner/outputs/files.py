@@ -21,7 +21,9 @@ def write_result(result: Result, out: Path, settings: OutputSettings, *, plot: b
     ]
     with replacing(written[-1]) as draft:
         draft.write_bytes(result.summary.model_dump_json(indent=2).encode() + b"\n")
-    if plot:
+    if result.series is not None:
+        written.append(write_table(out / "series.csv", result.series.columns()))
+    if plot and result.series is None:
         draw = draw_profile if len(result.field.points.axes) == 1 else draw_maps
         written.append(save_figure(draw(result), out / "field.png"))
     if settings.formats:
