@@ -3,166 +3,164 @@
 import asyncio
 from collections.abc import Coroutine, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeAlias, TypedDict, Unpack
+from typing import Any, TypeAlias, TypedDict, TypeVar, Unpack
 
-import numpy as np
-from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from ..model.arrays import Indices, Vector
-from ..model.errors import InputError
-from ..model.geometry.sites import Sites, numbers
-from .config import Config, load_config, make_config
+from .config import Config, RunConfig
 from .fleet.launch import run_job
-from .inputs.dataset import Dataset
 from .job import Job, check_outputs, prepare
 from .outputs.files import write_result
+from .python.arguments import read_arguments
+from .python.notebook import as_html
+from .python.settings import config_from
 from .result import Result
+from .validation.scores import Validation
+from .validation.validate import validate_job, write_validated
 
 AnyPath: TypeAlias = str | PathLike[str]
-SensorReadings: TypeAlias = ArrayLike | Sequence[ArrayLike]
-Table: TypeAlias = Mapping[str, Any]
+Keys: TypeAlias = Mapping[str, Any]
+Data: TypeAlias = Any  # an array, a list, a dict or a frame
+
+T = TypeVar("T")
 
 
-class Options(TypedDict, total=False):
-    """Of `estimate`. From `seed` on, these are the keys and sections of a config."""
+class Sections(TypedDict, total=False):
+    """The keys and sections of a config, and the user's own objects by name."""
+
+    seed: int
+    kernel: Keys
+    noise: Keys
+    mean: Keys
+    transform: Keys
+    time: Keys
+    solver: Keys
+    suspects: Keys
+    network: Keys
+    faults: Keys
+    predict: Keys
+    plugins: Mapping[str, object]
+
+
+class Options(Sections, total=False):
+    """Of `estimate`."""
 
     ids: Sequence[str]
     geographic: bool
-    covariates: Mapping[str, ArrayLike]
-    point_covariates: Mapping[str, ArrayLike]
-    plugins: Mapping[str, object]
+    covariates: Data
+    point_covariates: Data
+    times: Data
+    point_times: Data
+    errors: Data
+    name: str
+    unit: str
+    crs: Any
     trace: AnyPath
-    seed: int
-    kernel: Table
-    noise: Table
-    mean: Table
-    transform: Table
-    solver: Table
-    suspects: Table
-    network: Table
-    faults: Table
-    predict: Table
 
 
-class RunOptions(TypedDict, total=False):
-    """Of `run`. `overrides` are as for `--set`. Files are written only if `out` is given."""
+class ValidateOptions(Sections, total=False):
+    """`overrides` are as for `--set`. Files are written only if `out` is given."""
 
+    data: Keys
+    output: Keys
     overrides: Sequence[str]
     out: AnyPath
     plot: bool
-    plugins: Mapping[str, object]
+
+
+class RunOptions(ValidateOptions, total=False):
     trace: AnyPath
 
 
-def estimate(
-    positions: ArrayLike,
-    readings: SensorReadings,
-    points: ArrayLike | None = None,
-    **options: Unpack[Options],
-) -> Result:
+def estimate(positions: Data, readings: Data, points: Data = None, **options: Unpack[Options]) -> Result:
     """The field at `points`, or on a grid. For each sensor: a row of `positions`, and one reading or several."""
     return _wait_for(estimate_async(positions, readings, points, **options))
 
 
 async def estimate_async(
-    positions: ArrayLike,
-    readings: SensorReadings,
-    points: ArrayLike | None = None,
-    **options: Unpack[Options],
+    positions: Data, readings: Data, points: Data = None, **options: Unpack[Options]
 ) -> Result:
     """`estimate`, with the agents as tasks of the running loop."""
-    for key in options.keys() - Options.__optional_keys__:
-        raise TypeError(f"estimate() got an unexpected keyword argument '{key}'")
-    arrays = ("ids", "geographic", "covariates", "point_covariates", "plugins", "trace")
-    config = make_config(
-        {key: _plain(value) for key, value in options.items() if key not in arrays}, Path(), "settings"
-    )
-    sites = Sites.of(positions, options.get("covariates"), geographic=options.get("geographic", False))
-    data = Dataset(_ids(options.get("ids"), len(sites)), sites, *_flatten(readings, len(sites)))
-    asked = None if points is None else _points(points, options.get("point_covariates"), sites)
+    config = _config("estimate", Options, {"output": {"crs": options.get("crs")}}, options)
+    data, asked = read_arguments(config, positions, readings, points, options)
     return await _run(prepare(config, data, asked, options.get("plugins")), options.get("trace"))
 
 
-def run(source: AnyPath | Table, **options: Unpack[RunOptions]) -> Result:
-    """What `fieldmesh run` does. `source` is a config file, a table of readings, or a config as a dict."""
+def run(source: AnyPath | Data, **options: Unpack[RunOptions]) -> Result:
+    """What `fieldmesh run` does. `source` is a config file, a table of readings, a frame, or a config as a dict."""
     return _wait_for(run_async(source, **options))
 
 
-async def run_async(source: AnyPath | Table, **options: Unpack[RunOptions]) -> Result:
+async def run_async(source: AnyPath | Data, **options: Unpack[RunOptions]) -> Result:
     """`run`, with the agents as tasks of the running loop."""
-    for key in options.keys() - RunOptions.__optional_keys__:
-        raise TypeError(f"run() got an unexpected keyword argument '{key}'")
-    config = _config(source, options.get("overrides", ()))
-    job = prepare(config, plugins=options.get("plugins"))
+    job = prepare(_config("run", RunOptions, source, options), plugins=options.get("plugins"))
     if (out := options.get("out")) is not None:
         check_outputs(job, Path(out))
     result = await _run(job, options.get("trace"))
     if out is not None:
-        write_result(result, Path(out), config.settings.output, plot=options.get("plot", True))
+        write_result(result, Path(out), job.config.settings.output, plot=options.get("plot", True))
     return result
+
+
+def validate(source: AnyPath | Data, **options: Unpack[ValidateOptions]) -> Validation:
+    """What `fieldmesh validate` does, for any `source` of `run`. It returns the content of validation.json."""
+    return _wait_for(validate_async(source, **options))
+
+
+async def validate_async(source: AnyPath | Data, **options: Unpack[ValidateOptions]) -> Validation:
+    """`validate`, with the agents as tasks of the running loop."""
+    config = _config("validate", ValidateOptions, source, options)
+    with threadpool_limits(1, "blas"):
+        found = await validate_job(config, plugins=options.get("plugins"))
+    if (out := options.get("out")) is not None:
+        write_validated(found, Path(out), plot=options.get("plot", True))
+    return found.validation
+
+
+def _config(function: str, known: Any, source: Any, options: Mapping[str, Any]) -> Config:
+    for key in options.keys() - known.__optional_keys__:
+        raise TypeError(f"{function}() got an unexpected keyword argument '{key}'")
+    keys = RunConfig.model_fields.keys() - {"plugins"}
+    sections = {key: value for key, value in options.items() if key in keys and value is not None}
+    return config_from(source, sections, options.get("overrides", ()))
 
 
 async def _run(job: Job, trace: AnyPath | None) -> Result:
     # The last bits of a product depend on the number of threads, and a result must not.
     with threadpool_limits(1, "blas"):
-        return await run_job(job, None if trace is None else Path(trace))
+        return replace(await run_job(job, None if trace is None else Path(trace)), view=as_html)
 
 
-def _wait_for(work: Coroutine[Any, Any, Result]) -> Result:
+def _wait_for(work: Coroutine[Any, Any, T]) -> T:
     try:
         asyncio.get_running_loop()
     except RuntimeError:
         pass
     else:
-        with ThreadPoolExecutor(1) as thread:  # as in Jupyter, where this thread's loop is taken
-            return thread.submit(asyncio.run, work).result()
+        return _in_a_thread(work)
     return asyncio.run(work)
 
 
-def _config(source: AnyPath | Table, overrides: Sequence[str]) -> Config:
-    if isinstance(source, Mapping):
-        return make_config(_plain(source), Path(), "settings", overrides)
-    return load_config(Path(source), overrides)
+def _in_a_thread(work: Coroutine[Any, Any, T]) -> T:
+    """As in Jupyter, where this thread's loop is taken. Its stop button interrupts this thread alone."""
+    loop = asyncio.new_event_loop()
+    task = loop.create_task(work)
 
+    async def outcome() -> T:
+        return await task
 
-def _plain(value: Any) -> Any:
-    """As TOML would give it: numpy's numbers and paths are welcome in settings."""
-    if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, np.ndarray | np.generic):
-        return value.tolist()
-    return str(value) if isinstance(value, Path) else value
+    def drive() -> T:
+        with asyncio.Runner(loop_factory=lambda: loop) as runner:
+            return runner.run(outcome())
 
-
-def _ids(given: Sequence[str] | None, count: int) -> tuple[str, ...]:
-    ids = tuple(map(str, range(count) if given is None else given))
-    if not len(ids) == len(set(ids)) == count:
-        raise InputError(f"ids must hold a different id for each of the {count} sensors.")
-    return ids
-
-
-def _flatten(readings: Any, count: int) -> tuple[Indices, Vector]:
-    """The sensor and the value of each reading."""
-    if not hasattr(readings, "__len__") or len(readings) != count:
-        raise InputError(f"readings must hold a number, or a list of them, for each of the {count} sensors.")
-    if isinstance(readings, np.ndarray) and readings.dtype != object and readings.ndim <= 2:
-        values = numbers(readings, "readings")
-        return np.repeat(np.arange(count), values.size // max(count, 1)), values.ravel()
-    lists = [numbers(own, f"the readings of sensor {place}").ravel() for place, own in enumerate(readings)]
-    return np.repeat(np.arange(count), [len(own) for own in lists]), np.concatenate([np.zeros(0), *lists])
-
-
-def _points(points: ArrayLike, covariates: Mapping[str, ArrayLike] | None, sensors: Sites) -> Sites:
-    sites = Sites.of(points, covariates, geographic=sensors.geographic, what="points")
-    if sites.axes != sensors.axes:
-        raise InputError(f"points must have a row of {', '.join(sensors.axes)} for each place.")
-    if sites.covariates.keys() != sensors.covariates.keys():
-        raise InputError(
-            f"point_covariates must have the same names as covariates: {list(sensors.covariates)}."
-        )
-    return sites
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            return thread.submit(drive).result()
+        except KeyboardInterrupt:
+            with suppress(RuntimeError):  # the loop has just closed
+                loop.call_soon_threadsafe(task.cancel)
+            raise

@@ -9,8 +9,9 @@ from scipy.spatial import cKDTree
 from .. import limits
 from ..arrays import Matrix, Vector
 from .sites import Sites
-from .space import central_longitude, ground_positions, unwrapped
+from .space import EARTH_RADIUS, central_longitude, ground_positions, unwrapped
 
+KM_PER_DEGREE = math.radians(EARTH_RADIUS)
 DEFAULT_POINTS = {1: 401, 2: 10_000, 3: 15_625}
 _LEVELS = 20  # of a flat volume whose sensors are at no common depths
 _MOST_LEVELS = 40  # of one whose sensors are

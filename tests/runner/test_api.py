@@ -1,6 +1,7 @@
 import asyncio
 import re
 import runpy
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,27 @@ async def test_a_cancelled_run_leaves_no_task():
     with pytest.raises(asyncio.CancelledError):
         await running
     assert asyncio.all_tasks() == tasks
+
+
+async def test_a_notebook_s_stop_button_ends_the_work(monkeypatch):
+    started, ended = threading.Event(), []
+
+    async def endless(*_):
+        started.set()
+        try:
+            await asyncio.Event().wait()
+        finally:
+            ended.append(True)
+
+    def interrupted(_):
+        started.wait()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("fieldmesh.runner.api.run_job", endless)
+    monkeypatch.setattr("concurrent.futures.Future.result", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        estimate(CASE.positions, CASE.readings, **CASE.model)
+    assert ended
 
 
 def test_readings_may_be_a_vector_or_a_matrix_and_settings_numpy_numbers():
@@ -73,7 +95,7 @@ def test_no_points_give_the_sensors_alone():
         ({"points": [[1, 2, 3]]}, "a row of x, y"),
         ({"positions": np.zeros((10, 4))}, "1, 2 or 3 coordinates"),
         ({"ids": ["a"] * 10}, "different id"),
-        ({"covariates": {"height": np.ones(10)}}, "point_covariates"),
+        ({"covariates": {"height": np.ones(10)}, "mean": {"covariates": ["height"]}}, "point_covariates"),
         ({"kernel": {"rang": 1}}, 'unknown key "rang"'),
     ],
 )

@@ -45,10 +45,6 @@ def degrees(sites: Sites, name: str | None) -> Matrix:
     return np.column_stack([np.where(np.abs(lon) > 180, (lon + 180) % 360 - 180, lon), lat])
 
 
-def same_system(one: "CRS", other: "CRS") -> bool:
-    return one.equals(other, ignore_axis_order=True)
-
-
 def same_places(name: str, text: str | None, sites: Sites) -> bool:
     """Whether a system, as it was read back from a file, puts the sites where the named one does."""
     if text is None:

@@ -1,0 +1,4 @@
+"""Where a run asks for the field: `[predict]`. `choice` leads for points, and `areas` for polygons.
+
+It imports `config`, `inputs`, `agents` and `model`.
+"""

@@ -1,0 +1,120 @@
+"""The covariates at places that come without: from `predict.rasters`, or else from the sensors' own."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from ...model.arrays import Mask
+from ...model.errors import InputError
+from ...model.geometry.grid import interpolated_covariates
+from ...model.geometry.sites import Sites
+from ..config import Config
+from ..inputs.advice import some
+from ..inputs.dataset import Dataset
+from .rasters import Raster
+from .systems import settled_system, span, system_of
+
+_DISAGREEMENT = 0.5  # of the spread of the sensors' own values
+
+
+@dataclass(frozen=True, eq=False)
+class CovariateSource:
+    sensors: Sites
+    rasters: Mapping[str, Raster]
+
+    @property
+    def guessed(self) -> list[str]:
+        return [name for name in self.sensors.covariates if name not in self.rasters]
+
+    def at(self, places: Sites) -> Sites:
+        """What the places have stays. NaN marks what nobody knows."""
+        absent = [name for name in self.guessed if name not in places.covariates]
+        known = Sites(
+            self.sensors.coordinates, places.axes, {name: self.sensors.covariates[name] for name in absent}
+        )
+        columns = {**_filled(places, self.rasters).covariates, **interpolated_covariates(known, places)}
+        return Sites(
+            places.coordinates, places.axes, {name: columns[name] for name in self.sensors.covariates}
+        )
+
+    @staticmethod
+    def known(places: Sites) -> Mask:
+        return ~np.isnan(sum(places.covariates.values(), np.zeros(len(places))))
+
+
+def rasters_of(config: Config, data: Dataset) -> dict[str, Raster]:
+    """Those that the mean names."""
+    settings = config.settings
+    crs = system_of(data.sites, settled_system(settings.output.crs, data.crs))
+    if settings.predict.rasters and len(data.sites.axes) == 1:
+        raise InputError("predict.rasters: a raster needs two coordinates, and the sensors have one.")
+    for name in settings.predict.rasters.keys() & set(data.sites.axes):
+        raise InputError(f'predict.rasters: "{name}" is a coordinate. Give the covariate another name.')
+    return {
+        name: Raster(config.path(file), f"{file} (predict.rasters.{name})", crs)
+        for name, file in settings.predict.rasters.items()
+        if name in settings.mean.variables()
+    }
+
+
+def with_rasters(config: Config, data: Dataset) -> Dataset:
+    """Sensors that lack a covariate take the raster's. Those that still lack it are skipped."""
+    rasters, plane = rasters_of(config, data), data.sites.coordinates[:, :2]
+    warnings = [remark for raster in rasters.values() for remark in raster.remarks()]
+    warnings += [
+        f'The mean does not use the raster "{name}". To use it, set mean.covariates = ["{name}"].'
+        for name in config.settings.predict.rasters
+        if name not in rasters
+    ]
+    sites, notes = _filled(data.sites, rasters), list[str]()
+    for name, raster in rasters.items():
+        own = data.sites.covariates.get(name, np.full(len(sites), np.nan))
+        if np.isnan(sites.covariates[name]).all():
+            raise raster.elsewhere(plane, "sensors")
+        if taken := np.count_nonzero(np.isnan(own) & ~np.isnan(sites.covariates[name])):
+            notes.append(f'Took "{name}" at {taken:,} sensor(s) from {raster.who}.')
+        warnings += _disagreement(name, own, raster, data.sites)
+    data = replace(data, sites=sites, notes=(*data.notes, *notes), warnings=(*data.warnings, *warnings))
+    return without_sensors(data, ~CovariateSource.known(sites), "where predict.rasters has no data")
+
+
+def without_sensors(data: Dataset, lost: Mask, why: str) -> Dataset:
+    if not lost.any():
+        return data
+    if lost.all():
+        raise InputError(f"no sensor is left: all were skipped as sensors {why}.")
+    kept, names = ~lost[data.sensor], some([data.ids[at] for at in np.flatnonzero(lost).tolist()])
+    columns = {
+        field.name: column[kept]
+        for field in fields(data)
+        if isinstance(column := getattr(data, field.name), np.ndarray)
+    }
+    return replace(
+        data,
+        **columns | {"sensor": (np.cumsum(~lost) - 1)[columns["sensor"]]},
+        ids=tuple(data.ids[at] for at in np.flatnonzero(~lost).tolist()),
+        sites=data.sites[~lost],
+        warnings=(*data.warnings, f"Skipped {np.count_nonzero(lost):,} sensor(s) {why}: {names}."),
+    )
+
+
+def _filled(places: Sites, rasters: Mapping[str, Raster]) -> Sites:
+    columns = dict(places.covariates)
+    for name, raster in rasters.items():
+        column = columns[name] = np.array(columns.get(name, np.full(len(places), np.nan)))
+        column[np.isnan(column)] = raster.at(places.coordinates[np.isnan(column), :2])
+    return Sites(places.coordinates, places.axes, columns)
+
+
+def _disagreement(name: str, own: np.ndarray, raster: Raster, sensors: Sites) -> list[str]:
+    """A mean that was fitted to feet and is drawn from metres gives a wrong map."""
+    rows = np.flatnonzero(~np.isnan(own))[:: max(1, len(own) // 2_000)]
+    gaps = np.abs(raster.at(sensors.coordinates[rows, :2]) - own[rows])
+    gaps = gaps[~np.isnan(gaps)]
+    if len(gaps) < 3 or np.median(gaps) <= _DISAGREEMENT * own[rows].std():
+        return []
+    return [
+        f'The sensors\' own "{name}" differs from {raster.who} by {np.median(gaps):.3g} as a rule, so the map may be '
+        f"wrong. Check the raster's unit, and that it covers {span(sensors.coordinates)} in the right system."
+    ]

@@ -1,0 +1,59 @@
+"""The grid that `[predict]` describes."""
+
+import math
+
+import numpy as np
+
+from ...model.arrays import Matrix, Vector
+from ...model.errors import InputError
+from ...model.geometry.grid import KM_PER_DEGREE, default_axes, even_axes, extent, levels_for, require_points
+from ...model.geometry.sites import Sites
+from .settings import PredictSettings
+
+_FEW_LEVELS = 8  # where one `cell` for all axes would give fewer, z gets levels of its own
+
+
+def grid_axes(
+    settings: PredictSettings, sensors: Sites, count: int | None, box: Matrix | None
+) -> list[Vector]:
+    """The coordinates along each axis. The default has about `count` points. `box` bounds the mask."""
+    size = len(sensors.axes)
+    grid = (settings.grid,) * size if isinstance(settings.grid, int) else settings.grid
+    for key, given in (("grid", grid), ("bounds", settings.bounds), ("cell", settings.cell)):
+        if isinstance(given, tuple) and len(given) != size:
+            raise InputError(f"predict.{key} needs an entry for each coordinate: {', '.join(sensors.axes)}.")
+    bounds = np.array(settings.bounds) if settings.bounds else extent(sensors)
+    if box is not None and not settings.bounds:
+        bounds[:2] = box
+    if grid is not None:
+        return even_axes(bounds, grid)
+    if settings.cell is not None:
+        return _spaced(settings.cell, sensors, bounds, given=bool(settings.bounds))
+    return default_axes(sensors, bounds, count, grow=not settings.bounds)
+
+
+def _spaced(cell: float | tuple[float, ...], sensors: Sites, bounds: Matrix, *, given: bool) -> list[Vector]:
+    steps = np.broadcast_to(cell, len(bounds)).astype(np.float64)
+    if sensors.geographic:
+        steps[:2] /= KM_PER_DEGREE * np.array([max(math.cos(math.radians(bounds[1].mean())), 0.01), 1])
+    levels: list[Vector] = []
+    flat = len(bounds) == 3 and (sensors.geographic or np.ptp(bounds[2]) < _FEW_LEVELS * steps[2])
+    if flat and not isinstance(cell, tuple):
+        levels, bounds, steps = [levels_for(sensors, *bounds[2])], bounds[:2], steps[:2]
+    require_points([*(np.ptp(bounds, axis=1) / steps + 1).tolist(), *map(len, levels)])
+    axes = [(_from_low if given else _aligned)(*ends, step) for ends, step in zip(bounds, steps, strict=True)]
+    if sensors.geographic:
+        lon, lat = axes[:2]
+        axes[:2] = lon[(np.abs(lon) <= 360) & (lon < lon[0] + 360)], lat[np.abs(lat) <= 90]
+    if not all(map(len, axes)):
+        raise InputError(f"predict.cell: {cell} km is larger than the Earth.")
+    return axes + levels
+
+
+def _from_low(low: float, high: float, step: float) -> Vector:
+    return low + step * np.arange(math.floor((high - low) / step + 1e-9) + 1)
+
+
+def _aligned(low: float, high: float, step: float) -> Vector:
+    """The cells' edges are multiples of the step, so that maps of different days lie on each other."""
+    return step * (np.arange(math.floor(low / step - 0.5), math.ceil(high / step - 0.5) + 1) + 0.5)

@@ -1,0 +1,232 @@
+"""Polygons from GeoJSON, from any other vector format that GDAL reads, or from a Python object."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import orjson
+import shapely
+from shapely.affinity import translate
+from shapely.errors import ShapelyError
+from shapely.geometry import shape
+
+from ...model import limits
+from ...model.errors import InputError
+from ...model.extras import require_extra
+from ...model.geometry.grid import extent
+from ...model.geometry.sites import Sites
+from ...model.schema import suggest
+from ..inputs.advice import some
+from ..inputs.formats.crs import WGS84
+from ..inputs.formats.text import read_text
+from .systems import conversion, span, system_advice, system_of
+
+_FAR = 20  # sizes of the sensors' region: polygons beyond that are in another coordinate system
+
+
+@dataclass(frozen=True, eq=False)
+class Polygons:
+    """Valid shapes with an area, in the data's coordinates. Longitudes lie within half a turn of the sensors."""
+
+    names: tuple[str, ...]
+    shapes: Sequence[Any]
+    warnings: tuple[str, ...]
+
+
+class _Layer(NamedTuple):
+    shapes: list[Any]  # None for a feature with no geometry
+    properties: dict[str, list[Any]]
+    crs: str | None
+    warnings: tuple[str, ...] = ()
+
+
+def read_polygons(
+    source: object, who: str, sensors: Sites, crs: str | None, name_from: str | None = None
+) -> Polygons:
+    """`source` is a path, a GeoPandas object, a shapely geometry or GeoJSON as a dict. `who` starts messages."""
+    if len(sensors.axes) == 1:
+        raise InputError(f"{who}: polygons need two coordinates, and the sensors have one.")
+    layer = _from_file(source, who) if isinstance(source, Path) else _from_object(source, who)
+    limits.require(len(layer.shapes), limits.AREAS, f"polygons in {who}", "Split the file, or merge them.")
+    names, notes = _names(layer, name_from, who), list(layer.warnings)
+    if not np.isfinite(shapely.get_coordinates(layer.shapes)).all():
+        raise InputError(f"{who}: some of its coordinates are not finite.")
+    shapes = [_valid(one) for one in layer.shapes]
+    kept = [at for at, one in enumerate(shapes) if one.area > 0]
+    if not kept:
+        raise InputError(f"{who} holds no polygons. Close its lines, or buffer its points, in a GIS.")
+    if skipped := [name for name, one in zip(names, shapes, strict=True) if not one.area > 0]:
+        notes.append(f"{who}: skipped {len(skipped):,} feature(s) that are no polygons: {some(skipped)}.")
+    if mended := [names[at] for at in kept if not layer.shapes[at].is_valid]:
+        notes.append(
+            f"{who}: mended {len(mended):,} polygon(s) whose outline crosses itself: {some(mended)}."
+        )
+    target = system_of(sensors, crs)
+    shapes = _converted([shapes[at] for at in kept], layer.crs, target, who)
+    if sensors.geographic:
+        shapes = _on_globe(shapes, float(extent(sensors)[0].mean()), who)
+    _require_nearby(shapes, sensors, who, target is not None)
+    return Polygons(tuple(names[at] for at in kept), shapes, tuple(notes))
+
+
+def _from_file(path: Path, who: str) -> _Layer:
+    if not path.is_file():
+        raise InputError(f"{who}: there is no such file.")
+    if path.suffix.lower() not in (".geojson", ".json"):
+        return _through_gdal(path, who)
+    try:
+        return _from_geojson(orjson.loads(read_text(path)), who)
+    except orjson.JSONDecodeError as error:
+        raise InputError(f"{who} is not valid JSON: {error}.") from None
+
+
+def _from_object(given: Any, who: str) -> _Layer:
+    if hasattr(given, "geometry") and hasattr(given, "crs"):
+        others = [name for name in getattr(given, "columns", ()) if name != given.geometry.name]
+        properties = {str(name): given[name].tolist() for name in others}
+        if given.index.name is not None or given.index.dtype.kind not in "iu":
+            properties.setdefault(str(given.index.name or "id"), given.index.tolist())
+        return _Layer(list(given.geometry), properties, given.crs and given.crs.to_wkt())
+    if isinstance(given, shapely.Geometry):
+        return _Layer([given], {}, None)
+    return _from_geojson(getattr(given, "__geo_interface__", given), who)
+
+
+def _from_geojson(document: Any, who: str) -> _Layer:
+    try:
+        features = document["features"] if document["type"] == "FeatureCollection" else [document]
+        features = [one if one["type"] == "Feature" else {"geometry": one} for one in features]
+        with warnings.catch_warnings(action="ignore"):  # about NaN, which is refused later
+            shapes = [shape(one["geometry"]) if one.get("geometry") else None for one in features]
+        rows = [{"id": one.get("id"), **(one.get("properties") or {})} for one in features]
+        stated = (document.get("crs") or {}).get("properties", {}).get("name")
+    except (LookupError, TypeError, ValueError, AttributeError, RecursionError, ShapelyError) as error:
+        raise InputError(
+            f"{who} is not GeoJSON with polygons ({type(error).__name__}: {error!s:.100})."
+        ) from None
+    # The standard says degrees, but many programs write their own coordinates and do not say so.
+    degrees = (np.abs(shapely.get_coordinates(shapes)) <= [360, 90]).all()
+    crs = (
+        str(stated) if stated and not str(stated).endswith(("CRS84", ":4326")) else WGS84 if degrees else None
+    )
+    names = list(dict.fromkeys(name for row in rows for name in row))[:1000]
+    return _Layer(shapes, {name: [row.get(name) for row in rows] for name in names}, crs)
+
+
+def _through_gdal(path: Path, who: str) -> _Layer:
+    require_extra("pyogrio", who)
+    import pyogrio
+    from pyogrio.raw import read
+
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            listed = pyogrio.list_layers(path.absolute())
+            layers = [name for name, kind in listed if "Polygon" in str(kind)] or [listed[0][0]]
+            about, _, geometry, columns = read(path.absolute(), layer=layers[0], force_2d=True)
+            shapes = [] if geometry is None else list(shapely.from_wkb(geometry))
+    except (RuntimeError, LookupError, ValueError, ShapelyError) as error:
+        raise InputError(
+            f"{who} cannot be read as polygons: {error!s:.200} Give GeoJSON, a GeoPackage or a Shapefile."
+        ) from None
+    properties = {str(name): column.tolist() for name, column in zip(about["fields"], columns, strict=True)}
+    several = f'{who}: took the layer "{layers[0]}", the first of {len(layers)} with polygons.'
+    return _Layer(shapes, properties, about["crs"], (several,) * (len(layers) > 1))
+
+
+def _names(layer: _Layer, given: str | None, who: str) -> list[str]:
+    """From the property that is given, or that most looks like a name. A feature with none has its number."""
+    texts = {key: [_text(value) for value in column] for key, column in layer.properties.items()}
+    texts = {key: column for key, column in texts.items() if any(column)}
+    if given is not None and given not in texts:
+        raise InputError(
+            f'{who} has no property "{given}" (predict.area_name). {suggest(given, list(texts))}'
+        )
+    ranked = {key: rank for key in texts if (rank := _rank(key, layer.properties, texts)) is not None}
+    chosen = texts.get(given or min(ranked, key=ranked.__getitem__, default=""), [""] * len(layer.shapes))
+    return [name or str(number) for number, name in enumerate(chosen, 1)]
+
+
+def _rank(key: str, values: Mapping[str, list[Any]], texts: Mapping[str, list[str]]) -> int | None:
+    plain, distinct = key.casefold(), len(set(texts[key])) == len(texts[key])
+    worded = distinct and all(isinstance(value, str) for value in values[key])
+    tests = (
+        plain == "name",
+        worded and "name" in plain,
+        worded and plain != "id",
+        distinct and plain.endswith("id"),
+    )
+    return tests.index(True) if any(tests) else None
+
+
+def _text(value: object) -> str:
+    if isinstance(value, float):
+        return "" if np.isnan(value) else repr(value).removesuffix(".0")
+    return str(value).strip() if isinstance(value, str | int) else ""
+
+
+def _valid(geometry: Any) -> Any:
+    """Its polygons as one valid shape. Parts that overlap count once."""
+    parts = polygons_of(shapely.make_valid(polygons_of([geometry])[0]))[0]
+    whole = shapely.multipolygons(parts) if len(parts) else shapely.MultiPolygon()
+    return shapely.force_2d(whole if whole.is_valid else shapely.union_all(parts))
+
+
+def polygons_of(shapes: Any) -> tuple[Any, Any]:
+    """The single polygons in some shapes, and which shape each is from."""
+    parts = np.array(shapes, dtype=object)
+    source = np.arange(len(parts))
+    while (shapely.get_type_id(parts) > shapely.GeometryType.POLYGON).any():
+        parts, index = shapely.get_parts(parts, return_index=True)
+        source = source[index]
+    kept = (shapely.get_type_id(parts) == shapely.GeometryType.POLYGON) & ~shapely.is_empty(parts)
+    return parts[kept], source[kept]
+
+
+def _converted(shapes: list[Any], source: str | None, target: str | None, who: str) -> list[Any]:
+    if (convert := conversion(source, target, who)) is None:
+        return shapes
+    # An edge that is straight in one system is bent in another.
+    moved = shapely.transform(shapely.segmentize(shapes, shapely.length(shapes) / 400), convert)
+    if not np.isfinite(shapely.get_coordinates(moved)).all():
+        raise InputError(f"{who} reaches beyond the coordinate system of the data. Clip it to the region.")
+    return list(moved) if shapely.is_valid(moved).all() else [_valid(_joined(one, target)) for one in moved]
+
+
+def _joined(geometry: Any, crs: str | None) -> Any:
+    """Conversion to degrees tears a shape that lies across the date line."""
+    from pyproj import CRS
+
+    if not CRS.from_user_input(crs).is_geographic:
+        return geometry
+    first = shapely.get_coordinates(geometry)[0, 0]
+    return shapely.transform(geometry, lambda at: at - np.outer(np.round((at[:, 0] - first) / 360), [360, 0]))
+
+
+def _on_globe(shapes: list[Any], longitude: float, who: str) -> list[Any]:
+    corners = shapely.get_coordinates(shapes)
+    if (np.abs(corners) > [540, 90]).any():
+        raise InputError(
+            f"{who} spans {span(corners)}, which is not longitude and latitude, and names no coordinate system. "
+            "Save it in WGS 84, with longitude first."
+        )
+
+    def turned(whole: Any) -> Any:
+        parts = [(part, round((longitude - part.centroid.x) / 360)) for part in polygons_of([whole])[0]]
+        if not any(turns for _, turns in parts):
+            return whole
+        return shapely.union_all([translate(part, 360 * turns) for part, turns in parts])
+
+    return [turned(one) for one in shapes]
+
+
+def _require_nearby(shapes: list[Any], sensors: Sites, who: str, known: bool) -> None:
+    (west, east), (south, north) = extent(sensors)[:2]
+    size = max(east - west, north - south, *np.ptp(shapely.get_coordinates(shapes), axis=0))
+    if shapely.distance(shapes, shapely.box(west, south, east, north)).min() > _FAR * size:
+        raise InputError(
+            f"{who} spans {span(shapely.get_coordinates(shapes))}, far from the sensors at "
+            f"{span(sensors.coordinates)}. {system_advice(known)}"
+        )

@@ -1,0 +1,68 @@
+"""A result as a notebook shows it: a few lines, its warnings and its map."""
+
+from base64 import b64encode
+from html import escape
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from ..outputs.plots.figure import save_figure
+from ..outputs.plots.maps import draw_maps
+from ..result import Result
+
+_WARNINGS = 8
+
+
+def as_html(result: Result) -> str:
+    summary = result.summary
+    rows = "".join(
+        f'<tr><th style="text-align:left">{label}</th><td style="text-align:left">{escape(text)}</td></tr>'
+        for label, text in _facts(result).items()
+    )
+    warnings = summary.warnings[:_WARNINGS]
+    if hidden := len(summary.warnings) - len(warnings):
+        warnings.append(f"And {hidden:,} more, in summary.warnings.")
+    listed = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
+    heading = escape(result.quantity.name) + ("" if summary.converged else ": did not converge")
+    parts = [f"<p><strong>{heading}</strong></p><table>{rows}</table>", f"<ul>{listed}</ul>" * bool(listed)]
+    if len(result.field.mean):
+        image = b64encode(picture(result)).decode()
+        parts.append(
+            f'<img alt="The map, and its std" style="max-width:100%" src="data:image/png;base64,{image}">'
+        )
+    return f"<div>{''.join(parts)}</div>"
+
+
+def picture(result: Result) -> bytes:
+    with TemporaryDirectory() as folder:
+        return save_figure(draw_maps(result), Path(folder, "field.png")).read_bytes()
+
+
+def _facts(result: Result) -> dict[str, str]:
+    summary, field, quantity = result.summary, result.field, result.quantity
+    facts = {"from": f"{summary.sensors_used:,} sensors in {summary.agents:,} agents"}
+    if len(field.mean):
+        facts["at"] = f"{len(field.mean):,} points"
+        for name in ("mean", "std"):
+            values, unit = getattr(field, name), quantity.unit_of(name)
+            scale = (
+                f"on the {summary.scale} scale"
+                if name == "std" and summary.scale in ("log", "sqrt")
+                else unit
+            )
+            facts[name] = f"{np.nanmin(values):.4g} to {np.nanmax(values):.4g} {scale}".rstrip()
+    return facts | {"kernel": _keys(summary.kernel), "noise": _keys(summary.noise)}
+
+
+def _keys(section: dict[str, object] | dict[str, float]) -> str:
+    def shown(value: object) -> str:
+        return (
+            f"({_keys(value)})"
+            if isinstance(value, dict)
+            else f"{value:.4g}"
+            if isinstance(value, float)
+            else str(value)
+        )
+
+    return ", ".join(f"{key} {shown(value)}" for key, value in section.items())
