@@ -8,10 +8,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from .api import estimate, estimate_async, run, run_async
+    from .api import estimate, estimate_async, run, run_async, validate, validate_async
     from .result import Result, SensorTable, Summary
 
-__all__ = ["Result", "SensorTable", "Summary", "estimate", "estimate_async", "run", "run_async"]
+__all__ = [
+    "Result",
+    "SensorTable",
+    "Summary",
+    "estimate",
+    "estimate_async",
+    "run",
+    "run_async",
+    "validate",
+    "validate_async",
+]
 
 
 def __getattr__(name: str) -> object:

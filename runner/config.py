@@ -3,9 +3,9 @@
 import glob
 import re
 import tomllib
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
@@ -21,10 +21,10 @@ from .inputs.settings import DataSettings
 from .inputs.synthetic import SyntheticSettings
 from .network import NetworkSettings
 from .outputs.settings import OutputSettings
-from .points import PredictSettings
+from .predict.settings import PredictSettings
 
 VERSION = 1
-_PATH_KEYS = ("data.readings", "data.sensors", "predict.points")
+_PATH_KEYS = ("data.readings", "data.sensors", "predict.points", "predict.mask", "predict.areas")
 
 
 class RunConfig(ModelSettings):
@@ -59,6 +59,12 @@ class Config:
     settings: RunConfig
     base: Path  # that relative paths start from
     source: str  # for messages
+    held: Mapping[str, object] = field(
+        default_factory=dict[str, object]
+    )  # frames and shapes that stand for files
+
+    def path(self, name: str) -> Path:
+        return self.base / (Path(name).expanduser() if name.startswith("~/") else name)
 
     @contextmanager
     def blamed(self) -> Generator[None, None, None]:
@@ -71,14 +77,18 @@ class Config:
 
 def load_config(path: Path | Sequence[Path], overrides: Sequence[str] = ()) -> Config:
     """`path` is a .toml file, or one or more tables of readings. Each override is "section.key=value"."""
-    paths = [path] if isinstance(path, Path) else list(path)
+    return make_config(*read_sources([path] if isinstance(path, Path) else path), overrides)
+
+
+def read_sources(paths: Sequence[Path]) -> tuple[dict[str, Any], Path, str]:
+    """The settings as given, the folder that their paths start from, and their name."""
     if any(each.suffix.lower() == ".toml" for each in paths):
         if len(paths) > 1:
             raise InputError("give one config, or else only tables of readings.")
         given, base = _read_toml(paths[0]), paths[0].parent
     else:
         given, base = {"data": {"readings": [str(each) for each in paths]}}, Path()
-    return make_config(given, base, str(paths[0]), overrides)
+    return given, base, str(paths[0])
 
 
 def make_config(given: dict[str, Any], base: Path, source: str, overrides: Sequence[str] = ()) -> Config:
@@ -117,7 +127,7 @@ def _apply(given: dict[str, Any], override: str, base: Path) -> None:
     given[name] = value = _value(text)
     # A shell completes paths from the current folder, so one that exists only there is taken from there.
     if (
-        key in _PATH_KEYS
+        (key in _PATH_KEYS or sections == ["predict", "rasters"])
         and isinstance(value, str)
         and glob.glob(value)
         and not glob.glob(value, root_dir=base)

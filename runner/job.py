@@ -2,13 +2,12 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ..agents.blueprint import Blueprint
 from ..agents.events import Observe
 from ..agents.plugins import load_plugins
-from ..model import limits
 from ..model.arrays import Indices, Vector, runs
 from ..model.errors import InputError
 from ..model.geometry.sites import Sites
@@ -17,13 +16,14 @@ from ..model.time.terms import check_time
 from .config import Config
 from .inputs.dataset import Dataset
 from .inputs.formats.files import find_files
-from .inputs.points import load_points, read_points
 from .inputs.readings import load_dataset
 from .inputs.synthetic import generate
 from .network import build_roster
 from .outputs.gis.formats import check_output
-from .points import make_grid
-from .time.steps import settle_steps
+from .predict.choice import Chosen, choose_places, tables_of
+from .predict.covariates import with_rasters
+from .predict.systems import settled_system
+from .time.steps import Stepped, settle_steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,49 +36,77 @@ class Job:
     grid: tuple[int, ...] | None
     warnings: tuple[str, ...]
     times: Vector | None = None  # of the points, if each has its own
+    blank: Indices | None = None  # the points that lack a covariate
+    steps: int = 0  # of [time]
 
 
 def prepare(
     config: Config,
     data: Dataset | None = None,
-    points: Sites | None = None,
+    points: Sites | Chosen | None = None,
     plugins: Mapping[str, object] | None = None,
     times: Vector | None = None,
 ) -> Job:
-    """`data` and `points` stand in for those that the config names. `plugins` add to its own."""
+    """`data` and `points` stand in for those that the config names. `plugins` add to its own.
+
+    Bare sites are asked as they are, whatever `[predict]` says.
+    """
     data = load_data(config) if data is None else data
     if not len(data.value):
         raise InputError(f"{config.source}: there are no readings to estimate from. Give data.readings.")
+    config, data = _with_system(config, data)
     stepped = config.settings.time and settle_steps(config, data)
     if stepped is not None:
         config, data = stepped.config, stepped.data
     blueprint = build_blueprint(config, data, plugins=plugins)
     blueprint.model.to_scale(data.value)
-    settings, grid, warnings = config.settings, None, data.warnings
-    covariates = list(data.sites.covariates)
-    if points is None and settings.predict.points is not None:
-        source = config.base / settings.predict.points, settings.data, data.sites.axes, covariates
-        points = load_points(*source)
-        times = None if stepped is None else read_points(*source, timed=True).time
-    elif points is None:
-        points, grid = make_grid(settings.predict, data.sites, stepped and stepped.grid_points())
-        if covariates:
-            warnings += (
-                f"On the grid, the covariate(s) {', '.join(covariates)} were interpolated from the sensors, and "
-                "the std does not allow for that. Give predict.points with their true values.",
-            )
-    limits.require(len(points), limits.POINTS, "points", "Split predict.points into several runs.")
+    chosen = _places(config, data, points, times, stepped)
+    return Job(
+        config,
+        blueprint,
+        data,
+        _deal(blueprint, data),
+        chosen.points,
+        chosen.grid,
+        (*data.warnings, *chosen.warnings),
+        chosen.times,
+        chosen.blank,
+        steps=len(stepped.steps) if stepped else 0,
+    )
+
+
+def _with_system(config: Config, data: Dataset) -> tuple[Config, Dataset]:
+    """The data take the coordinate system that `output.crs` names, and GIS files that of the data."""
+    output = config.settings.output
+    crs = settled_system(output.crs, data.crs)
+    if output.formats:
+        settings = config.settings.model_copy(update={"output": output.model_copy(update={"crs": crs})})
+        config = replace(config, settings=settings)
+    return config, replace(data, crs=crs)
+
+
+def _places(
+    config: Config,
+    data: Dataset,
+    points: Sites | Chosen | None,
+    times: Vector | None,
+    stepped: Stepped | None,
+) -> Chosen:
+    if isinstance(points, Sites):
+        chosen = Chosen(points, times=times)
+    else:
+        chosen = choose_places(config, data, points, stepped and stepped.grid_points())
     if stepped is not None:
-        stepped.require_room(len(points), times)
-    return Job(config, blueprint, data, _deal(blueprint, data), points, grid, warnings, times)
+        stepped.require_room(len(chosen.points), chosen.times)
+    return chosen
 
 
 def check_outputs(job: Job, out: Path) -> None:
     """Refuse, before the run, output that could not be written or would replace an input."""
     config, data = job.config, job.config.settings.data
-    check_output(config.settings.output, job.points, job.grid)
-    named = [*(data.readings if data else ()), data and data.sensors, config.settings.predict.points]
-    inputs = find_files([name for name in named if name], config.base).values()
+    check_output(config.settings.output, job.points, job.grid, job.steps if job.times is None else None)
+    named = [*(data.readings if data else ()), data and data.sensors, *config.settings.predict.files()]
+    inputs = find_files([name for name in named if name and name not in config.held], config.base).values()
     for target in (
         out / "field.csv",
         out / "sensors.csv",
@@ -97,13 +125,20 @@ def check_outputs(job: Job, out: Path) -> None:
 def load_data(config: Config) -> Dataset:
     settings = config.settings
     if settings.data is not None:
-        return load_dataset(
-            settings.data, config.base, settings.mean.variables(), timed=settings.time is not None
+        data = load_dataset(
+            settings.data,
+            config.base,
+            settings.mean.variables(),
+            tables=tables_of(config),
+            optional=list(settings.predict.rasters),
+            timed=settings.time is not None,
         )
-    if settings.synthetic is None:
+    elif settings.synthetic is None:
         raise InputError(f"{config.source}: data.readings is required, or else a [synthetic] section.")
-    with config.blamed():
-        return generate(settings.synthetic, settings.seed, settings.noise.variance)
+    else:
+        with config.blamed():
+            data = generate(settings.synthetic, settings.seed, settings.noise.variance)
+    return with_rasters(config, data)
 
 
 def build_blueprint(

@@ -1,15 +1,23 @@
 """What a run gives back."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..model.arrays import Indices, Mask, Vector
+from ..model.errors import InputError
 from ..model.field import Field
 from ..model.geometry.sites import Sites
 from ..model.schema import Record
 from ..model.time.series import Series
 from .inputs.dataset import Dataset
+from .outputs.frames import as_dataset, as_frame
 from .outputs.gis.cf import Quantity
+from .outputs.gis.cube import Cube
+
+if TYPE_CHECKING:
+    import pandas
+    import xarray
 
 
 class Stray(Record):
@@ -95,10 +103,26 @@ class Result:
     steps: Vector | None = None
     series: Series | None = None
     each_step: bool = False
+    view: "Callable[[Result], str] | None" = None  # makes the HTML that a notebook shows
+
+    def to_frame(self, table: str = "field") -> "pandas.DataFrame":
+        """The table of field.csv, or that of "sensors", "series" or "areas". Times are in UTC."""
+        tables = {"field": self.field, "sensors": self.sensors, "series": self.series}
+        if (found := tables.get(table)) is None:
+            made = ", ".join(name for name, one in tables.items() if one is not None)
+            raise InputError(f'this result has no table "{table}". It has: {made}.')
+        return as_frame(found.columns())
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The field as field.nc holds it."""
+        return as_dataset(Cube(self.field, self.grid, self.quantity, self.data and self.data.crs))
+
+    def _repr_html_(self) -> str | None:
+        return self.view(self) if self.view else None
 
     @property
     def quantity(self) -> Quantity:
-        name, unit = (self.data.name, getattr(self.data, "unit", "")) if self.data else ("value", "")
+        name, unit = (self.data.name, self.data.unit) if self.data else ("value", "")
         return Quantity(name, unit, self.summary.scale, tuple(self.summary.warnings))
 
     def __repr__(self) -> str:

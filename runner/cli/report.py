@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ...model.time.settings import spelled
 from ..result import Result, Summary
 
@@ -21,8 +23,8 @@ def describe(result: Result, written: Sequence[Path]) -> str:
     ]
     if len(mean):
         outcome.append(
-            f"At {_many(len(mean), 'point')} the mean is {mean.min():.5g} to {mean.max():.5g}, and its std "
-            f"{result.field.std.min():.3g} to {result.field.std.max():.3g}"
+            f"At {_many(len(mean), 'point')} the mean is {np.nanmin(mean):.5g} to {np.nanmax(mean):.5g}, and its std "
+            f"{np.nanmin(result.field.std):.3g} to {np.nanmax(result.field.std):.3g}"
             f"{f' on the {summary.scale} scale' * (summary.scale in ('log', 'sqrt'))}."
         )
     if summary.span is not None and summary.time is None:

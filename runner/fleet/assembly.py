@@ -7,12 +7,14 @@ import numpy as np
 
 from ...agents.blueprint import Blueprint
 from ...agents.events import Report
+from ...model.arrays import Indices
 from ...model.field import AtPoints, AtSensors, Field
 from ...model.geometry.sites import Sites
 from ...transport.memory import Traffic
 from ..inputs.dataset import Dataset
 from ..result import Result, SensorTable, Summary
 from ..time.assembly import with_time
+from .blanks import blanked
 from .cautions import advice_on_suspects, of_sensors, with_cautions
 from .harvest import Harvest
 from .scales import errors_of, on_scale
@@ -26,6 +28,7 @@ def assemble(
     grid: tuple[int, ...] | None = None,
     data: Dataset | None = None,
     warnings: Sequence[str] = (),
+    blank: Indices | None = None,
 ) -> Result:
     sensors = on_scale(_sensor_table(blueprint, harvest), blueprint.model.transform, harvest)
     field, counted = _field(blueprint, harvest), data and of_sensors(data, harvest.reports)
@@ -35,6 +38,7 @@ def assemble(
     result = Result(field, sensors, summary, grid, data)
     if harvest.reports[0].estimate.time is not None:
         result = with_time(result, blueprint, *harvest)
+    result = blanked(result, blank)
     return replace(
         result, summary=with_cautions(result.summary, blueprint.model.settings, counted, result.field)
     )

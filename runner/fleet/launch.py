@@ -33,7 +33,9 @@ async def run_job(job: Job, trace: Path | None = None, on_progress: OnProgress =
         from ..traces.record import note_result
 
         note_result(trace, found, traffic)
-    return assemble(job.blueprint, found, traffic, grid=job.grid, data=job.data, warnings=job.warnings)
+    return assemble(
+        job.blueprint, found, traffic, grid=job.grid, data=job.data, warnings=job.warnings, blank=job.blank
+    )
 
 
 @asynccontextmanager

@@ -97,6 +97,7 @@ class Gatherer(Dispatcher):
             grid=run.grid if run and self.whole else None,
             data=self._dataset(run) if run else None,
             warnings=warnings,
+            blank=np.array(run.blank) if run and run.blank and self.whole else None,
         )
 
     def _fitting(self, record: R, line: Line) -> R:

@@ -37,6 +37,7 @@ class RunRecord(Record):
     output: OutputSettings
     unit: str = ""
     cleaned: dict[str, int] = {}  # noqa: RUF012  (pydantic copies it)
+    blank: tuple[int, ...] = ()
 
 
 def _run_record(job: Job) -> Json:
@@ -51,9 +52,12 @@ def _run_record(job: Job) -> Json:
         output=settings.output,
         unit=job.data.unit,
         cleaned=dict(job.data.cleaned),
+        blank=() if job.blank is None else tuple(job.blank.tolist()),
     )
     # Left out while empty, so that the header of a plain run is as older versions read it.
-    return record.model_dump(exclude={key for key in ("unit", "cleaned") if not getattr(record, key)})
+    return record.model_dump(
+        exclude={key for key in ("unit", "cleaned", "blank") if not getattr(record, key)}
+    )
 
 
 @contextmanager
