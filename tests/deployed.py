@@ -5,16 +5,22 @@ import inspect
 import itertools
 import os
 import socket
+import sqlite3
 import subprocess
 import sys
-from contextlib import AsyncExitStack, asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager, suppress
 
+import aiomqtt
 import numpy as np
 import oracle
+import pytest
 import tomli_w
 
 from fieldmesh.agents import Node
+from fieldmesh.model.errors import RunError
 from fieldmesh.runner.deploy import deploy
+from fieldmesh.runner.fleet.processes.broker import find_mosquitto
+from fieldmesh.transport.carriers.tls import toward_broker
 
 PATIENCE = 90  # seconds. Only a test that fails waits so long.
 KERNEL = {"family": "wendland", "variance": 1.5, "support": 3.0}
@@ -30,6 +36,7 @@ READINGS = {
 }
 AGENTS = {"a": ["a1", "a2"], "b": ["b1", "b2"], "c": ["c1", "c2"]}  # linked in a line
 POINTS = [[0.3, 0.4], [2.2, 0.7], [4.1, 1.0], [9.0, 9.0]]
+MODES = ["tree", "gossip"]
 FIELDMESH = [sys.executable, "-m", "fieldmesh.runner.cli"]
 
 # Below the range from which the system picks, and apart from those of other test processes.
@@ -107,6 +114,58 @@ async def settled(node, lost=()):
         return found if found.summary.lost_agents == list(lost) else None
 
     return await until(ready)
+
+
+async def result(node, holds, points=POINTS):
+    """The field of the first fresh estimate whose summary passes the test."""
+
+    async def found():
+        with suppress(RunError):  # as when no sensor has a reading
+            field = await node.estimate(points, fresh=True, timeout=PATIENCE)
+            return field if holds(field.summary) else None
+        node.health()  # raises if the node has stopped
+        return None
+
+    return await until(found, pause=0.1)
+
+
+def said(summary, *words):
+    """Whether one warning holds all of these."""
+    return any(all(word in warning for word in words) for warning in summary.warnings)
+
+
+def stored(folder):
+    with closing(sqlite3.connect(folder / "readings.sqlite")) as database:
+        return database.execute("SELECT sensor, time, value FROM readings ORDER BY rowid").fetchall()
+
+
+@asynccontextmanager
+async def mosquitto(site, *ports):
+    """Started with the files that `deploy` wrote."""
+
+    def listening(port):
+        with socket.socket() as probe:
+            return probe.connect_ex(("127.0.0.1", port)) == 0
+
+    if not find_mosquitto():
+        pytest.skip("needs Mosquitto")
+    with process(
+        find_mosquitto(), "-c", site / "_broker" / "mosquitto.conf", stderr=subprocess.DEVNULL
+    ) as broker:
+        await until(lambda: all(map(listening, ports)))
+        yield broker
+
+
+def client(site, port, user):
+    password, context = (site / user / "password").read_text().strip(), toward_broker(site / user / "ca.pem")
+    return aiomqtt.Client(
+        "127.0.0.1", port, username=user, password=password, tls_context=context, timeout=PATIENCE
+    )
+
+
+def listening_to_devices(*network):
+    sessions = [node._lifecycle.feeds.session for node in network]
+    return until(lambda: all(session.online and not session.catching_up for session in sessions))
 
 
 @contextmanager

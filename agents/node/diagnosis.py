@@ -21,12 +21,16 @@ from .peers.clock import NetworkClock
 from .peers.messages import NAMED, Notice
 from .readings.intake import Intake
 from .readings.store import Store
-from .results import Health, NetworkSummary, listed, spoken, summarise
+from .results import Health, NetworkSummary, listed, span_of, spoken, summarise
 from .timekeeper import Timekeeper
 
 if TYPE_CHECKING:
     from .readings.feeds import Feeds
 
+_UNEVEN = (
+    "reported for only part of the window, so a change in time may show as one in place. "
+    "Leave noise.variance out, and the network allows for that."
+)
 _JUMP_TOLD = 600.0  # seconds for which the health tells of a jump that nobody can judge
 
 
@@ -86,10 +90,8 @@ class Diagnosis:
 
     def announce(self) -> None:
         """Tell the network what bears on its results."""
-        wild, unchanging = self._intake.faulty()
-        self._host.watch.announce(
-            faults=self._faults(), wild=tuple(wild[:NAMED]), unchanging=tuple(unchanging[:NAMED])
-        )
+        sensors = {fault: tuple(names[:NAMED]) for fault, names in self._intake.faulty().items()}
+        self._host.watch.announce(faults=self._faults(), **sensors)
 
     def log(self) -> None:
         """Each fault once, when it appears."""
@@ -102,7 +104,8 @@ class Diagnosis:
 
     def summary(self, report: Report) -> NetworkSummary:
         plain, (names, sentences) = summarise(report.estimate, self._roster), self._findings(report)
-        return plain.model_copy(update={**names, "warnings": [*plain.warnings, *sentences]})
+        span = span_of(report.estimate.as_of, self._setup.blueprint.window)
+        return plain.model_copy(update={**names, "span": span, "warnings": [*plain.warnings, *sentences]})
 
     def health(self) -> Health:
         """Any thread may ask, so this changes nothing."""
@@ -215,6 +218,7 @@ class Diagnosis:
         if 2 * len(stuck) >= report.estimate.sensors_used:  # then it is the field that stands still
             stuck = set[str]()
         silent = silent - wild
+        uneven = {sensor for notice in notices for sensor in notice.uneven} - silent
         remedy = "They are left out." if far <= left_out else "Check them, or set suspects.leave_out."
         for sensors, what in (
             (
@@ -223,6 +227,7 @@ class Diagnosis:
             ),
             (stuck, "repeat one value while the others change, and may be stuck. Check them."),
             (far, f"read far from what their neighbours predict. {remedy}"),
+            (uneven, _UNEVEN),
             (silent, "are silent: they have no reading in the window. Check the device and its topic."),
         ):
             if sensors:

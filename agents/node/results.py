@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Any, Literal
 
 import orjson
@@ -44,6 +45,7 @@ class NetworkSummary(_Told):
     suspects: list[str] = _names()
     left_out: list[str] = _names()
     silent: list[str] = _names()
+    span: tuple[str, str] | None = None  # the window, in ISO 8601
 
 
 class Health(_Told):
@@ -128,6 +130,16 @@ def no_result(agent: str, why: str, online: bool) -> bytes:
     )
     content = {"agent": agent, "online": online, "format": JSON_FORMAT, **nothing.model_dump(), "points": []}
     return orjson.dumps(content)
+
+
+def span_of(as_of: float | None, window: float | None) -> tuple[str, str] | None:
+    if as_of is None or window is None:
+        return None
+    try:
+        start, end = (datetime.fromtimestamp(time, UTC) for time in (as_of - window, as_of))
+    except (OverflowError, ValueError, OSError):  # no calendar holds it
+        return None
+    return f"{start:%Y-%m-%dT%H:%M:%SZ}", f"{end:%Y-%m-%dT%H:%M:%SZ}"
 
 
 def listed(names: Sequence[str]) -> str:

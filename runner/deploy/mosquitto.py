@@ -33,7 +33,9 @@ def configuration(url: str, folder: PurePath, user: str, plain: str | None, old:
         f"persistence_location {folder}/",
         "autosave_interval 30",
         "max_queued_messages 100000",
-        "queue_qos0_messages true",  # Zigbee2MQTT and Tasmota publish at QoS 0
+        "# Also those at QoS 0, as from Zigbee2MQTT and Tasmota: they are kept until a node has stored them.",
+        "queue_qos0_messages true",
+        "upgrade_outgoing_qos true",
         "",
         "# From 2.1 on, a message would otherwise come once for each subscription that matches it.",
         "allow_duplicate_messages false",

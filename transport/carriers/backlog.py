@@ -12,7 +12,8 @@ _AGAIN = 10.0  # a full queue drops the marker like any other message
 class Backlog:
     """On connecting, the session sends itself a marker, which waits behind all that was queued.
 
-    A broker may withhold the marker. Until one has come back, a pause in the messages also ends the backlog.
+    A broker may withhold the marker. So a pause in the messages also ends the backlog, and a short one if no
+    marker has ever come back.
     """
 
     def __init__(self, topic: str) -> None:
@@ -40,7 +41,8 @@ class Backlog:
 
     def marker(self, now: float) -> Publication | None:
         """Call it often while the backlog is open. Gives the marker when that is due."""
-        if not self._proven and (now - self._heard > _QUIET or now - self._began > _LONGEST):
+        quiet, overdue = now - self._heard, now - self._began > _LONGEST
+        if quiet > 3 * _AGAIN if self._proven else quiet > _QUIET or overdue:
             self.open = False
         if not self.open or self._refused or now - self._sent < _AGAIN:
             return None

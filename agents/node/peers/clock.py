@@ -114,7 +114,7 @@ class NetworkClock:
                 answer=answer,
                 offset=vote.offset,
                 votes=vote.votes,
-                steady=vote.steady,
+                steady=not self.jump,
             )
 
     def hear(self, peer: int, beacon: Beacon) -> None:

@@ -31,7 +31,7 @@ class Beacon(_Open):
     answer: bool = False  # is wanted
     offset: _Seconds = 0.0  # from the sender's clock to the time that most of those around it keep
     votes: Count = 1  # how many keep that time
-    steady: bool = True  # one of them has not just jumped
+    steady: bool = True  # the sender's clock has not just jumped
     holds: bool = False  # the sender holds the receiver off
     release: _Text | None = None
 
@@ -45,6 +45,7 @@ class Notice(_Open):
     suspects: _Sensors = ()
     wild: _Sensors = ()  # whose readings were kept out of the map
     unchanging: _Sensors = ()
+    uneven: _Sensors = ()  # that reported for only part of the window
 
 
 class _Envelope(_Open):

@@ -102,11 +102,14 @@ class Intake:
         with self._lock:
             return bool(self._places.settle({sensor: list(position)}, self._clock.now(), {}))
 
-    def faulty(self) -> tuple[list[str], list[str]]:
-        """The sensors that have sent wild values of late, and those whose value never changes."""
+    def faulty(self) -> dict[str, list[str]]:
+        """Sensors, by the names of their faults in a notice."""
         with self._lock:
-            now = self._clock.now()
-            return self.screen.wild(now), self.screen.unchanging(now)
+            now, screen = self._clock.now(), self.screen
+            # Where the noise is fitted, the network allows for uneven records.
+            plain = self._window and self._setup.blueprint.model.settings.noise.variance is not None
+            uneven = screen.uneven(now) if plain else []
+            return {"wild": screen.wild(now), "unchanging": screen.unchanging(now), "uneven": uneven}
 
     def restamp(self) -> bool:
         """Mend the times that a wrong clock gave. True if there were any."""

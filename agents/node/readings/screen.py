@@ -1,4 +1,4 @@
-"""Finds what a broken sensor sends: wild values, which are kept out of the map, and values that never change."""
+"""Finds what a broken sensor sends: wild values, which are kept out of the map, one value for ever, or too few."""
 
 import math
 import re
@@ -24,6 +24,15 @@ class _Run:
     count: int = 1
 
 
+@dataclass
+class _Spell:
+    """Of readings with no gap of half a window."""
+
+    first: float
+    last: float
+    count: int = 1
+
+
 class Screen:
     """It errs toward letting a value in: one that is merely far off is for the network's test for suspects.
 
@@ -37,18 +46,23 @@ class Screen:
         self._scale: float | None = None
         self._first: list[float] = []
         self._runs: dict[str, _Run] = {}
+        self._spells: dict[str, _Spell] = {}
+        self._oldest = math.inf
         self._wild: dict[str, float] = {}  # sensor -> the time of its last
-        self.revised = False  # a value that was let in has proved wild
+        self._large: set[str] = set()  # whose last value was wild by its size alone
+        self.revised = False  # a verdict has proved wrong, so all readings must pass again
 
     def trust(self, largest: float) -> None:
         """Values of this size are real."""
         self._scale, self._first = max(self._scale or 0.0, largest, _SMALLEST_SCALE), [0.0] * _FIRST
 
     def admits(self, sensor: str, time: float, value: float) -> bool:
-        if self._is_wild(abs(value)):
+        if self._is_wild(abs(value)) and not self._is_borne_out(sensor, abs(value)):
             self._wild[sensor] = max(time, self._wild.get(sensor, time))
             return False
+        self._large.discard(sensor)
         self._learn(abs(value))
+        self._extend_spell(sensor, time)
         run = self._runs.get(sensor)
         if run is None or run.value != value:
             self._runs[sensor] = _Run(value, -math.inf if run is None else run.last, time)
@@ -70,22 +84,61 @@ class Screen:
             sensor for sensor, run in runs if run.count >= _REPEATS and run.after < start <= run.last
         )
 
+    def uneven(self, now: float) -> list[str]:
+        """The sensors whose readings cover under half of a window that the node has seen in full."""
+        start = now - self._span
+        return sorted(
+            sensor
+            for sensor, spell in self._spells.items()
+            if self._oldest <= start <= spell.last
+            and spell.count > 1
+            and spell.last - max(spell.first, start) < self._span / 2
+        )
+
     def forget(self) -> None:
         """Before all readings pass again."""
-        self._runs, self._wild, self.revised = {}, {}, False
+        self._runs, self._spells, self._wild, self.revised = {}, {}, {}, False
+
+    def _extend_spell(self, sensor: str, time: float) -> None:
+        self._oldest, spell = min(self._oldest, time), self._spells.get(sensor)
+        if spell is None or time - spell.last > self._span / 2:
+            self._spells[sensor] = _Spell(time, time)
+        else:
+            spell.first, spell.last, spell.count = (
+                min(spell.first, time),
+                max(spell.last, time),
+                spell.count + 1,
+            )
+
+    def _is_borne_out(self, sensor: str, size: float) -> bool:
+        """Where most sensors send such values, it is the field that has changed."""
+        if size >= _NEVER_REAL or _is_mark(size):
+            return False
+        self._large.add(sensor)
+        borne_out = len(self._large) > max(1, len(self._large | self._runs.keys()) / 2)
+        if borne_out:
+            self.trust(size)
+            self._large, self.revised = set(), True
+        return borne_out
 
     def _is_wild(self, size: float) -> bool:
         if self._ranged or size <= _MARKED * (self._scale or _SMALLEST_SCALE):
             return False
-        if _MARKS.fullmatch(f"{size:.10g}"):
+        if _is_mark(size):
             return True
         return size >= _NEVER_REAL if self._scale is None or self._skewed else size > _WILD * self._scale
 
     def _learn(self, size: float) -> None:
+        if not size:  # as many devices send while they start
+            return
         self._scale = max(self._scale or 0.0, size, _SMALLEST_SCALE)
         if len(self._first) < _FIRST:
             self._first = sorted([*self._first, max(size, _SMALLEST_SCALE)])
-            if len(self._first) == _FIRST:
+            if len(self._first) > 1:
                 self._scale = self._first[-2]
-                self.revised = self._is_wild(self._first[-1])
-                self._scale = self._first[-2 if self.revised else -1]
+                wild = self._is_wild(self._first[-1])
+                self._scale, self.revised = self._first[-2 if wild else -1], self.revised or wild
+
+
+def _is_mark(size: float) -> bool:
+    return bool(_MARKS.fullmatch(f"{size:.10g}"))

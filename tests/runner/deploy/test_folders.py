@@ -95,7 +95,9 @@ def test_systemd_accepts_the_unit_also_for_an_awkward_path(tmp_path):
     site = make(tmp_path, deploy={"root": "/opt/field mesh/100%", "user": "nobody"})
     unit = site / "a" / "fieldmesh-a.service"
     assert 'agent "/opt/field mesh/100%%/a/node.toml"' in unit.read_text()
-    checked = subprocess.run(["systemd-analyze", "verify", unit], capture_output=True, text=True)
+    assert "systemd-time-wait-sync.service" in unit.read_text()
+    units = [unit, *(site / "_broker").glob("*.service")] if Path("/usr/sbin/mosquitto").exists() else [unit]
+    checked = subprocess.run(["systemd-analyze", "verify", *units], capture_output=True, text=True)
     assert checked.returncode == 0, checked.stderr
 
 

@@ -1,12 +1,21 @@
 """Mosquitto, started with the files that `deploy` writes."""
 
 import asyncio
-import socket
-import subprocess
 
-import aiomqtt
 import pytest
-from deployed import PATIENCE, POINTS, expected, free_port, make, nodes, plus, process, settled, until
+from deployed import (
+    PATIENCE,
+    POINTS,
+    client,
+    expected,
+    free_port,
+    make,
+    mosquitto,
+    nodes,
+    plus,
+    settled,
+    until,
+)
 from oracle import assert_matches
 
 from fieldmesh.agents import Node
@@ -15,7 +24,6 @@ from fieldmesh.runner.deploy import deploy
 from fieldmesh.runner.deploy.finding import find_node
 from fieldmesh.runner.deploy.querying import ask_node
 from fieldmesh.runner.fleet.processes.broker import find_mosquitto
-from fieldmesh.transport.carriers.tls import toward_broker
 
 pytestmark = pytest.mark.skipif(not find_mosquitto(), reason="needs Mosquitto")
 
@@ -30,20 +38,8 @@ async def site(tmp_path, port):
     live = {"sources": [{"topic": "in/{sensor}"}], "results": "out/{agent}"}
     site = make(tmp_path, network={"transport": "mqtt", "broker": f"mqtts://127.0.0.1:{port}"}, live=live)
 
-    def listening():
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
-    with process(find_mosquitto(), "-c", site / "_broker" / "mosquitto.conf", stderr=subprocess.DEVNULL):
-        await until(listening)
+    async with mosquitto(site, port):
         yield site
-
-
-def client(site, port, user):
-    password, context = (site / user / "password").read_text().strip(), toward_broker(site / user / "ca.pem")
-    return aiomqtt.Client(
-        "127.0.0.1", port, username=user, password=password, tls_context=context, timeout=PATIENCE
-    )
 
 
 async def first_message(connection):

@@ -3,7 +3,7 @@ import gc
 import os
 import random
 from asyncio.proactor_events import BaseProactorEventLoop
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from types import SimpleNamespace
 from unittest import mock
 
@@ -142,3 +142,28 @@ def test_on_the_default_loop_of_windows_the_error_says_which_to_use(nowhere):
     proactor = mock.patch("asyncio.get_running_loop", return_value=mock.Mock(spec=BaseProactorEventLoop))
     with proactor, pytest.raises(InputError, match="SelectorEventLoop"):
         Session(nowhere, "one", [])
+
+
+async def test_a_long_result_arrives_over_a_slow_line_and_no_twin_is_blamed(broker):
+    async def carry(reader, writer):
+        with closing(writer):
+            while data := await reader.read(800):
+                writer.write(data)
+                await asyncio.sleep(len(data) / 8000)  # 64 kbit/s
+
+    async def line(near_reader, near_writer):
+        far_reader, far_writer = await asyncio.open_connection(*broker.address)
+        await asyncio.gather(
+            carry(near_reader, far_writer), carry(far_reader, near_writer), return_exceptions=True
+        )
+
+    async with await asyncio.start_server(line, "127.0.0.1", 0) as server:
+        slow = Broker(Address(*server.sockets[0].getsockname()))
+        async with session(broker, "reader", ["t"]) as reader, session(slow, "node", qos=1) as node:
+            await until(lambda: reader.session.online and node.session.online)
+            node.session.publish("t", bytes(118_000), retained=True)
+            await until(lambda: not node.session._outbox)
+            for newer in (bytes(118_000), b"the newest"):  # which must not pile up behind it
+                node.session.publish("t", newer, retained=True)
+            await until(lambda: len(reader.got) == 2, pause=0.2)
+    assert [len(message.payload) for message in reader.got] == [118_000, 10] and not node.faults

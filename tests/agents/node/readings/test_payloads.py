@@ -2,10 +2,11 @@ import json
 
 import pytest
 
-from fieldmesh.agents.node.config.live import Source
+from fieldmesh.agents.node.config.live import LiveSettings, Source
 from fieldmesh.agents.node.readings.payloads import Absent
 from fieldmesh.model.errors import InputError
 from fieldmesh.model.schema import parse
+from fieldmesh.transport.carriers.topics import Topics
 
 NOW = 1.7e9
 
@@ -127,3 +128,53 @@ def test_a_source_that_makes_no_sense_is_refused(keys, cause):
 
 def test_a_sensors_id_stays_text_in_its_topic():
     assert Source(topic="site/{sensor}/t").of("a/#+").topic == "site/a%2F%23%2B/t"
+
+
+def test_null_is_no_reading_even_where_an_absent_key_has_a_default():
+    assert read({"BME280": {}}, path="BME280.Temperature", default=0) == [(0, NOW)]
+    with pytest.raises(Absent):
+        read({"BME280": {"Temperature": None}}, path="BME280.Temperature", default=0)
+
+
+@pytest.mark.parametrize(
+    ("zone", "text"),
+    [
+        ("Europe/Rome", "2023-11-14T23:13:20"),
+        ("-03:30", "2023-11-14T18:43:20"),
+        ("Europe/Rome", "2023-11-14T22:13:20Z"),
+    ],
+)
+def test_a_local_time_is_read_in_the_sources_zone(zone, text):
+    assert read({"Time": text, "T": 1}, path="T", time_path="Time", zone=zone) == [(1, NOW)]
+
+
+def test_of_the_hour_that_comes_twice_the_nearer_is_meant():
+    source = Source(topic="t", sensor="s", path="T", time_path="Time", zone="Europe/Rome")
+    for now in (1698539400, 1698543000):
+        assert source.read(b'{"Time": "2023-10-29T02:30:00", "T": 1}', now)[0].time == now
+
+
+@pytest.mark.parametrize(
+    ("pack", "values"),
+    [
+        ([{"bn": "t", "bv": 20}], [20]),
+        ([{"bn": "s:", "bv": 20, "n": "t"}, {"n": "t", "t": -5, "v": 1}, {"n": "t", "t": -9}], [20, 21, 20]),
+        ([{"bn": "s:", "bv": 20}, {"n": "t", "v": 1}, {"n": "label", "vs": "hall"}], [21]),
+    ],
+)
+def test_a_senml_record_with_no_value_of_its_own_has_the_base_value(pack, values):
+    assert [value for value, _ in read(pack, format="senml")] == values
+
+
+@pytest.mark.parametrize(
+    ("sensors", "topics"),
+    [
+        (["a/b", "50%"], ["a%2Fb", "50%25", "a/b", "50%"]),
+        (["a/#", "+"], ["a%2F%23", "%2B"]),
+        (["a/b", "a%2Fb"], ["a%2Fb", "a%252Fb", "a/b"]),
+        (["fieldmesh/link/a/b", "$SYS"], ["fieldmesh%2Flink%2Fa%2Fb", "%24SYS"]),
+    ],
+)
+def test_an_id_is_heard_as_it_is_unless_that_leads_elsewhere(sensors, topics):
+    live = LiveSettings(sources=(Source(topic="{sensor}"),))
+    assert [source.topic for source in live.sources_of(sensors, Topics("fieldmesh"))] == topics

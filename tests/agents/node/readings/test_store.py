@@ -110,3 +110,12 @@ async def test_every_accepted_reading_survives_kill_9_in_the_midst_of_writing(sa
     assert_matches(
         field, expected(plus(a1=[4.5], c2=[-1.25], b1=[number % 7 for number in range(1, kept + 1)]))
     )
+
+
+@pytest.mark.parametrize("start", [0, 4096], ids=["header", "pages"])
+def test_a_damaged_store_gives_the_remedy_and_a_status_that_the_unit_retries(sample, cli, start):
+    path = sample / "readings.sqlite"
+    damaged = path.read_bytes()[:start].ljust(path.stat().st_size, b"\xff")
+    path.write_bytes(damaged)
+    done = cli("agent", sample)
+    assert done.returncode == 1 and "move the file aside" in done.stderr and "Traceback" not in done.stderr
