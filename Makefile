@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench faults compiled
+.PHONY: demo test lint bench faults lowest compiled
 
 demo: .venv/installed
 	@set -e; for name in $$($(BIN)/fieldmesh example | cut -d ' ' -f 1); do \
@@ -13,6 +13,14 @@ demo: .venv/installed
 
 test: .venv/installed-test compiled
 	$(BIN)/python -m pytest -n auto
+
+# The tests again, with the lowest version of each dependency that pyproject.toml allows.
+LOWEST := $(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct
+lowest: .venv/installed-lint
+	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python .venv/lowest
+	$(LOWEST) --editable '.[gis,netcdf,pandas,parquet,web,xarray,test]'
+	$(LOWEST) --upgrade-package typer --editable .  # which amqtt holds higher
+	.venv/lowest/bin/python -m pytest -n auto
 
 lint: .venv/installed-lint .venv/installed-test
 	$(BIN)/ruff check .

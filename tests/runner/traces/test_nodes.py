@@ -98,3 +98,18 @@ async def test_the_trace_of_a_killed_node_replays_and_outlives_the_restart(tmp_p
     assert replayed.divergence is None
     assert "c.000001.jsonl.gz is cut off" in replayed.notes[0]
     assert replayed.result.summary.hyperparameters == field.summary.hyperparameters
+
+
+async def test_after_an_orderly_stop_the_replay_is_of_the_last_whole_epoch(tmp_path):
+    site = make(tmp_path)
+    a, b, c = (Node(site / name, trace=tmp_path / f"{name}.jsonl") for name in "abc")
+    async with a:
+        async with b:
+            async with c:
+                await settled(a)
+                a.observe("a1", 4.0)
+                field = await settled(a)
+                await until(lambda: all(node.health().summary == field.summary for node in (b, c)))
+            await settled(a, lost="c")
+        await settled(a, lost="bc")
+    assert_same(replay(*tmp_path.glob("*.jsonl")).result, field)
