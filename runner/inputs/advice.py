@@ -1,14 +1,16 @@
 """Words for messages. A flag that a message gives can be pasted into a shell as it stands."""
 
 import json
+import re
 import shlex
+import textwrap
 import tomllib
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 from ...model.errors import InputError
 
-Value: TypeAlias = str | float | bool | Mapping[str, str]
+Value: TypeAlias = str | float | bool | list[str] | Mapping[str, str]
 
 
 class ChoiceError(InputError):
@@ -33,6 +35,15 @@ def _toml(value: Value) -> str:
 
 def flag(key: str, value: Value) -> str:
     return f"--set {shlex.quote(override(key, value))}"
+
+
+def wrapped(text: str, width: int = 110) -> str:
+    """The text in lines, none of which ends inside a flag."""
+    bound = re.sub(r"""--set (?:'[^']*'|"[^"]*"|[^\s'"])+""", lambda found: found[0].replace(" ", "\0"), text)
+    lines = textwrap.fill(
+        bound, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+    return lines.replace("\0", " ")
 
 
 def _is_toml(text: str) -> bool:

@@ -16,7 +16,6 @@ from .columns.positions import with_positions
 from .columns.roles import Roles, column_advice
 from .columns.times import read_times
 from .columns.zones import to_utc
-from .coordinates import in_metres
 from .dirt.fixes import require_degrees
 from .dirt.marks import skip_marks
 from .formats.crs import WGS84, converted, look_like_degrees
@@ -24,6 +23,7 @@ from .formats.files import named, read_table
 from .formats.nested.document import NOT_JSON
 from .formats.rows import CUT_OFF, OVERFULL, STRAY, TOTAL
 from .formats.table import Table
+from .sensors.coordinates import in_metres
 from .settings import DataSettings, zone_of
 
 # Names of columns and rules for numbers and times carry over from the readings; the form of that file does not.

@@ -10,20 +10,18 @@ from ...model.arrays import Indices, Mask, Vector
 from ...model.errors import InputError
 from ...model.geometry.sites import Sites
 from .account import Account
-from .advice import flag, some
+from .advice import flag
 from .columns.roles import nearest
-from .coordinates import RowPlaces, read_places
 from .dataset import Dataset
 from .formats.crs import look_like_degrees
-from .formats.files import find_files, named, read_table
 from .formats.table import Table
-from .identity import Identified, identify
-from .places import settle_covariate
+from .opening import open_files
 from .selection import Selected, errors_in, label_of, moment, select
+from .sensors.coordinates import RowPlaces, read_places
+from .sensors.identity import Identified, identify
+from .sensors.sites import per_sensor, sites_of
 from .settings import DataSettings
-from .sources import InputFile, open_readings, open_sensors
-
-_TWO_VALUES = "A covariate describes a place, so it must be the same in all rows of a sensor."
+from .sources import InputFile
 
 
 def load_dataset(
@@ -42,14 +40,14 @@ def load_dataset(
     Sensors come in the order of the file of sensors, and then in that of their first rows.
     """
     account = Account()
-    lists, logs = _open(settings, base, covariates, tables or {}, account)
+    lists, logs = open_files(settings, base, covariates, tables or {}, account)
     places = read_places(lists + logs, covariates, settings, account)
     covariates = [name for name in dict.fromkeys(covariates) if name not in places.axes]
     _require_covariates([name for name in covariates if name not in optional], places, lists + logs)
     readings = select(logs, settings, timed, account)
     binding = [np.ones(len(source.table), bool) for source in lists] + [part.used for part in readings]
     found = identify(lists + logs, places, binding, settings, account)
-    sites, placed = _sites(found, places.axes, covariates, optional, account)
+    sites, placed = sites_of(found, places.axes, covariates, optional, account)
     data = _joined(found, sites, placed, readings, account)
     if logs and not len(data.value):
         raise InputError(f"{_files(logs)}: no reading is left. {' '.join(account.warnings)}")
@@ -70,51 +68,6 @@ def load_dataset(
     )
 
 
-def _open(
-    settings: DataSettings,
-    base: Path,
-    covariates: Sequence[str],
-    tables: Mapping[str, Table],
-    account: Account,
-) -> tuple[list[InputFile], list[InputFile]]:
-    """The lists of sensors, and the logs of readings that have rows."""
-
-    def files(patterns: Sequence[str]) -> dict[str, Path]:
-        given = {name: Path(name) for name in patterns if name in tables}
-        return given | find_files([name for name in patterns if name not in tables], base)
-
-    def table(name: str, path: Path, of_sensors: bool) -> Table:
-        key = "sensors_" * of_sensors
-        read = tables[name] if name in tables else read_table(path, name, settings, key + "layer")
-        account.flaws(read)
-        return named(read, getattr(settings, key + "columns"), f"data.{key}columns")
-
-    listed, matches = files([] if settings.sensors is None else [settings.sensors]), files(settings.readings)
-    # A glob such as *.csv also matches the list of sensors.
-    matches = {name: path for name, path in matches.items() if path not in listed.values()} or matches
-    registers = [table(name, path, True) for name, path in listed.items()]
-    records = [table(name, path, False) for name, path in matches.items()]
-    empty, records = [one.name for one in records if not len(one)], [one for one in records if len(one)]
-    lists = [open_sensors(one, settings, covariates, next(iter(records), None), account) for one in registers]
-    if empty and not records:
-        raise InputError(" ".join([f"{', '.join(empty[:5])}: there are no rows of data.", *account.skipped]))
-    if empty:
-        account.warn(f"Skipped {len(empty):,} file(s) with no rows: {some(empty)}.")
-    logs = [open_readings(one, settings, covariates, next(iter(lists), None), account) for one in records]
-    if settings.value is None:
-        _require_one_quantity(logs)
-    return lists, logs
-
-
-def _require_one_quantity(logs: Sequence[InputFile]) -> None:
-    labels = {log.table.label(log.value or 0).casefold(): log for log in reversed(logs)}
-    if len(labels) > 1:
-        found = " and ".join(
-            f"{log.table.label(log.value or 0)} in {log.table.name}" for log in [*labels.values()][:2]
-        )
-        raise InputError(f"the files may hold different quantities: {found}. Choose one with data.value.")
-
-
 def _require_covariates(covariates: Sequence[str], places: RowPlaces, sources: Sequence[InputFile]) -> None:
     for name in covariates:
         if not any(name in facts for facts in places.facts):
@@ -131,45 +84,6 @@ def _require_covariates(covariates: Sequence[str], places: RowPlaces, sources: S
                 f'the formula has the unknown name "{name}": it is no parameter, no coordinate and no covariate in '
                 f"{_files(sources)}. {nearest(name, known)}The data offer: {', '.join(known[:40])}."
             )
-
-
-def _per_sensor(name: str, found: Identified, advice: str) -> Vector:
-    """A fact about each sensor. The levels of a profile share what the list says of their station."""
-    if found.station is None:
-        return settle_covariate(name, found.mentions, found.ids, advice)
-    lists, logs = ([one for one in found.mentions if one.is_list == wanted] for wanted in (True, False))
-    count = max(int(one.sensor.max(initial=0)) for one in lists) + 1 if lists else 0
-    names = dict(zip(found.station.tolist(), found.ids, strict=True))
-    stations = [names.get(one, "") for one in range(max(count, int(found.station.max()) + 1))]
-    own = settle_covariate(name, logs, found.ids, advice)
-    return np.where(np.isnan(own), settle_covariate(name, lists, stations, advice)[found.station], own)
-
-
-def _sites(
-    found: Identified,
-    axes: tuple[str, ...],
-    covariates: Sequence[str],
-    optional: Collection[str],
-    account: Account,
-) -> tuple[Sites, Mask]:
-    """Every sensor's place, and whether all of it is known."""
-    columns = {name: _per_sensor(name, found, _TWO_VALUES) for name in covariates}
-    needed = {f'"{name}"': column for name, column in columns.items() if name not in optional}
-    placed = np.ones(len(found.ids), bool)
-    for what, column in {"position": found.coordinates.sum(axis=1), **needed}.items():
-        lacking = placed & np.isnan(column)
-        placed &= ~lacking
-        for source in found.mentions if lacking.any() else ():
-            if found.station is None or not source.is_list:
-                names = some([found.ids[sensor] for sensor in np.flatnonzero(lacking).tolist()])
-                account.skip(
-                    source.table,
-                    np.append(lacking, False)[source.sensor],
-                    f"of sensors with no {what}: {names}",
-                )
-    if not placed.any():
-        raise InputError(f"no sensor is left. {' '.join(account.warnings)}")
-    return Sites(found.coordinates, axes, columns), placed
 
 
 def _kept(found: Identified, placed: Mask, readings: Sequence[Selected]) -> tuple[Indices, Mask]:
@@ -224,7 +138,7 @@ def _errors(
     described = replace(
         found, mentions=[replace(one, facts=facts) for one, facts in zip(found.mentions, own, strict=True)]
     )
-    listed = _per_sensor("error", described, "Give one error for each sensor, or one for each reading.")
+    listed = per_sensor("error", described, "Give one error for each sensor, or one for each reading.")
     error = np.where(np.isnan(error), listed[sensor], error)[kept]
     if (unknown := np.isnan(error)).all():
         raise InputError(

@@ -152,9 +152,11 @@ def _values(
         for log, value in zip(logs, values, strict=True):
             if (marked := np.isin(value, doubtful)).any():
                 row, column = int(np.argmax(marked)), log.value or 0
+                mark = float(value[row])
+                marks = [*settings.missing, repr(mark)]
                 account.warn(
                     f"{log.table.cell(row, column)} was used as a reading. If it marks a missing one, "
-                    f"add it to data.missing, as in {flag('missing', float(value[row]))}",
+                    f"add it to data.missing, as in {flag('missing', marks if settings.missing else mark)}",
                     topic="mark",
                 )
     return values, [~np.isnan(value) for value in values]
@@ -195,7 +197,8 @@ def label_of(
     kinds, labels = dict[str, set[str]](), list[tuple[str, str]]()
     for log, part in zip(logs, readings, strict=True):
         own = kinds_in(log.table, log.value or 0, part.used)
-        labels += [quantity_of(log.table, log.value or 0, own)] if part.used.any() else []
+        name, unit = quantity_of(log.table, log.value or 0, own)
+        labels += [(name, log.numbers.unit_in_cells or unit)] if part.used.any() else []
         for column, cells in own.items():
             kinds.setdefault(column, set()).update(cells)
     mixed = {

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 from ...model.errors import InputError
 from ...model.geometry.sites import GEOGRAPHIC, PLANAR
 from .account import Account
-from .advice import flag
 from .columns.calendar import TimeColumns
+from .columns.cells import is_number
 from .columns.joining import column_with, ids_in, named_ids, with_whole_ids
-from .columns.numbers import Numbers, is_number
+from .columns.numbers import Numbers
 from .columns.positions import with_positions
 from .columns.quantity import find_value
 from .columns.roles import Roles, column_set, headerless_advice
@@ -17,6 +17,10 @@ from .columns.wide import lengthened
 from .formats.files import named
 from .formats.table import Cells, Table
 from .settings import DataSettings
+
+
+class NoPositionsError(InputError):
+    """Its text ends where the flag for a list of sensors goes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +73,7 @@ def open_readings(
     if sensor is None and listed:
         sensor = roles.take("sensor", _joining_column(table, roles, listed))
     if not axes and not listed:
-        raise InputError(_no_positions(table, sensor))
+        raise NoPositionsError(_no_positions(table, sensor))
     where = tuple((roles.filter(column), cell) for column, cell in settings.where.items())
     had_z = roles.find("z") is not None
     value = find_value(table, roles, numbers, covariates)
@@ -99,7 +103,7 @@ def open_sensors(
     roles = Roles(table, settings, is_readings=False)
     axes, sensor = roles.axes()[:2], named_ids(table, settings, is_readings=False)
     if log is not None and (sensor is None or "sensor" not in roles.taken):
-        sensor = column_with(table, ids_in(log, settings), sensor, roles.free())
+        sensor = column_with(table, ids_in(log, table, settings), sensor, roles.free())
     if sensor is None:
         raise InputError(_no_ids(table))
     roles.take("sensor", sensor)
@@ -129,8 +133,7 @@ def _no_positions(table: Table, sensor: int | None) -> str:
     of_what = "the ids" if sensor is not None else "the ids, which may be the names of the columns,"
     return (
         f"{table.name} has no positions. {_about_columns(table)} Name the coordinates with data.x and data.y, or "
-        f"data.lon and data.lat; or give a file that has {of_what} and their positions, as in "
-        f"{flag('sensors', 'stations.csv')}"
+        f"data.lon and data.lat; or give a file that has {of_what} and their positions, as in"
     )
 
 

@@ -73,6 +73,8 @@ def _holds(table: Table, column: int, part: str) -> bool:
     def fits(cell: str) -> bool:
         if whole := _WHOLE.fullmatch(cell):
             return int(whole[1]) <= _HIGHEST[part]
+        if part == "second":
+            return cell.replace(".", "", 1).isdecimal()
         return (part == "month" and cell.isalpha()) or (part == "hour" and ":" in cell)
 
     head = table.columns[column].head()

@@ -6,8 +6,8 @@ from itertools import islice
 
 from ..formats.table import END, Cells, Table
 from ..settings import DataSettings
-from .names import id_key, plain_name, rank
-from .numbers import is_number
+from .cells import is_number
+from .names import has_role, id_key, plain_name, rank
 from .roles import Roles
 from .units import name_and_unit
 
@@ -23,7 +23,7 @@ def named_ids(table: Table, settings: DataSettings | None, *, is_readings: bool)
     return next((at for at, name in enumerate(table.names) if plain_name(name) in _VAGUE), None)
 
 
-def ids_in(log: Table, settings: DataSettings) -> list[str]:
+def ids_in(log: Table, listed: Table, settings: DataSettings) -> list[str]:
     """Some of the ids of a table of readings: those of its column of ids, or else the names of its columns."""
     names = [name for name in (settings.sensor,) if isinstance(name, str) and name in log.names]
     ranked = sorted(
@@ -33,10 +33,12 @@ def ids_in(log: Table, settings: DataSettings) -> list[str]:
         *map(log.names.index, names),
         *(at for _, at in ranked),
         named_ids(log, None, is_readings=True),
+        *(at for at, name in enumerate(log.names[:100]) if name in listed.names and not has_role(name)),
     ]
+    columns = [at for at in columns if at is not None]
     if isinstance(settings.sensor, int) or not log.names:
         return []
-    if columns[0] is not None:
+    if columns:
         return log.columns[columns[0]].sample()
     return [name_and_unit(name)[0] for name in log.names[1:]]
 

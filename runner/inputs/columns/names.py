@@ -105,7 +105,21 @@ _OTHER_NAMES = {
         "lengtegraad",
     ),
     "lat": ("latitud", "latitudine", "geobreite", "breite", "breitengrad", "breedtegraad"),
-    "time": ("messdatum", "yyyymmdd", "yyyymmddhh", "yyyymmddhhmm", "aaaammjj", "aaaammjjhh", "zeitstempel"),
+    "time": (
+        "lastseen",
+        "lastupdated",
+        "createdat",
+        "observedat",
+        "ts",
+        "unixtime",
+        "messdatum",
+        "yyyymmdd",
+        "yyyymmddhh",
+        "yyyymmddhhmm",
+        "aaaammjj",
+        "aaaammjjhh",
+        "zeitstempel",
+    ),
     "value": (),
 }
 _POSITION = re.compile(
@@ -154,6 +168,11 @@ def rank(name: str, role: str) -> int | None:
 def is_usual(name: str, role: str) -> bool:
     """Whether the name leaves no doubt of the role. "sample id" and "east" may mean something else."""
     return (place := rank(name, role)) is not None and place <= _TOLD
+
+
+def is_long(name: str) -> bool:
+    """Beside a latitude, a name such as "dec_long_va" is the longitude."""
+    return "long" in words(name)
 
 
 def is_position(name: str) -> bool:

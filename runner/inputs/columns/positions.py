@@ -13,8 +13,8 @@ from ..formats.crs import is_geographic, look_like_degrees, within_degrees
 from ..formats.table import END, Cells, Table
 from ..formats.typed import with_points
 from ..settings import DataSettings
+from .cells import degrees, is_missing
 from .names import is_position, rank, words
-from .numbers import degrees, is_missing
 from .roles import column_set
 
 _NUMBER = r"[-+−]?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?"
@@ -26,7 +26,8 @@ _WKT = re.compile(
 _GEOJSON = re.compile(
     rf"""\{{.*["']coordinates["']: *[(\[] *({_NUMBER}), *({_NUMBER})(?:, *({_NUMBER}))?.*\}}"""
 )
-_ANGLE = r"""(?:[NSEW] ?)?[-+−]?\d+(?:\.\d+)?(?: ?[°º](?: ?[\d.]+ ?['′](?: ?[\d.]+ ?(?:"|″|''))?)?)?(?: ?[NSEW])??"""
+_DEGREES = r"""[-+−]?\d+(?:\.\d+)?(?: ?[°º](?: ?[\d.]+ ?['′](?: ?[\d.]+ ?(?:"|″|''))?)?)?"""
+_ANGLE = rf"[NSEW] ?{_DEGREES}|{_DEGREES}(?: ?[NSEW])?"
 _WITH_COMMA = r"[-+−]?\d+,\d+"
 # Some city portals put an address before the pair.
 _PAIR = re.compile(
@@ -118,7 +119,7 @@ def _order(
 ) -> str:
     """As the format, the hemispheres, the name or the numbers show; else the commoner order, with a warning."""
     first, label, points = "".join(parts[0].head()), table.label(column), _numbers(parts)
-    if re.search("[NS]|[EW](?![-+]?\\d+$)(?<!\\dE)|E(?![-+\\d])", first):
+    if re.search("[NSEW]", first) and not shapes:
         return "lat,lon" if re.search("[NS]", first) else "lon,lat"
     name = words(re.sub(r"[()\[\]]", " ", table.names[column] if table.names else ""))
     named = next((_FIRST_WORDS[word[:3]] for word in name if word[:3] in _FIRST_WORDS), None)

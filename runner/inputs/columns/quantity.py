@@ -9,8 +9,9 @@ from ....model.errors import InputError
 from ....model.geometry.sites import GEOGRAPHIC
 from ..advice import ChoiceError, flag
 from ..formats.table import END, Table
+from .cells import is_missing, is_number
 from .names import is_usual, plain_name, rank, words
-from .numbers import Numbers, is_missing, is_number
+from .numbers import Numbers
 from .roles import Roles, headerless_advice
 from .units import is_unit, name_and_unit
 
@@ -68,7 +69,11 @@ def _may_be_value(table: Table, column: int) -> bool:
         return True
     name = table.names[column]
     others = ("sensor", "x", "y", *GEOGRAPHIC)
-    return plain_name(name) not in ("", "unnamed0") and not any(is_usual(name, role) for role in others)
+    return (
+        any(map(str.isalnum, name))
+        and plain_name(name) != "unnamed0"
+        and not any(is_usual(name, role) for role in others)
+    )
 
 
 def _is_key(name: str) -> bool:

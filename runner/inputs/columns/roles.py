@@ -10,12 +10,12 @@ from ..advice import flag
 from ..formats.table import Table
 from ..settings import DataSettings
 from .calendar import TimeColumns, in_order, spread_time
-from .names import ROLES, is_usual, plain_name, rank
+from .names import ROLES, is_long, is_usual, plain_name, rank
 from .times import is_clock, is_date
 
 _TIME_NAMES = ("time", "timestamp", "datetime", "date")
 _BARE_DATE = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d")
-_COMPACT = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d(?:\d\d){0,3}")
+_COMPACT = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d(?:\d\d){0,3}|1\d{9}(?:\d{3}|\.\d+)?")  # or POSIX time
 _MOST_TIMES = 100  # columns that are tried as dates, and as times of day
 
 
@@ -81,6 +81,8 @@ class Roles:
             ranks = {at: place for at, place in ranks.items() if any(self._table.columns[at])}
         best = min(ranks.values(), default=0)
         columns = [at for at, place in ranks.items() if place == best]
+        if role == "lon" and not columns and self._best("lat"):
+            return [at for at in self.free() if is_long(self._table.names[at])]
         if role == "z" and not columns and self._table.geometry.get("z") in self.free():
             return [self._table.geometry["z"]]
         return columns

@@ -13,7 +13,7 @@ from ..advice import flag
 from ..formats.table import END, Table
 from ..settings import DataSettings
 from .calendar import TimeColumns, has_minutes, written
-from .numbers import is_missing
+from .cells import is_missing
 
 _EPOCH, _EPOCH_UTC = datetime(1970, 1, 1), datetime(1970, 1, 1, tzinfo=UTC)
 _SERIAL_OF_EPOCH = 25569  # spreadsheets count days from the end of 1899

@@ -31,6 +31,7 @@ def lengthened(table: Table, settings: DataSettings, ids: Cells) -> tuple[Table,
     if settings.wide and len(times) < 2:
         times = {at: name + "-01-01" for at, name in enumerate(table.names) if _YEAR.fullmatch(name)}
         times = times if set(ids).isdisjoint(name[:4] for name in times.values()) else {}
+    times = {at: name for at, name in times.items() if at not in table.spent}
     if len(times) > 1:
         long, role = _stacked(table, times, "time", _quantity(settings), []), "time"
     else:
@@ -54,7 +55,7 @@ def _quantity(settings: DataSettings) -> str:
 
 
 def _by_sensor(table: Table, settings: DataSettings, ids: Cells) -> Table | None:
-    places = _rows_of_positions(table)
+    places = [] if table.geometry else _rows_of_positions(table)
     has_ids = settings.sensor or any(is_usual(name, "sensor") for name in table.names[bool(places) :])
     if not settings.wide and (has_ids or not (ids.blocks or places)):
         return None
@@ -62,6 +63,7 @@ def _by_sensor(table: Table, settings: DataSettings, ids: Cells) -> Table | None
     roles = Roles(table, settings.model_copy(update={"value": None}), is_readings=True)
     roles.time()
     free, numbers = [at for at in roles.free() if at or not places], Numbers(table, settings, None)
+    free = [at for at in free if at not in table.geometry.values()]
     known = {at: found for at in free if (found := _id_and_quantity(table.names[at], keys))}
     if not settings.wide and not places and len(known) < (1 if len(free) == 1 else 2):
         return None

@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from ....model.arrays import Mask, Vector
 from ..account import Account
 from ..advice import flag
+from ..columns.cells import ABOVE, BELOW, PLAIN, TRACE
 from ..columns.names import words
-from ..columns.numbers import ABOVE, BELOW, PLAIN, TRACE
 from ..formats.table import END, Table
 from ..settings import DataSettings
 

@@ -95,4 +95,4 @@ def require_degrees(table: Table, points: Matrix, columns: Sequence[int], *, may
 
 def _swap(table: Table, columns: Sequence[int]) -> str:
     lon, lat = (table.names[column] if table.names else column + 1 for column in columns)
-    return f"Are lon and lat swapped? Then use {flag('lon', lat)} {flag('lat', lon)}."
+    return f"Are lon and lat swapped? Then {flag('lon', lat)} {flag('lat', lon)} turns them."

@@ -85,15 +85,16 @@ def _unwrapped(text: str) -> str:
 def _likeliest(lines: list[str], wanted: Collection[str]) -> str:
     """The delimiter that gives a header of known names, and below it most figures in rows of one width."""
 
-    def merit(delimiter: str) -> tuple[int, bool, int]:
+    def merit(delimiter: str) -> tuple[int, bool, bool, int]:
         rows = [row for line in lines if filled(row := _split(line, delimiter))]
         width, header = usual_width(rows), header_row(rows, wanted)
         fits = header is not None and filled(rows[header]) <= width <= len(rows[header]) + 1
-        known = known_names(rows[header], wanted) if fits and header is not None else 0
+        names = rows[header] if fits and header is not None else []
+        known = known_names([name for name in names if not {*";\t|"} & {*name.strip()}], wanted)
         figures = sum(
             len(cell.strip()) for row in rows if len(row) == width for cell in row if is_figure(cell)
         )
-        return known, width > 1, figures
+        return known, width > 1, known > 1 and len(names) == width, figures
 
     present = [delimiter for delimiter in DELIMITERS if any(delimiter in line for line in lines)]
     present += (

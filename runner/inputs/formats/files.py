@@ -19,7 +19,7 @@ from .nested.document import is_json, parse_json
 from .table import Table
 from .text import decode, read_bytes
 
-_GZIP, _ZIP, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1"
+_GZIP, _ZIP, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1\x15"
 _LAYERS = {
     b"SQLite format 3\0": "a GeoPackage",
     b"\0\0\x27\x0a": "a Shapefile",
@@ -77,11 +77,13 @@ def read_table(path: Path, name: str, settings: DataSettings, layer_key: str = "
             name, source = f"{name}/{member}", None
     if raw.startswith(_ZIP):
         return parse_workbook(open_archive(raw, name), name, settings.sheet, _hints(settings))
-    if raw.startswith(_PARQUET) and raw.endswith(_PARQUET):
+    if raw.startswith(_PARQUET):
         return read_parquet(raw, name)
     for mark, kind in _LAYERS.items():
         if raw.startswith(mark):
-            return read_layer(source or raw, name, kind, layer, layer_key)
+            # GDAL goes by a file's name where it has one. A Shapefile needs that, to find its other parts.
+            by_name = source and source.suffix.casefold() in (".gpkg", ".shp", ".fgb")
+            return read_layer(path if by_name else raw, name, kind, layer, layer_key)
     for marks, what in _NOT_READ.items():
         if raw.startswith(marks):
             raise InputError(f"{name} is {what}.")

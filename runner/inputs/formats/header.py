@@ -103,7 +103,12 @@ def header_row(rows: Sequence[Row], wanted: Collection[str]) -> int | None:
         figures, cells = sum(map(is_figure, row)), sum(bool(cell.strip()) for cell in row)
         if figures and not data_seen and _names_times(row, wanted):
             figures = 0
-        if figures and not data_seen and len(row) == width and _names_sensors(row, rows[at + 1 : at + 6]):
+        if (
+            header is None
+            and not data_seen
+            and len(row) == width
+            and _names_sensors(row, rows[at + 1 : at + 6])
+        ):
             return at
         if 2 * figures >= cells or (data_seen and figures):
             data_seen |= len(row) == width and not _is_comment(row)
@@ -133,12 +138,13 @@ def _names_times(row: Row, wanted: Collection[str]) -> bool:
 
 def _names_sensors(row: Row, below: Sequence[Row]) -> bool:
     """As in time, 101, 102, 103, above rows that begin with a time. pandas leaves the first cell empty."""
-    first, ids = row[0].strip(), [cell.strip() for cell in row[1:] if cell.strip()]
-    if len(ids) < 2 or len(set(ids)) < len(ids) or is_figure(first):
+    first, ids = row[0].strip(), [cell.strip() for cell in row if is_figure(cell)]
+    starts = [other[0] for other in below if len(other) == len(row) and is_figure(other[0])]
+    if len(ids) < 2 or len(set(ids)) < len(ids) or is_figure(first) or not starts:
         return False
-    if first and rank(first, "time") is not None:
-        return any(is_figure(other[0]) and len(other) == len(row) for other in below)
-    return not first and any(is_day(other[0]) and len(other) == len(row) for other in below)
+    if rank(first, "time") is not None or plain_name(first) in ("year", "yyyy"):
+        return True
+    return all(map(is_day, starts)) and all(one.isdecimal() for one in ids)
 
 
 def _is_comment(row: Row) -> bool:
@@ -163,7 +169,10 @@ def _holds_units(row: Row, names: Sequence[str]) -> bool:
     cells = [cell.strip() for cell in row]
     if any(map(is_figure, cells)):
         return False
-    if any(is_unit(cell) or _LIKE_A_UNIT.fullmatch(cell) for cell in cells):
+    ids = {at for at, name in enumerate(names[: len(cells)]) if rank(name, "sensor") is not None}
+    has_id = any(cells[at].strip("-–") for at in ids)
+    others = [cell.strip("-–") if has_id else cell for at, cell in enumerate(cells) if at not in ids]
+    if any(is_unit(cell) or _LIKE_A_UNIT.fullmatch(cell) for cell in others):
         return True
     keys = [cell for cell, name in zip(cells, names, strict=False) if has_role(name) and name != "value"]
     return len(cells) == len(names) and len(keys) > 1 and not any(keys)

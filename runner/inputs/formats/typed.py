@@ -44,9 +44,10 @@ def with_points(table: Table, coordinates: Sequence[Cells], geographic: bool) ->
     taken = {name.casefold() for name in table.names}
     added = {axis: cells for axis, cells in zip(axes, coordinates, strict=False) if any(cells)}
     added = added or dict(zip(axes[:2], coordinates, strict=False))
+    names = table.names or [""] * len(table.columns)
     return replace(
         table,
-        names=(*table.names, *(f"geometry {axis}" if axis in taken else axis for axis in added)),
+        names=(*names, *(f"geometry {axis}" if axis in taken else axis for axis in added)),
         columns=[*table.columns, *added.values()],
         geometry={axis: at for at, axis in enumerate(added, len(table.columns))},
     )
@@ -68,7 +69,7 @@ def _block(values: Any) -> str:
             return text.replace("null", "").replace(".0,", ",")[:-1].replace(",", END)
         if values.dtype.kind == "M":
             values = values.astype("datetime64[us]")
-        values = values.tolist()
+        values = list(values) if values.dtype.kind == "f" else values.tolist()
     return _joined(values)
 
 

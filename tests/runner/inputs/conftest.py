@@ -1,6 +1,9 @@
 import pytest
+from surveys import flags_in
 
+from fieldmesh.model.errors import InputError
 from fieldmesh.model.schema import parse
+from fieldmesh.runner.config import make_config
 from fieldmesh.runner.inputs.readings import load_dataset
 from fieldmesh.runner.inputs.settings import DataSettings
 
@@ -24,3 +27,28 @@ def load(tmp_path, write):
         return load_dataset(parse(DataSettings, keys, "data"), tmp_path, covariates)
 
     return dataset
+
+
+@pytest.fixture
+def follow(tmp_path):
+    """Reads readings.csv again, with the flags that a message gives: all, or those that `which` picks."""
+
+    def dataset(message, which=slice(None), covariates=(), **keys):
+        flags = flags_in(message)[which]
+        assert flags, message
+        config = make_config({"data": {"readings": "readings.csv", **keys}}, tmp_path, "config", flags)
+        return load_dataset(config.settings.data, tmp_path, covariates)
+
+    return dataset
+
+
+@pytest.fixture
+def refusal(load):
+    """The message with which this content is refused."""
+
+    def message(*arguments, **keys):
+        with pytest.raises(InputError) as error:
+            load(*arguments, **keys)
+        return str(error.value)
+
+    return message

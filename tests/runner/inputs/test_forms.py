@@ -237,7 +237,7 @@ def test_numbers_read_back_to_the_same_float_on_the_fast_path_and_the_careful_on
     with pytest.raises(InputError, match='line 3002: "true"'):
         load(text + "3000,true\n")
     monkeypatch.setattr(Rows, "add_regular", lambda *_: False)
-    monkeypatch.setattr("fieldmesh.runner.inputs.columns.numbers._plain_numbers", lambda *_: None)
+    monkeypatch.setattr("fieldmesh.runner.inputs.columns.numbers.plain_numbers", lambda *_: None)
     assert np.array_equal(load(text).value, values)
 
 

@@ -21,7 +21,7 @@ NOT_JSON = "with broken JSON"
 _BLOCK = 10_000  # rows
 _SPACE = re.compile(r"[\s\x1e]*")  # with the separator of JSON text sequences
 _OPENING = re.compile(r'[\s\x1e]*+(?:\{\s*+["}]|\[\s*+[{\[\]])')
-_EPSG = re.compile(r"EPSG\D(?:.*\D)?(\d{4,6})$", re.IGNORECASE)
+_CODE = re.compile(r"(EPSG|ESRI)\D(?:.*\D)?(\d{4,6})$", re.IGNORECASE)
 # Numbers stay text, as in every other table: nothing is rounded, and an id keeps its digits.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 
@@ -39,7 +39,7 @@ def parse_json(text: str, name: str, layer: str | None) -> Table:
     except RecursionError:
         raise LimitError(f"{name} is nested past the limit of {limits.JSON_DEPTH} levels.") from None
     table = replace(table, flaws=(Flaw(NOT_JSON, broken),) if broken else ())
-    return _with_geometry(table, _stated_crs(documents[0]))
+    return _with_geometry(table, _stated_crs(documents[0], name))
 
 
 def _documents(text: str, name: str) -> tuple[list[Any], list[int]]:
@@ -88,12 +88,17 @@ def _table(records: Iterable[Fields], name: str) -> Table:
         for key in names:
             if key not in columns:
                 columns[key] = Cells([END * (size - 1) for size in sizes], typed=True)
-            columns[key].extend([record.get(key, "") for record in batch])
+            columns[key].extend([_printable(END.join([record.get(key, "") for record in batch]))])
         sizes.append(len(batch))
     if not columns and sizes:
         raise InputError(f"{name} is JSON with no records in it.")
     rows = np.arange(1, sum(sizes) + 1)
     return Table(name, tuple(columns), list(columns.values()), rows, remarks=("JSON",), row_word="record")
+
+
+def _printable(text: str) -> str:
+    """An escape may stand for half a character, which no file can hold."""
+    return text if text.isascii() else text.encode(errors="replace").decode()
 
 
 def _batches(records: Iterator[Fields]) -> Iterator[list[Fields]]:
@@ -104,13 +109,17 @@ def _batches(records: Iterator[Fields]) -> Iterator[list[Fields]]:
         size = min(2 * size, _BLOCK, 1 + 1_000_000 // (1 + max(map(len, batch))))
 
 
-def _stated_crs(document: Any) -> str | None:
+def _stated_crs(document: Any, name: str) -> str | None:
     """As older GeoJSON and ArcGIS's JSON name it."""
     match document:
         case {"crs": {"properties": {"name": str(stated)}}} | {"crs": str(stated)}:
-            if code := _EPSG.search(stated[:200]):
-                return f"EPSG:{code[1]}"
-            return WGS84 if "CRS84" in stated else stated
+            if code := _CODE.search(stated[:200]):
+                return f"{code[1].upper()}:{code[2]}"
+            if re.search("CRS:?84|WGS ?84$", stated[:200], re.IGNORECASE):
+                return WGS84
+            if re.match(r"\+proj=|[A-Z]+\[", stated):
+                return stated
+            raise InputError(f"{name} names a coordinate system that is not known: {stated[:80]!r}.")
         case {"spatialReference": {"latestWkid": str(code)} | {"wkid": str(code)}}:
             return f"{'ESRI' if len(code) > 5 else 'EPSG'}:{code}"
         case _:
@@ -145,4 +154,4 @@ def _shortened(paths: list[str]) -> tuple[str, ...]:
         short = parent if leaf == "value" else leaf if leaf.casefold() in ("x", "y", "z", "long") else ""
         names.append(short if short and short not in taken else path)
         taken.add(short)
-    return tuple(" ".join(name.split()) for name in names)
+    return tuple(_printable(" ".join(name.split())) for name in names)

@@ -49,6 +49,8 @@ def _in_envelope(node: dict[str, Any], layer: str | None, depth: int) -> Iterato
         return _rows_of(items, depth)
     fields, collections = _split(node, depth)
     named = [path for path in collections if layer in (path, path.rpartition(".")[2])]
+    if not collections and [] in node.values() and not any(map(_roles, fields)):
+        return iter(())
     if not collections:
         return _rows_of(_keyed(node) or _keyed_below(node, depth) or [node], depth)
     path = max(named or collections, key=lambda path: _merit(collections[path]))

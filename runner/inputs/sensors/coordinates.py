@@ -6,21 +6,21 @@ from itertools import accumulate
 
 import numpy as np
 
-from ...model.arrays import Mask, Matrix, Vector
-from ...model.errors import InputError
-from ...model.geometry.sites import GEOGRAPHIC, PLANAR
-from .account import Account
-from .advice import flag
-from .columns.names import plain_name
-from .columns.numbers import Numbers
-from .columns.units import METRES, name_and_unit
-from .dirt import fixes
-from .dirt.marks import skip_marks
-from .formats.crs import WGS84, look_like_degrees, same_system, within_degrees
-from .formats.table import Table
-from .places import by_position
-from .settings import DataSettings
-from .sources import InputFile
+from ....model.arrays import Mask, Matrix, Vector
+from ....model.errors import InputError
+from ....model.geometry.sites import GEOGRAPHIC, PLANAR
+from ..account import Account
+from ..advice import flag
+from ..columns.names import plain_name
+from ..columns.numbers import Numbers
+from ..columns.units import METRES, name_and_unit
+from ..dirt import fixes
+from ..dirt.marks import skip_marks
+from ..formats.crs import WGS84, look_like_degrees, same_system, within_degrees
+from ..formats.table import Table
+from ..settings import DataSettings
+from ..sources import InputFile
+from .mentions import by_position
 
 Facts = dict[str, Vector]
 

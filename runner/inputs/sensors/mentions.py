@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...model.arrays import Indices, Mask, Matrix, Vector
-from ...model.errors import InputError
-from ...model.geometry.sites import GEOGRAPHIC
-from .account import Account
-from .advice import flag
-from .dirt import wander
-from .formats.table import Table
+from ....model.arrays import Indices, Mask, Matrix, Vector
+from ....model.errors import InputError
+from ....model.geometry.sites import GEOGRAPHIC
+from ..account import Account
+from ..advice import flag
+from ..dirt import wander
+from ..formats.table import Table
 
 
 class TwoPlacesError(InputError):
@@ -104,8 +104,8 @@ def settle_positions(
     if most > (wander.allowance(positions, geographic) if allowed is None else allowed):
         step = 10.0 ** (math.floor(math.log10(most)) - 1)
         raise TwoPlacesError(
-            f"{_clash(farthest, axes, mentions, ids)}. One id cannot be at two positions. Give each its own, or go by "
-            f"position alone with {flag('sensor', '')}. If it is a fixed sensor whose GPS is off by up to "
+            f"{_clash(farthest, axes, mentions, ids)}. One id cannot be at two positions. Give each its own, or use "
+            f"{flag('sensor', '')} to go by position alone. If it is a fixed sensor whose GPS is off by up to "
             f"{most:.3g}{unit}, use {flag('wander', float(f'{(most // step + 1) * step:.2g}'))}"
         )
     account.cleaned["wander"] += int(unsteady.sum())

@@ -7,21 +7,21 @@ from itertools import filterfalse
 
 import numpy as np
 
-from ...model import limits
-from ...model.arrays import Indices, Mask, Matrix, Vector
-from ...model.errors import InputError
-from ...model.geometry.sites import GEOGRAPHIC
-from .account import Account
-from .advice import flag, some
-from .columns.names import is_usual
+from ....model import limits
+from ....model.arrays import Indices, Mask, Matrix, Vector
+from ....model.errors import InputError
+from ....model.geometry.sites import GEOGRAPHIC
+from ..account import Account
+from ..advice import flag, some
+from ..columns.names import is_usual
+from ..dirt import fixes, wander
+from ..dirt.ids import look_alikes, matched
+from ..formats.table import END, Cells
+from ..formats.text import GUESSED
+from ..settings import DataSettings
+from ..sources import InputFile
 from .coordinates import RowPlaces
-from .dirt import fixes, wander
-from .dirt.ids import look_alikes, matched
-from .formats.table import END, Cells
-from .formats.text import GUESSED
-from .places import Mentions, TwoPlacesError, by_position, first_values, settle_positions
-from .settings import DataSettings
-from .sources import InputFile
+from .mentions import Mentions, TwoPlacesError, by_position, first_values, settle_positions
 
 
 @dataclass(frozen=True, eq=False)
