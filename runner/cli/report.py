@@ -1,7 +1,6 @@
 """The summary of a run, for people."""
 
 import json
-import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...model.time.settings import spelled
+from ..inputs.advice import wrapped
 from ..result import Result, Summary
 
 _SHOWN_PARAMETERS = 20
@@ -37,7 +37,7 @@ def describe(result: Result, written: Sequence[Path]) -> str:
         outcome,
         _parameters(summary),
         config_snippet(summary),
-        [textwrap.fill(f"Warning: {warning}", 110, subsequent_indent="  ") for warning in summary.warnings],
+        [wrapped(f"Warning: {warning}") for warning in summary.warnings],
         [f"Wrote {path}" for path in written],
     ]
     return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)

@@ -21,10 +21,10 @@ def validate(
 
     with batch_process(verbose):
         import asyncio
-        import textwrap
 
         from ...model.errors import RunError
         from ..config import Config, load_config
+        from ..inputs.advice import wrapped
         from ..inputs.asking import asking
         from ..inputs.dataset import Dataset
         from ..job import load_data
@@ -45,9 +45,9 @@ def validate(
         data.notes if data else (),
         _scores(validation),
         config_snippet(found.result.summary),
-        [textwrap.fill(warning, 110, subsequent_indent="  ") for warning in warnings],
+        [wrapped(warning) for warning in warnings],
         [f"Wrote {path}" for path in written],
-        [textwrap.fill(f"Verdict: {validation.verdict}", 110, subsequent_indent="  ")],
+        [wrapped(f"Verdict: {validation.verdict}")],
     ]
     print("\n\n".join("\n".join(lines) for lines in paragraphs if lines))
     if not validation.converged:
