@@ -69,7 +69,7 @@ def stored(record: BaseModel) -> dict[str, Any]:
     An `ADDED` field is left out while it has its default. So a run that uses nothing new keeps its bytes, its
     checksums and its older peers.
     """
-    fields, added = record.__dict__, _added(type(record))
+    fields, added = cast(dict[str, Any], record.__dict__), _added(type(record))
     if not added:
         return fields
     return {
