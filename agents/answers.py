@@ -1,7 +1,5 @@
 """Turns an agent's posterior into what its host sees."""
 
-from typing import Any
-
 import numpy as np
 
 from ..model.errors import InputError
@@ -35,13 +33,6 @@ def report(blueprint: Blueprint, view: View, posterior: Posterior, moments: Mome
 
 def _estimate(blueprint: Blueprint, view: View, posterior: Posterior) -> Estimate:
     fit, covariance, members = posterior.fit, posterior.nearby.covariance, posterior.net.mesh.members
-    kernel: dict[str, Any] = {
-        "family": covariance.kernel.family.name,
-        "variance": covariance.kernel.variance,
-        "support": covariance.kernel.support,
-    }
-    if (anisotropy := blueprint.model.settings.kernel.anisotropy) is not None:
-        kernel["anisotropy"] = anisotropy.model_dump()
     agents = len(blueprint.roster.agents)
     return Estimate(
         epoch=view.key,
@@ -50,12 +41,14 @@ def _estimate(blueprint: Blueprint, view: View, posterior: Posterior) -> Estimat
         converged=fit.converged,
         hyperparameters=fit.values,
         standard_errors=fit.errors,
-        kernel=kernel,
+        kernel=covariance.kernel_keys(),
         noise={"variance": covariance.noise, "nugget": covariance.nugget},
         fitted=tuple(posterior.fitted),
         sensors_used=len(posterior.layout),
         lost_agents=() if len(members) == agents else tuple(sorted(set(range(agents)) - set(members))),
         warnings=tuple(posterior.warnings),
+        method=posterior.method,
+        structure=posterior.structure,
     )
 
 
@@ -66,7 +59,7 @@ async def answer(posterior: Posterior, ask: Ask) -> Answer:
         raise InputError("the query names a sensor that is not in the roster.")
     places = np.minimum(np.searchsorted(layout.sensors, ask.sensors), len(layout) - 1)
     used = layout.sensors[places] == ask.sensors
-    at_points, at_used = await predict(
+    at_points, at_used, z_used = await predict(
         posterior, ask.request, points.followed_by(layout.roster.sites[ask.sensors[~used]]), places[used]
     )
     at_sensors, unused = np.zeros((len(used), AtSensors.width())), AtPoints.unpack(at_points[len(points) :])
@@ -78,8 +71,15 @@ async def answer(posterior: Posterior, ask: Ask) -> Answer:
         raise InputError(
             "the mean is not finite at some of the points. Are they far outside the sensors' range?"
         )
-    epoch = posterior.net.mailbox.epoch
-    return Answer(request=ask.request, epoch=epoch, at_points=at_points[: len(points)], at_sensors=at_sensors)
+    z = np.zeros(len(used))
+    z[used] = z_used
+    return Answer(
+        request=ask.request,
+        epoch=posterior.net.mailbox.epoch,
+        at_points=at_points[: len(points)],
+        at_sensors=at_sensors,
+        local_z=None if posterior.method == "exact" else z,
+    )
 
 
 def points_of(ask: Ask, sensors: Sites) -> Sites:

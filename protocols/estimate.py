@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.arrays import Mask, Vector
+from ..model.covariance.cost import Method
 from ..model.covariance.nearby import Nearby
 from ..model.model import Model
 from .census import Moments, take_census
@@ -21,14 +22,18 @@ REPEATS = 4  # of the whole estimate, at most, without suspects
 class Posterior:
     """What an agent keeps to answer for the field.
 
-    `noise` has an entry for each own sensor in use; `used`, `score` and `suspect` one for each with readings.
+    `average` and `noise` have an entry for each own sensor in use; `used`, `score` and `suspect` one for each
+    with readings.
     """
 
     net: Neighbourhood
     nearby: Nearby
+    method: Method
+    average: Vector
     noise: Vector
     fit: FittedMean
     fitted: list[str]  # the config keys that the network estimated
+    structure: bool  # false if the kernel's fit found none in space
     memory: dict[str, float]  # of the kernel's fit
     used: Mask
     score: Vector
@@ -49,6 +54,8 @@ class Posterior:
 
 async def estimate(net: Neighbourhood, model: Model, moments: Moments, hint: dict[str, float]) -> Posterior:
     """Suspects are set aside and the rest tested again. Only `suspects.leave_out` lets that change the answer."""
+    if model.covariance() is None:  # a fit's sums are long, and would weigh on the root of a bushy tree
+        net = net.slim()
     net, census = await take_census(net, moments)
     moments, level = moments.where(moments.count > 0), census.level
     score, suspect = np.zeros(len(net.own)), np.full(len(net.own), False)
@@ -58,7 +65,8 @@ async def estimate(net: Neighbourhood, model: Model, moments: Moments, hint: dic
         if posterior is None or model.settings.suspects.leave_out:
             warnings = census.warnings + kernel.warnings + fit.warnings + _twins(system.nearby)
             # It shares `score` and `suspect`, which the tests go on to fill.
-            found = system.nearby, system.noise, fit, kernel.fitted, kernel.memory
+            solved = system.nearby, system.method, moments.average[used], system.noise, fit
+            found = *solved, kernel.fitted, kernel.structure, kernel.memory
             posterior = Posterior(net, *found, used.copy(), score, suspect, net.mailbox.round, warnings)
         score[used], suspect[used], again = await find_suspects(net, model, moments.where(used), fitted_model)
         if not left or not len(again):

@@ -5,13 +5,13 @@ from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import Field, StrictInt, field_validator
-from scipy.spatial import cKDTree
 
 from ..model import limits
 from ..model.arrays import Indices, Matrix, runs
+from ..model.covariance.cost import exact_is_possible, require_exact
+from ..model.covariance.kernels import FAMILIES
 from ..model.errors import InputError
 from ..model.geometry import graph
-from ..model.geometry.distances import mean_neighbours
 from ..model.geometry.linking import bridged, links_to_nearest, links_within
 from ..model.geometry.roster import Roster, group
 from ..model.geometry.sites import Sites
@@ -48,17 +48,17 @@ def build_roster(ids: tuple[str, ...], sites: Sites, model: Model, network: Netw
     ground = ground_positions(sites)
     agents, owner = _owners(ids, ground, network)
     kernel, family = model.settings.kernel, model.family()
-    positions = Space(sites, kernel.anisotropy).positions(sites)
-    box = family is not None and family.product
-    if kernel.support is not None:
-        _check_neighbours(positions, kernel.support, box)
+    positions = Space(sites, kernel.stretch).positions(sites)
+    second = model.second_term(family or FAMILIES["spherical"])
+    box = any(each is not None and each.product for each in (family, second))
+    support = _exact_reach(positions, kernel.reach, box, model.settings.solver.method)
     if network.radio_range is not None:
         links = links_within(ground, owner, network.radio_range)
         _check_connected(agents, ground, owner, links, network.radio_range)
-    elif kernel.support is None:
+    elif support is None:
         links, _ = bridged(ground, owner, links_to_nearest(positions, owner))
     else:
-        links, _ = bridged(ground, owner, links_within(positions, owner, kernel.support, box))
+        links, _ = bridged(ground, owner, links_within(positions, owner, support, box))
     return Roster(ids, sites, agents, owner, links)
 
 
@@ -96,15 +96,14 @@ def _listed_owners(ids: tuple[str, ...], listed: dict[str, tuple[str, ...]]) -> 
     return owner
 
 
-def _check_neighbours(positions: Matrix, support: float, box: bool) -> None:
-    if len(positions) <= limits.NEIGHBOUR_PAIRS**0.5:
-        return
-    stride = max(1, len(positions) // 20_000)
-    tree, advice = cKDTree(positions[::stride], balanced_tree=False), "Shorten kernel.support."
-    pairs = stride * mean_neighbours(tree, support, box) * len(positions)
-    limits.require(pairs, limits.NEIGHBOUR_PAIRS, "pairs of sensors within one support", advice)
-    around = stride * mean_neighbours(tree, 3 * support, box=True)
-    limits.require(around, limits.NEIGHBOURS, "sensors within three supports of a sensor", advice)
+def _exact_reach(positions: Matrix, support: float | None, box: bool, method: str) -> float | None:
+    """The support, where it is given and the exact solve will run with it."""
+    if support is None or method == "neighbours":
+        return None
+    if method == "exact":
+        require_exact(positions, support, box)
+        return support
+    return support if exact_is_possible(positions, support, box) else None
 
 
 def _check_connected(

@@ -17,11 +17,23 @@ def rows(positions):
     return positions[:, None] if positions.ndim == 1 else positions
 
 
+def stretched(anisotropy, positions):
+    """Across the main direction, along it, and down."""
+    x, y, *z = positions.T
+    angle = np.radians(anisotropy.get("angle", 0))
+    across, along = x * np.cos(angle) - y * np.sin(angle), x * np.sin(angle) + y * np.cos(angle)
+    down = [each / anisotropy.get("vertical", 1) for each in z]
+    return np.column_stack([across / anisotropy.get("ratio", 1), along, *down])
+
+
 def covariance(kernel, a, b):
     """`kernel` is a dict with the config's keys."""
+    if "anisotropy" in kernel:
+        a, b = (stretched(kernel["anisotropy"], each) for each in (a, b))
+    second = covariance({"family": kernel["family"]} | kernel["second"], a, b) if "second" in kernel else 0
     offsets = np.abs(rows(a)[:, None] - rows(b)[None]) / kernel["support"]
     r = offsets if kernel["family"] == "melkumyan" else np.linalg.norm(offsets, axis=2, keepdims=True)
-    return kernel["variance"] * np.where(r < 1, PROFILES[kernel["family"]](r), 0).prod(axis=2)
+    return second + kernel["variance"] * np.where(r < 1, PROFILES[kernel["family"]](r), 0).prod(axis=2)
 
 
 def system(kernel, noise, positions, counts):

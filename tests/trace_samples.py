@@ -27,6 +27,7 @@ CONFIGS = {
     "gossip": _PLANE | _GIVEN | {"network": {"agents": 3, "consensus": "gossip"}},
     "poisson": SMALL | {"mean": _POISSON, "solver": {"starts": 2}, "network": {"agents": 2}},
     "fitted": _PLANE,
+    "neighbours": _PLANE | _GIVEN | {"solver": {"method": "neighbours"}, "network": {"agents": 3}},
     "tensor": _PLANE | _GIVEN | {"mean": {"kind": "spline", "knots_per_axis": [2, 2]}},
 }
 

@@ -1,6 +1,7 @@
 """Rows of the sparse factor G with GᵀG ≈ A⁻¹ (FSAI; statisticians say Vecchia)."""
 
 import numpy as np
+from scipy.linalg import blas, lapack
 
 from ..arrays import Array, Indices, Matrix, Vector, runs
 from ..errors import InputError
@@ -23,11 +24,55 @@ def conditional_rows(blocks: Array) -> Matrix:
     return rows / np.sqrt(rows[..., -1:])
 
 
+class Factors:
+    """Cholesky factors of many small blocks of A, each with its own sensor last.
+
+    numpy has no triangular solve, and a loop over LAPACK's is still twice as quick as its general one.
+    """
+
+    def __init__(self, blocks: Array) -> None:
+        self._shape = blocks.shape[:-1]
+        try:
+            self._upper = np.linalg.cholesky(blocks).reshape(-1, *blocks.shape[-2:]).mT
+        except np.linalg.LinAlgError:
+            raise not_positive_definite() from None
+
+    def rows(self) -> Array:
+        """As `conditional_rows`."""
+        last = np.zeros(self._shape[-1])
+        last[-1] = 1
+        return np.array([blas.dtrsv(factor, last) for factor in self._upper]).reshape(self._shape)
+
+    def solve(self, right: Array) -> Array:
+        """B⁻¹ times each row of `right`, which has a matrix for each block B."""
+        pairs = zip(self._upper, right.reshape(-1, *right.shape[-2:]).mT, strict=True)
+        return np.array([lapack.dpotrs(factor, each)[0].T for factor, each in pairs]).reshape(right.shape)
+
+
 def not_positive_definite() -> InputError:
     return InputError(
         "the covariance of the sensors is not positive definite. Give noise.nugget a small value, or "
         "choose a kernel that is valid in this dimension."
     )
+
+
+def factor_rows(kernel: Kernel, positions: Matrix, noise: Vector, rows: Indices) -> Matrix:
+    """G for rows of predecessors that end with their own sensor. They point into the others, or hold −1."""
+    entries, size = np.empty(rows.shape), rows.shape[1]
+    first, second = np.triu_indices(size, 1)
+    spread = np.zeros((size, size), dtype=np.int64)
+    spread[first, second] = spread[second, first] = np.arange(len(first)) + size
+    np.fill_diagonal(spread, np.arange(size))
+    batch = max(1, _BATCH_ENTRIES // size**2)
+    for start in range(0, len(rows), batch):
+        members = rows[start : start + batch]
+        where = positions.take(members, axis=0)
+        pairs = kernel.paired(where.take(first, axis=1), where.take(second, axis=1))
+        if members.min() < 0:
+            pairs *= (members[:, first] >= 0) & (members[:, second] >= 0)
+        blocks = np.hstack([kernel.sill + noise[members], pairs]).take(spread, axis=1)
+        entries[start : start + batch] = Factors(blocks).rows()
+    return entries
 
 
 def factor_entries(

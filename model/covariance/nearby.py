@@ -1,5 +1,6 @@
 """Which sensors are near which. All of it follows from the roster."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ from scipy.spatial import cKDTree
 from ..arrays import Indices, Mask, Matrix, Vector
 from ..geometry.distances import separation, spacing
 from ..geometry.graph import components, neighbours_of
+from ..geometry.levels import Levels
+from ..geometry.space import Space
 from .kernels import Covariance
 
 _TWIN = 1e-9  # two sensors whose correlation is this close to 1 cannot be told apart without noise
@@ -32,20 +35,24 @@ class Nearby:
     position and a tiny D, which averages them: the limit of the answer as the noise goes to zero.
     """
 
-    def __init__(self, tree: cKDTree, covariance: Covariance) -> None:
+    def __init__(
+        self, space: Space, tree: cKDTree, covariance: Covariance, levels: Callable[[], Levels]
+    ) -> None:
+        self.space = space
+        self._levels = levels
         self.covariance = covariance
         self.kernel = covariance.kernel
-        self.norm = np.inf if self.kernel.family.product else 2
+        self.norm = np.inf if self.kernel.product else 2
         self.tree = tree
         self.positions: Matrix = tree.data
         self.twins = np.zeros(tree.n, dtype=np.bool_)
-        if covariance.noise + covariance.nugget < _TWIN_FLOOR * self.kernel.variance:
+        if covariance.noise + covariance.nugget < _TWIN_FLOOR * self.kernel.sill:
             self._merge_twins()
 
-    def noise(self, sensors: Indices, count: Vector) -> Vector:
-        """D for these sensors."""
-        floor = np.where(self.twins[sensors], _TWIN_FLOOR / count, _FLOOR) * self.kernel.variance
-        return np.maximum(self.covariance.of_average(count), floor)
+    def noise(self, sensors: Indices, count: Vector, error: Vector) -> Vector:
+        """D for these sensors. `error` is the variance that their readings' own errors add."""
+        floor = np.where(self.twins[sensors], _TWIN_FLOOR / count, _FLOOR) * self.kernel.sill
+        return np.maximum(self.covariance.of_average(count) + error, floor)
 
     def interactions(self, own: Indices) -> tuple[Pairs, Vector]:
         """Each own sensor with every sensor within one support, itself included, and their distances."""
@@ -60,9 +67,14 @@ class Nearby:
         pairs = Pairs(keys >> 32, keys & 0xFFFFFFFF)
         # Both owners of a pair must decide alike at the very edge, which the tree does not promise.
         ends = here.take(pairs.row, axis=0), self.positions.take(pairs.sensor, axis=0)
-        distance = separation(*ends, self.kernel.family.product)
+        distance = separation(*ends, self.kernel.product)
         inside = distance < self.kernel.support
         return (pairs, distance) if inside.all() else (pairs.where(inside), distance[inside])
+
+    @cached_property
+    def levels(self) -> Levels:
+        levels = self._levels()
+        return Levels(self.positions, levels.rank, levels.axes) if self.twins.any() else levels
 
     @cached_property
     def tile_side(self) -> float:
@@ -71,7 +83,7 @@ class Nearby:
 
     def _merge_twins(self) -> None:
         distances = self.kernel.support * np.logspace(-16, -2, 57)
-        radius = distances[self.kernel.at(distances) >= (1 - _TWIN) * self.kernel.variance].max(initial=0)
+        radius = distances[self.kernel.at(distances) >= (1 - _TWIN) * self.kernel.sill].max(initial=0)
         pairs = self.tree.query_pairs(radius, output_type="ndarray").astype(np.int64)
         if not len(pairs):
             return

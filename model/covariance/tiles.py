@@ -1,30 +1,24 @@
 """The local algebra of the MAP step.
 
-Space is cut into fixed tiles, and the points of one tile share one factorisation of A on the sensors around it.
-Leaving out the sensors beyond two supports can only make kᵀA⁻¹k smaller, so the std errs on the safe side.
+For the exact solve, space is cut into fixed tiles, and the points of one tile share one factorisation of A on
+the sensors around it. Leaving out those beyond two supports can only make kᵀA⁻¹k smaller, so the std errs on
+the safe side. The neighbour form has tiles of its own, in `geometry`.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..arrays import Indices, Matrix, Vector, runs
+from ..geometry.roster import group
+from ..geometry.tiling import Tile
 from .factor import not_positive_definite
 from .nearby import Nearby
 
+_DISTRICT = 500  # sensors, at least
 MARGIN = 2  # in supports
 # The margin widens, up to so many supports, until it holds so many sensors. The product kernel is so smooth
 # that far sensors still tell.
 _WIDENING, _WIDENING_OF_PRODUCT = (5, 200), (20, 700)
-
-
-class Tile(NamedTuple):
-    """`sensors` are sorted from far to near: the last `reaching` of them are within one support of the tile."""
-
-    members: Indices
-    sensors: Indices
-    reaching: int
 
 
 def cells(nearby: Nearby, positions: Matrix) -> list[tuple[Vector, Indices]]:
@@ -41,12 +35,20 @@ def cells(nearby: Nearby, positions: Matrix) -> list[tuple[Vector, Indices]]:
     return [(origin + (corner[members[0]] + 0.5) * nearby.tile_side, members) for _, members in runs(label)]
 
 
+def districts(nearby: Nearby, positions: Matrix, most: int) -> list[tuple[Vector, Indices]]:
+    """As `cells`, for the neighbour form: whole districts of tiles, since those read much the same sensors."""
+    district = group(nearby.positions, min(most, -(-nearby.tree.n // _DISTRICT)))
+    centres = {number: nearby.positions[sensors].mean(axis=0) for number, sensors in runs(district)}
+    nearest = np.asarray(nearby.tree.query(positions)[1], dtype=np.int64)
+    return [(centres[number], members) for number, members in runs(district[nearest])]
+
+
 def tiles(nearby: Nearby, positions: Matrix) -> list[Tile]:
     """The tiles of those positions that some sensor reaches. The others keep their prior."""
     support, half = nearby.kernel.support, nearby.tile_side / 2
     nearest, _ = nearby.tree.query(positions, p=nearby.norm, distance_upper_bound=support)
     reached = np.flatnonzero(np.isfinite(nearest))
-    widest, affordable = _WIDENING_OF_PRODUCT if nearby.kernel.family.product else _WIDENING
+    widest, affordable = _WIDENING_OF_PRODUCT if nearby.kernel.product else _WIDENING
     found: list[Tile] = []
     for centre, members in cells(nearby, positions[reached]):
         sensors, gap = _around(nearby, centre, half, MARGIN * support)
@@ -72,7 +74,8 @@ class Factorised:
 
     def __init__(self, nearby: Nearby, tile: Tile, noise: Vector) -> None:
         positions = nearby.positions.take(tile.sensors, axis=0)
-        matrix = nearby.kernel.between(positions, positions)
+        kernel = nearby.kernel
+        matrix = kernel.between(positions, positions) if tile.share is None else kernel.among(positions)
         matrix.ravel()[:: len(noise) + 1] += noise
         factor, info = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
         if info:

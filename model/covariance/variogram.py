@@ -32,7 +32,7 @@ def variogram(positions: Matrix, residual: Vector, count: Vector, covariance: Co
     found = found[(found["i"] * stride < found["j"]) | (found["j"] % stride > 0)]  # each pair once
     i, j, distance = found["i"] * stride, found["j"], found["v"]
     noise = covariance.of_average(count)
-    expected = kernel.variance - kernel.paired(positions[i], positions[j]) + (noise[i] + noise[j]) / 2
+    expected = kernel.sill - kernel.paired(positions[i], positions[j]) + (noise[i] + noise[j]) / 2
     label = np.minimum(distance / reach * _BINS, _BINS - 1).astype(np.int64)
     sums = (
         np.bincount(label, terms)

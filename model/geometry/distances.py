@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import Array, Indices, Matrix
+from ..arrays import Array, Indices, Matrix, Vector
 
 _SAMPLE = 500
 
@@ -21,10 +21,15 @@ def _sample(tree: cKDTree) -> Matrix:
     return tree.data[:: max(1, tree.n // _SAMPLE)]
 
 
+def neighbour_counts(tree: cKDTree, reach: float, box: bool = False) -> Vector:
+    """How many sensors lie within `reach` of each of a sample of them, itself included."""
+    counts = tree.query_ball_point(_sample(tree), reach, p=np.inf if box else 2, return_length=True)
+    return np.asarray(counts, dtype=np.float64)
+
+
 def mean_neighbours(tree: cKDTree, reach: float, box: bool = False) -> float:
     """About how many others lie within `reach` of a sensor."""
-    counts = tree.query_ball_point(_sample(tree), reach, p=np.inf if box else 2, return_length=True)
-    return float(np.mean(counts)) - 1
+    return float(np.mean(neighbour_counts(tree, reach, box))) - 1
 
 
 def spacing(tree: cKDTree, rank: int) -> float:

@@ -62,3 +62,19 @@ def shallow_tree(neighbours: Neighbours, members: list[int]) -> dict[int, int]:
             far[agent] = max(far[agent], depth)
         trees.append(search(neighbours, min(far, key=far.__getitem__)))
     return min(trees, key=lambda tree: max(depths(tree).values()))
+
+
+def slim_tree(neighbours: Neighbours, order: list[int], most: int) -> dict[int, int]:
+    """A spanning tree from the first of `order`, which is breadth first, with `most` children to an agent at most.
+
+    Each agent joins the neighbour nearest the root that has room, or if none has, the one with fewest children.
+    """
+    parents, depth, children = {order[0]: order[0]}, {order[0]: 0}, dict.fromkeys(order, 0)
+    for agent in order[1:]:
+        joined = (other for other in neighbours[agent] if other in parents)
+        parent = min(
+            joined, key=lambda other: (max(children[other] + 1, most), depth[other], children[other])
+        )
+        parents[agent], depth[agent] = parent, depth[parent] + 1
+        children[parent] += 1
+    return parents

@@ -13,11 +13,12 @@ from ..errors import InputError
 
 PLANAR = ("x", "y", "z")
 GEOGRAPHIC = ("lon", "lat")
+GEOGRAPHIC_3D = (*GEOGRAPHIC, "z")  # z in metres
 
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """A row of `coordinates` for each place. `axes` is x, (x, y), (x, y, z) or (lon, lat)."""
+    """A row of `coordinates` for each place. `axes` is x, (x, y), (x, y, z), (lon, lat) or (lon, lat, z)."""
 
     coordinates: Matrix
     axes: tuple[str, ...]
@@ -36,8 +37,8 @@ class Sites:
         matrix = numbers(coordinates, what)
         if matrix.ndim == 1:
             matrix = matrix[:, None]
-        if matrix.ndim != 2 or matrix.shape[1] not in ((2,) if geographic else (1, 2, 3)):
-            wanted = "lon and lat" if geographic else "1, 2 or 3 coordinates"
+        if matrix.ndim != 2 or matrix.shape[1] not in ((2, 3) if geographic else (1, 2, 3)):
+            wanted = "lon and lat, or lon, lat and z," if geographic else "1, 2 or 3 coordinates"
             raise InputError(f"{what} must have a row of {wanted} for each place, not shape {matrix.shape}.")
         if geographic:
             _check_degrees(matrix, what)
@@ -47,11 +48,11 @@ class Sites:
         for name, column in columns.items():
             if column.shape != (len(matrix),):
                 raise InputError(f'covariate "{name}" needs one number for each of the {len(matrix)} {what}.')
-        return cls(matrix, GEOGRAPHIC if geographic else PLANAR[: matrix.shape[1]], columns)
+        return cls(matrix, (GEOGRAPHIC_3D if geographic else PLANAR)[: matrix.shape[1]], columns)
 
     @property
     def geographic(self) -> bool:
-        return self.axes == GEOGRAPHIC
+        return self.axes[:2] == GEOGRAPHIC
 
     def __len__(self) -> int:
         return len(self.coordinates)
@@ -89,7 +90,7 @@ def numbers(values: ArrayLike, what: str) -> Array:
 
 
 def _check_degrees(coordinates: Matrix, what: str) -> None:
-    lon, lat = np.abs(coordinates).max(axis=0, initial=0)
+    lon, lat = np.abs(coordinates[:, :2]).max(axis=0, initial=0)
     if lat > 90:
         advice = (
             "Are lon and lat swapped?" if lon <= 90 and lat <= 360 else "Call projected coordinates x and y."

@@ -61,7 +61,8 @@ class TensorSpline:
         self.width = self.size + len(self.flat.names)
         self.spacing: Vector = self._step.copy()  # of the knots, as a distance
         if sensors.geographic:
-            self.spacing *= math.radians(EARTH_RADIUS) * np.array(
+            self.spacing[2:] /= 1000
+            self.spacing[:2] *= math.radians(EARTH_RADIUS) * np.array(
                 [max(math.cos(math.radians(centre[1])), 0.05), 1]
             )
         axes = list(zip(self.shape, self.spacing, strict=True))

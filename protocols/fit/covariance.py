@@ -1,18 +1,23 @@
 """Estimates whatever the user left out of the kernel and the noise. docs/fitting.md gives the method."""
 
-import hashlib
-from typing import NamedTuple, Self
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ...model.arrays import Matrix, Vector
+from ...model.covariance.cost import widest_support
+from ...model.covariance.fitting.search import Found, KernelSearch, Measure, first_guess
+from ...model.covariance.fitting.unknowns import Lengths, Unknowns
 from ...model.covariance.kernels import FAMILIES, Covariance, Family, Kernel
-from ...model.covariance.unknowns import Unknowns
 from ...model.model import Model
+from ...model.settings import Anisotropy
 from ..census import Moments
+from ..network.layout import Layout
 from ..network.neighbourhood import Neighbourhood
-from .likelihood import Conditioning, Scorer
-from .search import search
+from .likelihood import Conditioning, Observed, Scorer, SharedSearch
+from .remembered import Remembered
+from .totals import Totals, add_up
 
 FEWEST = 3  # sensors beyond the mean's parameters, below which there is nothing to fit
 _FEW = 20  # below which a fit is rough
@@ -21,6 +26,13 @@ _MOVING_TOGETHER = (
     "Neighbouring sensors agree better than the scatter of their readings allows: the field probably changes "
     "with time. The map may be too smooth. Set data.start and data.end to a shorter window."
 )
+_NO_STRUCTURE = (
+    "No spatial structure was found: near sensors agree no better than far ones. The map says little more than "
+    "their mean, and its pattern may be chance. The field may vary within less than the sensors' spacing, or "
+    "the noise may drown it. Check the coordinates, and the column of values."
+)
+_WIDTH, _COST = 0, 1  # what bounds a support
+_UNSTRETCHED = Anisotropy.model_construct(ratio=1.0, angle=0.0, vertical=None)
 
 
 class FittedCovariance(NamedTuple):
@@ -28,51 +40,7 @@ class FittedCovariance(NamedTuple):
     fitted: list[str]  # config keys
     warnings: list[str]
     memory: dict[str, float]  # the hint for the next estimate
-
-
-class _Remembered(NamedTuple):
-    """The outcome of a search, as the hint carries it to the next estimate."""
-
-    digest: float  # of the readings that it holds for
-    family: float  # its place among those tried
-    excess: float
-    support: float
-    variance: float
-    noise: float
-    nugget: float
-
-    @classmethod
-    def of(cls, hint: dict[str, float]) -> Self:
-        return cls._make(hint.get(f"kernel.{name}", -1.0) for name in cls._fields)
-
-    def hint(self) -> dict[str, float]:
-        return {f"kernel.{name}": float(value) for name, value in self._asdict().items()}
-
-    def fits(self, families: list[Family]) -> bool:
-        return min(self.support, self.variance, self.noise, self.nugget) >= 0 <= self.family < len(families)
-
-
-class _Sums(NamedTuple):
-    marks: Vector  # weighted by rank, so that the digest notices readings that have only changed places
-    gram: Matrix
-    squares: float
-    shares: float
-    scatter: float
-    repeats: float
-
-
-class _Totals(NamedTuple):
-    """What one sum tells of the readings."""
-
-    columns: Matrix  # the own rows of an orthogonal basis, then of the least-squares residual
-    unseen: Matrix  # projects on the directions in which that basis is zero
-    freedom: int  # sensors less parameters
-    spread: float  # the residual's variance; 0 if it is only rounding
-    size: float  # the mean square of the averages
-    share: float  # the mean of 1 / L_i
-    scatter: float  # the sum of squares within sensors
-    repeats: int  # its degrees of freedom
-    digest: float  # changes with the readings
+    structure: bool = True  # false if nothing but noise was found about a level mean
 
 
 async def fit_covariance(
@@ -85,95 +53,108 @@ async def fit_covariance(
 ) -> FittedCovariance:
     """For response ~ N(basis · γ, K + D), given by their own rows."""
     net.note("kernel")
-    kernel, families = model.settings.kernel, _families(model, net.layout.positions.shape[1])
-    totals = await _add_up(net, model, moments, basis, response)
+    families = _families(model, net.layout.positions.shape[1])
+    totals = await add_up(net, model, moments, basis, response)
     (noise, nugget), fitted = _noise(model, totals, len(net.layout)), _keys(model, totals)
-    box = families[0].product and net.layout.positions.shape[1] > 1
-    plan = Conditioning.of(net.layout, box, noiseless=noise == 0 and nugget == 0)
     if totals.freedom < FEWEST or not totals.spread:
-        return _placeholder(model, families[0], plan, totals, fitted)
+        return _placeholder(net.layout, model, families[0], totals, fitted)
 
     # The search never starts from the last answer, for then a live network would differ from a batch run.
-    kept = _Remembered.of(hint)
-    if kept.digest != totals.digest or not kept.fits(families):
-        unit = totals.spread
-        variances = [None if given is None else given / unit for given in (kernel.variance, noise, nugget)]
-        within = (totals.scatter / unit, totals.repeats) if noise is None else (0.0, 0)
-        longest = kernel.support or plan.bound[0]
-        unknowns = Unknowns(plan.gap, longest, totals.share, *within, kernel.support, *variances)
-        totals.columns[:, -1] /= unit**0.5
-        score = await Scorer.open(net, plan, moments.count, totals.columns, totals.unseen)
-        found = await search(net, score, unknowns, families)
-        best = unknowns.candidates(found.family, found.point[None])
-        scaled = (each[0] * found.scale * unit for each in (best.variance, best.noise, best.nugget))
-        kept = _Remembered(
-            totals.digest, families.index(found.family), found.excess, best.support[0], *scaled
-        )
+    kept = Remembered.of(hint)
+    if not kept.holds(totals.digest, families):
+        best = await _search(net, model, moments, totals, noise, nugget)
+        kept = _remembered(best, totals, families, _bound(net.layout, model, best))
 
-    covariance = _covariance(
-        model, families[int(kept.family)], kept.support, kept.variance, kept.noise, kept.nugget
-    )
-    warnings = _doubts(model, covariance, plan, totals)
-    if noise and "noise.variance" in fitted and kernel.variance is None and kept.excess < -3:
+    found = kept.covariance(families)
+    fitted += ["kernel.second"] * bool(found.kernel.second) + ["kernel.anisotropy"] * bool(found.anisotropy)
+    structure = bool(kept.structure) or not _level_mean(model)
+    warnings = [_NO_STRUCTURE] * (not structure) + _doubts(kept, totals)
+    if noise and "noise.variance" in fitted and model.settings.kernel.variance is None and kept.excess < -3:
         warnings.append(_MOVING_TOGETHER)
-    return FittedCovariance(covariance, fitted, warnings, kept.hint())
+    return FittedCovariance(_with_given(model, found), fitted, warnings, kept.hint(), structure)
 
 
-def _families(model: Model, dimension: int) -> list[Family]:
-    """A product kernel depends on how the axes are turned, so beyond 1-D only the user can choose one."""
+async def _search(
+    net: Neighbourhood,
+    model: Model,
+    moments: Moments,
+    totals: Totals,
+    noise: float | None,
+    nugget: float | None,
+) -> Found:
+    """The best covariance, in units of `totals.spread`. A σ² or τ² that is None is searched for."""
+    layout, unit, noiseless = net.layout, totals.spread, noise == 0 and nugget == 0
+    exact, unseen = model.settings.solver.method == "exact", totals.unseen
+    box = _families(model, layout.positions.shape[1])[0].product
+
+    def measure(anisotropy: Anisotropy | None) -> Lengths:
+        plan = Conditioning.of(layout, anisotropy, noiseless)
+        return Lengths(plan.gap, plan.void, model.settings.kernel.support or plan.longest(exact, box))
+
+    def shared() -> SharedSearch:
+        unknowns = _unknowns(layout, model, totals, noise, nugget, measure)
+        return SharedSearch(lambda: KernelSearch(unknowns, unseen, measure).run())
+
+    columns = np.column_stack([totals.columns[:, :-1], totals.columns[:, -1] / unit**0.5])
+    # East and north must be the first two axes, which on the globe takes a turn.
+    turned = layout.sites.geographic and layout.space.anisotropy is None
+    positions = layout.stretched(_UNSTRETCHED)[1].data if turned else layout.positions
+    scorer = Scorer(net, Observed(moments.count, moments.error / unit, columns), positions)
+    key = "search", model.settings.kernel, exact, totals.digest, noise, nugget
+    return await scorer.follow(layout.shared(key, shared), noiseless)
+
+
+def _unknowns(
+    layout: Layout, model: Model, totals: Totals, noise: float | None, nugget: float | None, measure: Measure
+) -> Unknowns:
+    kernel, unit = model.settings.kernel, totals.spread
+    families, axes = _families(model, layout.positions.shape[1]), len(layout.sites.axes)
+    second = model.second_term(families[0])
+    stretch = kernel.support is None and kernel.anisotropy is None and not families[0].product
+    vertical = _first_vertical(layout.positions) if stretch and axes == 3 else None
+    lengths = measure(first_guess(families[0], vertical).anisotropy())
+    return Unknowns(
+        families=families,
+        support=kernel.support,
+        variance=kernel.variance and kernel.variance / unit,
+        noise=noise and noise / unit,
+        nugget=nugget and nugget / unit,
+        second=second and replace(second, variance=second.variance / unit),
+        fit_second=kernel.support is None and kernel.second is None,
+        fit_plane=stretch and axes > 1,
+        vertical=vertical,
+        sensors=totals.freedom,
+        share=totals.share,
+        scatter=totals.scatter / unit if noise is None else 0.0,
+        repeats=totals.repeats if noise is None else 0,
+        unit=lengths.gap,
+        lengths=lengths,
+    )
+
+
+def _first_vertical(positions: Matrix) -> float | None:
+    """People sample as deep as the field changes: so the depths' extent, over the region's."""
+    *across, down = np.ptp(positions, axis=0).tolist()
+    return down / max(across) if down and max(across) else None
+
+
+def _families(model: Model, dimension: int) -> tuple[Family, ...]:
+    """A product kernel depends on how the axes are turned, so beyond 1-D only the user can choose one.
+
+    The first is rough, and the last smooth.
+    """
     if (given := model.family()) is not None:
-        return [given]
-    return [family for family in FAMILIES.values() if dimension == 1 or not family.product]
+        return (given,)
+    names = "spherical", "askey", *["melkumyan"] * (dimension == 1), "wendland"
+    return tuple(FAMILIES[name] for name in names)
 
 
-async def _add_up(
-    net: Neighbourhood, model: Model, moments: Moments, basis: Matrix, response: Vector
-) -> _Totals:
-    columns, sensors = np.column_stack([basis, response]), len(net.layout)
-    # The scatter says something about single readings, so it travels only if it is needed.
-    scatter = moments.scatter.sum() if model.settings.noise.variance is None else 0.0
-    own = _Sums(
-        marks=net.layout.rank[net.own] @ np.column_stack([moments.average, moments.count]),
-        gram=columns.T @ columns,
-        squares=np.square(moments.average).sum(),
-        shares=(1 / moments.count).sum(),
-        scatter=scatter,
-        repeats=(moments.count - 1).sum(),
-    )
-    total = await net.sum_parts(own)
-    bits = b"".join(np.asarray(part).tobytes() for part in total)
-    digest = int.from_bytes(hashlib.blake2b(bits, digest_size=6).digest())
-    gram, size = total.gram / sensors, total.squares / sensors
-    whiten, unseen = _whitening(gram[:-1, :-1])
-    explained = gram[-1, :-1] @ whiten
-    freedom = sensors - len(unseen) + round(np.trace(unseen))
-    left = float(gram[-1, -1] - explained @ explained)
-    rounding = 1e-11 * gram[-1, -1] + 1e-28 * size
-    spread = left * sensors / freedom if freedom and left > rounding else 0.0
-    columns = np.column_stack([basis @ whiten, response - basis @ whiten @ explained])
-    return _Totals(
-        columns,
-        unseen,
-        freedom,
-        spread,
-        size,
-        total.shares / sensors,
-        total.scatter,
-        round(total.repeats),
-        digest,
-    )
+def _level_mean(model: Model) -> bool:
+    mean = model.settings.mean
+    return mean.kind in ("zero", "constant") and not mean.covariates
 
 
-def _whitening(gram: Matrix) -> tuple[Matrix, Matrix]:
-    """W with WᵀgramW a projection, and that projection's complement. It is unique, whatever the LAPACK."""
-    size = np.sqrt(np.diag(gram))
-    size = np.where(size > 1e-100, size, np.inf)
-    values, vectors = np.linalg.eigh(gram / np.outer(size, size))
-    seen = vectors[:, values > 1e-9]
-    return seen / np.sqrt(values[values > 1e-9]) @ seen.T / size[:, None], np.eye(len(gram)) - seen @ seen.T
-
-
-def _noise(model: Model, totals: _Totals, sensors: int) -> tuple[float | None, float | None]:
+def _noise(model: Model, totals: Totals, sensors: int) -> tuple[float | None, float | None]:
     """σ² and τ², each None if the likelihood is to find it."""
     given = model.settings.noise
     if given.variance is not None or not totals.repeats:  # with no repeats, only σ² + τ² shows in the data
@@ -183,7 +164,7 @@ def _noise(model: Model, totals: _Totals, sensors: int) -> tuple[float | None, f
     return pooled if settled else None, given.nugget
 
 
-def _keys(model: Model, totals: _Totals) -> list[str]:
+def _keys(model: Model, totals: Totals) -> list[str]:
     """The config keys that count as estimated."""
     kernel, noise = model.settings.kernel, model.settings.noise
     keys = [f"kernel.{key}" for key in ("family", "variance", "support") if getattr(kernel, key) is None]
@@ -192,24 +173,55 @@ def _keys(model: Model, totals: _Totals) -> list[str]:
     return keys
 
 
-def _covariance(
-    model: Model, family: Family, support: float, variance: float, noise: float, nugget: float
-) -> Covariance:
-    """Given numbers stay as they are. The others keep the digits that the summary prints, and no more."""
+def _bound(layout: Layout, model: Model, found: Found) -> int:
+    """What has stopped the support from growing, or −1."""
+    if not found.at_bound:
+        return -1
+    tree = layout.stretched(found.covariance.anisotropy or layout.space.anisotropy)[1]
+    short = found.kernel.support < widest_support(tree) / 4
+    return _COST if short and model.settings.solver.method == "exact" else _WIDTH
 
-    def kept(given: float | None, found: float) -> float:
-        return float(f"{found:.8g}") if given is None else given
 
-    kernel, given = model.settings.kernel, model.settings.noise
+def _remembered(found: Found, totals: Totals, families: tuple[Family, ...], bound: int) -> Remembered:
+    """In the readings' own units. A second term that was given is left out."""
+    guess, unit, covariance = found.guess, totals.spread, found.covariance
+    kernel = found.kernel
+    kept = Remembered(
+        digest=totals.digest,
+        excess=found.excess,
+        structure=found.structure,
+        bound=bound,
+        family=families.index(guess.family),
+        support=kernel.support,
+        variance=kernel.variance * unit,
+        noise=covariance.noise * unit,
+        nugget=covariance.nugget * unit,
+    )
+    if (second := kernel.second) is not None:
+        kept = kept._replace(
+            second_family=families.index(second.family),
+            second_variance=second.variance * unit,
+            second_support=second.support,
+        )
+    if (stretch := covariance.anisotropy) is not None:
+        kept = kept._replace(ratio=stretch.ratio, angle=stretch.angle, vertical=stretch.vertical or -1)
+    return kept
+
+
+def _with_given(model: Model, found: Covariance) -> Covariance:
+    """Given numbers stay as they are, to the bit."""
+    kernel, noise, own = model.settings.kernel, model.settings.noise, found.kernel
+    own = replace(own, variance=kernel.variance or own.variance, support=kernel.support or own.support)
     return Covariance(
-        Kernel(family, kept(kernel.variance, variance), kept(kernel.support, support)),
-        kept(given.variance, noise),
-        kept(given.nugget, nugget),
+        own.plus(model.second_term(own.family)),
+        found.noise if noise.variance is None else noise.variance,
+        found.nugget if noise.nugget is None else noise.nugget,
+        kernel.stretch or found.anisotropy,
     )
 
 
 def _placeholder(
-    model: Model, family: Family, plan: Conditioning, totals: _Totals, fitted: list[str]
+    layout: Layout, model: Model, family: Family, totals: Totals, fitted: list[str]
 ) -> FittedCovariance:
     """A finite answer where the readings hold nothing to fit."""
     noise = totals.scatter / max(totals.repeats, 1)
@@ -219,24 +231,28 @@ def _placeholder(
     else:
         variance = 1e-6 * noise or 1e-18 * totals.size or 1e-18
         cause = "The mean alone fits all sensors exactly, which leaves nothing to estimate the kernel from"
-    support = min(3 * plan.gap, plan.bound[0])
+    plan = Conditioning.of(layout, None, noiseless=False)
+    support = min(3 * plan.gap, plan.longest(exact=False, box=False))
+    variance, support, noise = (float(f"{each:.8g}") for each in (variance, support, noise))
+    covariance = _with_given(model, Covariance(Kernel(family, variance, support), noise, 0.0))
     warning = f"{cause}. Its numbers are placeholders, and so is the band. Give [kernel] and [noise]."
-    return FittedCovariance(_covariance(model, family, support, variance, noise, 0.0), fitted, [warning], {})
+    return FittedCovariance(covariance, fitted, [warning], {})
 
 
-def _doubts(model: Model, covariance: Covariance, plan: Conditioning, totals: _Totals) -> list[str]:
+def _doubts(kept: Remembered, totals: Totals) -> list[str]:
     warnings: list[str] = []
     if totals.freedom < _FEW:
         warnings.append(
             "The kernel was estimated from few sensors, so it is rough, and the band may be too narrow."
         )
-    if model.settings.kernel.support is None and covariance.kernel.support > 0.999 * plan.bound[0]:
-        why = (
-            "which keeps the work affordable. The map may follow the noise too closely. Give "
-            "kernel.support, or a mean with a trend or with knots_per_axis."
-            if plan.bound[1]
-            else "several times the region's width: the field has a trend, or varies on a larger scale. The "
-            "map is sound, but kernel.variance and kernel.support mean little apart."
+    why = {
+        _COST: "which keeps the exact solve affordable. The map may be flat between the sensors, or follow the "
+        'noise. Set solver.method = "auto".',
+        _WIDTH: "several times the region's width: the field has a trend, or varies on a larger scale. The "
+        "map is sound, but kernel.variance and kernel.support mean little apart.",
+    }
+    if kept.bound >= 0:
+        warnings.append(
+            f"The estimated support is at its bound of {kept.support:.4g}, {why[int(kept.bound)]}"
         )
-        warnings.append(f"The estimated support is at its bound of {plan.bound[0]:.4g}, {why}")
     return warnings

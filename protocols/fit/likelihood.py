@@ -1,106 +1,126 @@
-"""Scores batches of covariances by their restricted likelihood: one exchange in all, and one sum a batch."""
+"""Carries out a search of the restricted likelihood: one exchange for its rows, and one sum for each batch."""
 
-import math
+import hashlib
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ...model.arrays import Indices, Matrix, Vector
-from ...model.covariance.likelihood import Blocks, Candidates, restricted
-from ...model.covariance.predecessors import longest_support, scored_rows, typical_gap
+from ...model.covariance.cost import affordable_support, widest_support
+from ...model.covariance.fitting.likelihood import Blocks
+from ...model.covariance.fitting.rows import scored_rows, typical_gap, typical_void
+from ...model.covariance.fitting.search import Batch, Found, Scoring
+from ...model.covariance.nearby import Pairs
 from ...model.geometry.distances import separation
-from ..network.exchange import Channel, Pattern
+from ...model.settings import Anisotropy
 from ..network.layout import Layout
 from ..network.neighbourhood import Neighbourhood
-
-_ROUGH_ROWS = 1_000  # enough to tell the families apart, and to come close
+from ..network.tree_exchange import TreeChannel
 
 
 class Conditioning:
-    """Which sensors are scored, and on which predecessors. Every agent works out the same."""
+    """Which sensors are scored, and on which predecessors. Every agent works out the same.
 
-    def __init__(self, layout: Layout, box: bool, noiseless: bool) -> None:
-        self._layout, self.box = layout, box
-        positions, rows = layout.positions, scored_rows(layout.positions, layout.rank)
-        self.gap = typical_gap(positions, rows)
+    The neighbours are chosen under `anisotropy`, or with None under the one that was given.
+    """
+
+    def __init__(self, layout: Layout, anisotropy: Anisotropy | None, noiseless: bool) -> None:
+        anisotropy = anisotropy or layout.space.anisotropy
+        self._tree, levels = layout.stretched(anisotropy)[1], layout.levels(anisotropy)
+        positions, rows = levels.positions, scored_rows(levels)
+        self.gap, self.void = typical_gap(positions, rows), typical_void(levels)
         if noiseless:
             # Twins are averaged later on. Here, any difference between them would have no likelihood at all.
             close = separation(positions[rows[:, :-1]], positions[rows[:, -1:]]) < 1e-4 * self.gap
             rows = rows[~(close & (rows[:, :-1] >= 0)).any(axis=1)]
         self.rows = rows
         self.owner = layout.owner[rows[:, -1]]
-        self.pattern = Pattern(len(layout), rows[np.nonzero(rows >= 0)[0], -1], rows[rows >= 0])
 
     @classmethod
-    def of(cls, layout: Layout, box: bool, noiseless: bool) -> Self:
-        return layout.shared(("likelihood", box, noiseless), lambda: cls(layout, box, noiseless))
+    def of(cls, layout: Layout, anisotropy: Anisotropy | None, noiseless: bool) -> Self:
+        return layout.shared(
+            ("likelihood", anisotropy, noiseless), lambda: cls(layout, anisotropy, noiseless)
+        )
+
+    def longest(self, exact: bool, box: bool) -> float:
+        """The bound on a fitted support."""
+        return self._affordable[box] if exact else self._widest
 
     @cached_property
-    def bound(self) -> tuple[float, bool]:
-        return longest_support(self._layout.tree, self.box)
+    def _widest(self) -> float:
+        return widest_support(self._tree)
+
+    @cached_property
+    def _affordable(self) -> tuple[float, float]:
+        return affordable_support(self._tree, box=False), affordable_support(self._tree, box=True)
 
 
-class Fits(NamedTuple):
-    """For each candidate: −2 log L = freedom · log s + determinants + squares / s, if all variances are s times its."""
+class SharedSearch:
+    """The steps of one search. Each follows from the sums so far, so agents in one process take it once."""
 
-    determinants: Vector
-    squares: Vector
-    freedom: float
+    def __init__(self, start: Callable[[], Scoring[Found]]) -> None:
+        self._start = start
+        self._steps: dict[bytes, Batch | Found] = {}
+        self._waiting: dict[bytes, Scoring[Found]] = {}
 
-    def deviance(self, scale_free: bool) -> tuple[Vector, Vector]:
-        """−2 log L, and the s that it holds for."""
-        scale = self.squares / self.freedom if scale_free else np.ones(len(self.squares))
-        return self.freedom * np.log(scale) + self.determinants + self.squares / scale, scale
+    def after(self, totals: list[Vector], keys: list[bytes]) -> Batch | Found:
+        """`keys` names the sums so far: before the first, and after each."""
+        if keys[-1] not in self._steps:
+            search = self._waiting.pop(keys[-2], None) if totals else None
+            try:
+                if search is None:
+                    search = self._start()
+                    step = next(search)
+                    for total in totals:
+                        step = search.send(total)
+                else:
+                    step = search.send(totals[-1])
+                self._steps[keys[-1]], self._waiting[keys[-1]] = step, search
+            except StopIteration as end:
+                self._steps[keys[-1]] = end.value
+        return self._steps[keys[-1]]
 
-    def excess(self, candidate: int, scale: float) -> float:
-        """How far the sum of squares is above what the candidate expects, in std."""
-        return (self.squares[candidate] / scale - self.freedom) / (2 * self.freedom) ** 0.5
 
-    def with_scatter(self, noise: Vector, scatter: float, repeats: float) -> "Fits":
-        """Adds the likelihood of the sum of squares within sensors."""
-        if not repeats:
-            return self
-        determinants, squares = self.determinants + repeats * np.log(noise), self.squares + scatter / noise
-        return Fits(determinants, squares, self.freedom + repeats)
+class Observed(NamedTuple):
+    """An agent's own rows of what the likelihood reads. `columns` is [J, y]."""
+
+    count: Vector
+    error: Vector
+    columns: Matrix
 
 
 class Scorer:
-    def __init__(
-        self, net: Neighbourhood, plan: Conditioning, mine: Indices, blocks: Blocks, unseen: Matrix
-    ) -> None:
-        self._net, self._mine, self._blocks, self._unseen = net, mine, blocks, unseen
-        self._rows = len(plan.rows)
+    """`positions` are those that the candidates' own anisotropy is to stretch."""
 
-    @classmethod
-    async def open(
-        cls, net: Neighbourhood, plan: Conditioning, count: Vector, columns: Matrix, unseen: Matrix
-    ) -> Self:
-        """Fetch the counts and the rows of [J, y] of the own sensors' predecessors."""
-        channel = Channel.of(net, plan.pattern)
-        known = await channel.exchange(np.column_stack([count, columns]))
+    def __init__(self, net: Neighbourhood, observed: Observed, positions: Matrix) -> None:
+        self._net, self._observed, self._positions = net, observed, positions
+        self._opened: dict[Conditioning, tuple[Indices, Blocks]] = {}
+
+    async def follow(self, shared: SharedSearch, noiseless: bool) -> Found:
+        totals, keys = list[Vector](), [b""]
+        while isinstance(step := shared.after(totals, keys), Batch):
+            self._net.note("kernel")
+            plan = Conditioning.of(self._net.layout, step.anisotropy, noiseless)
+            mine, blocks = self._opened.get(plan) or await self._open(plan)
+            totals.append(
+                await self._net.sum(blocks.terms(step.candidates, int(mine.searchsorted(step.rows))))
+            )
+            keys.append(hashlib.blake2b(keys[-1] + totals[-1].tobytes(), digest_size=16).digest())
+        return step
+
+    async def _open(self, plan: Conditioning) -> tuple[Indices, Blocks]:
+        """Fetch what was observed at the own scored sensors' predecessors."""
+        net = self._net
         mine = np.flatnonzero(plan.owner == net.me)
-        rows = places_in(channel.sensors, plan.rows[mine])
-        blocks = Blocks(rows, net.layout.positions[channel.sensors], known[:, 0], known[:, 1:], plan.box)
-        return cls(net, plan, mine, blocks, unseen)
-
-    async def __call__(self, batches: list[Candidates], rough: bool) -> list[Fits]:
-        stride = math.ceil(self._rows / _ROUGH_ROWS) if rough else 1
-        rows = np.flatnonzero(self._mine % stride == 0)
-        terms = await self._net.sum(np.vstack([self._blocks.terms(batch, rows) for batch in batches]))
-        determinants, squares = restricted(terms, self._unseen)
-        parameters = len(self._unseen) - round(np.trace(self._unseen))
-        freedom = max(1, math.ceil(self._rows / stride) - parameters)
-        found: list[Fits] = []
-        first = 0
-        for batch in batches:
-            part = slice(first, first := first + len(batch.variance))
-            logs = determinants[part] + freedom * np.log(batch.variance)
-            found.append(Fits(logs, squares[part] / batch.variance, freedom))
-        return found
-
-
-def places_in(sensors: Indices, wanted: Indices) -> Indices:
-    """Where each wanted sensor stands in `sensors`. A −1 stays."""
-    order = np.argsort(sensors)
-    return np.where(wanted < 0, -1, order[np.searchsorted(sensors, wanted, sorter=order)])
+        sensors = plan.rows[mine]
+        read = sensors >= 0
+        readers = net.own.searchsorted(sensors[np.nonzero(read)[0], -1])
+        channel = TreeChannel.wanting(net, Pairs(readers, sensors[read]))
+        known = await channel.exchange(np.column_stack(self._observed))
+        rows = np.full(sensors.shape, -1)
+        rows[read] = channel.column
+        blocks = Blocks(rows, self._positions[channel.sensors], known[:, 0], known[:, 1], known[:, 2:])
+        self._opened = {plan: (mine, blocks)}
+        return mine, blocks

@@ -34,7 +34,7 @@ async def fit_linear_mean(
     warnings = [] if solved.converged else [NOT_CONVERGED]
     if not mean.determined.all():
         warnings.append(undetermined(mean, len(net.layout)))
-    flat = solved.gram[-1, -1] * system.nearby.kernel.variance <= (1e-13 * level) ** 2 * len(net.layout)
+    flat = solved.gram[-1, -1] * system.nearby.kernel.sill <= (1e-13 * level) ** 2 * len(net.layout)
     if flat and len(net.layout) > 1:
         warnings.append("All sensors have the same average, so the field is flat.")
     return FittedMean(

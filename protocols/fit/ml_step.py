@@ -36,7 +36,7 @@ async def fit_model(
     settings, average, sensors = model.settings.mean, moments.average, len(net.layout)
 
     async def finish(kernel: FittedCovariance) -> FittedModel:
-        system = await build_system(net, kernel.covariance, moments.count, model.settings.solver.iterations)
+        system = await build_system(net, model, kernel.covariance, moments)
         return FittedModel(kernel, system, await fit_mean(net, system, model, average, level, hint))
 
     if (given := model.covariance()) is not None:

@@ -63,7 +63,7 @@ async def _approximate(
     total = await net.sum(np.append(entries, whitened.T @ await factor(response)))
 
     normal = sparse.coo_array((total[: len(keys)], np.divmod(keys, width)), (width, width))
-    right, variance = total[len(keys) :], system.nearby.kernel.variance
+    right, variance = total[len(keys) :], system.nearby.kernel.sill
     name = "prior", hashlib.blake2b(total.tobytes()).digest()  # every agent holds these same bits
     prior = net.layout.shared(name, lambda: penalise(spline, normal, right, variance))
     return prior, prior.covariance @ right

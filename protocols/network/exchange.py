@@ -70,6 +70,11 @@ class Channel:
     def of(cls, net: Neighbourhood, pattern: Pattern) -> Self:
         return cls(net, pattern.pairs(net.own), pattern.pairs(net.own, backwards=True))
 
+    def places(self, wanted: Indices) -> Indices:
+        """Where each wanted sensor stands in `sensors`."""
+        order = np.argsort(self.sensors)
+        return order[np.searchsorted(self.sensors, wanted, sorter=order)]
+
     async def exchange(self, values: Array) -> Array:
         """Give a row for each own sensor; get a row for each of `sensors`. The values must be finite."""
         if self._parcels or self._due.origins:
@@ -90,6 +95,12 @@ class Operator:
     async def __call__(self, values: Matrix) -> Matrix:
         """The agent's rows of the product with a batch of vectors: one exchange."""
         return self.matrix @ await self.channel.exchange(values)
+
+    async def squares(self) -> Vector:
+        """The sum of squares of each own row."""
+        return np.bincount(self.channel.reads.row, np.square(self.entries), len(self.channel.net.own)).astype(
+            np.float64
+        )
 
     async def transposed(self) -> "Operator":
         """Each entry goes to the owner of its column: one exchange."""

@@ -11,11 +11,13 @@ from ...model.arrays import Indices, Matrix, runs
 from ...model.covariance.kernels import Covariance
 from ...model.covariance.nearby import Nearby
 from ...model.geometry.distances import shuffled_ranks
+from ...model.geometry.levels import Levels
 from ...model.geometry.roster import Roster
-from ...model.geometry.space import Space
+from ...model.geometry.space import Space, local_axes
+from ...model.settings import Anisotropy
 
 T = TypeVar("T")
-_REMEMBERED = 16
+_REMEMBERED = 24
 
 
 class Layout:
@@ -57,7 +59,30 @@ class Layout:
         return shuffled_ranks(len(self), self.seed)
 
     def nearby(self, covariance: Covariance) -> Nearby:
-        return self.shared(covariance, lambda: Nearby(self.tree, covariance))
+        def build() -> Nearby:
+            anisotropy = covariance.anisotropy
+            return Nearby(*self.stretched(anisotropy), covariance, lambda: self.levels(anisotropy))
+
+        return self.shared(covariance, build)
+
+    def stretched(self, anisotropy: Anisotropy | None) -> tuple[Space, cKDTree]:
+        """The space of an anisotropy that need not be the given one, and the sensors in it."""
+        if anisotropy == self.space.anisotropy:
+            return self.space, self.tree
+
+        def build() -> tuple[Space, cKDTree]:
+            space = Space(self.roster.sites, anisotropy)
+            return space, cKDTree(space.positions(self.sites), balanced_tree=False)
+
+        return self.shared(("stretched", anisotropy), build)
+
+    def levels(self, anisotropy: Anisotropy | None) -> Levels:
+        def build() -> Levels:
+            positions = self.stretched(anisotropy)[1].data
+            on_globe = self.sites.geographic and anisotropy is None  # an anisotropy turns the axes itself
+            return Levels(positions, self.rank, local_axes(positions.mean(axis=0)) if on_globe else None)
+
+        return self.shared(("levels", anisotropy), build)
 
     def without(self, sensors: Indices) -> "Layout":
         return self.shared(

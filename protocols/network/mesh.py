@@ -12,18 +12,27 @@ from ...model.geometry import graph
 
 GOSSIP_TOLERANCE = 1e-13
 _DENSE = 1000
+_CHILDREN = 3
 
 
 class Mesh:
     """One connected piece of the communication graph. It follows from the roster and the view."""
 
-    def __init__(self, neighbours: graph.Neighbours, members: list[int]) -> None:
+    def __init__(self, neighbours: graph.Neighbours, members: list[int], bushy: "Mesh | None" = None) -> None:
         self.neighbours = neighbours
         self.members = members
+        self._bushy = bushy
+
+    @cached_property
+    def slim(self) -> "Mesh":
+        """The same, with a tree of few children to an agent: a little deeper, but with no busy root."""
+        return self if self._bushy else Mesh(self.neighbours, self.members, self)
 
     @cached_property
     def parent(self) -> dict[int, int]:
         """The spanning tree. Its root comes first, and is its own parent."""
+        if self._bushy:
+            return graph.slim_tree(self.neighbours, list(self._bushy.parent), _CHILDREN)
         return graph.shallow_tree(self.neighbours, self.members)
 
     @cached_property
@@ -36,7 +45,7 @@ class Mesh:
 
     @cached_property
     def diameter_bound(self) -> int:
-        return 2 * max(graph.depths(self.parent).values())
+        return 2 * max(graph.depths((self._bushy or self).parent).values())
 
     def routes(self, origin: int, targets: Collection[int]) -> dict[int, tuple[int, ...]]:
         """A shortest path to each target, without the origin."""

@@ -55,6 +55,10 @@ class Neighbourhood:
         """The same agents, with some sensors left out."""
         return Neighbourhood(self.mailbox, self.mesh, self.layout.without(sensors), self.consensus)
 
+    def slim(self) -> "Neighbourhood":
+        """The same, on a spanning tree that spreads the load."""
+        return Neighbourhood(self.mailbox, self.mesh.slim, self.layout, self.consensus)
+
     def note(self, phase: str, residual: float | None = None) -> None:
         """Say what this agent is doing, for progress bars and traces."""
         self.mailbox.note(phase, residual)

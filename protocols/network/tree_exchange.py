@@ -4,7 +4,7 @@ Relayed one by one, the rows of N agents that all read each other take N² messa
 messages an agent. A branch of the tree carries only the rows that are read on its other side.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -29,7 +29,7 @@ def crowded(net: Neighbourhood, nearby: Nearby) -> bool:
         if agents <= _CROWD:
             return False
         links = sum(len(mesh.neighbours[agent]) for agent in mesh.members) / agents
-        sensors = mean_neighbours(nearby.tree, nearby.kernel.support, nearby.kernel.family.product)
+        sensors = mean_neighbours(nearby.tree, nearby.kernel.support, nearby.kernel.product)
         return sensors * agents / len(net.layout) > max(_CROWD, _CROWD_PER_LINK * links)
 
     return net.layout.shared(("crowded", net.mesh, nearby.covariance), judge)
@@ -69,6 +69,25 @@ class TreeExchange:
             values = np.concatenate([values, *(share.values for share in shares)])
             self._send(Share, step, peers, [values.take(rows, axis=0) for rows in parcels])
         return values.take(plan.kept, axis=0)
+
+    async def add_back(self, terms: Array) -> Array:
+        """The transpose of `carry`: give a term for each row wanted, and get the sum of all for each row held."""
+        plan = self._plan = self._plan or await self._agree()
+        mailbox, row = self._net.mailbox, terms.shape[1:]
+        edges = np.cumsum([len(self._held), *plan.from_children, *plan.from_parent])
+        sums = np.zeros((edges[-1], *row))
+        sums[plan.kept] = terms
+        held, *borrowed = np.split(sums, edges[:-1])
+        for origins, lent, peers, parcels in (
+            (self._children, plan.to_children, self._above, borrowed[len(self._children) :]),
+            (self._above, plan.to_parent, self._children, borrowed[: len(self._children)]),
+        ):
+            step = mailbox.next_step()
+            shares = await mailbox.collect(step, origins, Share, [(len(rows), *row) for rows in lent])
+            for rows, share in zip(lent, shares, strict=True):
+                sums[rows] += share.values
+            self._send(Share, step, peers, [parcel.copy() for parcel in parcels])
+        return held
 
     async def _agree(self) -> _Plan:
         """Going up, each branch says what it lacks. Going down, each is told what the others lack of it."""
@@ -134,8 +153,17 @@ class TreeChannel(Channel):
         self.read_by = read_by
         self._tree = TreeExchange(net, net.own, self.sensors)
 
+    @classmethod
+    def wanting(cls, net: Neighbourhood, reads: Pairs) -> Self:
+        """Nobody need know who reads its sensors: each branch says what it lacks."""
+        return cls(net, reads, reads.where(np.zeros(0, dtype=np.int64)))
+
     async def exchange(self, values: Array) -> Array:
         return await self._tree.carry(self.net.mailbox.pin(values))
+
+    async def add_back(self, terms: Array) -> Array:
+        """Give a term for each of `sensors`; get, for each own sensor, the sum of all agents' terms."""
+        return await self._tree.add_back(self.net.mailbox.pin(terms))
 
 
 class TreeOperator(Operator):

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...model.arrays import Array, Matrix, Vector
 from ...model.chebyshev import chebyshev_steps
+from ..network.exchange import Operator
 from ..network.neighbourhood import Neighbourhood
 from .system import LocalSystem
 
@@ -28,14 +29,19 @@ async def solve(net: Neighbourhood, system: LocalSystem, right: Array) -> Solved
     """`right` has the shape (own sensors, columns) or (own sensors, groups, columns).
 
     Chebyshev iteration needs no sums. Its residual is checked in the sum that gives BᵀA⁻¹B, and conjugate
-    gradients take over if the spectrum was not where it was taken to be.
+    gradients take over if the spectrum was not where it was taken to be. The neighbour form takes GᵀG for A⁻¹,
+    and is done after two exchanges and one sum.
     """
     flat = right.reshape(len(right), math.prod(right.shape[1:]))
     whitened = await system.factor(flat)
+    if (matrix := system.matrix) is None:
+        half = np.moveaxis(whitened.reshape(right.shape), 0, -2)
+        solution = await system.factor_transposed(whitened)
+        return Solved(solution.reshape(right.shape), await net.sum(half.mT @ half), True)
     size = _squares(whitened)
     solution, residual = np.zeros_like(flat), flat
     for _ in range(0 if system.chebyshev_failed else 2):
-        solution, residual, whitened = await _chebyshev(net, system, solution, residual, whitened)
+        solution, residual, whitened = await _chebyshev(net, system, matrix, solution, residual, whitened)
         gram, (left, total) = await _gram(net, right, solution, residual, _squares(whitened), size)
         error = _worst(left, total)
         net.note("solve", error)
@@ -44,26 +50,31 @@ async def solve(net: Neighbourhood, system: LocalSystem, right: Array) -> Solved
         if error > _WORTH_REPEATING:
             break
     system.chebyshev_failed = True
-    solution, residual, converged = await _conjugate_gradients(net, system, flat)
+    solution, residual, converged = await _conjugate_gradients(net, system, matrix, flat)
     gram, _ = await _gram(net, right, solution, residual)
     return Solved(solution.reshape(right.shape), gram, converged)
 
 
 async def _chebyshev(
-    net: Neighbourhood, system: LocalSystem, solution: Matrix, residual: Matrix, whitened: Matrix
+    net: Neighbourhood,
+    system: LocalSystem,
+    matrix: Operator,
+    solution: Matrix,
+    residual: Matrix,
+    whitened: Matrix,
 ) -> tuple[Matrix, Matrix, Matrix]:
     direction, start = np.zeros_like(solution), float(np.vdot(whitened, whitened)) or 1.0
     for momentum, gain in chebyshev_steps(*SPECTRUM, AIM):
         net.note("solve", (float(np.vdot(whitened, whitened)) / start) ** 0.5)
         direction = momentum * direction + gain * await system.factor_transposed(whitened)
         solution = solution + direction
-        residual = residual - await system.matrix(direction)
+        residual = residual - await matrix(direction)
         whitened = await system.factor(residual)
     return solution, residual, whitened
 
 
 async def _conjugate_gradients(
-    net: Neighbourhood, system: LocalSystem, right: Matrix
+    net: Neighbourhood, system: LocalSystem, matrix: Operator, right: Matrix
 ) -> tuple[Matrix, Matrix, bool]:
     """Preconditioned, in the form of Chronopoulos and Gear, which has one sum in each iteration."""
     solution, residual = np.zeros_like(right), right
@@ -72,7 +83,7 @@ async def _conjugate_gradients(
     for iteration in range(system.iterations):
         whitened = await system.factor(residual)
         search = await system.factor_transposed(whitened)
-        product = await system.matrix(search)
+        product = await matrix(search)
         size, bend = await net.sum(np.array([_squares(whitened), np.einsum("ij,ij->j", search, product)]))
         first = first if iteration else size
         net.note("conjugate gradients", _worst(size, first))

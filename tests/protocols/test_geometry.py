@@ -220,7 +220,7 @@ def test_anisotropy_changes_distances_but_not_the_trend(run):
     values = values + stretched @ to_ground @ [20, -10]
     kernel = {"anisotropy": {"ratio": 0.25, "angle": 30}}
     result = run(stretched @ to_ground, values, points @ to_ground, kernel=kernel, mean=PLANE)
-    expected = exact(result, stretched, values, points, lambda s: oracle.plane(s @ to_ground))
+    expected = exact(result, stretched @ to_ground, values, points @ to_ground, oracle.plane)
     oracle.assert_matches(result.field, expected)
     np.testing.assert_allclose(list(result.summary.hyperparameters.values()), expected.gamma, rtol=1e-6)
     assert 0.2 < result.summary.kernel["support"] < 0.8

@@ -11,7 +11,8 @@ from scipy.optimize import minimize
 
 from fieldmesh.agents.events import Observe
 from fieldmesh.model import KernelFamily
-from fieldmesh.model.covariance import predecessors
+from fieldmesh.model.covariance import cost
+from fieldmesh.model.covariance.fitting import rows
 from fieldmesh.runner import estimate
 from fieldmesh.runner.cli.report import config_snippet
 
@@ -136,15 +137,18 @@ def test_swiss_rainfall_with_no_settings_is_as_good_as_an_experts_fit(data):
     assert 0.88 <= np.mean(np.abs(field.mean - test[:, 2]) <= 1.96 * field.std_reading) <= 0.99
 
 
-def test_a_large_network_scores_a_subsample_and_bounds_the_support(monkeypatch):
-    for name, smaller in {"SCORED": 150, "_PAIRS": 0, "_NEIGHBOURS": 25}.items():
-        monkeypatch.setattr(predecessors, name, smaller)
-    case = scenario(7, 450, support=0.6)
-    summary = fit(case, agents=3).summary
+def test_a_large_network_scores_a_sample_and_bounds_the_support_only_for_the_exact_solve(monkeypatch):
+    monkeypatch.setattr(rows, "SCORED", 150)
+    for name, smaller in {"_PAIRS": 0, "_NEIGHBOURS": 25}.items():
+        monkeypatch.setattr(cost, name, smaller)
+    case, plain = scenario(7, 450, support=0.6), {"second": "none", "anisotropy": "none"}
+    summary = fit(case, agents=3, kernel=plain, solver={"method": "exact"}).summary
     within = np.linalg.norm(case.positions[:, None] - case.positions, axis=2) < summary.kernel["support"]
     assert within.sum(axis=1).mean() - 1 == pytest.approx(25, abs=1)
-    assert any("support is at its bound" in warning for warning in summary.warnings)
-    assert summary.kernel == fit(case).summary.kernel
+    assert any("at its bound" in warning and "solver.method" in warning for warning in summary.warnings)
+    free = fit(case, kernel=plain).summary
+    assert (free.method, free.warnings) == ("neighbours", [])
+    assert free.kernel["support"] > 0.4
 
 
 def test_a_nonlinear_mean_does_not_end_up_in_the_kernel():

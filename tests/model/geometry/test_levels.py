@@ -1,0 +1,61 @@
+"""The order from coarse to fine, and the tiles that read it."""
+
+import numpy as np
+import pytest
+
+from fieldmesh.model.covariance.fitting import rows
+from fieldmesh.model.geometry.distances import shuffled_ranks
+from fieldmesh.model.geometry.levels import Levels
+from fieldmesh.model.geometry.tiling import Tiling
+
+RANDOM = np.random.default_rng(0)
+GRID = np.indices((25, 20)).reshape(2, -1).T.astype(float)
+SOLID = RANDOM.random((500, 3))
+TOWN = np.vstack([RANDOM.random((100, 2)), 0.3 + 1e-3 * RANDOM.random((900, 2))])
+HEAP = np.vstack([np.ones((250, 2)), RANDOM.random((50, 2))])
+LAYOUTS = {"grid": GRID, "solid": SOLID, "town": TOWN, "heap": HEAP, "line": SOLID[:, :1], "few": SOLID[:7]}
+LAYOUTS |= {"one": SOLID[:1], "one place": np.ones((220, 2)), "flat": GRID * [1, 0]}
+each_layout = pytest.mark.parametrize("positions", LAYOUTS.values(), ids=LAYOUTS)
+
+
+def levels_of(positions):
+    return Levels(positions, shuffled_ranks(len(positions), 1))
+
+
+@each_layout
+def test_each_sensor_has_its_true_nearest_predecessors(positions):
+    levels = levels_of(positions)
+    found = levels.predecessors(np.arange(len(positions)), 30)
+    for sensor in range(0, len(positions), 3):
+        distance = np.linalg.norm(positions - positions[sensor], axis=1)
+        earlier = np.sort(distance[levels.rank < levels.rank[sensor]])[:30]
+        own = found[sensor][found[sensor] >= 0]
+        assert len(set(own)) == len(own) and (levels.rank[own] < levels.rank[sensor]).all()
+        np.testing.assert_allclose(distance[own], earlier, rtol=1e-6)
+
+
+def test_rounding_does_not_break_the_ties_on_a_grid():
+    np.testing.assert_array_equal(*(rows.scored_rows(levels_of(each)) for each in (0.1 * GRID + 7.3, GRID)))
+
+
+def test_a_town_counts_as_one_station_until_the_cells_are_smaller_than_it():
+    assert np.count_nonzero(levels_of(TOWN).order[:90] >= 100) <= 2
+
+
+def test_a_sample_of_the_rows_takes_from_all_levels_alike(monkeypatch):
+    monkeypatch.setattr(rows, "SCORED", 120)
+    levels = levels_of(RANDOM.random((3000, 2)))
+    taken, there = np.bincount(levels.level[rows.scored_rows(levels)[:, -1]]), np.bincount(levels.level)
+    assert taken.sum() == 120
+    assert (taken >= np.minimum(there[: len(taken)], taken.max() - 1)).all()
+
+
+@each_layout
+def test_the_shares_of_a_place_add_up_to_one_and_a_tile_reads_the_sensors_that_it_holds(positions):
+    places = np.vstack([positions, np.random.default_rng(1).uniform(-2, 30, (100, positions.shape[1]))])
+    total = np.zeros(len(places))
+    for tile in Tiling(levels_of(positions), nearest=40).cover(places):
+        total[tile.members] += tile.share
+        assert len(set(tile.sensors)) == len(tile.sensors)
+        assert set(tile.members[tile.members < len(positions)]) <= set(tile.sensors)
+    np.testing.assert_allclose(total, 1)
