@@ -13,7 +13,7 @@ from pydantic import model_validator
 from ..model.arrays import Indices, runs
 from ..model.geometry import graph
 from ..model.geometry.roster import Roster
-from ..model.geometry.sites import GEOGRAPHIC, PLANAR, Sites
+from ..model.geometry.sites import GEOGRAPHIC, GEOGRAPHIC_3D, PLANAR, Sites
 from ..model.geometry.space import Space
 from ..model.model import Model
 from ..model.schema import Floats, Integers, Positive, Record
@@ -44,7 +44,11 @@ class BlueprintRecord(Record):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         size = len(self.sensors)
-        if not size or not self.axes or self.axes not in (GEOGRAPHIC, PLANAR[: len(self.axes)]):
+        if (
+            not size
+            or not self.axes
+            or self.axes not in (GEOGRAPHIC, GEOGRAPHIC_3D, PLANAR[: len(self.axes)])
+        ):
             raise ValueError("the roster needs sensors, and the axes x, y, z or lon, lat")
         shapes = {column.shape for column in (self.owner, *self.covariates.values())}
         if self.coordinates.shape != (size, len(self.axes)) or shapes != {(size,)}:
@@ -67,7 +71,7 @@ class Blueprint:
         self.model = model
         self.consensus: Consensus = consensus
         self.window = window
-        self._space = Space(roster.sites, model.settings.kernel.anisotropy)
+        self._space = Space(roster.sites, model.settings.kernel.stretch)
         self._meshes: Callable[[frozenset[tuple[int, int]]], dict[int, Mesh]] = lru_cache(8)(
             self._find_meshes
         )

@@ -1,6 +1,6 @@
 """What a host gives an agent, and what it gets back. Agents and sensors are named by their place in the roster."""
 
-from typing import Annotated, Any, NamedTuple, Protocol, TypeAlias
+from typing import Annotated, Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from pydantic import Field
@@ -80,6 +80,8 @@ class Estimate(Record):
     warnings: tuple[str, ...]
     time: Annotated[dict[str, Any] | None, ADDED] = None  # the [time] section, with its terms
     steps: Annotated[tuple[int, int] | None, ADDED] = None  # the first one's number, and one past the last's
+    method: Annotated[Literal["exact", "neighbours"], ADDED] = "exact"
+    structure: Annotated[bool, ADDED] = True  # false where the fit found none in space
 
 
 class Report(Record):
@@ -112,6 +114,9 @@ class Answer(Record):
     at_cells: Annotated[Floats | None, ADDED] = None  # sensors × steps × `AtCells`
     biases: Annotated[Floats | None, ADDED] = None  # each sensor's offset and drift
     gamma: Annotated[Floats | None, ADDED] = None  # the mean's parameters, and under them their errors
+    local_z: Annotated[Floats | None, ADDED] = (
+        None  # in the neighbour form, the sensors' z within their tiles
+    )
 
 
 class Refusal(Record):

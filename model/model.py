@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from .arrays import Matrix, Vector
 from .checks import check_nonlinear_mean, check_own_family
@@ -13,7 +14,7 @@ from .means.linear import LINEAR_KINDS, check_linear_mean
 from .means.tensor import check_tensor_spline
 from .plugins import ExplicitMean, ImplicitMean, KernelFamily
 from .schema import suggest
-from .settings import ModelSettings
+from .settings import Anisotropy, ModelSettings, SecondScale
 from .transform import Transform
 
 _CIRCULAR_KINDS = ("constant", "polynomial", "spline")
@@ -59,19 +60,45 @@ class Model:
         family, kernel, noise = self.family(), self.settings.kernel, self.settings.noise
         if family is None or kernel.variance is None or kernel.support is None or noise.variance is None:
             return None
-        return Covariance(
-            Kernel(family, kernel.variance, kernel.support), noise.variance, noise.nugget or 0.0
+        both = Kernel(family, kernel.variance, kernel.support).plus(self.second_term(family))
+        return Covariance(both, noise.variance, noise.nugget or 0.0, kernel.stretch)
+
+    def second_term(self, family: Family) -> Kernel | None:
+        """The kernel's second term, if the user gave one, beside a first of that family."""
+        if not isinstance(given := self.settings.kernel.second, SecondScale):
+            return None
+        return Kernel(
+            self.family_named(given.family) if given.family else family, given.variance, given.support
         )
+
+    def covariance_of(self, kernel: Mapping[str, Any], noise: Mapping[str, float]) -> Covariance:
+        """From `kernel` and `noise` as an estimate or a summary has them."""
+
+        def term(keys: Mapping[str, Any]) -> Kernel:
+            second = term(keys["second"]) if "second" in keys else None
+            return Kernel(self.family_named(keys["family"]), keys["variance"], keys["support"], second)
+
+        anisotropy = Anisotropy(**kernel["anisotropy"]) if "anisotropy" in kernel else None
+        return Covariance(term(kernel), noise["variance"], noise["nugget"], anisotropy)
 
     def check(self, sensors: Sites) -> None:
         """Refuse a model that does not suit these sensors, before any agent starts."""
         mean, family = self.settings.mean, self.family()
         for name in self.plugins.keys() & FAMILIES:
             raise InputError(f'plugins: "{name}" is the name of a built-in kernel. Choose another.')
-        if family is not None and family.name not in FAMILIES:
-            check_own_family(family, sensors)
-        if self.settings.kernel.anisotropy is not None and len(sensors.axes) == 1:
-            raise InputError("kernel.anisotropy needs two or three coordinates, and the sensors have one.")
+        second = self.second_term(FAMILIES["spherical"])
+        for each in (family, second and second.family):
+            if each is not None and each.name not in FAMILIES:
+                check_own_family(each, sensors)
+        if (stretch := self.settings.kernel.stretch) is not None:
+            if len(sensors.axes) == 1:
+                raise InputError(
+                    "kernel.anisotropy needs two or three coordinates, and the sensors have one."
+                )
+            if stretch.vertical is not None and len(sensors.axes) == 2:
+                raise InputError(
+                    "kernel.anisotropy.vertical needs a third coordinate, z. Name it with data.z."
+                )
         if self.transform.circular and (mean.kind not in _CIRCULAR_KINDS or mean.knots_per_axis is not None):
             raise InputError(
                 'transform.scale = "angle" maps the north and east parts of directions, so the mean must be a '

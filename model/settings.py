@@ -3,7 +3,15 @@
 import math
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, StrictBool, StrictInt, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    StrictBool,
+    StrictInt,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from . import limits
 from .means.formula import CONSTANTS, Formula
@@ -21,17 +29,59 @@ AtLeastOne = Annotated[StrictInt, Field(ge=1)]
 
 
 class Anisotropy(Section):
-    """`support` holds along `angle`, in degrees clockwise from north; across it, `ratio` times that."""
+    """`support` holds along `angle`, in degrees clockwise from north; across it, `ratio` times that.
+
+    Along z it is `vertical` times that.
+    """
 
     ratio: Annotated[Positive, Field(le=1)]
     angle: Number = 0.0
+    vertical: Annotated[Positive | None, ADDED] = None
+
+
+class SecondScale(Section):
+    """A term that is added to the kernel. Its family is by default the kernel's."""
+
+    family: str | None = None
+    variance: Positive
+    support: Positive
 
 
 class KernelSettings(Section):
+    """Left out, `second` and `anisotropy` are fitted if the support is."""
+
     family: str | None = None
     variance: Positive | None = None
     support: Positive | None = None
-    anisotropy: Anisotropy | None = None
+    anisotropy: Anisotropy | Literal["none"] | None = None
+    second: Annotated[SecondScale | Literal["none"] | None, ADDED] = None
+
+    @field_validator("anisotropy", "second", mode="before")
+    @classmethod
+    def _table_or_none(cls, given: object, info: ValidationInfo) -> object:
+        """Left to the union, a fault in the table would be reported under the name of its class."""
+        kind = Anisotropy if info.field_name == "anisotropy" else SecondScale
+        if given is None or given == "none" or isinstance(given, kind):
+            return given
+        if not isinstance(given, dict):
+            raise ValueError(
+                f'should be a table of {", ".join(kind.model_fields)}, or "none", not {given!r:.60}.'
+            )
+        return kind.model_validate(
+            {"ratio": 1.0} | given if "vertical" in given and kind is Anisotropy else given
+        )
+
+    @property
+    def stretch(self) -> Anisotropy | None:
+        """The anisotropy that was given."""
+        return self.anisotropy if isinstance(self.anisotropy, Anisotropy) else None
+
+    @property
+    def reach(self) -> float | None:
+        """The longer support, if the support was given."""
+        return self.support and max(
+            self.support, self.second.support if isinstance(self.second, SecondScale) else 0
+        )
 
 
 class NoiseSettings(Section):
@@ -164,6 +214,7 @@ class SolverSettings(Section):
     iterations: AtLeastOne = 2000  # of conjugate gradients, in one solve
     steps: AtLeastOne = 100  # of Levenberg-Marquardt
     starts: Annotated[AtLeastOne, Field(le=1000)] | None = None
+    method: Annotated[Literal["auto", "exact", "neighbours"], ADDED] = "auto"
 
 
 class SuspectSettings(Section):

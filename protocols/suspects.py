@@ -1,5 +1,6 @@
 """Each agent tests its sensors against what their neighbours predict. A healthy network pays one sum for it."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,6 @@ from ..model.covariance.outliers import LADDER, WITNESSES, cross_examine, robust
 from ..model.model import Model
 from .census import Moments
 from .fit.fitted_mean import FittedMean
-from .fit.likelihood import places_in
 from .fit.ml_step import FittedModel, refit_on_residual
 from .network.exchange import Channel, Pattern
 from .network.mailbox import Screening
@@ -45,7 +45,7 @@ async def find_suspects(
     net.note("suspects")
     sensors, fitted = len(net.layout), bool(fitted_model.kernel.fitted)
     score, doubted, floor = await _screen(
-        net, *_standard_residuals(fitted_model.system, fitted_model.mean), fitted
+        net, *await _standard_residuals(fitted_model.system, fitted_model.mean), fitted
     )
     scores, nearby = Scores(score, np.zeros(len(score), dtype=np.bool_)), fitted_model.system.nearby
     if not len(doubted):
@@ -53,9 +53,11 @@ async def find_suspects(
         return scores
     if fitted and _REFIT_FROM + len(doubted) <= sensors <= _SMALL:
         keep = ~np.isin(net.own, doubted)
-        refit = await refit_on_residual(net.without(doubted), model, moments, fitted_model.mean, keep, {})
+        refit = await refit_on_residual(
+            net.without(doubted), _no_richer(model, nearby), moments, fitted_model.mean, keep, {}
+        )
         nearby, floor = net.layout.nearby(refit.covariance), 1.0
-    await _examine(net, nearby, moments.average - fitted_model.mean.mu, moments.count, doubted, floor, scores)
+    await _examine(net, nearby, moments.average - fitted_model.mean.mu, moments, doubted, floor, scores)
     _note(net, doubted, scores)  # before the union, so that news of it is ahead of the estimate everywhere
     # A wild sensor drags the mean and the kernel so far that it hides lesser faults.
     wild = 0 if model.settings.suspects.leave_out else max(_WILD, 2 * sensors**0.5)
@@ -65,6 +67,13 @@ async def find_suspects(
 def _note(net: Neighbourhood, doubted: Indices, scores: Scores) -> None:
     sensors = net.layout.sensors
     net.mailbox.screenings.append(Screening(sensors, sensors[doubted], sensors[net.own[scores.suspect]]))
+
+
+def _no_richer(model: Model, nearby: Nearby) -> Model:
+    """The forms that the whole network's fit did without are not worth a second search."""
+    lacks = {"second": nearby.kernel.second is None, "anisotropy": nearby.covariance.anisotropy is None}
+    kernel = model.settings.kernel.model_copy(update={key: "none" for key in lacks if lacks[key]})
+    return replace(model, settings=model.settings.model_copy(update={"kernel": kernel}))
 
 
 async def _screen(
@@ -88,13 +97,12 @@ async def _screen(
     return standard / max(unit, 1.0), doubted, floor
 
 
-def _standard_residuals(system: LocalSystem, fit: FittedMean) -> tuple[Vector, Mask]:
+async def _standard_residuals(system: LocalSystem, fit: FittedMean) -> tuple[Vector, Mask]:
     """The leave-one-out residual in std is −z_i / √P_ii, P = A⁻¹ − A⁻¹J(JᵀA⁻¹J)⁻¹JᵀA⁻¹, with GᵀG for A⁻¹.
 
     A sensor that all but sets a parameter of the mean by itself cannot be tested, and gets 0.
     """
-    transposed = system.factor_transposed
-    inverse = np.bincount(transposed.channel.reads.row, np.square(transposed.entries), len(fit.z))
+    inverse = await system.factor_transposed.squares()
     width = fit.weights.shape[1]
     precision = inverse - np.einsum("ij,ij->i", fit.weights @ fit.covariance[:width, :width], fit.weights)
     testable = precision > 0.2 * inverse
@@ -105,7 +113,7 @@ async def _examine(
     net: Neighbourhood,
     nearby: Nearby,
     residual: Vector,
-    count: Vector,
+    moments: Moments,
     doubted: Indices,
     floor: float,
     scores: Scores,
@@ -116,13 +124,15 @@ async def _examine(
         ("witnesses", nearby.covariance, doubted.tobytes()), lambda: _witnesses(nearby, doubted)
     )
     channel = Channel.of(net, pattern)
-    known = await channel.exchange(np.column_stack([residual, nearby.noise(net.own, count)]))
+    known = await channel.exchange(
+        np.column_stack([residual, nearby.noise(net.own, moments.count, moments.error)])
+    )
     mine = witnesses[layout.owner[doubted] == net.me]
     for first in range(0, len(mine), _BATCH):
         members = mine[first : first + _BATCH]
-        places, where = places_in(channel.sensors, members), nearby.positions[members]
+        places, where = channel.places(members), nearby.positions[members]
         blocks = nearby.kernel.paired(where[:, :, None], where[:, None, :])
-        np.einsum("...ii->...i", blocks)[...] += known[places, 1] + _JITTER * nearby.kernel.variance
+        np.einsum("...ii->...i", blocks)[...] += known[places, 1] + _JITTER * nearby.kernel.sill
         own = places[:, 0]
         scores.score[own], scores.suspect[own] = cross_examine(blocks, known[places, 0], floor, len(layout))
 

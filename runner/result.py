@@ -55,6 +55,8 @@ class Summary(Record):
     span: tuple[str, str] | None = None  # the times of the first and the last reading
     time: dict[str, Any] | None = None  # the [time] section with its terms, as a config gives it
     strays: list[Stray] = []  # noqa: RUF012
+    method: str = "exact"
+    structure: bool = True
 
 
 @dataclass(frozen=True, eq=False)

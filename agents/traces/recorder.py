@@ -24,9 +24,9 @@ from ..events import Checkpoint, Delivery, Epoch, Event, Handler, Output
 from .lines import Scribe, ending, operand, rejection, sums
 from .texts import Texts
 
-# Raise this whenever an agent would send or answer anything else for the same inputs. A replay recomputes only
-# traces of its own revision; of others it reads the recorded messages and results.
-ALGORITHMS = 1
+# Raise this whenever an agent would send or answer anything else for the same inputs. A replay recomputes a
+# trace unless its model's algorithms have changed since (agents/revision.py); then it reads what was recorded.
+ALGORITHMS = 2
 
 _OPENING = b'{"time_us":%d,"agent":%b,'
 

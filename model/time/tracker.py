@@ -45,7 +45,7 @@ class Tracker:
             terms=with_nugget([Term.of(TermSettings(**term), model) for term in terms], model),
             noise=noise,
             step=settings.time.step,
-            space=Space(sensors, settings.kernel.anisotropy),
+            space=Space(sensors, settings.kernel.stretch),
             mean=mean,
             level=level if mean.names else 0.0,
             gamma=np.zeros(len(mean.names)),

@@ -130,7 +130,7 @@ class PluginMean:
 async def spread(net: Neighbourhood, system: LocalSystem, average: Vector, level: float) -> float:
     """A change of μ that matters: how far the averages scatter, and never zero."""
     squares = (await net.sum(np.array([np.square(average - level).sum()])))[0]
-    return float(np.sqrt(squares / len(net.layout) + system.nearby.kernel.variance)) + 1e-5 * abs(level)
+    return float(np.sqrt(squares / len(net.layout) + system.nearby.kernel.sill)) + 1e-5 * abs(level)
 
 
 def _set_up_poisson(

@@ -85,7 +85,7 @@ async def fit_nonlinear_mean(
 ) -> FittedMean:
     """From the hint alone while the mean fits about as well as after the last full search; else from all starts."""
     net, system, _, parameters, average, _ = problem
-    rounding = 4e-16 * average / np.sqrt(system.noise + 1e-4 * system.nearby.kernel.variance)
+    rounding = 4e-16 * average / np.sqrt(system.noise + 1e-4 * system.nearby.kernel.sill)
     floor = float((await net.sum(np.array([rounding @ rounding])))[0]) + 1e-30
     warm = parameters.hinted(hint)
     age, reference = hint.get("search.age", _WARM_RUNS), hint.get("search.unexplained", 0.0)

@@ -12,6 +12,7 @@ from ..inputs.advice import wrapped
 from ..result import Result, Summary
 
 _SHOWN_PARAMETERS = 20
+_SLOW_AGENTS = 250
 
 
 def describe(result: Result, written: Sequence[Path]) -> str:
@@ -38,6 +39,7 @@ def describe(result: Result, written: Sequence[Path]) -> str:
         _parameters(summary),
         config_snippet(summary),
         [wrapped(f"Warning: {warning}") for warning in summary.warnings],
+        _sooner(summary),
         [f"Wrote {path}" for path in written],
     ]
     return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
@@ -54,6 +56,8 @@ def config_snippet(summary: Summary) -> list[str]:
         lines.append(f"[{section}]")
         for key, value in keys.items():
             lines.append(f"{key} = {_toml(value)}" + "  # estimated" * (f"{section}.{key}" in summary.fitted))
+    if summary.method != "exact":
+        lines += ["[solver]", f"method = {_toml(summary.method)}"]
     return lines
 
 
@@ -65,6 +69,15 @@ def _time_snippet(time: dict[str, Any], summary: Summary) -> list[str]:
     lines += [f"{key} = {_toml(value)}{mark(f'noise.{key}')}" for key, value in summary.noise.items()]
     lines += ["[time]", *(f'{key} = "{spelled(time[key])}"' for key in ("step", "ahead") if time[key])]
     return [*lines, f"terms = [{mark('time.terms')}", *(f"  {_toml(term)}," for term in time["terms"]), "]"]
+
+
+def _sooner(summary: Summary) -> list[str]:
+    if summary.agents < max(_SLOW_AGENTS, summary.sensors_used):
+        return []
+    return [
+        "Most of the time went into simulating an agent for each sensor. For the same map sooner:",
+        "  --set network.agents=2",
+    ]
 
 
 def _parameters(summary: Summary) -> list[str]:

@@ -60,7 +60,7 @@ def parse_points(texts: list[str], axes: tuple[str, ...], covariates: tuple[str,
             raise InputError(f"--at {text}: a point of this network is the numbers {','.join(names)}.")
     table = np.array(rows)
     columns = dict(zip(covariates, table[:, len(axes) :].T, strict=True))
-    return Sites.of(table[:, : len(axes)], columns, geographic=axes == GEOGRAPHIC, what="--at")
+    return Sites.of(table[:, : len(axes)], columns, geographic=axes[:2] == GEOGRAPHIC, what="--at")
 
 
 def describe_field(found: NodeEstimate) -> str:

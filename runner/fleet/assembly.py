@@ -17,6 +17,7 @@ from ..time.assembly import with_time
 from .blanks import blanked
 from .cautions import advice_on_suspects, of_sensors, with_cautions
 from .harvest import Harvest
+from .reach import with_reach
 from .scales import errors_of, on_scale
 
 
@@ -33,6 +34,7 @@ def assemble(
     sensors = on_scale(_sensor_table(blueprint, harvest), blueprint.model.transform, harvest)
     field, counted = _field(blueprint, harvest), data and of_sensors(data, harvest.reports)
     summary = _summary(blueprint, harvest.reports, sensors, traffic, list(warnings))
+    summary = with_reach(summary, blueprint.model, sensors, field.points)
     if data is not None:
         summary = summary.model_copy(update={"unit": data.unit or None, "cleaned": dict(data.cleaned)})
     result = Result(field, sensors, summary, grid, data)
@@ -65,8 +67,12 @@ def _sensor_table(blueprint: Blueprint, harvest: Harvest) -> SensorTable:
         joined(name)[order] for name in ("sensors", "count", "average", "z", "score")
     )
     values = np.zeros((len(blueprint.roster.sensors), AtSensors.width()))
+    local_z = np.zeros(len(values))
+    local_z[sensors] = z
     for ask, answer in harvest.answers:
         values[ask.sensors] = answer.at_sensors.reshape(-1, AtSensors.width())
+        if answer.local_z is not None:
+            local_z[ask.sensors] = answer.local_z
     at = AtSensors.unpack(values[sensors])
     loo_variance = np.divide(1, at.precision, out=np.full(len(z), np.nan), where=at.precision > 0)
     return SensorTable(
@@ -78,7 +84,7 @@ def _sensor_table(blueprint: Blueprint, harvest: Harvest) -> SensorTable:
         z_ml=z,
         mean=at.mean,
         std=at.std,
-        loo_mean=average + z * loo_variance,
+        loo_mean=average + local_z[sensors] * loo_variance,
         loo_std=np.sqrt(loo_variance),
         score=score,
         suspect=np.isin(sensors, joined("suspects")),
@@ -127,6 +133,8 @@ def _summary(
         messages=traffic.messages,
         bytes=traffic.bytes,
         warnings=warnings,
+        method=estimate.method,
+        structure=estimate.structure,
     )
 
 

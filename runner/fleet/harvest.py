@@ -10,8 +10,7 @@ import numpy as np
 from ...agents.blueprint import Blueprint
 from ...agents.events import Answer, Ask, Outcome, Refusal, Report
 from ...model.arrays import Indices, Vector
-from ...model.covariance.kernels import Covariance, Kernel
-from ...model.covariance.tiles import cells
+from ...model.covariance.tiles import cells, districts
 from ...model.errors import InputError, RunError
 from ...model.geometry.sites import Sites
 from ...protocols.messages import Failure
@@ -115,14 +114,13 @@ def _asks(
     layout = blueprint.layout(
         np.setdiff1d(sensors, np.concatenate([r.left_out for r in reports]), assume_unique=True)
     )
-    kernel, noise = reports[0].estimate.kernel, reports[0].estimate.noise
-    family = blueprint.model.family_named(kernel["family"])
-    nearby = layout.nearby(
-        Covariance(Kernel(family, kernel["variance"], kernel["support"]), noise["variance"], noise["nugget"])
+    estimate = reports[0].estimate
+    nearby = layout.nearby(blueprint.model.covariance_of(estimate.kernel, estimate.noise))
+    positions = np.vstack(
+        [nearby.space.positions(part) for part in (points, blueprint.roster.sites[sensors])]
     )
-    tiles = cells(
-        nearby,
-        np.vstack([layout.space.positions(part) for part in (points, blueprint.roster.sites[sensors])]),
+    tiles = (
+        cells(nearby, positions) if estimate.method == "exact" else districts(nearby, positions, len(reports))
     )
     _, nearest = nearby.tree.query(np.array([centre for centre, _ in tiles]))
     shares: dict[int, list[Indices]] = {}

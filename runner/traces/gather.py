@@ -132,7 +132,8 @@ class Gatherer(Dispatcher):
         if choice is None or ask is None or isinstance(output, Refusal) or line.agent not in self._inside:
             return
         shapes = (len(ask.coordinates), AtPoints.width()), (len(ask.sensors), AtSensors.width())
-        if (output.at_points.shape, output.at_sensors.shape) != shapes:
+        uneven = output.local_z is not None and output.local_z.shape != ask.sensors.shape
+        if uneven or (output.at_points.shape, output.at_sensors.shape) != shapes:
             raise line.malformed("it does not have a row for each place that was asked about.")
         if output.request >= choice.first_request:
             self._answers[line.agent].append((ask, output))

@@ -4,12 +4,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from ...agents import revision
 from ...agents.blueprint import Blueprint, BlueprintRecord
 from ...agents.traces import recorder
 from ...agents.traces.replay import Replay
 from ...agents.traces.replayed import Divergence, Tally
 from ...model.errors import InputError
 from ...model.schema import parse, suggest
+from ...model.settings import ModelSettings
 from ...transport.trace.format import Json
 from ...transport.trace.reader import Line, Trace, open_traces
 from ..outputs.settings import OutputSettings
@@ -67,7 +69,7 @@ def replay_traces(
 def _why_not_recomputed(header: Json, trace: Trace, tolerance: float | None) -> list[str]:
     if tolerance is None:
         return ["Nothing was recomputed or checked: the result is the recorded one."]
-    if trace.algorithms == recorder.ALGORITHMS:
+    if trace.algorithms == recorder.ALGORITHMS or _unchanged_since(trace.algorithms, header):
         return []
     made_by = header.get("made_by")
     release = f"fieldmesh {made_by.get('fieldmesh')!s:.30}" if isinstance(made_by, dict) else "that release"
@@ -78,6 +80,16 @@ def _why_not_recomputed(header: Json, trace: Trace, tolerance: float | None) -> 
     if not tolerance:
         raise InputError(f"{reason} Without --exact, the recorded result is written.")
     return [f"{reason} Nothing was checked: the result is the recorded one."]
+
+
+def _unchanged_since(earlier: int, header: Json) -> bool:
+    """Whether this release computes the trace's model just as that revision did."""
+    if not earlier < recorder.ALGORITHMS == revision.LATEST:
+        return False
+    try:
+        return revision.revision_for(parse(ModelSettings, header["blueprint"].get("model"), "")) <= earlier
+    except InputError:
+        return False
 
 
 def _run_of(header: Json, trace: Trace) -> RunRecord | None:

@@ -33,12 +33,12 @@ def _variogram(axes: Axes, validation: Validation, sensors: SensorTable, covaria
     bins, kernel = validation.variogram, covariance.kernel
     distance, pairs = np.array([each.distance for each in bins]), np.array([each.pairs for each in bins])
     label = f"{kernel.family.name} kernel plus noise"
-    if kernel.family.product and len(sensors.sites.axes) > 1:  # it depends on the direction
+    if kernel.product and len(sensors.sites.axes) > 1:  # it depends on the direction
         axes.plot(distance, [each.expected for each in bins], color="C1", label=label)
     else:
         along = np.linspace(0, 1.05 * distance.max(initial=0), 200)
         noise = covariance.of_average(sensors.count[sensors.used].astype(np.float64)).mean()
-        axes.plot(along, kernel.variance - kernel.at(along) + noise, color="C1", label=label)
+        axes.plot(along, kernel.sill - kernel.at(along) + noise, color="C1", label=label)
     sizes = 8 + 70 * pairs / pairs.max(initial=1)
     axes.scatter(
         distance, [each.semivariance for each in bins], sizes, label="sensors, sized by pairs", zorder=3

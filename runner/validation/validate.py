@@ -6,11 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...model.covariance.kernels import Covariance, Kernel
+from ...model.covariance.kernels import Covariance
 from ...model.covariance.variogram import variogram
 from ...model.errors import InputError, RunError
 from ...model.geometry.space import Space
-from ...model.model import Model
 from ...model.transform import Transform
 from ..config import Config
 from ..fleet.launch import OnProgress, run_job
@@ -52,15 +51,13 @@ async def validate_job(
         held = None
         warnings.append(f"Whole blocks could not be left out: {error}")
     blocks = held and _block_scores(sensors, held, transform)
-    covariance = _covariance(result, model)
+    covariance = model.covariance_of(summary.kernel, summary.noise)
     validation = Validation(
         **dict(single),
         **summary.model_dump(include=_FROM_SUMMARY),
         sensors_scored=int(scored.sum()),
         sensors_not_scored=[sensors.ids[row] for row in np.flatnonzero(~scored)],
-        variogram=_variogram(
-            sensors, Space(job.data.sites, model.settings.kernel.anisotropy), covariance, transform
-        ),
+        variogram=_variogram(sensors, Space(job.data.sites, covariance.anisotropy), covariance, transform),
         warnings=warnings,
         blocks=blocks,
         grade=grade_of(blocks or single),
@@ -82,13 +79,6 @@ def write_validated(found: Validated, out: Path, *, plot: bool) -> list[Path]:
             plot_validation(found.validation, found.result, found.covariance, out / "validation.png")
         )
     return written
-
-
-def _covariance(result: Result, model: Model) -> Covariance:
-    summary = result.summary
-    family = model.family_named(summary.kernel["family"])
-    kernel = Kernel(family, summary.kernel["variance"], summary.kernel["support"])
-    return Covariance(kernel, summary.noise["variance"], summary.noise["nugget"])
 
 
 def _leave_one_out(result: Result, transform: Transform) -> Accuracy:

@@ -66,7 +66,7 @@ def test_a_wrong_setting_is_named(override, words):
         ["predict.grid=[100000, 100000]"],
         ["synthetic.sensors=1_000_000_000"],
         ["synthetic.counts=[1_000_000_000]"],
-        ["synthetic.sensors=40000", "network={}"],
+        ["synthetic.sensors=40000", "network={}", "solver.method=exact"],
         ["synthetic.sensors=62500", 'network={agents = "per-sensor"}', "kernel.support=0.02"],
     ],
     ids=str,

@@ -33,9 +33,9 @@ class Simplices:
         self.coordinates = unwrapped(sensors, self._longitude)
         low, high = self.coordinates.min(axis=0), self.coordinates.max(axis=0)
         self._centre = self.coordinates.mean(axis=0)
-        stretch = (
-            np.array([np.cos(np.radians(self._centre[1])), 1]) if sensors.geographic else np.ones(len(low))
-        )
+        stretch = np.ones(len(low))
+        if sensors.geographic:
+            stretch[0], stretch[2:] = np.cos(np.radians(self._centre[1])), 1e-3 / np.radians(EARTH_RADIUS)
         self._to_chart = np.diag(stretch / (((high - low) * stretch).max() or 1))
         _, _, axes = np.linalg.svd(self._charted(sensors), full_matrices=False)
         spanned = axes[np.ptp(self._charted(sensors) @ axes.T, axis=0) > 4 * _FLAT]

@@ -36,6 +36,19 @@ def test_the_algorithms_do_not_change_unless_their_revision_does(name):
     assert replayed.tally.outputs > 10
 
 
+@pytest.mark.parametrize("name", ["faults", "gossip", "poisson", "tensor"])
+def test_a_first_revision_trace_with_a_given_kernel_is_still_recomputed(name):
+    replayed = replay(SAMPLES / "revision-1" / f"{name}.jsonl.gz")
+    assert replayed.divergence is None, describe_divergence(replayed.divergence)
+    assert replayed.tally.outputs > 10
+
+
+def test_a_first_revision_trace_with_a_fitted_kernel_opens_and_says_that_it_is_not_recomputed():
+    replayed = replay(SAMPLES / "revision-1" / "fitted.jsonl.gz")
+    assert replayed.tally is None
+    assert "recorded with revision 1" in replayed.result.summary.warnings[0]
+
+
 @pytest.mark.parametrize("path", KEPT, ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_a_later_release_reads_the_messages_and_writes_the_recorded_result(path, tmp_path, monkeypatch):
     monkeypatch.setattr(recorder, "ALGORITHMS", recorder.ALGORITHMS + 1)
