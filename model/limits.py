@@ -4,6 +4,8 @@ from .errors import LimitError
 
 SENSORS = 5_000_000
 AGENTS = 50_000
+PROCESSES = 256  # of one run over TCP or MQTT
+FORKS = 16  # processes of one run in memory
 LINKS = 2_000_000
 NEIGHBOURS = 16_000  # within three supports of one sensor: they share a dense factorisation
 NEIGHBOUR_PAIRS = 200_000_000

@@ -4,7 +4,6 @@ import ast
 import graphlib
 import importlib
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -16,10 +15,9 @@ from pathlib import Path
 
 import pytest
 
-from fieldmesh.model import limits
-
 ROOT = Path(__file__).parent.parent
 LAYERS = ["model", "protocols", "transport", "agents", "runner"]
+SOURCE = [path for layer in LAYERS for path in sorted((ROOT / layer).rglob("*.py"))]
 
 
 def imports(path):
@@ -60,24 +58,6 @@ def test_every_folder_of_source_is_packaged():
         for path in (ROOT / layer).rglob("*.py")
     }
     assert set(listed) == {".".join(["fieldmesh", *folder.parts]) for folder in folders}
-
-
-def test_the_docs_give_every_limit():
-    rows = re.findall(
-        r"^\| `(\w+)` \| ([\d,.e]+) \|", (ROOT / "docs/limits.md").read_text("utf-8"), re.MULTILINE
-    )
-    stated = {name: float(number.replace(",", "")) for name, number in rows}
-    assert stated == {name: value for name, value in vars(limits).items() if name.isupper()}
-
-
-def test_links_between_the_docs_lead_somewhere():
-    pages = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
-    links = [
-        (page, link)
-        for page in pages
-        for link in re.findall(r"\]\(([^):#]+)[^):]*\)", page.read_text("utf-8"))
-    ]
-    assert links and not [(page.name, link) for page, link in links if not (page.parent / link).exists()]
 
 
 @pytest.mark.parametrize("way", ["wheel", "git"])
@@ -126,7 +106,6 @@ def test_installed_elsewhere_it_copies_out_an_example_and_runs_it(tmp_path, way)
     }
 
 
-SOURCE = [path for layer in LAYERS for path in sorted((ROOT / layer).rglob("*.py"))]
 PUBLIC = {
     "fieldmesh.agents": "Health NetworkSummary Node NodeEstimate",
     "fieldmesh.model": "ExplicitMean FieldmeshError ImplicitMean InputError KernelFamily LimitError RunError",

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from ...agents.hosts.simulation import Simulation
+from ...model import limits
 from ...protocols.network.mailbox import Progress
 from ..job import Job
 from ..result import Result
@@ -70,4 +71,4 @@ def processes_for(job: Job) -> int:
         return 1
     grouped = len(roster.sensors) >= _WORTH_A_PROCESS * len(roster.agents)
     cores = len(os.sched_getaffinity(0)) if grouped else 1
-    return min(settings.network.processes or cores, len(roster.agents), 16)
+    return min(settings.network.processes or cores, len(roster.agents), limits.FORKS)

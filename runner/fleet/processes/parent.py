@@ -19,6 +19,7 @@ from ....agents.events import Answer, Ask, Outcome, Refusal
 from ....agents.hosts.dispatch import Dispatcher
 from ....agents.node.config.access import network_broker
 from ....agents.node.config.settings import AccessSettings
+from ....model import limits
 from ....model.arrays import Indices
 from ....model.errors import InputError, PeerError, RunError
 from ....model.geometry.roster import group
@@ -33,7 +34,6 @@ from .forked import Forked, fork
 
 Watcher: TypeAlias = Callable[[Progress], None] | None
 _USUAL_PROCESSES = range(2, 9)
-PROCESSES = 256
 
 
 @asynccontextmanager
@@ -78,8 +78,8 @@ def _homes(job: Job) -> Indices:
         )
     usual = min(max(os.cpu_count() or 0, _USUAL_PROCESSES[0]), _USUAL_PROCESSES[-1])
     count = min(settings.network.processes or usual, len(roster.agents))
-    if count > PROCESSES:
-        raise InputError(f"{job.config.source}: network.processes is past the limit of {PROCESSES}.")
+    if count > limits.PROCESSES:
+        raise InputError(f"{job.config.source}: network.processes is past the limit of {limits.PROCESSES}.")
     ground = ground_positions(roster.sites)
     return group(np.array([ground[sensors].mean(axis=0) for sensors in roster.owned]), count)
 
