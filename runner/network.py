@@ -22,6 +22,7 @@ from ..protocols.network.consensus import Consensus
 from ..transport.faults import AgentId
 
 PER_SENSOR_UP_TO = 2_000
+_ALL_LINKED = 8  # sharing agents. Then no record needs passing on, and no agent depends on another.
 _GROUP_SIZE = 20_000
 _Count = Annotated[StrictInt, Field(ge=1)]
 
@@ -52,7 +53,11 @@ def build_roster(ids: tuple[str, ...], sites: Sites, model: Model, network: Netw
     second = model.second_term(family or FAMILIES["spherical"])
     box = any(each is not None and each.product for each in (family, second))
     support = _exact_reach(positions, kernel.reach, box, model.settings.solver.method)
-    if network.radio_range is not None:
+    if shares := network.consensus == "share":
+        _check_sharing(len(ids), len(agents))
+    if shares and network.radio_range is None and len(agents) <= _ALL_LINKED:
+        links = np.column_stack(np.triu_indices(len(agents), 1))
+    elif network.radio_range is not None:
         links = links_within(ground, owner, network.radio_range)
         _check_connected(agents, ground, owner, links, network.radio_range)
     elif support is None:
@@ -60,6 +65,14 @@ def build_roster(ids: tuple[str, ...], sites: Sites, model: Model, network: Netw
     else:
         links, _ = bridged(ground, owner, links_within(positions, owner, support, box))
     return Roster(ids, sites, agents, owner, links)
+
+
+def _check_sharing(sensors: int, agents: int) -> None:
+    what = 'with network.consensus = "share"'
+    limits.require(
+        sensors, limits.SHARED_SENSORS, f"sensors {what}", 'Each node does the whole work: use "tree".'
+    )
+    limits.require(agents, limits.SHARING_AGENTS, f"agents {what}", "Set network.agents to a smaller number.")
 
 
 def _owners(

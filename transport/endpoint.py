@@ -58,12 +58,13 @@ class Endpoint:
         request: Callable[[bytes], Awaitable[bytes]] | None = None,
         complain: Callable[[str, str, str], None],
         repeated: Callable[[int], None] | None = None,
+        quiet: float = 0.0,
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._labels = peers
         self._numbers = {name: number for number, name in peers.items()}
         retry = min(timeout / 20, 1.0)
-        self._timing = Timing(retry=retry, longest_retry=4 * retry, timeout=timeout)
+        self._timing = Timing(retry=retry, longest_retry=4 * retry, timeout=timeout, quiet=quiet)
         self._links = Links(me, peers, fingerprint, self._timing, time.time_ns() // 1000, self._loop.time())
         self._take = take
         self._request = request

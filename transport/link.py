@@ -22,11 +22,15 @@ MORE, LAST = b"\x00", b"\x01"  # a chunk's first byte
 
 @dataclass(frozen=True)
 class Timing:
-    """In seconds. Probing starts after half of `timeout` in silence."""
+    """In seconds. Probing starts after half of `timeout` in silence.
+
+    `quiet` is how long a link may rest before its silence counts. It is for links on which bytes are dear.
+    """
 
     retry: float
     longest_retry: float
     timeout: float
+    quiet: float = 0.0
 
 
 class Arrival(NamedTuple):
@@ -217,7 +221,7 @@ class Links:
         turns: list[Turn] = []
         repeated: list[int] = []
         for peer, link in self._links.items():
-            silence = now - link.heard
+            silence = now - link.heard - (0 if link.state is State.NEW else timing.quiet)
             if silence > timing.timeout:
                 turns += self.give_up(peer, now, "the peer is silent")
             elif link.queue and now - link.progressed > timing.timeout:
@@ -229,7 +233,7 @@ class Links:
                     self._due[peer] = None
                     repeated.append(peer)
             elif link.state is State.DOWN:
-                if now - link.probed >= timing.timeout / 10:
+                if now - link.probed >= max(timing.timeout / 10, timing.quiet / 5):
                     self._probe(peer, now)
             elif link.state is State.NEW or silence > timing.timeout / 2:
                 self._probe(peer, now)

@@ -4,7 +4,7 @@ import math
 import struct
 from functools import cache, lru_cache
 from operator import attrgetter
-from typing import Annotated, Any, NamedTuple, TypeVar, cast
+from typing import Annotated, Any, NamedTuple, TypeVar, cast, get_args
 
 import msgpack
 import numpy as np
@@ -13,23 +13,12 @@ from pydantic import BaseModel, Field, StrictBool, StrictBytes, TypeAdapter, Val
 from ..model import limits
 from ..model.errors import PeerError
 from ..model.schema import explain, stored
-from ..protocols.messages import (
-    CellReply,
-    Failure,
-    Members,
-    Message,
-    News,
-    Partial,
-    Relay,
-    Share,
-    ZQuery,
-    ZReply,
-)
+from ..protocols.messages import Message, Relay
 
 VERSION = 1
 
 # A message travels as [tag, its fields in order]. Tags and orders are part of the format: only append.
-_KINDS: tuple[type[Message], ...] = (Share, Partial, Members, ZQuery, ZReply, Relay, News, Failure, CellReply)
+_KINDS: tuple[type[Message], ...] = get_args(Message)
 _FIELDS = {kind: tuple(name for name in kind.model_fields if name != "kind") for kind in _KINDS}
 _TAGS = {kind: tag for tag, kind in enumerate(_KINDS)}
 _VALUES = {kind: attrgetter(*names) for kind, names in _FIELDS.items()}

@@ -2,7 +2,7 @@
 
 from ...protocols.messages import Failure
 from ...protocols.network.mailbox import Progress, Send
-from ..events import Answer, Epoch, Outcome, Output, Refusal, Report
+from ..events import Amended, Answer, Epoch, Outcome, Output, Refusal, Report
 
 
 class Results:
@@ -33,10 +33,14 @@ class Dispatcher:
             self.on_epoch(agent, output)
         elif isinstance(output, Report | Failure):
             self.on_outcome(agent, output)
+        elif isinstance(output, Amended):
+            self.on_roster(agent, output)
         else:
             self.on_answer(agent, output)
 
     def on_send(self, agent: int, output: Send) -> None: ...
+
+    def on_roster(self, agent: int, output: Amended) -> None: ...
 
     def on_epoch(self, agent: int, output: Epoch) -> None:
         self.results.outcomes.pop(agent, None)

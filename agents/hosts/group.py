@@ -10,13 +10,25 @@ import msgpack
 
 from ...protocols.network.mailbox import Send
 from ...transport import wire
-from ..agent import Agent
 from ..blueprint import Blueprint
-from ..events import Answer, Delivery, Epoch, Event, Handler, LinkChange, Outcome, Output, Refusal, Timer
+from ..events import (
+    Answer,
+    Deadline,
+    Delivery,
+    Epoch,
+    Event,
+    Handler,
+    LinkChange,
+    Outcome,
+    Output,
+    Refusal,
+    Timer,
+)
+from ..kinds import AnyAgent, new_agent
 from .dispatch import Dispatcher
 
 Shown: TypeAlias = Epoch | Outcome | Answer | Refusal
-Wrap: TypeAlias = Callable[[Agent], Handler]
+Wrap: TypeAlias = Callable[[AnyAgent], Handler]
 _BUNDLE_BYTES = 1 << 22
 _TIMER = Timer()
 
@@ -54,6 +66,7 @@ class Group(Dispatcher):
         self.shown: list[tuple[int, Shown]] = []  # for the runner to take
         self.messages = self.bytes = 0
         self.working = False
+        self._shares = blueprint.consensus == "share"
         self._neighbours = blueprint.roster.neighbours
         self._home, self._me, self._links = home, me, links
         self._tasks: SimpleQueue[Callable[[], None]] = SimpleQueue()
@@ -62,7 +75,7 @@ class Group(Dispatcher):
         self._bundled = 0
         self._agents: dict[int, Handler] = {}
         for index in (index for index, process in enumerate(home) if process == me):
-            agent = Agent(blueprint, index, outbox=_Unbuffered(partial(self.dispatch, index)))
+            agent = new_agent(blueprint, index, outbox=_Unbuffered(partial(self.dispatch, index)))
             self._agents[index] = agent if wrap is None else wrap(agent)
         self._timed = set(self._agents)  # those with a Timer on its way
 
@@ -106,6 +119,8 @@ class Group(Dispatcher):
                 for peer in self._neighbours[agent]:
                     if self._home[peer] == process:
                         self.give([agent], LinkChange(peer=peer, up=False))
+            if self._shares:
+                self.give(list(self._agents), Deadline())
 
     def on_send(self, agent: int, output: Send) -> None:
         message = wire.encode(output.message)

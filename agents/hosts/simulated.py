@@ -9,9 +9,9 @@ from ...protocols.network.mailbox import Send
 from ...transport import wire
 from ...transport.link import Arrival, Links, Turn
 from ...transport.memory import MemoryNetwork
-from ..agent import Agent
 from ..blueprint import Blueprint
-from ..events import Delivery, Event, Handler, LinkChange, Timer
+from ..events import Deadline, Delivery, Event, Handler, LinkChange, Timer
+from ..kinds import AnyAgent
 from .dispatch import Dispatcher, Results
 
 
@@ -33,7 +33,7 @@ TIMER = Timer()
 class Observer(Protocol):
     """Told what goes on in a simulation, as a `Recorder` is."""
 
-    def wrap(self, agent: Agent, clock: Callable[[], float]) -> Handler:
+    def wrap(self, agent: AnyAgent, clock: Callable[[], float]) -> Handler:
         """Called at each start of an agent. `clock` gives the virtual time in seconds."""
         return agent
 
@@ -131,6 +131,8 @@ class LinkedHost(SimulatedHost):
         self.allowance: float = float("inf")  # how many messages it sends before it crashes
         self._turns: list[Turn] = []
         network.remind(index, Tick(self._session), 1)
+        if blueprint.consensus == "share":
+            network.remind(index, Deadline(), int(network.timing.timeout))
 
     def _pause(self) -> int:
         return int(self._network.timing.retry) // 2

@@ -12,9 +12,9 @@ from ...model.schema import suggest
 from ...protocols.network.mailbox import Progress
 from ...transport.faults import Crash, Faults
 from ...transport.memory import MemoryNetwork, Traffic
-from ..agent import Agent
 from ..blueprint import Blueprint
-from ..events import Answer, Ask, Observe, Outcome, Refusal, Renew
+from ..events import Answer, Ask, Deadline, Observe, Outcome, Poll, Refusal, Renew
+from ..kinds import new_agent
 from .simulated import Item, LinkedHost, Observer, SimulatedHost, SimulationResults
 
 _PATIENCE = 200  # link timeouts with no progress at any agent, before a run is given up
@@ -50,6 +50,7 @@ class Simulation:
         self._scheduled = 0
         self._counted: dict[int, Crash] = {}  # crashes that wait for a number of messages
         self._crashes = 0
+        self._window_end: list[Renew] = []  # for a sharing agent that starts later
 
     async def __aenter__(self) -> Self:
         self._plan_faults()
@@ -66,7 +67,7 @@ class Simulation:
         """Start an agent that is not running, with nothing but its readings."""
         if agent in self._hosts:
             return
-        made = Agent(self.blueprint, agent)
+        made = new_agent(self.blueprint, agent)
         handler = self._observer.wrap(made, self.network.seconds) if self._observer else made
         if self._faults is None:
             host = SimulatedHost(agent, handler, self.network, self._results)
@@ -78,7 +79,7 @@ class Simulation:
         self._hosts[agent] = host
         name = f"agent {self.blueprint.roster.agents[agent]}"
         self._tasks[agent] = asyncio.create_task(host.run(), name=name)
-        host.deliver([*self._readings.get(agent, [])])
+        host.deliver([*self._readings.get(agent, []), *self._window_end])
 
     def crash(self, agent: int, restart_after: float | None = None) -> None:
         if self._hosts.pop(agent, None) is None:
@@ -103,7 +104,15 @@ class Simulation:
         self.network.remind(agent, batch, 1)
 
     async def renew(self, agent: int, as_of: float | None = None) -> None:
-        self.network.remind(agent, Renew(as_of=as_of), 1)
+        """Sharing agents have no caller: each ends the window by itself."""
+        if self.blueprint.consensus != "share":
+            self.network.remind(agent, Renew(as_of=as_of), 1)
+        else:
+            self._window_end = [Renew(as_of=as_of)]
+            for each in self._hosts:
+                self.network.remind(each, Poll(as_of=as_of), 1)
+                if self._faults is not None:
+                    self.network.remind(each, Deadline(), int(self.network.timing.timeout))
         await self._step()
 
     async def settle(self) -> dict[int, Outcome]:

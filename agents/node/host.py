@@ -8,7 +8,10 @@ from functools import partial
 from importlib.metadata import version
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
+import numpy as np
+
 from ...model.errors import PeerError
+from ...model.geometry.roster import Roster
 from ...model.geometry.sites import Sites
 from ...protocols.log import Log
 from ...protocols.network.mailbox import Screening, Send
@@ -16,10 +19,11 @@ from ...transport import wire
 from ...transport.carriers.carrier import label
 from ...transport.endpoint import Complaints, Endpoint
 from ...transport.link import Arrival, Turn
-from ..agent import Agent
 from ..events import (
+    Amend,
     Answer,
     Ask,
+    Deadline,
     Delivery,
     Epoch,
     Event,
@@ -34,6 +38,7 @@ from ..events import (
     Timer,
 )
 from ..hosts.dispatch import Dispatcher
+from ..kinds import new_agent
 from ..revision import LATEST
 from .config.setup import NodeSetup
 from .peers.clock import NetworkClock
@@ -48,7 +53,7 @@ _PAUSE = 0.02  # before a Timer, in which news of one fault can gather
 _OPEN_ASKS = 16
 _TELLING = ("different model", "revision", "certificate", "wire version")
 
-Item: TypeAlias = Observe | Renew | Ask | Timer | LinkChange | Arrival | Turn
+Item: TypeAlias = Observe | Renew | Ask | Amend | Deadline | Timer | LinkChange | Arrival | Turn
 
 
 class _Handled(NamedTuple):
@@ -76,10 +81,10 @@ class NodeHost(Dispatcher):
     ) -> None:
         super().__init__()
         roster, self._index = setup.blueprint.roster, setup.index
-        self._core = agent = Agent(setup.blueprint, setup.index)
+        self._core = agent = new_agent(setup.blueprint, setup.index)
         self._agent: Handler = agent if recorder is None else recorder.wrap(agent)
         self._labels = {peer: label(roster.agents[peer]) for peer in roster.neighbours[setup.index]}
-        self._sensors = roster.sensors
+        self._roster = roster
         self._log = log
         self._review = review
         self._complaints = Complaints(log)
@@ -93,7 +98,7 @@ class NodeHost(Dispatcher):
             self.worker.put,
             release=f"{version('fieldmesh')} (algorithms {LATEST})",
             timeout=setup.settings.live.timeout,
-            lock_step=True,
+            lock_step=setup.blueprint.consensus != "share",
         )
         self.endpoint = Endpoint(
             setup.index,
@@ -104,7 +109,9 @@ class NodeHost(Dispatcher):
             request=request,
             complain=self.complain,
             repeated=recorder and partial(recorder.retransmitted, setup.index),
+            quiet=setup.quiet,
         )
+        self.shares = setup.blueprint.consensus == "share"
         self.epoch = 0
         self.epoch_began = time.monotonic()
         self.outcome: Outcome | None = None  # of the present epoch
@@ -152,9 +159,18 @@ class NodeHost(Dispatcher):
             self._timer.cancel()
         self._changed.set()
 
-    def renew(self, as_of: float) -> None:
+    def roster_of(self, report: Report) -> Roster:
+        return self._roster
+
+    def tick(self, now: float, given: int) -> None:
+        """For a host that ends its windows by the clock."""
+
+    def renew(self, as_of: float, everyone: bool = False) -> None:
+        self._put_renewal(Renew(as_of=as_of))
+
+    def _put_renewal(self, renewal: Renew) -> None:
         self._renewals += 1
-        self.worker.put(Renew(as_of=as_of))
+        self.worker.put(renewal)
 
     async def until(self, holds: Callable[[], bool]) -> None:
         while self.stopped is None:
@@ -163,13 +179,19 @@ class NodeHost(Dispatcher):
             await self._changed.wait()
         raise self.stopped.with_traceback(None)
 
-    async def ask(self, points: Sites) -> tuple[Answer | Refusal, Report | None]:
+    async def ask(self, points: Sites, time: float | None = None) -> tuple[Answer | Refusal, Report | None]:
         """The agent's reply, and its latest report at that moment."""
         await self.until(lambda: len(self._asks) < _OPEN_ASKS)
         request = next(self._requests)
         replies = self._asks[request] = []
+        times = None if time is None else np.full(len(points), time)
         self.worker.put(
-            Ask(request=request, coordinates=points.coordinates, covariates=dict(points.covariates))
+            Ask(
+                request=request,
+                coordinates=points.coordinates,
+                covariates=dict(points.covariates),
+                times=times,
+            )
         )
         await self.until(lambda: bool(replies))
         return replies[0]
@@ -217,7 +239,7 @@ class NodeHost(Dispatcher):
     def _note_suspects(self, screenings: tuple[Screening, ...]) -> None:
         if len(screenings) > len(self._screenings) and len(screenings[-1].doubted):
             self.watch.announce(
-                suspects=tuple(self._sensors[each] for each in screenings[-1].suspects[:NAMED])
+                suspects=tuple(self._roster.sensors[each] for each in screenings[-1].suspects[:NAMED])
             )
         self._screenings = screenings
 

@@ -24,6 +24,7 @@ from .host import NodeHost
 from .lifecycle import Lifecycle, Stopped
 from .readings.intake import Times
 from .results import Health, NetworkSummary, NodeEstimate
+from .sharing.sensors import FIXED_ROSTER, OwnSensors
 
 Covariates = Mapping[str, ArrayLike] | None
 
@@ -57,7 +58,7 @@ class Node:
     @property
     def sensors(self) -> tuple[str, ...]:
         """The ids of the sensors whose readings this node takes."""
-        return tuple(self._setup.sensors())
+        return tuple(self._lifecycle.intake.sensors if self._stack else self._setup.sensors())
 
     async def __aenter__(self) -> Self:
         if self._stack is not None:
@@ -82,6 +83,20 @@ class Node:
         self._running()
         self._lifecycle.intake.observe(str(sensor), value, time)
 
+    def add_sensor(self, id: str, position: ArrayLike, covariates: Mapping[str, float] | None = None) -> None:
+        """Give this node a new sensor. On return the change is in the store, and the other nodes follow."""
+        self._own_sensors().add(str(id), position, covariates)
+
+    def move_sensor(
+        self, id: str, position: ArrayLike, covariates: Mapping[str, float] | None = None
+    ) -> None:
+        """Its readings from the old place no longer count. Covariates that are not given keep their values."""
+        self._own_sensors().move(str(id), position, covariates)
+
+    def remove_sensor(self, id: str) -> None:
+        """Its readings are deleted."""
+        self._own_sensors().remove(str(id))
+
     async def estimate(
         self,
         points: ArrayLike | None = None,
@@ -101,7 +116,7 @@ class Node:
         async with self._within(timeout):
             await self._settle()
             if fresh or (fresh is None and self._stale(given)):
-                await self._renew(self._now())
+                await self._renew(self._now(), everyone=bool(fresh))
             return await self._answer(sites)
 
     async def renew(self, as_of: float | None = None, *, timeout: float | None = 120.0) -> NetworkSummary:
@@ -112,9 +127,16 @@ class Node:
             as_of = float(numbers(as_of, "as_of"))
             if window is not None and abs(as_of - self._now()) > window:
                 raise InputError("as_of must be within one window of the node's clock.")
+            if self._lifecycle.host.shares:
+                if window is not None and abs(as_of - self._now()) > self._setup.settings.live.every:
+                    raise InputError(
+                        "sharing nodes end their windows by the clock, so as_of must be within live.every of it. "
+                        "To stream old data, give the nodes a clock that follows them."
+                    )
+                as_of = None
         async with self._within(timeout):
             await self._settle()
-            report = await self._renew(self._now() if as_of is None else as_of)
+            report = await self._renew(self._now() if as_of is None else as_of, everyone=True)
         return self._lifecycle.diagnosis.summary(report)
 
     async def updates(
@@ -130,6 +152,7 @@ class Node:
                         host.settled and isinstance(host.outcome, Report) and host.outcome is not last
                     )
                 )
+                sites = self._sites(None, None) if points is None else sites  # they may have changed
                 answer, seen = await host.ask(sites)
                 if not isinstance(answer, Refusal) and seen is not None:
                     yield self._field(sites, answer.at_points, seen)
@@ -152,6 +175,12 @@ class Node:
         if self._lifecycle.host.stopped is not None:
             raise self._lifecycle.host.stopped.with_traceback(None)
         return self._lifecycle.host
+
+    def _own_sensors(self) -> OwnSensors:
+        self._running()
+        if self._lifecycle.sensors is None:
+            raise InputError(FIXED_ROSTER)
+        return self._lifecycle.sensors
 
     async def _respond(self, request: service.Request) -> service.Reply:
         if request.points is None:
@@ -181,9 +210,9 @@ class Node:
         as_of = host.outcome.estimate.as_of
         return as_of is not None and as_of <= self._lifecycle.intake.newest < self._now()
 
-    async def _renew(self, as_of: float) -> Report:
+    async def _renew(self, as_of: float, everyone: bool) -> Report:
         host = self._lifecycle.host
-        host.renew(as_of)
+        host.renew(as_of, everyone)
         await host.until(lambda: host.settled)
         if isinstance(host.outcome, Failure):
             raise _error(host.outcome)
@@ -206,7 +235,7 @@ class Node:
     def _sites(self, points: ArrayLike | None, covariates: Covariates) -> Sites:
         sensors = self._roster.sites
         if points is None:
-            return sensors[self._roster.owned[self._setup.index]]
+            return self._lifecycle.intake.sites
         coordinates = numbers(points, "points").copy()  # the worker reads it later
         if coordinates.ndim < 2 and coordinates.size in (0, len(sensors.axes)):
             coordinates = coordinates.reshape(-1, len(sensors.axes))

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from ...model.arrays import Array
 from ...model.schema import stored
-from ...protocols.messages import Message, Relay, Share, Step
+from ...protocols.messages import Amendment, Inventory, Message, Relay, Share, Step, Summaries
 from ...protocols.network.mailbox import Progress, Send
 from ...transport.trace.codec import array_text, dumps
 from ...transport.trace.format import OPERAND, REJECTION, Json
@@ -99,4 +99,6 @@ def _phase_of(message: Message, senders: str) -> str:
     inner = message.message if type(message) is Relay else message
     if type(inner) is Share or isinstance(inner, Step):  # the first test is the quicker
         return senders
+    if isinstance(inner, Summaries | Amendment | Inventory):
+        return "share"
     return "map" if hasattr(inner, "request") else "membership"

@@ -12,15 +12,16 @@ import scipy
 
 from ...model.arrays import Array
 from ...model.errors import InputError
+from ...model.schema import stored
 from ...protocols.log import Log
 from ...transport.trace import format
 from ...transport.trace.codec import dumps
 from ...transport.trace.format import Json
 from ...transport.trace.rotation import Rotation, set_aside
 from ...transport.trace.writer import TraceWriter
-from ..agent import Agent
 from ..blueprint import Blueprint
 from ..events import Checkpoint, Delivery, Epoch, Event, Handler, Output
+from ..kinds import AnyAgent
 from .lines import Scribe, ending, operand, rejection, sums
 from .texts import Texts
 
@@ -40,9 +41,9 @@ def header(blueprint: Blueprint, run: Json | None = None) -> bytes:
         "scipy": scipy.__version__,
         "machine": platform.machine(),
     }
-    stored = dict(record) | {"model": record.model.model_dump(exclude_none=True)}
+    kept = stored(record) | {"model": record.model.model_dump(exclude_none=True)}
     about = {"format": format.NAME, "version": format.VERSION, "algorithms": ALGORITHMS, "made_by": made_by}
-    return dumps(about | {"blueprint": stored, "run": run}) + b"\n"
+    return dumps(about | {"blueprint": kept, "run": run}) + b"\n"
 
 
 class Recorder:
@@ -74,7 +75,7 @@ class Recorder:
         """Why the trace stopped early, such as a full disk."""
         return self._writer.failure
 
-    def wrap(self, agent: Agent, clock: Callable[[], float] = time.time) -> Handler:
+    def wrap(self, agent: AnyAgent, clock: Callable[[], float] = time.time) -> Handler:
         """Record an agent that has just been made. Give all events to the handler, from one thread at a time."""
         assert self._rotation is None or set(self._agents) <= {agent.index}, "a rotated trace has one agent"
         recorded = self._agents[agent.index] = _Recorded(self, agent, self._texts, clock)
@@ -125,7 +126,7 @@ class Recorder:
 class _Recorded:
     """Stands around an agent. An input is written before it is handled, in case it is the agent's last."""
 
-    def __init__(self, recorder: Recorder, agent: Agent, texts: Texts, clock: Callable[[], float]) -> None:
+    def __init__(self, recorder: Recorder, agent: AnyAgent, texts: Texts, clock: Callable[[], float]) -> None:
         self._recorder = recorder
         self._agent = agent
         self._scribe = Scribe(texts)

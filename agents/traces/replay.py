@@ -9,9 +9,9 @@ from typing import TypeAlias
 from ...transport.trace import format
 from ...transport.trace.codec import dumps
 from ...transport.trace.reader import Line, Trace, parse
-from ..agent import Agent
 from ..blueprint import Blueprint
 from ..events import Checkpoint, Event, Output
+from ..kinds import new_agent
 from .compare import NOTHING, Difference, first_difference
 from .inputs import Inputs
 from .lines import Scribe
@@ -83,7 +83,7 @@ class Replay:
         if checkpoint is not None:
             self._listener(line, checkpoint, ())
             change = change or self._joins_badly(line)
-        agent = Agent(self._blueprint, self._inputs.number(line.agent, line), checkpoint)
+        agent = new_agent(self._blueprint, self._inputs.number(line.agent, line), checkpoint)
         self._agents[line.agent] = ReplayedAgent(
             line, agent, Scribe(self._texts), self._allowance, self.tally
         )

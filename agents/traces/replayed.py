@@ -11,8 +11,8 @@ from ...model.arrays import Array
 from ...transport.trace import format
 from ...transport.trace.format import Json
 from ...transport.trace.reader import Line, parse
-from ..agent import Agent
 from ..events import Epoch, Event, Output
+from ..kinds import AnyAgent
 from .compare import NOTHING, Difference, Tolerance, first_difference
 from .lines import Scribe, operand, rejection
 
@@ -53,7 +53,9 @@ class Allowance(NamedTuple):
 class ReplayedAgent:
     """`unfinished` is set if the record lacks some outputs, which is in order only where a trace is cut off."""
 
-    def __init__(self, start: Line, agent: Agent, scribe: Scribe, allowance: Allowance, tally: Tally) -> None:
+    def __init__(
+        self, start: Line, agent: AnyAgent, scribe: Scribe, allowance: Allowance, tally: Tally
+    ) -> None:
         self.start = start
         self.agent = agent
         self.unfinished: Divergence | None = None

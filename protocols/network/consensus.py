@@ -10,7 +10,7 @@ from ..messages import Members, Partial
 from .mailbox import Mailbox, Send
 from .mesh import Mesh
 
-Consensus: TypeAlias = Literal["tree", "gossip"]
+Consensus: TypeAlias = Literal["tree", "gossip", "share"]
 Combine: TypeAlias = Callable[[list[Any]], Any]
 
 

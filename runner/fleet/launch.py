@@ -15,6 +15,7 @@ from ..job import Job
 from ..result import Result
 from .assembly import assemble
 from .harvest import Fleet, harvest
+from .sharing import SharingFleet
 
 # The phase, how far it has come, and its length where that is known.
 OnProgress: TypeAlias = Callable[[str, int, int | None], None]
@@ -47,12 +48,15 @@ async def open_fleet(job: Job, trace: Path | None, on_progress: OnProgress) -> A
         if progress.phase != "map":
             on_progress(progress.phase, progress.round, None)
 
+    def as_one(fleet: Fleet) -> Fleet:
+        return SharingFleet(fleet) if job.blueprint.consensus == "share" else fleet
+
     async with AsyncExitStack() as stack:
         in_memory = settings.network.transport == "memory"
         if (forks := processes_for(job) if in_memory else 0) != 1:
             from .processes import open_processes
 
-            yield await stack.enter_async_context(open_processes(job, trace, tell, forks))
+            yield as_one(await stack.enter_async_context(open_processes(job, trace, tell, forks)))
             return
         observer = None
         if trace is not None:
@@ -60,7 +64,8 @@ async def open_fleet(job: Job, trace: Path | None, on_progress: OnProgress) -> A
 
             observer = stack.enter_context(trace_simulation(job, trace))
         faults = settings.faults if settings.faults.any else None
-        yield await stack.enter_async_context(Simulation(job.blueprint, job.readings, faults, observer, tell))
+        simulation = Simulation(job.blueprint, job.readings, faults, observer, tell)
+        yield as_one(await stack.enter_async_context(simulation))
 
 
 def processes_for(job: Job) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from ...agents.blueprint import Blueprint
 from ...agents.events import Answer, Ask, Checkpoint, Event, Observe, Outcome, Output, Refusal, Report
 from ...agents.hosts.dispatch import Dispatcher
+from ...agents.sharing.roster import PresentRoster
 from ...model.field import AtPoints, AtSensors
 from ...model.means.formula import Formula
 from ...protocols.network.mailbox import Send
@@ -34,7 +35,7 @@ class Gatherer(Dispatcher):
 
     def __init__(self, blueprint: Blueprint, choice: Choice | None, run: RunRecord | None) -> None:
         super().__init__()
-        self._blueprint = blueprint
+        self._blueprint, self._shares = blueprint, blueprint.consensus == "share"
         self._choice = choice
         self._run = run
         self._open: dict[tuple[str, int], Ask] = {}
@@ -76,13 +77,17 @@ class Gatherer(Dispatcher):
     def whole(self) -> bool:
         """True if every agent of the chosen piece has reported, and a run's points are all answered."""
         agents = len(self._blueprint.roster.agents) - len(self._choice.lost_agents if self._choice else ())
-        return len(self._reports) == agents and (self._run is None or self.points == self._run.points)
+        reported = bool(self._reports) if self._shares else len(self._reports) == agents
+        return reported and (self._run is None or self.points == self._run.points)
 
     def result(self, warnings: Sequence[str]) -> Result | None:
         if self._choice is None or not self._reports:
             return None
         run, agents = self._run, self._blueprint.roster.agents
         reports = [self._reports[agent] for agent in agents if agent in self._reports]
+        blueprint = self._blueprint
+        if self._shares:  # each report covers the whole network
+            reports, blueprint = reports[:1], PresentRoster(blueprint, reports[0].changes).blueprint
         warnings = [*(run.warnings if run else ()), *warnings]
         if not self.whole:
             warnings.append(
@@ -91,7 +96,7 @@ class Gatherer(Dispatcher):
             )
         answers = [pair for agent in agents for pair in self._answers.get(agent, ())]
         return assemble(
-            self._blueprint,
+            blueprint,
             Harvest(reports, [_blanks(reports), *_in_rows(answers, len(self._blueprint.roster.sites.axes))]),
             (self.whole and self._choice.traffic) or self._traffic,
             grid=run.grid if run and self.whole else None,
@@ -103,6 +108,10 @@ class Gatherer(Dispatcher):
     def _fitting(self, record: R, line: Line) -> R:
         """No agent vouches for a record that is only read."""
         roster, sensors = self._blueprint.roster, getattr(record, "sensors", np.zeros(0))
+        if self._shares and isinstance(record, Report):
+            roster = PresentRoster(self._blueprint, record.changes).roster
+        elif self._shares and self._run is None:
+            return record  # a node's readings, of which only a run's are used
         columns = [getattr(record, name) for name in _COLUMNS if hasattr(record, name)]
         lost = record.estimate.lost_agents if isinstance(record, Report) else ()
         if any(column.shape != sensors.shape for column in columns):

@@ -8,7 +8,9 @@ VERSION = 1  # of the layout of the lines; a release reads every version up to i
 Json: TypeAlias = dict[str, Any]
 
 # What an agent was given. Each is followed by the lines of what it did.
-INPUTS = frozenset({"Observe", "Delivery", "LinkChange", "Timer", "Renew", "Ask"})
+INPUTS = frozenset(
+    {"Observe", "Delivery", "LinkChange", "Timer", "Renew", "Ask", "Poll", "Deadline", "Amend"}
+)
 START = "Start"
 # What its host saw. A replay cannot recompute these.
 NOTES = frozenset({"Retransmission", "Crash"})

@@ -1,0 +1,100 @@
+"""The host of a sharing agent. It ends the windows, sets the deadlines, and signs what the agent writes."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+
+from ....model.errors import InputError
+from ....model.geometry.roster import Roster
+from ....protocols.messages import SensorChange
+from ....protocols.network.mailbox import Send
+from ....transport.carriers import tls
+from ....transport.link import Arrival, Turn
+from ...events import Amended, Deadline, Poll, Renew, Report
+from ...sharing.roster import PresentRoster
+from ...sharing.signatures import SigningKey
+from ..config.settings import read_bytes
+from ..config.setup import NodeSetup
+from ..host import Item, NodeHost
+
+_GRACE = 2.0, 10.0  # the shortest and the longest wait for a peer's record
+
+
+class SharingHost(NodeHost):
+    """Call `prepare` before anything else."""
+
+    def prepare(self, setup: NodeSetup) -> None:
+        live = setup.settings.live
+        self._blueprint, self._every, self._key = setup.blueprint, live.every, _key_of(setup)
+        self._grace = max(min(live.every / 4, live.timeout, _GRACE[1]), _GRACE[0])
+        self.amended: Callable[[tuple[SensorChange, ...]], None] = lambda changes: None
+        self._present = PresentRoster(setup.blueprint)
+        self._deadline: asyncio.TimerHandle | None = None
+        self._end: float | None = None
+        self._renewed = time.monotonic()
+
+    def window_end(self, now: float) -> float:
+        return math.floor(now / self._every + 1e-9) * self._every
+
+    def roster_of(self, report: Report) -> Roster:
+        if (present := self._present).changes != report.changes:
+            present = self._present = PresentRoster(self._blueprint, report.changes)
+        return present.roster
+
+    def renew(self, as_of: float, everyone: bool = False) -> None:
+        """With `everyone`, all nodes write their records again even if this one has no news."""
+        self._end, self._renewed = self.window_end(as_of), time.monotonic()
+        self._put_renewal((Poll if everyone else Renew)(as_of=self._end))
+        if self._deadline is not None:
+            self._deadline.cancel()
+        self._deadline = asyncio.get_running_loop().call_later(self._grace, self.worker.put, Deadline())
+
+    def tick(self, now: float, given: int) -> None:
+        """End the window if that is due. `given` counts the readings that the agent was given.
+
+        On a clock that stands still, late readings are shared after the usual time all the same.
+        """
+        late = given > self.counted and time.monotonic() - self._renewed > self._every + self._grace
+        if (self.window_end(now) != self._end or late) and not self._renewals and not self.watch.deciding:
+            self.renew(now)
+
+    def _note(self, item: Item) -> None:
+        counted = (
+            self.counted
+        )  # readings count once they are in a record, and only a renewal is sure to write one
+        super()._note(item)
+        self.counted = self._observed if isinstance(item, Renew) else counted
+
+    def _take(self, event: Arrival | Turn) -> None:
+        super()._take(event)
+        self._review()  # a peer's record may come a moment before this node would see that the window has ended
+
+    def stop(self, cause: BaseException) -> None:
+        super().stop(cause)
+        if self._deadline is not None:
+            self._deadline.cancel()
+
+    def on_send(self, agent: int, output: Send) -> None:
+        signed = self._key.sign(self._blueprint, output.message) if self._key else output.message
+        super().on_send(agent, Send(output.peers, signed))
+
+    def on_roster(self, agent: int, output: Amended) -> None:
+        self.amended(output.changes)
+
+
+def _key_of(setup: NodeSetup) -> SigningKey | None:
+    if not setup.blueprint.keys:
+        return None
+    if setup.settings.signing_key is None:
+        raise InputError(
+            f'agent "{setup.agent}" has no signing_key. Copy its folder from the deployment again.'
+        )
+    path = setup.base / setup.settings.signing_key
+    tls.require_private(path)
+    key = SigningKey(read_bytes(path).decode(errors="replace"))
+    if key.public != setup.blueprint.keys[setup.index]:
+        raise InputError(
+            f'{path} is not the key of agent "{setup.agent}". Copy its folder from the deployment again.'
+        )
+    return key

@@ -1,0 +1,166 @@
+"""A sharing node's own sensors, as they are added, moved and removed.
+
+The changes are kept in the store. That is also how `fieldmesh sensor` reaches a node, whether it runs or not.
+"""
+
+import math
+import threading
+from collections.abc import Callable, Mapping, Sequence
+
+from numpy.typing import ArrayLike
+
+from ....model import limits
+from ....model.errors import InputError
+from ....model.geometry.sites import numbers
+from ....model.schema import suggest
+from ....protocols.messages import SensorChange
+from ...sharing.roster import PresentRoster, merged, site_of
+from ..config.setup import NodeSetup
+from ..readings.store import Store
+
+FIXED_ROSTER = (
+    'sensors change on a running node only with network.consensus = "share". '
+    "Otherwise change the config, and run `fieldmesh deploy` again."
+)
+_NOTE = "sensor changes"
+_LONGEST_ID = 200
+Changes = tuple[SensorChange, ...]
+
+
+class OwnSensors:
+    """`changed` is called whenever the roster may differ, with the own changes that only the peers remembered.
+
+    Any thread may use it.
+    """
+
+    def __init__(self, setup: NodeSetup, store: Store, now: Callable[[], float]) -> None:
+        self._setup, self._store, self._now = setup, store, now
+        self._places = {sensor: place for place, sensor in enumerate(setup.blueprint.roster.sensors)}
+        self._lock = threading.RLock()
+        self._others: Changes = ()
+        self._heard: Changes = ()
+        self._taken = self._heard
+        self._noted = store.recall(_NOTE)
+        self.changes = self._read(self._noted)
+        self.present = PresentRoster(setup.blueprint, self.changes)
+        self.changed: Callable[[Changes], None] = lambda recovered: None
+
+    def add(self, sensor: str, position: ArrayLike, covariates: Mapping[str, float] | None) -> None:
+        if not sensor or len(sensor) > _LONGEST_ID or not sensor.isprintable() or sensor != sensor.strip():
+            raise InputError(
+                f"{sensor!r:.60} is no id: use 1 to {_LONGEST_ID} printable characters, with no space at the ends."
+            )
+        with self._lock:
+            self.refresh()
+            roster = self.present.roster
+            if sensor in roster.sensors:
+                owner = roster.agents[roster.owner[roster.sensors.index(sensor)]]
+                raise InputError(f'agent "{owner}" has a sensor "{sensor}" already.')
+            limits.require(
+                len(roster.sensors) + 1, limits.SHARED_SENSORS, "shared sensors", "Remove another."
+            )
+            self._make(sensor, position, covariates or {})
+
+    def move(self, sensor: str, position: ArrayLike, covariates: Mapping[str, float] | None) -> None:
+        """Covariates that are not given keep their values."""
+        with self._lock:
+            place, sites = self._find(sensor), self.present.roster.sites
+            before = {name: float(column[place]) for name, column in sites.covariates.items()}
+            after = before | dict(covariates or {})
+            if (_position(sensor, position), after) != (tuple(sites.coordinates[place].tolist()), before):
+                self._make(sensor, position, after)
+
+    def remove(self, sensor: str) -> None:
+        with self._lock:
+            self.refresh()
+            if not any(
+                change.sensor == sensor and change.owner == self._setup.index
+                for change in self.present.clashes
+            ):
+                self._find(sensor)
+            if len(self.present.numbers) == 1:
+                raise InputError(f'"{sensor}" is the network\'s last sensor. Add another first.')
+            self._make(sensor, None, {})
+
+    def refresh(self) -> None:
+        """Take in what the peers have said, and what another process has put into the store."""
+        with self._lock:
+            if (noted := self._store.recall(_NOTE)) != self._noted:
+                self._noted = noted
+                self._adopt(self._read(noted))
+            if (heard := self._heard) is not self._taken:
+                self._others = tuple(change for change in heard if change.owner != self._setup.index)
+                self._adopt(tuple(change for change in heard if change.owner == self._setup.index), True)
+                self._taken = heard
+
+    def hear(self, changes: Changes) -> None:
+        """Of all agents. After a lost store, they include own ones that this node had forgotten."""
+        self._heard = changes  # for `refresh`, since the store may make its caller wait
+
+    def _find(self, sensor: str) -> int:
+        self.refresh()
+        if sensor not in (own := self.present.own(self._setup.index)):
+            advice = suggest(sensor, list(own)[:20])
+            raise InputError(f'agent "{self._setup.agent}" owns no sensor "{sensor}". {advice}')
+        return self.present.roster.sensors.index(sensor)
+
+    def _make(self, sensor: str, position: ArrayLike | None, covariates: Mapping[str, float]) -> None:
+        # Later than the sensor's last change, whatever the clock says.
+        last = [math.nextafter(each.time, math.inf) for each in self.changes if each.sensor == sensor]
+        change = SensorChange(
+            owner=self._setup.index,
+            sensor=sensor,
+            position=None if position is None else _position(sensor, position),
+            covariates={name: _number(value, name) for name, value in covariates.items()},
+            time=max([float(self._now()), *last]),
+        )
+        blueprint = self._setup.blueprint
+        if change.position is not None:
+            site_of(change, blueprint.roster.sites)
+        tried = PresentRoster(blueprint, (*self._others, *merged(blueprint.roster, (*self.changes, change))))
+        blueprint.model.check(tried.roster.sites)
+        self._adopt((change,))
+
+    def _adopt(self, changes: Changes, recovered: bool = False) -> None:
+        before, wanted = self.changes, merged(self._setup.blueprint.roster, (*self.changes, *changes))
+        if wanted != self._read(self._noted):
+            note = [
+                {"deployed": self._deployed(each.sensor), **each.model_dump(mode="json", exclude={"owner"})}
+                for each in wanted
+            ]
+            self._store.remember(_NOTE, note)
+            self._noted = note
+        self.changes, self.present = wanted, PresentRoster(self._setup.blueprint, (*self._others, *wanted))
+        self.changed(tuple(each for each in wanted if recovered and each not in before))
+
+    def _read(self, note: Sequence[Mapping[str, object]] | None) -> Changes:
+        """A later deploy that has added, moved or removed the same sensor has the last word."""
+        kept = [
+            SensorChange.model_validate(
+                {key: each[key] for key in each.keys() - {"deployed"}} | {"owner": self._setup.index}
+            )
+            for each in note or ()
+            if each["deployed"] == self._deployed(str(each["sensor"]))
+        ]
+        for change in kept:
+            if change.position is not None:
+                site_of(change, self._setup.blueprint.roster.sites)
+        return tuple(kept)
+
+    def _deployed(self, sensor: str) -> list[object] | None:
+        roster, place = self._setup.blueprint.roster, self._places.get(sensor)
+        return (
+            None
+            if place is None
+            else [roster.agents[roster.owner[place]], *roster.sites.coordinates[place].tolist()]
+        )
+
+
+def _position(sensor: str, position: ArrayLike) -> tuple[float, ...]:
+    return tuple(numbers(position, f'the position of sensor "{sensor}"').ravel().tolist())
+
+
+def _number(value: float, name: str) -> float:
+    if (found := numbers(value, f'the covariate "{name}"')).size != 1:
+        raise InputError(f'the covariate "{name}" must be one number.')
+    return float(found.item())

@@ -1,0 +1,313 @@
+"""The agent of a sharing network. Like any other, it does no I/O and reads no clock.
+
+Its host ends each window with a `Renew`. The agent then writes its records, and estimates once it has those of
+all who took part last time, or at the `Deadline`. A record that comes later makes it estimate again.
+"""
+
+from ...model import limits
+from ...model.arrays import Array
+from ...model.errors import FieldmeshError, InputError, PeerError
+from ...protocols.log import Log
+from ...protocols.messages import Amendment, Failure, Inventory, Message, News, Owned, SensorChange, Summaries
+from ...protocols.network.mailbox import Screening, Send, Witness
+from ..blueprint import Blueprint
+from ..events import (
+    Amend,
+    Amended,
+    Answer,
+    Ask,
+    Checkpoint,
+    Deadline,
+    Delivery,
+    Epoch,
+    Event,
+    LinkChange,
+    Observe,
+    Outcome,
+    Output,
+    Poll,
+    Refusal,
+    Renew,
+    Report,
+    SharingState,
+    Timer,
+)
+from . import tables
+from .author import Author, width_of
+from .cautions import cautions
+from .following import Follower
+from .gossip import Gossip
+from .records import RecordSet
+from .roster import PresentRoster, merged, site_of
+from .signatures import digest, verify
+from .solution import Alone, solve
+from .window import Window
+
+_REWRITES = 4  # in one window, over own records from elsewhere; two nodes with one id would never stop
+
+
+class SharingAgent:
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        index: int,
+        checkpoint: Checkpoint | None = None,
+        outbox: list[Output] | None = None,
+    ) -> None:
+        self.blueprint = blueprint
+        self.index = index
+        self.witness: Witness | None = None  # see `Mailbox.pin`
+        state = (checkpoint and checkpoint.sharing) or SharingState()
+        self._log = Log(agent=blueprint.roster.agents[index])
+        self._out: list[Output] = [] if outbox is None else outbox
+        self._records = RecordSet(len(blueprint.roster.agents), (*state.amendments, *state.summaries))
+        self._gossip = Gossip(blueprint.roster.neighbours, index, state)
+        self._author = Author(blueprint, index, state)
+        self._window = Window(blueprint, self._records, state)
+        self._asks = {ask.request: ask for ask in (checkpoint.asks if checkpoint else ())}
+        self._rewrites, self._must_write = state.rewrites, state.must_write
+        self._must_estimate = True
+        self._shown: tuple[int, Outcome] | None = None  # with its key
+        self._solution: Alone | Follower | None = None  # held on to, since equal records need no new one
+        self._present = PresentRoster(blueprint, self._all_changes())
+        self._author.own(self._own_changes())
+
+    @property
+    def unsettled(self) -> bool:
+        return self._must_estimate or self._must_write or self._gossip.owes_inventory
+
+    @property
+    def as_of(self) -> float | None:
+        return self._window.end
+
+    @property
+    def screenings(self) -> tuple[Screening, ...]:
+        """None, since its reports name the suspects of all agents."""
+        return ()
+
+    def handle(self, event: Event) -> list[Output]:
+        """Act on one event. Bad readings raise InputError; a bad message is logged and dropped."""
+        if type(event) is Delivery:
+            try:
+                self._deliver(event.peer, event.message)
+            except PeerError as error:
+                self._log.warning(
+                    "message refused", peer=self.blueprint.roster.agents[event.peer], cause=str(error)
+                )
+        else:
+            self._act(event)
+        outputs = self._out.copy()
+        self._out.clear()
+        return outputs
+
+    def checkpoint(self) -> Checkpoint:
+        """The whole state, if taken right after an event whose last output was an Epoch."""
+        held = [each.record for each in self._records]
+        state = SharingState(
+            amendments=tuple(each for each in held if isinstance(each, Amendment)),
+            summaries=tuple(each for each in held if isinstance(each, Summaries)),
+            rewrites=self._rewrites,
+            must_write=self._must_write,
+            **self._gossip.state() | self._author.state() | self._window.state(),
+        )
+        news, holdings = (
+            News(standings=(), renewal=None),
+            state.holdings[0][1].model_copy(update={"window": None}),
+        )
+        asks = tuple(self._asks.values())
+        return Checkpoint(
+            view=news, unsent=news, newcomers=(), holdings=holdings, hint={}, asks=asks, sharing=state
+        )
+
+    def _act(self, event: Event) -> None:
+        match event:
+            case Observe():
+                self._author.add(event)
+            case Timer():
+                self._send(*self._gossip.inventory(self._records))
+                if self._must_write:
+                    self._write()
+                due, self._must_estimate = self._must_estimate, False
+                if due and not self._window.waiting(self._gossip.down):
+                    self._estimate()
+            case LinkChange(peer=peer, up=up):
+                self._gossip.link_changed(peer, up)
+                self._log.info("link up" if up else "link down", peer=self.blueprint.roster.agents[peer])
+                self._must_estimate = True
+            case Renew():
+                self._renew(event)
+            case Deadline():
+                self._window.overdue = self._must_estimate = True
+            case Amend():
+                self._amend(event.changes)
+            case Ask():
+                self._asks[event.request] = event
+                self._answer()
+            case _:
+                pass
+
+    # Records
+
+    def _deliver(self, peer: int, message: Message) -> None:
+        if peer not in self.blueprint.roster.neighbours[self.index]:
+            raise PeerError("the roster has no link to this peer")
+        if isinstance(message, Inventory):
+            self._send(*self._gossip.catch_up(peer, message, self._records))
+        elif isinstance(message, Summaries | Amendment):
+            self._check(message)
+            self._take(message, peer)
+        else:
+            raise PeerError(f"a {message.kind} has no place in a network that shares")
+
+    def _check(self, record: Owned) -> None:
+        if record.owner >= len(self.blueprint.roster.agents):
+            raise PeerError("the record names an agent that is not in the roster")
+        verify(self.blueprint, record)
+        if isinstance(record, Summaries):
+            tables.check(record, width_of(self.blueprint))
+        elif any(change.owner != record.owner for change in record.changes):
+            raise PeerError("the record changes another agent's sensors")
+        else:
+            try:
+                self._check_changes(record.changes)
+            except InputError as error:
+                raise PeerError(str(error)) from None
+
+    def _check_changes(self, changes: tuple[SensorChange, ...]) -> None:
+        limits.require(len(changes), limits.SHARED_SENSORS, "changed sensors", "Deploy again.")
+        for change in changes:
+            if change.position is not None:
+                site_of(change, self.blueprint.roster.sites)
+
+    def _take(self, record: Owned, peer: int) -> None:
+        own = record.owner == self.index  # and so from before a restart
+        changes = self._own_changes()
+        if news := self._records.add(record):
+            self._send(*self._gossip.pass_on(record, peer))
+            if isinstance(record, Amendment):
+                self._take_changes()
+            else:
+                called = self._window.hear(record)
+                self._must_estimate |= self._window.matters(record)
+                self._must_write |= called
+        if own and self._rewrites < _REWRITES:
+            if isinstance(record, Amendment):
+                self._rewrites += self._amend((*changes, *record.changes))
+            elif news and not self._must_write:
+                self._rewrites, self._must_write = self._rewrites + 1, True
+
+    def _own_changes(self) -> tuple[SensorChange, ...]:
+        held = self._records.amendments.get(self.index)
+        return held.record.changes if held else ()
+
+    def _amend(self, changes: tuple[SensorChange, ...]) -> bool:
+        self._check_changes(changes)
+        if (wanted := merged(self.blueprint.roster, (*self._own_changes(), *changes))) == self._own_changes():
+            return False
+        held = self._records.amendments.get(self.index)
+        self._publish(Amendment(owner=self.index, version=held.version + 1 if held else 1, changes=wanted))
+        self._take_changes()
+        return True
+
+    def _all_changes(self) -> tuple[SensorChange, ...]:
+        amendments = self._records.amendments
+        return tuple(change for owner in sorted(amendments) for change in amendments[owner].record.changes)
+
+    def _take_changes(self) -> None:
+        if (changes := self._all_changes()) != self._present.changes:
+            self._present, self._must_estimate = PresentRoster(self.blueprint, changes), True
+            self._out.append(Amended(changes=changes))
+        self._author.own(self._own_changes())
+
+    def _own_news(self) -> list[Summaries]:
+        try:
+            return self._author.write(self._records, self._window.end, self._window.call, self._pin)
+        except InputError as error:  # the others' sensors still make a map
+            self._log.warning("own readings left out", cause=str(error))
+            return []
+
+    def _write(self) -> None:
+        self._must_write = False
+        for record in self._own_news():
+            self._publish(record)
+            self._window.hear(record)
+            self._must_estimate = True
+
+    def _publish(self, record: Owned) -> None:
+        self._records.add(record)
+        self._send(*self._gossip.pass_on(record))
+
+    def _send(self, *sends: Send) -> None:
+        for send in sends:
+            self._out.append(send)
+
+    def _pin(self, values: Array) -> Array:
+        """Their bits go into signed records, so a replay on another machine takes the recorded ones."""
+        return values if self.witness is None else self.witness(values)
+
+    # Estimates
+
+    def _renew(self, renewal: Renew) -> None:
+        self._must_estimate = True
+        if moved := renewal.as_of != self._window.end:
+            self._window.move(renewal.as_of)
+            self._rewrites = 0
+        if isinstance(renewal, Poll) or (not moved and self._own_news()):
+            self._window.poll()
+        elif not moved:
+            return
+        self._write()
+        self._shown = None
+        self._out.append(Epoch(key=digest(repr(self._window.state()).encode()), number=self._records.number))
+
+    def _estimate(self) -> None:
+        used, lost, stale = self._window.close()
+        named = [[each.digest for each in used], self._present.changes, lost, stale, self._window.end]
+        key = digest(repr(named).encode())
+        if self._shown is not None and self._shown[0] == key:
+            return
+        self._out.append(Epoch(key=key, number=self._records.number))
+        records = [each.record for each in used]
+        try:
+            outcome = self._solve(records)
+        except FieldmeshError as error:
+            outcome = Failure(epoch=key, bad_input=isinstance(error, InputError), reason=str(error)[:2000])
+        if isinstance(outcome, Report):
+            warnings = (*outcome.estimate.warnings, *cautions(self._present, records, stale))
+            said = {
+                "epoch": key,
+                "number": self._records.number,
+                "as_of": self._window.end,
+                "lost_agents": lost,
+            }
+            estimate = outcome.estimate.model_copy(update=said | {"warnings": warnings})
+            outcome = outcome.model_copy(
+                update={"estimate": estimate, "rounds": 1, "changes": self._present.changes}
+            )
+        else:
+            outcome = outcome.model_copy(update={"epoch": key})
+        self._shown = key, outcome
+        self._out.append(outcome)
+        self._answer()
+
+    def _solve(self, records: list[Summaries]) -> Outcome:
+        table, end = tables.placed(records, self._present, width_of(self.blueprint)), self._window.end
+        if not (self.blueprint.model.settings.time and self.blueprint.window) or end is None:
+            self._solution = solve(self._present, table)
+        else:
+            self._solution = self._solution if isinstance(self._solution, Follower) else Follower()
+            self._solution.follow(self._present, table, end)
+        return self._solution.outcome
+
+    def _answer(self) -> None:
+        while self._shown is not None and self._asks:
+            (key, outcome), ask = self._shown, self._asks.pop(next(iter(self._asks)))
+            if isinstance(outcome, Failure):
+                self._out.append(
+                    Refusal(request=ask.request, bad_input=outcome.bad_input, reason=outcome.reason)
+                )
+            elif self._solution is not None:
+                reply = self._solution.answer(ask)
+                self._out.append(
+                    reply.model_copy(update={"epoch": key}) if isinstance(reply, Answer) else reply
+                )

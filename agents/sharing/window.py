@@ -1,0 +1,99 @@
+"""The window that an agent is at: whose records it waits for, and which of them count."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from ...protocols.messages import Summaries
+from ..blueprint import Blueprint
+from ..events import SharingState
+from .author import steps_held
+from .records import Held, RecordSet
+
+
+class Attendance(NamedTuple):
+    """`lost` have no records of this window. `stale` have none either, but with no window their last still count."""
+
+    used: list[Held[Summaries]]
+    lost: tuple[int, ...]
+    stale: tuple[int, ...]
+
+
+class Window:
+    """`end` is None until the host has named one. Any agent may raise `call`, to have all write their records again."""
+
+    def __init__(self, blueprint: Blueprint, records: RecordSet, state: SharingState) -> None:
+        self._blueprint, self._records = blueprint, records
+        self._owners = range(len(blueprint.roster.agents))
+        self.end, self.call, self.overdue = state.end, state.call, state.overdue
+        self._awaited_call = state.awaited_call
+        self._absent = set(state.absent)  # they missed the last estimate, so the next does not wait for them
+        self._early = set(state.early)  # their newest records are from this agent's future
+
+    def state(self) -> dict[str, Any]:
+        calls = {"call": self.call, "awaited_call": self._awaited_call}
+        owners = {"absent": tuple(sorted(self._absent)), "early": tuple(sorted(self._early))}
+        return {"end": self.end, "overdue": self.overdue} | calls | owners
+
+    def move(self, end: float | None) -> None:
+        if self.end is not None:
+            self._absent |= self._outstanding()
+        self.end, self.overdue, self._awaited_call = end, False, 0
+        newest = [held.record for held in self._records.newest.values()]
+        self.call = max((record.call for record in newest if record.now == self._now), default=0)
+        # A record that was written on a fast clock must not pass for fresh when its time has come.
+        self._early |= {record.owner for record in newest if record.now > self._now}
+        if any(record.owner in self._early and record.now == self._now for record in newest):
+            self.poll()
+
+    def poll(self) -> None:
+        self._awaited_call = self.call = self.call + 1
+        self.overdue = False
+
+    def hear(self, record: Summaries) -> bool:
+        """True if it calls on this agent to write again."""
+        if self._records.newest[record.owner].record is record:
+            self._early.discard(record.owner)
+        if called := record.now == self._now and record.call > self.call:
+            self.call = record.call
+        return called
+
+    def matters(self, record: Summaries) -> bool:
+        """One of a later window can wait for this agent's own turn."""
+        return record.now <= self._now or record.owner in self._absent or not self.overdue
+
+    def waiting(self, down: Collection[int]) -> bool:
+        return not self.overdue and bool(self._outstanding().difference(self._absent, down))
+
+    def close(self) -> Attendance:
+        self._absent, self.overdue = self._outstanding(), True
+        behind = tuple(owner for owner in self._owners if not self._current(owner))
+        found = {owner: self._records_of(owner) for owner in self._owners}
+        used = [held for own in found.values() for held in own]
+        if self._blueprint.window is None:
+            lost = tuple(owner for owner in self._owners if not found[owner])
+            return Attendance(used, lost, tuple(owner for owner in behind if found[owner]))
+        lost = behind if self._blueprint.model.settings.time else ()
+        return Attendance(used, tuple(each for each in self._owners if each in lost or not found[each]), ())
+
+    @property
+    def _now(self) -> float:
+        return self.end or 0.0
+
+    def _current(self, owner: int, call: int = 0) -> bool:
+        if (held := self._records.newest.get(owner)) is None:
+            return False
+        return not held.record.more and (held.record.now, held.record.call) >= (self._now, call)
+
+    def _outstanding(self) -> set[int]:
+        return {owner for owner in self._owners if not self._current(owner, self._awaited_call)}
+
+    def _records_of(self, owner: int) -> list[Held[Summaries]]:
+        own = self._records.summaries[owner]
+        if self._blueprint.window is None or self.end is None:
+            return list(own.values())
+        if owner in self._early:
+            return []
+        if self._blueprint.model.settings.time:
+            steps = steps_held(self._blueprint, self.end)
+            return [own[step] for step in sorted(own) if steps[0] <= step <= steps[-1]]
+        return [own[self.end]] if self.end in own else []
