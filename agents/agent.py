@@ -11,7 +11,20 @@ import numpy as np
 from ..model import limits
 from ..model.errors import FieldmeshError, InputError, PeerError
 from ..protocols.log import Log
-from ..protocols.messages import CellReply, Failure, Message, News, Relay, Routed, Share, Step, ZQuery, ZReply
+from ..protocols.messages import (
+    CellReply,
+    Failure,
+    Inventory,
+    Message,
+    News,
+    Owned,
+    Relay,
+    Routed,
+    Share,
+    Step,
+    ZQuery,
+    ZReply,
+)
 from ..protocols.network.mailbox import Fanout, Mailbox, Route, Screening, Send, Witness
 from ..protocols.network.membership import View
 from ..protocols.network.neighbourhood import Neighbourhood
@@ -31,7 +44,7 @@ from .events import (
     Renew,
     Timer,
 )
-from .readings import Readings
+from .readings import Readings, ReadingSource
 
 Job = Coroutine[Any, None, None]
 
@@ -45,13 +58,16 @@ class Agent:
         index: int,
         checkpoint: Checkpoint | None = None,
         outbox: list[Output] | None = None,
+        source: ReadingSource | None = None,
     ) -> None:
+        """`source` takes the place of the readings that the agent is given."""
         self.blueprint = blueprint
         self.index = index
         self._log = Log(agent=blueprint.roster.agents[index])
         self._peers = blueprint.roster.neighbours[index]
         self._linked = frozenset(self._peers)
         self._readings = Readings(blueprint, index, checkpoint and checkpoint.holdings)
+        self._source = source or self._readings
         self._view = View(index)
         self._newcomers: set[int] = set()  # peers that are owed the whole view
         self._hint: dict[str, float] = {}
@@ -170,6 +186,8 @@ class Agent:
                 self._relay((*message.trail, peer), message)
         elif isinstance(message, News):
             self._hear(message)
+        elif isinstance(message, Owned | Inventory):
+            raise PeerError("this network shares no records")
         elif message.epoch == self._mailbox.epoch:
             if isinstance(message, Failure):
                 self._fail(message)
@@ -222,7 +240,7 @@ class Agent:
         blueprint = self.blueprint
         mesh = blueprint.mesh(self.index, self._view.broken_links())
         net = Neighbourhood(self._mailbox, mesh, blueprint.layout_of(mesh), blueprint.consensus)
-        posterior, report = await estimate(net, blueprint, self._view, self._readings)
+        posterior, report = await estimate(net, blueprint, self._view, self._source)
         self._posterior = posterior
         hint = posterior.hint()  # pinned, since its bits go into the key of a later epoch
         self._hint = dict(

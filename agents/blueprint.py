@@ -5,10 +5,10 @@ import json
 import re
 from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from ..model.arrays import Indices, runs
 from ..model.geometry import graph
@@ -16,7 +16,7 @@ from ..model.geometry.roster import Roster
 from ..model.geometry.sites import GEOGRAPHIC, GEOGRAPHIC_3D, PLANAR, Sites
 from ..model.geometry.space import Space
 from ..model.model import Model
-from ..model.schema import Floats, Integers, Positive, Record
+from ..model.schema import ADDED, Floats, Integers, Positive, Record
 from ..model.settings import ModelSettings
 from ..protocols.network.consensus import Consensus
 from ..protocols.network.layout import Layout
@@ -24,6 +24,7 @@ from ..protocols.network.mesh import Mesh
 from .revision import revision_for
 
 _TEXT_OR_SMALL = re.compile(r'"(?:[^"\\]|\\.)*"|(\d(?:\.\d+)?)e-0(\d)')
+PublicKey = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
 
 
 class BlueprintRecord(Record):
@@ -40,6 +41,7 @@ class BlueprintRecord(Record):
     agents: tuple[str, ...]
     owner: Integers
     links: Integers
+    keys: Annotated[tuple[PublicKey, ...], ADDED] = ()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -55,6 +57,8 @@ class BlueprintRecord(Record):
             raise ValueError("the roster's columns differ in length")
         if len(self.links) % 2 or max(self.owner.max(), self.links.max(initial=0)) >= len(self.agents):
             raise ValueError("the roster names an agent that it does not list")
+        if len(self.keys) not in (0, len(self.agents)):
+            raise ValueError("the roster needs a key for each agent, or none")
         return self
 
 
@@ -65,8 +69,14 @@ class Blueprint:
     """
 
     def __init__(
-        self, roster: Roster, model: Model, consensus: Consensus = "tree", window: float | None = None
+        self,
+        roster: Roster,
+        model: Model,
+        consensus: Consensus = "tree",
+        window: float | None = None,
+        keys: tuple[str, ...] = (),
     ) -> None:
+        self.keys = keys  # with which the agents sign their records, where they share them
         self.roster = roster
         self.model = model
         self.consensus: Consensus = consensus
@@ -84,7 +94,7 @@ class Blueprint:
         roster = Roster(record.sensors, sites, record.agents, record.owner, record.links.reshape(-1, 2))
         model = Model(record.model, plugins or {})
         model.check(sites)
-        return cls(roster, model, record.consensus, record.window)
+        return cls(roster, model, record.consensus, record.window, record.keys)
 
     def record(self) -> BlueprintRecord:
         roster = self.roster
@@ -99,6 +109,7 @@ class Blueprint:
             agents=roster.agents,
             owner=roster.owner,
             links=roster.links.ravel(),
+            keys=self.keys,
         )
 
     @cached_property

@@ -10,18 +10,18 @@ from ..protocols.time.smoothing import reply_with_cells
 from . import span
 from .blueprint import Blueprint
 from .events import Answer, Ask, Report
-from .over_time import answer_over_time, history_of, map_steps
-from .readings import Readings
+from .over_time import answer_over_time, map_steps
+from .readings import ReadingSource
 
 Estimated: TypeAlias = span.SpanMap | Chronicle
 
 
 async def estimate(
-    net: Neighbourhood, blueprint: Blueprint, view: View, readings: Readings
+    net: Neighbourhood, blueprint: Blueprint, view: View, readings: ReadingSource
 ) -> tuple[Estimated, Report]:
     as_of = view.renewal.as_of
     if blueprint.model.settings.time is not None:
-        return await map_steps(net, blueprint, view, history_of(blueprint, readings, as_of))
+        return await map_steps(net, blueprint, view, readings.history(as_of))
     return await span.map_span(net, blueprint, view, readings.observations(as_of), view.renewal.hint)
 
 

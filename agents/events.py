@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from ..model.schema import ADDED, Floats, Integers, Record
-from ..protocols.messages import Count, Failure, Message, News
+from ..protocols.messages import Amendment, Count, Failure, Message, News, SensorChange, Summaries
 from ..protocols.network.mailbox import Progress, Send
 
 
@@ -42,6 +42,26 @@ class Renew(Record):
     """Have the whole network estimate again, on readings with as_of − window ≤ time < as_of."""
 
     as_of: float | None = None
+
+
+class Poll(Renew):
+    """With `share`: also have every agent write its records again."""
+
+
+class Deadline(Record):
+    """With `share`: stop waiting for the others' records of this window."""
+
+
+class Amend(Record):
+    """With `share`: changes to the agent's own sensors."""
+
+    changes: tuple[SensorChange, ...]
+
+
+class Amended(Record):
+    """With `share`: how the roster differs from the deployed one, as far as the agent knows."""
+
+    changes: tuple[SensorChange, ...]
 
 
 class Ask(Record):
@@ -101,6 +121,8 @@ class Report(Record):
     vectors: Annotated[Floats | None, ADDED] = (
         None  # directions: rows of north and east, of the average and of z
     )
+    # With `share`, a report covers all sensors, by their places in the roster that these changes give.
+    changes: Annotated[tuple[SensorChange, ...], ADDED] = ()
 
 
 class Answer(Record):
@@ -140,6 +162,26 @@ class Holdings(Record):
     east: Annotated[Floats | None, ADDED] = None  # for directions: a second average and scatter, as two rows
 
 
+class SharingState(Record):
+    """All that a sharing agent holds. The classes in `sharing/` explain the parts."""
+
+    amendments: tuple[Amendment, ...] = ()
+    summaries: tuple[Summaries, ...] = ()
+    holdings: tuple[tuple[int, Holdings], ...] = ()
+    written: tuple[float, ...] = ()
+    rewrites: Count = 0
+    must_write: bool = True
+    down: tuple[Count, ...] = ()
+    lost_by: tuple[tuple[Count, tuple[Count, ...]], ...] = ()
+    owes_inventory: bool = True
+    end: float | None = None
+    overdue: bool = False
+    call: Count = 0
+    awaited_call: Count = 0
+    absent: tuple[Count, ...] = ()
+    early: tuple[Count, ...] = ()
+
+
 class Checkpoint(Record):
     """An agent's whole state at the start of an epoch."""
 
@@ -149,11 +191,12 @@ class Checkpoint(Record):
     holdings: Holdings
     hint: dict[str, float]
     asks: tuple[Ask, ...]
+    sharing: Annotated[SharingState | None, ADDED] = None  # then it stands for all but `asks`
 
 
-Event: TypeAlias = Observe | Delivery | LinkChange | Timer | Renew | Ask
+Event: TypeAlias = Observe | Delivery | LinkChange | Timer | Renew | Ask | Poll | Deadline | Amend
 Outcome: TypeAlias = Report | Failure
-Output: TypeAlias = Send | Progress | Epoch | Report | Failure | Answer | Refusal
+Output: TypeAlias = Send | Progress | Epoch | Report | Failure | Answer | Refusal | Amended
 
 
 class Handler(Protocol):

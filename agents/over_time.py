@@ -22,15 +22,6 @@ from ..protocols.time.smoothing import Question, answer_question
 from .answers import points_of
 from .blueprint import Blueprint
 from .events import Answer, Ask, Estimate, Report
-from .readings import Readings
-
-
-def history_of(blueprint: Blueprint, readings: Readings, as_of: float | None) -> CellHistory:
-    """An agent's readings as cells."""
-    time = blueprint.model.settings.time
-    if time is None or time.step is None:
-        raise InputError('time.step = "auto" needs readings from a file. Give a length, such as "10min".')
-    return CellHistory.of(Clock(time.step), *readings.timed(as_of))
 
 
 async def map_steps(

@@ -1,13 +1,24 @@
 """An agent's own readings."""
 
+from typing import Protocol
+
 import numpy as np
 
 from ..model.arrays import Indices, Mask, Vector
 from ..model.errors import InputError
+from ..model.time.cells import CellHistory, Clock
 from ..protocols.census import Moments
 from ..protocols.readings.observations import Observations, pooled, summarise
 from .blueprint import Blueprint
 from .events import Holdings, Observe
+
+
+class ReadingSource(Protocol):
+    """What an estimate is made from."""
+
+    def observations(self, as_of: float | None) -> Observations: ...
+
+    def history(self, as_of: float | None) -> CellHistory: ...
 
 
 class Readings:
@@ -21,7 +32,7 @@ class Readings:
     ) -> None:
         self._own = blueprint.roster.owned[agent] if own is None else own
         self._transform = blueprint.model.transform
-        self._window = blueprint.window
+        self._window, self._time = blueprint.window, blueprint.model.settings.time
         self._clear()
         if holdings is not None:
             self._restore(holdings)
@@ -76,6 +87,12 @@ class Readings:
         """Of each reading that has a time: its place among the own sensors, value, time and error, on the scale."""
         held = self.observations(as_of).timed()
         return held.row, held.values[0], np.zeros(0) if held.time is None else held.time, held.error
+
+    def history(self, as_of: float | None) -> CellHistory:
+        """The readings as cells, for `[time]`."""
+        if self._time is None or self._time.step is None:
+            raise InputError('time.step = "auto" needs readings from a file. Give a length, such as "10min".')
+        return CellHistory.of(Clock(self._time.step), *self.timed(as_of))
 
     def holdings(self) -> Holdings:
         first, *others = self._folded

@@ -37,6 +37,9 @@ RASTER_BANDS = 65_535  # of a GeoTIFF: layers times steps
 TRACE_LINE_BYTES = 1 << 28
 FORMULA_LENGTH = 2_000
 FORMULA_DEPTH = 100
+SHARED_SENSORS = 5_000  # with consensus = "share", where every node does the whole work
+SHARING_AGENTS = 256
+SHARED_STEPS = 4_096  # of [time], that a sharing node holds of each agent
 FRAME_BYTES = 1 << 20  # under the 2 MB that Mosquitto accepts
 MESSAGE_BYTES = 1 << 28
 LINK_BUFFER_BYTES = 1 << 29

@@ -123,4 +123,62 @@ class Failure(Record):
     reason: Annotated[str, Field(max_length=2000)]
 
 
-Message: TypeAlias = Share | Partial | Members | ZQuery | ZReply | Relay | News | Failure | CellReply
+class SensorChange(Record):
+    """An owner has put a sensor at a new position, or with none has removed it. The later `time` wins."""
+
+    owner: Count
+    sensor: Annotated[str, Field(min_length=1, max_length=1000)]
+    position: tuple[float, ...] | None
+    covariates: dict[str, float]
+    time: float
+
+
+class Amendment(Record):
+    """`share`: how one owner's sensors differ from the deployed ones. The higher version wins."""
+
+    kind: Literal["Amendment"] = "Amendment"
+    owner: Count
+    version: Count
+    changes: tuple[SensorChange, ...]
+    signature: str = ""
+
+
+class Summaries(Record):
+    """`share`: one owner's summaries of the window that ends at `end`, or with `[time]` of the step of that number.
+
+    The owner wrote it at the window's end `now`, for that window's `call`. `more` says that others of that writing
+    follow. The owner's records from `since` to `until` stand, and all others are void.
+    """
+
+    kind: Literal["Summaries"] = "Summaries"
+    owner: Count
+    version: Count
+    now: float
+    call: Count
+    more: bool
+    since: float
+    until: float
+    end: float
+    sensors: tuple[Count, ...]
+    steps: tuple[Annotated[int, Field(gt=-(1 << 53), lt=1 << 53, strict=True)], ...]
+    counts: tuple[Annotated[Count, Field(ge=1)], ...]
+    columns: tuple[Count, ...]  # those of a summary that `values` holds, row by row. The others are zero.
+    values: Floats
+    span: Count = 0  # seconds from the first reading to the last
+    brief: tuple[Count, ...] = ()  # the sensors whose readings cover less than half of that
+    signature: str = ""
+
+
+class Inventory(Record):
+    """`share`: the peers that the sender has lost, and a digest of each record that it holds."""
+
+    kind: Literal["Inventory"] = "Inventory"
+    down: tuple[Count, ...]
+    digests: tuple[Count, ...]
+
+
+Owned: TypeAlias = Amendment | Summaries
+# The order gives each its tag on the wire: only append.
+Message: TypeAlias = (
+    Share | Partial | Members | ZQuery | ZReply | Relay | News | Failure | CellReply | Owned | Inventory
+)

@@ -43,15 +43,18 @@ class _SensorLists(NamedTuple):
     silent: set[str]
 
     @classmethod
-    def of(cls, report: Report, screenings: Sequence[Screening], roster: Roster) -> Self:
+    def of(cls, report: Report, screenings: Sequence[Screening], roster: Roster, whole: bool) -> Self:
+        """A `whole` report covers the sensors of all agents, as a sharing agent's does."""
+
         def named(*groups: Indices) -> set[str]:
             return {roster.sensors[place] for places in groups for place in places.tolist()}
 
+        reached = np.flatnonzero(~np.isin(roster.owner, report.estimate.lost_agents))
         if not screenings:
-            return cls(named(report.suspects), set(), named(report.left_out), set())
+            silent = np.setdiff1d(reached, report.sensors) if whole else reached[:0]
+            return cls(named(report.suspects), set(), named(report.left_out), named(silent))
         first, last = screenings[0], screenings[-1]
         aside = np.setdiff1d(first.tested, last.tested)
-        reached = np.flatnonzero(~np.isin(roster.owner, report.estimate.lost_agents))
         left_out = aside if report.estimate.sensors_used < len(first.tested) else aside[:0]
         silent = np.setdiff1d(reached, first.tested)
         return cls(named(report.suspects, aside), named(last.doubted), named(left_out), named(silent))
@@ -128,7 +131,7 @@ class Diagnosis:
             missing_peers=missing,
             age=report and time.monotonic() - host.reported_at,
             readings=self._intake.accepted,
-            readings_used=int(report.count.sum()) if report else 0,
+            readings_used=self._readings_used(report) if report else 0,
             readings_refused=self._intake.wild + (feeds.listener.refused if feeds else 0),
             readings_backdated=feeds.listener.backdated if feeds else 0,
             suspects=[each for each in summary.suspects if each in self._intake.sensors] if summary else [],
@@ -142,6 +145,10 @@ class Diagnosis:
         )
 
     # This node
+
+    def _readings_used(self, report: Report) -> int:
+        own = self._host.roster_of(report).owner[report.sensors] == self._setup.index
+        return int(report.count[own].sum())
 
     def _faults(self) -> tuple[str, ...]:
         faults = [*self._own_faults(), *self._held(), *self._feed_faults(), *self._refused_peers()]
@@ -237,8 +244,12 @@ class Diagnosis:
 
     def _screened(self, report: Report, notices: list[Notice]) -> tuple[set[str], set[str], set[str]]:
         """The network's suspects, those of them that were left out, and its sensors with no readings."""
+        host = self._host
         if self._lists is None or self._lists[0] is not report:
-            self._lists = report, _SensorLists.of(report, self._host.screenings, self._roster)
+            self._lists = (
+                report,
+                _SensorLists.of(report, host.screenings, host.roster_of(report), host.shares),
+            )
         lists = self._lists[1]
         told = lists.doubted & {sensor for notice in notices for sensor in notice.suspects}
         return lists.suspects | told, lists.left_out, lists.silent

@@ -19,6 +19,9 @@ from .peers.clock import NetworkClock, tolerance_for
 from .readings.intake import Intake
 from .readings.store import Store
 from .results import NodeEstimate
+from .sharing.follow import SensorFollower
+from .sharing.host import SharingHost
+from .sharing.sensors import OwnSensors
 from .timekeeper import Timekeeper
 
 if TYPE_CHECKING:
@@ -51,13 +54,19 @@ class Lifecycle:
         # The port comes first: if it is taken, the store and the trace may be a running node's.
         peers = [roster.agents[peer] for peer in roster.neighbours[setup.index]]
         self._carrier = stack.enter_context(
-            open_carrier(settings, setup.base, setup.agent, peers, live.timeout)
+            open_carrier(settings, setup.base, setup.agent, peers, live.timeout, setup.quiet)
         )
         self._store = store = Store(setup.base / settings.store if settings.store else None)
         stack.callback(store.close)
         recorder = trace and stack.enter_context(self._recorder(trace))
-        self.host = host = NodeHost(setup, self.clock, self._log, self.review, serve, recorder)
+        kind = SharingHost if setup.blueprint.consensus == "share" else NodeHost
+        self.host = host = kind(setup, self.clock, self._log, self.review, serve, recorder)
         self.intake = Intake(setup, store, self.clock, host.worker.put)
+        self.sensors: OwnSensors | None = None  # where they can change
+        if isinstance(host, SharingHost):
+            host.prepare(setup)
+            self.sensors = OwnSensors(setup, store, self.clock.now)
+            SensorFollower(setup, self.sensors, host, self.intake, self._log, self._follow_sensors)
         self._timekeeper = Timekeeper(setup, host, self.intake, self.clock, self._log)
         self.feeds: Feeds | None = None
         if live.sources or live.results:
@@ -84,7 +93,7 @@ class Lifecycle:
         await asyncio.to_thread(self.intake.restore, self._log)
         if host.stopped is not None:
             raise host.stopped
-        if self._setup.blueprint.window is not None:
+        if self._setup.blueprint.window is not None or host.shares:
             host.renew(self.clock.now())
         host.start()
         self._started = True
@@ -106,6 +115,10 @@ class Lifecycle:
             if host.settled:
                 self.diagnosis.log()
 
+    def _follow_sensors(self) -> None:
+        if self.feeds is not None and self.host.stopped is None:
+            self.feeds.follow_sensors()
+
     def _recorder(self, trace: Path) -> "Recorder":
         from ..traces.recorder import Recorder
 
@@ -125,6 +138,9 @@ class Lifecycle:
                 if isinstance(host.outcome, Failure):
                     self.feeds.withdraw(host.outcome.reason)
             # On a thread, since a locked store makes its caller wait.
+            if self.sensors is not None:
+                with suppress(RunError):  # the node's health tells of it
+                    await asyncio.to_thread(self.sensors.refresh)
             if self._store.fault:
                 await asyncio.to_thread(self._store.probe)
             elif host.settled and tidied != (tidied := (host.epoch, self.clock.jumps, self.clock.confirmed)):

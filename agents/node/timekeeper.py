@@ -38,7 +38,7 @@ class Timekeeper:
 
     def tick(self) -> None:
         host, now = self._host, time.monotonic()
-        if host.watch.deciding:
+        if host.watch.deciding or host.shares:
             return
         if host.outcome is not None and host.settled and not host.asking:
             due = self._schedule.periodic(host.outcome, host.epoch_began, now)
@@ -49,6 +49,7 @@ class Timekeeper:
 
     def review(self) -> None:
         """Call whenever the clock or the epoch may have changed."""
+        self._host.tick(self._clock.now(), self._intake.given)
         as_of = self._host.as_of
         if self._window is None:
             self._clock.moves()  # with no window, times do not count

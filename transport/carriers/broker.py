@@ -53,9 +53,6 @@ class Session:
             )
         self._broker = broker
         self._client_id = client_id
-        self._topics: dict[str, None] = dict.fromkeys([*topics, *([presence] if presence else [])])
-        self._wild = [topic for topic in self._topics if "+" in topic or "#" in topic]
-        self._former = [topic for topic in former if topic not in self._topics]
         self._qos = qos
         self._backlog = Backlog(marker) if marker else None
         self._presence = presence
@@ -71,6 +68,9 @@ class Session:
             deque()
         )  # since then, at QoS 0, which the broker never repeats
         self._wake = asyncio.Event()
+        self._topics: dict[str, None] = {}
+        self._former = list(former)
+        self.subscribe(topics)
         self._deliver: Callable[[Publication], None]
         self._complain: Callable[[str, str, str], None]
         self.keepalive = keepalive
@@ -81,6 +81,14 @@ class Session:
     @property
     def catching_up(self) -> bool:
         return self._backlog is not None and self._backlog.open
+
+    def subscribe(self, topics: Sequence[str]) -> None:
+        """To these, in place of the earlier ones."""
+        before, self._topics = self._topics, dict.fromkeys([*topics, *filter(None, [self._presence])])
+        self._wild = [topic for topic in self._topics if "+" in topic or "#" in topic]
+        self._former = [topic for topic in (*self._former, *before) if topic not in self._topics]
+        self._resubscribe = True
+        self._wake.set()
 
     def publish(self, topic: str, payload: bytes, retained: bool = False) -> bool:
         """Queue a message, unless the broker is away or too far behind. A retained one replaces any that waits."""
@@ -170,13 +178,17 @@ class Session:
             if backlog.open and await connection.subscribe([backlog.topic], 1):
                 backlog.refuse()
             await self._mark(connection)
+        await self._renew_topics(connection, connection.resumed)
+
+    async def _renew_topics(self, connection: Connection, known: bool) -> None:
+        self._resubscribe, former = False, list(self._former)
         if self._topics and (refused := await connection.subscribe(list(self._topics), self._qos)):
             raise RunError(
                 f'The broker at {self._broker.address} refuses a subscription to "{refused[0]}". Check its ACL.'
             )
-        if self._former and connection.resumed:  # a broker may deliver a message once for each that matches
-            await connection.unsubscribe(self._former)
-        self._former = []
+        if former and known:  # a broker may deliver a message once for each that matches
+            await connection.unsubscribe(former)
+        self._former = [topic for topic in self._former if topic not in former]
 
     async def _mark(self, connection: Connection) -> None:
         if self._backlog and (marker := self._backlog.marker(time.monotonic())):
@@ -190,6 +202,8 @@ class Session:
                 raise aiomqtt.MqttError("the connection ended")
             self._wake.clear()
             await self._mark(connection)
+            if self._resubscribe:
+                await self._renew_topics(connection, True)
             if self._outbox:
                 message = self._outbox.popleft()
                 self._outbox_bytes -= len(message.payload)

@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager
 from functools import partial
 
 from ...model.errors import PeerError, RunError
-from .broker import Session, give_up
+from .broker import KEEPALIVE, Session, give_up
 from .carrier import REQUESTS_AT_ONCE, Broker, Receiver
 from .connection import Publication
 from .topics import Topics
@@ -25,6 +25,7 @@ class MqttCarrier:
         topics: Topics,
         patience: float,
         lasting: bool = True,
+        quiet: float = 0.0,
     ) -> None:
         self._me = me
         self._peers = peers
@@ -36,6 +37,7 @@ class MqttCarrier:
             [topics.link("+", me), topics.request("+", me, "+")],
             presence=topics.presence(me) if lasting else None,
             longest_pause=min(5, patience / 8),
+            keepalive=max(KEEPALIVE, round(quiet / 2)),
         )
         self._requests = 0
         self._receiver: Receiver

@@ -16,20 +16,20 @@ from .settings import AccessSettings, MqttSettings, read_bytes
 
 @contextmanager
 def open_carrier(
-    settings: AccessSettings, base: Path, me: str, peers: Collection[str], patience: float
+    settings: AccessSettings, base: Path, me: str, peers: Collection[str], patience: float, quiet: float = 0.0
 ) -> Generator[Carrier]:
-    """`me` and `peers` are agents' ids."""
+    """`me` and `peers` are agents' ids. `quiet` is how long a link may rest."""
     if settings.transport == "mqtt":
         from ....transport.carriers.mqtt import MqttCarrier
 
         broker, topics = network_broker(settings.mqtt, base), Topics(settings.mqtt.prefix)
-        yield MqttCarrier(label(me), {label(peer) for peer in peers}, broker, topics, patience)
+        yield MqttCarrier(label(me), {label(peer) for peer in peers}, broker, topics, patience, quiet=quiet)
         return
     keys = _keys(settings, base)
     addresses = {label(peer): _address(settings, peer) for peer in peers}
     own = Address.parse(settings.tcp.listen) if settings.tcp.listen else _address(settings, me)
     with tcp.listen(own, keys is not None) as listener:
-        yield tcp.TcpCarrier(label(me), listener, addresses, keys, patience)
+        yield tcp.TcpCarrier(label(me), listener, addresses, keys, patience, patience + quiet)
 
 
 @asynccontextmanager

@@ -57,6 +57,7 @@ class NodeSettings(AccessSettings):
     network: str = "network.json"  # the roster and the model
     readings: str | None = None  # those that the node starts with
     store: str | None = "readings.sqlite"  # None: in memory
+    signing_key: str | None = None  # where the nodes share records
     valid_range: tuple[float, float] | None = None
     moved: tuple[str, ...] = ()  # sensors that stood elsewhere under an earlier deployment
     live: LiveSettings = Field(default_factory=LiveSettings)

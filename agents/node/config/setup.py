@@ -29,6 +29,12 @@ class NodeSetup:
     def agent(self) -> str:
         return self.blueprint.roster.agents[self.index]
 
+    @property
+    def quiet(self) -> float:
+        """For how long a link may rest unprobed. Sharing nodes hear from each other at each window's end anyway."""
+        live = self.settings.live
+        return min(live.every, 15 * live.timeout) if self.blueprint.consensus == "share" else 0.0
+
     def sensors(self) -> dict[str, int]:
         """The agent's own sensors, each with its place in the roster."""
         roster = self.blueprint.roster

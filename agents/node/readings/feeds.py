@@ -56,7 +56,7 @@ class Feeds:
             topics.client_id(f"{name}.live"),
             wanted,
             qos=live.qos,
-            marker=topics.marker(name) if live.qos > 0 and wanted else None,
+            marker=topics.marker(name) if live.qos > 0 and live.sources else None,
             former=former,
             will=Publication(self._results, gone, retained=True) if self._results else None,
             longest_pause=min(5, live.timeout / 8),
@@ -76,6 +76,13 @@ class Feeds:
                 except FieldmeshError as error:
                     self._complain("no result published", self._results, str(error))
                 await asyncio.sleep(self._setup.settings.live.every)
+
+    def follow_sensors(self) -> None:
+        """Call when the node's sensors have changed."""
+        self.listener.follow_sensors()
+        self.session.subscribe(wanted := self.listener.subscriptions())
+        with suppress(RunError):
+            self._store.remember(_SUBSCRIBED, sorted({*wanted, *(self._store.recall(_SUBSCRIBED) or [])}))
 
     def tick(self) -> None:
         if self._is_current():

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from itertools import chain
 from typing import TypeAlias
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ....model.arrays import Vector
 from ....model.errors import InputError
-from ....model.geometry.sites import numbers
+from ....model.geometry.sites import Sites, numbers
 from ....model.schema import suggest
 from ....protocols.log import Log
 from ...events import Observe
@@ -43,7 +43,9 @@ class Intake:
         self._witness = (store.newest() or clock.now()) if alone else None
         skewed = setup.blueprint.model.settings.transform.scale in ("log", "sqrt")
         self.screen = Screen(self._window, setup.settings.valid_range is not None, skewed)
-        self.sensors = setup.sensors()
+        self.sensors = setup.sensors()  # each with the number that the agent knows it by
+        self.sites = setup.blueprint.roster.sites[setup.blueprint.roster.owned[setup.index]]
+        self._restored = False
         self.accepted = 0  # since the start, with those found then
         self.wild = 0
         self.given = 0  # to the agent, with those given again
@@ -52,8 +54,7 @@ class Intake:
     def restore(self, log: Log) -> None:
         """Hand over the readings that the node was deployed with, and those in the store."""
         setup, now = self._setup, self._clock.now()
-        positions = setup.blueprint.roster.sites.coordinates
-        own = {sensor: positions[place].tolist() for sensor, place in self.sensors.items()}
+        own = dict(zip(self.sensors, self.sites.coordinates.tolist(), strict=True))
         for sensor in self._places.settle(own, now, setup.settings.moved):
             log.warning("sensor moved", sensor=sensor, cause="its readings from the old place do not count")
         if (deployed := setup.readings) is not None:
@@ -68,6 +69,7 @@ class Intake:
             rows = self._usable(page)
             skipped += len(page) - len(rows)
             self._admit(rows)
+        self._restored = True
         if self.screen.revised:
             self.reload()
         if skipped:
@@ -81,12 +83,12 @@ class Intake:
 
         A `device` cannot try again, so its time is refused only by a clock that others have confirmed.
         """
-        if sensor not in self.sensors:
-            own = list(self.sensors)[:20]
-            raise InputError(f'agent "{self._setup.agent}" owns no sensor "{sensor}". {suggest(sensor, own)}')
-        values = numbers(value, f'the readings of sensor "{sensor}"').ravel()
-        self._check(sensor, values)
         with self._lock:
+            if sensor not in self.sensors:
+                advice = suggest(sensor, list(self.sensors)[:20])
+                raise InputError(f'agent "{self._setup.agent}" owns no sensor "{sensor}". {advice}')
+            values = numbers(value, f'the readings of sensor "{sensor}"').ravel()
+            self._check(sensor, values)
             times = self._times(time, len(values), device)
             if device and (times < self._places.since(sensor)).any():
                 raise InputError(f'sensor "{sensor}": the reading may be from before the sensor moved.')
@@ -97,10 +99,16 @@ class Intake:
                 if self.screen.revised:
                     self.reload()
 
-    def place(self, sensor: str, position: Sequence[float]) -> bool:
-        """Note where a sensor stands. True if it has moved: call `reload` then."""
+    def own(self, sensors: dict[str, int], sites: Sites, since: Mapping[str, float]) -> None:
+        """The node has other sensors, or some have moved. Those in `since` moved or went at these times."""
         with self._lock:
-            return bool(self._places.settle({sensor: list(position)}, self._clock.now(), {}))
+            positions = dict(zip(sensors, sites.coordinates.tolist(), strict=True))
+            for sensor, time in since.items():
+                self._places.reset(sensor, positions.get(sensor), time)
+            self.sensors, self.sites = sensors, sites
+            if self._restored:
+                self._places.settle(positions, self._clock.now(), ())
+                self.reload()
 
     def faulty(self) -> dict[str, list[str]]:
         """Sensors, by the names of their faults in a notice."""

@@ -35,18 +35,22 @@ class Listener:
         self._clock = clock
         self._complain = complain
         self._window = setup.blueprint.window
-        self._sources: dict[str, list[Source]] = {}
-        for source in setup.settings.live.sources_of(
-            list(intake.sensors), Topics(setup.settings.mqtt.prefix)
-        ):
-            self._sources.setdefault(source.topic, []).append(source)
-        self._wild = [topic for topic in self._sources if "+" in topic or "#" in topic]
+        self._settings = setup.settings
+        self.follow_sensors()
         self._heard: set[Source] = set()
         self._offsets: dict[str, deque[float]] = {}  # of each sensor's last times from their arrival
         self._backdated_at = -math.inf
         self.since = since
         self.refused = 0
         self.backdated = 0
+
+    def follow_sensors(self) -> None:
+        self._sources: dict[str, list[Source]] = {}
+        for source in self._settings.live.sources_of(
+            list(self._intake.sensors), Topics(self._settings.mqtt.prefix)
+        ):
+            self._sources.setdefault(source.topic, []).append(source)
+        self._wild = [topic for topic in self._sources if "+" in topic or "#" in topic]
 
     def subscriptions(self) -> list[str]:
         """None that another covers: a broker may deliver a message once for each that matches it."""

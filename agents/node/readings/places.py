@@ -19,6 +19,13 @@ class Places:
         moved = self._known[sensor][1] if sensor in self._known else None
         return -math.inf if moved is None else moved
 
+    def reset(self, sensor: str, position: list[float] | None, since: float) -> None:
+        """The sensor has stood there since that time, or with no position is gone. What it read before is deleted."""
+        self._store.forget_sensor(sensor, math.inf if position is None else since)
+        known = {name: place for name, place in self._known.items() if name != sensor}
+        self._known = known if position is None else known | {sensor: (position, since)}
+        self._store.remember(_KEY, self._known)
+
     def settle(self, positions: Mapping[str, list[float]], now: float, moved: Collection[str]) -> list[str]:
         """Gives the sensors that have moved. `moved` tells of those whose old place the store never noted."""
         found: list[str] = []

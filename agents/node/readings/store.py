@@ -84,6 +84,11 @@ class Store:
             database.execute("DELETE FROM readings WHERE time < ?", [time])
             database.execute("DELETE FROM displaced WHERE time < ?", [time])
 
+    def forget_sensor(self, sensor: str, before: float) -> None:
+        with self._transaction() as database:
+            for table in ("readings", "displaced"):
+                database.execute(f"DELETE FROM {table} WHERE sensor = ? AND time < ?", [sensor, before])
+
     def newest(self) -> float | None:
         with self._transaction() as database:
             return database.execute("SELECT max(time) FROM readings").fetchone()[0]

@@ -125,7 +125,9 @@ async def test_a_call_to_estimate_again_gives_every_agent_the_last_parameters_to
     tmp_path, monkeypatch
 ):
     hints, estimate = [], agent_module.estimate
-    monkeypatch.setattr(agent_module, "estimate", lambda *given: hints.append(given[-1]) or estimate(*given))
+    monkeypatch.setattr(
+        agent_module, "estimate", lambda *given: hints.append(given[2].renewal.hint) or estimate(*given)
+    )
     async with nodes(make(tmp_path)) as (a, _, _):
         cold = (await settled(a)).summary
         await a.renew()
