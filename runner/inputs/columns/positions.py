@@ -35,8 +35,8 @@ _PAIR = re.compile(
     rf"|({_ANGLE})(?: *[,;/|] *| +)({_ANGLE})(?:(?: *[,;] *| +)({_NUMBER}))?) *[)\]]?"
 )
 _ONE_NUMBER = re.compile(r"[-+−]?\d+(?:[., ]\d{3})*(?:[.,]\d+)?")
-_FIRST_WORDS = {"lat": "lat,lon", "lon": "lon,lat", "lng": "lon,lat", "xy": "x,y", "x": "x,y", "eas": "x,y"}
-_FIRST_WORDS |= {"yx": "y,x", "y": "y,x", "nor": "y,x"}
+_BEGINNINGS = {"lat,lon": "lat", "lon,lat": "lon lng", "x,y": "x xy eas", "y,x": "y yx nor"}
+_FIRST_WORDS = {word: order for order, starts in _BEGINNINGS.items() for word in starts.split()}
 
 
 def with_positions(table: Table, settings: DataSettings, account: Account, *, is_readings: bool) -> Table:
@@ -99,7 +99,7 @@ def _parts(table: Table, column: int, settings: DataSettings) -> list[Cells]:
     parts, row = [Cells(typed=True) for _ in range(3)], 0
     for block in table.columns[column].blocks:
         cells = block.split(END)
-        known = dict.fromkeys(cells, ("", "", ""))
+        known: dict[str, tuple[str, str, str]] = dict.fromkeys(cells, ("", "", ""))
         for cell in known:
             text = cell.strip()
             if is_missing(text.strip("()[], ")) or text in settings.missing or text.upper().endswith("EMPTY"):

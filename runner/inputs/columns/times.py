@@ -45,8 +45,15 @@ _ZONES = {
     "eest": 3,
     "jst": 9,
     "aest": 10,
+    "aedt": 11,
+    "est": -5,
+    "edt": -4,
+    "cdt": -5,
+    "mst": -7,
+    "mdt": -6,
+    "pst": -8,
+    "pdt": -7,
 }
-_ZONES |= {"aedt": 11, "est": -5, "edt": -4, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7}
 _ISO_BLOCK = re.compile(r"(?:\d{4}-\d\d-\d\d[-+:.TZ \d]*+\0)*+")
 
 

@@ -35,7 +35,7 @@ def to_utc(
         account.count(sentence, len(vanished), table.place(vanished[0]), advice, rule)
     if len(twice := rows[before > after]):
         descending = np.count_nonzero(np.diff(clock) < 0) > np.count_nonzero(np.diff(clock) > 0)
-        second = _second_passes(clock[twice], series(twice), descending)
+        second = _second_passes(clock[twice], series(twice), bool(descending))
         time[twice[second]] += (before - after)[before > after][second]
         sentence = (
             "{} time(s) lie in the hour that summer time repeats, and were placed by the order of the rows"

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ....model.arrays import Mask, Matrix
+from ....model.arrays import Mask, Matrix, Vector
 from ....model.errors import InputError
 from ....model.geometry.sites import GEOGRAPHIC, Sites
 from ....model.geometry.space import EARTH_RADIUS, ground_positions
@@ -15,32 +15,42 @@ from .marks import is_mark
 KEEP = f"If they are true, keep them with {flag('skip_no_fix', False)}"
 
 _FEWEST = 3  # other positions, to judge one by
+_SAMPLE, _GOLDEN = 50_000, (5**0.5 - 1) / 2
+_MOST_PLACEHOLDERS = 20
 _DEGREE = EARTH_RADIUS * np.pi / 180
 
 
 def no_fix(points: Matrix, geographic: bool) -> Mask:
     """The rows that have a placeholder for a position. `points` has two coordinates, or NaN, for each row."""
     first, second = points.T
-    wrong = _impossible(points) if geographic else np.zeros(len(points), bool)
+    wrong = _impossible(points) if geographic else _marked(first) | _marked(second)
     suspect = np.zeros(len(points), bool)
     twins = np.flatnonzero(first == second)
     suspect[twins] = np.isin(first[twins], (0, -1) if geographic else 0) | is_mark(first[twins])
-    for axis in () if geographic else (first, second):
-        for end in (np.fmin.reduce(axis, initial=0), np.fmax.reduce(axis, initial=0)):
-            if abs(end) >= 999 and is_mark(np.array([end]))[0]:
-                suspect |= axis == end
     suspect &= ~wrong & ~np.isnan(first)
     if not suspect.any():
         return wrong
-    rest = _distinct(points[~suspect & ~wrong & ~np.isnan(first)])
-    if len(rest) >= _FEWEST:
-        candidates = _distinct(points[suspect])
-        far = candidates[_are_far(candidates, rest, geographic)]
-        wrong[suspect] = np.isin(points[suspect] @ [1, 1j], far @ [1, 1j])
+    rest = points[~suspect & ~wrong & ~np.isnan(first)]
+    for candidate in _some(points[suspect])[:_MOST_PLACEHOLDERS]:
+        if _is_far(candidate, rest, geographic):
+            wrong |= (first == candidate[0]) & (second == candidate[1])
     return wrong
 
 
-def _distinct(points: Matrix) -> Matrix:
+def _marked(axis: Vector) -> Mask:
+    """Where a planar coordinate is a mark such as -9999, further from the others than they span."""
+    for end in (np.fmin.reduce(axis, initial=0), np.fmax.reduce(axis, initial=0)):
+        if abs(end) >= 999 and is_mark(np.array([end]))[0]:
+            others = axis[(axis != end) & (axis != 0) & ~np.isnan(axis)]
+            if len(others) >= 5 and np.abs(others - end).min() > np.ptp(others):
+                return axis == end
+    return np.zeros(len(axis), bool)
+
+
+def _some(points: Matrix) -> Matrix:
+    """The distinct positions; among very many rows, those of a sample that no period of the rows can bias."""
+    if len(points) > _SAMPLE:
+        points = points[(np.arange(_SAMPLE) * _GOLDEN % 1 * len(points)).astype(np.int64)]
     both = np.unique(points[:, 0] + 1j * points[:, 1])
     return np.column_stack([both.real, both.imag])
 
@@ -52,7 +62,7 @@ def _impossible(points: Matrix) -> Mask:
     if not off.any():
         return off
     rest = points[~off & ~np.isnan(lon)]
-    if len(rest) < _FEWEST or len(_distinct(rest)) <= len(_distinct(points[off])):
+    if len(rest) < _FEWEST or len(_some(rest)) <= len(_some(points[off])):
         return np.zeros(len(points), bool)
     # A single row that was typed the wrong way round lands among the others when it is turned.
     low, high, turned = rest.min(axis=0) - 5, rest.max(axis=0) + 5, points[off, ::-1]
@@ -63,18 +73,20 @@ def _impossible(points: Matrix) -> Mask:
     return off
 
 
-def _are_far(candidates: Matrix, rest: Matrix, geographic: bool) -> Mask:
+def _is_far(candidate: Vector, rest: Matrix, geographic: bool) -> bool:
     """Much further from the others than those are from each other. A local frame may well begin at 0, 0."""
     from scipy.spatial import cKDTree
 
+    if len(others := _some(rest)) < (_FEWEST if geographic else 5):
+        return False
+    place = candidate[None]
     if geographic:
-        candidates, rest = (ground_positions(Sites(part, GEOGRAPHIC)) for part in (candidates, rest))
-    tree = cKDTree(rest)
-    distance, span = np.asarray(tree.query(candidates)[0]), np.linalg.norm(np.ptp(rest, axis=0))
-    if not geographic:
-        return distance > 3 * span if len(rest) >= 5 else np.zeros(len(candidates), bool)
-    spacing = np.quantile(np.asarray(tree.query(rest[:: 1 + len(rest) // 5000], k=[2])[0]), 0.9)
-    return (distance > _DEGREE) & (distance > min(4 * spacing, span))
+        place, others = (ground_positions(Sites(part, GEOGRAPHIC)) for part in (place, others))
+    distance, span = np.linalg.norm(others - place, axis=1).min(), np.linalg.norm(np.ptp(others, axis=0))
+    if not geographic or distance <= _DEGREE:
+        return bool(distance > 3 * span) and not geographic
+    spacing = np.quantile(np.asarray(cKDTree(others).query(others, k=[2])[0]), 0.9)
+    return bool(distance > min(4 * spacing, span))
 
 
 def require_degrees(table: Table, points: Matrix, columns: Sequence[int], *, may_skip: bool) -> None:

@@ -56,7 +56,8 @@ def is_mark(values: Vector) -> Mask:
 
 def find_marks(values: Vector) -> tuple[list[float], list[float]]:
     """The numbers among `values` that surely are marks, and those that may be."""
-    distinct = np.unique(values[(values >= 98) | (values <= -9.8)])
+    distinct = np.sort(values[(values >= 98) | (values <= -9.8)])
+    distinct = distinct[np.diff(distinct, prepend=np.nan) != 0]
     if not len(candidates := distinct[is_mark(distinct)]):
         return [], []
     suspect = np.isin(values, candidates)

@@ -33,6 +33,8 @@ def within_degrees(points: Matrix) -> bool:
 
 def look_like_degrees(coordinates: Matrix) -> bool:
     """Within the range of degrees, finer than quarters, and not starting near 0 as a local frame does."""
+    if np.abs(coordinates[:1]).max(initial=0) > 360:
+        return False
     coordinates = coordinates[coordinates.any(axis=1)]  # 0, 0 is what a GPS with no fix gives
     if not len(coordinates):
         return False

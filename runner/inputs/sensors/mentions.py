@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -44,17 +45,19 @@ class Mentions:
 
 def by_position(coordinates: Matrix) -> tuple[Indices, int]:
     """A sensor for each distinct position, in the order of first appearance, and how many there are."""
-    rows = np.flatnonzero(~np.isnan(coordinates).any(axis=1))
-    sensor = np.full(len(coordinates), -1)
-    # Scattered sensors with a row each: no need to sort more.
-    if len(np.unique(coordinates[rows, 0])) == len(rows):
-        sensor[rows] = np.arange(len(rows))
-        return sensor, len(rows)
-    order = rows[np.lexsort(coordinates[rows].T)]
-    begins = np.append(True, (coordinates[order[1:]] != coordinates[order[:-1]]).any(axis=1))
-    first_rows = order[begins]
-    sensor[order] = np.argsort(np.argsort(first_rows))[np.cumsum(begins) - 1]
-    return sensor, len(first_rows)
+    known = ~reduce(np.logical_or, map(np.isnan, coordinates.T))
+    first_row = np.arange(len(coordinates))  # of each row's position
+    # Only rows that share their first coordinate need the slow sort, and among scattered sensors those are few.
+    order = np.argsort(np.where(known, coordinates[:, 0], np.inf))[: np.count_nonzero(known)]
+    same = np.diff(coordinates[order, 0]) == 0
+    tied = np.zeros(len(coordinates), bool)
+    tied[order[1:][same]] = tied[order[:-1][same]] = True
+    if len(rows := np.flatnonzero(tied)):
+        rows = rows[np.lexsort(coordinates[rows].T)]
+        begins = np.append(True, reduce(np.logical_or, (np.diff(axis[rows]) != 0 for axis in coordinates.T)))
+        first_row[rows] = rows[begins][np.cumsum(begins) - 1]
+    is_first = known & (first_row == np.arange(len(coordinates)))
+    return np.where(known, np.cumsum(is_first)[first_row] - 1, -1), int(np.count_nonzero(is_first))
 
 
 def first_values(names: Sequence[str], mentions: Sequence[Mentions], count: int) -> tuple[Matrix, Mask]:

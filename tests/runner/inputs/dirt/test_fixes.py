@@ -69,6 +69,12 @@ def test_a_network_that_really_lies_at_zero_zero_is_left_alone(load, text):
     assert [0, 0] in data.sites.coordinates.tolist() and not data.cleaned
 
 
+def test_a_mark_in_one_planar_coordinate_is_skipped_only_far_from_the_rest(load):
+    near, far = scattered(0, 1e4, header="x,y,value"), scattered(4e5, 5e5, header="x,y,value")
+    assert not load(near + "9999,5000,1\n").cleaned
+    assert readings_of(load(far + "-9999,450000,1\n420000,-9999,1\n")) == readings_of(load(far))
+
+
 def test_a_file_with_no_fix_at_all_is_judged_by_the_other_files(load, write):
     write("a.csv", CLEAN)
     write("b.csv", "sensor,lon,lat,value\nindoors,0,0,21\n")
