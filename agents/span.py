@@ -56,7 +56,10 @@ async def answer(found: SpanMap, ask: Ask) -> Answer:
     at_sensors = _as_directions(
         found, AtSensors.unpack(along.at_sensors), AtSensors.unpack(across.at_sensors)
     )
-    return along.model_copy(update={"at_points": at_points, "at_sensors": at_sensors})
+    update = {"at_points": at_points, "at_sensors": at_sensors}
+    if along.local_z is not None and across.local_z is not None:
+        update["local_z"], update["east_z"] = found.north_east(along.local_z, across.local_z)
+    return along.model_copy(update=update)
 
 
 def _as_directions(found: Directions, along: AtPoints | AtSensors, across: AtPoints | AtSensors) -> Matrix:

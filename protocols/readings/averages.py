@@ -30,6 +30,7 @@ async def take_averages(net: Neighbourhood, model: Model, held: Observations) ->
     """With σ² given this is the paper's model, and takes no message."""
     if (given := model.settings.noise.variance) is not None:
         return Averages(_moments(held, given), [])
+    net = net.slim()  # the course's sums are long
     tally = await net.sum_parts(_own_tally(held))
     course = await _course(net, held, tally, None)
     noise = await _noise(net, course, tally)

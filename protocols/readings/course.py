@@ -145,7 +145,9 @@ def _own_setup(design: _Design, deviations: list[Vector]) -> _Setup:
     bins, row, width = design.bins, design.held.row, design.width
     keys = np.concatenate([row * width + bins.bin, row * width + bins.count + bins.hour])
     cells, cell, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    weight, share = (np.bincount(cell, np.tile(each, 2)) for each in (design.weight, design.share))
+    weight, share = (
+        np.bincount(cell, np.tile(each, 2)).astype(np.float64) for each in (design.weight, design.share)
+    )
     origin = distinct(row) * width
     first, last = cells[cells.searchsorted(origin)], cells[cells.searchsorted(origin + bins.count) - 1]
 

@@ -1,6 +1,6 @@
 """`fieldmesh validate`"""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from .options import DEFAULT_OUT, NoPlot, Out, Overrides, Sources, Verbose
@@ -66,18 +66,40 @@ _ROWS = (
 
 
 def _scores(found: "Validation") -> list[str]:
-    columns = {"one sensor": found, **({"a block": found.blocks} if found.blocks else {})}
-    blocks = f", and {found.blocks.blocks:,} whole blocks left out" if found.blocks else ""
+    if found.stations is None:
+        columns = {"one sensor": found, "a block": found.blocks}
+        blocks = f", and {found.blocks.blocks:,} whole blocks left out" if found.blocks else ""
+        title = f"Leave-one-out, over {found.sensors_scored:,} sensors{blocks}"
+    else:
+        columns = {"stations": found.stations, "stretches": found.stretches}
+        title = f"Over {found.stations.cells:,} cells of {found.sensors_scored:,} sensors"
+    columns = {name: scores for name, scores in columns.items() if scores is not None}
     scale = f", on the {found.scale} scale" * (found.scale in ("log", "sqrt"))
-    lines = [
-        f"Leave-one-out, over {found.sensors_scored:,} sensors{blocks}{scale}:",
-        f"  {'left out':<12}" + "".join(f"{name:>12}" for name in columns),
-    ]
-    for name, form, note in _ROWS:
-        values = "".join(f"{form.format(scores):>12}" for scores in columns.values())
-        lines.append(f"  {name:<12}{values}  {note}".rstrip())
+    lines = [f"{title}{scale}:", _row("left out", list(columns), "")]
+    lines += [_row(name, map(form.format, columns.values()), note) for name, form, note in _ROWS]
+    lines += _rivals(found)
     if skipped := len(found.sensors_not_scored):
-        lines.append(
-            f"Not scored: {skipped:,} sensor(s), left out as suspect or needed to determine the mean."
-        )
+        why = "with no readings" if found.stations else "left out as suspect or needed to determine the mean"
+        lines.append(f"Not scored: {skipped:,} sensor(s), {why}.")
     return lines
+
+
+def _row(name: str, values: Iterable[str], note: str) -> str:
+    return f"  {name:<12}{''.join(f'{value:>12}' for value in values)}  {note}".rstrip()
+
+
+_RIVALS = {
+    "step_means": "the others' mean in each step",
+    "separate_maps": "a separate map for each step",
+    "interpolation": "interpolation in time",
+}
+
+
+def _rivals(found: "Validation") -> list[str]:
+    tests = {"At stations": found.stations, "In stretches": found.stretches}
+    return [
+        f"{test}, {name} has RMSE {rival.rmse:.4g} on {rival.cells:,} cells, and the model {rival.model_rmse:.4g}."
+        for test, scores in tests.items()
+        for key, name in _RIVALS.items()
+        if (rival := getattr(scores, key, None))
+    ]

@@ -23,6 +23,9 @@ def on_scale(table: SensorTable, transform: Transform, harvest: Harvest) -> Sens
     order = np.argsort(sensors)
     vectors = np.hstack([report.vectors for report in harvest.reports if report.vectors is not None])
     average, z = vectors[:2, order], vectors[2:, order]
+    for ask, answer in harvest.answers:
+        if answer.local_z is not None and answer.east_z is not None:
+            z[:, sensors[order].searchsorted(ask.sensors)] = answer.local_z, answer.east_z
     north, east = average + z * np.square(table.loo_std)
     return replace(
         table, loo_mean=direction(north, east), loo_std=turning(table.loo_std, np.hypot(north, east))

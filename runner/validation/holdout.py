@@ -78,7 +78,8 @@ def _without(job: Job, result: Result, variance: Vector, kept: Mask, points: Sit
 
 
 def _kernel_of(job: Job, summary: Summary) -> dict[str, Mapping[str, Any]]:
-    return {"kernel": summary.kernel, "solver": job.config.settings.solver.model_dump()}
+    solver = job.config.settings.solver.model_dump() | {"method": summary.method}
+    return {"kernel": summary.kernel, "solver": solver}
 
 
 def config_with(job: Job, **sections: Mapping[str, Any]) -> Config:

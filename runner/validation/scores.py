@@ -30,6 +30,23 @@ class BlockAccuracy(Accuracy):
     gap: float
 
 
+class Rival(Record):
+    """A simpler way, and the model, on the same cells."""
+
+    cells: int
+    rmse: float
+    model_rmse: float
+
+
+class CellAccuracy(Accuracy):
+    """Over time. The baseline is the plain mean of all cells, and `step_means` that of the others in the same step."""
+
+    cells: int
+    step_means: Rival | None
+    separate_maps: Rival | None
+    interpolation: Rival | None
+
+
 class VariogramBin(Record):
     distance: float
     pairs: int
@@ -54,6 +71,9 @@ class Validation(Accuracy):
     blocks: BlockAccuracy | None = None
     grade: str = ""
     verdict: str = ""
+    time: dict[str, Any] | None = None
+    stations: CellAccuracy | None = None
+    stretches: CellAccuracy | None = None
 
 
 def score(residual: Vector, std: Vector, baseline: Vector, weight: Vector | None = None) -> Accuracy:

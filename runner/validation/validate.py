@@ -1,7 +1,7 @@
-"""Accuracy a model by leaving out each sensor, then whole blocks of them."""
+"""Scores a model by leaving out each sensor and whole blocks of them; with `[time]`, stations and stretches."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +14,14 @@ from ...model.transform import Transform
 from ..config import Config
 from ..fleet.launch import OnProgress, run_job
 from ..inputs.dataset import Dataset
-from ..job import prepare
+from ..job import Job, load_data, prepare
 from ..outputs.atomic import replacing
 from ..outputs.table import Column, write_table
 from ..result import Result, SensorTable
 from .holdout import HeldOut, hold_out_blocks
 from .scores import Accuracy, BlockAccuracy, Validation, VariogramBin, crps, mean_of_the_others, score
-from .verdict import grade_of, verdict
+from .time_scores import TimeTrials, try_over_time
+from .verdict import grade_of, verdict, verdict_over_time
 
 _FROM_SUMMARY = {"converged", "scale", "kernel", "noise", "fitted", "suspects"}
 
@@ -29,8 +30,9 @@ _FROM_SUMMARY = {"converged", "scale", "kernel", "noise", "fitted", "suspects"}
 class Validated:
     validation: Validation
     result: Result  # of all sensors, at no points
-    covariance: Covariance
     table: dict[str, Column]  # the columns of validation.csv
+    covariance: Covariance | None = None  # of one map
+    trials: TimeTrials | None = None  # over time
 
 
 async def validate_job(
@@ -39,12 +41,24 @@ async def validate_job(
     plugins: Mapping[str, object] | None = None,
     on_progress: OnProgress = lambda phase, done, total: None,
 ) -> Validated:
-    job = prepare(config, data, plugins=plugins)
-    model, points = job.blueprint.model, None if job.grid else job.points
-    result = await run_job(replace(job, points=job.points[:0], grid=None), None, on_progress)
+    data = load_data(config) if data is None else data
+    # The points show how wide the map's gaps are, which only the blocks need.
+    predict = config.settings.predict
+    listed = (predict.points or predict.mask) and config.settings.time is None
+    job = prepare(config, data, None if listed else data.sites[:0], plugins)
+    result = await run_job(
+        Job(job.config, job.blueprint, job.data, job.readings, job.points[:0], None, job.data.warnings),
+        None,
+        on_progress,
+    )
+    return await (_in_space if result.series is None else _over_time)(job, result, on_progress)
+
+
+async def _in_space(job: Job, result: Result, on_progress: OnProgress) -> Validated:
+    model, points = job.blueprint.model, job.points
     sensors, summary, transform = result.sensors, result.summary, model.transform
     single, scored = _leave_one_out(result, transform), np.isfinite(sensors.loo_std)
-    warnings = [each for each in summary.warnings if each in job.data.warnings or each not in job.warnings]
+    warnings = list(summary.warnings)
     try:
         held = await hold_out_blocks(job, result, points or None, on_progress)
     except (InputError, RunError) as error:
@@ -61,19 +75,38 @@ async def validate_job(
         warnings=warnings,
         blocks=blocks,
         grade=grade_of(blocks or single),
-        verdict=verdict(
-            single, blocks, f", on the {summary.scale} scale," * (summary.scale in ("log", "sqrt"))
-        ),
+        verdict=verdict(single, blocks, summary.scale),
     )
-    return Validated(validation, result, covariance, _table(sensors, held, transform))
+    return Validated(validation, result, _table(sensors, held, transform), covariance)
+
+
+async def _over_time(job: Job, result: Result, on_progress: OnProgress) -> Validated:
+    trials, summary = await try_over_time(job, result, on_progress), result.summary
+    stations, stretches = trials.accuracy()
+    validation = Validation(
+        **stations.model_dump(include=set(Accuracy.model_fields)),
+        **summary.model_dump(include={*_FROM_SUMMARY, "warnings", "time"}),
+        sensors_scored=int(trials.scored.sum()),
+        sensors_not_scored=[job.data.ids[row] for row in np.flatnonzero(~trials.scored)],
+        variogram=[],
+        stations=stations,
+        stretches=stretches,
+        grade=grade_of(stations),
+        verdict=verdict_over_time(stations, stretches, summary.scale),
+    )
+    return Validated(validation, result, trials.table(summary.suspects), trials=trials)
 
 
 def write_validated(found: Validated, out: Path, *, plot: bool) -> list[Path]:
     written = [write_table(out / "validation.csv", found.table), out / "validation.json"]
     with replacing(written[-1]) as draft:
         draft.write_bytes(found.validation.model_dump_json(indent=2).encode() + b"\n")
-    if plot:
-        from .plot import plot_validation  # matplotlib is slow to import
+    if plot and found.trials is not None:
+        from .time_plot import plot_over_time  # matplotlib is slow to import
+
+        written.append(plot_over_time(found.validation, found.trials, out / "validation.png"))
+    elif plot and found.covariance is not None:
+        from .plot import plot_validation
 
         written.append(
             plot_validation(found.validation, found.result, found.covariance, out / "validation.png")

@@ -25,6 +25,24 @@ def test_a_day_with_its_cycle_gives_the_days_mean():
     assert said(result, "[time]")
 
 
+def test_without_its_times_the_days_scatter_is_not_taken_for_the_averages_noise():
+    points = SAMPLES / "day_points.csv"
+    result = run(
+        SAMPLES / "day.csv", overrides=[f"predict.points={points}", 'data.time=""', "network.agents=2"]
+    )
+    truth = np.loadtxt(points, delimiter=",", skiprows=1)[:, 2]
+    assert rmse(result.field.mean, truth) < 0.28 and coverage(result.field, truth) > 0.85
+    assert result.summary.span is None and said(result, "data.time")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_pooled_noise_never_claims_more_scatter_than_the_averages_show(seed):
+    log = replace(year(seed, 30 * DAY, sensors=20), time=None)
+    log.value -= 0.9 * wave(log.positions)[log.sensor]
+    result = log.run()
+    assert result.summary.noise["variance"] / 13 <= 1.05 * result.sensors.average.var(ddof=1)
+
+
 def test_stations_that_report_only_in_summer_give_the_years_mean():
     whole = year(1)
     full, partial = whole.run(), with_summer_stations(whole).run()

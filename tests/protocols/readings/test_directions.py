@@ -48,7 +48,7 @@ def test_directions_around_north_come_out_north_and_without_the_scale_get_a_hint
     assert said(plain, 'transform.scale = "angle"') and not said(plain, "skewed")
 
 
-@pytest.mark.parametrize("method", ["exact"])
+@pytest.mark.parametrize("method", ["exact", "neighbours"])
 def test_the_map_and_leave_one_out_equal_kriging_the_sines_and_cosines(method):
     log = vanes(1, vortex, 30, 3)
     parts = [part(np.radians(log.value)).reshape(30, 3) for part in (np.sin, np.cos)]
@@ -59,7 +59,10 @@ def test_the_map_and_leave_one_out_equal_kriging_the_sines_and_cosines(method):
         )
         return np.degrees(np.arctan2(east.mean, north.mean)), north.std / np.hypot(east.mean, north.mean)
 
-    result, (mean, std) = log.run(**GIVEN, network={"agents": 5}), krige(np.arange(30), log.points)
+    result, (mean, std) = (
+        log.run(**GIVEN, network={"agents": 5}, solver={"method": method}),
+        krige(np.arange(30), log.points),
+    )
     assert off(result.field.mean, mean).max() < 1e-5
     np.testing.assert_allclose(result.field.std, np.minimum(std, 360 / 12**0.5), rtol=1e-3)
     left_out = [krige(np.delete(np.arange(30), each), log.positions[[each]])[0][0] for each in range(30)]
