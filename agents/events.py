@@ -139,6 +139,7 @@ class Answer(Record):
     local_z: Annotated[Floats | None, ADDED] = (
         None  # in the neighbour form, the sensors' z within their tiles
     )
+    east_z: Annotated[Floats | None, ADDED] = None  # of directions, whose `local_z` is the north part
 
 
 class Refusal(Record):

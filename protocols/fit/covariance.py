@@ -23,9 +23,11 @@ FEWEST = 3  # sensors beyond the mean's parameters, below which there is nothing
 _FEW = 20  # below which a fit is rough
 _FEW_REPEATS = 30  # below which the scatter within sensors does not settle σ² alone
 _MOVING_TOGETHER = (
-    "Neighbouring sensors agree better than the scatter of their readings allows: the field probably changes "
-    "with time. The map may be too smooth. Set data.start and data.end to a shorter window."
+    "The sensors' averages agree better than the scatter of their readings allows: the field probably changes "
+    "with time. So noise.variance comes from the averages, not from that scatter. If the readings have times, name "
+    "them with data.time, or add [time] for a map of each step."
 )
+_MATTERS, _REFUTED = 0.05, 6.0  # σ² / L as a share of the averages' variance; a gain in −2 log L
 _NO_STRUCTURE = (
     "No spatial structure was found: near sensors agree no better than far ones. The map says little more than "
     "their mean, and its pattern may be chance. The field may vary within less than the sensors' spacing, or "
@@ -63,15 +65,36 @@ async def fit_covariance(
     kept = Remembered.of(hint)
     if not kept.holds(totals.digest, families):
         best = await _search(net, model, moments, totals, noise, nugget)
-        kept = _remembered(best, totals, families, _bound(net.layout, model, best))
+        lower = await _with_less_noise(net, model, moments, totals, best, noise)
+        refuted = lower is not None and best.deviance - lower.deviance > _REFUTED
+        best = lower or best
+        kept = _remembered(best, totals, families, _bound(net.layout, model, best))._replace(
+            refuted=refuted or -1
+        )
 
     found = kept.covariance(families)
     fitted += ["kernel.second"] * bool(found.kernel.second) + ["kernel.anisotropy"] * bool(found.anisotropy)
     structure = bool(kept.structure) or not _level_mean(model)
     warnings = [_NO_STRUCTURE] * (not structure) + _doubts(kept, totals)
-    if noise and "noise.variance" in fitted and model.settings.kernel.variance is None and kept.excess < -3:
+    if kept.refuted > 0:
         warnings.append(_MOVING_TOGETHER)
     return FittedCovariance(_with_given(model, found), fitted, warnings, kept.hint(), structure)
+
+
+async def _with_less_noise(
+    net: Neighbourhood, model: Model, moments: Moments, totals: Totals, best: Found, pooled: float | None
+) -> Found | None:
+    """Readings that rise and fall together scatter more than their averages do. Then σ² is taken from those."""
+    given = model.settings.noise
+    claimed = (pooled or 0.0) * totals.share / totals.spread
+    room_left = given.nugget is None and best.covariance.nugget > claimed / 5
+    if pooled is None or given.variance is not None or claimed < _MATTERS or room_left:
+        return None
+    free = await _search(
+        net, model, moments, totals._replace(scatter=0.0, repeats=0), None, given.nugget or 0.0
+    )
+    overstated = claimed > 1 or best.deviance - free.deviance > _REFUTED
+    return free if overstated and free.covariance.noise * totals.spread < pooled else None
 
 
 async def _search(

@@ -24,6 +24,7 @@ class Remembered(NamedTuple):
     ratio: float = -1
     angle: float = -1
     vertical: float = -1
+    refuted: float = -1  # 1 if the averages ruled out the σ² pooled within sensors
 
     @classmethod
     def of(cls, hint: dict[str, float]) -> Self:
