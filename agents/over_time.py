@@ -47,7 +47,9 @@ async def map_steps(
         score=score[worst],
         suspects=sensors[np.unique(found[:, 0])],
         left_out=sensors[(trusted == 0) & blueprint.model.settings.suspects.leave_out],
-        strays=np.column_stack([sensors[found[:, 0]], Clock(chronicle.law.step).start(found[:, 1:])]).ravel(),
+        strays=np.column_stack([sensors[found[:, 0]], Clock(chronicle.law.step).start(found[:, 1:])])
+        .ravel()
+        .astype(np.float64),
     )
 
 
@@ -84,6 +86,7 @@ def _estimate(blueprint: Blueprint, view: View, chronicle: Chronicle) -> Estimat
             "terms": [term.described() for term in fit.terms],
         },
         steps=(chronicle.steps.start, chronicle.steps.stop),
+        method="exact" if chronicle.patches.exact else "neighbours",
     )
 
 

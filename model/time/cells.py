@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -38,7 +38,8 @@ def iso(time: float) -> str:
     return f"{as_dates(np.array([time]))[0]}Z"
 
 
-class CellValues(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class CellValues:
     """Cells side by side, in arrays of one shape. A count of 0 is a gap.
 
     `error` is what the readings' own errors add to the variance of the average.

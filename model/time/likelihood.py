@@ -7,7 +7,7 @@ Gaussian readings still give the true variances.
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from ..arrays import Array, Indices, Matrix, Vector
 from ..covariance.kernels import Family
 from .terms import LASTING, Term, TimeKernel
 
-_FREEDOM = 8.0
+_FREEDOM = 6.0
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 _CONSISTENT = float(_WEIGHTS.sum() / (_WEIGHTS @ (_NODES**2 / (_FREEDOM + _NODES**2))))
 _JITTER = 1e-10  # of the variance: keeps a block regular whatever the candidate
@@ -25,7 +25,8 @@ _NUDGE = 1e-6  # of a logarithm, for derivatives
 _BATCH = 128
 
 
-class CellBlocks(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class CellBlocks:
     """A row of cells for each term of the sum, with the predicted one last. A count of 0 is an empty place."""
 
     sensor: Indices
@@ -66,7 +67,7 @@ class Likelihood:
         self._present = kinds >= 0
         kinds = np.maximum(kinds, 0)
         lags, self._lag = np.unique(kinds & 0xFFFFFFFF, return_inverse=True)
-        self._lags, self._pair = lags * step, kinds >> 32
+        self._lags, self._pair = lags.astype(np.float64) * step, kinds >> 32
         first, second = pairs >> 32, pairs & 0xFFFFFFFF
         self._ends = positions[first], positions[second], (first == second).astype(np.float64)
 
@@ -135,7 +136,7 @@ class Likelihood:
         starts = np.arange(0, kind.size + 1, kind[0].size, dtype=np.int32)
         products = (left[:, :, None] * right[:, None, :]).ravel()
         picked = sparse.csr_array((products, kind.ravel(), starts), shape=(len(kind), len(slopes)))
-        return np.column_stack([(left * right * by_noise).sum(axis=1), picked @ slopes])
+        return np.column_stack([(left * right * by_noise).sum(axis=1), np.asarray(picked @ slopes)])
 
 
 def _deviance(standard: Vector, variance: Vector) -> float:

@@ -1,7 +1,7 @@
 """The numbers of the terms as one vector of logarithms: where a fit starts, and how far it may go."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -29,9 +29,10 @@ class Extents(NamedTuple):
 
 
 def usual_terms(family: Family, extents: Extents) -> list[Term]:
-    """The weather, local episodes, the lasting pattern, each sensor's drift and offset, and the day's cycle."""
+    """Slow weather, quick weather, local episodes, the lasting pattern, sensors' drifts and offsets, and the day."""
     unknown, passing = math.inf, TimeKernel("exponential")
     terms = [
+        Term(unknown, family, TimeKernel("matern32")),
         Term(unknown, family, TimeKernel("matern32")),
         Term(unknown, family, passing),
         Term(unknown, family, LASTING),
@@ -47,7 +48,7 @@ class TermSearch:
     """A point holds the noise, and then each term's `numbers_of`. An infinite number of `terms` is to be fitted."""
 
     def __init__(self, terms: Sequence[Term], noise: float | None, extents: Extents) -> None:
-        self._terms, self._noise = terms, noise
+        self._terms, self._noise, self._extents = terms, noise, extents
         self.names = [
             (-1, "noise"),
             *((at, name) for at, term in enumerate(terms) for name in numbers_of(term)),
@@ -61,6 +62,19 @@ class TermSearch:
         self._low, self.start, self._high = np.log(ranges).T
         # Readings scatter within a step by their noise and by the field's change, so that bounds the noise.
         self._slope = -_PULL_TO_SCATTER * (np.arange(len(given)) == 0) * (extents.scatter is not None)
+
+    @property
+    def scales_freely(self) -> bool:
+        """Whether no variance was given."""
+        return bool(self.free[[name in ("noise", "variance") for _, name in self.names]].all())
+
+    def without(self, dropped: Collection[int], point: Vector) -> tuple["TermSearch", Vector]:
+        """The search for the other terms, and what is left of the point."""
+        kept = [at not in dropped for at, _ in self.names]
+        terms = [term for at, term in enumerate(self._terms) if at not in dropped]
+        search = TermSearch(terms, self._noise, self._extents)
+        search._low, search.start, search._high = self._low[kept], self.start[kept], self._high[kept]
+        return search, point[kept]
 
     def at(self, point: Vector) -> tuple[list[Term], float]:
         """The terms and the noise."""
@@ -119,9 +133,9 @@ def _range(terms: Sequence[Term], at: int, name: str, extents: Extents) -> tuple
         return 1e-8 * extents.variance, share * extents.variance, 1e4 * extents.variance
     if name == "support":
         wide = leads or term.course.kind == "daily"
-        first = 3 * extents.diameter if wide else math.sqrt(2 * extents.spacing * extents.diameter) / 2**twins
+        first = 3 * extents.diameter if wide else math.sqrt(2 * extents.spacing * extents.diameter) * 2**twins
         return min(extents.spacing, first), first, 30 * extents.diameter
     if term.course.kind == "daily":
         return DAY, 10 * DAY, 1e3 * max(extents.span, DAY)
-    steps = (10 if leads or term.own else 4) * 5**twins
+    steps = 20 if leads else 3 * (8 if term.own else 1) ** twins
     return extents.step / 2, steps * extents.step, max(100 * extents.span, steps * extents.step)

@@ -16,6 +16,8 @@ from .fit import FittedTerms, fit_terms
 from .strays import Verdict, find_strays
 from .timeline import Timeline, find_timeline, guess_mean, without_silent
 
+_REPEATS = 2
+
 
 @dataclass(frozen=True, eq=False)
 class Chronicle:
@@ -40,7 +42,7 @@ class Chronicle:
 
 
 def patches_of(layout: Layout, model: Model, steps: int) -> Patches:
-    method = getattr(model.settings.solver, "method", "auto")
+    method = model.settings.solver.method
     return layout.shared(("patches", steps), lambda: Patches(layout.tree, layout.rank, steps, method))
 
 
@@ -51,21 +53,27 @@ async def estimate_over_time(net: Neighbourhood, model: Model, history: CellHist
     net.note("census")
     net, history = await without_silent(net, history)
     timeline = await find_timeline(net, history)
-    law, fit = await _fit_law(net, model, timeline, history, np.ones(len(history), dtype=np.bool_))
-    residual = history.average - law.guess(net.layout.sites[net.own])[history.row]
-    verdict = await find_strays(net, law, timeline, history, residual)
-    if model.settings.suspects.leave_out and len(await net.union(net.own[history.row[verdict.strayed]])):
-        law, fit = await _fit_law(net, model, timeline, history, ~verdict.strayed)
+    used = np.ones(len(history), dtype=np.bool_)
+    law, fit = await _fit_law(net, model, timeline, history)
+    verdict = await find_strays(net, law, timeline, history)
+    # A wild cell sways the terms, and so hides lesser faults. Those show once it is set aside.
+    for _ in range(_REPEATS if model.settings.suspects.leave_out else 0):
+        if not len(await net.union(net.own[history.row[verdict.strayed & used]])):
+            break
+        used &= ~verdict.strayed
+        law, fit = await _fit_law(net, model, timeline, history.where(used))
+        again = await find_strays(net, law, timeline, history.where(used))
+        verdict.score[used], verdict.strayed[used] = again
     steps = range(timeline.first, timeline.first + len(timeline) + Clock(time.step).steps_in(time.ahead))
     return Chronicle(net, model, law, fit, timeline, steps, history, verdict, net.mailbox.round)
 
 
 async def _fit_law(
-    net: Neighbourhood, model: Model, timeline: Timeline, history: CellHistory, used: np.ndarray
+    net: Neighbourhood, model: Model, timeline: Timeline, history: CellHistory
 ) -> tuple[Law, FittedTerms]:
     time, layout = model.settings.time, net.layout
     assert time is not None and time.step is not None
-    mean, history = linear_mean(net, model.settings.mean), history.where(used)
+    mean = linear_mean(net, model.settings.mean)
     level, gamma = await guess_mean(net, mean, history)
     residual = history.average - level - (mean.basis(layout.sites[net.own]) @ gamma)[history.row]
     fit = await fit_terms(net, model, timeline, history, residual)

@@ -21,7 +21,8 @@ from .timeline import Timeline
 
 _PASSES = 60
 _SETTLED = 0.3  # a gain in deviance that is not worth another sum
-_NEEDED, _DAILY_NEEDED = 2.0, 25.0  # what a term must gain to earn its place in the filter's state
+_NEEDED = 10.0  # what a term must gain to earn its place in the filter's state
+_WILD = 200.0  # times the usual scatter of a cell
 _SIZES = 2.0 ** np.arange(-3, 5, 1 / 16)  # of errors in std, at which they are counted
 _ENOUGH_ROWS = 400  # to tell how wide the band must be
 _FEW_CELLS = 100
@@ -34,13 +35,10 @@ class FittedTerms(NamedTuple):
     warnings: list[str]
 
 
-class _Sizes(NamedTuple):
-    """Sums over cells."""
-
-    varying: float
-    logarithms: float  # of the squared residuals that are not zero
-    repeats: float
-    scatter: float
+class _Optimum(NamedTuple):
+    search: TermSearch
+    point: Vector
+    deviance: float
 
 
 async def fit_terms(
@@ -59,47 +57,54 @@ async def fit_terms(
     net.note("terms")
     blocks = await gather_rows(net, timeline, history, residual, time.step)
     likelihood = Likelihood(blocks, net.layout.positions, time.step)
-    point = await _descend(net, likelihood, search, search.start)
-    if not given and len(idle := await _idle(net, likelihood, *search.at(point))):
-        kept = [at not in idle for at, _ in search.names]
-        terms = [term for at, term in enumerate(terms) if at not in idle]
-        search = TermSearch(with_nugget(terms, model), noise, extents)
-        point = await _descend(net, likelihood, search, point[kept])
-    found, fitted_noise = search.at(point)
-    if all(
-        free
-        for (_, name), free in zip(search.names, search.free, strict=True)
-        if name in ("noise", "variance")
-    ):
+    best = await _descend(net, likelihood, search, search.start)
+    while not given and (simpler := await _simplified(net, likelihood, best)) is not None:
+        best = simpler
+    found, fitted_noise = best.search.at(best.point)
+    if search.scales_freely:
         factor = await _widening(net, likelihood, found, fitted_noise)
         found = [replace(term, variance=term.variance * factor) for term in found]
         fitted_noise *= factor
     fitted = ["time.terms"] * bool(search.free[1:].any()) + ["noise.variance"] * (noise is None)
-    return FittedTerms(found[: len(terms)], fitted_noise, fitted, _warnings(timeline))
+    return FittedTerms(
+        found[:-1] if model.settings.noise.nugget else found, fitted_noise, fitted, _warnings(timeline)
+    )
 
 
 async def _extents(
     net: Neighbourhood, timeline: Timeline, history: CellHistory, residual: Vector, step: float
 ) -> Extents:
     squares = np.square(residual)
-    squares, repeats = squares[squares > 0], history.count - 1
-    scatter = history.scatter - history.error * history.count * repeats
-    sizes = await net.sum_parts(_Sizes(len(squares), np.log(squares).sum(), repeats.sum(), scatter.sum()))
+    squares = squares[squares > 0]
+    varying, logarithms = await net.sum(np.array([len(squares), np.log(squares).sum()]))
     # A wild reading hardly moves the mean logarithm. For a Gaussian, that is 1.27 below the variance's.
-    variance = math.exp(sizes.logarithms / sizes.varying + 1.27) if sizes.varying > 0.5 else 1e-20
-    # A few doubled cells say little, and a row that a file holds twice says nothing.
-    repeated = sizes.repeats > 0.2 * timeline.cells.sum() and sizes.scatter > 0
+    variance = max(math.exp(logarithms / varying + 1.27), 1e-200) if varying > 0.5 else 1e-20
     across = diameter(net.layout.tree) or 1.0
     near = spacing(net.layout.tree, 2) or across / 100
-    pooled = float(sizes.scatter / sizes.repeats) if repeated else None
-    return Extents(max(variance, 1e-200), pooled, near, across, step, step * len(timeline))
+    return Extents(variance, await _scatter(net, timeline, history), near, across, step, step * len(timeline))
 
 
-async def _descend(net: Neighbourhood, likelihood: Likelihood, search: TermSearch, point: Vector) -> Vector:
+async def _scatter(net: Neighbourhood, timeline: Timeline, history: CellHistory) -> float | None:
+    """The variance of readings within a cell, beyond their own errors. A wild cell counts as a merely bad one."""
+    cells = history.where(history.count > 1)
+    repeats = cells.count - 1
+    each = cells.scatter / repeats
+    totals = await net.sum(
+        np.array([repeats.sum(), np.count_nonzero(each), np.log(each[each > 0]).sum()], dtype=np.float64)
+    )
+    # A few doubled cells say little, and rows that a file holds twice say nothing.
+    if totals[0] < 0.2 * timeline.cells.sum() or totals[1] < 0.05 * timeline.cells.sum():
+        return None
+    each = np.minimum(each, _WILD * math.exp(totals[2] / totals[1])) - cells.error * cells.count
+    pooled = float((await net.sum(np.array([each @ repeats])))[0] / totals[0])
+    return pooled if pooled > 0 else None
+
+
+async def _descend(net: Neighbourhood, likelihood: Likelihood, search: TermSearch, point: Vector) -> _Optimum:
     async def score(point: Vector) -> Score:
         return search.penalised(point, await net.sum_parts(likelihood.score(*search.at(point))))
 
-    best, damping = await score(point), 1.0
+    best, damping = await score(point), 0.3
     for _ in range(_PASSES):
         trial, promise = search.stepped(point, best, damping)
         net.note("terms", promise)
@@ -110,19 +115,23 @@ async def _descend(net: Neighbourhood, likelihood: Likelihood, search: TermSearc
         damping = damping * 8 + 1 if gain < promise / 4 else max(damping / 3, 0.05)
         if gain > 0:
             point, best = trial, found
-    return point
+    return _Optimum(search, point, best.deviance)
 
 
-async def _idle(net: Neighbourhood, likelihood: Likelihood, terms: list[Term], noise: float) -> list[int]:
-    """The terms that the readings do not call for. The first stays, and the lasting ones cost nothing."""
-    tried = [at for at, term in enumerate(terms) if at and term.course != LASTING]
+async def _simplified(net: Neighbourhood, likelihood: Likelihood, best: _Optimum) -> _Optimum | None:
+    """The fit without its least needed terms, if that is nearly as good. Lasting terms cost the filter nothing."""
+    terms, noise = best.search.at(best.point)
+    tried = [at for at, term in enumerate(terms) if term.course != LASTING]
     rivals = [terms, *(terms[:at] + terms[at + 1 :] for at in tried)]
     deviance = await net.sum(np.array([likelihood.residuals(rival, noise)[1] for rival in rivals]))
-    return [
-        at
-        for at, loss in zip(tried, deviance[1:] - deviance[0], strict=True)
-        if loss < (_DAILY_NEEDED if terms[at].course.kind == "daily" else _NEEDED)
-    ]
+    losses = sorted(zip(np.round(deviance[1:] - deviance[0], 3).tolist(), tried, strict=True))
+    needed = next((at for _, at in reversed(losses) if not terms[at].own), None)
+    losses = [(loss, at) for loss, at in losses if at != needed]
+    if not losses:
+        return None
+    search, point = best.search.without({at for loss, at in losses if loss < 1} or {losses[0][1]}, best.point)
+    simpler = await _descend(net, likelihood, search, point)
+    return simpler if simpler.deviance < best.deviance + _NEEDED else None
 
 
 async def _widening(net: Neighbourhood, likelihood: Likelihood, terms: list[Term], noise: float) -> float:

@@ -3,6 +3,7 @@
 All agents take the same sample of steps, the anchors. A cell at an anchor is given its sensor's nearest
 predecessors in that step, its nearest neighbours just before, and its sensor's own past. At some anchors that
 past ends long before, as at the end of a gap or at a new station: only those rows tell of what is slow or lasts.
+At others the whole network is silent for some steps, as in a forecast: those tell of what all sensors share.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ...model.arrays import Array, Indices, Matrix, Vector
+from ...model.arrays import Array, Indices, Mask, Matrix, Vector
 from ...model.geometry.distances import shuffled_ranks
 from ...model.time.cells import CellHistory
 from ...model.time.likelihood import CellBlocks
@@ -21,10 +22,11 @@ from ..network.layout import Layout
 from ..network.neighbourhood import Neighbourhood
 from .timeline import Timeline
 
-ROWS = 4_000
+ROWS = 6_000
 _PREDECESSORS, _NEIGHBOURS = 12, 4
 _OWN_LAGS = (0, 1, 2, 3, 5, 9, 15, 29)  # before the last own cell that a row may see
-_AFTER_A_GAP = 0.4  # the share of anchors
+_AFTER_A_GAP = 0.3  # the share of anchors
+_FORECASTS, _HORIZON = 0.2, 64  # their share of anchors, and how many steps ahead they reach
 _EARLY = (
     100  # the first sensors of the random order lie far apart and tell of long ranges, so more are sampled
 )
@@ -58,11 +60,12 @@ async def gather_rows(
     """One exchange brings the neighbours' last cells at each anchor, one and two steps before, and at the gap."""
     layout = net.layout
     circle = layout.shared("circle", lambda: _circle(layout))
-    anchors, gaps = _anchors(timeline, len(layout))
+    anchors, gaps, forecast = _anchors(timeline, len(layout))
     cells = np.column_stack([history.step - timeline.first, history.count, residual, history.error])
-    cells = np.vstack([cells, np.zeros(4)])  # where `latest` finds none
+    cells = np.vstack([cells, np.zeros(4)], dtype=np.float64)  # where `latest` finds none
 
-    steps = anchors[:, None] - np.column_stack([0 * gaps, 0 * gaps + 1, 0 * gaps + 2, np.maximum(gaps, 3)])
+    back = np.where(forecast, [gaps, gaps + 1, gaps + 3], [0 * gaps + 1, 0 * gaps + 2, np.maximum(gaps, 3)])
+    steps = anchors[:, None] - np.column_stack([0 * gaps, *back])
     mine = cells[history.latest(np.arange(len(net.own))[:, None, None], steps)]
     channel = Channel.of(net, circle.pattern)
     known = await channel.exchange(mine)
@@ -73,21 +76,24 @@ async def gather_rows(
     before, around = circle.predecessors[sensor], circle.neighbours[sensor]
     day = max(1, round(DAY / step))
     lags = np.column_stack([gaps[:, None] + _OWN_LAGS, -(-gaps // day) * day, 0 * gaps])[anchor]
+    live = ~forecast[anchor, None, None]
     parts = [
-        (before, known[columns_in(channel, before), at, 0] * (before != sensor[:, None])[..., None]),
+        (before, known[columns_in(channel, before), at, 0] * (before != sensor[:, None])[..., None] * live),
         *((around, known[columns_in(channel, around), at, place]) for place in (1, 2, 3)),
         (sensor[:, None] + 0 * lags, cells[history.latest(row[:, None], anchors[at] - lags)]),
     ]
     return _blocks(np.hstack([sensors for sensors, _ in parts]), np.hstack([found for _, found in parts]))
 
 
-def _anchors(timeline: Timeline, sensors: int) -> tuple[Indices, Indices]:
-    """Their steps, and how far back each one's own past ends: 1, or a power of two up to beyond the first step."""
+def _anchors(timeline: Timeline, sensors: int) -> tuple[Indices, Indices, Mask]:
+    """Their steps, how far back a sensor's own past ends at each, and which are forecasts."""
     size = int(np.clip(8 * ROWS // sensors, 32, ROWS))
-    anchors = timeline.sample(min(size, np.count_nonzero(timeline.cells)))
+    anchors = timeline.sample(min(size, int(np.count_nonzero(timeline.cells))))
     even = np.arange(len(anchors)) * _GOLDEN % 1
     power = np.ceil((even - 1 + _AFTER_A_GAP) / _AFTER_A_GAP * np.log2(4 * len(timeline)))
-    return anchors, 2 ** np.maximum(power, 0).astype(np.int64)
+    forecast = np.arange(len(anchors)) * 2**0.5 % 1 < _FORECASTS
+    power = np.where(forecast, np.floor(even * np.log2(min(_HORIZON, len(timeline)))), np.maximum(power, 0))
+    return anchors, 2 ** power.astype(np.int64), forecast
 
 
 async def _sample(net: Neighbourhood, present: Array) -> tuple[Indices, Indices]:

@@ -53,7 +53,7 @@ def reply_with_cells(chronicle: Chronicle, query: ZQuery) -> CellReply:
         raise PeerError("the query is for more cells than a reply holds")
     asked = np.isin(history.row, rows)
     history, strayed = history.where(asked), chronicle.verdict.strayed[asked]
-    cells = np.column_stack([history.count, history.average, history.error, strayed])
+    cells = np.column_stack([history.count, history.average, history.error, strayed.astype(np.float64)])
     values = history.spread(cells, rows, timeline.first + np.arange(len(timeline)))
     return CellReply(epoch=query.epoch, request=query.request, values=values)
 

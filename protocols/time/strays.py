@@ -28,9 +28,7 @@ class Verdict(NamedTuple):
     strayed: Mask
 
 
-async def find_strays(
-    net: Neighbourhood, law: Law, timeline: Timeline, history: CellHistory, residual: Vector
-) -> Verdict:
+async def find_strays(net: Neighbourhood, law: Law, timeline: Timeline, history: CellHistory) -> Verdict:
     """A sensor may stray for a while from its usual place among its neighbours, or that place may be amiss."""
     layout, score = net.layout, np.zeros(len(history))
     if len(layout) <= strays.FEWEST_WITNESSES:
@@ -39,6 +37,7 @@ async def find_strays(
     circles, pattern = layout.shared("witnesses in time", lambda: _circles(layout))
     channel = Channel.of(net, pattern)
     columns, positions = columns_in(channel, circles[net.own]), layout.positions[circles[net.own]]
+    residual = history.average - law.guess(layout.sites[net.own])[history.row]
     noise = CellValues(history.count, history.average, history.error).noise(law.noise)
     cells, rows = np.column_stack([np.ones(len(history)), residual, noise]), np.arange(len(net.own))
 

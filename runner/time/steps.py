@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model import limits
-from ...model.arrays import Mask, Vector
+from ...model.arrays import Mask, Vector, distinct
 from ...model.errors import InputError
 from ...model.geometry.grid import DEFAULT_POINTS
 from ...model.time.cells import Clock, iso
@@ -160,21 +160,25 @@ def _in_main_stretch(time: Vector) -> Mask:
 
 
 def _summer_time(data: Dataset, time: Vector, step: float) -> list[str]:
-    """Local times with no zone show as a night hour of a weekend that has twice the readings, or none."""
+    """Local times with no zone show as an hour of a Sunday night in which sensors read twice as often, or never."""
     if data.zoned or step >= DAY:
         return []
-    hours, count = np.unique(time // _HOUR, return_counts=True)
-    counts, found = dict(zip(hours.tolist(), count.tolist(), strict=True)), list[str]()
-    days = np.unique(hours // 24).astype(np.int64)
-    months = days.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64) % 12 + 1
-    for day in days[np.isin(months, (3, 4, 9, 10, 11)) & np.isin((days + 3) % 7, (5, 6))].tolist():
-        for hour in range(24 * day, 24 * day + 4):
-            around = [counts.get(hour + away, 0) for away in (-2, -1, 1, 2)]
-            here, low, high = counts.get(hour, 0), min(around), max(around)
-            if low > 0.7 * high and (here == 0 or here > 1.7 * high):
-                found.append(
-                    f"the hour from {iso(hour * _HOUR)[:16]} {'comes twice' if here else 'is missing'}"
-                )
+    hour = (time // _HOUR).astype(np.int64)
+    hours, readings = np.unique(hour, return_counts=True)
+    sensors = np.unique(distinct(hour * len(data.ids) + data.sensor) // len(data.ids), return_counts=True)[1]
+    rate = dict(zip(hours.tolist(), (readings / sensors).tolist(), strict=True))
+    holes = hours[:-1][np.diff(hours) == 2] + 1
+    # Where single hours are often missing, one more on that night says nothing.
+    holes = holes[: len(holes) * (len(holes) <= 2 + len(hours) / 2000)]
+    odd = np.sort(np.append(holes, hours[readings > 1.7 * np.median(readings / sensors) * sensors]))
+    months = odd.astype("datetime64[h]").astype("datetime64[M]").astype(np.int64) % 12 + 1
+    found: list[str] = []
+    for at in odd[np.isin(months, (3, 4, 9, 10, 11)) & ((odd + 72) % 168 // 4 == 36)].tolist():
+        around = [rate.get(at + away, 0) for away in (-2, -1, 1, 2)]
+        if min(around) > 0.7 * max(around) and rate.get(at, np.inf) > 1.7 * max(around):
+            found.append(
+                f"the hour from {iso(at * _HOUR)[:16]} {'comes twice' if at in rate else 'is missing'}"
+            )
     if not found:
         return []
     return [

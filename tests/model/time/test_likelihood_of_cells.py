@@ -23,5 +23,5 @@ def test_the_gradient_is_the_slope_of_the_deviance():
     slopes = [
         (score(search.start + each).deviance - score(search.start - each).deviance) / 2e-5 for each in nudges
     ]
-    assert len(slopes) == 15
+    assert len(slopes) == 18
     np.testing.assert_allclose(score(search.start).gradient, slopes, rtol=1e-4, atol=1e-6)

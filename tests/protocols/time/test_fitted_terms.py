@@ -1,0 +1,99 @@
+import numpy as np
+import pytest
+from time_logs import NOISE, log
+from time_oracle import TERMS
+
+from fieldmesh.model.time import patches
+
+FEW = {"time": {"step": "1h"}, "network": {"agents": 2}}
+
+
+def error(result, case):
+    gaps = result.series.count == 0
+    return np.sqrt(np.mean((result.series.filled - case.truth)[gaps] ** 2))
+
+
+def test_fitted_terms_fill_gaps_as_well_as_the_true_ones_and_can_be_pasted_into_a_config():
+    case = log(3, 16, 160)
+    fitted, true = case.run(FEW), case.run(FEW | case.given())
+    summary, series = fitted.summary, fitted.series
+    assert summary.fitted == ["time.terms", "noise.variance"] and not summary.warnings
+    assert error(fitted, case) < 1.04 * error(true, case)
+    assert summary.noise["variance"] == pytest.approx(NOISE, rel=0.2)
+    readings = case.truth + NOISE**0.5 * np.random.default_rng(0).standard_normal(case.truth.shape)
+    assert (
+        0.92
+        < np.mean(((series.filled_lower < readings) & (readings < series.filled_upper))[series.count == 0])
+        < 0.98
+    )
+    pasted = case.run(FEW | {"time": summary.time, "noise": summary.noise})
+    assert pasted.series.filled.tobytes() == series.filled.tobytes()
+
+
+def test_only_the_numbers_left_out_are_fitted_and_the_grouping_changes_only_rounding():
+    case = log(4, 14, 120, TERMS[:1])
+    terms = [{"space": "askey", "support": 1.5, "time": "matern32"}]
+    found = [
+        case.run(case.given(terms=terms) | {"network": {"agents": agents}}).summary for agents in (1, 14)
+    ]
+    (term,) = found[0].time["terms"]
+    assert (term["support"], found[0].noise["variance"], found[0].fitted) == (1.5, NOISE, ["time.terms"])
+    assert (term["variance"], term["scale"]) == pytest.approx((2.0, 20_000), rel=0.3)
+    assert found[1].time["terms"][0] == term | {
+        key: pytest.approx(term[key], rel=1e-6) for key in ("variance", "scale")
+    }
+
+
+def test_a_daily_cycle_is_found_and_carries_the_forecast():
+    case = log(5, 6, 24 * 8, TERMS[1:2], counts=(1,))
+    case.value += 4 * np.sin(2 * np.pi * case.step / 24)
+    result = case.run(FEW | {"time": {"step": "1h", "ahead": "1d"}})
+    assert "daily" in [term["time"] for term in result.summary.time["terms"]]
+    wave = 10 + 4 * np.sin(2 * np.pi * np.arange(24) / 24)
+    assert np.abs(result.series.mean[:, -24:].mean(axis=0) - wave).max() < 1
+
+
+@pytest.mark.parametrize(("sensors", "steps"), [(1, 30), (2, 2), (7, 1)])
+def test_too_few_readings_give_a_finite_answer_and_a_warning(sensors, steps):
+    result = log(1, sensors, steps, counts=(1,)).run({"time": {"step": "1h", "ahead": "2h"}})
+    assert np.isfinite(result.series.filled_upper).all() and result.summary.warnings
+
+
+def test_equal_readings_give_a_flat_field():
+    case = log(1, 6, 30)
+    case.value[:] = 7.5
+    np.testing.assert_allclose(case.run(FEW).field.mean, 7.5)
+
+
+def test_a_sensor_that_strays_is_named_with_its_span_and_can_be_left_out():
+    case = log(6, 16, 100, counts=(1, 2))
+    case.value[(case.sensor == 3) & (case.step >= 40) & (case.step < 52)] += 9
+    case.value[(case.sensor == 8) & (case.step == 70)] = 1e9
+    result = case.run(FEW | {"suspects": {"leave_out": True}})
+    assert [(stray.sensor, stray.start, stray.end) for stray in result.summary.strays] == [
+        ("s3", "2021-03-02T16:00:00Z", "2021-03-03T04:00:00Z"),
+        ("s8", "2021-03-03T22:00:00Z", "2021-03-03T23:00:00Z"),
+    ]
+    assert result.summary.suspects == ["s3", "s8"] and "s3 from 2021-03-02T16" in result.summary.warnings[-1]
+    assert result.series.strayed.sum() == 13 and np.abs(result.series.filled - case.truth).max() < 2.5
+
+
+def test_a_sensor_that_is_always_far_off_is_suspect_throughout():
+    case = log(6, 16, 60, counts=(1,))
+    case.value[case.sensor == 5] += 40
+    result = case.run(FEW | {"suspects": {"leave_out": True}})
+    assert result.summary.suspects == result.summary.left_out == ["s5"]
+    assert np.abs(result.series.mean[5] - case.truth[5]).max() < 3
+
+
+def test_patches_come_close_to_one_filter_over_all_sensors():
+    case, points = log(8, 130, 8, TERMS[:3] + TERMS[4:]), np.random.default_rng(0).random((200, 2))
+    exact, patched = (
+        case.run(FEW | case.given() | {"solver": {"method": method}}, points)
+        for method in ("auto", "neighbours")
+    )
+    assert (exact.summary.method, patched.summary.method) == ("exact", "neighbours")
+    gap = (patched.field.mean - exact.field.mean) / exact.field.std
+    assert 0 < np.sqrt(np.mean(gap**2)) < 0.1 and np.abs(patched.field.std / exact.field.std - 1).max() < 0.05
+    assert np.abs(patched.series.filled - exact.series.filled).mean() < 0.03
+    assert not patches.is_exact(5000, 10, "auto")
