@@ -1,7 +1,9 @@
-"""`fieldmesh example`"""
+"""`fieldmesh example` and `fieldmesh demo`: the shipped examples, and the live one."""
 
 import difflib
+import signal
 import tomllib
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +13,7 @@ from ... import configs
 from ...model.errors import InputError
 
 _SHIPPED = Path(configs.__file__).parent
+_USUAL_PORT = 8080
 
 
 def example(
@@ -29,10 +32,10 @@ def example(
         nearest = difflib.get_close_matches(name, examples, n=1)
         advice = f'Did you mean "{nearest[0]}"? ' if nearest else ""
         raise InputError(f'there is no example "{name}". {advice}Known: {", ".join(examples)}.')
-    plugins = tomllib.loads(examples[name].read_text("utf-8")).get("plugins", {})
-    _copy(
-        [examples[name], *(_SHIPPED / reference.partition(":")[0] for reference in plugins.values())], folder
-    )
+    config = tomllib.loads(examples[name].read_text("utf-8"))
+    named = [reference.partition(":")[0] for reference in config.get("plugins", {}).values()]
+    named += [path for key in ("readings", "sensors") if (path := config.get("data", {}).get(key))]
+    _copy([examples[name], *(_SHIPPED / path for path in named)], folder)
     print(f"Run it with: fieldmesh run {folder / examples[name].name}")
 
 
@@ -49,3 +52,38 @@ def _copy(files: list[Path], folder: Path) -> None:
             print(f"Wrote {folder / file.name}")
     except OSError as error:
         raise InputError(f"{error.filename}: cannot be written: {error.strerror}.") from None
+
+
+def demo(
+    web: Annotated[
+        str | None,
+        typer.Option(
+            "--web", metavar="HOST:PORT", help="Serve the map here. Default: a free port on loopback."
+        ),
+    ] = None,
+) -> None:
+    """Start a live network of four gateways with simulated sensors, and serve its map until Ctrl-C."""
+    signal.signal(signal.SIGTERM, lambda _number, _frame: signal.raise_signal(signal.SIGINT))
+    with suppress(KeyboardInterrupt):
+        import asyncio
+
+        from ..demo.greenhouse import run_greenhouse
+
+        address = web or f"127.0.0.1:{_free_port()}"
+        story = (
+            f"The live map is at http://{address}/\n\n"
+            "Four gateways estimate a greenhouse's temperature from 32 simulated thermometers. One of those reads too\n"
+            "warm and one is silent, and each minute a gateway drops out for 15 seconds. Stop with Ctrl-C."
+        )
+        asyncio.run(run_greenhouse(address, lambda: print(story, flush=True)))
+
+
+def _free_port() -> int:
+    import socket
+
+    try:
+        probe = socket.create_server(("127.0.0.1", _USUAL_PORT))
+    except OSError:
+        probe = socket.create_server(("127.0.0.1", 0))
+    with probe:
+        return probe.getsockname()[1]

@@ -6,9 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from ...agents.views.pictures.figure import new_figure, plain
 from ...model.covariance.kernels import Covariance
 from ...model.field import BAND
-from ..outputs.plots.figure import new_figure, plain, save_figure
+from ..outputs.views import save_figure
 from ..result import Result, SensorTable
 from .scores import Validation
 

@@ -1,0 +1,64 @@
+// The few ways in which the page is written to. Users' text only ever becomes a text node.
+
+/** @param {string} id */
+export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+/** @param {string} id */
+export const input = (id) => /** @type {HTMLInputElement} */ (byId(id));
+/** @param {string} id */
+export const canvasOf = (id) => /** @type {HTMLCanvasElement} */ (byId(id));
+/** @param {HTMLCanvasElement} canvas */
+export const penOf = (canvas) => /** @type {Pen} */ (canvas.getContext("2d"));
+
+/**
+ * @template {keyof HTMLElementTagNameMap} Tag
+ * @param {Tag} tag
+ * @param {(string | Node)[]} children
+ */
+export function make(tag, ...children) {
+  const element = document.createElement(tag);
+  element.append(...children);
+  return element;
+}
+
+/** Leaves equal text alone, so that a screen reader does not repeat it and a selection stays.
+ * @param {HTMLElement} parent @param {"p" | "li"} tag @param {string[]} lines */
+export function writeLines(parent, tag, lines) {
+  if (parent.textContent !== lines.join("")) parent.replaceChildren(...lines.map((line) => make(tag, line)));
+}
+
+/** Clears a canvas, and gives a pen that draws sharply in CSS pixels.
+ * @param {HTMLCanvasElement} canvas @param {Point} size */
+export function freshPen(canvas, [width, height] = [canvas.clientWidth, canvas.clientHeight]) {
+  canvas.width = Math.round(width * devicePixelRatio);
+  canvas.height = Math.round(height * devicePixelRatio);
+  const pen = penOf(canvas);
+  pen.scale(devicePixelRatio, devicePixelRatio);
+  pen.font = `11.5px ${getComputedStyle(document.body).fontFamily}`;
+  pen.lineJoin = "round";
+  return pen;
+}
+
+/** Shows a readout beside a position, within its parent. With no lines it is hidden.
+ * @param {HTMLElement} box @param {Point} at @param {string[]} lines */
+export function showReadout(box, [x, y], lines) {
+  box.hidden = !lines.length;
+  writeLines(box, "p", lines);
+  const { clientWidth, clientHeight } = /** @type {HTMLElement} */ (box.parentElement);
+  const [width, height] = [box.offsetWidth, box.offsetHeight];
+  box.style.left = `${Math.max(4, x + 20 + width < clientWidth ? x + 16 : x - 16 - width)}px`;
+  box.style.top = `${Math.min(y > height + 18 ? y - height - 14 : y + 14, clientHeight - height - 4)}px`;
+}
+
+/** A function that has `draw` called once before the next frame, however often it is called.
+ * @param {() => void} draw */
+export function oncePerFrame(draw) {
+  let due = false;
+  return () => {
+    if (due) return;
+    due = true;
+    requestAnimationFrame(() => {
+      due = false;
+      draw();
+    });
+  };
+}

@@ -1,0 +1,158 @@
+// The map: draws its layers in order, and answers the pointer.
+
+import { freshPen, make, oncePerFrame, showReadout } from "../dom.js";
+import { handle } from "../gestures.js";
+import { circle, INK, strokeOnWhite } from "../symbols.js";
+import { clamp, estimateAt, strength } from "../values.js";
+import { describeEstimate, describePlace, describeSensor } from "../words.js";
+import { drawPlan, drawTiles } from "./background.js";
+import { locate, nearest, paintDots, paintGrid, shade } from "./field.js";
+import { drawCoordinates, drawLinks, drawSensors } from "./marks.js";
+import { View } from "./view.js";
+
+/** @implements {Display} */
+export class FieldMap {
+  #view = new View();
+  /** All but the probe, which moves far more often than the rest. */
+  #layers = make("canvas");
+  #changed = true;
+  /** @type {{ scene: Scene, choice: Choice, shades: import("./field.js").Shades } | null} */
+  #shown = null;
+  /** @type {Point | null} */
+  #probe = null;
+  #redraw = oncePerFrame(() => this.#draw());
+  #repaint = () => {
+    this.#changed = true;
+    this.#redraw();
+  };
+
+  /** @param {HTMLCanvasElement} canvas @param {HTMLElement} readout @param {(sensor: number) => void} pick */
+  constructor(canvas, readout, pick) {
+    this.canvas = canvas;
+    this.readout = readout;
+    this.pick = pick;
+    handle(canvas, this);
+    new ResizeObserver(() => this.point(null)).observe(canvas);
+  }
+
+  /** @param {Scene} scene @param {Choice} choice */
+  show(scene, choice) {
+    if (scene !== this.#shown?.scene) this.#view.cover(scene);
+    this.#shown = { scene, choice, shades: shade(scene, choice) };
+    this.#repaint();
+  }
+
+  /** @param {Point | null} at */
+  point(at) {
+    this.#probe = at;
+    this.#redraw();
+  }
+
+  /** @param {Point} at @param {number} radius */
+  tap(at, radius) {
+    this.pick(this.#sensorAt(at, radius));
+  }
+
+  enter() {
+    this.tap(this.#probe ?? this.#middle, Infinity);
+  }
+
+  /** Moves the probe, and the map once the probe is at its edge.
+   * @param {Point} by @param {boolean} large */
+  step(by, large) {
+    const wanted = this.#probe?.map((pixel, axis) => pixel + by[axis] * (large ? 80 : 10)) ?? this.#middle;
+    const [left, top] = wanted.map((pixel, axis) => clamp(pixel, 20, this.#view.size[axis] - 20));
+    this.pan([left - wanted[0], top - wanted[1]]);
+    this.point([left, top]);
+  }
+
+  /** @param {Point} by */
+  pan(by) {
+    this.#view.pan(by);
+    this.#repaint();
+  }
+
+  /** @param {number} factor @param {Point} at */
+  zoom(factor, at = this.#probe ?? this.#middle) {
+    this.#view.zoom(factor, at);
+    this.#repaint();
+  }
+
+  showAll() {
+    this.#view.showAll();
+    this.#repaint();
+  }
+
+  /** @param {number} sensor */
+  reveal(sensor) {
+    if (!this.#shown) return;
+    const { x, y } = this.#shown.scene.sensors;
+    const at = this.#view.pixel(x[sensor], y[sensor]);
+    if (!this.#view.holds(at)) this.pan([this.#middle[0] - at[0], this.#middle[1] - at[1]]);
+  }
+
+  /** @returns {Point} */
+  get #middle() {
+    return [this.#view.size[0] / 2, this.#view.size[1] / 2];
+  }
+
+  /** @param {Point} at @param {number} radius */
+  #sensorAt(at, radius) {
+    if (!this.#shown?.choice.sensors) return -1;
+    const [{ sensors }, { level }] = [this.#shown.scene, this.#shown.choice];
+    return nearest(this.#view, sensors, (row) => !sensors.level || sensors.level[row] === level, at, radius);
+  }
+
+  #draw() {
+    const { clientWidth, clientHeight } = this.canvas;
+    if (!clientWidth || !clientHeight) return;
+    if (this.#changed || String(this.#view.size) !== String([clientWidth, clientHeight])) {
+      this.#view.resize([clientWidth, clientHeight]);
+      this.#drawLayers();
+      this.#changed = false;
+    }
+    const pen = freshPen(this.canvas);
+    pen.drawImage(this.#layers, 0, 0, clientWidth, clientHeight);
+    showReadout(this.readout, this.#probe ?? [0, 0], this.#probe ? this.#describe(pen, this.#probe) : []);
+    this.canvas.dataset.drawn = "";
+  }
+
+  #drawLayers() {
+    if (!this.#shown) return;
+    const [{ scene, choice, shades }, view] = [this.#shown, this.#view];
+    const pen = freshPen(this.#layers, view.size);
+    pen.fillStyle = "white";
+    pen.fillRect(0, 0, ...view.size);
+    if (scene.background.tiles) drawTiles(pen, view, scene.background.tiles, this.#repaint);
+    drawPlan(pen, view, scene.background, this.#repaint);
+    if (scene.grid) paintGrid(pen, view, scene.grid, shades);
+    if (scene.dots) paintDots(pen, view, scene.dots, shades);
+    // Once more on top, where white changes nothing, so that walls show through the colours.
+    pen.globalCompositeOperation = "multiply";
+    drawPlan(pen, view, scene.background, this.#repaint);
+    pen.globalCompositeOperation = "source-over";
+    if (choice.links && scene.links) drawLinks(pen, view, scene.links);
+    if (choice.sensors) drawSensors(pen, view, scene, choice);
+    drawCoordinates(pen, view, scene);
+  }
+
+  /** Rings the place under the probe, and gives the lines of its readout.
+   * @param {Pen} pen @param {Point} at */
+  #describe(pen, at) {
+    if (!this.#shown) return [];
+    const [{ scene, choice, shades }, view] = [this.#shown, this.#view];
+    const [found, sensor] = [locate(view, scene, choice, shades, at), this.#sensorAt(at, 10)];
+    const about = sensor < 0 ? [] : describeSensor(scene, choice.step, sensor);
+    circle(pen, found ? view.pixel(found.coordinates[0], found.coordinates[1]) : at, 3.5);
+    strokeOnWhite(pen, INK, 1.3);
+    if (!found) return about;
+    const estimate = estimateAt(scene, choice.step, found.place);
+    const pixel = Math.min(...view.place([1, 0]).map((value, axis) => Math.abs(value - view.place([0, 1])[axis])));
+    return [
+      ...describeEstimate(scene, choice, estimate),
+      describePlace(scene, found.coordinates, pixel / 10),
+      ...(strength(scene, estimate.std) < 0.5 ? ["The sensors say little here."] : []),
+      ...about,
+    ];
+  }
+}

@@ -1,0 +1,97 @@
+// What follows from the estimate at a place: its band, the chance above a threshold, and its colour.
+
+const BAND = 1.96;
+const FAINTEST = 0.12;
+
+/** @param {number} value @param {number} low @param {number} high */
+export const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+
+/** The smallest and the largest of the finite numbers.
+ * @param {ArrayLike<number>[]} lists @returns {Point} */
+export function extent(...lists) {
+  let [low, high] = [Infinity, -Infinity];
+  for (const list of lists) {
+    for (let at = 0; at < list.length; at++) {
+      if (!Number.isFinite(list[at])) continue;
+      low = Math.min(low, list[at]);
+      high = Math.max(high, list[at]);
+    }
+  }
+  return [low, high];
+}
+
+/** A value on the scale on which the field is Gaussian.
+ * @param {Scene["scale"]} scale @param {number} value */
+export function toScale({ kind, offset }, value) {
+  if (kind === "log") return Math.log(Math.max(value + offset, 0));
+  return kind === "sqrt" ? Math.sqrt(Math.max(value + offset, 0)) : value;
+}
+
+/** @param {Scene} scene @param {number} step @param {number} place @returns {Estimate} */
+export function estimateAt({ field }, step, place) {
+  const at = step * field.size + place;
+  const [mean, std] = [field.mean[at], field.std[at]];
+  return { mean, std, lower: field.lower?.[at] ?? mean - BAND * std, upper: field.upper?.[at] ?? mean + BAND * std };
+}
+
+/** Φ, within 1e-7, by formula 26.2.17 of Abramowitz and Stegun.
+ * @param {number} z */
+function normal(z) {
+  const t = 1 / (1 + 0.2316419 * Math.abs(z));
+  const series = t * (0.31938153 + t * (-0.356563782 + t * (1.781477937 + t * (-1.821255978 + t * 1.330274429))));
+  const tail = (series * Math.exp((-z * z) / 2)) / Math.sqrt(2 * Math.PI);
+  return z > 0 ? 1 - tail : tail;
+}
+
+/** The chance that the field is above a threshold.
+ * @param {Scene["scale"]} scale @param {Estimate} estimate @param {number} threshold */
+export function chanceAbove(scale, { mean, std, lower, upper }, threshold) {
+  const [low, high] = [scale.low ?? -Infinity, scale.high ?? Infinity];
+  if (Number.isNaN(mean)) return NaN;
+  if (threshold < low || threshold >= high) return threshold < low ? 1 : 0;
+  // Where a bound holds the mean, the far end of the band still tells where the bell stands.
+  const near = 1e-6 * (upper - lower);
+  let centre = toScale(scale, mean);
+  if (mean <= low + near) centre = toScale(scale, upper) - BAND * std;
+  else if (mean >= high - near) centre = toScale(scale, lower) + BAND * std;
+  const above = centre - toScale(scale, threshold);
+  return std > 0 ? normal(above / std) : Number(above > 0);
+}
+
+/** Where a value of a layer lies on its colour scale, from 0 to 1.
+ * @param {Scene} scene @param {Layer} layer @returns {(value: number) => number} */
+export function shareOf({ scale, shading }, layer) {
+  if (layer === "chance") return (value) => value;
+  if (layer === "std") return (value) => value / shading.stdHigh;
+  if (scale.kind === "angle") return (value) => (((value / 360) % 1) + 1) % 1;
+  const [low, high] = [toScale(scale, shading.low), toScale(scale, shading.high)];
+  return (value) => clamp((toScale(scale, value) - low) / (high - low), 0, 1);
+}
+
+/** @param {Scene} scene @param {Choice} choice @param {Estimate} estimate */
+export const layerValue = (scene, { layer, threshold }, estimate) =>
+  layer === "chance" ? chanceAbove(scene.scale, estimate, threshold) : estimate[layer];
+
+/** 1 where the sensors say much, falling to nearly 0 where they say nothing.
+ * @param {Scene} scene @param {number} std */
+export function strength({ shading: { fade } }, std) {
+  return fade ? 1 - (1 - FAINTEST) * clamp((std - fade[0]) / (fade[1] - fade[0]), 0, 1) : 1;
+}
+
+/** 256 colours through the given ones, as red, green and blue in turn.
+ * @param {string[]} ramp */
+export function palette(ramp) {
+  /** @param {number} stop @param {number} channel */
+  const part = (stop, channel) => Number.parseInt(ramp[stop].slice(1 + 2 * channel, 3 + 2 * channel), 16);
+  return Uint8ClampedArray.from({ length: 768 }, (_, at) => {
+    const along = (Math.floor(at / 3) / 255) * (ramp.length - 1);
+    const stop = Math.min(Math.floor(along), ramp.length - 2);
+    return part(stop, at % 3) * (stop + 1 - along) + part(stop + 1, at % 3) * (along - stop);
+  });
+}
+
+/** @param {Uint8ClampedArray} colours @param {number} share */
+export function colourAt(colours, share) {
+  const at = 3 * Math.round(255 * clamp(share, 0, 1));
+  return `rgb(${colours[at]} ${colours[at + 1]} ${colours[at + 2]})`;
+}

@@ -1,0 +1,108 @@
+// Numbers, times, places and sensors as text.
+
+import { chanceAbove, clamp } from "./values.js";
+
+/** In the order of `SensorState` in scene.py. */
+export const STATES = [
+  { name: "sensor", meaning: "" },
+  { name: "suspect", meaning: "Suspect: far from what its neighbours predict." },
+  { name: "left out", meaning: "Left out: it does not count in this map." },
+  { name: "silent", meaning: "Silent: it gave no reading." },
+  { name: "cut off", meaning: "Cut off: its gateway was not reached." },
+];
+
+/** @param {number} value */
+const magnitude = (value) => Math.floor(Math.log10(Math.abs(value)));
+
+/** Four digits, or more if it takes them to show `fine`.
+ * @param {number} value @param {number} fine */
+export function number(value, fine = Infinity, least = 4) {
+  if (!value || !Number.isFinite(value)) return String(value);
+  const digits = clamp(fine > 0 ? magnitude(value) - magnitude(fine) + 1 : 0, least, 15);
+  const rounded = Number(value.toPrecision(Math.max(digits, Math.min(magnitude(value) + 1, 7))));
+  return Math.abs(rounded) < 1e-4 ? rounded.toExponential() : String(rounded);
+}
+
+/** @param {string} text @param {string} unit */
+export const withUnit = (text, unit) => (unit === "°" || !unit ? text + unit : `${text} ${unit}`);
+
+/** @param {number} count @param {string} noun */
+export const many = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+
+/** @param {number} seconds POSIX */
+export function moment(seconds) {
+  const text = new Date(Math.round(seconds) * 1000).toISOString();
+  return `${text.slice(0, 10)} ${text.slice(11, 19).replace(/:00$/, "")} UTC`;
+}
+
+/** @param {number} seconds */
+export function duration(seconds) {
+  if (seconds < 100) return `${Math.round(seconds)} s`;
+  return seconds < 6000 ? `${Math.round(seconds / 60)} min` : `${Math.round(seconds / 3600)} h`;
+}
+
+/** About `count` round numbers in a range.
+ * @param {number} low @param {number} high @param {number} count */
+export function ticks(low, high, count) {
+  const rough = (high - low) / Math.max(count, 1);
+  const step = ([1, 2, 5].find((lead) => lead * 10 ** magnitude(rough) * 1.4 > rough) ?? 10) * 10 ** magnitude(rough);
+  return multiples(low, high, step).map((value) => ({ value, text: number(value, step) }));
+}
+
+const SPANS = [1, 5, 15, 30, 60, 300, 900, 1800, 3600, 10800, 21600, 43200];
+
+/** @param {number} low @param {number} high @param {number} count */
+export function timeTicks(low, high, count) {
+  const rough = (high - low) / Math.max(count, 1);
+  const step = SPANS.find((span) => span >= rough) ?? 86400 * Math.ceil(rough / 86400);
+  return multiples(low, high, step).map((value) => ({ value, text: moment(value).split(" ")[value % 86400 ? 1 : 0] }));
+}
+
+/** @param {number} low @param {number} high @param {number} step */
+function multiples(low, high, step) {
+  const first = Math.ceil(low / step - 1e-9);
+  const length = clamp(Math.floor(high / step + 1e-9) - first + 1, 0, 100) || 0;
+  return Array.from({ length }, (_, at) => (first + at) * step);
+}
+
+/** @param {number} degrees */
+export const longitude = (degrees) => (Math.abs(degrees) <= 180 ? degrees : degrees - 360 * Math.round(degrees / 360));
+
+/** @param {Scene} scene @param {number[]} place @param {number} fine */
+export function describePlace({ axes }, place, fine) {
+  const named = place.map((value, axis) => {
+    return `${axes[axis]} ${number(axes[axis] === "lon" ? longitude(value) : value, axis < 2 ? fine : Infinity)}`;
+  });
+  return named.join(", ");
+}
+
+/** @param {Scene} scene @param {Choice} choice @param {Estimate} estimate */
+export function describeEstimate({ unit, stdUnit, scale }, { layer, threshold }, estimate) {
+  const [mean, lower, upper] = [estimate.mean, estimate.lower, estimate.upper].map((value) =>
+    number(value, (estimate.upper - estimate.lower) / 40),
+  );
+  const lines = [
+    withUnit(mean, unit),
+    withUnit(`95% band ${lower} to ${upper}`, unit),
+    withUnit(`std ${number(estimate.std, Infinity, 3)}`, stdUnit),
+  ];
+  if (layer === "chance") {
+    const percent = 100 * chanceAbove(scale, estimate, threshold);
+    const chance = percent > 99.9 ? "Over 99.9" : percent < 0.1 ? "Under 0.1" : percent.toFixed(1);
+    lines.push(withUnit(`${chance}% chance above ${threshold}`, unit));
+  }
+  return lines;
+}
+
+/** @param {Scene} scene @param {number} step @param {number} row */
+export function describeSensor({ sensors, unit, times, shading }, step, row) {
+  const reading = sensors.reading[step * sensors.ids.length + row];
+  const count = sensors.count[row];
+  const value = withUnit(number(reading, (shading.high - shading.low) / 100), unit);
+  let said = count > 1 && !times.length ? `Its ${many(count, "reading")} average ${value}.` : `It read ${value}.`;
+  if (Number.isNaN(reading)) {
+    said = times.length ? "No reading in this step." : "Its readings stay at its own gateway.";
+    if (sensors.state[row] > 2) said = "";
+  }
+  return [`Sensor ${sensors.ids[row]}`, said, STATES[sensors.state[row]].meaning].filter(Boolean);
+}

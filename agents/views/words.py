@@ -1,0 +1,153 @@
+"""A scene in plain words. A picture travels without its summary, so it must say itself what it shows."""
+
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from .scene import Scene, SensorState
+
+_TRENDS = {
+    "zero": "Zero.",
+    "constant": "One level everywhere.",
+    "polynomial": "A polynomial in the coordinates.",
+    "spline": "A smooth spline.",
+    "formula": "The given formula.",
+    "poisson": "The solution of a Poisson equation.",
+    "plugin": "The user's own model.",
+}
+_METHODS = {"exact": "Kriging, solved exactly", "neighbours": "Kriging from each place's nearer sensors"}
+_SCALES = {
+    "log": "Readings were mapped by their logarithm, so the band is wider above than below.",
+    "sqrt": "Readings were mapped by their square root, so the band is wider above than below.",
+    "angle": "Readings are directions: 360° is 0°.",
+}
+_SPACES = {"own": "each sensor's own", "shared": "shared by all places"}
+_MOST_PARAMETERS = 6
+
+
+def moment(seconds: float) -> str:
+    when = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=round(seconds))
+    return f"{when:%Y-%m-%d %H:%M:%S}".removesuffix(":00")
+
+
+def step_name(scene: Scene, time: float) -> str:
+    return moment(time) + ", forecast" * bool(scene.ahead is not None and time >= scene.ahead)
+
+
+def many(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def subtitle(scene: Scene) -> str:
+    """From how many sensors, and of what time."""
+    text = f"From {many(scene.made.sensors_used, 'sensor')}"
+    if scene.span is None:
+        return text
+    first, last = (None if each is None else moment(each) for each in scene.span)
+    if first is None or last is None or first == last:
+        return f"{text}, as of {last} UTC"
+    span = f"{first} to {last.removeprefix(first[:11])} UTC"
+    return f"{text}, {span}" if scene.field.time is not None else f"{text}: the mean of {span}"
+
+
+def caveats(scene: Scene) -> list[str]:
+    """The gravest reasons for doubt, in a few words each."""
+    made = scene.made
+    doubts = {
+        "partial: some sensors were lost": made.partial,
+        "did not converge": not made.converged,
+        "no spatial structure was found": not made.structure,
+    }
+    return [doubt for doubt, holds in doubts.items() if holds]
+
+
+def facts(scene: Scene) -> list[tuple[str, str]]:
+    """How the map was made, as terms with their explanations."""
+    made, scale = scene.made, scene.model.transform.scale
+    agents = f", by {many(len(scene.roster.agents), 'agent')}" if scene.roster else ""
+    found = {
+        "Method": f"{'A Kalman smoother' if made.time else _METHODS.get(made.method, made.method)}{agents}.",
+        "Sensors": _sensors(scene),
+        "Scale": _SCALES.get(scale, ""),
+        "Trend": _trend(scene),
+        "Pattern": _terms(scene, made.time) if made.time else _pattern(scene),
+        "Noise": _noise(scene),
+        "Band": "If the model holds, the true field lies within it at 19 places in 20. A reading scatters more.",
+    }
+    return [(term, text) for term, text in found.items() if text]
+
+
+def _sensors(scene: Scene) -> str:
+    counts = np.bincount(scene.marks.state, minlength=len(SensorState))
+    missing = [f"{counts[state]:,} {state.label}" for state in list(SensorState)[2:] if counts[state]]
+    return f"{scene.made.sensors_used:,} used" + (f"; {', '.join(missing)}." if missing else ".")
+
+
+def _trend(scene: Scene) -> str:
+    mean, parameters = scene.model.mean, scene.made.hyperparameters
+    text = _TRENDS.get(mean.kind, mean.kind)
+    if mean.covariates:
+        return f"{text[:-1]}, with a part that follows {', '.join(mean.covariates)}."
+    if mean.kind in ("formula", "poisson", "plugin") and 0 < len(parameters) <= _MOST_PARAMETERS:
+        return (
+            f"{text[:-1]}, with {', '.join(f'{name} = {value:.4g}' for name, value in parameters.items())}."
+        )
+    return text
+
+
+def _pattern(scene: Scene) -> str:
+    kernel = scene.made.kernel
+    if not scene.made.structure:
+        return "None was found: near sensors are no more alike than far ones."
+    if "support" not in kernel:
+        return ""
+    text = (
+        f"The field strays from the trend by about {_spread(scene, kernel['variance'])}. A sensor tells less and "
+        f"less up to a distance of {_length(scene, kernel['support'])} ({kernel['family']} kernel)."
+    )
+    if second := kernel.get("second"):
+        text += f" A finer pattern of {_spread(scene, second['variance'])} reaches {_length(scene, second['support'])}."
+    stretch = kernel.get("anisotropy") or {}
+    if stretch.get("ratio", 1) != 1:
+        text += f" That is along the bearing {stretch['angle']:.0f}°; across it, {stretch['ratio']:.2g} times as far."
+    if stretch.get("vertical", 1) != 1:
+        text += f" Up and down it reaches {stretch['vertical']:.2g} times as far."
+    return text
+
+
+def _terms(scene: Scene, time: dict[str, Any]) -> str:
+    def term(part: dict[str, Any]) -> str:
+        space = _SPACES.get(part["space"]) or f"reaching {_length(scene, part['support'])}"
+        course = {"constant": "that stays", "daily": "that returns each day"}.get(part["time"])
+        return f"{_spread(scene, part['variance'])}, {space}, {course or 'that lasts ' + _lasting(part['scale'])}"
+
+    return f"A sum of parts: {'; '.join(map(term, time['terms']))}."
+
+
+def _noise(scene: Scene) -> str:
+    variance = scene.made.noise.get("variance", 0) + scene.made.noise.get("nugget", 0)
+    return (
+        f"One reading is off by about {_spread(scene, variance)}."
+        if variance
+        else "Readings are taken as exact."
+    )
+
+
+def _spread(scene: Scene, variance: float) -> str:
+    unit = "in sine and cosine" if scene.model.transform.scale == "angle" else scene.std_unit
+    return f"{_rounded(variance**0.5)} {unit}".strip()
+
+
+def _length(scene: Scene, distance: float) -> str:
+    return _rounded(distance) + " km" * scene.field.points.geographic
+
+
+def _lasting(seconds: float) -> str:
+    sizes = ((86400, "days"), (3600, "hours"), (60, "minutes"))
+    size, unit = next((each for each in sizes if seconds >= 2 * each[0]), (1, "seconds"))
+    return f"about {_rounded(seconds / size, 2)} {unit}"
+
+
+def _rounded(value: float, digits: int = 3) -> str:
+    return f"{float(f'{value:.{digits}g}'):,.10g}"

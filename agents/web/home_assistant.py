@@ -1,0 +1,124 @@
+"""Named points as sensors in Home Assistant, through its MQTT discovery."""
+
+import asyncio
+import math
+import time
+from importlib.metadata import version
+from typing import Any
+
+import orjson
+
+from ...model.errors import FieldmeshError
+from ...transport.carriers.broker import Session
+from ...transport.carriers.carrier import label
+from ...transport.carriers.connection import Publication
+from ...transport.carriers.topics import Topics, covers
+from ...transport.endpoint import Complaints
+from ..node.config.access import live_broker
+from ..node.results import NodeEstimate
+from .settings import HomeAssistantSettings, PointTopics
+from .subject import Subject
+
+_SUBSCRIBING = 3.0  # seconds that Home Assistant gets to turn a discovery message into a subscription
+_RETRY = 60.0  # after a refusal by the broker
+
+
+class Discovery:
+    def __init__(self, subject: Subject, settings: HomeAssistantSettings) -> None:
+        setup, node = subject.setup, subject.setup.settings
+        self._subject = subject
+        self._settings = settings
+        self._points = settings.sites(subject.blueprint().roster.sites)
+        self._topics = topics = PointTopics(settings.prefix, node.mqtt.prefix, setup.agent)
+        self._configs = {
+            topics.config(f"{label(name)}_{column}"): orjson.dumps(self._config(name, column))
+            for name in settings.points
+            for column in ("mean", "std")
+        }
+        self._states: dict[str, bytes] = {}
+        self._stated_at = -math.inf
+        self._announced = asyncio.Event()
+        self._session = Session(
+            live_broker(node.live, node.mqtt, setup.base),
+            Topics(node.mqtt.prefix).client_id(f"{label(setup.agent)}.points"),
+            [topics.birth, topics.config("+")],
+            will=Publication(topics.availability, b"offline", retained=True),
+            keepalive=60,
+        )
+
+    async def run(self) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._subject.follow(lambda: self._points, self._take))
+            tasks.create_task(self._repeat_after_announcing())
+            complain = Complaints(self._subject.log)
+            while True:
+                try:
+                    await self._session.run(self._hear, self._announce, complain)
+                except FieldmeshError as error:  # the network can do without Home Assistant
+                    complain("points not published", self._topics.discovery, str(error))
+                await asyncio.sleep(_RETRY)
+
+    def _config(self, name: str, column: str) -> dict[str, Any]:
+        subject, topics, node = self._subject, self._topics, self._subject.setup.settings
+        scale = subject.blueprint().model.settings.transform.scale
+        unit = "°" if scale == "angle" else node.unit if column == "mean" or scale == "linear" else None
+        config = {
+            "name": name if column == "mean" else f"{name} std",
+            "unique_id": f"{topics.device}_{label(name)}_{column}",
+            "state_topic": topics.state(label(name)),
+            "value_template": f"{{{{ value_json.{column} }}}}",
+            "unit_of_measurement": unit,
+            "availability_topic": topics.availability,
+            "expire_after": math.ceil(subject.stale_after),
+            "device": {"identifiers": [topics.device], "name": f"{node.quantity} map", "model": "fieldmesh"},
+            "origin": {"name": "fieldmesh", "sw_version": version("fieldmesh")},
+        }
+        if column == "mean":
+            # Only here: Home Assistant would convert a std in °C to °F as it does a temperature, adding 32.
+            config |= {
+                "device_class": self._settings.device_class,
+                "json_attributes_topic": config["state_topic"],
+            }
+        if column == "std" or scale != "angle":  # its statistics would average 359° and 1° to south
+            config["state_class"] = "measurement"
+        return {key: value for key, value in config.items() if value}
+
+    def _announce(self) -> None:
+        for topic, config in self._configs.items():
+            self._session.publish(topic, config, retained=True)
+        self._session.publish(self._topics.availability, b"online", retained=True)
+        self._announced.set()
+
+    def _hear(self, message: Publication) -> None:
+        if message.topic == self._topics.birth and message.payload == b"online":
+            self._announce()
+        elif (
+            covers(self._topics.config("+"), message.topic)
+            and message.payload
+            and message.topic not in self._configs
+        ):
+            self._session.publish(
+                message.topic, b"", retained=True
+            )  # a point of an earlier config: this removes it
+
+    def _take(self, found: NodeEstimate) -> None:
+        about = found.summary.model_dump(include={"converged", "partial", "sensors_used"})
+        for row, name in enumerate(self._settings.points):
+            values = {
+                column: float(getattr(found, column)[row]) for column in ("mean", "std", "lower", "upper")
+            }
+            self._states[self._topics.state(label(name))] = orjson.dumps(values | about)
+        self._stated_at = time.monotonic()
+        self._publish_states()
+
+    def _publish_states(self) -> None:
+        """Not retained: the broker would hand an old value to a restarted Home Assistant as if it were new."""
+        for topic, state in self._states.items():
+            self._session.publish(topic, state)
+
+    async def _repeat_after_announcing(self) -> None:
+        while await self._announced.wait():
+            await asyncio.sleep(_SUBSCRIBING)
+            self._announced.clear()
+            if time.monotonic() - self._stated_at < self._subject.stale_after:
+                self._publish_states()

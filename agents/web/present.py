@@ -1,0 +1,142 @@
+"""The present map and the field at points, made only on request, and at a pace that leaves the node its time."""
+
+import asyncio
+import time
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from ...model import limits
+from ...model.errors import FieldmeshError
+from ...model.geometry.grid import extent, grid_over
+from ...model.geometry.sites import Sites
+from ..node.results import NodeEstimate
+from ..views.page.content import page_content
+from ..views.page.settings import Backdrop
+from ..views.pictures.picture import draw_png
+from ..views.scene import Marks, Provenance, Scene, SensorState
+from .history import History
+from .subject import Subject
+
+Made = TypeVar("Made")
+_GRID_POINTS = {1: 400, 2: 5_000, 3: 8_000}
+_REST = 3  # times as long as the work before it
+
+
+class Busy(FieldmeshError):
+    """More requests wait than may."""
+
+
+class Pace:
+    """One job at a time, and a rest after each. A node starts its next estimate only while it is not being asked."""
+
+    def __init__(self, longest_rest: float) -> None:
+        self._longest_rest = longest_rest
+        self._lock = asyncio.Lock()
+        self._waiting = 0
+        self._rested = 0.0
+
+    @asynccontextmanager
+    async def turn(self) -> AsyncGenerator[None]:
+        if self._waiting >= limits.WEB_WAITING:
+            raise Busy("Too many requests are waiting for the node. Try again in a second.")
+        self._waiting += 1
+        try:
+            async with self._lock:
+                await asyncio.sleep(self._rested - time.monotonic())
+                began = time.monotonic()
+                try:
+                    yield
+                finally:
+                    now = time.monotonic()
+                    self._rested = now + min(_REST * (now - began), self._longest_rest)
+        finally:
+            self._waiting -= 1
+
+
+class PerEstimate(Generic[Made]):
+    """Something that is made at most once for each estimate, however many ask for it."""
+
+    def __init__(self, history: History, pace: Pace, make: Callable[[], Awaitable[Made]]) -> None:
+        self._history, self._pace, self._make = history, pace, make
+        self._kept: tuple[int, Made] | None = None
+
+    async def get(self) -> Made:
+        wanted = self._history.count
+        if self._kept is None or self._kept[0] < wanted:
+            async with self._pace.turn():
+                if self._kept is None or self._kept[0] < wanted:
+                    self._kept = self._history.count, await self._make()
+        return self._kept[1]
+
+
+class Present:
+    def __init__(self, subject: Subject, history: History, backdrop: Backdrop) -> None:
+        self._subject = subject
+        self._history = history
+        self._backdrop = backdrop
+        self._asking = Pace(min(subject.every / 4, 2))
+        self._renewed = -np.inf
+        self._scene = PerEstimate(history, self._asking, self._make_scene)
+        self.content = PerEstimate(history, Pace(0), self._make_content)
+        self.picture = PerEstimate(history, Pace(5), self._make_picture)
+
+    async def field_at(self, points: Sites) -> NodeEstimate:
+        """As for a query, readings that do not count yet are taken in first; but only once in each interval."""
+        async with self._asking.turn():
+            may_renew = time.monotonic() - self._renewed >= self._subject.every
+            before = self._subject.node.health().epoch
+            try:
+                return await self._subject.field_at(points, None if may_renew else False)
+            finally:
+                if may_renew and self._subject.node.health().epoch != before:
+                    self._renewed = time.monotonic()
+
+    async def _make_content(self) -> bytes:
+        scene = await self._scene.get()
+        return (await asyncio.to_thread(page_content, scene, self._backdrop)).encode()
+
+    async def _make_picture(self) -> bytes:
+        return await asyncio.to_thread(draw_png, await self._scene.get())
+
+    async def _make_scene(self) -> Scene:
+        subject = self._subject
+        found = await subject.field_at(self._grid())
+        blueprint, settings, as_of = subject.blueprint(), subject.setup.settings, found.summary.as_of
+        window = blueprint.window
+        return Scene(
+            name=settings.quantity,
+            unit=settings.unit or "",
+            field=found,
+            marks=self._marks(found),
+            model=blueprint.model.settings,
+            made=Provenance.of(found.summary),
+            span=None if as_of is None else (window and as_of - window, as_of),
+            roster=blueprint.roster,
+            courses=self._history.courses(),
+        )
+
+    def _grid(self) -> Sites:
+        """Over the floor plan if there is one, else over the sensors and a little beyond."""
+        sensors = self._subject.blueprint().roster.sites
+        count = _GRID_POINTS[len(sensors.axes)]
+        bounds = extent(sensors)
+        bounds[:2] += np.outer(np.ptp(bounds[:2], axis=1), [-0.04, 0.04])
+        if corners := self._backdrop.corners:
+            bounds[:2] = np.column_stack([np.min(corners, axis=0), np.max(corners, axis=0)])
+        if sensors.geographic:
+            bounds[:2] = bounds[:2].clip([[-360], [-90]], [[360], [90]])
+        return grid_over(sensors, count, bounds)[0]
+
+    def _marks(self, found: NodeEstimate) -> Marks:
+        roster, summary = self._subject.blueprint().roster, found.summary
+        named = {
+            **dict.fromkeys(summary.suspects, SensorState.SUSPECT),
+            **dict.fromkeys(summary.left_out, SensorState.LEFT_OUT),
+            **dict.fromkeys(summary.silent, SensorState.SILENT),
+        }
+        state = np.array([named.get(sensor, SensorState.USED) for sensor in roster.sensors])
+        state[np.isin(roster.agents, summary.lost_agents)[roster.owner]] = SensorState.CUT_OFF
+        return Marks(roster.sensors, roster.sites, state, *self._history.readings())

@@ -1,0 +1,88 @@
+"""What each address of a node's web server answers. docs/web.md lists them."""
+
+from collections import Counter
+from collections.abc import Awaitable, Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import orjson
+
+from ...model import limits
+from ...model.errors import InputError
+from ..views.page.document import make_document
+from ..views.page.settings import Backdrop
+from .history import History
+from .metrics import CONTENT_TYPE, Metrics
+from .present import Present
+from .settings import points_like
+from .status import status
+from .subject import Subject
+
+Parameters: TypeAlias = Sequence[tuple[str, str]]
+
+
+class Body(NamedTuple):
+    content: bytes
+    kind: str = "application/json"
+    status: int = 200
+
+
+def as_json(content: object, status: int = 200) -> Body:
+    return Body(orjson.dumps(content, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE), status=status)
+
+
+class Routes:
+    def __init__(self, subject: Subject, history: History, backdrop: Backdrop) -> None:
+        self._subject = subject
+        self._history = history
+        self._present = Present(subject, history, backdrop)
+        self.answered: Counter[int] = Counter()  # by status
+        self._metrics = Metrics(subject, history, self.answered)
+        self.document = make_document(subject.setup.settings.quantity, backdrop, None)
+        self.table: dict[str, Callable[[Parameters], Awaitable[Body]]] = {
+            "/": self._page,
+            "/api/field": self._field,
+            "/api/health": self._health,
+            "/api/scene": self._scene,
+            "/api/status": self._status,
+            "/field.png": self._picture,
+            "/metrics": self._prometheus,
+        }
+
+    async def _page(self, _: Parameters) -> Body:
+        return Body(self.document.html, "text/html; charset=utf-8")
+
+    async def _field(self, parameters: Parameters) -> Body:
+        sensors = self._subject.blueprint().roster.sites
+        form = f"at={','.join((*sensors.axes, *sensors.covariates))}"
+        if unknown := [name for name, _ in parameters if name != "at"]:
+            raise InputError(f'There is no parameter "{unknown[0]:.60}". Give {form}, once for each point.')
+        if not parameters:
+            raise InputError(f"Give {form}, once for each point.")
+        limits.require(
+            len(parameters), limits.WEB_POINTS, "points", "Ask in parts, or use `fieldmesh query`."
+        )
+        rows = [(f"at={text:.60}", _numbers(text)) for _, text in parameters]
+        return as_json((await self._present.field_at(points_like(sensors, rows))).as_json())
+
+    async def _health(self, _: Parameters) -> Body:
+        health = self._subject.node.health()
+        return as_json(health.model_dump(), 200 if health.can_answer else 503)
+
+    async def _scene(self, _: Parameters) -> Body:
+        return Body(await self._present.content.get())
+
+    async def _status(self, _: Parameters) -> Body:
+        return Body(orjson.dumps(status(self._subject, self._history)))
+
+    async def _picture(self, _: Parameters) -> Body:
+        return Body(await self._present.picture.get(), "image/png")
+
+    async def _prometheus(self, _: Parameters) -> Body:
+        return Body(self._metrics.text(), CONTENT_TYPE)
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(word) for word in text.replace(",", " ").split())
+    except ValueError:
+        return ()

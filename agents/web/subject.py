@@ -1,0 +1,68 @@
+"""The node, as its outlets see it."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Callable, Mapping
+from contextlib import aclosing
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...model.errors import FieldmeshError
+from ...model.geometry.sites import Sites
+from ...protocols.log import Log
+from ..blueprint import Blueprint
+from ..events import Report
+from ..node.config.setup import NodeSetup
+from ..node.results import Health, NodeEstimate
+
+_Covariates = Mapping[str, ArrayLike] | None
+PATIENCE = 15.0  # seconds, for an estimate that is under way
+
+
+class Answering(Protocol):
+    def health(self) -> Health: ...
+
+    async def estimate(
+        self, points: ArrayLike, covariates: _Covariates, *, fresh: bool | None, timeout: float
+    ) -> NodeEstimate: ...
+
+    def updates(self, points: ArrayLike, covariates: _Covariates) -> AsyncGenerator[NodeEstimate]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    node: Answering
+    setup: NodeSetup
+    blueprint: Callable[[], Blueprint]  # the present one: the sensors of a sharing network change
+    report: Callable[[], Report | None]  # the latest
+    clock: Callable[[], float]
+
+    @property
+    def log(self) -> Log:
+        return Log(agent=self.setup.agent)
+
+    @property
+    def every(self) -> float:
+        return self.setup.settings.live.every
+
+    @property
+    def stale_after(self) -> float:
+        """The age in seconds at which two estimates have been missed."""
+        return 3 * self.every + 5
+
+    async def field_at(self, points: Sites, fresh: bool | None = False) -> NodeEstimate:
+        return await self.node.estimate(points.coordinates, points.covariates, fresh=fresh, timeout=PATIENCE)
+
+    async def follow(self, points: Callable[[], Sites], take: Callable[[NodeEstimate], None]) -> None:
+        """Have each estimate taken, at the points of that moment, until cancelled."""
+        while True:
+            nowhere = points()[np.zeros(0, np.int64)]
+            try:
+                async with aclosing(self.node.updates(nowhere.coordinates, nowhere.covariates)) as updates:
+                    async for _ in updates:
+                        take(await self.field_at(points()))
+            except FieldmeshError as error:  # the node's health tells of it, and the next one may succeed
+                self.log.info("estimate not shown", cause=str(error))
+            await asyncio.sleep(min(self.every, 5))

@@ -1,0 +1,1 @@
+"""The page and a node's web server. `python -m benchmarks.web.page`, `.load` and `.screenshot` each run alone."""

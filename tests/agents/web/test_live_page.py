@@ -1,0 +1,90 @@
+"""The page that a node serves, in a browser. The nodes run on a thread, since Playwright takes this one's loop."""
+
+import asyncio
+import threading
+from contextlib import contextmanager
+
+import browsing
+import pytest
+from browsing import MARKUP
+
+from fieldmesh.agents import Node
+from fieldmesh.agents.web.subject import Subject
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with browsing.chromium() as running:
+        yield running
+
+
+@pytest.fixture
+def visit(browser):
+    with browsing.visiting(browser) as visit:
+        yield visit
+
+
+@contextmanager
+def running(folder, agents):
+    """The nodes by id, and a function that stops one."""
+    loop = asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever)
+    thread.start()
+
+    def call(job):
+        return asyncio.run_coroutine_threadsafe(job, loop).result()
+
+    nodes = {agent: call(Node(folder / agent).__aenter__()) for agent in agents}
+    try:
+        yield nodes, lambda agent: call(nodes[agent].__aexit__(None))
+    finally:
+        for node in nodes.values():
+            call(node.__aexit__(None))
+        loop.call_soon_threadsafe(loop.stop)
+        thread.join()
+        loop.close()
+
+
+def test_it_follows_a_new_reading_and_shows_a_dead_gateway_and_then_its_own_nodes_end(site, visit):
+    folder, url = site(live={"every": 0.5}, data={"unit": MARKUP})
+    with running(folder, "abc") as (nodes, stop):
+        viewer = visit(url)
+        page = viewer.page
+        page.locator("#subtitle", has_text="From 6 sensors").wait_for()
+        assert viewer.text("#badge").startswith("Live") and MARKUP in viewer.text("#title")
+        assert viewer.hover(0.5, 0.5)["mean"] < 4
+
+        nodes["b"].observe("b1", [500.0] * 9)
+        page.wait_for_function("() => parseFloat(document.getElementById('readout').textContent) > 100")
+        page.locator("#series-title", has_text="Recent estimates").wait_for()
+
+        stop("c")
+        page.locator("#gateways li.bad", has_text="not reached").wait_for()
+        page.locator("#troubled", has_text="2 cut off").wait_for()
+        assert "partial" in viewer.text("#subtitle") and viewer.text("#gateways li.bad b") == "c"
+        assert page.locator("#gateways li.bad .strip i").count() >= 2
+        page.fill("#find", "a2")
+        page.press("#find", "Enter")
+        assert "It read 2.06" in viewer.text("#sensor") and viewer.text("#series-title").startswith(
+            "Sensor a2"
+        )
+        assert not viewer.errors
+
+        stop("a")
+        page.locator("#alarm", has_text="The node does not answer. This map is stale").wait_for()
+        assert viewer.text("#badge") == "Offline"
+        page.close()
+        viewer.errors.clear()  # the browser logs each request that fails
+
+
+def test_it_says_when_there_is_no_map_and_when_the_map_is_stale(site, visit, monkeypatch):
+    folder, url = site(readings={}, live={"every": 0.5})
+    with running(folder, "abc") as (nodes, _):
+        viewer = visit(url)
+        viewer.page.locator("#alarm", has_text="There is no map yet").wait_for()
+        nodes["a"].observe("a1", [1.0, 2.0])
+        viewer.page.locator("#badge", has_text="Live").wait_for()
+        assert not viewer.page.locator("#alarm").is_visible()
+        monkeypatch.setattr(Subject, "stale_after", 0.0)
+        viewer.page.locator("#alarm", has_text="The map is stale").wait_for()
+        viewer.page.close()

@@ -1,0 +1,98 @@
+"""Pages in a real Chromium. A test that uses `visit` fails on any console error, and on any request to elsewhere."""
+
+import io
+import re
+import shutil
+from contextlib import contextmanager
+
+import numpy as np
+import pytest
+from PIL import Image
+
+_QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
+_TWO_FRAMES = "() => new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))"
+NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+MARKUP = """</script><img src=x onerror="document.title='broken'"><!-- $& \\ "{{ 1 }}" $script"""
+
+
+@contextmanager
+def chromium():
+    api = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed")
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if program is None:
+        pytest.skip("Chromium is not on the PATH; on Debian: apt-get install chromium")
+    with api.sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=_QUIET)
+        yield browser
+        browser.close()
+
+
+@contextmanager
+def visiting(browser):
+    """Gives a function that opens a file or an address."""
+    viewers = []
+
+    def visit(where, **options):
+        context = browser.new_context(**{"viewport": {"width": 1100, "height": 760}} | options)
+        context.set_default_timeout(60_000)
+        viewers.append(Viewer(context.new_page(), where if isinstance(where, str) else where.as_uri()))
+        return viewers[-1]
+
+    yield visit
+    for viewer in viewers:
+        viewer.page.context.close()
+    for viewer in viewers:
+        assert not viewer.errors
+        assert not [address for address in viewer.requests if not address.startswith(tuple(viewer.may_fetch))]
+
+
+class Viewer:
+    """Does what a person does. Positions are shares of the map's width and height, from its upper left."""
+
+    def __init__(self, page, address):
+        self.page, self.errors, self.requests, self.may_fetch = page, [], [], [address, "data:"]
+        page.on("console", lambda message: self.errors.append(message.text))
+        page.on("pageerror", lambda error: self.errors.append(error.stack))
+        page.on("request", lambda request: self.requests.append(request.url))
+        page.goto(address)
+        page.wait_for_selector("#main")
+        self.settle()
+
+    def settle(self):
+        self.page.evaluate(_TWO_FRAMES)
+
+    def text(self, selector):
+        return self.page.locator(selector).inner_text()
+
+    def pixel(self, across, down, on="#map"):
+        box = self.page.locator(on).bounding_box()
+        return box["x"] + across * box["width"], box["y"] + down * box["height"]
+
+    def hover(self, across, down):
+        self.page.mouse.move(*self.pixel(across, down))
+        return self.readout()
+
+    def readout(self):
+        """Its numbers, by the names of field.csv; None if there is none."""
+        self.settle()
+        if not self.page.locator("#readout").is_visible():
+            return None
+        text = self.text("#readout")
+        found = {
+            name: float(number) for name, number in re.findall(rf"\b(x|y|z|lon|lat|std) ({NUMBER})", text)
+        }
+        patterns = {
+            "mean": rf"^({NUMBER})",
+            "lower": rf"band ({NUMBER})",
+            "upper": rf" to ({NUMBER})",
+            "chance": rf"({NUMBER})% chance",
+        }
+        matches = {name: re.search(pattern, text) for name, pattern in patterns.items()}
+        return found | {name: float(match[1]) for name, match in matches.items() if match} | {"text": text}
+
+    def colours(self, *places):
+        """What the screen shows there, as red, green and blue."""
+        self.page.mouse.move(0, 0)
+        self.settle()
+        image = np.asarray(Image.open(io.BytesIO(self.page.locator("#map").screenshot())).convert("RGB"), int)
+        return [image[int(down * image.shape[0]), int(across * image.shape[1])] for across, down in places]
