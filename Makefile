@@ -1,15 +1,18 @@
-# Each target sets up .venv first. All that it needs is Python 3.11 or later.
+# Each target sets up .venv first. All that it needs is Python 3.11 or later; `lint` also needs npm.
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench faults lowest compiled
+.PHONY: demo live test lint bench faults lowest compiled
 
 demo: .venv/installed
 	@set -e; for name in $$($(BIN)/fieldmesh example | cut -d ' ' -f 1); do \
 		printf '\n=== %s\n' $$name; \
 		$(BIN)/fieldmesh run configs/$$name.toml --out out/$$name; \
 	done
-	@printf '\nThe plots are in:\n'; ls out/*/field.png
+	@printf '\nOpen these in a browser:\n'; ls out/*/field.html
+
+live: .venv/installed-web
+	$(BIN)/fieldmesh demo
 
 test: .venv/installed-test compiled
 	$(BIN)/python -m pytest -n auto
@@ -22,10 +25,11 @@ lowest: .venv/installed-lint
 	$(LOWEST) --upgrade-package typer --editable .  # which amqtt holds higher
 	.venv/lowest/bin/python -m pytest -n auto
 
-lint: .venv/installed-lint .venv/installed-test
+lint: .venv/installed-lint .venv/installed-test node_modules/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
+	npm run --silent lint
 
 bench: .venv/installed-bench compiled
 	$(BIN)/python -m benchmarks $(ONLY)
@@ -41,6 +45,11 @@ compiled: | $(BIN)/python
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fieldmesh needs Python 3.11 or later: make PYTHON=...")'
 	$(PYTHON) -m venv .venv
+
+# The checkers of the page's scripts. package.json pins them, so no lock file is kept.
+node_modules/installed: package.json
+	npm install --no-package-lock --no-audit --no-fund --loglevel=error
+	@touch $@
 
 .venv/installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .

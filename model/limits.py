@@ -44,6 +44,17 @@ FRAME_BYTES = 1 << 20  # under the 2 MB that Mosquitto accepts
 MESSAGE_BYTES = 1 << 28
 LINK_BUFFER_BYTES = 1 << 29
 WAITING_MESSAGES = 1_000_000  # that one agent holds for steps it has not reached
+PAGE_BYTES = 4_800_000  # of field.html, without its floor plan
+PLAN_BYTES = 3_000_000
+NAMED_POINTS = 500
+HISTORY_ESTIMATES = 120
+HISTORY_SENSORS = 100
+WEB_LINE_BYTES = 32_768  # of a request's address, or of one header
+WEB_POINTS = 1_000
+WEB_RATE = 50  # requests a second, from one client to one route
+WEB_WAITING = 16
+WEB_CONNECTIONS = 64
+WEB_IDLE = 30  # seconds
 
 
 def require(amount: float, limit: float, what: str, advice: str) -> None:

@@ -102,7 +102,13 @@ async def run_async(source: AnyPath | Data, **options: Unpack[RunOptions]) -> Re
         check_outputs(job, Path(out))
     result = await _run(job, options.get("trace"))
     if out is not None:
-        write_result(result, Path(out), job.config.settings.output, plot=options.get("plot", True))
+        write_result(
+            result,
+            Path(out),
+            job.config.settings.output,
+            plot=options.get("plot", True),
+            backdrop=job.backdrop(),
+        )
     return result
 
 

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 from pydantic import Field, StrictInt, model_validator
 
+from ..agents.web.settings import HomeAssistantSettings, WebSettings
 from ..model.errors import InputError
 from ..model.schema import parse
 from ..model.settings import ModelSettings
@@ -24,7 +25,7 @@ from .outputs.settings import OutputSettings
 from .predict.settings import PredictSettings
 
 VERSION = 1
-_PATH_KEYS = ("data.readings", "data.sensors", "predict.points", "predict.mask", "predict.areas")
+_PATH_KEYS = ("data.readings", "data.sensors", "predict.points", "predict.mask", "predict.areas", "web.plan")
 
 
 class RunConfig(ModelSettings):
@@ -37,6 +38,8 @@ class RunConfig(ModelSettings):
     output: OutputSettings = Field(default_factory=OutputSettings)
     live: LiveSettings = Field(default_factory=LiveSettings)
     deploy: DeploySettings = Field(default_factory=DeploySettings)
+    web: WebSettings = Field(default_factory=WebSettings)
+    home_assistant: HomeAssistantSettings | None = None
     plugins: dict[str, str] = Field(default_factory=dict[str, str])
 
     @model_validator(mode="after")

@@ -8,6 +8,7 @@ from pathlib import Path
 from ..agents.blueprint import Blueprint
 from ..agents.events import Observe
 from ..agents.plugins import load_plugins
+from ..agents.views.page.settings import Backdrop
 from ..model.arrays import Indices, Vector, runs
 from ..model.errors import InputError
 from ..model.geometry.sites import Sites
@@ -38,6 +39,9 @@ class Job:
     times: Vector | None = None  # of the points, if each has its own
     blank: Indices | None = None  # the points that lack a covariate
     steps: int = 0  # of [time]
+
+    def backdrop(self) -> Backdrop:
+        return self.config.settings.web.backdrop(self.config.base, self.points.axes)
 
 
 def prepare(
@@ -105,6 +109,7 @@ def check_outputs(job: Job, out: Path) -> None:
     """Refuse, before the run, output that could not be written or would replace an input."""
     config, data = job.config, job.config.settings.data
     check_output(config.settings.output, job.points, job.grid, job.steps if job.times is None else None)
+    job.backdrop()
     named = [*(data.readings if data else ()), data and data.sensors, *config.settings.predict.files()]
     inputs = find_files([name for name in named if name and name not in config.held], config.base).values()
     for target in (

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 from ..model.arrays import Indices, Mask, Vector
 from ..model.errors import InputError
 from ..model.field import Field
+from ..model.geometry.roster import Roster
 from ..model.geometry.sites import Sites
 from ..model.schema import Record
+from ..model.settings import ModelSettings
 from ..model.time.series import Series
 from .inputs.dataset import Dataset
 from .outputs.frames import as_dataset, as_frame
@@ -106,6 +108,8 @@ class Result:
     series: Series | None = None
     each_step: bool = False
     view: "Callable[[Result], str] | None" = None  # makes the HTML that a notebook shows
+    roster: Roster | None = None  # this and the model are for pictures
+    model: ModelSettings | None = None
 
     def to_frame(self, table: str = "field") -> "pandas.DataFrame":
         """The table of field.csv, or that of "sensors", "series" or "areas". Times are in UTC."""

@@ -103,6 +103,7 @@ def test_installed_elsewhere_it_copies_out_an_example_and_runs_it(tmp_path, way)
         "sensors.csv",
         "summary.json",
         "field.png",
+        "field.html",
     }
 
 

@@ -18,6 +18,8 @@ from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.geometry.sites import Sites, numbers
 from ...protocols.messages import Failure
 from ..events import Refusal, Report
+from ..web.outlets import outlets
+from ..web.subject import Subject
 from . import service
 from .config.setup import NodeSetup, load_setup
 from .host import NodeHost
@@ -67,6 +69,7 @@ class Node:
             serve = partial(service.serve, self._respond)
             self._lifecycle = Lifecycle(self._setup, stack, self._clock, self._trace, serve)
             await self._lifecycle.start(self.updates)
+            await stack.enter_async_context(outlets(self._subject()))
             self._stack = stack.pop_all()
         return self
 
@@ -168,6 +171,10 @@ class Node:
     async def serve_forever(self) -> None:
         """Wait until cancelled. Raises if the node meets what it cannot mend, such as a refused password."""
         await self._running().until(lambda: False)
+
+    def _subject(self) -> Subject:
+        host = self._lifecycle.host
+        return Subject(self, self._setup, lambda: self._setup.blueprint, lambda: host.report, self._now)
 
     def _running(self) -> NodeHost:
         if self._stack is None:

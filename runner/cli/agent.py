@@ -31,6 +31,10 @@ def agent(
     overrides: Overrides = None,
     trace: Trace = None,
     quiet: Annotated[bool, typer.Option("--quiet", "-q", help="Log only warnings and errors.")] = False,
+    web: Annotated[
+        str | None,
+        typer.Option("--web", metavar="HOST:PORT", help="Serve the live map, health and metrics here."),
+    ] = None,
 ) -> None:
     """Run one node until SIGTERM or Ctrl-C. It logs to standard error."""
     for number in _SIGNALS:  # also while it is still loading
@@ -41,7 +45,8 @@ def agent(
 
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("fieldmesh").setLevel(logging.WARNING if quiet else logging.INFO)
-    node = Node(_setup(config, name, store, overrides or []), trace=trace)
+    setup = _setup(config, name, store, overrides or [])
+    node = Node(setup if web is None else setup.serving(web), trace=trace)
     # aiomqtt needs the selector loop, which is not the default on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner, suppress(asyncio.CancelledError):
         runner.run(_serve(node))

@@ -3,15 +3,14 @@
 import importlib
 import io
 import sys
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
 
 from ...model.errors import FieldmeshError, InputError
 
-# Each is the function of that name in the module of that name.
-COMMANDS = ("run", "validate", "example", "replay", "trace", "deploy", "agent", "query")
+# Each is the function of that name in the module of that name; `demo` stands with `example`.
+COMMANDS = ("run", "validate", "example", "replay", "trace", "deploy", "agent", "query", "demo")
 
 
 def _show_version(wanted: bool) -> None:
@@ -36,8 +35,8 @@ def build(commands: tuple[str, ...] = COMMANDS) -> typer.Typer:
     )
     app.callback()(_options)
     for name in commands:
-        if find_spec(f".{name}", __package__):
-            app.command(name)(getattr(importlib.import_module(f".{name}", __package__), name))
+        module = importlib.import_module(f".{'example' if name == 'demo' else name}", __package__)
+        app.command(name)(getattr(module, name))
     return app
 
 

@@ -20,6 +20,6 @@ Trace = Annotated[
     Path | None,
     typer.Option("--trace", metavar="FILE", help="Record a trace; gzipped if the name ends in .gz."),
 ]
-NoPlot = Annotated[bool, typer.Option("--no-plot", help="Write no picture.")]
+NoPlot = Annotated[bool, typer.Option("--no-plot", help="Write no picture and no page.")]
 Verbose = Annotated[bool, typer.Option("--verbose", "-v", help="Log what the agents do, to standard error.")]
 DEFAULT_OUT = Path("out")

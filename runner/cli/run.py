@@ -30,7 +30,7 @@ def run(
     check_outputs(job, out)
     with ProgressDisplay() as progress:
         result = asyncio.run(run_job(job, trace, progress))
-    written = write_result(result, out, job.config.settings.output, plot=not no_plot)
+    written = write_result(result, out, job.config.settings.output, plot=not no_plot, backdrop=job.backdrop())
     print(describe(result, written))
     if not result.summary.converged:
         typer.echo("error: the estimate did not converge. The warnings above say why.", err=True)

@@ -72,7 +72,7 @@ class _Writer:
             raise InputError(f"{plan.config.source}: deploy.root must be an absolute path.")
         self._user = run.deploy.user or getpass.getuser()
         self._broker = run.network.broker or _DEFAULT_BROKER
-        feeds = bool(run.live.sources or run.live.results) and run.live.broker is None
+        feeds = bool(run.live.sources or run.live.results or run.home_assistant) and run.live.broker is None
         self._needs_broker = run.network.transport == "mqtt" or feeds
         if self._needs_broker and not run.network.broker and not all(at.loopback for at in plan.addresses):
             raise InputError(f"{plan.config.source}: agents on other hosts need network.broker to find it.")
@@ -139,6 +139,10 @@ class _Writer:
             content["plugins"] = self._plugins
         for name, copy in self._copies.items():
             self._put(folder / name, copy, secret=name == "live-password_file")
+        keys, files = plan.outlets.for_folder(settings)
+        content |= keys
+        for name, copy in files.items():
+            self._put(folder / name, copy, secret=True)
         self._put(folder / NODE_FILE, _HEADER + tomli_w.dumps(content))
         unit = systemd.unit(
             folder.name, self._root / folder.name / NODE_FILE, self._user, self._deploy.command

@@ -118,7 +118,9 @@ def _acl_lines(plan: Placement) -> Iterator[str]:
         yield from _asks(topics, name, name)
         yield from (f"topic read {topic}" for topic in sources[agent])
         yield from (f"topic write {topic}" for topic in results[agent])
+        yield from plan.outlets.rights(agent)
     yield f"\nuser {OPERATOR}"
+    yield from plan.outlets.rights(None)
     yield from _asks(topics, OPERATOR, "+")
     yield from (f"topic read {topic}" for topic in sorted({topic for own in results for topic in own}))
     yield f"\nuser {DEVICES}"

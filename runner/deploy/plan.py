@@ -22,6 +22,7 @@ from ...transport.carriers.carrier import Address, label
 from ...transport.carriers.topics import Topics
 from ..config import Config, load_config
 from ..job import batch_of, build_blueprint, load_data
+from .outlets import Outlets
 from .owners import keep_owners, with_idle_agents
 from .previous import Prefix, Previous
 
@@ -41,6 +42,7 @@ class Placement:
             self.blueprint.model.to_scale(self.data.value)
             self.addresses = self._place()
             self._check_live()
+            self.outlets = Outlets(config, self.data, self.blueprint.roster, self.addresses)
         before = self.previous.positions()
         places = zip(self.data.ids, self.data.sites.coordinates.tolist(), strict=True)
         self.just_moved = [sensor for sensor, at in places if before.get(sensor, at) != at]
@@ -78,6 +80,7 @@ class Placement:
             live=run.live.model_copy(update={"sources": sources}),
             moved=tuple(sorted(own & self.moved.keys())),
             plugins=run.plugins,
+            **({} if agent is None else self.outlets.settings(agent)),
         )
 
     @cached_property

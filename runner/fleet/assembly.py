@@ -37,7 +37,9 @@ def assemble(
     summary = with_reach(summary, blueprint.model, sensors, field.points)
     if data is not None:
         summary = summary.model_copy(update={"unit": data.unit or None, "cleaned": dict(data.cleaned)})
-    result = Result(field, sensors, summary, grid, data)
+    result = Result(
+        field, sensors, summary, grid, data, roster=blueprint.roster, model=blueprint.model.settings
+    )
     if harvest.reports[0].estimate.time is not None:
         result = with_time(result, blueprint, *harvest)
     result = blanked(result, blank)

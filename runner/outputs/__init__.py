@@ -1,4 +1,4 @@
-"""Writes a `Result` to files. `files` leads; `gis` and `plots` hold the formats.
+"""Writes a `Result` to files. `files` leads; `gis` and `views` hold the formats.
 
-It imports `result` and `model`.
+It imports `result`, `agents.views` and `model`.
 """

@@ -2,17 +2,18 @@
 
 from pathlib import Path
 
+from ...agents.views.page.settings import Backdrop
 from ..result import Result
 from .atomic import replacing
 from .gis.formats import write_for_gis
-from .plots.figure import save_figure
-from .plots.maps import draw_maps
-from .plots.profile import draw_profile
 from .settings import OutputSettings
 from .table import write_table
+from .views import write_views
 
 
-def write_result(result: Result, out: Path, settings: OutputSettings, *, plot: bool) -> list[Path]:
+def write_result(
+    result: Result, out: Path, settings: OutputSettings, *, plot: bool, backdrop: Backdrop | None = None
+) -> list[Path]:
     """Write the result into the folder `out`, and return the files' paths."""
     written = [
         write_table(out / "field.csv", result.field.columns()),
@@ -23,9 +24,8 @@ def write_result(result: Result, out: Path, settings: OutputSettings, *, plot: b
         draft.write_bytes(result.summary.model_dump_json(indent=2).encode() + b"\n")
     if result.series is not None:
         written.append(write_table(out / "series.csv", result.series.columns()))
-    if plot and result.series is None:
-        draw = draw_profile if len(result.field.points.axes) == 1 else draw_maps
-        written.append(save_figure(draw(result), out / "field.png"))
+    if plot:
+        written += write_views(result, out, backdrop)
     if settings.formats:
         written += write_for_gis(result, out, settings)
     return written

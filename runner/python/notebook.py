@@ -2,13 +2,10 @@
 
 from base64 import b64encode
 from html import escape
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from ..outputs.plots.figure import save_figure
-from ..outputs.plots.maps import draw_maps
+from ..outputs.views import picture
 from ..result import Result
 
 _WARNINGS = 8
@@ -32,11 +29,6 @@ def as_html(result: Result) -> str:
             f'<img alt="The map, and its std" style="max-width:100%" src="data:image/png;base64,{image}">'
         )
     return f"<div>{''.join(parts)}</div>"
-
-
-def picture(result: Result) -> bytes:
-    with TemporaryDirectory() as folder:
-        return save_figure(draw_maps(result), Path(folder, "field.png")).read_bytes()
 
 
 def _facts(result: Result) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """Gathers what agents said in one epoch of a trace, and makes the same result of it as a run does."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -95,7 +96,7 @@ class Gatherer(Dispatcher):
                 f"the {self.points:,} points that they were asked about."
             )
         answers = [pair for agent in agents for pair in self._answers.get(agent, ())]
-        return assemble(
+        result = assemble(
             blueprint,
             Harvest(reports, [_blanks(reports), *_in_rows(answers, len(self._blueprint.roster.sites.axes))]),
             (self.whole and self._choice.traffic) or self._traffic,
@@ -104,6 +105,8 @@ class Gatherer(Dispatcher):
             warnings=warnings,
             blank=np.array(run.blank) if run and run.blank and self.whole else None,
         )
+        # With the roster, pictures would call the sensors of the other agents silent.
+        return result if self.whole else replace(result, roster=None)
 
     def _fitting(self, record: R, line: Line) -> R:
         """No agent vouches for a record that is only read."""

@@ -72,6 +72,12 @@ def toward_broker(ca: Path | None) -> ssl.SSLContext:
     return context
 
 
+def toward_browsers(certificate: Path, key: Path) -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    _present(context, certificate, key)
+    return context
+
+
 def common_name(certificate: dict[str, Any]) -> str:
     return _part(certificate, "commonName")
 

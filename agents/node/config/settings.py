@@ -9,6 +9,7 @@ from pydantic import AfterValidator, Field, StrictInt, model_validator
 from ....model.errors import InputError
 from ....model.schema import Section, parse
 from ....transport.carriers.carrier import Address
+from ...web.settings import HomeAssistantSettings, WebSettings
 from .live import BrokerUrl, LiveSettings, Topic
 
 FORMAT = 1
@@ -62,6 +63,10 @@ class NodeSettings(AccessSettings):
     moved: tuple[str, ...] = ()  # sensors that stood elsewhere under an earlier deployment
     live: LiveSettings = Field(default_factory=LiveSettings)
     plugins: dict[str, str] = Field(default_factory=dict[str, str])
+    quantity: str = "value"  # this and the unit are for labels
+    unit: str | None = None
+    web: WebSettings = Field(default_factory=WebSettings)
+    home_assistant: HomeAssistantSettings | None = None
 
     @model_validator(mode="after")
     def _range_in_order(self) -> Self:

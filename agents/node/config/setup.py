@@ -1,7 +1,7 @@
 """All that one node starts from: its settings, the blueprint, and the readings that it was deployed with."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from ....model.schema import Floats, Record, parse, suggest
 from ...blueprint import Blueprint, BlueprintRecord
 from ...events import Observe
 from ...plugins import load_plugins
+from ...web.settings import WebSettings
 from .settings import FORMAT, NODE_FILE, NodeSettings, load_settings, read_bytes, require_format
 
 
@@ -39,6 +40,11 @@ class NodeSetup:
         """The agent's own sensors, each with its place in the roster."""
         roster = self.blueprint.roster
         return {roster.sensors[place]: place for place in roster.owned[self.index].tolist()}
+
+    def serving(self, listen: str) -> "NodeSetup":
+        """The same, with a web server at this address."""
+        web = parse(WebSettings, self.settings.web.model_dump() | {"listen": listen}, "--web")
+        return replace(self, settings=self.settings.model_copy(update={"web": web}))
 
 
 class _Series(Record):

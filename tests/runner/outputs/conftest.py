@@ -6,7 +6,7 @@ from fieldmesh.model.geometry.sites import Sites
 from fieldmesh.runner.result import Result, SensorTable, Summary
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def grid():
     """Points with the first axis varying fastest."""
 
