@@ -18,13 +18,16 @@ EXTRA_OF = {
 }
 
 
+def is_installed(module: str) -> bool:
+    try:
+        return find_spec(module) is not None
+    except ImportError:  # from an import hook that hides it
+        return False
+
+
 def require_extra(module: str, who: str) -> None:
     """Refuse in one line if `module` is not installed. `who` needs it: a setting, a file or a method."""
-    try:
-        found = find_spec(module) is not None
-    except ImportError:  # from an import hook that hides it
-        found = False
-    if not found:
+    if not is_installed(module):
         raise InputError(
             f"{who} needs {module}. Install it with: pip install 'fieldmesh[{EXTRA_OF[module]}]'"
         )

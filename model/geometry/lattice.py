@@ -21,7 +21,7 @@ class Axis:
 
     @property
     def centres(self) -> Vector:
-        return self.first + self.step * np.arange(self.size)
+        return self.first + self.step * np.arange(self.size, dtype=np.float64)
 
     @property
     def edges(self) -> tuple[float, float]:

@@ -21,6 +21,7 @@ from .grids import grid_axes
 from .systems import span, system_advice, system_of
 
 if TYPE_CHECKING:
+    from .areas import AreaQuestions
     from .mask import Outline
     from .polygons import Polygons
 
@@ -36,13 +37,13 @@ class Chosen:
     times: Vector | None = None
     blank: Indices | None = None
     warnings: tuple[str, ...] = ()
+    areas: "AreaQuestions | None" = None
 
 
 def choose_places(config: Config, data: Dataset, given: Chosen | None, count: int | None) -> Chosen:
     """`given` stands in for `predict.points`. The default grid has about `count` points."""
-    if config.settings.predict.areas is not None:
-        raise InputError("predict.areas is not available.")
-    return _points(config, data, given, count)
+    chosen, (areas, warnings) = _points(config, data, given, count), _areas(config, data)
+    return replace(chosen, areas=areas, warnings=(*chosen.warnings, *warnings))
 
 
 def _points(config: Config, data: Dataset, given: Chosen | None, count: int | None) -> Chosen:
@@ -60,6 +61,30 @@ def _points(config: Config, data: Dataset, given: Chosen | None, count: int | No
     limits.require(len(given.points), limits.POINTS, "points", "Split predict.points into several runs.")
     chosen = replace(given, warnings=given.warnings + warnings)
     return _with_covariates(chosen if outline is None else _inside(chosen, outline, config, data), covariates)
+
+
+def _areas(config: Config, data: Dataset) -> "tuple[AreaQuestions | None, list[str]]":
+    """With the warnings about them."""
+    settings = config.settings
+    if settings.predict.areas is None:
+        return None, []
+    if len(data.sites.axes) == 3:
+        raise InputError(
+            "predict.areas: a polygon is flat, but this field also varies along z. Map one level at a time: "
+            'select it with data.where, and set data.z = "".'
+        )
+    if settings.transform.scale == "angle":
+        raise InputError(
+            "predict.areas: directions have no plain average. Map their east and north parts, each with its areas."
+        )
+    polygons = _polygons(config, data, "areas", settings.predict.areas, settings.predict.area_name)
+    covariates = CovariateSource(data.sites, rasters_of(config, data))
+    from .areas import AreaQuestions
+
+    return AreaQuestions(polygons, covariates), [
+        *polygons.warnings,
+        *_guessed("In the areas", covariates.guessed),
+    ]
 
 
 def _polygons(config: Config, data: Dataset, key: str, name: str, name_from: str | None = None) -> "Polygons":

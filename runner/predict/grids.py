@@ -41,7 +41,10 @@ def _spaced(cell: float | tuple[float, ...], sensors: Sites, bounds: Matrix, *, 
     if flat and not isinstance(cell, tuple):
         levels, bounds, steps = [levels_for(sensors, *bounds[2])], bounds[:2], steps[:2]
     require_points([*(np.ptp(bounds, axis=1) / steps + 1).tolist(), *map(len, levels)])
-    axes = [(_from_low if given else _aligned)(*ends, step) for ends, step in zip(bounds, steps, strict=True)]
+    axes = [
+        (_from_low if given else _aligned)(low, high, step)
+        for (low, high), step in zip(bounds, steps, strict=True)
+    ]
     if sensors.geographic:
         lon, lat = axes[:2]
         axes[:2] = lon[(np.abs(lon) <= 360) & (lon < lon[0] + 360)], lat[np.abs(lat) <= 90]
@@ -51,9 +54,10 @@ def _spaced(cell: float | tuple[float, ...], sensors: Sites, bounds: Matrix, *, 
 
 
 def _from_low(low: float, high: float, step: float) -> Vector:
-    return low + step * np.arange(math.floor((high - low) / step + 1e-9) + 1)
+    return low + step * np.arange(math.floor((high - low) / step + 1e-9) + 1, dtype=np.float64)
 
 
 def _aligned(low: float, high: float, step: float) -> Vector:
     """The cells' edges are multiples of the step, so that maps of different days lie on each other."""
-    return step * (np.arange(math.floor(low / step - 0.5), math.ceil(high / step - 0.5) + 1) + 0.5)
+    first, last = math.floor(low / step - 0.5), math.ceil(high / step - 0.5)
+    return step * (np.arange(first, last + 1, dtype=np.float64) + 0.5)

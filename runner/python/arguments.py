@@ -73,7 +73,7 @@ def _dataset(config: Config, places: Positions, readings: Any, options: Mapping[
         unit=options.get("unit") or "",
         crs=places.crs,
     )
-    data = without_sensors(data, np.isnan(data.sites.coordinates).any(axis=1), "with no position")
+    data = without_sensors(data, np.isnan(data.sites.coordinates.sum(axis=1)), "with no position")
     for name in [name for name in covariates if name not in config.settings.predict.rasters]:
         data = without_sensors(data, np.isnan(data.sites.covariates[name]), f'with no "{name}"')
     return data

@@ -43,6 +43,11 @@ def index_of(given: Any) -> list[Hashable] | None:
     return given.index.tolist() if hasattr(getattr(given, "index", None), "tolist") else None
 
 
+def has_named_rows(given: Any) -> bool:
+    """Whether its index holds text, which cannot be a mere count of rows."""
+    return index_of(given) is not None and given.index.dtype.kind not in "iufM"
+
+
 def array_of(column: Any) -> Any:
     return np.asarray(column.to_numpy()) if hasattr(column, "to_numpy") else column
 
@@ -117,21 +122,21 @@ def _index_columns(frame: Any) -> dict[str, NDArray[Any]]:
 
 def floats(values: Any, what: str) -> NDArray[np.float64]:
     """NaN stands for whatever is masked or missing."""
-    values = array_of(values)
     try:
-        if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
-            return np.array([floats(row, what) for row in values])
-        array = np.ma.getdata(values) if np.ma.isMaskedArray(values) else np.asarray(values)
-        if array.dtype.kind in "Mmc":
-            raise TypeError(f"they are of the type {array.dtype}")
-        if array.dtype == object:
-            array = np.reshape(
-                [None if str(one) in ("<NA>", "NaT") else one for one in array.flat], array.shape
-            )
-        if np.ma.is_masked(values):
-            array = np.where(np.ma.getmaskarray(values), np.nan, array.astype(np.float64))
-        return np.asarray(array, dtype=np.float64)
-    except InputError:
-        raise
+        return _floats(array_of(values))
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{what} must be numbers: {error}.") from None
+
+
+def _floats(values: Any) -> NDArray[np.float64]:
+    if isinstance(values, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(values), np.nan, _floats(values.data))
+    if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+        return np.array([_floats(row) for row in values])
+    array = np.asarray(values)
+    if array.dtype.kind in "Mmc":
+        raise TypeError(f"they are of the type {array.dtype}")
+    if array.dtype == object:
+        cells = [np.nan if one is None or str(one) in ("<NA>", "NaT") else one for one in array.flat]
+        return np.array(cells, dtype=np.float64).reshape(array.shape)
+    return array.astype(np.float64, copy=False)

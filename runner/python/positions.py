@@ -10,7 +10,17 @@ from ...model.arrays import Matrix, Vector
 from ...model.errors import InputError
 from ...model.geometry.sites import GEOGRAPHIC, PLANAR
 from ..inputs.advice import some
-from .frames import columns_of, find_role, floats, has_geometry, index_of, is_columns, is_frame, points_of
+from .frames import (
+    columns_of,
+    find_role,
+    floats,
+    has_geometry,
+    has_named_rows,
+    index_of,
+    is_columns,
+    is_frame,
+    points_of,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +57,7 @@ def read_positions(
     )
     others = {label: column for label, column in columns.items() if label not in found.labels}
     label = find_role(list(others), "sensor")
-    named_rows = index is not None and (given.index.name is not None or given.index.dtype.kind not in "iufM")
+    named_rows = has_named_rows(given) or getattr(getattr(given, "index", None), "name", None) is not None
     ids = list(others[label]) if label is not None else index if named_rows else None
     return replace(found, ids=ids, index=index, columns=others)
 

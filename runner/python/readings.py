@@ -10,7 +10,7 @@ import numpy as np
 from ...model.arrays import Array, Indices, Vector
 from ...model.errors import InputError
 from ..inputs.advice import some
-from .frames import array_of, columns_of, find_role, floats, index_of, is_frame, is_listing
+from .frames import array_of, columns_of, find_role, floats, has_named_rows, index_of, is_frame, is_listing
 
 _FRAMES = (
     'Pass one column, as in frame["temperature"], or a column for each sensor under its id. For a table of '
@@ -62,9 +62,13 @@ class Matching:
         labels = index_of(given)
         if labels is not None and labels != self.index:
             counting = labels == list(range(len(labels)))
-            if given.index.dtype.kind not in "iufM" or (not counting and self._all_ids(labels)):
+            if has_named_rows(given) or (not counting and self._all_ids(labels)):
                 return self._sensors(labels, what)
-            if self.index is not None and sorted(labels) == sorted(set(self.index), key=_sortable):
+            if (
+                self.index is not None
+                and len(labels) == len(set(labels)) == self.count
+                and set(labels) == set(self.index)
+            ):
                 if not counting:
                     place = {label: at for at, label in enumerate(self.index)}
                     return np.array([place[label] for label in labels], dtype=np.int64)
@@ -130,10 +134,6 @@ class Matching:
         return InputError(
             f"{what} must hold a number, or a list of them, for each of the {self.count} sensors."
         )
-
-
-def _sortable(label: Any) -> float:
-    return label if isinstance(label, int | float) else np.inf
 
 
 def _ragged(sensors: Indices, rows: Any, what: str, convert: Callable[[Any, str], Array]) -> Flat:

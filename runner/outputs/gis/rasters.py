@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Iterable, Sequence
-from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ import numpy as np
 from ....model import limits
 from ....model.arrays import Vector
 from ....model.errors import InputError
+from ....model.extras import is_installed
 from ....model.geometry.lattice import Lattice, eastings, find_lattice
 from ....model.geometry.sites import Sites
 from ..atomic import replacing
@@ -63,7 +63,7 @@ def projection_text(sites: Sites, name: str | None) -> str | None:
 
 
 def _prj_as_read(text: str) -> str | None:
-    if find_spec("rasterio") is None:
+    if not is_installed("rasterio"):
         return text
     with TemporaryDirectory() as folder:
         path = Path(folder, "trial.asc")
