@@ -266,7 +266,7 @@ class Agent:
 
     async def _answer(self, posterior: Estimated, ask: Ask) -> None:
         try:
-            self._out.append(await answer(posterior, ask))
+            self._out.append(await answer(self.blueprint, posterior, ask))
             del self._asks[ask.request]
         except Exception as error:
             self._refuse(ask.request, self._failure_from(error))

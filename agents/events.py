@@ -64,6 +64,19 @@ class Amended(Record):
     changes: tuple[SensorChange, ...]
 
 
+class Areas(Record):
+    """Polygons as nodes, one after the other. From `rows` on, the fields are the asker's own notes."""
+
+    coordinates: Floats
+    covariates: dict[str, Floats]
+    shares: Floats  # of its area, for each node
+    sizes: Integers  # the number of nodes, for each area
+    spacings: Floats
+    rows: Integers
+    names: tuple[str, ...]
+    covered: Floats  # the share that has all covariates, and so has nodes
+
+
 class Ask(Record):
     """Ask for the field at points and at sensors. `request` must be new. `rows` is the asker's own note."""
 
@@ -74,6 +87,7 @@ class Ask(Record):
     rows: Integers = Field(default_factory=_none)
     times: Annotated[Floats | None, ADDED] = None  # with [time]: of each point; by default the last reading's
     each_step: Annotated[bool, ADDED] = False  # with [time]: the points at every step as well
+    areas: Annotated[Areas | None, ADDED] = None  # instead of points and sensors
 
 
 class Epoch(Record):
@@ -140,6 +154,7 @@ class Answer(Record):
         None  # in the neighbour form, the sensors' z within their tiles
     )
     east_z: Annotated[Floats | None, ADDED] = None  # of directions, whose `local_z` is the north part
+    at_areas: Annotated[Floats | None, ADDED] = None  # areas that have nodes × steps, if any × `AtAreas`
 
 
 class Refusal(Record):

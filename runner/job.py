@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ..agents.blueprint import Blueprint
 from ..agents.events import Observe
@@ -26,6 +27,9 @@ from .predict.covariates import with_rasters
 from .predict.systems import settled_system
 from .time.steps import Stepped, settle_steps
 
+if TYPE_CHECKING:
+    from .predict.areas import AreaQuestions
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
@@ -39,6 +43,7 @@ class Job:
     times: Vector | None = None  # of the points, if each has its own
     blank: Indices | None = None  # the points that lack a covariate
     steps: int = 0  # of [time]
+    areas: "AreaQuestions | None" = None
 
     def backdrop(self) -> Backdrop:
         return self.config.settings.web.backdrop(self.config.base, self.points.axes)
@@ -76,6 +81,7 @@ def prepare(
         chosen.times,
         chosen.blank,
         steps=len(stepped.steps) if stepped else 0,
+        areas=chosen.areas,
     )
 
 
@@ -102,6 +108,7 @@ def _places(
         chosen = choose_places(config, data, points, stepped and stepped.grid_points())
     if stepped is not None:
         stepped.require_room(len(chosen.points), chosen.times)
+        stepped.require_room(len(chosen.areas or ()), None)
     return chosen
 
 
@@ -116,6 +123,7 @@ def check_outputs(job: Job, out: Path) -> None:
         out / "field.csv",
         out / "sensors.csv",
         *[out / "series.csv"] * bool(config.settings.time),
+        *[out / "areas.csv"] * bool(job.areas),
     ):
         if any(os.path.realpath(target) == os.path.realpath(path) for path in inputs):
             raise InputError(

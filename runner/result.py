@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from ..model.areas.table import AreaTable
 from ..model.arrays import Indices, Mask, Vector
 from ..model.errors import InputError
 from ..model.field import Field
@@ -107,13 +108,14 @@ class Result:
     steps: Vector | None = None
     series: Series | None = None
     each_step: bool = False
+    areas: AreaTable | None = None
     view: "Callable[[Result], str] | None" = None  # makes the HTML that a notebook shows
     roster: Roster | None = None  # this and the model are for pictures
     model: ModelSettings | None = None
 
     def to_frame(self, table: str = "field") -> "pandas.DataFrame":
         """The table of field.csv, or that of "sensors", "series" or "areas". Times are in UTC."""
-        tables = {"field": self.field, "sensors": self.sensors, "series": self.series}
+        tables = {"field": self.field, "sensors": self.sensors, "series": self.series, "areas": self.areas}
         if (found := tables.get(table)) is None:
             made = ", ".join(name for name, one in tables.items() if one is not None)
             raise InputError(f'this result has no table "{table}". It has: {made}.')

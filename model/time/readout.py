@@ -59,6 +59,14 @@ class Readout:
         known = variance - _dots(with_gamma @ self._parameters.precision, with_gamma)
         return *self._freed(weights @ mean[:head], variance, with_gamma), np.maximum(known, 0)
 
+    def between(self, few: Targets, many: Targets) -> Matrix:
+        """The covariance of two sets of targets, but for that of their rests."""
+        (_, covariance, hindsight), head = self._belief, few.weights.shape[1]
+        across = few.weights @ covariance[:head]
+        among = across[:, :head] - (0 if hindsight is None else across @ hindsight @ covariance[:head].T)
+        left, right = (each.rest_with_gamma + each.weights @ self._with_gamma[:head] for each in (few, many))
+        return among @ many.weights.T + left @ self._parameters.freed @ right.T
+
     def readings(self, sensors: Indices) -> tuple[Vector, Vector]:
         """What these sensors would read without noise, less the first guess, and its variance."""
         read, (mean, covariance, hindsight) = self._process.read, self._belief

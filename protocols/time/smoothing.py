@@ -76,7 +76,7 @@ async def answer_question(chronicle: Chronicle, request: int, question: Question
     for patch in sorted({patch for each in members for patch in each}):
         reads = patches.reads(patch)
         moments, points, sensors = (each.get(patch, reads[:0]) for each in members)
-        sweep = _Sweep(chronicle, reads, await _fetch(chronicle, request, reads))
+        sweep = Sweep(chronicle, reads, await fetch_cells(chronicle, request, reads))
         sweep.fill(question, found, moments, points, sensors)
     return found
 
@@ -87,7 +87,7 @@ def _places(rising: Indices, wanted: Indices) -> Indices:
     return np.where(rising[places] == wanted, places, -1)
 
 
-async def _fetch(chronicle: Chronicle, request: int, sensors: Indices) -> Array:
+async def fetch_cells(chronicle: Chronicle, request: int, sensors: Indices) -> Array:
     """The cells of these sensors: sensors × steps × fields."""
     net, steps = chronicle.net, len(chronicle.timeline)
     cells, size = np.empty((len(sensors), steps, _FIELDS)), _CELLS_IN_A_REPLY // steps
@@ -110,15 +110,15 @@ async def _fetch(chronicle: Chronicle, request: int, sensors: Indices) -> Array:
     return cells
 
 
-class _Sweep:
+class Sweep:
     """One run of the smoother, over the sensors that a patch reads."""
 
     def __init__(self, chronicle: Chronicle, reads: Indices, cells: Array) -> None:
         self._chronicle, self._cells = chronicle, cells
         layout = chronicle.net.layout
         self._reads = layout.sensors[reads]
-        self._process = Process(chronicle.law, layout.sites[reads])
-        self._guess = chronicle.law.guess(self._process.sensors)
+        self.process = Process(chronicle.law, layout.sites[reads])
+        self._guess = chronicle.law.guess(self.process.sensors)
         self._leave_out = chronicle.model.settings.suspects.leave_out
         count, error = cells[..., 0], cells[..., 2]
         usual_error = np.einsum("ij,ij->i", count, error) / np.maximum(np.count_nonzero(count, axis=1), 1)
@@ -127,7 +127,7 @@ class _Sweep:
     def fill(
         self, question: Question, found: Smoothed, moments: Indices, points: Indices, sensors: Indices
     ) -> None:
-        chronicle, process = self._chronicle, self._process
+        chronicle, process = self._chronicle, self.process
         due = {step: moments[rows] for step, rows in runs(question.steps[moments])}
         first, last = min([chronicle.steps[0], *due]), max([chronicle.steps[-1], *due])
         limits.require(last - first + 1, limits.STEPS, "steps up to the times asked for", "Are they right?")
@@ -137,9 +137,7 @@ class _Sweep:
         columns = _places(self._reads, question.sensors[sensors])
         heard = np.flatnonzero(columns >= 0)
         parameters, outlook = None, None
-        for number, belief in smooth(
-            process, last - first + 1, lambda number: self._observed(first + number)
-        ):
+        for number, belief in smooth(process, last - first + 1, lambda number: self.observed(first + number)):
             step = first + number
             if parameters is None or outlook is None:
                 parameters = Gamma(process, belief, flat=chronicle.patches.exact)
@@ -160,7 +158,7 @@ class _Sweep:
                 found.at_cells[sensors, column] = self._at_cells(readout, at, column, heard, columns[heard])
         found.parameters = parameters if chronicle.patches.exact else None
 
-    def _observed(self, step: int) -> StepCells:
+    def observed(self, step: int) -> StepCells:
         column = step - self._chronicle.timeline.first
         count, average, error, strayed = self._cells_at(column).T
         sensors = np.flatnonzero(count * (1 - strayed) if self._leave_out else count)

@@ -14,6 +14,7 @@ from ...transport.memory import Traffic
 from ..inputs.dataset import Dataset
 from ..result import Result, SensorTable, Summary
 from ..time.assembly import with_time
+from .areas import with_areas
 from .blanks import blanked
 from .cautions import advice_on_suspects, of_sensors, with_cautions
 from .harvest import Harvest
@@ -42,7 +43,7 @@ def assemble(
     )
     if harvest.reports[0].estimate.time is not None:
         result = with_time(result, blueprint, *harvest)
-    result = blanked(result, blank)
+    result = with_areas(blanked(result, blank), blueprint, harvest.answers)
     return replace(
         result, summary=with_cautions(result.summary, blueprint.model.settings, counted, result.field)
     )

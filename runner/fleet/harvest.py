@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -16,6 +16,10 @@ from ...model.geometry.sites import Sites
 from ...protocols.messages import Failure
 from ...transport.memory import Traffic
 from ..time.asks import asks_over_time
+from .areas import area_asks
+
+if TYPE_CHECKING:
+    from ..predict.areas import AreaQuestions
 
 _ASK_PLACES = 50_000  # in one Ask
 _WAVE_PLACES = 200_000  # in all that are out at once
@@ -47,6 +51,7 @@ async def harvest(
     points: Sites,
     on_progress: Callable[[int, int], None] | None = None,
     times: Vector | None = None,
+    areas: "AreaQuestions | None" = None,
 ) -> Harvest:
     """The field at the points and at all sensors. If a fault starts a new epoch meanwhile, it asks again."""
     requests = itertools.count()
@@ -57,6 +62,7 @@ async def harvest(
             asks = list(_asks(blueprint, reports, points, requests))
         else:
             asks = asks_over_time(blueprint, reports, points, times, requests)
+        asks += area_asks(blueprint, reports, areas, requests)
         answers = await _ask_all(fleet, asks, epoch, on_progress)
         reports = largest_piece(await fleet.settle())
         if answers is not None and reports[0].estimate.epoch == epoch:
@@ -88,7 +94,7 @@ def _error(failure: Failure | Refusal) -> Exception:
 async def _ask_all(
     fleet: Fleet, asks: list[tuple[int, Ask]], epoch: int, on_progress: Callable[[int, int], None] | None
 ) -> list[tuple[Ask, Answer]] | None:
-    done = np.cumsum([len(ask.rows) + len(ask.sensors) for _, ask in asks])
+    done = np.cumsum([len(ask.areas.shares if ask.areas else ask.rows) + len(ask.sensors) for _, ask in asks])
     found: list[tuple[Ask, Answer]] = []
     for _, numbers in itertools.groupby(range(len(asks)), lambda number: (done[number] - 1) // _WAVE_PLACES):
         wave = [asks[number] for number in numbers]

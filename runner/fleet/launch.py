@@ -28,7 +28,12 @@ def _silent(phase: str, done: int, total: int | None) -> None: ...
 async def run_job(job: Job, trace: Path | None = None, on_progress: OnProgress = _silent) -> Result:
     async with open_fleet(job, trace, on_progress) as fleet:
         found = await harvest(
-            fleet, job.blueprint, job.points, lambda done, total: on_progress("map", done, total), job.times
+            fleet,
+            job.blueprint,
+            job.points,
+            lambda done, total: on_progress("map", done, total),
+            job.times,
+            job.areas,
         )
         traffic = await fleet.traffic()
     if trace is not None:

@@ -24,6 +24,8 @@ def write_result(
         draft.write_bytes(result.summary.model_dump_json(indent=2).encode() + b"\n")
     if result.series is not None:
         written.append(write_table(out / "series.csv", result.series.columns()))
+    if result.areas is not None:
+        written.append(write_table(out / "areas.csv", result.areas.columns()))
     if plot:
         written += write_views(result, out, backdrop)
     if settings.formats:

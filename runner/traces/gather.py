@@ -79,7 +79,9 @@ class Gatherer(Dispatcher):
         """True if every agent of the chosen piece has reported, and a run's points are all answered."""
         agents = len(self._blueprint.roster.agents) - len(self._choice.lost_agents if self._choice else ())
         reported = bool(self._reports) if self._shares else len(self._reports) == agents
-        return reported and (self._run is None or self.points == self._run.points)
+        asks = (ask for answers in self._answers.values() for ask, _ in answers)
+        found = self.points, sum(len(ask.areas.names) for ask in asks if ask.areas)
+        return reported and (self._run is None or found == (self._run.points, self._run.areas))
 
     def result(self, warnings: Sequence[str]) -> Result | None:
         if self._choice is None or not self._reports:

@@ -38,6 +38,7 @@ class RunRecord(Record):
     unit: str = ""
     cleaned: dict[str, int] = {}  # noqa: RUF012  (pydantic copies it)
     blank: tuple[int, ...] = ()
+    areas: int = 0
 
 
 def _run_record(job: Job) -> Json:
@@ -53,10 +54,11 @@ def _run_record(job: Job) -> Json:
         unit=job.data.unit,
         cleaned=dict(job.data.cleaned),
         blank=() if job.blank is None else tuple(job.blank.tolist()),
+        areas=len(job.areas or ()),
     )
     # Left out while empty, so that the header of a plain run is as older versions read it.
     return record.model_dump(
-        exclude={key for key in ("unit", "cleaned", "blank") if not getattr(record, key)}
+        exclude={key for key in ("unit", "cleaned", "blank", "areas") if not getattr(record, key)}
     )
 
 
