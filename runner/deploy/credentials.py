@@ -7,12 +7,15 @@ from pathlib import Path
 import orjson
 
 from ...agents.node.config.settings import NODE_FILE, read_bytes
+from ...agents.sharing.signatures import SigningKey
 from ...model.errors import InputError
 from ...model.schema import suggest
 from ...transport.carriers.carrier import BROKER, DEVICES, OPERATOR, label
 from ...transport.carriers.certificates import Authority, Pair
 from .plan import Placement
 from .previous import AUTHORITY
+
+SIGNING_KEY = "signing-key"
 
 
 class Credentials:
@@ -47,6 +50,14 @@ class Credentials:
         path, name = folder / "password", folder.name
         kept = name not in self._replaced and path.exists() and path.read_text().strip()
         return self.passwords.setdefault(name, kept or secrets.token_hex(20))
+
+    def signing_key(self, folder: Path) -> SigningKey:
+        path = folder / SIGNING_KEY
+        keep = self._known and folder.name not in self._replaced and path.exists()
+        try:
+            return SigningKey(path.read_text(errors="replace") if keep else None)
+        except InputError:
+            raise InputError(f"{path} is damaged. Restore it, or delete it to get a new one.") from None
 
     def retired_file(self) -> bytes:
         return orjson.dumps({"format": 1, "generations": self.generations})

@@ -21,7 +21,7 @@ from ...transport.carriers.topics import parse_broker
 from ..config import load_config
 from . import mosquitto, systemd
 from .changes import describe_changes, describe_steps
-from .credentials import Credentials
+from .credentials import SIGNING_KEY, Credentials
 from .plan import Placement
 from .previous import AUTHORITY, LEDGER, Ledger, Prefix, Previous
 
@@ -91,7 +91,7 @@ class _Writer:
             )
         self._put(self._folder(AUTHORITY) / "ca-key.pem", self._authority.pair.key, secret=True)
         self._put(self._folder(AUTHORITY) / "ca.pem", self._authority.pair.certificate)
-        network = plan.blueprint.record().model_dump_json().encode()
+        network = self._network(list(folders.values()))
         for agent, folder in enumerate(folders.values()):
             self._write_agent(agent, folder, network)
         operator = self._access(self._folder(OPERATOR), self._settings)
@@ -107,6 +107,19 @@ class _Writer:
             done.steps = list(describe_steps(plan, self._changed, retired, broker))
         return done
 
+    def _network(self, folders: Sequence[Path]) -> bytes:
+        """The content of network.json. Sharing agents get their signing keys, and it lists the public halves."""
+        record = self._plan.blueprint.record()
+        if record.consensus == "share":
+            keys = [self._credentials.signing_key(folder) for folder in folders]
+            for folder, key in zip(folders, keys, strict=True):
+                self._put(folder / SIGNING_KEY, key.secret + "\n", secret=True)
+            record = record.model_copy(update={"keys": tuple(key.public for key in keys)})
+        else:  # or a key that is retired meanwhile would come back with the next change of mode
+            for folder in folders:
+                (folder / SIGNING_KEY).unlink(missing_ok=True)
+        return record.model_dump_json().encode()
+
     def _write_ledger(self, network: bytes) -> None:
         data = self._plan.data
         readings = {data.ids[sensor]: Prefix.of(data.value[rows]) for sensor, rows in runs(data.sensor)}
@@ -121,6 +134,8 @@ class _Writer:
             # The address that peers dial may be a router's, so listen on all of this host's.
             content["tcp"]["listen"] = f"{'[::]' if ':' in own.host else '0.0.0.0'}:{own.port}"
         content |= {"network": "network.json", "store": settings.store}
+        if plan.blueprint.consensus == "share":
+            content["signing_key"] = SIGNING_KEY
         self._put(folder / "network.json", network)
         if (readings := plan.readings(agent)) is not None:
             content["readings"] = "readings.json"

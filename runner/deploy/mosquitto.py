@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterator, Mapping
 from itertools import takewhile
 from pathlib import Path, PurePath
 
+from ...agents.node.config.live import LiveSettings
 from ...transport.carriers.carrier import DEVICES, OPERATOR, Address, label
 from ...transport.carriers.topics import Topics, parse_broker
 from .plan import Placement
@@ -101,8 +102,9 @@ def reload(folder: Path) -> bool:
 def _acl_lines(plan: Placement) -> Iterator[str]:
     live, topics = plan.config.settings.live, Topics(plan.config.settings.deploy.prefix)
     names = [label(agent) for agent in plan.agents]
+    later = _of_later_sensors(live, topics) if plan.blueprint.consensus == "share" else set[str]()
     sources = [
-        sorted({each.topic for each in live.sources_of(plan.sensors(agent), topics)})
+        sorted(later | {each.topic for each in live.sources_of(plan.sensors(agent), topics)})
         for agent in range(len(names))
     ]
     results = [[live.results.replace("{agent}", name)] if live.results else [] for name in names]
@@ -125,6 +127,16 @@ def _acl_lines(plan: Placement) -> Iterator[str]:
     yield from (f"topic read {topic}" for topic in sorted({topic for own in results for topic in own}))
     yield f"\nuser {DEVICES}"
     yield from (f"topic write {topic}" for topic in sorted({topic for own in sources for topic in own}))
+
+
+def _of_later_sensors(live: LiveSettings, topics: Topics) -> set[str]:
+    """A sharing node gets new sensors with no deploy, and Mosquitto would drop their messages without a word."""
+    filters = (
+        "/".join("+" if "{sensor}" in level else level for level in source.topic.split("/"))
+        for source in live.sources
+        if source.sensor is None
+    )
+    return {each for each in filters if not topics.overlaps(each)}
 
 
 def _asks(topics: Topics, client: str, node: str) -> Iterator[str]:
