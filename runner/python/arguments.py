@@ -14,16 +14,20 @@ from ..inputs.advice import some
 from ..inputs.dataset import Dataset
 from ..predict.choice import Chosen
 from ..predict.covariates import with_rasters, without_sensors
-from .frames import floats
-from .positions import Positions, one_each, read_covariates, read_positions
+from .containers import units_of, unpacked
+from .positions import Positions, read_covariates, read_positions
 from .readings import Flat, Matching, read_errors, read_times, seconds
 
+_ARGUMENTS = ("positions", "readings", "points")
 _BY_COLUMN = ("times", "errors")
+_DATA = (*_BY_COLUMN, "ids", "covariates", "point_covariates", "point_times")
 
 
 def read_arguments(
     config: Config, positions: Any, readings: Any, points: Any, options: Mapping[str, Any]
 ) -> tuple[Dataset, Chosen | None]:
+    options = _with_labels(readings, options)
+    positions, readings, points = map(unpacked, (positions, readings, points), _ARGUMENTS)
     needed = config.settings.mean.variables()
     named = [
         one
@@ -40,6 +44,13 @@ def read_arguments(
                 raise InputError(f"{key} goes with points.")
         return data, None
     return data, _points(config, read_positions(points, "points", reserved, places), places, data, options)
+
+
+def _with_labels(readings: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options unpacked, and with the name and the unit that readings from xarray carry."""
+    units = units_of(readings)
+    carried = dict(zip(("name", "unit"), units.popitem(), strict=True)) if len(units) == 1 else {}
+    return carried | {key: unpacked(one, key) if key in _DATA else one for key, one in options.items()}
 
 
 def _geographic(places: Positions, stated: bool | None) -> bool:
@@ -177,7 +188,7 @@ def _points(
             f"point_covariates must have the same names as covariates, and lacks {some(absent)}."
         )
     covariates = {
-        name: one_each(floats(found[name], f'covariate "{name}"'), len(asked), name, "points")
+        name: asked.one_each(found[name], f'covariate "{name}"')
         for name in data.sites.covariates
         if name in found
     }

@@ -1,6 +1,8 @@
 """Frames as named columns, and as the table that the readers of files yield."""
 
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sized
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from ...model.errors import InputError
 from ..inputs.columns.names import is_usual, rank
 from ..inputs.formats.table import Table
 from ..inputs.formats.typed import table_of
+from .containers import as_rows, units_of
 
 
 def is_frame(given: Any) -> bool:
@@ -43,6 +46,12 @@ def index_of(given: Any) -> list[Hashable] | None:
     return given.index.tolist() if hasattr(getattr(given, "index", None), "tolist") else None
 
 
+def is_shuffled(labels: list[Hashable], index: list[Hashable] | None) -> bool:
+    """Whether the labels are those of the index, each once, in another order."""
+    index = index or []
+    return labels != index and len(set(labels)) == len(labels) == len(index) and set(labels) == set(index)
+
+
 def has_named_rows(given: Any) -> bool:
     """Whether its index holds text, which cannot be a mere count of rows."""
     return index_of(given) is not None and given.index.dtype.kind not in "iufM"
@@ -59,11 +68,7 @@ def columns_of(frame: Any, what: str) -> dict[Any, Any]:
     if isinstance(frame, np.ndarray):
         return {label: frame[label] for label in frame.dtype.names or ()}
     labels = list(getattr(frame, "column_names", None) or getattr(frame, "columns", ()))
-    if (
-        twice := [label for at, label in enumerate(labels) if label in labels[:at]]
-        if len({*labels}) < len(labels)
-        else []
-    ):
+    if twice := [label for label, count in Counter(labels).items() if count > 1]:
         raise InputError(f'{what} has several columns called "{twice[0]}". Rename or drop all but one.')
     geometry = frame.geometry.name if has_geometry(frame) else None
     return {label: array_of(frame[label]) for label in labels if geometry is None or label != geometry}
@@ -86,18 +91,20 @@ def points_of(frame: Any, what: str) -> tuple[Matrix, str | None]:
     return points, frame.crs.to_wkt() if frame.crs else None
 
 
-def table_from(frame: Any, name: str) -> Table:
+def table_from(given: Any, name: str) -> Table:
+    frame, units = as_rows(given, name), units_of(given)
     if not (is_frame(frame) or is_columns(frame)):
         raise InputError(
             f"{name} must be a path, a frame or a dict of columns, not {type(frame).__name__}. "
-            "For arrays of positions and readings, call estimate()."
+            'Name the columns, as in {"x": ..., "y": ...}, or for arrays of positions and readings call estimate().'
         )
     columns = {_label(label): column for label, column in columns_of(frame, name).items()}
     columns = {
         label: column for label, column in _index_columns(frame).items() if label not in columns
     } | columns
     if not has_geometry(frame):
-        return table_of(name, columns)
+        table = table_of(name, columns)
+        return replace(table, units=tuple(units.get(label, "") for label in columns)) if units else table
     points, crs = points_of(frame, name)
     return table_of(name, columns, points=points, crs=crs)
 

@@ -49,12 +49,8 @@ def _facts(result: Result) -> dict[str, str]:
 
 def _keys(section: dict[str, object] | dict[str, float]) -> str:
     def shown(value: object) -> str:
-        return (
-            f"({_keys(value)})"
-            if isinstance(value, dict)
-            else f"{value:.4g}"
-            if isinstance(value, float)
-            else str(value)
-        )
+        if isinstance(value, dict):
+            return f"({_keys(value)})"
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
 
     return ", ".join(f"{key} {shown(value)}" for key, value in section.items())

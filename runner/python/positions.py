@@ -19,6 +19,7 @@ from .frames import (
     index_of,
     is_columns,
     is_frame,
+    is_shuffled,
     points_of,
 )
 
@@ -39,6 +40,16 @@ class Positions:
 
     def __len__(self) -> int:
         return len(self.coordinates)
+
+    def one_each(self, column: Any, what: str) -> Vector:
+        """A series with the index of the places, in another order, is matched by it."""
+        values, labels = floats(column, what), index_of(column)
+        if values.shape != (len(self),):
+            raise InputError(f"{what} needs one number for each of the {len(self)} points.")
+        if labels is None or not is_shuffled(labels, self.index) or labels == list(range(len(labels))):
+            return values
+        row = {label: at for at, label in enumerate(labels)}
+        return values[[row[label] for label in self.index or ()]]
 
 
 def read_positions(
@@ -150,9 +161,3 @@ def read_covariates(given: Any, places: Positions, names: Collection[str], what:
         raise InputError(f'{what} need their names. Pass a frame, or a dict such as {{"height": heights}}.')
     found = {str(name): column for name, column in found.items()}
     return {name: places.columns[name] for name in names if name in places.columns} | found
-
-
-def one_each(values: Vector, count: int, name: str, what: str) -> Vector:
-    if values.shape != (count,):
-        raise InputError(f'covariate "{name}" needs one number for each of the {count} {what}.')
-    return values

@@ -10,7 +10,18 @@ import numpy as np
 from ...model.arrays import Array, Indices, Vector
 from ...model.errors import InputError
 from ..inputs.advice import some
-from .frames import array_of, columns_of, find_role, floats, has_named_rows, index_of, is_frame, is_listing
+from .frames import (
+    array_of,
+    columns_of,
+    find_role,
+    floats,
+    has_named_rows,
+    index_of,
+    is_columns,
+    is_frame,
+    is_listing,
+    is_shuffled,
+)
 
 _FRAMES = (
     'Pass one column, as in frame["temperature"], or a column for each sensor under its id. For a table of '
@@ -37,7 +48,7 @@ class Matching:
     warnings: list[str] = field(default_factory=list[str])
 
     def flat(self, given: Any, what: str, convert: Callable[[Any, str], Array] = floats) -> Flat:
-        if is_frame(given):
+        if is_frame(given) or (is_columns(given) and self._lists_ids(given)):
             return self._frame(given, what, convert)
         if isinstance(given, Mapping):
             if list(given) == ["value"] and "value" not in (self.ids or ()):
@@ -64,13 +75,9 @@ class Matching:
             counting = labels == list(range(len(labels)))
             if has_named_rows(given) or (not counting and self._all_ids(labels)):
                 return self._sensors(labels, what)
-            if (
-                self.index is not None
-                and len(labels) == len(set(labels)) == self.count
-                and set(labels) == set(self.index)
-            ):
+            if is_shuffled(labels, self.index):
                 if not counting:
-                    place = {label: at for at, label in enumerate(self.index)}
+                    place = {label: at for at, label in enumerate(self.index or ())}
                     return np.array([place[label] for label in labels], dtype=np.int64)
                 self.warnings.append(
                     f"{what} and positions differ in their index, and were matched by their order."
@@ -78,6 +85,13 @@ class Matching:
         if len(given) != self.count:
             raise self._mismatch(what)
         return np.arange(self.count)
+
+    def _lists_ids(self, columns: Mapping[Any, Any]) -> bool:
+        """Whether a dict is a table with a column of ids, rather than the readings under each id."""
+        label = find_role(list(columns), "sensor")
+        if label is None or label in (self.ids or ()):
+            return False
+        return len({len(column) for column in columns.values()}) == 1
 
     def _all_ids(self, labels: Sequence[Any]) -> bool:
         return self.ids is not None and set(map(str, labels)) <= set(self.ids)
@@ -88,8 +102,17 @@ class Matching:
             numbers = list(map(str, self.index or range(self.count)))
             if set(names) <= set(numbers) and len(set(numbers)) == self.count:
                 self.ids = numbers
+                if self.index is None and "0" not in names:
+                    self.warnings.append(
+                        f"The labels of {what} were taken as rows of positions, counted from 0. Pass ids if they "
+                        "are not."
+                    )
             elif len(names) == len(set(names)) == self.count:
                 self.ids = names
+                self.warnings.append(
+                    f"{what} have labels and the positions have none, so they were matched by their order. Pass "
+                    "ids to match them by name."
+                )
             else:
                 raise InputError(
                     f"{what} are labelled {some(list(dict.fromkeys(names)))}, but the {self.count} positions have "
@@ -107,18 +130,14 @@ class Matching:
         columns = columns_of(frame, what)
         sensor, value, time = (find_role(list(columns), role) for role in ("sensor", "value", "time"))
         dated = index_of(frame) is not None and frame.index.dtype.kind == "M"
-        times = (
-            seconds(columns[time], what)
-            if time is not None
-            else seconds(frame.index, what)
-            if dated
-            else None
-        )
+        moments = columns.get(time, frame.index if dated else None)
+        times = None if moments is None else seconds(moments, what)
         rest = [label for label in columns if label not in (sensor, time)]
-        numbered = rest == list(range(len(rest))) and len(frame) == self.count and times is None
-        wide = self._all_ids(rest) or (dated and self.ids is None and len(rest) == self.count)
-        if rest and sensor is None and wide and not numbered:
-            found = _ragged(self._sensors(rest, what), [columns[label] for label in rest], what, convert)
+        if (
+            sensor is None
+            and (sensors := self._across(rest, len(frame), times is not None, what)) is not None
+        ):
+            found = _ragged(sensors, [columns[label] for label in rest], what, convert)
             return found._replace(times=None if times is None else np.tile(times, len(rest)))
         value = rest[0] if value is None and len(rest) == 1 else value
         if value is None and not (rest and all(isinstance(label, int | date) for label in rest)):
@@ -129,6 +148,16 @@ class Matching:
         matrix = np.column_stack([convert(columns[label], what) for label in rest])
         times = np.tile(seconds(rest, what), len(rows)) if isinstance(rest[0], date) else None
         return Flat(rows.repeat(len(rest)), matrix.ravel(), times)
+
+    def _across(self, labels: list[Any], rows: int, timed: bool, what: str) -> Indices | None:
+        """The sensor of each column, if a frame has a column for each. A square one needs ids or times to tell."""
+        counting, upright = labels == list(range(len(labels))), rows == self.count and not timed
+        if not labels or (counting and upright):
+            return None
+        one_each = len(labels) == self.count and not upright and find_role(labels, "value") is None
+        if self._all_ids(labels) or (one_each and self.ids is None):
+            return self._sensors(labels, what)
+        return np.arange(self.count) if one_each and counting else None
 
     def _mismatch(self, what: str) -> InputError:
         return InputError(

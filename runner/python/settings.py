@@ -10,6 +10,7 @@ import numpy as np
 
 from ...model.errors import InputError
 from ..config import Config, RunConfig, make_config, read_sources
+from .containers import is_nested
 from .frames import is_columns, table_from
 
 _TABLES = {
@@ -44,9 +45,16 @@ def _unpacked(source: Any) -> tuple[Mapping[str, Any], Path, str]:
         raise InputError("give a config, a table of readings or a frame, not None.")
     if _names_files(source):
         return read_sources([Path(one) for one in (source if isinstance(source, list | tuple) else [source])])
-    if isinstance(source, Mapping) and not (is_columns(source) and source.keys() - RunConfig.model_fields):
+    if isinstance(source, Mapping) and not _holds_columns(source):
         return source, Path(), "settings"
     return {"data": {"readings": source}}, Path(), "settings"
+
+
+def _holds_columns(source: Mapping[str, Any]) -> bool:
+    """As a dict of columns and an xarray dataset do, and a config does not."""
+    if hasattr(source, "data_vars"):
+        return True
+    return bool(source.keys() - RunConfig.model_fields) and (is_columns(source) or is_nested(source))
 
 
 def _names_files(value: Any) -> bool:
@@ -63,9 +71,7 @@ def _plain(value: Any) -> Any:
         return [_plain(item) for item in value]
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    if hasattr(value, "to_wkt") and hasattr(
-        value, "is_geographic"
-    ):  # a coordinate system of pyproj or rasterio
+    if hasattr(value, "to_wkt") and hasattr(value, "is_geographic"):  # a system of pyproj or rasterio
         return value.to_wkt()
     if hasattr(value, "total_seconds"):
         return value.total_seconds()

@@ -1,5 +1,6 @@
 """What a file says about its numbers: names, units and the coordinate system, in the words of the CF conventions."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -25,6 +26,15 @@ _WGS84 = {
     "crs_wkt": 'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],PRIMEM["Greenwich",0],'
     'UNIT["degree",0.0174532925199433],AXIS["Latitude",NORTH],AXIS["Longitude",EAST],AUTHORITY["EPSG","4326"]]',
 }
+# Usual spellings that UDUNITS, which CF names, does not know or takes for coulombs and farads.
+_SPELLINGS = {
+    "degC": r"(deg\.? |degrees? |º ?|° )?c|deg(rees?|\.)? (celsius|centigrade)",
+    "degF": r"(deg\.? |degrees? |º ?|° )?f|deg(rees?|\.)? fahrenheit",
+    "ppb": "parts per billion",
+    "ppm": "parts per million",
+    "ug/m3": r"(ug/m3|micrograms/cubic meter) \(?(lc|sc|25 c)\)?|micrograms(/| per )cubic met(er|re)",
+    "%": r"% ?rh|percent relative humidity",
+}
 _LENGTHS = {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "US_survey_foot"}
 
 
@@ -43,14 +53,22 @@ class Quantity:
 
     def of_layer(self, layer: str) -> dict[str, Any]:
         name = _ON_SCALE.get(self.scale, "{}").format(self.name) if layer.startswith("std") else self.name
-        found = {"long_name": _MEANINGS.get(layer, layer).format(name), "units": self.unit_of(layer)}
+        found = {
+            "long_name": _MEANINGS.get(layer, layer).format(name),
+            "units": _in_udunits(self.unit_of(layer)),
+        }
         found["ancillary_variables"] = "std lower upper" * (layer == "mean")
         return {key: text for key, text in found.items() if text}
 
     def attributes(self) -> dict[str, str]:
         """A file travels without its summary, so it carries the warnings."""
         found = {"Conventions": "CF-1.8", "title": f"Estimate of {self.name}", "source": "fieldmesh"}
+        found["history"] = "Written by fieldmesh"  # with no date, so that equal results give equal bytes
         return found | ({"comment": "\n".join(self.warnings)} if self.warnings else {})
+
+
+def _in_udunits(unit: str) -> str:
+    return next((name for name, forms in _SPELLINGS.items() if re.fullmatch(forms, unit.lower())), unit)
 
 
 def grid_mapping(points: Sites, crs: str | None) -> dict[str, Any]:

@@ -73,10 +73,36 @@ def test_a_sensor_with_a_masked_position_is_skipped_and_reported(hide):
         (XY, dict(zip(IDS, MATRIX, strict=True))),
         (XY, {int(row): MATRIX[row] for row in SHUFFLE}),
         (pd.DataFrame(XY), pd.DataFrame(MATRIX)),
+        (XY, pd.DataFrame(MATRIX.T)),
+        (STATIONS, pd.DataFrame(MATRIX.T, index=HOURS)),
+        (STATIONS.to_dict("records"), LONG.to_dict("records")),
+        (zip(*XY.T, strict=True), (row for row in MATRIX)),
     ],
 )
 def test_dicts_and_frames_are_matched_by_name(positions, readings):
     oracle.assert_matches(estimate(positions, readings, POINTS, **GIVEN).field, expected())
+
+
+@pytest.mark.parametrize(
+    ("readings", "words"),
+    [
+        (dict(zip(IDS, MATRIX, strict=True)), "matched by their order"),
+        (dict(enumerate(MATRIX[1:], 1)), "counted from 0"),
+    ],
+)
+def test_labels_that_name_no_sensor_are_not_matched_in_silence(readings, words):
+    assert words in " ".join(estimate(XY, readings, POINTS, **GIVEN).summary.warnings)
+
+
+@pytest.mark.parametrize("order", [("time", "station"), ("station", "time")])
+def test_an_xarray_goes_by_its_axes_and_brings_its_name_and_unit(order):
+    xarray = pytest.importorskip("xarray")
+    square = np.tile(MATRIX, 4)
+    axes = {"station": IDS, "time": pd.date_range("2021-03-04", periods=12, freq="h")}
+    array = xarray.DataArray(square, axes, name="heat", attrs={"units": "K"})[SHUFFLE].transpose(*order)
+    result = estimate(STATIONS, array, POINTS, **GIVEN)
+    oracle.assert_matches(result.field, expected(square))
+    assert (result.quantity.name, result.summary.unit) == ("heat", "K")
 
 
 def test_a_column_of_the_positions_may_be_the_readings():
@@ -107,7 +133,7 @@ def test_points_and_covariates_go_by_name():
         MATRIX,
         points[["y", "x"]],
         covariates=heights,
-        point_covariates=points[["elev"]],
+        point_covariates=points[["elev"]][::-1],
         mean=mean,
         **GIVEN,
     )
@@ -180,6 +206,7 @@ def test_times_come_in_many_forms(readings, times):
         ({"readings": {"s1": 1, "S2": 2}, "ids": IDS}, '"S2", which are no ids'),
         ({"readings": "zinc", "positions": STATIONS}, 'no column "zinc"'),
         ({"readings": np.full(12, np.inf)}, "finite"),
+        ({"readings": set(MATRIX[:, 0])}, "a set has none"),
         ({"readings": 3.0}, "for each of the 12 sensors"),
         ({"positions": pd.concat([STATIONS] * 2)}, r"call run\(frame\)"),
         ({"positions": pd.DataFrame(np.ones((12, 4)), columns=[*"abcd"])}, "Call the coordinates x and y"),

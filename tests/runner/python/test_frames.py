@@ -44,6 +44,10 @@ def from_file(tmp_path_factory):
         FRAME.set_index("Station"),
         FRAME.convert_dtypes().astype({"Station": "category"}),
         FRAME.to_dict("list"),
+        FRAME.to_dict("records"),
+        FRAME.to_dict(),
+        FRAME.set_index("Station").to_dict("index"),
+        FRAME.set_index(["Station", "X", "Y"])["Temperature (°C)"],
         {"data": {"readings": FRAME.drop(columns=["X", "Y"]), "sensors": FRAME.iloc[:, :3]}},
     ],
 )
@@ -51,6 +55,14 @@ def test_a_frame_gives_the_map_of_its_file(from_file, source):
     result, twin = run(source, **GIVEN), from_file[0]
     assert result.field.mean.tobytes() == twin.field.mean.tobytes()
     assert (result.sensors.ids, result.summary.unit) == (twin.sensors.ids, "°C")
+
+
+def test_an_xarray_is_a_table_with_its_coordinates_and_its_unit(from_file):
+    xarray = pytest.importorskip("xarray")
+    places = {"station": FRAME["Station"].to_numpy(), "x": ("station", XY[:, 0]), "y": ("station", XY[:, 1])}
+    array = xarray.DataArray(FRAME.iloc[:, 3].to_numpy(), places, "station", "heat", {"units": "°C"})
+    for source in (array, array.to_dataset()):
+        test_a_frame_gives_the_map_of_its_file(from_file, source)
 
 
 def test_the_rules_for_dirt_serve_frames():

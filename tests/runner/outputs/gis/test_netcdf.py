@@ -66,6 +66,14 @@ def test_the_file_says_what_it_holds_in_the_words_of_cf(tmp_path, result_at, gri
     assert "_FillValue" not in cube["lon"].encoding
 
 
+@pytest.mark.parametrize(
+    ("given", "stored"), [("C", "degC"), ("Degrees Fahrenheit", "degF"), ("ug/m3 LC", "ug/m3"), ("cm", "cm")]
+)
+def test_a_unit_is_spelled_as_udunits_reads_it(tmp_path, result_at, grid, given, stored):
+    written(tmp_path, result_at(grid([1, 2], [1, 2])), unit=given)
+    assert xarray.load_dataset(tmp_path / "field.nc")["mean"].attrs["units"] == stored
+
+
 def test_scattered_points_with_their_own_times_are_a_list(tmp_path, result_at):
     result = result_at([[3, 5], [9, 1], [4, 4]])
     result = replace(result, field=replace(result.field, time=np.array([7200.0, 0, 3600.5])))
