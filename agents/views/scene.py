@@ -69,9 +69,12 @@ class Provenance:
     time: dict[str, Any] | None = None
 
     @classmethod
-    def of(cls, summary: object) -> Self:
-        names = (field.name for field in dataclasses.fields(cls))
-        return cls(**{name: getattr(summary, name) for name in names if hasattr(summary, name)})
+    def of(cls, *sources: object) -> Self:
+        """Each field from the first source that has it."""
+        names = [field.name for field in dataclasses.fields(cls)]
+        return cls(
+            **{name: getattr(each, name) for each in sources[::-1] for name in names if hasattr(each, name)}
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from ...model import limits
 from ...model.arrays import Indices, Matrix, Vector
 from ...model.geometry.sites import Sites
-from ..node.results import NodeEstimate
+from ..node.results import Health, NodeEstimate, listed
 from ..views.frames import thinned
 from ..views.scene import Courses
 from .subject import Subject
@@ -36,22 +36,34 @@ class History:
         """Differs from one estimate to the next."""
         return f"{self._start}-{self.count}" if self.count else None
 
+    def why_stale(self, health: Health) -> str | None:
+        """Why the latest estimate must not be taken for the present field, if it must not."""
+        missing = f" Not reached: {listed(health.missing_peers)}." if health.missing_peers else ""
+        if health.failure is not None:
+            shown = "The map is stale" if self.count else "There is no map yet"
+            return f"{shown}, since the latest estimate failed: {health.failure}{missing}"
+        if health.age is None or not self.count:
+            return f"There is no map yet: the network is making its first estimate.{missing}"
+        if health.age > self._subject.stale_after:
+            every = self._subject.every
+            return f"The map is stale: an estimate is due every {every:g} s, and none has come.{missing}"
+        return None
+
     async def run(self) -> None:
         await self._subject.follow(self._places, self._take)
 
     def readings(self) -> tuple[Indices, Vector]:
         """The count and the average of each sensor in the roster, as far as this node knows them."""
-        blueprint, report = self._subject.blueprint(), self._subject.report()
-        size = len(blueprint.roster.sensors)
+        report, size = self._subject.host.report, len(self._subject.roster.sensors)
         count, average = np.zeros(size, np.int64), np.full(size, np.nan)
         if report is not None:
             count[report.sensors] = report.count
-            average[report.sensors] = blueprint.model.transform.unbounded(report.average)
+            average[report.sensors] = self._subject.model.transform.unbounded(report.average)
         return count, average
 
     def courses(self) -> Courses | None:
         """Of the sensors in the latest estimate. One that is newer than some estimates has no course yet."""
-        row_of = {sensor: row for row, sensor in enumerate(self._subject.blueprint().roster.sensors)}
+        row_of = {sensor: row for row, sensor in enumerate(self._subject.roster.sensors)}
         if not self.moments or not (ids := [sensor for sensor in self.moments[-1].ids if sensor in row_of]):
             return None
         values = np.full((4, len(ids), len(self.moments)), np.nan)
@@ -67,7 +79,7 @@ class History:
 
     def _places(self) -> Sites:
         """This node's own sensors come first, and others as there is room."""
-        roster = self._subject.blueprint().roster
+        roster = self._subject.roster
         own = np.array(
             [roster.agents[owner] == self._subject.setup.agent for owner in roster.owner.tolist()], bool
         )
@@ -78,7 +90,7 @@ class History:
         return roster.sites[rows]
 
     def _take(self, found: NodeEstimate) -> None:
-        read = dict(zip(self._subject.blueprint().roster.sensors, self.readings()[1].tolist(), strict=True))
+        read = dict(zip(self._subject.roster.sensors, self.readings()[1].tolist(), strict=True))
         values = np.array(
             [[read.get(sensor, np.nan) for sensor in self._ids], found.mean, found.lower, found.upper]
         )

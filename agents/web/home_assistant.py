@@ -28,7 +28,7 @@ class Discovery:
         setup, node = subject.setup, subject.setup.settings
         self._subject = subject
         self._settings = settings
-        self._points = settings.sites(subject.blueprint().roster.sites)
+        self._points = settings.sites(subject.roster.sites)
         self._topics = topics = PointTopics(settings.prefix, node.mqtt.prefix, setup.agent)
         self._configs = {
             topics.config(f"{label(name)}_{column}"): orjson.dumps(self._config(name, column))
@@ -36,6 +36,7 @@ class Discovery:
             for column in ("mean", "std")
         }
         self._states: dict[str, bytes] = {}
+        self._dropped: set[str] = set()  # the configs of points that an earlier deployment had
         self._stated_at = -math.inf
         self._announced = asyncio.Event()
         self._session = Session(
@@ -60,7 +61,7 @@ class Discovery:
 
     def _config(self, name: str, column: str) -> dict[str, Any]:
         subject, topics, node = self._subject, self._topics, self._subject.setup.settings
-        scale = subject.blueprint().model.settings.transform.scale
+        scale = subject.model.settings.transform.scale
         unit = "°" if scale == "angle" else node.unit if column == "mean" or scale == "linear" else None
         config = {
             "name": name if column == "mean" else f"{name} std",
@@ -84,6 +85,7 @@ class Discovery:
         return {key: value for key, value in config.items() if value}
 
     def _announce(self) -> None:
+        self._clear_dropped()
         for topic, config in self._configs.items():
             self._session.publish(topic, config, retained=True)
         self._session.publish(self._topics.availability, b"online", retained=True)
@@ -97,9 +99,14 @@ class Discovery:
             and message.payload
             and message.topic not in self._configs
         ):
-            self._session.publish(
-                message.topic, b"", retained=True
-            )  # a point of an earlier config: this removes it
+            self._dropped.add(message.topic)
+            self._clear_dropped()
+
+    def _clear_dropped(self) -> None:
+        """An empty config removes an entity. The broker tells of old ones before the session may publish."""
+        self._dropped = {
+            topic for topic in self._dropped if not self._session.publish(topic, b"", retained=True)
+        }
 
     def _take(self, found: NodeEstimate) -> None:
         about = found.summary.model_dump(include={"converged", "partial", "sensors_used"})

@@ -33,6 +33,7 @@ class Metrics(Collector):
         yield from self._counters(health)
         if health.summary is not None:
             yield from self._of_estimate(health.summary)
+        if self._history.why_stale(health) is None:  # or a graph would go on drawing the last value
             yield from self._of_field()
 
     def _of_node(self, health: Health) -> Iterator[Metric]:
@@ -76,7 +77,7 @@ class Metrics(Collector):
             "estimate_converged", "Whether the last estimate converged.", "", [((), summary.converged)]
         )
         yield _family("estimate_warnings", "Warnings that came with it.", "", [((), len(summary.warnings))])
-        lost, agents = set(summary.lost_agents), self._subject.blueprint().roster.agents
+        lost, agents = set(summary.lost_agents), self._subject.roster.agents
         rows = [((agent,), agent not in lost) for agent in agents]
         yield _family("agent_up", "Whether an agent took part in the last estimate.", "agent", rows)
         yield _family(

@@ -104,23 +104,23 @@ class Present:
     async def _make_scene(self) -> Scene:
         subject = self._subject
         found = await subject.field_at(self._grid())
-        blueprint, settings, as_of = subject.blueprint(), subject.setup.settings, found.summary.as_of
-        window = blueprint.window
+        settings, as_of, window = subject.setup.settings, found.summary.as_of, subject.setup.blueprint.window
+        assert subject.host.report is not None
         return Scene(
             name=settings.quantity,
             unit=settings.unit or "",
             field=found,
             marks=self._marks(found),
-            model=blueprint.model.settings,
-            made=Provenance.of(found.summary),
+            model=subject.model.settings,
+            made=Provenance.of(found.summary, subject.host.report.estimate),
             span=None if as_of is None else (window and as_of - window, as_of),
-            roster=blueprint.roster,
+            roster=subject.roster,
             courses=self._history.courses(),
         )
 
     def _grid(self) -> Sites:
         """Over the floor plan if there is one, else over the sensors and a little beyond."""
-        sensors = self._subject.blueprint().roster.sites
+        sensors = self._subject.roster.sites
         count = _GRID_POINTS[len(sensors.axes)]
         bounds = extent(sensors)
         bounds[:2] += np.outer(np.ptp(bounds[:2], axis=1), [-0.04, 0.04])
@@ -131,7 +131,7 @@ class Present:
         return grid_over(sensors, count, bounds)[0]
 
     def _marks(self, found: NodeEstimate) -> Marks:
-        roster, summary = self._subject.blueprint().roster, found.summary
+        roster, summary = self._subject.roster, found.summary
         named = {
             **dict.fromkeys(summary.suspects, SensorState.SUSPECT),
             **dict.fromkeys(summary.left_out, SensorState.LEFT_OUT),

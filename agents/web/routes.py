@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import orjson
 
 from ...model import limits
-from ...model.errors import InputError
+from ...model.errors import InputError, RunError
 from ..views.page.document import make_document
 from ..views.page.settings import Backdrop
 from .history import History
@@ -52,7 +52,7 @@ class Routes:
         return Body(self.document.html, "text/html; charset=utf-8")
 
     async def _field(self, parameters: Parameters) -> Body:
-        sensors = self._subject.blueprint().roster.sites
+        sensors = self._subject.roster.sites
         form = f"at={','.join((*sensors.axes, *sensors.covariates))}"
         if unknown := [name for name, _ in parameters if name != "at"]:
             raise InputError(f'There is no parameter "{unknown[0]:.60}". Give {form}, once for each point.')
@@ -75,6 +75,9 @@ class Routes:
         return Body(orjson.dumps(status(self._subject, self._history)))
 
     async def _picture(self, _: Parameters) -> Body:
+        """A picture gets copied and shown where no notice goes with it, so a stale one is not given out."""
+        if self._history.count and (cause := self._history.why_stale(self._subject.node.health())):
+            raise RunError(cause)
         return Body(await self._present.picture.get(), "image/png")
 
     async def _prometheus(self, _: Parameters) -> Body:

@@ -38,7 +38,7 @@ _QUIET.setLevel(logging.CRITICAL)  # it would log a traceback for each malformed
 
 class WebServer:
     def __init__(self, subject: Subject, settings: WebSettings, address: Address) -> None:
-        base, axes = subject.setup.base, subject.blueprint().roster.sites.axes
+        base, axes = subject.setup.base, subject.roster.sites.axes
         self._subject = subject
         self._address = address
         self._guard = Guard(settings, address, base)

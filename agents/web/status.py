@@ -14,13 +14,13 @@ _MOST_GATEWAYS = 100
 def status(subject: Subject, history: History) -> dict[str, Any]:
     health = subject.node.health()
     moments = [moment for moment in history.moments if moment.ids]
-    circular = subject.blueprint().model.transform.circular  # directions have no lowest and no average
+    circular = subject.model.transform.circular  # directions have no lowest and no average
     means = [] if circular else [moment.values[1] for moment in moments]
     return {
         "estimate": history.version,
         "age": health.age,
         "every": subject.every,
-        "stale": _why_stale(subject, health, history),
+        "stale": history.why_stale(health),
         "problems": [*health.problems, *health.warnings],
         "gateways": _gateways(subject, health, history),
         "history": {
@@ -33,20 +33,8 @@ def status(subject: Subject, history: History) -> dict[str, Any]:
 _OVER_SENSORS = {"mean": np.mean, "lower": np.min, "upper": np.max}
 
 
-def _why_stale(subject: Subject, health: Health, history: History) -> str | None:
-    missing = f" Not reached: {', '.join(health.missing_peers[:10])}." if health.missing_peers else ""
-    if health.failure is not None:
-        shown = "The map is stale" if history.count else "There is no map yet"
-        return f"{shown}, since the latest estimate failed: {health.failure}{missing}"
-    if health.age is None or not history.count:
-        return f"There is no map yet: the network is making its first estimate.{missing}"
-    if health.age > subject.stale_after:
-        return f"The map is stale: an estimate is due every {subject.every:g} s, and none has come.{missing}"
-    return None
-
-
 def _gateways(subject: Subject, health: Health, history: History) -> list[dict[str, Any]]:
-    roster = subject.blueprint().roster
+    roster = subject.roster
     lost = set(health.summary.lost_agents if health.summary else ())
     troubles = {
         **dict.fromkeys(health.missing_peers, "no direct link"),

@@ -10,9 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...model.errors import FieldmeshError
+from ...model.geometry.roster import Roster
 from ...model.geometry.sites import Sites
+from ...model.model import Model
 from ...protocols.log import Log
-from ..blueprint import Blueprint
 from ..events import Report
 from ..node.config.setup import NodeSetup
 from ..node.results import Health, NodeEstimate
@@ -31,13 +32,28 @@ class Answering(Protocol):
     def updates(self, points: ArrayLike, covariates: _Covariates) -> AsyncGenerator[NodeEstimate]: ...
 
 
+class Reporting(Protocol):
+    report: Report | None  # the latest
+
+    def roster_of(self, report: Report) -> Roster: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Subject:
     node: Answering
     setup: NodeSetup
-    blueprint: Callable[[], Blueprint]  # the present one: the sensors of a sharing network change
-    report: Callable[[], Report | None]  # the latest
+    host: Reporting
     clock: Callable[[], float]
+
+    @property
+    def roster(self) -> Roster:
+        """That of the latest report: the sensors of a sharing network change."""
+        report = self.host.report
+        return self.setup.blueprint.roster if report is None else self.host.roster_of(report)
+
+    @property
+    def model(self) -> Model:
+        return self.setup.blueprint.model
 
     @property
     def log(self) -> Log:

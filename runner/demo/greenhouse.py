@@ -37,6 +37,8 @@ async def run_greenhouse(listen: str, ready: Callable[[], None]) -> None:
     async with _gateway(setups[_SERVING]) as node, asyncio.TaskGroup() as tasks:
         for agent in _OTHERS:
             tasks.create_task(_keep(setups[agent]))
+        while not node.health().can_answer:
+            await asyncio.sleep(0.1)
         ready()
         await node.serve_forever()
 

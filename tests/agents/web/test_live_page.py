@@ -88,3 +88,30 @@ def test_it_says_when_there_is_no_map_and_when_the_map_is_stale(site, visit, mon
         monkeypatch.setattr(Subject, "stale_after", 0.0)
         viewer.page.locator("#alarm", has_text="The map is stale").wait_for()
         viewer.page.close()
+
+
+def test_on_sharing_nodes_it_shows_all_readings_and_follows_sensors_that_come_and_go(site, visit):
+    folder, url = site(network={"consensus": "share"}, live={"every": 0.5})
+    with running(folder, "abc") as (nodes, _):
+        viewer = visit(url)
+        page = viewer.page
+        page.locator("#subtitle", has_text="From 6 sensors").wait_for()
+
+        def about(sensor):
+            page.fill("#find", sensor)
+            page.press("#find", "Enter")
+            return viewer.text("#sensor")
+
+        assert "It read 0.4375" in about("c1")
+        nodes["a"].remove_sensor("a1")  # which moves all others up a row
+        nodes["c"].move_sensor("c2", [9, 3])
+        nodes["b"].add_sensor("b3", [3, 8])
+        nodes["b"].observe("b3", 7.5)
+        page.locator("#gateways", has_text="up, 3 sensors").wait_for()
+        page.locator("#troubled", has_text="1 silent:c2").wait_for()
+        page.locator("#subtitle", has_text="From 5 sensors").wait_for()
+        assert (
+            "It read 0.4375" in about("c1") and "At x 9, y 3." in about("c2") and "No sensor" in about("a1")
+        )
+        assert "It read 7.5" in about("b3") and viewer.hover(0.5, 0.15)["y"] > 6
+        page.close()

@@ -14,6 +14,7 @@ from PIL import Image
 from fieldmesh.agents import Node
 from fieldmesh.agents.web.guard import Guard
 from fieldmesh.agents.web.settings import WebSettings
+from fieldmesh.agents.web.subject import Subject
 from fieldmesh.model import InputError, RunError, limits
 from fieldmesh.transport.carriers.carrier import Address
 from fieldmesh.transport.carriers.certificates import Authority
@@ -60,6 +61,19 @@ async def test_health_is_503_until_the_node_can_answer_and_the_picture_follows_t
         health = await http.get(f"{url}/api/health")
         assert (health.status, (await health.json())["agent"]) == (200, "a")
     assert pictures[0] != pictures[1] and Image.open(io.BytesIO(pictures[1])).format == "PNG"
+
+
+async def test_a_stale_field_is_neither_a_picture_nor_a_metric(site, http, monkeypatch):
+    folder, url = site()
+
+    async def graphed():
+        return "fieldmesh_field_mean" in await (await http.get(f"{url}/metrics")).text()
+
+    async with nodes(folder):
+        await until(graphed, 0.1)
+        monkeypatch.setattr(Subject, "stale_after", 0.0)
+        picture = await http.get(f"{url}/field.png")
+        assert picture.status == 503 and "stale" in await picture.text() and not await graphed()
 
 
 async def test_bad_requests_get_a_4xx_with_the_cause(site, http):
