@@ -69,7 +69,9 @@ class Node:
             serve = partial(service.serve, self._respond)
             self._lifecycle = Lifecycle(self._setup, stack, self._clock, self._trace, serve)
             await self._lifecycle.start(self.updates)
-            await stack.enter_async_context(outlets(self._subject()))
+            await stack.enter_async_context(
+                outlets(Subject(self, self._setup, self._lifecycle.host, self._now))
+            )
             self._stack = stack.pop_all()
         return self
 
@@ -171,10 +173,6 @@ class Node:
     async def serve_forever(self) -> None:
         """Wait until cancelled. Raises if the node meets what it cannot mend, such as a refused password."""
         await self._running().until(lambda: False)
-
-    def _subject(self) -> Subject:
-        host = self._lifecycle.host
-        return Subject(self, self._setup, lambda: self._setup.blueprint, lambda: host.report, self._now)
 
     def _running(self) -> NodeHost:
         if self._stack is None:
