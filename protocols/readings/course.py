@@ -1,6 +1,6 @@
 """What all sensors share in time is not noise, and a sensor that reported only in summer is not warmer.
 
-    reading = level of the sensor + course at its time + noise,    course = effect of the bin + effect of the hour
+    reading = level of the sensor + course at its time + noise,    course = effect of the bin + effect of the phase
 
 The levels drop out of this two-way fit sensor by sensor. Conjugate gradients find the effects, with one sum a step.
 """
@@ -21,6 +21,8 @@ _FREEDOM = 4  # below which the readings cannot tell a course from noise
 _CHANCE = 1e-3  # that noise alone passes for a course
 _STRONG = 0.25  # of the scatter within sensors
 _STRETCHES = 8  # into which the span is cut, to see how far sensors depart from the shared course
+_DOUBTFUL = 0.1  # the variance that gaps add to an average, as a share of that among the averages
+_MANY = 0.1  # of the sensors, or of the span
 _APART = (
     "The field changes with time, and some sensors' records end before the others begin. So a difference between "
     "them may be one of time, not of place. Set data.start and data.end to a span that they share."
@@ -40,29 +42,32 @@ class _Design:
     def __init__(self, held: Observations, bins: Bins, weight: Vector) -> None:
         self.held, self.bins, self.weight = held, bins, weight
         self.share = weight / held.total(weight)[held.row]
-        self.width = bins.count + bins.hours
+        self.width = bins.count + bins.phases
 
     def centred(self, values: Vector) -> Vector:
         return values - self.held.total(self.share * values)[self.held.row]
 
     def at(self, effects: Vector) -> Vector:
-        return effects[self.bins.bin] + effects[self.bins.count + self.bins.hour]
+        return effects[self.bins.bin] + effects[self.bins.count + self.bins.phase]
 
     def gather(self, values: Vector) -> Vector:
         bins, weighted = self.bins, self.weight * values
-        parts = np.bincount(bins.bin, weighted, bins.count), np.bincount(bins.hour, weighted, bins.hours)
+        parts = np.bincount(bins.bin, weighted, bins.count), np.bincount(bins.phase, weighted, bins.phases)
         return np.concatenate(parts).astype(np.float64)
 
     def course(self, effects: Vector, setup: "_Setup") -> Vector:
-        """At each reading, about its mean over the span. Within a bin, all hours count alike.
+        """At each reading, about its mean over the span. Within a bin, all phases count alike.
 
-        Even records all hold the same share of the course, so they keep their plain averages.
+        Even records at a steady pace all hold that mean, as far as the bins can tell. They keep their plain averages.
         """
         bins, found = self.bins, self.at(effects)
-        if setup.even:
+        share = (setup.shares(bins) / np.bincount(bins.cell_bin))[bins.cell_bin]
+        cells = effects[bins.cell_bin] + effects[bins.count + bins.cell_phase]
+        mean, counts = share @ cells, np.round(setup.counts)
+        plain, spread = 2 * counts @ effects / counts.sum(), np.sqrt(share @ np.square(cells - mean))
+        if setup.even and abs(plain - mean) <= max(0.02, 2 / bins.count) * spread:
             return found - (self.held.total(found) / np.maximum(self.held.total(), 1))[self.held.row]
-        share = (setup.shares / np.bincount(bins.cell_bin))[bins.cell_bin]
-        return found - share @ (effects[bins.cell_bin] + effects[bins.count + bins.cell_hour])
+        return found - mean
 
 
 class _Setup(NamedTuple):
@@ -76,15 +81,14 @@ class _Setup(NamedTuple):
 
     @property
     def even(self) -> bool:
-        """Whether all sensors have the same number of readings in each bin and hour."""
+        """Whether all sensors have the same number of readings in each bin and phase."""
         return round(self.ends.sum()) * round(self.count_squares) == np.square(np.round(self.counts)).sum()
 
-    @property
-    def shares(self) -> Vector:
-        """Of the span, for each bin. They count alike, but the first and the last may be only partly within it."""
-        counts, shares = np.round(self.counts[: len(self.ends)]), np.ones(len(self.ends))
+    def shares(self, bins: Bins) -> Vector:
+        """Of the span, for each bin. The first and the last may be only partly within it."""
+        counts, shares = np.round(self.counts[: bins.count]), bins.length.copy()
         if len(shares) > 2:
-            shares[[0, -1]] = np.minimum(counts[[0, -1]] / counts[[1, -2]], 1)
+            shares[[0, -1]] *= np.minimum(counts[[0, -1]] / counts[[1, -2]], 1)
         return shares / shares.sum()
 
     @property
@@ -103,7 +107,7 @@ async def take_out_course(
     """
     net.note("course")
     bins = await agree_on_bins(net, held.row, np.zeros(0) if held.time is None else held.time, middle)
-    if bins.count + bins.hours < 3:
+    if bins.count + bins.phases < 3:
         return None
     design = _Design(held, bins, await _weights(net, held, noise))
     deviations = [design.centred(design.centred(values)) for values in held.values]  # twice, for the digits
@@ -122,8 +126,14 @@ async def take_out_course(
     steady = replace(
         held, values=[v - design.course(each, setup) for v, each in zip(held.values, effects, strict=True)]
     )
-    error = np.zeros(held.sensors) if setup.even else await _error_of_gaps(net, design, steady, setup.shares)
-    return Course(steady, error, parameters, _warnings(explained * (1 - 1 / ratio), setup.apart))
+    error, warnings = (
+        np.zeros(held.sensors),
+        _warnings(explained * (1 - 1 / ratio), setup.apart, bins.silence),
+    )
+    if not setup.even:
+        error = await _error_of_gaps(net, design, steady, setup.shares(bins))
+        warnings += await _doubts_of_gaps(net, steady, error)
+    return Course(steady, error, parameters, warnings)
 
 
 async def _weights(net: Neighbourhood, held: Observations, noise: float | None) -> Vector:
@@ -143,7 +153,7 @@ async def _weights(net: Neighbourhood, held: Observations, noise: float | None) 
 
 def _own_setup(design: _Design, deviations: list[Vector]) -> _Setup:
     bins, row, width = design.bins, design.held.row, design.width
-    keys = np.concatenate([row * width + bins.bin, row * width + bins.count + bins.hour])
+    keys = np.concatenate([row * width + bins.bin, row * width + bins.count + bins.phase])
     cells, cell, counts = np.unique(keys, return_inverse=True, return_counts=True)
     weight, share = (
         np.bincount(cell, np.tile(each, 2)).astype(np.float64) for each in (design.weight, design.share)
@@ -215,11 +225,30 @@ async def _error_of_gaps(net: Neighbourhood, design: _Design, steady: Observatio
     return np.maximum(np.einsum("ij,jk,ik->i", off, covariance, off), 0)
 
 
-def _warnings(share: float, apart: bool) -> list[str]:
+async def _doubts_of_gaps(net: Neighbourhood, steady: Observations, error: Vector) -> list[str]:
+    """Gaps that neighbours share do not average out in the map, as the band takes them to."""
+    present = steady.total() > 0
+    levels = np.array([steady.moments(each).average[present] for each in range(len(steady.values))])
+    sensors, *totals = await net.sum(np.r_[present.sum(), levels.sum(axis=1)])
+    squares = np.square(levels - np.array(totals)[:, None] / sensors).sum()
+    variance = (await net.sum(np.array([squares])))[0] / sensors
+    doubtful = round((await net.sum(np.array([np.sum(error > _DOUBTFUL * variance, dtype=np.float64)])))[0])
+    warning = (
+        f"{doubtful:,} of {round(sensors):,} sensors cover only part of the span, and places differ in their course "
+        "in time. So the means of those sensors over the span are rough, and the map may be off where they stand "
+        "together. Add [time], or set data.start and data.end to a span that all share."
+    )
+    return [warning] * bool(doubtful >= _MANY * round(sensors))
+
+
+def _warnings(share: float, apart: bool, silence: float) -> list[str]:
     if share < _STRONG:
         return []
     together = (
         f"The readings rise and fall together: that makes up {min(share, 0.99):.0%} of their scatter in time. The map "
         'is their mean over the whole span. For a map of each step, add [time] with step = "auto".'
     )
-    return [together, _APART] if apart else [together]
+    breaks = (
+        f"No sensor reported for {min(silence, 0.99):.0%} of the span. The map's mean leaves that time out."
+    )
+    return [together, *[_APART] * apart, *[breaks] * (silence > _MANY)]

@@ -1,6 +1,7 @@
 """Warnings for readings that do not suit the model, each with the setting that helps. No estimate depends on them."""
 
 import re
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -8,17 +9,18 @@ import numpy as np
 from ...agents.events import Report
 from ...model.arrays import Vector
 from ...model.field import Field
-from ...model.settings import ModelSettings
-from ...model.transform import TURN
+from ...model.geometry.space import ground_positions
+from ...model.settings import ModelSettings, TransformSettings
+from ...model.transform import Transform
 from ..inputs.dataset import Dataset
 from ..result import SensorTable, Summary
+from .compass import at_both_ends, like_directions, unlike_degrees
+from .timing import about_times
 
-_DIRECTION = re.compile(
-    r"direction|richtung|bearing|azimuth|heading|(?<![a-z])(wd|wdir|winddir|mwd|drct|dir|aspect)(?![a-z])",
-    re.I,
-)
-_STRETCHES = 8  # of the span, in which records are compared
-_UNEVEN = 0.2  # the share of a sensor's readings that would have to move, to match the others'
+_LEAVE_OUT = " Set suspects.leave_out = true to estimate without them."
+_PERCENTAGE = re.compile(r"%|percent|humid|(?<![a-z])rh(?![a-z])", re.I)
+_CUT = 0.25  # of the readings, beyond the bounds
+_LOWER = 0.75  # of the plain averages
 
 
 def of_sensors(data: Dataset, reports: list[Report]) -> Dataset:
@@ -27,48 +29,72 @@ def of_sensors(data: Dataset, reports: list[Report]) -> Dataset:
     reported[np.concatenate([report.sensors for report in reports])] = True
     if (rows := reported[data.sensor]).all():
         return data
-    time = None if data.time is None else data.time[rows]
-    return Dataset(data.ids, data.sites, data.sensor[rows], data.value[rows], time, data.name)
+    time, error = (None if each is None else each[rows] for each in (data.time, data.error))
+    return replace(data, sensor=data.sensor[rows], value=data.value[rows], time=time, error=error)
 
 
 def with_cautions(summary: Summary, settings: ModelSettings, data: Dataset | None, field: Field) -> Summary:
     """Also with the span of time that the map is the mean of."""
     if data is None or not len(data.value):
         return summary
-    found = _directions(settings, data) or _below_zero(settings, data, field), _uneven(settings, data)
+    transform, warnings = settings.transform, summary.warnings
+    if transform.scale == "angle":
+        found = [unlike_degrees(data)]
+    elif hint := like_directions(data):  # the suspects are then those by north
+        found, warnings = [hint], [each.removesuffix(_LEAVE_OUT) for each in warnings]
+    elif transform.bounds is None:
+        mean = field.mean[np.isfinite(field.mean)]
+        found = [_above_all(data, mean) or _below_zero(transform, data, mean)]
+    else:
+        found = [_cut_off(transform, data)]
+    found += [_no_plain_mean(settings, data), about_times(settings, data)]
     span = None if data.time is None else (_iso(data.time.min()), _iso(data.time.max()))
-    return summary.model_copy(update={"warnings": [*summary.warnings, *filter(None, found)], "span": span})
+    return summary.model_copy(update={"warnings": [*warnings, *filter(None, found)], "span": span})
 
 
 def advice_on_suspects(settings: ModelSettings, sensors: SensorTable) -> str:
-    """The peaks of a skewed field are no faults, and leaving them out would remove the storm."""
+    """The peaks of a skewed field and their edges are no faults, and leaving them out would remove the storm."""
     scale, average, leave_out = settings.transform.scale, sensors.average, settings.suspects.leave_out
-    peaks = int(np.count_nonzero(sensors.suspect & (sensors.score > 0)))
-    if scale == "angle" or not peaks or not _skewed(average, peaks):
-        return "" if leave_out else " Set suspects.leave_out = true to estimate without them."
-    advice = " The readings are skewed, as rain and pollution are, so these may well be real peaks."
-    if scale == "linear" and average.min() >= 0:
-        advice += f' Try transform.scale = "{"log" if average.min() > 0 else "sqrt"}".'
-    return advice + " Set suspects.leave_out = false to keep them." * leave_out
+    if scale != "angle" and sensors.suspect.any() and not at_both_ends(average):
+        keep = " Set suspects.leave_out = false to keep them." * leave_out
+        if _in_a_long_tail(average, average[sensors.suspect]) or _seconded(average, sensors):
+            advice = " The readings are skewed, as rain and pollution are, so these may well be real peaks."
+            if scale == "linear" and average.min() >= 0:
+                advice += f' Try transform.scale = "{"log" if average.min() > 0 else "sqrt"}".'
+            return advice + keep
+        if _in_a_long_tail(-average, -average[sensors.suspect]) or _seconded(-average, sensors):
+            return " The readings are skewed, so these may well be real troughs." + keep
+    return "" if leave_out else _LEAVE_OUT
 
 
-def _skewed(values: Vector, peaks: int) -> bool:
+def _in_a_long_tail(values: Vector, suspects: Vector) -> bool:
     """Whether the upper tail is much the longer, even without the highest, which faults could have made."""
-    rest = np.sort(values)[: len(values) - peaks]
-    if len(rest) < 8 or _at_both_ends(values):
+    rest = np.sort(values)[: len(values) - np.count_nonzero(suspects > np.median(values))]
+    if len(rest) < 8:
         return False
     low, middle, high = np.quantile(rest, [0.05, 0.5, 0.95])
-    if middle == rest[0] == 0:  # as where most gauges are dry
+    if suspects.max() < low - 3 * (middle - low):  # they are far out on the other side
+        return False
+    if middle == rest[0] and (middle == 0 or high > middle):  # as where most gauges are dry
         return True
     by_chance = np.clip(2 * np.sqrt(6 / len(rest)), 0.5, 0.9)  # two std of a normal sample's skewness
-    lopsided = np.mean((rest - rest.mean()) ** 3) > by_chance * rest.std() ** 3
-    return bool(lopsided and high - middle > 1.3 * (middle - low) and high - low > 0.5 * abs(middle))
+    # Far from zero, as a temperature is, it takes a plume: a mild skew is common there, and says nothing.
+    skewness, tail = (by_chance, 1.3) if low >= -high / 10 and high - low > 0.5 * abs(middle) else (1.5, 3)
+    lopsided = np.mean((rest - rest.mean()) ** 3) > skewness * rest.std() ** 3
+    return bool(lopsided and high - middle > tail * (middle - low))
 
 
-def _below_zero(settings: ModelSettings, data: Dataset, field: Field) -> str | None:
-    transform, mean = settings.transform, field.mean[np.isfinite(field.mean)]
-    below = np.count_nonzero(mean < -1e-9 * data.value.max())
-    if transform.bounds is not None or data.value.min() < 0 or not below:
+def _seconded(values: Vector, sensors: SensorTable) -> bool:
+    """Whether the highest suspect stands out, and a sensor next to it does too, as in a plume."""
+    peak = int(np.flatnonzero(sensors.suspect)[values[sensors.suspect].argmax()])
+    positions, middle = ground_positions(sensors.sites), np.median(values)
+    nearest = np.argsort(np.square(positions - positions[peak]).sum(axis=1), kind="stable")[:4]
+    high = values[nearest] > middle + 8 * np.median(np.abs(values - middle))  # over 5 std of a normal sample
+    return bool(len(values) >= 8 and high[nearest == peak].any() and high.sum() >= 2)
+
+
+def _below_zero(transform: TransformSettings, data: Dataset, mean: Vector) -> str | None:
+    if data.value.min() < 0 or not (below := np.count_nonzero(mean < -1e-9 * data.value.max())):
         return None
     scale = ', and for skewed readings such as rain also transform.scale = "sqrt"' * (
         transform.scale == "linear"
@@ -79,50 +105,42 @@ def _below_zero(settings: ModelSettings, data: Dataset, field: Field) -> str | N
     )
 
 
-def _at_both_ends(values: Vector) -> bool:
-    """Of a turn, with few in between."""
-    share = values / TURN + (0 if values.min() >= 0 else 0.5)
-    if not (0 <= share.min() < 0.05 and 0.95 < share.max() <= 1):
-        return False
-    low, middle, high = (np.count_nonzero(np.abs(share - centre) < 1 / 8) for centre in (0, 0.5, 1))
-    # Skewed readings that happen to end near 360 thin out towards the top. Directions grow denser there.
-    return bool(min(low, high) > max(1 + middle, 0.02 * len(values)))
-
-
-def _directions(settings: ModelSettings, data: Dataset) -> str | None:
-    low, high = data.value.min(), data.value.max()
-    named = _DIRECTION.search(data.name) and low >= -TURN / 2 and low + 7 < high <= TURN
-    if settings.transform.scale == "angle" or not (named or _at_both_ends(data.value)):
+def _above_all(data: Dataset, mean: Vector) -> str | None:
+    within = data.value.min() >= 0 and data.value.max() <= 100
+    if not (within and _PERCENTAGE.search(data.label) and (above := np.count_nonzero(mean > 100 + 1e-7))):
         return None
     return (
-        "The readings look like directions in degrees. Taken as plain numbers, 359 and 1 average to 180. "
-        'If they are directions, set transform.scale = "angle".'
+        f"No reading is above 100, but the map is at {above:,} of {len(mean):,} points, up to {mean.max():.4g}. "
+        "If the field is a percentage, set transform.bounds = [0, 100]."
     )
 
 
-def _uneven(settings: ModelSettings, data: Dataset) -> str | None:
-    """With σ² given, averages are taken as they are, whenever their readings were made."""
-    if settings.noise.variance is None or data.time is None or getattr(settings, "time", None):
-        return None
-    moments, moment = np.unique(data.time, return_inverse=True)
-    size, sensors = min(_STRETCHES, len(moments)), len(data.ids)
-    cell = data.sensor * size + moment * size // len(moments)
-    counts = np.bincount(cell, minlength=sensors * size).reshape(sensors, size)
-    counts = counts[counts.any(axis=1)]
-    total = counts.sum(axis=1)
-    if total.max() < 2:
-        return None
-    shares = counts / total[:, None]
-    # Each record is held against the one that covers the span most evenly.
-    moved = np.abs(shares - shares[np.argsort(counts.min(axis=1) / total)[-1]]).sum(axis=1) / 2
-    # Few readings cannot fill all stretches alike.
-    allowed = _UNEVEN + 0.6 * np.sqrt(size / np.median(total)) * (np.median(total) < 4 * size)
-    if not (uneven := np.count_nonzero(moved > min(allowed, 0.45))):
+def _cut_off(transform: TransformSettings, data: Dataset) -> str | None:
+    low, high = transform.limits
+    if (outside := np.count_nonzero((data.value < low) | (data.value > high))) <= _CUT * len(data.value):
         return None
     return (
-        f"The records are uneven: {uneven:,} of {len(total):,} sensors report at other times than the rest. With "
-        "noise.variance given, their averages count as they are, so a change in time shows as one in place. Leave "
-        "noise.variance out, and the network allows for that; or set data.start and data.end to a span that all share."
+        f"{outside:,} of {len(data.value):,} readings lie outside transform.bounds = [{low:g}, {high:g}], where the "
+        f"map is cut off. They run from {data.value.min():.4g} to {data.value.max():.4g}: check the bounds."
+    )
+
+
+def _no_plain_mean(settings: ModelSettings, data: Dataset) -> str | None:
+    """The mean of roots or logarithms, taken back, lies below the plain mean: far below, for daily rain."""
+    transform, scale = Transform(settings.transform), settings.transform.scale
+    if scale not in ("log", "sqrt") or settings.time is not None or data.value.min() < 0:
+        return None
+    count = np.bincount(data.sensor)
+    on_scale, plain = (
+        np.bincount(data.sensor, each)[count > 0] / count[count > 0]
+        for each in (transform.forward(data.value), data.value)
+    )
+    if not plain.any() or (share := transform.unbounded(on_scale).sum() / plain.sum()) >= _LOWER:
+        return None
+    return (
+        f"Each sensor's readings are averaged on the {scale} scale, which gives {max(share, 0):.0%} of their plain "
+        'mean. So the map shows a typical reading. For a mean or a total, set transform.scale = "linear" and '
+        "transform.bounds = [0, inf]."
     )
 
 

@@ -187,3 +187,42 @@ async def test_a_live_window_takes_out_the_course_of_its_own_span():
     ]
     season = -9 * np.cos(2 * np.pi * np.arange(50, 200) / 365).mean()
     np.testing.assert_allclose(average, wave(log.positions) + season, atol=0.4)
+
+
+def on_weekdays(log):
+    log.value += 6 * ((log.time - START) // DAY % 7 < 5) - 6 * 5 / 7
+    return log.where((log.sensor % 3 > 0) | ((log.time - START) // DAY % 7 < 5))
+
+
+def in_every_summer(log):
+    return log.where((log.sensor % 3 > 0) | (np.abs((log.time - START) % YEAR - YEAR / 2) < 50 * DAY))
+
+
+@pytest.mark.parametrize(
+    ("step", "years", "thin"),
+    [(DAY, 3, on_weekdays), (5 * DAY, 30, in_every_summer), (YEAR / 12, 1, in_every_summer)],
+)
+def test_cycles_shorter_than_a_bin_and_readings_further_apart_count_rightly(step, years, thin):
+    log = thin(year(13, step, sensors=24, years=years, noise=0.1))
+    assert np.abs(log.run(**KERNEL).sensors.average - wave(log.positions)).max() < 0.3
+
+
+def test_a_spell_in_which_all_sensors_report_faster_counts_for_no_more():
+    log = year(14, DAY, sensors=12)
+    log = log.where(in_summer(log) | ((log.time - START) % (7 * DAY) == 0))
+    assert np.mean(log.value) > wave(log.positions).mean() + 4
+    assert abs(np.mean(log.run(**KERNEL).sensors.average - wave(log.positions))) < 0.25
+
+
+def test_a_long_break_of_all_sensors_is_named_and_a_stray_date_is_none():
+    log = year(15, sensors=12)
+    assert said(log.where(~in_summer(log)).run(**KERNEL), "No sensor reported for 27% of the span")
+    assert not said(with_a_stray_date(log).run(**KERNEL), "No sensor reported")
+
+
+def test_part_records_that_cannot_be_made_whole_get_a_warning():
+    log = year(16)
+    north = log.positions[log.sensor, 1]
+    assert not said(log.where((north < 0.66) | in_summer(log)).run(**KERNEL), "only part of the span")
+    log.value -= 6 * north * np.cos(2 * np.pi * (log.time - START) / YEAR)
+    assert said(log.where((north < 0.66) | in_summer(log)).run(**KERNEL), "only part of the span")

@@ -7,11 +7,13 @@ from logs import said
 from fieldmesh.runner import estimate
 
 GIVEN = {"kernel": {"family": "askey", "variance": 1.0, "support": 0.2}, "noise": {"variance": 0.1}}
+X, Y = np.random.default_rng(0).random((80, 2)).T
+STORM = 40 * np.maximum(np.exp(-(np.square(X - 0.6) + np.square(Y - 0.4)) / 0.03) - 0.1, 0)
 
 
 def mapped(values, **options):
     positions = np.random.default_rng(0).random((len(values), 2))
-    return estimate(positions, values, positions[:5], network={"agents": 1}, **GIVEN | options)
+    return estimate(positions, values, positions + 0.01, network={"agents": 1}, **GIVEN | options)
 
 
 @pytest.mark.parametrize(
@@ -50,3 +52,68 @@ def test_the_peaks_of_skewed_readings_do_not():
 def test_a_map_below_zero_is_no_fault_where_readings_are_too():
     result = mapped(np.random.default_rng(0).normal(-1, 1, 30))
     assert result.field.mean.min() < 0 and not said(result, "bounds")
+
+
+def test_directions_that_turn_full_circle_are_known_by_their_jump_at_north():
+    result = mapped(np.degrees(np.arctan2(X - 0.5, Y - 0.5)) % 360)
+    assert said(result, '"angle"') and not said(result, "leave_out")
+    assert not said(mapped(360 * X), '"angle"')
+
+
+@pytest.mark.parametrize(
+    ("name", "top", "words"),
+    [
+        ("wind_dir", 200, "in degrees"),
+        ("wind_dir", 6.2, "in radians"),
+        ("dir_radiation", 200, None),
+        ("depth", 6.2, None),
+    ],
+)
+def test_the_name_of_the_readings_may_show_directions(name, top, words):
+    assert said(mapped(top * X, name=name), f"like directions {words or ''}") == bool(words)
+
+
+def test_radians_and_codes_on_the_angle_scale_are_named():
+    angle = {"transform": {"scale": "angle"}}
+    assert said(mapped(6.2 * X, **angle), "radians") and said(
+        mapped([*360 * X, 990], **angle), "1 of 81 readings"
+    )
+    assert not any(said(mapped(360 * X - 180, **angle), words) for words in ("radians", "full turn"))
+
+
+@pytest.mark.parametrize(
+    ("values", "words"),
+    [
+        (400 + STORM + X / 2, "real peaks"),
+        (100 - STORM + X / 2, "real troughs"),
+        (np.where(np.arange(80) == 7, -99, STORM / 40), "leave_out = true"),
+    ],
+)
+def test_a_plume_over_a_background_is_no_fault_but_a_value_far_on_the_other_side_is(values, words):
+    result = mapped(values)
+    assert said(result, words) and said(result, "leave_out") == ("leave_out" in words)
+
+
+def test_a_percentage_above_100_gets_its_bounds():
+    values, smooth = 100 - STORM, {"kernel": {"family": "wendland", "variance": 100.0, "support": 0.5}}
+    assert said(mapped(values, unit="%", **smooth), "[0, 100]") and not said(
+        mapped(values, **smooth), "[0, 100]"
+    )
+
+
+def test_bounds_that_cut_off_the_readings_are_named():
+    assert said(mapped(100 * X, transform={"bounds": [0, 1]}), "check the bounds")
+    assert not said(mapped(X - 0.1, transform={"bounds": [0, 1]}), "check the bounds")
+
+
+def test_a_mean_of_roots_far_below_the_plain_mean_is_named():
+    root, days = {"transform": {"scale": "sqrt"}}, np.ones((80, 1))
+    assert said(mapped(days * [0, 0, 0, 9.0], **root), "25% of their plain mean")
+    assert not said(mapped(days * [4, 6, 9.0], **root), "plain mean")
+
+
+def test_a_survey_whose_readings_go_with_their_times_gets_a_warning():
+    times = 1.7e9 + 4e4 * X
+    assert said(mapped(X + Y, times=times), "one after another")
+    assert not said(mapped(Y, times=times), "one after another")
+    assert not said(mapped(X + Y, times=np.full(80, 1.7e9)), "one after another")
