@@ -45,13 +45,13 @@ class Log:
         return asyncio.run(run_job(self.job(**sections), trace))
 
 
-def year(seed, step=DAY, sensors=36, season=9.0):
-    """`wave`, with a cold winter, a daily cycle where the step shows it, and noise of std 1."""
+def year(seed, step=DAY, sensors=36, season=9.0, years=1, noise=1.0):
+    """`wave`, with a cold winter, a daily cycle where the step shows it, and noise."""
     rng = np.random.default_rng(seed)
-    positions, moments = rng.random((sensors, 2)), np.arange(0, YEAR, step)
+    positions, moments = rng.random((sensors, 2)), np.arange(0, years * YEAR, step)
     sensor, time = np.repeat(np.arange(sensors), len(moments)), np.tile(moments, sensors)
     course = -season * np.cos(2 * np.pi * time / YEAR) + 4 * np.sin(2 * np.pi * time / DAY)
-    value = wave(positions)[sensor] + course + rng.normal(size=len(time))
+    value = wave(positions)[sensor] + course + noise * rng.normal(size=len(time))
     return Log(positions, sensor, value, rng.random((100, 2)), START + time)
 
 
