@@ -118,6 +118,9 @@ class Endpoint:
         self._links.reconnected(self._numbers[peer], self._loop.time())
         self._flush_in(0)
 
+    def disconnected(self, peer: str) -> None:
+        self._links.disconnected(self._numbers[peer], self._loop.time())
+
     def frame(self, peer: str, data: bytes) -> None:
         number = self._numbers[peer]
         if self._waiting_bytes[number] > limits.MESSAGE_BYTES:

@@ -264,6 +264,12 @@ class Links:
         link.in_flight = link.flight_bytes = link.retries = 0
         self._probe(peer, now)
 
+    def disconnected(self, peer: int, now: float) -> None:
+        """The carrier has lost its way to this peer, so the link rests no longer."""
+        link = self._links[peer]
+        if self._timing.quiet and link.state is State.UP:
+            link.heard = min(link.heard, now - self._timing.quiet)
+
     def give_up(self, peer: int, now: float, cause: str) -> list[Turn]:
         """Drop the stream. The next frame tells the peer so, and offers it a new one."""
         link = self._links[peer]

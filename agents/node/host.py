@@ -8,8 +8,6 @@ from functools import partial
 from importlib.metadata import version
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
-import numpy as np
-
 from ...model.errors import PeerError
 from ...model.geometry.roster import Roster
 from ...model.geometry.sites import Sites
@@ -84,7 +82,7 @@ class NodeHost(Dispatcher):
         self._core = agent = new_agent(setup.blueprint, setup.index)
         self._agent: Handler = agent if recorder is None else recorder.wrap(agent)
         self._labels = {peer: label(roster.agents[peer]) for peer in roster.neighbours[setup.index]}
-        self._roster = roster
+        self._blueprint = setup.blueprint
         self._log = log
         self._review = review
         self._complaints = Complaints(log)
@@ -160,7 +158,12 @@ class NodeHost(Dispatcher):
         self._changed.set()
 
     def roster_of(self, report: Report) -> Roster:
-        return self._roster
+        """With the sensors that the report's places refer to."""
+        return self._blueprint.roster
+
+    def is_behind(self, now: float) -> bool:
+        """Whether a window has ended by the clock, and the agent has not been told."""
+        return False
 
     def tick(self, now: float, given: int) -> None:
         """For a host that ends its windows by the clock."""
@@ -179,18 +182,17 @@ class NodeHost(Dispatcher):
             await self._changed.wait()
         raise self.stopped.with_traceback(None)
 
-    async def ask(self, points: Sites, time: float | None = None) -> tuple[Answer | Refusal, Report | None]:
+    async def ask(self, points: Sites, ahead: int = 0) -> tuple[Answer | Refusal, Report | None]:
         """The agent's reply, and its latest report at that moment."""
         await self.until(lambda: len(self._asks) < _OPEN_ASKS)
         request = next(self._requests)
         replies = self._asks[request] = []
-        times = None if time is None else np.full(len(points), time)
         self.worker.put(
             Ask(
                 request=request,
                 coordinates=points.coordinates,
                 covariates=dict(points.covariates),
-                times=times,
+                ahead=ahead,
             )
         )
         await self.until(lambda: bool(replies))
@@ -239,7 +241,9 @@ class NodeHost(Dispatcher):
     def _note_suspects(self, screenings: tuple[Screening, ...]) -> None:
         if len(screenings) > len(self._screenings) and len(screenings[-1].doubted):
             self.watch.announce(
-                suspects=tuple(self._roster.sensors[each] for each in screenings[-1].suspects[:NAMED])
+                suspects=tuple(
+                    self._blueprint.roster.sensors[each] for each in screenings[-1].suspects[:NAMED]
+                )
             )
         self._screenings = screenings
 

@@ -18,6 +18,7 @@ from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.geometry.sites import Sites, numbers
 from ...protocols.messages import Failure
 from ..events import Refusal, Report
+from ..sharing.steps import steps_ahead
 from ..web.outlets import outlets
 from ..web.subject import Subject
 from . import service
@@ -109,20 +110,23 @@ class Node:
         *,
         fresh: bool | None = None,
         timeout: float | None = 120.0,
+        ahead: float = 0.0,
     ) -> NodeEstimate:
         """The field at `points`, or at this node's sensors.
 
         By default the network first estimates again if this node has readings that do not count yet.
-        `fresh=True` always has it do so, and `fresh=False` never.
+        `fresh=True` always has it do so, and `fresh=False` never. With `[time]`, `ahead` asks for a forecast
+        so many seconds on.
         """
         self._running()
         sites = self._sites(points, covariates)
+        steps = steps_ahead(self._setup.blueprint, float(numbers(ahead, "ahead")))
         given = self._lifecycle.intake.given
         async with self._within(timeout):
             await self._settle()
             if fresh or (fresh is None and self._stale(given)):
                 await self._renew(self._now(), everyone=bool(fresh))
-            return await self._answer(sites)
+            return await self._answer(sites, steps)
 
     async def renew(self, as_of: float | None = None, *, timeout: float | None = 120.0) -> NetworkSummary:
         """Have the whole network estimate again, on the window that ends at `as_of` (default: now)."""
@@ -193,7 +197,11 @@ class Node:
             return service.Reply(health=self.health(), axes=sites.axes, covariates=tuple(sites.covariates))
         limits.require(len(request.points), service.POINTS, "points in one request", "Ask in parts.")
         found = await self.estimate(
-            request.points, request.covariates, fresh=request.fresh, timeout=request.timeout
+            request.points,
+            request.covariates,
+            fresh=request.fresh,
+            timeout=request.timeout,
+            ahead=request.ahead,
         )
         return service.Reply(
             summary=found.summary, values=np.array([getattr(found, name) for name in service.COLUMNS])
@@ -210,7 +218,7 @@ class Node:
 
     def _stale(self, given: int) -> bool:
         host = self._lifecycle.host
-        if not isinstance(host.outcome, Report) or host.counted < given:
+        if not isinstance(host.outcome, Report) or host.counted < given or host.is_behind(self._now()):
             return True
         as_of = host.outcome.estimate.as_of
         return as_of is not None and as_of <= self._lifecycle.intake.newest < self._now()
@@ -224,18 +232,18 @@ class Node:
         assert host.outcome is not None
         return host.outcome
 
-    async def _answer(self, sites: Sites) -> NodeEstimate:
-        answer, report = await self._lifecycle.host.ask(sites)
+    async def _answer(self, sites: Sites, ahead: int) -> NodeEstimate:
+        answer, report = await self._lifecycle.host.ask(sites, ahead)
         if isinstance(answer, Refusal):
             raise _error(
                 self._lifecycle.host.outcome if isinstance(self._lifecycle.host.outcome, Failure) else answer
             )
         assert report is not None
-        return self._field(sites, answer.at_points, report)
+        return self._field(sites, answer.at_points, report, ahead)
 
-    def _field(self, sites: Sites, values: Matrix, report: Report) -> NodeEstimate:
+    def _field(self, sites: Sites, values: Matrix, report: Report, ahead: int = 0) -> NodeEstimate:
         field = self._setup.blueprint.model.field(sites, values)
-        return NodeEstimate(**vars(field), summary=self._lifecycle.diagnosis.summary(report))
+        return NodeEstimate(**vars(field), summary=self._lifecycle.diagnosis.summary(report, ahead))
 
     def _sites(self, points: ArrayLike | None, covariates: Covariates) -> Sites:
         sensors = self._roster.sites

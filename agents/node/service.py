@@ -9,7 +9,7 @@ from pydantic import Field
 from ...model import limits
 from ...model.errors import FieldmeshError, InputError, PeerError, RunError
 from ...model.geometry.sites import Sites
-from ...model.schema import Floats, Record
+from ...model.schema import ADDED, Floats, Record
 from ...transport.wire import decode_record, encode_record
 from .results import Health, NetworkSummary, NodeEstimate
 
@@ -28,6 +28,7 @@ class Request(Record):
     covariates: dict[str, Floats] = Field(default_factory=dict[str, Floats])
     renew: Literal["never", "if-stale", "always"] = "never"
     timeout: Annotated[float, Field(gt=0, le=LONGEST_WAIT)] = 60.0
+    ahead: Annotated[float, ADDED] = 0.0
 
     @property
     def fresh(self) -> bool | None:
@@ -83,7 +84,7 @@ class Client:
             raise RunError("The node's reply holds no health.")
         return reply.health, reply.axes, reply.covariates
 
-    async def estimate(self, points: Sites, fresh: bool, timeout: float) -> NodeEstimate:
+    async def estimate(self, points: Sites, fresh: bool, timeout: float, ahead: float = 0.0) -> NodeEstimate:
         """Many points go in parts, which must all come from one estimate."""
         size = min(POINTS, limits.FRAME_BYTES // 16 // (len(points.axes) + len(points.covariates)))
         renew = "always" if fresh else "if-stale"
@@ -93,7 +94,7 @@ class Client:
                 part = points[first : first + size]
                 covariates = dict(part.covariates)
                 request = Request(
-                    points=part.coordinates, covariates=covariates, renew=renew, timeout=timeout
+                    points=part.coordinates, covariates=covariates, renew=renew, timeout=timeout, ahead=ahead
                 )
                 reply, renew = await self._call(request), "never"
                 values = reply.values

@@ -292,6 +292,10 @@ class SharingAgent:
 
     def _solve(self, records: list[Summaries]) -> Outcome:
         table, end = tables.placed(records, self._present, width_of(self.blueprint)), self._window.end
+        if self.blueprint.window and not len(table.sensors):
+            raise InputError(
+                "no sensor has a reading in the window. A new one counts from the next multiple of live.every."
+            )
         if not (self.blueprint.model.settings.time and self.blueprint.window) or end is None:
             self._solution = solve(self._present, table)
         else:

@@ -16,6 +16,7 @@ from ..events import Holdings, Observe, SharingState
 from ..readings import Readings
 from .records import RecordSet
 from .roster import number_of
+from .steps import steps_held
 from .tables import SummaryTable, joined, table_of
 
 CELL_WIDTH = 4  # count, average, error and scatter
@@ -24,17 +25,6 @@ _DEPLOYED = -1
 
 def width_of(blueprint: Blueprint) -> int:
     return CELL_WIDTH if blueprint.model.settings.time else SummaryFormat.of(blueprint.model).width
-
-
-def steps_held(blueprint: Blueprint, now: float) -> range:
-    """From one to two windows of steps. The first moves on a window at a time, so that filters can keep their state."""
-    time = blueprint.model.settings.time
-    assert time is not None and time.step is not None and blueprint.window is not None
-    size, stop = (
-        max(int(blueprint.window / time.step + 1e-9), 1),
-        int(Clock(time.step).number(now - 1e-3)) + 1,
-    )
-    return range((stop // size - 1) * size, stop)
 
 
 class Author:

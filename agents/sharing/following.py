@@ -16,9 +16,9 @@ from ...model.time.tracker import Tracker
 from ..answers import points_of
 from ..blueprint import Blueprint
 from ..events import Answer, Ask, Outcome, Refusal, Report
-from .author import steps_held
 from .roster import PresentRoster
 from .solution import Alone, solve
+from .steps import steps_held
 from .tables import SummaryTable
 
 _KEPT_STATES = 8  # a record that is later by more steps than this makes the filter start over
@@ -29,7 +29,6 @@ class Follower:
         self.outcome: Outcome
         self._present: PresentRoster | None = None
         self._spatial: PresentRoster
-        self._clock: Clock
         self._fit: Alone | None = None
         self._check: Alone | None = None
         self._tracker: Tracker | None = None
@@ -39,7 +38,7 @@ class Follower:
     def follow(self, present: PresentRoster, table: SummaryTable, now: float) -> None:
         time, window = present.deployed.model.settings.time, present.deployed.window
         assert time is not None and time.step is not None and window is not None
-        self._clock = clock = Clock(time.step)
+        clock = Clock(time.step)
         last = steps_held(present.deployed, now)[-1]
         recent = table.steps >= min(clock.number(now - window), last)
         if not recent.any():
@@ -61,24 +60,15 @@ class Follower:
             self.outcome = self._report(report, table.where(recent), suspects, left_out)
 
     def answer(self, ask: Ask) -> Answer | Refusal:
-        """At the present step. With `times`, which must be alike, at their step."""
         assert self._tracker is not None and self._present is not None
         try:
             points = points_of(ask, self._present.roster.sites)
-            at = self._tracker.at(points, self._step_of(ask))
+            at = self._tracker.at(points, self._steps.start + min(ask.ahead, len(self._steps) - 1))
             if not np.isfinite(at).all():
                 raise InputError("the mean is not finite at some of the points.")
         except FieldmeshError as error:
             return Refusal(request=ask.request, bad_input=isinstance(error, InputError), reason=str(error))
         return Answer(request=ask.request, epoch=0, at_points=at, at_sensors=np.zeros((0, AtSensors.width())))
-
-    def _step_of(self, ask: Ask) -> int:
-        if ask.times is None or not ask.times.size:
-            return self._steps[0]
-        steps = self._clock.number(ask.times)
-        if steps.min() != steps.max() or steps[0] > self._steps[-1]:
-            raise InputError("a live node answers for one step at a time, up to time.ahead.")
-        return int(steps[0])
 
     def _suspects(self, table: SummaryTable, unfinished: int) -> Indices:
         """By the ordinary test, on the map of the last step that has ended."""

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from ...protocols.messages import Summaries
 from ..blueprint import Blueprint
 from ..events import SharingState
-from .author import steps_held
 from .records import Held, RecordSet
+from .steps import steps_held
 
 
 class Attendance(NamedTuple):

@@ -11,7 +11,7 @@ from ....protocols.messages import SensorChange
 from ....protocols.network.mailbox import Send
 from ....transport.carriers import tls
 from ....transport.link import Arrival, Turn
-from ...events import Amended, Deadline, Poll, Renew, Report
+from ...events import Amended, Deadline, Poll, Renew, Report, Timer
 from ...sharing.roster import PresentRoster
 from ...sharing.signatures import SigningKey
 from ..config.settings import read_bytes
@@ -19,6 +19,7 @@ from ..config.setup import NodeSetup
 from ..host import Item, NodeHost
 
 _GRACE = 2.0, 10.0  # the shortest and the longest wait for a peer's record
+_REST = 0.02  # after work, so that queries get their turn even if an estimate takes longer than a window
 
 
 class SharingHost(NodeHost):
@@ -26,16 +27,19 @@ class SharingHost(NodeHost):
 
     def prepare(self, setup: NodeSetup) -> None:
         live = setup.settings.live
-        self._blueprint, self._every, self._key = setup.blueprint, live.every, _key_of(setup)
-        self._grace = max(min(live.every / 4, live.timeout, _GRACE[1]), _GRACE[0])
+        self._every, self._key = live.every, _key_of(setup)
+        self._grace = max(min(live.timeout, _GRACE[1]), _GRACE[0])
         self.amended: Callable[[tuple[SensorChange, ...]], None] = lambda changes: None
         self._present = PresentRoster(setup.blueprint)
         self._deadline: asyncio.TimerHandle | None = None
         self._end: float | None = None
-        self._renewed = time.monotonic()
+        self._renewed = self._worked = time.monotonic()
 
     def window_end(self, now: float) -> float:
         return math.floor(now / self._every + 1e-9) * self._every
+
+    def is_behind(self, now: float) -> bool:
+        return self.window_end(now) != self._end
 
     def roster_of(self, report: Report) -> Roster:
         if (present := self._present).changes != report.changes:
@@ -56,13 +60,15 @@ class SharingHost(NodeHost):
         On a clock that stands still, late readings are shared after the usual time all the same.
         """
         late = given > self.counted and time.monotonic() - self._renewed > self._every + self._grace
-        if (self.window_end(now) != self._end or late) and not self._renewals and not self.watch.deciding:
+        busy = self._renewals or self._timer or time.monotonic() - self._worked < _REST
+        if (self.is_behind(now) or late) and not busy and not self.watch.deciding:
             self.renew(now)
 
     def _note(self, item: Item) -> None:
-        counted = (
-            self.counted
-        )  # readings count once they are in a record, and only a renewal is sure to write one
+        if isinstance(item, Timer):
+            self._worked = time.monotonic()
+        # Readings count once they are in a record, and only a renewal is sure to write one.
+        counted = self.counted
         super()._note(item)
         self.counted = self._observed if isinstance(item, Renew) else counted
 

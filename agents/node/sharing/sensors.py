@@ -22,7 +22,7 @@ FIXED_ROSTER = (
     'sensors change on a running node only with network.consensus = "share". '
     "Otherwise change the config, and run `fieldmesh deploy` again."
 )
-_NOTE = "sensor changes"
+_NOTE, _OTHERS_NOTE = "sensor changes", "sensor changes of the others"
 _LONGEST_ID = 200
 Changes = tuple[SensorChange, ...]
 
@@ -37,12 +37,14 @@ class OwnSensors:
         self._setup, self._store, self._now = setup, store, now
         self._places = {sensor: place for place, sensor in enumerate(setup.blueprint.roster.sensors)}
         self._lock = threading.RLock()
-        self._others: Changes = ()
+        self._network = setup.blueprint.fingerprint.hex()
+        others: dict[str, list[object]] = store.recall(_OTHERS_NOTE) or {}
+        self._others: Changes = tuple(map(SensorChange.model_validate, others.get(self._network, ())))
         self._heard: Changes = ()
         self._taken = self._heard
         self._noted = store.recall(_NOTE)
         self.changes = self._read(self._noted)
-        self.present = PresentRoster(setup.blueprint, self.changes)
+        self.present = PresentRoster(setup.blueprint, (*self._others, *self.changes))
         self.changed: Callable[[Changes], None] = lambda recovered: None
 
     def add(self, sensor: str, position: ArrayLike, covariates: Mapping[str, float] | None) -> None:
@@ -89,13 +91,24 @@ class OwnSensors:
                 self._noted = noted
                 self._adopt(self._read(noted))
             if (heard := self._heard) is not self._taken:
-                self._others = tuple(change for change in heard if change.owner != self._setup.index)
+                self._note_others(tuple(change for change in heard if change.owner != self._setup.index))
                 self._adopt(tuple(change for change in heard if change.owner == self._setup.index), True)
                 self._taken = heard
+            self.changed(())  # in case the store failed it last time
 
     def hear(self, changes: Changes) -> None:
         """Of all agents. After a lost store, they include own ones that this node had forgotten."""
         self._heard = changes  # for `refresh`, since the store may make its caller wait
+
+    def _note_others(self, heard: Changes) -> None:
+        """They are stored, so that an id which another agent has given up or taken is known without the network."""
+        owners = {change.owner for change in heard}
+        others = (*(change for change in self._others if change.owner not in owners), *heard)
+        if others != self._others:
+            self._store.remember(
+                _OTHERS_NOTE, {self._network: [each.model_dump(mode="json") for each in others]}
+            )
+            self._others = others
 
     def _find(self, sensor: str) -> int:
         self.refresh()

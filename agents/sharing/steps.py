@@ -1,0 +1,60 @@
+"""The steps of time that a live node holds, and those that it answers for."""
+
+from ...model import limits
+from ...model.errors import InputError
+from ...model.settings import ModelSettings
+from ...model.time.cells import Clock
+from ...model.time.settings import spelled
+from ...protocols.network.consensus import Consensus
+from ..blueprint import Blueprint
+
+_USUAL_WINDOW = 512  # steps
+
+
+def live_window(model: ModelSettings, consensus: Consensus, given: float | None) -> float | None:
+    """A live node's window. `[time]` needs one, to keep memory bounded. Refuses a `[time]` that cannot run live."""
+    if (time := model.time) is None:
+        return given
+    if consensus != "share":
+        raise InputError(
+            '[time] on live nodes needs network.consensus = "share": otherwise every estimate would fetch the '
+            "sensors' whole series again."
+        )
+    if time.step is None:
+        raise InputError(
+            'live nodes need a length for time.step, such as "10min": their readings are yet to come.'
+        )
+    limits.require(
+        Clock(time.step).steps_in(time.ahead), limits.SHARED_STEPS, "steps ahead", "Shorten time.ahead."
+    )
+    if given is None:
+        return _USUAL_WINDOW * time.step
+    if given < 2 * time.step:
+        raise InputError("with [time], live.window is the history to keep, and must be two steps or more.")
+    advice = "Shorten live.window, or lengthen time.step."
+    limits.require(2 * int(given / time.step), limits.SHARED_STEPS, "steps in two windows", advice)
+    return given
+
+
+def steps_held(blueprint: Blueprint, now: float) -> range:
+    """From one to two windows of steps. The first moves on a window at a time, so that filters can keep their state."""
+    time = blueprint.model.settings.time
+    assert time is not None and time.step is not None and blueprint.window is not None
+    size, stop = (
+        max(int(blueprint.window / time.step + 1e-9), 1),
+        int(Clock(time.step).number(now - 1e-3)) + 1,
+    )
+    return range((stop // size - 1) * size, stop)
+
+
+def steps_ahead(blueprint: Blueprint, seconds: float) -> int:
+    time = blueprint.model.settings.time
+    if not seconds:
+        return 0
+    if time is None or time.step is None:
+        raise InputError("a forecast needs [time] in the network's config.")
+    if not 0 < seconds <= time.ahead:
+        raise InputError(
+            f"ahead must be from 0 to time.ahead, which is {spelled(time.ahead) if time.ahead else 0}."
+        )
+    return Clock(time.step).steps_in(seconds)

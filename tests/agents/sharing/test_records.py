@@ -1,0 +1,162 @@
+"""Sharing agents, with no host: what they send, accept and forget."""
+
+import numpy as np
+import pytest
+from networks import scenario
+from sharing import Bench, close
+
+from fieldmesh.agents.blueprint import Blueprint
+from fieldmesh.agents.events import Amend, Deadline, Delivery, Observe, Renew
+from fieldmesh.agents.sharing.signatures import SigningKey
+from fieldmesh.model.geometry.roster import Roster
+from fieldmesh.protocols.messages import Amendment, SensorChange, Summaries
+
+CASE = scenario(3, 12)
+SENSORS = np.arange(12)
+LINE = np.array([[0, 1], [1, 2], [2, 3]])
+
+
+def bench(window=None, links=None):
+    """Four agents that sign, with three sensors each."""
+    plain = CASE.job(network={"consensus": "share", "agents": 4}).blueprint
+    old, keys = plain.roster, [SigningKey() for _ in range(4)]
+    roster = Roster(old.sensors, old.sites, old.agents, SENSORS // 3, old.links if links is None else links)
+    return Bench(Blueprint(roster, plain.model, "share", window, tuple(key.public for key in keys)), keys)
+
+
+def started(**options):
+    network = bench(**options)
+    network.observe(np.repeat(SENSORS, [len(own) for own in CASE.readings]), np.concatenate(CASE.readings))
+    network.everyone(Renew(as_of=60.0))
+    return network
+
+
+def window(network, end, agents=range(4)):
+    network.observe(SENSORS, np.sin(SENSORS + end), np.full(12, end - 1.0))
+    for agent in agents:
+        network.give(agent, Renew(as_of=float(end)))
+    network.settle()
+
+
+def change(owner, sensor, position, time=1.0):
+    return Amend(
+        changes=(SensorChange(owner=owner, sensor=sensor, position=position, covariates={}, time=time),)
+    )
+
+
+def test_records_cross_a_line_of_agents_and_give_equal_bits():
+    network = started(links=LINE)
+    fields = [network.field(agent, CASE.points) for agent in range(4)]
+    close(fields[0], CASE.oracle())
+    assert len({field.mean.tobytes() + field.std.tobytes() for field in fields}) == 1
+
+
+@pytest.mark.parametrize("links", [None, LINE])
+def test_each_record_reaches_each_agent_once_and_positions_stay_at_home(links):
+    network = started(links=links)
+    network.give(0, change(0, "new", (0.5, 0.5)))
+    network.settle()
+    network.sent.clear()
+    network.everyone(Renew(as_of=120.0))
+    assert {type(message) for _, _, message in network.sent} == {Summaries}
+    assert len({(peer, message.owner) for _, peer, message in network.sent}) == len(network.sent) == 12
+
+
+@pytest.mark.parametrize(
+    "kind", ["altered", "unsigned", "signed by the relay", "of another network", "amendment"]
+)
+def test_a_record_counts_only_as_its_owner_wrote_it(kind, caplog):
+    network = started(links=LINE)
+    true = next(
+        message for _, _, message in network.sent if isinstance(message, Summaries) and not message.owner
+    )
+    newer = true.model_copy(update={"version": 99, "values": true.values + 1})
+    bare = newer.model_copy(update={"signature": ""})
+    removal = Amendment(owner=0, version=9, changes=change(0, "0", None).changes)
+    record = {
+        "altered": newer,
+        "unsigned": bare,
+        "signed by the relay": network.keys[1].sign(network.blueprint, bare),
+        "of another network": network.keys[0].sign(bench().blueprint, bare),
+        "amendment": network.keys[1].sign(network.blueprint, removal),
+    }[kind]
+    assert network.give(2, Delivery(1, record)) == []
+    network.settle()
+    assert "does not bear its signature" in caplog.text
+    close(network.field(2, CASE.points), CASE.oracle())
+
+
+def test_an_agent_cannot_move_or_remove_the_sensor_of_another():
+    network = started()
+    network.give(1, change(1, "0", (0.9, 0.9)))
+    network.give(2, change(2, "1", None))
+    network.settle()
+    close(network.field(3, CASE.points), CASE.oracle())
+    assert any(
+        'Sensor "0" of agent "gateway-2" is left out' in each
+        for each in network.outcomes[3].estimate.warnings
+    )
+
+
+def test_after_a_lost_store_the_new_records_win_at_every_agent():
+    network = started(links=LINE)
+    for end in range(2, 9):
+        network.everyone(Renew(as_of=60.0 * end))
+    network.restart(0)
+    network.give(0, Observe(sensors=np.array([1]), values=np.array([7.0])))
+    network.give(0, Renew(as_of=480.0))
+    network.settle()
+    for report in network.outcomes.values():
+        assert (report.sensors[:2].tolist(), report.average[0]) == ([1, 3], 7.0)
+
+
+def test_a_cut_off_agent_is_waited_for_once_named_and_caught_up():
+    network = bench(window=100.0)
+    window(network, 60)
+    network.cut.add(3)
+    window(network, 120)
+    assert network.outcomes[0].estimate.as_of == 60
+    network.everyone(Deadline())
+    assert [report.estimate.lost_agents for _, report in sorted(network.outcomes.items())] == [(3,)] * 3 + [
+        (0, 1, 2)
+    ]
+    window(network, 180)
+    assert (network.outcomes[0].estimate.as_of, network.outcomes[0].estimate.sensors_used) == (180, 9)
+    network.link(3, False)
+    network.link(3, True)
+    network.settle()
+    assert {(each.estimate.epoch, each.estimate.lost_agents) for each in network.outcomes.values()} == {
+        (network.outcomes[0].estimate.epoch, ())
+    }
+
+
+def test_with_no_window_the_last_records_of_a_lost_agent_stand_and_that_is_said():
+    network = started()
+    network.link(3, False)
+    network.everyone(Renew(as_of=120.0))
+    close(network.field(0, CASE.points), CASE.oracle())
+    assert any("gateway-4 have shared nothing" in each for each in network.outcomes[0].estimate.warnings)
+
+
+def test_a_record_from_a_fast_clock_does_not_pass_for_fresh_when_its_time_comes():
+    network = bench(window=100.0)
+    window(network, 60)
+    network.give(3, Observe(sensors=np.array([9]), values=np.array([50.0]), times=np.array([239.0])))
+    network.give(3, Renew(as_of=240.0))
+    network.settle()
+    network.link(3, False)
+    for end in (120, 180, 240):
+        window(network, end, range(3))
+        network.everyone(Deadline())
+        assert network.outcomes[0].estimate.lost_agents == (3,)
+
+
+def test_what_an_agent_holds_stops_growing():
+    network, sizes = bench(window=100.0), []
+    for step in range(1, 260):
+        network.give(0, change(0, f"s{step + 1000}", (0.5, 0.5), 1000.0 + step))
+        network.give(0, change(0, f"s{step + 999}", None, 1000.5 + step))
+        if step % 20 == 0:
+            window(network, 6000 + 3 * step)
+            sizes.append(len(network.agents[0].checkpoint().model_dump_json()))
+    assert sizes[-1] < 1.02 * sizes[6]
