@@ -87,6 +87,7 @@ class Ask(Record):
     rows: Integers = Field(default_factory=_none)
     times: Annotated[Floats | None, ADDED] = None  # with [time]: of each point; by default the last reading's
     each_step: Annotated[bool, ADDED] = False  # with [time]: the points at every step as well
+    ahead: Annotated[Count, ADDED] = 0  # with [time] on a live node: steps past the present one
     areas: Annotated[Areas | None, ADDED] = None  # instead of points and sensors
 
 

@@ -10,7 +10,16 @@ from .heaton import satellite
 from .radio import on_the_radio
 from .speed import Costs, at_scale, beside_peers
 
-_SCRIPTS = ("fitting", "poisson", "plate", "traces", "idle_node", "roster", "reading")  # also run alone
+_SCRIPTS = (
+    "fitting",
+    "poisson",
+    "plate",
+    "traces",
+    "traffic",
+    "idle_node",
+    "roster",
+    "reading",
+)  # also run alone
 _PARTS = ("peers", "scale", "radio", "heaton", *_SCRIPTS)
 
 

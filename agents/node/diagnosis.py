@@ -105,9 +105,12 @@ class Diagnosis:
                 self._log.warning("fault", cause=fault)
         self._logged = set(found)
 
-    def summary(self, report: Report) -> NetworkSummary:
+    def summary(self, report: Report, ahead: int = 0) -> NetworkSummary:
         plain, (names, sentences) = summarise(report.estimate, self._roster), self._findings(report)
-        span = span_of(report.estimate.as_of, self._setup.blueprint.window)
+        estimate = report.estimate
+        span = span_of(estimate.as_of, self._setup.blueprint.window)
+        if estimate.time and estimate.steps:  # the map is of one step
+            span = span_of((estimate.steps[0] + ahead + 1) * estimate.time["step"], estimate.time["step"])
         return plain.model_copy(update={**names, "span": span, "warnings": [*plain.warnings, *sentences]})
 
     def health(self) -> Health:

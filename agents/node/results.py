@@ -45,7 +45,8 @@ class NetworkSummary(_Told):
     suspects: list[str] = _names()
     left_out: list[str] = _names()
     silent: list[str] = _names()
-    span: tuple[str, str] | None = None  # the window, in ISO 8601
+    span: tuple[str, str] | None = None  # the window, or with [time] the step, in ISO 8601
+    time: dict[str, Any] | None = None  # the [time] section, with its terms
 
 
 class Health(_Told):

@@ -1,4 +1,4 @@
-"""`fieldmesh agent`"""
+"""`fieldmesh agent` and `fieldmesh sensor`: what is run on a gateway."""
 
 import logging
 import signal
@@ -50,6 +50,36 @@ def agent(
     # aiomqtt needs the selector loop, which is not the default on Windows.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner, suppress(asyncio.CancelledError):
         runner.run(_serve(node))
+
+
+def sensor(
+    action: Annotated[str, typer.Argument(metavar="add | move | remove | list")],
+    config: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The folder of the node that owns the sensor.")
+    ],
+    which: Annotated[str | None, typer.Argument(metavar="SENSOR", help="Its id.")] = None,
+    at: Annotated[
+        str | None, typer.Option("--at", metavar="X,Y", help="Its coordinates, then any covariates.")
+    ] = None,
+    name: Annotated[
+        str | None, typer.Option("--id", metavar="ID", help="The agent, if DIR holds several.")
+    ] = None,
+    store: Annotated[
+        Path | None, typer.Option("--store", metavar="FILE", help="The node's store, if it was given one.")
+    ] = None,
+) -> None:
+    """Change the sensors of a sharing node, whether it runs or not. The other nodes follow."""
+    if action not in ("add", "move", "remove", "list"):
+        raise InputError(f'say add, move, remove or list, not "{action}".')
+    if (which is None) != (action == "list"):
+        raise InputError("list takes no sensor." if which else f"say which sensor to {action}.")
+    if (at is None) == (action in ("add", "move")):
+        raise InputError(
+            "--at goes with add or move." if at else "say where the sensor stands, with --at X,Y."
+        )
+    from ..deploy.sensors import change_sensors
+
+    print(change_sensors(_setup(config, name, store, []), action, which or "", at or ""))
 
 
 def _leave(*_: object) -> None:

@@ -9,8 +9,9 @@ import typer
 
 from ...model.errors import FieldmeshError, InputError
 
-# Each is the function of that name in the module of that name; `demo` stands with `example`.
-COMMANDS = ("run", "validate", "example", "replay", "trace", "deploy", "agent", "query", "demo")
+# Each is the function of that name in the module of that name, unless it stands with another.
+COMMANDS = ("run", "validate", "example", "replay", "trace", "deploy", "agent", "sensor", "query", "demo")
+_STANDS_WITH = {"demo": "example", "sensor": "agent"}
 
 
 def _show_version(wanted: bool) -> None:
@@ -35,7 +36,7 @@ def build(commands: tuple[str, ...] = COMMANDS) -> typer.Typer:
     )
     app.callback()(_options)
     for name in commands:
-        module = importlib.import_module(f".{'example' if name == 'demo' else name}", __package__)
+        module = importlib.import_module(f".{_STANDS_WITH.get(name, name)}", __package__)
         app.command(name)(getattr(module, name))
     return app
 

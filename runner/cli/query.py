@@ -40,12 +40,16 @@ def query(
     ] = None,
     timeout: Annotated[float, typer.Option("--timeout", metavar="SECONDS", help="For an answer.")] = 60.0,
     overrides: Overrides = None,
+    ahead: Annotated[
+        str | None,
+        typer.Option("--ahead", metavar="LENGTH", help="With [time]: forecast so far, such as 2h."),
+    ] = None,
 ) -> None:
     """Ask a running node for the field at points, or for its health."""
     if sum(map(bool, (at, points, health))) > 1:
         raise InputError("give only one of --at, --points and --health.")
-    if fresh and not (at or points):
-        raise InputError("--fresh goes with --at or --points.")
+    if (fresh or ahead) and not (at or points):
+        raise InputError(f"{'--fresh' if fresh else '--ahead'} goes with --at or --points.")
     if not 0 < timeout <= 3600:
         raise InputError("--timeout must be above 0 and at most 3600 seconds.")
     import asyncio
@@ -53,12 +57,15 @@ def query(
     import orjson
 
     from ...agents.node.results import Health
+    from ...model.schema import parse
+    from ...model.time.settings import TimeSettings
     from ..deploy.finding import find_node
     from ..deploy.querying import ask_node, describe_field, describe_health
 
+    seconds = parse(TimeSettings, {"ahead": ahead or 0.0}, "query").ahead
     node = find_node(target, name, address, overrides or ())
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-        found = runner.run(ask_node(node, at or points, fresh, timeout))
+        found = runner.run(ask_node(node, at or points, fresh, timeout, seconds))
     if as_json:
         content = found.model_dump() if isinstance(found, Health) else found.as_json()
         print(orjson.dumps(content, option=orjson.OPT_INDENT_2).decode())

@@ -14,6 +14,7 @@ from ...agents.events import Observe
 from ...agents.node.config.access import require_secure
 from ...agents.node.config.settings import MqttSettings, NodeSettings, TcpSettings
 from ...agents.node.config.setup import NodeSetup, index_of
+from ...agents.sharing.steps import live_window
 from ...model.arrays import Indices, runs
 from ...model.errors import InputError
 from ...model.schema import parse, suggest
@@ -95,7 +96,9 @@ class Placement:
                 update={"agents": {agent: own for agent, own in kept.items() if own}}
             )
             config = replace(config, settings=run.model_copy(update={"network": network}))
-        built = build_blueprint(config, self.data, run.live.window)
+        with config.blamed():
+            window = live_window(run.model(), run.network.consensus, run.live.window)
+        built = build_blueprint(config, self.data, window)
         if all(kept.values()):
             return built
         return Blueprint(
@@ -136,7 +139,7 @@ class Placement:
 
     def _check_live(self) -> None:
         live, sensors = self.config.settings.live, self.blueprint.roster.sensors
-        if live.window is not None and len(self.data.value) and self.data.time is None:
+        if self.blueprint.window is not None and len(self.data.value) and self.data.time is None:
             raise InputError("live.window needs the time of each reading, and the readings have none.")
         known = set(sensors) if live.sources else set[str]()
         for source in live.sources:

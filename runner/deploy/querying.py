@@ -18,7 +18,7 @@ _EACH = 5.0  # seconds for a node to show that it is there, if others could be a
 
 
 async def ask_node(
-    node: Target, points: list[str] | Path | None, fresh: bool, timeout: float
+    node: Target, points: list[str] | Path | None, fresh: bool, timeout: float, ahead: float = 0.0
 ) -> Health | NodeEstimate:
     node, (health, axes, covariates) = await _first_to_answer(node, timeout)
     if points is None:
@@ -31,7 +31,7 @@ async def ask_node(
         sites = parse_points(points, axes, covariates)
     # A call of its own, because a node hangs up on a client that is silent while it reads a long file.
     async with open_call(node.settings, node.base, node.agent, timeout + _SLACK, node.address) as ask:
-        return await Client(ask).estimate(sites, fresh, timeout)
+        return await Client(ask).estimate(sites, fresh, timeout, ahead)
 
 
 async def _first_to_answer(

@@ -25,6 +25,9 @@ class Receiver(Protocol):
     def connected(self, peer: str) -> None:
         """Frames to this peer may get through now."""
 
+    def disconnected(self, peer: str) -> None:
+        """The way to this peer has broken. Not every carrier can tell."""
+
     def frame(self, peer: str, data: bytes) -> None:
         """Raises PeerError on a bad frame."""
 

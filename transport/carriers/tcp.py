@@ -162,6 +162,7 @@ class TcpCarrier:
         finally:
             if self._streams.get(peer) is stream:
                 del self._streams[peer]
+                self._receiver.disconnected(peer)
 
     async def _answer(self, stream: Stream) -> None:
         self._clients += 1

@@ -14,6 +14,7 @@ from ....model.schema import Floats, Record, parse, suggest
 from ...blueprint import Blueprint, BlueprintRecord
 from ...events import Observe
 from ...plugins import load_plugins
+from ...sharing.steps import live_window
 from ...web.settings import WebSettings
 from .settings import FORMAT, NODE_FILE, NodeSettings, load_settings, read_bytes, require_format
 
@@ -67,7 +68,8 @@ def load_setup(path: Path, plugins: Mapping[str, object] | None = None) -> NodeS
     network = base / settings.network
     record = parse(BlueprintRecord, _read_json(network, "version"), str(network))
     code = {**load_plugins(settings.plugins, base), **(plugins or {})}
-    blueprint = Blueprint.from_record(record.model_copy(update={"window": settings.live.window}), code)
+    window = live_window(record.model, record.consensus, settings.live.window)
+    blueprint = Blueprint.from_record(record.model_copy(update={"window": window}), code)
     index = index_of(settings.agent, blueprint.roster.agents, str(path))
     setup = NodeSetup(settings, base, blueprint, index)
     if settings.readings is None:
