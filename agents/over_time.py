@@ -11,9 +11,8 @@ from ..model.errors import InputError
 from ..model.field import AtSensors
 from ..model.time.cells import CellHistory, Clock
 from ..model.time.readout import Gamma
-from ..model.time.series import AtCells, offset_and_drift
+from ..model.time.series import AtCells
 from ..model.time.strays import spans
-from ..model.time.terms import DAY
 from ..protocols.fit.linear_mean import undetermined
 from ..protocols.network.membership import View
 from ..protocols.network.neighbourhood import Neighbourhood
@@ -125,9 +124,7 @@ async def answer_over_time(chronicle: Chronicle, ask: Ask) -> Answer:
         at_sensors=AtSensors(found.prior_mean, cells.mean.mean(axis=1), usual_std, 0 * usual_std).pack(),
         at_steps=found.at_points if found.at_points.size else None,
         at_cells=found.at_cells if len(ask.sensors) else None,
-        biases=offset_and_drift(cells.count, cells.average - cells.mean, law.step / DAY)
-        if len(ask.sensors)
-        else None,
+        biases=found.biases if len(ask.sensors) else None,
         gamma=_in_users_units(chronicle, found.parameters),
     )
 

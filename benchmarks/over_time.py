@@ -179,15 +179,22 @@ def growth() -> None:
 def large() -> None:
     positions, times, truth, values = _made_up(5_000, 500)
     start = time.perf_counter()
-    seconds, result = _timed(lambda: _estimate(positions, times, values, positions[:2_000], **HOURLY))
+    seconds, result = _timed(lambda: _estimate(positions, times, values, positions[:2_000] + 0.3, **HOURLY))
+    peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    print(result.summary.time, result.summary.warnings)
     error = result.series.mean - truth
     row = [
         time.perf_counter() - start,
         seconds,
+        peak / 1000,
         _rmse(error),
         100 * np.mean(np.abs(error) < 1.96 * result.series.std),
     ]
-    show("5,000 sensors, 500 steps, 2,000 points", ["seconds", "CPU seconds", "RMSE", "coverage, %"], [row])
+    show(
+        "5,000 sensors, 500 steps, 2,000 points",
+        ["seconds", "CPU seconds", "MB in a process", "RMSE", "coverage, %"],
+        [row],
+    )
 
 
 def peer() -> None:

@@ -11,8 +11,8 @@ from ..arrays import Indices, Matrix, Vector
 from ..errors import RunError
 from .process import Process
 
-_HELD_BYTES = 1 << 25  # of the states at one depth of checkpoints
-_FEWEST_HELD, _MOST_HELD = 12, 100
+_HELD_BYTES = 1 << 26  # of the checkpoints, however many steps there are
+_FEWEST_HELD, _MOST_HELD = 20, 200
 
 
 class StepCells(NamedTuple):
@@ -78,9 +78,8 @@ def smooth(process: Process, steps: int, cells: Callable[[int], StepCells]) -> I
     """
     size, values = len(process.stationary), process.layers * process.size
     pull, hindsight = np.zeros(size), np.zeros((size, size))
-    held = min(max(_HELD_BYTES // hindsight.nbytes, _FEWEST_HELD), _MOST_HELD)
-    depth = max(1, math.ceil(math.log(steps, held)))
-    for step, state in _backwards(process, None, range(steps), cells, depth):
+    room = min(max(_HELD_BYTES // hindsight.nbytes, _FEWEST_HELD), _MOST_HELD)
+    for step, state in _backwards(process, steps, cells, room):
         yield step, Belief(state.mean + state.covariance @ pull, state.covariance, hindsight)
         if len(state.surprise):
             pull[:values] += np.tile((state.surprise - state.gain @ pull) @ state.whiten, process.layers)
@@ -94,19 +93,28 @@ def smooth(process: Process, steps: int, cells: Callable[[int], StepCells]) -> I
 
 
 def _backwards(
-    process: Process, state: Filtered | None, steps: range, cells: Callable[[int], StepCells], depth: int
+    process: Process, steps: int, cells: Callable[[int], StepCells], room: int
 ) -> Iterator[tuple[int, Filtered]]:
-    """The filter's states in reverse. It keeps checkpoints and runs again from each, so memory stays bounded."""
-    if depth == 1:
-        states = [state := advance(process, state, cells(step)) for step in steps]
-        yield from zip(reversed(steps), reversed(states), strict=True)
-        return
-    stride = math.ceil(len(steps) ** (1 - 1 / depth))
-    stretches = [steps[first : first + stride] for first in range(0, len(steps), stride)]
-    checkpoints = [state]
-    for stretch in stretches[:-1]:
-        for step in stretch:
-            state = advance(process, state, cells(step))
-        checkpoints.append(state)
-    for stretch in reversed(stretches):
-        yield from _backwards(process, checkpoints.pop(), stretch, cells, depth - 1)
+    """The filter's states in reverse, with at most `room` held. The others are made again from checkpoints."""
+    held: list[tuple[int, Filtered]] = []
+    for wanted in reversed(range(steps)):
+        done, state = held[-1] if held else (-1, None)
+        while done < wanted:
+            stop = done + _stride(wanted - done, room - len(held))
+            for step in range(done + 1, stop + 1):
+                state = advance(process, state, cells(step))
+            assert state is not None
+            held.append((done := stop, state))
+        yield held.pop()
+
+
+def _stride(steps: int, room: int) -> int:
+    """How far on the next checkpoint lies, by Griewank's binomial rule.
+
+    With room for s states, and each step made at most r times, C(s + r, r) − 1 steps can be reversed.
+    """
+    repeats = 1
+    while math.comb(room + repeats, repeats) <= steps:
+        repeats += 1
+    most, least = math.comb(room + repeats - 1, repeats - 1), math.comb(room + repeats - 2, repeats - 1)
+    return max(1, min(most, steps - least + 1))

@@ -52,14 +52,3 @@ class Series:
             "time": np.tile(as_dates(self.time), len(self.ids)),
             **{name: getattr(self, name).ravel() for name in names},
         }
-
-
-def offset_and_drift(count: Matrix, residual: Matrix, step_in_days: float) -> Matrix:
-    """For each row of cells: the mean of its averages less the field, and their slope for each day."""
-    present = count > 0
-    cells = np.maximum(present.sum(axis=1), 1)
-    days = np.arange(count.shape[1]) * step_in_days
-    days = (days - (present @ days / cells)[:, None]) * present
-    spread = np.square(days).sum(axis=1)
-    slope = (days * residual).sum(axis=1) / np.where(spread > 0, spread, np.inf)
-    return np.column_stack([(residual * present).sum(axis=1) / cells, slope])

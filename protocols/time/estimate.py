@@ -43,7 +43,7 @@ class Chronicle:
 
 def patches_of(layout: Layout, model: Model, steps: int) -> Patches:
     method = model.settings.solver.method
-    return layout.shared(("patches", steps), lambda: Patches(layout.tree, layout.rank, steps, method))
+    return layout.shared(("patches", steps), lambda: Patches(layout.tree, steps, method))
 
 
 async def estimate_over_time(net: Neighbourhood, model: Model, history: CellHistory) -> Chronicle:

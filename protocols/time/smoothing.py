@@ -10,8 +10,10 @@ from ...model.arrays import Array, Indices, Matrix, runs
 from ...model.errors import PeerError
 from ...model.field import AtPoints
 from ...model.geometry.sites import Sites
+from ...model.time.biases import Biases, find_biases
 from ...model.time.cells import CellValues
 from ...model.time.kalman import StepCells, smooth
+from ...model.time.patches import Portion
 from ...model.time.process import Process
 from ...model.time.readout import Gamma, Outlook, Readout
 from ...model.time.series import AtCells
@@ -35,12 +37,13 @@ class Question(NamedTuple):
 
 @dataclass(eq=False)
 class Smoothed:
-    """Packed `AtPoints`, but for `at_cells`, which has packed `AtCells`."""
+    """`at_cells` has packed `AtCells`, and the two before it packed `AtPoints`."""
 
     at_moments: Matrix
     at_points: Array  # steps × points
     at_cells: Array  # sensors × steps
     prior_mean: Array  # of each sensor
+    biases: Matrix  # packed `Biases` of each
     parameters: Gamma | None = None  # where one filter took all sensors
 
 
@@ -62,22 +65,29 @@ async def answer_question(chronicle: Chronicle, request: int, question: Question
     layout, patches, steps = chronicle.net.layout, chronicle.patches, len(chronicle.steps)
     sites = layout.roster.sites[question.sensors]
     places = _places(layout.sensors, question.sensors)
-    of_moments, of_points, of_sensors = (
-        patches.of_places(layout.space.positions(each)) for each in (question.moments, question.points, sites)
-    )
+    of_sensors = patches.of_places(layout.space.positions(sites))
     of_sensors[places >= 0] = patches.of_sensor[places[places >= 0]]
     found = Smoothed(
-        np.zeros((len(of_moments), AtPoints.width())),
-        np.zeros((steps, len(of_points), AtPoints.width())),
-        np.zeros((len(of_sensors), steps, AtCells.width())),
-        np.zeros(len(of_sensors)),
+        np.zeros((len(question.moments), AtPoints.width())),
+        np.zeros((steps, len(question.points), AtPoints.width())),
+        np.zeros((len(sites), steps, AtCells.width())),
+        np.zeros(len(sites)),
+        np.zeros((len(sites), Biases.width())),
     )
-    members = [dict(runs(labels)) for labels in (of_moments, of_points, of_sensors)]
-    for patch in sorted({patch for each in members for patch in each}):
+    moments, points = (
+        patches.shares(layout.space.positions(each)) for each in (question.moments, question.points)
+    )
+    sensors, none = dict(runs(of_sensors)), Portion(of_sensors[:0], np.zeros(0))
+    for patch in sorted({*moments, *points, *sensors}):
         reads = patches.reads(patch)
-        moments, points, sensors = (each.get(patch, reads[:0]) for each in members)
         sweep = Sweep(chronicle, reads, await fetch_cells(chronicle, request, reads))
-        sweep.fill(question, found, moments, points, sensors)
+        sweep.fill(
+            question,
+            found,
+            moments.get(patch, none),
+            points.get(patch, none),
+            sensors.get(patch, none.places),
+        )
     return found
 
 
@@ -125,19 +135,20 @@ class Sweep:
         self._of_reading = chronicle.law.noise + usual_error
 
     def fill(
-        self, question: Question, found: Smoothed, moments: Indices, points: Indices, sensors: Indices
+        self, question: Question, found: Smoothed, moments: Portion, points: Portion, sensors: Indices
     ) -> None:
+        """Add this patch's part. A blend's std is at most the blend of the stds, so those are blended too."""
         chronicle, process = self._chronicle, self.process
-        due = {step: moments[rows] for step, rows in runs(question.steps[moments])}
+        due = dict(runs(question.steps[moments.places]))
         first, last = min([chronicle.steps[0], *due]), max([chronicle.steps[-1], *due])
         limits.require(last - first + 1, limits.STEPS, "steps up to the times asked for", "Are they right?")
-        places = question.points[points].followed_by(
-            chronicle.net.layout.roster.sites[question.sensors[sensors]]
-        )
-        columns = _places(self._reads, question.sensors[sensors])
+        asked, size = question.sensors[sensors], len(points.places)
+        places = question.points[points.places].followed_by(chronicle.net.layout.roster.sites[asked])
+        columns = _places(self._reads, asked)
         heard = np.flatnonzero(columns >= 0)
+        found.biases[sensors[heard]] = self._biases(columns[heard])
         parameters, outlook = None, None
-        for number, belief in smooth(process, last - first + 1, lambda number: self.observed(first + number)):
+        for number, belief in smooth(process, last - first + 1, lambda at: self.observed(first + at)):
             step = first + number
             if parameters is None or outlook is None:
                 parameters = Gamma(process, belief, flat=chronicle.patches.exact)
@@ -147,13 +158,13 @@ class Sweep:
                 continue
             readout = Readout(process, parameters, belief)
             if step in due:
-                found.at_moments[due[step]] = Outlook(process, parameters, question.moments[due[step]]).at(
-                    readout
-                )
+                rows = moments.places[due[step]]
+                values = Outlook(process, parameters, question.moments[rows]).at(readout)
+                found.at_moments[rows] += moments.weight[due[step], None] * values
             if wanted:
                 values, column = outlook.at(readout), step - chronicle.steps[0]
-                found.at_points[column, points] = values[: len(points)]
-                at = AtPoints.unpack(values[len(points) :])
+                found.at_points[column, points.places] += points.weight[:, None] * values[:size]
+                at = AtPoints.unpack(values[size:])
                 found.prior_mean[sensors] = at.prior_mean
                 found.at_cells[sensors, column] = self._at_cells(readout, at, column, heard, columns[heard])
         found.parameters = parameters if chronicle.patches.exact else None
@@ -164,6 +175,11 @@ class Sweep:
         sensors = np.flatnonzero(count * (1 - strayed) if self._leave_out else count)
         noise = CellValues(count, average, error).noise(self._chronicle.law.noise)
         return StepCells(sensors, (average - self._guess)[sensors], noise[sensors])
+
+    def _biases(self, rows: Indices) -> Matrix:
+        law, (count, average, _, strayed) = self._chronicle.law, np.moveaxis(self._cells, -1, 0)
+        positions, residual = law.space.positions(self.process.sensors), average - self._guess[:, None]
+        return find_biases(law, positions, residual, count > 0, count * (1 - strayed) > 0, rows)
 
     def _cells_at(self, column: int) -> Matrix:
         inside = 0 <= column < self._cells.shape[1]

@@ -28,8 +28,9 @@ class Timeline:
 
     def sample(self, size: int) -> Indices:
         """Steps, rising, each as often as it has cells. Some may come twice."""
-        total = np.cumsum(self.cells)
-        return self.first + np.searchsorted(total, (np.arange(size) + 0.5) / size * total[-1])
+        total, number = np.cumsum(self.cells), np.arange(size)
+        # Even strides could all fall on one hour of the day.
+        return self.first + np.searchsorted(total, (number + (0.5 + number * 3**0.5) % 1) / size * total[-1])
 
 
 class FirstGuess(NamedTuple):

@@ -1,25 +1,28 @@
 """The questions of a run with `[time]`. Each costs a run of the smoother for each patch that it touches."""
 
-import itertools
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from ...agents.blueprint import Blueprint
 from ...agents.events import Ask, Report
-from ...model.arrays import Indices, Vector, runs
+from ...model.arrays import Vector
 from ...model.geometry.sites import Sites
 from ...protocols.time.estimate import patches_of
 
 _ROWS = 3_000_000  # in one answer, which must fit in a message
 _POINTS = 20_000  # that get every step, in one question
-_PATCHES = 8  # in one question, so that a run shows progress
+_DISTRICT = 1_000  # sensors that are worth another agent's help
 
 
 def asks_over_time(
     blueprint: Blueprint, reports: list[Report], points: Sites, times: Vector | None, requests: Iterator[int]
 ) -> list[tuple[int, Ask]]:
-    """Each patch goes to the owner of its middle sensor. Sensors with no readings get a series too."""
+    """Each is for a compact district, and goes to an agent in its middle. Sensors with no readings get a series too.
+
+    The patches along a border are run for both sides, so the districts are few.
+    """
     roster, estimate = blueprint.roster, reports[0].estimate
     assert estimate.steps is not None
     steps = len(range(*estimate.steps))
@@ -28,38 +31,28 @@ def asks_over_time(
     of_sensors = patches.of_places(layout.space.positions(roster.sites))
     of_sensors[layout.sensors] = patches.of_sensor
     sensors = np.flatnonzero(~np.isin(roster.owner, estimate.lost_agents))
-    rows_of = dict(runs(patches.of_places(layout.space.positions(points))))
-    shares: dict[int, list[tuple[Indices, Indices]]] = {}
-    for patch, members in runs(of_sensors[sensors]):
-        agent = int(layout.owner[patches.centre(patch)])
-        shares.setdefault(agent, []).append((rows_of.get(patch, sensors[:0]), sensors[members]))
-    parts = [
-        [(agent, *part) for part in _parts(shares[agent], steps, times is None)] for agent in sorted(shares)
-    ]
-    return [
-        (
-            agent,
-            Ask(
-                request=next(requests),
-                coordinates=points.coordinates[rows],
-                covariates=dict(points[rows].covariates),
-                sensors=asked,
-                rows=rows,
-                times=None if times is None else times[rows],
-                each_step=times is None,
-            ),
+    patch = np.append(patches.of_places(layout.space.positions(points)), of_sensors[sensors])
+    each_step = times is None
+    size = np.repeat(
+        [max(steps / _ROWS, 1 / _POINTS) if each_step else 1 / _ROWS, steps / _ROWS],
+        [len(points), len(sensors)],
+    )
+    order = np.argsort(patch, kind="stable")
+    filled = np.cumsum(size[order])
+    count = max(math.ceil(filled[-1]), min(len(reports), len(sensors) // _DISTRICT))
+    asks: list[tuple[int, Ask]] = []
+    for part in filter(
+        len, np.split(order, np.searchsorted(filled, filled[-1] * np.arange(1, count) / count))
+    ):
+        rows = part[part < len(points)]
+        ask = Ask(
+            request=next(requests),
+            coordinates=points.coordinates[rows],
+            covariates=dict(points[rows].covariates),
+            sensors=sensors[part[part >= len(points)] - len(points)],
+            rows=rows,
+            times=None if times is None else times[rows],
+            each_step=each_step,
         )
-        for agent, rows, asked in filter(None, itertools.chain(*itertools.zip_longest(*parts)))
-    ]
-
-
-def _parts(
-    patches: list[tuple[Indices, Indices]], steps: int, each_step: bool
-) -> Iterator[tuple[Indices, Indices]]:
-    for first in range(0, len(patches), _PATCHES):
-        rows, sensors = map(np.concatenate, zip(*patches[first : first + _PATCHES], strict=True))
-        size = (len(rows) * (steps if each_step else 1) + len(sensors) * steps) / _ROWS
-        count = int(max(size, each_step * len(rows) / _POINTS)) + 1
-        for part in zip(np.array_split(rows, count), np.array_split(sensors, count), strict=True):
-            if len(part[0]) or len(part[1]):
-                yield part
+        asks.append((int(layout.owner[patches.centre(int(patch[part[len(part) // 2]]))]), ask))
+    return asks

@@ -9,6 +9,7 @@ from ...agents.blueprint import Blueprint
 from ...agents.events import Answer, Ask, Report
 from ...model.arrays import Array, Vector
 from ...model.field import AtPoints, Field
+from ...model.time.biases import Biases
 from ...model.time.cells import Clock, iso
 from ...model.time.series import AtCells, Series
 from ..result import Result, SensorTable, Stray, Summary
@@ -79,12 +80,16 @@ def _series(blueprint: Blueprint, answers: Answers, steps: Vector) -> Series:
 def _with_biases(
     table: SensorTable, blueprint: Blueprint, reports: list[Report], answers: Answers
 ) -> SensorTable:
-    biases = np.full((len(blueprint.roster.sensors), 2), np.nan)
+    biases = np.zeros((len(blueprint.roster.sensors), Biases.width()))
     for ask, answer in answers:
         if answer.biases is not None:
             biases[ask.sensors] = answer.biases
-    offset, drift = biases[np.sort(np.concatenate([report.sensors for report in reports]))].T
-    return replace(table, z_ml=np.full(len(offset), np.nan), offset=offset, drift=drift)
+    found = Biases.unpack(biases[np.sort(np.concatenate([report.sensors for report in reports]))])
+    fewest = {"offset": 1, "drift": 3, "offset_std": 1, "drift_std": 3}
+    columns = {
+        name: np.where(found.steps < steps, np.nan, getattr(found, name)) for name, steps in fewest.items()
+    }
+    return replace(table, z_ml=np.full(len(found.steps), np.nan), **columns)
 
 
 def _summary(summary: Summary, blueprint: Blueprint, reports: list[Report], answers: Answers) -> Summary:

@@ -10,6 +10,7 @@ from ...model.arrays import Mask, Vector, distinct
 from ...model.errors import InputError
 from ...model.geometry.grid import DEFAULT_POINTS
 from ...model.time.cells import Clock, iso
+from ...model.time.patches import require_affordable
 from ...model.time.settings import spelled
 from ...model.time.terms import DAY
 from ..config import Config
@@ -79,6 +80,7 @@ def settle_steps(config: Config, data: Dataset) -> Stepped:
     steps = range(first, last + 1 + clock.steps_in(settings.ahead))
     with config.blamed():
         _require_few(steps, len(data.ids), step, settings.ahead)
+        require_affordable(len(distinct(data.sensor)), len(steps), config.settings.solver.method)
     notes.append(
         f"Time is cut into {last - first + 1:,} step(s) of {spelled(step)}"
         + ", the readings' usual spacing" * (settings.step is None)

@@ -3,8 +3,6 @@ import pytest
 from time_logs import NOISE, log
 from time_oracle import TERMS
 
-from fieldmesh.model.time import patches
-
 FEW = {"time": {"step": "1h"}, "network": {"agents": 2}}
 
 
@@ -63,37 +61,3 @@ def test_equal_readings_give_a_flat_field():
     case = log(1, 6, 30)
     case.value[:] = 7.5
     np.testing.assert_allclose(case.run(FEW).field.mean, 7.5)
-
-
-def test_a_sensor_that_strays_is_named_with_its_span_and_can_be_left_out():
-    case = log(6, 16, 100, counts=(1, 2))
-    case.value[(case.sensor == 3) & (case.step >= 40) & (case.step < 52)] += 9
-    case.value[(case.sensor == 8) & (case.step == 70)] = 1e9
-    result = case.run(FEW | {"suspects": {"leave_out": True}})
-    assert [(stray.sensor, stray.start, stray.end) for stray in result.summary.strays] == [
-        ("s3", "2021-03-02T16:00:00Z", "2021-03-03T04:00:00Z"),
-        ("s8", "2021-03-03T22:00:00Z", "2021-03-03T23:00:00Z"),
-    ]
-    assert result.summary.suspects == ["s3", "s8"] and "s3 from 2021-03-02T16" in result.summary.warnings[-1]
-    assert result.series.strayed.sum() == 13 and np.abs(result.series.filled - case.truth).max() < 2.5
-
-
-def test_a_sensor_that_is_always_far_off_is_suspect_throughout():
-    case = log(6, 16, 60, counts=(1,))
-    case.value[case.sensor == 5] += 40
-    result = case.run(FEW | {"suspects": {"leave_out": True}})
-    assert result.summary.suspects == result.summary.left_out == ["s5"]
-    assert np.abs(result.series.mean[5] - case.truth[5]).max() < 3
-
-
-def test_patches_come_close_to_one_filter_over_all_sensors():
-    case, points = log(8, 130, 8, TERMS[:3] + TERMS[4:]), np.random.default_rng(0).random((200, 2))
-    exact, patched = (
-        case.run(FEW | case.given() | {"solver": {"method": method}}, points)
-        for method in ("auto", "neighbours")
-    )
-    assert (exact.summary.method, patched.summary.method) == ("exact", "neighbours")
-    gap = (patched.field.mean - exact.field.mean) / exact.field.std
-    assert 0 < np.sqrt(np.mean(gap**2)) < 0.1 and np.abs(patched.field.std / exact.field.std - 1).max() < 0.05
-    assert np.abs(patched.series.filled - exact.series.filled).mean() < 0.03
-    assert not patches.is_exact(5000, 10, "auto")

@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+from time_logs import HOUR, START, log
+from time_oracle import TERMS
+
+FEW = {"time": {"step": "1h"}, "network": {"agents": 2}}
+
+
+def test_a_sensor_that_strays_is_named_with_its_span_and_can_be_left_out():
+    case = log(6, 16, 100, counts=(1, 2))
+    case.value[(case.sensor == 3) & (case.step >= 40) & (case.step < 52)] += 9
+    case.value[(case.sensor == 8) & (case.step == 70)] = 1e9
+    result = case.run(FEW | {"suspects": {"leave_out": True}})
+    assert [(stray.sensor, stray.start, stray.end) for stray in result.summary.strays] == [
+        ("s3", "2021-03-02T16:00:00Z", "2021-03-03T04:00:00Z"),
+        ("s8", "2021-03-03T22:00:00Z", "2021-03-03T23:00:00Z"),
+    ]
+    assert result.summary.suspects == ["s3", "s8"] and "s3 from 2021-03-02T16" in result.summary.warnings[-1]
+    assert result.series.strayed.sum() == 13 and np.abs(result.series.filled - case.truth).max() < 2.5
+
+
+def test_a_sensor_that_is_always_far_off_is_suspect_throughout():
+    case = log(6, 16, 30, counts=(1,))
+    case.value[case.sensor == 5] += 40
+    result = case.run(FEW | {"suspects": {"leave_out": True}})
+    assert result.summary.suspects == result.summary.left_out == ["s5"]
+    assert np.abs(result.series.mean[5] - case.truth[5]).max() < 3
+
+
+def test_offset_and_drift_are_found_whole_and_spare_the_neighbours():
+    case = log(7, 16, 120, [TERMS[0] | {"support": 8.0}], counts=(1, 2))
+    days = ((case.time - START) / HOUR - 60) / 24
+    case.value += 1.5 * (case.sensor == 2) + 0.8 * (case.sensor == 9) * days
+    table = case.run(FEW | case.given()).sensors
+    assert table.offset == pytest.approx(1.5 * (np.arange(16) == 2), abs=0.4)
+    assert table.drift == pytest.approx(0.8 * (np.arange(16) == 9), abs=0.25)
+
+
+def test_the_errors_of_offset_and_drift_have_the_right_size():
+    case = log(2, 70, 40, TERMS[:3], counts=(1,))
+    table = case.run(FEW | case.given()).sensors
+    assert np.std(table.offset / table.offset_std) == pytest.approx(1, abs=0.25)
+    assert np.std(table.drift / table.drift_std) == pytest.approx(1, abs=0.25)
+
+
+def test_a_sensor_that_shares_no_step_with_another_has_no_offset():
+    case = log(1, 4, 20, counts=(1,))
+    table = case.keep((case.sensor == 0) == (case.step < 5)).run(case.given()).sensors
+    assert np.isnan(table.offset).tolist() == np.isnan(table.drift).tolist() == [True, False, False, False]
