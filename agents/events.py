@@ -149,7 +149,7 @@ class Answer(Record):
     at_sensors: Floats
     at_steps: Annotated[Floats | None, ADDED] = None  # with [time]: steps × points × `AtPoints`
     at_cells: Annotated[Floats | None, ADDED] = None  # sensors × steps × `AtCells`
-    biases: Annotated[Floats | None, ADDED] = None  # each sensor's offset and drift
+    biases: Annotated[Floats | None, ADDED] = None  # each sensor's packed `Biases`
     gamma: Annotated[Floats | None, ADDED] = None  # the mean's parameters, and under them their errors
     local_z: Annotated[Floats | None, ADDED] = (
         None  # in the neighbour form, the sensors' z within their tiles

@@ -80,13 +80,15 @@ class SensorTable:
     suspect: Mask
     used: Mask
     error: Vector | None = None  # the variance that each average has beyond τ² + σ² / count
-    offset: Vector | None = None  # with [time]: how far its cells lie above the field, on average
+    offset: Vector | None = None  # with [time]: how far its cells lie above what its neighbours predict
     drift: Vector | None = None  # and how much that grows in a day
+    offset_std: Vector | None = None
+    drift_std: Vector | None = None
 
     def columns(self) -> dict[str, Any]:
         """The columns of sensors.csv, in order."""
         names = ("count", "average", "mu", "z_ml", "mean", "std", "suspect", "score", "used")
-        names += () if self.offset is None else ("offset", "drift")
+        names += () if self.offset is None else ("offset", "drift", "offset_std", "drift_std")
         coordinates = dict(zip(self.sites.axes, self.sites.coordinates.T, strict=True))
         return {"sensor": self.ids, **coordinates, **{name: getattr(self, name) for name in names}}
 
