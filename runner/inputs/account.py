@@ -24,6 +24,9 @@ class Account:
         """Only the first warning on a topic is kept."""
         self._warnings.setdefault(topic or text, text)
 
+    def has_warned(self, topic: str) -> bool:
+        return topic in self._warnings
+
     def skip(self, table: Table, rows: Mask, why: str, advice: str = "", rule: str = "") -> None:
         self.tell(table, rows, f"Skipped {{}} row(s) {why}", advice, rule)
 

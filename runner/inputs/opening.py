@@ -52,7 +52,8 @@ def open_files(
         logs = [open_readings(one, settings, covariates, next(iter(lists), None), account) for one in records]
     except NoPositionsError as error:
         found = None if tables else _list_beside(records[0], next(iter(matches)), base, settings)
-        raise InputError(f"{error} {flag('sensors', found or 'FILE')}") from None
+        how = f", as in {flag('sensors', found)}" if found else " as data.sensors."
+        raise InputError(f"{error}{how}") from None
     if settings.value is None:
         _require_one_quantity(logs)
     return lists, logs
@@ -81,7 +82,8 @@ def _list_beside(log: Table, name: str, base: Path, settings: DataSettings) -> s
         return None
     for path in candidates:
         try:
-            source = open_sensors(read_table(path, path.name, settings), settings, [], log, Account())
+            table = read_table(path, path.name, settings, "sensors_layer")
+            source = open_sensors(table, settings, [], log, Account())
         except InputError:
             continue
         ids = ids_in(log, source.table, settings)

@@ -13,7 +13,7 @@ from .account import Account
 from .advice import flag
 from .columns.roles import nearest
 from .dataset import Dataset
-from .formats.crs import look_like_degrees
+from .doubts import warn_of_degrees, warn_of_mixture, warn_of_strays
 from .formats.table import Table
 from .opening import open_files
 from .selection import Selected, errors_in, label_of, moment, select
@@ -53,8 +53,12 @@ def load_dataset(
         raise InputError(f"{_files(logs)}: no reading is left. {' '.join(account.warnings)}")
     if settings.error and logs:
         data = replace(data, error=_errors(lists, logs, readings, found, placed, account))
-    _warn_of_degrees(data.sites, places, (lists + logs)[0], settings, account)
+    warn_of_degrees(data.sites, places, (lists + logs)[0], settings, account)
+    if settings.skip_no_fix:
+        warn_of_strays(data, account)
     name, unit = label_of(logs, readings, settings, account)
+    if logs and not account.has_warned("mixture"):
+        warn_of_mixture(logs[0], found.mentions[len(lists)].sensor, readings[0], settings, account)
     unused = [*["sensor"] * (not found.by_ids), *["z"] * ("z" not in sites.variables())]
     return replace(
         data,
@@ -152,22 +156,6 @@ def _errors(
     return error
 
 
-def _warn_of_degrees(
-    sites: Sites, places: RowPlaces, source: InputFile, settings: DataSettings, account: Account
-) -> None:
-    decided = (settings.x and settings.y) or settings.position_order or places.crs
-    if sites.axes == ("x", "y") and not decided and look_like_degrees(sites.coordinates):
-        names = [
-            source.table.names[source.facts[axis]] if source.table.names else source.facts[axis] + 1
-            for axis in source.axes
-        ]
-        example = f", as in {flag('lon', names[0])} {flag('lat', names[1])}" if len(names) == 2 else "."
-        account.warn(
-            "x and y look like degrees, but were taken as planar. If they are longitude and latitude, "
-            f"name their columns with data.lon and data.lat{example}"
-        )
-
-
 def _account(
     lists: Sequence[InputFile],
     logs: Sequence[InputFile],
@@ -175,17 +163,18 @@ def _account(
     data: Dataset,
     unused: Sequence[str],
 ) -> list[str]:
-    notes: list[str] = []
+    notes, geographic = list[str](), data.sites.geographic
     for source, rows in zip(lists, found.mentions, strict=False):
         count = int(np.count_nonzero(np.bincount(rows.sensor[rows.sensor >= 0])))
         in_rows = f" in {len(source.table):,} rows" * (count != len(source.table))
-        notes.append(f"Read {count:,} sensors{in_rows} from {source.table.name}: {source.describe(unused)}.")
+        notes.append(
+            f"Read {count:,} sensors{in_rows} from {source.table.name}: {source.describe(unused, geographic)}."
+        )
     if not logs:
         return notes
     active = np.count_nonzero(np.bincount(data.sensor))
-    notes.append(
-        f"Read {len(data.value):,} readings of {active:,} sensors from {_files(logs)}: {logs[0].describe(unused)}."
-    )
+    how = logs[0].describe(unused, geographic)
+    notes.append(f"Read {len(data.value):,} readings of {active:,} sensors from {_files(logs)}: {how}.")
     if data.time is not None:
         notes.append(f"The readings run from {moment(data.time.min())} to {moment(data.time.max())}.")
     if active < len(data.ids):

@@ -11,12 +11,13 @@ from ...model.arrays import Indices, Mask, Vector
 from ...model.errors import InputError
 from .account import Account
 from .advice import flag, some
+from .columns.cells import BELOW
 from .columns.quantity import kinds_in, quantity_of
 from .columns.times import read_times
 from .columns.units import same_unit
 from .columns.zones import to_utc
-from .dirt.detection import apply_limits
-from .dirt.marks import skip_marks
+from .dirt.detection import apply_limits, stated_limits
+from .dirt.marks import lone_extremes, skip_marks
 from .settings import DataSettings, zone_of
 from .sources import InputFile
 
@@ -146,10 +147,10 @@ def _values(
 ) -> tuple[list[Vector], list[Mask]]:
     """Each file's values, NaN in the rows that are not used, and the rows that are."""
     values = [_valid(log, match, settings, account) for log, match in zip(logs, matches, strict=True)]
-    if settings.skip_marks and (
-        doubtful := skip_marks([log.table for log in logs], values, "", account, is_value=True)
-    ):
-        for log, value in zip(logs, values, strict=True):
+    if settings.skip_marks:
+        doubtful = skip_marks([log.table for log in logs], values, "", account, is_value=True)
+        doubtful = doubtful or lone_extremes(np.concatenate(values))
+        for log, value in zip(logs, values, strict=True) if doubtful else ():
             if (marked := np.isin(value, doubtful)).any():
                 row, column = int(np.argmax(marked)), log.value or 0
                 mark = float(value[row])
@@ -164,7 +165,12 @@ def _values(
 
 def _valid(log: InputFile, used: Mask, settings: DataSettings, account: Account) -> Vector:
     assert log.value is not None
-    value, kinds = log.numbers.with_limits(log.value, "value", None if used.all() else used)
+    limits = None if settings.below_limit == "error" else stated_limits(log.table, log.value, log.numbers)
+    needed = used if limits is None else used & np.isnan(limits)
+    value, kinds = log.numbers.with_limits(log.value, "value", None if needed.all() else needed)
+    if limits is not None:
+        below = ~np.isnan(limits)
+        value[below], kinds[below] = limits[below], BELOW
     account.skip(log.table, used & np.isnan(value), "with a missing value")
     used = apply_limits(log.table, log.value, value, kinds, used & ~np.isnan(value), settings, account)
     if settings.valid_range:

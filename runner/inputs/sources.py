@@ -13,6 +13,7 @@ from .columns.numbers import Numbers
 from .columns.positions import with_positions
 from .columns.quantity import find_value
 from .columns.roles import Roles, column_set, headerless_advice
+from .columns.whole_file import with_id_from_name, with_stated_position
 from .columns.wide import lengthened
 from .formats.files import named
 from .formats.table import Cells, Table
@@ -35,9 +36,11 @@ class InputFile:
     time: TimeColumns = field(default_factory=TimeColumns)
     where: tuple[tuple[int, str], ...] = ()  # a row counts if it has these cells in these columns
 
-    def describe(self, unused: Sequence[str]) -> str:
+    def describe(self, unused: Sequence[str], geographic: bool) -> str:
         """Which column was taken for what, and how the file was read."""
-        columns = {"sensor": self.sensor, **self.facts, "value": self.value, "error": self.error}
+        as_taken = dict(zip(self.axes, GEOGRAPHIC, strict=False)) if geographic else {}
+        facts = {as_taken.get(name, name): at for name, at in self.facts.items()}
+        columns = {"sensor": self.sensor, **facts, "value": self.value, "error": self.error}
         parts = [
             self._role(role, [at]) for role, at in columns.items() if at is not None and role not in unused
         ]
@@ -71,8 +74,15 @@ def open_readings(
     roles, numbers = Roles(table, settings, is_readings=True), Numbers(table, settings, account)
     sensor, axes, time = roles.find("sensor"), roles.axes(), roles.time()
     if sensor is None and listed:
-        sensor = roles.take("sensor", _joining_column(table, roles, listed))
+        if (column := _joining_column(table, roles, listed)) is not None:
+            sensor = roles.take("sensor", column)
+        elif table.names and settings.sensor is None and (whole := with_id_from_name(table, ids)):
+            return open_readings(whole, settings, covariates, listed, account)
+        else:
+            raise InputError(_no_ids(table))
     if not axes and not listed:
+        if "lon" not in table.names and (whole := with_stated_position(table)):
+            return open_readings(whole, settings, covariates, listed, account)
         raise NoPositionsError(_no_positions(table, sensor))
     where = tuple((roles.filter(column), cell) for column, cell in settings.where.items())
     had_z = roles.find("z") is not None
@@ -111,21 +121,19 @@ def open_sensors(
     return InputFile(table, Numbers(table, settings, account), axes, facts, sensor, roles.taken.get("error"))
 
 
-def _joining_column(table: Table, roles: Roles, listed: InputFile) -> int:
+def _joining_column(table: Table, roles: Roles, listed: InputFile) -> int | None:
     """The readings have no column with a usual name for ids: one that is named as the list's, or holds its ids."""
     free, own = roles.free(), listed.sensor or 0
     likely = (named_ids(table, None, is_readings=True), roles.called(listed.table.names[own]))
     guess = next((column for column in likely if column in free), None)
-    if (column := column_with(table, listed.table.columns[own], guess, free)) is None:
-        raise InputError(_no_ids(table))
-    return column
+    return column_with(table, listed.table.columns[own], guess, free)
 
 
 def _no_ids(table: Table) -> str:
     return (
         f"{table.name} has no sensor ids, which join the readings to data.sensors. {_about_columns(table)} "
         "Name the column of ids with data.sensor. In a table with a column for each sensor, the columns' names "
-        "must be the ids of the list."
+        "must be the ids of the list; with a file for each sensor, the files' names."
     )
 
 
@@ -133,7 +141,7 @@ def _no_positions(table: Table, sensor: int | None) -> str:
     of_what = "the ids" if sensor is not None else "the ids, which may be the names of the columns,"
     return (
         f"{table.name} has no positions. {_about_columns(table)} Name the coordinates with data.x and data.y, or "
-        f"data.lon and data.lat; or give a file that has {of_what} and their positions, as in"
+        f"data.lon and data.lat; or give a file that has {of_what} and their positions"
     )
 
 

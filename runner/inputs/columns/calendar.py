@@ -14,7 +14,7 @@ _NAMES = {
     "month": "month mm mo mon monat mois mes mese maand",
     "day": "day dd dy da tag jour jj dia día giorno dag",
     "day of year": "doy dayofyear yday jday julianday",
-    "hour": "hour hh hr hhmm stunde heure hora ora uur hourutc",
+    "hour": "hour hh hr hhmm stunde heure hora ora uur hourutc horautc",
     "minute": "minute mm mn mi min minuto",
     "second": "second ss sec",
 }
@@ -28,7 +28,7 @@ _HIGHEST = {
     "minute": 59,
     "second": 60,
 }
-_WHOLE = re.compile(r"(\d{1,4})(?:\.0*)?")
+_WHOLE = re.compile(r"(\d{1,4})(?:\.0*| UTC)?")
 
 
 class TimeColumns(NamedTuple):

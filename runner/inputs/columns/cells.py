@@ -13,13 +13,17 @@ from .units import is_unit
 _MISSING = {
     *("", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "-", "–", "—", "."),
     *("m", "mm", "mq", "missing", "no data", "nodata", "\\n"),  # weather services' and databases'
-    *("#nv", "#n/d", "#n/b", "#name?", "#nom?"),
+    *("#nv", "#n/d", "#n/b", "#i/t", "#н/д", "#n/a n/a", "#name?", "#nom?"),
+    *("-nan(ind)", "1.#qnan", "-1.#ind", "undefined", "unavailable", "unknown", "not available"),  # programs'
 }
 # A spreadsheet's errors in any language, such as #DIV/0! and #WERT!; and a field filled with one sign.
 _NO_NUMBER = re.compile(r"#[¡¿]?[\w/]+[!?]|err:\d{3}|-{2,}|\*+|/{2,}|#{2,}")
 _LIMIT = re.compile(r"([<≤＜>≥])=? ?(.+)")
-_NOT_DETECTED = re.compile(
-    r"<? ?(?:n\.?d\.?|b\.?d\.?l?\.?|n\.n\.|lod|loq|ld|lq|mdl|dl|rl|bg|not detected|non-?detect)"
+_UNDETECTED = r"<? ?(?:n\.?d\.?|b\.?d\.?l?\.?|n\.n\.|lod|loq|ld|lq|mdl|dl|rl|bg|not detected|non-?detect)"
+_NOT_DETECTED = re.compile(_UNDETECTED)
+# As laboratories write "<0.5": ND (0.5), ND<0.5, <LOD (0.5), LT 0.5, and 0.5 U for undetected.
+_SPELLED_LIMIT = re.compile(
+    rf"(?i:{_UNDETECTED}) ?(?:\( ?<? ?([\d.,]+) ?\)|< ?([\d.,]+))|(?:&lt;|LT) ?([\d.,]+)|<? ?([\d.,]+) ?UJ?"
 )
 _WITH_UNIT = re.compile(r"([-+−.,\d]{1,30})[ \xa0]?([^\d.,].{0,30})")
 _TRACES = ("t", "tr", "trace")
@@ -39,6 +43,10 @@ _PART = r"(\d+(?:\.\d+)?) ?"
 _ANGLE = re.compile(
     rf"([NSEW]?) ?([-+]?){_PART}(?:[°º] ?(?:{_PART}['′] ?(?:{_PART}(?:\"|″|''))?)?)? ?([NSEW]?)"
 )
+# Degrees, minutes and seconds with no signs for them: +46:30:35, 46 30 35 N, 463035N.
+_BARE_ANGLE = re.compile(
+    r"([-+NSEW]? ?\d{1,3})[: ](\d\d?(?:\.\d+)?)(?:[: ](\d\d?(?:\.\d+)?))?( ?[NSEW]?)|(\d{2,3})(\d\d)(\d\d)([NSEW])"
+)
 HEMISPHERES = {"lon": ("", "E", "W"), "lat": ("", "N", "S")}
 
 
@@ -56,12 +64,18 @@ def is_not_detected(cell: str) -> bool:
     return _NOT_DETECTED.fullmatch(cell.casefold()) is not None
 
 
+def is_limit(cell: str) -> bool:
+    return dressed(cell)[0] != PLAIN and any(map(str.isdecimal, cell))
+
+
 def is_trace(cell: str) -> bool:
     return cell.casefold() in _TRACES
 
 
 def dressed(cell: str) -> tuple[int, str, str]:
     """Of a cell such as "<0.5 mg/l": whether it is PLAIN or a limit, the text of its number, and its unit."""
+    if spelled := _SPELLED_LIMIT.fullmatch(cell):
+        return BELOW, "".join(spelled.groups("")), ""
     sign, rest = (limit[1], limit[2]) if (limit := _LIMIT.fullmatch(cell)) else ("", cell)
     parts = _WITH_UNIT.fullmatch(rest)
     text, unit = (parts[1], parts[2]) if parts and is_unit(parts[2]) else (rest, "")
@@ -116,6 +130,9 @@ def number(cell: str, mark: str) -> float:
 
 def degrees(cell: str, role: str) -> float:
     cell = cell.strip().translate(_TYPOGRAPHY).replace(",", ".")
+    if bare := _BARE_ANGLE.fullmatch(cell):
+        whole, minutes, seconds, side = bare.groups()[4:] if bare[5] else bare.groups("0")[:4]
+        cell = f"{whole}°{minutes}'{seconds}″{side}"
     if not (angle := _ANGLE.fullmatch(cell)):
         return number(cell, ".") if cell.count(".") <= 1 else math.nan
     before, sign, whole, minutes, seconds, after = angle.groups("0")

@@ -40,7 +40,8 @@ def ids_in(log: Table, listed: Table, settings: DataSettings) -> list[str]:
         return []
     if columns:
         return log.columns[columns[0]].sample()
-    return [name_and_unit(name)[0] for name in log.names[1:]]
+    texts = [cell for column in log.columns[:10] for cell in column.sample()[:100] if cell[0].isalpha()]
+    return [*(name_and_unit(name)[0] for name in log.names[1:]), *texts]
 
 
 def column_with(table: Table, ids: Iterable[str], guess: int | None, free: Collection[int]) -> int | None:

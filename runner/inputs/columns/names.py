@@ -10,7 +10,7 @@ _WORD = re.compile(r"[^\W_]+")
 
 _THINGS = ("sensor", "mote", "device", "node", "logger", "station", "stn", "monitor", "gauge", "well", "site")
 _ID_ENDINGS = ("", "id", "code", "no", "nr", "num", "number", "index")
-_IDS = (*(thing + ending for thing in _THINGS for ending in _ID_ENDINGS), "locationid")
+_IDS = (*(thing + ending for thing in _THINGS for ending in _ID_ENDINGS), "locationid", "aqsid")
 
 # For each role, its names without spaces or case. The earlier wins where a header has several.
 _NAMES = {
@@ -56,6 +56,7 @@ _OTHER_THINGS = (
         "messstelle",
         "monitoringlocation",
     ),
+    *("gage", "meter", "box", "dh", "drillhole", "samplingpoint", "entity", "locations"),
     *("wmo", "aqssite", "loc", "location", "point", "plot", "sample"),
 )
 _OTHER_NAMES = {
@@ -80,6 +81,9 @@ _OTHER_NAMES = {
         ),
         *(
             "icao",
+            "idema",
+            "serial",
+            "mac",
             "wmo",
             "indicativo",
             "bhid",
@@ -103,9 +107,24 @@ _OTHER_NAMES = {
         "längengrad",
         "geolänge",
         "lengtegraad",
+        "долгота",
+        "经度",
+        "経度",
     ),
-    "lat": ("latitud", "latitudine", "geobreite", "breite", "breitengrad", "breedtegraad"),
+    "lat": (
+        "latitud",
+        "latitudine",
+        "geobreite",
+        "breite",
+        "breitengrad",
+        "breedtegraad",
+        "широта",
+        "纬度",
+        "緯度",
+    ),
     "time": (
+        "observed",
+        "dt",
         "lastseen",
         "lastupdated",
         "createdat",

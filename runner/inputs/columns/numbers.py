@@ -1,6 +1,7 @@
 """Columns of text as numbers, with a decimal point or comma and with or without marks between thousands."""
 
 import math
+import re
 from functools import cached_property
 from itertools import compress
 
@@ -12,6 +13,7 @@ from ....model.arrays import Mask, Vector
 from ....model.errors import InputError
 from ..account import Account
 from ..advice import flag
+from ..formats.header import is_day
 from ..formats.table import END, Table
 from ..settings import DataSettings
 from .cells import (
@@ -24,6 +26,7 @@ from .cells import (
     decimal_marks,
     degrees,
     dressed,
+    is_limit,
     is_missing,
     is_not_detected,
     is_number,
@@ -33,6 +36,8 @@ from .cells import (
 )
 from .units import same_unit
 
+_WITH_CODE = re.compile(r"[-+](?:0\d{3}|9999),\w")
+_MOST_MARKERS = 8  # that one message offers for data.missing
 _VAGUE_UNITS = {*"ACFKVWdhlLmstgJS"}  # "12A" is more often a name than a current
 
 
@@ -84,8 +89,12 @@ class Numbers:
         if sentinels := [one for one in self._sentinels if abs(one) >= least]:
             values[np.isin(values, sentinels) & (kinds == PLAIN)] = np.nan
         if (huge := np.abs(values) > limits.MAGNITUDE).any():
-            where = self._table.cell(int(np.argmax(huge)), column)
-            raise InputError(f"{where} is past the limit of {limits.MAGNITUDE:g}. {self._advice('', role)}")
+            row = int(np.argmax(huge))
+            where, advice = (
+                self._table.cell(row, column),
+                self._advice(self._table.columns[column][row], role, column),
+            )
+            raise InputError(f"{where} is past the limit of {limits.MAGNITUDE:g}. {advice}")
         return values, kinds
 
     def _one_by_one(
@@ -103,7 +112,7 @@ class Numbers:
                 known[cell], kinds[cell] = self._dressed_value(text, own_mark)
             if math.isnan(known[cell]):
                 where = self._table.cell(row + cells.index(cell), column)
-                raise InputError(f"{where} is not a number. {self._advice(text, role)}")
+                raise InputError(f"{where} is not a number. {self._advice(text, role, column)}")
         values = np.fromiter(map(known.__getitem__, cells), np.float64, len(cells))
         return values, np.array([kinds.get(cell, PLAIN) for cell in cells], np.int8) if kinds else PLAIN
 
@@ -123,17 +132,42 @@ class Numbers:
                 value = math.nan
         return math.nan if kind != PLAIN and settings.below_limit == "error" else value, kind
 
-    def _advice(self, cell: str, role: str) -> str:
+    def _advice(self, cell: str, role: str, column: int) -> str:
+        if role == "value" and self._settings.below_limit == "error" and is_limit(cell):
+            return f"It gives only a limit. To take half of it, use {flag('below_limit', 'half')}"
         if role == "value" and is_not_detected(cell):
             return (
                 "If it marks a missing reading, add it to data.missing. If it means not detected, give the limit "
                 f"as data.detection_limit, or read it as 0 with {flag('below_limit', 'zero')}"
             )
+        if role == "value" and is_limit(cell):
+            return 'Write a limit of detection as "<0.5", in the unit of the other readings.'
         if LEDGER_NEGATIVE.fullmatch(cell):
             return "If it is a negative one, write the minus sign in front."
+        if not self._account:
+            return "Correct it, or remove the row."
+        marks = [cell, *self._other_marks(cell, role, column)]
+        if len(marks) > _MOST_MARKERS or len(cell) > 60 or sum(map(is_day, marks)) > 1:
+            return (
+                f"The column has {len(marks):,} different cell(s) like it. Correct them, or take another column. "
+                "Only marks for a missing cell belong in data.missing."
+            )
+        marks = [*self._settings.missing, *marks]
         return (
-            "Add it to data.missing to skip such rows." if self._account else "Correct it, or remove the row."
+            f"Add it to data.missing to skip such rows. Use {flag('missing', marks if marks[1:] else cell)}"
         )
+
+    def _other_marks(self, cell: str, role: str, column: int) -> list[str]:
+        """The column's other cells that would be refused next, so that one flag covers them all."""
+
+        def is_read(text: str) -> bool:
+            if role in HEMISPHERES:
+                return not math.isnan(degrees(text, role))
+            return is_number(text) or is_limit(text) or is_trace(text) or is_not_detected(text)
+
+        blocks = (block for block in self._table.columns[column].blocks if plain_numbers(block, "") is None)
+        cells = {text.strip() for block in blocks for text in set(block.split(END))} - {cell}
+        return sorted(text for text in cells if not self._is_missing(text) and not is_read(text))
 
     def _decimal_mark(self, column: int) -> str:
         """The mark by which to read cells such as 1,234 and 1.234. All other cells speak for themselves."""
@@ -146,6 +180,7 @@ class Numbers:
         ):
             return "."
         if not points and decimal_marks(cells.sample()) == {","}:
+            self._refuse_codes(column)
             return ","
         texts = [dressed(cell)[1] if "," in cell or not cells.typed else "" for cell in cells]
         own = decimal_marks(texts)
@@ -154,6 +189,15 @@ class Numbers:
             return min(own, default=".")
         return self._guess(own or self._marks_elsewhere, doubtful, column)
 
+    def _refuse_codes(self, column: int) -> None:
+        """NOAA's hourly files write 12.3 °C of quality 1 as "+0123,1", beside positions with a decimal point."""
+        table, cells = self._table, self._table.columns[column].sample()
+        if all(map(_WITH_CODE.fullmatch, cells)) and "." in self._marks_elsewhere:
+            raise InputError(
+                f"{table.cell(0, column)} looks like a scaled number followed by a quality code. Give the number a "
+                f"column of its own. If the comma is decimal, use {flag('decimal', ',')}"
+            )
+
     def _guess(self, marks: set[str], row: int, column: int) -> str:
         """Where the column does not tell, the rest of the file may, or else its semicolons."""
         table, advice = self._table, 'data.decimal to "," or ".", as in '
@@ -161,8 +205,11 @@ class Numbers:
         if marks == {mark} and mark in cell:
             return mark
         if self._account is None or len(marks) > 1 or (not marks and table.delimiter != ";"):
+            likelier = "." if "," not in cell or table.delimiter == "," else ","
             both = f"{number(cell, ','):g} or {number(cell, '.'):g}"
-            raise InputError(f"{table.cell(row, column)} may be {both}. Set {advice}{flag('decimal', ',')}")
+            raise InputError(
+                f"{table.cell(row, column)} may be {both}. Set {advice}{flag('decimal', likelier)}"
+            )
         guess = f"{table.cell(row, column)} was read as {number(cell, mark):g}."
         self._account.warn(
             f"{guess} If that is wrong, set {advice}{flag('decimal', ',.'.replace(mark, ''))}",

@@ -1,6 +1,7 @@
 """Positions in one cell, such as "48.3, 2.1" or "POINT (2.1 48.3)", made into a column for each coordinate."""
 
 import re
+import struct
 from dataclasses import replace
 
 import numpy as np
@@ -32,8 +33,11 @@ _WITH_COMMA = r"[-+−]?\d+,\d+"
 # Some city portals put an address before the pair.
 _PAIR = re.compile(
     rf"(?:[^()]*\(|\[|geo:)? *(?:({_WITH_COMMA})(?: *[;/|] *|,? +)({_WITH_COMMA})"
-    rf"|({_ANGLE})(?: *[,;/|] *| +)({_ANGLE})(?:(?: *[,;] *| +)({_NUMBER}))?) *[)\]]?"
+    rf"|({_ANGLE})(?: *[,;/|] *| +|(?<=\d[NS]))({_ANGLE})(?:(?: *[,;] *| +)({_NUMBER}))?) *[)\]]?"
 )
+_NAMED = re.compile(rf"""\b(lat|lon|lng)[a-z]*["']? ?[:=] ?["']?({_NUMBER})""", re.IGNORECASE)
+# Well-known binary in hexadecimal, as PostGIS exports a point: with or without its system, little-endian.
+_WKB = re.compile(r"0101000(?:000|020([0-9A-F]{8}))([0-9A-F]{32})", re.IGNORECASE)
 _ONE_NUMBER = re.compile(r"[-+−]?\d+(?:[., ]\d{3})*(?:[.,]\d+)?")
 _BEGINNINGS = {"lat,lon": "lat", "lon,lat": "lon lng", "x,y": "x xy eas", "y,x": "y yx nor"}
 _FIRST_WORDS = {word: order for order, starts in _BEGINNINGS.items() for word in starts.split()}
@@ -44,7 +48,7 @@ def with_positions(table: Table, settings: DataSettings, account: Account, *, is
     if (column := _column(table, settings, is_readings)) is None:
         return table
     parts, head = _parts(table, column, settings), table.columns[column].head()
-    stated = next(filter(None, map(_WKT.fullmatch, head)), None)
+    stated = next(filter(None, map(_WKT.fullmatch, map(_as_wkt, head))), None)
     crs = f"EPSG:{stated[1]}" if stated and stated[1] else None
     shapes = bool(stated) or any(map(_GEOJSON.fullmatch, head))
     order = settings.position_order or _order(table, column, parts, shapes, crs, account)
@@ -77,17 +81,33 @@ def _holds_positions(cells: Cells, name: str) -> bool:
         if _ONE_NUMBER.fullmatch(cell) or _split(cell) is None:
             return False
         return (
-            is_position(name) or len(re.findall(r"\d[.,]\d{3}|°|POINT", cell)) > 1 or "POINT" in cell.upper()
+            is_position(name)
+            or len(re.findall(r"\d[.,]\d{3}|°|POINT", cell)) > 1
+            or "POINT" in _as_wkt(cell).upper()
         )
 
     head = [cell for cell in cells.head() if not is_missing(cell)]
     return 2 * sum(map(fits, head)) > len(head)
 
 
+def _as_wkt(cell: str) -> str:
+    """The other forms that say which coordinate is which: well-known binary, R's c(x, y), and named ones."""
+    if binary := _WKB.fullmatch(cell):
+        x, y = struct.unpack("<2d", bytes.fromhex(binary[2]))
+        system = int.from_bytes(bytes.fromhex(binary[1] or ""), "little")
+        return f"SRID={system};" * bool(system) + f"POINT ({x} {y})"
+    if cell.startswith("c("):
+        return "POINT" + cell[1:].replace(",", " ")
+    if ":" in cell or "=" in cell:
+        named = {name.casefold() == "lat": number for name, number in _NAMED.findall(cell[:300])}
+        return f"SRID=4326;POINT ({named[False]} {named[True]})" if len(named) == 2 else cell
+    return cell
+
+
 def _split(cell: str) -> tuple[str, str, str] | None:
     if len(cell) > 300:
         return None
-    if point := _WKT.fullmatch(cell):
+    if point := _WKT.fullmatch(_as_wkt(cell)):
         return point[3], point[4], "" if (point[2] or "").upper() == "M" else point[5] or ""
     if match := _GEOJSON.fullmatch(cell) or _PAIR.fullmatch(cell):
         first, second, *rest = filter(None, match.groups())
@@ -141,9 +161,9 @@ def _order(
     beyond = np.count_nonzero((np.abs(points) > 90) & (np.abs(points[:, ::-1]) <= 90), axis=0)
     if beyond.max() > 1 + 10 * beyond.min() or not (straight and turned):
         return "lon,lat" if beyond[0] > beyond[1] else "lat,lon"
-    order, other = (
-        ("lon,lat", "lat,lon") if table.columns[column].head()[0][0] == "[" else ("lat,lon", "lon,lat")
-    )
+    cell = table.columns[column].head()[0]
+    as_in_gis = cell[0] == "[" or re.fullmatch(rf"{_NUMBER},{_NUMBER},{_NUMBER}", cell)  # GeoJSON and KML
+    order, other = ("lon,lat", "lat,lon") if as_in_gis else ("lat,lon", "lon,lat")
     account.warn(
         f"The order of the coordinates in column {label} is in doubt. They were taken as {order.replace(',', ', ')}. "
         f"If that is wrong, use {flag('position_order', other)}"

@@ -22,10 +22,15 @@ _CONTEXT = re.compile(
     r"|depth|elev|elevation|alt|alti|altitude|height|z|dist|distance|year|month|day|hour|minute|epoch|seen"
     r"|battery|voltage|rssi|accuracy|sd|std|error|uncertainty|mdl|limit|percent|complete|location|indoor"
 )
-_UNIT_COLUMNS = ("unit", "units", "uom", "unitofmeasure", "unitsofmeasure", "unitofmeasurement", "einheit")
+_UNIT_COLUMNS = (
+    *("unit", "units", "uom", "unitofmeasure", "unitsofmeasure", "unitofmeasurement", "unitcode"),
+    *("einheit", "unité", "unitédemesure", "unidad", "unidade", "unità", "eenheid"),
+)
 _KIND_COLUMNS = (
     *("parameter", "parametername", "variable", "quantity", "pollutant", "analyte", "series"),
     *("valuetype", "element", "datatype", "characteristicname", "determinand"),
+    *("parameterid", "elementid", "variablename", "airpollutant", "pollutantid", "phenomenon", "species"),
+    *("polluant", "schadstoff", "inquinante", "contaminante", "magnitud", "parametro", "parámetro"),
 )
 
 
@@ -107,8 +112,10 @@ def kinds_in(table: Table, value: int, used: Mask) -> dict[str, set[str]]:
     telling = {*_KIND_COLUMNS, *_UNIT_COLUMNS, own + "unit", own + "units", own + "unitcode"}
     kinds: dict[str, set[str]] = {}
     for at, name in enumerate(table.names):
+        in_path = name.startswith("variable.") and plain_name(name.rpartition(".")[2]) in telling
+        follows = at == value + 1 and words(name)[-2:] == ("unit", "code")
         if at != value and (
-            plain_name(name) in telling or plain_name(name.rpartition(".")[2]) in _KIND_COLUMNS[:1]
+            plain_name(name) in telling or name.casefold().endswith(".parameter") or in_path or follows
         ):
             cells, row = set[str](), 0
             for block in table.columns[at].blocks:
@@ -131,4 +138,4 @@ def quantity_of(table: Table, value: int, kinds: dict[str, set[str]]) -> tuple[s
     units.sort(key=lambda cell: cell in [single.get(column) for column in _UNIT_COLUMNS])
     if plain_name(name) == "value":
         name = next((single[column] for column in _KIND_COLUMNS if column in single), name)
-    return name[:200], (unit or next(iter(units), ""))[:60]
+    return name[:200], (unit or next(iter(units), "")).removeprefix("wmoUnit:")[:60]

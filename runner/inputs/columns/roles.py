@@ -10,6 +10,7 @@ from ..advice import flag
 from ..formats.table import Table
 from ..settings import DataSettings
 from .calendar import TimeColumns, in_order, spread_time
+from .cells import degrees
 from .names import ROLES, is_long, is_usual, plain_name, rank
 from .times import is_clock, is_date
 
@@ -82,7 +83,11 @@ class Roles:
         best = min(ranks.values(), default=0)
         columns = [at for at, place in ranks.items() if place == best]
         if role == "lon" and not columns and self._best("lat"):
-            return [at for at in self.free() if is_long(self._table.names[at])]
+            columns = [at for at in self.free() if is_long(self._table.names[at])]
+        if role in GEOGRAPHIC and len(columns) > 1:  # beside the same as DDMMSS, or in metres
+            return [
+                at for at in columns if self._mostly(at, lambda cell: abs(degrees(cell, role)) <= 360)
+            ] or columns
         if role == "z" and not columns and self._table.geometry.get("z") in self.free():
             return [self._table.geometry["z"]]
         return columns

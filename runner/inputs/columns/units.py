@@ -13,6 +13,7 @@ _ATOM = (
 )
 _UNIT = re.compile(rf"(?:0\.0*1 ?)?{_ATOM}(?:(?:[ *·.]| ?/ ?(?:100 ?)?){_ATOM}){{0,3}}|(?i:[mun]?g/\w+)")
 _BRACKETS = re.compile(r"\s*[(\[]([^\[\]]{1,30})[)\]]$")
+_STATED = re.compile(r'(.+)\[unit="(.*)"\]')  # by THREDDS servers
 _ENDING = re.compile(
     r"(.+?)[_ ](?:in )?(mm|cm|km|m|ft|pp[mbt]|h[pP]a|k[pP]a|mb|kt|mph|pct|deg_?[cCfF]|[mu]g_?(?:m3|[lL]|kg))"
     r"|(.*(?i:temp|dew).*)_([cfkCFK])"
@@ -43,6 +44,8 @@ def name_and_unit(header: str) -> tuple[str, str]:
     """ "Temp (°C)" and "rain_mm" have a unit; "Nitrate (as N)" has none."""
     if len(header) > 200:
         return header, ""
+    if stated := _STATED.fullmatch(header):
+        return stated[1], stated[2]
     if (brackets := _BRACKETS.search(header)) and brackets.start():
         unit = brackets[1].strip().removeprefix("in ")
         if is_unit(unit) or re.search(r"[°%µμ³²]|\w/\w", unit):

@@ -1,6 +1,7 @@
 """Wide tables, with a column for each sensor or for each time, made into a row for each reading."""
 
 import re
+from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
@@ -56,10 +57,17 @@ def _quantity(settings: DataSettings) -> str:
 
 def _by_sensor(table: Table, settings: DataSettings, ids: Cells) -> Table | None:
     places = [] if table.geometry else _rows_of_positions(table)
-    has_ids = settings.sensor or any(is_usual(name, "sensor") for name in table.names[bool(places) :])
-    if not settings.wide and (has_ids or not (ids.blocks or places)):
-        return None
     keys = set(id_key(END.join(ids)).split(END)) - {""}
+    own_ids = [at for at, name in enumerate(table.names) if is_usual(name, "sensor") and (at or not places)]
+    # A database numbers the rows of a wide table too.
+    if (
+        2 * len(keys.intersection(id_key(name) for name in table.names if not name.isdecimal()))
+        > len(keys)
+        > 2
+    ):
+        own_ids = [at for at in own_ids if keys.intersection(map(id_key, table.columns[at].sample()))]
+    if not settings.wide and (settings.sensor or own_ids or not (ids.blocks or places)):
+        return None
     roles = Roles(table, settings.model_copy(update={"value": None}), is_readings=True)
     roles.time()
     free, numbers = [at for at in roles.free() if at or not places], Numbers(table, settings, None)
@@ -72,7 +80,13 @@ def _by_sensor(table: Table, settings: DataSettings, ids: Cells) -> Table | None
     if not quantity:
         # A column that the list lacks is a sensor all the same, and will be reported as one with no position.
         others = (at for at in free if at not in known and table.names[at] and numbers.is_numeric(at))
+        others = (at for at in others if not is_usual(table.names[at], "sensor"))
         sensors |= {at: name_and_unit(table.names[at])[0] for at in others}
+    if twice := [one for one, count in Counter(sensors.values()).items() if count > 1]:
+        raise InputError(
+            f"{table.name} has several columns for the sensors {some(twice)}. If they hold different quantities, "
+            f'say which in each name, as in "{twice[0]}_temp".'
+        )
     if not sensors:
         raise InputError(f"{table.name} has no column of readings. Its columns are {table.labels()}.")
     unused = [at for at in known if at not in sensors]

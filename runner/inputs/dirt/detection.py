@@ -1,17 +1,28 @@
 """Readings that give only a limit, such as "<0.5". To drop them would drop the cleanest places from the map."""
 
+import re
+from collections.abc import Callable
+from functools import cache
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ....model.arrays import Mask, Vector
 from ..account import Account
 from ..advice import flag
-from ..columns.cells import ABOVE, BELOW, PLAIN, TRACE
-from ..columns.names import words
-from ..formats.table import END, Table
+from ..columns.cells import ABOVE, BELOW, PLAIN, TRACE, is_missing, is_not_detected
+from ..columns.names import plain_name, words
+from ..columns.numbers import Numbers
+from ..formats.table import END, Cells, Table
 from ..settings import DataSettings
 
 _SHARES = {"half": (0.5, "half the limit"), "zero": (0.0, "0"), "limit": (1.0, "the limit")}
+_LIMIT_COLUMN = re.compile(
+    r"mdl|lod|dl|rl|(?:method)?(?:detection|reporting)limit|.*limit(?:measure)+(?:value|a)?"
+)
+_CONDITION_COLUMN = re.compile(r".*detectioncondition(?:text)?|(?:lab|result)?qualifier|remark(?:code|cd)?")
+# Fewer words than a value's cell may have: in a column of qualifiers, "BD" is a calibration.
+_CONDITIONS = ("<", "u", "nd", "not detected", "non-detect", "below detection limit")
 _SIGN_WORDS = {
     "qualifier",
     "qual",
@@ -57,6 +68,26 @@ def apply_limits(
     )
     account.tell(table, used & (kinds == TRACE), "Took {} reading(s) of a trace as 0", advice, key)
     return used
+
+
+def stated_limits(table: Table, column: int, numbers: Numbers) -> Vector | None:
+    """The limit of each row that is marked as not detected, where a column gives limits; NaN in the other rows.
+
+    The mark stands in place of the value, or in a column of its own beside an empty one.
+    """
+    names = [plain_name(name) for name in table.names]
+    at = next((at for at, name in enumerate(names) if _LIMIT_COLUMN.fullmatch(name)), None)
+    if at is None or at == column or not numbers.is_numeric(at):
+        return None
+    marked = _where(table.columns[column], is_not_detected)
+    for other in (other for other, name in enumerate(names) if _CONDITION_COLUMN.fullmatch(name)):
+        blank = _where(table.columns[column], is_missing)
+        marked |= blank & _where(table.columns[other], lambda cell: cell.casefold() in _CONDITIONS)
+    return np.where(marked, numbers.with_limits(at, "limit", marked)[0], np.nan) if marked.any() else None
+
+
+def _where(cells: Cells, test: Callable[[str], bool]) -> Mask:
+    return np.fromiter(map(cache(test), cells), bool)
 
 
 def _column_of_signs(table: Table, value: int) -> int | None:

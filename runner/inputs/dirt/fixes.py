@@ -17,6 +17,8 @@ KEEP = f"If they are true, keep them with {flag('skip_no_fix', False)}"
 _FEWEST = 3  # other positions, to judge one by
 _SAMPLE, _GOLDEN = 50_000, (5**0.5 - 1) / 2
 _MOST_PLACEHOLDERS = 20
+_ZERO = 1e-4  # degrees
+_STRAY = 20  # times the radius of the network
 _DEGREE = EARTH_RADIUS * np.pi / 180
 
 
@@ -28,13 +30,36 @@ def no_fix(points: Matrix, geographic: bool) -> Mask:
     twins = np.flatnonzero(first == second)
     suspect[twins] = np.isin(first[twins], (0, -1) if geographic else 0) | is_mark(first[twins])
     suspect &= ~wrong & ~np.isnan(first)
-    if not suspect.any():
+    # Half a fix, or a pole. Stations do stand on the meridian and the equator, so these must be much further off.
+    odd = (
+        (np.abs(first) < _ZERO) | (np.abs(second) < _ZERO) | (np.abs(second) == 90) if geographic else suspect
+    )
+    odd = odd & ~suspect & ~wrong
+    if not suspect.any() and not odd.any():
         return wrong
-    rest = points[~suspect & ~wrong & ~np.isnan(first)]
+    rest = _some(points[~suspect & ~odd & ~wrong & ~np.isnan(first)])
     for candidate in _some(points[suspect])[:_MOST_PLACEHOLDERS]:
         if _is_far(candidate, rest, geographic):
             wrong |= (first == candidate[0]) & (second == candidate[1])
+    if odd.any() and len(rest) >= 5 and 4 * len(_some(points[odd])) < len(rest):
+        ground, others = (ground_positions(Sites(part, GEOGRAPHIC)) for part in (points[odd], rest))
+        wrong[odd] = _outside(ground, others) > max(3 * np.linalg.norm(np.ptp(others, axis=0)), _DEGREE)
     return wrong
+
+
+def _outside(points: Matrix, others: Matrix) -> Vector:
+    """How far each point lies from the box around the others."""
+    return np.linalg.norm(points - points.clip(others.min(axis=0), others.max(axis=0)), axis=1)
+
+
+def strays(sites: Sites) -> Mask:
+    """The one or few sensors that lie many times further off than all the others span, as after a lost sign."""
+    if len(sites) < 10 or len(sites.axes) < 2:
+        return np.zeros(len(sites), bool)
+    ground = ground_positions(Sites(sites.coordinates[:, :2], sites.axes[:2]))
+    distance = np.linalg.norm(ground - np.median(ground[:: 1 + len(ground) // _SAMPLE], axis=0), axis=1)
+    reach = np.partition(distance, most := len(sites) - 2 - min(len(sites) // 50, 20))[most]
+    return distance > (_STRAY * reach or np.inf)
 
 
 def _marked(axis: Vector) -> Mask:
@@ -73,11 +98,11 @@ def _impossible(points: Matrix) -> Mask:
     return off
 
 
-def _is_far(candidate: Vector, rest: Matrix, geographic: bool) -> bool:
+def _is_far(candidate: Vector, others: Matrix, geographic: bool) -> bool:
     """Much further from the others than those are from each other. A local frame may well begin at 0, 0."""
     from scipy.spatial import cKDTree
 
-    if len(others := _some(rest)) < (_FEWEST if geographic else 5):
+    if len(others) < (_FEWEST if geographic else 5):
         return False
     place = candidate[None]
     if geographic:

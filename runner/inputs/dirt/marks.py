@@ -41,8 +41,18 @@ _HUGE = [
     3.4e38,
     3.40282e38,
 ]
-_SIZES = [*_NINES, *_LIMITS, *_HUGE, 999.25, 9999.25, 6999.0, 7999.0, 8888.0, 7777.0, 9998.0]
-_MARKS = np.unique([*_SIZES, *np.negative(_SIZES), -9.9, -9.99, -9.999, -9.9999])
+_SCALED = [float(f"9.{'9' * part}e{power}") for part in (2, 3) for power in range(4, 38)]  # as -9.99e8
+_SIZES = [*_NINES, *_LIMITS, *_HUGE, *_SCALED, 999.25, 9999.25, 6999.0, 7999.0, 8888.0, 7777.0, 9998.0]
+# Networks tell the reasons for a gap apart: -996, -888, -7777.7.
+_REASONS = [
+    *range(994, 999),
+    *range(9990, 9999),
+    *(digit * run for digit in (6, 7, 8) for run in (111, 1111, 11111)),
+]
+_MARKS = np.unique(
+    [*_SIZES, *np.negative([*_SIZES, *_REASONS, 9.9, 9.99, 9.999, 9.9999, 888.8, 8888.8, 7777.7])]
+)
+_FULL_SCALE = (85, 127, 255, 1023, 4095)
 _FEWEST = 5  # other numbers, to judge a mark by
 KEEP = f"If they are true, keep them with {flag('skip_marks', False)}"
 
@@ -71,6 +81,24 @@ def find_marks(values: Vector) -> tuple[list[float], list[float]]:
         elif abs(mark) >= 999 and abs(mark) > 2 * (high if mark > 0 else -low):
             doubtful.append(mark)
     return sure, doubtful
+
+
+def lone_extremes(values: Vector) -> list[float]:
+    """The lowest or highest number, if it lies far from a spread of others and may be a logger's own mark.
+
+    Such are -127 and 85 of one thermometer chip, 255, and -1 among readings that are well above 0.
+    """
+    found: list[float] = []
+    for end in (np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0)):
+        if end >= 0 and end not in _FULL_SCALE:
+            continue
+        rest = values[(values != end) & ~np.isnan(values)]
+        telling = np.count_nonzero(values == end) > 1 or end in (-99, -127)
+        if telling and len(np.unique(rest[:: 1 + len(rest) // 1000])) >= 2 * _FEWEST:
+            low, high = rest.min(), rest.max()
+            if max(low - end, end - high) > 2 * (high - low) or (end in (-1, -9) and low > max(end + 2, -1)):
+                found.append(float(end))
+    return found
 
 
 def _is_sure(mark: float, count: int, rest: Vector, low: float, high: float) -> bool:

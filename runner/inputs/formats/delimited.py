@@ -30,6 +30,7 @@ _SAMPLE_CHARACTERS = 1 << 18
 _DECLARED = re.compile(r'"?sep=(.)"?\n', re.IGNORECASE)
 _WRAPPED = re.compile(r'^"((?:[^"\n]|"")*+)"$', re.MULTILINE)
 _TOKEN = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
+_MISCUT = re.compile(r'[;\t|]|,"|:$')  # in a name that the wrong delimiter cut out
 _DATE_THEN_CLOCK = re.compile(r"(?<![^ \t])\d+[-/.]\d+[-/.]\d+ \d+:[^ \t]+")
 
 
@@ -90,7 +91,7 @@ def _likeliest(lines: list[str], wanted: Collection[str]) -> str:
         width, header = usual_width(rows), header_row(rows, wanted)
         fits = header is not None and filled(rows[header]) <= width <= len(rows[header]) + 1
         names = rows[header] if fits and header is not None else []
-        known = known_names([name for name in names if not {*";\t|"} & {*name.strip()}], wanted)
+        known = known_names([name for name in names if not _MISCUT.search(name.strip())], wanted)
         figures = sum(
             len(cell.strip()) for row in rows if len(row) == width for cell in row if is_figure(cell)
         )

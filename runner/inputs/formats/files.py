@@ -89,12 +89,12 @@ def read_table(path: Path, name: str, settings: DataSettings, layer_key: str = "
             raise InputError(f"{name} is {what}.")
     text, encoding = decode(raw, name, settings.encoding)
     del raw
-    return _text_table(text, name, encoding, settings, layer)
-
-
-def _text_table(text: str, name: str, encoding: str, settings: DataSettings, layer: str | None) -> Table:
     if is_json(text):
-        return replace(parse_json(text, name, layer), encoding=encoding)
+        return replace(parse_json(text, name, layer, layer_key == "sensors_layer"), encoding=encoding)
+    return _text_table(text, name, encoding, settings)
+
+
+def _text_table(text: str, name: str, encoding: str, settings: DataSettings) -> Table:
     if text[:200].lstrip().startswith(("<?xml", "<!", "<html", "<kml", "<gpx", "%PDF")):
         raise InputError(f"{name} is not a table: it looks like XML, HTML or PDF. Export it as CSV or xlsx.")
     geoeas = parse_geoeas(text, name, encoding)

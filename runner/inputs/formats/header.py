@@ -101,6 +101,9 @@ def header_row(rows: Sequence[Row], wanted: Collection[str]) -> int | None:
     best, header, data_seen = (0, 0), None, False
     for at, row in enumerate(rows):
         figures, cells = sum(map(is_figure, row)), sum(bool(cell.strip()) for cell in row)
+        if figures == 1 and cells == 2 and not data_seen and _states_position(row):
+            best, header = (0, 0), None
+            continue
         if figures and not data_seen and _names_times(row, wanted):
             figures = 0
         if (
@@ -147,6 +150,11 @@ def _names_sensors(row: Row, below: Sequence[Row]) -> bool:
     return all(map(is_day, starts)) and all(one.isdecimal() for one in ids)
 
 
+def _states_position(row: Row) -> bool:
+    """As in "Latitude,46.5", above the table of one station."""
+    return plain_name(row[0]) in ("lat", "latitude", "lon", "longitude")
+
+
 def _is_comment(row: Row) -> bool:
     return row[0].lstrip().startswith(("#", "%", "//", "```"))
 
@@ -167,8 +175,11 @@ def _is_ruler(row: Row) -> bool:
 def _holds_units(row: Row, names: Sequence[str]) -> bool:
     """No figure, and either a known unit, or words in a row that has neither id nor place nor time."""
     cells = [cell.strip() for cell in row]
-    if any(map(is_figure, cells)):
-        return False
+    axes = [cell for cell, name in zip(cells, names, strict=False) if rank(name, "lat") is not None]
+    if any(map(is_figure, cells)):  # the unit of salinity is 1e-3
+        return bool(axes) and all(map(is_unit, axes))
+    if plain_name(cells[0]) in ("unit", "units", "einheit"):
+        return True
     ids = {at for at, name in enumerate(names[: len(cells)]) if rank(name, "sensor") is not None}
     has_id = any(cells[at].strip("-–") for at in ids)
     others = [cell.strip("-–") if has_id else cell for at, cell in enumerate(cells) if at not in ids]

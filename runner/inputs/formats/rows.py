@@ -35,6 +35,7 @@ class Rows:
         self._flaws: dict[str, list[int]] = {}
         self._remarks: list[str] = []
         self._absent = 0
+        self._preamble = [row for _, row in head[: header.row or 0]]
         self._pass_over(head)
 
     def _pass_over(self, head: Sequence[tuple[int, Row]]) -> None:
@@ -122,6 +123,7 @@ class Rows:
             flaws,
             units=self._shape.units,
             unit_rows=self._shape.unit_rows,
+            preamble=self._preamble,
         )
 
     def _ends_with_totals(self) -> bool:

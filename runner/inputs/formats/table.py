@@ -69,6 +69,7 @@ class Table:
     )  # the column of each axis of its points
     crs: str | None = None  # of the geometry
     spent: frozenset[int] = frozenset()  # the columns that the geometry was made from
+    preamble: Sequence[Sequence[str]] = ()  # the rows above the header
     stacked: tuple[str, ...] = ()  # of a wide table: the names of the columns that make up the last one
 
     def __len__(self) -> int:

@@ -25,6 +25,8 @@ from .mentions import by_position
 Facts = dict[str, Vector]
 
 _PROFILES = 1.5  # levels at a place, on average, that make the field three-dimensional
+_DEPTHS = ("depth", "sampledepth", "tiefe", "profondeur", "profundidad")
+_ELEVATIONS = ("elevation", "elev", "rl", "height", "from", "depthfrom")
 _SAMPLE = 200_000  # rows that show it
 
 
@@ -241,7 +243,9 @@ def _warn_of_depths(
 ) -> None:
     source, own = sources[-1], facts[-1]
     names = [plain_name(name_and_unit(name)[0]) for name in source.table.names]
-    at = next((at for at, name in enumerate(names) if name in ("depth", "sampledepth")), None)
+    # Over time, the elevation that a GPS gives varies too.
+    vertical = (*_DEPTHS, *(() if source.time.columns else _ELEVATIONS))
+    at = next((names.index(name) for name in vertical if name in names), None)
     if at is None or at == source.value or at in (*source.facts.values(), *dict(source.where)):
         return
     try:
@@ -252,5 +256,6 @@ def _warn_of_depths(
     if levels >= _PROFILES * places > 0:
         account.warn(
             f"Places have readings at several values of {source.table.label(at)}, which were mapped as one surface. "
-            f"For a 3-D field use {flag('z', source.table.names[at])}"
+            f"For a 3-D field use {flag('z', source.table.names[at])}",
+            topic="mixture",
         )

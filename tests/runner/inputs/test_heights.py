@@ -63,3 +63,8 @@ def test_a_gis_export_of_degrees_and_heights_is_a_map_over_lon_and_lat(load, fol
 
 def test_a_small_local_frame_in_three_dimensions_stays_planar(load):
     assert load(lines("x,y,z,name,temp", "{lon},{lat},{at},{id},{value}")).sites.axes == ("x", "y", "z")
+
+
+def test_drill_holes_with_an_elevation_for_each_sample_are_not_flattened_in_silence(load, follow):
+    (warning,) = load(lines("hole id,lon,lat,Elevation,value", PROFILES)).warnings
+    assert follow(warning).sites.axes == ("lon", "lat", "z")

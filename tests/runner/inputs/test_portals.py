@@ -185,6 +185,51 @@ LAYOUTS = {
         {},
         "",
     ),
+    "usgs wells": (
+        lines(
+            "agency_cd\tsite_no\tlev_dt\tlev_tm\tlev_va\n5s\t15s\t10d\t5d\t12s",
+            "USGS\t4344{at}\t2021-03-04\t08:00\t{value}",
+        ),
+        lines("site_no\tlat_va\tlong_va\tdec_lat_va\tdec_long_va", "4344{at}\t434400\t1212758\t{lat}\t{lon}"),
+        {},
+        "",
+    ),
+    "meteoswiss": (
+        lines("Station/Location;Date;tre200s0;rre150z0", "{id};202103040800;{value};-"),
+        lines(
+            "station_abbr;station_name;station_coordinates_wgs84_lat;station_coordinates_wgs84_lon",
+            "{id};Town {at};{lat};{lon}",
+        ),
+        {},
+        "",
+    ),
+    "airnow": (
+        lines(
+            '"AQSID","SiteName","Latitude","Longitude","ValidDate","ValidTime","PM25_AQI","PM25","PM25_Unit"',
+            '"0610{at}","N/A","{lat}","{lon}","03/04/2021","08:00","4{at}","{value}","UG/M3"',
+        ),
+        None,
+        {"value": "PM25", "date_order": "mdy"},
+        "UG/M3",
+    ),
+    "thredds": (
+        lines(
+            'time,station,latitude[unit="degrees_north"],longitude[unit="degrees_east"],temp[unit="Celsius"]',
+            "2021-03-04T08:00:00Z,{id},{lat},{lon},{value}",
+        ),
+        None,
+        {},
+        "Celsius",
+    ),
+    "erddap salinity": (
+        lines(
+            "longitude,latitude,time,salinity\ndegrees_east,degrees_north,UTC,1e-3",
+            "{lon},{lat},2021-03-04T08:00:00Z,{value}",
+        ),
+        None,
+        {},
+        "1e-3",
+    ),
     "erddap": (
         lines(
             "station,longitude,latitude,time,wtmp\n,degrees_east,degrees_north,UTC,degree_C",

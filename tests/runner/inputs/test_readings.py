@@ -10,13 +10,15 @@ def test_missing_values_are_skipped_counted_and_reported(load):
 
 
 @pytest.mark.parametrize("cell", ["n/d", "inf", "1_0", "<x", "1.2.3", "0x10", "#7", "[1]"])
-def test_a_value_that_is_no_number_is_an_error_with_file_line_column_and_advice(load, cell):
+def test_a_value_that_is_no_number_is_an_error_with_file_line_column_and_advice(load, follow, cell):
     text = f"Title\n\nx,value\n1,10\n\n2,{cell}\n"
     with pytest.raises(InputError) as error:
         load(text)
     advice = "Add it to data.missing to skip such rows."
-    assert str(error.value) == f'readings.csv, line 6: "{cell}" in column "value" is not a number. {advice}'
-    assert load(text, missing=cell).value.tolist() == [10]
+    assert str(error.value).startswith(
+        f'readings.csv, line 6: "{cell}" in column "value" is not a number. {advice}'
+    )
+    assert follow(error.value).value.tolist() == [10]
 
 
 def test_a_bad_value_in_the_first_row_is_not_taken_for_a_unit_or_a_header(load, write):

@@ -14,11 +14,12 @@ from .....model.errors import InputError, LimitError
 from ..crs import WGS84, is_geographic, within_degrees
 from ..table import END, Cells, Flaw, Table, require_fill, require_width
 from ..typed import with_points
-from .records import POINT, Fields, records_of
+from .records import POINT, Fields, list_of_positions, records_of
 
 NOT_JSON = "with broken JSON"
 
 _BLOCK = 10_000  # rows
+_LEAVES = ("x", "y", "z", "long", "sitecode")
 _SPACE = re.compile(r"[\s\x1e]*")  # with the separator of JSON text sequences
 _OPENING = re.compile(r'[\s\x1e]*+(?:\{\s*+["}]|\[\s*+[{\[\]])')
 _CODE = re.compile(r"(EPSG|ESRI)\D(?:.*\D)?(\d{4,6})$", re.IGNORECASE)
@@ -30,12 +31,14 @@ def is_json(text: str) -> bool:
     return _OPENING.match(text) is not None
 
 
-def parse_json(text: str, name: str, layer: str | None) -> Table:
+def parse_json(text: str, name: str, layer: str | None, of_sensors: bool) -> Table:
     """`layer` is the key of the records, where a document has several lists."""
     limits.require(len(text), limits.JSON_CHARACTERS, f"characters in {name}", "Split it, or save it as CSV.")
     try:
         documents, broken = _documents(text, name)
-        table = _table(records_of(documents[0] if len(documents) == 1 else documents, layer), name)
+        document = documents[0] if len(documents) == 1 else documents
+        layer = list_of_positions(document) if of_sensors and layer is None else layer
+        table = _table(records_of(document, layer), name)
     except RecursionError:
         raise LimitError(f"{name} is nested past the limit of {limits.JSON_DEPTH} levels.") from None
     table = replace(table, flaws=(Flaw(NOT_JSON, broken),) if broken else ())
@@ -151,7 +154,7 @@ def _shortened(paths: list[str]) -> tuple[str, ...]:
     names, taken = list[str](), set(paths)
     for path in paths:
         parent, _, leaf = path.rpartition(".")
-        short = parent if leaf == "value" else leaf if leaf.casefold() in ("x", "y", "z", "long") else ""
+        short = parent if leaf == "value" else leaf if leaf.casefold() in _LEAVES else ""
         names.append(short if short and short not in taken else path)
         taken.add(short)
     return tuple(_printable(" ".join(name.split())) for name in names)

@@ -16,6 +16,7 @@ POINT = ("\0x", "\0y", "\0z")  # the fields of a feature's geometry; no key of t
 _WRAPPERS = ("properties", "attributes", "fields")  # what they hold belongs to the record itself
 _NAME_LISTS = ("fields", "columns", "columnNames", "header", "headers", "keys")
 _ROW_LISTS = ("data", "rows", "values", "records")
+_REMARKS = ("note", "option", "siteProperty")  # WaterML's lists that have values but no readings
 _KINDS = ("value_type", "parameter", "variable", "quantity", "type", "name", "key", "n")
 _SAMPLE = 20  # items of a list that show what it holds
 
@@ -24,8 +25,21 @@ def records_of(document: Any, layer: str | None) -> Iterator[Fields]:
     if isinstance(document, list):
         if _is_grid(document):
             return _rows_of(_from_rows(document[0], document[1:]), 1)
+        if document and isinstance(document[0], list) and all(type(cell) is str for cell in document[0]):
+            return _rows_of(_from_rows([*range(1, len(document[0]) + 1)], document), 1)
         return (row for item in document for row in _page_or_record(item, layer))
     return _in_envelope(document, layer, 1)
+
+
+def list_of_positions(document: Any) -> str | None:
+    """The one list with positions, in a document that lists its stations and its readings apart."""
+    collections = _split(document, 1)[1] if isinstance(document, dict) else {}
+    placed = [path for path, items in collections.items() if _has_position(items)]
+    return placed[0] if len(placed) == 1 else None
+
+
+def _has_position(items: list[Any]) -> bool:
+    return any(_roles(key) & {"lon", "x"} for key in next(_rows_of(items[:1], 1), dict[str, str]()))
 
 
 def _page_or_record(item: Any, layer: str | None) -> Iterator[Fields]:
@@ -56,11 +70,20 @@ def _in_envelope(node: dict[str, Any], layer: str | None, depth: int) -> Iterato
     path = max(named or collections, key=lambda path: _merit(collections[path]))
     if not named and (keyed := _keyed(node)):
         return _rows_of(keyed, depth)
-    first = next(_rows_of(collections[path], depth), {})
+    firsts = {own: next(_rows_of(items[:1], depth), {}) for own, items in collections.items()}
+    first = firsts[path]
+    alike = [path] if named else [own for own, row in firsts.items() if _are_alike(row, first) or own == path]
     roles = {role for key in first for role in _roles(key)}
     shared = {key: cell for key, cell in fields.items() if _roles(key) and not _roles(key) & roles}
     shared |= _units(fields, first)
-    return ({**shared, **row} for row in _rows_of(collections[path], depth))
+    # Lists of the same kind stand under the ids of their sensors, or under names of regions or quantities.
+    label = "series" if roles & {"sensor", "lon", "x"} else "id"
+    labels = {own: {label: own.rpartition(".")[2]} if len(alike) > 1 else {} for own in alike}
+    return ({**shared, **labels[own], **row} for own in alike for row in _rows_of(collections[own], depth))
+
+
+def _are_alike(row: Fields, other: Fields) -> bool:
+    return len(row) > 1 and row.keys() == other.keys()
 
 
 def _roles(key: str) -> set[str]:
@@ -97,6 +120,8 @@ def _rows(record: dict[str, Any], depth: int) -> Iterator[Fields]:
     fields, collections = _split(record, depth)
     series: dict[str, list[Any]] = {}
     for path, items in collections.items():
+        if path.rpartition(".")[2] in _REMARKS:
+            continue
         if pairs := _pairs(items):
             fields = pairs | fields
         elif _lists_readings(items):
@@ -134,6 +159,8 @@ def _split(node: dict[str, Any], depth: int, prefix: str = "") -> tuple[Fields, 
                 collections |= lists
         elif not isinstance(value, list):
             fields[path] = "" if value is None else str(value).lower()
+        elif plain_name(key).endswith("code") and (code := _only_value(value)) is not None:
+            fields[path] = code
         elif any(isinstance(item, dict) for item in value[:_SAMPLE]):
             collections[path] = value
         elif _is_grid(value):
@@ -146,6 +173,15 @@ def _split(node: dict[str, Any], depth: int, prefix: str = "") -> tuple[Fields, 
     if feature and type(own := node.get("id")) is str:
         fields.setdefault("id", own.replace(END, " "))
     return fields, collections
+
+
+def _only_value(items: list[Any]) -> str | None:
+    """WaterML wraps a code in a list, as in "siteCode": [{"value": "01646500"}]."""
+    match items:
+        case [{"value": str(code)}]:
+            return code.replace(END, " ")
+        case _:
+            return None
 
 
 def _require_depth(depth: int) -> None:
@@ -243,7 +279,10 @@ def _pairs(items: list[Any]) -> Fields:
 def _lists_readings(items: list[Any]) -> bool:
     """Other lists, such as tags or layers of cloud, are passed over."""
     return any(
-        key == "value" or _roles(key) - {"sensor", "unit"} or isinstance(value, list)
+        key == "value"
+        or _roles(key) - {"sensor", "unit"}
+        or isinstance(value, list)
+        or (isinstance(value, dict) and "value" in value and "unit" in item)
         for item in items[:3]
         if isinstance(item, dict)
         for key, value in item.items()

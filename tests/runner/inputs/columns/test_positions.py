@@ -85,3 +85,30 @@ def test_the_list_of_sensors_may_have_the_pairs(load, write):
 def test_a_cell_that_is_no_position_is_an_error_that_names_it(refusal):
     message = refusal(lines("geometry,value", "POINT ({lon} {lat}),{value}") + "POINT (1),2\n")
     assert 'line 14: "POINT (1)" in column "geometry" is no position' in message
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "c({lon}, {lat})",
+        "lat: {lat}, lon: {lon}",
+        "{{'longitude': {lon}, 'latitude': {lat}}}",
+        "{lat}N{lon}E",
+    ],
+)
+def test_a_cell_that_says_which_coordinate_is_which_leaves_no_doubt(load, cell):
+    data = load(lines("id,pos,value", '{id},"' + cell + '",{value}'))
+    assert is_the_survey(data) and not data.warnings
+
+
+@pytest.mark.parametrize("srid", [False, True])
+def test_a_point_as_postgis_exports_it(load, srid):
+    shapely = pytest.importorskip("shapely")
+    cells = shapely.to_wkb(shapely.set_srid(shapely.points(LON, LAT), 4326), hex=True, include_srid=srid)
+    rows = [f"{cell},{row[-1]}\n" for cell, row in zip(cells, ROWS, strict=True)]
+    assert is_the_survey(load("geom,value\n" + "".join(rows)))
+
+
+@pytest.mark.parametrize("place", ["+46:30:36,-010:15:00", "46 30 36 N,10 15 W", "463036N,0101500W"])
+def test_minutes_and_seconds_need_no_signs(load, place):
+    assert load(f"lat,lon,value\n{place},1\n").sites.coordinates[0] == pytest.approx([-10.25, 46.51])

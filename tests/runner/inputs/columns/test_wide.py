@@ -110,3 +110,16 @@ def test_alone_it_is_refused_with_the_flag_for_the_list_beside_it(refusal, follo
     (tmp_path / stations(write)).rename(tmp_path / name)
     write("other.csv", "id,lat,lon\na,1,2\n")
     assert long_form(follow(refusal(wide()))) == LONG
+
+
+def test_a_column_that_numbers_the_rows_does_not_hide_that_a_table_is_wide(load, write):
+    write("list.csv", lines("station,lon,lat", "{id},{lon},{lat}"))
+    text = f"id,time,{','.join(IDS)}\n1,2021-03-04,{','.join(map(str, VALUES))}\n"
+    data = load(text, sensors="list.csv")
+    assert (data.value.tolist(), data.warnings) == (VALUES, ())
+
+
+def test_two_columns_for_one_sensor_are_not_averaged(refusal, write):
+    write("list.csv", lines("station,lon,lat", "{id},{lon},{lat}"))
+    text = "time,S0,S1,S0,S1\n2021-03-04,20,21,55,60\n"
+    assert 'several columns for the sensors "S0", "S1"' in refusal(text, sensors="list.csv")

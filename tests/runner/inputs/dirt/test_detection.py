@@ -56,3 +56,29 @@ def test_the_sign_may_have_a_column_of_its_own_but_not_that_of_another_quantity(
 def test_rows_that_are_not_chosen_are_neither_counted_nor_refused(load):
     data = load("x,parameter,value\n1,As,2\n1,Pb,<1\n1,colour,brown\n", where={"parameter": "As"})
     assert (data.value.tolist(), data.warnings) == ([2], ())
+
+
+@pytest.mark.parametrize(
+    "cell", ["0.5 U", "<0.5U", "ND<0.5", "ND (0.5)", "nd(<0.5)", "<LOD (0.5)", "LT 0.5", "&lt;0.5"]
+)
+def test_laboratories_spell_a_limit_in_many_ways(load, cell):
+    assert load(f"x,As\n1,{cell}\n2,42\n").value.tolist() == [0.25, 42]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,value,MDL\n1,ND,4\n2,7,1\n3,,1\n",
+        "x,ResultDetectionConditionText,value,DetectionQuantitationLimitMeasure/MeasureValue\n"
+        "1,Not Detected,,4\n2,,7,1\n3,Not Reported,,1\n",
+        "x,value,Qualifier,Reporting Limit\n1,,U,4\n2,7,,1\n3,,BD,1\n",
+    ],
+)
+def test_the_limit_may_have_a_column_of_its_own(load, text):
+    data = load(text)
+    assert (data.value.tolist(), data.cleaned) == ([2, 7], {"below_limit": 1})
+
+
+def test_no_advice_drops_a_clean_well(refusal, follow):
+    assert "missing" not in refusal("x,As\n1,<0.5*\n2,42\n")
+    assert follow(refusal(WELLS, below_limit="error")).value.tolist() == [6.4, 3, 0.25, 42]

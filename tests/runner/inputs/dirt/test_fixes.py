@@ -90,3 +90,21 @@ def test_swapped_columns_are_not_taken_for_placeholders_and_the_advice_mends_the
 
 def test_one_latitude_past_the_pole_can_be_skipped_as_advised(refusal, follow):
     assert is_the_survey(follow(refusal(CLEAN + "other,11,95.5,3\n"), slice(2, None)))
+
+
+@pytest.mark.parametrize("place", ["0,-90", "-180,-90", "0.000001,0.000001", "11.5,0"])
+def test_half_a_fix_or_a_pole_is_skipped_far_from_the_rest(load, place):
+    data = load(CLEAN + f"Q,{place},12\n")
+    assert is_the_survey(data) and data.cleaned == {"skip_no_fix": 1}
+
+
+@pytest.mark.parametrize(("low", "high", "place"), [(-75, -40, "0,-90"), (1, 5, "0,3.3"), (1, 5, "2,0")])
+def test_a_station_on_the_meridian_the_equator_or_the_pole_is_left_alone(load, low, high, place):
+    assert not load(scattered(low, high) + f"{place},1\n").warnings
+
+
+def test_a_sensor_that_lost_its_sign_is_kept_and_named(load):
+    data = load(CLEAN + "Q,11.2,-46.5,12\n")
+    assert (
+        len(data.value) == 13 and '"Q" lie far from all others (the first at 11.2, -46.5)' in data.warnings[0]
+    )

@@ -130,3 +130,24 @@ def test_holes_in_a_covariate_of_the_points_stay_as_rows_with_no_value(write, ho
     points = read_points(write("points.csv", text), None, ("x",), ["elev"])
     assert np.flatnonzero(np.isnan(points.sites.covariates["elev"])).tolist() == [2, 3]
     assert len(points.warnings) == 1 and "no estimate (first at" in points.warnings[0]
+
+
+@pytest.mark.parametrize("mark", [-888, -7777, -996, -9990, "-9.99e8", "-9.99e33"])
+def test_a_networks_reasons_for_a_gap_are_marks_too(load, mark):
+    assert load(column([*VALUES, mark, mark])).value.tolist() == VALUES
+
+
+@pytest.mark.parametrize("marks", [[-127], [-99], [-273.15] * 2, [255] * 2, [-1] * 2, [-9] * 2])
+def test_a_loggers_own_mark_is_used_with_a_flag_that_skips_it(load, follow, marks):
+    data = load(column([*VALUES, *marks]))
+    assert data.value.tolist() == [*VALUES, *marks]
+    assert follow(data.warnings[0]).value.tolist() == VALUES
+
+
+def test_one_flag_covers_all_the_words_for_a_gap_and_none_is_offered_for_flagged_readings(refusal, follow):
+    assert follow(refusal(column([*VALUES, "n/d", "?", "n/d", "ERR"]))).value.tolist() == VALUES
+    assert "--set" not in refusal(column([*VALUES, *(f"{value}s" for value in range(10))]))
+
+
+def test_a_number_followed_by_its_quality_code_is_not_taken_for_a_decimal(refusal):
+    assert "quality code" in refusal('lon,lat,TMP\n10.5,46.5,"+0123,1"\n10.6,46.7,"-0011,1"\n')

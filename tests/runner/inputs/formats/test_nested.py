@@ -216,3 +216,38 @@ def test_a_broken_line_of_json_lines_is_skipped_and_reported(load):
 def test_json_that_holds_no_readings_is_refused_with_the_cause(load, text, cause):
     with pytest.raises(ValueError, match=cause):
         load(text)
+
+
+def test_lists_of_one_kind_are_all_read(load, follow):
+    data = load(json.dumps({"north": RECORDS[:7], "south": RECORDS[7:]}))
+    assert is_the_survey(data) and len(follow(data.warnings[0]).value) == 7
+
+
+def test_readings_may_stand_under_the_ids_of_their_sensors(load, write):
+    write("list.json", json.dumps(RECORDS))
+    text = json.dumps({row[0]: [{"time": "2021-03-04", "value": row[-1]}] for row in ROWS})
+    assert is_the_survey(load(text, sensors="list.json"))
+
+
+def test_one_document_may_list_its_stations_and_its_readings_apart(refusal, follow):
+    stations = [{"id": one, "location": {"latitude": lat, "longitude": lon}} for one, lon, lat, _ in ROWS]
+    readings = [{"station_id": row[0], "value": row[-1]} for row in ROWS]
+    text = json.dumps({"metadata": {"stations": stations}, "items": [{"readings": readings}]})
+    assert is_the_survey(follow(refusal(text)))
+
+
+def test_the_codes_of_waterml_are_not_taken_for_readings(load):
+    series = [
+        {
+            "sourceInfo": {
+                "siteCode": [{"value": one, "network": "NWIS"}],
+                "geoLocation": {"geogLocation": {"latitude": lat, "longitude": lon}},
+                "note": [{"value": "7", "title": "count"}],
+            },
+            "variable": {"variableCode": [{"value": "00065"}], "unit": {"unitCode": "ft"}},
+            "values": [{"value": [{"value": str(value), "dateTime": "2021-03-04T03:00:00.000-05:00"}]}],
+        }
+        for one, lon, lat, value in ROWS
+    ]
+    data = load(json.dumps({"value": {"timeSeries": series}}))
+    assert is_the_survey(data) and (list(data.ids), data.unit, data.warnings) == (IDS, "ft", ())
