@@ -63,7 +63,8 @@ def posterior(kernel, noise, positions, readings, points, at_sensors, at_points)
     z = inverse @ (mu - average)
     of_gamma = np.linalg.inv(jacobian.T @ inverse @ jacobian)
     u = gradient - k @ inverse @ jacobian
-    plugin = np.maximum(kernel["variance"] - np.einsum("ij,ij->i", k @ inverse, k), 0)
+    sill = kernel["variance"] + kernel.get("second", {}).get("variance", 0)
+    plugin = np.maximum(sill - np.einsum("ij,ij->i", k @ inverse, k), 0)
     variance = plugin + np.einsum("ij,ij->i", u @ of_gamma, u)
     return SimpleNamespace(
         z=z,

@@ -14,7 +14,8 @@ from .kernels import Kernel
 
 Method: TypeAlias = Literal["exact", "neighbours"]
 
-_CHEAP = 160  # sensors within one support: beyond that, the neighbour form sends and computes far less
+_SMALL = 160  # sensors in all, among which any support is cheap
+_CHEAP = 60  # sensors within one support: beyond that, the neighbour form sends and computes less
 _DIAMETERS = 4  # a support this long already makes the variogram a straight line or a parabola
 _PAIRS = 1_000_000  # within one support: up to 1,000 sensors, any support is affordable
 _NEIGHBOURS = 300  # that are allowed all the same
@@ -24,9 +25,9 @@ _TILE_WORK = 1.5e9  # sensors × neighbours², which the MAP step's factorisatio
 def exact_is_cheap(tree: cKDTree, kernel: Kernel) -> bool:
     """For a fitted support. The root mean square of the counts lets a dense town weigh as its cost does."""
     allowed = min(_CHEAP, math.sqrt(_TILE_WORK / tree.n))
-    if tree.n <= allowed:
+    if tree.n <= _SMALL:
         return True
-    if spacing(tree, round(2 * allowed)) < kernel.support / 2 and tree.n > 2 * allowed:
+    if spacing(tree, round(2 * allowed)) < kernel.support / 2:
         return False  # counting them all would itself be dear
     return bool(np.mean(np.square(neighbour_counts(tree, kernel.support, kernel.product))) <= allowed**2)
 

@@ -1,5 +1,8 @@
 """Rows of the sparse factor G with GᵀG ≈ A⁻¹ (FSAI; statisticians say Vecchia)."""
 
+from functools import cache
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
@@ -9,6 +12,24 @@ from .kernels import Kernel
 
 PREDECESSORS = 30
 _BATCH_ENTRIES = 1 << 16  # keeps a batch of blocks in the processor's cache
+
+
+class Triangle(NamedTuple):
+    """The entries that make up a symmetric matrix with one value along its diagonal: (0, 0), then those above."""
+
+    first: Indices
+    second: Indices
+    places: Indices  # a square: where each entry of the matrix stands among those
+    with_diagonal: tuple[Indices, Indices]  # all entries on and above the diagonal
+
+
+@cache
+def triangle(size: int) -> Triangle:
+    first, second = (np.append(0, each) for each in np.triu_indices(size, 1))
+    places = np.zeros((size, size), dtype=np.int64)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    one, other = np.triu_indices(size)
+    return Triangle(first, second, places, (one, other))
 
 
 def conditional_rows(blocks: Array) -> Matrix:
@@ -59,10 +80,7 @@ def not_positive_definite() -> InputError:
 def factor_rows(kernel: Kernel, positions: Matrix, noise: Vector, rows: Indices) -> Matrix:
     """G for rows of predecessors that end with their own sensor. They point into the others, or hold −1."""
     entries, size = np.empty(rows.shape), rows.shape[1]
-    first, second = np.triu_indices(size, 1)
-    spread = np.zeros((size, size), dtype=np.int64)
-    spread[first, second] = spread[second, first] = np.arange(len(first)) + size
-    np.fill_diagonal(spread, np.arange(size))
+    first, second, places, _ = triangle(size)
     batch = max(1, _BATCH_ENTRIES // size**2)
     for start in range(0, len(rows), batch):
         members = rows[start : start + batch]
@@ -70,7 +88,8 @@ def factor_rows(kernel: Kernel, positions: Matrix, noise: Vector, rows: Indices)
         pairs = kernel.paired(where.take(first, axis=1), where.take(second, axis=1))
         if members.min() < 0:
             pairs *= (members[:, first] >= 0) & (members[:, second] >= 0)
-        blocks = np.hstack([kernel.sill + noise[members], pairs]).take(spread, axis=1)
+        blocks = pairs.take(places, axis=1)
+        np.einsum("...ii->...i", blocks)[...] = kernel.sill + noise[members]
         entries[start : start + batch] = Factors(blocks).rows()
     return entries
 

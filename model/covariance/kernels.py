@@ -39,7 +39,12 @@ def _melkumyan(r: Array) -> Array:
 
 def _wendland(r: Array) -> Array:
     """(1 − r)⁴ (4r + 1)"""
-    return np.square(np.square(1 - r)) * (4 * r + 1)
+    value, rise = 1 - r, 4 * r
+    value *= value
+    value *= value
+    rise += 1
+    value *= rise
+    return value
 
 
 def _spherical(r: Array) -> Array:
@@ -49,7 +54,9 @@ def _spherical(r: Array) -> Array:
 
 def _askey(r: Array) -> Array:
     """(1 − r)²"""
-    return np.square(1 - r)
+    value = 1 - r
+    value *= value
+    return value
 
 
 FAMILIES = {

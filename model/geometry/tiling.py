@@ -80,11 +80,13 @@ class Tiling:
             sensors, away = levels.nearest(centres, PER_LEVEL, span)
             coarse.append(np.where(away <= distance[:, -1:] + _CELLS * levels.side / 2**level, sensors, -1))
         reads: list[Indices] = []
+        taken = np.full(len(levels), False)
         for centre, own, others in zip(centres, near, np.hstack(coarse), strict=True):
             if self._tiny(half):
                 own = self._crowd(centre, half, own)
-            others = others[(others >= 0) & ~np.isin(others, own, kind="sort")]
-            reads.append(np.concatenate([others, own[::-1]]))
+            taken[own] = True
+            reads.append(np.concatenate([others[(others >= 0) & ~taken[others]], own[::-1]]))
+            taken[own] = False
         return reads
 
     def _crowd(self, centre: Vector, half: Vector, near: Indices) -> Indices:

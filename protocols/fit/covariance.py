@@ -31,7 +31,8 @@ _MATTERS, _REFUTED = 0.05, 6.0  # σ² / L as a share of the averages' variance;
 _NO_STRUCTURE = (
     "No spatial structure was found: near sensors agree no better than far ones. The map says little more than "
     "their mean, and its pattern may be chance. The field may vary within less than the sensors' spacing, or "
-    "the noise may drown it. Check the coordinates, and the column of values."
+    "the noise may drown it. Check the coordinates and the column of values. If the values follow something "
+    "else, such as height, name that column in mean.covariates."
 )
 _WIDTH, _COST = 0, 1  # what bounds a support
 _UNSTRETCHED = Anisotropy.model_construct(ratio=1.0, angle=0.0, vertical=None)

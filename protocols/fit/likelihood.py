@@ -104,9 +104,8 @@ class Scorer:
             self._net.note("kernel")
             plan = Conditioning.of(self._net.layout, step.anisotropy, noiseless)
             mine, blocks = self._opened.get(plan) or await self._open(plan)
-            totals.append(
-                await self._net.sum(blocks.terms(step.candidates, int(mine.searchsorted(step.rows))))
-            )
+            rows = int(mine.searchsorted(step.sample.rows))
+            totals.append(await self._net.sum(blocks.terms(step.candidates, rows, step.sample.predecessors)))
             keys.append(hashlib.blake2b(keys[-1] + totals[-1].tobytes(), digest_size=16).digest())
         return step
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...arrays import Array, Matrix
-from ...geometry.distances import separation
+from ...arrays import Array, Matrix, Vector
 from ...geometry.space import stretching
 from ...settings import Anisotropy
+from ..factor import triangle
 from ..kernels import Covariance, Family, Kernel
 
 _JITTER = 1e-10  # of the sill: keeps a block regular whatever the candidate
@@ -22,36 +22,34 @@ class Candidates:
     """
 
     def __init__(self, trials: Sequence[Sequence[Covariance]]) -> None:
-        supports: dict[Anisotropy | None, dict[Family, dict[float, int]]] = {}
+        shapes: dict[Family, dict[tuple[float, Anisotropy | None], int]] = {}
         for covariance in (each for trial in trials for each in trial):
             for term in _terms(covariance.kernel):
-                supports.setdefault(covariance.anisotropy, {}).setdefault(term.family, {})[term.support] = 0
-        count = 0
-        for columns in (each for families in supports.values() for each in families.values()):
-            columns.update({support: count + place for place, support in enumerate(columns)})
-            count += len(columns)
-        self._shapes = {
-            anisotropy: [
-                (Kernel(family, 1.0, 1.0), np.array([*each])[:, None, None]) for family, each in kinds.items()
-            ]
-            for anisotropy, kinds in supports.items()
-        }
-        self._stretches: dict[Anisotropy, Matrix] = {}
+                shapes.setdefault(term.family, {})[term.support, covariance.anisotropy] = 0
+        self._families: list[tuple[Family, slice]] = []
+        self._lengths: list[tuple[float, Anisotropy | None]] = []
+        for family, columns in shapes.items():
+            first = len(self._lengths)
+            columns.update({shape: first + place for place, shape in enumerate(columns)})
+            self._lengths += columns
+            self._families.append((family, slice(first, len(self._lengths))))
+        self._metrics: Matrix | None = None
+        count = len(self._lengths)
 
         lengths = np.array([len(trial) for trial in trials])
         mix, noise = (np.zeros((len(trials), lengths.max(), width)) for width in (count, 3))
         for number, trial in enumerate(trials):
             for place, covariance in enumerate(trial):
                 for term in _terms(covariance.kernel):
-                    mix[number, place, supports[covariance.anisotropy][term.family][term.support]] += (
-                        term.variance
-                    )
+                    column = shapes[term.family][term.support, covariance.anisotropy]
+                    mix[number, place, column] += term.variance
                 noise[number, place] = (
                     covariance.nugget + _JITTER * covariance.kernel.sill,
                     covariance.noise,
                     1,
                 )
         self.mix, self.noise = mix[:, 0], noise[:, 0]
+        self.count = int(lengths.sum())  # of covariances, nudged or not
         self.nudged = np.arange(1, lengths.max()) < lengths[:, None]
         self.pairs = np.triu(self.nudged[:, :, None] & self.nudged[:, None, :])
         self.mix_change, self.noise_change = (
@@ -62,25 +60,35 @@ class Candidates:
         return len(self.mix)
 
     def correlations(self, where: Array) -> Array:
-        """For each row of positions, the matrices that `mix` weighs."""
-        found: list[Array] = []
-        for anisotropy, shapes in self._shapes.items():
-            stretched = where if anisotropy is None else where @ self._stretch(anisotropy, where.shape[-1])
-            a, b = stretched[:, None, :, None], stretched[:, None, None, :]
-            distance = separation(a, b)
-            for unit, supports in shapes:
-                if unit.product and where.shape[-1] > 1:
-                    found.append(unit.paired(a / supports[..., None], b / supports[..., None]))
-                else:
-                    found.append(unit.family.correlation(distance / supports))
-        return np.concatenate(found, axis=1)
+        """The matrices that `mix` weighs, for each row of positions. `where` has the axes first, then the sensors."""
+        _, axes, size = where.shape
+        pairs = triangle(size)
+        offsets = where.take(pairs.first, axis=2) - where.take(pairs.second, axis=2)
+        if self._metrics is None:
+            self._metrics = np.array([_metric(*shape, axes) for shape in self._lengths])
+        one, other = triangle(axes).with_diagonal
+        found = self._metrics @ (offsets.take(one, axis=1) * offsets.take(other, axis=1))
+        np.sqrt(found, out=found)
+        for family, columns in self._families:
+            if family.product and axes > 1:
+                turns = np.array([_turn(*shape, axes) for shape in self._lengths[columns]])
+                found[:, columns] = family.correlation(np.abs(turns @ offsets[:, None])).prod(axis=2)
+            else:
+                found[:, columns] = family.correlation(found[:, columns])
+        return found.take(pairs.places, axis=2)
 
-    def _stretch(self, anisotropy: Anisotropy, size: int) -> Matrix:
-        if anisotropy not in self._stretches:
-            self._stretches[anisotropy] = stretching(
-                size, anisotropy.ratio, anisotropy.angle, anisotropy.vertical
-            ).T
-        return self._stretches[anisotropy]
+
+def _turn(support: float, anisotropy: Anisotropy | None, axes: int) -> Matrix:
+    """From an offset to one in supports, along the kernel's axes."""
+    if anisotropy is None:
+        return np.eye(axes) / support
+    return stretching(axes, anisotropy.ratio, anisotropy.angle, anisotropy.vertical) / support
+
+
+def _metric(support: float, anisotropy: Anisotropy | None, axes: int) -> Vector:
+    """r² is a quadratic form in the offset. These are its weights for each product of two coordinates."""
+    turn = _turn(support, anisotropy, axes)
+    return (turn.T @ turn * (2 - np.eye(axes)))[triangle(axes).with_diagonal]
 
 
 def _terms(kernel: Kernel) -> tuple[Kernel, ...]:

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Array, Indices, Matrix, Vector
-from ..factor import Factors
+from ..factor import Factors, triangle
 from .candidates import Candidates
 
-_BATCH_ENTRIES = 1 << 16  # keeps a batch of blocks in the processor's cache
+_BATCH_ENTRIES = 1 << 17  # keeps a batch of blocks in the processor's cache
 _FAR = 1e120  # a gap in a row stands out of everything's reach, so it gets no weight
 
 
@@ -31,52 +31,49 @@ class Blocks:
     def __init__(
         self, rows: Indices, positions: Matrix, count: Vector, error: Vector, columns: Matrix
     ) -> None:
-        self._where = positions[rows] - positions[rows[:, -1:]]
-        self._where[..., 0] += (rows < 0) * _FAR * np.arange(1, rows.shape[1] + 1)
+        rows = np.hstack([rows[:, -2::-1], rows[:, -1:]])  # so that any last part holds the nearest
+        self._where = np.ascontiguousarray((positions[rows] - positions[rows[:, -1:]]).mT)
+        self._where[:, 0] += (rows < 0) * _FAR * np.arange(1, rows.shape[1] + 1)
         self._noises = np.stack([np.ones(rows.shape), 1 / count[rows], error[rows]], axis=1)
         self._columns = columns[rows][:, None]
-        self._upper = np.triu_indices(columns.shape[1])
+        self._upper = triangle(columns.shape[1]).with_diagonal
 
-    def terms(self, candidates: Candidates, rows: int) -> Vector:
-        """The sums over the first so many rows, as `Deviances` reads them."""
-        width = 1 + len(self._upper[0])
-        total = np.zeros(1 + width * (len(candidates) + candidates.nudged.sum()) + _extra(candidates))
+    def terms(self, candidates: Candidates, rows: int, predecessors: int) -> Vector:
+        """The sums over the first so many rows, each with so many of its predecessors, as `Deviances` reads them."""
+        total = np.zeros(1 + (1 + len(self._upper[0])) * candidates.count + _extra(candidates))
         total[0] = rows
-        batch = max(1, _BATCH_ENTRIES // (max(candidates.mix.shape) * self._where.shape[1] ** 2))
+        size = min(predecessors + 1, self._where.shape[2])
+        batch = max(1, _BATCH_ENTRIES // (max(candidates.mix.shape) * size**2))
         for first in range(0, rows, batch):
-            total[1:] += self._sums(candidates, slice(first, min(first + batch, rows)))
+            total[1:] += self._sums(candidates, slice(first, min(first + batch, rows)), size)
         return total
 
-    def _sums(self, candidates: Candidates, rows: slice) -> Vector:
+    def _sums(self, candidates: Candidates, rows: slice, size: int) -> Vector:
         """The axes run over rows, then trials, then nudges."""
-        correlations, noises, columns = (
-            candidates.correlations(self._where[rows]),
-            self._noises[rows],
-            self._columns[rows],
-        )
-        count, shapes, size, _ = correlations.shape
+        correlations = candidates.correlations(self._where[rows, :, -size:])
+        noises, columns = self._noises[rows, :, -size:], self._columns[rows, :, -size:]
+        count, shapes = correlations.shape[:2]
         blocks = (candidates.mix @ correlations.reshape(count, shapes, -1)).reshape(count, -1, size, size)
         np.einsum("...ii->...i", blocks)[...] += candidates.noise @ noises
         factors = Factors(blocks)
         g = factors.rows()[:, :, None]
         whitened = g @ columns
-        values = self._packed(-2 * np.log(g[..., 0, -1]), whitened.mT * whitened)
+        one, other = self._upper
+        first, second = whitened.take(one, axis=-1), whitened.take(other, axis=-1)
+        values = _packed(-2 * np.log(g[..., -1:]), first * second)
         if not candidates.nudged.size:
             return values.ravel()
 
         products = (g[:, :, 0] @ correlations.reshape(count, -1, size).mT).reshape(count, -1, shapes, size)
         u = candidates.mix_change @ products + candidates.noise_change @ noises[:, None] * g
         solved, t = factors.solve(u), u @ g.mT
-        change = (t / 2 * whitened - solved @ columns)[..., None] * whitened[:, :, None]
-        slopes = self._packed(t[..., 0], change + change.mT)
+        change = t / 2 * whitened - solved @ columns
+        slopes = _packed(t, change.take(one, axis=-1) * second + change.take(other, axis=-1) * first)
         curvature = (2 * u @ solved.mT - t * t.mT).sum(axis=0)
         fourth = np.square(np.square(whitened[..., 0, -1])).sum(axis=0)
         return np.concatenate(
             [values.ravel(), slopes[candidates.nudged].ravel(), curvature[candidates.pairs], fourth]
         )
-
-    def _packed(self, logs: Array, grams: Array) -> Array:
-        return np.concatenate([logs.sum(axis=0)[..., None], grams.sum(axis=0)[..., *self._upper]], axis=-1)
 
 
 class Deviances(NamedTuple):
@@ -137,10 +134,14 @@ class Deviances(NamedTuple):
 
 def _extra(candidates: Candidates) -> int:
     """The curvatures and the fourth moments, which a survey does without."""
-    return int(candidates.pairs.sum()) + len(candidates) if candidates.nudged.size else 0
+    return np.count_nonzero(candidates.pairs) + len(candidates) if candidates.nudged.size else 0
+
+
+def _packed(logs: Array, triangles: Array) -> Array:
+    return np.add.reduce(np.concatenate([logs, triangles], axis=-1))
 
 
 def _unpacked(packed: Array, size: int) -> tuple[Array, Array]:
-    upper, gram = np.triu_indices(size + 1), np.empty((*packed.shape[:-1], size + 1, size + 1))
+    upper, gram = triangle(size + 1).with_diagonal, np.empty((*packed.shape[:-1], size + 1, size + 1))
     gram[..., *upper] = gram[..., *upper[::-1]] = packed[..., 1:]
     return packed[..., 0], gram

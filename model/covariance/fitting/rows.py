@@ -1,5 +1,7 @@
 """The rows of the likelihood: which sensors are scored, and on which predecessors. It follows from the roster."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...arrays import Indices, Matrix
@@ -7,7 +9,17 @@ from ...geometry.distances import separation
 from ...geometry.levels import Levels
 from ..factor import PREDECESSORS
 
-SCORED = 6_000  # rows at most, so that the cost of a fit stops growing with the network
+
+class Sample(NamedTuple):
+    """The first so many rows, each with so many of its nearest predecessors."""
+
+    rows: int
+    predecessors: int
+
+
+SURVEY = Sample(400, 12)  # enough to come close
+ROUGH = Sample(1_200, 20)  # and to tell the forms apart
+FINE = Sample(6_000, PREDECESSORS)  # the cost of a fit stops growing here
 _COARSE = 24
 _GOLDEN = 2654435769  # 2³² / φ: its multiples spread evenly, however many are taken
 
@@ -21,7 +33,7 @@ def scored_rows(levels: Levels) -> Indices:
     turn = np.empty(len(levels), dtype=np.int64)
     for start, end in levels.spans.values():
         turn[start + np.argsort(np.arange(end - start) * _GOLDEN & 0xFFFFFFFF)] = np.arange(end - start)
-    sensors = levels.order[np.argsort(turn, kind="stable")[:SCORED]]
+    sensors = levels.order[np.argsort(turn, kind="stable")[: FINE.rows]]
     count = min(PREDECESSORS, len(levels) - 1)
     return np.column_stack([levels.predecessors(sensors, count), sensors]) if count else sensors[:, None]
 

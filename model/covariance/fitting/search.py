@@ -20,8 +20,8 @@ from .descent import Descent, first_best
 from .likelihood import Deviances
 from .unknowns import NUDGE, Coordinates, Guess, Lengths, Unknowns
 
-_SURVEY_ROWS, _ROUGH_ROWS = 400, 1_200  # enough to come close, and to tell the forms apart
 _PASSES = 16  # of one descent, at most
+_TRIAL = 5  # passes, in which a challenger must at least fit as well as the holder
 _ROUGH, _FINE = 0.2, 0.01  # gains in −2 log L that are not worth another sum
 _OPTIMISM = 4  # a descent may yet gain so many times what its next step promises
 # What a family must gain in −2 log L to be preferred to the spherical one. Too smooth a kernel takes part of the
@@ -35,10 +35,10 @@ _REDRAW = 0.5  # a change in the logarithm of a stretch, from which the neighbou
 
 
 class Batch(NamedTuple):
-    """To be scored on the first so many rows, with neighbours chosen under `anisotropy`."""
+    """To be scored with neighbours chosen under `anisotropy`."""
 
     candidates: Candidates
-    rows: int
+    sample: rows.Sample
     anisotropy: Anisotropy | None
 
 
@@ -90,7 +90,7 @@ class KernelSearch:
     def _survey(self) -> Scoring[list[Guess]]:
         """The best point of a coarse grid, for each family."""
         grids = [starts.survey(self._unknowns, family) for family in self._unknowns.families]
-        scores = yield from self._score([[each] for grid in grids for _, each in grid], _SURVEY_ROWS)
+        scores = yield from self._score([[each] for grid in grids for _, each in grid], rows.SURVEY)
         found: list[Guess] = []
         deviances, scales = (np.split(each, len(grids)) for each in scores.at_best_scale())
         for grid, deviance, scale in zip(grids, deviances, scales, strict=True):
@@ -132,11 +132,11 @@ class KernelSearch:
         self._price = (
             _PRICE * math.log(max(self._unknowns.sensors, 100)) * min(max(holder.tails, 1), _DEAREST)
         )
-        rivals = yield from self._descend(guesses, to_beat=self._mark(holder), patience=patience)
+        rivals = yield from self._descend(guesses, holder=holder, patience=patience)
         return self._best([holder, *rivals])
 
     def _descend(
-        self, guesses: list[Guess], fine: bool = False, to_beat: float = math.inf, patience: int = 3
+        self, guesses: list[Guess], fine: bool = False, holder: Found | None = None, patience: int = 3
     ) -> Scoring[list[Found]]:
         """All descents move together, so that they share their sums. One that cannot catch up is given up."""
         unknowns, (low, high) = self._unknowns, self._unknowns.box()
@@ -146,10 +146,11 @@ class KernelSearch:
             for number, (guess, mask) in enumerate(zip(guesses, free, strict=True))
         }
         found: dict[int, Found] = {}
+        to_beat = math.inf if holder is None else self._mark(holder)
         for passes in range(1, _PASSES + 1):
             tried = [_placed(guesses[number], free[number], each.trial) for number, each in active.items()]
             trials = [unknowns.trial(guess) for guess in tried]
-            scores = yield from self._score(trials, rows.SCORED if fine else _ROUGH_ROWS)
+            scores = yield from self._score(trials, rows.FINE if fine else rows.ROUGH)
             for place, (number, descent) in enumerate(active.items()):
                 guess, covariance = tried[place], trials[place][0]
                 deviance, slope, curvature = self._objective(guess, covariance, scores, place)
@@ -168,14 +169,15 @@ class KernelSearch:
                 for number, descent in active.items()
                 if descent.hope > (_FINE if fine else _ROUGH)
                 and (passes < patience or self._mark(found[number]) - _OPTIMISM * descent.hope < leader)
+                and (passes < _TRIAL or self._shortfall(found[number], holder) < descent.hope / 2)
             }
             if not active:
                 break
         return [found[number] for number in range(len(guesses))]
 
-    def _score(self, trials: list[list[Covariance]], count: int) -> Scoring[Deviances]:
+    def _score(self, trials: list[list[Covariance]], sample: rows.Sample) -> Scoring[Deviances]:
         candidates = Candidates(trials)
-        total = yield Batch(candidates, count, self._drawn.anisotropy())
+        total = yield Batch(candidates, sample, self._drawn.anisotropy())
         return Deviances.of(total, candidates, self._unseen)
 
     def _objective(
@@ -205,6 +207,12 @@ class KernelSearch:
             return found.deviance + handicap + _prior(guess)
         parameters = guess.layered + 2 * guess.turned + self._second_counts * bool(guess.second)
         return found.deviance + handicap + self._price * parameters
+
+    def _shortfall(self, found: Found, holder: Found | None) -> float:
+        """A needless part only creeps back to what the holder has, and would take many sums to get there."""
+        if holder is None:
+            return -math.inf
+        return min(found.deviance - holder.deviance, self._mark(found) - self._mark(holder))
 
     def _best(self, rivals: list[Found]) -> Found:
         return rivals[first_best(np.array([self._mark(rival) for rival in rivals]))]

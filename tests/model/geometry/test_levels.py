@@ -43,7 +43,7 @@ def test_a_town_counts_as_one_station_until_the_cells_are_smaller_than_it():
 
 
 def test_a_sample_of_the_rows_takes_from_all_levels_alike(monkeypatch):
-    monkeypatch.setattr(rows, "SCORED", 120)
+    monkeypatch.setattr(rows, "FINE", rows.Sample(120, 30))
     levels = levels_of(RANDOM.random((3000, 2)))
     taken, there = np.bincount(levels.level[rows.scored_rows(levels)[:, -1]]), np.bincount(levels.level)
     assert taken.sum() == 120

@@ -138,7 +138,7 @@ def test_swiss_rainfall_with_no_settings_is_as_good_as_an_experts_fit(data):
 
 
 def test_a_large_network_scores_a_sample_and_bounds_the_support_only_for_the_exact_solve(monkeypatch):
-    monkeypatch.setattr(rows, "SCORED", 150)
+    monkeypatch.setattr(rows, "FINE", rows.Sample(150, 30))
     for name, smaller in {"_PAIRS": 0, "_NEIGHBOURS": 25}.items():
         monkeypatch.setattr(cost, name, smaller)
     case, plain = scenario(7, 450, support=0.6), {"second": "none", "anisotropy": "none"}
