@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import shapely
 from scipy.spatial import cKDTree
 
 from ...agents.events import Areas, Estimate
@@ -44,6 +45,15 @@ class AreaQuestions:
 
     def __len__(self) -> int:
         return len(self.polygons.names)
+
+    def require_one_filter(self) -> None:
+        """With `[time]`. The agents also count the sensors around an area, but only after the fit."""
+        sensors = shapely.points(self.covariates.sensors.coordinates)
+        inside = np.bincount(shapely.STRtree(sensors).query(self.polygons.shapes, "contains")[0], minlength=1)
+        what = f'sensors in the area "{self.polygons.names[inside.argmax()]}"'
+        limits.require(
+            int(inside.max()), limits.EXACT_SENSORS, what, "With [time], split it into smaller ones."
+        )
 
     def batches(self, estimate: Estimate) -> Iterator[tuple[Sites, Areas]]:
         """Neighbouring areas together, each batch with its middle."""

@@ -81,10 +81,10 @@ def _areas(config: Config, data: Dataset) -> "tuple[AreaQuestions | None, list[s
     covariates = CovariateSource(data.sites, rasters_of(config, data))
     from .areas import AreaQuestions
 
-    return AreaQuestions(polygons, covariates), [
-        *polygons.warnings,
-        *_guessed("In the areas", covariates.guessed),
-    ]
+    questions = AreaQuestions(polygons, covariates)
+    if settings.time is not None:
+        questions.require_one_filter()
+    return questions, [*polygons.warnings, *_guessed("In the areas", covariates.guessed)]
 
 
 def _polygons(config: Config, data: Dataset, key: str, name: str, name_from: str | None = None) -> "Polygons":

@@ -52,7 +52,7 @@ def rasters_of(config: Config, data: Dataset) -> dict[str, Raster]:
     for name in settings.predict.rasters.keys() & set(data.sites.axes):
         raise InputError(f'predict.rasters: "{name}" is a coordinate. Give the covariate another name.')
     return {
-        name: Raster(config.path(file), f"{file} (predict.rasters.{name})", crs)
+        name: Raster(config.path(file), name, f"{file} (predict.rasters.{name})", crs)
         for name, file in settings.predict.rasters.items()
         if name in settings.mean.variables()
     }

@@ -1,27 +1,20 @@
-"""Polygons from GeoJSON, from any other vector format that GDAL reads, or from a Python object."""
+"""The polygons of a layer: named, mended, and in the coordinates of the data."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import orjson
 import shapely
 from shapely.affinity import translate
-from shapely.errors import ShapelyError
-from shapely.geometry import shape
 
 from ...model import limits
 from ...model.errors import InputError
-from ...model.extras import require_extra
 from ...model.geometry.grid import extent
 from ...model.geometry.sites import Sites
 from ...model.schema import suggest
 from ..inputs.advice import some
-from ..inputs.formats.crs import WGS84
-from ..inputs.formats.text import read_text
+from .layers import Layer, read_layer
 from .systems import conversion, span, system_advice, system_of
 
 _FAR = 20  # sizes of the sensors' region: polygons beyond that are in another coordinate system
@@ -36,24 +29,17 @@ class Polygons:
     warnings: tuple[str, ...]
 
 
-class _Layer(NamedTuple):
-    shapes: list[Any]  # None for a feature with no geometry
-    properties: dict[str, list[Any]]
-    crs: str | None
-    warnings: tuple[str, ...] = ()
-
-
 def read_polygons(
     source: object, who: str, sensors: Sites, crs: str | None, name_from: str | None = None
 ) -> Polygons:
-    """`source` is a path, a GeoPandas object, a shapely geometry or GeoJSON as a dict. `who` starts messages."""
+    """`source` is a path, a GeoPandas object, shapely geometries or GeoJSON as a dict. `who` starts messages."""
     if len(sensors.axes) == 1:
         raise InputError(f"{who}: polygons need two coordinates, and the sensors have one.")
-    layer = _from_file(source, who) if isinstance(source, Path) else _from_object(source, who)
+    layer = read_layer(source, who)
     limits.require(len(layer.shapes), limits.AREAS, f"polygons in {who}", "Split the file, or merge them.")
     names, notes = _names(layer, name_from, who), list(layer.warnings)
-    if not np.isfinite(shapely.get_coordinates(layer.shapes)).all():
-        raise InputError(f"{who}: some of its coordinates are not finite.")
+    if not (np.abs(shapely.get_coordinates(layer.shapes)) < limits.MAGNITUDE).all():
+        raise InputError(f"{who}: its coordinates must be finite and below {limits.MAGNITUDE:g}.")
     shapes = [_valid(one) for one in layer.shapes]
     kept = [at for at, one in enumerate(shapes) if one.area > 0]
     if not kept:
@@ -72,71 +58,7 @@ def read_polygons(
     return Polygons(tuple(names[at] for at in kept), shapes, tuple(notes))
 
 
-def _from_file(path: Path, who: str) -> _Layer:
-    if not path.is_file():
-        raise InputError(f"{who}: there is no such file.")
-    if path.suffix.lower() not in (".geojson", ".json"):
-        return _through_gdal(path, who)
-    try:
-        return _from_geojson(orjson.loads(read_text(path)), who)
-    except orjson.JSONDecodeError as error:
-        raise InputError(f"{who} is not valid JSON: {error}.") from None
-
-
-def _from_object(given: Any, who: str) -> _Layer:
-    if hasattr(given, "geometry") and hasattr(given, "crs"):
-        others = [name for name in getattr(given, "columns", ()) if name != given.geometry.name]
-        properties = {str(name): given[name].tolist() for name in others}
-        if given.index.name is not None or given.index.dtype.kind not in "iu":
-            properties.setdefault(str(given.index.name or "id"), given.index.tolist())
-        return _Layer(list(given.geometry), properties, given.crs and given.crs.to_wkt())
-    if isinstance(given, shapely.Geometry):
-        return _Layer([given], {}, None)
-    return _from_geojson(getattr(given, "__geo_interface__", given), who)
-
-
-def _from_geojson(document: Any, who: str) -> _Layer:
-    try:
-        features = document["features"] if document["type"] == "FeatureCollection" else [document]
-        features = [one if one["type"] == "Feature" else {"geometry": one} for one in features]
-        with warnings.catch_warnings(action="ignore"):  # about NaN, which is refused later
-            shapes = [shape(one["geometry"]) if one.get("geometry") else None for one in features]
-        rows = [{"id": one.get("id"), **(one.get("properties") or {})} for one in features]
-        stated = (document.get("crs") or {}).get("properties", {}).get("name")
-    except (LookupError, TypeError, ValueError, AttributeError, RecursionError, ShapelyError) as error:
-        raise InputError(
-            f"{who} is not GeoJSON with polygons ({type(error).__name__}: {error!s:.100})."
-        ) from None
-    # The standard says degrees, but many programs write their own coordinates and do not say so.
-    degrees = (np.abs(shapely.get_coordinates(shapes)) <= [360, 90]).all()
-    crs = (
-        str(stated) if stated and not str(stated).endswith(("CRS84", ":4326")) else WGS84 if degrees else None
-    )
-    names = list(dict.fromkeys(name for row in rows for name in row))[:1000]
-    return _Layer(shapes, {name: [row.get(name) for row in rows] for name in names}, crs)
-
-
-def _through_gdal(path: Path, who: str) -> _Layer:
-    require_extra("pyogrio", who)
-    import pyogrio
-    from pyogrio.raw import read
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            listed = pyogrio.list_layers(path.absolute())
-            layers = [name for name, kind in listed if "Polygon" in str(kind)] or [listed[0][0]]
-            about, _, geometry, columns = read(path.absolute(), layer=layers[0], force_2d=True)
-            shapes = [] if geometry is None else list(shapely.from_wkb(geometry))
-    except (RuntimeError, LookupError, ValueError, ShapelyError) as error:
-        raise InputError(
-            f"{who} cannot be read as polygons: {error!s:.200} Give GeoJSON, a GeoPackage or a Shapefile."
-        ) from None
-    properties = {str(name): column.tolist() for name, column in zip(about["fields"], columns, strict=True)}
-    several = f'{who}: took the layer "{layers[0]}", the first of {len(layers)} with polygons.'
-    return _Layer(shapes, properties, about["crs"], (several,) * (len(layers) > 1))
-
-
-def _names(layer: _Layer, given: str | None, who: str) -> list[str]:
+def _names(layer: Layer, given: str | None, who: str) -> list[str]:
     """From the property that is given, or that most looks like a name. A feature with none has its number."""
     texts = {key: [_text(value) for value in column] for key, column in layer.properties.items()}
     texts = {key: column for key, column in texts.items() if any(column)}

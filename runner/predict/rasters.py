@@ -1,8 +1,9 @@
 """A covariate from a raster, in any format that GDAL reads. Only the parts under the places are read."""
 
+import re
 import warnings
 from collections.abc import Generator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from ...model import limits
 from ...model.arrays import Matrix, Vector, runs
 from ...model.errors import InputError
 from ...model.extras import require_extra
+from ..inputs.advice import some
 from .systems import conversion, span, system_advice
 
 _WINDOW = 1024  # cells along a side of what is read at once
@@ -22,6 +24,7 @@ _MARKS = (-32768, -32767, -9999, -99999)  # of holes, in files that declare none
 @dataclass(frozen=True)
 class Raster:
     path: Path
+    name: str  # of the covariate, which picks a variable where the file has several
     who: str  # starts messages
     crs: str | None  # of the places that it is asked about
 
@@ -69,16 +72,26 @@ class Raster:
         if not self.path.exists():
             raise InputError(f"{self.who}: there is no such file.")
         try:
-            with warnings.catch_warnings(action="ignore"), rasterio.open(self.path.absolute()) as file:
+            with warnings.catch_warnings(action="ignore"), ExitStack() as opened:
+                file = opened.enter_context(rasterio.open(self.path.absolute()))
                 if not file.count:
-                    raise InputError(
-                        f"{self.who} holds several variables. Save the one that you need by itself."
-                    )
+                    file = opened.enter_context(rasterio.open(self._variable(file.subdatasets)))
                 if file.transform.is_identity or file.transform.is_degenerate:
-                    raise InputError(f"{self.who} is only a picture: it does not say where it lies.")
+                    raise InputError(
+                        f"{self.who} does not say where it lies, or its cells are not evenly spaced."
+                    )
                 yield file
         except RasterioError as error:
             raise InputError(f"{self.who} cannot be read as a raster: {error!s:.200}") from None
+
+    def _variable(self, addresses: list[str]) -> str:
+        variables = {re.split("[:/]", address)[-1]: address for address in addresses}
+        if self.name not in variables:
+            raise InputError(
+                f"{self.who} holds the variables {some(list(variables))}. Call the covariate by one of these "
+                "names, or save that one by itself."
+            )
+        return variables[self.name]
 
 
 def _sampled(file: Any, cells: Matrix) -> Vector:

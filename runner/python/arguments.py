@@ -100,8 +100,9 @@ def _ids(given: Any, places: Positions) -> list[str] | None:
 
 def _column(given: Any, places: Positions) -> Any:
     """Text may name a column of the positions."""
-    if isinstance(given, str) and places.columns and given not in places.columns:
-        raise InputError(f'positions has no column "{given}". It has {some(list(map(str, places.columns)))}.')
+    labels = list(map(str, (*places.labels, *places.columns)))
+    if isinstance(given, str) and labels and given not in places.columns:
+        raise InputError(f'positions has no column "{given}" beside its coordinates. It has {some(labels)}.')
     return places.columns.get(given, given) if isinstance(given, str) else given
 
 

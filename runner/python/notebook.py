@@ -33,9 +33,16 @@ def as_html(result: Result) -> str:
 
 def _facts(result: Result) -> dict[str, str]:
     summary, field, quantity = result.summary, result.field, result.quantity
-    facts = {"from": f"{summary.sensors_used:,} sensors in {summary.agents:,} agents"}
+    facts = {"sensors": f"{summary.sensors_used:,} sensors in {summary.agents:,} agent(s)"}
+    if summary.span is not None:
+        facts["span"] = " to ".join(summary.span)
+    steps = 1 if result.steps is None else len(result.steps)
+    if summary.time is not None:
+        facts["steps"] = f"{steps:,}, with {len(summary.time['terms'])} term(s) in summary.time"
+    if result.areas is not None:
+        facts["areas"] = f'{len(result.areas.names) // steps:,}, in to_frame("areas")'
     if len(field.mean):
-        facts["at"] = f"{len(field.mean):,} points"
+        facts["points"] = f"{len(field.mean) // (steps if result.each_step else 1):,}"
         for name in ("mean", "std"):
             values, unit = getattr(field, name), quantity.unit_of(name)
             scale = (
@@ -44,7 +51,9 @@ def _facts(result: Result) -> dict[str, str]:
                 else unit
             )
             facts[name] = f"{np.nanmin(values):.4g} to {np.nanmax(values):.4g} {scale}".rstrip()
-    return facts | {"kernel": _keys(summary.kernel), "noise": _keys(summary.noise)}
+    if summary.time is None:
+        facts["kernel"] = _keys(summary.kernel)
+    return facts | {"noise": _keys(summary.noise), "method": summary.method}
 
 
 def _keys(section: dict[str, object] | dict[str, float]) -> str:

@@ -13,7 +13,7 @@ import time_oracle
 from networks import scenario
 
 from fieldmesh.model.areas import pieces
-from fieldmesh.model.errors import InputError
+from fieldmesh.model.errors import InputError, LimitError
 from fieldmesh.runner import estimate, run, validate
 
 shapely = pytest.importorskip("shapely")
@@ -291,6 +291,13 @@ def test_an_area_is_named_by_a_property_or_its_number(properties, predict, names
         averages(predict=predict | {"areas": {"type": "FeatureCollection", "features": features}}).areas.names
         == names
     )
+
+
+def test_with_time_an_area_of_more_sensors_than_a_filter_takes_is_refused_before_the_run():
+    positions = np.random.default_rng(1).random((700, 2))
+    predict = {"areas": {"the land": shapely.box(0, 0, 1, 1)}}
+    with pytest.raises(LimitError, match=r'700 sensors in the area "the land".*split it'):
+        estimate(positions, np.ones((700, 2)), times=[0, 60], time={"step": 60}, predict=predict)
 
 
 @pytest.mark.parametrize(

@@ -117,7 +117,7 @@ def test_a_mask_may_be_split_at_the_date_line(shapely):
     ("text", "words"),
     [
         ("{", "not valid JSON"),
-        ("[]", "not GeoJSON"),
+        ("[1]", "not GeoJSON"),
         ('{"type": "Polygon", "coordinates": [[[0, 0], [1, 1]]]}', "not GeoJSON"),
         ('{"type": "Point", "coordinates": [0, 0]}', "holds no polygons"),
         ('{"type": "FeatureCollection", "features": []}', "holds no polygons"),

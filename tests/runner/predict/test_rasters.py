@@ -137,6 +137,20 @@ def test_a_raster_that_the_mean_does_not_name_gets_a_warning(tmp_path):
     assert any('set mean.covariates = ["elev"]' in warning for warning in result.summary.warnings)
 
 
+def test_of_several_variables_the_covariate_s_name_picks_one(tmp_path):
+    xarray = pytest.importorskip("xarray")
+    x, y = 5e5 + np.arange(10, 1000, 20.0), 5e6 + np.arange(10, 1000, 20.0)
+    heights = terrain(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)).reshape(50, 50)
+    axes = {"x": ("x", x, {"axis": "X"}), "y": ("y", y, {"axis": "Y"})}
+    for name in ("elev", "height"):
+        variables = {"depth": (("y", "x"), heights[::-1]), name: (("y", "x"), heights)}
+        xarray.Dataset(variables, axes).to_netcdf(tmp_path / f"{name}.nc")
+    result = estimate(XY, READINGS, POINTS, predict={"rasters": {"elev": tmp_path / "elev.nc"}}, **GIVEN)
+    np.testing.assert_allclose(result.field.mean, expected().mean, atol=1e-6)
+    with pytest.raises(InputError, match='holds the variables "depth", "height"'):
+        estimate(XY, READINGS, POINTS, predict={"rasters": {"elev": tmp_path / "height.nc"}}, **GIVEN)
+
+
 def test_a_raster_that_cannot_serve_is_refused_with_the_cause(tmp_path):
     (tmp_path / "text.tif").write_text("no raster")
     degrees = dem(tmp_path / "dem.tif", crs=4326, transform=(0.0003, 0, 14.999, 0, -0.0003, 45.166))
