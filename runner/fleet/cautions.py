@@ -57,13 +57,16 @@ def advice_on_suspects(settings: ModelSettings, sensors: SensorTable) -> str:
     scale, average, leave_out = settings.transform.scale, sensors.average, settings.suspects.leave_out
     if scale != "angle" and sensors.suspect.any() and not at_both_ends(average):
         keep = " Set suspects.leave_out = false to keep them." * leave_out
-        if _in_a_long_tail(average, average[sensors.suspect]) or _seconded(average, sensors):
+        if _in_a_long_tail(average, average[sensors.suspect]):
             advice = " The readings are skewed, as rain and pollution are, so these may well be real peaks."
             if scale == "linear" and average.min() >= 0:
                 advice += f' Try transform.scale = "{"log" if average.min() > 0 else "sqrt"}".'
             return advice + keep
-        if _in_a_long_tail(-average, -average[sensors.suspect]) or _seconded(-average, sensors):
+        if _in_a_long_tail(-average, -average[sensors.suspect]):
             return " The readings are skewed, so these may well be real troughs." + keep
+        for sign, name in ((1, "peaks"), (-1, "troughs")):
+            if _seconded(sign * average, sensors):
+                return f" A sensor next to them stands out too, so these may well be real {name}.{keep}"
     return "" if leave_out else _LEAVE_OUT
 
 

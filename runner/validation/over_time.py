@@ -18,7 +18,7 @@ from .holdout import config_with
 FOLDS = 5
 _FEWEST_STATIONS, _FEWEST_STEPS = 3, 4
 _LONGEST = 24  # steps in one stretch
-_MAPS, _MAPPED_SENSORS = 50, 10_000  # separate maps for each test, at most; fewer where they are large
+_MAPS, _MAPPED_SENSORS = 8, 2_000  # separate maps for each fold, at most; fewer where they are large
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +100,7 @@ async def run_trial(
     """The terms and the noise stay as they were fitted on all readings. Each separate map fits its own."""
     trial, present = Trial(*np.full((4, *cells.average.shape), np.nan)), np.isfinite(cells.average)
     pairs = [(out, int(step)) for out in folds for step in np.flatnonzero(_mappable(present, out))]
-    maps = int(np.clip(_MAPPED_SENSORS // len(present), FOLDS, _MAPS))
+    maps = len(folds) * int(np.clip(_MAPPED_SENSORS // len(present), 1, _MAPS))
     pairs = [pairs[each] for each in np.random.RandomState(0).permutation(len(pairs))[:maps]]
     for number, out in enumerate(folds):
         on_progress(phase, number, len(folds) + len(pairs))

@@ -12,6 +12,7 @@ from ...model.errors import InputError, RunError
 from ...model.geometry.space import Space
 from ...model.transform import Transform
 from ..config import Config
+from ..fleet.compass import like_directions
 from ..fleet.launch import OnProgress, run_job
 from ..inputs.dataset import Dataset
 from ..job import Job, load_data, prepare
@@ -65,6 +66,7 @@ async def _in_space(job: Job, result: Result, on_progress: OnProgress) -> Valida
         held = None
         warnings.append(f"Whole blocks could not be left out: {error}")
     blocks = held and _block_scores(sensors, held, transform)
+    directions = not transform.circular and like_directions(job.data) is not None
     covariance = model.covariance_of(summary.kernel, summary.noise)
     validation = Validation(
         **dict(single),
@@ -74,8 +76,8 @@ async def _in_space(job: Job, result: Result, on_progress: OnProgress) -> Valida
         variogram=_variogram(sensors, Space(job.data.sites, covariance.anisotropy), covariance, transform),
         warnings=warnings,
         blocks=blocks,
-        grade=grade_of(blocks or single),
-        verdict=verdict(single, blocks, summary.scale),
+        grade="poor" if directions else grade_of(blocks or single),
+        verdict=verdict(single, blocks, summary.scale, directions),
     )
     return Validated(validation, result, _table(sensors, held, transform), covariance)
 

@@ -36,8 +36,14 @@ def judge(scores: Accuracy, where: str, scale: str) -> str:
     return f"{grade.capitalize()}. {where} {_JUDGED[grade]}: {errors}."
 
 
-def verdict(single: Accuracy, blocks: Accuracy | None, scale: str) -> str:
-    """Blocks decide, since a map is read between the sensors."""
+def verdict(single: Accuracy, blocks: Accuracy | None, scale: str, directions: bool) -> str:
+    """Blocks decide, since a map is read between the sensors. `directions`: the readings look so, on another scale."""
+    if directions:
+        scores = blocks or single
+        return (
+            'Poor, if the readings are directions: set transform.scale = "angle". Taken as plain numbers, their error '
+            f"is {scores.rmse:.3g}, and the plain mean's {scores.baseline_rmse:.3g}."
+        )
     if blocks is None:
         return f"{judge(single, 'At the sensors', scale)} {band(single)} The gaps between them could not be tested."
     sentences = [judge(blocks, "Between the sensors", scale)]

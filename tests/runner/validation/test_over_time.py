@@ -15,7 +15,7 @@ from fieldmesh.runner.validation.validate import validate_job
 
 @pytest.fixture(autouse=True)
 def _few_separate_maps(monkeypatch):
-    monkeypatch.setattr(over_time, "_MAPS", 5)
+    monkeypatch.setattr(over_time, "_MAPS", 1)
 
 
 def validated(case, **sections):
