@@ -48,7 +48,7 @@ class AreaQuestions:
 
     def require_one_filter(self) -> None:
         """With `[time]`. The agents also count the sensors around an area, but only after the fit."""
-        sensors = shapely.points(self.covariates.sensors.coordinates)
+        sensors: Any = shapely.points(self.covariates.sensors.coordinates)
         inside = np.bincount(shapely.STRtree(sensors).query(self.polygons.shapes, "contains")[0], minlength=1)
         what = f'sensors in the area "{self.polygons.names[inside.argmax()]}"'
         limits.require(

@@ -9,6 +9,7 @@ import shapely
 from shapely.affinity import translate
 
 from ...model import limits
+from ...model.arrays import Vector
 from ...model.errors import InputError
 from ...model.geometry.grid import extent
 from ...model.geometry.sites import Sites
@@ -51,6 +52,8 @@ def read_polygons(
             f"{who}: mended {len(mended):,} polygon(s) whose outline crosses itself: {some(mended)}."
         )
     target = system_of(sensors, crs)
+    if sensors.geographic and conversion(layer.crs, target, who) is None:
+        notes += _about_long_edges(names, shapes, who)
     shapes = _converted([shapes[at] for at in kept], layer.crs, target, who)
     if sensors.geographic:
         shapes = _on_globe(shapes, float(extent(sensors)[0].mean()), who)
@@ -114,17 +117,41 @@ def _converted(shapes: list[Any], source: str | None, target: str | None, who: s
     moved = shapely.transform(shapely.segmentize(shapes, shapely.length(shapes) / 400), convert)
     if not np.isfinite(shapely.get_coordinates(moved)).all():
         raise InputError(f"{who} reaches beyond the coordinate system of the data. Clip it to the region.")
-    return list(moved) if shapely.is_valid(moved).all() else [_valid(_joined(one, target)) for one in moved]
-
-
-def _joined(geometry: Any, crs: str | None) -> Any:
-    """Conversion to degrees tears a shape that lies across the date line."""
     from pyproj import CRS
 
-    if not CRS.from_user_input(crs).is_geographic:
-        return geometry
-    first = shapely.get_coordinates(geometry)[0, 0]
-    return shapely.transform(geometry, lambda at: at - np.outer(np.round((at[:, 0] - first) / 360), [360, 0]))
+    if CRS.from_user_input(target).is_geographic:
+        moved = [_rejoined(one) if (np.abs(_eastward(one)) > 180).any() else one for one in moved]
+    return [one if one.is_valid else _valid(one) for one in moved]
+
+
+def _eastward(geometry: Any) -> Vector:
+    """How many degrees each edge goes east."""
+    corners, ring = shapely.get_coordinates(shapely.get_rings(polygons_of([geometry])[0]), return_index=True)
+    return np.diff(corners[:, 0])[np.diff(ring) == 0]
+
+
+def _about_long_edges(names: list[str], shapes: list[Any], who: str) -> list[str]:
+    wide = [at for at, (west, _, east, _) in enumerate(shapely.bounds(shapes)) if east - west > 180]
+    long = [names[at] for at in wide if (np.abs(np.abs(_eastward(shapes[at])) - 270) < 89.99).any()]
+    return [
+        f"{who}: an edge of {some(long)} spans over 180 degrees, and was taken the long way round the Earth. If it "
+        "crosses the date line, split the polygon there, or write its longitudes past 180."
+    ] * bool(long)
+
+
+def _rejoined(geometry: Any) -> Any:
+    """Conversion to degrees tears a ring that crosses the date line, and opens one that goes round a pole."""
+
+    def within(ring: Any) -> Any:
+        lon, lat = shapely.get_coordinates(ring).T
+        lon = np.unwrap(lon, period=360)
+        if abs(lon[-1] - lon[0]) > 180:
+            lon, lat = np.append(lon, lon[[-1, 0]]), np.append(lat, [np.copysign(90, lat.mean())] * 2)
+        whole, world = _valid(shapely.Polygon(np.column_stack([lon, lat]))), shapely.box(-180, -90, 180, 90)
+        return shapely.union_all([_valid(translate(whole, turn)) & world for turn in (-360, 0, 360)])
+
+    parts = [list(map(within, shapely.get_rings(part))) for part in polygons_of([geometry])[0]]
+    return _valid(shapely.union_all([shell - shapely.union_all(holes) for shell, *holes in parts]))
 
 
 def _on_globe(shapes: list[Any], longitude: float, who: str) -> list[Any]:

@@ -11,6 +11,7 @@ from fieldmesh.model.geometry.sites import Sites
 
 shapely = pytest.importorskip("shapely")
 
+from fieldmesh.runner.predict.mask import Outline  # noqa: E402
 from fieldmesh.runner.predict.polygons import read_polygons  # noqa: E402
 
 SENSORS = Sites.of([[14.1, 50.1], [14.9, 50.9]], geographic=True)
@@ -93,3 +94,35 @@ def test_any_damaged_geojson_gives_valid_polygons_or_a_message():
         assert all(one.is_valid and one.area > 0 for one in found.shapes), seed
         read += 1
     assert 20 < read < 580
+
+
+@pytest.mark.parametrize(
+    ("crs", "drawn"),
+    [
+        (3413, shapely.Point(2e5, 1e5).buffer(2e6)),  # round the north pole
+        (
+            3031,
+            shapely.Point(0, 0).buffer(2e6) - shapely.Point(1e5, 0).buffer(5e5),
+        ),  # a ring round the south pole
+        (3031, shapely.box(0, -1e6, 1e6, 0)),  # with a corner on it
+        (3832, shapely.Point(3339585, 0).buffer(1e6)),  # halved by the date line
+        (3832, shapely.box(2e6, -1e6, 5e6, 1e6) - shapely.box(4e6, -5e5, 4.5e6, 5e5)),
+    ],
+)
+def test_a_projected_polygon_keeps_its_inside_at_the_poles_and_the_date_line(crs, drawn):
+    geopandas = pytest.importorskip("geopandas")
+    places = np.random.default_rng(1).uniform(*np.reshape(drawn.buffer(1e6).bounds, (2, 2)), (400, 2))
+    degrees = geopandas.GeoSeries.from_xy(*places.T, crs=crs).to_crs(4326).get_coordinates()
+    sensors = Sites.of(degrees.to_numpy(), geographic=True)
+    found = read_polygons(geopandas.GeoSeries([drawn], crs=crs), "the mask", sensors, None)
+    assert np.array_equal(Outline(found).holds(sensors), shapely.contains_xy(drawn, places))
+    assert not found.warnings
+
+
+@pytest.mark.parametrize(
+    ("west", "east", "named"), [(170, -170, True), (170, 190, False), (-180, 180, False)]
+)
+def test_an_edge_that_may_be_meant_across_the_date_line_is_named(west, east, named):
+    sensors = Sites.of([[175, 0], [-165, 5]], geographic=True)
+    found = read_polygons(shapely.box(west, -9, east, 9), "the mask", sensors, None)
+    assert ["the long way" in warning for warning in found.warnings] == [True] * named
