@@ -29,6 +29,7 @@ _HIGHEST = {
     "second": 60,
 }
 _WHOLE = re.compile(r"(\d{1,4})(?:\.0*| UTC)?")
+_GROUPED_YEAR = re.compile(r"(?:1\D9|2\D0)\d\d$")  # a spreadsheet's 2,021
 
 
 class TimeColumns(NamedTuple):
@@ -71,7 +72,7 @@ def _holds(table: Table, column: int, part: str) -> bool:
         return False
 
     def fits(cell: str) -> bool:
-        if whole := _WHOLE.fullmatch(cell):
+        if whole := _WHOLE.fullmatch(_ungrouped(cell) if part == "year" else cell):
             return int(whole[1]) <= _HIGHEST[part]
         if part == "second":
             return cell.replace(".", "", 1).isdecimal()
@@ -98,6 +99,7 @@ def has_minutes(table: Table, time: TimeColumns) -> bool:
 
 def written(cells: Mapping[str, str], hhmm: bool) -> str:
     """The parts as one time, in ISO 8601 as far as they allow."""
+    cells = {part: _ungrouped(cell) if part == "year" else cell for part, cell in cells.items()}
     text = {part: whole[1] if (whole := _WHOLE.fullmatch(cell)) else cell for part, cell in cells.items()}
     day = text["date"].removesuffix("T00:00:00") if "date" in text else _day(text)
     if (hour := text.get("hour")) is None:
@@ -107,6 +109,10 @@ def written(cells: Mapping[str, str], hhmm: bool) -> str:
     hour, minute = (hour[:-2], hour[-2:]) if hhmm else (hour, text.get("minute", ""))
     whole_seconds, point, fraction = text.get("second", "").partition(".")
     return f"{day} {hour:0>2}:{minute:0>2}:{whole_seconds:0>2}{point}{fraction}"
+
+
+def _ungrouped(year: str) -> str:
+    return year[0] + year[2:] if _GROUPED_YEAR.match(year) else year
 
 
 def _day(text: Mapping[str, str]) -> str:

@@ -107,6 +107,7 @@ def _as_wkt(cell: str) -> str:
 def _split(cell: str) -> tuple[str, str, str] | None:
     if len(cell) > 300:
         return None
+    cell = cell.replace("\xa0", " ")
     if point := _WKT.fullmatch(_as_wkt(cell)):
         return point[3], point[4], "" if (point[2] or "").upper() == "M" else point[5] or ""
     if match := _GEOJSON.fullmatch(cell) or _PAIR.fullmatch(cell):
@@ -126,7 +127,10 @@ def _parts(table: Table, column: int, settings: DataSettings) -> list[Cells]:
                 continue
             if (found := _split(text)) is None:
                 where = table.cell(row + cells.index(cell), column)
-                raise InputError(f"{where} is no position. Add it to data.missing to skip such rows.")
+                advice = f"Use {flag('missing', [*settings.missing, text[:300]])}"
+                raise InputError(
+                    f"{where} is no position. Add it to data.missing to skip such rows. {advice}"
+                )
             known[cell] = found
         for part, texts in zip(parts, zip(*map(known.__getitem__, cells), strict=True), strict=True):
             part.extend(texts)

@@ -22,20 +22,32 @@ _BLOCK = 10_000  # rows
 _LEAVES = ("x", "y", "z", "long", "sitecode")
 _SPACE = re.compile(r"[\s\x1e]*")  # with the separator of JSON text sequences
 _OPENING = re.compile(r'[\s\x1e]*+(?:\{\s*+["}]|\[\s*+[{\[\]])')
+_PRELUDE = re.compile(r"(?:\s*+(?://|```|#)[^\n]*+\n)*+(?:\s*+(?:var|let|const) \w+ ?=)?")
 _CODE = re.compile(r"(EPSG|ESRI)\D(?:.*\D)?(\d{4,6})$", re.IGNORECASE)
 # Numbers stay text, as in every other table: nothing is rounded, and an id keeps its digits.
 _DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 
 
 def is_json(text: str) -> bool:
-    return _OPENING.match(text) is not None
+    return _OPENING.match(text, _start(text)) is not None
+
+
+def _start(text: str) -> int:
+    return prelude.end() if (prelude := _PRELUDE.match(text, 0, 10_000)) else 0
+
+
+def _bare(text: str) -> str:
+    """Without what surrounds JSON that was copied from a page or a script. Its lines keep their numbers."""
+    if not (start := _start(text)):
+        return text
+    return "\n" * text.count("\n", 0, start) + text[start:].rstrip("`; \n")
 
 
 def parse_json(text: str, name: str, layer: str | None, of_sensors: bool) -> Table:
     """`layer` is the key of the records, where a document has several lists."""
     limits.require(len(text), limits.JSON_CHARACTERS, f"characters in {name}", "Split it, or save it as CSV.")
     try:
-        documents, broken = _documents(text, name)
+        documents, broken = _documents(_bare(text), name)
         document = documents[0] if len(documents) == 1 else documents
         layer = list_of_positions(document) if of_sensors and layer is None else layer
         table = _table(records_of(document, layer), name)

@@ -112,3 +112,8 @@ def test_the_zone_applies_to_every_local_spelling_and_to_the_window(load, cell, 
 @pytest.mark.parametrize("zone", ["Berlin", "../../etc/passwd", "", "Europe"])
 def test_an_unknown_zone_is_refused(refusal, zone):
     assert "is no time zone" in refusal("x,value\n1,2\n", timezone=zone)
+
+
+@pytest.mark.parametrize("year", ["2,000", "2.000", "2\xa0000"])
+def test_a_spreadsheet_may_have_grouped_the_digits_of_the_year(load, year):
+    assert load(f"x;year;month;day;value\n1;{year};1;1;5\n").time.tolist() == [946684800]

@@ -251,3 +251,8 @@ def test_the_codes_of_waterml_are_not_taken_for_readings(load):
     ]
     data = load(json.dumps({"value": {"timeSeries": series}}))
     assert is_the_survey(data) and (list(data.ids), data.unit, data.warnings) == (IDS, "ft", ())
+
+
+@pytest.mark.parametrize("form", ["// saved by hand\n{}", "```json\n{}\n```\n", "var stations = {};\n"])
+def test_json_may_have_been_copied_from_a_page_or_a_script(load, form):
+    assert is_the_survey(load(form.format(json.dumps(RECORDS, indent=1))))
