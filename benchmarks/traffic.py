@@ -9,6 +9,7 @@ It exits with 1 if a sharing node is past the target, or differs from its peers 
 
 import argparse
 import asyncio
+import itertools
 import logging
 import socket
 import subprocess
@@ -36,6 +37,7 @@ SENSORS, WINDOW, MONTH = 54, 3600, 30 * 86_400
 GATEWAYS = [f"gateway-{number}" for number in range(1, 5)]
 _HEADERS = 2 * 52  # of IPv4 and TCP with timestamps, for a packet and for its acknowledgement
 _SEGMENT = 1400
+_PORTS = itertools.count(31_000)  # below the range from which the system picks
 _POINTS = np.random.default_rng(1).uniform(0, 40, (20, 2))
 
 
@@ -99,8 +101,10 @@ class Survey:
 
 
 def _free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
+    while True:
+        with socket.socket() as probe:
+            if probe.connect_ex(("127.0.0.1", port := next(_PORTS))):
+                return port
 
 
 def _deploy(work: Path, survey: Survey, consensus: str, transport: str, every: float) -> dict[str, Path]:

@@ -81,6 +81,8 @@ def _owners(
     wanted = network.agents
     if isinstance(wanted, dict):
         return tuple(wanted), _listed_owners(ids, wanted)
+    if wanted is None and network.consensus == "share" and len(ids) > limits.SHARING_AGENTS:
+        wanted = _ALL_LINKED
     if wanted is None and len(ids) > PER_SENSOR_UP_TO:
         wanted = 2 * math.ceil(len(ids) / _GROUP_SIZE / 2)
     count = wanted if isinstance(wanted, int) else len(ids)

@@ -63,8 +63,9 @@ class Endpoint:
         self._loop = asyncio.get_running_loop()
         self._labels = peers
         self._numbers = {name: number for number, name in peers.items()}
-        retry = min(timeout / 20, 1.0)
-        self._timing = Timing(retry=retry, longest_retry=4 * retry, timeout=timeout, quiet=quiet)
+        # A modem that has rested can take a second to wake, and a frame sent twice is paid for twice.
+        retry = min(timeout / 8, 2.5) if quiet else min(timeout / 20, 1.0)
+        self._timing = Timing(retry, retry if quiet else 4 * retry, timeout, quiet)
         self._links = Links(me, peers, fingerprint, self._timing, time.time_ns() // 1000, self._loop.time())
         self._take = take
         self._request = request

@@ -22,8 +22,8 @@ _KINDS: tuple[type[Message], ...] = get_args(Message)
 _FIELDS = {kind: tuple(name for name in kind.model_fields if name != "kind") for kind in _KINDS}
 _TAGS = {kind: tag for tag, kind in enumerate(_KINDS)}
 _VALUES = {kind: attrgetter(*names) for kind, names in _FIELDS.items()}
-_FLOATS, _INTEGERS = 1, 2
-_DTYPES = {_FLOATS: "<f8", _INTEGERS: "<i4"}
+_FLOATS, _INTEGERS, _WIDE = 1, 2, 3
+_DTYPES = {_FLOATS: "<f8", _INTEGERS: "<i4", _WIDE: "<i8"}
 
 _Whole = Annotated[int, Field(ge=0, lt=1 << 63, strict=True)]
 
@@ -115,6 +115,8 @@ def _pack_other(value: Any) -> object:
     if type(value) is not np.ndarray and isinstance(value, BaseModel):  # the first test is the quicker
         return stored(value)
     code = _FLOATS if value.dtype.kind == "f" else _INTEGERS
+    if code == _INTEGERS and value.size and not -(1 << 31) <= value.min() <= value.max() < 1 << 31:
+        code = _WIDE
     return msgpack.ExtType(code, _head(value.shape) + value.astype(_DTYPES[code], copy=False).tobytes())
 
 

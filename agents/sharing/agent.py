@@ -41,6 +41,7 @@ from .records import RecordSet
 from .roster import PresentRoster, merged, site_of
 from .signatures import digest, verify
 from .solution import Alone, solve
+from .steps import is_followed
 from .window import Window
 
 _REWRITES = 4  # in one window, over own records from elsewhere; two nodes with one id would never stop
@@ -164,7 +165,7 @@ class SharingAgent:
             raise PeerError("the record names an agent that is not in the roster")
         verify(self.blueprint, record)
         if isinstance(record, Summaries):
-            tables.check(record, width_of(self.blueprint))
+            tables.check(record, width_of(self.blueprint), is_followed(self.blueprint))
         elif any(change.owner != record.owner for change in record.changes):
             raise PeerError("the record changes another agent's sensors")
         else:
@@ -273,7 +274,7 @@ class SharingAgent:
         except FieldmeshError as error:
             outcome = Failure(epoch=key, bad_input=isinstance(error, InputError), reason=str(error)[:2000])
         if isinstance(outcome, Report):
-            warnings = (*outcome.estimate.warnings, *cautions(self._present, records, stale))
+            warnings = tuple(cautions(outcome.estimate.warnings, self._present, records, stale))
             said = {
                 "epoch": key,
                 "number": self._records.number,
@@ -296,7 +297,7 @@ class SharingAgent:
             raise InputError(
                 "no sensor has a reading in the window. A new one counts from the next multiple of live.every."
             )
-        if not (self.blueprint.model.settings.time and self.blueprint.window) or end is None:
+        if not is_followed(self.blueprint) or end is None:
             self._solution = solve(self._present, table)
         else:
             self._solution = self._solution if isinstance(self._solution, Follower) else Follower()

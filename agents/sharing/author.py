@@ -9,14 +9,14 @@ from ...model.arrays import Array, Indices, runs
 from ...model.errors import InputError
 from ...model.time.cells import CellHistory, Clock
 from ...protocols.messages import SensorChange, Summaries
-from ...protocols.readings.observations import Observations
 from ...protocols.readings.summaries import SummaryFormat
 from ..blueprint import Blueprint
 from ..events import Holdings, Observe, SharingState
 from ..readings import Readings
+from .coverage import coverage_of
 from .records import RecordSet
 from .roster import number_of
-from .steps import steps_held
+from .steps import is_followed, steps_held
 from .tables import SummaryTable, joined, table_of
 
 CELL_WIDTH = 4  # count, average, error and scatter
@@ -71,7 +71,7 @@ class Author:
         table = table._replace(rows=pin(table.rows))
         end = now or 0.0
         head = records.newest[self._index].record if self._index in records.newest else None
-        if self._blueprint.model.settings.time and self._blueprint.window and now is not None:
+        if is_followed(self._blueprint) and now is not None:
             steps = steps_held(self._blueprint, now)
             since, until, wanted = (
                 float(steps[0]),
@@ -130,14 +130,14 @@ class Author:
         return all(map(np.array_equal, table_of(record, self._width), table))
 
     def _summarise(self, now: float | None) -> tuple[SummaryTable, dict[str, Any]]:
-        """Also the span of the readings, and the sensors that cover less than half of it."""
+        """Also the span of the readings, and the sensors that miss much of it."""
         parts = [(self._sensors(part), each.observations(now)) for part, each in self._readings.items()]
         if self._blueprint.model.settings.time:
             tables, coverage = [self._cells(part, now) for part in self._readings], {}
         else:
             form = SummaryFormat.of(self._blueprint.model)
             tables = [SummaryTable(own, np.zeros_like(own), form.pack(held)) for own, held in parts]
-            coverage = _coverage(parts) if self._blueprint.model.settings.noise.variance is None else {}
+            coverage = coverage_of(parts) if self._blueprint.model.settings.noise.variance is None else {}
         table = joined(tables, self._width)
         return table.where((table.rows[:, 0] > 0) & np.isin(table.sensors, list(self._numbers))), coverage
 
@@ -161,15 +161,3 @@ class Author:
 
     def _new(self, part: int, holdings: Holdings | None = None) -> Readings:
         return Readings(self._blueprint, self._index, holdings, own=self._sensors(part))
-
-
-def _coverage(parts: Sequence[tuple[Indices, Observations]]) -> dict[str, Any]:
-    spans: dict[int, tuple[float, float]] = {}
-    for own, held in parts:
-        if held.time is not None:
-            spans |= {int(own[row]): (held.time[at].min(), held.time[at].max()) for row, at in runs(held.row)}
-    if not spans:
-        return {}
-    length = max(last for _, last in spans.values()) - min(first for first, _ in spans.values())
-    brief = tuple(sensor for sensor, (first, last) in spans.items() if last - first < length / 2)
-    return {"span": round(length), "brief": brief}

@@ -1,16 +1,20 @@
 """What a map from shared records must say of itself. Each follows from the records, so all nodes say the same."""
 
 from collections.abc import Iterator, Sequence
-from statistics import median
 
 from ...protocols.messages import Summaries
+from .coverage import brief_sensors
 from .roster import PresentRoster
 
 _LISTED = 10
-_SERIES = 4  # readings, from which on a sensor's average stands for a span of time
+_NO_USE = "If the readings have times, name them with data.time, or add"  # a summary holds none
 
 
-def cautions(present: PresentRoster, used: Sequence[Summaries], stale: Sequence[int]) -> Iterator[str]:
+def cautions(
+    said: Sequence[str], present: PresentRoster, used: Sequence[Summaries], stale: Sequence[int]
+) -> Iterator[str]:
+    """After what the estimate has `said`."""
+    yield from (warning.replace(_NO_USE, "Add") for warning in said)
     agents = present.roster.agents
     if stale:
         yield (
@@ -22,22 +26,13 @@ def cautions(present: PresentRoster, used: Sequence[Summaries], stale: Sequence[
             f'Sensor "{change.sensor}" of agent "{agents[change.owner]}" is left out, since another agent has a '
             "sensor of that id. Remove one of the two."
         )
-    if brief := _brief(present, used):
+    if brief := [
+        present.roster.sensors[present.places[key]] for key in brief_sensors(used) if key in present.places
+    ]:
         yield (
-            f"The readings of sensor(s) {_listed(brief)} cover less than half of the time that the others' do. If "
+            f"The readings of sensor(s) {_listed(brief)} miss much of the time that the others' cover. If "
             "the field changed meanwhile, the map is off near them. With [time] it is not."
         )
-
-
-def _brief(present: PresentRoster, used: Sequence[Summaries]) -> list[str]:
-    counts = [count for record in used for count in record.counts]
-    if not counts or median(counts) < _SERIES:
-        return []
-    longest = max(record.span for record in used)
-    numbers = [
-        (each.owner, n) for each in used for n in (each.sensors if 2 * each.span < longest else each.brief)
-    ]
-    return [present.roster.sensors[present.places[key]] for key in numbers if key in present.places]
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -1,7 +1,7 @@
 """`[time]` on a live node: a Kalman filter that takes one step for each step of time.
 
 All that it rests on follows from the records alone, so a node that has just started has the bits of one that has
-run for a year. The filter starts at the first step that is held, and the terms are fitted on the first 2ⁿ steps.
+run for a year. The filter starts at the first step that is held, and the terms are fitted on the first 2ⁿ cells.
 """
 
 from dataclasses import replace
@@ -49,7 +49,7 @@ class Follower:
         left_out = suspects if present.deployed.model.settings.suspects.leave_out else suspects[:0]
         used = table.where(~np.isin(table.sensors, left_out))
         first = int(used.steps.min())
-        fitted = used.where(used.steps < first + (1 << max(last - first, 1).bit_length() - 1))
+        fitted = _first_half_or_more(used, last)
         if (fit := solve(present, fitted)) is not self._fit:
             self._fit, self._tracker = fit, None
         self.outcome = report = fit.outcome
@@ -120,6 +120,12 @@ class Follower:
             suspects=np.intersect1d(suspects, sensors),
             left_out=np.intersect1d(left_out, sensors),
         )
+
+
+def _first_half_or_more(table: SummaryTable, last: int) -> SummaryTable:
+    """The first steps, up to a power of two in cells. So the terms are fitted anew each time the record doubles."""
+    ended = np.sort(table.steps[table.steps < last])
+    return table.where(table.steps <= ended[(1 << len(ended).bit_length() - 1) - 1]) if len(ended) else table
 
 
 def _without_time(present: PresentRoster) -> PresentRoster:

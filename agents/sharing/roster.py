@@ -16,8 +16,15 @@ from ...model.geometry.roster import Roster
 from ...model.geometry.sites import Sites
 from ...protocols.messages import SensorChange
 from ..blueprint import Blueprint
+from .steps import is_followed
 
 _REMOVALS = 100  # that are remembered of sensors which were never deployed
+
+
+def require_room(blueprint: Blueprint, sensors: int) -> None:
+    limits.require(sensors, limits.SHARED_SENSORS, "shared sensors", "Remove some.")
+    if is_followed(blueprint):
+        limits.require(sensors, limits.FOLLOWED_SENSORS, "live sensors with [time]", "Split the network.")
 
 
 def number_of(change: SensorChange) -> int:
@@ -103,7 +110,7 @@ class PresentRoster:
         roster = self.roster
         if not roster.sensors:
             raise InputError("every sensor has been removed.")
-        limits.require(len(roster.sensors), limits.SHARED_SENSORS, "shared sensors", "Remove some.")
+        require_room(self.deployed, len(roster.sensors))
         self.deployed.model.check(roster.sites)
         whole = Roster(roster.sensors, roster.sites, ("all",), np.zeros_like(roster.owner), roster.links[:0])
         return Blueprint(whole, self.deployed.model)

@@ -36,6 +36,11 @@ def live_window(model: ModelSettings, consensus: Consensus, given: float | None)
     return given
 
 
+def is_followed(blueprint: Blueprint) -> bool:
+    """Whether the agents follow the field step by step, with a record for each."""
+    return blueprint.model.settings.time is not None and blueprint.window is not None
+
+
 def steps_held(blueprint: Blueprint, now: float) -> range:
     """From one to two windows of steps. The first moves on a window at a time, so that filters can keep their state."""
     time = blueprint.model.settings.time

@@ -60,7 +60,7 @@ def placed(records: Sequence[Summaries], present: PresentRoster, width: int) -> 
     return table.where(np.lexsort((table.steps, table.sensors)))
 
 
-def check(record: Summaries, width: int) -> None:
+def check(record: Summaries, width: int, of_one_step: bool) -> None:
     size, columns = len(record.sensors), record.columns
     if (
         len(record.counts) != size
@@ -70,5 +70,10 @@ def check(record: Summaries, width: int) -> None:
         raise PeerError("the record's columns differ in length")
     if not set(columns) <= set(range(1, width)) or not record.since <= record.end <= record.until:
         raise PeerError("the record has a column that the model lacks, or lies outside its own span")
+    steps = record.steps or (0,) * size
+    if len(set(zip(record.sensors, steps, strict=True))) < size or (
+        of_one_step and set(steps) - {record.end}
+    ):
+        raise PeerError("the record holds a sensor twice, or another step than its own")
     if np.abs(record.values).max(initial=0) > limits.MAGNITUDE**2.5:
         raise PeerError("the record holds a number past all limits")

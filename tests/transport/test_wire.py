@@ -68,6 +68,12 @@ def test_numbers_arrive_to_the_bit_whatever_their_order_in_memory(pair):
     assert arrived.tobytes() == values.tobytes()
 
 
+@pytest.mark.parametrize("top", [(1 << 31) - 1, 1 << 31, 1 << 40])
+def test_whole_numbers_of_any_size_arrive(top):
+    message = Members(epoch=0, step=1, round=1, values=np.array([0, top]))
+    assert wire.decode(wire.encode(message)).values.tolist() == [0, top]
+
+
 def floats(head, body):
     return msgpack.packb([0, 0, 1, 1, msgpack.ExtType(1, head + body)])
 

@@ -9,12 +9,11 @@ from collections.abc import Callable, Mapping, Sequence
 
 from numpy.typing import ArrayLike
 
-from ....model import limits
 from ....model.errors import InputError
 from ....model.geometry.sites import numbers
 from ....model.schema import suggest
 from ....protocols.messages import SensorChange
-from ...sharing.roster import PresentRoster, merged, site_of
+from ...sharing.roster import PresentRoster, merged, require_room, site_of
 from ..config.setup import NodeSetup
 from ..readings.store import Store
 
@@ -58,9 +57,7 @@ class OwnSensors:
             if sensor in roster.sensors:
                 owner = roster.agents[roster.owner[roster.sensors.index(sensor)]]
                 raise InputError(f'agent "{owner}" has a sensor "{sensor}" already.')
-            limits.require(
-                len(roster.sensors) + 1, limits.SHARED_SENSORS, "shared sensors", "Remove another."
-            )
+            require_room(self._setup.blueprint, len(roster.sensors) + 1)
             self._make(sensor, position, covariates or {})
 
     def move(self, sensor: str, position: ArrayLike, covariates: Mapping[str, float] | None) -> None:

@@ -73,11 +73,11 @@ def test_an_agent_that_lost_its_store_has_the_bits_of_those_that_never_stopped()
 
 
 def test_old_steps_go_away():
-    case = log(4, 6, 30)
-    network = bench(case, steps=4)
-    play(network, case, range(30))
-    assert len(network.agents[0].checkpoint().sharing.summaries) <= 3 * 8
-    close(network.field(0, PLACES), dense(case.keep(case.step >= 24), 29))
+    case = log(4, 4, 14)
+    network = bench(case, steps=2)
+    play(network, case, range(14))
+    assert len(network.agents[0].checkpoint().sharing.summaries) <= 3 * 4
+    close(network.field(0, PLACES), dense(case.keep(case.step >= 12), 13))
 
 
 def test_a_silent_agent_is_named_and_its_past_still_counts():

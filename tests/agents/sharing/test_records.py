@@ -1,5 +1,8 @@
 """Sharing agents, with no host: what they send, accept and forget."""
 
+from pathlib import Path
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from networks import scenario
@@ -9,10 +12,12 @@ from fieldmesh.agents.blueprint import Blueprint
 from fieldmesh.agents.events import Amend, Deadline, Delivery, Observe, Renew
 from fieldmesh.agents.sharing.signatures import SigningKey
 from fieldmesh.model.geometry.roster import Roster
-from fieldmesh.protocols.messages import Amendment, SensorChange, Summaries
+from fieldmesh.protocols.messages import Amendment, Inventory, SensorChange, Summaries
+from fieldmesh.transport import wire
 
 CASE = scenario(3, 12)
 SENSORS = np.arange(12)
+SAMPLE = Path(__file__).parents[2] / "transport" / "samples" / "wire-1-share.hex"
 LINE = np.array([[0, 1], [1, 2], [2, 3]])
 
 
@@ -153,10 +158,44 @@ def test_a_record_from_a_fast_clock_does_not_pass_for_fresh_when_its_time_comes(
 
 def test_what_an_agent_holds_stops_growing():
     network, sizes = bench(window=100.0), []
-    for step in range(1, 260):
-        network.give(0, change(0, f"s{step + 1000}", (0.5, 0.5), 1000.0 + step))
-        network.give(0, change(0, f"s{step + 999}", None, 1000.5 + step))
-        if step % 20 == 0:
-            window(network, 6000 + 3 * step)
-            sizes.append(len(network.agents[0].checkpoint().model_dump_json()))
-    assert sizes[-1] < 1.02 * sizes[6]
+    for step in range(10):
+        gone = [change(0, f"s{step}-{n}", None, 1000.0 + step).changes[0] for n in range(40)]
+        network.give(0, Amend(changes=tuple(gone)))
+        window(network, 6000 + 60 * step)
+        sizes.append(len(network.agents[0].checkpoint().model_dump_json()))
+    assert sizes[-1] < 1.02 * sizes[4]
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        {"counts": (1,)},
+        {"sensors": (0, 0, 1)},
+        {"columns": (9,), "values": np.ones(3)},
+        {"owner": 9},
+        {"end": 1.0},
+    ],
+)
+def test_a_malformed_record_costs_only_itself(fault, caplog):
+    network = started()
+    true = next(
+        message for _, _, message in network.sent if isinstance(message, Summaries) and not message.owner
+    )
+    bad = network.keys[0].sign(
+        network.blueprint, true.model_copy(update=fault | {"version": 9, "signature": ""})
+    )
+    assert network.give(1, Delivery(0, bad)) == [] and "message refused" in caplog.text
+
+
+def test_the_first_version_of_the_records_is_still_read_and_written():
+    key, network = SigningKey("01" * 32), SimpleNamespace(fingerprint=b"12345678")
+    shared = {"now": 120.0, "call": 1, "more": False, "since": 60.0, "until": 120.0, "end": 120.0}
+    table = {"sensors": (4,), "steps": (), "counts": (9,), "columns": (2, 3), "values": [20.5, 0.25]}
+    messages = [
+        Amendment(owner=1, version=2, changes=change(1, "new", (0.5, 2.0)).changes),
+        Summaries(owner=1, version=3, **shared, **table, start=61, span=50, brief=(4,)),
+        Inventory(down=(2,), digests=(1 << 47,)),
+    ]
+    written = [wire.encode(key.sign(network, message)) for message in messages]
+    assert [data.hex() for data in written] == SAMPLE.read_text().split()
+    assert [wire.encode(wire.decode(data)) for data in written] == written

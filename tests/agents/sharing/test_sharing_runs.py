@@ -1,17 +1,92 @@
-"""Batch runs with `consensus = "share"`."""
+"""Batch runs with `consensus = "share"`, beside the dense answer and that of one agent with all the readings."""
 
 import numpy as np
 import pytest
 from networks import scenario
+from sharing import close
+from traced import replay
 
-from fieldmesh.runner.fleet.launch import run_job
+from fieldmesh.model import limits
+from fieldmesh.model.errors import LimitError
+from fieldmesh.runner import estimate
+
+CASE = scenario(1, 20)
+RANDOM = np.random.default_rng(0)
+TIMES = 1.7e9 + 3600.0 * np.arange(24) + np.zeros((20, 1))
+STEADY = 5 + np.sin(4 * CASE.positions).sum(axis=1)[:, None] + 0.2 * RANDOM.standard_normal(TIMES.shape)
+DAILY = STEADY + 2 * np.sin(TIMES / 86400 * 2 * np.pi)
+SHARED = {"consensus": "share", "agents": 4}
 
 
-@pytest.mark.parametrize("agents", [1, 4, "per-sensor"])
-@pytest.mark.parametrize("faults", [{}, {"loss": 0.2, "delay": [0.01, 0.05]}])
-async def test_a_run_gives_the_dense_answer(agents, faults):
-    case = scenario(1, 20)
-    found = await run_job(case.job(network={"consensus": "share", "agents": agents}, faults=faults))
-    np.testing.assert_allclose(found.field.mean, case.oracle().mean, atol=1e-7)
-    np.testing.assert_allclose(found.field.std, case.oracle().std, atol=1e-7)
-    assert not found.summary.partial
+def shared(readings=CASE.readings, network=None, **options):
+    return estimate(CASE.positions, list(readings), CASE.points, network=SHARED | (network or {}), **options)
+
+
+@pytest.mark.parametrize(
+    ("network", "faults"),
+    [
+        ({"agents": 1}, {}),
+        ({"agents": "per-sensor"}, {}),
+        ({"agents": 10}, {"loss": 0.2, "duplicate": 0.1, "delay": [0.01, 0.05]}),
+        ({}, {"crash": [{"agent": "gateway-2", "after_messages": 1, "restart_after": 3}]}),
+        ({"agents": 10}, {"partition": [{"agents": ["gateway-2", "gateway-3"], "end": 3}]}),
+        ({"transport": "tcp"}, {}),
+    ],
+)
+def test_a_run_gives_the_dense_answer_and_its_trace_replays(network, faults, tmp_path):
+    found = shared(network=network, faults=faults, trace=tmp_path / "run.jsonl", **CASE.model)
+    close(found.field, CASE.oracle())
+    replayed = replay(tmp_path / "run.jsonl", tolerance=0.0)
+    assert not found.summary.partial and replayed.divergence is None
+    assert np.array_equal(replayed.result.field.mean, found.field.mean)
+
+
+def test_an_agent_that_never_shares_costs_only_its_sensors():
+    found = shared(
+        faults={"crash": [{"agent": "gateway-2", "after_messages": 0}]}, ids=range(20), **CASE.model
+    )
+    assert found.summary.lost_agents == ["gateway-2"]
+    close(
+        found.field,
+        CASE.oracle([sensor for sensor in range(20) if str(sensor) not in found.summary.lost_sensors]),
+    )
+
+
+@pytest.mark.parametrize(
+    ("readings", "options"),
+    [
+        (STEADY, {"times": TIMES}),
+        (STEADY, {"solver": {"method": "neighbours"}, "transform": {"scale": "log"}}),
+        (STEADY * 40 + 150, {"transform": {"scale": "angle"}, **CASE.model}),
+        (STEADY, {"errors": RANDOM.uniform(0.1, 1, TIMES.shape), **CASE.model}),
+        (DAILY[:, :6], {"times": TIMES[:, :6], "time": {"step": "1h", "ahead": "1h"}}),
+    ],
+    ids=["fitted", "neighbours on a log scale", "directions", "errors", "time"],
+)
+def test_sharing_gives_what_one_agent_does_with_all_the_readings(readings, options):
+    alone = estimate(CASE.positions, list(readings % 360), CASE.points, network={"agents": 1}, **options)
+    found = shared(readings % 360, **options)
+    close(found.field, alone.field)
+    assert (found.summary.kernel, found.summary.warnings) == (alone.summary.kernel, alone.summary.warnings)
+
+
+@pytest.mark.parametrize("hours", [np.arange(14), np.r_[:7, 17:24], np.arange(24)[::4]])
+def test_a_sensor_that_misses_much_of_the_span_is_named_and_a_slow_one_is_not(hours):
+    kept = [hours if sensor == 3 else slice(None) for sensor in range(20)]
+    readings, times = ([row[part] for row, part in zip(table, kept, strict=True)] for table in (DAILY, TIMES))
+    warnings = shared(readings, times=times, ids=range(20), kernel=CASE.model["kernel"]).summary.warnings
+    assert any("sensor(s) 3 miss much" in warning for warning in warnings) == (len(hours) > 6)
+
+
+def test_agents_that_read_at_different_times_are_named():
+    network = {"agents": {"early": list(range(10)), "late": list(range(10, 20))}}
+    times = TIMES + 86400 * (np.arange(20) >= 10)[:, None]
+    warnings = " ".join(shared(DAILY, network, times=times, ids=range(20)).summary.warnings)
+    assert "and 10 more miss much" in warnings
+    assert "agree better" in warnings and "data.time" not in warnings
+
+
+def test_too_many_sensors_are_refused():
+    positions = np.arange(limits.SHARED_SENSORS + 1.0)
+    with pytest.raises(LimitError, match='use "tree"'):
+        estimate(positions, positions, [0.5], network={"consensus": "share"})

@@ -58,7 +58,9 @@ def test_a_later_release_reads_the_messages_and_writes_the_recorded_result(path,
     assert replayed.notes[-1] in replayed.result.summary.warnings
     then = columns(path.with_name(path.name.replace(".jsonl.gz", ".field.csv")).read_text())
     assert then.items() <= columns(files_of(replayed, tmp_path)["field.csv"].decode()).items()
-    assert "Share" in Look([path], (), (), None, None).text(everything=False)
+    assert ("Summaries" if "share" in path.name else "Share") in Look([path], (), (), None, None).text(
+        everything=False
+    )
 
 
 def test_fields_messages_and_models_that_this_release_does_not_know_are_passed_over(small, lines, tmp_path):
