@@ -123,6 +123,9 @@ class Failure(Record):
     reason: Annotated[str, Field(max_length=2000)]
 
 
+_Signed = Annotated[int, Field(gt=-(1 << 53), lt=1 << 53, strict=True)]
+
+
 class SensorChange(Record):
     """An owner has put a sensor at a new position, or with none has removed it. The later `time` wins."""
 
@@ -160,12 +163,13 @@ class Summaries(Record):
     until: float
     end: float
     sensors: tuple[Count, ...]
-    steps: tuple[Annotated[int, Field(gt=-(1 << 53), lt=1 << 53, strict=True)], ...]
+    steps: tuple[_Signed, ...]
     counts: tuple[Annotated[Count, Field(ge=1)], ...]
     columns: tuple[Count, ...]  # those of a summary that `values` holds, row by row. The others are zero.
     values: Floats
-    span: Count = 0  # seconds from the first reading to the last
-    brief: tuple[Count, ...] = ()  # the sensors whose readings cover less than half of that
+    start: _Signed = 0  # the time of the first reading, in whole seconds
+    span: Count = 0  # from then to the last
+    brief: tuple[Count, ...] = ()  # the sensors whose readings miss much of that
     signature: str = ""
 
 

@@ -28,6 +28,7 @@ CONFIGS = {
     "poisson": SMALL | {"mean": _POISSON, "solver": {"starts": 2}, "network": {"agents": 2}},
     "fitted": _PLANE,
     "neighbours": _PLANE | _GIVEN | {"solver": {"method": "neighbours"}, "network": {"agents": 3}},
+    "share": SMALL | {"network": {"radio_range": 1.6, "consensus": "share"}},
     "tensor": _PLANE | _GIVEN | {"mean": {"kind": "spline", "knots_per_axis": [2, 2]}},
 }
 

@@ -47,7 +47,7 @@ class Lifecycle:
     ) -> None:
         settings, roster, live = setup.settings, setup.blueprint.roster, setup.settings.live
         self._setup = setup
-        self.clock = NetworkClock(clock, time.monotonic, tolerance_for(setup.blueprint.window))
+        self.clock = NetworkClock(clock, time.monotonic, tolerance_for(setup.blueprint.window, setup.pace))
         self._started = False
         self._log = Log(agent=setup.agent)
         self._tasks: list[asyncio.Task[None]] = []

@@ -14,6 +14,7 @@ from ...agents.events import Observe
 from ...agents.node.config.access import require_secure
 from ...agents.node.config.settings import MqttSettings, NodeSettings, TcpSettings
 from ...agents.node.config.setup import NodeSetup, index_of
+from ...agents.sharing.roster import require_room
 from ...agents.sharing.steps import live_window
 from ...model.arrays import Indices, runs
 from ...model.errors import InputError
@@ -139,6 +140,8 @@ class Placement:
 
     def _check_live(self) -> None:
         live, sensors = self.config.settings.live, self.blueprint.roster.sensors
+        if self.blueprint.consensus == "share":
+            require_room(self.blueprint, len(sensors))
         if self.blueprint.window is not None and len(self.data.value) and self.data.time is None:
             raise InputError("live.window needs the time of each reading, and the readings have none.")
         known = set(sensors) if live.sources else set[str]()

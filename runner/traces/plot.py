@@ -13,7 +13,10 @@ from .overview import EpochRow, Point
 def plot_convergence(points: Sequence[Point], epoch: EpochRow, path: Path) -> Path:
     """Above, the residuals of each phase that has them. Below, which phase each round belongs to."""
     if not points:
-        raise InputError("--plot: the chosen lines do not hold the course of an estimate. Widen the filter.")
+        raise InputError(
+            "--plot: the chosen lines do not hold the course of an estimate. Widen the filter. "
+            "(Sharing agents estimate alone, so their traces hold none.)"
+        )
     phases = list(dict.fromkeys(point.phase for point in points))
     figure = new_figure(9, 4.2 + 0.22 * len(phases))
     top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=[3.6, 0.22 * len(phases)])

@@ -32,10 +32,14 @@ class NodeSetup:
         return self.blueprint.roster.agents[self.index]
 
     @property
+    def pace(self) -> float | None:
+        """The seconds between windows, where each node ends them by its own clock."""
+        return self.settings.live.every if self.blueprint.consensus == "share" else None
+
+    @property
     def quiet(self) -> float:
         """For how long a link may rest unprobed. Sharing nodes hear from each other at each window's end anyway."""
-        live = self.settings.live
-        return min(live.every, 15 * live.timeout) if self.blueprint.consensus == "share" else 0.0
+        return min(self.pace or 0.0, 15 * self.settings.live.timeout)
 
     def sensors(self) -> dict[str, int]:
         """The agent's own sensors, each with its place in the roster."""

@@ -26,9 +26,9 @@ class _Stamp(NamedTuple):
     made: float  # by the steady clock
 
 
-def tolerance_for(window: float | None) -> float:
-    """By how much two clocks may differ and still agree."""
-    return max(2.0, min((window or math.inf) / 10, 30.0))
+def tolerance_for(window: float | None, pace: float | None = None) -> float:
+    """By how much two clocks may differ and still agree. Nodes that each keep a `pace` wait only briefly for others."""
+    return max(2.0, min((window or math.inf) / 10, 30.0 if pace is None else min(pace / 2, 5.0)))
 
 
 class NetworkClock:
