@@ -12,6 +12,8 @@ from .speed import Costs, at_scale, beside_peers
 
 _SCRIPTS = (
     "fitting",
+    "layouts",
+    "fitted_cost",
     "poisson",
     "plate",
     "traces",

@@ -1,6 +1,7 @@
 """Whole-process time and peak memory."""
 
 import contextlib
+import os
 import shutil
 import subprocess
 import sys
@@ -25,6 +26,15 @@ def measure(*command: object, cwd: Path) -> Cost:
     while len(costs) < _REPEATS and sum(cost.seconds for cost in costs) < _ENOUGH_SECONDS:
         costs.append(_once([str(part) for part in command], cwd))
     return Cost(min(cost.seconds for cost in costs), max(cost.megabytes for cost in costs))
+
+
+def measure_cpu(*command: object, cwd: Path) -> Cost:
+    """One run. Its seconds are those of the CPU in all its processes, which hold on a busy machine too."""
+    before = os.times()
+    megabytes = _once([str(part) for part in command], cwd).megabytes
+    after = os.times()
+    seconds = after.children_user + after.children_system - before.children_user - before.children_system
+    return Cost(seconds, megabytes)
 
 
 def _once(command: list[str], cwd: Path) -> Cost:
