@@ -47,6 +47,7 @@ class NetworkSummary(_Told):
     silent: list[str] = _names()
     span: tuple[str, str] | None = None  # the window, or with [time] the step, in ISO 8601
     time: dict[str, Any] | None = None  # the [time] section, with its terms
+    method: str = "exact"
 
 
 class Health(_Told):

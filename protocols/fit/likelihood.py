@@ -86,7 +86,7 @@ class SharedSearch:
 class Observed(NamedTuple):
     """An agent's own rows of what the likelihood reads. `columns` is [J, y]."""
 
-    count: Vector
+    readings: Vector  # how many
     error: Vector
     columns: Matrix
 

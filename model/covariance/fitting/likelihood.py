@@ -134,7 +134,7 @@ class Deviances(NamedTuple):
 
 def _extra(candidates: Candidates) -> int:
     """The curvatures and the fourth moments, which a survey does without."""
-    return np.count_nonzero(candidates.pairs) + len(candidates) if candidates.nudged.size else 0
+    return int(np.count_nonzero(candidates.pairs)) + len(candidates) if candidates.nudged.size else 0
 
 
 def _packed(logs: Array, triangles: Array) -> Array:
