@@ -181,7 +181,6 @@ def large() -> None:
     start = time.perf_counter()
     seconds, result = _timed(lambda: _estimate(positions, times, values, positions[:2_000] + 0.3, **HOURLY))
     peak = max(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    print(result.summary.time, result.summary.warnings)
     error = result.series.mean - truth
     row = [
         time.perf_counter() - start,

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, Indices, Matrix, Vector
+from ..arrays import Array, Indices, Mask, Matrix, Vector
 from ..covariance.kernels import Family
 from .terms import LASTING, Term, TimeKernel
 
@@ -34,6 +34,16 @@ class CellBlocks:
     count: Matrix
     residual: Matrix
     error: Matrix
+
+    def where(self, keep: Mask) -> "CellBlocks":
+        return CellBlocks(*(table[keep] for table in vars(self).values()))
+
+    def still(self) -> Mask:
+        """The rows whose predicted cell equals the newest that they see: all as new as the third newest."""
+        step = np.where(self.count[:, :-1] > 0, self.step[:, :-1], -1)
+        third = np.sort(step)[:, -3:-2]
+        differs = (step >= third) & (self.residual[:, :-1] != self.residual[:, -1:])
+        return (third[:, 0] >= 0) & ~differs.any(axis=1)
 
 
 class Score(NamedTuple):

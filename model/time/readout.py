@@ -1,6 +1,7 @@
 """From a belief about the state to the field at places, and to what sensors would read."""
 
 import numpy as np
+from scipy.linalg.blas import dtrmm
 
 from ..arrays import Array, Indices, Matrix, Vector
 from ..field import AtPoints
@@ -9,6 +10,7 @@ from .kalman import Belief
 from .process import Process, Targets
 
 _UNSEEN = 1e-11  # of the prior's variance: the readings say nothing of γ along a direction that gains less
+_BATCH = 1_024
 
 
 class Gamma:
@@ -50,7 +52,7 @@ class Readout:
             among = covariance[:head, :head]
             if hindsight is not None:
                 among = among - covariance[:head] @ hindsight @ covariance[:head].T
-            variance = _dots(weights @ among, weights)
+            variance = _quadratic(among, weights)
         else:
             across = weights @ covariance[:head]
             variance = _dots(across[:, :head], weights) - _dots(across @ hindsight, across)
@@ -95,6 +97,13 @@ class Outlook:
         mean, variance, known = readout.field(self._targets)
         stds = np.sqrt([variance, known, variance + self._of_sensor])
         return AtPoints(self._prior_mean, self._guess + mean, *stds).pack()
+
+
+def _quadratic(symmetric: Matrix, rows: Matrix) -> Vector:
+    """wᵀ A w for each row w. On a grid this is most of the work, and one triangle of A halves it."""
+    half = symmetric - np.diag(symmetric.diagonal() / 2)
+    batches = np.array_split(rows, len(rows) // _BATCH + 1)
+    return 2 * np.concatenate([_dots(dtrmm(1.0, half.T, batch.T).T, batch) for batch in batches])
 
 
 def _dots(a: Array, b: Array) -> Vector:

@@ -13,6 +13,7 @@ FEWEST_WITNESSES = 4  # present in a step, below which nobody can be outvoted
 _DOUBT = 3.0  # a span goes on while the scores stay above this
 _STRAYED, _CELLS = 6.0, 3  # so many cells with such a score make a span
 _WILD = 15.0  # and so does one with this
+_STUCK, _LIVELY = 24, 0.75  # so many equal cells in a row, while the neighbours change in this share of steps
 _ABSENT = 1e6  # times the variance: the noise of a witness that has no cell
 _BATCH = 2048
 
@@ -62,6 +63,21 @@ def strayed(row: Indices, score: Vector) -> Mask:
     run = np.cumsum(np.diff(row * 2 + doubted, prepend=-1) != 0)
     evidence = np.bincount(run, (size > _STRAYED) + _CELLS * (size > _WILD))
     return doubted & (evidence[run] >= _CELLS)
+
+
+def liveliness(values: Matrix, present: Mask) -> Vector:
+    """For each step, a row of the tables, the share of sensors that differ from the row before. NaN if few tell."""
+    both = present & np.roll(present, 1, axis=0)
+    changed, count = both & (values != np.roll(values, 1, axis=0)), both.sum(axis=1)
+    return changed.sum(axis=1) / np.where(count >= FEWEST_WITNESSES, count, np.nan)
+
+
+def stuck(row: Indices, average: Vector, lively: Vector) -> Mask:
+    """Which cells repeat their sensor's last one for long, while its neighbours are `lively`."""
+    repeats = (np.diff(row, prepend=-1) == 0) & (np.diff(average, prepend=np.nan) == 0)
+    run, told = np.cumsum(~repeats), np.isfinite(lively)
+    cells, changes = np.bincount(run, told), np.bincount(run, np.where(told, lively, 0))
+    return repeats & ((cells >= _STUCK) & (changes > _LIVELY * cells))[run]
 
 
 def spans(row: Indices, step: Indices, strayed: Mask) -> Indices:

@@ -17,13 +17,16 @@ from ...model.time.terms import LASTING, Term, with_nugget
 from ...model.time.unknowns import Extents, TermSearch, usual_terms
 from ..network.neighbourhood import Neighbourhood
 from .rows import gather_rows
-from .timeline import Timeline
+from .timeline import Timeline, quantile
 
 _PASSES = 60
 _SETTLED = 0.3  # a gain in deviance that is not worth another sum
 _NEEDED = 10.0  # what a term must gain to earn its place in the filter's state
 _WILD = 200.0  # times the usual scatter of a cell
-_SIZES = 2.0 ** np.arange(-3, 5, 1 / 16)  # of errors in std, at which they are counted
+_ERRORS = 2.0 ** np.arange(-3, 5, 1 / 16)  # the sizes at which they are counted, in std
+_ROUNDING = 1e-13
+_FURTHEST = 1e3  # std: a wilder cell counts as this, or it would swamp the information matrix
+_OFTEN_STILL = 0.2  # of the rows
 _ENOUGH_ROWS = 400  # to tell how wide the band must be
 _FEW_CELLS = 100
 
@@ -55,8 +58,12 @@ async def fit_terms(
         return FittedTerms(terms, noise or 0.0, [], [])
 
     net.note("terms")
-    blocks = await gather_rows(net, timeline, history, residual, time.step)
-    likelihood = Likelihood(blocks, net.layout.positions, time.step)
+    furthest = _FURTHEST * extents.variance**0.5
+    blocks = await gather_rows(net, timeline, history, residual.clip(-furthest, furthest), time.step)
+    # An error of exactly 0 makes a variance of 0 infinitely likely.
+    still = blocks.still()
+    shares = np.round(await net.sum(np.array([still.sum(), len(still)], dtype=np.float64)))
+    likelihood = Likelihood(blocks.where(~still), net.layout.positions, time.step)
     best = await _descend(net, likelihood, search, search.start)
     while not given and (simpler := await _simplified(net, likelihood, best)) is not None:
         best = simpler
@@ -67,18 +74,20 @@ async def fit_terms(
         fitted_noise *= factor
     fitted = ["time.terms"] * bool(search.free[1:].any()) + ["noise.variance"] * (noise is None)
     return FittedTerms(
-        found[:-1] if model.settings.noise.nugget else found, fitted_noise, fitted, _warnings(timeline)
+        found[:-1] if model.settings.noise.nugget else found,
+        fitted_noise,
+        fitted,
+        _warnings(timeline, float(shares[0] / max(shares[1], 1))),
     )
 
 
 async def _extents(
     net: Neighbourhood, timeline: Timeline, history: CellHistory, residual: Vector, step: float
 ) -> Extents:
-    squares = np.square(residual)
-    squares = squares[squares > 0]
-    varying, logarithms = await net.sum(np.array([len(squares), np.log(squares).sum()]))
-    # A wild reading hardly moves the mean logarithm. For a Gaussian, that is 1.27 below the variance's.
-    variance = max(math.exp(logarithms / varying + 1.27), 1e-200) if varying > 0.5 else 1e-20
+    # A high quantile is moved neither by wild readings nor by a night or a drought that holds most of the cells.
+    sizes = np.abs(residual)
+    cells, size = await quantile(net, sizes[sizes > _ROUNDING * np.abs(history.average)], 0.8)
+    variance = (size / 1.28) ** 2 if cells else 1e-20
     across = diameter(net.layout.tree) or 1.0
     near = spacing(net.layout.tree, 2) or across / 100
     return Extents(variance, await _scatter(net, timeline, history), near, across, step, step * len(timeline))
@@ -136,14 +145,11 @@ async def _simplified(net: Neighbourhood, likelihood: Likelihood, best: _Optimum
 
 async def _widening(net: Neighbourhood, likelihood: Likelihood, terms: list[Term], noise: float) -> float:
     """The factor on all variances with which the band holds 95% of the rows. It does not move the mean."""
-    sizes = np.sort(np.abs(likelihood.residuals(terms, noise)[0]))
-    within = np.round(await net.sum(np.append(np.searchsorted(sizes, _SIZES), len(sizes)).astype(np.float64)))
-    if within[-1] < _ENOUGH_ROWS:
-        return 1.0
-    return max(1.0, float(np.interp(0.95 * within[-1], within[:-1], _SIZES)) / BAND) ** 2
+    rows, size = await quantile(net, np.abs(likelihood.residuals(terms, noise)[0]), 0.95, _ERRORS)
+    return max(1.0, size / BAND) ** 2 if rows >= _ENOUGH_ROWS else 1.0
 
 
-def _warnings(timeline: Timeline) -> list[str]:
+def _warnings(timeline: Timeline, still: float) -> list[str]:
     cells, steps = int(timeline.cells.sum()), np.count_nonzero(timeline.cells)
     if steps < 3:
         return [
@@ -152,4 +158,9 @@ def _warnings(timeline: Timeline) -> list[str]:
         ]
     if cells < _FEW_CELLS:
         return [f"The terms were fitted on only {cells} cells, so take them and the band as rough."]
+    if still > _OFTEN_STILL:
+        return [
+            f"In about {still:.0%} of the cells nothing changes, as at night or in dry weather. The terms were fitted "
+            "on the others, and serve all steps, so the band is too wide while all is still."
+        ]
     return []

@@ -24,6 +24,7 @@ from .estimate import Chronicle
 
 _FIELDS = 4  # of a cell as it travels: count, average, error, and 1 if it strayed
 _CELLS_IN_A_REPLY = 2_000_000
+_MOMENTS_AT_ONCE = 5_000
 
 
 class Question(NamedTuple):
@@ -157,10 +158,10 @@ class Sweep:
             if not wanted and step not in due:
                 continue
             readout = Readout(process, parameters, belief)
-            if step in due:
-                rows = moments.places[due[step]]
-                values = Outlook(process, parameters, question.moments[rows]).at(readout)
-                found.at_moments[rows] += moments.weight[due[step], None] * values
+            for first_row in range(0, len(due.get(step, ())), _MOMENTS_AT_ONCE):
+                batch = due[step][first_row : first_row + _MOMENTS_AT_ONCE]
+                values = Outlook(process, parameters, question.moments[moments.places[batch]]).at(readout)
+                found.at_moments[moments.places[batch]] += moments.weight[batch, None] * values
             if wanted:
                 values, column = outlook.at(readout), step - chronicle.steps[0]
                 found.at_points[column, points.places] += points.weight[:, None] * values[:size]

@@ -29,8 +29,8 @@ class Verdict(NamedTuple):
 
 
 async def find_strays(net: Neighbourhood, law: Law, timeline: Timeline, history: CellHistory) -> Verdict:
-    """A sensor may stray for a while from its usual place among its neighbours, or that place may be amiss."""
-    layout, score = net.layout, np.zeros(len(history))
+    """A sensor may stick, or stray from its usual place among its neighbours, or that place may be amiss."""
+    layout, score, lively = net.layout, np.zeros(len(history)), np.zeros(len(history))
     if len(layout) <= strays.FEWEST_WITNESSES:
         return Verdict(score, score > 0)
     net.note("suspects")
@@ -60,11 +60,13 @@ async def find_strays(net: Neighbourhood, law: Law, timeline: Timeline, history:
             own = history.step[starts[row] : starts[row + 1]]
             first, last = starts[row] + np.searchsorted(own, [steps[0], steps[-1] + 1])
             score[first:last] = found[present[:, 0] > 0]
+            lively[first:last] = strays.liveliness(values[:, 1:], present[:, 1:] > 0)[present[:, 0] > 0]
 
     blocks = strays.covariances(law.terms, positions, least + law.noise)
     lasting, amiss = cross_examine(blocks, usual[columns], 1.0, len(layout))
     score = np.where(amiss[history.row], lasting[history.row], score)
-    return Verdict(score, strays.strayed(history.row, score) | amiss[history.row])
+    stuck = strays.stuck(history.row, history.average, lively)
+    return Verdict(score, strays.strayed(history.row, score) | stuck | amiss[history.row])
 
 
 def _usual(circle: Array) -> float:

@@ -14,6 +14,8 @@ from ..network.neighbourhood import Neighbourhood
 
 _HALF = 24  # bits of a step's number that travel in one union
 _SHIFT = 1 << 52  # makes the numbers of steps before 1970 positive
+_OCTAVES = 2.0 ** np.arange(-332.3, 336)
+_WILD = 20.0  # times the size that three sensors in four stay under
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +66,23 @@ async def find_timeline(net: Neighbourhood, history: CellHistory) -> Timeline:
     return Timeline(first, np.round(cells).astype(np.int64))
 
 
+async def quantile(
+    net: Neighbourhood, sizes: Vector, share: float, ladder: Vector = _OCTAVES
+) -> tuple[int, float]:
+    """How many sizes the network has, and the one that this share of them stays under."""
+    counts = np.append(np.searchsorted(np.sort(sizes), ladder), len(sizes))
+    within = np.round(await net.sum(counts.astype(np.float64)))
+    return int(within[-1]), float(np.interp(share * within[-1], within[:-1], ladder))
+
+
 async def guess_mean(net: Neighbourhood, mean: LinearMean, history: CellHistory) -> FirstGuess:
     """Least squares on the sensors' medians over time. The basis is orthonormal, so that is two sums."""
     if not mean.names:
         return FirstGuess(0.0, np.zeros(0))
     rows, medians = history.medians()
+    # One sensor that reads 1e30 would leave no digits of the others' residuals.
+    _, usual = await quantile(net, np.abs(medians), 0.75)
+    medians = medians.clip(-_WILD * usual, _WILD * usual)
     total, sensors = await net.sum(np.array([medians.sum(), len(medians)]))
     level = float(total) / max(round(sensors), 1)
     return FirstGuess(level, await net.sum(mean.basis(net.layout.sites[net.own[rows]]).T @ (medians - level)))

@@ -122,8 +122,8 @@ def _of_strays(spans: Array, blueprint: Blueprint) -> str:
     if len(spans) > _NAMED:
         named += f"; and {len(spans) - _NAMED:,} shorter spans, in summary.json"
     if blueprint.model.settings.suspects.leave_out:
-        return f"Left out as suspect, far from what the neighbours predict: {named}."
+        return f"Left out as suspect, stuck or far from what the neighbours predict: {named}."
     return (
-        f"Suspect, far from what the neighbours predict: {named}. If these are faults and not local events, set "
-        "suspects.leave_out = true to estimate without them."
+        f"Suspect, stuck or far from what the neighbours predict: {named}. If these are faults and not local "
+        "events, set suspects.leave_out = true to estimate without them."
     )

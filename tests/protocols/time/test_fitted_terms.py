@@ -1,7 +1,10 @@
 import numpy as np
 import pytest
+from scipy.special import ndtr
 from time_logs import NOISE, log
 from time_oracle import TERMS
+
+from fieldmesh.protocols.time.timeline import Timeline
 
 FEW = {"time": {"step": "1h"}, "network": {"agents": 2}}
 
@@ -18,12 +21,10 @@ def test_fitted_terms_fill_gaps_as_well_as_the_true_ones_and_can_be_pasted_into_
     assert summary.fitted == ["time.terms", "noise.variance"] and not summary.warnings
     assert error(fitted, case) < 1.04 * error(true, case)
     assert summary.noise["variance"] == pytest.approx(NOISE, rel=0.2)
-    readings = case.truth + NOISE**0.5 * np.random.default_rng(0).standard_normal(case.truth.shape)
-    assert (
-        0.92
-        < np.mean(((series.filled_lower < readings) & (readings < series.filled_upper))[series.count == 0])
-        < 0.98
+    below, above = (
+        ndtr((edge - case.truth) / NOISE**0.5) for edge in (series.filled_lower, series.filled_upper)
     )
+    assert 0.92 < (above - below)[series.count == 0].mean() < 0.98  # the chance that the band holds a reading
     pasted = case.run(FEW | {"time": summary.time, "noise": summary.noise})
     assert pasted.series.filled.tobytes() == series.filled.tobytes()
 
@@ -61,3 +62,20 @@ def test_equal_readings_give_a_flat_field():
     case = log(1, 6, 30)
     case.value[:] = 7.5
     np.testing.assert_allclose(case.run(FEW).field.mean, 7.5)
+
+
+@pytest.mark.parametrize("night", [0, 1e-14])
+def test_nights_in_which_all_read_nothing_do_not_shrink_the_band_by_day(night):
+    case = log(1, 8, 96, TERMS[:2], counts=(0, 1, 1, 1))
+    sun = np.maximum(np.sin(2 * np.pi * (np.arange(96) + 0.5) / 24), night)
+    case.value *= 60 * sun[case.step]
+    result = case.run(FEW)
+    series, truth = result.series, 60 * sun * case.truth
+    inside = (series.filled_lower < truth) & (truth < series.filled_upper)
+    assert inside[(series.count == 0) & (sun > 0.1)].mean() > 0.85
+    assert night or "nothing changes" in result.summary.warnings[0]
+
+
+def test_the_sample_of_steps_does_not_fall_on_one_hour_of_the_day():
+    hours = Timeline(0, np.full(24 * 200, 7)).sample(200) % 24
+    assert len(set(hours)) == 24

@@ -19,12 +19,21 @@ def test_a_sensor_that_strays_is_named_with_its_span_and_can_be_left_out():
     assert result.series.strayed.sum() == 13 and np.abs(result.series.filled - case.truth).max() < 2.5
 
 
-def test_a_sensor_that_is_always_far_off_is_suspect_throughout():
+@pytest.mark.parametrize("offset", [40, 1e30])
+def test_a_sensor_that_is_always_far_off_is_suspect_throughout(offset):
     case = log(6, 16, 30, counts=(1,))
-    case.value[case.sensor == 5] += 40
+    case.value[case.sensor == 5] += offset
     result = case.run(FEW | {"suspects": {"leave_out": True}})
     assert result.summary.suspects == result.summary.left_out == ["s5"]
     assert np.abs(result.series.mean[5] - case.truth[5]).max() < 3
+
+
+def test_a_stuck_sensor_is_suspect_unless_its_neighbours_stand_still_too():
+    case = log(6, 8, 90, counts=(1,))
+    case.value[case.step < 30] = 10
+    case.value[(case.sensor == 3) & (case.step >= 50)] = 10.5
+    (stray,) = case.run(case.given()).summary.strays
+    assert (stray.sensor, stray.start, stray.end) == ("s3", "2021-03-03T03:00:00Z", "2021-03-04T18:00:00Z")
 
 
 def test_offset_and_drift_are_found_whole_and_spare_the_neighbours():
