@@ -162,20 +162,19 @@ class Diagnosis:
             yield self._store.fault
         if self._feeds and (cause := self._feeds.session.fault):
             yield f"the broker of its readings and results, {self._feeds.address}, is out of reach: {cause}."
-        if offset := self._clock.correction:
+        others = [self._roster.agents[peer] for peer in self._clock.disputed_by()]
+        if (offset := self._clock.correction) and not (others and self._clock.reliable):
             yield (
                 f"its clock is {spoken(offset)} {'behind' if offset > 0 else 'ahead of'} the others', so it keeps "
                 "their time instead. Set that clock."
             )
-        elif others := [self._roster.agents[peer] for peer in self._clock.disputed_by()]:
+        elif others:
             yield f"its clock and that of {listed(others)} differ, with no third to say which is right. Check both."
 
     def _held(self) -> Iterator[str]:
         if held := [self._roster.agents[peer] for peer in sorted(self._host.watch.damping.held)]:
-            yield (
-                f"{listed(held)} keeps going down, as in a crash loop, and is held off until it stays up. "
-                "Its log gives the cause."
-            )
+            then = "nobody waits for it" if self._host.shares else "is held off until it stays up"
+            yield f"{listed(held)} keeps going down, as in a crash loop, and {then}. Its log gives the cause."
 
     def _refused_peers(self) -> Iterator[str]:
         peers = (self._roster.agents[peer] for peer in self._roster.neighbours[self._setup.index])

@@ -12,6 +12,7 @@ from ...model.errors import PeerError
 from ...model.geometry.roster import Roster
 from ...model.geometry.sites import Sites
 from ...protocols.log import Log
+from ...protocols.messages import Failure
 from ...protocols.network.mailbox import Screening, Send
 from ...transport import wire
 from ...transport.carriers.carrier import label
@@ -282,6 +283,10 @@ class NodeHost(Dispatcher):
         self._review()
 
     def on_answer(self, agent: int, output: Answer | Refusal) -> None:
+        # By the time that the caller looks, another epoch may have begun.
+        if isinstance(output, Refusal) and isinstance(self.outcome, Failure):
+            reason = f"The estimate failed: {self.outcome.reason}"
+            output = output.model_copy(update={"bad_input": False, "reason": reason})
         self._asks.pop(output.request).append((output, self.report))
 
     def _set_timer(self) -> None:

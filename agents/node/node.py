@@ -235,9 +235,7 @@ class Node:
     async def _answer(self, sites: Sites, ahead: int) -> NodeEstimate:
         answer, report = await self._lifecycle.host.ask(sites, ahead)
         if isinstance(answer, Refusal):
-            raise _error(
-                self._lifecycle.host.outcome if isinstance(self._lifecycle.host.outcome, Failure) else answer
-            )
+            raise _error(answer)
         assert report is not None
         return self._field(sites, answer.at_points, report, ahead)
 

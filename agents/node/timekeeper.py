@@ -52,7 +52,9 @@ class Timekeeper:
         self._host.tick(self._clock.now(), self._intake.given)
         as_of = self._host.as_of
         if self._window is None:
-            self._clock.moves()  # with no window, times do not count
+            with suppress(RunError):
+                if self._intake.restamp():  # with no window, only the time of a move counts
+                    self._intake.reload()
             return
         if as_of is not None and as_of != self._seen:
             self._seen, self._furthest = as_of, max(self._furthest, as_of)

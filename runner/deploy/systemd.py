@@ -21,6 +21,7 @@ RestartSec=5
 NoNewPrivileges=yes
 ProtectSystem=strict
 ReadWritePaths={folder}
+{temporary}
 UMask=0077
 
 [Install]
@@ -38,12 +39,19 @@ def unit(agent: str, config: PurePath, user: str, command: str | None) -> str:
         f"ExecStart={program} agent {_argument(config)}\n"
         "# Status 2 is bad input, which no restart mends.\nRestartPreventExitStatus=2"
     )
-    return _UNIT.format(what=f"agent {agent}", user=user, start=start, folder=_quoted(str(config.parent)))
+    return _filled(f"agent {agent}", user, start, config.parent)
 
 
 def broker_unit(config: PurePath, user: str) -> str:
     start = f"ExecStart=/usr/sbin/mosquitto -c {_argument(config)}\nExecReload=/bin/kill -HUP $MAINPID"
-    return _UNIT.format(what="broker", user=user, start=start, folder=_quoted(str(config.parent)))
+    return _filled("broker", user, start, config.parent)
+
+
+def _filled(what: str, user: str, start: str, folder: PurePath) -> str:
+    # ProtectSystem leaves no place for temporary files. A private /tmp would hide a folder that stands there.
+    shared = any(folder.is_relative_to(path) for path in ("/tmp", "/var/tmp"))
+    temporary = "ReadWritePaths=/tmp" if shared else "PrivateTmp=yes"
+    return _UNIT.format(what=what, user=user, start=start, folder=_quoted(str(folder)), temporary=temporary)
 
 
 def _argument(path: PurePath) -> str:

@@ -3,14 +3,15 @@
 import math
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from .messages import Beacon
+from .stamps import Stamp, Stamps
 
 _SET = 1e9  # a clock before September 2001 has not been set
 _MOST_VOTES = 3  # more would only make news at each link that comes up
-_STAMPS = 100_000  # that can still be mended
+_ORIGINS = 16  # of other clocks, that are remembered
 _PROBATION = 60.0  # after which a clock that went back is believed with no witness
 
 
@@ -19,11 +20,6 @@ class Vote(NamedTuple):
     slack: float  # by which the offset may be too high
     votes: int
     steady: bool
-
-
-class _Stamp(NamedTuple):
-    time: float
-    made: float  # by the steady clock
 
 
 def tolerance_for(window: float | None, pace: float | None = None) -> float:
@@ -47,9 +43,10 @@ class NetworkClock:
         self._last = read(), steady()
         self._peers: dict[int, tuple[float, float]] = {}  # offset and slack, since the last jump
         self._theirs: dict[int, Beacon] = {}
-        self._recent: deque[_Stamp] = deque(maxlen=_STAMPS)  # not confirmed, since the last jump
-        self._earlier: deque[_Stamp] = deque(maxlen=_STAMPS)
-        self._moves: list[tuple[float, float]] = []
+        self._stamps = Stamps(tolerance, steady())
+        self._origins: deque[float] = deque(maxlen=_ORIGINS)  # a jump to one of these is no new time
+        self._on_probation = False
+        self._outvoted = False  # by a majority, which may have gone since
         self._slack = 0.0
         self.correction = 0.0
         self.confirmed = False  # two clocks or more keep the time that `now` gives
@@ -63,22 +60,35 @@ class NetworkClock:
         with self._lock:
             return self._sample() + self.correction
 
+    @property
+    def reliable(self) -> bool:
+        """Whether nothing speaks against the own clock, but perhaps one other."""
+        return not (self.jump or self._outvoted) and self._last[0] >= _SET
+
     def stamp(self) -> float:
         """The time for a reading that arrives now. If it proves wrong, `moves` gives the right one."""
+        return self.stamp_made()[0]
+
+    def stamp_made(self) -> tuple[float, float]:
+        """The same, and the time by the steady clock."""
         with self._lock:
             # A window leaves out its own end, and one that ends now must hold this reading.
             time = math.nextafter(self.now() - self._slack, -math.inf)
             if not self.confirmed:
-                self._recent.append(_Stamp(time, self._steady()))
-            return time
+                self._stamps.add(Stamp(time, self._last[1]))
+            return time, self._last[1]
+
+    def inherit(self, stamps: Iterable[Stamp]) -> None:
+        """Those that were still in doubt when the node last stopped."""
+        with self._lock:
+            self._stamps.inherit(stamps, self._origin)
 
     def moves(self) -> list[tuple[float, float]]:
         """The stamps that proved wrong since the last call, each with its right time."""
         with self._lock:
-            if self._earlier and self._steady() - self.jumped_at > _PROBATION:
+            if self._on_probation and self._steady() - self.jumped_at > _PROBATION:
                 self._mend_impossible()
-            moves, self._moves = self._moves, []
-            return moves
+            return self._stamps.moves()
 
     def surely(self, window: float, horizon: float, witness: float | None) -> float:
         """A time that has surely passed, by which to delete readings that are kept for `horizon`.
@@ -114,7 +124,7 @@ class NetworkClock:
                 answer=answer,
                 offset=vote.offset,
                 votes=vote.votes,
-                steady=not self.jump,
+                steady=self.reliable,
             )
 
     def hear(self, peer: int, beacon: Beacon) -> None:
@@ -127,6 +137,8 @@ class NetworkClock:
                 low, high = sorted((beacon.clock - clock, beacon.clock - beacon.echo[0]))
                 agrees = low <= self.tolerance and high >= -self.tolerance
                 self._peers[peer] = (0.0, 0.0) if agrees else (high, high - low)
+                if not agrees:
+                    self._remember(clock + low - self._last[1])
             self._decide()
 
     def lose(self, peer: int) -> None:
@@ -136,7 +148,7 @@ class NetworkClock:
 
     def own_vote(self) -> Vote:
         with self._lock:
-            clocks = [Vote(0.0, 0.0, 1, not self.jump)]
+            clocks = [Vote(0.0, 0.0, 1, self.reliable)]
             clocks += [Vote(*found, 1, self._theirs[peer].steady) for peer, found in self._peers.items()]
             return max((self._backed(clock, clocks) for clock in clocks), key=self._rank)
 
@@ -164,11 +176,23 @@ class NetworkClock:
         self.confirmed = best.votes > 1
         if abs(self.correction - before) > self.tolerance:
             self.turns += 1
-            self._recent = self._mend(self._recent, lambda _: True)
+            self._stamps.follow(self._origin)
         if self.confirmed:
             self._mend_impossible()
-            self._recent.clear()
-            self.jump = 0.0
+            self._stamps.clear()
+            self._remember(self._origin)
+            self.jump, self._outvoted = 0.0, not own
+
+    @property
+    def _origin(self) -> float:
+        return self._last[0] + self.correction - self._slack - self._last[1]
+
+    def _remember(self, origin: float) -> None:
+        if not self._was_seen(origin):
+            self._origins.append(origin)
+
+    def _was_seen(self, origin: float) -> bool:
+        return any(abs(origin - seen) <= self.tolerance for seen in self._origins)
 
     def _sample(self) -> float:
         (before, then), self._last = self._last, (self._read(), self._steady())
@@ -181,28 +205,20 @@ class NetworkClock:
 
     def _note_jump(self, jump: float) -> None:
         self.jumps, self.jumped_at, self.confirmed = self.jumps + 1, self._last[1], False
-        self.last_jump = jump
+        self.last_jump, self._outvoted = jump, False
         self._peers.clear()
         if self.correction and abs(jump - self.correction) <= self.tolerance + self._slack:
             self.correction = self._slack = self.jump = 0.0  # it was set right
             return
-        returned = abs(jump + self.jump) <= self.tolerance
-        was_set = jump > _SET / 10 and self._last[0] - jump < _SET
-        if returned or was_set:
-            self._recent = self._mend(self._recent, lambda _: True)
+        returned = abs(jump + self.jump) <= self.tolerance or self._was_seen(self._origin)
+        mended = returned or (jump > _SET / 10 and self._last[0] - jump < _SET)
+        if mended:
+            self._stamps.follow(self._origin)
         else:
-            self._earlier += self._recent
-            self._recent.clear()
-        self.jump = 0.0 if returned or was_set else jump
-        self.turns += jump < 0 or returned or was_set
+            self._stamps.break_off()
+        self.jump, self._on_probation = 0.0 if mended else jump, True
+        self.turns += jump < 0 or mended
 
     def _mend_impossible(self) -> None:
-        now = self._last[0] + self.correction
-        self._mend(self._earlier, lambda time: time > now + self.tolerance or time < _SET < now - _SET / 10)
-        self._earlier.clear()
-
-    def _mend(self, stamps: deque[_Stamp], wrong: Callable[[float], bool]) -> deque[_Stamp]:
-        origin = self._last[0] + self.correction - self._slack - self._last[1]
-        mended = [_Stamp(origin + made, made) if wrong(time) else _Stamp(time, made) for time, made in stamps]
-        self._moves += [(old.time, new.time) for old, new in zip(stamps, mended, strict=True) if old != new]
-        return deque(mended, _STAMPS)
+        now, self._on_probation = self._last[0] + self.correction, False
+        self._stamps.bound(self._origin, self.correction, _SET if now > 1.1 * _SET else -math.inf)

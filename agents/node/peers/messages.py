@@ -31,7 +31,7 @@ class Beacon(_Open):
     answer: bool = False  # is wanted
     offset: _Seconds = 0.0  # from the sender's clock to the time that most of those around it keep
     votes: Count = 1  # how many keep that time
-    steady: bool = True  # the sender's clock has not just jumped
+    steady: bool = True  # the sender's clock has not just jumped, nor been outvoted
     holds: bool = False  # the sender holds the receiver off
     release: _Text | None = None
 

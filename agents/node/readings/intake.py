@@ -18,6 +18,7 @@ from ....protocols.log import Log
 from ...events import Observe
 from ..config.setup import NodeSetup
 from ..peers.clock import NetworkClock
+from .doubts import Doubts
 from .places import Places
 from .screen import Screen
 from .store import Row, Store
@@ -38,8 +39,8 @@ class Intake:
         self._give = give
         self._lock = threading.RLock()
         self._places = Places(store)
-        self._moves: list[tuple[float, float]] = []
         alone = len(setup.blueprint.roster.agents) == 1
+        self.doubts = Doubts(store, clock, alone)
         self._witness = (store.newest() or clock.now()) if alone else None
         skewed = setup.blueprint.model.settings.transform.scale in ("log", "sqrt")
         self.screen = Screen(self._window, setup.settings.valid_range is not None, skewed)
@@ -55,7 +56,7 @@ class Intake:
         """Hand over the readings that the node was deployed with, and those in the store."""
         setup, now = self._setup, self._clock.now()
         own = dict(zip(self.sensors, self.sites.coordinates.tolist(), strict=True))
-        for sensor in self._places.settle(own, now, setup.settings.moved):
+        for sensor in self._places.settle(own, self.doubts.stamp, setup.settings.moved):
             log.warning("sensor moved", sensor=sensor, cause="its readings from the old place do not count")
         if (deployed := setup.readings) is not None:
             setup.blueprint.model.to_scale(deployed.values)
@@ -90,9 +91,11 @@ class Intake:
             values = numbers(value, f'the readings of sensor "{sensor}"').ravel()
             self._check(sensor, values)
             times = self._times(time, len(values), device)
-            if device and (times < self._places.since(sensor)).any():
-                raise InputError(f'sensor "{sensor}": the reading may be from before the sensor moved.')
             rows = [(sensor, *pair) for pair in zip(times.tolist(), values.tolist(), strict=True)]
+            if device and time is not None and (times < self._places.since(sensor)).any():
+                if not self.doubts.over:  # nor, then, is the time of the move sure
+                    self._store.set_aside(rows)
+                raise InputError(f'sensor "{sensor}": the reading may be from before the sensor moved.')
             if rows := [row for row in rows if not (once and self._store.holds(row))]:
                 self._store.add(rows)
                 self._admit(rows)
@@ -107,7 +110,7 @@ class Intake:
                 self._places.reset(sensor, positions.get(sensor), time)
             self.sensors, self.sites = sensors, sites
             if self._restored:
-                self._places.settle(positions, self._clock.now(), ())
+                self._places.settle(positions, self.doubts.stamp, ())
                 self.reload()
 
     def faulty(self) -> dict[str, list[str]]:
@@ -120,13 +123,11 @@ class Intake:
             return {"wild": screen.wild(now), "unchanging": screen.unchanging(now), "uneven": uneven}
 
     def restamp(self) -> bool:
-        """Mend the times that a wrong clock gave. True if there were any."""
+        """Mend the times that a wrong clock gave. True if that changes what counts."""
         with self._lock:
-            self._moves += self._clock.moves()
-            if moved := bool(self._moves):
-                self._store.restamp(self._moves)
-                self._moves = []
-            return moved
+            moves, clock = dict(self.doubts.mend()), self._clock
+            latest = clock.now() + clock.tolerance if clock.confirmed else math.inf
+            return self._places.mend(moves, latest) or bool(moves and self._window)
 
     def reload(self) -> None:
         """Give the agent all readings anew, in place of those that it holds."""
@@ -185,7 +186,7 @@ class Intake:
 
     def _times(self, time: Times, count: int, device: bool) -> Vector:
         if time is None:
-            return np.full(count, self._clock.stamp())
+            return np.full(count, self.doubts.stamp())
         times = numbers(time.timestamp() if isinstance(time, datetime) else time, "times").ravel()
         if len(times) not in (1, count):
             raise InputError(f"{count} reading(s) need one time, or one each, not {len(times)}.")

@@ -61,8 +61,9 @@ class Listener:
         ]
 
     def heard_until(self, time: float) -> None:
-        now = self._clock()
-        self.since = time if self.since is None or self.since > now else max(self.since, time)
+        if self._intake.doubts.over:
+            now = self._clock()
+            self.since = time if self.since is None or self.since > now else max(self.since, time)
 
     def take(self, message: Publication) -> None:
         """Raises RunError if the store fails."""
@@ -111,10 +112,10 @@ class Listener:
             return
         if message.queued and not reading.dated and self._window:
             self.backdated, self._backdated_at = self.backdated + 1, time.monotonic()
-            earliest = -math.inf if self.since is None else min(self.since, now)
-            when = earliest + (0.0 if when is None else when - now)
-            if when < now - 2 * self._window:
+            sure = self._intake.doubts.over
+            if self.since is None or (sure and not now - 2 * self._window <= self.since <= now + _NEAR):
                 return
+            when = (min(self.since, now) if sure else self.since) + (0.0 if when is None else when - now)
         if reading.cached and self._is_repeat(sensor, reading.value, now if when is None else when):
             return
         try:

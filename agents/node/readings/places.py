@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 
 from .store import Store
 
@@ -26,7 +26,19 @@ class Places:
         self._known = known if position is None else known | {sensor: (position, since)}
         self._store.remember(_KEY, self._known)
 
-    def settle(self, positions: Mapping[str, list[float]], now: float, moved: Collection[str]) -> list[str]:
+    def mend(self, moves: Mapping[float, float], latest: float) -> bool:
+        """Follow the mended times of a wrong clock. No move is after `latest`. True if any was mended."""
+        mended = False
+        for sensor, (position, old) in self._known.items():
+            if old is not None and (new := min(moves.get(old, old), latest)) != old:
+                self._store.divide(sensor, old, new)
+                self._known[sensor], mended = (position, new), True
+                self._store.remember(_KEY, self._known)
+        return mended
+
+    def settle(
+        self, positions: Mapping[str, list[float]], stamp: Callable[[], float], moved: Collection[str]
+    ) -> list[str]:
         """Gives the sensors that have moved. `moved` tells of those whose old place the store never noted."""
         found: list[str] = []
         known = dict(self._known)
@@ -34,10 +46,10 @@ class Places:
             old = known[sensor][0] if sensor in known else None
             if old == position:
                 continue
-            if has_moved := old is not None or (sensor in moved and self._store.newest() is not None):
+            if has_moved := old is not None or sensor in moved:
                 self._store.displace(sensor, json.dumps(old), json.dumps(position))
                 found.append(sensor)
-            known[sensor] = position, now if has_moved else None
+            known[sensor] = position, stamp() if has_moved else None
         if known != self._known:
             self._store.remember(_KEY, known)
             self._known = known

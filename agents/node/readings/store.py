@@ -25,7 +25,10 @@ COMMIT;
 _ADDITIONS = """
 CREATE TABLE IF NOT EXISTS notes (key TEXT PRIMARY KEY, content TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS displaced (sensor TEXT NOT NULL, time REAL NOT NULL, value REAL NOT NULL, place TEXT);
+CREATE TABLE IF NOT EXISTS stamps (time REAL NOT NULL, made REAL NOT NULL, boot TEXT NOT NULL);
+CREATE INDEX IF NOT EXISTS stamps_by_time ON stamps (time);
 """
+_BEFORE = "before the move"  # as a place
 _BUSY_SECONDS = 0.5  # the caller may be the event loop, which carries the links
 _DAMAGED = (
     "Stop the node, and move the file aside with its -wal and -shm: the node then starts an empty one. "
@@ -81,8 +84,8 @@ class Store:
 
     def forget_before(self, time: float) -> None:
         with self._transaction() as database:
-            database.execute("DELETE FROM readings WHERE time < ?", [time])
-            database.execute("DELETE FROM displaced WHERE time < ?", [time])
+            for table in ("readings", "displaced", "stamps"):
+                database.execute(f"DELETE FROM {table} WHERE time < ?", [time])
 
     def forget_sensor(self, sensor: str, before: float) -> None:
         with self._transaction() as database:
@@ -93,11 +96,40 @@ class Store:
         with self._transaction() as database:
             return database.execute("SELECT max(time) FROM readings").fetchone()[0]
 
-    def restamp(self, moves: Sequence[tuple[float, float]]) -> None:
+    def add_stamp(self, time: float, made: float, boot: str) -> None:
         with self._transaction() as database:
-            database.executemany(
-                "UPDATE readings SET time = ? WHERE time = ?", [move[::-1] for move in moves]
+            database.execute("INSERT INTO stamps VALUES (?, ?, ?)", [time, made, boot])
+
+    def stamps(self) -> list[tuple[float, float, str]]:
+        with self._transaction() as database:
+            return database.execute("SELECT * FROM stamps ORDER BY rowid").fetchall()
+
+    def restamp(self, moves: Sequence[tuple[float, float]], final: bool) -> None:
+        """After the `final` moves, no stamp is in doubt."""
+        with self._transaction() as database:
+            if final:
+                database.execute("DELETE FROM stamps")
+            for table in ("readings", "stamps"):
+                database.executemany(
+                    f"UPDATE {table} SET time = ? WHERE time = ?", [move[::-1] for move in moves]
+                )
+
+    def set_aside(self, rows: Sequence[Row]) -> None:
+        """As from before their sensor moved, until `divide` says otherwise."""
+        with self._transaction() as database:
+            database.executemany(f"INSERT INTO displaced VALUES (?, ?, ?, '{_BEFORE}')", rows)
+
+    def divide(self, sensor: str, old: float, new: float) -> None:
+        """The sensor's last move was at the time `new`, not `old`."""
+        early = "FROM readings WHERE sensor = ? AND time >= ? AND time < ?"
+        aside = f"FROM displaced WHERE sensor = ? AND time >= ? AND time < ? AND place = '{_BEFORE}'"
+        with self._transaction() as database:
+            database.execute(f"INSERT INTO displaced SELECT *, '{_BEFORE}' {early}", [sensor, old, new])
+            database.execute(f"DELETE {early}", [sensor, old, new])
+            database.execute(
+                f"INSERT INTO readings SELECT DISTINCT sensor, time, value {aside}", [sensor, new, old]
             )
+            database.execute(f"DELETE {aside}", [sensor, new, old])
 
     def displace(self, sensor: str, old: str, new: str) -> None:
         """Set aside a sensor's readings as those of the place `old`, and take back any of the place `new`."""
