@@ -1,5 +1,6 @@
 """Real nodes, of which one has a wrong clock."""
 
+import asyncio
 import time
 from contextlib import AsyncExitStack, asynccontextmanager
 
@@ -56,11 +57,13 @@ async def test_a_glitch_deletes_nothing_and_the_next_estimate_is_right(tmp_path,
         await result(nodes["c"], whole)
         errors["a"] = error
         nodes["a"].observe("a2", 3.0)
+        await asyncio.sleep(0.6 * (mode == "share"))  # where it counts from the next multiple of `every`
         for _ in range(2):
             for node in nodes.values():
-                assert_matches(
-                    await node.estimate(POINTS, fresh=True), expected(plus(a2=[3])), tolerance=1e-6
-                )
+                field = await node.estimate(POINTS, fresh=True)
+                if mode == "share" and field.summary.partial:  # it has just left a window that no peer shared
+                    field = await result(node, whole)
+                assert_matches(field, expected(plus(a2=[3])), tolerance=1e-6)
             errors.clear()
         await until(lambda: all(node.health().healthy for node in nodes.values()))
     assert len(stored(tmp_path / "site" / "a")) == 4

@@ -39,7 +39,7 @@ SOURCES = [
 ]
 
 
-@pytest.fixture(params=["tree"])
+@pytest.fixture(params=["tree", "share"])
 async def lab(tmp_path, request):
     """One gateway, and a device that is connected to its broker."""
     port = free_port()
@@ -76,9 +76,8 @@ async def test_a_backlog_is_kept_at_any_qos_but_never_counts_as_new(lab, qos):
         await until(lambda: node._lifecycle.feeds.session.online)
         await lab.send("in/door", "19", qos=qos)
         await until(lambda: node.health().readings == 152)
-        field = await result(
-            node, lambda summary: said(summary, "backlog") and summary.as_of > time.time() - 1
-        )
+        taken = time.time()
+        field = await result(node, lambda summary: said(summary, "backlog") and summary.as_of > taken)
         assert field.mean == pytest.approx(20)
         assert (node.health().readings_backdated, node.health().readings_used) == (150, 2)
 

@@ -1,0 +1,53 @@
+"""Seeded schedules of an operator's faults, on real nodes and a virtual clock. `make faults` runs many more."""
+
+import asyncio
+import logging
+import os
+import random
+
+import pytest
+from virtual import world
+from virtual.faults import FAULTS, strike, wrong_clock
+from virtual.site import Site
+
+SCHEDULES = int(os.environ.get("FIELDMESH_SCHEDULES", "200"))
+MODES = ("tree", "share")
+LIVE = {"window": 60, "every": 20, "timeout": 20}
+PATIENCE = 120  # for a query, as by default
+
+
+async def ask_now_and_then(site, busy):
+    async with asyncio.TaskGroup() as queries:
+        while not busy.done():
+            await asyncio.sleep(site.chance.choice([0.01, 0.1, 5, 10, 20]))
+            fresh = site.chance.choice([False, False, None])
+            queries.create_task(site.ask(site.chance.choice(site.gateways), PATIENCE, fresh))
+
+
+@pytest.mark.parametrize("seed", range(SCHEDULES))
+def test_no_wrong_answer_no_hang_and_no_lost_reading(seed, tmp_path, caplog):
+    caplog.set_level(logging.ERROR, "fieldmesh")
+    chance, mode = random.Random(seed), MODES[seed % len(MODES)]
+
+    async def story(lines, broker):
+        size = chance.choice([3, 3, 3, 4])
+        site = Site(tmp_path, lines, broker, chance, mode=mode, gateways=size, sensors=2 * size, live=LIVE)
+        faults = [
+            (fault, chance.choice(site.gateways), chance.choice([10, 30, 80]), chance.uniform(0, 30))
+            for fault in chance.choices([*FAULTS, wrong_clock], k=chance.randint(1, 4))
+        ]
+        print(*((fault.__name__, gateway.name, *times) for fault, gateway, *times in faults), sep="\n")
+        async with site.running(pause=15):
+            striking = asyncio.gather(*(strike(site, *each) for each in faults))
+            await ask_now_and_then(site, striking)
+            await striking
+            await asyncio.sleep(2 * LIVE["every"])  # all is mended, and two estimates later all must be whole
+            fits = {}
+            for gateway in site.gateways:
+                judged, summary = site.judge.judged, await site.ask(gateway, PATIENCE)
+                assert summary is not None, site.refusal
+                assert not summary.partial and site.judge.judged > judged, summary
+                assert fits.setdefault(summary.as_of, summary.hyperparameters) == summary.hyperparameters
+
+    world.run(story, seed, slack=2.5)
+    assert not caplog.records

@@ -1,0 +1,108 @@
+"""The faults of an ordinary month. Each strikes one gateway, for about so many seconds, and is then mended."""
+
+import asyncio
+import math
+
+from .world import START, now
+
+_ERRORS = (3 * 3600.0, -3 * 3600.0, -START, 400 * 86_400.0, 100.0, -100.0)
+
+
+async def wrong_clock(site, gateway, seconds):
+    """It jumps while the node runs, or is wrong when the node starts."""
+    if any(other.error for other in site.gateways):  # two could outvote the right ones
+        return
+    gateway.error, gateway.doubted_until = site.chance.choice(_ERRORS), math.inf
+    if site.chance.random() < 0.4:
+        async with site.down(gateway):
+            await asyncio.sleep(site.chance.choice([0.1, 5]))
+    await asyncio.sleep(site.chance.choice([4, seconds]))
+    health = gateway.node and gateway.node.health()
+    if gateway.error < 0 and not (health and any("clock" in problem for problem in health.problems)):
+        # With no witness, a clock that is set forward looks like a machine that has slept.
+        for reading in site.judge.readings:
+            reading.optional |= reading.unconfirmed and reading.place.agent == gateway.name
+    gateway.error, gateway.doubted_until = 0.0, now() + site.live["window"] + site.live["every"]
+
+
+async def crash_loop(site, gateway, seconds):
+    end, life = now() + seconds, site.chance.choice([0.05, 0.3, 3])
+    while now() < end:
+        async with site.down(gateway):
+            await asyncio.sleep(5)
+        await asyncio.sleep(life)
+
+
+async def lost_store(site, gateway, seconds):
+    async with site.down(gateway):
+        for path in gateway.folder.glob("readings.sqlite*"):
+            path.unlink()
+        for reading in site.judge.readings:
+            if reading.place.agent == gateway.name and reading.accepted <= now():
+                reading.lost = min(reading.lost, now())
+        gateway.wiped = True
+        gateway.forgotten |= gateway.amended
+        await asyncio.sleep(site.chance.choice([0.1, seconds]))
+    while gateway.forgotten:  # its peers tell it, unless they have restarted too. The operator makes sure.
+        await asyncio.sleep(site.live["every"])
+        while gateway.node and gateway.forgotten:
+            site.amend(gateway, min(gateway.forgotten))
+            gateway.forgotten.remove(min(gateway.forgotten))
+
+
+async def outage(site, gateway, seconds):
+    """Its devices' readings wait at the broker."""
+    async with site.down(gateway, killed=site.chance.random() < 0.5):
+        await asyncio.sleep(seconds)
+
+
+async def late_backlog(site, gateway, seconds):
+    """The node runs on, out of the broker's reach."""
+    site.broker.away.add(gateway)
+    site.broker.drop(gateway)
+    await asyncio.sleep(seconds)
+    site.broker.away.discard(gateway)
+
+
+async def partition(site, gateway, seconds):
+    side = {gateway.name, site.chance.choice(site.gateways).name}
+    site.lines.cut |= side
+    await asyncio.sleep(seconds)
+    site.lines.cut -= side
+
+
+async def lossy_lines(site, _gateway, seconds):
+    site.lines.loss = 0.05
+    await asyncio.sleep(seconds)
+    site.lines.loss = 0.0
+
+
+async def changed_roster(site, gateway, seconds):
+    """A sensor is added, moved or removed: on its sharing node, or by a `deploy` and a restart of each node."""
+    while site.mode == "share" and gateway.node is None:
+        await asyncio.sleep(1)
+    own = [sensor for sensor, place in site.planned.items() if place.agent == gateway.name]
+    change, sensor = site.chance.choice(["add", "move", "remove"]), site.chance.choice(own)
+    if change == "remove" and len(own) > 1:
+        del site.planned[sensor]
+    else:
+        sensor = site.plan(gateway, sensor if change == "move" else None).sensor
+    if site.mode == "share" and site.chance.random() >= site.redeploys and not gateway.outdated:
+        site.amend(gateway, sensor)
+        return
+    site.deploy()
+    for each in site.gateways:
+        async with site.down(each, killed=False):
+            pass
+        await asyncio.sleep(min(seconds / len(site.gateways), 20))
+
+
+FAULTS = (wrong_clock, crash_loop, lost_store, outage, late_backlog, partition, lossy_lines, changed_roster)
+
+
+async def strike(site, fault, gateway, seconds, after=0.0):
+    await asyncio.sleep(after)
+    own = fault in (wrong_clock, crash_loop, lost_store, outage)
+    site.troubled[gateway] += own
+    await fault(site, gateway, seconds)
+    site.troubled[gateway] -= own
