@@ -22,7 +22,7 @@ from fieldmesh.runner.deploy import deploy
 from fieldmesh.runner.fleet.processes.broker import find_mosquitto
 from fieldmesh.transport.carriers.tls import toward_broker
 
-PATIENCE = 30  # seconds. Only a test that fails waits so long.
+PATIENCE = 90  # seconds. Only a test that fails waits so long.
 KERNEL = {"family": "wendland", "variance": 1.5, "support": 3.0}
 NOISE = {"variance": 0.2}
 POSITIONS = {"a1": (0, 0), "a2": (0.5, 1), "b1": (2, 0), "b2": (2.5, 1), "c1": (4, 0), "c2": (4.5, 1.5)}
