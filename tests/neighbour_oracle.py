@@ -1,4 +1,4 @@
-"""The neighbour form as docs/algorithms.md states it, with dense matrices and loops. It shares no code with fieldmesh."""
+"""The neighbour form of docs/algorithms.md, with dense matrices and loops. It shares no code with fieldmesh."""
 
 from types import SimpleNamespace
 
