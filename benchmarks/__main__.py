@@ -21,6 +21,8 @@ _SCRIPTS = (
     "idle_node",
     "roster",
     "reading",
+    "over_time",
+    "span",
 )  # also run alone
 _PARTS = ("peers", "scale", "radio", "heaton", *_SCRIPTS)
 
