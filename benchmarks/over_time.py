@@ -1,5 +1,6 @@
 """`[time]` on real networks and at scale: `python -m benchmarks.over_time [PART ...]`."""
 
+import asyncio
 import csv
 import os
 import resource
@@ -17,15 +18,19 @@ from fieldmesh.model.geometry.sites import Sites
 from fieldmesh.model.model import Model
 from fieldmesh.model.settings import ModelSettings
 from fieldmesh.model.time.cells import CellValues
+from fieldmesh.model.time.settings import spelled
 from fieldmesh.model.time.tracker import Tracker
 from fieldmesh.runner import Result, estimate
+from fieldmesh.runner.validation.validate import validate_job
 
 from .measure import FIELDMESH, measure, show
+from .span import config_of
 
 DATA = Path(os.environ.get("FIELDMESH_DATA", "../shared/data")).absolute()
 WORK = Path("out/bench").absolute()
 HOUR, TEST_MONTHS = 3600.0, (3, 6, 9, 12)
 HOURLY, ROOT = {"time": {"step": "1h"}}, {"transform": {"scale": "sqrt"}}
+STEPS = {"ozone2": "auto", "epa_aqs": "auto", "intel": "5min", "sensor_community": "10min"}
 Array = Any
 
 
@@ -146,6 +151,21 @@ def stations() -> None:
     show("Unseen stations, beijing_folds: RMSE", ["scale", "fold 0", "fold 1", "fold 2", "mean"], rows)
 
 
+def networks() -> None:
+    """What `fieldmesh validate` finds on four more networks, with no setting but the step."""
+    rows: list[list[object]] = []
+    for name, step in STEPS.items():
+        found = asyncio.run(validate_job(config_of(name, time={"step": step}))).validation
+        assert found.time and found.stations and found.stretches
+        maps, lines = found.stations.separate_maps, found.stretches.interpolation
+        assert maps and lines
+        stations = maps.model_rmse, maps.rmse, 100 * found.stations.coverage
+        stretches = lines.model_rmse, lines.rmse, 100 * found.stretches.coverage
+        rows.append([name, spelled(found.time["step"]), *stations, *stretches])
+    columns = ["stations", "separate maps", "coverage, %", "stretches", "straight lines", "coverage, %"]
+    show("Left out: RMSE", ["data", "step", *columns], rows)
+
+
 def _made_up(sensors: int, steps: int) -> tuple[Array, Array, Array, Array]:
     """Positions, times, the true field, and readings with a tenth missing. The field is a sum of travelling waves."""
     random = np.random.default_rng(1)
@@ -251,7 +271,7 @@ def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 if __name__ == "__main__":
     WORK.mkdir(parents=True, exist_ok=True)
-    parts = {part.__name__: part for part in (gaps, forecasts, stations, peer, growth, large)}
+    parts = {part.__name__: part for part in (gaps, forecasts, stations, networks, peer, growth, large)}
     for name in sys.argv[1:] or parts:
         if name in ("growth", "large") or (DATA / "aqi36").is_dir():
             with threadpool_limits(1):
