@@ -194,6 +194,7 @@ class SharingState(Record):
     end: float | None = None
     overdue: bool = False
     call: Count = 0
+    open_since: Annotated[float | None, ADDED] = None
     awaited_call: Count = 0
     absent: tuple[Count, ...] = ()
     early: tuple[Count, ...] = ()

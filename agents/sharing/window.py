@@ -9,6 +9,8 @@ from ..events import SharingState
 from .records import Held, RecordSet
 from .steps import steps_held
 
+LONGEST_WAIT = 10.0  # seconds, for a peer's record
+
 
 class Attendance(NamedTuple):
     """`lost` have no records of this window. `stale` have none either, but with no window their last still count."""
@@ -26,16 +28,20 @@ class Window:
         self._owners = range(len(blueprint.roster.agents))
         self.end, self.call, self.overdue = state.end, state.call, state.overdue
         self._awaited_call = state.awaited_call
+        self._open_since = state.open_since  # the end of the first window since the last estimate
         self._absent = set(state.absent)  # they missed the last estimate, so the next does not wait for them
         self._early = set(state.early)  # their newest records are from this agent's future
 
     def state(self) -> dict[str, Any]:
         calls = {"call": self.call, "awaited_call": self._awaited_call}
         owners = {"absent": tuple(sorted(self._absent)), "early": tuple(sorted(self._early))}
-        return {"end": self.end, "overdue": self.overdue} | calls | owners
+        return {"end": self.end, "overdue": self.overdue, "open_since": self._open_since} | calls | owners
 
     def move(self, end: float | None) -> None:
-        if self.end is not None:
+        # Windows may end faster than the host's deadlines come. One that ends during a poll makes nobody absent.
+        if self._open_since is None:
+            self._open_since = end
+        elif abs((end or 0.0) - self._open_since) > LONGEST_WAIT:
             self._absent |= self._outstanding()
         self.end, self.overdue, self._awaited_call = end, False, 0
         newest = [held.record for held in self._records.newest.values()]
@@ -66,6 +72,7 @@ class Window:
 
     def close(self) -> Attendance:
         self._absent, self.overdue = self._outstanding(), True
+        self._open_since = None
         behind = tuple(owner for owner in self._owners if not self._current(owner))
         found = {owner: self._records_of(owner) for owner in self._owners}
         used = [held for own in found.values() for held in own]
@@ -85,7 +92,12 @@ class Window:
         return not held.record.more and (held.record.now, held.record.call) >= (self._now, call)
 
     def _outstanding(self) -> set[int]:
-        return {owner for owner in self._owners if not self._current(owner, self._awaited_call)}
+        """Also those who have passed this window over: this agent is about to move on too."""
+        return {
+            owner
+            for owner in self._owners
+            if not self._current(owner, self._awaited_call) or not self._records_of(owner)
+        }
 
     def _records_of(self, owner: int) -> list[Held[Summaries]]:
         own = self._records.summaries[owner]

@@ -9,7 +9,7 @@ from networks import scenario
 from sharing import Bench, close
 
 from fieldmesh.agents.blueprint import Blueprint
-from fieldmesh.agents.events import Amend, Deadline, Delivery, Observe, Renew
+from fieldmesh.agents.events import Amend, Deadline, Delivery, Observe, Poll, Renew, Timer
 from fieldmesh.agents.sharing.signatures import SigningKey
 from fieldmesh.model.geometry.roster import Roster
 from fieldmesh.protocols.messages import Amendment, Inventory, SensorChange, Summaries
@@ -133,6 +133,26 @@ def test_a_cut_off_agent_is_waited_for_once_named_and_caught_up():
     assert {(each.estimate.epoch, each.estimate.lost_agents) for each in network.outcomes.values()} == {
         (network.outcomes[0].estimate.epoch, ())
     }
+
+
+def test_a_window_that_ends_during_a_poll_still_waits_for_all():
+    network = bench(window=600)
+    window(network, 60)
+    before = network.outcomes[0]
+    for event in (Poll(as_of=60.0), Timer(), Renew(as_of=120.0), Timer()):
+        network.give(0, event)
+    assert network.outcomes[0] is before
+    window(network, 120)
+    assert network.outcomes[0].estimate.as_of == 120 and not network.outcomes[0].estimate.lost_agents
+
+
+def test_short_windows_wait_for_a_slow_agent_but_not_for_ever():
+    network = bench(window=600)
+    window(network, 60)
+    for end in range(61, 73):
+        assert network.outcomes[0].estimate.as_of == 60
+        window(network, end, agents=range(3))
+    assert (network.outcomes[0].estimate.as_of, network.outcomes[0].estimate.lost_agents) == (72, (3,))
 
 
 def test_with_no_window_the_last_records_of_a_lost_agent_stand_and_that_is_said():
