@@ -16,70 +16,30 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
-from contextlib import AsyncExitStack, suppress
-from dataclasses import replace
+from contextlib import AsyncExitStack
 from pathlib import Path
 
 import numpy as np
 import tomli_w
 
 from fieldmesh.agents import Node
-from fieldmesh.agents.node.config.setup import NodeSetup, load_setup
+from fieldmesh.agents.node.config.setup import load_setup
+from fieldmesh.agents.node.sharing.traffic import forecast
 from fieldmesh.runner import estimate_async
 from fieldmesh.runner.deploy import deploy
 from fieldmesh.runner.fleet.processes.broker import find_mosquitto
 
 from .measure import show
 
+sys.path.append(str(Path(__file__).parent.parent / "tests"))
+from metering import Meter
+
 TARGET_KB, TARGET_MB = 4.0, 50.0
 SENSORS, WINDOW, MONTH = 54, 3600, 30 * 86_400
 GATEWAYS = [f"gateway-{number}" for number in range(1, 5)]
 _HEADERS = 2 * 52  # of IPv4 and TCP with timestamps, for a packet and for its acknowledgement
-_SEGMENT = 1400
 _PORTS = itertools.count(31_000)  # below the range from which the system picks
 _POINTS = np.random.default_rng(1).uniform(0, 40, (20, 2))
-
-
-class Meter:
-    """Counts the bytes and packets of each node, sent and received together."""
-
-    def __init__(self, stack: AsyncExitStack) -> None:
-        self._stack = stack
-        self.bytes: Counter[str] = Counter()
-        self.packets: Counter[str] = Counter()
-
-    async def relay(self, target: str, *nodes: str) -> str:
-        """An address that leads to `target`, and counts for these nodes."""
-
-        async def copy(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-            with suppress(OSError):
-                while data := await reader.read(1 << 16):
-                    self.bytes.update(dict.fromkeys(nodes, len(data)))
-                    self.packets.update(dict.fromkeys(nodes, -(-len(data) // _SEGMENT)))
-                    writer.write(data)
-            writer.close()
-
-        async def serve(reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-            with suppress(OSError, asyncio.CancelledError):
-                back, on = await asyncio.open_connection("127.0.0.1", int(target.rpartition(":")[2]))
-                await asyncio.gather(copy(reader, on), copy(back, writer))
-            writer.close()
-
-        server = await asyncio.start_server(serve, "127.0.0.1")
-        self._stack.callback(server.close)
-        return f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
-
-    async def around(self, setup: NodeSetup) -> NodeSetup:
-        settings, me = setup.settings, setup.agent
-        if settings.transport == "mqtt":
-            broker = f"mqtts://{await self.relay(settings.mqtt.broker, me)}"
-            change = {"mqtt": settings.mqtt.model_copy(update={"broker": broker})}
-        else:
-            known = settings.tcp.addresses
-            relayed = {peer: await self.relay(known[peer], me, peer) for peer in known if peer != me}
-            change = {"tcp": settings.tcp.model_copy(update={"addresses": known | relayed})}
-        return replace(setup, settings=settings.model_copy(update=change))
 
 
 class Survey:
@@ -127,6 +87,7 @@ async def measure(consensus: str, transport: str, every: float, estimates: int) 
     async with AsyncExitStack() as stack:
         work, meter = Path(stack.enter_context(tempfile.TemporaryDirectory())), Meter(stack)
         folders = _deploy(work, survey, consensus, transport, every)
+        foretold = forecast(load_setup(folders[GATEWAYS[0]])).estimate
         if transport == "mqtt":
             command = [find_mosquitto() or "mosquitto", "-c", str(work / "site/_broker/mosquitto.conf")]
             stack.callback(
@@ -150,11 +111,11 @@ async def measure(consensus: str, transport: str, every: float, estimates: int) 
     monthly = MONTH / every / 1e6
     row: list[object] = [consensus, transport, each / 1000, each * monthly, (each + headers) * monthly]
     if consensus != "share":
-        return [*row, "", ""], True
+        return [*row, "", "", ""], True
     same = len({field.mean.tobytes() + field.std.tobytes() for field in fields}) == 1
     gap = float(np.abs(fields[0].mean - await survey.batch(fields[0].summary.as_of or 0)).max())
     light = each <= TARGET_KB * 1000 and (every < 300 or each * monthly < TARGET_MB)
-    return [*row, "yes" if same else "no", gap], light and same and gap < 1e-6
+    return [*row, foretold / 1000, "yes" if same else "no", gap], light and same and gap < 1e-6
 
 
 async def main() -> None:
@@ -177,6 +138,7 @@ async def main() -> None:
         "kB an estimate",
         "MB a month",
         "with TCP/IP",
+        "kB by `deploy`",
         "same bits",
         "from the batch",
     ]

@@ -55,8 +55,8 @@ def build_roster(ids: tuple[str, ...], sites: Sites, model: Model, network: Netw
     support = _exact_reach(positions, kernel.reach, box, model.settings.solver.method)
     if shares := network.consensus == "share":
         _check_sharing(len(ids), len(agents))
-    if shares and network.radio_range is None and len(agents) <= _ALL_LINKED:
-        links = np.column_stack(np.triu_indices(len(agents), 1))
+    if shares and (every_pair := sharing_links(len(agents), network)) is not None:
+        links = every_pair
     elif network.radio_range is not None:
         links = links_within(ground, owner, network.radio_range)
         _check_connected(agents, ground, owner, links, network.radio_range)
@@ -65,6 +65,12 @@ def build_roster(ids: tuple[str, ...], sites: Sites, model: Model, network: Netw
     else:
         links, _ = bridged(ground, owner, links_within(positions, owner, support, box))
     return Roster(ids, sites, agents, owner, links)
+
+
+def sharing_links(agents: int, network: NetworkSettings) -> Indices | None:
+    """A few sharing agents are all linked, so that none has to relay. None where the usual links hold."""
+    few = network.radio_range is None and agents <= _ALL_LINKED
+    return np.column_stack(np.triu_indices(agents, 1)) if few else None
 
 
 def _check_sharing(sensors: int, agents: int) -> None:

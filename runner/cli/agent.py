@@ -77,7 +77,7 @@ def sensor(
         raise InputError(
             "--at goes with add or move." if at else "say where the sensor stands, with --at X,Y."
         )
-    from ..deploy.sensors import change_sensors
+    from ..deploy.sharing.sensors import change_sensors
 
     print(change_sensors(_setup(config, name, store, []), action, which or "", at or ""))
 

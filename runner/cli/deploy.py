@@ -33,5 +33,7 @@ def deploy(
         print("Start the broker: ", shlex.join(["mosquitto", "-c", str(out / "_broker" / "mosquitto.conf")]))
     print("Start each agent: ", shlex.join(["fieldmesh", "agent", str(folder)]))
     print("Ask any of them:  ", shlex.join(["fieldmesh", "query", str(out), "--id", agent]))
+    if done.advice:
+        print(f"\n{done.advice}")
     for warning in done.warnings:
         typer.echo(f"warning: {warning}", err=True)

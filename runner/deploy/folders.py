@@ -24,6 +24,7 @@ from .changes import describe_changes, describe_steps
 from .credentials import SIGNING_KEY, Credentials
 from .plan import Placement
 from .previous import AUTHORITY, LEDGER, Ledger, Prefix, Previous
+from .sharing.advice import advise
 
 _DEFAULT_BROKER = "mqtts://127.0.0.1:8883"
 _HEADER = "# Written by `fieldmesh deploy`, which overwrites it. Paths are relative to this file.\n"
@@ -36,11 +37,12 @@ class _Written(NamedTuple):
 
 
 class Deployment(_Written):
-    """It unpacks into its first three fields. The others are empty for a first deployment."""
+    """It unpacks into its first three fields. `changes` and `steps` are empty for a first deployment."""
 
     changes: Sequence[str] = ()
     steps: Sequence[str] = ()  # what to do, on which machine
     again: bool = False
+    advice: str | None = None  # on sharing, with its traffic
 
 
 def deploy(
@@ -99,6 +101,7 @@ class _Writer:
         self._write_broker(self._folder(BROKER))
         self._write_ledger(network)  # last, so that a deployment that failed midway is made again in full
         done = Deployment(folders, self._needs_broker, self._warnings(set(folders.values())))
+        done.advice = advise(plan)
         if plan.previous.agents:
             retired, broker = self._credentials.retired, "running" if self._needs_broker else None
             if broker and mosquitto.reload(self._out / BROKER):

@@ -1,11 +1,15 @@
 """What `deploy` does for `consensus = "share"`."""
 
+import asyncio
 import json
 import shutil
+from contextlib import AsyncExitStack
 
+import numpy as np
 import pytest
 from deployed import (
     PATIENCE,
+    POINTS,
     client,
     free_port,
     listening_to_devices,
@@ -13,11 +17,17 @@ from deployed import (
     mosquitto,
     nodes,
     result,
+    write_config,
 )
+from metering import Meter
+from sharing import alike, close
 
 from fieldmesh.agents import Node
+from fieldmesh.agents.node.config.setup import load_setup
+from fieldmesh.agents.node.sharing.traffic import forecast
 from fieldmesh.agents.sharing.signatures import SigningKey
 from fieldmesh.model.errors import InputError
+from fieldmesh.runner import estimate_async
 from fieldmesh.runner.deploy import deploy
 
 SHARE = {"consensus": "share"}
@@ -55,3 +65,56 @@ async def test_the_broker_lets_in_the_readings_of_a_sensor_that_is_added_with_no
         await result(a, lambda summary: summary.silent == ["new"])
         await device.publish("in/t-new/now", "2.5", qos=1, timeout=PATIENCE)
         await result(a, lambda summary: summary.sensors_used == 7)
+
+
+def test_sharing_is_recommended_where_it_suits_with_the_traffic_that_it_will_have(tmp_path, cli):
+    config, site = write_config(tmp_path, {}, deploy={"addresses": {}}), tmp_path / "site"
+    said = cli("deploy", config, "--out", site).stdout
+    assert 'network.consensus = "share"' in said and "each node learns every sensor's" in said
+    shared = deploy(config, site, ["network.consensus=share"]).advice
+    assert "Recommended" not in shared and shared.removeprefix("Traffic: ") in said
+    places = np.random.default_rng(0).uniform(0, 100, (1001, 2))
+    (tmp_path / "sensors.csv").write_text(
+        "sensor,x,y\n" + "".join(f"{n},{x},{y}\n" for n, (x, y) in enumerate(places))
+    )
+    assert deploy(config, tmp_path / "large", ["network.agents=4"]).advice is None
+
+
+@pytest.mark.parametrize("transport", ["tcp", "mqtt"])
+async def test_the_forecast_for_54_sensors_on_four_gateways_is_near_what_the_sockets_carry(
+    tmp_path, transport
+):
+    """Also: with a fitted kernel, every node has the same bits, and they are the batch answer."""
+    port, now, random = free_port(), [1.8e9], np.random.default_rng(0)
+    places, names = random.uniform(0, 40, (54, 2)), [f"gateway-{number}" for number in range(1, 5)]
+    network = SHARE | {"agents": 4, "transport": transport, "broker": f"mqtts://127.0.0.1:{port}"}
+    addresses = {name: f"127.0.0.1:{free_port()}" for name in names}
+    live = {"window": 3600, "every": 300}
+    config = write_config(
+        tmp_path, {}, kernel=None, noise=None, network=network, live=live, deploy={"addresses": addresses}
+    )
+    (tmp_path / "sensors.csv").write_text(
+        "sensor,x,y\n" + "".join(f"{n},{x},{y}\n" for n, (x, y) in enumerate(places.tolist()))
+    )
+    folders = deploy(config, tmp_path / "site").folders
+    values = 20 + 2 * np.sin(places[:, :1] / 7) + 0.3 * random.standard_normal((54, 15))
+    async with AsyncExitStack() as stack:
+        if transport == "mqtt":
+            await stack.enter_async_context(mosquitto(tmp_path / "site", port))
+        meter, running = Meter(stack), []
+        for folder in folders.values():
+            node = Node(await meter.around(load_setup(folder)), clock=lambda: now[0])
+            running.append(await stack.enter_async_context(node))
+            for sensor in node.sensors:
+                node.observe(sensor, values[int(sensor)], now[0] - 60 * np.arange(1, 16))
+        await running[0].renew()
+        found = await alike(running, lambda summary: summary.sensors_used == 54)
+        await asyncio.sleep(1)  # for the last acknowledgements
+        meter.bytes.clear()
+        epoch = (await running[0].renew()).epoch
+        await alike(running, lambda summary: summary.epoch == epoch)
+        await asyncio.sleep(1)
+        carried = max(meter.bytes.values())
+    close(found, (await estimate_async(places, list(values), POINTS, network={"agents": 1})).field)
+    assert carried <= 4000
+    assert forecast(load_setup(folders[names[0]])).estimate == pytest.approx(carried, rel=0.15)

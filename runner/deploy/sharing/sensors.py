@@ -3,11 +3,11 @@
 import time
 from contextlib import closing
 
-from ...agents.node.config.setup import NodeSetup
-from ...agents.node.readings.store import Store
-from ...agents.node.sharing.sensors import FIXED_ROSTER, OwnSensors
-from ...model.errors import InputError
-from .querying import parse_points
+from ....agents.node.config.setup import NodeSetup
+from ....agents.node.readings.store import Store
+from ....agents.node.sharing.sensors import FIXED_ROSTER, OwnSensors
+from ....model.errors import InputError
+from ..querying import parse_points
 
 
 def change_sensors(setup: NodeSetup, action: str, sensor: str, at: str) -> str:

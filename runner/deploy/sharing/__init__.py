@@ -1,0 +1,1 @@
+"""What the commands do for `consensus = "share"`: the advice of `deploy`, and `fieldmesh sensor`."""
