@@ -36,7 +36,8 @@ bench: .venv/installed-bench compiled
 
 SCHEDULES ?= 5000
 faults: .venv/installed-test
-	FIELDMESH_SCHEDULES=$(SCHEDULES) $(BIN)/python -m pytest -n auto tests/agents/hosts/test_fault_schedules.py
+	FIELDMESH_SCHEDULES=$(SCHEDULES) $(BIN)/python -m pytest -n auto tests/agents/hosts/test_fault_schedules.py \
+		tests/agents/node/test_schedules.py
 
 # As an ordinary install would be, also where Python is told to write no bytecode.
 compiled: | $(BIN)/python
