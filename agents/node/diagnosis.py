@@ -22,6 +22,7 @@ from .peers.messages import NAMED, Notice
 from .readings.intake import Intake
 from .readings.store import Store
 from .results import Health, NetworkSummary, listed, span_of, spoken, summarise
+from .sharing.sensors import changed_places
 from .timekeeper import Timekeeper
 
 if TYPE_CHECKING:
@@ -86,6 +87,7 @@ class Diagnosis:
         self._log = log
         self._lists: tuple[Report, _SensorLists] | None = None
         self._logged: set[str] = set()
+        self._changed = changed_places(setup, store)
 
     @property
     def _roster(self) -> Roster:
@@ -162,6 +164,11 @@ class Diagnosis:
             yield self._store.fault
         if self._feeds and (cause := self._feeds.session.fault):
             yield f"the broker of its readings and results, {self._feeds.address}, is out of reach: {cause}."
+        if self._changed and not self._host.shares:
+            yield (
+                f"sensor(s) {listed(self._changed)} were added or moved while it shared, and the map has them "
+                "only as the config does. Put their positions into the config, and deploy again."
+            )
         others = [self._roster.agents[peer] for peer in self._clock.disputed_by()]
         if (offset := self._clock.correction) and not (others and self._clock.reliable):
             yield (

@@ -6,6 +6,7 @@ The changes are kept in the store. That is also how `fieldmesh sensor` reaches a
 import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -34,7 +35,6 @@ class OwnSensors:
 
     def __init__(self, setup: NodeSetup, store: Store, now: Callable[[], float]) -> None:
         self._setup, self._store, self._now = setup, store, now
-        self._places = {sensor: place for place, sensor in enumerate(setup.blueprint.roster.sensors)}
         self._lock = threading.RLock()
         self._network = setup.blueprint.fingerprint.hex()
         others: dict[str, list[object]] = store.recall(_OTHERS_NOTE) or {}
@@ -135,7 +135,10 @@ class OwnSensors:
         before, wanted = self.changes, merged(self._setup.blueprint.roster, (*self.changes, *changes))
         if wanted != self._read(self._noted):
             note = [
-                {"deployed": self._deployed(each.sensor), **each.model_dump(mode="json", exclude={"owner"})}
+                {
+                    "deployed": _deployed(self._setup, each.sensor),
+                    **each.model_dump(mode="json", exclude={"owner"}),
+                }
                 for each in wanted
             ]
             self._store.remember(_NOTE, note)
@@ -150,20 +153,35 @@ class OwnSensors:
                 {key: each[key] for key in each.keys() - {"deployed"}} | {"owner": self._setup.index}
             )
             for each in note or ()
-            if each["deployed"] == self._deployed(str(each["sensor"]))
+            if each["deployed"] == _deployed(self._setup, str(each["sensor"]))
         ]
         for change in kept:
             if change.position is not None:
                 site_of(change, self._setup.blueprint.roster.sites)
         return tuple(kept)
 
-    def _deployed(self, sensor: str) -> list[object] | None:
-        roster, place = self._setup.blueprint.roster, self._places.get(sensor)
-        return (
-            None
-            if place is None
-            else [roster.agents[roster.owner[place]], *roster.sites.coordinates[place].tolist()]
-        )
+
+def changed_places(setup: NodeSetup, store: Store) -> list[str]:
+    """The sensors that were added or moved on this gateway, and that no deploy has taken over.
+
+    What one has taken over is forgotten, or it would count again if the config went back.
+    """
+    note: list[dict[str, Any]] = store.recall(_NOTE) or []
+    kept = [each for each in note if each["deployed"] == _deployed(setup, each["sensor"])]
+    if kept != note:
+        store.remember(_NOTE, kept)
+    if (others := store.recall(_OTHERS_NOTE)) and setup.blueprint.fingerprint.hex() not in others:
+        store.remember(_OTHERS_NOTE, {})
+    placed = [each for each in kept if each["position"] is not None]
+    return sorted(each["sensor"] for each in placed if each["position"] != (each["deployed"] or [])[1:])
+
+
+def _deployed(setup: NodeSetup, sensor: str) -> list[object] | None:
+    roster = setup.blueprint.roster
+    if sensor not in roster.sensors:
+        return None
+    place = roster.sensors.index(sensor)
+    return [roster.agents[roster.owner[place]], *roster.sites.coordinates[place].tolist()]
 
 
 def _position(sensor: str, position: ArrayLike) -> tuple[float, ...]:
