@@ -48,6 +48,8 @@ def describe_steps(
     def machines(names: list[str]) -> str:
         return listed([f"{name} ({hosts[name]})" for name in names])
 
+    if not plan.previous.has_ledger and any(changed.get(name) for name in before):
+        yield "Upgrade fieldmesh on each gateway before it gets its new folder, which release 0.1.0 may refuse."
     if broker is not None and changed.get(BROKER):
         yield _broker_step(changed[BROKER], broker == "reloaded")
     if fresh := [name for name in hosts if name not in before]:

@@ -22,7 +22,7 @@ _YOURS = "# `fieldmesh deploy` overwrites all above this line, and keeps all bel
 def configuration(url: str, folder: PurePath, user: str, plain: str | None, old: str) -> str:
     address, secure = parse_broker(url)
     lines = [
-        "# For Mosquitto 2.0 or later. Start it with: mosquitto -c mosquitto.conf",
+        "# For Mosquitto 2.0 or 2.1. Start it with: mosquitto -c mosquitto.conf",
         f"user {user}",
         "allow_anonymous false",
         f"password_file {folder / 'passwords'}",

@@ -53,13 +53,14 @@ class Previous:
 
     network: dict[str, Any] = field(default_factory=dict[str, Any])  # the content of network.json
     ledger: Ledger = field(default_factory=Ledger)
+    has_ledger: bool = False  # which the first release did not keep
 
     @classmethod
     def read(cls, out: Path) -> Self:
         kept = out / AUTHORITY
         if (kept / LEDGER).exists():
             ledger = parse(Ledger, _json(kept / LEDGER), str(kept / LEDGER))
-            return cls(_json(kept / "network.json"), ledger)
+            return cls(_json(kept / "network.json"), ledger, has_ledger=True)
         # The first release kept no ledger, but the operator's config lists its agents.
         operator = out / OPERATOR / NODE_FILE
         listed = load_settings(operator).tcp.addresses if operator.exists() else ()

@@ -146,12 +146,13 @@ async def test_retired_keys_stop_working_over_tcp_and_their_successors_work(tmp_
         deploy(tmp_path / "run.toml", site, retire=["cc"])
 
 
+@pytest.mark.parametrize("mode", ["tree", "share"])
 async def test_the_broker_is_reloaded_and_keeps_its_own_users_and_a_removed_gateway_is_out(
-    tmp_path, monkeypatch
+    tmp_path, monkeypatch, mode
 ):
     port, plain = free_port(), free_port()
-    network = {"transport": "mqtt", "broker": f"mqtts://127.0.0.1:{port}"}
-    sources = {"sources": [{"topic": "in/#", "sensor": "a1"}]}
+    network = {"transport": "mqtt", "broker": f"mqtts://127.0.0.1:{port}", "consensus": mode}
+    sources = {"sources": [{"topic": "in/#", "sensor": "a1"}], "every": 0.5 if mode == "share" else 60}
     site = make(tmp_path, network=network, live=sources, deploy={"plain_listener": f"127.0.0.1:{plain}"})
     files, dropped, unsubscribe = site / "_broker", [], Connection.unsubscribe
     monkeypatch.setattr(
@@ -196,12 +197,12 @@ async def test_the_broker_is_reloaded_and_keeps_its_own_users_and_a_removed_gate
     assert "systemctl reload" in deploy(tmp_path / "run.toml", site).steps[0]
 
 
-@pytest.mark.parametrize("transport", ["tcp", "mqtt"])
+@pytest.mark.parametrize(("transport", "mode"), [("tcp", "tree"), ("mqtt", "tree"), ("tcp", "share")])
 async def test_certificates_warn_before_they_expire_and_are_renewed_one_at_a_time(
-    tmp_path, caplog, transport
+    tmp_path, caplog, transport, mode
 ):
     port = free_port()
-    network = {"transport": transport, "broker": f"mqtts://127.0.0.1:{port}"}
+    network = {"transport": transport, "broker": f"mqtts://127.0.0.1:{port}", "consensus": mode}
     site = make(tmp_path, network=network, deploy={"days": 30})
     hosts = shutil.copytree(site, tmp_path / "hosts")
     async with mosquitto(site, port), nodes(hosts, "ab") as (a, _):

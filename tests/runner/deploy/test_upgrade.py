@@ -62,9 +62,9 @@ def deployed_by(released, config):
     return site
 
 
-@pytest.mark.parametrize("moved", [False, True])
+@pytest.mark.parametrize(("moved", "mode"), [(False, "tree"), (True, "tree"), (False, "share")])
 async def test_a_site_of_the_first_release_is_deployed_again_with_its_owners_readings_and_users(
-    tmp_path, monkeypatch, moved
+    tmp_path, monkeypatch, moved, mode
 ):
     site = shutil.copytree(SAMPLE, tmp_path / "site")
     with (
@@ -76,11 +76,11 @@ async def test_a_site_of_the_first_release_is_deployed_again_with_its_owners_rea
     for sensor, position in {"a0": (-1, 0), "a00": (-1, 1), "c1": (4 - moved, 0)}.items():
         monkeypatch.setitem(POSITIONS, sensor, position)
     addresses = {f"gateway-{number}": f"127.0.0.1:{free_port()}" for number in (1, 2, 3)}
-    done = deploy(write_config(tmp_path, network={"agents": 3}, deploy={"addresses": addresses}), site)
-    assert (
-        done.changes[0] == "New sensor(s): a0 (on gateway-1), a00 (on gateway-1)."
-        and len(done.changes) == 1 + moved
-    )
+    network = {"agents": 3, "consensus": mode}
+    done = deploy(write_config(tmp_path, network=network, deploy={"addresses": addresses}), site)
+    assert done.changes[0] == "New sensor(s): a0 (on gateway-1), a00 (on gateway-1)." and len(
+        done.changes
+    ) == 1 + moved + (mode == "share")
     assert (site / "_broker" / "acl").read_text().endswith("user grafana\ntopic read out/#\n")
     assert (site / "_broker" / "mosquitto.conf").read_text().endswith("below it.\nlog_type all\n")
     async with nodes(site, addresses) as network:
@@ -138,3 +138,14 @@ async def test_with_a_fitted_kernel_they_answer_apart_and_say_which_peer_runs_wh
             await until(lambda: "revision 1" in " ".join(a.health().problems))
             summary = (await settled(a, lost="b")).summary
     assert said(summary, '"b"', "revision 1 of the algorithms (fieldmesh 0.1.0)", "Upgrade the peer")
+
+
+async def test_nodes_that_have_begun_to_share_name_a_peer_that_has_not(tmp_path, released):
+    config = write_config(tmp_path, live={"timeout": 1, "every": 0.5})
+    old = shutil.copytree(site := deployed_by(released, config), tmp_path / "old")
+    assert "Upgrade fieldmesh" in deploy(config, site, ["network.consensus=share"]).steps[0]
+    with process(*FIELDMESH, "agent", old / "c", env=released, stderr=subprocess.DEVNULL):
+        async with nodes(site, "ab") as (a, _):
+            field = await result(a, lambda summary: said(summary, 'no link to "c"', "different model"))
+    assert field.summary.lost_agents == ["c"]
+    assert_matches(field, expected(without="c"), tolerance=1e-6)
