@@ -1,4 +1,4 @@
-"""The faults of an ordinary month, on real sharing nodes. Those of devices and brokers are tested with the readings."""
+"""The faults of an ordinary month, on real sharing nodes. The tests of nodes run the others in all modes."""
 
 import asyncio
 import sqlite3
@@ -25,7 +25,6 @@ from traced import replay
 
 from fieldmesh.agents import Node
 from fieldmesh.model.errors import RunError
-from fieldmesh.transport.endpoint import Endpoint
 
 HOURS, EVERY = 3 * 3600.0, 0.5
 LIVE = {"window": 600, "every": EVERY}
@@ -52,19 +51,6 @@ def whole(summary):
     return summary.sensors_used == 6 and not summary.partial
 
 
-@pytest.mark.parametrize(("wrong", "error"), [("a", HOURS), ("b", -time.time()), ("c", -HOURS)], ids="abc")
-async def test_a_wrong_clock_costs_no_sensor_and_is_named_everywhere(tmp_path, wrong, error):
-    site = make(tmp_path, {}, live=LIVE, **SHARE)
-    async with running(site, {wrong: error}) as network:
-        field = await alike(
-            network, lambda summary: whole(summary) and said(summary, f'"{wrong}"', "Set that clock")
-        )
-        close(field, expected())
-        assert field.summary.as_of == pytest.approx(time.time(), abs=30)
-        assert not any(node.health().healthy for node in network)
-    assert len(stored(site / wrong)) == sum(len(READINGS[sensor]) for sensor in AGENTS[wrong])
-
-
 @pytest.mark.parametrize("error", [HOURS, -time.time()], ids=["ahead", "1970"])
 async def test_a_glitch_deletes_nothing_and_two_estimates_later_all_is_right(tmp_path, error):
     site, errors = make(tmp_path, {}, live=LIVE, **SHARE), {}
@@ -80,36 +66,6 @@ async def test_a_glitch_deletes_nothing_and_two_estimates_later_all_is_right(tmp
                 close(field, expected(plus(a2=[3.0, 4.0][:step])))
         await until(lambda: all(node.health().healthy for node in network))
     assert len(stored(site / "a")) == 5
-
-
-async def test_a_node_in_a_crash_loop_is_named_and_the_rest_answer(tmp_path, monkeypatch, caplog):
-    site = make(tmp_path, {}, live=LIVE, **SHARE)
-
-    async def vanish(*_):
-        """Like a process that is killed, it says no farewell."""
-
-    async def crash_loop():
-        while True:
-            async with Node(site / "c") as c:
-                c._lifecycle.host.worker._work = lambda _: []  # it never gets as far as a record
-                await until(lambda: c.health().live_peers)
-                await asyncio.sleep(0.2)
-
-    monkeypatch.setattr(Endpoint, "_leave", vanish)
-    async with running(site, {}, "ab") as (a, b):
-        looping = asyncio.create_task(crash_loop())
-        try:
-            await alike([a, b], lambda summary: said(summary, "c keeps going down"))
-            for _ in range(3):
-                field = await a.estimate(POINTS, fresh=True)
-                close(field, expected(without="c"))
-                assert field.summary.lost_agents == ["c"]
-        finally:
-            looping.cancel()
-            await asyncio.gather(looping, return_exceptions=True)
-        async with running(site, {}, "c") as (c,):
-            close(await alike([a, b, c], whole), expected())
-    assert "crash loop" in caplog.text
 
 
 async def test_wild_stuck_and_silent_sensors_are_named_at_every_node_also_added_ones(tmp_path):
