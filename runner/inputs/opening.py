@@ -6,8 +6,9 @@ from pathlib import Path
 
 from ...model.errors import InputError
 from .account import Account
-from .advice import flag, some
+from .advice import ChoiceError, flag, some
 from .columns.joining import column_with, ids_in
+from .columns.unplaced import remedy
 from .formats.files import find_files, named, read_table
 from .formats.table import Table
 from .settings import DataSettings
@@ -53,7 +54,8 @@ def open_files(
     except NoPositionsError as error:
         found = None if tables else _list_beside(records[0], next(iter(matches)), base, settings)
         how = f", as in {flag('sensors', found)}" if found else " as data.sensors."
-        raise InputError(f"{error}{how}") from None
+        hint = "" if found else remedy(error.table, matches.get(error.table.name))
+        raise InputError(f"{error.cause} {hint}{error.advice}{how}") from None
     if settings.value is None:
         _require_one_quantity(logs)
     return lists, logs
@@ -87,6 +89,16 @@ def _list_beside(log: Table, name: str, base: Path, settings: DataSettings) -> s
         except InputError:
             continue
         ids = ids_in(log, source.table, settings)
-        if source.axes and column_with(source.table, ids, None, [source.sensor or 0]) is not None:
+        has_ids = column_with(source.table, ids, None, [source.sensor or 0]) is not None
+        if source.axes and has_ids and _joins(log, source, settings):
             return str(Path(name).with_name(path.name))
     return None
+
+
+def _joins(log: Table, listed: InputFile, settings: DataSettings) -> bool:
+    """Whether following the advice would get as far as the choice of a value."""
+    try:
+        open_readings(log, settings, [], listed, Account())
+    except InputError as error:
+        return isinstance(error, ChoiceError)
+    return True

@@ -11,7 +11,7 @@ from .columns.cells import is_number
 from .columns.joining import column_with, ids_in, named_ids, with_whole_ids
 from .columns.numbers import Numbers
 from .columns.positions import with_positions
-from .columns.quantity import find_value
+from .columns.quantity import doubt_of_value, find_value
 from .columns.roles import Roles, column_set, headerless_advice
 from .columns.whole_file import with_id_from_name, with_stated_position
 from .columns.wide import lengthened
@@ -21,7 +21,16 @@ from .settings import DataSettings
 
 
 class NoPositionsError(InputError):
-    """Its text ends where the flag for a list of sensors goes."""
+    """`advice` ends where the flag for a list of sensors goes."""
+
+    def __init__(self, table: Table, has_ids: bool) -> None:
+        self.table, self.cause = table, f"{table.name} has no positions. {_about_columns(table)}"
+        of_what = "the ids" if has_ids else "the ids, which may be the names of the columns,"
+        self.advice = (
+            "Name the coordinates with data.x and data.y, or data.lon and data.lat; or give a file that has "
+            f"{of_what} and their positions"
+        )
+        super().__init__(self.cause)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,12 +92,14 @@ def open_readings(
     if not axes and not listed:
         if "lon" not in table.names and (whole := with_stated_position(table)):
             return open_readings(whole, settings, covariates, listed, account)
-        raise NoPositionsError(_no_positions(table, sensor))
+        raise NoPositionsError(table, sensor is not None)
     where = tuple((roles.filter(column), cell) for column, cell in settings.where.items())
     had_z = roles.find("z") is not None
     value = find_value(table, roles, numbers, covariates)
     if had_z and "z" not in roles.taken:
         account.note(f'No column is called "value", so {table.label(value)} is the value, not a coordinate.')
+    if settings.value is None and (doubt := doubt_of_value(table, roles, value)):
+        account.warn(doubt, topic="value")
     facts = _facts(roles, axes[:2], covariates)
     return InputFile(table, numbers, axes[:2], facts, sensor, roles.taken.get("error"), value, time, where)
 
@@ -134,14 +145,6 @@ def _no_ids(table: Table) -> str:
         f"{table.name} has no sensor ids, which join the readings to data.sensors. {_about_columns(table)} "
         "Name the column of ids with data.sensor. In a table with a column for each sensor, the columns' names "
         "must be the ids of the list; with a file for each sensor, the files' names."
-    )
-
-
-def _no_positions(table: Table, sensor: int | None) -> str:
-    of_what = "the ids" if sensor is not None else "the ids, which may be the names of the columns,"
-    return (
-        f"{table.name} has no positions. {_about_columns(table)} Name the coordinates with data.x and data.y, or "
-        f"data.lon and data.lat; or give a file that has {of_what} and their positions"
     )
 
 

@@ -78,8 +78,8 @@ def _from_geojson(document: Any, who: str) -> Layer:
     if isinstance(document, list):
         document = {"type": "FeatureCollection", "features": document}
     try:
-        features = document["features"] if document["type"] == "FeatureCollection" else [document]
-        features = [one if one["type"] == "Feature" else {"geometry": one} for one in features]
+        features = document["features"] if document["type"].lower() == "featurecollection" else [document]
+        features = [one if one["type"].lower() == "feature" else {"geometry": one} for one in features]
         with warnings.catch_warnings(action="ignore"):  # about NaN, which is refused later
             shapes = [_shape(one["geometry"]) if one.get("geometry") else None for one in features]
         rows = [{"id": one.get("id"), **(one.get("properties") or {})} for one in features]

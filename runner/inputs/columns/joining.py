@@ -33,7 +33,7 @@ def ids_in(log: Table, listed: Table, settings: DataSettings) -> list[str]:
         *map(log.names.index, names),
         *(at for _, at in ranked),
         named_ids(log, None, is_readings=True),
-        *(at for at, name in enumerate(log.names[:100]) if name in listed.names and not has_role(name)),
+        *_shared(log, listed),
     ]
     columns = [at for at in columns if at is not None]
     if isinstance(settings.sensor, int) or not log.names:
@@ -42,6 +42,16 @@ def ids_in(log: Table, listed: Table, settings: DataSettings) -> list[str]:
         return log.columns[columns[0]].sample()
     texts = [cell for column in log.columns[:10] for cell in column.sample()[:100] if cell[0].isalpha()]
     return [*(name_and_unit(name)[0] for name in log.names[1:]), *texts]
+
+
+def _shared(log: Table, listed: Table) -> list[int]:
+    """The columns whose names both tables have. Those that tell most of the list's rows apart come first."""
+
+    def distinct(at: int) -> int:
+        return len(set(islice(listed.columns[listed.names.index(log.names[at])], 10 * _SAMPLE)))
+
+    shared = [at for at, name in enumerate(log.names[:100]) if name in listed.names and not has_role(name)]
+    return sorted(shared, key=distinct, reverse=True)
 
 
 def column_with(table: Table, ids: Iterable[str], guess: int | None, free: Collection[int]) -> int | None:

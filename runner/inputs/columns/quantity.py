@@ -10,7 +10,7 @@ from ....model.geometry.sites import GEOGRAPHIC
 from ..advice import ChoiceError, flag
 from ..formats.table import END, Table
 from .cells import is_missing, is_number
-from .names import is_usual, plain_name, rank, words
+from .names import has_role, is_usual, plain_name, rank, words
 from .numbers import Numbers
 from .roles import Roles, headerless_advice
 from .units import is_unit, name_and_unit
@@ -28,7 +28,7 @@ _UNIT_COLUMNS = (
 )
 _KIND_COLUMNS = (
     *("parameter", "parametername", "variable", "quantity", "pollutant", "analyte", "series"),
-    *("valuetype", "element", "datatype", "characteristicname", "determinand"),
+    *("valuetype", "element", "datatype", "characteristicname", "resultcharacteristic", "determinand"),
     *("parameterid", "elementid", "variablename", "airpollutant", "pollutantid", "phenomenon", "species"),
     *("polluant", "schadstoff", "inquinante", "contaminante", "magnitud", "parametro", "parámetro"),
 )
@@ -66,6 +66,24 @@ def find_value(table: Table, roles: Roles, numbers: Numbers, covariates: Collect
         "value",
         options,
     )
+
+
+def doubt_of_value(table: Table, roles: Roles, value: int) -> str:
+    """A warning, if a height or the like was the only column of numbers because the readings' own holds none."""
+    if not table.names or not any(map(_CONTEXT.fullmatch, words(table.names[value]))):
+        return ""
+    unread = [
+        at
+        for at in roles.free()[:200]
+        if _may_be_value(table, at)
+        and not (has_role(table.names[at]) or _is_key(table.names[at]))
+        and not all(map(is_number, cells := table.columns[at].head() or [""]))
+        and not any(cell[:1].isalpha() and not is_missing(cell) for cell in cells)
+    ]
+    return (
+        f"{table.name}: {table.label(value)} was taken as the value, since {table.labels(unread[:3])} holds no plain "
+        f"numbers. If that is meant, {flag('value', table.names[value])} ends this warning."
+    ) * bool(unread)
 
 
 def _may_be_value(table: Table, column: int) -> bool:

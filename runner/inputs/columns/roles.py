@@ -80,6 +80,12 @@ class Roles:
         ranks = {at: place for at in self.free() if (place := rank(self._table.names[at], role)) is not None}
         if role in ("sensor", "z"):  # a template's optional column, left blank
             ranks = {at: place for at, place in ranks.items() if any(self._table.columns[at])}
+        if role == "sensor" and self._table.geometry:  # ArcGIS gives each new Shapefile a field Id, all 0
+            ranks = {
+                at: place
+                for at, place in ranks.items()
+                if any(cell != "0" for cell in self._table.columns[at])
+            }
         best = min(ranks.values(), default=0)
         columns = [at for at, place in ranks.items() if place == best]
         if role == "lon" and not columns and self._best("lat"):
@@ -194,7 +200,7 @@ def headerless_advice(table: Table, key: str) -> str:
     first = ", ".join(column[0] for column in table.columns[:20])
     return (
         f"It has no header, and its first row is: {first}. "
-        f'Name its {len(table.columns)} columns in order, as in {key} = ["sensor", "x", "y", ...].'
+        f'Name its {len(table.columns)} columns in order, as in {key} = ["sensor", "x", "y", ...]. A last name "..." passes over the rest.'
     )
 
 

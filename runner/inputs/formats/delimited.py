@@ -44,6 +44,9 @@ def parse_text(text: str, name: str, encoding: str, given: str | None, hints: Hi
     for _, line in head:
         require_width(max(map(line.count, given if given and given != " " else ",;\t|")) + 1, name)
     delimiter = given or _likeliest([line for _, line in head], hints.wanted)
+    if hints.leading and delimiter == " ":  # free text may follow, with any number of words
+        text = re.sub(rf"(?m)^((?:[ \t]*+[^ \t\n]++){{{hints.leading}}}).*", r"\1", text)
+        head = _head(text)
     sample = [(at, row) for at, line in head if filled(row := _split(line, delimiter))]
     header = find_header([row for _, row in sample], hints)
     if delimiter == " ":

@@ -19,6 +19,8 @@ from .nested.document import is_json, parse_json
 from .table import Table
 from .text import decode, read_bytes
 
+REST = "..."  # as the last of the names that a setting gives: the other columns do not count
+
 _GZIP, _ZIP, _PARQUET = b"\x1f\x8b", b"PK\x03\x04", b"PAR1\x15"
 _LAYERS = {
     b"SQLite format 3\0": "a GeoPackage",
@@ -91,16 +93,16 @@ def read_table(path: Path, name: str, settings: DataSettings, layer_key: str = "
     del raw
     if is_json(text):
         return replace(parse_json(text, name, layer, layer_key == "sensors_layer"), encoding=encoding)
-    return _text_table(text, name, encoding, settings)
+    names = settings.sensors_columns if layer_key == "sensors_layer" else settings.columns
+    leading = len(names) - 1 if names and names[-1] == REST else 0
+    return _text_table(text, name, encoding, settings.delimiter, replace(_hints(settings), leading=leading))
 
 
-def _text_table(text: str, name: str, encoding: str, settings: DataSettings) -> Table:
+def _text_table(text: str, name: str, encoding: str, delimiter: str | None, hints: Hints) -> Table:
     if text[:200].lstrip().startswith(("<?xml", "<!", "<html", "<kml", "<gpx", "%PDF")):
         raise InputError(f"{name} is not a table: it looks like XML, HTML or PDF. Export it as CSV or xlsx.")
     geoeas = parse_geoeas(text, name, encoding)
-    return (
-        parse_text(text, name, encoding, settings.delimiter, _hints(settings)) if geoeas is None else geoeas
-    )
+    return parse_text(text, name, encoding, delimiter, hints) if geoeas is None else geoeas
 
 
 def _hints(settings: DataSettings) -> Hints:
@@ -113,7 +115,12 @@ def named(table: Table, names: Sequence[str] | None, key: str) -> Table:
     """The table with the names that the setting `key` gives its columns, if any."""
     if names is None or not len(table):
         return table
+    if names and names[-1] == REST:
+        names, table = names[:-1], replace(table, columns=table.columns[: max(1, len(names) - 1)])
     spare = table.columns[len(names) :]
     if len(names) > len(table.columns) or any(any(column) for column in spare):
-        raise InputError(f"{table.name} has {len(table.columns)} columns, but {key} names {len(names)}.")
+        raise InputError(
+            f"{table.name} has {len(table.columns)} columns, but {key} names {len(names)}."
+            + f' A last name "{REST}" passes over the rest.' * bool(spare)
+        )
     return replace(table, names=(*names, *[""] * len(spare)))

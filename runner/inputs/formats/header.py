@@ -32,6 +32,7 @@ class Hints:
 
     wanted: Collection[str] = ()  # the plain names of columns that they ask for
     units_row: bool = True
+    leading: int = 0  # if not 0, only so many of a row's first cells count
 
 
 @dataclass(frozen=True)

@@ -137,8 +137,14 @@ class Rows:
         overfull = self._flaws.get(OVERFULL, [])
         if len(overfull) > max(1, kept / 10) or len(overfull) > kept:
             advice = "Numbers with a decimal comma need quotes, or semicolons between them."
+            if delimiter != ",":
+                advice = "Check the header, or set data.delimiter."
+            if delimiter == " " and not self._shape.names:
+                advice = (
+                    "If the rows end in free text, name the columns before it in data.columns or "
+                    'data.sensors_columns, as in ["sensor", "lat", "lon", "..."].'
+                )
             raise InputError(
                 f"{self.name}, line {overfull[0]}: there are more cells than the {self.width} columns, "
-                f"as in {len(overfull):,} line(s) in all. "
-                + (advice if delimiter == "," else "Check the header, or set data.delimiter.")
+                f"as in {len(overfull):,} line(s) in all. {advice}"
             )

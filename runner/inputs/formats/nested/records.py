@@ -8,6 +8,7 @@ from .....model import limits
 from ...columns.names import has_role, plain_name, rank
 from ..header import is_figure
 from ..table import END
+from .series import along_times
 
 Fields: TypeAlias = dict[str, str]
 
@@ -70,6 +71,7 @@ def _in_envelope(node: dict[str, Any], layer: str | None, depth: int) -> Iterato
     path = max(named or collections, key=lambda path: _merit(collections[path]))
     if not named and (keyed := _keyed(node)):
         return _rows_of(keyed, depth)
+    collections[path] = along_times(node, collections[path])
     firsts = {own: next(_rows_of(items[:1], depth), {}) for own, items in collections.items()}
     first = firsts[path]
     alike = [path] if named else [own for own, row in firsts.items() if _are_alike(row, first) or own == path]
