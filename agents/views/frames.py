@@ -14,6 +14,7 @@ from .scene import Scene
 
 _CELLS_PER_POINT = 20  # an emptier lattice is drawn as dots
 _SLABS = 8
+_HALF_DAY = 43_200  # seconds
 _OWN_STEPS, _OWN_ROWS = 200, 25_000  # of points that each have a time: the table of both must stay small
 
 
@@ -73,7 +74,10 @@ def some_steps(times: Vector, most: int, ahead: float | None) -> Indices:
     past = int(np.searchsorted(times, np.inf if ahead is None else ahead))
     future = np.arange(past, len(times))[::-1]
     future = future[thinned(len(future), max(most // 4, 1))]
-    before = np.arange(past)[::-1][thinned(past, max(most - len(future), 1))]
+    stride = thinned(past, max(most - len(future), 1)).step
+    step = np.median(np.diff(times))
+    stride += step < _HALF_DAY and stride * step % _HALF_DAY == 0  # or the daily cycle would vanish
+    before = np.arange(past)[::-stride]
     return np.concatenate([future, before])[::-1]
 
 

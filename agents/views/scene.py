@@ -90,6 +90,7 @@ class Scene:
     courses: Courses | None = None
     readings: tuple[Indices, Vector] | None = None  # single ones, each with its row of `marks`
     truth: Callable[[Sites], Vector] | None = None
+    present: float | None = None  # on a node with [time]: the step that the readings in `marks` are of
 
     @property
     def label(self) -> str:
@@ -109,7 +110,9 @@ class Scene:
         if not len(times):
             return self.marks.reading[sensors][None]
         found = np.full((len(times), len(sensors)), np.nan)
-        if (courses := self.courses) is not None:
+        if self.present is not None:
+            found[times == self.present] = self.marks.reading[sensors]
+        elif (courses := self.courses) is not None:
             steps = (np.searchsorted(courses.time, times, "right") - 1).clip(0)
             _, here, there = np.intersect1d(sensors, courses.sensors, return_indices=True)
             found[:, here] = courses.reading[np.ix_(there, steps)].T

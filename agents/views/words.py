@@ -22,7 +22,8 @@ _SCALES = {
     "sqrt": "Readings were mapped by their square root, so the band is wider above than below.",
     "angle": "Readings are directions: 360° is 0°.",
 }
-_SPACES = {"own": "each sensor's own", "shared": "shared by all places"}
+_SPACES = {"own": "is each sensor's own", "shared": "is the same everywhere"}
+_COURSES = {"constant": "stays", "daily": "returns each day"}
 _MOST_PARAMETERS = 6
 
 
@@ -48,6 +49,8 @@ def subtitle(scene: Scene) -> str:
     if first is None or last is None or first == last:
         return f"{text}, as of {last} UTC"
     span = f"{first} to {last.removeprefix(first[:11])} UTC"
+    if first[11:] == last[11:] == "00:00" and scene.present is None:  # a table of dates
+        span = f"{first[:10]} to {last[:10]}"
     return f"{text}, {span}" if scene.field.time is not None else f"{text}: the mean of {span}"
 
 
@@ -118,11 +121,11 @@ def _pattern(scene: Scene) -> str:
 
 def _terms(scene: Scene, time: dict[str, Any]) -> str:
     def term(part: dict[str, Any]) -> str:
-        space = _SPACES.get(part["space"]) or f"reaching {_length(scene, part['support'])}"
-        course = {"constant": "that stays", "daily": "that returns each day"}.get(part["time"])
-        return f"{_spread(scene, part['variance'])}, {space}, {course or 'that lasts ' + _lasting(part['scale'])}"
+        space = _SPACES.get(part["space"]) or f"reaches a distance of {_length(scene, part['support'])}"
+        course = _COURSES.get(part["time"]) or f"lasts {_lasting(part['scale'])}"
+        return f"• About {_spread(scene, part['variance'])}, which {space} and {course}."
 
-    return f"A sum of parts: {'; '.join(map(term, time['terms']))}."
+    return "\n".join(["Readings stray from the trend by the sum of:", *map(term, time["terms"])])
 
 
 def _noise(scene: Scene) -> str:

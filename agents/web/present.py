@@ -1,27 +1,32 @@
 """The present map and the field at points, made only on request, and at a pace that leaves the node its time."""
 
 import asyncio
+import math
 import time
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from dataclasses import replace
 from typing import Generic, TypeVar
 
 import numpy as np
 
 from ...model import limits
 from ...model.errors import FieldmeshError
+from ...model.field import Field
 from ...model.geometry.grid import extent, grid_over
 from ...model.geometry.sites import Sites
+from ...model.time.cells import Clock
 from ..node.results import NodeEstimate
 from ..views.page.content import page_content
 from ..views.page.settings import Backdrop
 from ..views.pictures.picture import draw_png
 from ..views.scene import Marks, Provenance, Scene, SensorState
-from .history import History
+from .history import History, Moment, step_of
 from .subject import Subject
 
 Made = TypeVar("Made")
 _GRID_POINTS = {1: 400, 2: 5_000, 3: 8_000}
+_FORECASTS = 12  # steps
 _REST = 3  # times as long as the work before it
 
 
@@ -83,13 +88,13 @@ class Present:
         self.content = PerEstimate(history, Pace(0), self._make_content)
         self.picture = PerEstimate(history, Pace(5), self._make_picture)
 
-    async def field_at(self, points: Sites) -> NodeEstimate:
+    async def field_at(self, points: Sites, ahead: float) -> NodeEstimate:
         """As for a query, readings that do not count yet are taken in first; but only once in each interval."""
         async with self._asking.turn():
             may_renew = time.monotonic() - self._renewed >= self._subject.every
             before = self._subject.node.health().epoch
             try:
-                return await self._subject.field_at(points, None if may_renew else False)
+                return await self._subject.field_at(points, None if may_renew else False, ahead)
             finally:
                 if may_renew and self._subject.node.health().epoch != before:
                     self._renewed = time.monotonic()
@@ -104,6 +109,27 @@ class Present:
     async def _make_scene(self) -> Scene:
         subject = self._subject
         found = await subject.field_at(self._grid())
+        scene = self._scene_of(found)
+        timing, step = subject.model.settings.time, step_of(found)
+        if timing is None or timing.step is None or step is None:
+            return scene
+        steps = Clock(timing.step).steps_in(timing.ahead)
+        fields: dict[float, Field] = {step: found}
+        future: dict[float, Moment] = {}  # by their own steps, since the present one may end meanwhile
+        for count in range(steps, 0, -max(math.ceil(steps / _FORECASTS), 1))[::-1]:
+            ahead = min(count * timing.step, timing.ahead)
+            later, moment = (
+                await subject.field_at(found.points, ahead=ahead),
+                await self._history.forecast(ahead),
+            )
+            fields[step_of(later) or step], future[moment.time] = later, moment
+        courses = self._history.courses([*future.values()])
+        return replace(
+            scene, field=_in_turn(fields), span=(step, step + timing.step), courses=courses, present=step
+        )
+
+    def _scene_of(self, found: NodeEstimate) -> Scene:
+        subject = self._subject
         settings, as_of, window = subject.setup.settings, found.summary.as_of, subject.setup.blueprint.window
         assert subject.host.report is not None
         return Scene(
@@ -115,7 +141,7 @@ class Present:
             made=Provenance.of(found.summary, subject.host.report.estimate),
             span=None if as_of is None else (window and as_of - window, as_of),
             roster=subject.roster,
-            courses=self._history.courses(),
+            courses=self._history.courses([]),
         )
 
     def _grid(self) -> Sites:
@@ -140,3 +166,16 @@ class Present:
         state = np.array([named.get(sensor, SensorState.USED) for sensor in roster.sensors])
         state[np.isin(roster.agents, summary.lost_agents)[roster.owner]] = SensorState.CUT_OFF
         return Marks(roster.sensors, roster.sites, state, *self._history.readings())
+
+
+def _in_turn(steps: dict[float, Field]) -> Field:
+    """Fields at the same points, as one over time."""
+    points = next(iter(steps.values())).points
+    tables = [field.columns() for field in steps.values()]
+    columns = {
+        name: np.concatenate([table[name] for table in tables])
+        for name in tables[0]
+        if name not in points.axes
+    }
+    rows = np.tile(np.arange(len(points)), len(steps))
+    return Field(points[rows], **columns, time=np.repeat([*steps], len(points)))

@@ -8,6 +8,8 @@ import orjson
 
 from ...model import limits
 from ...model.errors import InputError, RunError
+from ...model.schema import parse
+from ...model.time.settings import TimeSettings
 from ..views.page.document import make_document
 from ..views.page.settings import Backdrop
 from .history import History
@@ -54,15 +56,18 @@ class Routes:
     async def _field(self, parameters: Parameters) -> Body:
         sensors = self._subject.roster.sites
         form = f"at={','.join((*sensors.axes, *sensors.covariates))}"
-        if unknown := [name for name, _ in parameters if name != "at"]:
+        if unknown := [name for name, _ in parameters if name not in ("at", "ahead")]:
             raise InputError(f'There is no parameter "{unknown[0]:.60}". Give {form}, once for each point.')
-        if not parameters:
+        points = [text for name, text in parameters if name == "at"]
+        lengths = [text for name, text in parameters if name == "ahead"]
+        if len(lengths) > 1:
+            raise InputError("Give ahead only once.")
+        ahead = parse(TimeSettings, {"ahead": lengths[0]}, "The request").ahead if lengths else 0.0
+        if not points:
             raise InputError(f"Give {form}, once for each point.")
-        limits.require(
-            len(parameters), limits.WEB_POINTS, "points", "Ask in parts, or use `fieldmesh query`."
-        )
-        rows = [(f"at={text:.60}", _numbers(text)) for _, text in parameters]
-        return as_json((await self._present.field_at(points_like(sensors, rows))).as_json())
+        limits.require(len(points), limits.WEB_POINTS, "points", "Ask in parts, or use `fieldmesh query`.")
+        rows = [(f"at={text:.60}", _numbers(text)) for text in points]
+        return as_json((await self._present.field_at(points_like(sensors, rows), ahead)).as_json())
 
     async def _health(self, _: Parameters) -> Body:
         health = self._subject.node.health()

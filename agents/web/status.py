@@ -55,7 +55,7 @@ def _gateways(subject: Subject, health: Health, history: History) -> list[dict[s
             "state": troubles.get(agent)
             or f"{'this node' if agent == health.agent else 'up'}, {size:,} sensor{'s' * (size != 1)}",
             "well": agent not in troubles,
-            "history": [agent not in moment.lost_agents for moment in history.moments],
+            "history": [agent not in lost for lost in history.absences],
         }
         for agent, size in sizes.items()
         if agent in kept

@@ -26,7 +26,7 @@ class Answering(Protocol):
     def health(self) -> Health: ...
 
     async def estimate(
-        self, points: ArrayLike, covariates: _Covariates, *, fresh: bool | None, timeout: float
+        self, points: ArrayLike, covariates: _Covariates, *, fresh: bool | None, timeout: float, ahead: float
     ) -> NodeEstimate: ...
 
     def updates(self, points: ArrayLike, covariates: _Covariates) -> AsyncGenerator[NodeEstimate]: ...
@@ -68,8 +68,10 @@ class Subject:
         """The age in seconds at which two estimates have been missed."""
         return 3 * self.every + 5
 
-    async def field_at(self, points: Sites, fresh: bool | None = False) -> NodeEstimate:
-        return await self.node.estimate(points.coordinates, points.covariates, fresh=fresh, timeout=PATIENCE)
+    async def field_at(self, points: Sites, fresh: bool | None = False, ahead: float = 0.0) -> NodeEstimate:
+        return await self.node.estimate(
+            points.coordinates, points.covariates, fresh=fresh, timeout=PATIENCE, ahead=ahead
+        )
 
     async def follow(self, points: Callable[[], Sites], take: Callable[[NodeEstimate], None]) -> None:
         """Have each estimate taken, at the points of that moment, until cancelled."""

@@ -50,7 +50,7 @@ def plain(text: str) -> str:
 def title(scene: Scene) -> str:
     doubts = words.caveats(scene)
     if count := len(scene.made.warnings):
-        doubts.append(f"see the {words.many(count, 'warning')} in the summary")
+        doubts.append(f"see the {'warning' if count == 1 else words.many(count, 'warning')} in the summary")
     return "\n".join(
         filter(None, [plain(scene.label), words.subtitle(scene), "; ".join(doubts).capitalize()])
     )

@@ -188,20 +188,20 @@ def _draw_sensors(
     some = thinned(len(rows), _MOST_SENSORS)
     rows, label = rows[some], "sensors" if some.step == 1 else f"sensors (1 in {some.step})"
     places: Matrix = plane[part.sensors[rows]].T
-    size = float(np.clip(160 * area / max(len(rows), 1), 0.5, 12 + area))
+    size = float(np.clip(160 * area / max(len(rows), 1), 0.5, 18 + area))
     if len(rows) <= _MOST_COLOURED:
         fill = "white" if scale is None else scale.to_rgba(np.ma.masked_invalid(part.readings[rows]))
         size *= 0.6 if scale is None else 1
         # With a size for each, matplotlib moves neither ring to the nearest pixel, so they stay concentric.
         axes.scatter(
-            *places, s=np.full(len(rows), size), c="white", edgecolors="white", linewidths=0.38 * size**0.5
+            *places, s=np.full(len(rows), size), c="white", edgecolors="white", linewidths=0.5 * size**0.5
         )
         axes.scatter(
             *places,
             s=np.full(len(rows), size),
             c=fill,
             edgecolors=INK,
-            linewidths=0.14 * size**0.5,
+            linewidths=0.17 * size**0.5,
             label=label,
         )
     elif scale is None or some.step == 1:

@@ -7,6 +7,9 @@ from contextlib import contextmanager
 import browsing
 import pytest
 from browsing import MARKUP
+from deployed import POSITIONS
+from time_logs import HOUR, NOISE, START
+from time_oracle import TERMS
 
 from fieldmesh.agents import Node
 from fieldmesh.agents.web.subject import Subject
@@ -25,7 +28,7 @@ def visit(browser):
 
 
 @contextmanager
-def running(folder, agents):
+def running(folder, agents, **options):
     """The nodes by id, and a function that stops one."""
     loop = asyncio.new_event_loop()
     thread = threading.Thread(target=loop.run_forever)
@@ -34,7 +37,7 @@ def running(folder, agents):
     def call(job):
         return asyncio.run_coroutine_threadsafe(job, loop).result()
 
-    nodes = {agent: call(Node(folder / agent).__aenter__()) for agent in agents}
+    nodes = {agent: call(Node(folder / agent, **options).__aenter__()) for agent in agents}
     try:
         yield nodes, lambda agent: call(nodes[agent].__aexit__(None))
     finally:
@@ -114,4 +117,28 @@ def test_on_sharing_nodes_it_shows_all_readings_and_follows_sensors_that_come_an
             "It read 0.4375" in about("c1") and "At x 9, y 3." in about("c2") and "No sensor" in about("a1")
         )
         assert "It read 7.5" in about("b3") and viewer.hover(0.5, 0.15)["y"] > 6
+        page.close()
+
+
+def test_with_time_it_shows_the_present_step_with_its_own_readings_and_the_forecast(site, visit):
+    sections = {"time": {"step": "1h", "ahead": "2h", "terms": TERMS}, "noise": {"variance": NOISE}}
+    folder, url = site(None, kernel=None, network={"consensus": "share"}, live={"every": 0.5}, **sections)
+    with running(folder, "abc", clock=lambda: START + 2.5 * HOUR) as (nodes, _):
+        for place, sensor in enumerate(POSITIONS):
+            for hour in range(3):
+                nodes[sensor[0]].observe(sensor, 10 + hour + place / 8, START + hour * HOUR + 60)
+        viewer = visit(url)
+        page = viewer.page
+        page.locator("#subtitle", has_text="From 6 sensors, 2021-03-01 02:00 to 03:00 UTC").wait_for()
+        page.fill("#find", "c2")
+        page.press("#find", "Enter")
+        page.locator("#sensor", has_text="It read 12.6").wait_for()
+        assert "forecast" in viewer.text("#series-key")
+        page.fill("#time", "2")
+        assert viewer.text("#time-label") == "Forecast for 2021-03-01 04:00 UTC"
+        seen = viewer.hover(0.4, 0.4)
+        answer = page.request.get(f"{url}/api/field?at={seen['x']},{seen['y']}&ahead=2h").json()
+        assert answer["span"][0] == "2021-03-01T04:00:00Z"
+        assert seen["std"] == pytest.approx(answer["points"][0]["std"], rel=0.01)
+        assert page.request.get(f"{url}/field.png").ok
         page.close()

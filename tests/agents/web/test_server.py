@@ -86,6 +86,8 @@ async def test_bad_requests_get_a_4xx_with_the_cause(site, http):
         ("GET", "/api/field?at=1,1&fresh=1", {}, 400, 'no parameter "fresh"'),
         ("GET", "/api/field?" + "at=1,1&" * (limits.WEB_POINTS + 1), {}, 400, "past the limit"),
         ("GET", "/api/field?at=" + "1" * limits.WEB_LINE_BYTES, {}, 400, "more than"),
+        ("GET", "/api/field?at=1,1&ahead=soon", {}, 400, "no length of time"),
+        ("GET", "/api/field?at=1,1&ahead=1h", {}, 400, "a forecast needs [time]"),
         ("GET", "/node.toml", {}, 404, "/api/health"),
         ("GET", "/", {"headers": {"Host": "maps.example"}}, 400, "web.hosts"),
         ("GET", "/", {"data": b"x"}, 413, "no body"),

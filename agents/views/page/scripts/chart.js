@@ -126,6 +126,7 @@ export class Chart {
     circle(pen, at, 4);
     strokeOnWhite(pen, INK, 1.5);
     showReadout(this.readout, at, probed ? curve.describe(this.#probe) : []);
+    this.canvas.dataset.drawn = "";
   }
 
   /** @param {Pen} pen @param {ReturnType<typeof ticks>} levels @param {(y: number) => number} up @param {number} floor */

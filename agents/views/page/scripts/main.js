@@ -8,7 +8,7 @@ import { describePicked, describeScene, list, listGateways } from "./panel.js";
 import { Profile } from "./profile.js";
 import { showSeries } from "./series.js";
 import { unpack } from "./unpack.js";
-import { clamp, extent } from "./values.js";
+import { clamp, extent, stretched } from "./values.js";
 import { moment } from "./words.js";
 
 /** @type {Scene} */
@@ -45,8 +45,9 @@ function update() {
   const forecast = scene.ahead !== null && time >= scene.ahead ? "Forecast for " : "";
   labelSlider("time", time === undefined ? "" : forecast + moment(time));
   labelSlider("depth", scene.levels[choice.level] ?? "");
-  display.show(scene, choice);
-  showLegend(scene, choice);
+  const coloured = input("stretch").checked ? stretched(scene, choice) : scene;
+  display.show(coloured, choice);
+  showLegend(coloured, choice);
   describePicked(scene, choice);
   showSeries(scene, choice, status, goTo);
 }
@@ -129,6 +130,10 @@ function showScene(next) {
   input("time").max = String(Math.max(scene.times.length - 1, 0));
   input("depth").max = String(Math.max(scene.levels.length - 1, 0));
   if (!display) start();
+  const sliced = scene.times.length > 1 ? "step" : scene.levels.length > 1 ? "level" : "";
+  byId("stretch-choice").hidden = !sliced || scene.axes.length === 1 || scene.scale.kind === "angle";
+  byId("stretch-label").textContent = `Fit colours to this ${sliced}`;
+  input("time").disabled = input("play").disabled = scene.times.length < 2;
   byId("links-choice").hidden = !scene.links || scene.axes.length === 1;
   describeScene(scene, reveal);
   list("warnings", [...new Set([...(status?.problems ?? []), ...scene.warnings])]);

@@ -20,6 +20,7 @@ export function describeScene(scene, pick) {
 /** @param {"warnings" | "notes"} id @param {string[]} lines */
 export function list(id, lines) {
   byId(`${id}-part`).hidden = !lines.length;
+  if (id === "warnings") byId("doubts").hidden = !lines.length;
   writeLines(byId(id), "li", lines);
 }
 

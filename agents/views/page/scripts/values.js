@@ -27,6 +27,28 @@ export function toScale({ kind, offset }, value) {
   return kind === "sqrt" ? Math.sqrt(Math.max(value + offset, 0)) : value;
 }
 
+/** @param {Scene["scale"]} scale @param {number} level */
+function fromScale({ kind, offset }, level) {
+  if (kind === "log") return Math.exp(level) - offset;
+  return kind === "sqrt" ? Math.max(level, 0) ** 2 - offset : level;
+}
+
+/** The scene with colours that span only the chosen step and level, by the rules of shading.py.
+ * @param {Scene} scene @param {Choice} choice @returns {Scene} */
+export function stretched(scene, { step, level }) {
+  const { grid, dots, field, scale } = scene;
+  const levelOf = (/** @type {number} */ place) =>
+    grid ? Math.floor(place / (grid.x.size * grid.y.size)) : (dots?.level?.[place] ?? 0);
+  const clear = Array.from({ length: field.size }, (_, place) => estimateAt(scene, step, place)).filter(
+    ({ mean, std }, place) => levelOf(place) === level && !Number.isNaN(mean) && strength(scene, std) > 0.5,
+  );
+  const [least, most] = extent(clear.map(({ mean }) => toScale(scale, mean)));
+  const typical = Float64Array.from(clear, ({ std }) => std).sort()[clear.length >> 1];
+  const half = Math.max((most - least) / 2, BAND * typical);
+  const [low, high] = [-half, half].map((side) => fromScale(scale, (least + most) / 2 + side));
+  return low < high ? { ...scene, shading: { ...scene.shading, low, high } } : scene;
+}
+
 /** @param {Scene} scene @param {number} step @param {number} place @returns {Estimate} */
 export function estimateAt({ field }, step, place) {
   const at = step * field.size + place;

@@ -97,6 +97,7 @@ def test_on_a_phone_it_fits_and_answers_taps_and_pinches(visit, plain):
         plain / "field.html", viewport={"width": 360, "height": 700}, has_touch=True, is_mobile=True
     )
     assert viewer.page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert not viewer.page.locator("#doubts").is_visible()
 
     def tap(*spot):
         viewer.page.touchscreen.tap(*viewer.pixel(*spot))
@@ -164,6 +165,8 @@ def test_troubled_sensors_are_named_and_links_are_drawn(visit, mapped, lopsided,
         "#troubled"
     )
     assert "partial" in viewer.text("#subtitle") and "partial" in viewer.text("#warnings")
+    viewer.page.set_viewport_size({"width": 360, "height": 700})  # the warnings are now out of sight
+    assert viewer.page.locator("#doubts").bounding_box()["y"] < 200
     viewer.page.click("#troubled >> text=s17")
     assert "It read 60 °C." in viewer.text("#sensor") and "Suspect" in viewer.text("#sensor")
     before = viewer.page.locator("#map").screenshot()
@@ -192,6 +195,21 @@ def test_the_depth_slider_moves_through_a_volume(visit, mapped, grid):
         assert_as_in_the_table(
             viewer.hover(0.4, 0.3), [row for row in rows_of(out) if float(row["z"]) == height]
         )
+
+
+def test_the_colours_can_be_fitted_to_one_level(visit, mapped, grid):
+    x, y, z = grid([0, 3, 6], [0, 3, 6], [0, 2, 4]).T
+    _, out = mapped({"x": x, "y": y, "z": z, "value": x + 20 * z}, predict={"grid": [3, 3, 3]})
+    viewer = visit(out / "field.html")
+    viewer.page.uncheck("#show-sensors")
+
+    def contrast():
+        return np.abs(np.subtract(*viewer.colours((0.25, 0.4), (0.75, 0.4)))).sum()
+
+    before, seen = contrast(), viewer.hover(0.4, 0.3)
+    viewer.page.get_by_label("Fit colours to this level").check()
+    assert contrast() > 5 * before and viewer.hover(0.4, 0.3) == seen
+    assert all(39 <= float(tick) <= 47 for tick in viewer.page.locator("#ticks span").all_inner_texts())
 
 
 def test_the_time_slider_plays_and_a_click_shows_a_sensors_series(visit, mapped, grid):

@@ -33,6 +33,7 @@ export function drawSensors(pen, view, scene, choice) {
   const read = [...new Set([...troubled, ...shown])].filter((row) => !Number.isNaN(value(row)));
   drawLabels(
     pen,
+    view.size[0],
     read.map((row) => [number(value(row), fine, 3), pixel(row), radius * (state[row] ? 2 : 1.3) + 3]),
   );
 }
@@ -53,9 +54,10 @@ function drawSpecks(pen, pixels) {
   pen.globalAlpha = 1;
 }
 
-/** Leaves out each label that would cover an earlier one.
- * @param {Pen} pen @param {[string, Point, number][]} labels each with its sensor's pixel and its distance from it */
-function drawLabels(pen, labels) {
+/** Leaves out each label that would cover an earlier one. At the edge, one stands to the left of its sensor.
+ * @param {Pen} pen @param {number} edge
+ * @param {[string, Point, number][]} labels each with its sensor's pixel and its distance from it */
+function drawLabels(pen, edge, labels) {
   /** @type {Point[]} */
   const taken = [];
   pen.textAlign = "left";
@@ -63,12 +65,13 @@ function drawLabels(pen, labels) {
     const width = pen.measureText(text).width + 6;
     if (taken.some(([x, y]) => Math.abs(x - left) < width + gap && Math.abs(y - top) < 15)) continue;
     taken.push([left, top]);
+    const start = left + gap + width > edge ? left - gap - width : left + gap;
     pen.beginPath();
-    pen.roundRect(left + gap, top - 7.5, width, 15, 4);
+    pen.roundRect(start, top - 7.5, width, 15, 4);
     pen.fillStyle = "#fffc";
     pen.fill();
     pen.fillStyle = INK;
-    pen.fillText(text, left + gap + 3, top + 4);
+    pen.fillText(text, start + 3, top + 4);
   }
 }
 
@@ -100,7 +103,7 @@ export function drawCoordinates(pen, view, { axes }) {
   const [[west, south], [east, north]] = [view.place([40, height - 30]), view.place([width - 30, 14])];
   const degrees = axes[0] === "lon" ? "°" : "";
   pen.textAlign = "center";
-  for (const { value, text } of ticks(west, east, width / 130)) {
+  for (const { value, text } of ticks(west, east, Math.max(width / 130, 4))) {
     const label = degrees ? number(longitude(value), (east - west) / 100) : text;
     writeOnWhite(pen, label + degrees, view.across(value), height - 8, SOFT);
     pen.fillRect(view.across(value) - 0.5, height - 4, 1, 4);
