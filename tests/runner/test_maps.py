@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+
 from fieldmesh.runner import estimate, run
 
 SAMPLES = Path(__file__).parent / "samples" / "maps"
