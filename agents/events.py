@@ -138,6 +138,9 @@ class Report(Record):
     )
     # With `share`, a report covers all sensors, by their places in the roster that these changes give.
     changes: Annotated[tuple[SensorChange, ...], ADDED] = ()
+    # With [time] on a live node: the sensors that have a cell in the present step, and those cells' averages.
+    present_sensors: Annotated[Integers | None, ADDED] = None
+    present_average: Annotated[Floats | None, ADDED] = None
 
 
 class Answer(Record):

@@ -105,6 +105,7 @@ class Follower:
     def _report(self, fit: Report, recent: SummaryTable, suspects: Indices, left_out: Indices) -> Report:
         sensors, row = np.unique(recent.sensors, return_inverse=True)
         count = np.bincount(row, recent.rows[:, 0])
+        present = recent.where(recent.steps == self._steps.start)
         said = {
             "steps": (self._steps.start, self._steps.stop),
             "sensors_used": len(np.setdiff1d(sensors, left_out)),
@@ -119,6 +120,8 @@ class Follower:
             score=np.zeros(len(sensors)),
             suspects=np.intersect1d(suspects, sensors),
             left_out=np.intersect1d(left_out, sensors),
+            present_sensors=present.sensors,
+            present_average=present.rows[:, 1],
         )
 
 

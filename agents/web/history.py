@@ -72,8 +72,8 @@ class History:
         if report is not None:
             count[report.sensors] = report.count
             rows, levels = report.sensors, report.average
-            if report.latest is not None:
-                rows, levels = report.latest[::2].astype(np.int64), report.latest[1::2]
+            if report.present_sensors is not None and report.present_average is not None:
+                rows, levels = report.present_sensors, report.present_average
             average[rows] = self._subject.model.transform.unbounded(levels)
         return count, average
 

@@ -200,7 +200,8 @@ def headerless_advice(table: Table, key: str) -> str:
     first = ", ".join(column[0] for column in table.columns[:20])
     return (
         f"It has no header, and its first row is: {first}. "
-        f'Name its {len(table.columns)} columns in order, as in {key} = ["sensor", "x", "y", ...]. A last name "..." passes over the rest.'
+        f'Name its {len(table.columns)} columns in order, as in {key} = ["sensor", "x", "y", ...]. '
+        'A last name "..." passes over the rest.'
     )
 
 
