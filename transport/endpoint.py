@@ -40,6 +40,12 @@ class Complaints:
             self._log.warning(key[0], peer=key[1], cause=key[2])
 
 
+def next_session(last: int = 0) -> int:
+    """The time in microseconds. If the clock was set back, well past `last`, to which each lost link has added one."""
+    now = time.time_ns() // 1000
+    return now if now > last else last + 10_000_000
+
+
 class Endpoint:
     """One end of all links to `peers`, which maps each peer's number to its label.
 
@@ -59,6 +65,7 @@ class Endpoint:
         complain: Callable[[str, str, str], None],
         repeated: Callable[[int], None] | None = None,
         quiet: float = 0.0,
+        session: int | None = None,
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._labels = peers
@@ -66,7 +73,9 @@ class Endpoint:
         # A modem that has rested can take a second to wake, and a frame sent twice is paid for twice.
         retry = min(timeout / 8, 2.5) if quiet else min(timeout / 20, 1.0)
         self._timing = Timing(retry, retry if quiet else 4 * retry, timeout, quiet)
-        self._links = Links(me, peers, fingerprint, self._timing, time.time_ns() // 1000, self._loop.time())
+        self._links = Links(
+            me, peers, fingerprint, self._timing, session or next_session(), self._loop.time()
+        )
         self._take = take
         self._request = request
         self._complain = complain

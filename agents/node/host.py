@@ -77,6 +77,7 @@ class NodeHost(Dispatcher):
         review: Callable[[], None],
         request: Callable[[bytes], Awaitable[bytes]],
         recorder: "Recorder | None",
+        session: int,
     ) -> None:
         super().__init__()
         roster, self._index = setup.blueprint.roster, setup.index
@@ -109,6 +110,7 @@ class NodeHost(Dispatcher):
             complain=self.complain,
             repeated=recorder and partial(recorder.retransmitted, setup.index),
             quiet=setup.quiet,
+            session=session,
         )
         self.shares = setup.blueprint.consensus == "share"
         self.epoch = 0

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from ...model.errors import RunError
 from ...protocols.log import Log
 from ...protocols.messages import Failure
+from ...transport.endpoint import next_session
 from ...transport.trace.rotation import Rotation
 from .config.access import open_carrier, own_expiry
 from .config.setup import NodeSetup
@@ -60,7 +61,7 @@ class Lifecycle:
         stack.callback(store.close)
         recorder = trace and stack.enter_context(self._recorder(trace))
         kind = SharingHost if setup.blueprint.consensus == "share" else NodeHost
-        self.host = host = kind(setup, self.clock, self._log, self.review, serve, recorder)
+        self.host = host = kind(setup, self.clock, self._log, self.review, serve, recorder, self._session())
         self.intake = Intake(setup, store, self.clock, host.worker.put)
         self.sensors: OwnSensors | None = None  # where they can change
         if isinstance(host, SharingHost):
@@ -114,6 +115,13 @@ class Lifecycle:
             self.diagnosis.announce()
             if host.settled:
                 self.diagnosis.log()
+
+    def _session(self) -> int:
+        """Peers pass over a lower one until they time out, and meanwhile cannot tell this node of a slow clock."""
+        session = next_session(self._store.recall("session") or 0)
+        with suppress(RunError):  # the node's health tells of it
+            self._store.remember("session", session)
+        return session
 
     def _follow_sensors(self) -> None:
         if self.feeds is not None and self.host.stopped is None:

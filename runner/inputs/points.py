@@ -14,8 +14,8 @@ from .account import Account
 from .columns.numbers import Numbers
 from .columns.positions import with_positions
 from .columns.roles import Roles, column_advice
-from .columns.times import read_times
-from .columns.zones import to_utc
+from .columns.time.times import read_times
+from .columns.time.zones import to_utc
 from .dirt.fixes import require_degrees
 from .dirt.marks import skip_marks
 from .formats.crs import WGS84, converted, look_like_degrees

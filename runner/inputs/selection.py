@@ -13,9 +13,9 @@ from .account import Account
 from .advice import flag, some
 from .columns.cells import BELOW
 from .columns.quantity import kinds_in, quantity_of
-from .columns.times import read_times
+from .columns.time.times import read_times
+from .columns.time.zones import to_utc
 from .columns.units import same_unit
-from .columns.zones import to_utc
 from .dirt.detection import apply_limits, stated_limits
 from .dirt.marks import lone_extremes, skip_marks
 from .settings import DataSettings, zone_of

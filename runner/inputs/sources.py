@@ -6,13 +6,13 @@ from dataclasses import dataclass, field, replace
 from ...model.errors import InputError
 from ...model.geometry.sites import GEOGRAPHIC, PLANAR
 from .account import Account
-from .columns.calendar import TimeColumns
 from .columns.cells import is_number
 from .columns.joining import column_with, ids_in, named_ids, with_whole_ids
 from .columns.numbers import Numbers
 from .columns.positions import with_positions
 from .columns.quantity import doubt_of_value, find_value
 from .columns.roles import Roles, column_set, headerless_advice
+from .columns.time.calendar import TimeColumns
 from .columns.whole_file import with_id_from_name, with_stated_position
 from .columns.wide import lengthened
 from .formats.files import named

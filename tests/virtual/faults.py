@@ -17,8 +17,7 @@ async def wrong_clock(site, gateway, seconds):
         async with site.down(gateway):
             await asyncio.sleep(site.chance.choice([0.1, 5]))
     await asyncio.sleep(site.chance.choice([4, seconds]))
-    health = gateway.node and gateway.node.health()
-    if gateway.error < 0 and not (health and any("clock" in problem for problem in health.problems)):
+    if gateway.error < 0 and not (gateway.node and gateway.node.health().clock_offset):
         # With no witness, a clock that is set forward looks like a machine that has slept.
         for reading in site.judge.readings:
             reading.optional |= reading.unconfirmed and reading.place.agent == gateway.name

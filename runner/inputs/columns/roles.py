@@ -9,10 +9,10 @@ from ....model.geometry.sites import GEOGRAPHIC, PLANAR
 from ..advice import flag
 from ..formats.table import Table
 from ..settings import DataSettings
-from .calendar import TimeColumns, in_order, spread_time
 from .cells import degrees
 from .names import ROLES, is_long, is_usual, plain_name, rank
-from .times import is_clock, is_date
+from .time.calendar import TimeColumns, in_order, spread_time
+from .time.times import is_clock, is_date
 
 _TIME_NAMES = ("time", "timestamp", "datetime", "date")
 _BARE_DATE = re.compile(r"(?:19|20)\d\d[01]\d[0-3]\d")

@@ -1,5 +1,6 @@
 """A second `deploy` into the same folder."""
 
+import asyncio
 import json
 import shutil
 import ssl
@@ -211,6 +212,7 @@ async def test_certificates_warn_before_they_expire_and_are_renewed_one_at_a_tim
         assert health.certificate_expires == pytest.approx(time.time() + 30 * 86_400, abs=600)
         steps = deploy(tmp_path / "run.toml", site, ["deploy.days=10000"]).steps
         assert "One at a time will do" in steps[-2]
+        await asyncio.sleep(1)  # Mosquitto gives no sign that it has reloaded
         async with Node(site / "c") as c:
             assert_matches(await settled(c), expected())
             assert c.health().certificate_expires == pytest.approx(time.time() + 10_000 * 86_400, abs=600)

@@ -63,7 +63,7 @@ def test_equal_results_give_equal_bytes_in_every_format(tmp_path, result_at, gri
         )
         for out in "ab"
     )
-    assert len(first) == 11
+    assert len(first) == 12
     assert [path.read_bytes() for path in first] == [path.read_bytes() for path in second]
 
 

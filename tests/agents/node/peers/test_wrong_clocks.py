@@ -5,7 +5,20 @@ import time
 from contextlib import AsyncExitStack, asynccontextmanager
 
 import pytest
-from deployed import AGENTS, MODES, POINTS, READINGS, expected, make, plus, result, said, stored, until
+from deployed import (
+    AGENTS,
+    MODES,
+    PATIENCE,
+    POINTS,
+    READINGS,
+    expected,
+    make,
+    plus,
+    result,
+    said,
+    stored,
+    until,
+)
 from oracle import assert_matches
 
 from fieldmesh.agents import Node
@@ -77,3 +90,13 @@ async def test_a_window_far_ahead_is_overruled_and_costs_no_reading(tmp_path):
         nodes["a"]._lifecycle.host.renew(time.time() + HOURS)
         await until(lambda: nodes["c"].health().epoch > epoch)
         assert_matches(await nodes["c"].estimate(POINTS, fresh=False), expected())
+
+
+async def test_a_node_that_restarts_with_its_clock_set_back_is_let_in_at_once(tmp_path, monkeypatch):
+    site = make(tmp_path, live={"timeout": 10 * PATIENCE})
+    async with Node(site / "a"), Node(site / "b"):
+        async with Node(site / "c") as c:
+            await result(c, whole)
+        monkeypatch.setattr(time, "time_ns", lambda: int((time.time() - HOURS) * 1e9))
+        async with Node(site / "c") as c:
+            assert_matches(await result(c, whole), expected())

@@ -120,3 +120,9 @@ def test_each_reading_has_the_error_of_its_row_or_its_sensor(load, write, refusa
     assert 'line 2: "-1" in column "sd" is negative' in refusal("x,t,sd\n1,10,-1\n", error="sd")
     assert 'no column "std" (data.error)' in refusal("x,t,sd\n1,10,1\n", error="std")
     assert "data.error" in refusal("id,t\nb,1\n", sensors="sensors.csv", error="std")
+
+
+def test_a_height_that_is_mapped_because_the_readings_hold_no_numbers_gets_a_warning(load, follow):
+    data = load(lines("station,lon,lat,elevation,rain", "{id},{lon},{lat},{value},{at}~{at}.5"))
+    assert is_the_survey(data) and '"rain" holds no plain numbers' in data.warnings[0]
+    assert not follow(data.warnings[0]).warnings

@@ -159,3 +159,8 @@ def test_a_workbook_gives_the_id_and_the_time_that_a_csv_file_gives(load, midnig
     data = load(file.getvalue())
     assert (data.ids, data.value.tolist()) == (("1.101", "1.102", "1.103"), [1.234, 2.5])
     assert data.time.tolist() == [1614898800, 1614902400]
+
+
+def test_the_field_of_zeros_that_a_new_shapefile_has_names_no_sensor(load, tmp_path):
+    data = load(readings=save(survey(Id=0).drop(columns="station"), tmp_path / "wells.shp"), value="temp")
+    assert is_the_survey(data) and len(data.ids) == 12

@@ -256,3 +256,17 @@ def test_the_codes_of_waterml_are_not_taken_for_readings(load):
 @pytest.mark.parametrize("form", ["// saved by hand\n{}", "```json\n{}\n```\n", "var stations = {};\n"])
 def test_json_may_have_been_copied_from_a_page_or_a_script(load, form):
     assert is_the_survey(load(form.format(json.dumps(RECORDS, indent=1))))
+
+
+def test_times_that_are_listed_once_serve_each_features_list_of_readings(load):
+    features = [
+        {
+            "type": "Feature",
+            "geometry": {"type": "Point", "coordinates": [lon, lat]},
+            "properties": {"station": one, "parameters": {"TL": {"unit": "°C", "data": [None, value]}}},
+        }
+        for one, lon, lat, value in ROWS
+    ]
+    times = ["1970-01-01T00:00+00:00", "1970-01-01T01:00+00:00"]
+    data = load(json.dumps({"type": "FeatureCollection", "timestamps": times, "features": features}))
+    assert is_the_survey(data) and set(data.time) == {3600}

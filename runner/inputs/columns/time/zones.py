@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from ....model.arrays import Indices, Mask, Vector
-from ..account import Account
-from ..formats.table import Table
+from .....model.arrays import Indices, Mask, Vector
+from ...account import Account
+from ...formats.table import Table
 
 _EPOCH = datetime(1970, 1, 1)
 _QUARTER = 900  # seconds; clocks change at whole quarters of an hour

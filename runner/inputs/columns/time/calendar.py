@@ -5,8 +5,8 @@ from collections.abc import Collection, Mapping, Sequence
 from datetime import date, timedelta
 from typing import NamedTuple
 
-from ..formats.table import Table
-from .names import plain_name
+from ...formats.table import Table
+from ..names import plain_name
 
 PARTS = ("year", "month", "day", "hour", "minute", "second")
 _NAMES = {

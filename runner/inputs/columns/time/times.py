@@ -7,13 +7,13 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from ....model.arrays import Mask, Vector
-from ....model.errors import InputError
-from ..advice import flag
-from ..formats.table import END, Table
-from ..settings import DataSettings
+from .....model.arrays import Mask, Vector
+from .....model.errors import InputError
+from ...advice import flag
+from ...formats.table import END, Table
+from ...settings import DataSettings
+from ..cells import is_missing
 from .calendar import TimeColumns, has_minutes, written
-from .cells import is_missing
 
 _EPOCH, _EPOCH_UTC = datetime(1970, 1, 1), datetime(1970, 1, 1, tzinfo=UTC)
 _SERIAL_OF_EPOCH = 25569  # spreadsheets count days from the end of 1899
