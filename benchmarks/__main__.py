@@ -6,24 +6,18 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from .heaton import satellite
-from .radio import on_the_radio
+from .maps.heaton import satellite
+from .network.radio import on_the_radio
 from .speed import Costs, at_scale, beside_peers
 
-_SCRIPTS = (
-    "fitting",
-    "layouts",
-    "fitted_cost",
-    "poisson",
-    "plate",
-    "traces",
-    "traffic",
-    "idle_node",
-    "roster",
-    "reading",
-    "over_time",
-    "span",
-)  # also run alone
+_SCRIPTS = {
+    module.rpartition(".")[2]: f"benchmarks.{module}"
+    for module in (
+        *("maps.fitting", "maps.layouts", "maps.fitted_cost", "maps.poisson", "maps.plate", "maps.areas"),
+        *("maps.over_time", "maps.span", "network.traces", "network.traffic", "network.idle_node"),
+        *("network.roster", "network.soak", "reading", "web.page", "web.load"),
+    )
+}  # also run alone
 _PARTS = ("peers", "scale", "radio", "heaton", *_SCRIPTS)
 
 
@@ -68,7 +62,7 @@ def main(parts: list[str]) -> None:
 
 def _passes(script: str) -> bool:
     print(f"\n## {script}", flush=True)
-    return not subprocess.run([sys.executable, "-m", f"benchmarks.{script}"], check=False).returncode
+    return not subprocess.run([sys.executable, "-m", _SCRIPTS[script]], check=False).returncode
 
 
 main(sys.argv[1:] or list(_PARTS))

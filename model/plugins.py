@@ -1,4 +1,4 @@
-"""What a user's own kernel, mean or equations look like. docs/plugins.md is the manual.
+"""What a user's own kernel, mean or equations look like. docs/model/plugins.md is the manual.
 
 `at` maps the name of each coordinate and covariate to an array, with an entry for each place. `gamma` maps the
 name of each parameter to a number.

@@ -1,4 +1,4 @@
-"""Everything that one agent can say to another. docs/wire.md gives the encoding.
+"""Everything that one agent can say to another. docs/network/wire.md gives the encoding.
 
 Agents are named by their place in the roster. Sensors are named by their place among those that take part in
 the epoch.

@@ -32,7 +32,7 @@ class Stray(Record):
 
 
 class Summary(Record):
-    """The content of summary.json. docs/outputs.md explains each key."""
+    """The content of summary.json. docs/files/outputs.md explains each key."""
 
     format: int = 1
     converged: bool

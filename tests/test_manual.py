@@ -46,7 +46,7 @@ def test_links_to_headings_lead_to_one():
 
 def test_the_files_that_docs_and_source_name_exist():
     path = (
-        rf"(?<![\w/.-])(?:{'|'.join(LAYERS)}|tests|benchmarks|docs)/[\w/-]*(?:\.(?:py|md|js|toml)\b|/(?=`))"
+        rf"(?<![\w/.(-])(?:{'|'.join(LAYERS)}|tests|benchmarks|docs)/[\w/-]*(?:\.(?:py|md|js|toml)\b|/(?=`))"
     )
     named = [(file, name) for file in [*PAGES, *SOURCE] for name in re.findall(path, file.read_text("utf-8"))]
     assert named and not [(file.name, name) for file, name in named if not (ROOT / name).exists()]

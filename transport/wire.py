@@ -1,4 +1,4 @@
-"""The wire format: msgpack, validated into the message types. docs/wire.md describes it."""
+"""The wire format: msgpack, validated into the message types. docs/network/wire.md describes it."""
 
 import math
 import struct

@@ -1,4 +1,4 @@
-"""One agent on a real network, inside someone else's event loop. docs/embedding.md is the manual."""
+"""One agent on a real network, inside someone else's event loop. docs/live/embedding.md is the manual."""
 
 import asyncio
 import time

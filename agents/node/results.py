@@ -1,4 +1,4 @@
-"""What a node tells its users. docs/embedding.md explains each field."""
+"""What a node tells its users. docs/live/embedding.md explains each field."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Records agents, and runs them again on the record. docs/traces.md is the manual.
+"""Records agents, and runs them again on the record. docs/network/traces.md is the manual.
 
 It imports the top of `agents`, and `transport`.
 """

@@ -1,4 +1,4 @@
-"""Records what agents are given and what they do, on any transport. docs/traces.md describes the format."""
+"""Records what agents are given and what they do, on any transport. docs/network/traces.md describes the format."""
 
 import platform
 import time

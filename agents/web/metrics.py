@@ -1,4 +1,4 @@
-"""A node's health and field in Prometheus's text format. docs/web.md lists the metrics, and alerts.yml uses them."""
+"""A node's health and field in Prometheus's text format. docs/live/web.md lists the metrics."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from importlib.metadata import version

@@ -1,4 +1,4 @@
-"""What each address of a node's web server answers. docs/web.md lists them."""
+"""What each address of a node's web server answers. docs/live/web.md lists them."""
 
 from collections import Counter
 from collections.abc import Awaitable, Callable, Sequence

@@ -1,4 +1,4 @@
-"""The sections `[web]` and `[home_assistant]`. docs/web.md explains each key."""
+"""The sections `[web]` and `[home_assistant]`. docs/live/web.md explains each key."""
 
 import re
 from typing import Annotated, NamedTuple

@@ -1,4 +1,4 @@
-"""Makes docs/page.png, a picture of the live example: python -m benchmarks.web.screenshot"""
+"""Makes docs/images/page.png, a picture of the live example: python -m benchmarks.web.screenshot"""
 
 import io
 import subprocess
@@ -9,7 +9,7 @@ from PIL import Image
 
 from .browser import chromium
 
-TARGET = Path(__file__).parents[2] / "docs" / "page.png"
+TARGET = Path(__file__).parents[2] / "docs/images/page.png"
 
 
 def main():

@@ -1,4 +1,4 @@
-"""The tests that tell a broken sensor from a healthy one. docs/fitting.md explains them."""
+"""The tests that tell a broken sensor from a healthy one. docs/model/fitting.md explains them."""
 
 import numpy as np
 from scipy.special import ndtri, stdtrit

@@ -1,4 +1,4 @@
-"""The `[time]` section. docs/time.md explains each key."""
+"""The `[time]` section. docs/model/time.md explains each key."""
 
 import re
 from typing import Annotated, Literal, Self

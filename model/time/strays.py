@@ -1,4 +1,4 @@
-"""The test that finds when a sensor strayed from its neighbours. docs/time.md explains it."""
+"""The test that finds when a sensor strayed from its neighbours. docs/model/time.md explains it."""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,4 @@
-"""Estimates whatever the user left out of the kernel and the noise. docs/fitting.md gives the method."""
+"""Estimates whatever the user left out of the kernel and the noise. docs/model/fitting.md gives the method."""
 
 from dataclasses import replace
 from typing import NamedTuple

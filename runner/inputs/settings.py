@@ -1,4 +1,4 @@
-"""The `[data]` section of a config. docs/data.md explains each key."""
+"""The `[data]` section of a config. docs/files/data.md explains each key."""
 
 import re
 from datetime import UTC, date, datetime, timedelta, timezone, tzinfo

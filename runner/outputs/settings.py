@@ -1,4 +1,4 @@
-"""The `[output]` section of a config. docs/outputs.md explains each key."""
+"""The `[output]` section of a config. docs/files/outputs.md explains each key."""
 
 from typing import Annotated, Literal
 

@@ -1,4 +1,4 @@
-"""The `[predict]` section of a config. docs/places.md explains each key."""
+"""The `[predict]` section of a config. docs/files/places.md explains each key."""
 
 from typing import Self
 

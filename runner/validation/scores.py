@@ -55,7 +55,7 @@ class VariogramBin(Record):
 
 
 class Validation(Accuracy):
-    """The content of validation.json. docs/validation.md explains each key."""
+    """The content of validation.json. docs/model/validation.md explains each key."""
 
     format: int = 1
     converged: bool

@@ -1,4 +1,4 @@
-"""Days on end of 54 sensors on four gateways, with faults every day. `python -m benchmarks.soak` runs a month."""
+"""Days on end of 54 sensors on four gateways, with faults every day. benchmarks/network/soak.py runs a month."""
 
 import asyncio
 import gc

@@ -1,4 +1,4 @@
-"""What makes a file a trace, and the names of its lines. docs/traces.md describes the format."""
+"""What makes a file a trace, and the names of its lines. docs/network/traces.md describes the format."""
 
 from typing import Any, TypeAlias
 

@@ -1,4 +1,4 @@
-"""The config of one node, as `fieldmesh deploy` writes it. docs/deployment.md explains each key."""
+"""The config of one node, as `fieldmesh deploy` writes it. docs/live/deployment.md explains each key."""
 
 import tomllib
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Messages between nodes that their agents never see. docs/wire.md gives the encoding."""
+"""Messages between nodes that their agents never see. docs/network/wire.md gives the encoding."""
 
 from typing import Annotated
 

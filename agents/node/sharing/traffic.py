@@ -1,4 +1,4 @@
-"""The traffic that a sharing network will cause, worked out before it runs. `benchmarks/traffic.py` measures it."""
+"""The traffic that a sharing network will cause, worked out before it runs."""
 
 from collections import deque
 from collections.abc import Sequence

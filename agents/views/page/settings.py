@@ -1,4 +1,4 @@
-"""The keys of `[web]` that shape the page, both field.html and a node's. docs/page.md explains each."""
+"""The keys of `[web]` that shape the page, both field.html and a node's. docs/files/page.md explains each."""
 
 import base64
 import re

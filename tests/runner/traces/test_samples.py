@@ -15,7 +15,7 @@ KEPT = sorted(SAMPLES.glob("*/*.jsonl.gz"))
 PRESENT = SAMPLES / f"revision-{recorder.ALGORITHMS}"
 ADVICE = """
 Agents no longer do what they did when this sample was recorded, so users' traces would seem to diverge.
-If the change is meant: raise ALGORITHMS in agents/traces/recorder.py, run `python tests/trace_samples.py`, and
+If the change is meant: raise ALGORITHMS in agents/traces/recorder.py, run `python tests/helpers/trace_samples.py`, and
 commit the new folder beside the old ones. (Before the revision's first release, give it --replace instead.)
 """
 
@@ -30,7 +30,7 @@ def test_a_trace_of_format_version_1_is_kept():
 
 @pytest.mark.parametrize("name", CONFIGS)
 def test_the_algorithms_do_not_change_unless_their_revision_does(name):
-    assert (PRESENT / f"{name}.jsonl.gz").exists(), "Run `python tests/trace_samples.py`."
+    assert (PRESENT / f"{name}.jsonl.gz").exists(), "Run `python tests/helpers/trace_samples.py`."
     replayed = replay(PRESENT / f"{name}.jsonl.gz")
     assert replayed.divergence is None, describe_divergence(replayed.divergence) + ADVICE
     assert replayed.tally.outputs > 10
