@@ -35,13 +35,14 @@ def assemble(
     sensors = on_scale(_sensor_table(blueprint, harvest), blueprint.model.transform, harvest)
     field, counted = _field(blueprint, harvest), data and of_sensors(data, harvest.reports)
     summary = _summary(blueprint, harvest.reports, sensors, traffic, list(warnings))
+    summary = summary.model_copy(update={"time": harvest.reports[0].estimate.time})
     summary = with_reach(summary, blueprint.model, sensors, field.points)
     if data is not None:
         summary = summary.model_copy(update={"unit": data.unit or None, "cleaned": dict(data.cleaned)})
     result = Result(
         field, sensors, summary, grid, data, roster=blueprint.roster, model=blueprint.model.settings
     )
-    if harvest.reports[0].estimate.time is not None:
+    if summary.time is not None:
         result = with_time(result, blueprint, *harvest)
     result = with_areas(blanked(result, blank), blueprint, harvest.answers)
     return replace(

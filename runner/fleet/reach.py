@@ -1,5 +1,7 @@
 """The warning for points that no sensor reaches. It needs only the positions and the kernel."""
 
+from typing import Any
+
 import numpy as np
 
 from ...model.covariance.kernels import Covariance
@@ -16,14 +18,20 @@ _STRIDE = 0.6180339887498949  # its multiples spread evenly, and fall in with no
 
 def with_reach(summary: Summary, model: Model, sensors: SensorTable, points: Sites) -> Summary:
     try:
-        covariance = model.covariance_of(summary.kernel, summary.noise)
-    except (
-        InputError,
-        KeyError,
-    ):  # a trace that is only read has neither plug-ins nor, for sure, today's keys
+        covariance = model.covariance_of(_longest(summary), summary.noise)
+    except (InputError, KeyError):  # a trace that is only read may lack its plug-ins, or have other keys
         return summary
     found = _out_of_reach(summary, covariance, sensors.sites[sensors.used], points)
     return summary.model_copy(update={"warnings": [*summary.warnings, found]}) if found else summary
+
+
+def _longest(summary: Summary) -> dict[str, Any]:
+    """With [time], the summary's kernel is the largest term, and another may reach further."""
+    terms = [term for term in (summary.time or {}).get("terms", ()) if "support" in term]
+    if not terms:
+        return summary.kernel
+    longest = max(terms, key=lambda term: term["support"])
+    return summary.kernel | {"family": longest["space"], "support": longest["support"]}
 
 
 def _out_of_reach(summary: Summary, covariance: Covariance, sensors: Sites, points: Sites) -> str | None:
@@ -36,8 +44,10 @@ def _out_of_reach(summary: Summary, covariance: Covariance, sensors: Sites, poin
         advice = swap
     elif not summary.structure:
         return None  # which is warned of already
-    elif "kernel.support" not in summary.fitted:
+    elif summary.time is None and "kernel.support" not in summary.fitted:
         advice = "Lengthen kernel.support, or leave it out to have it fitted."
+    elif summary.time is not None and "time.terms" not in summary.fitted:
+        advice = "Lengthen a support in time.terms, or leave it out to have it fitted."
     else:
         advice = "If that is not as meant, check the points' coordinates and their unit."
     return (

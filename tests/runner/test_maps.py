@@ -110,3 +110,15 @@ def test_only_readings_without_structure_are_said_to_have_none(structured):
         result = estimate(positions, readings, [[50, 50]], network={"agents": 1})
         said += warned(result, "No spatial structure was found")
     assert said == 0 if structured else said >= 4
+
+
+@pytest.mark.parametrize(("support", "beyond"), [(2, True), (50, False)])
+def test_with_time_the_reach_is_that_of_the_longest_term(support, beyond):
+    terms = [
+        {"variance": 5.0, "space": "askey", "support": 1, "time": "exponential", "scale": 3600},
+        {"variance": 1.0, "space": "askey", "support": support, "time": "constant"},
+    ]
+    model = {"time": {"step": "1h", "terms": terms}, "noise": {"variance": 0.1}}
+    result = estimate([0, 1, 2], [[1, 2], [2, 4], [4, 3]], [20], times=[0, 3600], **model)
+    assert bool(warned(result, "reach, which is 2.", "a support in time.terms")) == beyond
+    assert any("reach" in warning for warning in result.summary.warnings) == beyond
