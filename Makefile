@@ -14,16 +14,18 @@ demo: .venv/installed
 live: .venv/installed-web
 	$(BIN)/fieldmesh demo
 
+# More workers than cores, since many tests wait for real nodes.
+WORKERS ?= $(shell expr $$(getconf _NPROCESSORS_ONLN) + 2)
 test: .venv/installed-test compiled
-	$(BIN)/python -m pytest -n auto
+	$(BIN)/python -m pytest -n $(WORKERS)
 
 # The tests again, with the lowest version of each dependency that pyproject.toml allows.
-LOWEST := $(BIN)/uv pip install --quiet --python .venv/lowest --resolution lowest-direct
+LOWEST := $(BIN)/uv pip install --quiet --compile-bytecode --python .venv/lowest --resolution lowest-direct
 lowest: .venv/installed-lint
 	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python .venv/lowest
 	$(LOWEST) --editable '.[gis,netcdf,pandas,parquet,web,xarray,test]'
 	$(LOWEST) --upgrade-package typer --editable .  # which amqtt holds higher
-	.venv/lowest/bin/python -m pytest -n auto
+	FIELDMESH_SCHEDULES=40 .venv/lowest/bin/python -m pytest -n $(WORKERS)
 
 lint: .venv/installed-lint .venv/installed-test node_modules/installed
 	$(BIN)/ruff check .
