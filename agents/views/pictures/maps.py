@@ -225,7 +225,9 @@ def _frame(axes: "Axes", names: tuple[str, ...], aspect: float | None, inches: f
     # As many ticks as there is room for their digits.
     west, east = axes.get_xlim()
     letters = 2 + max(np.log10(max(abs(west), abs(east), 1)), 1) + max(2 - np.log10(east - west), 0)
-    axes.locator_params("x", nbins=int(np.clip(inches / (0.075 * letters + 0.25), 2, 8)), steps=[1, 2, 5, 10])
+    bins = int(np.clip(inches / (0.075 * letters + 0.25), 2, 8))
+    # Where a step leaves a narrow map only one tick, the next smaller is taken, so that must not be much smaller.
+    axes.locator_params("x", nbins=bins, steps=[1, 2, 5, 10] if bins > 2 else [1, 2, 3, 4, 5, 10])
     axes.locator_params("y", nbins=6, steps=[1, 2, 5, 10])
     axes.tick_params(labelsize=8)
     spec = axes.get_subplotspec()

@@ -1,6 +1,7 @@
 """The page that a node serves, in a browser. The nodes run on a thread, since Playwright takes this one's loop."""
 
 import asyncio
+import re
 import threading
 from contextlib import contextmanager
 
@@ -58,7 +59,7 @@ def test_it_follows_a_new_reading_and_shows_a_dead_gateway_and_then_its_own_node
         assert viewer.hover(0.5, 0.5)["mean"] < 4
 
         nodes["b"].observe("b1", [500.0] * 9)
-        page.wait_for_function("() => parseFloat(document.getElementById('readout').textContent) > 100")
+        page.locator("#readout", has_text=re.compile(r"^\d{3}")).wait_for()
         page.locator("#series-title", has_text="Recent estimates").wait_for()
 
         stop("c")
