@@ -2,8 +2,10 @@
 
 import io
 import sys
+import tempfile
 import zipfile
 from datetime import datetime, time, timedelta
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -22,7 +24,14 @@ def survey(z=None, **columns):
 
 
 def save(frame, path, **options):
-    frame.to_parquet(path, **options) if path.suffix == ".parquet" else frame.to_file(path, **options)
+    if path.suffix == ".zip":
+        with tempfile.TemporaryDirectory() as folder:
+            frame.to_file(Path(folder, path.stem), **options)
+            path.write_bytes(zipped(**{part.name: part.read_bytes() for part in Path(folder).iterdir()}))
+    elif path.suffix == ".parquet":
+        frame.to_parquet(path, **options)
+    else:
+        frame.to_file(path, **options)
     return path.name
 
 
