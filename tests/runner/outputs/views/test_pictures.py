@@ -12,7 +12,8 @@ from fieldmesh.model.settings import ModelSettings
 from fieldmesh.runner.inputs.dataset import Dataset
 from fieldmesh.runner.outputs.views import picture, scene_of
 
-pytestmark = pytest.mark.filterwarnings("error")
+# An old matplotlib calls a new pyparsing by names that it has deprecated.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.* deprecated - use :DeprecationWarning")
 
 
 def drawn(result):
