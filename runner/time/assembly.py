@@ -102,7 +102,7 @@ def _summary(summary: Summary, blueprint: Blueprint, reports: list[Report], answ
     warnings = [each for each in summary.warnings if not each.startswith(("Suspect,", "Left out as suspect"))]
     if strays:
         warnings.append(_of_strays(rows.reshape(-1, 3), blueprint))
-    update = {"time": reports[0].estimate.time, "strays": strays, "warnings": warnings}
+    update: dict[str, object] = {"strays": strays, "warnings": warnings}
     for _, answer in answers:
         if answer.gamma is not None:
             names, (values, errors) = list(summary.hyperparameters), answer.gamma.tolist()

@@ -5,7 +5,7 @@ The changes are kept in the store. That is also how `fieldmesh sensor` reaches a
 
 import math
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -25,6 +25,7 @@ FIXED_ROSTER = (
 _NOTE, _OTHERS_NOTE = "sensor changes", "sensor changes of the others"
 _LONGEST_ID = 200
 Changes = tuple[SensorChange, ...]
+_Note = list[dict[str, Any]]  # changes as the store holds them
 
 
 class OwnSensors:
@@ -146,14 +147,12 @@ class OwnSensors:
         self.changes, self.present = wanted, PresentRoster(self._setup.blueprint, (*self._others, *wanted))
         self.changed(tuple(each for each in wanted if recovered and each not in before))
 
-    def _read(self, note: Sequence[Mapping[str, object]] | None) -> Changes:
-        """A later deploy that has added, moved or removed the same sensor has the last word."""
+    def _read(self, note: _Note | None) -> Changes:
         kept = [
             SensorChange.model_validate(
                 {key: each[key] for key in each.keys() - {"deployed"}} | {"owner": self._setup.index}
             )
-            for each in note or ()
-            if each["deployed"] == _deployed(self._setup, str(each["sensor"]))
+            for each in _standing(self._setup, note or [])
         ]
         for change in kept:
             if change.position is not None:
@@ -166,14 +165,19 @@ def changed_places(setup: NodeSetup, store: Store) -> list[str]:
 
     What one has taken over is forgotten, or it would count again if the config went back.
     """
-    note: list[dict[str, Any]] = store.recall(_NOTE) or []
-    kept = [each for each in note if each["deployed"] == _deployed(setup, each["sensor"])]
+    note: _Note = store.recall(_NOTE) or []
+    kept = _standing(setup, note)
     if kept != note:
         store.remember(_NOTE, kept)
     if (others := store.recall(_OTHERS_NOTE)) and setup.blueprint.fingerprint.hex() not in others:
         store.remember(_OTHERS_NOTE, {})
     placed = [each for each in kept if each["position"] is not None]
     return sorted(each["sensor"] for each in placed if each["position"] != (each["deployed"] or [])[1:])
+
+
+def _standing(setup: NodeSetup, note: _Note) -> _Note:
+    """A later deploy that has added, moved or removed the same sensor has the last word."""
+    return [each for each in note if each["deployed"] == _deployed(setup, each["sensor"])]
 
 
 def _deployed(setup: NodeSetup, sensor: str) -> list[object] | None:
