@@ -60,6 +60,7 @@ def test_it_follows_a_new_reading_and_shows_a_dead_gateway_and_then_its_own_node
 
         nodes["b"].observe("b1", [500.0] * 9)
         page.locator("#readout", has_text=re.compile(r"^\d{3}")).wait_for()
+        assert viewer.readout()["mean"] > 100
         page.locator("#series-title", has_text="Recent estimates").wait_for()
 
         stop("c")
