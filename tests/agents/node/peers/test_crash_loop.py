@@ -34,7 +34,8 @@ async def test_a_node_in_a_crash_loop_is_held_off_and_named_until_it_stays_up(
                 field = await a.estimate(POINTS, fresh=True, timeout=PATIENCE)
                 assert_matches(field, expected(without="c"), tolerance=1e-6)
                 assert field.summary.lost_agents == ["c"]
-            assert b.health().held_peers == ["c"] and not a.health().healthy
+            # On a busy machine one life may last long enough to end the hold, until the next fall.
+            await until(lambda: b.health().held_peers == ["c"] and not a.health().healthy)
         finally:
             looping.cancel()
             await asyncio.gather(looping, return_exceptions=True)
