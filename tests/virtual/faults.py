@@ -82,11 +82,12 @@ async def changed_roster(site, gateway, seconds):
         await asyncio.sleep(1)
     own = [sensor for sensor, place in site.planned.items() if place.agent == gateway.name]
     change, sensor = site.chance.choice(["add", "move", "remove"]), site.chance.choice(own)
-    if change == "remove" and len(own) > 1:
+    by_hand = change == "remove" and sensor in gateway.added
+    if change == "remove" and len(own) > 1 and not (by_hand and gateway.outdated):
         del site.planned[sensor]
     else:
         sensor = site.plan(gateway, sensor if change == "move" else None).sensor
-    if site.mode == "share" and site.chance.random() >= site.redeploys and not gateway.outdated:
+    if site.mode == "share" and (site.chance.random() >= site.redeploys or by_hand) and not gateway.outdated:
         site.amend(gateway, sensor)
         return
     site.deploy()

@@ -31,7 +31,8 @@ class Gateway(Machine):
         self.node = None
         self.places = {}  # by sensor, as the node knows them
         self.amended = set()  # sensors that were added, moved or removed on the running node
-        self.forgotten = set()  # those of them that only peers may know of. Their devices are off.
+        self.added = set()  # those that no config of its node has had, so that a `deploy` cannot remove them
+        self.forgotten = set()  # amended ones that only peers may know of. Their devices are off.
         self.outdated = False  # its node has yet to start from the latest deployment
         self.wiped = False  # it has lost a store, and with it the times at which sensors moved
         self.outages = 0  # that keep it down
@@ -91,10 +92,14 @@ class Site:
     def amend(self, gateway, sensor):
         """Tell a running node of the plan for this sensor, unless it knows."""
         node, place = gateway.node, self.planned.get(sensor)
-        if place is not None:
-            (node.move_sensor if sensor in node.sensors else node.add_sensor)(sensor, place.position)
+        if place is None:
+            if sensor in node.sensors:
+                node.remove_sensor(sensor)
         elif sensor in node.sensors:
-            node.remove_sensor(sensor)
+            node.move_sensor(sensor, place.position)
+        else:
+            node.add_sensor(sensor, place.position)
+            gateway.added.add(sensor)
         gateway.amended.add(sensor)
         self.adopt(gateway)
 
@@ -106,6 +111,8 @@ class Site:
     async def start(self, gateway):
         async with gateway.turn:
             if gateway.node is None and not gateway.outages:
+                if gateway.outdated:
+                    gateway.added.clear()
                 gateway.powered, gateway.outdated = True, False
                 self.adopt(gateway)
                 gateway.node = await gateway.run(Node(gateway.folder, clock=gateway.clock).__aenter__())

@@ -157,7 +157,7 @@ class Broker:
 
         @asynccontextmanager
         async def opened():
-            session.take, session.opened = take, now()
+            session.take, session.backlog_until = take, now() + 0.1
             self._offer(session)
             try:
                 yield
@@ -180,8 +180,10 @@ class Broker:
     def _offer(self, session):
         def deliver():
             while session.queue and session.take and session.take(session.queue[0][0], 1):
-                _, receipt, published = session.queue.popleft()
-                receipt(published < session.opened + 0.1)
+                message, receipt, published = session.queue.popleft()
+                receipt(published < session.backlog_until)
+                if message.topic.endswith("/backlog") and published > session.backlog_until - 0.101:
+                    session.backlog_until = -math.inf  # this connection's marker
 
         asyncio.get_running_loop().call_later(0.01, deliver, context=session.context)
 
