@@ -127,19 +127,24 @@ class NetworkClock:
                 steady=self.reliable,
             )
 
-    def hear(self, peer: int, beacon: Beacon) -> None:
+    def hear(self, peer: int, beacon: Beacon) -> bool:
+        """True if it ends a round trip that was too slow to tell the peer's time well."""
         with self._lock:
-            clock, before = self._sample(), self._theirs.get(peer)
+            clock, before, vague = self._sample(), self._theirs.get(peer), False
             if before is not None and before.jumps != beacon.jumps:
                 self._peers.pop(peer, None)
             self._theirs[peer] = beacon
             if beacon.echo is not None and beacon.echo[1] == self.jumps:
-                low, high = sorted((beacon.clock - clock, beacon.clock - beacon.echo[0]))
+                low, high = self._narrowed(
+                    peer, *sorted((beacon.clock - clock, beacon.clock - beacon.echo[0]))
+                )
+                vague = high - low > self.tolerance / 4
                 agrees = low <= self.tolerance and high >= -self.tolerance
                 self._peers[peer] = (0.0, 0.0) if agrees else (high, high - low)
                 if not agrees:
                     self._remember(clock + low - self._last[1])
             self._decide()
+            return vague
 
     def lose(self, peer: int) -> None:
         with self._lock:
@@ -151,6 +156,12 @@ class NetworkClock:
             clocks = [Vote(0.0, 0.0, 1, self.reliable)]
             clocks += [Vote(*found, 1, self._theirs[peer].steady) for peer, found in self._peers.items()]
             return max((self._backed(clock, clocks) for clock in clocks), key=self._rank)
+
+    def _narrowed(self, peer: int, low: float, high: float) -> tuple[float, float]:
+        """A slow round trip must not undo what a quick one has shown."""
+        offset, slack = self._peers.get(peer, (0.0, 0.0))
+        both = max(low, offset - slack), min(high, offset)
+        return both if offset and both[0] <= both[1] else (low, high)
 
     def _backed(self, clock: Vote, clocks: list[Vote]) -> Vote:
         near = [other for other in clocks if abs(other.offset - clock.offset) <= self.tolerance]
@@ -172,7 +183,10 @@ class NetworkClock:
                 votes.append(Vote(offset + theirs.offset, slack, theirs.votes, True))
         best = max(votes, key=self._rank)
         before, own = self.correction, abs(best.offset) <= self.tolerance
-        self.correction, self._slack = (0.0, 0.0) if own else (best.offset, best.slack)
+        # The earliest of the clocks that agree need not be the one that was measured best.
+        lows = [at - slack for at, slack in self._peers.values() if abs(at - best.offset) <= self.tolerance]
+        slack = max(0.0, best.offset - max([best.offset - best.slack, *lows]))
+        self.correction, self._slack = (0.0, 0.0) if own else (best.offset, slack)
         self.confirmed = best.votes > 1
         if abs(self.correction - before) > self.tolerance:
             self.turns += 1

@@ -13,6 +13,7 @@ from .messages import MARK, Beacon, Notice, pack, unpack
 
 FIRST_RELEASE = "0.1.0"  # which sends no beacon
 _COMPARE_EVERY = 3600.0  # clocks drift apart slowly
+_RETRIES = 4  # of a comparison whose round trip was slow, as when a frame was lost
 _PATIENCE = 3.0  # for the peers' clocks, once the own one is in doubt
 
 
@@ -56,6 +57,7 @@ class PeerWatch:
         )  # that wait for the agent. Until then the link takes no message.
         self._compared = steady(), clock.jumps
         self._doubted = steady()
+        self._retries: Counter[int] = Counter()
         self._vote = clock.own_vote()
         self.damping = Damping(timeout)
         self.held_by: set[int] = set()
@@ -104,6 +106,7 @@ class PeerWatch:
         self._clock.now()  # which is how it notices a jump
         if self._compared[1] != self._clock.jumps or now - self._compared[0] > _COMPARE_EVERY:
             self._compared, self._doubted = (now, self._clock.jumps), now
+            self._retries.clear()
             for peer in self._speakers():
                 self._send_beacon(peer, self._clock.beacon(answer=True))
         for peer in self.damping.release(now):
@@ -167,11 +170,13 @@ class PeerWatch:
         if beacon.release is not None:
             self.releases[peer] = beacon.release
             self._catch_up(peer)
-        self._clock.hear(peer, beacon)
+        begins = beacon.answer and beacon.echo is None
+        retry = self._clock.hear(peer, beacon) and self._retries[peer] < _RETRIES
+        self._retries[peer] = 0 if begins else self._retries[peer] + retry
         if not self._clock.measured(peer):
             self._doubted = self._steady()
-        if beacon.answer:  # each end needs a round trip of its own
-            self._send_beacon(peer, self._clock.beacon(beacon, answer=beacon.echo is None))
+        if beacon.answer or retry:  # each end needs a round trip of its own
+            self._send_beacon(peer, self._clock.beacon(beacon, answer=begins or retry))
         (self.held_by.add if beacon.holds else self.held_by.discard)(peer)
         self._show(peer)
         vote, told = self._clock.own_vote(), self._vote

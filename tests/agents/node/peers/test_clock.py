@@ -1,10 +1,14 @@
 """Clocks on a virtual time, with beacons passed by hand."""
 
 import math
+from collections import deque
+from functools import partial
+from types import SimpleNamespace
 
 import pytest
 
 from fieldmesh.agents.node.peers.clock import NetworkClock
+from fieldmesh.agents.node.peers.watch import PeerWatch
 
 START, HOURS = 1.8e9, 3 * 3600.0
 
@@ -26,11 +30,15 @@ class Line:
     def compare(self, delay=0.0):
         for _ in range(2):
             for a in range(len(self.clocks) - 1):
-                beacon = None
-                for sender, receiver in ((a, a + 1), (a + 1, a), (a, a + 1)):
-                    beacon = self.clocks[sender].beacon(beacon)
-                    self.steady += delay
-                    self.clocks[receiver].hear(sender, beacon)
+                self.exchange(a, a + 1, [delay] * 3)
+
+    def exchange(self, a, b, delays):
+        beacon = None
+        for delay in delays:
+            beacon = self.clocks[a].beacon(beacon)
+            self.steady += delay
+            self.clocks[b].hear(a, beacon)
+            a, b = b, a
 
 
 @pytest.mark.parametrize("error", [HOURS, -HOURS, -START, 10 * 365 * 86_400.0])
@@ -51,6 +59,37 @@ def test_a_slow_link_makes_no_clock_look_wrong():
     line = Line(0, 0, 0)
     line.compare(delay=200)
     assert all(clock.confirmed and not clock.correction for clock in line.clocks)
+
+
+@pytest.mark.parametrize("delays", [(0, 100), (100, 0)])
+@pytest.mark.parametrize("slow", [0, 2])
+def test_a_slow_round_trip_does_not_blur_what_a_quick_one_has_shown(slow, delays):
+    line = Line(0, -HOURS, 0)
+    line.exchange(0, 2, [0.01] * 3)
+    line.exchange(1, 0, [0.01] * 3)
+    line.exchange(1, slow, delays)
+    assert (line.clocks[1].stamp(), line.clocks[1].now()) == pytest.approx((line.true,) * 2, rel=0, abs=0.02)
+
+
+@pytest.mark.parametrize(("slow", "beacons", "error"), [(0, 8, 0), (6, 16, 0), (math.inf, 30, 100)])
+def test_a_slow_comparison_is_repeated_but_not_forever(slow, beacons, error):
+    line, sent = Line(0, HOURS), deque()
+    options = {"release": "9", "timeout": 20, "lock_step": True}
+    watches = [
+        PeerWatch(me, 2, clock, lambda: line.steady, lambda _: None, **options)
+        for me, clock in enumerate(line.clocks)
+    ]
+    for me, watch in enumerate(watches):
+        send = partial(lambda me, peers, payload: sent.extend((me, peer, payload) for peer in peers), me)
+        watch.start(SimpleNamespace(send=send, taken=lambda _: None), [1 - me])
+    count = 0
+    while sent:
+        sender, receiver, payload = sent.popleft()
+        line.steady += 20 * (count < slow)
+        watches[receiver].take(SimpleNamespace(peer=sender, payload=payload))
+        count += 1
+        assert count <= beacons
+    assert line.clocks[1].stamp() == pytest.approx(line.true, rel=0, abs=error + 1e-3)
 
 
 @pytest.mark.parametrize("jump", [HOURS, -HOURS])
