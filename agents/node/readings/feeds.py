@@ -1,6 +1,7 @@
 """A node's dealings with devices over MQTT: readings come in from topics, and results go out to one."""
 
 import asyncio
+import math
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
@@ -42,8 +43,11 @@ class Feeds:
         self._complain = complain
         self._results = live.results and live.results.replace("{agent}", name)
         self._latest: bytes | None = None
-        self._noted = time.monotonic()
-        self.listener = Listener(setup, intake, clock, complain, store.recall(_LISTENED) or store.newest())
+        self._noted = -math.inf
+        if store.recall(_SUBSCRIBED) is None:
+            # Only for a store of the first release, which has no note: `observe` stores readings with no contact.
+            store.remember(_LISTENED, store.newest())
+        self.listener = Listener(setup, intake, clock, complain, store.recall(_LISTENED))
         broker = live_broker(live, setup.settings.mqtt, setup.base)
         self.address = str(broker.address)
         if broker.password and not broker.tls and not broker.address.loopback:
@@ -88,7 +92,7 @@ class Feeds:
         if self._is_current():
             # A connection that has died is noticed only after two keep-alives.
             self.listener.heard_until(self._clock() - 2 * self.session.keepalive)
-            if time.monotonic() - self._noted > _NOTE_EVERY:
+            if self.listener.since is not None and time.monotonic() - self._noted > _NOTE_EVERY:
                 self._note_contact()
 
     def withdraw(self, cause: str) -> None:
