@@ -14,6 +14,8 @@ from .carrier import Broker
 from .tls import expiry_of
 
 _FAREWELL = 0.5
+_LAST_RECEIPTS = 3.0  # seconds that the broker gets to confirm them
+_NO_TOPIC = "fieldmesh/none"
 _LOGGER = logging.getLogger("fieldmesh.mqtt")
 _LOGGER.setLevel(logging.CRITICAL)  # it repeats, packet by packet, what the session reports with its cause
 
@@ -44,14 +46,16 @@ class Connection:
         keepalive: int,
         will: Publication | None = None,
     ) -> None:
+        hear = self._hear
+
         class Handover(asyncio.Queue[aiomqtt.Message]):
             """Holds nothing, so it cannot grow, and a reading is stored before the broker gets its receipt."""
 
             def put_nowait(self, item: aiomqtt.Message) -> None:
-                if take(Publication(item.topic.value, bytes(item.payload), item.retain), item.qos):
-                    paho.ack(item.mid, item.qos)
+                hear(item)
 
-        self._will = will
+        self._take, self._will, self._durable = take, will, durable
+        self._leaving = self._gave_receipts = False
         self._client: Any = aiomqtt.Client(
             *broker.address,
             username=broker.username,
@@ -113,12 +117,24 @@ class Connection:
             waiting.cancel()
             await asyncio.gather(waiting, return_exceptions=True)
 
+    def _hear(self, item: aiomqtt.Message) -> None:
+        if self._leaving and self._durable and item.qos:
+            return  # the broker keeps it for the next connection
+        if self._take(Publication(item.topic.value, bytes(item.payload), item.retain), item.qos):
+            self._paho.ack(item.mid, item.qos)
+            self._gave_receipts |= item.qos > 0
+
     def _note_session(self, paho: object, data: object, flags: Any, *rest: object) -> None:
         self.resumed = flags.session_present
         self._on_connect(paho, data, flags, *rest)
 
     async def _leave(self) -> None:
-        self._client.timeout = _FAREWELL
+        self._client.timeout, self._leaving = _FAREWELL, True
+        if self._durable and self._gave_receipts and not self.ended.done():
+            # A broker that finds the socket closed drops the receipts that it has not read, and delivers those
+            # messages again. Its answer to any request shows that it has read them.
+            with suppress(aiomqtt.MqttError, OSError):
+                await self._client.unsubscribe(_NO_TOPIC, timeout=_LAST_RECEIPTS)
         self.ended.cancel()
         await asyncio.gather(self.ended, return_exceptions=True)
         with suppress(aiomqtt.MqttError, OSError):

@@ -26,6 +26,7 @@ from deployed import (
 )
 
 from fieldmesh.agents import Node
+from fieldmesh.agents.node.readings.store import Store
 from fieldmesh.model.errors import RunError
 from fieldmesh.runner.deploy import deploy
 from fieldmesh.transport.carriers import backlog
@@ -82,6 +83,19 @@ async def test_a_backlog_is_kept_at_any_qos_but_never_counts_as_new(lab, qos):
         assert (node.health().readings_backdated, node.health().readings_used) == (150, 2)
 
 
+async def test_a_reading_that_came_another_way_does_not_date_the_backlog(lab):
+    async with Node(lab.folder, clock=lambda: time.time() - 900) as node:
+        await listening_to_devices(node)
+        node._lifecycle.feeds.close = lambda: None  # it is killed in its first minute
+    with closing(Store(lab.folder / "readings.sqlite")) as store:
+        store.add([("door", time.time() - 5, 20.0)])  # by `observe`, in a life with no broker
+    await lab.send("in/door", "35", qos=1)
+    async with Node(lab.folder) as node:
+        await until(lambda: node.health().readings_backdated)
+        taken = time.time()
+        assert (await result(node, lambda summary: summary.as_of > taken)).mean == pytest.approx(20)
+
+
 async def test_a_short_absence_costs_no_reading(lab):
     await leave_a_session(lab)
     left = time.time()
@@ -89,6 +103,16 @@ async def test_a_short_absence_costs_no_reading(lab):
     async with Node(lab.folder) as node:
         assert (await result(node, lambda summary: summary.sensors_used)).mean == pytest.approx(20)
     assert left - 60 < stored(lab.folder)[0][1] <= left
+
+
+async def test_a_node_that_is_stopped_amid_a_backlog_takes_no_reading_twice(lab):
+    await leave_a_session(lab)
+    for value in range(900):
+        await lab.send("in/door", str(20 + value / 1024), qos=1)
+    for count in (*range(50, 500, 100), 900):
+        async with Node(lab.folder) as node:
+            await until(lambda count=count: node._lifecycle.intake.accepted >= count, pause=0)
+    assert [row[2] for row in stored(lab.folder)] == [20 + value / 1024 for value in range(900)]
 
 
 async def test_a_backlog_ends_also_where_the_broker_withholds_the_marker(lab, monkeypatch):
