@@ -12,6 +12,7 @@ class Schedule:
         self._index = index
         self._delay = max(live.every / 2, 1) * (1 + index / agents)
         self._every = live.every
+        self._longest_rest = max(live.every, live.timeout)  # a query's round trip may outlast the interval
         self._watchdog = self.patience = live.watchdog
         self._seen: Outcome | None = None
         self._as_of: float | None = None
@@ -38,7 +39,7 @@ class Schedule:
     def _take_in(self, outcome: Outcome, began: float, now: float) -> None:
         self._seen, self.patience = outcome, self._watchdog
         # Queries are answered only between estimates, so a slow network must rest as long as it worked.
-        self._rested = now + min(now - began, self._every)
+        self._rested = now + min(now - began, self._longest_rest)
         if isinstance(outcome, Failure):
             self._due = began + self._every
             return

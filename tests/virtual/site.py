@@ -18,6 +18,7 @@ from .world import MACHINE, Machine, now
 
 # A sensor's id starts with the way in which its readings come.
 WAYS = ("observed", "dated", "undated")
+_HOPS = 60  # of messages, one after another, in an estimate and a query
 _SOURCES = [
     {"topic": "dated/{sensor}", "path": "value", "time_path": "time"},
     {"topic": "undated/{sensor}"},
@@ -52,7 +53,7 @@ class Site:
         self.folder, self.lines, self.broker, self.chance = folder, lines, broker, chance
         self.mode, self.live, self._columns = mode, live, columns or gateways
         self.gateways = [Gateway(f"g{each}", folder / "site" / f"g{each}") for each in range(gateways)]
-        stale = 3 * live["every"] + 2 * live["timeout"]
+        stale = 3 * live["every"] + 2 * live["timeout"] + _HOPS * lines.delay
         tolerance = tolerance_for(live["window"], live["every"] if mode == "share" else None)
         self.judge = Judge(live["window"], tolerance, stale)
         self.planned = {}  # the places in the config, by sensor

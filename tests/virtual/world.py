@@ -88,6 +88,7 @@ class Lines:
 
     def __init__(self, chance):
         self.loss = 0.0
+        self.delay = 0.0  # seconds, beyond the usual few milliseconds
         self.cut = set()
         self.bytes = 0
         self._chance = chance
@@ -109,8 +110,8 @@ class Lines:
         def send(peer, data):
             if machine.powered and self._joins(me, peer) and self._chance.random() >= self.loss:
                 self.bytes += len(data)
-                loop = asyncio.get_running_loop()
-                loop.call_later(self._chance.uniform(0.005, 0.03), self._arrive, me, peer, data)
+                delay = self.delay + self._chance.uniform(0.005, 0.03)
+                asyncio.get_running_loop().call_later(delay, self._arrive, me, peer, data)
 
         machine = MACHINE.get()
         yield SimpleNamespace(expires=None, run=run, send=send, drain=lambda: asyncio.sleep(0))

@@ -38,6 +38,12 @@ def test_a_slow_network_rests_between_estimates():
     assert first_call(Schedule(0, 3, LIVE, 0), report(5.0), 100, 190) == 250
 
 
+def test_a_short_interval_does_not_cut_the_rest_below_a_round_trip():
+    live = LiveSettings(every=1, timeout=20)
+    rests = [first_call(Schedule(0, 3, live, 0), report(5.0), 100, end) - end for end in (105, 190)]
+    assert rests == [5, 20]
+
+
 def test_the_watchdog_waits_twice_as_long_each_time_until_an_estimate_ends():
     schedule = Schedule(0, 3, LIVE, 0)
     assert [schedule.stalled(idle) for idle in (299, 300, 599, 600)] == [False, True, False, True]

@@ -51,3 +51,20 @@ def test_no_wrong_answer_no_hang_and_no_lost_reading(seed, tmp_path, caplog):
 
     world.run(story, seed, slack=2.5)
     assert not caplog.records
+
+
+@pytest.mark.parametrize("mode", MODES)
+@pytest.mark.parametrize("delay", [0.3, 0.7, 2.0])
+def test_queries_are_answered_over_lines_too_slow_for_the_interval(mode, delay, tmp_path):
+    async def story(lines, broker):
+        lines.delay, live = delay, LIVE | {"every": 1, "window": 600}
+        site = Site(tmp_path, lines, broker, random.Random(0), mode=mode, gateways=3, sensors=6, live=live)
+        async with site.running(pause=15):
+            await asyncio.sleep(30)
+            for gateway in site.gateways:
+                summary = await site.ask(gateway, PATIENCE)
+                assert summary is not None, site.refusal
+                late = mode == "share" and delay > live["every"]  # each record misses its window
+                assert (summary.partial, len(summary.lost_agents)) == (late, 2 * late)
+
+    world.run(story, 0, slack=0.01)
