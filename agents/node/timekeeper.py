@@ -49,7 +49,10 @@ class Timekeeper:
 
     def review(self) -> None:
         """Call whenever the clock or the epoch may have changed."""
+        self._check_times()  # first, or a window would end without the readings that it mends
         self._host.tick(self._clock.now(), self._intake.given)
+
+    def _check_times(self) -> None:
         as_of = self._host.as_of
         if self._window is None:
             with suppress(RunError):

@@ -30,11 +30,15 @@ class Doubts:
             self._noted = True
         return time
 
+    def unmended(self) -> bool:
+        """Whether the store still holds times that have proved wrong."""
+        self._moves += self._clock.moves()
+        return bool(self._moves)
+
     def mend(self) -> list[tuple[float, float]]:
         """Give the stored readings their right times. Gives each time that was wrong, with the right one."""
         over = self.over
-        self._moves += self._clock.moves()
-        if self._moves or (over and self._noted):
+        if self.unmended() or (over and self._noted):
             self._store.restamp(self._moves, final=over)
             self._noted &= not over
         moves, self._moves = self._moves, []

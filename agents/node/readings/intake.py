@@ -126,6 +126,7 @@ class Intake:
         """Mend the times that a wrong clock gave. True if that changes what counts."""
         with self._lock:
             moves, clock = dict(self.doubts.mend()), self._clock
+            self.screen.restamp(moves)
             latest = clock.now() + clock.tolerance if clock.confirmed else math.inf
             return self._places.mend(moves, latest) or bool(moves and self._window)
 
@@ -143,12 +144,14 @@ class Intake:
 
     def forget_old(self) -> None:
         """Also with no window it takes the store's lock, and so finds out if that fails."""
-        before = -math.inf
-        if self._window is not None:
-            # The network's present window may have ended up to `every` ago.
-            horizon = 2 * self._window + self._setup.settings.live.every
-            before = self._clock.surely(self._window, horizon, self._witness) - horizon
-        self._store.forget_before(before)
+        with self._lock:  # or a clock that jumps back meanwhile would stamp a new reading as an old one
+            before = -math.inf
+            if self._window is not None:
+                # The network's present window may have ended up to `every` ago.
+                horizon = 2 * self._window + self._setup.settings.live.every
+                before = self._clock.surely(self._window, horizon, self._witness) - horizon
+            # Asked last, since the clock may be corrected at any moment.
+            self._store.forget_before(-math.inf if self.doubts.unmended() else before)
 
     def _usable(self, rows: list[Row]) -> list[Row]:
         return [row for row in rows if row[0] in self.sensors and self._valid(row[2])]

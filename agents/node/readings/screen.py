@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 _NEVER_REAL = 1e20
@@ -94,6 +95,10 @@ class Screen:
             and spell.count > 1
             and spell.last - max(spell.first, start) < self._span / 2
         )
+
+    def restamp(self, moves: Mapping[float, float]) -> None:
+        """Follow the mended times of a wrong clock, in what `forget` leaves."""
+        self._oldest = moves.get(self._oldest, self._oldest)
 
     def forget(self) -> None:
         """Before all readings pass again."""
