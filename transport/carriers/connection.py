@@ -79,8 +79,11 @@ class Connection:
 
     @asynccontextmanager
     async def open(self) -> AsyncGenerator[None]:
+        disconnected = self._client._disconnected
         try:
             await self._client.__aenter__()
+            # aiomqtt forgets a hang-up that comes right after the broker's welcome.
+            self._client._disconnected = disconnected
             self.ended = asyncio.ensure_future(
                 anext(self._client.messages)
             )  # raises when the connection ends

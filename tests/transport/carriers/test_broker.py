@@ -97,6 +97,21 @@ async def test_cancelling_at_any_moment_of_connecting_leaves_no_task_and_no_sock
     assert not [record for record in caplog.records if record.name == "asyncio"]
 
 
+@pytest.mark.parametrize("topics", [[], ["t"]])
+async def test_a_broker_that_accepts_and_hangs_up_at_once_is_tried_again(caplog, topics):
+    async def accept(reader, writer):
+        with closing(writer):
+            await reader.read(1000)
+            writer.write(b"\x20\x02\x00\x00")  # CONNACK
+
+    async with await asyncio.start_server(accept, "127.0.0.1", 0) as rude:
+        target = Broker(Address(*rude.sockets[0].getsockname()))
+        async with session(target, "one", topics) as one:
+            await until(lambda: len(one.faults) >= 3)
+    gc.collect()
+    assert not [record for record in caplog.records if record.name == "asyncio"]
+
+
 @pytest.mark.skipif(not find_mosquitto(), reason="amqtt loses both clients that share an id")
 async def test_of_two_nodes_with_one_id_the_older_is_told_and_stops(broker):
     async with session(broker, "twin", presence="presence/twin") as older:
