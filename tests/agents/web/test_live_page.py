@@ -118,6 +118,9 @@ def test_on_sharing_nodes_it_shows_all_readings_and_follows_sensors_that_come_an
         assert (
             "It read 0.4375" in about("c1") and "At x 9, y 3." in about("c2") and "No sensor" in about("a1")
         )
+        nodes["c"].observe("c2", 1.5)
+        page.locator("#subtitle", has_text="From 6 sensors").wait_for()
+        assert "No sensor" in viewer.text("#sensor")  # also after a new estimate
         assert "It read 7.5" in about("b3") and viewer.hover(0.5, 0.15)["y"] > 6
         page.close()
 

@@ -1,6 +1,6 @@
 // Holds what is shown and what the viewer has chosen, and ties the controls to them.
 
-import { byId, canvasOf, input } from "./dom.js";
+import { byId, canvasOf, input, writeLines } from "./dom.js";
 import { follow } from "./live.js";
 import { showLegend } from "./map/legend.js";
 import { FieldMap } from "./map/map.js";
@@ -19,6 +19,8 @@ let display;
 let status = null;
 /** By its id, since a live network's sensors can change. @type {string | null} */
 let picked = null;
+/** The last search found no sensor, and none has been picked since. */
+let missed = false;
 let player = 0;
 
 const controls = /** @type {HTMLFormElement} */ (byId("controls"));
@@ -48,7 +50,8 @@ function update() {
   const coloured = input("stretch").checked ? stretched(scene, choice) : scene;
   display.show(coloured, choice);
   showLegend(coloured, choice);
-  describePicked(scene, choice);
+  if (missed) writeLines(byId("sensor"), "p", ["No sensor on this page has that id."]);
+  else describePicked(scene, choice);
   showSeries(scene, choice, status, goTo);
 }
 
@@ -59,9 +62,10 @@ function labelSlider(id, text) {
   byId(id).setAttribute("aria-valuetext", text);
 }
 
-/** @param {number} sensor its row, or -1 for none */
-function pick(sensor) {
+/** @param {number} sensor its row, or -1 for none @param {boolean} searched */
+function pick(sensor, searched = false) {
   picked = scene.sensors.ids[sensor] ?? null;
+  missed = searched && picked === null;
   update();
 }
 
@@ -98,7 +102,7 @@ function find(event) {
   const exact = ids.indexOf(wanted);
   const row = exact >= 0 ? exact : ids.findIndex((id) => id.toLowerCase().includes(wanted.trim().toLowerCase()));
   if (row >= 0) reveal(row);
-  else byId("sensor").textContent = "No sensor on this page has that id.";
+  else pick(-1, true);
 }
 
 /** Sets up for the first scene. Later ones, from a live node, keep the viewer's choices. */
