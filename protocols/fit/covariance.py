@@ -212,7 +212,6 @@ def _remembered(found: Found, totals: Totals, families: tuple[Family, ...], boun
     kernel = found.kernel
     kept = Remembered(
         digest=totals.digest,
-        excess=found.excess,
         structure=found.structure,
         bound=bound,
         family=families.index(guess.family),

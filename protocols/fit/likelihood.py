@@ -10,10 +10,9 @@ import numpy as np
 from ...model.arrays import Indices, Matrix, Vector
 from ...model.covariance.cost import affordable_support, widest_support
 from ...model.covariance.fitting.likelihood import Blocks
-from ...model.covariance.fitting.rows import scored_rows, typical_gap, typical_void
+from ...model.covariance.fitting.rows import nearest_predecessor, scored_rows, typical_gap, typical_void
 from ...model.covariance.fitting.search import Batch, Found, Scoring
 from ...model.covariance.nearby import Pairs
-from ...model.geometry.distances import separation
 from ...model.settings import Anisotropy
 from ..network.layout import Layout
 from ..network.neighbourhood import Neighbourhood
@@ -31,12 +30,11 @@ class Conditioning:
         self._tree, levels = layout.stretched(anisotropy)[1], layout.levels(anisotropy)
         positions, rows = levels.positions, scored_rows(levels)
         self.gap, self.void = typical_gap(positions, rows), typical_void(levels)
-        if noiseless:
-            # Twins are averaged later on. Here, any difference between them would have no likelihood at all.
-            close = separation(positions[rows[:, :-1]], positions[rows[:, -1:]]) < 1e-4 * self.gap
-            rows = rows[~(close & (rows[:, :-1] >= 0)).any(axis=1)]
-        self.rows = rows
-        self.owner = layout.owner[rows[:, -1]]
+        nearest = nearest_predecessor(positions, rows)
+        # Twins are averaged later on. With no noise, any difference between them would have no likelihood at all.
+        scored = nearest >= 1e-4 * self.gap * noiseless
+        self.rows, self.remote = rows[scored], nearest[scored] >= self.void
+        self.owner = layout.owner[self.rows[:, -1]]
 
     @classmethod
     def of(cls, layout: Layout, anisotropy: Anisotropy | None, noiseless: bool) -> Self:
@@ -104,7 +102,7 @@ class Scorer:
             self._net.note("kernel")
             plan = Conditioning.of(self._net.layout, step.anisotropy, noiseless)
             mine, blocks = self._opened.get(plan) or await self._open(plan)
-            rows = int(mine.searchsorted(step.sample.rows))
+            rows = np.flatnonzero((mine < step.sample.rows) & (plan.remote[mine] | (not step.sample.remote)))
             totals.append(await self._net.sum(blocks.terms(step.candidates, rows, step.sample.predecessors)))
             keys.append(hashlib.blake2b(keys[-1] + totals[-1].tobytes(), digest_size=16).digest())
         return step

@@ -10,7 +10,6 @@ class Remembered(NamedTuple):
     """A family is its place among those tried. What the covariance lacks is −1."""
 
     digest: float  # of the readings that it holds for
-    excess: float
     structure: float
     bound: float
     family: float

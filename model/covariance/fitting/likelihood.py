@@ -38,17 +38,17 @@ class Blocks:
         self._columns = columns[rows][:, None]
         self._upper = triangle(columns.shape[1]).with_diagonal
 
-    def terms(self, candidates: Candidates, rows: int, predecessors: int) -> Vector:
-        """The sums over the first so many rows, each with so many of its predecessors, as `Deviances` reads them."""
+    def terms(self, candidates: Candidates, rows: Indices, predecessors: int) -> Vector:
+        """The sums over these rows, each with so many of its predecessors, as `Deviances` reads them."""
         total = np.zeros(1 + (1 + len(self._upper[0])) * candidates.count + _extra(candidates))
-        total[0] = rows
+        total[0] = len(rows)
         size = min(predecessors + 1, self._where.shape[2])
         batch = max(1, _BATCH_ENTRIES // (max(candidates.mix.shape) * size**2))
-        for first in range(0, rows, batch):
-            total[1:] += self._sums(candidates, slice(first, min(first + batch, rows)), size)
+        for first in range(0, len(rows), batch):
+            total[1:] += self._sums(candidates, rows[first : first + batch], size)
         return total
 
-    def _sums(self, candidates: Candidates, rows: slice, size: int) -> Vector:
+    def _sums(self, candidates: Candidates, rows: Indices, size: int) -> Vector:
         """The axes run over rows, then trials, then nudges."""
         correlations = candidates.correlations(self._where[rows, :, -size:])
         noises, columns = self._noises[rows, :, -size:], self._columns[rows, :, -size:]
@@ -126,10 +126,6 @@ class Deviances(NamedTuple):
         """−2 log L if all variances of each trial are multiplied by the best number, and that number."""
         scale = self.squares / self.freedom
         return self.determinants + self.freedom * (np.log(scale) + 1), scale
-
-    def excess(self, trial: int) -> float:
-        """How far the sum of squares is above what the trial expects, in std."""
-        return float(self.squares[trial] - self.freedom) / (2 * self.freedom) ** 0.5
 
 
 def _extra(candidates: Candidates) -> int:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Indices, Matrix
+from ...arrays import Indices, Matrix, Vector
 from ...geometry.distances import separation
 from ...geometry.levels import Levels
 from ..factor import PREDECESSORS
@@ -15,11 +15,15 @@ class Sample(NamedTuple):
 
     rows: int
     predecessors: int
+    remote: bool = (
+        False  # of those, only sensors as far from their predecessors as the map is from the sensors
+    )
 
 
 SURVEY = Sample(400, 12)  # enough to come close
 ROUGH = Sample(1_200, 20)  # and to tell the forms apart
 FINE = Sample(6_000, PREDECESSORS)  # the cost of a fit stops growing here
+REMOTE = FINE._replace(remote=True)
 _COARSE = 24
 _GOLDEN = 2654435769  # 2³² / φ: its multiples spread evenly, however many are taken
 
@@ -46,8 +50,18 @@ def typical_gap(positions: Matrix, rows: Indices) -> float:
     return float(np.median(nearest)) if len(nearest) else 1.0
 
 
+def nearest_predecessor(positions: Matrix, rows: Indices) -> Vector:
+    """Its distance, for each row."""
+    distance = separation(positions[rows[:, :-1]], positions[rows[:, -1:]])
+    return np.where(rows[:, :-1] >= 0, distance, np.inf).min(axis=1, initial=np.inf)
+
+
 def typical_void(levels: Levels) -> float:
-    """The median distance to the nearest sensor, from places half way between two coarse ones."""
+    """The median distance to the nearest sensor, from places between two coarse ones.
+
+    They lie at the golden section: on evenly spaced survey lines, half way is often on another line.
+    """
     coarse = levels.positions[levels.order[:_COARSE]]
     first, second = np.triu_indices(len(coarse))
-    return float(np.median(levels.tree((0, len(levels))).query((coarse[first] + coarse[second]) / 2)[0]))
+    between = coarse[first] + (coarse[second] - coarse[first]) * (_GOLDEN / 2**32)
+    return float(np.median(levels.tree((0, len(levels))).query(between)[0]))

@@ -32,6 +32,8 @@ _DEAREST = 4.0  # times that
 _RICH_FROM = 30  # sensors
 _STRUCTURE = 5.0  # what a kernel must gain over none at all
 _REDRAW = 0.5  # a change in the logarithm of a stretch, from which the neighbours are chosen anew
+_CLUSTERED = 2.0  # the void, in gaps, from which most rows say little about most of the map
+_UNDERSTATED, _SURELY = 1.5, 2.0  # a factor on the variance that is worth making good; in standard errors
 
 
 class Batch(NamedTuple):
@@ -47,7 +49,6 @@ class Found(NamedTuple):
     kernel: Kernel  # without a second term that was given
     covariance: Covariance
     deviance: float  # −2 log L
-    excess: float
     tails: float
     structure: bool = True  # whether it beats a field with no correlation
     at_bound: bool = False  # whether the support is as long as it may be
@@ -82,6 +83,8 @@ class KernelSearch:
             best = yield from self._enrich(best)
         self._redraw(best.guess)
         (best,) = yield from self._descend([best.guess], fine=True)
+        if structure and unknowns.variance is None:
+            best = yield from self._cover_voids(best)
         at_bound = (
             unknowns.support is None and best.guess.point.support > self._unknowns.support_range[1] - 0.01
         )
@@ -124,6 +127,27 @@ class KernelSearch:
                 best = yield from self._challenge(best, rivals)
         return best
 
+    def _cover_voids(self, best: Found) -> Scoring[Found]:
+        """Raise the variance until the band holds between clusters, if the remote sensors show that it does not.
+
+        Precise readings that stand close together fix the kernel by its shortest lags. Where the field is smoother
+        than the family, the variance then comes out many times too small.
+        """
+        unknowns, point = self._unknowns, best.guess.point
+        if unknowns.lengths.void < _CLUSTERED * unknowns.lengths.gap:
+            return best
+        scores = yield from self._score([unknowns.trial(best.guess)], rows.REMOTE)
+        scale = float(scores.at_best_scale()[1][0])
+        # By the rows' own spread, so that a few broken sensors prove nothing.
+        error = scale * math.sqrt(2 * max(scores.tails[0], 1) / scores.freedom)
+        if scale < max(_UNDERSTATED, 1 + _SURELY * error):
+            return best
+        more = math.log(scale)
+        guess = best.guess.moved(variance=point.variance + more, second_variance=point.second_variance + more)
+        return best._replace(
+            guess=guess, kernel=unknowns.kernel(guess), covariance=unknowns.covariance(guess)
+        )
+
     def _other_families(self, best: Found) -> list[Guess]:
         return starts.other_families(self._unknowns, best.guess)
 
@@ -160,7 +184,6 @@ class KernelSearch:
                         unknowns.kernel(guess),
                         covariance,
                         deviance,
-                        scores.excess(place),
                         float(scores.tails[place]),
                     )
             leader = min([to_beat, *(self._mark(each) for each in found.values() if not each.guess.white)])
