@@ -86,7 +86,7 @@ def settle_steps(config: Config, data: Dataset) -> Stepped:
         + ", the readings' usual spacing" * (settings.step is None)
         + (f", and {steps.stop - last - 1:,} more are forecast." if settings.ahead else ".")
     )
-    warnings = (*data.warnings, *_summer_time(data, data.time, step))
+    warnings = (*data.warnings, *_summer_time(data, data.time, step), *_merged_months(data.time, clock))
     settled = config.settings.model_copy(update={"time": settings.model_copy(update={"step": step})})
     return Stepped(
         replace(config, settings=settled), replace(data, notes=tuple(notes), warnings=warnings), steps
@@ -159,6 +159,21 @@ def _in_main_stretch(time: Vector) -> Mask:
         ordered = ordered[first : last + 1]
         size, gaps = len(ordered), np.diff(ordered)
     return (time >= ordered[0]) & (time <= ordered[-1])
+
+
+def _merged_months(time: Vector, clock: Clock) -> list[str]:
+    """Steps are all of one length, so those of about a month drift against the calendar."""
+    if not 28 * DAY < clock.step <= 31 * DAY:
+        return []
+    moments = np.unique(time)
+    monthly = np.diff(moments).min(initial=np.inf) > 27 * DAY
+    if not monthly or not len(merged := np.flatnonzero(np.diff(clock.number(moments)) == 0)):
+        return []
+    first, second = (iso(moment)[:10] for moment in moments[merged[0] : merged[0] + 2])
+    return [
+        f"The readings are monthly, but steps are all of one length. So {len(merged):,} step(s) hold two months, "
+        f'first {first} and {second}. For a step of its own for each month, set time.step = "4w".'
+    ]
 
 
 def _summer_time(data: Dataset, time: Vector, step: float) -> list[str]:

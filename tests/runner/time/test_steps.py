@@ -111,3 +111,13 @@ def test_readings_with_no_times_are_refused():
     case.time = None
     with pytest.raises(InputError, match="needs the time of each reading"):
         case.job(HOURLY)
+
+
+def test_months_that_share_a_step_are_named_and_the_advice_parts_them():
+    case = regular(steps=240)
+    case.time = (np.datetime64("2000-01") + case.step).astype("datetime64[s]").astype(float)
+    (warning,) = case.job({"time": {"step": "auto"}}).data.warnings
+    assert "hold two months" in warning and 'time.step = "4w"' in warning
+    assert len(set(Clock(28 * 24 * HOUR).number(case.time))) == 240
+    assert not case.job({"time": {"step": "4w"}}).data.warnings
+    assert not regular(steps=240, spacing=24 * HOUR).job({"time": {"step": "30d"}}).data.warnings
