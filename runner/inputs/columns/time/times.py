@@ -183,6 +183,12 @@ def _fault(text: str, orders: list[str]) -> str:
         return 'has no date. Name both columns, as in data.time = ["date", "time"].'
     if any(_seconds(text, order) is not None for order in _ORDERS):
         return f'is no date in the order "{orders[0]}" of the column. Correct it, or set data.date_order.'
+    if _COUNT.fullmatch(text):
+        return (
+            "is not a time: a plain number must be POSIX seconds or a spreadsheet's day. Write years and elapsed "
+            "times as dates, such as 2021-03-04T08:00:00, or set data.time to another column. A mark for a missing "
+            "time belongs in data.missing."
+        )
     return "is not a time such as 2021-03-04T08:00:00. Add it to data.missing, or set data.time to another column."
 
 

@@ -101,6 +101,7 @@ def test_dates_that_stay_ambiguous_give_a_message(load):
         (log("08:00"), "has no date"),
         (log("21-03-25"), "data.date_order"),
         (log("12.5"), "is not a time"),
+        (log("2019", "2020"), "Write years and elapsed times as dates"),
         ("x,value\n1,2\n", "has no times"),
         (log("2020-03-04", "2020-03-05"), "run from 2020-03-04T00:00:00 to 2020-03-05T00:00:00"),
     ],
