@@ -10,7 +10,7 @@ from ..inputs.dataset import Dataset
 
 _STRETCHES = 8  # of the span, in which records are compared
 _UNEVEN = 0.2  # the share of a sensor's readings that would have to move, to match the others'
-_STRONG, _CHANCE = 0.25, 1e-3  # the share of the readings' variance that goes with their times; by chance
+_STRONG, _CHANCE = 0.25, 0.01  # the share of the readings' variance that goes with their times; by chance
 
 
 def about_times(settings: ModelSettings, data: Dataset) -> str | None:

@@ -1,10 +1,14 @@
 """Warnings that must come where they help, and stay away elsewhere."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from logs import said
 
+from fieldmesh.model.settings import ModelSettings
 from fieldmesh.runner import estimate
+from fieldmesh.runner.fleet.timing import about_times
 
 GIVEN = {"kernel": {"family": "askey", "variance": 1.0, "support": 0.2}, "noise": {"variance": 0.1}}
 X, Y = np.random.default_rng(0).random((80, 2)).T
@@ -117,3 +121,15 @@ def test_a_survey_whose_readings_go_with_their_times_gets_a_warning():
     assert said(mapped(X + Y, times=times), "one after another")
     assert not said(mapped(Y, times=times), "one after another")
     assert not said(mapped(X + Y, times=np.full(80, 1.7e9)), "one after another")
+
+
+@pytest.mark.parametrize(("warming", "fewest", "most"), [(4, 160, 200), (0, 0, 6)])
+def test_a_short_survey_on_a_warming_day_is_mostly_caught_and_one_on_a_steady_day_rarely(
+    warming, fewest, most
+):
+    times, caught = np.linspace(0, 1, 24), 0
+    for seed in range(200):
+        values = warming * times + np.random.default_rng(seed).standard_normal(24)
+        survey = SimpleNamespace(sensor=np.arange(24), value=values, time=1.7e9 + 4e4 * times)
+        caught += about_times(ModelSettings(), survey) is not None
+    assert fewest <= caught <= most
