@@ -3,6 +3,7 @@
 import logging
 import signal
 import sys
+from collections.abc import Coroutine
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -37,19 +38,14 @@ def agent(
     ] = None,
 ) -> None:
     """Run one node until SIGTERM or Ctrl-C. It logs to standard error."""
-    for number in _SIGNALS:  # also while it is still loading
-        signal.signal(number, _leave)
-    import asyncio
-
+    leave_on_signals()
     from ...agents.node.node import Node
 
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
     logging.getLogger("fieldmesh").setLevel(logging.WARNING if quiet else logging.INFO)
     setup = _setup(config, name, store, overrides or [])
     node = Node(setup if web is None else setup.serving(web), trace=trace)
-    # aiomqtt needs the selector loop, which is not the default on Windows.
-    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner, suppress(asyncio.CancelledError):
-        runner.run(_serve(node))
+    run_until_signal(_serve(node))
 
 
 def sensor(
@@ -82,24 +78,37 @@ def sensor(
     print(change_sensors(_setup(config, name, store, []), action, which or "", at or ""))
 
 
+def leave_on_signals() -> None:
+    """While a command that serves is still loading."""
+    for number in _SIGNALS:
+        signal.signal(number, _leave)
+
+
 def _leave(*_: object) -> None:
     sys.exit(0)
 
 
-async def _serve(node: "Node") -> None:
+def run_until_signal(work: Coroutine[None, None, None]) -> None:
+    """SIGTERM or Ctrl-C cancels it, once, so that it can stop in order."""
     import asyncio
 
-    loop, task = asyncio.get_running_loop(), asyncio.current_task()
-    assert task is not None
+    # aiomqtt needs the selector loop, which is not the default on Windows.
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner, suppress(asyncio.CancelledError):
+        loop = runner.get_loop()
+        task = loop.create_task(work)
 
-    def stop(*_: object) -> None:
+        def stop(*_: object) -> None:
+            for number in _SIGNALS:
+                signal.signal(number, signal.SIG_IGN)
+            if not loop.is_closed():
+                loop.call_soon_threadsafe(task.cancel)
+
         for number in _SIGNALS:
-            signal.signal(number, signal.SIG_IGN)
-        if not loop.is_closed():
-            loop.call_soon_threadsafe(task.cancel)
+            signal.signal(number, stop)
+        loop.run_until_complete(task)
 
-    for number in _SIGNALS:
-        signal.signal(number, stop)
+
+async def _serve(node: "Node") -> None:
     async with node:
         await node.serve_forever()
 

@@ -1,9 +1,7 @@
 """`fieldmesh example` and `fieldmesh demo`: the shipped examples, and the live one."""
 
 import difflib
-import signal
 import tomllib
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -11,6 +9,7 @@ import typer
 
 from ... import configs
 from ...model.errors import InputError
+from .agent import leave_on_signals, run_until_signal
 
 _SHIPPED = Path(configs.__file__).parent
 _USUAL_PORT = 8080
@@ -63,19 +62,16 @@ def demo(
     ] = None,
 ) -> None:
     """Start a live network of four gateways with simulated sensors, and serve its map until Ctrl-C."""
-    signal.signal(signal.SIGTERM, lambda _number, _frame: signal.raise_signal(signal.SIGINT))
-    with suppress(KeyboardInterrupt):
-        import asyncio
+    leave_on_signals()
+    from ..demo.greenhouse import run_greenhouse
 
-        from ..demo.greenhouse import run_greenhouse
-
-        address = web or f"127.0.0.1:{_free_port()}"
-        story = (
-            f"The live map is at http://{address}/\n\n"
-            "Four gateways estimate a greenhouse's temperature from 32 simulated thermometers. One of those reads too\n"
-            "warm and one is silent, and each minute a gateway drops out for 15 seconds. Stop with Ctrl-C."
-        )
-        asyncio.run(run_greenhouse(address, lambda: print(story, flush=True)))
+    address = web or f"127.0.0.1:{_free_port()}"
+    story = (
+        f"The live map is at http://{address}/\n\n"
+        "Four gateways estimate a greenhouse's temperature from 32 simulated thermometers. One of those reads too\n"
+        "warm and one is silent, and each minute a gateway drops out for 15 seconds. Stop with Ctrl-C."
+    )
+    run_until_signal(run_greenhouse(address, lambda: print(story, flush=True)))
 
 
 def _free_port() -> int:
