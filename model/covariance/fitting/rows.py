@@ -15,9 +15,7 @@ class Sample(NamedTuple):
 
     rows: int
     predecessors: int
-    remote: bool = (
-        False  # of those, only sensors as far from their predecessors as the map is from the sensors
-    )
+    remote: bool = False  # of those, only the ones that lie a typical void from their predecessors
 
 
 SURVEY = Sample(400, 12)  # enough to come close
