@@ -1,17 +1,12 @@
-"""The present map and the field at points, made only on request, and at a pace that leaves the node its time."""
+"""The present map and the field at points, made only on request."""
 
 import asyncio
 import math
 import time
-from collections.abc import AsyncGenerator, Awaitable, Callable
-from contextlib import asynccontextmanager
 from dataclasses import replace
-from typing import Generic, TypeVar
 
 import numpy as np
 
-from ...model import limits
-from ...model.errors import FieldmeshError
 from ...model.field import Field
 from ...model.geometry.grid import extent, grid_over
 from ...model.geometry.sites import Sites
@@ -22,59 +17,11 @@ from ..views.page.settings import Backdrop
 from ..views.pictures.picture import draw_png
 from ..views.scene import Marks, Provenance, Scene, SensorState
 from .history import History, Moment, step_of
+from .pace import Pace, PerEstimate
 from .subject import Subject
 
-Made = TypeVar("Made")
 _GRID_POINTS = {1: 400, 2: 5_000, 3: 8_000}
 _FORECASTS = 12  # steps
-_REST = 3  # times as long as the work before it
-
-
-class Busy(FieldmeshError):
-    """More requests wait than may."""
-
-
-class Pace:
-    """One job at a time, and a rest after each. A node starts its next estimate only while it is not being asked."""
-
-    def __init__(self, longest_rest: float) -> None:
-        self._longest_rest = longest_rest
-        self._lock = asyncio.Lock()
-        self._waiting = 0
-        self._rested = 0.0
-
-    @asynccontextmanager
-    async def turn(self) -> AsyncGenerator[None]:
-        if self._waiting >= limits.WEB_WAITING:
-            raise Busy("Too many requests are waiting for the node. Try again in a second.")
-        self._waiting += 1
-        try:
-            async with self._lock:
-                await asyncio.sleep(self._rested - time.monotonic())
-                began = time.monotonic()
-                try:
-                    yield
-                finally:
-                    now = time.monotonic()
-                    self._rested = now + min(_REST * (now - began), self._longest_rest)
-        finally:
-            self._waiting -= 1
-
-
-class PerEstimate(Generic[Made]):
-    """Something that is made at most once for each estimate, however many ask for it."""
-
-    def __init__(self, history: History, pace: Pace, make: Callable[[], Awaitable[Made]]) -> None:
-        self._history, self._pace, self._make = history, pace, make
-        self._kept: tuple[int, Made] | None = None
-
-    async def get(self) -> Made:
-        wanted = self._history.count
-        if self._kept is None or self._kept[0] < wanted:
-            async with self._pace.turn():
-                if self._kept is None or self._kept[0] < wanted:
-                    self._kept = self._history.count, await self._make()
-        return self._kept[1]
 
 
 class Present:

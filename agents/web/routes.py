@@ -14,6 +14,7 @@ from ..views.page.document import make_document
 from ..views.page.settings import Backdrop
 from .history import History
 from .metrics import CONTENT_TYPE, Metrics
+from .pace import Shared
 from .present import Present
 from .settings import points_like
 from .status import status
@@ -38,7 +39,8 @@ class Routes:
         self._history = history
         self._present = Present(subject, history, backdrop)
         self.answered: Counter[int] = Counter()  # by status
-        self._metrics = Metrics(subject, history, self.answered)
+        self._metrics = Shared(Metrics(subject, history, self.answered).text)
+        self._overview = Shared(lambda: orjson.dumps(status(subject, history)))
         self.document = make_document(subject.setup.settings.quantity, backdrop, None)
         self.table: dict[str, Callable[[Parameters], Awaitable[Body]]] = {
             "/": self._page,
@@ -77,7 +79,7 @@ class Routes:
         return Body(await self._present.content.get())
 
     async def _status(self, _: Parameters) -> Body:
-        return Body(orjson.dumps(status(self._subject, self._history)))
+        return Body(await self._overview.get())
 
     async def _picture(self, _: Parameters) -> Body:
         """A picture gets copied and shown where no notice goes with it, so a stale one is not given out."""
@@ -86,7 +88,7 @@ class Routes:
         return Body(await self._present.picture.get(), "image/png")
 
     async def _prometheus(self, _: Parameters) -> Body:
-        return Body(self._metrics.text(), CONTENT_TYPE)
+        return Body(await self._metrics.get(), CONTENT_TYPE)
 
 
 def _numbers(text: str) -> tuple[float, ...]:

@@ -14,12 +14,13 @@ from ...transport.carriers.carrier import Address
 from .connections import Connections
 from .guard import Guard
 from .history import History
-from .present import Busy
+from .pace import Busy
 from .routes import Body, Routes, as_json
 from .settings import WebSettings
 from .subject import PATIENCE, Subject
 
 _CHUNK = 1 << 16  # all that waits in memory for a slow reader
+_HOLD = 0.25  # seconds before a 429. Refused at once, a client asks again at once, and takes the node's whole core
 _HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'none'; frame-ancestors 'none'",
@@ -88,6 +89,8 @@ class WebServer:
         if refusal is None:
             self._connections.progressed(request.protocol)
         body = refusal or await self._answer(request)
+        if body.status == 429:
+            await asyncio.sleep(_HOLD)
         self._routes.answered[body.status] += 1
         headers = _HEADERS | _BY_STATUS.get(body.status, {}) | {"Content-Type": body.kind}
         if body.content is self._routes.document.html:

@@ -229,6 +229,10 @@ async def test_a_flood_on_one_route_is_slowed_and_leaves_the_others(site, http, 
     monkeypatch.setattr(limits, "WEB_RATE", 0.4)
     folder, url = site()
     async with nodes(folder, "a"):
-        answers = [await http.head(url) for _ in range(10)]
-        assert answers[0].status == 200 and answers[-1].status == 429 and answers[-1].headers["Retry-After"]
+        assert (await http.head(url)).status == 200
+        began = time.monotonic()
+        answers = await asyncio.gather(*(http.head(url) for _ in range(9)))
+        refused = [answer for answer in answers if answer.status == 429]
+        assert len(refused) >= 6 and refused[0].headers["Retry-After"]
+        assert time.monotonic() - began >= 0.25
         assert (await http.get(f"{url}/metrics")).status == 200
