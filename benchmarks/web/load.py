@@ -5,6 +5,7 @@ Three `fieldmesh agent` processes map the example `meadow` every two seconds. Ru
 """
 
 import asyncio
+import os
 import socket
 import subprocess
 import sys
@@ -25,10 +26,12 @@ from ..measure import FIELDMESH, show
 
 EVERY = 2
 LATE = 1.1  # the most that the mean interval may stretch
-GROWTH_MB = 5  # in the second half of the load
+GROWTH_MB = 5  # from the first half of the load to the second
 _ROUTES = ["/", "/api/health", "/api/scene", "/api/status", "/field.png", "/metrics", "/api/field?at=1"]
 _ROUTES += ["/api/field?at=50,50", "/api/field?" + "&".join(f"at={x / 10},50" for x in range(1000))]
 _CLIENTS_A_ROUTE, _STALLED = 4, 16
+# Otherwise glibc keeps the freed buffers of pictures, in a pool that varies by 20 MB and would hide a leak.
+_ENVIRONMENT = os.environ | {"MALLOC_MMAP_THRESHOLD_": str(128 * 1024)}
 _CONFIG = Path(configs.__file__).with_name("meadow.toml")
 
 
@@ -63,9 +66,12 @@ async def note_estimates(log: asyncio.StreamReader, times: list[float]) -> None:
 
 async def watch(node: psutil.Process, done: list[float], statuses: Counter[int], seconds: float) -> list:
     first, before, began = len(done), statuses.copy(), sum(node.cpu_times()[:2])
-    await asyncio.sleep(seconds)
+    sizes, end = [], time.monotonic() + seconds
+    while time.monotonic() < end:  # at any one moment, a picture that is being drawn may add 20 MB
+        sizes.append(node.memory_info().rss / 1e6)
+        await asyncio.sleep(0.1)
     gaps, answered = np.diff(done[first - 1 :]).tolist() or [seconds], statuses - before
-    cpu, size = (sum(node.cpu_times()[:2]) - began) / seconds, node.memory_info().rss / 1e6
+    cpu, size = (sum(node.cpu_times()[:2]) - began) / seconds, float(np.mean(sizes))
     rates = [(answered.total() - answered[429]) / seconds, answered[429] / seconds]
     return [*rates, float(np.mean(gaps)), max(gaps), f"{cpu:.0%}", size]
 
@@ -78,7 +84,9 @@ async def main(seconds: float) -> None:
         first, *others = deploy(_CONFIG, site, settings).folders.values()
         for folder, *options in [*([each] for each in others), [first, "--web", f"127.0.0.1:{port}"]]:
             log = subprocess.PIPE if options else subprocess.DEVNULL
-            node = await asyncio.create_subprocess_exec(*FIELDMESH, "agent", folder, *options, stderr=log)
+            node = await asyncio.create_subprocess_exec(
+                *FIELDMESH, "agent", folder, *options, stderr=log, env=_ENVIRONMENT
+            )
             stack.push_async_callback(node.wait)
             stack.callback(node.terminate)
         tasks, watched = [asyncio.create_task(note_estimates(node.stderr, done))], psutil.Process(node.pid)
