@@ -1,7 +1,6 @@
 """How the work for requests is spaced and shared, so that however many come, the node keeps its schedule."""
 
 import asyncio
-import math
 import time
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -21,14 +20,31 @@ class Busy(FieldmeshError):
     """More requests wait than may."""
 
 
+class _Rest:
+    """Keeps jobs apart by so many `times` the length of the last one, and by `longest` seconds at most."""
+
+    def __init__(self, times: float, longest: float) -> None:
+        self._times, self._longest = times, longest
+        self._over = 0.0
+
+    @asynccontextmanager
+    async def job(self) -> AsyncGenerator[None]:
+        await asyncio.sleep(self._over - time.monotonic())
+        began = time.monotonic()
+        try:
+            yield
+        finally:
+            now = time.monotonic()
+            self._over = now + min(self._times * (now - began), self._longest)
+
+
 class Pace:
     """One job at a time, and a rest after each. A node starts its next estimate only while it is not being asked."""
 
     def __init__(self, longest_rest: float) -> None:
-        self._longest_rest = longest_rest
+        self._rest = _Rest(_REST, longest_rest)
         self._lock = asyncio.Lock()
         self._waiting = 0
-        self._rested = 0.0
 
     @asynccontextmanager
     async def turn(self) -> AsyncGenerator[None]:
@@ -36,14 +52,8 @@ class Pace:
             raise Busy("Too many requests are waiting for the node. Try again in a second.")
         self._waiting += 1
         try:
-            async with self._lock:
-                await asyncio.sleep(self._rested - time.monotonic())
-                began = time.monotonic()
-                try:
-                    yield
-                finally:
-                    now = time.monotonic()
-                    self._rested = now + min(_REST * (now - began), self._longest_rest)
+            async with self._lock, self._rest.job():
+                yield
         finally:
             self._waiting -= 1
 
@@ -71,15 +81,12 @@ class Shared:
         self._make = make
         self._lock = asyncio.Lock()
         self._count, self._content = 0, b""
-        self._rested = -math.inf
+        self._rest = _Rest(_REST_OF_LOOP, _LONGEST_REST_OF_LOOP)
 
     async def get(self) -> bytes:
         seen = self._count
         async with self._lock:
             if self._count == seen:
-                await asyncio.sleep(max(self._rested - time.monotonic(), 0))
-                began = time.monotonic()
-                self._count, self._content = seen + 1, self._make()
-                now = time.monotonic()
-                self._rested = now + min(_REST_OF_LOOP * (now - began), _LONGEST_REST_OF_LOOP)
+                async with self._rest.job():
+                    self._count, self._content = seen + 1, self._make()
             return self._content
