@@ -36,6 +36,26 @@ def listen(address: Address, secure: bool) -> socket.socket:
     return listener
 
 
+async def _next_caller(listener: socket.socket) -> tuple[socket.socket, str]:
+    """asyncio's `sock_accept` can be cancelled after it has accepted, which leaves the caller waiting."""
+    loop, descriptor = asyncio.get_running_loop(), listener.fileno()
+    while True:
+        with suppress(BlockingIOError):
+            accepted, (origin, *_) = listener.accept()
+            accepted.setblocking(False)
+            return accepted, origin
+        called = asyncio.Event()
+        try:
+            loop.add_reader(descriptor, called.set)
+        except NotImplementedError:  # the default loop of Windows
+            accepted, (origin, *_) = await loop.sock_accept(listener)
+            return accepted, origin
+        try:
+            await called.wait()
+        finally:
+            loop.remove_reader(descriptor)
+
+
 class TcpCarrier:
     """The caller closes `listener`. A connection that is silent for `patience` seconds is dropped.
 
@@ -106,7 +126,7 @@ class TcpCarrier:
 
     async def _accept(self, tasks: asyncio.TaskGroup) -> None:
         try:
-            accepted, (origin, *_) = await asyncio.get_running_loop().sock_accept(self._listener)
+            accepted, origin = await _next_caller(self._listener)
         except OSError as error:
             self._receiver.complain("cannot accept", self._me, cause_of(error))
             await asyncio.sleep(0.5)
