@@ -10,6 +10,7 @@ import sys
 import sysconfig
 import tomllib
 import venv
+import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -149,3 +150,8 @@ def test_no_modules_import_each_other():
     }
     assert any(graph.values())
     graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_a_deprecated_call_of_ours_fails_its_test():
+    with pytest.raises(DeprecationWarning):
+        warnings.warn_explicit("old", DeprecationWarning, "store.py", 1, module="fieldmesh.agents.node")

@@ -62,7 +62,9 @@ class Store:
             if path is not None and not path.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.touch(0o600)
-            self._database = sqlite3.connect(path or ":memory:", _BUSY_SECONDS, check_same_thread=False)
+            self._database = sqlite3.connect(
+                path or ":memory:", timeout=_BUSY_SECONDS, check_same_thread=False
+            )
         except (OSError, sqlite3.Error) as error:
             raise self._failed(error) from None
         try:
