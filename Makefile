@@ -43,7 +43,7 @@ faults: .venv/installed-test
 
 # As an ordinary install would be, also where Python is told to write no bytecode.
 compiled: | $(BIN)/python
-	@$(BIN)/python -m compileall -q model protocols transport agents runner
+	@$(BIN)/python -m compileall -q model protocols transport agents views files runner
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fieldmesh needs Python 3.11 or later: make PYTHON=...")'

@@ -5,7 +5,7 @@ import numpy as np
 from ..model.errors import InputError
 from ..model.field import AtPoints, AtSensors
 from ..model.geometry.sites import Sites
-from ..protocols.census import Moments
+from ..model.observations import Observations
 from ..protocols.estimate import Posterior
 from ..protocols.network.membership import View
 from ..protocols.prediction import predict
@@ -13,7 +13,7 @@ from .blueprint import Blueprint
 from .events import Answer, Ask, Estimate, Report
 
 
-def report(blueprint: Blueprint, view: View, posterior: Posterior, moments: Moments) -> Report:
+def report(blueprint: Blueprint, view: View, posterior: Posterior, moments: Observations) -> Report:
     active = moments.count > 0
     sensors = blueprint.roster.owned[posterior.net.me][active]
     z = np.zeros(len(sensors))

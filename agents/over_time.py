@@ -9,7 +9,8 @@ from ..model.arrays import Array, Matrix, Vector
 from ..model.covariance.kernels import Family
 from ..model.errors import InputError
 from ..model.field import AtSensors
-from ..model.time.cells import CellHistory, Clock
+from ..model.observations import Observations
+from ..model.time.cells import Clock
 from ..model.time.readout import Gamma
 from ..model.time.series import AtCells
 from ..model.time.strays import spans
@@ -24,18 +25,18 @@ from .events import Answer, Ask, Estimate, Report
 
 
 async def map_steps(
-    net: Neighbourhood, blueprint: Blueprint, view: View, history: CellHistory
+    net: Neighbourhood, blueprint: Blueprint, view: View, history: Observations
 ) -> tuple[Chronicle, Report]:
     chronicle = await estimate_over_time(net, blueprint.model, history)
     history, (score, strayed) = chronicle.history, chronicle.verdict
     sensors = chronicle.net.layout.sensors[chronicle.net.own]
 
     def total(terms: Array) -> Vector:
-        return np.bincount(history.row, terms, len(sensors)).astype(np.float64)
+        return np.bincount(history.sensor, terms, len(sensors)).astype(np.float64)
 
     count, trusted = total(history.count), total((~strayed).astype(np.float64))
-    worst = np.lexsort((np.abs(score), history.row))[np.cumsum(np.bincount(history.row)) - 1]
-    found = spans(history.row, history.step, strayed)
+    worst = np.lexsort((np.abs(score), history.sensor))[np.cumsum(np.bincount(history.sensor)) - 1]
+    found = spans(history.sensor, history.step, strayed)
     return chronicle, Report(
         estimate=_estimate(blueprint, view, chronicle),
         rounds=chronicle.rounds,

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..model.arrays import Indices, Mask, Vector
 from ..model.errors import InputError
-from ..model.time.cells import CellHistory, Clock
-from ..protocols.census import Moments
-from ..protocols.readings.observations import Observations, pooled, summarise
+from ..model.observations import Observations
+from ..model.time.cells import Clock
+from ..protocols.readings.observations import HeldReadings, pooled, summarise
 from .blueprint import Blueprint
 from .events import Holdings, Observe
 
@@ -16,9 +16,9 @@ from .events import Holdings, Observe
 class ReadingSource(Protocol):
     """What an estimate is made from."""
 
-    def observations(self, as_of: float | None) -> Observations: ...
+    def observations(self, as_of: float | None) -> HeldReadings: ...
 
-    def history(self, as_of: float | None) -> CellHistory: ...
+    def history(self, as_of: float | None) -> Observations: ...
 
 
 class Readings:
@@ -39,7 +39,9 @@ class Readings:
 
     def _clear(self) -> None:
         none = np.zeros(len(self._own))
-        self._folded = [Moments(none, none, none, none) for _ in self._transform.components(none[:0])]
+        self._folded = [
+            Observations.by_sensor(none, none, none, none) for _ in self._transform.components(none[:0])
+        ]
         self._batches: list[Observe] = []
         self._usual_error = none  # in the readings' unit
         self._folded_error = none  # on the scale
@@ -72,7 +74,7 @@ class Readings:
             batch = batch.model_copy(update={"errors": self._usual_error[rows]})
         self._batches.append(batch)
 
-    def observations(self, as_of: float | None) -> Observations:
+    def observations(self, as_of: float | None) -> HeldReadings:
         """Of the readings with as_of − window ≤ time < as_of; of all, if either is not set."""
         held = self._joined()
         if self._window is not None and as_of is not None and self._batches and held.times is not None:
@@ -81,18 +83,18 @@ class Readings:
             held = _some(held, (held.times >= start) & (held.times < as_of))
         errors = None if held.errors is None else self._transform.errors(held.values, held.errors)
         rows, values = np.searchsorted(self._own, held.sensors), self._transform.components(held.values)
-        return Observations(self._folded, self._folded_error, rows, values, held.times, errors)
+        return HeldReadings(self._folded, self._folded_error, rows, values, held.times, errors)
 
     def timed(self, as_of: float | None) -> tuple[Indices, Vector, Vector, Vector | None]:
         """Of each reading that has a time: its place among the own sensors, value, time and error, on the scale."""
         held = self.observations(as_of).timed()
         return held.row, held.values[0], np.zeros(0) if held.time is None else held.time, held.error
 
-    def history(self, as_of: float | None) -> CellHistory:
+    def history(self, as_of: float | None) -> Observations:
         """The readings as cells, for `[time]`."""
         if self._time is None or self._time.step is None:
             raise InputError('time.step = "auto" needs readings from a file. Give a length, such as "10min".')
-        return CellHistory.of(Clock(self._time.step), *self.timed(as_of))
+        return Observations.of(Clock(self._time.step), *self.timed(as_of))
 
     def holdings(self) -> Holdings:
         first, *others = self._folded
@@ -110,7 +112,9 @@ class Readings:
     def _restore(self, holdings: Holdings) -> None:
         none = self._usual_error
         parts = [(holdings.average, holdings.scatter), *([] if holdings.east is None else [holdings.east])]
-        self._folded = [Moments(holdings.count, average, scatter, none) for average, scatter in parts]
+        self._folded = [
+            Observations.by_sensor(holdings.count, average, scatter, none) for average, scatter in parts
+        ]
         self._batches = [holdings.window] if holdings.window else []
         self._usual_error = none if holdings.error is None else holdings.error
         self._folded_error = none if holdings.folded_error is None else holdings.folded_error

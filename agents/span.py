@@ -7,16 +7,16 @@ import numpy as np
 
 from ..model.arrays import Matrix, Vector
 from ..model.field import AtPoints, AtSensors
+from ..model.observations import Observations
 from ..model.transform import RADIAN, TURN, direction
 from ..protocols import prediction
-from ..protocols.census import Moments
 from ..protocols.estimate import Posterior, estimate
 from ..protocols.messages import SECOND_PART, ZQuery, ZReply
 from ..protocols.network.membership import View
 from ..protocols.network.neighbourhood import Neighbourhood
 from ..protocols.readings.averages import take_averages
 from ..protocols.readings.directions import Directions, estimate_directions
-from ..protocols.readings.observations import Observations
+from ..protocols.readings.observations import HeldReadings
 from . import answers
 from .blueprint import Blueprint
 from .events import Answer, Ask, Estimate, Report
@@ -26,7 +26,7 @@ _ANY_DIRECTION = TURN / 12**0.5  # the std of a direction that is not known at a
 
 
 async def map_span(
-    net: Neighbourhood, blueprint: Blueprint, view: View, held: Observations, hint: dict[str, float]
+    net: Neighbourhood, blueprint: Blueprint, view: View, held: HeldReadings, hint: dict[str, float]
 ) -> tuple[SpanMap, Report]:
     model = blueprint.model
     (first, *others), warnings = await take_averages(net, model, held)
@@ -80,7 +80,7 @@ def turning(std: Vector, length: Vector) -> Vector:
 
 
 def _report_directions(
-    blueprint: Blueprint, view: View, found: Directions, north: Moments, east: Moments
+    blueprint: Blueprint, view: View, found: Directions, north: Observations, east: Observations
 ) -> Report:
     report, active = answers.report(blueprint, view, found.along, north), north.count > 0
     across = np.zeros(len(report.z))

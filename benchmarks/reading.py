@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fieldmesh.runner.inputs.readings import load_dataset
-from fieldmesh.runner.inputs.settings import DataSettings
+from fieldmesh.files.inputs.readings import load_dataset
+from fieldmesh.files.inputs.settings import DataSettings
 
 from .measure import show
 

@@ -1,26 +1,12 @@
 """The first step of an epoch: who has readings, and at about what level."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import Mask, Vector
 from ..model.errors import InputError
+from ..model.observations import Observations
 from .network.neighbourhood import Neighbourhood
-
-
-@dataclass(frozen=True, eq=False)
-class Moments:
-    """All that a protocol may know of an agent's readings, with an entry for each of its sensors."""
-
-    count: Vector
-    average: Vector
-    scatter: Vector  # the sum of squares about the average
-    error: Vector  # the variance that the average has beyond τ² + σ² / count
-
-    def where(self, keep: Mask) -> "Moments":
-        return Moments(self.count[keep], self.average[keep], self.scatter[keep], self.error[keep])
 
 
 class Census(NamedTuple):
@@ -28,7 +14,7 @@ class Census(NamedTuple):
     warnings: list[str]
 
 
-async def take_census(net: Neighbourhood, moments: Moments) -> tuple[Neighbourhood, Census]:
+async def take_census(net: Neighbourhood, moments: Observations) -> tuple[Neighbourhood, Census]:
     """The network without the sensors that have no readings."""
     net.note("census")
     active = moments.count > 0

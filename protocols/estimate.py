@@ -8,7 +8,8 @@ from ..model.arrays import Mask, Vector
 from ..model.covariance.cost import Method
 from ..model.covariance.nearby import Nearby
 from ..model.model import Model
-from .census import Moments, take_census
+from ..model.observations import Observations
+from .census import take_census
 from .fit.fitted_mean import FittedMean
 from .fit.ml_step import fit_model
 from .network.layout import Layout
@@ -52,7 +53,9 @@ class Posterior:
         )
 
 
-async def estimate(net: Neighbourhood, model: Model, moments: Moments, hint: dict[str, float]) -> Posterior:
+async def estimate(
+    net: Neighbourhood, model: Model, moments: Observations, hint: dict[str, float]
+) -> Posterior:
     """Suspects are set aside and the rest tested again. Only `suspects.leave_out` lets that change the answer."""
     if model.covariance() is None:  # a fit's sums are long, and would weigh on the root of a bushy tree
         net = net.slim()

@@ -9,7 +9,7 @@ from ..model.arrays import Indices, Mask, Vector
 from ..model.covariance.nearby import Nearby
 from ..model.covariance.outliers import LADDER, WITNESSES, cross_examine, robust_scale, screen, tail_counts
 from ..model.model import Model
-from .census import Moments
+from ..model.observations import Observations
 from .fit.fitted_mean import FittedMean
 from .fit.ml_step import FittedModel, refit_on_residual
 from .network.exchange import Channel, Pattern
@@ -39,7 +39,7 @@ class Scores(NamedTuple):
 
 
 async def find_suspects(
-    net: Neighbourhood, model: Model, moments: Moments, fitted_model: FittedModel
+    net: Neighbourhood, model: Model, moments: Observations, fitted_model: FittedModel
 ) -> Scores:
     """A cheap residual for every sensor, and a closer look at those that it puts in doubt."""
     net.note("suspects")
@@ -113,7 +113,7 @@ async def _examine(
     net: Neighbourhood,
     nearby: Nearby,
     residual: Vector,
-    moments: Moments,
+    moments: Observations,
     doubted: Indices,
     floor: float,
     scores: Scores,

@@ -14,13 +14,13 @@ from threadpoolctl import threadpool_limits
 from .config import Config, RunConfig
 from .fleet.launch import run_job
 from .job import Job, check_outputs, prepare
-from .outputs.files import write_result
 from .python.arguments import read_arguments
 from .python.notebook import as_html
 from .python.settings import config_from
 from .result import Result
 from .validation.scores import Validation
 from .validation.validate import validate_job, write_validated
+from .writing import write_result
 
 AnyPath: TypeAlias = str | PathLike[str]
 Keys: TypeAlias = Mapping[str, Any]

@@ -12,16 +12,16 @@ from typing import Any, Self
 from pydantic import Field, StrictInt, model_validator
 
 from ..agents.web.settings import HomeAssistantSettings, WebSettings
+from ..files.inputs.formats.text import read_text
+from ..files.inputs.settings import DataSettings
+from ..files.inputs.synthetic import SyntheticSettings
+from ..files.outputs.settings import OutputSettings
 from ..model.errors import InputError
 from ..model.schema import parse
 from ..model.settings import ModelSettings
 from ..transport.faults import Faults
 from .deploy.settings import DeploySettings, LiveSettings
-from .inputs.formats.text import read_text
-from .inputs.settings import DataSettings
-from .inputs.synthetic import SyntheticSettings
 from .network import NetworkSettings
-from .outputs.settings import OutputSettings
 from .predict.settings import PredictSettings
 
 VERSION = 1

@@ -9,22 +9,22 @@ from typing import TYPE_CHECKING
 from ..agents.blueprint import Blueprint
 from ..agents.events import Observe
 from ..agents.plugins import load_plugins
-from ..agents.views.page.settings import Backdrop
+from ..files.inputs.dataset import Dataset
+from ..files.inputs.formats.files import find_files
+from ..files.inputs.readings import load_dataset
+from ..files.inputs.synthetic import generate
+from ..files.outputs.gis.formats import check_output
+from ..files.places.systems import settled_system
 from ..model.arrays import Indices, Vector, runs
 from ..model.errors import InputError
 from ..model.geometry.sites import Sites
 from ..model.model import Model
 from ..model.time.terms import check_time
+from ..views.page.settings import Backdrop
 from .config import Config
-from .inputs.dataset import Dataset
-from .inputs.formats.files import find_files
-from .inputs.readings import load_dataset
-from .inputs.synthetic import generate
 from .network import build_roster
-from .outputs.gis.formats import check_output
 from .predict.choice import Chosen, choose_places, tables_of
 from .predict.covariates import with_rasters
-from .predict.systems import settled_system
 from .time.steps import Stepped, settle_steps
 
 if TYPE_CHECKING:

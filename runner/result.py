@@ -4,6 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from ..files.inputs.dataset import Dataset
+from ..files.outputs.frames import as_dataset, as_frame
+from ..files.outputs.gis.cf import Quantity
+from ..files.outputs.gis.cube import Cube
 from ..model.areas.table import AreaTable
 from ..model.arrays import Indices, Mask, Vector
 from ..model.errors import InputError
@@ -13,10 +17,6 @@ from ..model.geometry.sites import Sites
 from ..model.schema import Record
 from ..model.settings import ModelSettings
 from ..model.time.series import Series
-from .inputs.dataset import Dataset
-from .outputs.frames import as_dataset, as_frame
-from .outputs.gis.cf import Quantity
-from .outputs.gis.cube import Cube
 
 if TYPE_CHECKING:
     import pandas

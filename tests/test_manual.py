@@ -6,7 +6,7 @@ from pathlib import Path
 from fieldmesh.model import limits
 
 ROOT = Path(__file__).parent.parent
-LAYERS = ["model", "protocols", "transport", "agents", "runner"]
+LAYERS = ["model", "protocols", "transport", "agents", "views", "files", "runner"]
 SOURCE = [path for layer in LAYERS for path in sorted((ROOT / layer).rglob("*.py"))]
 PAGES = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
 

@@ -18,7 +18,7 @@ from ..events import Report
 from .config.setup import NodeSetup
 from .host import NodeHost
 from .peers.clock import NetworkClock
-from .peers.messages import NAMED, Notice
+from .peers.messages import NAMED, Bulletin
 from .readings.intake import Intake
 from .readings.store import Store
 from .results import Health, NetworkSummary, listed, span_of, spoken, summarise
@@ -211,7 +211,7 @@ class Diagnosis:
 
     # The network
 
-    def _notices(self, report: Report | None) -> list[Notice]:
+    def _notices(self, report: Report | None) -> list[Bulletin]:
         watch, last = self._host.watch, report or self._host.report
         lost = set(last.estimate.lost_agents if last else ())
         own = watch.own.model_copy(update={"faults": self._faults()})
@@ -251,7 +251,7 @@ class Diagnosis:
         names = {"suspects": far | wild | stuck, "left_out": left_out | wild, "silent": silent}
         return {key: sorted(sensors) for key, sensors in names.items()}, sentences
 
-    def _screened(self, report: Report, notices: list[Notice]) -> tuple[set[str], set[str], set[str]]:
+    def _screened(self, report: Report, notices: list[Bulletin]) -> tuple[set[str], set[str], set[str]]:
         """The network's suspects, those of them that were left out, and its sensors with no readings."""
         host = self._host
         if self._lists is None or self._lists[0] is not report:

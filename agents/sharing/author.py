@@ -7,7 +7,8 @@ import numpy as np
 
 from ...model.arrays import Array, Indices, runs
 from ...model.errors import InputError
-from ...model.time.cells import CellHistory, Clock
+from ...model.observations import Observations
+from ...model.time.cells import Clock
 from ...protocols.messages import SensorChange, Summaries
 from ...protocols.readings.summaries import SummaryFormat
 from ..blueprint import Blueprint
@@ -150,11 +151,11 @@ class Author:
         clock, kept = Clock(time.step), np.full(len(rows), True)
         if now is not None and self._blueprint.window:
             kept = (times < now) & (clock.number(times) >= steps_held(self._blueprint, now)[0])
-        cells = CellHistory.of(
+        cells = Observations.of(
             clock, rows[kept], values[kept], times[kept], None if errors is None else errors[kept]
         )
         columns = np.column_stack([cells.count, cells.average, cells.error, cells.scatter])
-        return SummaryTable(self._sensors(part)[cells.row], cells.step, columns)
+        return SummaryTable(self._sensors(part)[cells.sensor], cells.step, columns)
 
     def _sensors(self, part: int) -> Indices:
         return self._blueprint.roster.owned[self._index] if part == _DEPLOYED else np.array([part])

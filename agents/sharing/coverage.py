@@ -11,7 +11,7 @@ import numpy as np
 
 from ...model.arrays import Indices, Vector, runs
 from ...protocols.messages import Summaries
-from ...protocols.readings.observations import Observations
+from ...protocols.readings.observations import HeldReadings
 
 _MISSED = 0.25  # of the span, in one piece
 _COVERED = 0.7  # of the network's span, by one owner's
@@ -19,7 +19,7 @@ _SPACINGS = 6  # up to which a gap may just be the sensor's pace
 _SERIES = 4  # readings, from which on a sensor's average stands for a span of time
 
 
-def coverage_of(parts: Sequence[tuple[Indices, Observations]]) -> dict[str, Any]:
+def coverage_of(parts: Sequence[tuple[Indices, HeldReadings]]) -> dict[str, Any]:
     """The fields of a record that say which times its readings cover."""
     times = {
         int(own[row]): np.unique(held.time[at])

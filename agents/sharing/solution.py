@@ -8,9 +8,9 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from ...model.time.cells import CellHistory
+from ...model.observations import Observations
 from ...protocols.messages import Failure
-from ...protocols.readings.observations import Observations
+from ...protocols.readings.observations import HeldReadings
 from ...protocols.readings.summaries import SummaryFormat
 from ..agent import Agent
 from ..events import Answer, Ask, Outcome, Refusal, Report, Timer
@@ -25,13 +25,13 @@ class _SharedReadings:
     def __init__(self, present: PresentRoster, table: SummaryTable) -> None:
         self._present, self._table = present, table
 
-    def observations(self, as_of: float | None) -> Observations:
+    def observations(self, as_of: float | None) -> HeldReadings:
         rows = np.zeros((len(self._present.numbers), self._table.rows.shape[1]))
         rows[self._table.sensors] = self._table.rows
         return SummaryFormat.of(self._present.deployed.model).unpack(rows)
 
-    def history(self, as_of: float | None) -> CellHistory:
-        return CellHistory(self._table.sensors, self._table.steps, *self._table.rows.T.copy())
+    def history(self, as_of: float | None) -> Observations:
+        return Observations(self._table.sensors, self._table.steps, *self._table.rows.T[[0, 1, 3, 2]])
 
 
 class Alone:

@@ -11,9 +11,9 @@ import numpy as np
 from ...model import limits
 from ...model.arrays import Indices, Matrix, Vector
 from ...model.geometry.sites import Sites
+from ...views.frames import thinned
+from ...views.scene import Courses
 from ..node.results import Health, NodeEstimate, listed
-from ..views.frames import thinned
-from ..views.scene import Courses
 from .subject import Subject
 
 

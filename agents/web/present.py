@@ -11,11 +11,11 @@ from ...model.field import Field
 from ...model.geometry.grid import extent, grid_over
 from ...model.geometry.sites import Sites
 from ...model.time.cells import Clock
+from ...views.page.content import page_content
+from ...views.page.settings import Backdrop
+from ...views.pictures.picture import draw_png
+from ...views.scene import Marks, Provenance, Scene, SensorState
 from ..node.results import NodeEstimate
-from ..views.page.content import page_content
-from ..views.page.settings import Backdrop
-from ..views.pictures.picture import draw_png
-from ..views.scene import Marks, Provenance, Scene, SensorState
 from .history import History, Moment, step_of
 from .pace import Pace, PerEstimate
 from .subject import Subject

@@ -10,8 +10,8 @@ from ...model import limits
 from ...model.errors import InputError, RunError
 from ...model.schema import parse
 from ...model.time.settings import TimeSettings
-from ..views.page.document import make_document
-from ..views.page.settings import Backdrop
+from ...views.page.document import make_document
+from ...views.page.settings import Backdrop
 from .history import History
 from .metrics import CONTENT_TYPE, Metrics
 from .pace import Shared

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from fieldmesh.files.inputs.dataset import Dataset
 from fieldmesh.model.arrays import Vector
 from fieldmesh.runner.config import Config, make_config
 from fieldmesh.runner.fleet.launch import run_job
-from fieldmesh.runner.inputs.dataset import Dataset
 from fieldmesh.runner.job import load_data, prepare
 
 from ..measure import show

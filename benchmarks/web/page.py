@@ -31,9 +31,9 @@ _WHEN_DRAWN = """new MutationObserver(() => requestAnimationFrame(() => { window
 
 def write(name: str, out: Path) -> tuple[int, int, float, float]:
     """Sensors, values, and the CPU seconds of this whole process: up to the tables, and then for the page."""
-    from fieldmesh.agents.views.page.settings import Backdrop
     from fieldmesh.runner import run
-    from fieldmesh.runner.outputs.views import page
+    from fieldmesh.runner.scene import page
+    from fieldmesh.views.page.settings import Backdrop
 
     result = run(CASES[name], out=out, plot=False)
     before = sum(os.times()[:4])

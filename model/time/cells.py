@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass
-from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..arrays import Array, Indices, Mask, Vector
+from ..arrays import Array, Indices, Vector
 
 
 @dataclass(frozen=True)
@@ -52,65 +51,3 @@ class CellValues:
     def noise(self, variance: float) -> Array:
         """The variance of each average about what its sensor would read without noise."""
         return variance / np.maximum(self.count, 1) + self.error
-
-
-@dataclass(frozen=True, eq=False)
-class CellHistory:
-    """The cells of some sensors that hold readings, in the order of `row` and then of `step`."""
-
-    row: Indices  # the sensor's place among these sensors
-    step: Indices
-    count: Vector
-    average: Vector
-    error: Vector
-    scatter: Vector  # the sum of squares about the average
-
-    @classmethod
-    def of(cls, clock: Clock, rows: Indices, values: Vector, times: Vector, errors: Vector | None) -> Self:
-        """`errors` holds each reading's own standard deviation."""
-        steps = clock.number(times)
-        order = np.lexsort((steps, rows))
-        rows, steps, values = rows[order], steps[order], values[order]
-        fresh = np.ones(len(rows), dtype=np.bool_)
-        fresh[1:] = (rows[1:] != rows[:-1]) | (steps[1:] != steps[:-1])
-        cell = np.cumsum(fresh) - 1
-
-        def total(terms: Vector | None) -> Vector:
-            return np.bincount(cell, terms).astype(np.float64)
-
-        count, first = total(None), values[fresh]
-        average = first + total(values - first[cell]) / count
-        error = np.zeros(len(count)) if errors is None else total(np.square(errors[order])) / count**2
-        return cls(rows[fresh], steps[fresh], count, average, error, total(np.square(values - average[cell])))
-
-    def __len__(self) -> int:
-        return len(self.row)
-
-    def where(self, keep: Mask) -> "CellHistory":
-        return CellHistory(*(column[keep] for column in vars(self).values()))
-
-    def spread(self, values: Array, rows: Indices, steps: Indices) -> Array:
-        """The cells' `values` as a table of these rows and steps, both rising, with zeros in the gaps."""
-        table = np.zeros((len(rows), len(steps), *values.shape[1:]))
-        starts, ends = np.searchsorted(self.row, rows), np.searchsorted(self.row, rows, side="right")
-        for place, (start, end) in enumerate(zip(starts.tolist(), ends.tolist(), strict=True)):
-            if start < end:
-                cells = start + np.minimum(np.searchsorted(self.step[start:end], steps), end - start - 1)
-                found = self.step[cells] == steps
-                table[place, found] = values[cells[found]]
-        return table
-
-    def latest(self, rows: Indices, steps: Indices) -> Indices:
-        """For each row and step, which broadcast, the last cell up to that step. −1 where there is none."""
-        if not len(self):
-            return np.full(np.broadcast_shapes(rows.shape, steps.shape), -1)
-        first, width = self.step.min() - 1, np.ptp(self.step) + 2
-        keys = self.row * width + (self.step - first)
-        cells = np.searchsorted(keys, rows * width + np.clip(steps - first, 0, width - 1), side="right") - 1
-        return np.where((cells >= 0) & (self.row[cells] == rows), cells, -1)
-
-    def medians(self) -> tuple[Indices, Vector]:
-        """The rows that have cells, and the median of each one's averages."""
-        rows, starts, cells = np.unique(self.row, return_index=True, return_counts=True)
-        ordered = self.average[np.lexsort((self.average, self.row))]
-        return rows, (ordered[starts + (cells - 1) // 2] + ordered[starts + cells // 2]) / 2

@@ -11,8 +11,8 @@ from ...model.covariance.fitting.search import Found, KernelSearch, Measure, fir
 from ...model.covariance.fitting.unknowns import Lengths, Unknowns
 from ...model.covariance.kernels import FAMILIES, Covariance, Family, Kernel
 from ...model.model import Model
+from ...model.observations import Observations
 from ...model.settings import Anisotropy
-from ..census import Moments
 from ..network.layout import Layout
 from ..network.neighbourhood import Neighbourhood
 from .likelihood import Conditioning, Observed, Scorer, SharedSearch
@@ -49,7 +49,7 @@ class FittedCovariance(NamedTuple):
 async def fit_covariance(
     net: Neighbourhood,
     model: Model,
-    moments: Moments,
+    moments: Observations,
     basis: Matrix,
     response: Vector,
     hint: dict[str, float],
@@ -83,7 +83,7 @@ async def fit_covariance(
 
 
 async def _with_less_noise(
-    net: Neighbourhood, model: Model, moments: Moments, totals: Totals, best: Found, pooled: float | None
+    net: Neighbourhood, model: Model, moments: Observations, totals: Totals, best: Found, pooled: float | None
 ) -> Found | None:
     """Readings that rise and fall together scatter more than their averages do. Then σ² is taken from those."""
     given = model.settings.noise
@@ -101,7 +101,7 @@ async def _with_less_noise(
 async def _search(
     net: Neighbourhood,
     model: Model,
-    moments: Moments,
+    moments: Observations,
     totals: Totals,
     noise: float | None,
     nugget: float | None,

@@ -10,8 +10,8 @@ from ...model.means.linear import LINEAR_KINDS
 from ...model.means.nonlinear.explicit import FormulaExpression, PluginExpression
 from ...model.means.nonlinear.parameters import Parameters
 from ...model.model import Model
+from ...model.observations import Observations
 from ...model.plugins import ExplicitMean
-from ..census import Moments
 from ..network.neighbourhood import Neighbourhood
 from ..solve.system import LocalSystem, build_system
 from .covariance import FEWEST, FittedCovariance, fit_covariance
@@ -30,7 +30,7 @@ class FittedModel(NamedTuple):
 
 
 async def fit_model(
-    net: Neighbourhood, model: Model, moments: Moments, level: float, hint: dict[str, float]
+    net: Neighbourhood, model: Model, moments: Observations, level: float, hint: dict[str, float]
 ) -> FittedModel:
     """A linear mean drops out of the restricted likelihood. Any other takes turns with the kernel."""
     settings, average, sensors = model.settings.mean, moments.average, len(net.layout)
@@ -58,7 +58,12 @@ async def fit_model(
 
 
 async def refit_on_residual(
-    net: Neighbourhood, model: Model, moments: Moments, fit: FittedMean, keep: Mask, hint: dict[str, float]
+    net: Neighbourhood,
+    model: Model,
+    moments: Observations,
+    fit: FittedMean,
+    keep: Mask,
+    hint: dict[str, float],
 ) -> FittedCovariance:
     """The covariance of x̄ − μ at the own sensors that are kept, with the mean linearised about its fit."""
     basis = fit.jacobian if 0 < fit.jacobian.shape[1] <= _COLUMNS else np.ones((len(keep), 1))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model.arrays import Matrix, Vector
 from ...model.model import Model
-from ..census import Moments
+from ...model.observations import Observations
 from ..network.neighbourhood import Neighbourhood
 
 
@@ -33,7 +33,7 @@ class Totals(NamedTuple):
 
 
 async def add_up(
-    net: Neighbourhood, model: Model, moments: Moments, basis: Matrix, response: Vector
+    net: Neighbourhood, model: Model, moments: Observations, basis: Matrix, response: Vector
 ) -> Totals:
     columns, sensors = np.column_stack([basis, response]), len(net.layout)
     # The scatter says something about single readings, so it travels only if it is needed.

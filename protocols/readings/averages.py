@@ -6,15 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.model import Model
-from ..census import Moments
+from ...model.observations import Observations
 from ..network.neighbourhood import Neighbourhood
 from .course import Course, take_out_course
 from .errors import noise_beside_errors, weighted_moments
-from .observations import Observations
+from .observations import HeldReadings
 
 
 class Averages(NamedTuple):
-    components: list[Moments]
+    components: list[Observations]
     warnings: list[str]
 
 
@@ -26,7 +26,7 @@ class _Tally(NamedTuple):
     with_errors: float  # agents
 
 
-async def take_averages(net: Neighbourhood, model: Model, held: Observations) -> Averages:
+async def take_averages(net: Neighbourhood, model: Model, held: HeldReadings) -> Averages:
     """With σ² given this is the paper's model, and takes no message."""
     if (given := model.settings.noise.variance) is not None:
         return Averages(_moments(held, given), [])
@@ -47,7 +47,7 @@ async def take_averages(net: Neighbourhood, model: Model, held: Observations) ->
     return Averages(components, course.warnings)
 
 
-async def _course(net: Neighbourhood, held: Observations, tally: _Tally, noise: float | None) -> Course:
+async def _course(net: Neighbourhood, held: HeldReadings, tally: _Tally, noise: float | None) -> Course:
     if repeats := round(tally.timed_repeats):
         middle = 86400.0 * round(tally.days / tally.timed)
         if found := await take_out_course(net, held.timed(), middle, repeats, noise):
@@ -63,14 +63,14 @@ async def _noise(net: Neighbourhood, course: Course, tally: _Tally) -> float:
     )
 
 
-def _moments(held: Observations, noise: float) -> list[Moments]:
+def _moments(held: HeldReadings, noise: float) -> list[Observations]:
     return [
         weighted_moments(held, component, noise) if held.has_errors else held.moments(component)
         for component in range(len(held.values))
     ]
 
 
-def _own_tally(held: Observations) -> _Tally:
+def _own_tally(held: HeldReadings) -> _Tally:
     single = held.total()
     timed = single * (held.time is not None)
     return _Tally(

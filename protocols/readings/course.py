@@ -14,7 +14,7 @@ from scipy.special import fdtrc
 from ...model.arrays import Indices, Matrix, Vector, distinct
 from ..network.neighbourhood import Neighbourhood
 from .bins import Bins, agree_on_bins
-from .observations import Observations, summarise
+from .observations import HeldReadings, summarise
 
 _STEPS = 300
 _FREEDOM = 4  # below which the readings cannot tell a course from noise
@@ -30,7 +30,7 @@ _APART = (
 
 
 class Course(NamedTuple):
-    held: Observations  # as they would have been, were the field always at its mean over the span
+    held: HeldReadings  # as they would have been, were the field always at its mean over the span
     error: Vector  # the variance that the gaps in each own sensor's record add to its average
     parameters: float  # the degrees of freedom that the course has taken from the scatter
     warnings: list[str]
@@ -39,7 +39,7 @@ class Course(NamedTuple):
 class _Design:
     """The own readings' rows of the fit, each taken about its sensor's weighted mean."""
 
-    def __init__(self, held: Observations, bins: Bins, weight: Vector) -> None:
+    def __init__(self, held: HeldReadings, bins: Bins, weight: Vector) -> None:
         self.held, self.bins, self.weight = held, bins, weight
         self.share = weight / held.total(weight)[held.row]
         self.width = bins.count + bins.phases
@@ -99,7 +99,7 @@ class _Setup(NamedTuple):
 
 
 async def take_out_course(
-    net: Neighbourhood, held: Observations, middle: float, repeats: float, noise: float | None = None
+    net: Neighbourhood, held: HeldReadings, middle: float, repeats: float, noise: float | None = None
 ) -> Course | None:
     """None if the readings show no course. `middle` is their mean time, `repeats` the scatter's freedom.
 
@@ -136,7 +136,7 @@ async def take_out_course(
     return Course(steady, error, parameters, warnings)
 
 
-async def _weights(net: Neighbourhood, held: Observations, noise: float | None) -> Vector:
+async def _weights(net: Neighbourhood, held: HeldReadings, noise: float | None) -> Vector:
     """A sensor that scatters far more than the others counts for less, so that its spikes do not become theirs."""
     parts = [summarise(held.row, values, held.sensors) for values in held.values]
     variance = np.sum([part.scatter for part in parts], axis=0) / np.maximum(parts[0].count - 1, 1)
@@ -193,7 +193,7 @@ async def _solve(net: Neighbourhood, design: _Design, scale: Vector, right: Vect
     return effects
 
 
-async def _error_of_gaps(net: Neighbourhood, design: _Design, steady: Observations, shares: Vector) -> Vector:
+async def _error_of_gaps(net: Neighbourhood, design: _Design, steady: HeldReadings, shares: Vector) -> Vector:
     """No place follows the shared course exactly, so a record with gaps says less of the whole span.
 
     That costs dᵀCd. C is the covariance of a sensor's departures in the stretches of the span, less what noise
@@ -225,7 +225,7 @@ async def _error_of_gaps(net: Neighbourhood, design: _Design, steady: Observatio
     return np.maximum(np.einsum("ij,jk,ik->i", off, covariance, off), 0)
 
 
-async def _doubts_of_gaps(net: Neighbourhood, steady: Observations, error: Vector) -> list[str]:
+async def _doubts_of_gaps(net: Neighbourhood, steady: HeldReadings, error: Vector) -> list[str]:
     """Gaps that neighbours share do not average out in the map, as the band takes them to."""
     present = steady.total() > 0
     levels = np.array([steady.moments(each).average[present] for each in range(len(steady.values))])

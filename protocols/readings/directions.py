@@ -10,9 +10,9 @@ import numpy as np
 
 from ...model.arrays import Array, Mask, Matrix, Vector
 from ...model.model import Model
+from ...model.observations import Observations
 from ...model.settings import SuspectSettings
 from ...model.transform import RADIAN
-from ..census import Moments
 from ..estimate import REPEATS, Posterior, estimate
 from ..network.neighbourhood import Neighbourhood
 
@@ -44,7 +44,7 @@ class _Spread(NamedTuple):
 
 
 async def estimate_directions(
-    net: Neighbourhood, model: Model, north: Moments, east: Moments, hint: dict[str, float]
+    net: Neighbourhood, model: Model, north: Observations, east: Observations, hint: dict[str, float]
 ) -> Directions:
     """A sensor is suspect if either part is. With `suspects.leave_out`, both parts do without it."""
     keeping = replace(model, settings=model.settings.model_copy(update={"suspects": SuspectSettings()}))
@@ -62,12 +62,17 @@ async def estimate_directions(
 
 
 async def _both_parts(
-    net: Neighbourhood, model: Model, north: Moments, east: Moments, used: Mask, hint: dict[str, float]
+    net: Neighbourhood,
+    model: Model,
+    north: Observations,
+    east: Observations,
+    used: Mask,
+    hint: dict[str, float],
 ) -> Directions:
     axis, gain = await _main_axis(net, np.column_stack([north.average, east.average])[used])
     # Readings scatter around the circle. So whichever way they point, σ² is the scatter of both parts together.
     first, second = (
-        Moments(north.count * used, gain * average, north.scatter + east.scatter, north.error)
+        Observations.by_sensor(north.count * used, gain * average, north.scatter + east.scatter, north.error)
         for average in _turned(north.average, east.average, axis)
     )
     along = await estimate(net, model, first, hint)

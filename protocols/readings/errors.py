@@ -3,23 +3,25 @@
 import numpy as np
 
 from ...model.arrays import Vector
-from ..census import Moments
+from ...model.observations import Observations
 from ..network.neighbourhood import Neighbourhood
-from .observations import Observations
+from .observations import HeldReadings
 
 _SHARES = np.r_[0, 2.0 ** np.arange(-20, 0.5)]  # of the plain scatter, which are tried as σ²
 
 
-def weighted_moments(held: Observations, component: int, noise: float) -> Moments:
+def weighted_moments(held: HeldReadings, component: int, noise: float) -> Observations:
     """With w = 1 / (σ² + e²): the average Σwx / Σw, whose variance 1 / Σw is σ² / L plus `error`.
 
     `scatter` is σ² Σw(x − x̄)², which pools to σ² as that of equal readings does.
     """
     count, average, squares, variance = _weighted(held, component, noise)
-    return Moments(count, average, noise * squares, np.maximum(variance - noise / np.maximum(count, 1), 0))
+    return Observations.by_sensor(
+        count, average, noise * squares, np.maximum(variance - noise / np.maximum(count, 1), 0)
+    )
 
 
-async def noise_beside_errors(net: Neighbourhood, held: Observations, freedom: float) -> float:
+async def noise_beside_errors(net: Neighbourhood, held: HeldReadings, freedom: float) -> float:
     """The σ² at which the weighted scatter within sensors equals its degrees of freedom (Paule and Mandel)."""
     components = range(len(held.values))
     plain = sum(held.moments(component).scatter.sum() for component in components)
@@ -33,7 +35,7 @@ async def noise_beside_errors(net: Neighbourhood, held: Observations, freedom: f
     return float(np.interp(1 / freedom, 1 / np.maximum(squares, 1e-100), tried))
 
 
-def _weighted(held: Observations, component: int, noise: float) -> tuple[Vector, Vector, Vector, Vector]:
+def _weighted(held: HeldReadings, component: int, noise: float) -> tuple[Vector, Vector, Vector, Vector]:
     """For each sensor: L, x̄, Σw(x − x̄)² and 1 / Σw."""
     plain, folded = held.moments(component), held.folded[component]
     error = np.zeros(len(held.row)) if held.error is None else held.error

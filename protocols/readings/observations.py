@@ -6,17 +6,17 @@ from typing import Self
 import numpy as np
 
 from ...model.arrays import Indices, Vector
-from ..census import Moments
+from ...model.observations import Observations
 
 
 @dataclass(frozen=True, eq=False)
-class Observations:
+class HeldReadings:
     """The single readings that an agent holds, and the moments of those that it has folded.
 
     `values` and `folded` have an entry for each component: one, or two for directions. All is on the model's scale.
     """
 
-    folded: list[Moments]
+    folded: list[Observations]
     folded_error: Vector  # for each own sensor, the std of one folded reading
     row: Indices  # of each single reading's sensor, among the agent's own
     values: list[Vector]
@@ -41,22 +41,24 @@ class Observations:
             return self
         return replace(self, row=self.row[:0], values=[each[:0] for each in self.values], error=None)
 
-    def moments(self, component: int) -> Moments:
+    def moments(self, component: int) -> Observations:
         """With all readings weighted alike."""
         return pooled(self.folded[component], summarise(self.row, self.values[component], self.sensors))
 
 
-def summarise(rows: Indices, values: Vector, sensors: int) -> Moments:
+def summarise(rows: Indices, values: Vector, sensors: int) -> Observations:
     def total(terms: Vector | None) -> Vector:
         return np.bincount(rows, terms, sensors).astype(np.float64)
 
     count = total(None)
     average = total(values) / np.maximum(count, 1)
     average += total(values - average[rows]) / np.maximum(count, 1)  # wins back the digits of a long sum
-    return Moments(count, average, total(np.square(values - average[rows])), np.zeros(sensors))
+    return Observations.by_sensor(count, average, total(np.square(values - average[rows])), np.zeros(sensors))
 
 
-def pooled(a: Moments, b: Moments) -> Moments:
+def pooled(a: Observations, b: Observations) -> Observations:
     count = a.count + b.count
     share, gap = b.count / np.maximum(count, 1), b.average - a.average
-    return Moments(count, a.average + share * gap, a.scatter + b.scatter + a.count * share * gap**2, a.error)
+    return Observations.by_sensor(
+        count, a.average + share * gap, a.scatter + b.scatter + a.count * share * gap**2, a.error
+    )

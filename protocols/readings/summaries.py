@@ -7,9 +7,9 @@ import numpy as np
 
 from ...model.arrays import Matrix
 from ...model.model import Model
-from ..census import Moments
+from ...model.observations import Observations
 from .errors import weighted_moments
-from .observations import Observations
+from .observations import HeldReadings
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class SummaryFormat:
     def width(self) -> int:
         return 2 + 2 * self.components
 
-    def pack(self, held: Observations) -> Matrix:
+    def pack(self, held: HeldReadings) -> Matrix:
         """Unless σ² is given, the weights of a sensor's readings are not known yet, so they count alike."""
         if self.noise is not None and held.has_errors:
             whole = [weighted_moments(held, each, self.noise) for each in range(self.components)]
@@ -40,8 +40,11 @@ class SummaryFormat:
         parts = [*(each.average for each in whole), *(each.scatter for each in whole)]
         return np.column_stack([count, np.sqrt(squares / np.maximum(count, 1)), *parts])
 
-    def unpack(self, rows: Matrix) -> Observations:
+    def unpack(self, rows: Matrix) -> HeldReadings:
         count, error, *parts = rows.T
         size, none = self.components, np.zeros(len(rows))
-        folded = [Moments(count, *each, none) for each in zip(parts[:size], parts[size:], strict=True)]
-        return Observations(folded, error, np.zeros(0, np.int64), [none[:0]] * size, None, None)
+        folded = [
+            Observations.by_sensor(count, *each, none)
+            for each in zip(parts[:size], parts[size:], strict=True)
+        ]
+        return HeldReadings(folded, error, np.zeros(0, np.int64), [none[:0]] * size, None, None)

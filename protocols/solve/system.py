@@ -8,7 +8,7 @@ from ...model.covariance.factor import factor_entries
 from ...model.covariance.kernels import Covariance
 from ...model.covariance.nearby import Nearby
 from ...model.model import Model
-from ..census import Moments
+from ...model.observations import Observations
 from ..network.exchange import Channel, Operator
 from ..network.layout import Layout
 from ..network.neighbourhood import Neighbourhood
@@ -48,7 +48,7 @@ def choose_method(layout: Layout, model: Model, nearby: Nearby) -> Method:
 
 
 async def build_system(
-    net: Neighbourhood, model: Model, covariance: Covariance, moments: Moments
+    net: Neighbourhood, model: Model, covariance: Covariance, moments: Observations
 ) -> LocalSystem:
     net.note("factor")
     nearby, iterations = net.layout.nearby(covariance), model.settings.solver.iterations

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...model.model import Model
-from ...model.time.cells import CellHistory, Clock
+from ...model.observations import Observations
+from ...model.time.cells import Clock
 from ...model.time.patches import Patches
 from ...model.time.process import Law
 from ...model.time.terms import with_nugget
@@ -29,7 +30,7 @@ class Chronicle:
     fit: FittedTerms
     timeline: Timeline
     steps: range  # the timeline, and the steps of the forecast
-    history: CellHistory
+    history: Observations
     verdict: Verdict
     rounds: int
 
@@ -46,7 +47,7 @@ def patches_of(layout: Layout, model: Model, steps: int) -> Patches:
     return layout.shared(("patches", steps), lambda: Patches(layout.tree, steps, method))
 
 
-async def estimate_over_time(net: Neighbourhood, model: Model, history: CellHistory) -> Chronicle:
+async def estimate_over_time(net: Neighbourhood, model: Model, history: Observations) -> Chronicle:
     """With `suspects.leave_out`, the terms are fitted again without the cells that strayed."""
     time = model.settings.time
     assert time is not None and time.step is not None
@@ -58,7 +59,7 @@ async def estimate_over_time(net: Neighbourhood, model: Model, history: CellHist
     verdict = await find_strays(net, law, timeline, history)
     # A wild cell sways the terms, and so hides lesser faults. Those show once it is set aside.
     for _ in range(_REPEATS if model.settings.suspects.leave_out else 0):
-        if not len(await net.union(net.own[history.row[verdict.strayed & used]])):
+        if not len(await net.union(net.own[history.sensor[verdict.strayed & used]])):
             break
         used &= ~verdict.strayed
         law, fit = await _fit_law(net, model, timeline, history.where(used))
@@ -69,13 +70,13 @@ async def estimate_over_time(net: Neighbourhood, model: Model, history: CellHist
 
 
 async def _fit_law(
-    net: Neighbourhood, model: Model, timeline: Timeline, history: CellHistory
+    net: Neighbourhood, model: Model, timeline: Timeline, history: Observations
 ) -> tuple[Law, FittedTerms]:
     time, layout = model.settings.time, net.layout
     assert time is not None and time.step is not None
     mean = linear_mean(net, model.settings.mean)
     level, gamma = await guess_mean(net, mean, history)
-    residual = history.average - level - (mean.basis(layout.sites[net.own]) @ gamma)[history.row]
+    residual = history.average - level - (mean.basis(layout.sites[net.own]) @ gamma)[history.sensor]
     fit = await fit_terms(net, model, timeline, history, residual)
     terms = with_nugget(fit.terms, model)
     return Law(terms, fit.noise, time.step, layout.space, mean, level, gamma, len(layout)), fit

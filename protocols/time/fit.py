@@ -11,7 +11,7 @@ from ...model.covariance.kernels import FAMILIES
 from ...model.field import BAND
 from ...model.geometry.distances import diameter, spacing
 from ...model.model import Model
-from ...model.time.cells import CellHistory
+from ...model.observations import Observations
 from ...model.time.likelihood import Likelihood, Score
 from ...model.time.terms import LASTING, Term, with_nugget
 from ...model.time.unknowns import Extents, TermSearch, usual_terms
@@ -45,7 +45,7 @@ class _Optimum(NamedTuple):
 
 
 async def fit_terms(
-    net: Neighbourhood, model: Model, timeline: Timeline, history: CellHistory, residual: Vector
+    net: Neighbourhood, model: Model, timeline: Timeline, history: Observations, residual: Vector
 ) -> FittedTerms:
     """`residual` is each cell's average less the first guess of the mean."""
     time, noise = model.settings.time, model.settings.noise.variance
@@ -82,7 +82,7 @@ async def fit_terms(
 
 
 async def _extents(
-    net: Neighbourhood, timeline: Timeline, history: CellHistory, residual: Vector, step: float
+    net: Neighbourhood, timeline: Timeline, history: Observations, residual: Vector, step: float
 ) -> Extents:
     # A high quantile is moved neither by wild readings nor by a night or a drought that holds most of the cells.
     sizes = np.abs(residual)
@@ -93,7 +93,7 @@ async def _extents(
     return Extents(variance, await _scatter(net, timeline, history), near, across, step, step * len(timeline))
 
 
-async def _scatter(net: Neighbourhood, timeline: Timeline, history: CellHistory) -> float | None:
+async def _scatter(net: Neighbourhood, timeline: Timeline, history: Observations) -> float | None:
     """The variance of readings within a cell, beyond their own errors. A wild cell counts as a merely bad one."""
     cells = history.where(history.count > 1)
     repeats = cells.count - 1

@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 
 from ...model.arrays import Array, Indices, Mask, Matrix, Vector
 from ...model.geometry.distances import shuffled_ranks
-from ...model.time.cells import CellHistory
+from ...model.observations import Observations
 from ...model.time.likelihood import CellBlocks
 from ...model.time.patches import nearest
 from ...model.time.terms import DAY
@@ -55,7 +55,7 @@ def others_nearest(layout: Layout, count: int) -> Indices:
 
 
 async def gather_rows(
-    net: Neighbourhood, timeline: Timeline, history: CellHistory, residual: Vector, step: float
+    net: Neighbourhood, timeline: Timeline, history: Observations, residual: Vector, step: float
 ) -> CellBlocks:
     """One exchange brings the neighbours' last cells at each anchor, one and two steps before, and at the gap."""
     layout = net.layout

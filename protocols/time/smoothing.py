@@ -55,7 +55,7 @@ def reply_with_cells(chronicle: Chronicle, query: ZQuery) -> CellReply:
         raise PeerError("the query is for sensors that this agent does not own")
     if len(rows) * len(timeline) > _CELLS_IN_A_REPLY:
         raise PeerError("the query is for more cells than a reply holds")
-    asked = np.isin(history.row, rows)
+    asked = np.isin(history.sensor, rows)
     history, strayed = history.where(asked), chronicle.verdict.strayed[asked]
     cells = np.column_stack([history.count, history.average, history.error, strayed.astype(np.float64)])
     values = history.spread(cells, rows, timeline.first + np.arange(len(timeline)))

@@ -6,8 +6,9 @@ import numpy as np
 
 from ...model.arrays import Array, Indices, Mask, Vector, distinct
 from ...model.covariance.outliers import cross_examine
+from ...model.observations import Observations
 from ...model.time import strays
-from ...model.time.cells import CellHistory, CellValues
+from ...model.time.cells import CellValues
 from ...model.time.process import Law
 from ...model.time.terms import LASTING
 from ..network.exchange import Channel, Pattern
@@ -28,7 +29,7 @@ class Verdict(NamedTuple):
     strayed: Mask
 
 
-async def find_strays(net: Neighbourhood, law: Law, timeline: Timeline, history: CellHistory) -> Verdict:
+async def find_strays(net: Neighbourhood, law: Law, timeline: Timeline, history: Observations) -> Verdict:
     """A sensor may stick, or stray from its usual place among its neighbours, or that place may be amiss."""
     layout, score, lively = net.layout, np.zeros(len(history)), np.zeros(len(history))
     if len(layout) <= strays.FEWEST_WITNESSES:
@@ -37,7 +38,7 @@ async def find_strays(net: Neighbourhood, law: Law, timeline: Timeline, history:
     circles, pattern = layout.shared("witnesses in time", lambda: _circles(layout))
     channel = Channel.of(net, pattern)
     columns, positions = columns_in(channel, circles[net.own]), layout.positions[circles[net.own]]
-    residual = history.average - law.guess(layout.sites[net.own])[history.row]
+    residual = history.average - law.guess(layout.sites[net.own])[history.sensor]
     noise = CellValues(history.count, history.average, history.error).noise(law.noise)
     cells, rows = np.column_stack([np.ones(len(history)), residual, noise]), np.arange(len(net.own))
 
@@ -48,7 +49,7 @@ async def find_strays(net: Neighbourhood, law: Law, timeline: Timeline, history:
     usual = await channel.exchange(np.array([_usual(sample[circle]) for circle in columns], dtype=np.float64))
     least = _JITTER * (law.variance(own=False) + law.variance(own=True))
     passing = [term for term in law.terms if term.course != LASTING]
-    starts = np.searchsorted(history.row, np.arange(len(rows) + 1))
+    starts = np.searchsorted(history.sensor, np.arange(len(rows) + 1))
     occupied = timeline.first + np.flatnonzero(timeline.cells)
     size = int(np.clip(_CELLS_AT_ONCE // np.bincount(layout.owner).max(), 1, _STEPS_AT_ONCE))
     for steps in np.split(occupied, range(size, len(occupied), size)):
@@ -64,9 +65,9 @@ async def find_strays(net: Neighbourhood, law: Law, timeline: Timeline, history:
 
     blocks = strays.covariances(law.terms, positions, least + law.noise)
     lasting, amiss = cross_examine(blocks, usual[columns], 1.0, len(layout))
-    score = np.where(amiss[history.row], lasting[history.row], score)
-    stuck = strays.stuck(history.row, history.average, lively)
-    return Verdict(score, strays.strayed(history.row, score) | stuck | amiss[history.row])
+    score = np.where(amiss[history.sensor], lasting[history.sensor], score)
+    stuck = strays.stuck(history.sensor, history.average, lively)
+    return Verdict(score, strays.strayed(history.sensor, score) | stuck | amiss[history.sensor])
 
 
 def _usual(circle: Array) -> float:

@@ -9,7 +9,7 @@ from ...model import limits
 from ...model.arrays import Indices, Vector
 from ...model.errors import InputError
 from ...model.means.linear import LinearMean
-from ...model.time.cells import CellHistory
+from ...model.observations import Observations
 from ..network.neighbourhood import Neighbourhood
 
 _HALF = 24  # bits of a step's number that travel in one union
@@ -42,17 +42,17 @@ class FirstGuess(NamedTuple):
     gamma: Vector
 
 
-async def without_silent(net: Neighbourhood, history: CellHistory) -> tuple[Neighbourhood, CellHistory]:
+async def without_silent(net: Neighbourhood, history: Observations) -> tuple[Neighbourhood, Observations]:
     """The network without the sensors that have no cell."""
-    active = np.bincount(history.row, minlength=len(net.own)) > 0
+    active = np.bincount(history.sensor, minlength=len(net.own)) > 0
     silent = await net.union(net.own[~active])
     if len(silent) == len(net.layout):
         raise InputError("no sensor has a reading.")
-    renumbered = replace(history, row=(np.cumsum(active) - 1)[history.row])
+    renumbered = replace(history, sensor=(np.cumsum(active) - 1)[history.sensor])
     return (net.without(silent) if len(silent) else net), renumbered
 
 
-async def find_timeline(net: Neighbourhood, history: CellHistory) -> Timeline:
+async def find_timeline(net: Neighbourhood, history: Observations) -> Timeline:
     ends = np.array([history.step.min(), history.step.max()] if len(history) else [], dtype=np.int64) + _SHIFT
     # The wire's whole numbers are too short for a step's, so the high bits go first.
     high = await net.union(ends >> _HALF, bound=1 << 31)
@@ -75,7 +75,7 @@ async def quantile(
     return int(within[-1]), float(np.interp(share * within[-1], within[:-1], ladder))
 
 
-async def guess_mean(net: Neighbourhood, mean: LinearMean, history: CellHistory) -> FirstGuess:
+async def guess_mean(net: Neighbourhood, mean: LinearMean, history: Observations) -> FirstGuess:
     """Least squares on the sensors' medians over time. The basis is orthonormal, so that is two sums."""
     if not mean.names:
         return FirstGuess(0.0, np.zeros(0))

@@ -57,9 +57,9 @@ def replay(
         raise InputError("--recorded recomputes nothing, so it does not go with --exact.")
     with batch_process(verbose):
         from ...agents.plugins import load_plugins
-        from ..outputs.files import write_result
         from ..traces.replay import replay_traces
         from ..traces.verdict import describe_agreement, describe_divergence
+        from ..writing import write_result
         from .report import describe
 
     code = load_plugins(dict(map(_named, plugins or ())), Path())

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ...files.inputs.advice import wrapped
 from ...model.time.settings import spelled
-from ..inputs.advice import wrapped
 from ..result import Result, Summary
 
 _SHOWN_PARAMETERS = 20

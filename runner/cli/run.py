@@ -19,11 +19,11 @@ def run(
     with batch_process(verbose):
         import asyncio
 
+        from ...files.inputs.asking import asking
         from ..config import load_config
         from ..fleet.launch import run_job
-        from ..inputs.asking import asking
         from ..job import check_outputs, prepare
-        from ..outputs.files import write_result
+        from ..writing import write_result
         from .report import describe
 
     job = asking(lambda given: prepare(load_config(sources, given)), overrides)

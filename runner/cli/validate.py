@@ -22,11 +22,11 @@ def validate(
     with batch_process(verbose):
         import asyncio
 
+        from ...files.inputs.advice import wrapped
+        from ...files.inputs.asking import asking
+        from ...files.inputs.dataset import Dataset
         from ...model.errors import RunError
         from ..config import Config, load_config
-        from ..inputs.advice import wrapped
-        from ..inputs.asking import asking
-        from ..inputs.dataset import Dataset
         from ..job import load_data
         from ..validation.validate import validate_job, write_validated
         from .report import config_snippet

@@ -8,11 +8,11 @@ from ...agents.node.config.settings import NodeSettings, read_bytes
 from ...agents.node.config.setup import index_of
 from ...agents.web.guard import require_protection
 from ...agents.web.settings import PointTopics
+from ...files.inputs.dataset import Dataset
 from ...model.errors import InputError
 from ...model.geometry.roster import Roster
 from ...transport.carriers.carrier import Address, label
 from ..config import Config
-from ..inputs.dataset import Dataset
 
 _KEYS = {"quantity", "unit", "web", "home_assistant"}
 _FILES = ("plan", "certificate", "key", "token_file")

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ...files.inputs.dataset import Dataset
 from ...model.geometry.roster import Roster, group
 from ...model.geometry.space import ground_positions
-from ..inputs.dataset import Dataset
 from ..network import PER_SENSOR_UP_TO
 from .previous import Previous
 

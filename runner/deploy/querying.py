@@ -24,7 +24,7 @@ async def ask_node(
     if points is None:
         return health
     if isinstance(points, Path):
-        from ..inputs.points import load_points
+        from ...files.inputs.points import load_points
 
         sites = load_points(points, None, axes, covariates)
     else:

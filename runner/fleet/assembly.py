@@ -7,11 +7,11 @@ import numpy as np
 
 from ...agents.blueprint import Blueprint
 from ...agents.events import Report
+from ...files.inputs.dataset import Dataset
 from ...model.arrays import Indices
 from ...model.field import AtPoints, AtSensors, Field
 from ...model.geometry.sites import Sites
 from ...transport.memory import Traffic
-from ..inputs.dataset import Dataset
 from ..result import Result, SensorTable, Summary
 from ..time.assembly import with_time
 from .areas import with_areas

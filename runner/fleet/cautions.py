@@ -7,12 +7,12 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from ...agents.events import Report
+from ...files.inputs.dataset import Dataset
 from ...model.arrays import Vector
 from ...model.field import Field
 from ...model.geometry.space import ground_positions
 from ...model.settings import ModelSettings, TransformSettings
 from ...model.transform import Transform
-from ..inputs.dataset import Dataset
 from ..result import SensorTable, Summary
 from .compass import at_both_ends, like_directions, unlike_degrees
 from .timing import about_times

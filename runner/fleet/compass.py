@@ -6,10 +6,10 @@ import re
 import numpy as np
 from scipy.spatial import cKDTree
 
+from ...files.inputs.dataset import Dataset
 from ...model.arrays import Vector
 from ...model.geometry.space import ground_positions
 from ...model.transform import TURN
-from ..inputs.dataset import Dataset
 
 _DIRECTION = re.compile(
     r"direction|richtung|bearing|azimuth|heading|(?<![a-z])(wd|wdir|winddir|mwd|drct|dir|aspect)(?![a-z])",

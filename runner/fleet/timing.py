@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import fdtrc
 
+from ...files.inputs.dataset import Dataset
 from ...model.arrays import Vector
 from ...model.settings import ModelSettings
 from ...model.transform import Transform
-from ..inputs.dataset import Dataset
 
 _STRETCHES = 8  # of the span, in which records are compared
 _UNEVEN = 0.2  # the share of a sensor's readings that would have to move, to match the others'

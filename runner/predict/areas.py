@@ -11,6 +11,8 @@ import shapely
 from scipy.spatial import cKDTree
 
 from ...agents.events import Areas, Estimate
+from ...files.places.polygons import Polygons
+from ...files.places.quadrature import lattice_nodes
 from ...model import limits
 from ...model.arrays import Indices, Matrix, Vector, runs
 from ...model.geometry.grid import KM_PER_DEGREE
@@ -18,8 +20,6 @@ from ...model.geometry.roster import group
 from ...model.geometry.sites import Sites
 from ...model.geometry.space import ground_positions
 from .covariates import CovariateSource
-from .polygons import Polygons
-from .quadrature import lattice_nodes
 
 _LEAST, _LEAST_WITH_RASTERS = 500, 4_000  # nodes of an area; a raster may be rough where the field is smooth
 _PER_GAP = 5.5  # nodes along the way from one sensor to the next

@@ -6,6 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...files.inputs.dataset import Dataset
+from ...files.inputs.formats.table import Table
+from ...files.inputs.points import read_points
+from ...files.places.systems import span, system_advice, system_of
 from ...model import limits
 from ...model.arrays import Indices, Vector
 from ...model.errors import InputError
@@ -13,17 +17,13 @@ from ...model.extras import require_extra
 from ...model.geometry.grid import DEFAULT_POINTS, grid_of
 from ...model.geometry.sites import Sites
 from ..config import Config
-from ..inputs.dataset import Dataset
-from ..inputs.formats.table import Table
-from ..inputs.points import read_points
 from .covariates import CovariateSource, rasters_of
 from .grids import grid_axes
-from .systems import span, system_advice, system_of
 
 if TYPE_CHECKING:
+    from ...files.places.mask import Outline
+    from ...files.places.polygons import Polygons
     from .areas import AreaQuestions
-    from .mask import Outline
-    from .polygons import Polygons
 
 _SPARSEST = 0.01  # of its box: a mask that fills less gets fewer points, not a still larger grid
 
@@ -53,7 +53,7 @@ def _points(config: Config, data: Dataset, given: Chosen | None, count: int | No
     covariates, outline, warnings = CovariateSource(data.sites, rasters_of(config, data)), None, ()
     if settings.mask is not None:
         polygons = _polygons(config, data, "mask", settings.mask)
-        from .mask import Outline
+        from ...files.places.mask import Outline
 
         outline, warnings = Outline(polygons), polygons.warnings
     if given is None:
@@ -89,7 +89,7 @@ def _areas(config: Config, data: Dataset) -> "tuple[AreaQuestions | None, list[s
 
 def _polygons(config: Config, data: Dataset, key: str, name: str, name_from: str | None = None) -> "Polygons":
     require_extra("shapely", f"predict.{key}")
-    from .polygons import read_polygons
+    from ...files.places.polygons import read_polygons
 
     source = config.held[name] if name in config.held else config.path(name)
     return read_polygons(source, f"{name} (predict.{key})", data.sites, data.crs, name_from)

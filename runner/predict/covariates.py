@@ -5,15 +5,15 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from ...files.inputs.advice import some
+from ...files.inputs.dataset import Dataset
+from ...files.places.rasters import Raster
+from ...files.places.systems import settled_system, span, system_of
 from ...model.arrays import Mask
 from ...model.errors import InputError
 from ...model.geometry.grid import interpolated_covariates
 from ...model.geometry.sites import Sites
 from ..config import Config
-from ..inputs.advice import some
-from ..inputs.dataset import Dataset
-from .rasters import Raster
-from .systems import settled_system, span, system_of
 
 _DISAGREEMENT = 0.5  # of the spread of the sensors' own values
 

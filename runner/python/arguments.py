@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ...files.inputs.advice import some
+from ...files.inputs.dataset import Dataset
 from ...model.arrays import Mask, Vector
 from ...model.errors import InputError
 from ...model.geometry.sites import Sites, numbers
 from ..config import Config
-from ..inputs.advice import some
-from ..inputs.dataset import Dataset
 from ..predict.choice import Chosen
 from ..predict.covariates import with_rasters, without_sensors
 from .containers import units_of, unpacked

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator, Mapping, Set
 from typing import Any
 
+from ...files.inputs.columns.names import is_usual
 from ...model.errors import InputError
-from ..inputs.columns.names import is_usual
 
 
 def unpacked(given: Any, what: str) -> Any:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...files.inputs.columns.names import is_usual, rank
+from ...files.inputs.formats.table import Table
+from ...files.inputs.formats.typed import table_of
 from ...model.arrays import Matrix
 from ...model.errors import InputError
-from ..inputs.columns.names import is_usual, rank
-from ..inputs.formats.table import Table
-from ..inputs.formats.typed import table_of
 from .containers import as_rows, units_of
 
 

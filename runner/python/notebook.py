@@ -5,8 +5,8 @@ from html import escape
 
 import numpy as np
 
-from ..outputs.views import picture
 from ..result import Result
+from ..scene import picture
 
 _WARNINGS = 8
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...files.inputs.advice import some
+from ...files.inputs.dataset import Dataset
 from ...model import limits
 from ...model.arrays import Mask, Vector, distinct
 from ...model.errors import InputError
@@ -14,8 +16,6 @@ from ...model.time.patches import require_affordable
 from ...model.time.settings import spelled
 from ...model.time.terms import DAY
 from ..config import Config
-from ..inputs.advice import some
-from ..inputs.dataset import Dataset
 
 _HOUR, _YEAR = 3_600.0, 365.25 * DAY
 _ROUND = np.array(

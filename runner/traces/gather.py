@@ -10,6 +10,7 @@ from ...agents.blueprint import Blueprint
 from ...agents.events import Answer, Ask, Checkpoint, Event, Observe, Outcome, Output, Refusal, Report
 from ...agents.hosts.dispatch import Dispatcher
 from ...agents.sharing.roster import PresentRoster
+from ...files.inputs.dataset import Dataset
 from ...model.field import AtPoints, AtSensors
 from ...model.means.formula import Formula
 from ...protocols.network.mailbox import Send
@@ -19,7 +20,6 @@ from ...transport.trace import format
 from ...transport.trace.reader import Line, Trace
 from ..fleet.assembly import assemble
 from ..fleet.harvest import Harvest
-from ..inputs.dataset import Dataset
 from ..result import Result
 from .record import RunRecord
 from .survey import Choice, lenient

@@ -4,9 +4,9 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from ...agents.views.pictures.figure import new_figure, plain
 from ...model.errors import InputError
-from ..outputs.views import save_figure
+from ...views.pictures.figure import new_figure, plain
+from ..scene import save_figure
 from .overview import EpochRow, Point
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ...agents.traces.lines import ending
 from ...agents.traces.recorder import Recorder, header
+from ...files.outputs.settings import OutputSettings
 from ...model.errors import InputError, RunError
 from ...model.schema import Record
 from ...model.settings import FormulaText
@@ -20,7 +21,6 @@ from ...transport.trace.rotation import numbered
 from ...transport.trace.writer import TraceWriter
 from ..fleet.harvest import Harvest
 from ..job import Job
-from ..outputs.settings import OutputSettings
 
 _OPENING = b'{"time_us":'
 

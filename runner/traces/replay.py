@@ -9,12 +9,12 @@ from ...agents.blueprint import Blueprint, BlueprintRecord
 from ...agents.traces import recorder
 from ...agents.traces.replay import Replay
 from ...agents.traces.replayed import Divergence, Tally
+from ...files.outputs.settings import OutputSettings
 from ...model.errors import InputError
 from ...model.schema import parse, suggest
 from ...model.settings import ModelSettings
 from ...transport.trace.format import Json
 from ...transport.trace.reader import Line, Trace, open_traces
-from ..outputs.settings import OutputSettings
 from ..result import Result
 from .gather import Gatherer
 from .record import RunRecord

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...files.inputs.dataset import Dataset
 from ...model.arrays import Indices, Mask, Matrix
 from ...model.errors import InputError
 from ...model.field import BAND
 from ...model.time.cells import Clock
 from ..fleet.launch import OnProgress, run_job
-from ..inputs.dataset import Dataset
 from ..job import Job, prepare
 from ..result import Result
 from .holdout import config_with

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from ...agents.views.pictures.figure import new_figure, plain
 from ...model.covariance.kernels import Covariance
 from ...model.field import BAND
-from ..outputs.views import save_figure
+from ...views.pictures.figure import new_figure, plain
 from ..result import Result, SensorTable
+from ..scene import save_figure
 from .scores import Validation
 
 _SHOWN = 5_000  # sensors, at most

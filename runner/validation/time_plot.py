@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from ...agents.views.pictures.figure import new_figure, plain
 from ...model.field import BAND
-from ..outputs.views import save_figure
+from ...views.pictures.figure import new_figure, plain
+from ..scene import save_figure
 from .over_time import Trial
 from .scores import CellAccuracy, Validation
 from .time_scores import TimeTrials

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...files.outputs.table import Column
 from ...model.arrays import Mask, Matrix, Vector
 from ..fleet.launch import OnProgress
 from ..job import Job
-from ..outputs.table import Column
 from ..result import Result
 from .over_time import (
     CellTables,

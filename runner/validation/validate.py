@@ -6,6 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ...files.inputs.dataset import Dataset
+from ...files.outputs.atomic import replacing
+from ...files.outputs.table import Column, write_table
 from ...model.covariance.kernels import Covariance
 from ...model.covariance.variogram import variogram
 from ...model.errors import InputError, RunError
@@ -14,10 +17,7 @@ from ...model.transform import Transform
 from ..config import Config
 from ..fleet.compass import like_directions
 from ..fleet.launch import OnProgress, run_job
-from ..inputs.dataset import Dataset
 from ..job import Job, load_data, prepare
-from ..outputs.atomic import replacing
-from ..outputs.table import Column, write_table
 from ..result import Result, SensorTable
 from .holdout import HeldOut, hold_out_blocks
 from .scores import Accuracy, BlockAccuracy, Validation, VariogramBin, crps, mean_of_the_others, score

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
+from fieldmesh.files.inputs.dataset import Dataset
 from fieldmesh.model.geometry.sites import Sites
 from fieldmesh.runner.config import make_config
 from fieldmesh.runner.fleet.launch import run_job
-from fieldmesh.runner.inputs.dataset import Dataset
 from fieldmesh.runner.job import prepare
 
 SAMPLES = Path(__file__).parents[1] / "protocols" / "readings" / "samples"

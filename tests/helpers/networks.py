@@ -7,9 +7,9 @@ import numpy as np
 import oracle
 
 from fieldmesh.agents.hosts.simulation import Simulation
+from fieldmesh.files.inputs.dataset import Dataset
 from fieldmesh.model.geometry.sites import Sites
 from fieldmesh.runner.config import make_config
-from fieldmesh.runner.inputs.dataset import Dataset
 from fieldmesh.runner.job import prepare
 
 

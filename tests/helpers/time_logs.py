@@ -8,10 +8,10 @@ import numpy as np
 import time_oracle
 from threadpoolctl import threadpool_limits
 
+from fieldmesh.files.inputs.dataset import Dataset
 from fieldmesh.model.geometry.sites import Sites
 from fieldmesh.runner.config import make_config
 from fieldmesh.runner.fleet.launch import run_job
-from fieldmesh.runner.inputs.dataset import Dataset
 from fieldmesh.runner.job import prepare
 
 START, HOUR, NOISE = 1_614_556_800.0, 3600.0, 0.15  # 2021-03-01

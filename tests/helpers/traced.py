@@ -5,8 +5,8 @@ import json
 
 from fieldmesh.runner import run
 from fieldmesh.runner.cli.replay import TOLERANCE
-from fieldmesh.runner.outputs.files import write_result
 from fieldmesh.runner.traces.replay import replay_traces
+from fieldmesh.runner.writing import write_result
 
 FILES = ("field.csv", "sensors.csv", "summary.json")
 SMALL = {

@@ -36,7 +36,7 @@ class Beacon(_Open):
     release: _Text | None = None
 
 
-class Notice(_Open):
+class Bulletin(_Open):
     """To the whole network: what is amiss at one node. The higher version wins, and a healthy node sends none."""
 
     agent: Count
@@ -50,15 +50,15 @@ class Notice(_Open):
 
 class _Envelope(_Open):
     beacon: Beacon | None = None
-    notice: Notice | None = None
+    notice: Bulletin | None = None
 
 
-def pack(message: Beacon | Notice) -> bytes:
+def pack(message: Beacon | Bulletin) -> bytes:
     kind = "beacon" if isinstance(message, Beacon) else "notice"
     return MARK + encode_record({kind: message.model_dump(exclude_defaults=True)})
 
 
-def unpack(payload: bytes) -> Beacon | Notice | None:
+def unpack(payload: bytes) -> Beacon | Bulletin | None:
     """None for a kind that a later release has added."""
     found = decode_record(_Envelope, payload[1:])
     return found.beacon or found.notice

@@ -9,7 +9,7 @@ from ....transport.link import Arrival, Turn
 from ...events import LinkChange
 from .clock import NetworkClock
 from .damping import Damping
-from .messages import MARK, Beacon, Notice, pack, unpack
+from .messages import MARK, Beacon, Bulletin, pack, unpack
 
 FIRST_RELEASE = "0.1.0"  # which sends no beacon
 _COMPARE_EVERY = 3600.0  # clocks drift apart slowly
@@ -62,8 +62,8 @@ class PeerWatch:
         self.damping = Damping(timeout)
         self.held_by: set[int] = set()
         self.releases: dict[int, str] = {}  # of the linked peers that have spoken
-        self.own = Notice(agent=me)
-        self.notices: dict[int, Notice] = {}  # of the others
+        self.own = Bulletin(agent=me)
+        self.notices: dict[int, Bulletin] = {}  # of the others
 
     @property
     def deciding(self) -> bool:
@@ -185,17 +185,17 @@ class PeerWatch:
             for other in self._speakers():
                 self._send_beacon(other, self._clock.beacon())
 
-    def _hear_notice(self, peer: int, notice: Notice) -> None:
+    def _hear_notice(self, peer: int, notice: Bulletin) -> None:
         if notice.agent >= self._agents:
             raise PeerError("the notice names an agent that is not in the roster")
         if notice.agent == self.own.agent:
             if notice.version >= self.own.version and notice != self.own:  # it is from before a restart
                 self.own = self.own.model_copy(update={"version": notice.version + 1})
                 self._links.send(self._speakers(), pack(self.own))
-        elif _rank(notice) > _rank(self.notices.get(notice.agent, Notice(agent=0))):
+        elif _rank(notice) > _rank(self.notices.get(notice.agent, Bulletin(agent=0))):
             self.notices[notice.agent] = notice
             self._links.send([other for other in self._speakers() if other != peer], pack(notice))
 
 
-def _rank(notice: Notice) -> tuple[int, bytes]:
+def _rank(notice: Bulletin) -> tuple[int, bytes]:
     return notice.version, pack(notice)

@@ -11,8 +11,8 @@ from fieldmesh.model.geometry.sites import Sites
 
 shapely = pytest.importorskip("shapely")
 
-from fieldmesh.runner.predict.mask import Outline  # noqa: E402
-from fieldmesh.runner.predict.polygons import read_polygons  # noqa: E402
+from fieldmesh.files.places.mask import Outline  # noqa: E402
+from fieldmesh.files.places.polygons import read_polygons  # noqa: E402
 
 SENSORS = Sites.of([[14.1, 50.1], [14.9, 50.9]], geographic=True)
 RINGS = [

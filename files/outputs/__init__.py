@@ -1,0 +1,1 @@
+"""Writes tables, rasters and vector files. `gis` holds the formats that have a coordinate system."""

@@ -1,0 +1,105 @@
+"""`output.formats`: what can be written for which points, and the writing."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ....model import limits
+from ....model.errors import InputError
+from ....model.extras import require_extra
+from ....model.field import Field
+from ....model.geometry.sites import Sites
+from ..settings import OutputSettings
+from ..table import iso_times
+from .cf import Quantity
+from .crs import check_crs
+from .cube import Cube, first_step
+from .geojson import write_geojson
+from .netcdf import write_netcdf
+from .rasters import Band, projection_text, raster_lattice, write_ascii_grid, write_geotiff
+
+
+def check_output(
+    settings: OutputSettings, points: Sites, grid: tuple[int, ...] | None, steps: int | None = 0
+) -> None:
+    """Refuse, before the run, what could not be written after it.
+
+    `steps` counts those of `[time]`. It is None where the points have times of their own.
+    """
+    for name, module in (("geotiff", "rasterio"), ("netcdf", "netCDF4")):
+        if name in settings.formats:
+            require_extra(module, f'output.formats: "{name}"')
+    if settings.crs is not None:
+        require_extra("pyproj", "output.crs")
+        check_crs(settings.crs, points)
+    if set(settings.formats) - {"netcdf"} and len(points.axes) == 1:
+        raise InputError("output.formats: GIS files are maps, but these points have only one coordinate.")
+    if "geojson" in settings.formats and not points.geographic and settings.crs is None:
+        raise InputError(
+            "output.formats: GeoJSON holds longitude and latitude, so x and y need their coordinate system. "
+            'Set output.crs, as in "EPSG:32633".'
+        )
+    if {"ascii", "geotiff"}.intersection(settings.formats):
+        _check_rasters(settings, points, grid, steps)
+
+
+def _check_rasters(
+    settings: OutputSettings, points: Sites, grid: tuple[int, ...] | None, steps: int | None
+) -> None:
+    if steps is None:
+        raise InputError(
+            'output.formats: a raster has one time for all its cells, but these points have their own. Write "netcdf" '
+            'or "geojson", or take the times out of predict.points.'
+        )
+    raster_lattice(points, grid)
+    if "ascii" in settings.formats:
+        if steps:
+            raise InputError(
+                'output.formats: an "ascii" grid has no bands for the steps of [time]. Write "geotiff" or "netcdf".'
+            )
+        projection_text(points, settings.crs)
+    advice = 'Write "netcdf", or set a longer time.step or fewer output.layers.'
+    limits.require(steps * len(settings.layers), limits.RASTER_BANDS, "raster bands", advice)
+
+
+def write_for_gis(
+    field: Field,
+    grid: tuple[int, ...] | None,
+    sensors: tuple[Sites, Mapping[str, Any]],
+    quantity: Quantity,
+    out: Path,
+    settings: OutputSettings,
+) -> list[Path]:
+    """`sensors` are their places, and the columns of their table."""
+    crs = settings.crs
+    columns, (points, steps) = field.columns(), first_step(field)
+    check_output(
+        settings, points, grid, len(steps) if steps is not None else None if "time" in columns else 0
+    )
+    written: list[Path] = []
+    if "geojson" in settings.formats:
+        written.append(write_geojson(out / "field.geojson", field.points, columns, crs))
+        written.append(write_geojson(out / "sensors.geojson", *sensors, crs))
+    if "ascii" in settings.formats:
+        lattice, projection = raster_lattice(points, grid), projection_text(points, crs)
+        for name in settings.layers:
+            written += write_ascii_grid(out / f"field_{name}.asc", lattice, columns[name], projection)
+    if "geotiff" in settings.formats:
+        times = None if steps is None else iso_times(steps)
+        bands = [band for name in settings.layers for band in _bands(name, columns[name], quantity, times)]
+        written += write_geotiff(out / "field.tif", raster_lattice(points, grid), bands, points, crs)
+    if "netcdf" in settings.formats:
+        written.append(write_netcdf(out / "field.nc", Cube(field, grid, quantity, crs)))
+    return written
+
+
+def _bands(layer: str, values: np.ndarray, quantity: Quantity, times: list[str] | None) -> list[Band]:
+    unit = quantity.unit_of(layer)
+    if times is None:
+        return [Band(layer, values, unit, {})]
+    return [
+        Band(f"{layer} {time}", step, unit, {"layer": layer, "time": time})
+        for time, step in zip(times, values.reshape(len(times), -1), strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""Places from GIS files: polygons, rasters, and their coordinate systems."""

@@ -1,0 +1,118 @@
+"""A result as something to look at: field.png and field.html."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ..files.outputs.atomic import replacing
+from ..model.arrays import Indices
+from ..model.settings import ModelSettings
+from ..model.transform import Transform
+from ..views.page.content import page_content
+from ..views.page.document import make_document
+from ..views.page.settings import Backdrop
+from ..views.pictures.figure import png
+from ..views.pictures.picture import draw_png
+from ..views.scene import Courses, Marks, Provenance, Scene, SensorState
+from .result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def write_views(result: Result, out: Path, backdrop: Backdrop | None) -> list[Path]:
+    return [
+        _write(out / "field.png", picture(result)),
+        _write(out / "field.html", page(result, backdrop or Backdrop())),
+    ]
+
+
+def picture(result: Result) -> bytes:
+    """As a PNG."""
+    return draw_png(scene_of(result))
+
+
+def page(result: Result, backdrop: Backdrop) -> bytes:
+    scene = scene_of(result)
+    return make_document(scene.label, backdrop, page_content(scene, backdrop)).html
+
+
+def save_figure(figure: "Figure", path: Path) -> Path:
+    return _write(path, png(figure))
+
+
+def _write(path: Path, content: bytes) -> Path:
+    with replacing(path) as draft:
+        draft.write_bytes(content)
+    return path
+
+
+def scene_of(result: Result) -> Scene:
+    summary, data, model = result.summary, result.data, result.model or ModelSettings()
+    marks = _marks(result, Transform(model.transform))
+    on_a_line = data is not None and len(data.value) and len(marks.sites.axes) == 1 and data.ids == marks.ids
+    return Scene(
+        name=data.name if data else "value",
+        unit=summary.unit or "",
+        field=result.field,
+        marks=marks,
+        model=model,
+        made=Provenance.of(summary),
+        span=_span(result),
+        roster=result.roster,
+        courses=_courses(result, marks),
+        readings=(data.sensor, data.value) if data and on_a_line else None,
+        truth=data and data.truth,
+    )
+
+
+def _marks(result: Result, transform: Transform) -> Marks:
+    """Every sensor of the roster. Those that the sensors' table lacks were silent, or lost with their agent."""
+    table, roster = result.sensors, result.roster
+    ids, sites = (roster.sensors, roster.sites) if roster else (table.ids, table.sites)
+    state, count, reading = (
+        np.full(len(ids), SensorState.SILENT),
+        np.zeros(len(ids), int),
+        np.full(len(ids), np.nan),
+    )
+    if roster:
+        state[_rows(tuple(result.summary.lost_sensors), ids)] = SensorState.CUT_OFF
+    rows = _rows(table.ids, ids)
+    state[rows] = np.select([~table.used, table.suspect], [SensorState.LEFT_OUT, SensorState.SUSPECT])
+    count[rows], reading[rows] = table.count, transform.unbounded(table.average)
+    return Marks(ids, sites, state, count, reading)
+
+
+def _span(result: Result) -> tuple[float, float] | None:
+    if (span := result.summary.span) is None:
+        return None
+    first, last = (datetime.fromisoformat(text).timestamp() for text in span)
+    return first, last
+
+
+def _courses(result: Result, marks: Marks) -> Courses | None:
+    if (series := result.series) is None:
+        return None
+    future = series.time[np.flatnonzero(series.count.any(axis=0)).max(initial=0) + 1 :]
+    rows = _rows(series.ids, marks.ids)
+    kept = slice(None) if (rows >= 0).all() else rows >= 0
+    return Courses(
+        sensors=rows[kept],
+        time=series.time,
+        reading=series.average[kept],
+        mean=series.filled[kept],
+        lower=series.filled_lower[kept],
+        upper=series.filled_upper[kept],
+        meaning="what it would read",
+        ahead=float(future[0]) if len(future) else None,
+    )
+
+
+def _rows(some: tuple[str, ...], ids: tuple[str, ...]) -> Indices:
+    """The place of each among the ids, or -1."""
+    if some == ids or not some:
+        return np.arange(len(some))
+    row_of = {sensor: row for row, sensor in enumerate(ids)}
+    return np.array([row_of.get(sensor, -1) for sensor in some])

@@ -1,0 +1,184 @@
+"""A scene as the JSON that the page draws, thinned to fit. scripts/types.d.ts gives its shape."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...model import limits
+from ...model.arrays import Indices, Matrix
+from ...model.field import BAND
+from .. import words
+from ..frames import Frames, Room, make_frames, some_steps, thinned
+from ..scene import Courses, Marks, Scene, SensorState
+from ..shading import Shading, from_scale, to_scale
+from .packing import pack, pack_texts
+from .settings import Backdrop
+
+# What is tried first. Each is halved until the page fits.
+_VALUES = 400_000
+_SENSORS = 150_000
+_SENSORS_OVER_TIME = 2_000
+_SERIES_VALUES = 160_000
+_LINKS = 30_000
+_DOTS = 60_000
+_PROFILE_POINTS = 4_000
+_LEVELS = 50
+_FEWEST_SERIES_STEPS = 200
+_CODE_BYTES = 150_000  # kept free for the scripts and the style
+_LONGEST_NAME = 200
+_LONGEST_TEXT = 2_000
+
+
+def page_content(scene: Scene, backdrop: Backdrop) -> str:
+    for halvings in range(8):
+        content = _content(scene, backdrop, 0.5**halvings)
+        # Escaped, no text of a user's can end the element that holds it.
+        text = json.dumps(content, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c")
+        if len(text) - len(backdrop.plan or "") <= limits.PAGE_BYTES - _CODE_BYTES:
+            return text
+    raise AssertionError("a scene thinned so far has a few kilobytes")
+
+
+def _content(scene: Scene, backdrop: Backdrop, share: float) -> dict[str, Any]:
+    timed, axes = scene.field.time is not None, scene.field.points.axes
+    shown = _some_sensors(scene.marks, int(share * (_SENSORS_OVER_TIME if timed else _SENSORS)))
+    dots = _PROFILE_POINTS if len(axes) == 1 else int(share * _DOTS)
+    values = int(share * _VALUES)
+    frames = make_frames(scene, Room(values, values, _LEVELS, dots, beside=len(shown) * timed))
+    notes = list(frames.notes)
+    if len(shown) < len(scene.marks.ids):
+        notes.append(
+            f"It shows {len(shown):,} of the {len(scene.marks.ids):,} sensors, the troubled ones first."
+        )
+    mean, std = frames.take(scene.field.mean), frames.take(scene.field.std)
+    shading, transform = Shading.of(scene, mean, std), scene.model.transform
+    low, high = transform.bounds or (None, None)
+    return {
+        "name": _short(scene.name),
+        "unit": _short(scene.unit),
+        "stdUnit": _short(scene.std_unit),
+        "subtitle": "; ".join([words.subtitle(scene), *words.caveats(scene)]),
+        "axes": axes,
+        "scale": {"kind": transform.scale, "offset": transform.offset, "low": low, "high": high},
+        "shading": {"low": shading.low, "high": shading.high, "stdHigh": shading.std_high}
+        | {"fade": shading.fade, "ramps": shading.ramps},
+        "threshold": _round_threshold(shading) if backdrop.threshold is None else backdrop.threshold,
+        "grid": frames.grid
+        and {axis: cells._asdict() for axis, cells in zip("xy", frames.grid, strict=True)},
+        "dots": None if frames.grid else _places(frames, frames.dots),
+        "levels": frames.levels,
+        "times": frames.times.tolist(),
+        "ahead": scene.ahead,
+        "field": _field(scene, frames, mean, std),
+        "sensors": _sensors(scene, frames, shown),
+        "links": _links(scene, frames, int(share * _LINKS), notes),
+        "series": scene.courses and _series(scene.courses, shown, int(share * _SERIES_VALUES), notes),
+        "background": _background(backdrop, frames, axes[0] == "lon"),
+        "warnings": _cut(scene.made.warnings),
+        "notes": notes + ["The run's other files hold everything."] * bool(notes),
+        "facts": [(term, _short(text, _LONGEST_TEXT)) for term, text in words.facts(scene)],
+    }
+
+
+def _short(text: str, most: int = _LONGEST_NAME) -> str:
+    return text if len(text) <= most else text[:most] + "…"
+
+
+def _cut(texts: Sequence[str], most: int = 50) -> list[str]:
+    kept = [_short(text, _LONGEST_TEXT) for text in texts[:most]]
+    return kept + [f"And {len(texts) - most:,} more, in summary.json."] * (len(texts) > most)
+
+
+def _round_threshold(shading: Shading) -> float:
+    """A round number in the upper part of the colour scale."""
+    ends = to_scale(shading.transform, np.array([shading.low, shading.high]))
+    near, upper = from_scale(shading.transform, ends[0] + np.ptp(ends) * np.array([0.6, 0.9])).tolist()
+    return round(near, -int(np.floor(np.log10(upper - near)))) if upper > near else near
+
+
+def _some_sensors(marks: Marks, most: int) -> Indices:
+    troubled, others = (np.flatnonzero((marks.state == SensorState.USED) == used) for used in (False, True))
+    troubled = troubled[thinned(len(troubled), max(most // 2, most - len(others)))]
+    room = most - len(troubled)
+    return np.sort(np.concatenate([troubled, others[thinned(len(others), max(room, 1))]]))
+
+
+def _places(frames: Frames, places: Matrix) -> dict[str, Any]:
+    x, y, z = (*places.T, None, None)[:3]
+    return {
+        "x": pack(places[:, 0]),
+        "y": pack(np.zeros_like(x) if y is None else y),
+        "z": None if z is None else pack(z),
+        "level": None if z is None else pack(frames.level_of(places)),
+    }
+
+
+def _field(scene: Scene, frames: Frames, mean: Matrix, std: Matrix) -> dict[str, Any]:
+    lower, upper = frames.take(scene.field.lower), frames.take(scene.field.upper)
+    plain = all(
+        np.array_equal(end, mean + side * BAND * std, equal_nan=True)
+        for end, side in ((lower, -1), (upper, 1))
+    )
+    band = {"lower": None, "upper": None} if plain else {"lower": pack(lower), "upper": pack(upper)}
+    return {"size": mean.shape[1], "mean": pack(mean), "std": pack(std, 3), **band}
+
+
+def _sensors(scene: Scene, frames: Frames, shown: Indices) -> dict[str, Any]:
+    marks = scene.marks
+    return _places(frames, frames.sensors[shown]) | {
+        "ids": pack_texts([_short(marks.ids[row]) for row in shown.tolist()]),
+        "state": pack(marks.state[shown], 2),
+        "count": pack(marks.count[shown]),
+        "reading": pack(scene.readings_at(frames.times, shown)),
+    }
+
+
+def _links(scene: Scene, frames: Frames, most: int, notes: list[str]) -> dict[str, Any] | None:
+    roster = scene.roster
+    if roster is None or not len(roster.links) or frames.sensors.shape[1] == 1:
+        return None
+    links = roster.links[thinned(len(roster.links), most)]
+    if len(links) < len(roster.links):
+        notes.append(f"It shows {len(links):,} of the {len(roster.links):,} links.")
+    size = len(roster.agents)
+    owned = np.bincount(roster.owner, minlength=size)
+    x, y = (
+        np.bincount(roster.owner, axis, size) / np.where(owned, owned, np.nan)
+        for axis in frames.sensors.T[:2]
+    )
+    lost = np.isin(roster.agents, scene.made.lost_agents)
+    return {"x": pack(x), "y": pack(y), "lost": pack(lost, 2), "ends": pack(links)}
+
+
+def _series(courses: Courses, shown: Indices, most: int, notes: list[str]) -> dict[str, Any]:
+    rows = np.flatnonzero(np.isin(courses.sensors, shown))
+    rows = rows[thinned(len(rows), max(most // min(len(courses.time), _FEWEST_SERIES_STEPS), 1))]
+    steps = some_steps(courses.time, most // max(len(rows), 1), courses.ahead)
+    if len(rows) < len(courses.sensors):
+        notes.append(f"It has the series of {len(rows):,} of the {len(courses.sensors):,} sensors.")
+    if len(steps) < len(courses.time):
+        notes.append(f"A sensor's series shows {len(steps):,} of the {len(courses.time):,} steps.")
+    tables = {
+        name: getattr(courses, name)[np.ix_(rows, steps)] for name in ("reading", "mean", "lower", "upper")
+    }
+    return {
+        "times": courses.time[steps].tolist(),
+        "sensors": pack(np.searchsorted(shown, courses.sensors[rows])),
+        "key": f"Dots: its readings. Line and 95% band: {courses.meaning}."
+        + " Tinted: the forecast." * bool(courses.ahead),
+        **{name: pack(table, 3) for name, table in tables.items()},
+    }
+
+
+def _background(backdrop: Backdrop, frames: Frames, geographic: bool) -> dict[str, Any]:
+    corners = np.array(backdrop.corners).reshape(-1, 2)
+    if geographic:
+        corners[:, 0] -= 360 * np.round((corners[:, 0] - np.median(frames.sensors[:, 0])) / 360)
+    return {
+        "plan": backdrop.plan,
+        "corners": corners.tolist(),
+        "tiles": backdrop.tiles,
+        "credit": backdrop.credit,
+    }

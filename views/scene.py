@@ -1,0 +1,119 @@
+"""All that a picture or a page shows, whether it comes from a run or from a live node."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any, Self
+
+import numpy as np
+
+from ..model.arrays import Indices, Matrix, Vector
+from ..model.field import Field
+from ..model.geometry.roster import Roster
+from ..model.geometry.sites import Sites
+from ..model.settings import ModelSettings
+
+
+class SensorState(IntEnum):
+    USED = 0
+    SUSPECT = 1
+    LEFT_OUT = 2
+    SILENT = 3
+    CUT_OFF = 4
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+@dataclass(frozen=True, eq=False)
+class Marks:
+    """A row for each sensor. `reading` is its average in the user's unit, or NaN where that is not known."""
+
+    ids: tuple[str, ...]
+    sites: Sites
+    state: Indices
+    count: Indices
+    reading: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Courses:
+    """Sensors over time: a row for each of `sensors`, which are rows of `Marks`, and a column for each time."""
+
+    sensors: Indices
+    time: Vector
+    reading: Matrix
+    mean: Matrix
+    lower: Matrix
+    upper: Matrix
+    meaning: str  # of the line and its band
+    ahead: float | None = None  # the time from which they are forecasts
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """How the estimate was made: what the summaries of a run and of a node both tell."""
+
+    converged: bool
+    partial: bool
+    sensors_used: int
+    lost_agents: list[str]
+    hyperparameters: dict[str, float]
+    kernel: dict[str, Any]
+    noise: dict[str, float]
+    warnings: list[str]
+    method: str = "exact"
+    structure: bool = True
+    time: dict[str, Any] | None = None
+
+    @classmethod
+    def of(cls, *sources: object) -> Self:
+        """Each field from the first source that has it."""
+        names = [field.name for field in dataclasses.fields(cls)]
+        return cls(
+            **{name: getattr(each, name) for each in sources[::-1] for name in names if hasattr(each, name)}
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    name: str
+    unit: str
+    field: Field
+    marks: Marks
+    model: ModelSettings
+    made: Provenance
+    span: tuple[float | None, float] | None = None  # of the readings, in POSIX seconds
+    roster: Roster | None = None  # for the links
+    courses: Courses | None = None
+    readings: tuple[Indices, Vector] | None = None  # single ones, each with its row of `marks`
+    truth: Callable[[Sites], Vector] | None = None
+    present: float | None = None  # on a node with [time]: the step that the readings in `marks` are of
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+    @property
+    def std_unit(self) -> str:
+        others = {"log": "on the log scale", "sqrt": "on the square-root scale", "angle": "°"}
+        return others.get(self.model.transform.scale, self.unit)
+
+    @property
+    def ahead(self) -> float | None:
+        return self.courses and self.courses.ahead
+
+    def readings_at(self, times: Vector, sensors: Indices) -> Matrix:
+        """What some rows of `marks` read: a row for the step that holds each time, or with no times one for all."""
+        if not len(times):
+            return self.marks.reading[sensors][None]
+        found = np.full((len(times), len(sensors)), np.nan)
+        if self.present is not None:
+            found[times == self.present] = self.marks.reading[sensors]
+        elif (courses := self.courses) is not None:
+            steps = (np.searchsorted(courses.time, times, "right") - 1).clip(0)
+            _, here, there = np.intersect1d(sensors, courses.sensors, return_indices=True)
+            found[:, here] = courses.reading[np.ix_(there, steps)].T
+        return found
