@@ -5,6 +5,7 @@ import numpy as np
 from ..model.errors import InputError
 from ..model.field import AtPoints, AtSensors
 from ..model.geometry.sites import Sites
+from ..model.notices.notice import as_notices
 from ..model.observations import Observations
 from ..protocols.estimate import Posterior
 from ..protocols.network.membership import View
@@ -46,7 +47,7 @@ def _estimate(blueprint: Blueprint, view: View, posterior: Posterior) -> Estimat
         fitted=tuple(posterior.fitted),
         sensors_used=len(posterior.layout),
         lost_agents=() if len(members) == agents else tuple(sorted(set(range(agents)) - set(members))),
-        warnings=tuple(posterior.warnings),
+        notices=as_notices(posterior.warnings),
         method=posterior.method,
         structure=posterior.structure,
     )

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Protocol, TypeAlias
 import numpy as np
 from pydantic import Field
 
+from ..model.notices.notice import Notice
 from ..model.schema import ADDED, Floats, Integers, Record
 from ..protocols.messages import Amendment, Count, Failure, Message, News, SensorChange, Summaries
 from ..protocols.network.mailbox import Progress, Send
@@ -112,7 +113,7 @@ class Estimate(Record):
     fitted: tuple[str, ...]
     sensors_used: Count
     lost_agents: tuple[Count, ...]
-    warnings: tuple[str, ...]
+    notices: tuple[Notice, ...]
     time: Annotated[dict[str, Any] | None, ADDED] = None  # the [time] section, with its terms
     steps: Annotated[tuple[int, int] | None, ADDED] = None  # the first one's number, and one past the last's
     method: Annotated[Literal["exact", "neighbours"], ADDED] = "exact"

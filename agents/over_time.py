@@ -9,6 +9,7 @@ from ..model.arrays import Array, Matrix, Vector
 from ..model.covariance.kernels import Family
 from ..model.errors import InputError
 from ..model.field import AtSensors
+from ..model.notices.notice import as_notices
 from ..model.observations import Observations
 from ..model.time.cells import Clock
 from ..model.time.readout import Gamma
@@ -79,7 +80,7 @@ def _estimate(blueprint: Blueprint, view: View, chronicle: Chronicle) -> Estimat
         fitted=tuple(fit.fitted),
         sensors_used=len(net.layout),
         lost_agents=tuple(sorted(set(range(len(blueprint.roster.agents))) - set(net.mesh.members))),
-        warnings=tuple(warnings),
+        notices=as_notices(warnings),
         time={
             "step": law.step,
             "ahead": settings.time.ahead,

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..model.arrays import Matrix, Vector
 from ..model.field import AtPoints, AtSensors
+from ..model.notices.notice import as_notices
 from ..model.observations import Observations
 from ..model.transform import RADIAN, TURN, direction
 from ..protocols import prediction
@@ -36,7 +37,7 @@ async def map_span(
     else:
         found = await estimate(net, model, first, hint)
         report = answers.report(blueprint, view, found, first)
-    said = report.estimate.model_copy(update={"warnings": (*warnings, *report.estimate.warnings)})
+    said = report.estimate.model_copy(update={"notices": (*as_notices(warnings), *report.estimate.notices)})
     error = first.error[first.count > 0]
     return found, report.model_copy(update={"estimate": said, "error": error if error.any() else None})
 

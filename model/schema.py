@@ -71,7 +71,7 @@ def stored(record: BaseModel) -> dict[str, Any]:
     """
     fields, added = cast(dict[str, Any], record.__dict__), _added(type(record))
     if not added:
-        return fields
+        return fields | record.model_extra if record.model_extra else fields
     return {
         name: value
         for name, value in fields.items()

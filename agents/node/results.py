@@ -100,7 +100,10 @@ class NodeEstimate(Field):
 def summarise(estimate: Estimate, roster: Roster) -> NetworkSummary:
     shared = estimate.model_dump(include=set(NetworkSummary.model_fields) - {"epoch", "lost_agents"})
     lost = [roster.agents[agent] for agent in estimate.lost_agents]
-    return NetworkSummary(epoch=estimate.number, partial=bool(lost), lost_agents=lost, **shared)
+    warnings = [notice.text for notice in estimate.notices]
+    return NetworkSummary(
+        epoch=estimate.number, partial=bool(lost), lost_agents=lost, warnings=warnings, **shared
+    )
 
 
 def result_message(agent: str, sensors: Sequence[str], update: NodeEstimate) -> bytes:

@@ -7,6 +7,7 @@ all who took part last time, or at the `Deadline`. A record that comes later mak
 from ...model import limits
 from ...model.arrays import Array
 from ...model.errors import FieldmeshError, InputError, PeerError
+from ...model.notices.notice import as_notices
 from ...protocols.log import Log
 from ...protocols.messages import Amendment, Failure, Inventory, Message, News, Owned, SensorChange, Summaries
 from ...protocols.network.mailbox import Screening, Send, Witness
@@ -274,14 +275,16 @@ class SharingAgent:
         except FieldmeshError as error:
             outcome = Failure(epoch=key, bad_input=isinstance(error, InputError), reason=str(error)[:2000])
         if isinstance(outcome, Report):
-            warnings = tuple(cautions(outcome.estimate.warnings, self._present, records, stale))
+            notices = as_notices(
+                cautions([each.text for each in outcome.estimate.notices], self._present, records, stale)
+            )
             said = {
                 "epoch": key,
                 "number": self._records.number,
                 "as_of": self._window.end,
                 "lost_agents": lost,
             }
-            estimate = outcome.estimate.model_copy(update=said | {"warnings": warnings})
+            estimate = outcome.estimate.model_copy(update=said | {"notices": notices})
             outcome = outcome.model_copy(
                 update={"estimate": estimate, "rounds": 1, "changes": self._present.changes}
             )

@@ -107,7 +107,7 @@ def _summary(
     ]
     suspects = [sensors.ids[row] for row in np.flatnonzero(sensors.suspect)]
     left_out = [sensors.ids[row] for row in np.flatnonzero(~sensors.used)]
-    warnings += estimate.warnings
+    warnings += [each.text for each in estimate.notices]
     if lost:
         warnings.append(
             f"The answer is partial: it lacks the {len(lost_sensors):,} sensor(s) of agents that crashed or "

@@ -99,7 +99,7 @@ def test_an_agent_cannot_move_or_remove_the_sensor_of_another():
     close(network.field(3, CASE.points), CASE.oracle())
     assert any(
         'Sensor "0" of agent "gateway-2" is left out' in each
-        for each in network.outcomes[3].estimate.warnings
+        for each in (notice.text for notice in network.outcomes[3].estimate.notices)
     )
 
 
@@ -160,7 +160,7 @@ def test_with_no_window_the_last_records_of_a_lost_agent_stand_and_that_is_said(
     network.link(3, False)
     network.everyone(Renew(as_of=120.0))
     close(network.field(0, CASE.points), CASE.oracle())
-    assert any("gateway-4 have shared nothing" in each for each in network.outcomes[0].estimate.warnings)
+    assert any("gateway-4 have shared nothing" in each.text for each in network.outcomes[0].estimate.notices)
 
 
 def test_a_record_from_a_fast_clock_does_not_pass_for_fresh_when_its_time_comes():
