@@ -16,7 +16,7 @@ from ..model.geometry.roster import Roster
 from ..model.geometry.sites import GEOGRAPHIC, GEOGRAPHIC_3D, PLANAR, Sites
 from ..model.geometry.space import Space
 from ..model.model import Model
-from ..model.schema import ADDED, Floats, Integers, Positive, Record
+from ..model.schema import Floats, Integers, Positive, Record
 from ..model.settings import ModelSettings
 from ..protocols.network.consensus import Consensus
 from ..protocols.network.layout import Layout
@@ -41,7 +41,7 @@ class BlueprintRecord(Record):
     agents: tuple[str, ...]
     owner: Integers
     links: Integers
-    keys: Annotated[tuple[PublicKey, ...], ADDED] = ()
+    keys: tuple[PublicKey, ...] = ()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -1,12 +1,12 @@
 """What a host gives an agent, and what it gets back. Agents and sensors are named by their place in the roster."""
 
-from typing import Annotated, Any, Literal, NamedTuple, Protocol, TypeAlias
+from typing import Any, Literal, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from pydantic import Field
 
 from ..model.notices.notice import Notice
-from ..model.schema import ADDED, Floats, Integers, Record
+from ..model.schema import Floats, Integers, Record
 from ..protocols.messages import Amendment, Count, Failure, Message, News, SensorChange, Summaries
 from ..protocols.network.mailbox import Progress, Send
 
@@ -21,8 +21,8 @@ class Observe(Record):
     sensors: Integers
     values: Floats
     times: Floats | None = None
-    replace: Annotated[bool, ADDED] = False  # the agent drops all that it held before
-    errors: Annotated[Floats | None, ADDED] = None  # each reading's own std, in its unit
+    replace: bool = False  # the agent drops all that it held before
+    errors: Floats | None = None  # each reading's own std, in its unit
 
 
 class Delivery(NamedTuple):
@@ -86,10 +86,10 @@ class Ask(Record):
     covariates: dict[str, Floats] = Field(default_factory=dict[str, Floats])
     sensors: Integers = Field(default_factory=_none)
     rows: Integers = Field(default_factory=_none)
-    times: Annotated[Floats | None, ADDED] = None  # with [time]: of each point; by default the last reading's
-    each_step: Annotated[bool, ADDED] = False  # with [time]: the points at every step as well
-    ahead: Annotated[Count, ADDED] = 0  # with [time] on a live node: steps past the present one
-    areas: Annotated[Areas | None, ADDED] = None  # instead of points and sensors
+    times: Floats | None = None  # with [time]: of each point; by default the last reading's
+    each_step: bool = False  # with [time]: the points at every step as well
+    ahead: Count = 0  # with [time] on a live node: steps past the present one
+    areas: Areas | None = None  # instead of points and sensors
 
 
 class Epoch(Record):
@@ -114,10 +114,10 @@ class Estimate(Record):
     sensors_used: Count
     lost_agents: tuple[Count, ...]
     notices: tuple[Notice, ...]
-    time: Annotated[dict[str, Any] | None, ADDED] = None  # the [time] section, with its terms
-    steps: Annotated[tuple[int, int] | None, ADDED] = None  # the first one's number, and one past the last's
-    method: Annotated[Literal["exact", "neighbours"], ADDED] = "exact"
-    structure: Annotated[bool, ADDED] = True  # false where the fit found none in space
+    time: dict[str, Any] | None = None  # the [time] section, with its terms
+    steps: tuple[int, int] | None = None  # the first one's number, and one past the last's
+    method: Literal["exact", "neighbours"] = "exact"
+    structure: bool = True  # false where the fit found none in space
 
 
 class Report(Record):
@@ -132,16 +132,14 @@ class Report(Record):
     score: Floats
     suspects: Integers
     left_out: Integers
-    strays: Annotated[Floats | None, ADDED] = None  # with [time]: sensor, start and end of each span, in turn
-    error: Annotated[Floats | None, ADDED] = None  # the variance of each average beyond τ² + σ² / count
-    vectors: Annotated[Floats | None, ADDED] = (
-        None  # directions: rows of north and east, of the average and of z
-    )
+    strays: Floats | None = None  # with [time]: sensor, start and end of each span, in turn
+    error: Floats | None = None  # the variance of each average beyond τ² + σ² / count
+    vectors: Floats | None = None  # directions: rows of north and east, of the average and of z
     # With `share`, a report covers all sensors, by their places in the roster that these changes give.
-    changes: Annotated[tuple[SensorChange, ...], ADDED] = ()
+    changes: tuple[SensorChange, ...] = ()
     # With [time] on a live node: the sensors that have a cell in the present step, and those cells' averages.
-    present_sensors: Annotated[Integers | None, ADDED] = None
-    present_average: Annotated[Floats | None, ADDED] = None
+    present_sensors: Integers | None = None
+    present_average: Floats | None = None
 
 
 class Answer(Record):
@@ -151,15 +149,13 @@ class Answer(Record):
     epoch: Count
     at_points: Floats
     at_sensors: Floats
-    at_steps: Annotated[Floats | None, ADDED] = None  # with [time]: steps × points × `AtPoints`
-    at_cells: Annotated[Floats | None, ADDED] = None  # sensors × steps × `AtCells`
-    biases: Annotated[Floats | None, ADDED] = None  # each sensor's packed `Biases`
-    gamma: Annotated[Floats | None, ADDED] = None  # the mean's parameters, and under them their errors
-    local_z: Annotated[Floats | None, ADDED] = (
-        None  # in the neighbour form, the sensors' z within their tiles
-    )
-    east_z: Annotated[Floats | None, ADDED] = None  # of directions, whose `local_z` is the north part
-    at_areas: Annotated[Floats | None, ADDED] = None  # areas that have nodes × steps, if any × `AtAreas`
+    at_steps: Floats | None = None  # with [time]: steps × points × `AtPoints`
+    at_cells: Floats | None = None  # sensors × steps × `AtCells`
+    biases: Floats | None = None  # each sensor's packed `Biases`
+    gamma: Floats | None = None  # the mean's parameters, and under them their errors
+    local_z: Floats | None = None  # in the neighbour form, the sensors' z within their tiles
+    east_z: Floats | None = None  # of directions, whose `local_z` is the north part
+    at_areas: Floats | None = None  # areas that have nodes × steps, if any × `AtAreas`
 
 
 class Refusal(Record):
@@ -178,9 +174,9 @@ class Holdings(Record):
     scatter: Floats
     window: Observe | None
     forgotten_until: float | None
-    error: Annotated[Floats | None, ADDED] = None  # that each sensor's readings have, unless they state one
-    folded_error: Annotated[Floats | None, ADDED] = None
-    east: Annotated[Floats | None, ADDED] = None  # for directions: a second average and scatter, as two rows
+    error: Floats | None = None  # that each sensor's readings have, unless they state one
+    folded_error: Floats | None = None
+    east: Floats | None = None  # for directions: a second average and scatter, as two rows
 
 
 class SharingState(Record):
@@ -198,7 +194,7 @@ class SharingState(Record):
     end: float | None = None
     overdue: bool = False
     call: Count = 0
-    open_since: Annotated[float | None, ADDED] = None
+    open_since: float | None = None
     awaited_call: Count = 0
     absent: tuple[Count, ...] = ()
     early: tuple[Count, ...] = ()
@@ -213,7 +209,7 @@ class Checkpoint(Record):
     holdings: Holdings
     hint: dict[str, float]
     asks: tuple[Ask, ...]
-    sharing: Annotated[SharingState | None, ADDED] = None  # then it stands for all but `asks`
+    sharing: SharingState | None = None  # then it stands for all but `asks`
 
 
 Event: TypeAlias = Observe | Delivery | LinkChange | Timer | Renew | Ask | Poll | Deadline | Amend

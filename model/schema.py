@@ -59,33 +59,35 @@ class Record(BaseModel):
         return super().model_rebuild(**options)
 
 
-ADDED = object()
-"""Marks a field that came after version 1 of its format: `name: Annotated[T, ADDED] = default`."""
+def stated(record: BaseModel) -> dict[str, Any]:
+    """A record's fields, without those that have their default: what the wire and traces hold of it.
 
-
-def stored(record: BaseModel) -> dict[str, Any]:
-    """A record's fields as traces and the wire hold them.
-
-    An `ADDED` field is left out while it has its default. So a run that uses nothing new keeps its bytes, its
-    checksums and its older peers.
+    So a new field with a default changes no bytes, checksum or signature until it is used.
     """
-    fields, added = cast(dict[str, Any], record.__dict__), _added(type(record))
-    if not added:
-        return fields | record.model_extra if record.model_extra else fields
-    return {
-        name: value
-        for name, value in fields.items()
-        if name not in added or isinstance(value, np.ndarray) or value != added[name]
-    }
+    fields, defaults = cast(dict[str, Any], record.__dict__), _defaults(type(record))
+    if defaults:
+        fields = {
+            name: value
+            for name, value in fields.items()
+            if name not in defaults or not _equal(value, defaults[name])
+        }
+    return fields | record.model_extra if record.model_extra else fields
 
 
 @cache
-def _added(kind: type[BaseModel]) -> dict[str, Any]:
+def _defaults(kind: type[BaseModel]) -> dict[str, Any]:
+    """`kind` and `version` say what a record is, so they are always stated."""
     return {
         name: field.get_default(call_default_factory=True)
         for name, field in kind.model_fields.items()
-        if any(mark is ADDED for mark in field.metadata)
+        if not field.is_required() and name not in ("kind", "version")
     }
+
+
+def _equal(value: Any, default: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return isinstance(default, np.ndarray) and np.array_equal(value, default)
+    return value == default
 
 
 class Section(Record):

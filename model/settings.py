@@ -15,7 +15,7 @@ from pydantic import (
 
 from . import limits
 from .means.formula import CONSTANTS, Formula
-from .schema import ADDED, NonNegative, Number, Positive, Section
+from .schema import NonNegative, Number, Positive, Section
 from .time.settings import TimeSettings
 
 
@@ -36,7 +36,7 @@ class Anisotropy(Section):
 
     ratio: Annotated[Positive, Field(le=1)]
     angle: Number = 0.0
-    vertical: Annotated[Positive | None, ADDED] = None
+    vertical: Positive | None = None
 
 
 class SecondScale(Section):
@@ -54,7 +54,7 @@ class KernelSettings(Section):
     variance: Positive | None = None
     support: Positive | None = None
     anisotropy: Anisotropy | Literal["none"] | None = None
-    second: Annotated[SecondScale | Literal["none"] | None, ADDED] = None
+    second: SecondScale | Literal["none"] | None = None
 
     @field_validator("anisotropy", "second", mode="before")
     @classmethod
@@ -178,7 +178,7 @@ class TransformSettings(Section):
 
     scale: Literal["linear", "log", "sqrt", "angle"] = "linear"
     offset: Number = 0.0
-    bounds: Annotated[tuple[Number | None, Number | None] | None, ADDED] = None  # JSON has no infinity
+    bounds: tuple[Number | None, Number | None] | None = None  # JSON has no infinity
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -214,7 +214,7 @@ class SolverSettings(Section):
     iterations: AtLeastOne = 2000  # of conjugate gradients, in one solve
     steps: AtLeastOne = 100  # of Levenberg-Marquardt
     starts: Annotated[AtLeastOne, Field(le=1000)] | None = None
-    method: Annotated[Literal["auto", "exact", "neighbours"], ADDED] = "auto"
+    method: Literal["auto", "exact", "neighbours"] = "auto"
 
 
 class SuspectSettings(Section):
@@ -231,4 +231,4 @@ class ModelSettings(Section):
     transform: TransformSettings = Field(default_factory=TransformSettings)
     solver: SolverSettings = Field(default_factory=SolverSettings)
     suspects: SuspectSettings = Field(default_factory=SuspectSettings)
-    time: Annotated[TimeSettings | None, ADDED] = None
+    time: TimeSettings | None = None

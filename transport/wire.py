@@ -12,7 +12,7 @@ from pydantic import BaseModel, Field, StrictBool, StrictBytes, TypeAdapter, Val
 
 from ..model import limits
 from ..model.errors import PeerError
-from ..model.schema import explain, stored
+from ..model.schema import explain, stated
 from ..protocols.messages import Message, Relay
 
 VERSION = 1
@@ -113,7 +113,7 @@ def _pack(value: object) -> bytes:
 
 def _pack_other(value: Any) -> object:
     if type(value) is not np.ndarray and isinstance(value, BaseModel):  # the first test is the quicker
-        return stored(value)
+        return stated(value)
     code = _FLOATS if value.dtype.kind == "f" else _INTEGERS
     if code == _INTEGERS and value.size and not -(1 << 31) <= value.min() <= value.max() < 1 << 31:
         code = _WIDE

@@ -9,7 +9,7 @@ from pydantic import Field
 from ...model import limits
 from ...model.errors import FieldmeshError, InputError, PeerError, RunError
 from ...model.geometry.sites import Sites
-from ...model.schema import ADDED, Floats, Record
+from ...model.schema import Floats, Record
 from ...transport.wire import decode_record, encode_record
 from .results import Health, NetworkSummary, NodeEstimate
 
@@ -28,7 +28,7 @@ class Request(Record):
     covariates: dict[str, Floats] = Field(default_factory=dict[str, Floats])
     renew: Literal["never", "if-stale", "always"] = "never"
     timeout: Annotated[float, Field(gt=0, le=LONGEST_WAIT)] = 60.0
-    ahead: Annotated[float, ADDED] = 0.0
+    ahead: float = 0.0
 
     @property
     def fresh(self) -> bool | None:

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from ...model.arrays import Array
-from ...model.schema import stored
+from ...model.schema import stated
 from ...protocols.messages import Amendment, Inventory, Message, Relay, Share, Step, Summaries
 from ...protocols.network.mailbox import Progress, Send
 from ...transport.trace.codec import array_text, dumps
@@ -72,7 +72,7 @@ class Scribe:
     def input(self, event: Event) -> bytes:
         if isinstance(event, Delivery):
             return self._texts.delivery(event.peer, event.message)
-        fields = dict(stored(event))
+        fields = dict(stated(event))
         if isinstance(event, LinkChange):
             fields["peer"] = self._texts.agents[event.peer]
         if totals := sums(event):
@@ -90,7 +90,7 @@ class Scribe:
                 lines.append(checked("Progress", output._asdict()))
             else:
                 phase = _FIRST_PHASE if isinstance(output, Epoch) else phase
-                lines.append(checked(type(output).__name__, stored(output)))
+                lines.append(checked(type(output).__name__, stated(output)))
         self._phase = phase
         return lines
 

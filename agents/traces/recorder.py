@@ -12,7 +12,7 @@ import scipy
 
 from ...model.arrays import Array
 from ...model.errors import InputError
-from ...model.schema import stored
+from ...model.schema import stated
 from ...protocols.log import Log
 from ...transport.trace import format
 from ...transport.trace.codec import dumps
@@ -41,7 +41,7 @@ def header(blueprint: Blueprint, run: Json | None = None) -> bytes:
         "scipy": scipy.__version__,
         "machine": platform.machine(),
     }
-    kept = stored(record) | {"model": record.model.model_dump(exclude_none=True)}
+    kept = stated(record) | {"model": record.model.model_dump(exclude_none=True)}
     about = {"format": format.NAME, "version": format.VERSION, "algorithms": ALGORITHMS, "made_by": made_by}
     return dumps(about | {"blueprint": kept, "run": run}) + b"\n"
 

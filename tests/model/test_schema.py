@@ -1,9 +1,8 @@
-from typing import Annotated
-
+import numpy as np
 import pytest
-from pydantic import PydanticUserError, create_model
+from pydantic import Field, PydanticUserError, create_model
 
-from fieldmesh.model.schema import ADDED, Floats, Record, stored, suggest
+from fieldmesh.model.schema import Floats, Record, stated, suggest
 
 
 def test_the_first_use_of_a_record_does_not_read_the_callers_locals():
@@ -21,12 +20,14 @@ def test_a_suggestion_ignores_case():
     assert suggest("SPHERICAL", ["askey", "spherical"]) == 'Did you mean "spherical"?'
 
 
-def test_an_added_field_is_stored_only_where_it_says_something():
+def test_a_field_is_stated_only_where_it_departs_from_its_default():
     class Grown(Record):
-        old: int = 0
-        new: Annotated[tuple[int, ...], ADDED] = ()
-        array: Annotated[Floats | None, ADDED] = None
+        kind: str = "Grown"
+        old: int
+        new: tuple[int, ...] = ()
+        array: Floats | None = None
+        rows: Floats = Field(default_factory=lambda: np.zeros(0))
 
-    assert stored(Grown()) == {"old": 0}
-    assert stored(Grown(new=(1,))) == {"old": 0, "new": (1,)}
-    assert list(stored(Grown(array=[1.0, 2.0]))) == ["old", "array"]
+    assert stated(Grown(old=0, rows=[])) == {"kind": "Grown", "old": 0}
+    assert stated(Grown(old=0, new=(1,))) == {"kind": "Grown", "old": 0, "new": (1,)}
+    assert list(stated(Grown(old=0, array=[1.0, 2.0], rows=[0.0]))) == ["kind", "old", "array", "rows"]

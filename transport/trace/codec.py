@@ -8,7 +8,7 @@ import orjson
 from numpy.typing import NDArray
 from pydantic import BaseModel
 
-from ...model.schema import stored
+from ...model.schema import stated
 
 _EXACT = 1 << 53
 _ESCAPES = {"$float": float, "$integer": int}
@@ -51,7 +51,7 @@ def _escaped(value: Any) -> Any:
 
 def _other(value: Any) -> Any:
     if type(value) is not np.ndarray:
-        return stored(value) if isinstance(value, BaseModel) else value.item()
+        return stated(value) if isinstance(value, BaseModel) else value.item()
     return orjson.Fragment(array_text(value))
 
 
