@@ -15,14 +15,14 @@ from ..agents.web.settings import HomeAssistantSettings, WebSettings
 from ..files.inputs.formats.text import read_text
 from ..files.inputs.settings import DataSettings
 from ..files.inputs.synthetic import SyntheticSettings
-from ..files.outputs.settings import OutputSettings
+from ..files.outputs.formats import OutputSettings
 from ..model.errors import InputError
 from ..model.schema import parse
 from ..model.settings import ModelSettings
 from ..transport.faults import Faults
 from .deploy.settings import DeploySettings, LiveSettings
 from .network import NetworkSettings
-from .predict.settings import PredictSettings
+from .predict.grids import PredictSettings
 
 VERSION = 1
 _PATH_KEYS = ("data.readings", "data.sensors", "predict.points", "predict.mask", "predict.areas", "web.plan")

@@ -9,16 +9,17 @@ from typing import TYPE_CHECKING
 from ..agents.blueprint import Blueprint
 from ..agents.events import Observe
 from ..agents.plugins import load_plugins
+from ..files.crs import settled_system
 from ..files.inputs.dataset import Dataset
 from ..files.inputs.formats.files import find_files
 from ..files.inputs.readings import load_dataset
 from ..files.inputs.synthetic import generate
-from ..files.outputs.gis.formats import check_output
-from ..files.places.systems import settled_system
+from ..files.outputs.formats import check_output
 from ..model.arrays import Indices, Vector, runs
 from ..model.errors import InputError
 from ..model.geometry.sites import Sites
 from ..model.model import Model
+from ..model.notices.notice import Notice
 from ..model.time.terms import check_time
 from ..views.page.settings import Backdrop
 from .config import Config
@@ -39,7 +40,7 @@ class Job:
     readings: dict[int, Observe]  # of each agent that has any
     points: Sites
     grid: tuple[int, ...] | None
-    warnings: tuple[str, ...]
+    notices: tuple[Notice, ...]
     times: Vector | None = None  # of the points, if each has its own
     blank: Indices | None = None  # the points that lack a covariate
     steps: int = 0  # of [time]
@@ -77,7 +78,7 @@ def prepare(
         _deal(blueprint, data),
         chosen.points,
         chosen.grid,
-        (*data.warnings, *chosen.warnings),
+        (*data.notices, *chosen.notices),
         chosen.times,
         chosen.blank,
         steps=len(stepped.steps) if stepped else 0,
@@ -119,12 +120,12 @@ def check_outputs(job: Job, out: Path) -> None:
     job.backdrop()
     named = [*(data.readings if data else ()), data and data.sensors, *config.settings.predict.files()]
     inputs = find_files([name for name in named if name and name not in config.held], config.base).values()
-    for target in (
-        out / "field.csv",
-        out / "sensors.csv",
-        *[out / "series.csv"] * bool(config.settings.time),
-        *[out / "areas.csv"] * bool(job.areas),
-    ):
+    targets = [out / "field.csv", out / "sensors.csv"]
+    if config.settings.time:
+        targets.append(out / "series.csv")
+    if job.areas:
+        targets.append(out / "areas.csv")
+    for target in targets:
         if any(os.path.realpath(target) == os.path.realpath(path) for path in inputs):
             raise InputError(
                 f"{target} is an input, and the result would replace it. Choose another folder with --out."

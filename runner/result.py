@@ -5,9 +5,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ..files.inputs.dataset import Dataset
-from ..files.outputs.frames import as_dataset, as_frame
-from ..files.outputs.gis.cf import Quantity
-from ..files.outputs.gis.cube import Cube
+from ..files.outputs.netcdf import Cube, Quantity, as_dataset
+from ..files.outputs.table import as_frame
 from ..model.areas.table import AreaTable
 from ..model.arrays import Indices, Mask, Vector
 from ..model.errors import InputError

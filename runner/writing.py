@@ -3,8 +3,7 @@
 from pathlib import Path
 
 from ..files.outputs.atomic import replacing
-from ..files.outputs.gis.formats import write_for_gis
-from ..files.outputs.settings import OutputSettings
+from ..files.outputs.formats import OutputSettings, write_for_gis
 from ..files.outputs.table import write_table
 from ..views.page.settings import Backdrop
 from .result import Result

@@ -54,10 +54,3 @@ def _is_toml(text: str) -> bool:
     except (RecursionError, ValueError):
         pass
     return True
-
-
-def some(names: Sequence[str]) -> str:
-    """The first few names, in quotes."""
-    return ", ".join(f'"{name}"' for name in names[:5]) + (
-        f" and {len(names) - 5:,} more" if len(names) > 5 else ""
-    )

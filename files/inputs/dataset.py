@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from ...model.arrays import Indices, Vector
 from ...model.geometry.sites import Sites
+from ...model.notices.notice import Notice
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +19,7 @@ class Dataset:
     time: Vector | None = None  # POSIX seconds; a time with no zone is taken as UTC
     name: str = "value"  # of the quantity, for labels
     notes: tuple[str, ...] = ()  # what was read, and how
-    warnings: tuple[str, ...] = ()  # what was skipped or guessed
+    notices: tuple[Notice, ...] = ()  # what was skipped or guessed
     truth: Callable[[Sites], Vector] | None = None  # known for generated readings only
     error: Vector | None = None  # each reading's own standard deviation
     unit: str = ""  # of the quantity, if it is known
@@ -29,3 +30,7 @@ class Dataset:
     @property
     def label(self) -> str:
         return f"{self.name} ({self.unit})" if self.unit else self.name
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(notice.text for notice in self.notices)

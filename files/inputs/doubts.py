@@ -4,12 +4,13 @@ import numpy as np
 
 from ...model.arrays import Indices
 from ...model.geometry.sites import Sites
+from ...model.notices.files import some
+from ..crs import look_like_degrees
 from .account import Account
-from .advice import flag, some
+from .advice import flag
 from .dataset import Dataset
 from .dirt.fixes import strays
 from .dirt.mixtures import dividing_column
-from .formats.crs import look_like_degrees
 from .selection import Selected
 from .sensors.coordinates import RowPlaces
 from .settings import DataSettings

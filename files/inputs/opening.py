@@ -5,8 +5,9 @@ from itertools import islice
 from pathlib import Path
 
 from ...model.errors import InputError
+from ...model.notices.files import some
 from .account import Account
-from .advice import ChoiceError, flag, some
+from .advice import ChoiceError, flag
 from .columns.joining import column_with, ids_in
 from .columns.unplaced import remedy
 from .formats.files import find_files, named, read_table

@@ -10,6 +10,7 @@ from ...model import limits
 from ...model.arrays import Matrix, Vector
 from ...model.errors import InputError
 from ...model.geometry.sites import GEOGRAPHIC, PLANAR, Sites
+from ..crs import WGS84, conversion, look_like_degrees
 from .account import Account
 from .columns.numbers import Numbers
 from .columns.positions import with_positions
@@ -18,7 +19,6 @@ from .columns.time.times import read_times
 from .columns.time.zones import to_utc
 from .dirt.fixes import require_degrees
 from .dirt.marks import skip_marks
-from .formats.crs import WGS84, converted, look_like_degrees
 from .formats.files import named, read_table
 from .formats.nested.document import NOT_JSON
 from .formats.rows import CUT_OFF, OVERFULL, STRAY, TOTAL
@@ -120,7 +120,10 @@ def _coordinates(
     in_geometry = at[0] in table.geometry.values()
     stated = (table.crs if in_geometry else None) or (WGS84 if own == GEOGRAPHIC != ground else None)
     if stated and target:
-        points[:, :2] = converted(points[:, :2], stated, target, table.name)
+        if convert := conversion(stated, target, table.name):
+            points[:, :2] = convert(points[:, :2])
+        if not np.isfinite(points).all():
+            raise InputError(f"{table.name} has points that lie outside the sensors' coordinate system.")
     elif own != ground and not (_may_be_degrees(points[:, :2]) if target else in_geometry and not table.crs):
         raise InputError(_absent(table, ground[0], why))
     if axes == (*GEOGRAPHIC, "z"):

@@ -9,6 +9,7 @@ import numpy as np
 from ...model.arrays import Indices, Mask, Vector
 from ...model.errors import InputError
 from ...model.geometry.sites import Sites
+from ...model.notices.notice import as_notices
 from .account import Account
 from .advice import flag
 from .columns.roles import nearest
@@ -67,7 +68,7 @@ def load_dataset(
         crs=places.crs,
         zoned=data.time is not None and all(part.zoned for part in readings),
         notes=(*_account(lists, logs, found, data, unused), *account.notes),
-        warnings=account.warnings,
+        notices=as_notices(account.warnings),
         cleaned=dict(account.cleaned),
     )
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from ...model.arrays import Indices, Mask, Vector
 from ...model.errors import InputError
+from ...model.notices.files import some
 from .account import Account
-from .advice import flag, some
+from .advice import flag
 from .columns.cells import BELOW
 from .columns.quantity import kinds_in, quantity_of
 from .columns.time.times import read_times

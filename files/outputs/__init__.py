@@ -1,1 +1,1 @@
-"""Writes tables, rasters and vector files. `gis` holds the formats that have a coordinate system."""
+"""Writes results: tables, rasters and NetCDF. `formats` leads for all that has a coordinate system."""

@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""Replacing a file: it appears whole or not at all, and what described the old one goes."""
 
 import os
 from collections.abc import Generator
@@ -6,6 +6,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ...model.errors import InputError
+
+_APPENDED = (".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".aux")
 
 
 @contextmanager
@@ -23,3 +25,18 @@ def replacing(path: Path) -> Generator[Path]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def remove_companions(raster: Path, *others: Path) -> None:
+    """GDAL believes them over the raster itself, so they must go when it is replaced."""
+    appended = [raster.with_name(raster.name + ending) for ending in _APPENDED]
+    names = {path.name.lower() for path in (*appended, *others, *map(raster.with_suffix, (".aux", ".rrd")))}
+    # GDAL finds them in any letter case.
+    for path in [path for path in raster.parent.iterdir() if path.name.lower() in names and path.is_file()]:
+        try:
+            path.unlink()
+        except OSError as error:
+            raise InputError(
+                f"{path} describes the old {raster.name}, and cannot be removed: {error.strerror}. Close the "
+                "program that has it open, or choose another folder with --out."
+            ) from None

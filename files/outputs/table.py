@@ -1,16 +1,22 @@
-"""CSV files whose numbers read back exactly and whose text stays text."""
+"""Tables as CSV, GeoJSON points (RFC 7946) and frames. Numbers read back exactly, and text stays text."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import orjson
 from numpy.typing import NDArray
 
+from ...model.extras import require_extra
+from ...model.geometry.sites import Sites
+from ..crs import degrees
 from .atomic import replacing
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 Column: TypeAlias = NDArray[Any] | Sequence[str]
 
@@ -68,3 +74,40 @@ def _text_cell(text: str) -> bytes:
     if _NEEDS_QUOTES.search(text):
         text = '"' + text.replace('"', '""') + '"'
     return text.encode(errors="replace")
+
+
+def write_geojson(path: Path, sites: Sites, properties: Mapping[str, Column], crs: str | None) -> Path:
+    """`crs` is the system that the sites are in; the file has longitude and latitude in WGS 84."""
+    fields = b",".join(orjson.dumps(name).replace(b"%", b"%%") + b":%b" for name in properties)
+    feature = (
+        b'{"type":"Feature","geometry":{"type":"Point","coordinates":[%b]},"properties":{' + fields + b"}}"
+    )
+    with replacing(path) as draft, draft.open("wb") as file:
+        file.write(b'{"type":"FeatureCollection","features":[')
+        for start in range(0, len(sites), CHUNK):
+            rows = slice(start, start + CHUNK)
+            places = number_rows(degrees(sites[rows], crs))
+            cells = zip(places, *(_values(column[rows]) for column in properties.values()), strict=True)
+            file.write((b",\n" if start else b"\n") + b",\n".join(map(feature.__mod__, cells)))
+        file.write(b"\n]}\n")
+    return path
+
+
+def _values(column: Column) -> list[bytes]:
+    if isinstance(column, np.ndarray) and column.dtype.kind == "M":
+        return [b'"%b"' % text.encode() for text in iso_times(column)]
+    if isinstance(column, np.ndarray):
+        return number_rows(column[:, None], b"null")
+    return [orjson.dumps(text) for text in column]
+
+
+def as_frame(columns: Mapping[str, Any]) -> "DataFrame":
+    require_extra("pandas", "Result.to_frame()")
+    from pandas import DataFrame, to_datetime
+
+    def typed(column: Any) -> Any:
+        if not isinstance(column, np.ndarray):
+            return list(column)
+        return to_datetime(column, utc=True) if column.dtype.kind == "M" else column
+
+    return DataFrame({name: typed(column) for name, column in columns.items()})

@@ -1,1 +1,1 @@
-"""Places from GIS files: polygons, rasters, and their coordinate systems."""
+"""Places from GIS files: polygons and rasters."""

@@ -14,8 +14,10 @@ from ...model import limits
 from ...model.arrays import Matrix, Vector, runs
 from ...model.errors import InputError
 from ...model.extras import require_extra
-from ..inputs.advice import some
-from .systems import conversion, span, system_advice
+from ...model.notices.files import some
+from ...model.notices.notice import Notice
+from ...model.notices.places import first_raster_band
+from ..crs import conversion, span, system_advice
 
 _WINDOW = 1024  # cells along a side of what is read at once
 _MARKS = (-32768, -32767, -9999, -99999)  # of holes, in files that declare none
@@ -40,9 +42,9 @@ class Raster:
                 values[inside[rows]] = _sampled(file, cells[rows])
             return values * file.scales[0] + file.offsets[0]
 
-    def remarks(self) -> list[str]:
+    def notices(self) -> list[Notice]:
         with self._opened() as file:
-            return [f"{self.who}: took the first of its {file.count} bands."] * (file.count > 1)
+            return [first_raster_band(self.who, file.count)] if file.count > 1 else []
 
     def elsewhere(self, plane: Matrix, what: str) -> InputError:
         """The error for places of which it covers none."""

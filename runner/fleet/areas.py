@@ -9,11 +9,11 @@ from scipy.spatial import cKDTree
 
 from ...agents.blueprint import Blueprint
 from ...agents.events import Answer, Ask, Report
-from ...files.inputs.advice import some
 from ...model.areas.expansion import band
 from ...model.areas.table import AreaTable, AtAreas
 from ...model.arrays import Mask
 from ...model.geometry.space import ground_positions
+from ...model.notices.files import some
 from ..result import Result
 
 if TYPE_CHECKING:

@@ -11,8 +11,7 @@ import shapely
 from scipy.spatial import cKDTree
 
 from ...agents.events import Areas, Estimate
-from ...files.places.polygons import Polygons
-from ...files.places.quadrature import lattice_nodes
+from ...files.places.polygons import Polygons, lattice_nodes
 from ...model import limits
 from ...model.arrays import Indices, Matrix, Vector, runs
 from ...model.geometry.grid import KM_PER_DEGREE

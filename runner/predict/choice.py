@@ -6,23 +6,24 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...files.crs import span, system_advice, system_of
 from ...files.inputs.dataset import Dataset
 from ...files.inputs.formats.table import Table
 from ...files.inputs.points import read_points
-from ...files.places.systems import span, system_advice, system_of
 from ...model import limits
 from ...model.arrays import Indices, Vector
 from ...model.errors import InputError
 from ...model.extras import require_extra
 from ...model.geometry.grid import DEFAULT_POINTS, grid_of
 from ...model.geometry.sites import Sites
+from ...model.notices import places as say
+from ...model.notices.notice import Notice, as_notices
 from ..config import Config
 from .covariates import CovariateSource, rasters_of
 from .grids import grid_axes
 
 if TYPE_CHECKING:
-    from ...files.places.mask import Outline
-    from ...files.places.polygons import Polygons
+    from ...files.places.polygons import Outline, Polygons
     from .areas import AreaQuestions
 
 _SPARSEST = 0.01  # of its box: a mask that fills less gets fewer points, not a still larger grid
@@ -36,35 +37,35 @@ class Chosen:
     grid: tuple[int, ...] | None = None
     times: Vector | None = None
     blank: Indices | None = None
-    warnings: tuple[str, ...] = ()
+    notices: tuple[Notice, ...] = ()
     areas: "AreaQuestions | None" = None
 
 
 def choose_places(config: Config, data: Dataset, given: Chosen | None, count: int | None) -> Chosen:
     """`given` stands in for `predict.points`. The default grid has about `count` points."""
-    chosen, (areas, warnings) = _points(config, data, given, count), _areas(config, data)
-    return replace(chosen, areas=areas, warnings=(*chosen.warnings, *warnings))
+    chosen, (areas, notices) = _points(config, data, given, count), _areas(config, data)
+    return replace(chosen, areas=areas, notices=(*chosen.notices, *notices))
 
 
 def _points(config: Config, data: Dataset, given: Chosen | None, count: int | None) -> Chosen:
     settings = config.settings.predict
     if given is not None and not len(given.points):
         return given
-    covariates, outline, warnings = CovariateSource(data.sites, rasters_of(config, data)), None, ()
+    covariates, outline, notices = CovariateSource(data.sites, rasters_of(config, data)), None, ()
     if settings.mask is not None:
         polygons = _polygons(config, data, "mask", settings.mask)
-        from ...files.places.mask import Outline
+        from ...files.places.polygons import Outline
 
-        outline, warnings = Outline(polygons), polygons.warnings
+        outline, notices = Outline(polygons), polygons.notices
     if given is None:
         given = _listed(config, data, covariates) if settings.points else _grid(config, data, outline, count)
     limits.require(len(given.points), limits.POINTS, "points", "Split predict.points into several runs.")
-    chosen = replace(given, warnings=given.warnings + warnings)
+    chosen = replace(given, notices=given.notices + notices)
     return _with_covariates(chosen if outline is None else _inside(chosen, outline, config, data), covariates)
 
 
-def _areas(config: Config, data: Dataset) -> "tuple[AreaQuestions | None, list[str]]":
-    """With the warnings about them."""
+def _areas(config: Config, data: Dataset) -> "tuple[AreaQuestions | None, list[Notice]]":
+    """With the notices about them."""
     settings = config.settings
     if settings.predict.areas is None:
         return None, []
@@ -84,7 +85,7 @@ def _areas(config: Config, data: Dataset) -> "tuple[AreaQuestions | None, list[s
     questions = AreaQuestions(polygons, covariates)
     if settings.time is not None:
         questions.require_one_filter()
-    return questions, [*polygons.warnings, *_guessed("In the areas", covariates.guessed)]
+    return questions, [*polygons.notices, *_guessed(covariates.guessed, in_areas=True)]
 
 
 def _polygons(config: Config, data: Dataset, key: str, name: str, name_from: str | None = None) -> "Polygons":
@@ -106,7 +107,7 @@ def _listed(config: Config, data: Dataset, covariates: CovariateSource) -> Chose
         optional=list(covariates.rasters),
         timed=config.settings.time is not None,
     )
-    return Chosen(found.sites, times=found.time, warnings=tuple(found.warnings))
+    return Chosen(found.sites, times=found.time, notices=as_notices(found.warnings))
 
 
 def tables_of(config: Config) -> Mapping[str, Table]:
@@ -132,40 +133,32 @@ def _inside(chosen: Chosen, outline: "Outline", config: Config, data: Dataset) -
         )
     if inside.all():
         return chosen
-    left_out = (
-        f"Left out {np.count_nonzero(~inside):,} of the {len(inside):,} points, which lie outside {mask}."
-    )
+    left_out = say.points_outside_mask(int(np.count_nonzero(~inside)), len(inside), str(mask))
     return Chosen(
         chosen.points[inside],
         times=None if chosen.times is None else chosen.times[inside],
-        warnings=chosen.warnings + (left_out,) * (chosen.grid is None),
+        notices=(*chosen.notices, left_out) if chosen.grid is None else chosen.notices,
     )
 
 
 def _with_covariates(chosen: Chosen, covariates: CovariateSource) -> Chosen:
     guessed = [name for name in covariates.guessed if name not in chosen.points.covariates]
-    points, warnings = covariates.at(chosen.points), [*chosen.warnings, *_guessed("On the grid", guessed)]
+    points, notices = covariates.at(chosen.points), [*chosen.notices, *_guessed(guessed, in_areas=False)]
     for name, column in points.covariates.items():
         if name in covariates.rasters and np.isnan(column).all():
             raise covariates.rasters[name].elsewhere(points.coordinates, "points")
         if holes := np.count_nonzero(np.isnan(column)):
-            warnings.append(
-                f'{holes:,} of the {len(points):,} points have no "{name}", so their cells are empty.'
-            )
+            notices.append(say.points_lack_covariate(name, int(holes), len(points)))
     if not len(blank := np.flatnonzero(~covariates.known(points))):
-        return replace(chosen, points=points, warnings=tuple(warnings))
+        return replace(chosen, points=points, notices=tuple(notices))
     if len(blank) == len(points):
         raise InputError(f"no point has all of the covariates {', '.join(points.covariates)}.")
     columns = {
         name: np.where(np.isnan(column), covariates.sensors.covariates[name][0], column)
         for name, column in points.covariates.items()
     }
-    return replace(chosen, points=replace(points, covariates=columns), blank=blank, warnings=tuple(warnings))
+    return replace(chosen, points=replace(points, covariates=columns), blank=blank, notices=tuple(notices))
 
 
-def _guessed(where: str, names: list[str]) -> list[str]:
-    advice = "predict.rasters" + ", or predict.points with their true values" * (where == "On the grid")
-    return [
-        f"{where}, the covariate(s) {', '.join(names)} were interpolated from the sensors, and the std does not "
-        f"allow for that. Give {advice}."
-    ] * bool(names)
+def _guessed(names: list[str], *, in_areas: bool) -> list[Notice]:
+    return [say.covariates_interpolated(names, in_areas)] if names else []

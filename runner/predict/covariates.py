@@ -5,14 +5,16 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from ...files.inputs.advice import some
+from ...files.crs import settled_system, span, system_of
 from ...files.inputs.dataset import Dataset
 from ...files.places.rasters import Raster
-from ...files.places.systems import settled_system, span, system_of
 from ...model.arrays import Mask
 from ...model.errors import InputError
 from ...model.geometry.grid import interpolated_covariates
 from ...model.geometry.sites import Sites
+from ...model.notices import places as say
+from ...model.notices.files import sensors_skipped
+from ...model.notices.notice import Notice
 from ..config import Config
 
 _DISAGREEMENT = 0.5  # of the spread of the sensors' own values
@@ -61,12 +63,8 @@ def rasters_of(config: Config, data: Dataset) -> dict[str, Raster]:
 def with_rasters(config: Config, data: Dataset) -> Dataset:
     """Sensors that lack a covariate take the raster's. Those that still lack it are skipped."""
     rasters, plane = rasters_of(config, data), data.sites.coordinates[:, :2]
-    warnings = [remark for raster in rasters.values() for remark in raster.remarks()]
-    warnings += [
-        f'The mean does not use the raster "{name}". To use it, set mean.covariates = ["{name}"].'
-        for name in config.settings.predict.rasters
-        if name not in rasters
-    ]
+    notices = [notice for raster in rasters.values() for notice in raster.notices()]
+    notices += [say.raster_unused(name) for name in config.settings.predict.rasters if name not in rasters]
     sites, notes = _filled(data.sites, rasters), list[str]()
     for name, raster in rasters.items():
         own = data.sites.covariates.get(name, np.full(len(sites), np.nan))
@@ -74,8 +72,8 @@ def with_rasters(config: Config, data: Dataset) -> Dataset:
             raise raster.elsewhere(plane, "sensors")
         if taken := np.count_nonzero(np.isnan(own) & ~np.isnan(sites.covariates[name])):
             notes.append(f'Took "{name}" at {taken:,} sensor(s) from {raster.who}.')
-        warnings += _disagreement(name, own, raster, data.sites)
-    data = replace(data, sites=sites, notes=(*data.notes, *notes), warnings=(*data.warnings, *warnings))
+        notices += _disagreement(name, own, raster, data.sites)
+    data = replace(data, sites=sites, notes=(*data.notes, *notes), notices=(*data.notices, *notices))
     return without_sensors(data, ~CovariateSource.known(sites), "where predict.rasters has no data")
 
 
@@ -84,7 +82,7 @@ def without_sensors(data: Dataset, lost: Mask, why: str) -> Dataset:
         return data
     if lost.all():
         raise InputError(f"no sensor is left: all were skipped as sensors {why}.")
-    kept, names = ~lost[data.sensor], some([data.ids[at] for at in np.flatnonzero(lost).tolist()])
+    kept, names = ~lost[data.sensor], [data.ids[at] for at in np.flatnonzero(lost).tolist()]
     columns = {
         field.name: column[kept]
         for field in fields(data)
@@ -95,7 +93,7 @@ def without_sensors(data: Dataset, lost: Mask, why: str) -> Dataset:
         **columns | {"sensor": (np.cumsum(~lost) - 1)[columns["sensor"]]},
         ids=tuple(data.ids[at] for at in np.flatnonzero(~lost).tolist()),
         sites=data.sites[~lost],
-        warnings=(*data.warnings, f"Skipped {np.count_nonzero(lost):,} sensor(s) {why}: {names}."),
+        notices=(*data.notices, sensors_skipped(len(names), names[:5], why)),
     )
 
 
@@ -107,14 +105,11 @@ def _filled(places: Sites, rasters: Mapping[str, Raster]) -> Sites:
     return Sites(places.coordinates, places.axes, columns)
 
 
-def _disagreement(name: str, own: np.ndarray, raster: Raster, sensors: Sites) -> list[str]:
+def _disagreement(name: str, own: np.ndarray, raster: Raster, sensors: Sites) -> list[Notice]:
     """A mean that was fitted to feet and is drawn from metres gives a wrong map."""
     rows = np.flatnonzero(~np.isnan(own))[:: max(1, len(own) // 2_000)]
     gaps = np.abs(raster.at(sensors.coordinates[rows, :2]) - own[rows])
     gaps = gaps[~np.isnan(gaps)]
     if len(gaps) < 3 or np.median(gaps) <= _DISAGREEMENT * own[rows].std():
         return []
-    return [
-        f'The sensors\' own "{name}" differs from {raster.who} by {np.median(gaps):.3g} as a rule, so the map may be '
-        f"wrong. Check the raster's unit, and that it covers {span(sensors.coordinates)} in the right system."
-    ]
+    return [say.raster_disagrees(name, raster.who, float(np.median(gaps)), span(sensors.coordinates))]

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ...files.inputs.advice import some
 from ...files.inputs.dataset import Dataset
 from ...model.arrays import Mask, Vector
 from ...model.errors import InputError
 from ...model.geometry.sites import Sites, numbers
+from ...model.notices.files import some
+from ...model.notices.notice import as_notices
 from ..config import Config
 from ..predict.choice import Chosen
 from ..predict.covariates import with_rasters, without_sensors
@@ -79,7 +80,7 @@ def _dataset(config: Config, places: Positions, readings: Any, options: Mapping[
         numbers(np.where(kept, flat.values, 0), "readings")[kept],
         None if time is None else time[kept],
         name=options.get("name") or (readings if isinstance(readings, str) else flat.name) or "value",
-        warnings=(*warnings, *matching.warnings),
+        notices=as_notices((*warnings, *matching.warnings)),
         error=None if error is None else numbers(error[kept], "errors"),
         unit=options.get("unit") or "",
         crs=places.crs,
@@ -196,7 +197,7 @@ def _points(
     coordinates = numbers(asked.coordinates, "points").reshape(-1, len(axes))
     sites = _sites(Positions(coordinates, geographic=sensors.geographic), covariates, "points")
     return Chosen(
-        sites, times=_point_times(config, asked, options.get("point_times")), warnings=tuple(warnings)
+        sites, times=_point_times(config, asked, options.get("point_times")), notices=as_notices(warnings)
     )
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...files.inputs.advice import some
 from ...model.arrays import Matrix, Vector
 from ...model.errors import InputError
 from ...model.geometry.sites import GEOGRAPHIC, PLANAR
+from ...model.notices.files import some
 from .frames import (
     columns_of,
     find_role,

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...files.inputs.advice import some
 from ...model.arrays import Array, Indices, Vector
 from ...model.errors import InputError
+from ...model.notices.files import some
 from .frames import (
     array_of,
     columns_of,

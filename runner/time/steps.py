@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...files.inputs.advice import some
 from ...files.inputs.dataset import Dataset
 from ...model import limits
 from ...model.arrays import Mask, Vector, distinct
 from ...model.errors import InputError
 from ...model.geometry.grid import DEFAULT_POINTS
+from ...model.notices.files import some
 from ...model.time.cells import Clock, iso
 from ...model.time.patches import require_affordable
 from ...model.time.settings import spelled

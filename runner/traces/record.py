@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ...agents.traces.lines import ending
 from ...agents.traces.recorder import Recorder, header
-from ...files.outputs.settings import OutputSettings
+from ...files.outputs.formats import OutputSettings
 from ...model.errors import InputError, RunError
 from ...model.schema import Record
 from ...model.settings import FormulaText

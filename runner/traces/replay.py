@@ -9,7 +9,7 @@ from ...agents.blueprint import Blueprint, BlueprintRecord
 from ...agents.traces import recorder
 from ...agents.traces.replay import Replay
 from ...agents.traces.replayed import Divergence, Tally
-from ...files.outputs.settings import OutputSettings
+from ...files.outputs.formats import OutputSettings
 from ...model.errors import InputError
 from ...model.schema import parse, suggest
 from ...model.settings import ModelSettings

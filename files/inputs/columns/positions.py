@@ -8,9 +8,9 @@ import numpy as np
 
 from ....model.arrays import Matrix
 from ....model.errors import InputError
+from ...crs import is_geographic, look_like_degrees, within_degrees
 from ..account import Account
 from ..advice import flag
-from ..formats.crs import is_geographic, look_like_degrees, within_degrees
 from ..formats.table import END, Cells, Table
 from ..formats.typed import with_points
 from ..settings import DataSettings

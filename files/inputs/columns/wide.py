@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ....model.errors import InputError
-from ..advice import ChoiceError, flag, some
+from ....model.notices.files import some
+from ..advice import ChoiceError, flag
 from ..formats.header import is_day
 from ..formats.table import END, Cells, Table
 from ..settings import DataSettings

@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ....model.arrays import Indices, Matrix
+from ....model.notices.files import some
 from ..account import Account
-from ..advice import flag, some
+from ..advice import flag
 from ..columns.names import id_key
 from ..formats.table import END
 

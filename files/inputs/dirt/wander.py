@@ -5,7 +5,7 @@ import numpy as np
 from ....model.arrays import Indices, Matrix, Vector
 from ....model.geometry.sites import GEOGRAPHIC, Sites
 from ....model.geometry.space import ground_positions
-from ..formats.crs import look_like_degrees
+from ...crs import look_like_degrees
 
 _METRES = 100.0
 # Planar coordinates have no known unit, so the network's size bounds the allowance too.

@@ -11,7 +11,7 @@ import orjson
 from ....model.arrays import Matrix
 from ....model.errors import InputError
 from ....model.geometry.sites import GEOGRAPHIC, PLANAR
-from .crs import is_geographic
+from ...crs import is_geographic
 from .table import END, Cells, Table, require_width
 
 _BLOCK = 10_000  # rows

@@ -9,6 +9,7 @@ import numpy as np
 from ....model.arrays import Mask, Matrix, Vector
 from ....model.errors import InputError
 from ....model.geometry.sites import GEOGRAPHIC, PLANAR
+from ...crs import WGS84, look_like_degrees, same_system, within_degrees
 from ..account import Account
 from ..advice import flag
 from ..columns.names import plain_name
@@ -16,7 +17,6 @@ from ..columns.numbers import Numbers
 from ..columns.units import METRES, name_and_unit
 from ..dirt import fixes
 from ..dirt.marks import skip_marks
-from ..formats.crs import WGS84, look_like_degrees, same_system, within_degrees
 from ..formats.table import Table
 from ..settings import DataSettings
 from ..sources import InputFile

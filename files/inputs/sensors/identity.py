@@ -11,8 +11,9 @@ from ....model import limits
 from ....model.arrays import Indices, Mask, Matrix, Vector
 from ....model.errors import InputError
 from ....model.geometry.sites import GEOGRAPHIC
+from ....model.notices.files import some
 from ..account import Account
-from ..advice import flag, some
+from ..advice import flag
 from ..columns.names import is_usual
 from ..dirt import fixes, wander
 from ..dirt.ids import look_alikes, matched

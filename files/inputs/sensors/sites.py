@@ -7,8 +7,8 @@ import numpy as np
 from ....model.arrays import Mask, Vector
 from ....model.errors import InputError
 from ....model.geometry.sites import Sites
+from ....model.notices.files import some
 from ..account import Account
-from ..advice import some
 from .identity import Identified
 from .mentions import settle_covariate
 

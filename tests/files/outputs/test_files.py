@@ -10,7 +10,7 @@ from fieldmesh.files.inputs.readings import load_dataset
 from fieldmesh.files.inputs.settings import DataSettings
 from fieldmesh.files.outputs import table
 from fieldmesh.files.outputs.atomic import replacing
-from fieldmesh.files.outputs.settings import OutputSettings
+from fieldmesh.files.outputs.formats import OutputSettings
 from fieldmesh.model.errors import InputError
 from fieldmesh.runner.writing import write_result
 

@@ -11,8 +11,10 @@ from fieldmesh.model.geometry.sites import Sites
 
 shapely = pytest.importorskip("shapely")
 
-from fieldmesh.files.places.mask import Outline  # noqa: E402
-from fieldmesh.files.places.polygons import read_polygons  # noqa: E402
+from fieldmesh.files.places.polygons import (  # noqa: E402
+    Outline,
+    read_polygons,
+)
 
 SENSORS = Sites.of([[14.1, 50.1], [14.9, 50.9]], geographic=True)
 RINGS = [

@@ -10,7 +10,8 @@ from .....model import limits
 from .....model.arrays import Matrix
 from .....model.errors import InputError
 from .....model.extras import require_extra
-from ...advice import ChoiceError, flag, some
+from .....model.notices.files import some
+from ...advice import ChoiceError, flag
 from ..table import Table, require_width
 from ..typed import table_of
 

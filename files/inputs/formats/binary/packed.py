@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 from .....model import limits
 from .....model.errors import InputError
-from ...advice import ChoiceError, flag, some
+from .....model.notices.files import some
+from ...advice import ChoiceError, flag
 
 if TYPE_CHECKING:
     from zipfile import ZipFile

@@ -9,7 +9,7 @@ from .....model import limits
 from .....model.arrays import Matrix
 from .....model.errors import InputError
 from .....model.extras import require_extra
-from ..crs import WGS84
+from ....crs import WGS84
 from ..table import Table, require_width
 from ..typed import table_of
 from .layers import points_of

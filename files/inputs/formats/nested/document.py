@@ -11,7 +11,7 @@ import numpy as np
 
 from .....model import limits
 from .....model.errors import InputError, LimitError
-from ..crs import WGS84, is_geographic, within_degrees
+from ....crs import WGS84, is_geographic, within_degrees
 from ..table import END, Cells, Flaw, Table, require_fill, require_width
 from ..typed import with_points
 from .records import POINT, Fields, list_of_positions, records_of

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from fieldmesh.files.inputs.dataset import Dataset
-from fieldmesh.files.outputs.settings import OutputSettings
+from fieldmesh.files.outputs.formats import OutputSettings
 from fieldmesh.model.errors import InputError
 from fieldmesh.runner.writing import write_result
 

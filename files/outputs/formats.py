@@ -1,24 +1,42 @@
-"""`output.formats`: what can be written for which points, and the writing."""
+"""The `[output]` section: what can be written for which points, and the writing."""
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
+import pydantic
 
-from ....model import limits
-from ....model.errors import InputError
-from ....model.extras import require_extra
-from ....model.field import Field
-from ....model.geometry.sites import Sites
-from ..settings import OutputSettings
-from ..table import iso_times
-from .cf import Quantity
-from .crs import check_crs
-from .cube import Cube, first_step
-from .geojson import write_geojson
-from .netcdf import write_netcdf
+from ...model import limits
+from ...model.errors import InputError
+from ...model.extras import require_extra
+from ...model.field import Field
+from ...model.geometry.sites import Sites
+from ...model.schema import Section
+from ..crs import check_crs
+from .netcdf import Cube, Quantity, first_step, write_netcdf
 from .rasters import Band, projection_text, raster_lattice, write_ascii_grid, write_geotiff
+from .table import iso_times, write_geojson
+
+Layer = Literal["prior_mean", "mean", "std", "std_plugin", "std_reading", "lower", "upper"]
+
+
+class OutputSettings(Section):
+    """What to write besides field.csv, sensors.csv, summary.json and field.png."""
+
+    formats: tuple[Literal["geojson", "ascii", "geotiff", "netcdf"], ...] = ()
+    crs: str | None = None
+    layers: Annotated[tuple[Layer, ...], pydantic.Field(min_length=1)] = ("mean", "std")
+
+    @pydantic.field_validator("formats", "layers", mode="before")
+    @classmethod
+    def _one_or_several(cls, given: object) -> object:
+        return (given,) if isinstance(given, str) else given
+
+    @pydantic.field_validator("crs", mode="before")
+    @classmethod
+    def _a_number_is_an_epsg_code(cls, given: object) -> object:
+        return f"EPSG:{given}" if type(given) is int else given
 
 
 def check_output(

@@ -10,16 +10,15 @@ from xml.sax.saxutils import escape
 
 import numpy as np
 
-from ....model import limits
-from ....model.arrays import Vector
-from ....model.errors import InputError
-from ....model.extras import is_installed
-from ....model.geometry.lattice import Lattice, eastings, find_lattice
-from ....model.geometry.sites import Sites
-from ..atomic import replacing
-from ..table import number_rows
-from .companions import remove_companions
-from .crs import WGS84, WGS84_FOR_ESRI, parsed, same_places, spellings
+from ...model import limits
+from ...model.arrays import Vector
+from ...model.errors import InputError
+from ...model.extras import is_installed
+from ...model.geometry.lattice import Lattice, eastings, find_lattice
+from ...model.geometry.sites import Sites
+from ..crs import WGS84, WGS84_FOR_ESRI, parsed, same_places, spellings
+from .atomic import remove_companions, replacing
+from .table import number_rows
 
 
 class Band(NamedTuple):

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from fieldmesh.files.outputs.gis.formats import check_output
-from fieldmesh.files.outputs.settings import OutputSettings
+from fieldmesh.files.outputs.formats import OutputSettings, check_output
 from fieldmesh.model.errors import InputError
 from fieldmesh.model.geometry.sites import Sites
 from fieldmesh.runner.writing import write_result

@@ -1,0 +1,68 @@
+"""Notices about where the field is asked for: points, grids, polygons, and the rasters of covariates."""
+
+from collections.abc import Sequence
+
+from .files import some
+from .notice import worded
+
+
+@worded
+def first_polygon_layer(source: str, layer: str, layers: int) -> str:
+    return f'{source}: took the layer "{layer}", the first of {layers} with polygons.'
+
+
+@worded
+def features_skipped(source: str, names: Sequence[str]) -> str:
+    return f"{source}: skipped {len(names):,} feature(s) that are no polygons: {some(names)}."
+
+
+@worded
+def polygons_mended(source: str, names: Sequence[str]) -> str:
+    return f"{source}: mended {len(names):,} polygon(s) whose outline crosses itself: {some(names)}."
+
+
+@worded
+def edge_spans_half_the_earth(source: str, names: Sequence[str]) -> str:
+    return (
+        f"{source}: an edge of {some(names)} spans over 180 degrees, and was taken the long way round the Earth. If "
+        "it crosses the date line, split the polygon there, or write its longitudes past 180."
+    )
+
+
+@worded
+def points_outside_mask(outside: int, points: int, mask: str) -> str:
+    return f"Left out {outside:,} of the {points:,} points, which lie outside {mask}."
+
+
+@worded
+def points_lack_covariate(name: str, lacking: int, points: int) -> str:
+    return f'{lacking:,} of the {points:,} points have no "{name}", so their cells are empty.'
+
+
+@worded
+def covariates_interpolated(names: Sequence[str], in_areas: bool) -> str:
+    where, remedy = "On the grid", "predict.rasters, or predict.points with their true values"
+    if in_areas:
+        where, remedy = "In the areas", "predict.rasters"
+    return (
+        f"{where}, the covariate(s) {', '.join(names)} were interpolated from the sensors, and the std does not "
+        f"allow for that. Give {remedy}."
+    )
+
+
+@worded
+def first_raster_band(source: str, bands: int) -> str:
+    return f"{source}: took the first of its {bands} bands."
+
+
+@worded
+def raster_unused(name: str) -> str:
+    return f'The mean does not use the raster "{name}". To use it, set mean.covariates = ["{name}"].'
+
+
+@worded
+def raster_disagrees(name: str, source: str, gap: float, region: str) -> str:
+    return (
+        f'The sensors\' own "{name}" differs from {source} by {gap:.3g} as a rule, so the map may be wrong. Check '
+        f"the raster's unit, and that it covers {region} in the right system."
+    )
