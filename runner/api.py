@@ -77,26 +77,71 @@ class RunOptions(ValidateOptions, total=False):
 
 
 def estimate(positions: Data, readings: Data, points: Data = None, **options: Unpack[Options]) -> Result:
-    """The field at `points`, or on a grid. For each sensor: a row of `positions`, and one reading or several."""
+    """Estimate the field from readings that are already sorted out. Nothing is guessed from the values.
+
+    Args:
+        positions: A row of 1 to 3 coordinates for each sensor; or a frame, GeoPandas points, or a dict by id.
+        readings: For each sensor a number or a list of them; or the name of a column of `positions`. A dict,
+            series or frame with labels is matched to the sensors by those. NaN is skipped and counted.
+        points: Where to estimate, like `positions`. Default: a grid around the sensors.
+        ids: Of the sensors. Default: from `positions` or `readings`; else "0", "1" and so on.
+        geographic: Whether the coordinates are longitude and latitude. Default: as their names or system say.
+        covariates, point_covariates: A dict or a frame, with a number for each sensor and for each point.
+        times: Shaped as `readings`, or one row for all: POSIX seconds, datetimes or ISO text. No zone means UTC.
+        point_times: With `time`: one for each point. Default: every step.
+        errors: Each reading's standard deviation: shaped as `readings`, one for each sensor, or one for all.
+        name, unit, crs: Of the quantity and of the coordinates, for pictures and files.
+        seed, kernel, noise, mean, transform, time, solver, suspects, network, faults, predict: As in a config,
+            with a dict for each section.
+        plugins: Your own kernels and means, by name.
+        trace: A file to record the agents' messages in.
+
+    Returns:
+        The field, the sensors' table and a summary. A run that did not converge returns too: see `summary.converged`.
+
+    Raises:
+        InputError: An argument or a setting is wrong.
+        RunError: The network gave no answer.
+    """
     return _wait_for(estimate_async(positions, readings, points, **options))
 
 
 async def estimate_async(
     positions: Data, readings: Data, points: Data = None, **options: Unpack[Options]
 ) -> Result:
-    """`estimate`, with the agents as tasks of the running loop."""
+    """`estimate`, with the agents as tasks of the running loop. It can be cancelled."""
     config = _config("estimate", Options, {"output": {"crs": options.get("crs")}}, options)
     data, asked = read_arguments(config, positions, readings, points, options)
     return await _run(prepare(config, data, asked, options.get("plugins")), options.get("trace"))
 
 
 def run(source: AnyPath | Data, **options: Unpack[RunOptions]) -> Result:
-    """What `fieldmesh run` does. `source` is a config file, a table of readings, a frame, or a config as a dict."""
+    """Estimate the field from a table of readings, as `fieldmesh run` does.
+
+    Args:
+        source: The path of a config or of a table of readings, a config as a dict, or a frame. A frame is read
+            by the rules for files.
+        data, output: These sections of a config. The keys of any section go on top of those of `source`.
+        seed, kernel, noise, mean, transform, time, solver, suspects, network, faults, predict: As in a config,
+            with a dict for each section.
+        plugins: Your own kernels and means, by name.
+        overrides: As for `--set`, such as ["kernel.support=500"].
+        out: The folder for the output files. Without it, none are written.
+        plot: False leaves the picture and the page out of `out`.
+        trace: A file to record the agents' messages in.
+
+    Returns:
+        The field, the sensors' table and a summary. A run that did not converge returns too: see `summary.converged`.
+
+    Raises:
+        InputError: A file or a setting is wrong, or leaves a choice that the message lists.
+        RunError: The network gave no answer.
+    """
     return _wait_for(run_async(source, **options))
 
 
 async def run_async(source: AnyPath | Data, **options: Unpack[RunOptions]) -> Result:
-    """`run`, with the agents as tasks of the running loop."""
+    """`run`, with the agents as tasks of the running loop. It can be cancelled."""
     job = prepare(_config("run", RunOptions, source, options), plugins=options.get("plugins"))
     if (out := options.get("out")) is not None:
         check_outputs(job, Path(out))
@@ -113,18 +158,41 @@ async def run_async(source: AnyPath | Data, **options: Unpack[RunOptions]) -> Re
 
 
 def validate(source: AnyPath | Data, **options: Unpack[ValidateOptions]) -> Validation:
-    """What `fieldmesh validate` does, for any `source` of `run`. It returns the content of validation.json."""
+    """Score the model on readings that it was not given, as `fieldmesh validate` does.
+
+    Args:
+        source: The path of a config or of a table of readings, a config as a dict, or a frame.
+        data, output: These sections of a config. The keys of any section go on top of those of `source`.
+        seed, kernel, noise, mean, transform, time, solver, suspects, network, faults, predict: As in a config,
+            with a dict for each section.
+        plugins: Your own kernels and means, by name.
+        overrides: As for `--set`, such as ["kernel.support=500"].
+        out: The folder for validation.json and its tables. Without it, none are written.
+        plot: False leaves the picture out of `out`.
+
+    Returns:
+        The keys of validation.json as attributes, such as `rmse`, `coverage` and `verdict`.
+
+    Raises:
+        InputError: A file or a setting is wrong, or leaves a choice that the message lists.
+        RunError: The network gave no answer.
+    """
     return _wait_for(validate_async(source, **options))
 
 
 async def validate_async(source: AnyPath | Data, **options: Unpack[ValidateOptions]) -> Validation:
-    """`validate`, with the agents as tasks of the running loop."""
+    """`validate`, with the agents as tasks of the running loop. It can be cancelled."""
     config = _config("validate", ValidateOptions, source, options)
     with threadpool_limits(1, "blas"):
         found = await validate_job(config, plugins=options.get("plugins"))
     if (out := options.get("out")) is not None:
         write_validated(found, Path(out), plot=options.get("plot", True))
     return found.validation
+
+
+# Each twin takes the same arguments, and `help()` should list them there too.
+for _blocking, _twin in ((estimate, estimate_async), (run, run_async), (validate, validate_async)):
+    _twin.__doc__ = f"{_twin.__doc__}\n\n    {_blocking.__doc__}"
 
 
 def _config(function: str, known: Any, source: Any, options: Mapping[str, Any]) -> Config:

@@ -41,7 +41,13 @@ async def run_job(job: Job, trace: Path | None = None, on_progress: OnProgress =
 
         note_result(trace, found, traffic)
     return assemble(
-        job.blueprint, found, traffic, grid=job.grid, data=job.data, warnings=job.warnings, blank=job.blank
+        job.blueprint,
+        found,
+        traffic,
+        grid=job.grid,
+        data=job.data,
+        warnings=[notice.text for notice in job.notices],
+        blank=job.blank,
     )
 
 

@@ -11,6 +11,7 @@ from ...model.arrays import Mask, Vector, distinct
 from ...model.errors import InputError
 from ...model.geometry.grid import DEFAULT_POINTS
 from ...model.notices.files import some
+from ...model.notices.notice import as_notices
 from ...model.time.cells import Clock, iso
 from ...model.time.patches import require_affordable
 from ...model.time.settings import spelled
@@ -86,10 +87,12 @@ def settle_steps(config: Config, data: Dataset) -> Stepped:
         + ", the readings' usual spacing" * (settings.step is None)
         + (f", and {steps.stop - last - 1:,} more are forecast." if settings.ahead else ".")
     )
-    warnings = (*data.warnings, *_summer_time(data, data.time, step), *_merged_months(data.time, clock))
+    notices = as_notices(
+        (*data.notices, *_summer_time(data, data.time, step), *_merged_months(data.time, clock))
+    )
     settled = config.settings.model_copy(update={"time": settings.model_copy(update={"step": step})})
     return Stepped(
-        replace(config, settings=settled), replace(data, notes=tuple(notes), warnings=warnings), steps
+        replace(config, settings=settled), replace(data, notes=tuple(notes), notices=notices), steps
     )
 
 
@@ -141,7 +144,7 @@ def _without_stray_dates(data: Dataset, time: Vector) -> Dataset:
     columns = {name: getattr(data, name) for name in ("sensor", "value", "time", "error")}
     return replace(
         data,
-        warnings=(*data.warnings, warning),
+        notices=as_notices((*data.notices, warning)),
         **{name: column[kept] for name, column in columns.items() if column is not None},
     )
 

@@ -49,7 +49,7 @@ def _run_record(job: Job) -> Json:
         quantity=job.data.name,
         truth=settings.synthetic.truth if settings.synthetic and job.data.truth else None,
         notes=job.data.notes,
-        warnings=job.warnings,
+        warnings=tuple(notice.text for notice in job.notices),
         output=settings.output,
         unit=job.data.unit,
         cleaned=dict(job.data.cleaned),

@@ -48,7 +48,7 @@ async def validate_job(
     listed = (predict.points or predict.mask) and config.settings.time is None
     job = prepare(config, data, None if listed else data.sites[:0], plugins)
     result = await run_job(
-        Job(job.config, job.blueprint, job.data, job.readings, job.points[:0], None, job.data.warnings),
+        Job(job.config, job.blueprint, job.data, job.readings, job.points[:0], None, job.data.notices),
         None,
         on_progress,
     )

@@ -50,7 +50,7 @@ FORMS = {
 
 def assert_is_the_basin(source, name="Süd"):
     found = read_polygons(source, "the file", SENSORS, None)
-    assert (found.names, found.warnings) == ((name,), ()) and found.shapes[0].equals(BASIN)
+    assert (found.names, found.notices) == ((name,), ()) and found.shapes[0].equals(BASIN)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -118,7 +118,7 @@ def test_a_projected_polygon_keeps_its_inside_at_the_poles_and_the_date_line(crs
     sensors = Sites.of(degrees.to_numpy(), geographic=True)
     found = read_polygons(geopandas.GeoSeries([drawn], crs=crs), "the mask", sensors, None)
     assert np.array_equal(Outline(found).holds(sensors), shapely.contains_xy(drawn, places))
-    assert not found.warnings
+    assert not found.notices
 
 
 @pytest.mark.parametrize(
@@ -127,4 +127,4 @@ def test_a_projected_polygon_keeps_its_inside_at_the_poles_and_the_date_line(crs
 def test_an_edge_that_may_be_meant_across_the_date_line_is_named(west, east, named):
     sensors = Sites.of([[175, 0], [-165, 5]], geographic=True)
     found = read_polygons(shapely.box(west, -9, east, 9), "the mask", sensors, None)
-    assert ["the long way" in warning for warning in found.warnings] == [True] * named
+    assert ["the long way" in notice.text for notice in found.notices] == [True] * named
