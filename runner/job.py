@@ -21,7 +21,7 @@ from ..model.geometry.sites import Sites
 from ..model.model import Model
 from ..model.notices.notice import Notice
 from ..model.time.terms import check_time
-from ..views.page.settings import Backdrop
+from ..views.backdrop import Backdrop
 from .config import Config
 from .network import build_roster
 from .predict.choice import Chosen, choose_places, tables_of

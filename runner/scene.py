@@ -10,12 +10,11 @@ from ..files.outputs.atomic import replacing
 from ..model.arrays import Indices
 from ..model.settings import ModelSettings
 from ..model.transform import Transform
-from ..views.page.content import page_content
-from ..views.page.document import make_document
-from ..views.page.settings import Backdrop
-from ..views.pictures.figure import png
-from ..views.pictures.picture import draw_png
-from ..views.scene import Courses, Marks, Provenance, Scene, SensorState
+from ..views.backdrop import Backdrop
+from ..views.figure import png
+from ..views.page import make_document, page_content
+from ..views.pictures import draw_png
+from ..views.scene import Marks, Provenance, Scene, SensorState, TimeSeries
 from .result import Result
 
 if TYPE_CHECKING:
@@ -62,7 +61,7 @@ def scene_of(result: Result) -> Scene:
         made=Provenance.of(summary),
         span=_span(result),
         roster=result.roster,
-        courses=_courses(result, marks),
+        series=_series(result, marks),
         readings=(data.sensor, data.value) if data and on_a_line else None,
         truth=data and data.truth,
     )
@@ -92,13 +91,13 @@ def _span(result: Result) -> tuple[float, float] | None:
     return first, last
 
 
-def _courses(result: Result, marks: Marks) -> Courses | None:
+def _series(result: Result, marks: Marks) -> TimeSeries | None:
     if (series := result.series) is None:
         return None
     future = series.time[np.flatnonzero(series.count.any(axis=0)).max(initial=0) + 1 :]
     rows = _rows(series.ids, marks.ids)
     kept = slice(None) if (rows >= 0).all() else rows >= 0
-    return Courses(
+    return TimeSeries(
         sensors=rows[kept],
         time=series.time,
         reading=series.average[kept],

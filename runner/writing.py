@@ -5,7 +5,7 @@ from pathlib import Path
 from ..files.outputs.atomic import replacing
 from ..files.outputs.formats import OutputSettings, write_for_gis
 from ..files.outputs.table import write_table
-from ..views.page.settings import Backdrop
+from ..views.backdrop import Backdrop
 from .result import Result
 from .scene import write_views
 

@@ -39,7 +39,7 @@ class Marks:
 
 
 @dataclass(frozen=True, eq=False)
-class Courses:
+class TimeSeries:
     """Sensors over time: a row for each of `sensors`, which are rows of `Marks`, and a column for each time."""
 
     sensors: Indices
@@ -87,7 +87,7 @@ class Scene:
     made: Provenance
     span: tuple[float | None, float] | None = None  # of the readings, in POSIX seconds
     roster: Roster | None = None  # for the links
-    courses: Courses | None = None
+    series: TimeSeries | None = None
     readings: tuple[Indices, Vector] | None = None  # single ones, each with its row of `marks`
     truth: Callable[[Sites], Vector] | None = None
     present: float | None = None  # on a node with [time]: the step that the readings in `marks` are of
@@ -103,7 +103,7 @@ class Scene:
 
     @property
     def ahead(self) -> float | None:
-        return self.courses and self.courses.ahead
+        return self.series and self.series.ahead
 
     def readings_at(self, times: Vector, sensors: Indices) -> Matrix:
         """What some rows of `marks` read: a row for the step that holds each time, or with no times one for all."""
@@ -112,8 +112,8 @@ class Scene:
         found = np.full((len(times), len(sensors)), np.nan)
         if self.present is not None:
             found[times == self.present] = self.marks.reading[sensors]
-        elif (courses := self.courses) is not None:
-            steps = (np.searchsorted(courses.time, times, "right") - 1).clip(0)
-            _, here, there = np.intersect1d(sensors, courses.sensors, return_indices=True)
-            found[:, here] = courses.reading[np.ix_(there, steps)].T
+        elif (series := self.series) is not None:
+            steps = (np.searchsorted(series.time, times, "right") - 1).clip(0)
+            _, here, there = np.intersect1d(sensors, series.sensors, return_indices=True)
+            found[:, here] = series.reading[np.ix_(there, steps)].T
         return found

@@ -23,7 +23,7 @@ _SCALES = {
     "angle": "Readings are directions: 360° is 0°.",
 }
 _SPACES = {"own": "is each sensor's own", "shared": "is the same everywhere"}
-_COURSES = {"constant": "stays", "daily": "returns each day"}
+_IN_TIME = {"constant": "stays", "daily": "returns each day"}
 _MOST_PARAMETERS = 6
 
 
@@ -57,12 +57,12 @@ def subtitle(scene: Scene) -> str:
 def caveats(scene: Scene) -> list[str]:
     """The gravest reasons for doubt, in a few words each."""
     made = scene.made
-    doubts = {
+    reasons = {
         "partial: some sensors were lost": made.partial,
         "did not converge": not made.converged,
         "no spatial structure was found": not made.structure,
     }
-    return [doubt for doubt, holds in doubts.items() if holds]
+    return [reason for reason, holds in reasons.items() if holds]
 
 
 def facts(scene: Scene) -> list[tuple[str, str]]:
@@ -103,14 +103,14 @@ def _pattern(scene: Scene) -> str:
     kernel = scene.made.kernel
     if not scene.made.structure:
         return "None was found: near sensors are no more alike than far ones."
-    if "support" not in kernel:
+    if not _reach(scene, kernel):
         return ""
     text = (
-        f"The field strays from the trend by about {_spread(scene, kernel['variance'])}. A sensor tells less and "
-        f"less up to a distance of {_length(scene, kernel['support'])} ({kernel['family']} kernel)."
+        f"The field departs from the trend by about {_spread(scene, kernel['variance'])}. That pattern "
+        f"{_reach(scene, kernel)} ({kernel['family']} kernel)."
     )
     if second := kernel.get("second"):
-        text += f" A finer pattern of {_spread(scene, second['variance'])} reaches {_length(scene, second['support'])}."
+        text += f" A finer pattern of {_spread(scene, second['variance'])} {_reach(scene, second)}."
     stretch = kernel.get("anisotropy") or {}
     if stretch.get("ratio", 1) != 1:
         text += f" That is along the bearing {stretch['angle']:.0f}°; across it, {stretch['ratio']:.2g} times as far."
@@ -121,11 +121,11 @@ def _pattern(scene: Scene) -> str:
 
 def _terms(scene: Scene, time: dict[str, Any]) -> str:
     def term(part: dict[str, Any]) -> str:
-        space = _SPACES.get(part["space"]) or f"reaches a distance of {_length(scene, part['support'])}"
-        course = _COURSES.get(part["time"]) or f"lasts {_lasting(part['scale'])}"
-        return f"• About {_spread(scene, part['variance'])}, which {space} and {course}."
+        space = _SPACES.get(part["space"]) or _reach(scene, part)
+        lasting = _IN_TIME.get(part["time"]) or f"lasts {_lasting(part['scale'])}"
+        return f"• About {_spread(scene, part['variance'])}, which {space} and {lasting}."
 
-    return "\n".join(["Readings stray from the trend by the sum of:", *map(term, time["terms"])])
+    return "\n".join(["Readings depart from the trend by the sum of:", *map(term, time["terms"])])
 
 
 def _noise(scene: Scene) -> str:
@@ -140,6 +140,15 @@ def _noise(scene: Scene) -> str:
 def _spread(scene: Scene, variance: float) -> str:
     unit = "in sine and cosine" if scene.model.transform.scale == "angle" else scene.std_unit
     return f"{_rounded(variance**0.5)} {unit}".strip()
+
+
+def _reach(scene: Scene, kernel: dict[str, Any]) -> str:
+    """A kernel ends at its support, or fades with no end over its length."""
+    if support := kernel.get("support"):
+        return f"reaches a distance of {_length(scene, support)}"
+    if length := kernel.get("length"):
+        return f"fades over a length of {_length(scene, length)}"
+    return ""
 
 
 def _length(scene: Scene, distance: float) -> str:

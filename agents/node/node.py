@@ -20,7 +20,7 @@ from ...protocols.messages import Failure
 from ..events import Refusal, Report
 from ..sharing.steps import steps_ahead
 from ..web.outlets import outlets
-from ..web.subject import Subject
+from ..web.view import NodeView
 from . import service
 from .config.setup import NodeSetup, load_setup
 from .host import NodeHost
@@ -71,7 +71,7 @@ class Node:
             self._lifecycle = Lifecycle(self._setup, stack, self._clock, self._trace, serve)
             await self._lifecycle.start(self.updates)
             await stack.enter_async_context(
-                outlets(Subject(self, self._setup, self._lifecycle.host, self._now))
+                outlets(NodeView(self, self._setup, self._lifecycle.host, self._now))
             )
             self._stack = stack.pop_all()
         return self

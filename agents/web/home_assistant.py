@@ -17,18 +17,18 @@ from ...transport.endpoint import Complaints
 from ..node.config.access import live_broker
 from ..node.results import NodeEstimate
 from .settings import HomeAssistantSettings, PointTopics
-from .subject import Subject
+from .view import NodeView
 
 _SUBSCRIBING = 3.0  # seconds that Home Assistant gets to turn a discovery message into a subscription
 _RETRY = 60.0  # after a refusal by the broker
 
 
 class Discovery:
-    def __init__(self, subject: Subject, settings: HomeAssistantSettings) -> None:
-        setup, node = subject.setup, subject.setup.settings
-        self._subject = subject
+    def __init__(self, view: NodeView, settings: HomeAssistantSettings) -> None:
+        setup, node = view.setup, view.setup.settings
+        self._view = view
         self._settings = settings
-        self._points = settings.sites(subject.roster.sites)
+        self._points = settings.sites(view.roster.sites)
         self._topics = topics = PointTopics(settings.prefix, node.mqtt.prefix, setup.agent)
         self._configs = {
             topics.config(f"{label(name)}_{column}"): orjson.dumps(self._config(name, column))
@@ -49,9 +49,9 @@ class Discovery:
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._subject.follow(lambda: self._points, self._take))
+            tasks.create_task(self._view.follow(lambda: self._points, self._take))
             tasks.create_task(self._repeat_after_announcing())
-            complain = Complaints(self._subject.log)
+            complain = Complaints(self._view.log)
             while True:
                 try:
                     await self._session.run(self._hear, self._announce, complain)
@@ -60,8 +60,8 @@ class Discovery:
                 await asyncio.sleep(_RETRY)
 
     def _config(self, name: str, column: str) -> dict[str, Any]:
-        subject, topics, node = self._subject, self._topics, self._subject.setup.settings
-        scale = subject.model.settings.transform.scale
+        view, topics, node = self._view, self._topics, self._view.setup.settings
+        scale = view.model.settings.transform.scale
         unit = "°" if scale == "angle" else node.unit if column == "mean" or scale == "linear" else None
         config = {
             "name": name if column == "mean" else f"{name} std",
@@ -70,7 +70,7 @@ class Discovery:
             "value_template": f"{{{{ value_json.{column} }}}}",
             "unit_of_measurement": unit,
             "availability_topic": topics.availability,
-            "expire_after": math.ceil(subject.stale_after),
+            "expire_after": math.ceil(view.stale_after),
             "device": {"identifiers": [topics.device], "name": f"{node.quantity} map", "model": "fieldmesh"},
             "origin": {"name": "fieldmesh", "sw_version": version("fieldmesh")},
         }
@@ -127,5 +127,5 @@ class Discovery:
         while await self._announced.wait():
             await asyncio.sleep(_SUBSCRIBING)
             self._announced.clear()
-            if time.monotonic() - self._stated_at < self._subject.stale_after:
+            if time.monotonic() - self._stated_at < self._view.stale_after:
                 self._publish_states()

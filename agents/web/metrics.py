@@ -9,15 +9,14 @@ from prometheus_client.registry import Collector
 
 from ...model import limits
 from ..node.results import Health, NetworkSummary
-from .history import History
-from .subject import Subject
+from .view import History, NodeView
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
 class Metrics(Collector):
-    def __init__(self, subject: Subject, history: History, answered: Mapping[int, int]) -> None:
-        self._subject = subject
+    def __init__(self, view: NodeView, history: History, answered: Mapping[int, int]) -> None:
+        self._view = view
         self._history = history
         self._answered = answered
         self._version = version("fieldmesh")
@@ -28,7 +27,7 @@ class Metrics(Collector):
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        health = self._subject.node.health()
+        health = self._view.node.health()
         yield from self._of_node(health)
         yield from self._counters(health)
         if health.summary is not None:
@@ -37,7 +36,7 @@ class Metrics(Collector):
             yield from self._of_field()
 
     def _of_node(self, health: Health) -> Iterator[Metric]:
-        settings = self._subject.setup.settings
+        settings = self._view.setup.settings
         about = (health.agent, self._version, settings.quantity, settings.unit or "")
         yield _family(
             "node_info", "Who the node is, and what it maps.", "agent version quantity unit", [(about, 1)]
@@ -48,7 +47,7 @@ class Metrics(Collector):
             "ready": ("Whether the node can answer.", health.can_answer),
             "problems": ("Faults that the node's health names.", len(health.problems)),
             "estimate_age_seconds": ("Time since the last estimate.", health.age),
-            "estimate_interval_seconds": ("The time between estimates that is set.", self._subject.every),
+            "estimate_interval_seconds": ("The time between estimates that is set.", self._view.every),
             "clock_offset_seconds": ("How far the node's clock is from its peers'.", health.clock_offset),
             "certificate_expiry_timestamp_seconds": (
                 "When its certificate expires.",
@@ -77,7 +76,7 @@ class Metrics(Collector):
             "estimate_converged", "Whether the last estimate converged.", "", [((), summary.converged)]
         )
         yield _family("estimate_warnings", "Warnings that came with it.", "", [((), len(summary.warnings))])
-        lost, agents = set(summary.lost_agents), self._subject.roster.agents
+        lost, agents = set(summary.lost_agents), self._view.roster.agents
         rows = [((agent,), agent not in lost) for agent in agents]
         yield _family("agent_up", "Whether an agent took part in the last estimate.", "agent", rows)
         yield _family(
@@ -96,7 +95,7 @@ class Metrics(Collector):
     def _of_field(self) -> Iterator[Metric]:
         if (field := self._history.latest) is None:
             return
-        sensors = [(sensor,) for sensor in self._history.moments[-1].ids]
+        sensors = [(sensor,) for sensor in self._history.snapshots[-1].ids]
         meanings = {
             "mean": "The field at a sensor's place, in the unit of fieldmesh_node_info.",
             "std": "Its standard deviation, on the model's scale.",

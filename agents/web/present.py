@@ -1,35 +1,129 @@
-"""The present map and the field at points, made only on request."""
+"""What a node shows of its estimates, made only on request: the map, the field at points, and the page's status.
+
+The work is spaced and shared, so that however many requests come, the node keeps its schedule.
+"""
 
 import asyncio
 import math
 import time
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import asynccontextmanager
 from dataclasses import replace
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from ...model import limits
+from ...model.errors import FieldmeshError
 from ...model.field import Field
 from ...model.geometry.grid import extent, grid_over
 from ...model.geometry.sites import Sites
 from ...model.time.cells import Clock
-from ...views.page.content import page_content
-from ...views.page.settings import Backdrop
-from ...views.pictures.picture import draw_png
+from ...views.backdrop import Backdrop
+from ...views.page import page_content
+from ...views.pictures import draw_png
 from ...views.scene import Marks, Provenance, Scene, SensorState
-from ..node.results import NodeEstimate
-from .history import History, Moment, step_of
-from .pace import Pace, PerEstimate
-from .subject import Subject
+from ..node.results import Health, NodeEstimate
+from .view import History, NodeView, Snapshot, step_of
+
+Made = TypeVar("Made")
+_REST = 3  # times as long as the work before it
+_REST_OF_LOOP = 30  # the same for work on the event loop, which also holds up the links
+_LONGEST_REST_OF_LOOP = 1.0  # seconds
+
 
 _GRID_POINTS = {1: 400, 2: 5_000, 3: 8_000}
 _FORECASTS = 12  # steps
 
 
-class Present:
-    def __init__(self, subject: Subject, history: History, backdrop: Backdrop) -> None:
-        self._subject = subject
+_MOST_GATEWAYS = 100
+
+
+_OVER_SENSORS = {"mean": np.mean, "lower": np.min, "upper": np.max}
+
+
+class Busy(FieldmeshError):
+    """More requests wait than may."""
+
+
+class _Rest:
+    """Keeps jobs apart by so many `times` the length of the last one, and by `longest` seconds at most."""
+
+    def __init__(self, times: float, longest: float) -> None:
+        self._times, self._longest = times, longest
+        self._over = 0.0
+
+    @asynccontextmanager
+    async def job(self) -> AsyncGenerator[None]:
+        await asyncio.sleep(self._over - time.monotonic())
+        began = time.monotonic()
+        try:
+            yield
+        finally:
+            now = time.monotonic()
+            self._over = now + min(self._times * (now - began), self._longest)
+
+
+class Pace:
+    """One job at a time, and a rest after each. A node starts its next estimate only while it is not being asked."""
+
+    def __init__(self, longest_rest: float) -> None:
+        self._rest = _Rest(_REST, longest_rest)
+        self._lock = asyncio.Lock()
+        self._waiting = 0
+
+    @asynccontextmanager
+    async def turn(self) -> AsyncGenerator[None]:
+        if self._waiting >= limits.WEB_WAITING:
+            raise Busy("Too many requests are waiting for the node. Try again in a second.")
+        self._waiting += 1
+        try:
+            async with self._lock, self._rest.job():
+                yield
+        finally:
+            self._waiting -= 1
+
+
+class PerEstimate(Generic[Made]):
+    """Something that is made at most once for each estimate, however many ask for it."""
+
+    def __init__(self, history: History, pace: Pace, make: Callable[[], Awaitable[Made]]) -> None:
+        self._history, self._pace, self._make = history, pace, make
+        self._kept: tuple[int, Made] | None = None
+
+    async def get(self) -> Made:
+        wanted = self._history.count
+        if self._kept is None or self._kept[0] < wanted:
+            async with self._pace.turn():
+                if self._kept is None or self._kept[0] < wanted:
+                    self._kept = self._history.count, await self._make()
+        return self._kept[1]
+
+
+class Shared:
+    """An answer that is made on the event loop, once for all who wait. It is never older than their requests."""
+
+    def __init__(self, make: Callable[[], bytes]) -> None:
+        self._make = make
+        self._lock = asyncio.Lock()
+        self._count, self._content = 0, b""
+        self._rest = _Rest(_REST_OF_LOOP, _LONGEST_REST_OF_LOOP)
+
+    async def get(self) -> bytes:
+        seen = self._count
+        async with self._lock:
+            if self._count == seen:
+                async with self._rest.job():
+                    self._count, self._content = seen + 1, self._make()
+            return self._content
+
+
+class LiveMap:
+    def __init__(self, view: NodeView, history: History, backdrop: Backdrop) -> None:
+        self._view = view
         self._history = history
         self._backdrop = backdrop
-        self._asking = Pace(min(subject.every / 4, 2))
+        self._asking = Pace(min(view.every / 4, 2))
         self._renewed = -np.inf
         self._scene = PerEstimate(history, self._asking, self._make_scene)
         self.content = PerEstimate(history, Pace(0), self._make_content)
@@ -38,12 +132,12 @@ class Present:
     async def field_at(self, points: Sites, ahead: float) -> NodeEstimate:
         """As for a query, readings that do not count yet are taken in first; but only once in each interval."""
         async with self._asking.turn():
-            may_renew = time.monotonic() - self._renewed >= self._subject.every
-            before = self._subject.node.health().epoch
+            may_renew = time.monotonic() - self._renewed >= self._view.every
+            before = self._view.node.health().epoch
             try:
-                return await self._subject.field_at(points, None if may_renew else False, ahead)
+                return await self._view.field_at(points, None if may_renew else False, ahead)
             finally:
-                if may_renew and self._subject.node.health().epoch != before:
+                if may_renew and self._view.node.health().epoch != before:
                     self._renewed = time.monotonic()
 
     async def _make_content(self) -> bytes:
@@ -54,46 +148,46 @@ class Present:
         return await asyncio.to_thread(draw_png, await self._scene.get())
 
     async def _make_scene(self) -> Scene:
-        subject = self._subject
-        found = await subject.field_at(self._grid())
+        view = self._view
+        found = await view.field_at(self._grid())
         scene = self._scene_of(found)
-        timing, step = subject.model.settings.time, step_of(found)
+        timing, step = view.model.settings.time, step_of(found)
         if timing is None or timing.step is None or step is None:
             return scene
         steps = Clock(timing.step).steps_in(timing.ahead)
         fields: dict[float, Field] = {step: found}
-        future: dict[float, Moment] = {}  # by their own steps, since the present one may end meanwhile
+        future: dict[float, Snapshot] = {}  # by their own steps, since the present one may end meanwhile
         for count in range(steps, 0, -max(math.ceil(steps / _FORECASTS), 1))[::-1]:
             ahead = min(count * timing.step, timing.ahead)
-            later, moment = (
-                await subject.field_at(found.points, ahead=ahead),
+            later, snapshot = (
+                await view.field_at(found.points, ahead=ahead),
                 await self._history.forecast(ahead),
             )
-            fields[step_of(later) or step], future[moment.time] = later, moment
-        courses = self._history.courses([*future.values()])
+            fields[step_of(later) or step], future[snapshot.time] = later, snapshot
+        series = self._history.series([*future.values()])
         return replace(
-            scene, field=_in_turn(fields), span=(step, step + timing.step), courses=courses, present=step
+            scene, field=_in_turn(fields), span=(step, step + timing.step), series=series, present=step
         )
 
     def _scene_of(self, found: NodeEstimate) -> Scene:
-        subject = self._subject
-        settings, as_of, window = subject.setup.settings, found.summary.as_of, subject.setup.blueprint.window
-        assert subject.host.report is not None
+        view = self._view
+        settings, as_of, window = view.setup.settings, found.summary.as_of, view.setup.blueprint.window
+        assert view.host.report is not None
         return Scene(
             name=settings.quantity,
             unit=settings.unit or "",
             field=found,
             marks=self._marks(found),
-            model=subject.model.settings,
-            made=Provenance.of(found.summary, subject.host.report.estimate),
+            model=view.model.settings,
+            made=Provenance.of(found.summary, view.host.report.estimate),
             span=None if as_of is None else (window and as_of - window, as_of),
-            roster=subject.roster,
-            courses=self._history.courses([]),
+            roster=view.roster,
+            series=self._history.series([]),
         )
 
     def _grid(self) -> Sites:
         """Over the floor plan if there is one, else over the sensors and a little beyond."""
-        sensors = self._subject.roster.sites
+        sensors = self._view.roster.sites
         count = _GRID_POINTS[len(sensors.axes)]
         bounds = extent(sensors)
         bounds[:2] += np.outer(np.ptp(bounds[:2], axis=1), [-0.04, 0.04])
@@ -104,7 +198,7 @@ class Present:
         return grid_over(sensors, count, bounds)[0]
 
     def _marks(self, found: NodeEstimate) -> Marks:
-        roster, summary = self._subject.roster, found.summary
+        roster, summary = self._view.roster, found.summary
         named = {
             **dict.fromkeys(summary.suspects, SensorState.SUSPECT),
             **dict.fromkeys(summary.left_out, SensorState.LEFT_OUT),
@@ -126,3 +220,51 @@ def _in_turn(steps: dict[float, Field]) -> Field:
     }
     rows = np.tile(np.arange(len(points)), len(steps))
     return Field(points[rows], **columns, time=np.repeat([*steps], len(points)))
+
+
+def status(view: NodeView, history: History) -> dict[str, Any]:
+    health = view.node.health()
+    snapshots = [snapshot for snapshot in history.snapshots if snapshot.ids]
+    circular = view.model.transform.circular  # directions have no lowest and no average
+    means = [] if circular else [snapshot.values[1] for snapshot in snapshots]
+    return {
+        "estimate": history.version,
+        "age": health.age,
+        "every": view.every,
+        "stale": history.why_stale(health),
+        "problems": [*health.problems, *health.warnings],
+        "gateways": _gateways(view, health, history),
+        "history": {
+            "times": [snapshot.time for snapshot in snapshots[: len(means)]],
+            **{name: [float(over(mean)) for mean in means] for name, over in _OVER_SENSORS.items()},
+        },
+    }
+
+
+def _gateways(view: NodeView, health: Health, history: History) -> list[dict[str, Any]]:
+    roster = view.roster
+    lost = set(health.summary.lost_agents if health.summary else ())
+    troubles = {
+        **dict.fromkeys(health.missing_peers, "no direct link"),
+        **dict.fromkeys(
+            lost if health.summary else set(roster.agents) - {health.agent, *health.live_peers}, "not reached"
+        ),
+        **dict.fromkeys(health.held_peers, "held off: it keeps restarting"),
+    }
+    if health.state in ("degraded", "failed"):
+        troubles[health.agent] = f"this node, {health.state}"
+    sizes = dict(
+        zip(roster.agents, np.bincount(roster.owner, minlength=len(roster.agents)).tolist(), strict=True)
+    )
+    kept = set(sorted(roster.agents, key=lambda agent: agent not in troubles)[:_MOST_GATEWAYS])
+    return [
+        {
+            "id": agent,
+            "state": troubles.get(agent)
+            or f"{'this node' if agent == health.agent else 'up'}, {size:,} sensor{'s' * (size != 1)}",
+            "well": agent not in troubles,
+            "history": [agent not in lost for lost in history.absences],
+        }
+        for agent, size in sizes.items()
+        if agent in kept
+    ]

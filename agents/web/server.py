@@ -2,22 +2,28 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncGenerator
+import time
+from collections import Counter
+from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
+from typing import NamedTuple, TypeAlias
 
+import orjson
 from aiohttp import web
 
 from ...model import limits
 from ...model.errors import FieldmeshError, InputError, RunError
+from ...model.schema import parse
+from ...model.time.settings import TimeSettings
 from ...transport.carriers import tcp
 from ...transport.carriers.carrier import Address
-from .connections import Connections
+from ...views.backdrop import Backdrop
+from ...views.page import make_document
 from .guard import Guard
-from .history import History
-from .pace import Busy
-from .routes import Body, Routes, as_json
-from .settings import WebSettings
-from .subject import PATIENCE, Subject
+from .metrics import CONTENT_TYPE, Metrics
+from .present import Busy, LiveMap, Shared, status
+from .settings import WebSettings, points_like
+from .view import PATIENCE, History, NodeView
 
 _CHUNK = 1 << 16  # all that waits in memory for a slow reader
 _HOLD = 0.25  # seconds before a 429. Refused at once, a client asks again at once, and takes the node's whole core
@@ -37,14 +43,27 @@ _QUIET = logging.getLogger("fieldmesh.http")
 _QUIET.setLevel(logging.CRITICAL)  # it would log a traceback for each malformed request
 
 
+Parameters: TypeAlias = Sequence[tuple[str, str]]
+
+
+class Body(NamedTuple):
+    content: bytes
+    kind: str = "application/json"
+    status: int = 200
+
+
+def as_json(content: object, status: int = 200) -> Body:
+    return Body(orjson.dumps(content, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE), status=status)
+
+
 class WebServer:
-    def __init__(self, subject: Subject, settings: WebSettings, address: Address) -> None:
-        base, axes = subject.setup.base, subject.roster.sites.axes
-        self._subject = subject
+    def __init__(self, view: NodeView, settings: WebSettings, address: Address) -> None:
+        base, axes = view.setup.base, view.roster.sites.axes
+        self._view = view
         self._address = address
         self._guard = Guard(settings, address, base)
-        self._history = History(subject)
-        self._routes = Routes(subject, self._history, settings.backdrop(base, axes))
+        self._history = History(view)
+        self._routes = Routes(view, self._history, settings.backdrop(base, axes))
         self._server = web.Server(
             self._handle,
             logger=_QUIET,
@@ -71,7 +90,7 @@ class WebServer:
                 ssl=secure,
                 ssl_handshake_timeout=secure and Connections.HANDSHAKE,
             )
-            self._subject.log.info("web server ready", address=f"http{'s' * bool(secure)}://{self._address}/")
+            self._view.log.info("web server ready", address=f"http{'s' * bool(secure)}://{self._address}/")
             try:
                 yield
             finally:
@@ -139,9 +158,117 @@ class WebServer:
         except (FieldmeshError, TimeoutError) as error:
             return _error(503, str(error) or "The node gave no answer in time.")
         except Exception as error:  # whatever a request has led to, it must not cost the node
-            self._subject.log.error("unexpected error", exc_info=error)
+            self._view.log.error("unexpected error", exc_info=error)
             return _error(500, "The node met an unexpected error. Its log has the cause.")
 
 
 def _error(status: int, cause: str) -> Body:
     return as_json({"error": cause.encode(errors="replace").decode()}, status)
+
+
+class Connections:
+    """Makes aiohttp's handler for each new connection, and hangs up on those that get nothing done.
+
+    Until its TLS handshake is over, a connection is asyncio's, which ends it after `HANDSHAKE` seconds.
+    """
+
+    HANDSHAKE = 5.0
+
+    def __init__(self, server: web.Server) -> None:
+        self._server = server
+        self._active: dict[web.RequestHandler, float] = {}  # when each last got something done
+
+    def accept(self) -> web.RequestHandler:
+        self._sweep()
+        return self._server()
+
+    def progressed(self, handler: web.RequestHandler) -> None:
+        self._active[handler] = time.monotonic()
+
+    async def run(self) -> None:
+        while True:
+            await asyncio.sleep(1)
+            self._sweep()
+
+    def close(self) -> None:
+        for handler in self._server.connections:
+            _hang_up(handler)
+
+    def _sweep(self) -> None:
+        """The idlest make room, so that clients which only hold connections open shut nobody out."""
+        now = time.monotonic()
+        open_ones = [handler for handler in self._server.connections if handler.transport is not None]
+        self._active = {handler: self._active.get(handler, now) for handler in open_ones}
+        for rank, handler in enumerate(sorted(open_ones, key=lambda each: -self._active[each])):
+            if rank >= limits.WEB_CONNECTIONS or now - self._active[handler] > limits.WEB_IDLE:
+                _hang_up(handler)
+
+
+def _hang_up(handler: web.RequestHandler) -> None:
+    if handler.transport is not None:
+        handler.transport.abort()
+
+
+class Routes:
+    def __init__(self, view: NodeView, history: History, backdrop: Backdrop) -> None:
+        self._view = view
+        self._history = history
+        self._present = LiveMap(view, history, backdrop)
+        self.answered: Counter[int] = Counter()  # by status
+        self._metrics = Shared(Metrics(view, history, self.answered).text)
+        self._overview = Shared(lambda: orjson.dumps(status(view, history)))
+        self.document = make_document(view.setup.settings.quantity, backdrop, None)
+        self.table: dict[str, Callable[[Parameters], Awaitable[Body]]] = {
+            "/": self._page,
+            "/api/field": self._field,
+            "/api/health": self._health,
+            "/api/scene": self._scene,
+            "/api/status": self._status,
+            "/field.png": self._picture,
+            "/metrics": self._prometheus,
+        }
+
+    async def _page(self, _: Parameters) -> Body:
+        return Body(self.document.html, "text/html; charset=utf-8")
+
+    async def _field(self, parameters: Parameters) -> Body:
+        sensors = self._view.roster.sites
+        form = f"at={','.join((*sensors.axes, *sensors.covariates))}"
+        if unknown := [name for name, _ in parameters if name not in ("at", "ahead")]:
+            raise InputError(f'There is no parameter "{unknown[0]:.60}". Give {form}, once for each point.')
+        points = [text for name, text in parameters if name == "at"]
+        lengths = [text for name, text in parameters if name == "ahead"]
+        if len(lengths) > 1:
+            raise InputError("Give ahead only once.")
+        ahead = parse(TimeSettings, {"ahead": lengths[0]}, "The request").ahead if lengths else 0.0
+        if not points:
+            raise InputError(f"Give {form}, once for each point.")
+        limits.require(len(points), limits.WEB_POINTS, "points", "Ask in parts, or use `fieldmesh query`.")
+        rows = [(f"at={text:.60}", _numbers(text)) for text in points]
+        return as_json((await self._present.field_at(points_like(sensors, rows), ahead)).as_json())
+
+    async def _health(self, _: Parameters) -> Body:
+        health = self._view.node.health()
+        return as_json(health.model_dump(), 200 if health.can_answer else 503)
+
+    async def _scene(self, _: Parameters) -> Body:
+        return Body(await self._present.content.get())
+
+    async def _status(self, _: Parameters) -> Body:
+        return Body(await self._overview.get())
+
+    async def _picture(self, _: Parameters) -> Body:
+        """A picture gets copied and shown where no notice goes with it, so a stale one is not given out."""
+        if self._history.count and (cause := self._history.why_stale(self._view.node.health())):
+            raise RunError(cause)
+        return Body(await self._present.picture.get(), "image/png")
+
+    async def _prometheus(self, _: Parameters) -> Body:
+        return Body(await self._metrics.get(), CONTENT_TYPE)
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(word) for word in text.replace(",", " ").split())
+    except ValueError:
+        return ()

@@ -11,7 +11,7 @@ from ...model.geometry.sites import Sites
 from ...model.schema import Number, Section
 from ...transport.carriers.carrier import Address, label
 from ...transport.carriers.topics import check_topic
-from ...views.page.settings import PageSettings
+from ...views.backdrop import PageSettings
 
 
 def _address(text: str) -> str:

@@ -33,7 +33,7 @@ def write(name: str, out: Path) -> tuple[int, int, float, float]:
     """Sensors, values, and the CPU seconds of this whole process: up to the tables, and then for the page."""
     from fieldmesh.runner import run
     from fieldmesh.runner.scene import page
-    from fieldmesh.views.page.settings import Backdrop
+    from fieldmesh.views.backdrop import Backdrop
 
     result = run(CASES[name], out=out, plot=False)
     before = sum(os.times()[:4])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ...model.errors import InputError
-from ...views.pictures.figure import new_figure, plain
+from ...views.figure import new_figure, plain
 from ..scene import save_figure
 from .overview import EpochRow, Point
 

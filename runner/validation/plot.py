@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ...model.covariance.kernels import Covariance
 from ...model.field import BAND
-from ...views.pictures.figure import new_figure, plain
+from ...views.figure import new_figure, plain
 from ..result import Result, SensorTable
 from ..scene import save_figure
 from .scores import Validation

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ...model.field import BAND
-from ...views.pictures.figure import new_figure, plain
+from ...views.figure import new_figure, plain
 from ..scene import save_figure
 from .over_time import Trial
 from .scores import CellAccuracy, Validation

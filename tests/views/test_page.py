@@ -14,7 +14,7 @@ from PIL import Image
 from scipy.stats import norm
 
 from fieldmesh.runner.scene import page
-from fieldmesh.views.page.settings import Backdrop
+from fieldmesh.views.backdrop import Backdrop
 
 SPOTS = [(0.25, 0.2), (0.75, 0.23), (0.5, 0.5), (0.27, 0.8), (0.72, 0.77)]
 

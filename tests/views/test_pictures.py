@@ -10,7 +10,7 @@ import pytest
 from fieldmesh.files.inputs.dataset import Dataset
 from fieldmesh.model.settings import ModelSettings
 from fieldmesh.runner.scene import picture, scene_of
-from fieldmesh.views.pictures.picture import draw
+from fieldmesh.views.pictures import draw
 
 # An old matplotlib calls a new pyparsing by names that it has deprecated.
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.* deprecated - use :DeprecationWarning")

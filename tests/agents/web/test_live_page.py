@@ -13,7 +13,7 @@ from time_logs import HOUR, NOISE, START
 from time_oracle import TERMS
 
 from fieldmesh.agents import Node
-from fieldmesh.agents.web.subject import Subject
+from fieldmesh.agents.web.view import NodeView
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +90,7 @@ def test_it_says_when_there_is_no_map_and_when_the_map_is_stale(site, visit, mon
         nodes["a"].observe("a1", [1.0, 2.0])
         viewer.page.locator("#badge", has_text="Live").wait_for()
         assert not viewer.page.locator("#alarm").is_visible()
-        monkeypatch.setattr(Subject, "stale_after", 0.0)
+        monkeypatch.setattr(NodeView, "stale_after", 0.0)
         viewer.page.locator("#alarm", has_text="The map is stale").wait_for()
         viewer.page.close()
 

@@ -14,7 +14,7 @@ from PIL import Image
 from fieldmesh.agents import Node
 from fieldmesh.agents.web.guard import Guard
 from fieldmesh.agents.web.settings import WebSettings
-from fieldmesh.agents.web.subject import Subject
+from fieldmesh.agents.web.view import NodeView
 from fieldmesh.model import InputError, RunError, limits
 from fieldmesh.transport.carriers.carrier import Address
 from fieldmesh.transport.carriers.certificates import Authority
@@ -71,7 +71,7 @@ async def test_a_stale_field_is_neither_a_picture_nor_a_metric(site, http, monke
 
     async with nodes(folder):
         await until(graphed, 0.1)
-        monkeypatch.setattr(Subject, "stale_after", 0.0)
+        monkeypatch.setattr(NodeView, "stale_after", 0.0)
         picture = await http.get(f"{url}/field.png")
         assert picture.status == 503 and "stale" in await picture.text() and not await graphed()
 

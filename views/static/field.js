@@ -1,7 +1,7 @@
 // Paints the chosen layer of the field, and finds the place under a pixel.
 
-import { make, penOf } from "../dom.js";
-import { clamp, colourAt, estimateAt, layerValue, palette, shareOf, strength } from "../values.js";
+import { make, penOf } from "./dom.js";
+import { clamp, colourAt, estimateAt, layerValue, palette, shareOf, strength } from "./values.js";
 
 /** @typedef {import("./view.js").View} View */
 

@@ -1,9 +1,9 @@
 // The colour scale and the key to the symbols.
 
-import { byId, freshPen, make } from "../dom.js";
-import { drawSymbol } from "../symbols.js";
-import { shareOf } from "../values.js";
-import { number, STATES, ticks, withUnit } from "../words.js";
+import { byId, freshPen, make } from "./dom.js";
+import { drawSymbol } from "./symbols.js";
+import { shareOf } from "./values.js";
+import { number, STATES, ticks, withUnit } from "./words.js";
 
 const COMPASS = ["0° N", "90° E", "180° S", "270° W", "360° N"];
 

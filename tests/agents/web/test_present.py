@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from fieldmesh.agents.web.pace import Shared
+from fieldmesh.agents.web.present import Shared
 
 
 async def test_requests_that_wait_together_share_one_answer_that_is_no_older_than_they_are():

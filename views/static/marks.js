@@ -1,8 +1,8 @@
 // What stands on the map: sensors with their readings, radio links, and the coordinates along its edges.
 
-import { ALARM, circle, drawSymbol, INK, SOFT, strokeOnWhite, writeOnWhite } from "../symbols.js";
-import { clamp, colourAt, palette, shareOf } from "../values.js";
-import { longitude, number, ticks } from "../words.js";
+import { ALARM, circle, drawSymbol, INK, SOFT, strokeOnWhite, writeOnWhite } from "./symbols.js";
+import { clamp, colourAt, palette, shareOf } from "./values.js";
+import { longitude, number, ticks } from "./words.js";
 
 /** @typedef {import("./view.js").View} View */
 

@@ -8,9 +8,9 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from ...model import limits
-from ...model.errors import InputError
-from ...model.schema import Number, Section
+from ..model import limits
+from ..model.errors import InputError
+from ..model.schema import Number, Section
 
 _TILES = re.compile(r"(https?://[A-Za-z0-9.-]+(?::\d{1,5})?)/[!-~]*")
 _KINDS = {

@@ -1,6 +1,6 @@
 // Which part of the plane is on the screen. East is to the right and north is up.
 
-import { clamp, extent } from "../values.js";
+import { clamp, extent } from "./values.js";
 
 const RADIAN = Math.PI / 180;
 const MARGIN = 30; // pixels

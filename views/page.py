@@ -1,20 +1,36 @@
-"""A scene as the JSON that the page draws, thinned to fit. scripts/types.d.ts gives its shape."""
+"""The page as one HTML document, which may run nothing but its own script.
 
+The scene is in it as JSON, thinned to fit. static/types.d.ts gives its shape, and static/unpack.js undoes `pack`.
+"""
+
+import base64
+import hashlib
+import html
 import json
+import re
+import zlib
 from collections.abc import Sequence
-from typing import Any
+from functools import cache
+from pathlib import Path
+from string import Template
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ...model import limits
-from ...model.arrays import Indices, Matrix
-from ...model.field import BAND
-from .. import words
-from ..frames import Frames, Room, make_frames, some_steps, thinned
-from ..scene import Courses, Marks, Scene, SensorState
-from ..shading import Shading, from_scale, to_scale
-from .packing import pack, pack_texts
-from .settings import Backdrop
+from ..model import limits
+from ..model.arrays import Indices, Matrix
+from ..model.field import BAND
+from . import words
+from .backdrop import Backdrop
+from .frames import Frames, Room, make_frames, some_steps, thinned
+from .scene import Marks, Scene, SensorState, TimeSeries
+from .shading import Shading, from_scale, to_scale
+
+_STATIC = Path(__file__).parent / "static"
+_IMPORT = re.compile(r'^import (\{[^}]*\}) from "\./([^"]+)";$', re.MULTILINE)
+_EXPORT = re.compile(r"^export ((?:async function|function|const|class) (\w+))", re.MULTILINE)
+
 
 # What is tried first. Each is halved until the page fits.
 _VALUES = 400_000
@@ -29,6 +45,51 @@ _FEWEST_SERIES_STEPS = 200
 _CODE_BYTES = 150_000  # kept free for the scripts and the style
 _LONGEST_NAME = 200
 _LONGEST_TEXT = 2_000
+
+
+class Document(NamedTuple):
+    html: bytes
+    policy: str  # its content security policy, which it also holds itself
+
+
+def make_document(title: str, backdrop: Backdrop, content: str | None) -> Document:
+    """With no content, the page asks the node that serves it."""
+    script, style = _script(), (_STATIC / "style.css").read_text("utf-8")
+    policy = (
+        f"default-src 'none'; script-src {_hash(script)}; style-src {_hash(style)}; "
+        f"img-src {f'data: {backdrop.tile_origin}'.strip()}; base-uri 'none'; form-action 'none'; "
+        "require-trusted-types-for 'script'" + "; connect-src 'self'" * (content is None)
+    )
+    text = Template((_STATIC / "index.html").read_text("utf-8")).substitute(
+        policy=policy, title=html.escape(title[:260]), style=style, script=script, content=content or "null"
+    )
+    return Document(text.encode(errors="replace"), policy)
+
+
+def _hash(source: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
+
+
+@cache
+def _script() -> str:
+    """The modules in one script, each in a scope of its own: a page opened from disk cannot import files."""
+    linked: dict[str, str] = {}
+
+    def link(name: str) -> str:
+        """The expression for a module's exports. Its own imports come to stand before it."""
+
+        def resolve(found: re.Match[str]) -> str:
+            return f"const {found[1]} = {link(found[2])};"
+
+        if name not in linked:
+            source = _IMPORT.sub(resolve, (_STATIC / name).read_text("utf-8"))
+            exports = ", ".join(found[2] for found in _EXPORT.finditer(source))
+            body = _EXPORT.sub(r"\1", source)
+            linked[name] = f'modules["{name}"] = (() => {{\n{body}return {{ {exports} }};\n}})();\n'
+        return f'modules["{name}"]'
+
+    link("main.js")
+    return "\nconst modules = {};\n" + "\n".join(linked.values())
 
 
 def page_content(scene: Scene, backdrop: Backdrop) -> str:
@@ -74,7 +135,7 @@ def _content(scene: Scene, backdrop: Backdrop, share: float) -> dict[str, Any]:
         "field": _field(scene, frames, mean, std),
         "sensors": _sensors(scene, frames, shown),
         "links": _links(scene, frames, int(share * _LINKS), notes),
-        "series": scene.courses and _series(scene.courses, shown, int(share * _SERIES_VALUES), notes),
+        "series": scene.series and _series(scene.series, shown, int(share * _SERIES_VALUES), notes),
         "background": _background(backdrop, frames, axes[0] == "lon"),
         "warnings": _cut(scene.made.warnings),
         "notes": notes + ["The run's other files hold everything."] * bool(notes),
@@ -152,22 +213,22 @@ def _links(scene: Scene, frames: Frames, most: int, notes: list[str]) -> dict[st
     return {"x": pack(x), "y": pack(y), "lost": pack(lost, 2), "ends": pack(links)}
 
 
-def _series(courses: Courses, shown: Indices, most: int, notes: list[str]) -> dict[str, Any]:
-    rows = np.flatnonzero(np.isin(courses.sensors, shown))
-    rows = rows[thinned(len(rows), max(most // min(len(courses.time), _FEWEST_SERIES_STEPS), 1))]
-    steps = some_steps(courses.time, most // max(len(rows), 1), courses.ahead)
-    if len(rows) < len(courses.sensors):
-        notes.append(f"It has the series of {len(rows):,} of the {len(courses.sensors):,} sensors.")
-    if len(steps) < len(courses.time):
-        notes.append(f"A sensor's series shows {len(steps):,} of the {len(courses.time):,} steps.")
+def _series(series: TimeSeries, shown: Indices, most: int, notes: list[str]) -> dict[str, Any]:
+    rows = np.flatnonzero(np.isin(series.sensors, shown))
+    rows = rows[thinned(len(rows), max(most // min(len(series.time), _FEWEST_SERIES_STEPS), 1))]
+    steps = some_steps(series.time, most // max(len(rows), 1), series.ahead)
+    if len(rows) < len(series.sensors):
+        notes.append(f"It has the series of {len(rows):,} of the {len(series.sensors):,} sensors.")
+    if len(steps) < len(series.time):
+        notes.append(f"A sensor's series shows {len(steps):,} of the {len(series.time):,} steps.")
     tables = {
-        name: getattr(courses, name)[np.ix_(rows, steps)] for name in ("reading", "mean", "lower", "upper")
+        name: getattr(series, name)[np.ix_(rows, steps)] for name in ("reading", "mean", "lower", "upper")
     }
     return {
-        "times": courses.time[steps].tolist(),
-        "sensors": pack(np.searchsorted(shown, courses.sensors[rows])),
-        "key": f"Dots: its readings. Line and 95% band: {courses.meaning}."
-        + " Tinted: the forecast." * bool(courses.ahead),
+        "times": series.time[steps].tolist(),
+        "sensors": pack(np.searchsorted(shown, series.sensors[rows])),
+        "key": f"Dots: its readings. Line and 95% band: {series.meaning}."
+        + " Tinted: the forecast." * bool(series.ahead),
         **{name: pack(table, 3) for name, table in tables.items()},
     }
 
@@ -182,3 +243,32 @@ def _background(backdrop: Backdrop, frames: Frames, geographic: bool) -> dict[st
         "tiles": backdrop.tiles,
         "credit": backdrop.credit,
     }
+
+
+def pack(values: NDArray[Any], width: int = 4) -> dict[str, Any]:
+    """Numbers as centre + spread × a 32-bit float, which keeps the digits of values near 1e9 or 1e-60.
+
+    Only the `width` leading bytes of each are kept. All first bytes come first, and so on: these deflate well.
+    """
+    flat = values.ravel()
+    centre, spread = _frame(flat) if flat.dtype.kind == "f" else (0.0, 1.0)
+    with np.errstate(over="ignore"):
+        words = ((flat - centre) / spread).astype(np.float32).view(np.uint32)
+    words = words + np.uint32((1 << 8 * (4 - width)) >> 1)  # so that cutting rounds
+    planes = words.astype(">u4").view(np.uint8).reshape(-1, 4).T[:width]
+    return {"planes": _deflated(planes.tobytes()), "width": width, "centre": centre, "spread": spread}
+
+
+def pack_texts(texts: Sequence[str]) -> dict[str, str]:
+    return {"texts": _deflated(json.dumps(texts, separators=(",", ":")).encode())}
+
+
+def _frame(values: NDArray[Any]) -> tuple[float, float]:
+    """The centre is the number nearest zero in the values' range, so that small ones keep their own digits."""
+    finite = values[np.isfinite(values)]
+    low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 0.0)
+    return min(max(0.0, low), high), 2.0 ** int(np.frexp(high - low)[1])
+
+
+def _deflated(data: bytes) -> str:
+    return base64.b64encode(zlib.compress(data, 1)).decode()

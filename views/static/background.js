@@ -1,6 +1,6 @@
 // What lies under the field: a floor plan, or map tiles. Nothing is fetched unless the user named an address.
 
-import { clamp } from "../values.js";
+import { clamp } from "./values.js";
 import { mercator } from "./view.js";
 
 /** @typedef {import("./view.js").View} View */

@@ -1,14 +1,14 @@
 // The map: draws its layers in order, and answers the pointer.
 
-import { freshPen, make, oncePerFrame, showReadout } from "../dom.js";
-import { handle } from "../gestures.js";
-import { circle, INK, strokeOnWhite } from "../symbols.js";
-import { clamp, estimateAt, strength } from "../values.js";
-import { describeEstimate, describePlace, describeSensor } from "../words.js";
 import { drawPlan, drawTiles } from "./background.js";
+import { freshPen, make, oncePerFrame, showReadout } from "./dom.js";
 import { locate, nearest, paintDots, paintGrid, shade } from "./field.js";
+import { handle } from "./gestures.js";
 import { drawCoordinates, drawLinks, drawSensors } from "./marks.js";
+import { circle, INK, strokeOnWhite } from "./symbols.js";
+import { clamp, estimateAt, strength } from "./values.js";
 import { View } from "./view.js";
+import { describeEstimate, describePlace, describeSensor } from "./words.js";
 
 /** @implements {Display} */
 export class FieldMap {

@@ -1,9 +1,9 @@
 // Holds what is shown and what the viewer has chosen, and ties the controls to them.
 
 import { byId, canvasOf, input, writeLines } from "./dom.js";
+import { showLegend } from "./legend.js";
 import { follow } from "./live.js";
-import { showLegend } from "./map/legend.js";
-import { FieldMap } from "./map/map.js";
+import { FieldMap } from "./map.js";
 import { describePicked, describeScene, list, listGateways } from "./panel.js";
 import { Profile } from "./profile.js";
 import { showSeries } from "./series.js";

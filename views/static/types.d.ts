@@ -1,4 +1,4 @@
-// What content.py and agents/web/status.py send, once unpacked, and what the viewer has chosen.
+// What content.py and agents/web/present.py send, once unpacked, and what the viewer has chosen.
 
 type Numbers = Float64Array;
 type Point = [number, number];
