@@ -26,7 +26,7 @@ from .config import Config
 from .network import build_roster
 from .predict.choice import Chosen, choose_places, tables_of
 from .predict.covariates import with_rasters
-from .time.steps import Stepped, settle_steps
+from .steps import Stepped, settle_steps
 
 if TYPE_CHECKING:
     from .predict.areas import AreaQuestions

@@ -13,6 +13,7 @@ from ..model.errors import InputError
 from ..model.field import Field
 from ..model.geometry.roster import Roster
 from ..model.geometry.sites import Sites
+from ..model.notices.notice import Notice
 from ..model.schema import Record
 from ..model.settings import ModelSettings
 from ..model.time.series import Series
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
     import xarray
 
 
-class Stray(Record):
+class SuspectSpan(Record):
     """A span in which a sensor was far from what its neighbours predict. `end` is not part of it."""
 
     sensor: str
@@ -51,12 +52,13 @@ class Summary(Record):
     rounds: int
     messages: int
     bytes: int
-    warnings: list[str]
+    warnings: list[str]  # the texts of `notices`
+    notices: list[Notice] = []  # noqa: RUF012
     unit: str | None = None
     cleaned: dict[str, int] = {}  # noqa: RUF012  (pydantic copies it)
     span: tuple[str, str] | None = None  # the times of the first and the last reading
     time: dict[str, Any] | None = None  # the [time] section with its terms, as a config gives it
-    strays: list[Stray] = []  # noqa: RUF012
+    strays: list[SuspectSpan] = []  # noqa: RUF012
     method: str = "exact"
     structure: bool = True
 
@@ -83,6 +85,10 @@ class SensorTable:
     drift: Vector | None = None  # and how much that grows in a day
     offset_std: Vector | None = None
     drift_std: Vector | None = None
+
+    def named(self, rows: Mask) -> list[str]:
+        """The ids of these rows."""
+        return [self.ids[row] for row in rows.nonzero()[0]]
 
     def columns(self) -> dict[str, Any]:
         """The columns of sensors.csv, in order."""

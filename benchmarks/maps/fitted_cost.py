@@ -13,7 +13,7 @@ import numpy as np
 
 from fieldmesh.agents.hosts.simulation import Simulation
 from fieldmesh.runner.config import load_config
-from fieldmesh.runner.fleet.harvest import harvest
+from fieldmesh.runner.fleet.responses import collect
 from fieldmesh.runner.job import prepare
 
 from .. import standard
@@ -72,7 +72,7 @@ def at_scale() -> None:
 async def _traffic(field: str, sensors: int) -> list[object]:
     job = prepare(load_config(write(field, sensors), ["network.agents=per-sensor"]))
     async with Simulation(job.blueprint, job.readings) as simulation:
-        reports = (await harvest(simulation, job.blueprint, job.points)).reports
+        reports = (await collect(simulation, job.blueprint, job.points)).reports
     sent = np.array(simulation.network.bytes_sent) / 1000
     rounds, messages = max(report.rounds for report in reports), simulation.network.traffic.messages
     spent = rounds, messages / sensors, sent.mean(), sent.max(), sent.max() / sent.mean()

@@ -10,7 +10,7 @@ from fieldmesh.agents.hosts.simulation import Simulation
 from fieldmesh.model.means.formula import Formula
 from fieldmesh.runner import run
 from fieldmesh.runner.config import load_config
-from fieldmesh.runner.fleet.harvest import largest_piece
+from fieldmesh.runner.fleet.responses import largest_piece
 from fieldmesh.runner.job import prepare
 
 from ..measure import show

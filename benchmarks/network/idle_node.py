@@ -15,7 +15,7 @@ import psutil
 
 from fieldmesh import configs
 from fieldmesh.runner.deploy import deploy
-from fieldmesh.runner.fleet.processes.broker import own_broker
+from fieldmesh.runner.fleet.broker import own_broker
 
 TARGET_MB = 120
 IDLE_SECONDS = 5

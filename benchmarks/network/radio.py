@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from fieldmesh.agents.hosts.simulation import Simulation
 from fieldmesh.runner.config import load_config
-from fieldmesh.runner.fleet.harvest import largest_piece
+from fieldmesh.runner.fleet.responses import largest_piece
 from fieldmesh.runner.job import Job, prepare
 
 from .. import standard

@@ -27,7 +27,7 @@ from fieldmesh.agents.node.config.setup import load_setup
 from fieldmesh.agents.node.sharing.traffic import forecast
 from fieldmesh.runner import estimate_async
 from fieldmesh.runner.deploy import deploy
-from fieldmesh.runner.fleet.processes.broker import find_mosquitto
+from fieldmesh.runner.fleet.broker import find_mosquitto
 
 from ..measure import show
 

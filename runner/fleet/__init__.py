@@ -1,4 +1,5 @@
 """Starts the agents of a job, asks them about the points, and puts their answers together.
 
-It imports `job`, `result`, `traces.record` and the layers below the runner.
+`launch` starts them in the simulator or in `processes`, `asks` plans the questions, `responses` collects the answers,
+`assembly` sorts them into a result, and `review` adds what its reader must be told.
 """

@@ -1,146 +1,310 @@
-"""Puts the agents' answers together as one result. It only sorts and copies: the agents did the estimating."""
+"""Puts the agents' answers together as one result. It only sorts and copies: the agents did the estimating.
+
+What no agent has said is NaN, and so an empty cell.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
 from ...agents.blueprint import Blueprint
-from ...agents.events import Report
+from ...agents.span import turning
 from ...files.inputs.dataset import Dataset
-from ...model.arrays import Indices
+from ...model.areas.expansion import band
+from ...model.areas.table import AreaTable, AtAreas
+from ...model.arrays import Array, Indices, Vector
 from ...model.field import AtPoints, AtSensors, Field
 from ...model.geometry.sites import Sites
+from ...model.notices import results as say
+from ...model.notices.notice import Notice
+from ...model.time.biases import Biases
+from ...model.time.cells import Clock, iso
+from ...model.time.series import AtCells, Series
+from ...model.transform import direction
 from ...transport.memory import Traffic
-from ..result import Result, SensorTable, Summary
-from ..time.assembly import with_time
-from .areas import with_areas
-from .blanks import blanked
-from .cautions import advice_on_suspects, of_sensors, with_cautions
-from .harvest import Harvest
-from .reach import with_reach
-from .scales import errors_of, on_scale
+from ..result import Result, SensorTable, Summary, SuspectSpan
+from . import review
+from .cautions import cautions, of_sensors
+from .responses import Responses
+
+_NAMED_SPANS = 5
+_FEWEST_STEPS = {"offset": 1, "drift": 3, "offset_std": 1, "drift_std": 3}  # that tell each column
 
 
 def assemble(
     blueprint: Blueprint,
-    harvest: Harvest,
+    responses: Responses,
     traffic: Traffic,
     *,
     grid: tuple[int, ...] | None = None,
     data: Dataset | None = None,
-    warnings: Sequence[str] = (),
+    notices: Sequence[Notice] = (),
     blank: Indices | None = None,
 ) -> Result:
-    sensors = on_scale(_sensor_table(blueprint, harvest), blueprint.model.transform, harvest)
-    field, counted = _field(blueprint, harvest), data and of_sensors(data, harvest.reports)
-    summary = _summary(blueprint, harvest.reports, sensors, traffic, list(warnings))
-    summary = summary.model_copy(update={"time": harvest.reports[0].estimate.time})
-    summary = with_reach(summary, blueprint.model, sensors, field.points)
-    if data is not None:
-        summary = summary.model_copy(update={"unit": data.unit or None, "cleaned": dict(data.cleaned)})
-    result = Result(
-        field, sensors, summary, grid, data, roster=blueprint.roster, model=blueprint.model.settings
-    )
-    if summary.time is not None:
-        result = with_time(result, blueprint, *harvest)
-    result = with_areas(blanked(result, blank), blueprint, harvest.answers)
-    return replace(
-        result, summary=with_cautions(result.summary, blueprint.model.settings, counted, result.field)
-    )
+    """The result of a run, or of a replay.
 
-
-def _field(blueprint: Blueprint, harvest: Harvest) -> Field:
-    sites, size = blueprint.roster.sites, sum(len(ask.rows) for ask, _ in harvest.answers)
-    coordinates, values = np.empty((size, len(sites.axes))), np.empty((size, AtPoints.width()))
-    covariates = {name: np.empty(size) for name in sites.covariates}
-    for ask, answer in harvest.answers:
-        if len(ask.rows):
-            coordinates[ask.rows], values[ask.rows] = ask.coordinates, answer.at_points
-            for name, column in covariates.items():
-                column[ask.rows] = ask.covariates[name]
-    return blueprint.model.field(Sites(coordinates, sites.axes, covariates), values)
-
-
-def _sensor_table(blueprint: Blueprint, harvest: Harvest) -> SensorTable:
-    def joined(name: str) -> np.ndarray:
-        return np.concatenate([getattr(report, name) for report in harvest.reports])
-
-    order = np.argsort(joined("sensors"))
-    sensors, count, average, z, score = (
-        joined(name)[order] for name in ("sensors", "count", "average", "z", "score")
-    )
-    values = np.zeros((len(blueprint.roster.sensors), AtSensors.width()))
-    local_z = np.zeros(len(values))
-    local_z[sensors] = z
-    for ask, answer in harvest.answers:
-        values[ask.sensors] = answer.at_sensors.reshape(-1, AtSensors.width())
-        if answer.local_z is not None:
-            local_z[ask.sensors] = answer.local_z
-    at = AtSensors.unpack(values[sensors])
-    loo_variance = np.divide(1, at.precision, out=np.full(len(z), np.nan), where=at.precision > 0)
-    return SensorTable(
-        ids=tuple(blueprint.roster.sensors[sensor] for sensor in sensors.tolist()),
-        sites=blueprint.roster.sites[sensors],
-        count=count,
-        average=average,
-        mu=at.prior_mean,
-        z_ml=z,
-        mean=at.mean,
-        std=at.std,
-        loo_mean=average + local_z[sensors] * loo_variance,
-        loo_std=np.sqrt(loo_variance),
-        score=score,
-        suspect=np.isin(sensors, joined("suspects")),
-        used=~np.isin(sensors, joined("left_out")),
-        error=errors_of(harvest, order),
-    )
-
-
-def _summary(
-    blueprint: Blueprint, reports: list[Report], sensors: SensorTable, traffic: Traffic, warnings: list[str]
-) -> Summary:
-    roster, estimate = blueprint.roster, reports[0].estimate
-    lost = [roster.agents[agent] for agent in estimate.lost_agents]
-    lost_sensors = [
-        roster.sensors[sensor] for agent in estimate.lost_agents for sensor in roster.owned[agent]
-    ]
-    suspects = [sensors.ids[row] for row in np.flatnonzero(sensors.suspect)]
-    left_out = [sensors.ids[row] for row in np.flatnonzero(~sensors.used)]
-    warnings += [each.text for each in estimate.notices]
-    if lost:
-        warnings.append(
-            f"The answer is partial: it lacks the {len(lost_sensors):,} sensor(s) of agents that crashed or "
-            f"were cut off: {listed(lost)}."
-        )
-    advice = advice_on_suspects(blueprint.model.settings, sensors)
-    if left_out:
-        warnings.append(f"Left out as suspect: sensor(s) {listed(left_out)}.{advice}")
-    if kept := [sensors.ids[row] for row in np.flatnonzero(sensors.suspect & sensors.used)]:
-        warnings.append(f"Suspect, far from what their neighbours predict: sensor(s) {listed(kept)}.{advice}")
-    return Summary(
+    Args:
+        blueprint: What all agents knew.
+        responses: What they said.
+        traffic: What crossed the links.
+        grid: The number of points along each axis, where they are a grid.
+        data: The readings, for their name, unit and span.
+        notices: What was noticed before the agents started.
+        blank: The points that lack a covariate. They keep their rows, with empty cells.
+    """
+    assembly = _Assembly(blueprint, responses)
+    roster, model, estimate = blueprint.roster, blueprint.model, responses.estimate
+    points, sensors = assembly.points(), assembly.sensor_table()
+    field = assembly.field(points, blank)
+    areas, of_areas = assembly.areas()
+    counted = data and of_sensors(data, responses.reports)
+    of_readings = cautions(model.settings, counted, field)
+    lost_agents = [roster.agents[agent] for agent in estimate.lost_agents]
+    lost_sensors = [roster.sensors[one] for agent in estimate.lost_agents for one in roster.owned[agent]]
+    notices = [*notices, *estimate.notices]
+    if lost_agents:
+        notices.append(say.partial_result(lost_agents, len(lost_sensors)))
+    spans, of_spans = assembly.suspect_spans()
+    if estimate.time is None:
+        notices += review.of_suspects(model.settings, sensors, [*notices, *of_readings])
+    notices += review.of_reach(model, estimate, sensors.sites[sensors.used], points)
+    notices += [*of_spans, *of_areas, *of_readings]
+    hyperparameters, standard_errors = assembly.mean_parameters()
+    summary = Summary(
         converged=estimate.converged,
-        hyperparameters=estimate.hyperparameters,
-        standard_errors=estimate.standard_errors,
+        hyperparameters=hyperparameters,
+        standard_errors=standard_errors,
         kernel=estimate.kernel,
         noise=estimate.noise,
         fitted=list(estimate.fitted),
-        scale=blueprint.model.settings.transform.scale,
+        scale=model.settings.transform.scale,
         sensors_used=estimate.sensors_used,
         agents=len(roster.agents),
-        partial=bool(lost),
-        lost_agents=lost,
+        partial=bool(lost_agents),
+        lost_agents=lost_agents,
         lost_sensors=lost_sensors,
-        suspects=suspects,
-        left_out=left_out,
-        rounds=max(report.rounds for report in reports),
+        suspects=sensors.named(sensors.suspect),
+        left_out=sensors.named(~sensors.used),
+        rounds=max(report.rounds for report in responses.reports),
         messages=traffic.messages,
         bytes=traffic.bytes,
-        warnings=warnings,
+        warnings=[notice.text for notice in notices],
+        notices=notices,
+        unit=(data.unit or None) if data else None,
+        cleaned=dict(data.cleaned) if data else {},
+        span=_span(counted),
+        time=estimate.time,
+        strays=spans,
         method=estimate.method,
         structure=estimate.structure,
     )
+    return Result(
+        field=field,
+        sensors=sensors,
+        summary=summary,
+        grid=grid,
+        data=data,
+        steps=assembly.steps,
+        series=assembly.series(),
+        each_step=assembly.each_step,
+        areas=areas,
+        roster=roster,
+        model=model.settings,
+    )
 
 
-def listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:10]) + (f" and {len(names) - 10:,} more" if len(names) > 10 else "")
+class _Assembly:
+    """Makes each table of a result. One map is the case with no `steps`."""
+
+    def __init__(self, blueprint: Blueprint, responses: Responses) -> None:
+        self._roster, self._model = blueprint.roster, blueprint.model
+        self._reports, self._answers = responses
+        self._estimate = estimate = responses.estimate
+        reported = np.concatenate([report.sensors for report in self._reports])
+        self._order = np.argsort(reported)
+        self._sensors = reported[self._order]
+        self.each_step = any(ask.each_step for ask, _ in self._answers)
+        self.steps: Vector | None = None
+        if estimate.time is not None and estimate.steps is not None:
+            self.steps = Clock(estimate.time["step"]).start(np.arange(*estimate.steps))
+
+    def points(self) -> Sites:
+        sites, size = self._roster.sites, sum(len(ask.rows) for ask, _ in self._answers)
+        coordinates = np.empty((size, len(sites.axes)))
+        covariates = {name: np.empty(size) for name in sites.covariates}
+        for ask, _ in self._answers:
+            if len(ask.rows):
+                coordinates[ask.rows] = ask.coordinates
+                for name, column in covariates.items():
+                    column[ask.rows] = ask.covariates[name]
+        return Sites(coordinates, sites.axes, covariates)
+
+    def field(self, points: Sites, blank: Indices | None) -> Field:
+        steps = self.steps if self.each_step else None
+        values = np.full((1 if steps is None else len(steps), len(points), AtPoints.width()), np.nan)
+        for ask, answer in self._answers:
+            given = answer.at_points if steps is None else answer.at_steps
+            if given is not None and len(ask.rows):
+                values[:, ask.rows] = given
+        if blank is not None and len(points):
+            values[:, blank] = np.nan
+        if steps is None:
+            return replace(self._model.field(points, values[0]), time=self._own_steps(len(points)))
+        repeated = points[np.tile(np.arange(len(points)), len(steps))]
+        return replace(self._model.field(repeated, values), time=np.repeat(steps, len(points)))
+
+    def sensor_table(self) -> SensorTable:
+        transform, sensors = self._model.transform, self._sensors
+        average, z = self._reported("average"), self._reported("z")
+        at = AtSensors.unpack(self._answered("at_sensors", AtSensors.width()))
+        loo_variance = np.divide(1, at.precision, out=np.full(len(sensors), np.nan), where=at.precision > 0)
+        mean, loo_std = at.mean, np.sqrt(loo_variance)
+        if transform.circular:
+            vectors = np.hstack([report.vectors for report in self._reports if report.vectors is not None])
+            north, east, north_z, east_z = vectors[:, self._order]
+            north = north + self._in_own_tile("local_z", north_z) * loo_variance
+            east = east + self._in_own_tile("east_z", east_z) * loo_variance
+            loo_mean, loo_std = direction(north, east), turning(loo_std, np.hypot(north, east))
+        else:
+            mean = transform.bounded(mean)
+            loo_mean = transform.bounded(average + self._in_own_tile("local_z", z) * loo_variance)
+        error = np.nan_to_num(self._reported("error"))  # an agent whose readings have none reports none
+        return SensorTable(
+            ids=self._ids(sensors),
+            sites=self._roster.sites[sensors],
+            count=np.concatenate([report.count for report in self._reports])[self._order],
+            average=average,
+            mu=at.prior_mean,
+            z_ml=z if self.steps is None else np.full(len(sensors), np.nan),
+            mean=mean,
+            std=at.std,
+            loo_mean=loo_mean,
+            loo_std=loo_std,
+            score=self._reported("score"),
+            suspect=np.isin(sensors, np.concatenate([report.suspects for report in self._reports])),
+            used=~np.isin(sensors, np.concatenate([report.left_out for report in self._reports])),
+            error=error if error.any() else None,
+            **self._biases(),
+        )
+
+    def series(self) -> Series | None:
+        """It has rows for the sensors with no readings too."""
+        if self.steps is None:
+            return None
+        parts = [(ask.sensors, got.at_cells) for ask, got in self._answers if got.at_cells is not None]
+        sensors = np.unique(np.concatenate([np.zeros(0, dtype=np.int64), *(asked for asked, _ in parts)]))
+        values = np.empty((AtCells.width(), len(sensors), len(self.steps)))
+        for asked, cells in parts:
+            values[:, np.searchsorted(sensors, asked)] = np.moveaxis(cells, -1, 0)
+        cells, transform = AtCells(*values), self._model.transform
+        lower, upper = transform.band(cells.filled, cells.filled_std)
+        return Series(
+            ids=self._ids(sensors),
+            sites=self._roster.sites[sensors],
+            time=self.steps,
+            count=cells.count.astype(np.int64),
+            average=np.where(cells.count > 0, transform.unbounded(cells.average), np.nan),
+            mean=transform.back(cells.mean.copy()),
+            std=cells.std.copy(),
+            filled=transform.back(cells.filled.copy()),
+            filled_lower=lower,
+            filled_upper=upper,
+            strayed=cells.strayed > 0,
+        )
+
+    def areas(self) -> tuple[AreaTable | None, list[Notice]]:
+        asked = [
+            (ask.areas, got.at_areas) for ask, got in self._answers if ask.areas and got.at_areas is not None
+        ]
+        if not asked:
+            return None, []
+        order = np.argsort(np.concatenate([areas.rows for areas, _ in asked]))
+        names = [name for areas, _ in asked for name in areas.names]
+        covered = np.concatenate([areas.covered for areas, _ in asked])
+        steps = 1 if self.steps is None else len(self.steps)
+        values = np.full((len(names), steps, AtAreas.width()), np.nan)
+        values[covered > 0] = np.concatenate([at.reshape(-1, steps, AtAreas.width()) for _, at in asked])
+        names, covered, values = [names[row] for row in order], covered[order], values[order]
+        at = AtAreas.unpack(values.swapaxes(0, 1))
+        lower, upper = band(self._model.transform, at.mean, at.std)
+        time = None if self.steps is None else self.steps.repeat(len(names))
+        table = AreaTable(tuple(names) * steps, at.mean, at.std, lower, upper, time)
+        return table, review.of_areas(names, AtAreas.unpack(np.median(values, axis=1)), covered)
+
+    def suspect_spans(self) -> tuple[list[SuspectSpan], list[Notice]]:
+        given = [report.strays.reshape(-1, 3) for report in self._reports if report.strays is not None]
+        rows = sorted(row for each in given for row in each.tolist())
+        if not rows:
+            return [], []
+        ids = self._roster.sensors
+        spans = [
+            SuspectSpan(sensor=ids[int(one)], start=iso(start), end=iso(end)) for one, start, end in rows
+        ]
+        by_length = np.argsort([start - end for _, start, end in rows], kind="stable")
+        longest = [(spans[row].sensor, spans[row].start, spans[row].end) for row in by_length[:_NAMED_SPANS]]
+        return spans, [say.suspect_spans(longest, len(spans), self._model.settings.suspects.leave_out)]
+
+    def mean_parameters(self) -> tuple[dict[str, float], dict[str, float | None]]:
+        """γ and its standard errors. Over time they come with the answers, since the smoother finds them."""
+        given = [answer.gamma for _, answer in self._answers if answer.gamma is not None]
+        if not given:
+            return self._estimate.hyperparameters, self._estimate.standard_errors
+        names, (values, errors) = list(self._estimate.hyperparameters), given[-1].tolist()
+        determined = [error if error >= 0 else None for error in errors]
+        return dict(zip(names, values, strict=True)), dict(zip(names, determined, strict=True))
+
+    def _own_steps(self, points: int) -> Vector | None:
+        """Each point's step: that of its own time, or else that of the last reading."""
+        if self.steps is None or (section := self._estimate.time) is None:
+            return None
+        clock = Clock(section["step"])
+        time = np.full(points, self.steps[-1 - clock.steps_in(section["ahead"])])
+        for ask, _ in self._answers:
+            if ask.times is not None:
+                time[ask.rows] = clock.start(clock.number(ask.times))
+        return time
+
+    def _biases(self) -> dict[str, Vector]:
+        if self.steps is None:
+            return {}
+        found = Biases.unpack(self._answered("biases", Biases.width()))
+        return {
+            name: np.where(found.steps >= fewest, getattr(found, name), np.nan)
+            for name, fewest in _FEWEST_STEPS.items()
+        }
+
+    def _in_own_tile(self, name: str, z: Vector) -> Vector:
+        """In the neighbour form a sensor's precision is that of its tile, and so is the z that goes with it."""
+        local = self._answered(name, 1)[:, 0]
+        return np.where(np.isnan(local), z, local)
+
+    def _reported(self, name: str) -> Vector:
+        """A column of the reports, in the order of the table."""
+        parts = [(getattr(report, name), len(report.sensors)) for report in self._reports]
+        columns = [np.full(size, np.nan) if column is None else column for column, size in parts]
+        return np.concatenate(columns)[self._order]
+
+    def _answered(self, name: str, width: int) -> Array:
+        """A table of the answers about sensors, in the order of the table."""
+        values = np.full((len(self._roster.sensors), width), np.nan)
+        for ask, answer in self._answers:
+            if (given := getattr(answer, name)) is not None:
+                values[ask.sensors] = given.reshape(-1, width)
+        return values[self._sensors]
+
+    def _ids(self, sensors: Indices) -> tuple[str, ...]:
+        return tuple(self._roster.sensors[sensor] for sensor in sensors.tolist())
+
+
+def _span(data: Dataset | None) -> tuple[str, str] | None:
+    """The times of the first and the last reading."""
+    if data is None or data.time is None or not len(data.time):
+        return None
+    return _to_the_second(data.time.min()), _to_the_second(data.time.max())
+
+
+def _to_the_second(seconds: float) -> str:
+    moment = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=float(np.clip(seconds, -6e10, 2.5e11)))
+    return moment.isoformat(timespec="seconds").replace("+00:00", "Z")

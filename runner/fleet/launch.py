@@ -14,7 +14,7 @@ from ...protocols.network.mailbox import Progress
 from ..job import Job
 from ..result import Result
 from .assembly import assemble
-from .harvest import Fleet, harvest
+from .responses import Fleet, collect
 from .sharing import SharingFleet
 
 # The phase, how far it has come, and its length where that is known.
@@ -27,7 +27,7 @@ def _silent(phase: str, done: int, total: int | None) -> None: ...
 
 async def run_job(job: Job, trace: Path | None = None, on_progress: OnProgress = _silent) -> Result:
     async with open_fleet(job, trace, on_progress) as fleet:
-        found = await harvest(
+        found = await collect(
             fleet,
             job.blueprint,
             job.points,
@@ -46,7 +46,7 @@ async def run_job(job: Job, trace: Path | None = None, on_progress: OnProgress =
         traffic,
         grid=job.grid,
         data=job.data,
-        warnings=[notice.text for notice in job.notices],
+        notices=job.notices,
         blank=job.blank,
     )
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from ...agents.events import Answer, Ask, Outcome, Refusal, Report
 from ...transport.memory import Traffic
-from .harvest import Fleet
+from .responses import Fleet
 
 
 class SharingFleet:

@@ -13,13 +13,14 @@ from ...agents.sharing.roster import PresentRoster
 from ...files.inputs.dataset import Dataset
 from ...model.field import AtPoints, AtSensors
 from ...model.means.formula import Formula
+from ...model.notices.notice import as_notices
 from ...protocols.network.mailbox import Send
 from ...transport import wire
 from ...transport.memory import Traffic
 from ...transport.trace import format
 from ...transport.trace.reader import Line, Trace
 from ..fleet.assembly import assemble
-from ..fleet.harvest import Harvest
+from ..fleet.responses import Responses
 from ..result import Result
 from .record import RunRecord
 from .survey import Choice, lenient
@@ -100,11 +101,11 @@ class Gatherer(Dispatcher):
         answers = [pair for agent in agents for pair in self._answers.get(agent, ())]
         result = assemble(
             blueprint,
-            Harvest(reports, [_blanks(reports), *_in_rows(answers, len(self._blueprint.roster.sites.axes))]),
+            Responses(reports, _in_rows(answers, len(self._blueprint.roster.sites.axes))),
             (self.whole and self._choice.traffic) or self._traffic,
             grid=run.grid if run and self.whole else None,
             data=self._dataset(run) if run else None,
-            warnings=warnings,
+            notices=as_notices(warnings),
             blank=np.array(run.blank) if run and run.blank and self.whole else None,
         )
         # With the roster, pictures would call the sensors of the other agents silent.
@@ -181,13 +182,3 @@ def _in_rows(answers: list[tuple[Ask, Answer]], axes: int) -> list[tuple[Ask, An
         (ask.model_copy(update={"rows": part, "coordinates": ask.coordinates.reshape(-1, axes)}), answer)
         for (ask, answer), part in zip(answers, np.split(rows, np.cumsum(sizes)), strict=False)
     ]
-
-
-def _blanks(reports: list[Report]) -> tuple[Ask, Answer]:
-    """Stands for the field at sensors that no replayed agent was asked about. Later answers overwrite it."""
-    sensors = np.concatenate([report.sensors for report in reports])
-    at_sensors = np.full((len(sensors), AtSensors.width()), np.nan)
-    return (
-        Ask(request=0, coordinates=np.zeros(0), sensors=sensors),
-        Answer(request=0, epoch=0, at_points=np.zeros((0, AtPoints.width())), at_sensors=at_sensors),
-    )

@@ -19,7 +19,7 @@ from ...transport.trace.format import Json
 from ...transport.trace.reader import Trace
 from ...transport.trace.rotation import numbered
 from ...transport.trace.writer import TraceWriter
-from ..fleet.harvest import Harvest
+from ..fleet.responses import Responses
 from ..job import Job
 
 _OPENING = b'{"time_us":'
@@ -88,10 +88,10 @@ def trace_processes(job: Job, path: Path, count: int) -> Generator[list[Path]]:
             part.unlink(missing_ok=True)
 
 
-def note_result(path: Path, harvest: Harvest, traffic: Traffic) -> None:
+def note_result(path: Path, responses: Responses, traffic: Traffic) -> None:
     """Add to a closed trace which of its epochs the run gave as its result, and what crossed the links."""
-    estimate = harvest.reports[0].estimate
-    requests = [ask.request for ask, _ in harvest.answers]
+    estimate = responses.estimate
+    requests = [ask.request for ask, _ in responses.answers]
     fields = {
         "epoch": estimate.epoch,
         "lost_agents": estimate.lost_agents,

@@ -6,7 +6,7 @@ from networks import scenario, simulate
 from pydantic import BaseModel
 
 from fieldmesh.agents.events import Ask, Delivery
-from fieldmesh.agents.hosts.simulated import Observer
+from fieldmesh.agents.hosts.simulation import Observer
 from fieldmesh.model.errors import RunError
 from fieldmesh.protocols.messages import Partial
 from fieldmesh.protocols.network.mailbox import Send

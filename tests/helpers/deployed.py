@@ -19,7 +19,7 @@ import tomli_w
 from fieldmesh.agents import Node
 from fieldmesh.model.errors import RunError
 from fieldmesh.runner.deploy import deploy
-from fieldmesh.runner.fleet.processes.broker import find_mosquitto
+from fieldmesh.runner.fleet.broker import find_mosquitto
 from fieldmesh.transport.carriers.tls import toward_broker
 
 PATIENCE = 90  # seconds. Only a test that fails waits so long.

@@ -15,7 +15,7 @@ from fieldmesh.model import limits
 from fieldmesh.model.errors import LimitError
 from fieldmesh.runner import estimate
 from fieldmesh.runner.cli.report import config_snippet
-from fieldmesh.runner.fleet.processes.broker import find_mosquitto
+from fieldmesh.runner.fleet.broker import find_mosquitto
 
 NEIGHBOURS = {"method": "neighbours"}
 SECOND = {"family": "askey", "variance": 0.3, "support": 0.1}

@@ -8,7 +8,7 @@ from time_oracle import TERMS
 
 from fieldmesh.model.errors import LimitError
 from fieldmesh.model.time.patches import Patches
-from fieldmesh.runner.time import asks
+from fieldmesh.runner.fleet import asks
 
 LINE = np.linspace([-0.3, 0.4], [1.3, 0.6], 1500)
 

@@ -37,7 +37,7 @@ from fieldmesh.runner.cli.agent import _setup
 from fieldmesh.runner.deploy import node_setup
 from fieldmesh.runner.deploy.finding import find_node
 from fieldmesh.runner.deploy.querying import ask_node, describe_field, describe_health
-from fieldmesh.runner.fleet.processes.broker import own_broker
+from fieldmesh.runner.fleet.broker import own_broker
 
 AT = [f"{x},{y}" for x, y in POINTS]
 

@@ -12,9 +12,10 @@ from fieldmesh import configs
 from fieldmesh.model.errors import InputError, RunError
 from fieldmesh.runner import run, run_async
 from fieldmesh.runner.config import load_config
+from fieldmesh.runner.fleet import broker, processes
 from fieldmesh.runner.fleet.assembly import assemble
-from fieldmesh.runner.fleet.harvest import harvest
-from fieldmesh.runner.fleet.processes import broker, open_processes, parent
+from fieldmesh.runner.fleet.processes import open_processes
+from fieldmesh.runner.fleet.responses import collect
 from fieldmesh.runner.job import prepare
 
 needs_proc = pytest.mark.skipif(not Path("/proc/self/stat").exists(), reason="lists processes through /proc")
@@ -64,9 +65,9 @@ def test_without_mosquitto_a_run_starts_amqtt(small, monkeypatch):
 
 
 async def test_each_process_gets_only_its_own_readings_and_the_others_outlive_one(small, monkeypatch):
-    given, write = [], parent.control.write
+    given, write = [], processes.write
     monkeypatch.setattr(
-        parent.control,
+        processes,
         "write",
         lambda pipe, sent: given.append(getattr(sent, "assignment", None)) or write(pipe, sent),
     )
@@ -75,7 +76,7 @@ async def test_each_process_gets_only_its_own_readings_and_the_others_outlive_on
         await fleet.settle()
         os.kill(fleet.pids[2], signal.SIGKILL)
         result = assemble(
-            job.blueprint, await harvest(fleet, job.blueprint, job.points), await fleet.traffic()
+            job.blueprint, await collect(fleet, job.blueprint, job.points), await fleet.traffic()
         )
     owned = [[np.unique(batch.sensors).tolist() for _, batch in start.readings] for start in given if start]
     assert owned == [[[0, 1]], [[2, 3]], [[4, 5]]]
@@ -118,7 +119,7 @@ async def test_a_run_that_is_stopped_leaves_no_process_behind(small, tmp_path, s
 
 
 async def test_what_cannot_work_is_refused_before_any_process_starts(small, monkeypatch):
-    monkeypatch.setattr(parent.Processes, "start", None)
+    monkeypatch.setattr(processes.Processes, "start", None)
     mqtt = ["network.transport=mqtt"]
     with pytest.raises(RunError, match="Cannot reach the broker"):
         await run_async(small, overrides=[*mqtt, f"network.broker=mqtt://127.0.0.1:{free_port()}"])

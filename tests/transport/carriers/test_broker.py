@@ -11,7 +11,7 @@ import pytest
 from deployed import free_port, until
 
 from fieldmesh.model.errors import InputError, RunError
-from fieldmesh.runner.fleet.processes.broker import find_mosquitto, own_broker
+from fieldmesh.runner.fleet.broker import find_mosquitto, own_broker
 from fieldmesh.transport.carriers.broker import Session, probe
 from fieldmesh.transport.carriers.carrier import SEND_BUFFER_BYTES, Address, Broker
 from fieldmesh.transport.carriers.mqtt import MqttCarrier

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from deployed import free_port
 
-from fieldmesh.runner.fleet.processes.broker import own_broker
+from fieldmesh.runner.fleet.broker import own_broker
 from fieldmesh.transport.carriers import connection as adapter
 from fieldmesh.transport.carriers.carrier import Address, Broker
 

@@ -9,7 +9,7 @@ from deployed import PATIENCE, POINTS, POSITIONS, expected, free_port, make, nod
 from oracle import assert_matches
 
 from fieldmesh.agents import Node
-from fieldmesh.runner.fleet.processes.broker import find_mosquitto, own_broker
+from fieldmesh.runner.fleet.broker import find_mosquitto, own_broker
 
 SOURCES = [
     {"topic": "plain/{sensor}"},

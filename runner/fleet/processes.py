@@ -1,4 +1,4 @@
-"""Starts the processes of a run, and speaks for them as one fleet."""
+"""A run in several processes, as one fleet: forked and joined by pipes, or spawned and joined by TCP or MQTT."""
 
 import asyncio
 import logging
@@ -15,22 +15,20 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ....agents.events import Answer, Ask, Outcome, Refusal
-from ....agents.hosts.dispatch import Dispatcher
-from ....agents.node.config.access import network_broker
-from ....agents.node.config.settings import AccessSettings
-from ....model import limits
-from ....model.arrays import Indices
-from ....model.errors import InputError, PeerError, RunError
-from ....model.geometry.roster import group
-from ....model.geometry.space import ground_positions
-from ....protocols.network.mailbox import Progress
-from ....transport.memory import Traffic
-from ...job import Job
-from . import control
+from ...agents.events import Answer, Ask, Outcome, Refusal
+from ...agents.hosts.dispatch import Dispatcher
+from ...agents.node.config.access import network_broker
+from ...agents.node.config.settings import AccessSettings
+from ...model import limits
+from ...model.arrays import Indices
+from ...model.errors import InputError, PeerError, RunError
+from ...model.geometry.roster import group
+from ...model.geometry.space import ground_positions
+from ...protocols.network.mailbox import Progress
+from ...transport.memory import Traffic
+from ..job import Job
 from .broker import own_broker, stop_processes
-from .control import Assignment, Order, Start, Status, name_of
-from .forked import Forked, fork
+from .child import Assignment, Forked, Order, Start, Status, fork, name_of, read, write
 
 Watcher: TypeAlias = Callable[[Progress], None] | None
 _USUAL_PROCESSES = range(2, 9)
@@ -46,7 +44,7 @@ async def open_processes(
         fleet = Processes(job, home, None if forks else await _access(job, stack), on_progress)
         traces: list[Path] = []
         if trace is not None:
-            from ...traces.record import trace_processes
+            from ..traces.record import trace_processes
 
             traces = stack.enter_context(trace_processes(job, trace, int(home.max()) + 1))
         stack.push_async_callback(fleet.stop)
@@ -58,8 +56,8 @@ async def open_processes(
 async def _access(job: Job, stack: AsyncExitStack) -> AccessSettings:
     if job.config.settings.network.transport == "tcp":
         return AccessSettings()
-    from ....transport.carriers.broker import probe
-    from ...deploy.plan import mqtt_settings
+    from ...transport.carriers.broker import probe
+    from ..deploy.plan import mqtt_settings
 
     mqtt = mqtt_settings(job.config)
     broker = job.config.settings.network.broker or await stack.enter_async_context(own_broker())
@@ -86,7 +84,7 @@ def _homes(job: Job) -> Indices:
 
 def _spawn() -> subprocess.Popen[bytes]:
     return subprocess.Popen(
-        [sys.executable, "-P", "-m", str(__package__)],
+        [sys.executable, "-P", "-m", f"{__package__}.spawned"],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=os.environ | {f"{library}_NUM_THREADS": "1" for library in ("OPENBLAS", "MKL", "OMP")},
@@ -188,14 +186,14 @@ class Processes(Dispatcher):
 
     def _send(self, number: int, record: Start | Order) -> None:
         if (pipe := self._children[number].stdin) is not None:
-            self._writer.submit(control.write, pipe, record)
+            self._writer.submit(write, pipe, record)
 
     def _listen(self, number: int, loop: asyncio.AbstractEventLoop) -> None:
         pipe = self._children[number].stdout
         assert pipe is not None
         with pipe, suppress(RuntimeError):  # the loop has been closed
             try:
-                for status in control.read(pipe, Status):
+                for status in read(pipe, Status):
                     loop.call_soon_threadsafe(self._news.put_nowait, (number, status))
             except PeerError as error:
                 loop.call_soon_threadsafe(self._news.put_nowait, (number, Status.of(error)))

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...files.inputs.dataset import Dataset
-from ...model import limits
-from ...model.arrays import Mask, Vector, distinct
-from ...model.errors import InputError
-from ...model.geometry.grid import DEFAULT_POINTS
-from ...model.notices.files import some
-from ...model.notices.notice import as_notices
-from ...model.time.cells import Clock, iso
-from ...model.time.patches import require_affordable
-from ...model.time.settings import spelled
-from ...model.time.terms import DAY
-from ..config import Config
+from ..files.inputs.dataset import Dataset
+from ..model import limits
+from ..model.arrays import Mask, Vector, distinct
+from ..model.errors import InputError
+from ..model.geometry.grid import DEFAULT_POINTS
+from ..model.notices import results as say
+from ..model.notices.notice import Notice
+from ..model.time.cells import Clock, iso
+from ..model.time.patches import require_affordable
+from ..model.time.settings import spelled
+from ..model.time.terms import DAY
+from .config import Config
 
 _HOUR, _YEAR = 3_600.0, 365.25 * DAY
 _ROUND = np.array(
@@ -82,14 +82,10 @@ def settle_steps(config: Config, data: Dataset) -> Stepped:
     with config.blamed():
         _require_few(steps, len(data.ids), step, settings.ahead)
         require_affordable(len(distinct(data.sensor)), len(steps), config.settings.solver.method)
-    notes.append(
-        f"Time is cut into {last - first + 1:,} step(s) of {spelled(step)}"
-        + ", the readings' usual spacing" * (settings.step is None)
-        + (f", and {steps.stop - last - 1:,} more are forecast." if settings.ahead else ".")
-    )
-    notices = as_notices(
-        (*data.notices, *_summer_time(data, data.time, step), *_merged_months(data.time, clock))
-    )
+    why = ", the readings' usual spacing" if settings.step is None else ""
+    forecast = f", and {steps.stop - last - 1:,} more are forecast" if settings.ahead else ""
+    notes.append(f"Time is cut into {last - first + 1:,} step(s) of {spelled(step)}{why}{forecast}.")
+    notices = (*data.notices, *_summer_time(data, data.time, step), *_merged_months(data.time, clock))
     settled = config.settings.model_copy(update={"time": settings.model_copy(update={"step": step})})
     return Stepped(
         replace(config, settings=settled), replace(data, notes=tuple(notes), notices=notices), steps
@@ -134,17 +130,18 @@ def _without_stray_dates(data: Dataset, time: Vector) -> Dataset:
     kept = _in_main_stretch(time)
     if kept.all():
         return data
-    dates = some(list(dict.fromkeys(iso(moment)[:10] for moment in np.unique(time[~kept] // DAY * DAY)[:50])))
-    sensors = some([data.ids[sensor] for sensor in np.unique(data.sensor[~kept]).tolist()])
-    warning = (
-        f"Skipped {np.count_nonzero(~kept):,} reading(s) with stray dates, {dates}, of sensor(s) {sensors}. The "
-        f"others run from {iso(time[kept].min())} to {iso(time[kept].max())}. To keep them, give data.start and "
-        "data.end."
+    dates = [iso(day)[:10] for day in np.unique(time[~kept] // DAY * DAY)[:50]]
+    notice = say.stray_dates(
+        readings=int(np.count_nonzero(~kept)),
+        dates=list(dict.fromkeys(dates)),
+        sensors=[data.ids[sensor] for sensor in np.unique(data.sensor[~kept]).tolist()],
+        start=iso(time[kept].min()),
+        end=iso(time[kept].max()),
     )
     columns = {name: getattr(data, name) for name in ("sensor", "value", "time", "error")}
     return replace(
         data,
-        notices=as_notices((*data.notices, warning)),
+        notices=(*data.notices, notice),
         **{name: column[kept] for name, column in columns.items() if column is not None},
     )
 
@@ -164,7 +161,7 @@ def _in_main_stretch(time: Vector) -> Mask:
     return (time >= ordered[0]) & (time <= ordered[-1])
 
 
-def _merged_months(time: Vector, clock: Clock) -> list[str]:
+def _merged_months(time: Vector, clock: Clock) -> list[Notice]:
     """Steps are all of one length, so those of about a month drift against the calendar."""
     if not 28 * DAY < clock.step <= 31 * DAY:
         return []
@@ -173,13 +170,10 @@ def _merged_months(time: Vector, clock: Clock) -> list[str]:
     if not monthly or not len(merged := np.flatnonzero(np.diff(clock.number(moments)) == 0)):
         return []
     first, second = (iso(moment)[:10] for moment in moments[merged[0] : merged[0] + 2])
-    return [
-        f"The readings are monthly, but steps are all of one length. So {len(merged):,} step(s) hold two months, "
-        f'first {first} and {second}. For a step of its own for each month, set time.step = "4w".'
-    ]
+    return [say.merged_months(len(merged), first, second)]
 
 
-def _summer_time(data: Dataset, time: Vector, step: float) -> list[str]:
+def _summer_time(data: Dataset, time: Vector, step: float) -> list[Notice]:
     """Local times with no zone show as an hour of a Sunday night in which sensors read twice as often, or never."""
     if data.zoned or step >= DAY:
         return []
@@ -189,19 +183,13 @@ def _summer_time(data: Dataset, time: Vector, step: float) -> list[str]:
     rate = dict(zip(hours.tolist(), (readings / sensors).tolist(), strict=True))
     holes = hours[:-1][np.diff(hours) == 2] + 1
     # Where single hours are often missing, one more on that night says nothing.
-    holes = holes[: len(holes) * (len(holes) <= 2 + len(hours) / 2000)]
+    if len(holes) > 2 + len(hours) / 2000:
+        holes = holes[:0]
     odd = np.sort(np.append(holes, hours[readings > 1.7 * np.median(readings / sensors) * sensors]))
     months = odd.astype("datetime64[h]").astype("datetime64[M]").astype(np.int64) % 12 + 1
-    found: list[str] = []
+    repeated, missing = list[str](), list[str]()
     for at in odd[np.isin(months, (3, 4, 9, 10, 11)) & ((odd + 72) % 168 // 4 == 36)].tolist():
         around = [rate.get(at + away, 0) for away in (-2, -1, 1, 2)]
         if min(around) > 0.7 * max(around) and rate.get(at, np.inf) > 1.7 * max(around):
-            found.append(
-                f"the hour from {iso(at * _HOUR)[:16]} {'comes twice' if at in rate else 'is missing'}"
-            )
-    if not found:
-        return []
-    return [
-        f"The times look like those of a local clock with summer time: {'; '.join(found[:4])}. They were taken as "
-        'UTC. Name their zone, as in data.timezone = "Europe/Berlin".'
-    ]
+            (repeated if at in rate else missing).append(iso(at * _HOUR)[:16])
+    return [say.summer_time(repeated, missing)] if repeated or missing else []

@@ -10,19 +10,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import IO
 
-from ....agents.blueprint import Blueprint
-from ....agents.node.config.access import network_broker
-from ....agents.plugins import load_plugins
-from ....model.errors import RunError
-from ....protocols.log import Log
-from ....transport.carriers import tcp
-from ....transport.carriers.carrier import Address, Carrier
-from ....transport.carriers.topics import Topics
-from ....transport.endpoint import Complaints, Endpoint
-from ....transport.link import Arrival, Turn
-from . import control
-from .child import Child
-from .control import Order, Start, Status, name_of
+from ...agents.blueprint import Blueprint
+from ...agents.node.config.access import network_broker
+from ...agents.plugins import load_plugins
+from ...model.errors import RunError
+from ...protocols.log import Log
+from ...transport.carriers import tcp
+from ...transport.carriers.carrier import Address, Carrier
+from ...transport.carriers.topics import Topics
+from ...transport.endpoint import Complaints, Endpoint
+from ...transport.link import Arrival, Turn
+from .child import Child, Order, Start, Status, name_of, read, write
 
 _LOOPBACK = "127.0.0.1"
 
@@ -41,8 +39,8 @@ class CarrierLinks:
         self._listener = None
         if start.access.transport == "tcp":
             self._listener = tcp.listen(Address(_LOOPBACK, 0), secure=False)
-        control.write(out, Status(port=self._listener.getsockname()[1] if self._listener else 0))
-        self._ports = next(control.read(sys.stdin.buffer, Order)).ports
+        write(out, Status(port=self._listener.getsockname()[1] if self._listener else 0))
+        self._ports = next(read(sys.stdin.buffer, Order)).ports
         self._loop = asyncio.new_event_loop()
         self._endpoint: Endpoint
 
@@ -82,7 +80,7 @@ class CarrierLinks:
         if self._listener is not None:
             addresses = {name: Address(_LOOPBACK, self._ports[peer]) for peer, name in self._peers.items()}
             return tcp.TcpCarrier(me, self._listener, addresses, None, start.timeout)
-        from ....transport.carriers.mqtt import MqttCarrier
+        from ...transport.carriers.mqtt import MqttCarrier
 
         broker, topics = network_broker(start.access.mqtt, Path(start.base)), Topics(start.access.mqtt.prefix)
         return MqttCarrier(me, set(self._peers.values()), broker, topics, start.timeout, lasting=False)
@@ -95,14 +93,14 @@ def main() -> None:
     gc.freeze()
     gc.set_threshold(100_000, 20, 20)
     try:
-        start = next(control.read(sys.stdin.buffer, Start))
+        start = next(read(sys.stdin.buffer, Start))
         if start.verbose:
             logging.basicConfig(format="%(levelname)s %(message)s")
             logging.getLogger("fieldmesh").setLevel(logging.INFO)
         blueprint = Blueprint.from_record(start.blueprint, load_plugins(start.plugins, Path(start.base)))
         Child(blueprint, start.assignment, CarrierLinks(start, blueprint, out), out).run(sys.stdin.buffer)
     except Exception as error:
-        control.write(out, Status.of(error))
+        write(out, Status.of(error))
     sys.stdout.flush()
     os._exit(0)  # a normal exit would wait for the lock on standard input, which the listener holds
 

@@ -2,26 +2,23 @@
 
 import itertools
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 from ...agents.blueprint import Blueprint
-from ...agents.events import Answer, Ask, Outcome, Refusal, Report
-from ...model.arrays import Indices, Vector
-from ...model.covariance.tiles import cells, districts
+from ...agents.events import Answer, Ask, Estimate, Outcome, Refusal, Report
+from ...model.arrays import Vector
 from ...model.errors import InputError, RunError
 from ...model.geometry.sites import Sites
 from ...protocols.messages import Failure
 from ...transport.memory import Traffic
-from ..time.asks import asks_over_time
-from .areas import area_asks
+from .asks import plan_asks
 
 if TYPE_CHECKING:
     from ..predict.areas import AreaQuestions
 
-_ASK_PLACES = 50_000  # in one Ask
 _WAVE_PLACES = 200_000  # in all that are out at once
 _ATTEMPTS = 100
 
@@ -38,35 +35,35 @@ class Fleet(Protocol):
     async def traffic(self) -> Traffic: ...
 
 
-class Harvest(NamedTuple):
+class Responses(NamedTuple):
     """What one piece of the network said in one epoch. `Ask.rows` places each point in the output."""
 
     reports: list[Report]
     answers: list[tuple[Ask, Answer]]
 
+    @property
+    def estimate(self) -> Estimate:
+        return self.reports[0].estimate
 
-async def harvest(
+
+async def collect(
     fleet: Fleet,
     blueprint: Blueprint,
     points: Sites,
     on_progress: Callable[[int, int], None] | None = None,
     times: Vector | None = None,
     areas: "AreaQuestions | None" = None,
-) -> Harvest:
+) -> Responses:
     """The field at the points and at all sensors. If a fault starts a new epoch meanwhile, it asks again."""
     requests = itertools.count()
     reports = largest_piece(await fleet.settle())
     for _ in range(_ATTEMPTS):
         epoch = reports[0].estimate.epoch
-        if reports[0].estimate.time is None:
-            asks = list(_asks(blueprint, reports, points, requests))
-        else:
-            asks = asks_over_time(blueprint, reports, points, times, requests)
-        asks += area_asks(blueprint, reports, areas, requests)
+        asks = plan_asks(blueprint, reports, points, times, areas, requests)
         answers = await _ask_all(fleet, asks, epoch, on_progress)
         reports = largest_piece(await fleet.settle())
         if answers is not None and reports[0].estimate.epoch == epoch:
-            return Harvest(reports, answers)
+            return Responses(reports, answers)
     raise RunError("the network kept changing, and never held still long enough to answer.")
 
 
@@ -110,44 +107,3 @@ async def _ask_all(
                 return None
             found.append((ask, answer))
     return found
-
-
-def _asks(
-    blueprint: Blueprint, reports: list[Report], points: Sites, requests: Iterator[int]
-) -> Iterator[tuple[int, Ask]]:
-    """Each tile goes whole to the agent nearest its centre, so that it is factorised once, close to home."""
-    sensors = np.sort(np.concatenate([report.sensors for report in reports]))
-    layout = blueprint.layout(
-        np.setdiff1d(sensors, np.concatenate([r.left_out for r in reports]), assume_unique=True)
-    )
-    estimate = reports[0].estimate
-    nearby = layout.nearby(blueprint.model.covariance_of(estimate.kernel, estimate.noise))
-    positions = np.vstack(
-        [nearby.space.positions(part) for part in (points, blueprint.roster.sites[sensors])]
-    )
-    tiles = (
-        cells(nearby, positions) if estimate.method == "exact" else districts(nearby, positions, len(reports))
-    )
-    _, nearest = nearby.tree.query(np.array([centre for centre, _ in tiles]))
-    shares: dict[int, list[Indices]] = {}
-    for agent, (_, members) in zip(layout.owner[nearest].tolist(), tiles, strict=True):
-        shares.setdefault(agent, []).append(members)
-    parts = [[(agent, places) for places in _parts(shares[agent])] for agent in sorted(shares)]
-    for agent, places in filter(None, itertools.chain(*itertools.zip_longest(*parts))):
-        rows = places[places < len(points)]
-        asked = points[rows]
-        yield (
-            agent,
-            Ask(
-                request=next(requests),
-                coordinates=asked.coordinates,
-                covariates=dict(asked.covariates),
-                sensors=sensors[places[places >= len(points)] - len(points)],
-                rows=rows,
-            ),
-        )
-
-
-def _parts(tiles: list[Indices]) -> list[Indices]:
-    places = np.concatenate(tiles)
-    return np.array_split(places, -(-len(places) // _ASK_PLACES))

@@ -12,8 +12,8 @@ from contextlib import asynccontextmanager, suppress
 from importlib.util import find_spec
 from pathlib import Path
 
-from ....model.errors import InputError, RunError
-from .forked import Forked
+from ...model.errors import InputError, RunError
+from .child import Forked
 
 _START_SECONDS = 60.0
 _STOP_SECONDS = 6.0
