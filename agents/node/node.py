@@ -70,9 +70,9 @@ class Node:
             serve = partial(service.serve, self._respond)
             self._lifecycle = Lifecycle(self._setup, stack, self._clock, self._trace, serve)
             await self._lifecycle.start(self.updates)
-            await stack.enter_async_context(
-                outlets(NodeView(self, self._setup, self._lifecycle.host, self._now))
-            )
+            restored = self._lifecycle.intake.accepted
+            view = NodeView(self, self._setup, self._lifecycle.host, self._now, restored)
+            await stack.enter_async_context(outlets(view))
             self._stack = stack.pop_all()
         return self
 

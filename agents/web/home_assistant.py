@@ -8,7 +8,7 @@ from typing import Any
 
 import orjson
 
-from ...model.errors import FieldmeshError
+from ...model.errors import FieldmeshError, InputError
 from ...transport.carriers.broker import Session
 from ...transport.carriers.carrier import label
 from ...transport.carriers.connection import Publication
@@ -30,11 +30,14 @@ class Discovery:
         self._settings = settings
         self._points = settings.sites(view.roster.sites)
         self._topics = topics = PointTopics(settings.prefix, node.mqtt.prefix, setup.agent)
-        self._configs = {
-            topics.config(f"{label(name)}_{column}"): orjson.dumps(self._config(name, column))
-            for name in settings.points
-            for column in ("mean", "std")
-        }
+        self._scale = view.model.settings.transform.scale
+        try:
+            self._unit = settings.unit_for(node.unit, self._scale)
+        except InputError as error:  # `deploy` refuses it, but a folder may be older or edited
+            view.log.warning("points published with no device class", cause=str(error))
+            self._settings = settings.model_copy(update={"device_class": None})
+            self._unit = self._settings.unit_for(node.unit, self._scale)
+        self._decimals = 2
         self._states: dict[str, bytes] = {}
         self._dropped: set[str] = set()  # the configs of points that an earlier deployment had
         self._stated_at = -math.inf
@@ -59,16 +62,24 @@ class Discovery:
                     complain("points not published", self._topics.discovery, str(error))
                 await asyncio.sleep(_RETRY)
 
+    def _configs(self) -> dict[str, bytes]:
+        return {
+            self._topics.config(f"{label(name)}_{column}"): orjson.dumps(self._config(name, column))
+            for name in self._settings.points
+            for column in ("mean", "std")
+        }
+
     def _config(self, name: str, column: str) -> dict[str, Any]:
         view, topics, node = self._view, self._topics, self._view.setup.settings
-        scale = view.model.settings.transform.scale
-        unit = "°" if scale == "angle" else node.unit if column == "mean" or scale == "linear" else None
+        in_unit = column == "mean" or self._scale in ("linear", "angle")
         config = {
             "name": name if column == "mean" else f"{name} std",
             "unique_id": f"{topics.device}_{label(name)}_{column}",
             "state_topic": topics.state(label(name)),
             "value_template": f"{{{{ value_json.{column} }}}}",
-            "unit_of_measurement": unit,
+            "unit_of_measurement": self._unit if in_unit else None,
+            "suggested_display_precision": self._decimals,
+            "state_class": "measurement",
             "availability_topic": topics.availability,
             "expire_after": math.ceil(view.stale_after),
             "device": {"identifiers": [topics.device], "name": f"{node.quantity} map", "model": "fieldmesh"},
@@ -80,13 +91,13 @@ class Discovery:
                 "device_class": self._settings.device_class,
                 "json_attributes_topic": config["state_topic"],
             }
-        if column == "std" or scale != "angle":  # its statistics would average 359° and 1° to south
-            config["state_class"] = "measurement"
+            if self._scale == "angle":  # or its statistics would average 359° and 1° to south
+                config["state_class"] = "measurement_angle"
         return {key: value for key, value in config.items() if value}
 
     def _announce(self) -> None:
         self._clear_dropped()
-        for topic, config in self._configs.items():
+        for topic, config in self._configs().items():
             self._session.publish(topic, config, retained=True)
         self._session.publish(self._topics.availability, b"online", retained=True)
         self._announced.set()
@@ -97,7 +108,7 @@ class Discovery:
         elif (
             covers(self._topics.config("+"), message.topic)
             and message.payload
-            and message.topic not in self._configs
+            and message.topic not in self._configs()
         ):
             self._dropped.add(message.topic)
             self._clear_dropped()
@@ -109,6 +120,10 @@ class Discovery:
         }
 
     def _take(self, found: NodeEstimate) -> None:
+        size = float(abs(found.mean).max() + abs(found.upper - found.lower).max())
+        if 0 < size < 10.0 ** (1 - self._decimals):  # a small value must show two digits, and not 0.00
+            self._decimals = 1 - math.floor(math.log10(size))
+            self._announce()
         about = found.summary.model_dump(include={"converged", "partial", "sensors_used"})
         for row, name in enumerate(self._settings.points):
             values = {

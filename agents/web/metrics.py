@@ -59,7 +59,8 @@ class Metrics(Collector):
                 yield _family(name, meaning, "", [((), value)])
 
     def _counters(self, health: Health) -> Iterator[Metric]:
-        yield CounterMetricFamily("fieldmesh_readings", "Readings that the node has taken.", health.readings)
+        taken = health.readings - self._view.restored  # Prometheus takes a counter that falls to have been 0
+        yield CounterMetricFamily("fieldmesh_readings", "Readings taken since the node started.", taken)
         yield CounterMetricFamily(
             "fieldmesh_readings_refused", "Readings that it refused.", health.readings_refused
         )

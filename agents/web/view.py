@@ -51,6 +51,7 @@ class NodeView:
     setup: NodeSetup
     host: Reporting
     clock: Callable[[], float]
+    restored: int  # readings that the node found at its start
 
     @property
     def roster(self) -> Roster:

@@ -1,7 +1,6 @@
 """The field as arrays with named axes, by the CF conventions: what field.nc and `Result.to_xarray` hold."""
 
 import math
-import re
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -18,6 +17,7 @@ from ...model.extras import require_extra
 from ...model.field import Field
 from ...model.geometry.lattice import Axis, eastings, find_lattice
 from ...model.geometry.sites import Sites
+from ...model.units import in_udunits
 from ..crs import parsed
 from .atomic import remove_companions, replacing
 
@@ -42,15 +42,6 @@ _WGS84 = {
     "crs_wkt": 'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],PRIMEM["Greenwich",0],'
     'UNIT["degree",0.0174532925199433],AXIS["Latitude",NORTH],AXIS["Longitude",EAST],AUTHORITY["EPSG","4326"]]',
 }
-# Usual spellings that UDUNITS, which CF names, does not know or takes for coulombs and farads.
-_SPELLINGS = {
-    "degC": r"(deg\.? |degrees? |º ?|° )?c|deg(rees?|\.)? (celsius|centigrade)",
-    "degF": r"(deg\.? |degrees? |º ?|° )?f|deg(rees?|\.)? fahrenheit",
-    "ppb": "parts per billion",
-    "ppm": "parts per million",
-    "ug/m3": r"(ug/m3|micrograms/cubic meter) \(?(lc|sc|25 c)\)?|micrograms(/| per )cubic met(er|re)",
-    "%": r"% ?rh|percent relative humidity",
-}
 _PER_LEVEL = 4  # points at least, or z is the height of a surface and no axis
 _TIME = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "proleptic_gregorian"}
 _LENGTHS = {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "US_survey_foot"}
@@ -71,10 +62,13 @@ class Quantity:
 
     def of_layer(self, layer: str) -> dict[str, Any]:
         name = _ON_SCALE.get(self.scale, "{}").format(self.name) if layer.startswith("std") else self.name
+        unit = self.unit_of(layer)
         found = {
             "long_name": _MEANINGS.get(layer, layer).format(name),
-            "units": _in_udunits(self.unit_of(layer)),
+            "units": in_udunits(unit, self.name, difference=layer.startswith("std")),
         }
+        if found["units"] != unit:
+            found["original_units"] = unit
         found["ancillary_variables"] = "std lower upper" * (layer == "mean")
         return {key: text for key, text in found.items() if text}
 
@@ -83,10 +77,6 @@ class Quantity:
         found = {"Conventions": "CF-1.8", "title": f"Estimate of {self.name}", "source": "fieldmesh"}
         found["history"] = "Written by fieldmesh"  # with no date, so that equal results give equal bytes
         return found | ({"comment": "\n".join(self.warnings)} if self.warnings else {})
-
-
-def _in_udunits(unit: str) -> str:
-    return next((name for name, forms in _SPELLINGS.items() if re.fullmatch(forms, unit.lower())), unit)
 
 
 def grid_mapping(points: Sites, crs: str | None) -> dict[str, Any]:

@@ -30,6 +30,7 @@ class Outlets:
         self._publisher: int | None = None
         if (home := run.home_assistant) is not None:
             home.sites(roster.sites)
+            home.unit_for(data.unit, run.transform.scale)
             self._publisher = index_of(home.agent or roster.agents[0], roster.agents, "home_assistant.agent")
 
     def settings(self, agent: int) -> dict[str, Any]:

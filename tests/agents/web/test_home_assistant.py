@@ -8,6 +8,7 @@ import pytest
 from browsing import MARKUP
 from deployed import PATIENCE, POINTS, client, expected, free_port, make, mosquitto, nodes
 
+from fieldmesh.agents.web.settings import HomeAssistantSettings
 from fieldmesh.model import InputError
 
 ODD = f"{MARKUP} a/+/#"
@@ -44,7 +45,7 @@ async def test_points_are_discovered_with_value_std_unit_and_availability(tmp_pa
     port, heard = free_port(), {}
     site = make(
         tmp_path,
-        data={"unit": "°C"},
+        data={"unit": "deg C"},
         network={"broker": f"mqtts://127.0.0.1:{port}"},
         live={"every": 0.5},
         home_assistant={
@@ -66,6 +67,7 @@ async def test_points_are_discovered_with_value_std_unit_and_availability(tmp_pa
                 assert shown(heard, found[name]) == pytest.approx(truth.mean[row])
                 assert shown(heard, found[f"{name} std"]) == pytest.approx(truth.std[row])
             assert {config["unit_of_measurement"] for config in found.values()} == {"°C"}
+            assert {config["suggested_display_precision"] for config in found.values()} == {2}
             assert len({config["unique_id"] for config in found.values()}) == 4
             assert found["Sofa"]["device_class"] == "temperature" and "device_class" not in found["Sofa std"]
             assert all(re.fullmatch(r"[\w/-]+", topic, re.ASCII) for topic in heard)
@@ -82,8 +84,48 @@ async def test_points_are_discovered_with_value_std_unit_and_availability(tmp_pa
         ({"points": {"Sofa": [1]}}, r"home_assistant\.points\.Sofa.*x,y"),
         ({"points": {"Sofa": [1, 1]}, "agent": "d"}, r"home_assistant\.agent"),
         ({"points": {"Sofa": [1, 1]}, "prefix": "home/#"}, r"home_assistant\.prefix"),
+        ({"points": {"Sofa": [1, 1]}, "device_class": "temprature"}, 'Write "temperature"'),
+        ({"points": {"Sofa": [1, 1]}, "device_class": "humidity"}, 'takes "humidity" in %, but .* "°C"'),
     ],
 )
 def test_deploy_refuses_points_that_could_not_be_published(tmp_path, keys, cause):
     with pytest.raises(InputError, match=cause):
-        make(tmp_path, home_assistant=keys)
+        make(tmp_path, data={"unit": "C"}, home_assistant=keys)
+
+
+@pytest.mark.parametrize(
+    ("kind", "given", "spelled"),
+    [
+        ("pm25", "ug/m3", "\u03bcg/m³"),
+        ("pm10", "\u00b5g/m3", "\u03bcg/m³"),
+        ("temperature", "C", "°C"),
+        ("humidity", "%RH", "%"),
+        ("pressure", "mb", "mbar"),
+        ("wind_speed", "kts", "kn"),
+        ("radon", "Bq m-3", "Bq/m³"),
+        ("ph", "pH", None),
+        (None, "apples", "apples"),
+    ],
+)
+def test_a_unit_is_spelled_as_its_class_needs(kind, given, spelled):
+    settings = HomeAssistantSettings(points={"Sofa": (1, 1)}, device_class=kind)
+    assert settings.unit_for(given, "linear") == spelled
+
+
+async def test_a_direction_is_an_angle_and_a_class_that_does_not_suit_costs_no_sensor(tmp_path):
+    port, heard = free_port(), {}
+    site = make(
+        tmp_path,
+        transform={"scale": "angle"},
+        network={"broker": f"mqtts://127.0.0.1:{port}"},
+        home_assistant={"points": {"Vane": POINTS[0]}, "device_class": "wind_direction"},
+    )
+    config = site / "a" / "node.toml"
+    config.write_text(config.read_text().replace("wind_direction", "wind_dir"))
+    async with mosquitto(site, port), client(site, port, "_operator") as home:
+        await home.subscribe("#")
+        async with nodes(site, "a"):
+            await hear(home, heard, lambda: len(entities(heard)) == 2)
+    vane, std = (entities(heard)[name] for name in ("Vane", "Vane std"))
+    assert (vane["state_class"], vane["unit_of_measurement"]) == ("measurement_angle", "°")
+    assert "device_class" not in vane and std["state_class"] == "measurement"

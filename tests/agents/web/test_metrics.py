@@ -41,10 +41,14 @@ async def scraped(site, http):
 
     async def whole():
         text = await (await http.get(f"{url}/metrics")).text()
-        return 'fieldmesh_field_mean{sensor="a1"}' in text and "fieldmesh_sensors_used 3" in text and text
+        mean = re.search(r'fieldmesh_field_mean{sensor="a1"} (.*)', text)
+        present = mean and float(mean[1]) == pytest.approx((await a.estimate()).mean[0])
+        return present and "fieldmesh_sensors_used 3" in text and text
 
     async with nodes(folder, "ab") as (a, _):
+        a.observe("a1", [1.0] * 3)  # beside the two that it found at its start
         await settled(a, lost=[MARKUP])
+        await a.estimate()
         return await until(whole, 0.1), await a.estimate(), odd
 
 
@@ -53,7 +57,7 @@ def test_metrics_tell_the_health_and_the_field_and_keep_text_as_text(scraped):
     samples = [sample for family in text_string_to_metric_families(text) for sample in family.samples]
     found = {(sample.name, *sample.labels.values()): sample.value for sample in samples}
     assert len(found) == len(samples) and all(sample.name.startswith("fieldmesh_") for sample in samples)
-    assert found["fieldmesh_ready",] == 1 and found["fieldmesh_readings_total",] == 2
+    assert found["fieldmesh_ready",] == 1 and found["fieldmesh_readings_total",] == 3
     assert (found["fieldmesh_agent_up", "b"], found["fieldmesh_agent_up", MARKUP]) == (1, 0)
     assert found["fieldmesh_sensor_trouble", "b2", "silent"] == 1
     assert found["fieldmesh_field_mean", "a1"] == pytest.approx(estimate.mean[0])

@@ -74,6 +74,13 @@ def test_a_unit_is_spelled_as_udunits_reads_it(tmp_path, result_at, grid, given,
     assert xarray.load_dataset(tmp_path / "field.nc")["mean"].attrs["units"] == stored
 
 
+def test_a_std_is_stored_as_a_difference(tmp_path, result_at, grid):
+    written(tmp_path, result_at(grid([1, 2], [1, 2])), unit="°C")
+    cube = xarray.load_dataset(tmp_path / "field.nc")
+    assert [cube[name].attrs["units"] for name in ("mean", "upper", "std")] == ["°C", "°C", "K"]
+    assert cube["std"].attrs["original_units"] == "°C"
+
+
 def test_scattered_points_with_their_own_times_are_a_list(tmp_path, result_at):
     result = result_at([[3, 5], [9, 1], [4, 4]])
     result = replace(result, field=replace(result.field, time=np.array([7200.0, 0, 3600.5])))
