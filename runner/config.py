@@ -19,7 +19,7 @@ from ..files.outputs.formats import OutputSettings
 from ..model.errors import InputError
 from ..model.schema import parse
 from ..model.settings import ModelSettings
-from ..transport.faults import Faults
+from ..transport.memory import Faults
 from .deploy.settings import DeploySettings, LiveSettings
 from .network import NetworkSettings
 from .predict.grids import PredictSettings

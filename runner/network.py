@@ -19,7 +19,7 @@ from ..model.geometry.space import Space, ground_positions
 from ..model.model import Model
 from ..model.schema import Positive, Section
 from ..protocols.network.consensus import Consensus
-from ..transport.faults import AgentId
+from ..transport.memory import AgentId
 
 PER_SENSOR_UP_TO = 2_000
 _ALL_LINKED = 8  # sharing agents. Then no record needs passing on, and no agent depends on another.

@@ -9,7 +9,7 @@ from contextlib import suppress
 from ..model import limits
 from ..model.errors import PeerError
 from ..protocols.log import Log
-from .carriers.carrier import Carrier
+from .carrier import Carrier
 from .link import CHUNK_BYTES, Arrival, Links, Timing, Turn
 
 _FAREWELL = 0.5

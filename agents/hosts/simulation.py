@@ -12,9 +12,8 @@ from ...model.schema import suggest
 from ...protocols.messages import Message, Partial, Share
 from ...protocols.network.mailbox import Progress, Send
 from ...transport import wire
-from ...transport.faults import Crash, Faults
 from ...transport.link import Arrival, Links, Turn
-from ...transport.memory import MemoryNetwork, Traffic
+from ...transport.memory import Crash, Faults, MemoryNetwork, Traffic
 from ..blueprint import Blueprint
 from ..events import (
     Answer,

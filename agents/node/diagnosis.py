@@ -12,21 +12,21 @@ from ...model.geometry.roster import Roster
 from ...protocols.log import Log
 from ...protocols.messages import Failure
 from ...protocols.network.mailbox import Screening
-from ...transport.carriers.carrier import label
-from ...transport.carriers.tls import EXPIRY_WARNING
+from ...transport.carrier import label
+from ...transport.tls import EXPIRY_WARNING
 from ..events import Report
-from .config.setup import NodeSetup
+from .clock import NetworkClock
 from .host import NodeHost
-from .peers.clock import NetworkClock
-from .peers.messages import NAMED, Bulletin
-from .readings.intake import Intake
-from .readings.store import Store
+from .intake import Intake
+from .peer_messages import NAMED, Bulletin
 from .results import Health, NetworkSummary, listed, span_of, spoken, summarise
+from .setup import NodeSetup
 from .sharing.sensors import changed_places
+from .store import Store
 from .timekeeper import Timekeeper
 
 if TYPE_CHECKING:
-    from .readings.feeds import Feeds
+    from .feeds import Feeds
 
 _UNEVEN = (
     "reported for only part of the window, so a change in time may show as one in place. "

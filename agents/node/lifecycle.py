@@ -11,23 +11,22 @@ from ...model.errors import RunError
 from ...protocols.log import Log
 from ...protocols.messages import Failure
 from ...transport.endpoint import next_session
-from ...transport.trace.rotation import Rotation
-from .config.access import open_carrier, own_expiry
-from .config.setup import NodeSetup
+from ...transport.trace.writer import Rotation
+from .clock import NetworkClock, tolerance_for
 from .diagnosis import Diagnosis
 from .host import NodeHost
-from .peers.clock import NetworkClock, tolerance_for
-from .readings.intake import Intake
-from .readings.store import Store
+from .intake import Intake
 from .results import NodeEstimate
+from .setup import NodeSetup, open_carrier, own_expiry
 from .sharing.follow import SensorFollower
 from .sharing.host import SharingHost
 from .sharing.sensors import OwnSensors
+from .store import Store
 from .timekeeper import Timekeeper
 
 if TYPE_CHECKING:
     from ..traces.recorder import Recorder
-    from .readings.feeds import Feeds
+    from .feeds import Feeds
 
 
 class Stopped(RunError):
@@ -71,7 +70,7 @@ class Lifecycle:
         self._timekeeper = Timekeeper(setup, host, self.intake, self.clock, self._log)
         self.feeds: Feeds | None = None
         if live.sources or live.results:
-            from .readings import feeds
+            from . import feeds
 
             self.feeds = feeds.Feeds(setup, self.intake, store, self.clock.now, self._log, host.complain)
         expires = own_expiry(settings, setup.base)

@@ -22,11 +22,11 @@ from ..sharing.steps import steps_ahead
 from ..web.outlets import outlets
 from ..web.view import NodeView
 from . import service
-from .config.setup import NodeSetup, load_setup
 from .host import NodeHost
+from .intake import Times
 from .lifecycle import Lifecycle, Stopped
-from .readings.intake import Times
 from .results import Health, NetworkSummary, NodeEstimate
+from .setup import NodeSetup, load_setup
 from .sharing.sensors import FIXED_ROSTER, OwnSensors
 
 Covariates = Mapping[str, ArrayLike] | None

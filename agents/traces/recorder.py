@@ -15,15 +15,12 @@ from ...model.errors import InputError
 from ...model.schema import stated
 from ...protocols.log import Log
 from ...transport.trace import format
-from ...transport.trace.codec import dumps
-from ...transport.trace.format import Json
-from ...transport.trace.rotation import Rotation, set_aside
-from ...transport.trace.writer import TraceWriter
+from ...transport.trace.format import Json, dumps
+from ...transport.trace.writer import Rotation, TraceWriter, set_aside
 from ..blueprint import Blueprint
 from ..events import Checkpoint, Delivery, Epoch, Event, Handler, Output
 from ..kinds import AnyAgent
-from .lines import Scribe, ending, operand, rejection, sums
-from .texts import Texts
+from .lines import Scribe, Texts, ending, operand, rejection, sums
 
 # Raise this whenever an agent would send or answer anything else for the same inputs. A replay recomputes a
 # trace unless its model's algorithms have changed since (agents/revision.py); then it reads what was recorded.

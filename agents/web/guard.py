@@ -11,9 +11,9 @@ from pathlib import Path
 
 from ...model import limits
 from ...model.errors import InputError
-from ...transport.carriers.carrier import Address
-from ...transport.carriers.tls import require_private, toward_browsers
-from ..node.config.settings import read_bytes
+from ...transport.carrier import Address
+from ...transport.tls import require_private, toward_browsers
+from ..node.settings import read_bytes
 from .settings import WebSettings
 
 _SHORTEST_TOKEN = 16

@@ -9,13 +9,12 @@ from typing import Any
 import orjson
 
 from ...model.errors import FieldmeshError, InputError
-from ...transport.carriers.broker import Session
-from ...transport.carriers.carrier import label
-from ...transport.carriers.connection import Publication
-from ...transport.carriers.topics import Topics, covers
+from ...transport.broker import Session
+from ...transport.carrier import Topics, covers, label
+from ...transport.connection import Publication
 from ...transport.endpoint import Complaints
-from ..node.config.access import live_broker
 from ..node.results import NodeEstimate
+from ..node.setup import live_broker
 from .settings import HomeAssistantSettings, PointTopics
 from .view import NodeView
 

@@ -6,7 +6,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from typing import Any
 
 from ...model.extras import require_extra
-from ...transport.carriers.carrier import Address
+from ...transport.carrier import Address
 from .view import NodeView
 
 

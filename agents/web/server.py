@@ -15,8 +15,8 @@ from ...model import limits
 from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.schema import parse
 from ...model.time.settings import TimeSettings
-from ...transport.carriers import tcp
-from ...transport.carriers.carrier import Address
+from ...transport import tcp
+from ...transport.carrier import Address
 from ...views.backdrop import Backdrop
 from ...views.page import make_document
 from .guard import Guard

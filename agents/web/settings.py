@@ -11,8 +11,7 @@ from ...model.errors import InputError
 from ...model.geometry.sites import Sites
 from ...model.schema import Number, Section
 from ...model.units import canonical
-from ...transport.carriers.carrier import Address, label
-from ...transport.carriers.topics import check_topic
+from ...transport.carrier import Address, check_topic, label
 from ...views.backdrop import PageSettings
 
 _GASES = "μg/m³ ppb"

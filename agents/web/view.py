@@ -22,8 +22,8 @@ from ...protocols.log import Log
 from ...views.frames import thinned
 from ...views.scene import TimeSeries
 from ..events import Report
-from ..node.config.setup import NodeSetup
 from ..node.results import Health, NodeEstimate, listed
+from ..node.setup import NodeSetup
 
 _Covariates = Mapping[str, ArrayLike] | None
 PATIENCE = 15.0  # seconds, for an estimate that is under way

@@ -23,7 +23,7 @@ import numpy as np
 import tomli_w
 
 from fieldmesh.agents import Node
-from fieldmesh.agents.node.config.setup import load_setup
+from fieldmesh.agents.node.setup import load_setup
 from fieldmesh.agents.node.sharing.traffic import forecast
 from fieldmesh.runner import estimate_async
 from fieldmesh.runner.deploy import deploy

@@ -15,8 +15,8 @@ from ...model.errors import InputError
 from .options import Overrides, Trace
 
 if TYPE_CHECKING:
-    from ...agents.node.config.setup import NodeSetup
     from ...agents.node.node import Node
+    from ...agents.node.setup import NodeSetup
 
 _SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
@@ -73,7 +73,7 @@ def sensor(
         raise InputError(
             "--at goes with add or move." if at else "say where the sensor stands, with --at X,Y."
         )
-    from ..deploy.sharing.sensors import change_sensors
+    from ..deploy.querying import change_sensors
 
     print(change_sensors(_setup(config, name, store, []), action, which or "", at or ""))
 
@@ -114,8 +114,8 @@ async def _serve(node: "Node") -> None:
 
 
 def _setup(config: Path, name: str | None, store: Path | None, overrides: list[str]) -> "NodeSetup":
-    from ...agents.node.config.setup import load_setup
-    from ..deploy.finding import node_file
+    from ...agents.node.setup import load_setup
+    from ..deploy.querying import node_file
 
     if (path := node_file(config, name)) is None:
         from ..deploy.plan import node_setup

@@ -59,8 +59,7 @@ def query(
     from ...agents.node.results import Health
     from ...model.schema import parse
     from ...model.time.settings import TimeSettings
-    from ..deploy.finding import find_node
-    from ..deploy.querying import ask_node, describe_field, describe_health
+    from ..deploy.querying import ask_node, describe_field, describe_health, find_node
 
     seconds = parse(TimeSettings, {"ahead": ahead or 0.0}, "query").ahead
     node = find_node(target, name, address, overrides or ())

@@ -57,8 +57,7 @@ def replay(
         raise InputError("--recorded recomputes nothing, so it does not go with --exact.")
     with batch_process(verbose):
         from ...agents.plugins import load_plugins
-        from ..traces.replay import replay_traces
-        from ..traces.verdict import describe_agreement, describe_divergence
+        from ..traces.replay import describe_agreement, describe_divergence, replay_traces
         from ..writing import write_result
         from .report import describe
 

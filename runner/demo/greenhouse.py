@@ -10,8 +10,8 @@ from contextlib import ExitStack, asynccontextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from ...agents.node.config.setup import NodeSetup
 from ...agents.node.node import Node
+from ...agents.node.setup import NodeSetup
 from ..deploy.plan import node_setup
 
 _CONFIG = Path(__file__).with_name("greenhouse.toml")

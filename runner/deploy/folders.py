@@ -10,21 +10,19 @@ from typing import Any, NamedTuple
 
 import tomli_w
 
-from ...agents.node.config.settings import FORMAT, NODE_FILE, AccessSettings, NodeSettings, read_bytes
-from ...agents.node.config.setup import dump_readings
 from ...agents.node.results import listed
+from ...agents.node.settings import FORMAT, NODE_FILE, AccessSettings, NodeSettings, read_bytes
+from ...agents.node.setup import dump_readings
 from ...model.arrays import runs
 from ...model.errors import InputError
-from ...transport.carriers import tls
-from ...transport.carriers.carrier import BROKER, DEVICES, OPERATOR, label
-from ...transport.carriers.topics import parse_broker
+from ...transport import tls
+from ...transport.carrier import BROKER, DEVICES, OPERATOR, label, parse_broker
 from ..config import load_config
 from . import mosquitto, systemd
-from .changes import describe_changes, describe_steps
+from .changes import advise, describe_changes, describe_steps
 from .credentials import SIGNING_KEY, Credentials
 from .plan import Placement
 from .previous import AUTHORITY, LEDGER, Ledger, Prefix, Previous
-from .sharing.advice import advise
 
 _DEFAULT_BROKER = "mqtts://127.0.0.1:8883"
 _HEADER = "# Written by `fieldmesh deploy`, which overwrites it. Paths are relative to this file.\n"

@@ -10,9 +10,8 @@ from collections.abc import Collection, Iterator, Mapping
 from itertools import takewhile
 from pathlib import Path, PurePath
 
-from ...agents.node.config.live import LiveSettings
-from ...transport.carriers.carrier import DEVICES, OPERATOR, Address, label
-from ...transport.carriers.topics import Topics, parse_broker
+from ...agents.node.settings import LiveSettings
+from ...transport.carrier import DEVICES, OPERATOR, Address, Topics, label, parse_broker
 from .plan import Placement
 
 _ROUNDS = 101  # as mosquitto_passwd uses; the passwords are random, so more would add nothing

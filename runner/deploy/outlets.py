@@ -4,14 +4,14 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ...agents.node.config.settings import NodeSettings, read_bytes
-from ...agents.node.config.setup import index_of
+from ...agents.node.settings import NodeSettings, read_bytes
+from ...agents.node.setup import index_of
 from ...agents.web.guard import require_protection
 from ...agents.web.settings import PointTopics
 from ...files.inputs.dataset import Dataset
 from ...model.errors import InputError
 from ...model.geometry.roster import Roster
-from ...transport.carriers.carrier import Address, label
+from ...transport.carrier import Address, label
 from ..config import Config
 
 _KEYS = {"quantity", "unit", "web", "home_assistant"}

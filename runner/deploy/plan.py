@@ -1,5 +1,7 @@
-"""Who runs where, and with which readings."""
+"""Who runs where, and with which readings. A sensor keeps its gateway from one deployment to the next."""
 
+import itertools
+import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -8,25 +10,70 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ...agents.blueprint import Blueprint
 from ...agents.events import Observe
-from ...agents.node.config.access import require_secure
-from ...agents.node.config.settings import MqttSettings, NodeSettings, TcpSettings
-from ...agents.node.config.setup import NodeSetup, index_of
+from ...agents.node.settings import MqttSettings, NodeSettings, TcpSettings
+from ...agents.node.setup import NodeSetup, index_of, require_secure
 from ...agents.sharing.roster import require_room
 from ...agents.sharing.steps import live_window
+from ...files.inputs.dataset import Dataset
 from ...model.arrays import Indices, runs
 from ...model.errors import InputError
+from ...model.geometry.roster import Roster, group
+from ...model.geometry.space import ground_positions
 from ...model.schema import parse, suggest
 from ...protocols.log import Log
-from ...transport.carriers.carrier import Address, label
-from ...transport.carriers.topics import Topics
+from ...transport.carrier import Address, Topics, label
 from ..config import Config, load_config
 from ..job import batch_of, build_blueprint, load_data
+from ..network import PER_SENSOR_UP_TO
 from .outlets import Outlets
-from .owners import keep_owners, with_idle_agents
 from .previous import Prefix, Previous
+
+Owners = dict[str, tuple[str, ...]]  # each agent's sensors
+
+
+def keep_owners(wanted: object, data: Dataset, previous: Previous, retire: Collection[str]) -> Owners | None:
+    """None where `network.agents` says it all, or asks for a network that has nothing to do with the last."""
+    agents, before = _agents(wanted, len(data.ids), previous, retire), previous.owners()
+    number = {agent: place for place, agent in enumerate(agents)}
+    owner = np.array([number.get(before.get(sensor, ""), -1) for sensor in data.ids])
+    if not (kept := owner >= 0).any():
+        return None
+    positions, free = ground_positions(data.sites), np.flatnonzero(~kept)
+    idle = np.setdiff1d(np.arange(len(agents)), owner)[: len(free)]
+    if len(idle):
+        owner[free] = idle[group(positions[free], len(idle))]
+    elif len(free):
+        owner[free] = owner[kept][cKDTree(positions[kept]).query(positions[free])[1]]
+    return {
+        agent: tuple(data.ids[each] for each in np.flatnonzero(owner == place))
+        for agent, place in number.items()
+    }
+
+
+def with_idle_agents(roster: Roster, agents: tuple[str, ...]) -> Roster:
+    """An agent with no sensor yet has no place, so it is linked to the first two that have."""
+    place = np.array([agents.index(agent) for agent in roster.agents])
+    idle = np.setdiff1d(np.arange(len(agents)), place)
+    links = np.vstack([place[roster.links], *itertools.product(place[:2], idle)])
+    return replace(roster, agents=agents, owner=place[roster.owner], links=np.unique(np.sort(links), axis=0))
+
+
+def _agents(wanted: object, sensors: int, previous: Previous, retire: Collection[str]) -> list[str]:
+    before = previous.agents
+    numbered = all(re.fullmatch(r"gateway-\d+", agent) for agent in before)
+    if wanted is None and sensors > PER_SENSOR_UP_TO:
+        wanted = len(before)
+    if not isinstance(wanted, int) or wanted > sensors:
+        return []
+    if not numbered and (wanted < len(before) or wanted == sensors):
+        return []
+    staying = sorted(before, key=lambda agent: agent in retire)[:wanted]
+    new = (name for number in itertools.count(1) if (name := f"gateway-{number}") not in before)
+    return [*(agent for agent in before if agent in staying), *itertools.islice(new, wanted - len(staying))]
 
 
 class Placement:

@@ -9,11 +9,11 @@ import numpy as np
 import orjson
 from pydantic import Field
 
-from ...agents.node.config.settings import NODE_FILE, load_settings, read_bytes
+from ...agents.node.settings import NODE_FILE, load_settings, read_bytes
 from ...model.arrays import Vector
 from ...model.errors import InputError
 from ...model.schema import Record, parse
-from ...transport.carriers.carrier import OPERATOR, label
+from ...transport.carrier import OPERATOR, label
 
 AUTHORITY = "_authority"
 LEDGER = "ledger.json"

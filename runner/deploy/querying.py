@@ -1,16 +1,83 @@
-"""Puts a user's question to a running node, and its answer into words."""
+"""What the commands ask of a node: which one the user means, the question or the change, and its answer in words."""
 
+import time
+from collections.abc import Sequence
+from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from ...agents.node.config.access import open_call
-from ...agents.node.peers.watch import FIRST_RELEASE
+from ...agents.node.peers import FIRST_RELEASE
 from ...agents.node.results import Health, NodeEstimate
 from ...agents.node.service import Client
+from ...agents.node.settings import NODE_FILE, AccessSettings, load_settings, read_bytes, read_toml
+from ...agents.node.setup import NodeSetup, open_call
+from ...agents.node.sharing.sensors import FIXED_ROSTER, OwnSensors
+from ...agents.node.store import Store
 from ...model.errors import InputError, RunError
 from ...model.geometry.sites import GEOGRAPHIC, Sites
-from .finding import Target
+from ...model.schema import suggest
+from ...transport.carrier import OPERATOR, Address, label
+
+_TRIED = 10
+
+
+class Target(NamedTuple):
+    settings: AccessSettings
+    base: Path
+    agent: str | None
+    address: Address | None
+    others: tuple[str, ...] = ()  # to try in turn, where any node will do
+
+
+def node_file(path: Path, agent: str | None) -> Path | None:
+    """The config of a deployed node, from itself, its folder or the deployment's. None for a run's config."""
+    if not path.is_dir():
+        read_bytes(path)  # says why, if it cannot be read
+        try:
+            return path if "format" in read_toml(path) else None
+        except InputError:
+            if path.name == NODE_FILE:
+                raise
+            return None  # the reader of a run's config knows more encodings
+    if (path / NODE_FILE).exists():
+        return path / NODE_FILE
+    if agent is not None and (found := path / label(agent) / NODE_FILE).exists():
+        return found
+    known = sorted(each.parent.name for each in path.glob(f"[!_]*/{NODE_FILE}"))
+    if not known:
+        raise InputError(
+            f"{path} holds no {NODE_FILE}, and no agent's folder. `fieldmesh deploy` writes them."
+        )
+    if agent is None:
+        raise InputError(f"{path} holds {len(known):,} agents. Say which, with --id.")
+    raise InputError(f'{path} holds no agent "{agent}". {suggest(agent, known[:20])}')
+
+
+def find_node(target: str, agent: str | None, address: str | None, overrides: Sequence[str]) -> Target:
+    path, place = Path(target), None if address is None else Address.parse(address)
+    if not path.exists() and target.rpartition(":")[2].isdigit() and ":" in target:
+        return Target(AccessSettings(), Path(), agent, Address.parse(target))
+    if (path / OPERATOR / NODE_FILE).exists():
+        path = path / OPERATOR
+    if (file := node_file(path, agent)) is not None:
+        settings, base = load_settings(file), file.parent
+    else:
+        from ..config import load_config
+        from .plan import Placement
+
+        settings, base = Placement(load_config(path, overrides)).settings(None), path.parent
+    known = list(settings.tcp.addresses)
+    others = tuple(known[1:_TRIED]) if agent is None and place is None and settings.agent is None else ()
+    if agent is None and place is None:
+        agent = settings.agent or next(iter(known), None)
+    if settings.agent is None and agent is not None and agent not in known:
+        raise InputError(f'{target}: there is no agent "{agent}". {suggest(agent, known[:20])}')
+    if settings.transport == "mqtt" and settings.agent is not None and agent not in (None, settings.agent):
+        raise InputError(f"Through the broker, an agent may ask only itself. Use the folder {OPERATOR}.")
+    return Target(settings, base, agent, place, others)
+
 
 _SLACK = 2.0  # so that the node's own word on a timeout, which says more, comes first
 _NEXT_LINE = "\n" + " " * 15
@@ -102,3 +169,33 @@ def describe_health(health: Health) -> str:
     lines["problems"] = _NEXT_LINE.join(health.problems)
     lines["warnings"] = _NEXT_LINE.join(warning for warning in told if warning not in health.problems)
     return "\n".join(f"{name:<15}{text}" for name, text in lines.items() if text)
+
+
+def change_sensors(setup: NodeSetup, action: str, sensor: str, at: str) -> str:
+    """What `fieldmesh sensor` does. Gives what to tell the user."""
+    if setup.blueprint.consensus != "share":
+        raise InputError(FIXED_ROSTER)
+    if setup.settings.store is None:
+        raise InputError(f'agent "{setup.agent}" keeps no store, so a change cannot reach it. Give --store.')
+    with closing(Store(setup.base / setup.settings.store)) as store:
+        sensors, sites = OwnSensors(setup, store, time.time), setup.blueprint.roster.sites
+        if action == "list":
+            return _table(sensors, setup.index)
+        if action == "remove":
+            sensors.remove(sensor)
+        else:
+            place = parse_points([at], sites.axes, tuple(sites.covariates))
+            covariates = {name: float(column[0]) for name, column in place.covariates.items()}
+            (sensors.add if action == "add" else sensors.move)(sensor, place.coordinates[0], covariates)
+    done = {"add": "added", "move": "moved", "remove": "removed"}[action]
+    return f'Sensor "{sensor}" is {done}. The others hear of it from agent "{setup.agent}", as soon as that runs.'
+
+
+def _table(sensors: OwnSensors, agent: int) -> str:
+    roster = sensors.present.roster
+    columns = [*roster.sites.coordinates.T, *roster.sites.covariates.values()]
+    rows = [
+        [roster.sensors[place], *(f"{column[place]:.12g}" for column in columns)]
+        for place in roster.owned[agent].tolist()
+    ]
+    return "\n".join(map("\t".join, [["sensor", *roster.sites.axes, *roster.sites.covariates], *rows]))

@@ -4,8 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from ...agents.node.config.live import LiveSettings, Topic
-from ...agents.node.config.settings import AddressText
+from ...agents.node.settings import AddressText, LiveSettings, Topic
 from ...model.schema import Section
 
 __all__ = ["DeploySettings", "LiveSettings"]

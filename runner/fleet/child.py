@@ -17,7 +17,7 @@ from typing import IO, NoReturn, Self, TypeVar
 from ...agents.blueprint import Blueprint, BlueprintRecord
 from ...agents.events import Ask, Observe
 from ...agents.hosts.group import Group, ProcessLinks, Shown
-from ...agents.node.config.settings import AccessSettings
+from ...agents.node.settings import AccessSettings
 from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.schema import Integers, Record
 from ...transport.wire import decode_record, encode_record

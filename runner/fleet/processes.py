@@ -17,8 +17,8 @@ import numpy as np
 
 from ...agents.events import Answer, Ask, Outcome, Refusal
 from ...agents.hosts.dispatch import Dispatcher
-from ...agents.node.config.access import network_broker
-from ...agents.node.config.settings import AccessSettings
+from ...agents.node.settings import AccessSettings
+from ...agents.node.setup import network_broker
 from ...model import limits
 from ...model.arrays import Indices
 from ...model.errors import InputError, PeerError, RunError
@@ -56,7 +56,7 @@ async def open_processes(
 async def _access(job: Job, stack: AsyncExitStack) -> AccessSettings:
     if job.config.settings.network.transport == "tcp":
         return AccessSettings()
-    from ...transport.carriers.broker import probe
+    from ...transport.broker import probe
     from ..deploy.plan import mqtt_settings
 
     mqtt = mqtt_settings(job.config)

@@ -11,13 +11,12 @@ from pathlib import Path
 from typing import IO
 
 from ...agents.blueprint import Blueprint
-from ...agents.node.config.access import network_broker
+from ...agents.node.setup import network_broker
 from ...agents.plugins import load_plugins
 from ...model.errors import RunError
 from ...protocols.log import Log
-from ...transport.carriers import tcp
-from ...transport.carriers.carrier import Address, Carrier
-from ...transport.carriers.topics import Topics
+from ...transport import tcp
+from ...transport.carrier import Address, Carrier, Topics
 from ...transport.endpoint import Complaints, Endpoint
 from ...transport.link import Arrival, Turn
 from .child import Child, Order, Start, Status, name_of, read, write
@@ -80,7 +79,7 @@ class CarrierLinks:
         if self._listener is not None:
             addresses = {name: Address(_LOOPBACK, self._ports[peer]) for peer, name in self._peers.items()}
             return tcp.TcpCarrier(me, self._listener, addresses, None, start.timeout)
-        from ...transport.carriers.mqtt import MqttCarrier
+        from ...transport.mqtt import MqttCarrier
 
         broker, topics = network_broker(start.access.mqtt, Path(start.base)), Topics(start.access.mqtt.prefix)
         return MqttCarrier(me, set(self._peers.values()), broker, topics, start.timeout, lasting=False)

@@ -17,8 +17,7 @@ from ...transport.memory import Traffic
 from ...transport.trace import format
 from ...transport.trace.format import Json
 from ...transport.trace.reader import Trace
-from ...transport.trace.rotation import numbered
-from ...transport.trace.writer import TraceWriter
+from ...transport.trace.writer import TraceWriter, numbered
 from ..fleet.responses import Responses
 from ..job import Job
 

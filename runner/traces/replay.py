@@ -7,8 +7,7 @@ from pathlib import Path
 from ...agents import revision
 from ...agents.blueprint import Blueprint, BlueprintRecord
 from ...agents.traces import recorder
-from ...agents.traces.replay import Replay
-from ...agents.traces.replayed import Divergence, Tally
+from ...agents.traces.replay import Divergence, Replay, Tally
 from ...files.outputs.formats import OutputSettings
 from ...model.errors import InputError
 from ...model.schema import parse, suggest
@@ -16,9 +15,8 @@ from ...model.settings import ModelSettings
 from ...transport.trace.format import Json
 from ...transport.trace.reader import Line, Trace, open_traces
 from ..result import Result
-from .gather import Gatherer
+from .gather import Gatherer, Survey, lenient
 from .record import RunRecord
-from .survey import Survey, lenient
 
 
 @dataclass(frozen=True)
@@ -127,3 +125,47 @@ def _check_choices(survey: Survey, agent: str | None, epoch: int | None) -> None
         raise InputError(
             f"--epoch: the trace holds no estimate of epoch {epoch}. `fieldmesh trace` lists them."
         )
+
+
+_LONGEST_VALUE = 200
+
+
+def describe_agreement(tally: Tally, tolerance: float) -> str:
+    done = f"Replayed {tally.inputs:,} inputs of {len(tally.agents):,} agent(s)."
+    if not tally.inexact:
+        return f"{done} All {tally.outputs:,} outputs match the record, bit for bit."
+    return (
+        f"{done} All {tally.outputs:,} outputs match the record within the tolerance of {tolerance:g}; "
+        f"{tally.inexact:,} line(s) differ in their last digits."
+    )
+
+
+def describe_divergence(divergence: Divergence) -> str:
+    text = f"the replay diverges at {_located(divergence)}"
+    if divergence.line.type in ("Delivery", "Observe", "Ask"):
+        text += (
+            "\nThis input was changed after it was recorded: it does not fit the check or sums on its line."
+        )
+    if divergence.effect is not None:
+        text += f"\nThe first output that differs is at {_located(divergence.effect)}"
+    return text
+
+
+def _located(divergence: Divergence) -> str:
+    line, (field, recorded, recomputed) = divergence.line, divergence.difference
+    what = line.kind
+    if line.type == "Delivery":
+        what += f" delivered from agent {line.fields.get('from')}"
+    elif line.type == "Send":
+        what += " sent"
+    elif line.type == "Observe":
+        what += " (readings)"
+    return (
+        f"{line.place}: agent {line.agent}, {what}, field {field}: "
+        f"recorded {_shown(recorded)}, recomputed {_shown(recomputed)}."
+    )
+
+
+def _shown(value: object) -> str:
+    text = str(value)
+    return text if len(text) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + "…"

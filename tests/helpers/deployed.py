@@ -20,7 +20,7 @@ from fieldmesh.agents import Node
 from fieldmesh.model.errors import RunError
 from fieldmesh.runner.deploy import deploy
 from fieldmesh.runner.fleet.broker import find_mosquitto
-from fieldmesh.transport.carriers.tls import toward_broker
+from fieldmesh.transport.tls import toward_broker
 
 PATIENCE = 90  # seconds. Only a test that fails waits so long.
 KERNEL = {"family": "wendland", "variance": 1.5, "support": 3.0}

@@ -5,7 +5,7 @@ from collections import Counter
 from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 
-from fieldmesh.agents.node.config.setup import NodeSetup
+from fieldmesh.agents.node.setup import NodeSetup
 
 _SEGMENT = 1400
 

@@ -22,7 +22,7 @@ from fieldmesh.protocols.messages import (
     ZReply,
 )
 from fieldmesh.transport import wire
-from fieldmesh.transport.carriers.stream import Hello
+from fieldmesh.transport.tcp import Hello
 
 SHARE = Share(epoch=7, step=2, round=3, values=np.array([[0.1, -2.5], [1e-300, 3.0]]))
 MESSAGES = [

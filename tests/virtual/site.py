@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 import tomli_w
 
 from fieldmesh.agents import Node
-from fieldmesh.agents.node.peers.clock import tolerance_for
+from fieldmesh.agents.node.clock import tolerance_for
 from fieldmesh.model.errors import RunError
 from fieldmesh.runner.deploy import deploy
 

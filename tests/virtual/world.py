@@ -14,12 +14,14 @@ from unittest.mock import patch
 
 import aiomqtt
 
-from fieldmesh.agents.node import lifecycle
-from fieldmesh.agents.node.readings import feeds  # noqa: F401  (nodes load it late, and it reads the clock)
-from fieldmesh.agents.node.worker import Worker
+from fieldmesh.agents.node import (
+    feeds,  # noqa: F401  (nodes load it late, and it reads the clock)
+    lifecycle,
+)
+from fieldmesh.agents.node.host import Worker
 from fieldmesh.model.errors import PeerError
-from fieldmesh.transport.carriers import broker, carrier
-from fieldmesh.transport.carriers.connection import Publication
+from fieldmesh.transport import broker, carrier
+from fieldmesh.transport.connection import Publication
 
 START = 1_800_000_000.0
 MACHINE = contextvars.ContextVar("machine")  # on which the present task runs

@@ -17,8 +17,7 @@ import orjson
 from ...model import limits
 from ...model.errors import InputError, LimitError
 from . import format
-from .codec import dumps, restore
-from .format import Json
+from .format import Json, dumps, restore
 
 T = TypeVar("T")
 _GZIP = b"\x1f\x8b"

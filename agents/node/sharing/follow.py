@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from ....protocols.log import Log
 from ...events import Amend
-from ..config.setup import NodeSetup
-from ..readings.intake import Intake
+from ..intake import Intake
+from ..setup import NodeSetup
 from .host import SharingHost
 from .sensors import Changes, OwnSensors
 

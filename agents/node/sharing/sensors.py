@@ -15,8 +15,8 @@ from ....model.geometry.sites import numbers
 from ....model.schema import suggest
 from ....protocols.messages import SensorChange
 from ...sharing.roster import PresentRoster, merged, require_room, site_of
-from ..config.setup import NodeSetup
-from ..readings.store import Store
+from ..setup import NodeSetup
+from ..store import Store
 
 FIXED_ROSTER = (
     'sensors change on a running node only with network.consensus = "share". '

@@ -9,9 +9,9 @@ import numpy as np
 from ....model.arrays import Indices
 from ....protocols.messages import Summaries
 from ....transport import wire
-from ....transport.carriers.carrier import label
+from ....transport.carrier import label
 from ...sharing.tables import SummaryTable
-from ..config.setup import NodeSetup
+from ..setup import NodeSetup
 
 _MONTH = 30 * 86_400
 _FRAME, _TLS = 40, 22  # bytes: of a frame with no message, and around each record of TLS 1.3

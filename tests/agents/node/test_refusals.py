@@ -12,15 +12,14 @@ from oracle import assert_matches
 
 from fieldmesh.agents import Node
 from fieldmesh.agents.agent import Agent
-from fieldmesh.agents.node.config.setup import load_setup
+from fieldmesh.agents.node.setup import load_setup
 from fieldmesh.model.errors import InputError
 from fieldmesh.protocols.messages import Partial
 from fieldmesh.protocols.network.mailbox import Send
 from fieldmesh.runner.deploy import deploy
-from fieldmesh.transport import endpoint, wire
-from fieldmesh.transport.carriers import tcp, tls
-from fieldmesh.transport.carriers.carrier import Address
-from fieldmesh.transport.carriers.stream import BROKEN, Hello, Stream
+from fieldmesh.transport import endpoint, tcp, tls, wire
+from fieldmesh.transport.carrier import Address
+from fieldmesh.transport.tcp import BROKEN, Hello, Stream
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
 from types import SimpleNamespace
 
-from fieldmesh.agents.node.config.live import LiveSettings
-from fieldmesh.agents.node.schedule import Schedule
+from fieldmesh.agents.node.settings import LiveSettings
+from fieldmesh.agents.node.timekeeper import Schedule
 from fieldmesh.protocols.messages import Failure
 
 LIVE = LiveSettings(every=60, watchdog=300)

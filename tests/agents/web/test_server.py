@@ -16,8 +16,8 @@ from fieldmesh.agents.web.guard import Guard
 from fieldmesh.agents.web.settings import WebSettings
 from fieldmesh.agents.web.view import NodeView
 from fieldmesh.model import InputError, RunError, limits
-from fieldmesh.transport.carriers.carrier import Address
-from fieldmesh.transport.carriers.certificates import Authority
+from fieldmesh.runner.deploy.credentials import Authority
+from fieldmesh.transport.carrier import Address
 
 AT = [("at", f"{x},{y}") for x, y in POINTS]
 TOKEN = "0123456789abcdef0123"

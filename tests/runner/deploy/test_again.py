@@ -34,9 +34,8 @@ from oracle import assert_matches
 from fieldmesh.agents import Node
 from fieldmesh.model.errors import InputError, RunError
 from fieldmesh.runner.deploy import deploy
-from fieldmesh.runner.deploy.finding import find_node
-from fieldmesh.runner.deploy.querying import ask_node
-from fieldmesh.transport.carriers.connection import Connection
+from fieldmesh.runner.deploy.querying import ask_node, find_node
+from fieldmesh.transport.connection import Connection
 
 
 def owners(site):

@@ -21,8 +21,7 @@ from oracle import assert_matches
 from fieldmesh.agents import Node
 from fieldmesh.model.errors import RunError
 from fieldmesh.runner.deploy import deploy
-from fieldmesh.runner.deploy.finding import find_node
-from fieldmesh.runner.deploy.querying import ask_node
+from fieldmesh.runner.deploy.querying import ask_node, find_node
 from fieldmesh.runner.fleet.broker import find_mosquitto
 
 pytestmark = pytest.mark.skipif(not find_mosquitto(), reason="needs Mosquitto")

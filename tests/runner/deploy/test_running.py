@@ -35,8 +35,7 @@ from fieldmesh.agents.node import service
 from fieldmesh.model.errors import InputError, RunError
 from fieldmesh.runner.cli.agent import _setup
 from fieldmesh.runner.deploy import node_setup
-from fieldmesh.runner.deploy.finding import find_node
-from fieldmesh.runner.deploy.querying import ask_node, describe_field, describe_health
+from fieldmesh.runner.deploy.querying import ask_node, describe_field, describe_health, find_node
 from fieldmesh.runner.fleet.broker import own_broker
 
 AT = [f"{x},{y}" for x, y in POINTS]

@@ -23,7 +23,7 @@ from metering import Meter
 from sharing import alike, close
 
 from fieldmesh.agents import Node
-from fieldmesh.agents.node.config.setup import load_setup
+from fieldmesh.agents.node.setup import load_setup
 from fieldmesh.agents.node.sharing.traffic import forecast
 from fieldmesh.agents.sharing.signatures import SigningKey
 from fieldmesh.model.errors import InputError

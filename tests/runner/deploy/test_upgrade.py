@@ -30,8 +30,7 @@ from oracle import assert_matches
 
 from fieldmesh.agents.blueprint import Blueprint, BlueprintRecord
 from fieldmesh.runner.deploy import deploy
-from fieldmesh.runner.deploy.finding import find_node
-from fieldmesh.runner.deploy.querying import ask_node, describe_health
+from fieldmesh.runner.deploy.querying import ask_node, describe_health, find_node
 
 SAMPLE = Path(__file__).parent / "samples" / "site-1"  # less its keys. Sensor c1 has stored a 5.
 FIRST_RELEASE = "40b13b1"

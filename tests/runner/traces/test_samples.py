@@ -9,7 +9,7 @@ from traced import files_of, find, read, replay, write
 
 from fieldmesh.agents.traces import recorder
 from fieldmesh.runner.traces.look import Look
-from fieldmesh.runner.traces.verdict import describe_divergence
+from fieldmesh.runner.traces.replay import describe_divergence
 
 KEPT = sorted(SAMPLES.glob("*/*.jsonl.gz"))
 PRESENT = SAMPLES / f"revision-{recorder.ALGORITHMS}"

@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from fieldmesh.agents.traces.compare import Tolerance, first_difference
-from fieldmesh.transport.trace.codec import dumps
+from fieldmesh.agents.traces.inputs import Tolerance, first_difference
+from fieldmesh.transport.trace.format import dumps
 from fieldmesh.transport.trace.reader import parse
 
 

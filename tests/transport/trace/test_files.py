@@ -4,8 +4,7 @@ import zlib
 import pytest
 from deployed import until
 
-from fieldmesh.transport.trace.rotation import Rotation, set_aside
-from fieldmesh.transport.trace.writer import TraceWriter
+from fieldmesh.transport.trace.writer import Rotation, TraceWriter, set_aside
 
 
 @pytest.mark.parametrize("name", ["trace.jsonl", "trace.jsonl.gz"])

@@ -1,0 +1,261 @@
+"""A node's dealings with devices over MQTT: readings come in from topics, and results go out to one."""
+
+import asyncio
+import math
+import time
+from collections import deque
+from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
+
+from ...model.errors import FieldmeshError, InputError, RunError
+from ...protocols.log import Log
+from ...transport.broker import Session
+from ...transport.carrier import Topics, covers, label
+from ...transport.connection import Publication
+from .intake import Intake
+from .payloads import Absent, Measured
+from .results import NodeEstimate, listed, no_result, result_message, spoken
+from .settings import Source
+from .setup import NodeSetup, live_broker
+from .store import Store
+
+_REPEAT_AFTER = 3600.0  # with no window. Zigbee devices report an unchanged value about that often.
+_QUARTER_HOUR = 900.0  # of which the offset of every zone is a multiple
+_NEAR = 60.0
+_STEADY = 3  # messages with one offset
+
+
+class Listener:
+    """`since` is the latest time up to which all messages have been heard, if that is known."""
+
+    def __init__(
+        self,
+        setup: NodeSetup,
+        intake: Intake,
+        clock: Callable[[], float],
+        complain: Callable[[str, str, str], None],
+        since: float | None,
+    ) -> None:
+        self._intake = intake
+        self._clock = clock
+        self._complain = complain
+        self._window = setup.blueprint.window
+        self._settings = setup.settings
+        self.follow_sensors()
+        self._heard: set[Source] = set()
+        self._offsets: dict[str, deque[float]] = {}  # of each sensor's last times from their arrival
+        self._backdated_at = -math.inf
+        self.since = since
+        self.refused = 0
+        self.backdated = 0
+
+    def follow_sensors(self) -> None:
+        self._sources: dict[str, list[Source]] = {}
+        for source in self._settings.live.sources_of(
+            list(self._intake.sensors), Topics(self._settings.mqtt.prefix)
+        ):
+            self._sources.setdefault(source.topic, []).append(source)
+        self._wild = [topic for topic in self._sources if "+" in topic or "#" in topic]
+
+    def subscriptions(self) -> list[str]:
+        """None that another covers: a broker may deliver a message once for each that matches it."""
+        return [
+            topic
+            for topic in self._sources
+            if not any(wild != topic and covers(wild, topic) for wild in self._wild)
+        ]
+
+    def heard_until(self, time: float) -> None:
+        if self._intake.doubts.over:
+            now = self._clock()
+            self.since = time if self.since is None or self.since > now else max(self.since, time)
+
+    def take(self, message: Publication) -> None:
+        """Raises RunError if the store fails."""
+        filters = [message.topic, *(wild for wild in self._wild if covers(wild, message.topic))]
+        for source in (source for topic in filters for source in self._sources.get(topic, ())):
+            try:
+                readings = source.read(message.payload, self._clock())
+            except Absent as error:
+                # Normal for a device that reports several things, but also how a mistyped path looks.
+                if source not in self._heard:
+                    self._complain("no reading in message", message.topic, str(error))
+            except InputError as error:
+                self._refuse(message, error)
+            else:
+                self._heard.add(source)
+                for reading in readings:
+                    self._take_reading(source.sensor or "", reading, message)
+        if not message.queued and not message.retained:
+            self.heard_until(self._clock())
+
+    def faults(self) -> list[str]:
+        """For every result, since they bear on the map."""
+        found: list[str] = []
+        shifted = {sensor: offset for sensor in self._offsets if (offset := self._steady_offset(sensor))}
+        if shifted:
+            offset = next(iter(shifted.values()))
+            found.append(
+                f"the times of sensor(s) {listed(list(shifted))} are steadily {spoken(offset)} "
+                f"{'ahead of' if offset > 0 else 'behind'} their arrival, so their readings miss their window. "
+                "Give the source a zone, set the device's clock, or drop time_path."
+            )
+        if self._window and time.monotonic() - self._backdated_at < self._window:
+            found.append(
+                "a backlog of readings with no time of their own came from the broker. They count as of the "
+                "node's last contact with it, and not at all if that is before the window. A time_path dates them."
+            )
+        return found
+
+    def _take_reading(self, sensor: str, reading: Measured, message: Publication) -> None:
+        when, now = reading.time, self._clock()
+        if reading.dated and when is not None and not (message.retained or message.queued):
+            self._offsets.setdefault(sensor, deque(maxlen=_STEADY)).append(when - now)
+        if message.retained and not reading.dated:
+            # The broker repeats it at each subscription, and nothing tells how old it is.
+            self._complain("retained reading skipped", message.topic, "it has no time of its own")
+            return
+        if message.queued and not reading.dated and self._window:
+            self.backdated, self._backdated_at = self.backdated + 1, time.monotonic()
+            sure = self._intake.doubts.over
+            if self.since is None or (sure and not now - 2 * self._window <= self.since <= now + _NEAR):
+                return
+            when = (min(self.since, now) if sure else self.since) + (0.0 if when is None else when - now)
+        if reading.cached and self._is_repeat(sensor, reading.value, now if when is None else when):
+            return
+        try:
+            self._intake.observe(sensor, reading.value, when, once=reading.dated, device=True)
+        except InputError as error:
+            self._refuse(message, error)
+
+    def _is_repeat(self, sensor: str, value: float, when: float) -> bool:
+        """A value that stays counts again after half a window, or its sensor would seem silent."""
+        latest, pause = (
+            self._intake.screen.latest(sensor),
+            self._window / 2 if self._window else _REPEAT_AFTER,
+        )
+        return latest is not None and latest[1] == value and abs(when - latest[0]) < pause
+
+    def _steady_offset(self, sensor: str) -> float:
+        """One message is enough where the offset is that of a zone."""
+        offsets = self._offsets[sensor]
+        zone = round(offsets[-1] / _QUARTER_HOUR) * _QUARTER_HOUR
+        if not self._window or max(offsets) - min(offsets) > _NEAR:
+            return 0.0
+        if zone and abs(offsets[-1] - zone) < _NEAR / 4:
+            return zone
+        steady = len(offsets) == _STEADY and abs(offsets[-1]) > max(self._window / 2, _NEAR)
+        return round(offsets[-1] / _NEAR) * _NEAR if steady else 0.0
+
+    def _refuse(self, message: Publication, error: InputError) -> None:
+        self.refused += 1
+        self._complain("reading refused", message.topic, str(error))
+
+
+_SUBSCRIBED, _LISTENED = "subscribed", "listened"  # notes in the store
+_NOTE_EVERY = 60.0
+_IN_FLIGHT = 1.0  # seconds that a message may be on its way when the node stops
+
+
+class Feeds:
+    def __init__(
+        self,
+        setup: NodeSetup,
+        intake: Intake,
+        store: Store,
+        clock: Callable[[], float],
+        log: Log,
+        complain: Callable[[str, str, str], None],
+    ) -> None:
+        live, name, topics = setup.settings.live, label(setup.agent), Topics(setup.settings.mqtt.prefix)
+        self._setup = setup
+        self._intake = intake
+        self._store = store
+        self._clock = clock
+        self._log = log
+        self._complain = complain
+        self._results = live.results and live.results.replace("{agent}", name)
+        self._latest: bytes | None = None
+        self._noted = -math.inf
+        if store.recall(_SUBSCRIBED) is None:
+            # Only for a store of the first release, which has no note: `observe` stores readings with no contact.
+            store.remember(_LISTENED, store.newest())
+        self.listener = Listener(setup, intake, clock, complain, store.recall(_LISTENED))
+        broker = live_broker(live, setup.settings.mqtt, setup.base)
+        self.address = str(broker.address)
+        if broker.password and not broker.tls and not broker.address.loopback:
+            log.warning("password sent in clear", broker=self.address, cause="the URL is not mqtts://")
+        wanted, former = self.listener.subscriptions(), store.recall(_SUBSCRIBED) or []
+        store.remember(_SUBSCRIBED, sorted({*wanted, *former}))
+        gone = no_result(setup.agent, "The node has stopped, or has lost the broker.", online=False)
+        self.session = Session(
+            broker,
+            topics.client_id(f"{name}.live"),
+            wanted,
+            qos=live.qos,
+            marker=topics.marker(name) if live.qos > 0 and live.sources else None,
+            former=former,
+            will=Publication(self._results, gone, retained=True) if self._results else None,
+            longest_pause=min(5, live.timeout / 8),
+        )
+
+    async def run(self, updates: Callable[[], AsyncIterator[NodeEstimate]]) -> None:
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(
+                self.session.run(
+                    self.listener.take, self._connected, self._complain, lambda: not self._store.fault
+                )
+            )
+            while self._results:
+                try:
+                    async for update in updates():
+                        self._publish(result_message(self._setup.agent, list(self._intake.sensors), update))
+                except FieldmeshError as error:
+                    self._complain("no result published", self._results, str(error))
+                await asyncio.sleep(self._setup.settings.live.every)
+
+    def follow_sensors(self) -> None:
+        """Call when the node's sensors have changed."""
+        self.listener.follow_sensors()
+        self.session.subscribe(wanted := self.listener.subscriptions())
+        with suppress(RunError):
+            self._store.remember(_SUBSCRIBED, sorted({*wanted, *(self._store.recall(_SUBSCRIBED) or [])}))
+
+    def tick(self) -> None:
+        if self._is_current():
+            # A connection that has died is noticed only after two keep-alives.
+            self.listener.heard_until(self._clock() - 2 * self.session.keepalive)
+            if self.listener.since is not None and time.monotonic() - self._noted > _NOTE_EVERY:
+                self._note_contact()
+
+    def withdraw(self, cause: str) -> None:
+        """The network has no estimate, so the retained result must not pass for the present one."""
+        message = no_result(self._setup.agent, f"The estimate failed: {cause}", online=True)
+        if self._latest not in (None, message):
+            self._publish(message)
+
+    def close(self) -> None:
+        """Before `run` is cancelled."""
+        if self._is_current():
+            self.listener.heard_until(self._clock() - _IN_FLIGHT)
+        self._note_contact()
+
+    def _is_current(self) -> bool:
+        return self.session.online and not self.session.catching_up
+
+    def _note_contact(self) -> None:
+        self._noted = time.monotonic()
+        with suppress(RunError):  # the node's health tells of it
+            self._store.remember(_LISTENED, self.listener.since)
+
+    def _connected(self) -> None:
+        subscriptions = self.listener.subscriptions()
+        with suppress(RunError):
+            self._store.remember(_SUBSCRIBED, subscriptions)
+        self._log.info("live topics ready", subscriptions=len(subscriptions))
+        if self._latest is not None:
+            self._publish(self._latest)
+
+    def _publish(self, message: bytes) -> None:
+        self._latest = message
+        self.session.publish(self._results or "", message, retained=True)

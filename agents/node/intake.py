@@ -1,0 +1,312 @@
+"""The way in for a node's readings: each is checked, then stored, then given to the agent."""
+
+import json
+import math
+import threading
+from collections.abc import Callable, Collection, Mapping
+from datetime import datetime
+from functools import cache
+from itertools import chain
+from pathlib import Path
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...model.arrays import Vector
+from ...model.errors import InputError
+from ...model.geometry.sites import Sites, numbers
+from ...model.schema import suggest
+from ...protocols.log import Log
+from ..events import Observe
+from .clock import NetworkClock, Stamp
+from .screen import Screen
+from .setup import NodeSetup
+from .store import Row, Store
+
+
+class Doubts:
+    """A node that is `alone` keeps none, since nobody will ever confirm its clock."""
+
+    def __init__(self, store: Store, clock: NetworkClock, alone: bool) -> None:
+        self._store, self._clock, self._alone = store, clock, alone
+        kept = store.stamps()
+        clock.inherit(Stamp(time, made if boot and boot == _boot() else None) for time, made, boot in kept)
+        self._noted = bool(kept)
+        self._moves: list[tuple[float, float]] = []
+
+    @property
+    def over(self) -> bool:
+        """Whether the clock is as sure as it will get."""
+        return self._alone or self._clock.confirmed
+
+    def stamp(self) -> float:
+        time, made = self._clock.stamp_made()
+        if not self.over:
+            self._store.add_stamp(time, made, _boot())
+            self._noted = True
+        return time
+
+    def unmended(self) -> bool:
+        """Whether the store still holds times that have proved wrong."""
+        self._moves += self._clock.moves()
+        return bool(self._moves)
+
+    def mend(self) -> list[tuple[float, float]]:
+        """Give the stored readings their right times. Gives each time that was wrong, with the right one."""
+        over = self.over
+        if self.unmended() or (over and self._noted):
+            self._store.restamp(self._moves, final=over)
+            self._noted &= not over
+        moves, self._moves = self._moves, []
+        return moves
+
+
+@cache
+def _boot() -> str:
+    """Names the span in which the steady clock runs on. Empty where the system does not tell."""
+    try:
+        return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+    except OSError:
+        return ""
+
+
+_KEY = "places"
+
+
+class Places:
+    def __init__(self, store: Store) -> None:
+        self._store = store
+        # For each sensor: its position, and the time of its last move if it has moved.
+        self._known: dict[str, tuple[list[float], float | None]] = store.recall(_KEY) or {}
+
+    def since(self, sensor: str) -> float:
+        moved = self._known[sensor][1] if sensor in self._known else None
+        return -math.inf if moved is None else moved
+
+    def reset(self, sensor: str, position: list[float] | None, since: float) -> None:
+        """The sensor has stood there since that time, or with no position is gone. What it read before is deleted."""
+        self._store.forget_sensor(sensor, math.inf if position is None else since)
+        known = {name: place for name, place in self._known.items() if name != sensor}
+        self._known = known if position is None else known | {sensor: (position, since)}
+        self._store.remember(_KEY, self._known)
+
+    def mend(self, moves: Mapping[float, float], latest: float) -> bool:
+        """Follow the mended times of a wrong clock. No move is after `latest`. True if any was mended."""
+        mended = False
+        for sensor, (position, old) in self._known.items():
+            if old is not None and (new := min(moves.get(old, old), latest)) != old:
+                self._store.divide(sensor, old, new)
+                self._known[sensor], mended = (position, new), True
+                self._store.remember(_KEY, self._known)
+        return mended
+
+    def settle(
+        self, positions: Mapping[str, list[float]], stamp: Callable[[], float], moved: Collection[str]
+    ) -> list[str]:
+        """Gives the sensors that have moved. `moved` tells of those whose old place the store never noted."""
+        found: list[str] = []
+        known = dict(self._known)
+        for sensor, position in positions.items():
+            old = known[sensor][0] if sensor in known else None
+            if old == position:
+                continue
+            if has_moved := old is not None or sensor in moved:
+                self._store.displace(sensor, json.dumps(old), json.dumps(position))
+                found.append(sensor)
+            known[sensor] = position, stamp() if has_moved else None
+        if known != self._known:
+            self._store.remember(_KEY, known)
+            self._known = known
+        return found
+
+
+Times: TypeAlias = ArrayLike | datetime | None
+_DAY = 86_400.0
+_LATEST = 1e11  # the year 5138: such a time is not in seconds
+
+
+class Intake:
+    def __init__(
+        self, setup: NodeSetup, store: Store, clock: NetworkClock, give: Callable[[Observe], None]
+    ) -> None:
+        self._setup = setup
+        self._window = setup.blueprint.window
+        self._store = store
+        self._clock = clock
+        self._give = give
+        self._lock = threading.RLock()
+        self._places = Places(store)
+        alone = len(setup.blueprint.roster.agents) == 1
+        self.doubts = Doubts(store, clock, alone)
+        self._witness = (store.newest() or clock.now()) if alone else None
+        skewed = setup.blueprint.model.settings.transform.scale in ("log", "sqrt")
+        self.screen = Screen(self._window, setup.settings.valid_range is not None, skewed)
+        self.sensors = setup.sensors()  # each with the number that the agent knows it by
+        self.sites = setup.blueprint.roster.sites[setup.blueprint.roster.owned[setup.index]]
+        self._restored = False
+        self.accepted = 0  # since the start, with those found then
+        self.wild = 0
+        self.given = 0  # to the agent, with those given again
+        self.newest = -math.inf  # the latest time of any, where there is a window
+
+    def restore(self, log: Log) -> None:
+        """Hand over the readings that the node was deployed with, and those in the store."""
+        setup, now = self._setup, self._clock.now()
+        own = dict(zip(self.sensors, self.sites.coordinates.tolist(), strict=True))
+        for sensor in self._places.settle(own, self.doubts.stamp, setup.settings.moved):
+            log.warning("sensor moved", sensor=sensor, cause="its readings from the old place do not count")
+        if (deployed := setup.readings) is not None:
+            setup.blueprint.model.to_scale(deployed.values)
+            self.screen.trust(float(np.abs(deployed.values).max(initial=0)))
+            self.accepted += self._hand_over(deployed)
+            times = deployed.times
+            if self._window and times is not None and (old := int((times < now - self._window).sum())):
+                log.warning("deployed readings left out", count=old, cause="they are older than live.window")
+        skipped = 0
+        for page in self._store.pages():
+            rows = self._usable(page)
+            skipped += len(page) - len(rows)
+            self._admit(rows)
+        self._restored = True
+        if self.screen.revised:
+            self.reload()
+        if skipped:
+            cause = "their sensor is no longer this agent's, or their value no longer valid"
+            log.warning("stored readings left out", count=skipped, cause=cause)
+
+    def observe(
+        self, sensor: str, value: ArrayLike, time: Times = None, *, once: bool = False, device: bool = False
+    ) -> None:
+        """All of the readings or none. With `once`, a reading that is stored already is not taken again.
+
+        A `device` cannot try again, so its time is refused only by a clock that others have confirmed.
+        """
+        with self._lock:
+            if sensor not in self.sensors:
+                advice = suggest(sensor, list(self.sensors)[:20])
+                raise InputError(f'agent "{self._setup.agent}" owns no sensor "{sensor}". {advice}')
+            values = numbers(value, f'the readings of sensor "{sensor}"').ravel()
+            self._check(sensor, values)
+            times = self._times(time, len(values), device)
+            rows = [(sensor, *pair) for pair in zip(times.tolist(), values.tolist(), strict=True)]
+            if device and time is not None and (times < self._places.since(sensor)).any():
+                if not self.doubts.over:  # nor, then, is the time of the move sure
+                    self._store.set_aside(rows)
+                raise InputError(f'sensor "{sensor}": the reading may be from before the sensor moved.')
+            if rows := [row for row in rows if not (once and self._store.holds(row))]:
+                self._store.add(rows)
+                self._admit(rows)
+                if self.screen.revised:
+                    self.reload()
+
+    def own(self, sensors: dict[str, int], sites: Sites, since: Mapping[str, float]) -> None:
+        """The node has other sensors, or some have moved. Those in `since` moved or went at these times."""
+        with self._lock:
+            positions = dict(zip(sensors, sites.coordinates.tolist(), strict=True))
+            for sensor, time in since.items():
+                self._places.reset(sensor, positions.get(sensor), time)
+            self.sensors, self.sites = sensors, sites
+            if self._restored:
+                self._places.settle(positions, self.doubts.stamp, ())
+                self.reload()
+
+    def faulty(self) -> dict[str, list[str]]:
+        """Sensors, by the names of their faults in a notice."""
+        with self._lock:
+            now, screen = self._clock.now(), self.screen
+            # Where the noise is fitted, the network allows for uneven records.
+            plain = self._window and self._setup.blueprint.model.settings.noise.variance is not None
+            uneven = screen.uneven(now) if plain else []
+            return {"wild": screen.wild(now), "unchanging": screen.unchanging(now), "uneven": uneven}
+
+    def restamp(self) -> bool:
+        """Mend the times that a wrong clock gave. True if that changes what counts."""
+        with self._lock:
+            moves, clock = dict(self.doubts.mend()), self._clock
+            self.screen.restamp(moves)
+            latest = clock.now() + clock.tolerance if clock.confirmed else math.inf
+            return self._places.mend(moves, latest) or bool(moves and self._window)
+
+    def reload(self) -> None:
+        """Give the agent all readings anew, in place of those that it holds."""
+        with self._lock:
+            stored = self._usable(list(chain.from_iterable(self._store.pages())))
+            self.screen.forget()
+            self.newest = -math.inf
+            batch = self._batch([row for row in stored if self.screen.admits(*row)])
+            # The deployed readings go first, since later ones take their errors from them.
+            first, *later = (batch,) if self._setup.readings is None else (self._setup.readings, batch)
+            for each in (first.model_copy(update={"replace": True}), *later):
+                self._hand_over(each)
+
+    def forget_old(self) -> None:
+        """Also with no window it takes the store's lock, and so finds out if that fails."""
+        with self._lock:  # or a clock that jumps back meanwhile would stamp a new reading as an old one
+            before = -math.inf
+            if self._window is not None:
+                # The network's present window may have ended up to `every` ago.
+                horizon = 2 * self._window + self._setup.settings.live.every
+                before = self._clock.surely(self._window, horizon, self._witness) - horizon
+            # Asked last, since the clock may be corrected at any moment.
+            self._store.forget_before(-math.inf if self.doubts.unmended() else before)
+
+    def _usable(self, rows: list[Row]) -> list[Row]:
+        return [row for row in rows if row[0] in self.sensors and self._valid(row[2])]
+
+    def _admit(self, rows: list[Row]) -> None:
+        if tame := [row for row in rows if self.screen.admits(*row)]:
+            self.accepted += self._hand_over(self._batch(tame))
+        self.wild += len(rows) - len(tame)
+
+    def _hand_over(self, batch: Observe) -> int:
+        self._give(batch)
+        self.given += len(batch.values)
+        if batch.times is not None:
+            self.newest = float(batch.times.max(initial=self.newest))
+        return len(batch.values)
+
+    def _batch(self, rows: list[Row]) -> Observe:
+        return Observe(
+            sensors=np.array([self.sensors[row[0]] for row in rows], np.int64),
+            values=np.array([row[2] for row in rows], np.float64),
+            times=None if self._window is None else np.array([row[1] for row in rows], np.float64),
+        )
+
+    def _valid(self, value: float) -> bool:
+        low, high = self._setup.settings.valid_range or (-math.inf, math.inf)
+        return low <= value <= high and self._setup.blueprint.model.transform.admits(value)
+
+    def _check(self, sensor: str, values: Vector) -> None:
+        low, high = self._setup.settings.valid_range or (-math.inf, math.inf)
+        if len(outside := values[(values < low) | (values > high)]):
+            raise InputError(
+                f'sensor "{sensor}": {outside[0]:g} is outside valid_range = [{low:g}, {high:g}].'
+            )
+        self._setup.blueprint.model.to_scale(values)
+
+    def _times(self, time: Times, count: int, device: bool) -> Vector:
+        if time is None:
+            return np.full(count, self.doubts.stamp())
+        times = numbers(time.timestamp() if isinstance(time, datetime) else time, "times").ravel()
+        if len(times) not in (1, count):
+            raise InputError(f"{count} reading(s) need one time, or one each, not {len(times)}.")
+        if self._window is not None and len(times):
+            now = self._clock.now()
+            doubt = self._doubt(now, device)
+            advice = "Times are POSIX seconds. To stream old data, give the node a clock that follows them."
+            if times.min() < now - 2 * self._window - doubt:
+                raise InputError(f"a reading is more than two windows old, so it can never count. {advice}")
+            # Past this, a reading would sit in memory for good, waiting for its window.
+            if times.max() > min(now + _DAY + doubt, _LATEST):
+                raise InputError(f"a reading is more than a day ahead of the node's clock. {advice}")
+        return np.broadcast_to(times, count)
+
+    def _doubt(self, now: float, device: bool) -> float:
+        """By how much the clock may be wrong."""
+        clock = self._clock
+        if clock.confirmed:
+            return 0.0
+        if device or (now < 365 * _DAY):
+            return math.inf
+        return abs(clock.jump) + (_DAY if self._witness is None else 0.0)

@@ -1,0 +1,183 @@
+"""Finds readings in what devices publish: a bare number, a value in JSON, or SenML (RFC 8428)."""
+
+import json
+import math
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from itertools import zip_longest
+from typing import Any, NamedTuple, TypeAlias
+from zoneinfo import ZoneInfo
+
+from ...model.errors import InputError
+
+PAYLOAD_BYTES = 1 << 18
+SENML_RELATIVE = 2**28  # a time below this counts from now
+SENML_VERSION = 10
+_MILLISECONDS = 1e11  # as seconds this is the year 5138; as milliseconds, 1973
+
+PathStep: TypeAlias = (
+    str | int | tuple[str, str]
+)  # a key, an index, or the item of a list whose key has a value
+_STEP = re.compile(r'\.([^.\[\]]+)|\[(-?\d+)\]|\["([^"]*)"\]|\[([^=\]]+)=([^\]]*)\]')
+_NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+class Measured(NamedTuple):
+    value: float
+    time: float | None = None  # None: now
+    dated: bool = False  # the time is absolute, so the reading can be told from a repeat of itself
+    cached: bool = False  # the sender repeats its last value in reports of other things
+
+
+class Absent(InputError):
+    """The message is sound but holds no such reading, as when a device reports only its battery."""
+
+
+def parse_path(path: str) -> tuple[PathStep, ...]:
+    text = path.removeprefix("$")
+    text = text if text.startswith((".", "[")) else f".{text}"
+    steps: list[PathStep] = []
+    at = 0
+    while at < len(text):
+        if not (found := _STEP.match(text, at)):
+            raise InputError(f'"{path}" is no JSON path. Write a.b, a[0], a["b.c"] or a[type=P1].value.')
+        key, index, quoted, field, wanted = found.groups()
+        steps.append(int(index) if index else (field, wanted) if field else key or quoted)
+        at = found.end()
+    return tuple(steps)
+
+
+def parse_zone(name: str) -> tzinfo:
+    if found := re.fullmatch(r"([+-])([01]\d):([0-5]\d)", name):
+        return timezone(int(f"{found[1]}1") * timedelta(hours=int(found[2]), minutes=int(found[3])))
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise InputError(
+            f'"{name}" is no time zone on this host. Write "Europe/Rome", or "+01:00".'
+        ) from None
+
+
+def from_number(payload: bytes) -> list[Measured]:
+    return [Measured(_number(_text(payload), "the payload"))]
+
+
+def from_json(
+    payload: bytes,
+    path: str,
+    time_path: str | None = None,
+    default: float | None = None,
+    zone: tzinfo = UTC,
+    now: float = 0.0,
+) -> list[Measured]:
+    """`default` stands for a last key that is left out, as The Things Stack leaves out zeros. `null` is no reading."""
+    document = _json(payload)
+    *parents, last = parse_path(path)
+    parent = _follow(document, tuple(parents))
+    value = _follow(parent, (last,))
+    if value is None and (default is None or parent is None or (isinstance(parent, dict) and last in parent)):
+        raise Absent(f'the message has no "{path}"')
+    time = (
+        None if time_path is None else _time(_follow(document, parse_path(time_path)), time_path, zone, now)
+    )
+    number = _number(default if value is None else value, f'"{path}"')
+    zigbee = isinstance(document, dict) and "linkquality" in document
+    return [Measured(number, time, time is not None, zigbee)]
+
+
+def from_senml(
+    payload: bytes, now: float, name: str | None = None, unit: str | None = None
+) -> list[Measured]:
+    """The records whose name, with or without the base name, is `name`, and whose unit is `unit`."""
+    pack = _json(payload)
+    if not isinstance(pack, list) or not all(isinstance(record, dict) for record in pack):
+        raise InputError("a SenML pack is a list of objects")
+    base: dict[str, Any] = {}
+    found: list[Measured] = []
+    quantities: set[str] = set()
+    for record, following in zip_longest(pack, pack[1:]):
+        _require_understood(record)
+        base |= {key: record[key] for key in ("bn", "bt", "bu", "bv") if key in record}
+        full, its_unit = f"{base.get('bn', '')}{record.get('n', '')}", record.get("u", base.get("bu"))
+        numeric = "v" in record or ("bv" in base and _is_bare(record, following))
+        if numeric and name in (None, full, record.get("n")) and unit in (None, its_unit):
+            time = _number(base.get("bt", 0), "bt") + _number(record.get("t", 0), "t")
+            value = _number(base.get("bv", 0), "bv") + _number(record.get("v", 0), "v")
+            dated = time >= SENML_RELATIVE
+            found.append(Measured(value, time if dated else now + time if time else None, dated))
+            quantities.add(f"{full} ({its_unit or 'no unit'})")
+    if len(quantities) > 1:
+        raise InputError(f"the pack holds {', '.join(sorted(quantities)):.200}: choose one with name or unit")
+    if not found:
+        raise Absent(f"the pack has no number of name {name or 'any'} and unit {unit or 'any'}")
+    return found
+
+
+def _is_bare(record: dict[str, Any], following: dict[str, Any] | None) -> bool:
+    """Whether its value is the base value. Not so if it holds another kind, or only sets the base for the next."""
+    if record.keys() & {"vs", "vb", "vd", "s"}:
+        return False
+    return bool(record.keys() & {"n", "t", "u"}) or following is None or "bv" in following
+
+
+def _require_understood(record: dict[str, Any]) -> None:
+    if _number(record.get("bver", SENML_VERSION), "bver") > SENML_VERSION:
+        raise InputError(f"SenML version {record['bver']} is newer than {SENML_VERSION}")
+    for key in record:
+        if key.endswith("_"):
+            raise InputError(f"the SenML field {key!r:.40} must be understood, and is not")
+
+
+def _text(payload: bytes) -> str:
+    if len(payload) > PAYLOAD_BYTES:
+        raise InputError(f"a payload of {len(payload):,} bytes is past the limit of {PAYLOAD_BYTES:,}")
+    try:
+        return payload.decode("utf-8-sig").rstrip("\0")  # firmware in C often sends the terminator too
+    except UnicodeDecodeError:
+        raise InputError("the payload is not UTF-8 text") from None
+
+
+def _json(payload: bytes) -> Any:
+    text = _text(payload)
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        raise InputError(f"the payload is not JSON: {text!r:.60}") from None
+
+
+def _follow(value: Any, steps: tuple[PathStep, ...]) -> Any:
+    """What the steps lead to, or None."""
+    for step in steps:
+        if isinstance(step, str):
+            value = value.get(step) if isinstance(value, dict) else None
+        elif not isinstance(value, list):
+            return None
+        elif isinstance(step, int):
+            value = value[step] if -len(value) <= step < len(value) else None
+        else:
+            items = (item for item in value if isinstance(item, dict) and str(item.get(step[0])) == step[1])
+            value = next(items, None)
+    return value
+
+
+def _number(value: Any, what: str) -> float:
+    if type(value) in (int, float, str):
+        text = str(value).strip()
+        if _NUMBER.fullmatch(text) and math.isfinite(number := float(text)):
+            return number
+    raise InputError(f"{what} is not a finite number: {value!r:.60}")
+
+
+def _time(value: Any, path: str, zone: tzinfo, now: float) -> float:
+    if value is None:
+        raise InputError(f'the message has no time at "{path}"')
+    if isinstance(value, str) and not _NUMBER.fullmatch(value):
+        try:
+            moment = datetime.fromisoformat(value)
+        except ValueError:
+            raise InputError(f'"{path}" is not an ISO 8601 time: {value!r:.60}') from None
+        # When summer time ends, one hour comes twice.
+        both = (moment.replace(tzinfo=moment.tzinfo or zone, fold=fold).timestamp() for fold in (0, 1))
+        return min(both, key=lambda time: abs(time - now))
+    number = _number(value, f'"{path}"')
+    return number / 1000 if number > _MILLISECONDS else number

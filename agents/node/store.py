@@ -1,0 +1,209 @@
+"""A node's readings in SQLite. Once `add` has returned, they survive the death of the process."""
+
+import json
+import sqlite3
+import threading
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ...model.errors import InputError, RunError
+
+SCHEMA_VERSION = 1
+_APPLICATION_ID = 0x464D5348  # "FMSH"
+_PAGE = 50_000  # rows in memory at once, while the store is read back
+_SCHEMA = f"""
+BEGIN IMMEDIATE;
+CREATE TABLE readings (sensor TEXT NOT NULL, time REAL NOT NULL, value REAL NOT NULL);
+CREATE INDEX readings_by_time ON readings (time);
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {SCHEMA_VERSION};
+COMMIT;
+"""
+# A release that does not know these tables passes over them, so they need no new version.
+_ADDITIONS = """
+CREATE TABLE IF NOT EXISTS notes (key TEXT PRIMARY KEY, content TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS displaced (sensor TEXT NOT NULL, time REAL NOT NULL, value REAL NOT NULL, place TEXT);
+CREATE TABLE IF NOT EXISTS stamps (time REAL NOT NULL, made REAL NOT NULL, boot TEXT NOT NULL);
+CREATE INDEX IF NOT EXISTS stamps_by_time ON stamps (time);
+"""
+_BEFORE = "before the move"  # as a place
+_BUSY_SECONDS = 0.5  # the caller may be the event loop, which carries the links
+_DAMAGED = (
+    "Stop the node, and move the file aside with its -wal and -shm: the node then starts an empty one. "
+    "`sqlite3 FILE .recover` can save what is left"
+)
+_REMEDIES = {
+    sqlite3.SQLITE_FULL: "Free some space on its disk",
+    sqlite3.SQLITE_BUSY: "Close the program that holds it, or give that a copy",
+    sqlite3.SQLITE_CORRUPT: _DAMAGED,
+    sqlite3.SQLITE_NOTADB: _DAMAGED,
+}
+_OTHERWISE = (
+    "Check that its disk has space and is sound, and that this user may write the file and its folder"
+)
+
+Row = tuple[str, float, float]  # sensor, time, value
+
+
+class Store:
+    """With no path, it lives in memory. Any thread may use it.
+
+    A fault that the operator can mend is a RunError, so that a service is started again. `fault` tells of it until
+    a write succeeds.
+    """
+
+    def __init__(self, path: Path | None) -> None:
+        self._path = path
+        self._lock = threading.Lock()
+        self.fault: str | None = None
+        try:
+            if path is not None and not path.exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.touch(0o600)
+            self._database = sqlite3.connect(
+                path or ":memory:", timeout=_BUSY_SECONDS, check_same_thread=False
+            )
+        except (OSError, sqlite3.Error) as error:
+            raise self._failed(error) from None
+        try:
+            with self._transaction():
+                self._prepare()
+        except BaseException:
+            self._database.close()
+            raise
+
+    def add(self, rows: Sequence[Row]) -> None:
+        with self._transaction() as database:
+            database.executemany("INSERT INTO readings VALUES (?, ?, ?)", rows)
+        self._mended()
+
+    def holds(self, row: Row) -> bool:
+        with self._transaction() as database:
+            query = "SELECT 1 FROM readings WHERE sensor = ? AND time = ? AND value = ?"
+            return database.execute(query, row).fetchone() is not None
+
+    def forget_before(self, time: float) -> None:
+        with self._transaction() as database:
+            for table in ("readings", "displaced", "stamps"):
+                database.execute(f"DELETE FROM {table} WHERE time < ?", [time])
+
+    def forget_sensor(self, sensor: str, before: float) -> None:
+        with self._transaction() as database:
+            for table in ("readings", "displaced"):
+                database.execute(f"DELETE FROM {table} WHERE sensor = ? AND time < ?", [sensor, before])
+
+    def newest(self) -> float | None:
+        with self._transaction() as database:
+            return database.execute("SELECT max(time) FROM readings").fetchone()[0]
+
+    def add_stamp(self, time: float, made: float, boot: str) -> None:
+        with self._transaction() as database:
+            database.execute("INSERT INTO stamps VALUES (?, ?, ?)", [time, made, boot])
+
+    def stamps(self) -> list[tuple[float, float, str]]:
+        with self._transaction() as database:
+            return database.execute("SELECT * FROM stamps ORDER BY rowid").fetchall()
+
+    def restamp(self, moves: Sequence[tuple[float, float]], final: bool) -> None:
+        """After the `final` moves, no stamp is in doubt."""
+        with self._transaction() as database:
+            if final:
+                database.execute("DELETE FROM stamps")
+            for table in ("readings", "stamps"):
+                database.executemany(
+                    f"UPDATE {table} SET time = ? WHERE time = ?", [move[::-1] for move in moves]
+                )
+
+    def set_aside(self, rows: Sequence[Row]) -> None:
+        """As from before their sensor moved, until `divide` says otherwise."""
+        with self._transaction() as database:
+            database.executemany(f"INSERT INTO displaced VALUES (?, ?, ?, '{_BEFORE}')", rows)
+
+    def divide(self, sensor: str, old: float, new: float) -> None:
+        """The sensor's last move was at the time `new`, not `old`."""
+        early = "FROM readings WHERE sensor = ? AND time >= ? AND time < ?"
+        aside = f"FROM displaced WHERE sensor = ? AND time >= ? AND time < ? AND place = '{_BEFORE}'"
+        with self._transaction() as database:
+            database.execute(f"INSERT INTO displaced SELECT *, '{_BEFORE}' {early}", [sensor, old, new])
+            database.execute(f"DELETE {early}", [sensor, old, new])
+            database.execute(
+                f"INSERT INTO readings SELECT DISTINCT sensor, time, value {aside}", [sensor, new, old]
+            )
+            database.execute(f"DELETE {aside}", [sensor, new, old])
+
+    def displace(self, sensor: str, old: str, new: str) -> None:
+        """Set aside a sensor's readings as those of the place `old`, and take back any of the place `new`."""
+        with self._transaction() as database:
+            database.execute(
+                "INSERT INTO displaced SELECT *, ? FROM readings WHERE sensor = ?", [old, sensor]
+            )
+            database.execute("DELETE FROM readings WHERE sensor = ?", [sensor])
+            there = "FROM displaced WHERE sensor = ? AND place = ?"
+            database.execute(f"INSERT INTO readings SELECT sensor, time, value {there}", [sensor, new])
+            database.execute(f"DELETE {there}", [sensor, new])
+
+    def remember(self, key: str, content: object) -> None:
+        """Keep anything that JSON can hold."""
+        with self._transaction() as database:
+            database.execute("REPLACE INTO notes VALUES (?, ?)", [key, json.dumps(content)])
+        self._mended()
+
+    def probe(self) -> None:
+        """Find out whether a fault is over, with a write that needs room."""
+        try:
+            with self._transaction() as database:
+                database.execute("REPLACE INTO notes VALUES ('probe', zeroblob(65536))")
+            self.remember("probe", None)
+        except RunError:
+            pass
+
+    def recall(self, key: str) -> Any:
+        with self._transaction() as database:
+            found = database.execute("SELECT content FROM notes WHERE key = ?", [key]).fetchone()
+        return found and json.loads(found[0])
+
+    def pages(self) -> Iterator[list[Row]]:
+        """All readings, in the order in which they came."""
+        with self._transaction() as database:
+            cursor = database.execute("SELECT sensor, time, value FROM readings ORDER BY rowid")
+            while page := cursor.fetchmany(_PAGE):
+                yield page
+
+    def close(self) -> None:
+        with self._lock:
+            self._database.close()
+
+    def _prepare(self) -> None:
+        def one(query: str) -> int:
+            return self._database.execute(query).fetchone()[0]
+
+        unusable = f"{self._path}: cannot use it as the store of readings"
+        if one("PRAGMA application_id") != _APPLICATION_ID:
+            if one("SELECT count(*) FROM sqlite_master"):
+                raise InputError(f"{unusable}: it is another program's database.")
+            self._database.executescript(_SCHEMA)
+        if (version := one("PRAGMA user_version")) != SCHEMA_VERSION:
+            raise InputError(
+                f"{unusable}: it has schema version {version}, and this fieldmesh reads {SCHEMA_VERSION}."
+            )
+        # A commit reaches the operating system at once, with no wait for the disk.
+        self._database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;" + _ADDITIONS)
+
+    @contextmanager
+    def _transaction(self) -> Generator[sqlite3.Connection]:
+        try:
+            with self._lock, self._database:
+                yield self._database
+        except sqlite3.Error as error:
+            raise self._failed(error) from None
+
+    def _failed(self, error: OSError | sqlite3.Error) -> RunError:
+        remedy = _REMEDIES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF, _OTHERWISE)
+        self.fault = f"{self._path}: the store of readings failed: {error}. {remedy}."
+        return RunError(self.fault)
+
+    def _mended(self) -> None:
+        if self.fault and _DAMAGED not in self.fault:  # a write may succeed beside a damaged page
+            self.fault = None

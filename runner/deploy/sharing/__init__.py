@@ -1,1 +1,0 @@
-"""What the commands do for `consensus = "share"`: the advice of `deploy`, and `fieldmesh sensor`."""

@@ -1,0 +1,121 @@
+import shutil
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from deployed import POINTS, READINGS, expected, free_port, plus, process
+from oracle import assert_matches
+
+from fieldmesh.agents import Node
+from fieldmesh.agents.node.store import Store
+from fieldmesh.model.errors import InputError
+
+
+@pytest.fixture
+def sample(tmp_path):
+    """A node's folder as version 1 wrote it, less the keys. One agent owns all sensors, and has stored two readings."""
+    folder = Path(shutil.copytree(Path(__file__).parent / "samples" / "node-1", tmp_path / "node"))
+    edit(folder / "node.toml", ":7400", f":{free_port()}")
+    return folder
+
+
+def edit(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
+
+
+async def test_the_files_of_version_1_still_run(sample):
+    async with Node(sample) as node:
+        assert_matches(await node.estimate(POINTS), expected(plus(READINGS, a1=[4.5], c2=[-1.25])))
+
+
+@pytest.mark.parametrize(
+    ("file", "old", "new", "cause"),
+    [
+        ("node.toml", "format = 1", "format = 2", "reads format 1, not 2"),
+        ("node.toml", "format = 1", "", "not a node's config"),
+        ("node.toml", "every", "evry", 'Did you mean "every"'),
+        ("node.toml", 'agent = "a"', 'agent = "z"', 'there is no agent "z"'),
+        ("network.json", '"version":1', '"version":2', "reads format 1, not 2"),
+        ("network.json", '"version":1', "", "not valid JSON"),
+        ("readings.json", '"format":1', '"format":2', "reads format 1, not 2"),
+        ("readings.json", '"a1"', '"z1"', "does not belong to agent"),
+    ],
+)
+def test_a_newer_or_damaged_file_is_refused_by_name(sample, file, old, new, cause):
+    edit(sample / file, old, new)
+    with pytest.raises(InputError, match=f"{file}.*{cause}"):
+        Node(sample)
+
+
+def test_a_store_of_a_newer_schema_or_of_another_program_is_refused_untouched(sample, tmp_path):
+    with closing(sqlite3.connect(sample / "readings.sqlite")) as database:
+        database.execute("PRAGMA user_version = 2")
+    with closing(sqlite3.connect(tmp_path / "other.db")) as database:
+        database.execute("CREATE TABLE songs (title)")
+    causes = {
+        sample / "readings.sqlite": "schema version 2",
+        tmp_path / "other.db": "another program's",
+    }
+    for path, cause in causes.items():
+        before = path.read_bytes()
+        with pytest.raises(InputError, match=cause):
+            Store(path)
+        assert path.read_bytes() == before
+
+
+def test_ids_stay_text_and_values_keep_every_bit(tmp_path):
+    rows = [("007", 1.0, 0.1), ("7", 2.0, 1e-300), ("'); DROP TABLE readings; --", 3.0, 2 / 3)]
+    with closing(Store(tmp_path / "store")) as store:
+        store.add(rows)
+        assert list(store.pages()) == [rows]
+        store.forget_before(2.0)
+        assert list(store.pages()) == [rows[1:]]
+
+
+async def test_stored_readings_that_no_longer_suit_the_config_are_left_out_and_counted(sample, caplog):
+    edit(sample / "node.toml", "-40.0", "0.0")
+    async with Node(sample) as node:
+        assert_matches(await node.estimate(POINTS), expected(plus(READINGS, a1=[4.5])))
+    assert any("stored readings left out" in line and "count=1" in line for line in caplog.messages)
+
+
+GATEWAY = """
+import asyncio, itertools, sys
+from fieldmesh.agents import Node
+
+async def main():
+    async with Node(sys.argv[1]) as node:
+        for number in itertools.count(1):
+            node.observe("b1", number % 7)
+            print(number, flush=True)
+
+asyncio.run(main())
+"""
+
+
+async def test_every_accepted_reading_survives_kill_9_in_the_midst_of_writing(sample):
+    with process(sys.executable, "-c", GATEWAY, sample, stdout=subprocess.PIPE) as gateway:
+        for _ in range(1500):  # past SQLite's first checkpoint
+            gateway.stdout.readline()
+        gateway.kill()
+        accepted = 1500 + gateway.stdout.read().count(b"\n")
+    async with Node(sample) as node:
+        kept = node.health().readings - 10
+        field = await node.estimate(POINTS)
+    assert kept in (accepted, accepted + 1)
+    assert_matches(
+        field, expected(plus(a1=[4.5], c2=[-1.25], b1=[number % 7 for number in range(1, kept + 1)]))
+    )
+
+
+@pytest.mark.parametrize("start", [0, 4096], ids=["header", "pages"])
+def test_a_damaged_store_gives_the_remedy_and_a_status_that_the_unit_retries(sample, cli, start):
+    path = sample / "readings.sqlite"
+    damaged = path.read_bytes()[:start].ljust(path.stat().st_size, b"\xff")
+    path.write_bytes(damaged)
+    done = cli("agent", sample)
+    assert done.returncode == 1 and "move the file aside" in done.stderr and "Traceback" not in done.stderr
