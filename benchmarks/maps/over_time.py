@@ -22,7 +22,7 @@ from fieldmesh.model.time.cells import CellValues
 from fieldmesh.model.time.settings import spelled
 from fieldmesh.model.time.tracker import Tracker
 from fieldmesh.runner import Result, estimate
-from fieldmesh.runner.validation import over_time
+from fieldmesh.runner.validation import holdout
 from fieldmesh.runner.validation.validate import validate_job
 
 from ..measure import FIELDMESH, measure, show
@@ -157,7 +157,7 @@ def networks() -> None:
     """What `fieldmesh validate` finds on four more networks, with a separate map for every step, not a sample."""
     rows: list[list[object]] = []
     for name, step in STEPS.items():
-        with patch.multiple(over_time, _MAPS=10**6, _MAPPED_SENSORS=10**9):
+        with patch.multiple(holdout, _MAPS=10**6, _MAPPED_SENSORS=10**9):
             found = asyncio.run(validate_job(config_of(name, time={"step": step}))).validation
         assert found.time and found.stations and found.stretches
         maps, lines = found.stations.separate_maps, found.stretches.interpolation

@@ -23,10 +23,11 @@ def describe(result: Result, written: Sequence[Path]) -> str:
         f"{summary.messages:,} messages, {_size(summary.bytes)}."
     ]
     if len(mean):
+        on_scale = f" on the {summary.scale} scale" if summary.scale in ("log", "sqrt") else ""
         outcome.append(
             f"At {_many(len(mean), 'point')} the mean is {np.nanmin(mean):.5g} to {np.nanmax(mean):.5g}, and its std "
             f"{np.nanmin(result.field.std):.3g} to {np.nanmax(result.field.std):.3g}"
-            f"{f' on the {summary.scale} scale' * (summary.scale in ('log', 'sqrt'))}."
+            f"{on_scale}."
         )
     if summary.span is not None and summary.time is None:
         first, last = summary.span
@@ -55,20 +56,28 @@ def config_snippet(summary: Summary) -> list[str]:
     for section, keys in (("kernel", summary.kernel), ("noise", summary.noise)):
         lines.append(f"[{section}]")
         for key, value in keys.items():
-            lines.append(f"{key} = {_toml(value)}" + "  # estimated" * (f"{section}.{key}" in summary.fitted))
+            lines.append(f"{key} = {_toml(value)}{_mark(summary, f'{section}.{key}')}")
     if summary.method != "exact":
         lines += ["[solver]", f"method = {_toml(summary.method)}"]
     return lines
 
 
 def _time_snippet(time: dict[str, Any], summary: Summary) -> list[str]:
-    def mark(key: str) -> str:
-        return "  # estimated" * (key in summary.fitted)
-
     lines = ["[noise]"]
-    lines += [f"{key} = {_toml(value)}{mark(f'noise.{key}')}" for key, value in summary.noise.items()]
+    lines += [
+        f"{key} = {_toml(value)}{_mark(summary, f'noise.{key}')}" for key, value in summary.noise.items()
+    ]
     lines += ["[time]", *(f'{key} = "{spelled(time[key])}"' for key in ("step", "ahead") if time[key])]
-    return [*lines, f"terms = [{mark('time.terms')}", *(f"  {_toml(term)}," for term in time["terms"]), "]"]
+    return [
+        *lines,
+        f"terms = [{_mark(summary, 'time.terms')}",
+        *(f"  {_toml(term)}," for term in time["terms"]),
+        "]",
+    ]
+
+
+def _mark(summary: Summary, key: str) -> str:
+    return "  # estimated" if key in summary.fitted else ""
 
 
 def _sooner(summary: Summary) -> list[str]:
@@ -103,7 +112,7 @@ def _toml(value: Any) -> str:
 
 
 def _many(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _size(count: int) -> str:

@@ -74,7 +74,7 @@ def _scores(found: "Validation") -> list[str]:
         columns = {"stations": found.stations, "stretches": found.stretches}
         title = f"Over {found.stations.cells:,} cells of {found.sensors_scored:,} sensors"
     columns = {name: scores for name, scores in columns.items() if scores is not None}
-    scale = f", on the {found.scale} scale" * (found.scale in ("log", "sqrt"))
+    scale = f", on the {found.scale} scale" if found.scale in ("log", "sqrt") else ""
     lines = [f"{title}{scale}:", _row("left out", list(columns), "")]
     lines += [_row(name, map(form.format, columns.values()), note) for name, form, note in _ROWS]
     lines += _rivals(found)

@@ -1,4 +1,4 @@
 """`fieldmesh validate`: how well the model predicts what it has not seen. Agents make every prediction.
 
-It imports `fleet`, `job`, `result`, `outputs` and `model`.
+`folds` chooses what is left out, `holdout` predicts it, `scores` judges that, and `validate` runs the tests.
 """

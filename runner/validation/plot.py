@@ -1,33 +1,57 @@
-"""validation.png: the variogram against the kernel, and the leave-one-out predictions against the averages."""
+"""validation.png: for one map the variogram and leave-one-out, and over time the errors and one sensor."""
 
 from pathlib import Path
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ...model.covariance.kernels import Covariance
 from ...model.field import BAND
 from ...views.figure import new_figure, plain
-from ..result import Result, SensorTable
+from ..result import SensorTable
 from ..scene import save_figure
-from .scores import Validation
+from .holdout import Cells, Trial
+from .scores import CellAccuracy, Validated, Validation
 
-_SHOWN = 5_000  # sensors, at most
+_SHOWN_SENSORS, _SHOWN_STEPS = 5_000, 240
 
 
-def plot_validation(validation: Validation, result: Result, covariance: Covariance, path: Path) -> Path:
-    figure = new_figure(13, 4.2)
+def plot_validation(found: Validated, path: Path) -> Path:
+    """Draws the picture into `path`, and returns that."""
+    scale, name = found.validation.scale, found.job.data.name
+    label = plain(f"{scale} {name}" if scale in ("log", "sqrt") else name)
+    figure = _of_one_map(found, label) if found.validation.stations is None else _over_time(found, label)
+    return save_figure(figure, path)
+
+
+def _of_one_map(found: Validated, label: str) -> Figure:
+    validation, sensors, figure = found.validation, found.result.sensors, new_figure(13, 4.2)
     left, middle, right = (figure.add_subplot(1, 3, number) for number in (1, 2, 3))
-    name = plain(result.data.name if result.data else "value")
-    _variogram(left, validation, result.sensors, covariance)
-    _predictions(middle, result.sensors, f"log {name}" if validation.scale == "log" else name)
+    covariance = found.job.blueprint.model.covariance_of(validation.kernel, validation.noise)
+    _variogram(left, validation, sensors, covariance)
+    _predictions(middle, sensors, label)
     middle.set_title(f"Leave-one-out: RMSE {validation.rmse:.4g}")
-    _residuals(right, result.sensors)
+    _residuals(right, sensors)
     right.set_title(f"The 95% band covers {validation.coverage:.1%}")
     for axes in (left, middle):
         axes.xaxis.set_major_locator(MaxNLocator(6))
-    return save_figure(figure, path)
+    return figure
+
+
+def _over_time(found: Validated, label: str) -> Figure:
+    figure = new_figure(13, 6.4)
+    grid = figure.add_gridspec(2, 2, width_ratios=(1, 2.6))
+    sensor, steps = _example(found.cells, found.trials["stations"])
+    for row, (test, trial) in enumerate(found.trials.items()):
+        if (accuracy := getattr(found.validation, test)) is not None:
+            _errors(figure.add_subplot(grid[row, 0]), accuracy, f"{test.capitalize()} left out")
+            axes = figure.add_subplot(grid[row, 1])
+            _series(axes, found.cells, trial, sensor, steps)
+            title = f"Sensor {plain(found.job.data.ids[sensor])}, of median error"
+            axes.set(title=title, ylabel=label, xlabel="step")
+    return figure
 
 
 def _variogram(axes: Axes, validation: Validation, sensors: SensorTable, covariance: Covariance) -> None:
@@ -50,7 +74,7 @@ def _variogram(axes: Axes, validation: Validation, sensors: SensorTable, covaria
 
 
 def _predictions(axes: Axes, sensors: SensorTable, name: str) -> None:
-    shown = slice(None, None, len(sensors.ids) // _SHOWN + 1)
+    shown = slice(None, None, len(sensors.ids) // _SHOWN_SENSORS + 1)
     axes.scatter(sensors.loo_mean[shown], sensors.average[shown], 12, alpha=0.7, linewidths=0)
     if (suspect := sensors.suspect & sensors.used).any():
         axes.scatter(
@@ -70,3 +94,37 @@ def _residuals(axes: Axes, sensors: SensorTable) -> None:
     axes.plot(w, np.exp(-w * w / 2) / np.sqrt(2 * np.pi), color="C1", label="expected")
     axes.set(xlabel="residual, in std (cut off at ±5)", ylabel="density")
     axes.legend(loc="upper right")
+
+
+def _example(cells: Cells, stations: Trial) -> tuple[int, slice]:
+    """A sensor that is predicted as well as most are, and the steps in which it has most readings."""
+    residual = cells.average - stations.mean
+    rows = np.flatnonzero(np.isfinite(residual).any(axis=1))
+    sensor = int(rows[np.argsort(np.nanmean(np.square(residual[rows]), axis=1))[len(rows) // 2]])
+    length = min(_SHOWN_STEPS, residual.shape[1])
+    first = int(np.convolve(np.isfinite(residual[sensor]), np.ones(length), "valid").argmax())
+    return sensor, slice(first, first + length)
+
+
+def _errors(axes: Axes, accuracy: CellAccuracy, title: str) -> None:
+    pairs: dict[str, tuple[float, float]] = {}
+    rivals = accuracy.step_means, accuracy.separate_maps, accuracy.interpolation
+    for name, rival in zip(("each step's mean", "separate maps", "straight lines"), rivals, strict=True):
+        if rival is not None:
+            pairs[name] = rival.model_rmse, rival.rmse
+    own, other = np.array(list(pairs.values())).T
+    places = np.arange(len(pairs))
+    axes.barh(places - 0.2, own, 0.4, label="the model")
+    axes.barh(places + 0.2, other, 0.4, color="0.65")
+    axes.set_yticks(places + 0.2, list(pairs))
+    axes.set(title=title, xlabel="RMSE, each pair on the same cells", ylim=(len(pairs) - 0.4, -1.1))
+    axes.legend(loc="upper right")
+
+
+def _series(axes: Axes, cells: Cells, trial: Trial, sensor: int, steps: slice) -> None:
+    step, mean, std = np.arange(steps.start, steps.stop), trial.mean[sensor, steps], trial.std[sensor, steps]
+    axes.vlines(step, mean - BAND * std, mean + BAND * std, "C0", alpha=0.25, linewidth=3, label="95% band")
+    axes.plot(step, mean, ".-", markersize=3, linewidth=1, label="predicted without them")
+    axes.plot(step, cells.average[sensor, steps], "k.", markersize=3, label="readings")
+    axes.margins(y=0.2)
+    axes.legend(loc="upper right", ncols=3)

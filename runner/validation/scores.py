@@ -1,15 +1,31 @@
-"""Scores of predictions. The agents made those; this only sums them up."""
+"""The scores of a test, and what they mean in plain words. The agents made the predictions; this only sums them up."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from scipy.special import ndtr
 
-from ...model.arrays import Vector
+from ...files.outputs.table import Column
+from ...model.arrays import Matrix, Vector
 from ...model.field import BAND
 from ...model.schema import Record
-from ...model.transform import Transform, direction
+from ...model.transform import Transform
+from ..job import Job
+from ..result import Result
+from .holdout import Cells, Trial
+
+Grade: TypeAlias = Literal["good", "weak", "poor"]
+
+_POOR, _WEAK = 0.9, 0.7  # of the plain mean's error: the map explains under a fifth, or half, of the variance
+_FLATTERED, _ALIKE = 1.5, 0.95
+_NARROW, _WIDE = 0.85, 0.5  # the band's coverage; the RMSE in std
+_JUDGED: dict[Grade, str] = {
+    "good": "the map is clearly better than the plain mean",
+    "weak": "the map is only somewhat better than the plain mean",
+    "poor": "the map is hardly better than the plain mean, if at all",
+}
 
 
 class Accuracy(Record):
@@ -76,13 +92,34 @@ class Validation(Accuracy):
     stretches: CellAccuracy | None = None
 
 
-def score(residual: Vector, std: Vector, baseline: Vector, weight: Vector | None = None) -> Accuracy:
-    """`baseline` holds the residuals of the simple way that the model is held against."""
+@dataclass(frozen=True, eq=False)
+class Validated:
+    validation: Validation
+    job: Job
+    result: Result  # of all sensors, at no points
+    cells: Cells
+    trials: dict[str, Trial]  # by the name of the test
+    table: dict[str, Column]  # the columns of validation.csv
+
+
+def score(transform: Transform, cells: Cells, trial: Trial, weight: Vector | None = None) -> Accuracy:
+    """Of the cells that the trial predicted. `weight` has an entry for each of those."""
+    scored = np.isfinite(trial.mean) & cells.present
+    average, std = cells.average[scored], np.maximum(trial.std[scored], 1e-100)
+    over_time = cells.average.shape[1] > 1
+    plain = (
+        np.full(len(average), float(np.nanmean(cells.average)))
+        if over_time
+        else trial.rivals["step_means"][scored]
+    )
+    residual, baseline = (
+        transform.difference(average, trial.mean[scored]),
+        transform.difference(average, plain),
+    )
 
     def mean(values: Vector) -> float:
         return float(np.average(values, weights=weight))
 
-    std = np.maximum(std, 1e-100)
     return Accuracy(
         rmse=math.sqrt(mean(np.square(residual))),
         mae=mean(np.abs(residual)),
@@ -94,21 +131,103 @@ def score(residual: Vector, std: Vector, baseline: Vector, weight: Vector | None
     )
 
 
+def score_cells(transform: Transform, cells: Cells, trial: Trial) -> CellAccuracy | None:
+    """The same over time, beside the simpler ways. None if the trial predicted nothing."""
+    residual = cells.average - trial.mean
+    if not (scored := np.isfinite(residual)).any():
+        return None
+
+    def rival(predicted: Matrix | None) -> Rival | None:
+        if predicted is None or not (both := scored & np.isfinite(predicted)).any():
+            return None
+        other, own = (cells.average - predicted)[both], residual[both]
+        return Rival(cells=len(own), rmse=math.sqrt(np.mean(other**2)), model_rmse=math.sqrt(np.mean(own**2)))
+
+    rivals: dict[str, Any] = {
+        name: rival(trial.rivals.get(name)) for name in ("step_means", "separate_maps", "interpolation")
+    }
+    return CellAccuracy(**dict(score(transform, cells, trial)), cells=int(scored.sum()), **rivals)
+
+
 def crps(residual: Vector, std: Vector) -> Vector:
     """The continuous ranked probability score of a normal forecast: std · (w(2Φ(w) − 1) + 2φ(w) − 1/√π)."""
     w = residual / std
     return std * (w * (2 * ndtr(w) - 1) + 2 * np.exp(-w * w / 2) / math.tau**0.5 - math.pi**-0.5)
 
 
-def plain_mean(transform: Transform, average: Vector) -> float:
-    if not transform.circular:
-        return float(average.mean())
-    north, east = transform.components(average)
-    return float(direction(north.sum(keepdims=True), east.sum(keepdims=True))[0])
+def judged(found: Validation, directions: bool) -> Validation:
+    """With its grade and verdict. `directions` says that the readings look like those, on another scale."""
+    # A map is read between the sensors, so the test that leaves the widest gaps decides.
+    scores = found.stations or found.blocks or found
+    if directions and found.stations is None:
+        verdict = (
+            'Poor, if the readings are directions: set transform.scale = "angle". Taken as plain numbers, their error '
+            f"is {scores.rmse:.3g}, and the plain mean's {scores.baseline_rmse:.3g}."
+        )
+        return found.model_copy(update={"grade": "poor", "verdict": verdict})
+    sentences = [_judgement(found, scores)]
+    if found.blocks and found.blocks.rmse > _FLATTERED * found.rmse:
+        sentences.append(f"Leave-one-out's {found.rmse:.3g} holds only close to a sensor.")
+    if found.stations:
+        sentences += _against(found.stations.step_means, "the other stations' mean in each step", "That is")
+        sentences += _against(found.stations.separate_maps, "a separate map for each step", "It is")
+    sentences.append(_band(scores))
+    if found.stretches:
+        sentences += _against(found.stretches.interpolation, "straight lines in time", "Filled gaps are")
+        if found.stretches.coverage < _NARROW:
+            sentences.append(f"Their band is too narrow: it covers {found.stretches.coverage:.0%}.")
+    if scores is found:
+        sentences.append("The gaps between them could not be tested.")
+    elif found.blocks and _grade(scores) != "good":
+        sentences.append(
+            "Sensors in the gaps would help most."
+            if _grade(found) == "good"
+            else "The readings vary mostly between close neighbours: a covariate in mean.covariates, or another "
+            "transform.scale, may help."
+        )
+    return found.model_copy(update={"grade": _grade(scores), "verdict": " ".join(sentences)})
 
 
-def mean_of_the_others(transform: Transform, average: Vector) -> Vector:
-    if not transform.circular:
-        return average.mean() - (average - average.mean()) / (len(average) - 1)
-    north, east = transform.components(average)
-    return direction(north.sum() - north, east.sum() - east)
+def _grade(scores: Accuracy) -> Grade:
+    share = scores.rmse / scores.baseline_rmse if scores.baseline_rmse else 1.0
+    if share >= _POOR:
+        return "poor"
+    return "weak" if share >= _WEAK or _only_the_time_effect(scores) else "good"
+
+
+def _only_the_time_effect(scores: Accuracy) -> bool:
+    """Whether maps over time follow what all sensors share, and show little in space."""
+    rival = scores.step_means if isinstance(scores, CellAccuracy) else None
+    return rival is not None and rival.model_rmse >= _POOR * rival.rmse
+
+
+def _judgement(found: Validation, scores: Accuracy) -> str:
+    where = "Between the sensors" if found.blocks else "At the sensors"
+    where = "At stations left out" if found.stations else where
+    grade = _grade(scores)
+    judgement = _JUDGED[grade]
+    if grade == "weak" and _only_the_time_effect(scores):
+        judgement = "the maps follow the course in time, but their pattern in space adds little"
+    on_scale = f" on the {found.scale} scale" if found.scale in ("log", "sqrt") else ""
+    errors = f"its error{on_scale} is {scores.rmse:.3g}, and the plain mean's {scores.baseline_rmse:.3g}"
+    return f"{grade.capitalize()}. {where} {judgement}: {errors}."
+
+
+def _against(rival: Rival | None, name: str, subject: str) -> list[str]:
+    if rival is None:
+        return []
+    own, other, how = rival.model_rmse, rival.rmse, "about as good as"
+    if own < _ALIKE * other:
+        how = "better than"
+    elif other < _ALIKE * own:
+        how = "worse than"
+    return [f"{subject} {how} {name}: {own:.3g} against {other:.3g}."]
+
+
+def _band(scores: Accuracy) -> str:
+    covers = f"it covers {scores.coverage:.0%}"
+    if scores.coverage < _NARROW:
+        return f"The 95% band is too narrow: {covers}."
+    if scores.standardized_rmse < _WIDE:
+        return f"The 95% band is wider than it need be: {covers}."
+    return f"The 95% band can be trusted: {covers}."

@@ -1,39 +1,40 @@
 """Scores a model by leaving out each sensor and whole blocks of them; with `[time]`, stations and stretches."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...files.inputs.dataset import Dataset
 from ...files.outputs.atomic import replacing
 from ...files.outputs.table import Column, write_table
-from ...model.covariance.kernels import Covariance
+from ...model.arrays import Mask, Matrix, Vector
 from ...model.covariance.variogram import variogram
 from ...model.errors import InputError, RunError
 from ...model.geometry.space import Space
-from ...model.transform import Transform
+from ...model.means.linear import LINEAR_KINDS
+from ...model.notices import results as say
 from ..config import Config
-from ..fleet.compass import like_directions
 from ..fleet.launch import OnProgress, run_job
 from ..job import Job, load_data, prepare
-from ..result import Result, SensorTable
-from .holdout import HeldOut, hold_out_blocks
-from .scores import Accuracy, BlockAccuracy, Validation, VariogramBin, crps, mean_of_the_others, score
-from .time_scores import TimeTrials, try_over_time
-from .verdict import grade_of, verdict, verdict_over_time
+from ..network import PER_SENSOR_UP_TO
+from ..result import Result
+from . import folds
+from .holdout import Trial, cells_of, hold_out, interpolated, leave_one_out
+from .scores import (
+    Accuracy,
+    BlockAccuracy,
+    Validated,
+    Validation,
+    VariogramBin,
+    crps,
+    judged,
+    score,
+    score_cells,
+)
 
-_FROM_SUMMARY = {"converged", "scale", "kernel", "noise", "fitted", "suspects"}
-
-
-@dataclass(frozen=True, eq=False)
-class Validated:
-    validation: Validation
-    result: Result  # of all sensors, at no points
-    table: dict[str, Column]  # the columns of validation.csv
-    covariance: Covariance | None = None  # of one map
-    trials: TimeTrials | None = None  # over time
+_FROM_SUMMARY = {"converged", "scale", "kernel", "noise", "fitted", "suspects", "time"}
 
 
 async def validate_job(
@@ -42,133 +43,127 @@ async def validate_job(
     plugins: Mapping[str, object] | None = None,
     on_progress: OnProgress = lambda phase, done, total: None,
 ) -> Validated:
+    """Runs the tests that suit the model.
+
+    Args:
+        config: As for a run.
+        data: The readings, in place of those that the config names.
+        plugins: The user's own objects, by name.
+        on_progress: Told the phase, and how far it has come.
+    """
     data = load_data(config) if data is None else data
     # The points show how wide the map's gaps are, which only the blocks need.
     predict = config.settings.predict
     listed = (predict.points or predict.mask) and config.settings.time is None
     job = prepare(config, data, None if listed else data.sites[:0], plugins)
-    result = await run_job(
-        Job(job.config, job.blueprint, job.data, job.readings, job.points[:0], None, job.data.notices),
-        None,
-        on_progress,
-    )
-    return await (_in_space if result.series is None else _over_time)(job, result, on_progress)
-
-
-async def _in_space(job: Job, result: Result, on_progress: OnProgress) -> Validated:
-    model, points = job.blueprint.model, job.points
-    sensors, summary, transform = result.sensors, result.summary, model.transform
-    single, scored = _leave_one_out(result, transform), np.isfinite(sensors.loo_std)
-    warnings = list(summary.warnings)
-    try:
-        held = await hold_out_blocks(job, result, points or None, on_progress)
-    except (InputError, RunError) as error:
-        held = None
-        warnings.append(f"Whole blocks could not be left out: {error}")
-    blocks = held and _block_scores(sensors, held, transform)
-    directions = not transform.circular and like_directions(job.data) is not None
-    covariance = model.covariance_of(summary.kernel, summary.noise)
+    bare = Job(job.config, job.blueprint, job.data, job.readings, job.points[:0], None, job.data.notices)
+    tests = _Tests(job, await run_job(bare, None, on_progress), on_progress)
+    scores, columns = await (tests.of_one_map() if tests.result.series is None else tests.over_time())
+    first_test = next(iter(tests.trials.values()))
+    scored = np.isfinite(first_test.mean[tests.rows]).sum(axis=1) > 0
+    ids, sites = [job.data.ids[row] for row in tests.rows.tolist()], job.data.sites[tests.rows]
     validation = Validation(
-        **dict(single),
-        **summary.model_dump(include=_FROM_SUMMARY),
+        **scores,
+        **tests.result.summary.model_dump(include=_FROM_SUMMARY),
         sensors_scored=int(scored.sum()),
-        sensors_not_scored=[sensors.ids[row] for row in np.flatnonzero(~scored)],
-        variogram=_variogram(sensors, Space(job.data.sites, covariance.anisotropy), covariance, transform),
-        warnings=warnings,
-        blocks=blocks,
-        grade="poor" if directions else grade_of(blocks or single),
-        verdict=verdict(single, blocks, summary.scale, directions),
+        sensors_not_scored=[name for name, done in zip(ids, scored.tolist(), strict=True) if not done],
+        warnings=[notice.text for notice in tests.notices],
     )
-    return Validated(validation, result, _table(sensors, held, transform), covariance)
-
-
-async def _over_time(job: Job, result: Result, on_progress: OnProgress) -> Validated:
-    trials, summary = await try_over_time(job, result, on_progress), result.summary
-    stations, stretches = trials.accuracy()
-    validation = Validation(
-        **stations.model_dump(include=set(Accuracy.model_fields)),
-        **summary.model_dump(include={*_FROM_SUMMARY, "warnings", "time"}),
-        sensors_scored=int(trials.scored.sum()),
-        sensors_not_scored=[job.data.ids[row] for row in np.flatnonzero(~trials.scored)],
-        variogram=[],
-        stations=stations,
-        stretches=stretches,
-        grade=grade_of(stations),
-        verdict=verdict_over_time(stations, stretches, summary.scale),
-    )
-    return Validated(validation, result, trials.table(summary.suspects), trials=trials)
+    directions = any(notice.code == "like_directions" for notice in tests.notices)
+    table = {"sensor": ids, **dict(zip(sites.axes, sites.coordinates.T, strict=True)), **columns}
+    return Validated(judged(validation, directions), job, tests.result, tests.cells, tests.trials, table)
 
 
 def write_validated(found: Validated, out: Path, *, plot: bool) -> list[Path]:
+    """Writes the table, the scores and, with `plot`, the picture into the folder `out`. Returns their paths."""
     written = [write_table(out / "validation.csv", found.table), out / "validation.json"]
     with replacing(written[-1]) as draft:
         draft.write_bytes(found.validation.model_dump_json(indent=2).encode() + b"\n")
-    if plot and found.trials is not None:
-        from .time_plot import plot_over_time  # matplotlib is slow to import
+    if plot:
+        from .plot import plot_validation  # matplotlib is slow to import
 
-        written.append(plot_over_time(found.validation, found.trials, out / "validation.png"))
-    elif plot and found.covariance is not None:
-        from .plot import plot_validation
-
-        written.append(
-            plot_validation(found.validation, found.result, found.covariance, out / "validation.png")
-        )
+        written.append(plot_validation(found, out / "validation.png"))
     return written
 
 
-def _leave_one_out(result: Result, transform: Transform) -> Accuracy:
-    sensors, summary = result.sensors, result.summary
-    scored = np.isfinite(sensors.loo_std)
-    if scored.sum() < 2:
-        raise InputError(
-            f"nothing can be left out: the mean's {len(summary.hyperparameters):,} parameter(s) need the "
-            f"{summary.sensors_used:,} sensor(s). Choose a mean with fewer, or add sensors."
-        )
-    average = sensors.average[scored]
-    residual = transform.difference(average, sensors.loo_mean[scored])
-    return score(
-        residual,
-        sensors.loo_std[scored],
-        transform.difference(average, mean_of_the_others(transform, average)),
-    )
+class _Tests:
+    """Each set of tests gives its keys of validation.json, and its columns of validation.csv."""
+
+    def __init__(self, job: Job, result: Result, on_progress: OnProgress) -> None:
+        self._job, self.result, self._on_progress = job, result, on_progress
+        self._transform = job.blueprint.model.transform
+        self.cells = cells_of(job, result)
+        self.trials: dict[str, Trial] = {}
+        self.notices = list(result.summary.notices)
+        # The sensors that the table lists.
+        self.rows = self.cells.data.sensor if result.series is None else np.arange(len(job.data.ids))
+
+    async def of_one_map(self) -> tuple[dict[str, Any], dict[str, Column]]:
+        sensors, rows = self.result.sensors, self.rows
+        single = self.trials["sensors"] = leave_one_out(self._job, self.result, self.cells)
+        scores: dict[str, Any] = dict(score(self._transform, self.cells, single))
+        scores["variogram"] = self._variogram()
+        block, gap = folds.blocks(self._job.data.sites, self.cells.present[:, 0], self._job.points)
+        quick = len(rows) <= PER_SENSOR_UP_TO and self._job.config.settings.mean.kind in LINEAR_KINDS
+        try:
+            held = await self._hold_out("blocks", folds.of_blocks(block, 10 if quick else 5))
+        except (InputError, RunError) as error:
+            self.notices.append(say.blocks_not_left_out(str(error)))
+            nothing = np.full_like(single.mean, np.nan)
+            block, held = np.full_like(block, -1), Trial(nothing, nothing, {})
+        else:
+            scored = block[np.isfinite(held.mean[:, 0])]
+            sizes = np.bincount(scored)
+            scores["blocks"] = BlockAccuracy(
+                **dict(score(self._transform, self.cells, held, weight=1 / sizes[scored])),
+                blocks=int(np.count_nonzero(sizes)),
+                sensors_scored=len(scored),
+                gap=gap,
+            )
+        residual = self._transform.difference(sensors.average, sensors.loo_mean)
+        return scores, {
+            **{name: getattr(sensors, name) for name in ("count", "average", "loo_mean", "loo_std")},
+            "residual": residual,
+            "standardized": residual / sensors.loo_std,
+            "crps": crps(residual, sensors.loo_std),
+            "suspect": sensors.suspect,
+            "block": block[rows] + 1,
+            "block_mean": held.mean[rows, 0],
+            "block_std": held.std[rows, 0],
+        }
+
+    async def over_time(self) -> tuple[dict[str, Any], dict[str, Column]]:
+        cells, average = self.cells, self.cells.average
+        gaps = folds.stretches(cells.present)
+        stations = await self._hold_out("stations", folds.of_stations(cells.data.sites, cells.present))
+        stretches = await self._hold_out("stretches", [gaps])
+        lines = stretches.rivals["interpolation"] = interpolated(cells, gaps)
+        tests = {name: score_cells(self._transform, cells, trial) for name, trial in self.trials.items()}
+        overall = {name: getattr(tests["stations"], name) for name in Accuracy.model_fields}
+        return {**overall, **tests, "variogram": []}, {
+            "cells": cells.present.sum(axis=1),
+            "station_rmse": np.sqrt(_row_means(np.square(average - stations.mean))),
+            "station_bias": _row_means(average - stations.mean),
+            "stretch_rmse": np.sqrt(_row_means(np.square(average - stretches.mean))),
+            "interpolation_rmse": np.sqrt(_row_means(np.square(average - lines))),
+            "suspect": np.isin(cells.data.ids, self.result.summary.suspects),
+        }
+
+    async def _hold_out(self, name: str, left_out: list[Mask]) -> Trial:
+        trial = await hold_out(self._job, self.result, self.cells, left_out, name, self._on_progress)
+        self.trials[name] = trial
+        return trial
+
+    def _variogram(self) -> list[VariogramBin]:
+        sensors, summary, used = self.result.sensors, self.result.summary, self.result.sensors.used
+        covariance = self._job.blueprint.model.covariance_of(summary.kernel, summary.noise)
+        positions = Space(self._job.data.sites, covariance.anisotropy).positions(sensors.sites[used])
+        residual = self._transform.difference(sensors.average, sensors.mu)[used]
+        bins = variogram(positions, residual, sensors.count[used].astype(np.float64), covariance)
+        added = 0.0 if sensors.error is None else float(sensors.error[used].mean())
+        return [VariogramBin(**each._replace(expected=each.expected + added)._asdict()) for each in bins]
 
 
-def _block_scores(sensors: SensorTable, held: HeldOut, transform: Transform) -> BlockAccuracy:
-    scored = np.isfinite(held.mean)
-    average, sizes = sensors.average[scored], np.bincount(held.block[scored])
-    residual, baseline = (transform.difference(average, each[scored]) for each in (held.mean, held.baseline))
-    scores = score(residual, held.std[scored], baseline, 1 / sizes[held.block[scored]])
-    return BlockAccuracy(
-        **dict(scores), blocks=int(np.count_nonzero(sizes)), sensors_scored=len(average), gap=held.gap
-    )
-
-
-def _variogram(
-    sensors: SensorTable, space: Space, covariance: Covariance, transform: Transform
-) -> list[VariogramBin]:
-    used = sensors.used
-    residual = transform.difference(sensors.average, sensors.mu)[used]
-    bins = variogram(
-        space.positions(sensors.sites[used]), residual, sensors.count[used].astype(np.float64), covariance
-    )
-    added = 0.0 if sensors.error is None else float(sensors.error[used].mean())
-    return [VariogramBin(**each._replace(expected=each.expected + added)._asdict()) for each in bins]
-
-
-def _table(sensors: SensorTable, held: HeldOut | None, transform: Transform) -> dict[str, Column]:
-    residual, nothing = (
-        transform.difference(sensors.average, sensors.loo_mean),
-        np.full(len(sensors.ids), np.nan),
-    )
-    return {
-        "sensor": sensors.ids,
-        **dict(zip(sensors.sites.axes, sensors.sites.coordinates.T, strict=True)),
-        **{name: getattr(sensors, name) for name in ("count", "average", "loo_mean", "loo_std")},
-        "residual": residual,
-        "standardized": residual / sensors.loo_std,
-        "crps": crps(residual, sensors.loo_std),
-        "suspect": sensors.suspect,
-        "block": held.block + 1 if held else np.zeros(len(nothing), dtype=np.int64),
-        "block_mean": held.mean if held else nothing,
-        "block_std": held.std if held else nothing,
-    }
+def _row_means(table: Matrix) -> Vector:
+    count = np.isfinite(table).sum(axis=1)
+    return np.divide(np.nansum(table, axis=1), count, out=np.full(len(count), np.nan), where=count > 0)

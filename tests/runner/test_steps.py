@@ -51,13 +51,16 @@ def test_stray_dates_are_skipped_and_named(rows, date):
     case.time[rows] = np.datetime64(date, "s").astype(float)
     job = case.job(HOURLY)
     assert len(job.data.value) == 240 - len(rows) and np.ptp(job.data.time) == 47 * HOUR
-    assert f"Skipped {len(rows)} reading(s) with stray dates, " in job.warnings[0] and date in job.warnings[0]
+    assert (
+        f"Skipped {len(rows)} reading(s) with stray dates, " in job.notices[0].text
+        and date in job.notices[0].text
+    )
 
 
 def test_two_campaigns_a_year_apart_are_both_kept():
     case = regular()
     case.time[case.step > 40] += 365 * 24 * HOUR
-    assert not case.job(HOURLY).warnings
+    assert not case.job(HOURLY).notices
 
 
 @pytest.mark.parametrize(
@@ -66,11 +69,11 @@ def test_two_campaigns_a_year_apart_are_both_kept():
 )
 def test_summer_time_in_times_with_no_zone_is_named(day, said):
     case = regular(start=np.datetime64(day, "s").astype(float))
-    assert not case.job(HOURLY).warnings
+    assert not case.job(HOURLY).notices
     hour = (case.time - case.time.min()) / HOUR
     case.time += HOUR * (hour >= 26) if "missing" in said else -HOUR * (hour >= 27)
-    (warning,) = case.job(HOURLY).warnings
-    assert said in warning and "data.timezone" in warning
+    (warning,) = case.job(HOURLY).notices
+    assert said in warning.text and "data.timezone" in warning.text
 
 
 def test_too_many_steps_are_refused_with_a_step_that_works():
@@ -116,8 +119,8 @@ def test_readings_with_no_times_are_refused():
 def test_months_that_share_a_step_are_named_and_the_advice_parts_them():
     case = regular(steps=240)
     case.time = (np.datetime64("2000-01") + case.step).astype("datetime64[s]").astype(float)
-    (warning,) = case.job({"time": {"step": "auto"}}).data.warnings
-    assert "hold two months" in warning and 'time.step = "4w"' in warning
+    (warning,) = case.job({"time": {"step": "auto"}}).data.notices
+    assert "hold two months" in warning.text and 'time.step = "4w"' in warning.text
     assert len(set(Clock(28 * 24 * HOUR).number(case.time))) == 240
-    assert not case.job({"time": {"step": "4w"}}).data.warnings
-    assert not regular(steps=240, spacing=24 * HOUR).job({"time": {"step": "30d"}}).data.warnings
+    assert not case.job({"time": {"step": "4w"}}).data.notices
+    assert not regular(steps=240, spacing=24 * HOUR).job({"time": {"step": "30d"}}).data.notices

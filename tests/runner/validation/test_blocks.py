@@ -9,7 +9,7 @@ from logs import Log, rmse, wave
 from networks import scenario
 
 from fieldmesh.model.geometry.sites import Sites
-from fieldmesh.runner.validation.blocks import cut_blocks, plan_view, typical_gap
+from fieldmesh.runner.validation.folds import cut_blocks, plan_view, typical_gap
 from fieldmesh.runner.validation.validate import validate_job
 
 

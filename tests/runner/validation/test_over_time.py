@@ -9,13 +9,14 @@ from time_logs import HOUR, NOISE, START, log
 
 from fieldmesh.model import InputError
 from fieldmesh.runner import estimate
-from fieldmesh.runner.validation import over_time
+from fieldmesh.runner.validation import holdout
+from fieldmesh.runner.validation.folds import of_stations
 from fieldmesh.runner.validation.validate import validate_job
 
 
 @pytest.fixture(autouse=True)
 def _few_separate_maps(monkeypatch):
-    monkeypatch.setattr(over_time, "_MAPS", 1)
+    monkeypatch.setattr(holdout, "_MAPS", 1)
 
 
 def validated(case, **sections):
@@ -25,30 +26,29 @@ def validated(case, **sections):
 
 def test_what_is_left_out_is_predicted_as_the_dense_oracle_does_without_it():
     case = log(1, 10, 24)
-    trials = validated(case).trials
-    folds = over_time.stations_left_out(trials.cells)
-    assert (sum(folds) == (trials.cells.count > 0)).all()
-    for trial, out in ((trials.stations, folds[2]), (trials.stretches, np.isfinite(trials.stretches.mean))):
+    found = validated(case)
+    cells, stations, stretches = found.cells, found.trials["stations"], found.trials["stretches"]
+    folds = of_stations(cells.data.sites, cells.present)
+    assert (sum(folds) == (cells.count > 0)).all()
+    for trial, out in ((stations, folds[2]), (stretches, np.isfinite(stretches.mean))):
         sensor, step = np.nonzero(out)
         rest = replace(case).keep(~out[case.sensor, case.step])
         expected = rest.oracle(case.positions[sensor], START + HOUR * step, sensor)
         np.testing.assert_allclose(trial.mean[out], expected.mean, atol=1e-6)
-        np.testing.assert_allclose(
-            trial.std[out] ** 2, expected.std**2 + NOISE / trials.cells.count[out], atol=1e-6
-        )
+        np.testing.assert_allclose(trial.std[out] ** 2, expected.std**2 + NOISE / cells.count[out], atol=1e-6)
 
 
 def test_the_simpler_ways_see_only_what_the_model_sees():
     case = log(2, 10, 24, counts=(1,))
     found, table = validated(case), case.value.reshape(10, 24)
-    trial, lines = found.trials.stretches, found.trials.lines
+    trial, lines = found.trials["stretches"], found.trials["stretches"].rivals["interpolation"]
     out = np.isfinite(trial.mean)
     assert 0.05 < out.mean() < 0.15
-    step = np.flatnonzero(np.isfinite(trial.separate).any(axis=0))[0]
+    step = np.flatnonzero(np.isfinite(trial.rivals["separate_maps"]).any(axis=0))[0]
     gone = out[:, step]
     alone = estimate(case.positions[~gone], table[~gone, step], case.positions[gone], network={"agents": 1})
-    np.testing.assert_allclose(trial.separate[gone, step], alone.field.mean, atol=1e-3)
-    np.testing.assert_allclose(trial.plain[gone, step], table[~gone, step].mean())
+    np.testing.assert_allclose(trial.rivals["separate_maps"][gone, step], alone.field.mean, atol=1e-3)
+    np.testing.assert_allclose(trial.rivals["step_means"][gone, step], table[~gone, step].mean())
     straight = [
         np.interp(np.arange(24), np.flatnonzero(~gaps), row[~gaps])
         for row, gaps in zip(table, out, strict=True)

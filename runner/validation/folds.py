@@ -1,14 +1,60 @@
-"""Blocks of sensors that leave gaps like those which the map has to fill. They follow from the positions alone."""
+"""What each test leaves out: blocks of sensors, whole stations, or stretches of their records. No reading has a say."""
+
+import math
 
 import numpy as np
 from scipy.spatial import ConvexHull, Delaunay, cKDTree
 
-from ...model.arrays import Indices, Matrix
+from ...model.arrays import Indices, Mask, Matrix
 from ...model.geometry.sites import Sites
 from ...model.geometry.space import ground_positions
 
 _FEWEST = 8  # blocks
 _TRIED = 4000  # places, to measure the gaps
+_ENOUGH = 20_000  # sensors scored, after which more folds change nothing
+_STATION_FOLDS = 5
+_LONGEST = 24  # steps in one stretch
+
+
+def of_stations(sites: Sites, present: Mask) -> list[Mask]:
+    """A fifth of the stations at a time. Those at one position go together."""
+    rows = np.flatnonzero(present.any(axis=1))
+    place = np.unique(sites.coordinates[rows], axis=0, return_inverse=True)[1].ravel()
+    place = place if place.max() else np.arange(len(rows))
+    fold = np.full(len(present), -1)
+    fold[rows] = np.random.RandomState(0).permutation(place.max() + 1)[place] % _STATION_FOLDS
+    return [present & (fold == number)[:, None] for number in range(fold.max() + 1)]
+
+
+def stretches(present: Mask) -> Mask:
+    """About a tenth of each record, in stretches of 1 to 24 steps, at other times for each sensor."""
+    random = np.random.RandomState(0)
+    sensors, steps = present.shape
+    longest = int(np.clip(steps // 8, 1, _LONGEST))
+    period = min(5 * (longest + 1), steps)  # holds one stretch
+    periods, step = -(-steps // period), np.arange(steps)
+    length = random.randint(1, longest + 1, (sensors, periods))
+    first = (random.random_sample(length.shape) * (period - length + 1)).astype(np.int64)
+    into = step % period - first[:, step // period]
+    out = present & (into >= 0) & (into < length[:, step // period])
+    return out & (present & ~out).any(axis=1, keepdims=True)
+
+
+def of_blocks(block: Indices, most: int) -> list[Mask]:
+    """The more folds, the less each thins out the rest. Each costs a run."""
+    count = min(most, int(block.max()) + 1)
+    needed = min(count, math.ceil(_ENOUGH * count / len(block)))
+    return [((block >= 0) & (block % count == number))[:, None] for number in range(needed)]
+
+
+def blocks(sites: Sites, used: Mask, points: Sites) -> tuple[Indices, float]:
+    """Blocks that leave gaps like those which the map has to fill: each sensor's (−1 if unused), and that gap."""
+    sensors = sites[used]
+    positions = plan_view(sensors, sensors)
+    gap = typical_gap(positions, plan_view(points, sensors) if len(points) else None)
+    block = np.full(len(sites), -1)
+    block[used] = cut_blocks(positions, gap)
+    return block, gap
 
 
 def plan_view(sites: Sites, sensors: Sites) -> Matrix:
