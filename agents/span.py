@@ -7,7 +7,6 @@ import numpy as np
 
 from ..model.arrays import Matrix, Vector
 from ..model.field import AtPoints, AtSensors
-from ..model.notices.notice import as_notices
 from ..model.observations import Observations
 from ..model.transform import RADIAN, TURN, direction
 from ..protocols import prediction
@@ -30,14 +29,15 @@ async def map_span(
     net: Neighbourhood, blueprint: Blueprint, view: View, held: HeldReadings, hint: dict[str, float]
 ) -> tuple[SpanMap, Report]:
     model = blueprint.model
-    (first, *others), warnings = await take_averages(net, model, held)
-    if others:
-        found = await estimate_directions(net, model, first, others[0], hint)
-        report = _report_directions(blueprint, view, found, first, others[0])
+    table, notices = await take_averages(net, model, held)
+    first = table.of_quantity(0)
+    if model.transform.circular:
+        found = await estimate_directions(net, model, table, hint)
+        report = _report_directions(blueprint, view, found, table)
     else:
         found = await estimate(net, model, first, hint)
         report = answers.report(blueprint, view, found, first)
-    said = report.estimate.model_copy(update={"notices": (*as_notices(warnings), *report.estimate.notices)})
+    said = report.estimate.model_copy(update={"notices": (*notices, *report.estimate.notices)})
     error = first.error[first.count > 0]
     return found, report.model_copy(update={"estimate": said, "error": error if error.any() else None})
 
@@ -80,9 +80,8 @@ def turning(std: Vector, length: Vector) -> Vector:
     return np.minimum(std * RADIAN / np.maximum(length, 1e-9), _ANY_DIRECTION)
 
 
-def _report_directions(
-    blueprint: Blueprint, view: View, found: Directions, north: Observations, east: Observations
-) -> Report:
+def _report_directions(blueprint: Blueprint, view: View, found: Directions, table: Observations) -> Report:
+    north, east = table.of_quantity(0), table.of_quantity(1)
     report, active = answers.report(blueprint, view, found.along, north), north.count > 0
     across = np.zeros(len(report.z))
     across[found.along.used] = found.across.fit.z

@@ -1,5 +1,6 @@
 """The one table of what was observed. Every fit and every solver reads it, with and without `[time]`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,20 +12,31 @@ from .time.cells import Clock
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """A row sums up the readings of one sensor in one step. Rows stand in the order of `sensor`, then of `step`."""
+    """A row sums up readings of one quantity, by one sensor at one place, in one step.
 
-    sensor: Indices  # its place among the sensors of whoever holds the table
+    Rows stand in the order of `quantity`, then of `sensor`, then of `step`.
+    """
+
+    sensor: Indices  # its rank among the sensors of whoever holds the table
     step: Indices  # all 0 for one map of a span
     count: Vector
     average: Vector
     scatter: Vector  # the sum of squares about the average
     error: Vector  # the variance that the average has beyond τ² + σ² / count
+    quantity: Indices  # 0, but for directions: 0 is the north part, and 1 the east part
+    place: Indices  # the number of the site in the roster
 
     @classmethod
     def by_sensor(cls, count: Vector, average: Vector, scatter: Vector, error: Vector) -> Self:
         """One row for each sensor, with no steps."""
         sensor = np.arange(len(count))
-        return cls(sensor, 0 * sensor, count, average, scatter, error)
+        zeros = np.zeros_like(sensor)
+        return cls(sensor, zeros, count, average, scatter, error, quantity=zeros, place=sensor)
+
+    @classmethod
+    def joined(cls, tables: Sequence["Observations"]) -> Self:
+        """The rows of one or more tables, as they come."""
+        return cls(*map(np.concatenate, zip(*(vars(table).values() for table in tables), strict=True)))
 
     @classmethod
     def of(cls, clock: Clock, rows: Indices, values: Vector, times: Vector, errors: Vector | None) -> Self:
@@ -42,13 +54,17 @@ class Observations:
         count, first = total(None), values[fresh]
         average = first + total(values - first[cell]) / count
         error = np.zeros(len(count)) if errors is None else total(np.square(errors[order])) / count**2
-        return cls(rows[fresh], steps[fresh], count, average, total(np.square(values - average[cell])), error)
+        scatter, sensor = total(np.square(values - average[cell])), rows[fresh]
+        return cls(sensor, steps[fresh], count, average, scatter, error, 0 * sensor, sensor)
 
     def __len__(self) -> int:
         return len(self.sensor)
 
     def where(self, keep: Mask) -> "Observations":
         return Observations(*(column[keep] for column in vars(self).values()))
+
+    def of_quantity(self, quantity: int) -> "Observations":
+        return self.where(self.quantity == quantity)
 
     def spread(self, values: Array, rows: Indices, steps: Indices) -> Array:
         """The cells' `values` as a table of these rows and steps, both rising, with zeros in the gaps."""

@@ -31,7 +31,8 @@ class _SharedReadings:
         return SummaryFormat.of(self._present.deployed.model).unpack(rows)
 
     def history(self, as_of: float | None) -> Observations:
-        return Observations(self._table.sensors, self._table.steps, *self._table.rows.T[[0, 1, 3, 2]])
+        sensors, steps, rows = self._table
+        return Observations(sensors, steps, *rows.T[[0, 1, 3, 2]], quantity=0 * sensors, place=sensors)
 
 
 class Alone:

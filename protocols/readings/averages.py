@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.model import Model
+from ...model.notices.notice import Notice, as_notices
 from ...model.observations import Observations
 from ..network.neighbourhood import Neighbourhood
 from .course import Course, take_out_course
@@ -14,8 +15,8 @@ from .observations import HeldReadings
 
 
 class Averages(NamedTuple):
-    components: list[Observations]
-    warnings: list[str]
+    table: Observations  # a row for each quantity and own sensor, also for one with no readings
+    notices: tuple[Notice, ...]
 
 
 class _Tally(NamedTuple):
@@ -29,7 +30,7 @@ class _Tally(NamedTuple):
 async def take_averages(net: Neighbourhood, model: Model, held: HeldReadings) -> Averages:
     """With σ² given this is the paper's model, and takes no message."""
     if (given := model.settings.noise.variance) is not None:
-        return Averages(_moments(held, given), [])
+        return Averages(_one_table(_moments(held, given)), ())
     net = net.slim()  # the course's sums are long
     tally = await net.sum_parts(_own_tally(held))
     course = await _course(net, held, tally, None)
@@ -44,7 +45,11 @@ async def take_averages(net: Neighbourhood, model: Model, held: HeldReadings) ->
         replace(each, scatter=each.scatter * restored, error=each.error + course.error)
         for each in _moments(course.held, noise)
     ]
-    return Averages(components, course.warnings)
+    return Averages(_one_table(components), as_notices(course.warnings))
+
+
+def _one_table(parts: list[Observations]) -> Observations:
+    return Observations.joined([replace(part, quantity=part.quantity + at) for at, part in enumerate(parts)])
 
 
 async def _course(net: Neighbourhood, held: HeldReadings, tally: _Tally, noise: float | None) -> Course:

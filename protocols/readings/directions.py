@@ -44,9 +44,10 @@ class _Spread(NamedTuple):
 
 
 async def estimate_directions(
-    net: Neighbourhood, model: Model, north: Observations, east: Observations, hint: dict[str, float]
+    net: Neighbourhood, model: Model, vectors: Observations, hint: dict[str, float]
 ) -> Directions:
     """A sensor is suspect if either part is. With `suspects.leave_out`, both parts do without it."""
+    north, east = vectors.of_quantity(0), vectors.of_quantity(1)
     keeping = replace(model, settings=model.settings.model_copy(update={"suspects": SuspectSettings()}))
     active = north.count > 0
     used, score, suspect = active.copy(), np.zeros(len(active)), np.full(len(active), False)
@@ -72,7 +73,7 @@ async def _both_parts(
     axis, gain = await _main_axis(net, np.column_stack([north.average, east.average])[used])
     # Readings scatter around the circle. So whichever way they point, σ² is the scatter of both parts together.
     first, second = (
-        Observations.by_sensor(north.count * used, gain * average, north.scatter + east.scatter, north.error)
+        replace(north, count=north.count * used, average=gain * average, scatter=north.scatter + east.scatter)
         for average in _turned(north.average, east.average, axis)
     )
     along = await estimate(net, model, first, hint)
