@@ -10,9 +10,9 @@ import numpy as np
 
 from ..model import limits
 from ..model.errors import FieldmeshError, InputError, PeerError
+from ..protocols.estimate import Solution
 from ..protocols.log import Log
 from ..protocols.messages import (
-    CellReply,
     Failure,
     Inventory,
     Message,
@@ -28,9 +28,9 @@ from ..protocols.messages import (
 from ..protocols.network.mailbox import Fanout, Mailbox, Route, Screening, Send, Witness
 from ..protocols.network.membership import View
 from ..protocols.network.neighbourhood import Neighbourhood
-from ..protocols.prediction import box_of
+from ..protocols.queries import box_of, reply
+from .answers import answer, estimate_from, report
 from .blueprint import Blueprint
-from .estimators import Estimated, answer, estimate, reply
 from .events import (
     Ask,
     Checkpoint,
@@ -151,7 +151,7 @@ class Agent:
         self._mailbox = Mailbox(self.index, self._view.key, self._out, self._log)
         self._begun = False
         self._jobs: dict[int, Job] = {}  # the estimate is 0; a query has the number of its box
-        self._posterior: Estimated | None = None
+        self.solution: Solution | None = None
         self._failure: Failure | None = None
         self._early_queries: list[tuple[ZQuery, Route]] = []
 
@@ -210,7 +210,7 @@ class Agent:
         if isinstance(message, ZQuery):
             self._reply(message, trail[::-1])
             return
-        box = box_of(message.request) if isinstance(message, ZReply | CellReply) else message.step
+        box = box_of(message.request) if isinstance(message, ZReply) else message.step
         complete = self._mailbox.put(box, trail[0], message)
         if isinstance(message, Step):
             self._mailbox.add_hops(message, len(trail) - 1)
@@ -218,8 +218,8 @@ class Agent:
             self._resume(min(box, 0))
 
     def _reply(self, query: ZQuery, way_back: Route) -> None:
-        if self._posterior is not None:
-            Fanout([way_back]).send(reply(self._posterior, query), self._out)
+        if self.solution is not None:
+            Fanout([way_back]).send(reply(self.solution, query), self._out)
         elif len(self._early_queries) < limits.WAITING_MESSAGES:
             self._early_queries.append((query, way_back))
         else:
@@ -240,14 +240,14 @@ class Agent:
         blueprint = self.blueprint
         mesh = blueprint.mesh(self.index, self._view.broken_links())
         net = Neighbourhood(self._mailbox, mesh, blueprint.layout_of(mesh), blueprint.consensus)
-        posterior, report = await estimate(net, blueprint, self._view, self._source)
-        self._posterior = posterior
-        hint = posterior.hint()  # pinned, since its bits go into the key of a later epoch
+        found = await estimate_from(net, blueprint, self._view, self._source)
+        self.solution = found.solution
+        hint = found.solution.hint  # pinned, since its bits go into the key of a later epoch
         self._hint = dict(
             zip(hint, self._mailbox.pin(np.array([*hint.values()], np.float64)).tolist(), strict=True)
         )
-        self._out.append(report)
-        self._log.info("estimate done", epoch=self._view.number, rounds=posterior.rounds)
+        self._out.append(report(blueprint, self._view, found))
+        self._log.info("estimate done", epoch=self._view.number, rounds=found.rounds)
         net.note("map")
         while self._early_queries:
             query, way_back = self._early_queries.pop(0)
@@ -261,12 +261,12 @@ class Agent:
     def _take_up(self, ask: Ask) -> None:
         if self._failure is not None:
             self._refuse(ask.request, self._failure)
-        elif self._posterior is not None:
-            self._start(box_of(ask.request), self._answer(self._posterior, ask))
+        elif self.solution is not None:
+            self._start(box_of(ask.request), self._answer(self.solution, ask))
 
-    async def _answer(self, posterior: Estimated, ask: Ask) -> None:
+    async def _answer(self, solution: Solution, ask: Ask) -> None:
         try:
-            self._out.append(await answer(self.blueprint, posterior, ask))
+            self._out.append(await answer(solution, self.blueprint.model.transform, ask))
             del self._asks[ask.request]
         except Exception as error:
             self._refuse(ask.request, self._failure_from(error))

@@ -1,89 +1,128 @@
-"""Turns an agent's posterior into what its host sees."""
+"""What a host sees of an agent's estimate: its report, and its answers."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from ..model.areas.nodes import Nodes
+from ..model.arrays import Array, Vector
 from ..model.errors import InputError
 from ..model.field import AtPoints, AtSensors
 from ..model.geometry.sites import Sites
 from ..model.notices.notice import as_notices
-from ..model.observations import Observations
-from ..protocols.estimate import Posterior
+from ..model.posterior.posterior import Fetch, Marginals, Posterior, Query
+from ..model.time.cells import Clock
+from ..model.time.strays import spans
+from ..model.transform import Transform
+from ..protocols import queries
+from ..protocols.directions import estimate_directions
+from ..protocols.estimate import Estimated, Solution, estimate
 from ..protocols.network.membership import View
-from ..protocols.prediction import predict
+from ..protocols.network.neighbourhood import Neighbourhood
+from ..protocols.readings.averages import take_averages
 from .blueprint import Blueprint
-from .events import Answer, Ask, Estimate, Report
+from .events import Answer, Areas, Ask, Estimate, Report
+from .readings import ReadingSource
 
 
-def report(blueprint: Blueprint, view: View, posterior: Posterior, moments: Observations) -> Report:
-    active = moments.count > 0
-    sensors = blueprint.roster.owned[posterior.net.me][active]
-    z = np.zeros(len(sensors))
-    z[posterior.used] = posterior.fit.z
+async def estimate_from(
+    net: Neighbourhood, blueprint: Blueprint, view: View, readings: ReadingSource
+) -> Estimated:
+    model, renewal = blueprint.model, view.renewal
+    if model.settings.time is not None:
+        return await estimate(net, model, readings.history(renewal.as_of), renewal.hint)
+    observed, notices = await take_averages(net, model, readings.observations(renewal.as_of))
+    found = await (estimate_directions if model.transform.circular else estimate)(
+        net, model, observed, renewal.hint
+    )
+    return replace(found, notices=[*as_notices(notices), *found.notices])
+
+
+def report(blueprint: Blueprint, view: View, found: Estimated) -> Report:
+    """A sensor's rows count as one: its score is that of the worst."""
+    rows, sensors, (used, score, outlier) = found.observed, found.sensors, found.verdicts
+
+    def total(terms: Array) -> Vector:
+        return np.bincount(rows.sensor, terms, len(sensors)).astype(np.float64)
+
+    count, time = total(rows.count), blueprint.model.settings.time
+    worst = np.lexsort((np.abs(score), rows.sensor))[np.cumsum(np.bincount(rows.sensor)) - 1]
+    z, outlying, trusted = None, None, used
+    if found.solution.z is not None:
+        z = np.zeros(len(sensors))
+        z[used] = found.solution.z
+    if time is not None and time.step is not None:
+        each = spans(rows.sensor, rows.step, outlier)
+        outlying = (
+            np.column_stack([sensors[each[:, 0]], Clock(time.step).start(each[:, 1:])])
+            .astype(np.float64)
+            .ravel()
+        )
+        trusted = ~(outlier & blueprint.model.settings.suspects.leave_out)
     return Report(
-        estimate=_estimate(blueprint, view, posterior),
-        rounds=posterior.rounds,
+        estimate=_estimate(blueprint, view, found),
+        rounds=found.rounds,
         sensors=sensors,
-        count=moments.count[active].astype(np.int64),
-        average=moments.average[active],
+        count=count.astype(np.int64),
+        average=total(rows.count / count[rows.sensor] * rows.average),
         z=z,
-        score=posterior.score,
-        suspects=sensors[posterior.suspect],
-        left_out=sensors[~posterior.used],
+        score=score[worst],
+        suspects=sensors[total(outlier.astype(np.float64)) > 0],
+        left_out=sensors[total(trusted.astype(np.float64)) == 0],
+        strays=outlying,
+        error=rows.error if time is None and rows.error.any() else None,
+        vectors=found.vectors,
     )
 
 
-def _estimate(blueprint: Blueprint, view: View, posterior: Posterior) -> Estimate:
-    fit, covariance, members = posterior.fit, posterior.nearby.covariance, posterior.net.mesh.members
-    agents = len(blueprint.roster.agents)
+def _estimate(blueprint: Blueprint, view: View, found: Estimated) -> Estimate:
+    solution, agents = found.solution, len(blueprint.roster.agents)
+    posterior, members = solution.posterior, solution.net.mesh.members
     return Estimate(
         epoch=view.key,
         number=view.number,
         as_of=view.renewal.as_of,
-        converged=fit.converged,
-        hyperparameters=fit.values,
-        standard_errors=fit.errors,
-        kernel=covariance.kernel_keys(),
-        noise={"variance": covariance.noise, "nugget": covariance.nugget},
-        fitted=tuple(posterior.fitted),
+        converged=solution.converged,
+        hyperparameters=solution.values,
+        standard_errors=solution.errors,
+        **blueprint.model.spelled(posterior.covariance),
+        fitted=tuple(solution.kernel.fitted),
         sensors_used=len(posterior.layout),
         lost_agents=() if len(members) == agents else tuple(sorted(set(range(agents)) - set(members))),
-        notices=as_notices(posterior.warnings),
+        notices=tuple(found.notices),
+        steps=None if posterior.steps is None else (posterior.steps.start, posterior.steps.stop),
         method=posterior.method,
-        structure=posterior.structure,
+        structure=solution.kernel.structure,
     )
 
 
-async def answer(posterior: Posterior, ask: Ask) -> Answer:
-    layout = posterior.layout
-    points = points_of(ask, layout.sites)
-    if ask.sensors.max(initial=0) >= len(layout.roster.sensors):
+async def answer(solution: Solution, transform: Transform, ask: Ask) -> Answer:
+    found = await answer_by(solution.posterior, partial(queries.fetch, solution, ask.request), transform, ask)
+    return Answer(request=ask.request, epoch=solution.net.mailbox.epoch, **found)
+
+
+async def answer_by(posterior: Posterior, fetch: Fetch, transform: Transform, ask: Ask) -> dict[str, Any]:
+    """The arrays of an `Answer`."""
+    roster = posterior.layout.roster
+    if ask.sensors.max(initial=0) >= len(roster.sensors):
         raise InputError("the query names a sensor that is not in the roster.")
-    places = np.minimum(np.searchsorted(layout.sensors, ask.sensors), len(layout) - 1)
-    used = layout.sensors[places] == ask.sensors
-    at_points, at_used, z_used = await predict(
-        posterior, ask.request, points.followed_by(layout.roster.sites[ask.sensors[~used]]), places[used]
-    )
-    at_sensors, unused = np.zeros((len(used), AtSensors.width())), AtPoints.unpack(at_points[len(points) :])
-    at_sensors[used] = at_used
-    at_sensors[~used] = AtSensors(
-        unused.prior_mean, unused.mean, unused.std, np.zeros(len(unused.std))
-    ).pack()
-    if not (np.isfinite(at_points).all() and np.isfinite(at_sensors).all()):
-        raise InputError(
-            "the mean is not finite at some of the points. Are they far outside the sensors' range?"
-        )
-    z = np.zeros(len(used))
-    z[used] = z_used
-    return Answer(
-        request=ask.request,
-        epoch=posterior.net.mailbox.epoch,
-        at_points=at_points[: len(points)],
-        at_sensors=at_sensors,
-        local_z=None if posterior.method == "exact" else z,
-    )
+    if ask.areas is None:
+        query = Query(points_of(ask, roster.sites), ask.sensors, ask.times, ask.each_step)
+        found = vars(await posterior.marginals(query, fetch))
+    else:
+        nothing = Marginals(np.zeros((0, AtPoints.width())), np.zeros((0, AtSensors.width())))
+        found = vars(nothing) | {
+            "at_areas": await posterior.averages(_nodes(ask.areas, roster.sites), transform, fetch)
+        }
+    if not all(each is None or np.isfinite(each).all() for each in found.values()):
+        where = "at some of the points" if ask.areas is None else "in some of the areas"
+        raise InputError(f"the mean is not finite {where}. Are they far outside the sensors' range?")
+    return found
 
 
-def points_of(ask: Ask, sensors: Sites) -> Sites:
+def points_of(ask: Ask | Areas, sensors: Sites) -> Sites:
     if not ask.coordinates.size:
         return sensors[:0]
     points = Sites.of(ask.coordinates, ask.covariates, geographic=sensors.geographic, what="points")
@@ -93,3 +132,20 @@ def points_of(ask: Ask, sensors: Sites) -> Sites:
         if name not in points.covariates:
             raise InputError(f'the mean needs the covariate "{name}" at each point.')
     return points
+
+
+def _nodes(areas: Areas, sensors: Sites) -> list[Nodes]:
+    """Of those areas that have any."""
+    sites = points_of(areas, sensors)
+    if (
+        areas.shares.shape != (len(sites),)
+        or areas.sizes.sum() != len(sites)
+        or areas.spacings.shape != areas.sizes.shape
+    ):
+        raise InputError("the query needs a share for each node, and a size and a spacing for each area.")
+    rows = [slice(end - size, end) for end, size in zip(np.cumsum(areas.sizes), areas.sizes, strict=True)]
+    return [
+        Nodes(sites[each], areas.shares[each], spacing)
+        for each, spacing in zip(rows, areas.spacings.tolist(), strict=True)
+        if each.stop > each.start
+    ]

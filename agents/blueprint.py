@@ -15,11 +15,11 @@ from ..model.geometry import graph
 from ..model.geometry.roster import Roster
 from ..model.geometry.sites import GEOGRAPHIC, GEOGRAPHIC_3D, PLANAR, Sites
 from ..model.geometry.space import Space
+from ..model.layout import Layout
 from ..model.model import Model
 from ..model.schema import Floats, Integers, Positive, Record
 from ..model.settings import ModelSettings
 from ..protocols.network.consensus import Consensus
-from ..protocols.network.layout import Layout
 from ..protocols.network.mesh import Mesh
 from .revision import revision_for
 

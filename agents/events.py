@@ -128,7 +128,7 @@ class Report(Record):
     sensors: Integers
     count: Integers
     average: Floats
-    z: Floats
+    z: Floats | None  # a Kalman filter has none
     score: Floats
     suspects: Integers
     left_out: Integers

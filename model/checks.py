@@ -1,15 +1,20 @@
-"""Refuses a nonlinear mean or a user's kernel that does not suit the sensors, before any agent starts."""
+"""Refuses a model that does not suit the sensors, or itself, before any agent starts."""
+
+from collections.abc import Collection
 
 import numpy as np
 
 from . import limits
-from .covariance.kernels import Family
+from .covariance.kernels import FAMILIES, Family
 from .errors import InputError
 from .geometry.sites import Sites
 from .means.implicit.equations import stencils
+from .means.linear import LINEAR_KINDS
 from .means.nonlinear.usercode import UserCode
 from .plugins import ExplicitMean, ImplicitMean
-from .settings import MeanSettings
+from .schema import suggest
+from .settings import MeanSettings, ModelSettings
+from .time.settings import WITHOUT_SUPPORT
 
 _STARTS, _COSTLY_STARTS = 64, 16
 
@@ -71,3 +76,32 @@ def check_own_family(family: Family, sensors: Sites) -> None:
             f"kernel.family: the profile of {code.label} must give an array like r, with 1 at r = 0 and numbers "
             "from −1 to 1 up to r = 1."
         )
+
+
+def check_time(settings: ModelSettings, plugins: Collection[str]) -> None:
+    """Refuse what cannot go with `[time]`, and say why."""
+    assert settings.time is not None
+    terms = settings.time.terms or ()
+    for key, value in settings.kernel:
+        if value not in (None, "none") and key != "anisotropy" and (key != "family" or terms):
+            raise InputError(
+                f"kernel.{key} does not go with [time], where the covariance is a sum of terms over space and "
+                "time. Remove it; give [[time.terms]], or leave them out and the network fits them."
+            )
+    if settings.mean.kind not in LINEAR_KINDS or settings.mean.knots_per_axis is not None:
+        raise InputError(
+            "[time] needs a mean that is linear in a few parameters, since the Kalman filter estimates them with "
+            'the field. Use mean.kind = "constant", "polynomial" or "zero", with covariates if you like.'
+        )
+    if settings.transform.scale == "angle":
+        raise InputError(
+            'transform.scale = "angle" does not go with [time]: a direction is two fields, and the filter '
+            "follows one. Map its sine and its cosine in two runs."
+        )
+    limits.require(len(terms), limits.TERMS, "terms in time.terms", "Leave out the smallest.")
+    known = [*FAMILIES, *WITHOUT_SUPPORT, *plugins]
+    for term in terms:
+        if term.space not in known:
+            raise InputError(f'time.terms: space = "{term.space}" is unknown. {suggest(term.space, known)}')
+    if terms and all(term.space == "own" for term in terms):
+        raise InputError('time.terms: all have space = "own", so there is no field. Add one with a kernel.')

@@ -1,12 +1,13 @@
 """The model that agents run."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .arrays import Matrix, Vector
-from .checks import check_nonlinear_mean, check_own_family
-from .covariance.kernels import FAMILIES, Covariance, Family, Kernel
+from .checks import check_nonlinear_mean, check_own_family, check_time
+from .covariance.kernels import FAMILIES, LASTING, Covariance, Family, Term, TimeKernel, nugget_term
 from .errors import InputError
 from .field import AtPoints, Field
 from .geometry.sites import Sites
@@ -14,7 +15,8 @@ from .means.linear import LINEAR_KINDS, check_linear_mean
 from .means.tensor import check_tensor_spline
 from .plugins import ExplicitMean, ImplicitMean, KernelFamily
 from .schema import suggest
-from .settings import Anisotropy, ModelSettings, SecondScale
+from .settings import KernelSettings, ModelSettings, NoiseSettings, SecondScale
+from .time.settings import WITHOUT_SUPPORT, TermSettings, TimeSettings
 from .transform import Transform
 
 _CIRCULAR_KINDS = ("constant", "polynomial", "spline")
@@ -53,43 +55,91 @@ class Model:
             raise InputError(_wrong_type("mean.plugin", name, own, "ExplicitMean or ImplicitMean"))
         return own
 
+    def terms(self, usual: Family | None = None) -> dict[str, Term]:
+        """The list that the settings spell, by labels. What they leave out is NaN, and such a family is `usual`."""
+        kernel, time, nugget = self.settings.kernel, self.settings.time, self.settings.noise.nugget
+        terms: dict[str, Term] = {}
+        if time is not None:
+            terms = {str(number): self._term_over_time(each) for number, each in enumerate(time.terms or ())}
+        else:
+            family = self.family() or usual or FAMILIES["spherical"]
+            terms["first"] = _term("kernel", family, kernel)
+            if isinstance(second := kernel.second, SecondScale):
+                family = self.family_named(second.family) if second.family else family
+                terms["second"] = _term("kernel.second", family, second)
+        if nugget:
+            terms["nugget"] = nugget_term(nugget)
+        return terms
+
+    def _term_over_time(self, given: TermSettings) -> Term:
+        time = LASTING if given.time == "constant" else TimeKernel(given.time, given.scale or math.nan)
+        if given.space in WITHOUT_SUPPORT:
+            return Term(
+                given.variance or math.nan, time=time, joins="sensor" if given.space == "own" else "all"
+            )
+        return replace(_term("time.terms", self.family_named(given.space), given), time=time)
+
     def covariance(self) -> Covariance | None:
-        """The kernel and the noise, if the user left nothing for the network to estimate."""
+        """The terms and the noise, if the user left nothing for the network to estimate."""
         if self.pinned is not None:
             return self.pinned
-        family, kernel, noise = self.family(), self.settings.kernel, self.settings.noise
-        if family is None or kernel.variance is None or kernel.support is None or noise.variance is None:
+        settings, terms = self.settings, tuple(self.terms().values())
+        chosen = settings.kernel.family if settings.time is None else settings.time.terms
+        left_out = any(math.isnan(number) for term in terms for number in term.numbers().values())
+        if chosen is None or left_out or settings.noise.variance is None:
             return None
-        both = Kernel(family, kernel.variance, kernel.support).plus(self.second_term(family))
-        return Covariance(both, noise.variance, noise.nugget or 0.0, kernel.stretch)
+        return Covariance(terms, settings.noise.variance, settings.kernel.stretch)
 
-    def second_term(self, family: Family) -> Kernel | None:
-        """The kernel's second term, if the user gave one, beside a first of that family."""
-        if not isinstance(given := self.settings.kernel.second, SecondScale):
-            return None
-        return Kernel(
-            self.family_named(given.family) if given.family else family, given.variance, given.support
+    def spelled(self, covariance: Covariance) -> dict[str, Any]:
+        """The sections `kernel`, `noise` and `time` that give it. With `[time]`, the kernel is the largest term."""
+        time, nugget, stretch = self.settings.time, self.settings.noise.nugget or 0.0, covariance.anisotropy
+        if time is not None:
+            terms = covariance.terms[:-1] if nugget else covariance.terms
+            largest = max(
+                (term for term in terms if term.local), key=lambda term: term.variance, default=None
+            )
+            return {
+                "kernel": largest.kernel_keys() if largest else {},
+                "noise": {"variance": covariance.noise, "nugget": nugget},
+                "time": {
+                    "step": time.step,
+                    "ahead": time.ahead,
+                    "terms": [term.time_keys() for term in terms],
+                },
+            }
+        kernel, *second = (term.kernel_keys() for term in covariance.kernel.terms)
+        if second:
+            kernel["second"] = second[0]
+        if stretch is not None:
+            kernel["anisotropy"] = stretch.model_dump(exclude_none=True)
+        return {
+            "kernel": kernel,
+            "noise": {"variance": covariance.noise, "nugget": covariance.nugget},
+            "time": None,
+        }
+
+    def covariance_of(
+        self, kernel: Mapping[str, Any], noise: Mapping[str, Any], time: Mapping[str, Any] | None = None
+    ) -> Covariance:
+        """The inverse of `spelled`: from these sections as an estimate or a summary has them."""
+        sections = {"kernel": KernelSettings(**kernel)} if time is None else {"time": TimeSettings(**time)}
+        settings = self.settings.model_copy(
+            update={"time": None, "noise": NoiseSettings(**noise), **sections}
         )
-
-    def covariance_of(self, kernel: Mapping[str, Any], noise: Mapping[str, float]) -> Covariance:
-        """From `kernel` and `noise` as an estimate or a summary has them."""
-
-        def term(keys: Mapping[str, Any]) -> Kernel:
-            second = term(keys["second"]) if "second" in keys else None
-            return Kernel(self.family_named(keys["family"]), keys["variance"], keys["support"], second)
-
-        anisotropy = Anisotropy(**kernel["anisotropy"]) if "anisotropy" in kernel else None
-        return Covariance(term(kernel), noise["variance"], noise["nugget"], anisotropy)
+        found = Model(settings, self.plugins).covariance()
+        assert found is not None
+        return found
 
     def check(self, sensors: Sites) -> None:
         """Refuse a model that does not suit these sensors, before any agent starts."""
-        mean, family = self.settings.mean, self.family()
+        mean = self.settings.mean
         for name in self.plugins.keys() & FAMILIES:
             raise InputError(f'plugins: "{name}" is the name of a built-in kernel. Choose another.')
-        second = self.second_term(FAMILIES["spherical"])
-        for each in (family, second and second.family):
-            if each is not None and each.name not in FAMILIES:
-                check_own_family(each, sensors)
+        if self.settings.time is not None:
+            check_time(self.settings, self.plugins)
+        for term in self.terms().values():
+            if term.local and term.family.name not in FAMILIES:
+                check_own_family(term.family, sensors)
         if (stretch := self.settings.kernel.stretch) is not None:
             if len(sensors.axes) == 1:
                 raise InputError(
@@ -126,6 +176,17 @@ class Model:
         at, transform = AtPoints.unpack(values), self.transform
         levels = transform.unbounded(at.prior_mean), transform.back(at.mean)
         return Field(points, *levels, at.std, at.std_plugin, at.std_reading, *transform.band(at.mean, at.std))
+
+
+def _term(key: str, family: Family, given: KernelSettings | SecondScale | TermSettings) -> Term:
+    if given.length is not None and family.compact:
+        others = ", ".join(name for name, each in FAMILIES.items() if not each.compact)
+        raise InputError(
+            f"{key}: length goes with the families {others}. Name one of those, or give support."
+        )
+    if given.support is not None and not family.compact:
+        raise InputError(f'{key}: "{family.name}" is nowhere zero, so it has no support. Give length.')
+    return Term(given.variance or math.nan, family, given.support or given.length or math.nan)
 
 
 def _supply(name: str) -> str:

@@ -44,7 +44,14 @@ class SecondScale(Section):
 
     family: str | None = None
     variance: Positive
-    support: Positive
+    support: Positive | None = None
+    length: Positive | None = None
+
+    @model_validator(mode="after")
+    def _has_an_extent(self) -> Self:
+        if self.support is None and self.length is None:
+            raise ValueError("support is required, or length for a family that has none.")
+        return self
 
 
 class KernelSettings(Section):
@@ -55,6 +62,7 @@ class KernelSettings(Section):
     support: Positive | None = None
     anisotropy: Anisotropy | Literal["none"] | None = None
     second: SecondScale | Literal["none"] | None = None
+    length: Positive | None = None  # in place of `support`, for a family that has none
 
     @field_validator("anisotropy", "second", mode="before")
     @classmethod
@@ -77,11 +85,9 @@ class KernelSettings(Section):
         return self.anisotropy if isinstance(self.anisotropy, Anisotropy) else None
 
     @property
-    def reach(self) -> float | None:
-        """The longer support, if the support was given."""
-        return self.support and max(
-            self.support, self.second.support if isinstance(self.second, SecondScale) else 0
-        )
+    def extent(self) -> float | None:
+        """The support or the length, whichever was given."""
+        return self.support or self.length
 
 
 class NoiseSettings(Section):

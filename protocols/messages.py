@@ -11,7 +11,6 @@ from pydantic import Field
 from ..model.schema import Floats, Integers, Record
 
 Count = Annotated[int, Field(ge=0, lt=1 << 53, strict=True)]
-SECOND_PART = 1 << 52  # added to a request's number, it asks for the second part of a field of directions
 
 
 class Step(Record):
@@ -53,27 +52,15 @@ class ZQuery(Record):
 
 
 class ZReply(Record):
-    """A row for each sensor asked for: z_j, D_j, row j of A⁻¹J, and what an implicit mean needs of it."""
+    """A row for each sensor asked for: `SensorParts` for one map, and `CellParts` for each step with `[time]`."""
 
     kind: Literal["ZReply"] = "ZReply"
-    epoch: Count
-    request: Count
-    z: Floats
-    noise: Floats
-    weights: Floats
-    carried: Floats
-
-
-class CellReply(Record):
-    """The reply with `[time]`. For each sensor asked for and each step: count, average, error, and if it strayed."""
-
-    kind: Literal["CellReply"] = "CellReply"
     epoch: Count
     request: Count
     values: Floats
 
 
-Routed: TypeAlias = Share | ZQuery | ZReply | CellReply
+Routed: TypeAlias = Share | ZQuery | ZReply
 
 
 class Relay(Record):
@@ -183,6 +170,4 @@ class Inventory(Record):
 
 Owned: TypeAlias = Amendment | Summaries
 # The order gives each its tag on the wire: only append.
-Message: TypeAlias = (
-    Share | Partial | Members | ZQuery | ZReply | Relay | News | Failure | CellReply | Owned | Inventory
-)
+Message: TypeAlias = Share | Partial | Members | ZQuery | ZReply | Relay | News | Failure | Owned | Inventory

@@ -71,7 +71,7 @@ def _note(net: Neighbourhood, doubted: Indices, scores: Scores) -> None:
 
 def _no_richer(model: Model, nearby: Nearby) -> Model:
     """The forms that the whole network's fit did without are not worth a second search."""
-    lacks = {"second": nearby.kernel.second is None, "anisotropy": nearby.covariance.anisotropy is None}
+    lacks = {"second": len(nearby.kernel.terms) == 1, "anisotropy": nearby.covariance.anisotropy is None}
     kernel = model.settings.kernel.model_copy(update={key: "none" for key in lacks if lacks[key]})
     return replace(model, settings=model.settings.model_copy(update={"kernel": kernel}))
 

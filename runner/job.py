@@ -20,7 +20,6 @@ from ..model.errors import InputError
 from ..model.geometry.sites import Sites
 from ..model.model import Model
 from ..model.notices.notice import Notice
-from ..model.time.terms import check_time
 from ..views.backdrop import Backdrop
 from .config import Config
 from .network import build_roster
@@ -161,8 +160,6 @@ def build_blueprint(
     settings = config.settings
     with config.blamed():
         model = Model(settings.model(), {**load_plugins(settings.plugins, config.base), **(plugins or {})})
-        if settings.time is not None:
-            check_time(model)
         roster = build_roster(data.ids, data.sites, model, settings.network)
     return Blueprint(roster, model, settings.network.consensus, window)
 

@@ -9,7 +9,7 @@ from pydantic import Field, StrictInt, field_validator
 from ..model import limits
 from ..model.arrays import Indices, Matrix, runs
 from ..model.covariance.cost import exact_is_possible, require_exact
-from ..model.covariance.kernels import FAMILIES
+from ..model.covariance.kernels import Kernel
 from ..model.errors import InputError
 from ..model.geometry import graph
 from ..model.geometry.linking import bridged, links_to_nearest, links_within
@@ -48,11 +48,8 @@ def build_roster(ids: tuple[str, ...], sites: Sites, model: Model, network: Netw
     model.check(sites)
     ground = ground_positions(sites)
     agents, owner = _owners(ids, ground, network)
-    kernel, family = model.settings.kernel, model.family()
-    positions = Space(sites, kernel.stretch).positions(sites)
-    second = model.second_term(family or FAMILIES["spherical"])
-    box = any(each is not None and each.product for each in (family, second))
-    support = _exact_reach(positions, kernel.reach, box, model.settings.solver.method)
+    positions = Space(sites, model.settings.kernel.stretch).positions(sites)
+    support, box = _exact_reach(positions, model)
     if shares := network.consensus == "share":
         _check_sharing(len(ids), len(agents))
     if shares and (every_pair := sharing_links(len(agents), network)) is not None:
@@ -117,14 +114,18 @@ def _listed_owners(ids: tuple[str, ...], listed: dict[str, tuple[str, ...]]) -> 
     return owner
 
 
-def _exact_reach(positions: Matrix, support: float | None, box: bool, method: str) -> float | None:
-    """The support, where it is given and the exact solve will run with it."""
-    if support is None or method == "neighbours":
-        return None
+def _exact_reach(positions: Matrix, model: Model) -> tuple[float | None, bool]:
+    """The support, where it is given and the exact solve will run with it; and whether it spans a box."""
+    method = model.settings.solver.method
+    if model.settings.kernel.extent is None or method == "neighbours":
+        return None, False
+    kernel = Kernel(*(term for term in model.terms().values() if not term.own))
     if method == "exact":
-        require_exact(positions, support, box)
-        return support
-    return support if exact_is_possible(positions, support, box) else None
+        require_exact(positions, kernel.support, kernel.product)
+    # With no support all sensors read each other, which the spanning tree does better than a link for each pair.
+    compact = all(term.family.compact for term in kernel.terms)
+    exact = compact and exact_is_possible(positions, kernel.support, kernel.product)
+    return (kernel.support if exact else None), kernel.product
 
 
 def _check_connected(

@@ -18,9 +18,12 @@ from ..protocols.messages import Message, Relay
 VERSION = 1
 
 # A message travels as [tag, its fields in order]. Tags and orders are part of the format: only append.
-_KINDS: tuple[type[Message], ...] = get_args(Message)
-_FIELDS = {kind: tuple(name for name in kind.model_fields if name != "kind") for kind in _KINDS}
-_TAGS = {kind: tag for tag, kind in enumerate(_KINDS)}
+_RETIRED = 8
+_KINDS: dict[int, type[Message]] = {
+    place + (place >= _RETIRED): kind for place, kind in enumerate(get_args(Message))
+}
+_FIELDS = {kind: tuple(name for name in kind.model_fields if name != "kind") for kind in _KINDS.values()}
+_TAGS = {kind: tag for tag, kind in _KINDS.items()}
 _VALUES = {kind: attrgetter(*names) for kind, names in _FIELDS.items()}
 _FLOATS, _INTEGERS, _WIDE = 1, 2, 3
 _DTYPES = {_FLOATS: "<f8", _INTEGERS: "<i4", _WIDE: "<i8"}
@@ -97,7 +100,7 @@ def _flatten(message: Message) -> list[Any]:
 
 def _inflate(fields: Any, relayed: bool = False) -> Message:
     tag = fields[0] if isinstance(fields, list) and fields else None
-    if type(tag) is not int or not 0 <= tag < len(_KINDS):
+    if type(tag) is not int or tag not in _KINDS:
         raise PeerError("the message is of no known type")
     kind = _KINDS[tag]
     if len(fields) != len(_FIELDS[kind]) + 1 or (relayed and kind is Relay):

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from fieldmesh.model.covariance.kernels import FAMILIES, Kernel
+from fieldmesh.model.covariance.kernels import FAMILIES, Term
 from fieldmesh.runner import estimate
 
 from ..measure import has_gstat, show
@@ -20,7 +20,7 @@ def trial(family: str, most_readings: int, seed: list[int]) -> list[float]:
     """Fits one field drawn from the model, with nothing given."""
     random = np.random.default_rng(seed)
     places = random.random((SENSORS + POINTS, 2))
-    covariance = Kernel(FAMILIES[family], VARIANCE, SUPPORT).at(cdist(places, places))
+    covariance = Term(VARIANCE, FAMILIES[family], SUPPORT).at(cdist(places, places))
     field = np.linalg.cholesky(covariance + 1e-10 * np.eye(len(places))) @ random.standard_normal(len(places))
     counts = random.integers(1, most_readings + 1, SENSORS)
     readings = [random.normal(field[sensor], NOISE**0.5, count) for sensor, count in enumerate(counts)]

@@ -1,11 +1,10 @@
 """Which sensors an area is kriged from. A large area is cut into pieces, each with the sensors in and round it."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..arrays import Indices, Matrix, distinct
 from ..covariance.nearby import Nearby
+from ..geometry.tiling import Tile
 
 _ALL_UP_TO = 1_200  # sensors
 _MOST = 2_000  # that one piece reads
@@ -14,25 +13,24 @@ _PER_LEVEL = 12  # so that a town next door does not hide the sensors on the oth
 _PROBES = 128  # nodes that stand for a piece
 
 
-class Piece(NamedTuple):
-    nodes: Indices
-    sensors: Indices
-
-
-def pieces(nearby: Nearby, positions: Matrix) -> list[Piece]:
+def pieces(nearby: Nearby, positions: Matrix) -> list[Tile]:
     nodes = np.arange(len(positions))
     if nearby.tree.n <= _ALL_UP_TO:
-        return [Piece(nodes, np.arange(nearby.tree.n))]
-    found: list[Piece] = []
+        return [_piece(nodes, np.arange(nearby.tree.n))]
+    found: list[Tile] = []
     pending = [nodes]
     while pending:
         nodes = pending.pop()
         sensors = _read_by(nearby, _spread(positions[nodes]))
         if len(sensors) <= _MOST or len(nodes) == 1:
-            found.append(Piece(nodes, sensors))
+            found.append(_piece(nodes, sensors))
         else:
             pending += [nodes[half] for half in halves(positions[nodes])]
     return found
+
+
+def _piece(nodes: Indices, sensors: Indices) -> Tile:
+    return Tile(nodes, sensors, len(sensors), np.ones(len(nodes)))
 
 
 def reaching(nearby: Nearby, positions: Matrix) -> Indices:

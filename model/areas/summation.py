@@ -1,4 +1,4 @@
-"""cᵀKc over very many places, in a time that grows about as their number.
+"""CᵀKC over very many places, in a time that grows about as their number.
 
 The places are halved again and again. Between two groups that lie apart the kernel is smooth, so each group's
 weights move onto a few Chebyshev points of its box, which keeps their low moments. Near groups are summed in full.
@@ -18,14 +18,14 @@ _ORDER = 5  # Chebyshev points along an axis
 _APART = 0.7  # the least gap, as a share of the longer side of the two boxes
 
 
-def quadratic_form(kernel: Kernel, positions: Matrix, weights: Vector) -> float:
+def quadratic_form(kernel: Kernel, positions: Matrix, weights: Matrix) -> Matrix:
     if len(weights) <= _IN_FULL:
-        return float(weights @ kernel.among(positions) @ weights)
+        return weights.T @ kernel.among(positions) @ weights
     return _within(kernel, _Group(positions, weights))
 
 
 class _Group:
-    def __init__(self, positions: Matrix, weights: Vector) -> None:
+    def __init__(self, positions: Matrix, weights: Matrix) -> None:
         self.positions, self.weights = positions, weights
         self.low, self.high = positions.min(axis=0), positions.max(axis=0)
         self.side = float((self.high - self.low).max())
@@ -33,14 +33,16 @@ class _Group:
         self.parts = [_Group(positions[rows], weights[rows]) for rows in parts]
 
     @cached_property
-    def from_afar(self) -> tuple[Matrix, Vector]:
+    def from_afar(self) -> tuple[Matrix, Matrix]:
         """Fewer places, with weights that give nearly the same sums with any smooth function."""
-        places, spread = np.zeros((1, 0)), self.weights[:, None]
+        places, spread = np.zeros((1, 0)), np.ones((len(self.weights), 1))
         for low, high, values in zip(self.low, self.high, self.positions.T, strict=True):
             points, basis = _lagrange(low, high, values, _order(high - low, self.side))
             places = np.column_stack([places.repeat(len(points), axis=0), np.tile(points, len(places))])
             spread = (spread[:, :, None] * basis[:, None]).reshape(len(values), -1)
-        return (places, spread.sum(axis=0)) if len(places) < len(spread) else (self.positions, self.weights)
+        return (
+            (places, spread.T @ self.weights) if len(places) < len(spread) else (self.positions, self.weights)
+        )
 
 
 def _order(length: float, side: float) -> int:
@@ -57,23 +59,25 @@ def _lagrange(low: float, high: float, values: Vector, order: int) -> tuple[Vect
     return middle + half * points, basis
 
 
-def _within(kernel: Kernel, group: _Group) -> float:
+def _within(kernel: Kernel, group: _Group) -> Matrix:
     if not group.parts:
-        return float(group.weights @ kernel.among(group.positions) @ group.weights)
-    return sum(_within(kernel, part) for part in group.parts) + 2 * _across(kernel, *group.parts)
+        return group.weights.T @ kernel.among(group.positions) @ group.weights
+    one, other = group.parts
+    across = _across(kernel, one, other)
+    return _within(kernel, one) + _within(kernel, other) + across + across.T
 
 
-def _across(kernel: Kernel, a: _Group, b: _Group) -> float:
+def _across(kernel: Kernel, a: _Group, b: _Group) -> Matrix:
     gaps = np.maximum(np.maximum(a.low - b.high, b.low - a.high), 0)
     gap = float(gaps.max() if kernel.product else np.sqrt(gaps @ gaps))
     if gap >= kernel.support:
-        return 0.0
+        return np.zeros((a.weights.shape[1],) * 2)
     side = max(a.side, b.side)
-    if gap >= _APART * side and side <= kernel.support / 4:
+    if gap >= _APART * side and side <= kernel.range / 4:
         (here, left), (there, right) = a.from_afar, b.from_afar
-        return float(left @ kernel.between(here, there) @ right)
+        return left.T @ kernel.between(here, there) @ right
     if b.parts and (b.side > a.side or not a.parts):
-        a, b = b, a
+        return _across(kernel, a, b.parts[0]) + _across(kernel, a, b.parts[1])
     if a.parts:
-        return sum(_across(kernel, part, b) for part in a.parts)
-    return float(a.weights @ kernel.between(a.positions, b.positions) @ b.weights)
+        return _across(kernel, a.parts[0], b) + _across(kernel, a.parts[1], b)
+    return a.weights.T @ kernel.between(a.positions, b.positions) @ b.weights

@@ -1,8 +1,14 @@
-"""Covariance functions that are zero beyond a distance, the support."""
+"""The covariance of the readings: a list of terms, and the noise of one reading.
 
+A term is a variance × a kernel in space × a kernel in time, among the rows that it joins. The config's `kernel`,
+`kernel.second`, `noise.nugget` and `time.terms` are all spellings of this list.
+"""
+
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal
 
 import numpy as np
 from scipy.spatial.distance import cdist, pdist, squareform
@@ -11,24 +17,49 @@ from ..arrays import Array, Matrix, Vector
 from ..geometry.distances import separation
 from ..settings import Anisotropy
 
+DAY = 86_400.0
+_NEGLIGIBLE = 1e-17  # a correlation that is lost in rounding beside 1
+_FAINT = 0.05  # the correlation at a kernel's practical range
+
 
 @dataclass(frozen=True)
 class Family:
-    """The shape of a kernel: `profile(r)` for r = distance / support in [0, 1), with profile(0) = 1.
+    """The shape of a kernel in space: `profile(r)` for r = distance / length, with profile(0) = 1.
 
-    With `product`, the kernel is the product of the profile over the axes, and its neighbourhood is a box.
+    A `compact` one is zero from r = 1 on, and its length is called the support. With `product`, the kernel is the
+    product of the profile over the axes, and its neighbourhood is a box.
     """
 
     name: str
     profile: Callable[[Array], Array]
     max_dimension: int = 3
     product: bool = False
-    closed: bool = False  # profile(1) is exactly 0, which saves cutting it off
+    compact: bool = True
+    closed: bool = False  # the profile is 0 at the cutoff, which saves setting it so
+
+    @property
+    def length_key(self) -> str:
+        return "support" if self.compact else "length"
+
+    @cached_property
+    def cutoff(self) -> float:
+        """The r from which the correlation is zero, or so small that no sum can tell."""
+        return 1.0 if self.compact else self.falls_to(_NEGLIGIBLE)
+
+    @cached_property
+    def range(self) -> float:
+        """The r beyond which a sensor tells next to nothing."""
+        return 1.0 if self.compact else self.falls_to(_FAINT)
+
+    def falls_to(self, correlation: float) -> float:
+        """The first r, in hundredths, at which the correlation is at most that."""
+        r = np.arange(1, 101 if self.compact else 10_000) / 100
+        return float(r[np.argmax((self.profile(r.copy()) <= correlation) | (r == r[-1]))])
 
     def correlation(self, r: Array) -> Array:
         """For any r from 0 on. It overwrites r."""
-        np.minimum(r, 1, out=r)
-        return self.profile(r) if self.closed else (r < 1) * self.profile(r)
+        np.minimum(r, self.cutoff, out=r)
+        return self.profile(r) if self.closed else (r < self.cutoff) * self.profile(r)
 
 
 def _melkumyan(r: Array) -> Array:
@@ -59,6 +90,26 @@ def _askey(r: Array) -> Array:
     return value
 
 
+def _exponential(r: Array) -> Array:
+    """exp(−r)"""
+    return np.exp(-r)
+
+
+def _matern32(r: Array) -> Array:
+    """(1 + √3 r) exp(−√3 r)"""
+    return (1 + math.sqrt(3) * r) * np.exp(-math.sqrt(3) * r)
+
+
+def _matern52(r: Array) -> Array:
+    """(1 + √5 r + 5 r² / 3) exp(−√5 r)"""
+    return (1 + r * (math.sqrt(5) + 5 / 3 * r)) * np.exp(-math.sqrt(5) * r)
+
+
+def _gaussian(r: Array) -> Array:
+    """exp(−r² / 2)"""
+    return np.exp(-r * r / 2)
+
+
 FAMILIES = {
     family.name: family
     for family in (
@@ -66,50 +117,149 @@ FAMILIES = {
         Family("wendland", _wendland, closed=True),
         Family("askey", _askey, closed=True),
         Family("melkumyan", _melkumyan, product=True),
+        Family("exponential", _exponential, compact=False),
+        Family("matern32", _matern32, compact=False),
+        Family("matern52", _matern52, compact=False),
+        Family("gaussian", _gaussian, compact=False),
     )
 }
+EVERYWHERE = Family("shared", np.ones_like, closed=True)  # the same at all places, and so with no length
 
 
 @dataclass(frozen=True)
-class Kernel:
-    """K(s, t) = variance · profile(|s − t| / support), plus a `second` such term whose support is no longer."""
+class TimeKernel:
+    """A kernel in time. With u = lag / scale:
 
-    family: Family
+    exponential   exp(−u)
+    matern32      (1 + √3 u) exp(−√3 u)
+    daily         exp(−u) cos(2π lag / day)
+    constant      1
+    """
+
+    kind: str
+    scale: float = math.inf
+
+    def at(self, lag: Array) -> Array:
+        u = lag / self.scale
+        if self.kind == "matern32":
+            return _matern32(u)
+        return np.exp(-u) * np.cos(2 * np.pi * lag / DAY) if self.kind == "daily" else np.exp(-u)
+
+    def transition(self, step: float) -> Matrix:
+        """Over one step, of a state whose first entry has this kernel and whose covariance is the identity."""
+        u = step / self.scale
+        if self.kind == "matern32":
+            u *= math.sqrt(3)
+            return math.exp(-u) * np.array([[1 + u, u], [-u, 1 - u]])
+        if self.kind == "daily":
+            cosine, sine = math.cos(2 * math.pi * step / DAY), math.sin(2 * math.pi * step / DAY)
+            return math.exp(-u) * np.array([[cosine, sine], [-sine, cosine]])
+        return np.array([[math.exp(-u)]])
+
+
+LASTING = TimeKernel("constant")
+
+
+@dataclass(frozen=True)
+class Term:
+    """One that `joins` all rows is part of the field. One that joins a sensor's is that sensor's own error.
+
+    A number that is yet to be fitted is NaN.
+    """
+
     variance: float
-    support: float
-    second: "Kernel | None" = None
+    family: Family = EVERYWHERE
+    length: float = math.inf
+    time: TimeKernel = LASTING
+    joins: Literal["all", "sensor"] = "all"
 
     @property
-    def sill(self) -> float:
-        """K(s, s)"""
-        return self.variance + self.second.variance if self.second else self.variance
+    def own(self) -> bool:
+        return self.joins == "sensor"
 
     @property
-    def product(self) -> bool:
-        """Whether K depends on more than the distance, and reaches into the corners of a box."""
-        return self.family.product or (self.second is not None and self.second.product)
+    def lasting(self) -> bool:
+        return self.time == LASTING
 
-    def plus(self, other: "Kernel | None") -> "Kernel":
-        """The sum of two single terms, the longer first."""
-        if other is None:
-            return self
-        return replace(self, second=other) if self.support >= other.support else replace(other, second=self)
+    @property
+    def local(self) -> bool:
+        """Whether it falls off with distance."""
+        return self.family != EVERYWHERE
+
+    @property
+    def support(self) -> float:
+        return self.length * self.family.cutoff
+
+    @property
+    def range(self) -> float:
+        return self.length * self.family.range
+
+    def numbers(self) -> dict[str, float]:
+        """Those that it has."""
+        numbers = {"variance": self.variance, "length": self.length, "scale": self.time.scale}
+        return {name: value for name, value in numbers.items() if value != math.inf}
+
+    def with_numbers(self, **numbers: float) -> "Term":
+        time = TimeKernel(self.time.kind, numbers["scale"]) if "scale" in numbers else self.time
+        variance, length = numbers.get("variance", self.variance), numbers.get("length", self.length)
+        return Term(variance, self.family, length, time, self.joins)
+
+    def at(self, distance: Array) -> Array:
+        """At lag 0 and a distance; for a product kernel, along one axis."""
+        return self.variance * self.family.correlation(np.asarray(distance / self.length))
+
+    def paired(self, a: Array, b: Array) -> Array:
+        """At lag 0, between matching positions. The last axis holds the coordinates; the others broadcast."""
+        if not self.family.product:
+            return self.at(separation(a, b))
+        value = self.at(np.abs(a[..., 0] - b[..., 0]))
+        for axis in range(1, a.shape[-1]):
+            value *= self.at(np.abs(a[..., axis] - b[..., axis])) / self.variance
+        return value
+
+    def among(self, sensors: Array) -> Array:
+        """At lag 0, of the sensors along the last axis but one."""
+        matrix = self.paired(sensors[..., :, None, :], sensors[..., None, :, :])
+        return matrix * np.eye(sensors.shape[-2]) if self.own else matrix
+
+    def kernel_keys(self) -> dict[str, Any]:
+        """As `[kernel]` spells it."""
+        return {"family": self.family.name, "variance": self.variance, self.family.length_key: self.length}
+
+    def time_keys(self) -> dict[str, Any]:
+        """As `[[time.terms]]` spells it."""
+        keys = {
+            "variance": self.variance,
+            "space": "own" if self.own else self.family.name,
+            self.family.length_key: self.length,
+            "time": self.time.kind,
+            "scale": self.time.scale,
+        }
+        return {key: value for key, value in keys.items() if value != math.inf}
+
+
+class Kernel:
+    """K(s, t) at lag 0: the sum of some terms of the field."""
+
+    def __init__(self, *terms: Term) -> None:
+        self.terms = terms
+        self.sill = sum(term.variance for term in terms)  # K(s, s)
+        self.support = max(term.support for term in terms)  # beyond which K is zero
+        self.range = max(term.range for term in terms)
+        # Whether K depends on more than the distance, and reaches into the corners of a box.
+        self.product = any(term.family.product for term in terms)
 
     def at(self, distance: Array) -> Array:
         """K at a distance; for a product kernel, along one axis."""
-        return self._term(distance) + self.second.at(distance) if self.second else self._term(distance)
+        first, *others = self.terms
+        return sum((term.at(distance) for term in others), first.at(distance))
 
     def paired(self, a: Array, b: Array) -> Array:
         """K between matching positions. The last axis holds the coordinates; the others broadcast."""
         if not self.product:
             return self.at(separation(a, b))
-        if self.family.product:
-            value = self._term(np.abs(a[..., 0] - b[..., 0]))
-            for axis in range(1, a.shape[-1]):
-                value *= self._term(np.abs(a[..., axis] - b[..., axis])) / self.variance
-        else:
-            value = self._term(separation(a, b))
-        return value + self.second.paired(a, b) if self.second else value
+        first, *others = self.terms
+        return sum((term.paired(a, b) for term in others), first.paired(a, b))
 
     def between(self, a: Matrix, b: Matrix) -> Matrix:
         """The matrix K(a_i, b_j). Where most entries are zero, only the others are evaluated."""
@@ -133,30 +283,34 @@ class Kernel:
         np.fill_diagonal(matrix, self.sill)
         return matrix
 
-    def as_keys(self) -> dict[str, Any]:
-        """As in a config."""
-        own: dict[str, Any] = {"family": self.family.name, "variance": self.variance, "support": self.support}
-        return own | {"second": self.second.as_keys()} if self.second else own
-
-    def _term(self, distance: Array) -> Array:
-        return self.variance * self.family.correlation(np.asarray(distance / self.support))
-
 
 @dataclass(frozen=True)
 class Covariance:
-    """The kernel, the noise σ² of one reading, the nugget τ² of one sensor, and how distances are stretched."""
+    """The terms, the noise σ² of one reading, and how distances are stretched."""
 
-    kernel: Kernel
+    terms: tuple[Term, ...]
     noise: float
-    nugget: float
     anisotropy: Anisotropy | None = None
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        """The field's terms, the longest first."""
+        return Kernel(*sorted((term for term in self.terms if not term.own), key=lambda term: -term.range))
+
+    @cached_property
+    def nugget(self) -> float:
+        """τ²: the variance of a sensor's own errors, which do not average away."""
+        return sum((term.variance for term in self.terms if term.own), 0.0)
 
     def of_average(self, count: Vector) -> Vector:
         """D_i = τ² + σ²/L_i"""
         return self.nugget + self.noise / count
 
-    def kernel_keys(self) -> dict[str, Any]:
-        """The `[kernel]` section that gives it."""
-        if self.anisotropy is None:
-            return self.kernel.as_keys()
-        return self.kernel.as_keys() | {"anisotropy": self.anisotropy.model_dump(exclude_none=True)}
+    def among(self, sensors: Array) -> Array:
+        """Of what the sensors along the last axis but one would read at one time, without noise."""
+        return sum((term.among(sensors) for term in self.terms), np.zeros((*sensors.shape[:-1], 1)))
+
+
+def nugget_term(variance: float) -> Term:
+    """A lasting offset of each sensor."""
+    return Term(variance, joins="sensor")

@@ -82,7 +82,7 @@ class Nearby:
         return max(2 * self.kernel.support, 1.8 * spacing(self.tree, 64))
 
     def _merge_twins(self) -> None:
-        distances = self.kernel.support * np.logspace(-16, -2, 57)
+        distances = self.kernel.range * np.logspace(-16, -2, 57)
         radius = distances[self.kernel.at(distances) >= (1 - _TWIN) * self.kernel.sill].max(initial=0)
         pairs = self.tree.query_pairs(radius, output_type="ndarray").astype(np.int64)
         if not len(pairs):

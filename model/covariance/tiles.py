@@ -88,9 +88,13 @@ class Factorised:
         half = blas.dtrsm(1.0, self._whole, right, lower=1)[-len(self._factor) :]
         return blas.dtrsm(1.0, self._factor, half, lower=1, trans_a=1)
 
+    def halfway(self, right: Matrix) -> Matrix:
+        """L⁻¹B, for B given on the reaching sensors."""
+        return blas.dtrsm(1.0, self._factor, right, lower=1) if right.size else right
+
     def explained(self, k: Matrix) -> Vector:
         """kᵀA⁻¹k for each row k, given on the reaching sensors."""
-        half = blas.dtrsm(1.0, self._factor, k.T, lower=1)
+        half = self.halfway(k.T)
         return np.einsum("ij,ij->j", half, half)
 
     def inverse_diagonal(self, places: Indices) -> Vector:

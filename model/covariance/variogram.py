@@ -26,7 +26,7 @@ class Bin(NamedTuple):
 def variogram(positions: Matrix, residual: Vector, count: Vector, covariance: Covariance) -> list[Bin]:
     """Out to two supports or half the region's width, whichever is less. Empty bins are left out."""
     tree, kernel = cKDTree(positions), covariance.kernel
-    reach = max(min(2 * kernel.support, diameter(tree) / 2), 1.5 * spacing(tree, 4)) or 1.0
+    reach = max(min(2 * kernel.range, diameter(tree) / 2), 1.5 * spacing(tree, 4)) or 1.0
     stride = max(1, math.ceil(mean_neighbours(tree, reach) * tree.n / _PAIRS))
     found = cKDTree(positions[::stride]).sparse_distance_matrix(tree, reach, output_type="ndarray")
     found = found[(found["i"] * stride < found["j"]) | (found["j"] % stride > 0)]  # each pair once

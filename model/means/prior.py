@@ -35,3 +35,19 @@ class LinearPrior(Prior):
     def at(self, points: Sites, anchors: Indices, carried: Matrix) -> tuple[Vector, Matrix]:
         basis = self.mean.basis(points)
         return self.level + basis @ self.gamma, basis
+
+    def value(self, points: Sites) -> Vector:
+        return self.level + self.mean.basis(points) @ self.gamma
+
+    def values(self) -> dict[str, float]:
+        """γ in the user's units."""
+        mean = self.mean
+        return dict(
+            zip(mean.names, (mean.to_user @ (self.gamma + self.level * mean.constant)).tolist(), strict=True)
+        )
+
+    def errors(self, covariance: Matrix) -> dict[str, float | None]:
+        """Their standard errors, if γ has this covariance. None where the layout does not determine one."""
+        mean = self.mean
+        errors = np.sqrt(np.abs(np.einsum("ij,ij->i", mean.to_user @ covariance, mean.to_user))).tolist()
+        return {name: errors[i] if mean.determined[i] else None for i, name in enumerate(mean.names)}

@@ -5,7 +5,7 @@ from functools import wraps
 from inspect import signature
 from typing import ParamSpec
 
-from pydantic import ConfigDict, JsonValue
+from pydantic import ConfigDict, Field, JsonValue
 from pydantic_core import to_jsonable_python
 
 from ..schema import Record
@@ -19,7 +19,7 @@ class Notice(Record):
     """Programs go by `code` and the data beside it. `text` is for people, and no program reads or edits it."""
 
     model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, JsonValue]  # pyright: ignore[reportIncompatibleVariableOverride]
+    __pydantic_extra__: dict[str, JsonValue] = Field(init=False)  # pyright: ignore[reportIncompatibleVariableOverride]
 
     code: str
     text: str

@@ -9,7 +9,6 @@ from .notice import listed, worded
 # Why sensors that stand out may be sound.
 Excuse: TypeAlias = Literal["skewed_peaks", "skewed_troughs", "peaks", "troughs", "directions"]
 # What would bring points within reach.
-Remedy: TypeAlias = Literal["swap_axes", "kernel.support", "time.terms", "check_points"]
 
 _EXCUSES: dict[Excuse, str] = {
     "skewed_peaks": "The readings are skewed, as rain and pollution are, so these may well be real peaks.",
@@ -87,11 +86,12 @@ def suspect_spans(longest: Sequence[tuple[str, str, str]], spans: int, left_out:
 
 @worded
 def points_out_of_reach(
-    beyond: int, points: int, sampled: bool, reach: float, axes: Sequence[str], in_km: bool, remedy: Remedy
+    beyond: int, points: int, sampled: bool, reach: float, axes: Sequence[str], in_km: bool, remedy: str
 ) -> str:
-    remedies: dict[Remedy, str] = {
+    remedies: dict[str, str] = {
         "swap_axes": f"Are {' and '.join(axes[:2])} swapped in the points? That way round, they lie among the sensors.",
         "kernel.support": "Lengthen kernel.support, or leave it out to have it fitted.",
+        "kernel.length": "Lengthen kernel.length, or leave it out to have it fitted.",
         "time.terms": "Lengthen a support in time.terms, or leave it out to have it fitted.",
         "check_points": "If that is not as meant, check the points' coordinates and their unit.",
     }

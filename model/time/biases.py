@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Columns, Indices, Mask, Matrix, Vector
-from .process import Law
+from ..covariance.kernels import DAY, Term
+from .process import SpaceTimeModel
 from .strays import WITNESSES, covariances
-from .terms import DAY, Term
 
 _OVERLAP = 1 / 3  # of the longest: a neighbour that shares fewer steps with the sensor is passed over
 _BIASED, _MOST_BIASED = 4.0, 3  # std from the rest, at which a neighbour is set aside; and how many may be
@@ -30,10 +30,10 @@ class Biases(Columns):
 
 
 def find_biases(
-    law: Law, positions: Matrix, residual: Matrix, present: Mask, sound: Mask, rows: Indices
+    model: SpaceTimeModel, positions: Matrix, residual: Matrix, present: Mask, sound: Mask, rows: Indices
 ) -> Matrix:
     """Packed `Biases` of some rows of the tables, which are sensors × steps. `sound` cells did not stray."""
-    days, found = np.arange(residual.shape[1]) * law.step / DAY, np.zeros((len(rows), Biases.width()))
+    days, found = np.arange(residual.shape[1]) * model.step / DAY, np.zeros((len(rows), Biases.width()))
     for place, row in enumerate(rows.tolist()):
         order = np.argsort(np.square(positions - positions[row]).sum(axis=1), kind="stable")
         near = order[order != row][:WITNESSES]
@@ -45,8 +45,8 @@ def find_biases(
         lines = _lines(residual[row] - residual[near[kept]], shared[kept], days - days[own].mean())
         circle, span = positions[np.append(row, near[kept])], max(int(np.ptp(np.flatnonzero(own))) + 1, 2)
         (offset, offset_std), (drift, drift_std) = (
-            _kriged(*_left_in(law, weights, int(overlap.max())), circle, values)
-            for weights, values in zip(_overlaps(span, law.step / DAY), lines, strict=True)
+            _kriged(*_left_in(model, weights, int(overlap.max())), circle, values)
+            for weights, values in zip(_overlaps(span, model.step / DAY), lines, strict=True)
         )
         found[place] = offset, drift, offset_std, drift_std, overlap.max()
     return found
@@ -60,15 +60,16 @@ def _overlaps(steps: int, days: float) -> Matrix:
     return np.array([left / steps**2, of_slope])
 
 
-def _left_in(law: Law, overlaps: Vector, cells: int) -> tuple[list[Term], float]:
+def _left_in(model: SpaceTimeModel, overlaps: Vector, cells: int) -> tuple[list[Term], float]:
     """The terms and the noise, with the variance that each has in such a weighted sum."""
-    lags = np.arange(float(len(overlaps))) * law.step
-    shares = [max(2 * overlaps @ term.course.at(lags) - overlaps[0], 0) for term in law.terms]
+    lags = np.arange(float(len(overlaps))) * model.step
+    shares = [max(2 * overlaps @ term.time.at(lags) - overlaps[0], 0) for term in model.covariance.terms]
     terms = [
-        replace(term, variance=term.variance * share) for term, share in zip(law.terms, shares, strict=True)
+        replace(term, variance=term.variance * share)
+        for term, share in zip(model.covariance.terms, shares, strict=True)
     ]
-    least = _JITTER * (law.variance(own=False) + law.variance(own=True))
-    return terms, (law.noise * len(overlaps) / cells + least) * overlaps[0] + _JITTER * sum(
+    least = _JITTER * sum(term.variance for term in model.covariance.terms)
+    return terms, (model.covariance.noise * len(overlaps) / cells + least) * overlaps[0] + _JITTER * sum(
         t.variance for t in terms
     )
 

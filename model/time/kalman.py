@@ -42,6 +42,7 @@ class Belief(NamedTuple):
 
     mean: Vector
     covariance: Matrix
+    filtered: Filtered
     hindsight: Matrix | None = None
 
 
@@ -80,16 +81,27 @@ def smooth(process: Process, steps: int, cells: Callable[[int], StepCells]) -> I
     pull, hindsight = np.zeros(size), np.zeros((size, size))
     room = min(max(_HELD_BYTES // hindsight.nbytes, _FEWEST_HELD), _MOST_HELD)
     for step, state in _backwards(process, steps, cells, room):
-        yield step, Belief(state.mean + state.covariance @ pull, state.covariance, hindsight)
+        yield step, Belief(state.mean + state.covariance @ pull, state.covariance, state, hindsight)
         if len(state.surprise):
-            pull[:values] += np.tile((state.surprise - state.gain @ pull) @ state.whiten, process.layers)
             half = state.gain @ hindsight
             inner = (state.whiten + half @ state.gain.T @ state.whiten) / 2
             half[:, :values] -= np.tile(inner, process.layers)
             half = state.whiten.T @ half
             hindsight[:values].reshape(process.layers, process.size, size)[...] -= half
             hindsight[:, :values] -= np.tile(half.T, process.layers)
-        pull, hindsight = process.moved(pull, back=True), process.moved(hindsight, back=True)
+        pull, hindsight = (
+            pulled_back(process, state, pull, state.surprise),
+            process.moved(hindsight, back=True),
+        )
+
+
+def pulled_back(process: Process, state: Filtered, pull: Vector, surprise: Vector | float) -> Vector:
+    """r from one step to the one before."""
+    added = np.zeros(len(pull))
+    added[: process.layers * process.size] = np.tile(
+        (surprise - state.gain @ pull) @ state.whiten, process.layers
+    )
+    return process.moved(pull + added, back=True)
 
 
 def _backwards(

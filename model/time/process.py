@@ -11,33 +11,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array, Matrix, Vector
+from ..covariance.kernels import LASTING, Covariance, Kernel, TimeKernel
 from ..geometry.sites import Sites
 from ..geometry.space import Space
-from ..means.linear import LinearMean
-from .terms import LASTING, Term, TimeKernel
+from ..means.prior import LinearPrior
 
 _NULL = 1e-13  # of the largest eigenvalue: below it lies only rounding
 _LEAST_NOISE = 1e-13  # of the variance, so that two sensors at one place with no noise are averaged
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
-    """The whole model with its numbers. The filter sees readings less a first guess, `level` + basis · `gamma`."""
+class SpaceTimeModel:
+    """The whole model with its numbers. The filter sees readings less `prior`, a first guess of the mean."""
 
-    terms: tuple[Term, ...]
-    noise: float
-    step: float
+    covariance: Covariance
+    prior: LinearPrior
     space: Space
-    mean: LinearMean
-    level: float
-    gamma: Vector
+    step: float
     sensors: int  # on which the mean's basis is orthonormal
-
-    def guess(self, sites: Sites) -> Vector:
-        return self.level + self.mean.basis(sites) @ self.gamma
-
-    def variance(self, *, own: bool) -> float:
-        return sum(term.variance for term in self.terms if term.own == own)
 
 
 class Targets(NamedTuple):
@@ -47,27 +38,32 @@ class Targets(NamedTuple):
     rest: Vector  # its variance
     rest_with_gamma: Matrix  # its covariance with γ
 
+    def weighted(self, weights: Matrix) -> "Targets":
+        """Sums of them, one for each row of weights. The covariance of their rests is left to the caller."""
+        return Targets(weights @ self.weights, np.zeros(len(weights)), weights @ self.rest_with_gamma)
+
 
 class Process:
     """The state holds the layers' values, those of the field first, and then the layers' second numbers."""
 
-    def __init__(self, law: Law, sensors: Sites) -> None:
-        self.law = law
+    def __init__(self, model: SpaceTimeModel, sensors: Sites) -> None:
+        self.model = model
         self.sensors = sensors
         self.size = size = len(sensors)
-        self._positions, self._basis = law.space.positions(sensors), law.mean.basis(sensors)
-        variance = law.variance(own=False) + law.variance(own=True)
-        self.width = law.sensors * variance  # of the prior on γ
+        self._positions, self._basis = model.space.positions(sensors), model.prior.mean.basis(sensors)
+        terms, variance = model.covariance.terms, model.covariance.kernel.sill + model.covariance.nugget
+        self.width = model.sensors * variance  # of the prior on γ
         self.least_noise = _LEAST_NOISE * variance
-        self._of_field = list(dict.fromkeys([LASTING, *(term.course for term in law.terms if not term.own)]))
-        courses = list(dict.fromkeys([*self._of_field, *(term.course for term in law.terms)]))
-        self.layers = len(courses)
-        layers = [self._layer(course) for course in courses]
+
+        self._of_field = list(dict.fromkeys([LASTING, *(term.time for term in terms if not term.own)]))
+        times = list(dict.fromkeys([*self._of_field, *(term.time for term in terms)]))
+        self.layers = len(times)
+        layers = [self._layer(time) for time in times]
         self._inverses = [
             np.linalg.pinv(each, _NULL, hermitian=True) for each in layers[: len(self._of_field)]
         ]
 
-        self._transition, layer_of = _transition(courses, law.step)
+        self._transition, layer_of = _transition(times, model.step)
         self.stationary = np.zeros((len(layer_of) * size,) * 2)
         for place, layer in enumerate(layer_of):
             block = slice(place * size, (place + 1) * size)
@@ -89,25 +85,39 @@ class Process:
 
     def field_at(self, places: Sites) -> Targets:
         """The field, less the first guess."""
-        positions, basis = self.law.space.positions(places)[:, None], self.law.mean.basis(places)
+        model = self.model
+        positions, basis = model.space.positions(places)[:, None], model.prior.mean.basis(places)
         across = np.zeros((len(self._of_field), len(places), self.size))
         across[0] = self.width * basis @ self._basis.T
-        for term in self.law.terms:
+        for term in model.covariance.terms:
             if not term.own:
-                across[self._of_field.index(term.course)] += term.paired(positions, self._positions)
+                across[self._of_field.index(term.time)] += term.paired(positions, self._positions)
         weights = across @ np.array(self._inverses)
-        variance = self.law.variance(own=False) + self.width * np.square(basis).sum(axis=1)
+        variance = model.covariance.kernel.sill + self.width * np.square(basis).sum(axis=1)
         rest = variance - np.einsum("lij,lij->i", weights, across)
         return Targets(np.hstack(list(weights)), rest, self.width * basis - across[0] @ self.gamma.T)
 
-    def _layer(self, course: TimeKernel) -> Matrix:
-        terms = [term.among(self._positions) for term in self.law.terms if term.course == course]
-        return sum(terms, self.width * self._basis @ self._basis.T * (course == LASTING))
+    def rests(self, places: Sites, targets: Targets) -> dict[TimeKernel, Matrix]:
+        """For each layer of the field, the covariance among the places of what no reading tells."""
+        positions, basis = self.model.space.positions(places), self.model.prior.mean.basis(places)
+        rests: dict[TimeKernel, Matrix] = {}
+        for layer, time in enumerate(self._of_field):
+            block = slice(layer * self.size, (layer + 1) * self.size)
+            weights = targets.weights[:, block]
+            rests[time] = -weights @ self.stationary[block, block] @ weights.T
+        rests[LASTING] += self.width * basis @ basis.T
+        for term in self.model.covariance.kernel.terms:
+            rests[term.time] += Kernel(term).between(positions, positions)
+        return rests
+
+    def _layer(self, time: TimeKernel) -> Matrix:
+        terms = [term.among(self._positions) for term in self.model.covariance.terms if term.time == time]
+        return sum(terms, self.width * self._basis @ self._basis.T * (time == LASTING))
 
 
-def _transition(courses: list[TimeKernel], step: float) -> tuple[Matrix, list[int]]:
+def _transition(times: list[TimeKernel], step: float) -> tuple[Matrix, list[int]]:
     """How the numbers of one sensor's state move in a step, and the layer that each belongs to."""
-    blocks = [course.transition(step) for course in courses]
+    blocks = [time.transition(step) for time in times]
     layer_of = [*range(len(blocks)), *(layer for layer, block in enumerate(blocks) if len(block) > 1)]
     transition = np.zeros((len(layer_of), len(layer_of)))
     for layer, block in enumerate(blocks):

@@ -39,14 +39,23 @@ class Readout:
     """One step's answers."""
 
     def __init__(self, process: Process, parameters: Gamma, belief: Belief) -> None:
-        self._process, self._parameters, self._belief = process, parameters, belief
+        self._process, self._parameters, self.belief = process, parameters, belief
         self._with_gamma = belief.covariance[:, : process.size] @ process.gamma.T
         if belief.hindsight is not None:
             self._with_gamma -= belief.covariance @ (belief.hindsight @ self._with_gamma)
 
+    def with_gamma(self, targets: Targets) -> Matrix:
+        """Their covariance with γ, under its wide prior."""
+        return targets.rest_with_gamma + targets.weights @ self._with_gamma[: targets.weights.shape[1]]
+
+    def mean(self, targets: Targets) -> Vector:
+        """Less the first guess."""
+        head = self.belief.mean[: targets.weights.shape[1]]
+        return targets.weights @ head + self.with_gamma(targets) @ self._parameters.pull
+
     def field(self, targets: Targets) -> tuple[Vector, Vector, Vector]:
         """The mean less the first guess, the variance, and the variance with γ known."""
-        weights, (mean, covariance, hindsight) = targets.weights, self._belief
+        weights, (mean, covariance, _, hindsight) = targets.weights, self.belief
         head = weights.shape[1]
         if hindsight is None or len(weights) > head:
             among = covariance[:head, :head]
@@ -56,22 +65,22 @@ class Readout:
         else:
             across = weights @ covariance[:head]
             variance = _dots(across[:, :head], weights) - _dots(across @ hindsight, across)
-        with_gamma = targets.rest_with_gamma + weights @ self._with_gamma[:head]
+        with_gamma = self.with_gamma(targets)
         variance += targets.rest
         known = variance - _dots(with_gamma @ self._parameters.precision, with_gamma)
         return *self._freed(weights @ mean[:head], variance, with_gamma), np.maximum(known, 0)
 
     def between(self, few: Targets, many: Targets) -> Matrix:
         """The covariance of two sets of targets, but for that of their rests."""
-        (_, covariance, hindsight), head = self._belief, few.weights.shape[1]
+        (_, covariance, _, hindsight), head = self.belief, few.weights.shape[1]
         across = few.weights @ covariance[:head]
         among = across[:, :head] - (0 if hindsight is None else across @ hindsight @ covariance[:head].T)
-        left, right = (each.rest_with_gamma + each.weights @ self._with_gamma[:head] for each in (few, many))
+        left, right = self.with_gamma(few), self.with_gamma(many)
         return among @ many.weights.T + left @ self._parameters.freed @ right.T
 
     def readings(self, sensors: Indices) -> tuple[Vector, Vector]:
         """What these sensors would read without noise, less the first guess, and its variance."""
-        read, (mean, covariance, hindsight) = self._process.read, self._belief
+        read, (mean, covariance, _, hindsight) = self._process.read, self.belief
         across = read(covariance)[sensors]
         variance = read(across.T)[sensors, np.arange(len(sensors))]
         if hindsight is not None:
@@ -87,10 +96,10 @@ class Outlook:
     """The field at some places, step after step."""
 
     def __init__(self, process: Process, parameters: Gamma, places: Sites) -> None:
-        law = process.law
-        self._targets, self._guess = process.field_at(places), law.guess(places)
-        self._prior_mean = self._guess + law.mean.basis(places) @ parameters.mean
-        self._of_sensor = law.variance(own=True) + law.noise
+        prior, covariance = process.model.prior, process.model.covariance
+        self._targets, self._guess = process.field_at(places), prior.value(places)
+        self._prior_mean = self._guess + prior.mean.basis(places) @ parameters.mean
+        self._of_sensor = covariance.nugget + covariance.noise
 
     def at(self, readout: Readout) -> Matrix:
         """Packed `AtPoints`."""

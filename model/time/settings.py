@@ -44,11 +44,13 @@ class TermSettings(Section):
     support: Positive | None = None
     time: Literal["exponential", "matern32", "daily", "constant"]
     scale: Annotated[Positive, BeforeValidator(_seconds)] | None = None
+    length: Positive | None = None  # in place of `support`, for a family that has none
 
     @model_validator(mode="after")
     def _keys_suit_the_kernels(self) -> Self:
-        if self.support is not None and self.space in WITHOUT_SUPPORT:
-            raise ValueError(f'space = "{self.space}" has no support.')
+        for key in ("support", "length"):
+            if getattr(self, key) is not None and self.space in WITHOUT_SUPPORT:
+                raise ValueError(f'space = "{self.space}" has no {key}.')
         if self.scale is not None and self.time == "constant":
             raise ValueError('time = "constant" has no scale.')
         return self

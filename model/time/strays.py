@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..arrays import Array, Indices, Mask, Matrix, Vector
+from ..covariance.kernels import Term
 from ..covariance.outliers import cross_examine
-from .terms import Term
 
 WITNESSES = 12
 FEWEST_WITNESSES = 4  # present in a step, below which nobody can be outvoted

@@ -10,13 +10,12 @@ from ..errors import InputError
 from ..geometry.sites import Sites
 from ..geometry.space import Space
 from ..means.linear import LinearMean
+from ..means.prior import LinearPrior
 from ..model import Model
 from .cells import CellValues
 from .kalman import Belief, Filtered, StepCells, advance
-from .process import Law, Process
+from .process import Process, SpaceTimeModel
 from .readout import Gamma, Outlook, Readout
-from .settings import TermSettings
-from .terms import Term, with_nugget
 
 _NO_CELLS = StepCells(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
 
@@ -41,17 +40,14 @@ class Tracker:
         settings = model.settings
         assert settings.time is not None and settings.time.step is not None
         mean = LinearMean(settings.mean, sensors)
-        law = Law(
-            terms=with_nugget([Term.of(TermSettings(**term), model) for term in terms], model),
-            noise=noise,
-            step=settings.time.step,
-            space=Space(sensors, settings.kernel.stretch),
-            mean=mean,
-            level=level if mean.names else 0.0,
-            gamma=np.zeros(len(mean.names)),
-            sensors=len(sensors),
+        covariance = model.covariance_of(
+            {}, {"variance": noise, "nugget": settings.noise.nugget}, {"terms": terms}
         )
-        self._process = Process(law, sensors)
+        prior = LinearPrior(mean, np.zeros(len(mean.names)), level if mean.names else 0.0)
+        space = Space(sensors, settings.kernel.stretch)
+        self._process = Process(
+            SpaceTimeModel(covariance, prior, space, settings.time.step, len(sensors)), sensors
+        )
         self._keep = keep
         self._cells: dict[int, StepCells] = {}
         self._states: dict[int, Filtered] = {}  # of consecutive steps
@@ -61,9 +57,9 @@ class Tracker:
         """Set or replace the cells of a step, with an entry for each sensor. False if the step is too old."""
         if self._closed is not None and step <= self._closed:
             return False
-        law, sensors = self._process.law, np.flatnonzero(cells.count)
+        model, sensors = self._process.model, np.flatnonzero(cells.count)
         self._cells[step] = StepCells(
-            sensors, cells.average[sensors] - law.level, cells.noise(law.noise)[sensors]
+            sensors, cells.average[sensors] - model.prior.level, cells.noise(model.covariance.noise)[sensors]
         )
         self._states = {number: state for number, state in self._states.items() if number < step}
         return True
@@ -75,13 +71,13 @@ class Tracker:
 
     def filled(self, step: int) -> tuple[Vector, Vector]:
         """What each sensor would read at a step, given the cells up to it, and the std of one reading."""
-        law = self._process.law
+        model = self._process.model
         mean, variance = self._readout(step)[1].readings(np.arange(self._process.size))
-        return law.level + mean, np.sqrt(variance + law.noise)
+        return model.prior.level + mean, np.sqrt(variance + model.covariance.noise)
 
     def _readout(self, step: int) -> tuple[Gamma, Readout]:
         state = self._state(step)
-        belief = Belief(state.mean, state.covariance)
+        belief = Belief(state.mean, state.covariance, state)
         parameters = Gamma(self._process, belief, flat=True)
         return parameters, Readout(self._process, parameters, belief)
 

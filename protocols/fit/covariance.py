@@ -1,5 +1,7 @@
-"""Estimates whatever the user left out of the kernel and the noise. docs/model/fitting.md gives the method."""
+"""Estimates whatever the user left out of the covariance of one map. docs/model/fitting.md gives the method."""
 
+import hashlib
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,153 +9,164 @@ import numpy as np
 
 from ...model.arrays import Matrix, Vector
 from ...model.covariance.cost import widest_support
-from ...model.covariance.fitting.search import Found, KernelSearch, Measure, first_guess
-from ...model.covariance.fitting.unknowns import Lengths, Unknowns
-from ...model.covariance.kernels import FAMILIES, Covariance, Family, Kernel
+from ...model.covariance.kernels import FAMILIES, Covariance, Family, Term, nugget_term
+from ...model.fitting.guesses import LENGTH, Lengths, Unknowns, printed
+from ...model.fitting.search import Found, Scoring, SearchInSpace, first_stretch
+from ...model.fitting.starts import Forms
+from ...model.layout import Layout
 from ...model.model import Model
+from ...model.notices import model as notices
+from ...model.notices.notice import Notice
 from ...model.observations import Observations
 from ...model.settings import Anisotropy
-from ..network.layout import Layout
 from ..network.neighbourhood import Neighbourhood
-from .likelihood import Conditioning, Observed, Scorer, SharedSearch
-from .remembered import Remembered
-from .totals import Totals, add_up
+from .scoring import Conditioning, SensorRows, follow
 
 FEWEST = 3  # sensors beyond the mean's parameters, below which there is nothing to fit
 _FEW = 20  # below which a fit is rough
 _FEW_REPEATS = 30  # below which the scatter within sensors does not settle σ² alone
-_MOVING_TOGETHER = (
-    "The sensors' averages agree better than the scatter of their readings allows: the field probably changes "
-    "with time. So noise.variance comes from the averages, not from that scatter. If the readings have times, name "
-    "them with data.time, or add [time] for a map of each step."
-)
 _MATTERS, _REFUTED = 0.05, 6.0  # σ² / L as a share of the averages' variance; a gain in −2 log L
-_NO_STRUCTURE = (
-    "No spatial structure was found: near sensors agree no better than far ones. The map says little more than "
-    "their mean, and its pattern may be chance. The field may vary within less than the sensors' spacing, or "
-    "the noise may drown it. Check the coordinates and the column of values. If the values follow something "
-    "else, such as height, name that column in mean.covariates."
-)
-_WIDTH, _COST = 0, 1  # what bounds a support
-_UNSTRETCHED = Anisotropy.model_construct(ratio=1.0, angle=0.0, vertical=None)
 
 
 class FittedCovariance(NamedTuple):
     covariance: Covariance
     fitted: list[str]  # config keys
-    warnings: list[str]
-    memory: dict[str, float]  # the hint for the next estimate
+    notices: list[Notice]
+    hint: dict[str, float]  # for the next estimate
+    converged: bool = True
     structure: bool = True  # false if nothing but noise was found about a level mean
+
+
+class _Totals(NamedTuple):
+    """What one sum tells of the readings, before the search."""
+
+    columns: Matrix  # the own rows of an orthogonal basis, then of the least-squares residual
+    unseen: Matrix  # projects on the directions in which that basis is zero
+    freedom: int  # sensors less parameters
+    spread: float  # the residual's variance; 0 if it is only rounding
+    size: float  # the mean square of the averages
+    share: float  # the mean of 1 / L_i
+    scatter: float  # the sum of squares within sensors
+    repeats: int  # its degrees of freedom
+    digest: float  # changes with the readings
 
 
 async def fit_covariance(
     net: Neighbourhood,
     model: Model,
-    moments: Observations,
+    observed: Observations,
     basis: Matrix,
     response: Vector,
     hint: dict[str, float],
 ) -> FittedCovariance:
     """For response ~ N(basis · γ, K + D), given by their own rows."""
     net.note("kernel")
-    families = _families(model, net.layout.positions.shape[1])
-    totals = await add_up(net, model, moments, basis, response)
-    (noise, nugget), fitted = _noise(model, totals, len(net.layout)), _keys(model, totals)
+    totals = await _add_up(net, model, observed, basis, response)
     if totals.freedom < FEWEST or not totals.spread:
-        return _placeholder(net.layout, model, families[0], totals, fitted)
-
+        return _placeholder(net.layout, model, totals)
     # The search never starts from the last answer, for then a live network would differ from a batch run.
-    kept = Remembered.of(hint)
-    if not kept.holds(totals.digest, families):
-        best = await _search(net, model, moments, totals, noise, nugget)
-        lower = await _with_less_noise(net, model, moments, totals, best, noise)
-        refuted = lower is not None and best.deviance - lower.deviance > _REFUTED
-        best = lower or best
-        kept = _remembered(best, totals, families, _bound(net.layout, model, best))._replace(
-            refuted=refuted or -1
-        )
+    families = _every_family(model)
+    if (found := _recalled(hint, totals.digest, families)) is None:
+        noise, nugget = _noise(model, totals, len(net.layout))
+        found = await _search(net, model, observed, totals, noise, nugget)
+        found = await _with_less_noise(net, model, observed, totals, found, noise)
 
-    found = kept.covariance(families)
-    fitted += ["kernel.second"] * bool(found.kernel.second) + ["kernel.anisotropy"] * bool(found.anisotropy)
-    structure = bool(kept.structure) or not _level_mean(model)
-    warnings = [_NO_STRUCTURE] * (not structure) + _doubts(kept, totals)
-    if kept.refuted > 0:
-        warnings.append(_MOVING_TOGETHER)
-    return FittedCovariance(_with_given(model, found), fitted, warnings, kept.hint(), structure)
+    covariance, kernel, mean = found.covariance, model.settings.kernel, model.settings.mean
+    structure = found.structure or mean.kind not in ("zero", "constant") or bool(mean.covariates)
+    said = [
+        notice
+        for notice, applies in (
+            (notices.no_structure(), not structure),
+            (notices.few_sensors(totals.freedom), totals.freedom < _FEW),
+            (notices.noise_from_averages(), found.less_noise),
+            (notices.fit_not_converged(), not found.converged),
+        )
+        if applies
+    ]
+    if found.at_bound:
+        said.append(_at_bound(net.layout, model, covariance))
+    return FittedCovariance(
+        replace(covariance, anisotropy=kernel.stretch or covariance.anisotropy),
+        _keys(model, totals, covariance),
+        said,
+        _as_hint(found, totals.digest, families),
+        found.converged,
+        structure,
+    )
 
 
 async def _with_less_noise(
-    net: Neighbourhood, model: Model, moments: Observations, totals: Totals, best: Found, pooled: float | None
-) -> Found | None:
+    net: Neighbourhood,
+    model: Model,
+    observed: Observations,
+    totals: _Totals,
+    best: Found,
+    pooled: float | None,
+) -> Found:
     """Readings that rise and fall together scatter more than their averages do. Then σ² is taken from those."""
     given = model.settings.noise
-    claimed = (pooled or 0.0) * totals.share / totals.spread
+    claimed = (pooled or 0.0) * totals.share
     room_left = given.nugget is None and best.covariance.nugget > claimed / 5
-    if pooled is None or given.variance is not None or claimed < _MATTERS or room_left:
-        return None
+    if pooled is None or given.variance is not None or claimed < _MATTERS * totals.spread or room_left:
+        return best
     free = await _search(
-        net, model, moments, totals._replace(scatter=0.0, repeats=0), None, given.nugget or 0.0
+        net, model, observed, totals._replace(scatter=0.0, repeats=0), None, given.nugget or 0.0
     )
-    overstated = claimed > 1 or best.deviance - free.deviance > _REFUTED
-    return free if overstated and free.covariance.noise * totals.spread < pooled else None
+    refuted = best.deviance - free.deviance > _REFUTED
+    if (refuted or claimed > totals.spread) and free.covariance.noise < pooled:
+        return free._replace(less_noise=refuted)
+    return best
 
 
 async def _search(
     net: Neighbourhood,
     model: Model,
-    moments: Observations,
-    totals: Totals,
+    observed: Observations,
+    totals: _Totals,
     noise: float | None,
     nugget: float | None,
 ) -> Found:
-    """The best covariance, in units of `totals.spread`. A σ² or τ² that is None is searched for."""
-    layout, unit, noiseless = net.layout, totals.spread, noise == 0 and nugget == 0
-    exact, unseen = model.settings.solver.method == "exact", totals.unseen
-    box = _families(model, layout.positions.shape[1])[0].product
+    """A σ² or τ² that is None is searched for."""
+    layout, kernel, noiseless = net.layout, model.settings.kernel, noise == 0 and nugget == 0
+    exact, families = model.settings.solver.method == "exact", _families(model, layout.positions.shape[1])
 
     def measure(anisotropy: Anisotropy | None) -> Lengths:
         plan = Conditioning.of(layout, anisotropy, noiseless)
-        return Lengths(plan.gap, plan.void, model.settings.kernel.support or plan.longest(exact, box))
+        bounded = (
+            exact and families[0].compact
+        )  # with no support, a shorter length makes the solve no cheaper
+        return Lengths(plan.gap, plan.void, kernel.extent or plan.longest(bounded, families[0].product))
 
-    def shared() -> SharedSearch:
-        unknowns = _unknowns(layout, model, totals, noise, nugget, measure)
-        return SharedSearch(lambda: KernelSearch(unknowns, unseen, measure).run())
+    def start() -> Scoring[Found]:
+        axes = len(layout.sites.axes)
+        stretch = kernel.extent is None and kernel.anisotropy is None and not families[0].product
+        vertical = _first_vertical(layout.positions) if stretch and axes == 3 else None
+        free = {"nugget": nugget_term(math.nan)} if nugget is None else {}
+        forms = Forms(
+            lists={family: model.terms(family) | free for family in families},
+            second=kernel.extent is None and kernel.second is None,
+            plane=stretch and axes > 1,
+            layers=vertical is not None,
+            share=totals.share,
+        )
+        lengths = measure(first_stretch(vertical).anisotropy() if vertical else None)
+        unknowns = Unknowns(
+            variance=totals.spread,
+            distance=lengths.gap,
+            lengths=lengths,
+            noise=noise,
+            rows=totals.freedom,
+            # A weak prior, 1 / length. The likelihood is nearly flat along a ridge, and the shorter is the cheaper.
+            lean={LENGTH: 2.0},
+            vertical=vertical or 1.0,
+            scatter=totals.scatter if noise is None else 0.0,
+            repeats=totals.repeats if noise is None else 0,
+        )
+        return SearchInSpace(unknowns, totals.unseen, forms, measure).run()
 
-    columns = np.column_stack([totals.columns[:, :-1], totals.columns[:, -1] / unit**0.5])
-    # East and north must be the first two axes, which on the globe takes a turn.
-    turned = layout.sites.geographic and layout.space.anisotropy is None
-    positions = layout.stretched(_UNSTRETCHED)[1].data if turned else layout.positions
-    scorer = Scorer(net, Observed(moments.count, moments.error / unit, columns), positions)
-    key = "search", model.settings.kernel, exact, totals.digest, noise, nugget
-    return await scorer.follow(layout.shared(key, shared), noiseless)
-
-
-def _unknowns(
-    layout: Layout, model: Model, totals: Totals, noise: float | None, nugget: float | None, measure: Measure
-) -> Unknowns:
-    kernel, unit = model.settings.kernel, totals.spread
-    families, axes = _families(model, layout.positions.shape[1]), len(layout.sites.axes)
-    second = model.second_term(families[0])
-    stretch = kernel.support is None and kernel.anisotropy is None and not families[0].product
-    vertical = _first_vertical(layout.positions) if stretch and axes == 3 else None
-    lengths = measure(first_guess(families[0], vertical).anisotropy())
-    return Unknowns(
-        families=families,
-        support=kernel.support,
-        variance=kernel.variance and kernel.variance / unit,
-        noise=noise and noise / unit,
-        nugget=nugget and nugget / unit,
-        second=second and replace(second, variance=second.variance / unit),
-        fit_second=kernel.support is None and kernel.second is None,
-        fit_plane=stretch and axes > 1,
-        vertical=vertical,
-        sensors=totals.freedom,
-        share=totals.share,
-        scatter=totals.scatter / unit if noise is None else 0.0,
-        repeats=totals.repeats if noise is None else 0,
-        unit=lengths.gap,
-        lengths=lengths,
-    )
+    columns = np.column_stack([totals.columns[:, :-1], totals.columns[:, -1] / totals.spread**0.5])
+    key = "search", kernel, exact, totals.digest, noise, nugget
+    return await follow(net, key, start, SensorRows(net, observed, columns, noiseless).likelihood_for)
 
 
 def _first_vertical(positions: Matrix) -> float | None:
@@ -163,119 +176,160 @@ def _first_vertical(positions: Matrix) -> float | None:
 
 
 def _families(model: Model, dimension: int) -> tuple[Family, ...]:
-    """A product kernel depends on how the axes are turned, so beyond 1-D only the user can choose one.
-
-    The first is rough, and the last smooth.
-    """
+    """From rough to smooth. A product kernel depends on how the axes are turned, so it is tried only in 1-D."""
     if (given := model.family()) is not None:
         return (given,)
-    names = "spherical", "askey", *["melkumyan"] * (dimension == 1), "wendland"
+    names = (
+        ("spherical", "askey", "melkumyan", "wendland")
+        if dimension == 1
+        else ("spherical", "askey", "wendland")
+    )
     return tuple(FAMILIES[name] for name in names)
 
 
-def _level_mean(model: Model) -> bool:
-    mean = model.settings.mean
-    return mean.kind in ("zero", "constant") and not mean.covariates
-
-
-def _noise(model: Model, totals: Totals, sensors: int) -> tuple[float | None, float | None]:
+def _noise(model: Model, totals: _Totals, sensors: int) -> tuple[float | None, float | None]:
     """σ² and τ², each None if the likelihood is to find it."""
     given = model.settings.noise
     if given.variance is not None or not totals.repeats:  # with no repeats, only σ² + τ² shows in the data
         return given.variance, given.nugget or 0.0
     pooled = totals.scatter / totals.repeats
     settled = totals.repeats >= min(_FEW_REPEATS, sensors) or pooled <= 1e-20 * totals.spread
-    return pooled if settled else None, given.nugget
+    return printed(pooled) if settled else None, given.nugget
 
 
-def _keys(model: Model, totals: Totals) -> list[str]:
+def _keys(model: Model, totals: _Totals, found: Covariance) -> list[str]:
     """The config keys that count as estimated."""
     kernel, noise = model.settings.kernel, model.settings.noise
-    keys = [f"kernel.{key}" for key in ("family", "variance", "support") if getattr(kernel, key) is None]
-    if noise.variance is None:
-        keys += ["noise.variance"] + ["noise.nugget"] * (noise.nugget is None and totals.repeats > 0)
-    return keys
-
-
-def _bound(layout: Layout, model: Model, found: Found) -> int:
-    """What has stopped the support from growing, or −1."""
-    if not found.at_bound:
-        return -1
-    tree = layout.stretched(found.covariance.anisotropy or layout.space.anisotropy)[1]
-    short = found.kernel.support < widest_support(tree) / 4
-    return _COST if short and model.settings.solver.method == "exact" else _WIDTH
-
-
-def _remembered(found: Found, totals: Totals, families: tuple[Family, ...], bound: int) -> Remembered:
-    """In the readings' own units. A second term that was given is left out."""
-    guess, unit, covariance = found.guess, totals.spread, found.covariance
-    kernel = found.kernel
-    kept = Remembered(
-        digest=totals.digest,
-        structure=found.structure,
-        bound=bound,
-        family=families.index(guess.family),
-        support=kernel.support,
-        variance=kernel.variance * unit,
-        noise=covariance.noise * unit,
-        nugget=covariance.nugget * unit,
-    )
-    if (second := kernel.second) is not None:
-        kept = kept._replace(
-            second_family=families.index(second.family),
-            second_variance=second.variance * unit,
-            second_support=second.support,
-        )
-    if (stretch := covariance.anisotropy) is not None:
-        kept = kept._replace(ratio=stretch.ratio, angle=stretch.angle, vertical=stretch.vertical or -1)
-    return kept
-
-
-def _with_given(model: Model, found: Covariance) -> Covariance:
-    """Given numbers stay as they are, to the bit."""
-    kernel, noise, own = model.settings.kernel, model.settings.noise, found.kernel
-    own = replace(own, variance=kernel.variance or own.variance, support=kernel.support or own.support)
-    return Covariance(
-        own.plus(model.second_term(own.family)),
-        found.noise if noise.variance is None else noise.variance,
-        found.nugget if noise.nugget is None else noise.nugget,
-        kernel.stretch or found.anisotropy,
-    )
-
-
-def _placeholder(
-    layout: Layout, model: Model, family: Family, totals: Totals, fitted: list[str]
-) -> FittedCovariance:
-    """A finite answer where the readings hold nothing to fit."""
-    noise = totals.scatter / max(totals.repeats, 1)
-    if totals.freedom < FEWEST:
-        variance = totals.spread or max(noise, totals.size) or 1.0
-        cause = f"{totals.freedom} sensor(s) beyond the mean's parameters are too few to estimate the kernel"
-    else:
-        variance = 1e-6 * noise or 1e-18 * totals.size or 1e-18
-        cause = "The mean alone fits all sensors exactly, which leaves nothing to estimate the kernel from"
-    plan = Conditioning.of(layout, None, noiseless=False)
-    support = min(3 * plan.gap, plan.longest(exact=False, box=False))
-    variance, support, noise = (float(f"{each:.8g}") for each in (variance, support, noise))
-    covariance = _with_given(model, Covariance(Kernel(family, variance, support), noise, 0.0))
-    warning = f"{cause}. Its numbers are placeholders, and so is the band. Give [kernel] and [noise]."
-    return FittedCovariance(covariance, fitted, [warning], {})
-
-
-def _doubts(kept: Remembered, totals: Totals) -> list[str]:
-    warnings: list[str] = []
-    if totals.freedom < _FEW:
-        warnings.append(
-            "The kernel was estimated from few sensors, so it is rough, and the band may be too narrow."
-        )
-    why = {
-        _COST: "which keeps the exact solve affordable. The map may be flat between the sensors, or follow the "
-        'noise. Set solver.method = "auto".',
-        _WIDTH: "several times the region's width: the field has a trend, or varies on a larger scale. The "
-        "map is sound, but kernel.variance and kernel.support mean little apart.",
+    estimated = {
+        "kernel.family": kernel.family is None,
+        "kernel.variance": kernel.variance is None,
+        f"kernel.{found.kernel.terms[0].family.length_key}": kernel.extent is None,
+        "noise.variance": noise.variance is None,
+        "noise.nugget": noise.variance is None and noise.nugget is None and totals.repeats > 0,
+        "kernel.second": kernel.second is None and len(found.kernel.terms) > 1,
+        "kernel.anisotropy": kernel.anisotropy is None and found.anisotropy is not None,
     }
-    if kept.bound >= 0:
-        warnings.append(
-            f"The estimated support is at its bound of {kept.support:.4g}, {why[int(kept.bound)]}"
+    return [key for key, applies in estimated.items() if applies]
+
+
+def _at_bound(layout: Layout, model: Model, found: Covariance) -> Notice:
+    longest, tree = found.kernel.terms[0], layout.stretched(found.anisotropy or layout.space.anisotropy)[1]
+    for_cost = model.settings.solver.method == "exact" and longest.range < widest_support(tree) / 4
+    return notices.length_at_bound(longest.family.length_key, longest.length, for_cost)
+
+
+def _placeholder(layout: Layout, model: Model, totals: _Totals) -> FittedCovariance:
+    """A finite answer where the readings hold nothing to fit."""
+    scatter, few = totals.scatter / max(totals.repeats, 1), totals.freedom < FEWEST
+    variance = (
+        totals.spread or max(scatter, totals.size) or 1.0
+        if few
+        else 1e-6 * scatter or 1e-18 * totals.size or 1e-18
+    )
+    plan = Conditioning.of(layout, None, noiseless=False)
+    reach = min(3 * plan.gap, plan.longest(exact=False, box=False))
+
+    def filled(term: Term) -> Term:
+        usual = {"variance": printed(variance), "length": printed(reach / term.family.range)}
+        return term.with_numbers(
+            **{name: usual[name] for name, value in term.numbers().items() if math.isnan(value)}
         )
-    return warnings
+
+    noise = model.settings.noise.variance
+    terms = tuple(map(filled, model.terms().values()))
+    found = Covariance(terms, printed(scatter) if noise is None else noise, model.settings.kernel.stretch)
+    return FittedCovariance(
+        found, _keys(model, totals, found), [notices.kernel_not_estimated(totals.freedom, not few)], {}
+    )
+
+
+class _Sums(NamedTuple):
+    marks: Vector  # weighted by rank, so that the digest notices readings that have only changed places
+    gram: Matrix
+    squares: float
+    shares: float
+    scatter: float
+    repeats: float
+
+
+async def _add_up(
+    net: Neighbourhood, model: Model, observed: Observations, basis: Matrix, response: Vector
+) -> _Totals:
+    columns, sensors = np.column_stack([basis, response]), len(net.layout)
+    own = _Sums(
+        marks=net.layout.rank[net.own] @ np.column_stack([observed.average, observed.count, observed.error]),
+        gram=columns.T @ columns,
+        squares=np.square(observed.average).sum(),
+        shares=(1 / observed.count).sum(),
+        # The scatter says something about single readings, so it travels only if it is needed.
+        scatter=observed.scatter.sum() if model.settings.noise.variance is None else 0.0,
+        repeats=(observed.count - 1).sum(),
+    )
+    total = await net.sum_parts(own)
+    bits = b"".join(np.asarray(part).tobytes() for part in total)
+
+    gram, size = total.gram / sensors, total.squares / sensors
+    whiten, unseen = _whitening(gram[:-1, :-1])
+    explained = gram[-1, :-1] @ whiten
+    freedom = sensors - len(unseen) + round(np.trace(unseen))
+    left = float(gram[-1, -1] - explained @ explained)
+    rounding = 1e-11 * gram[-1, -1] + 1e-28 * size
+    return _Totals(
+        columns=np.column_stack([basis @ whiten, response - basis @ whiten @ explained]),
+        unseen=unseen,
+        freedom=freedom,
+        spread=left * sensors / freedom if freedom and left > rounding else 0.0,
+        size=size,
+        share=total.shares / sensors,
+        scatter=total.scatter,
+        repeats=round(total.repeats),
+        digest=int.from_bytes(hashlib.blake2b(bits, digest_size=6).digest()),
+    )
+
+
+def _whitening(gram: Matrix) -> tuple[Matrix, Matrix]:
+    """W with WᵀgramW a projection, and that projection's complement. It is unique, whatever the LAPACK."""
+    size = np.sqrt(np.diag(gram))
+    size = np.where(size > 1e-100, size, np.inf)
+    values, vectors = np.linalg.eigh(gram / np.outer(size, size))
+    seen = vectors[:, values > 1e-9]
+    return seen / np.sqrt(values[values > 1e-9]) @ seen.T / size[:, None], np.eye(len(gram)) - seen @ seen.T
+
+
+# A live network keeps its covariance while no reading changes. The hint carries it, in named numbers.
+
+_FLAGS = ("converged", "structure", "at_bound", "less_noise")
+
+
+def _every_family(model: Model) -> list[Family]:
+    return [*FAMILIES.values(), *(term.family for term in model.terms().values())]
+
+
+def _as_hint(found: Found, digest: float, families: list[Family]) -> dict[str, float]:
+    covariance = found.covariance
+    numbers = {"digest": digest, "noise": covariance.noise, "nugget": covariance.nugget}
+    numbers |= {name: getattr(found, name) for name in _FLAGS}
+    numbers |= {name: value for name, value in covariance.anisotropy or () if value is not None}
+    for place, term in enumerate(covariance.kernel.terms):
+        named = term.numbers() | {"family": families.index(term.family)}
+        numbers |= {f"{place}.{name}": value for name, value in named.items()}
+    return {f"kernel.{name}": float(value) for name, value in numbers.items()}
+
+
+def _recalled(hint: dict[str, float], digest: float, families: list[Family]) -> Found | None:
+    """None if the hint is of other readings, or is not whole."""
+    kept = {name.removeprefix("kernel."): value for name, value in hint.items()}
+    if kept.get("digest") != digest:
+        return None
+    try:
+        terms = [
+            Term(kept[f"{place}.variance"], families[int(kept[f"{place}.family"])], kept[f"{place}.length"])
+            for place in range(max(1, sum(name.endswith(".family") for name in kept)))
+        ]
+        stretch = {name: kept[name] for name in Anisotropy.model_fields if name in kept}
+        covariance = Covariance(
+            (*terms, nugget_term(kept["nugget"])), kept["noise"], Anisotropy(**stretch) if stretch else None
+        )
+        return Found(covariance, math.nan, **{name: bool(kept[name]) for name in _FLAGS})
+    except (LookupError, ValueError):
+        return None

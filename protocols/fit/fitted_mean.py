@@ -4,11 +4,7 @@ from dataclasses import dataclass, field
 
 from ...model.arrays import Matrix, Vector
 from ...model.means.prior import Prior
-
-NOT_CONVERGED = (
-    "The solver did not converge: the covariance is nearly singular. Raise solver.iterations, or give "
-    "noise.nugget a small value."
-)
+from ...model.notices.notice import Notice
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,5 +21,5 @@ class FittedMean:
     values: dict[str, float]  # γ, in the user's units
     errors: dict[str, float | None]  # None where the data do not determine it
     converged: bool
-    warnings: list[str]
+    notices: list[Notice]
     memory: dict[str, float] = field(default_factory=dict[str, float])  # joins γ in the next estimate's hint

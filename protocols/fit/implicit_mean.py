@@ -8,6 +8,7 @@ import numpy as np
 from ...model import limits
 from ...model.arrays import Array, Indices, Matrix, Vector
 from ...model.errors import InputError, RunError
+from ...model.layout import Layout
 from ...model.means.formula import Formula
 from ...model.means.implicit.dissection import Dissection
 from ...model.means.implicit.equations import Equations, stencils
@@ -17,15 +18,15 @@ from ...model.means.implicit.simplices import Simplices
 from ...model.means.nonlinear.explicit import finite
 from ...model.means.nonlinear.parameters import Parameters
 from ...model.means.prior import Prior
+from ...model.notices import model as notices
+from ...model.notices.notice import Notice
 from ...model.plugins import ImplicitMean
 from ...model.settings import MeanSettings
 from ..network.exchange import Pattern
-from ..network.layout import Layout
 from ..network.neighbourhood import Neighbourhood
 from ..solve.krylov import Jacobian, LinearSolver
 from ..solve.newton_krylov import NOT_FINITE, Newton
 from ..solve.system import LocalSystem
-from .nonlinear_mean import named_sensors
 
 _WIDE_GAP = 10  # sensor spacings
 
@@ -39,7 +40,7 @@ class PoissonMean:
         self, net: Neighbourhood, settings: MeanSettings, parameters: Parameters, level: float
     ) -> None:
         layout = net.layout
-        self._poisson, self.warnings, plan, pattern = layout.shared(
+        self._poisson, self.notices, plan, pattern = layout.shared(
             ("poisson", id(settings)), lambda: _set_up_poisson(layout, settings, parameters)
         )
         self._solver = LinearSolver(net, plan, pattern)
@@ -102,12 +103,8 @@ class PluginMean:
         places = [(layout.name(sensor), layout.sites[members[sensor]]) for sensor in net.own]
         self._equations = Equations(name, plugin, parameters, places, self._unit)
         self._numbers, self._fault = plan.numbers, ""
-        self.warnings = []
-        if missing := len(layout.roster.sensors) - len(layout):
-            self.warnings = [
-                f"The equations of {self._equations.label} were rebuilt without the {missing:,} sensor(s) that take "
-                "no part. If a boundary was there, it has moved."
-            ]
+        missing = len(layout.roster.sensors) - len(layout)
+        self.notices = [notices.equations_rebuilt(name, missing)] if missing else []
 
     async def evaluate(self, gammas: Matrix, near: Matrix | None) -> Array:
         advice = "Lower solver.starts, or give each sensor fewer and nearer neighbours."
@@ -135,7 +132,7 @@ async def spread(net: Neighbourhood, system: LocalSystem, average: Vector, level
 
 def _set_up_poisson(
     layout: Layout, settings: MeanSettings, parameters: Parameters
-) -> tuple[Poisson, list[str], Dissection, Pattern]:
+) -> tuple[Poisson, list[Notice], Dissection, Pattern]:
     roster = layout.roster
     ends = _lost_ends(layout) if isinstance(settings.boundary, tuple) else layout.sensors[:0]
     nodes = np.append(layout.sensors, ends)
@@ -152,33 +149,22 @@ def _set_up_poisson(
     )
 
 
-def _cautions(layout: Layout, settings: MeanSettings, poisson: Poisson, nodes: Indices) -> list[str]:
+def _cautions(layout: Layout, settings: MeanSettings, poisson: Poisson, nodes: Indices) -> list[Notice]:
     """Where the boundary is not what the user is likely to take it for."""
     roster, mesh, ends = layout.roster, poisson.mesh, nodes[len(layout) :]
-    warnings = [
-        f"The end of the bar at {named_sensors([roster.sensors[end]])} takes no part. The equations were rebuilt "
-        "with its value of mean.boundary still holding at that place."
-        for end in ends.tolist()
-    ]
+    found = [notices.end_takes_no_part(roster.sensors[end]) for end in ends.tolist()]
     if isinstance(settings.boundary, str) and len(layout) < len(roster.sensors):
         moved = nodes[mesh.on_hull & ~Simplices(roster.sites).on_hull[nodes]]
         if len(moved):
-            warnings.append(
-                f"Sensors on the boundary take no part, so it has moved in: mean.boundary now also holds at "
-                f"{named_sensors([roster.sensors[sensor] for sensor in moved.tolist()])}. Check that it is true there."
-            )
+            found.append(notices.boundary_moved([roster.sensors[sensor] for sensor in moved.tolist()]))
     if not poisson.interior.any():
-        warnings.append("All sensors lie on the boundary, so the readings say nothing about mean.source.")
+        found.append(notices.no_interior_sensor())
     varies = isinstance(settings.boundary, str) and set(Formula(settings.boundary).names) & set(
         roster.sites.axes
     )
     if varies and mesh.dimension == 2 and (gap := mesh.widest_gap()) > _WIDE_GAP:
-        warnings.append(
-            f"mean.boundary holds only at the {np.count_nonzero(mesh.on_hull)} sensors on the hull, and the mean is "
-            f"straight between them, across up to {gap:.0f} sensor spacings. If the true values curve there, the "
-            "fit is biased: put more sensors on the edge."
-        )
-    return warnings
+        found.append(notices.sparse_boundary(int(np.count_nonzero(mesh.on_hull)), gap))
+    return found
 
 
 def _lost_ends(layout: Layout) -> Indices:

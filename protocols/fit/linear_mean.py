@@ -5,11 +5,13 @@ import numpy as np
 from ...model.arrays import Vector
 from ...model.means.linear import LinearMean
 from ...model.means.prior import LinearPrior
+from ...model.notices import model as notices
+from ...model.notices.notice import Notice
 from ...model.settings import MeanSettings
 from ..network.neighbourhood import Neighbourhood
 from ..solve.solver import solve
 from ..solve.system import LocalSystem
-from .fitted_mean import NOT_CONVERGED, FittedMean
+from .fitted_mean import FittedMean
 
 
 def linear_mean(net: Neighbourhood, settings: MeanSettings) -> LinearMean:
@@ -29,36 +31,28 @@ async def fit_linear_mean(
     covariance = seen @ np.linalg.inv(normal + filler) @ seen
     gamma = covariance @ solved.gram[:-1, -1]
 
-    values = mean.to_user @ (gamma + level * mean.constant)
-    errors = np.sqrt(np.abs(np.einsum("ij,ij->i", mean.to_user @ covariance, mean.to_user)))
-    warnings = [] if solved.converged else [NOT_CONVERGED]
-    if not mean.determined.all():
-        warnings.append(undetermined(mean, len(net.layout)))
+    said = undetermined(mean, len(net.layout))
+    if not solved.converged:
+        said.insert(0, notices.solver_not_converged())
     flat = solved.gram[-1, -1] * system.nearby.kernel.sill <= (1e-13 * level) ** 2 * len(net.layout)
     if flat and len(net.layout) > 1:
-        warnings.append("All sensors have the same average, so the field is flat.")
+        said.append(notices.flat_field())
+    prior = LinearPrior(mean, gamma, level)
     return FittedMean(
-        prior=LinearPrior(mean, gamma, level),
+        prior=prior,
         covariance=covariance,
         mu=basis @ gamma + level,
         jacobian=basis,
         z=weights @ gamma - solved.solution[:, -1],
         weights=weights,
         carried=np.zeros((len(average), 0)),
-        values=dict(zip(mean.names, values.tolist(), strict=True)),
-        errors={name: float(errors[i]) if mean.determined[i] else None for i, name in enumerate(mean.names)},
+        values=prior.values(),
+        errors=prior.errors(covariance),
         converged=solved.converged,
-        warnings=warnings,
+        notices=said,
     )
 
 
-def undetermined(mean: LinearMean, sensors: int) -> str:
+def undetermined(mean: LinearMean, sensors: int) -> list[Notice]:
     names = [name for name, known in zip(mean.names, mean.determined, strict=True) if not known]
-    if sensors < len(mean.names):
-        cause = f"{len(mean.names)} parameters are too many for {sensors} sensor(s)"
-    else:
-        cause = "the mean's terms are collinear at the sensors, as for a plane over sensors on a line"
-    return (
-        f"The layout does not determine {', '.join(names[:8])}{' and more' * (len(names) > 8)}: {cause}. "
-        "The estimate and its std hold only where the sensors determine the mean."
-    )
+    return [notices.mean_not_determined(names, len(mean.names), sensors)] if names else []

@@ -18,10 +18,12 @@ from ...model.means.nonlinear.parameters import Parameters
 from ...model.means.nonlinear.search import Search
 from ...model.means.nonlinear.uncertainty import uncertainty
 from ...model.means.prior import Prior
+from ...model.notices import model as notices
+from ...model.notices.notice import Notice
 from ..network.neighbourhood import Neighbourhood
 from ..solve.solver import solve
 from ..solve.system import LocalSystem
-from .fitted_mean import NOT_CONVERGED, FittedMean
+from .fitted_mean import FittedMean
 
 _WARM_RUNS = 9  # estimates in a row that may skip the full search
 _CLEAR_FIT = 0.25  # of the variance. A mean that leaves more may have a rival that a small change puts ahead
@@ -29,7 +31,7 @@ _CLEAR_FIT = 0.25  # of the variance. A mean that leaves more may have a rival t
 
 class NonlinearMean(Protocol):
     carries: bool  # whether its prior is interpolated from the sensors' jets
-    warnings: list[str]
+    notices: list[Notice]
 
     async def evaluate(self, gammas: Matrix, near: Matrix | None) -> Array:
         """The jets [μ, ∂μ/∂γ] for each own sensor and γ; NaN at the sensors to blame where that fails.
@@ -52,7 +54,7 @@ class EvaluatedMean:
 
     def __init__(self, net: Neighbourhood, expression: Expression, parameters: Parameters) -> None:
         self._sites, self._expression, self._parameters = net.layout.sites[net.own], expression, parameters
-        self.warnings: list[str] = []
+        self.notices: list[Notice] = []
 
     async def evaluate(self, gammas: Matrix, near: Matrix | None) -> Array:
         return self._expression.jets(self._sites, gammas)
@@ -96,7 +98,7 @@ async def fit_nonlinear_mean(
         allowed = reference * (1.1 + 3 * (2 / len(net.layout)) ** 0.5) + 1e-6
         if len(rough.ranking()) and await _unexplained(problem, jets[:, 0, 0]) <= allowed:
             fit = await _refine(problem, rough, jets, steps)
-            if fit.warnings == problem.mean.warnings:
+            if fit.notices == problem.mean.notices:
                 return replace(fit, memory={"search.age": age + 1, "search.unexplained": reference})
 
     rough = Search(parameters, np.vstack([warm, starts]), floor, rough=True, probing=True)
@@ -106,7 +108,7 @@ async def fit_nonlinear_mean(
         raise InputError(await _fault(problem, starts[0], None) + others)
     fit = await _refine(problem, rough, jets, steps)
     unexplained = await _unexplained(problem, fit.mu)
-    clear = fit.warnings == problem.mean.warnings and unexplained <= _CLEAR_FIT
+    clear = fit.notices == problem.mean.notices and unexplained <= _CLEAR_FIT
     return replace(fit, memory={"search.age": 0.0, "search.unexplained": unexplained} if clear else {})
 
 
@@ -124,9 +126,9 @@ async def _refine(problem: Problem, rough: Search, jets: Array, steps: int) -> F
     ranking = search.ranking()
     best, gamma = int(ranking[0]), search.best.gamma[ranking[0]]
     covariance, errors, cautions = uncertainty(parameters, search.best[ranking])
-    failures = [] if solved[best] else [NOT_CONVERGED]
+    failures = [] if solved[best] else [notices.solver_not_converged()]
     if (reason := await _shortfall(problem, search, best, jets[:, best, :1])) is not None:
-        failures.append(f"The search for the mean's parameters did not converge: {reason}")
+        failures.append(reason)
     values = parameters.named(gamma)
     return FittedMean(
         prior=mean.prior(gamma),
@@ -139,21 +141,18 @@ async def _refine(problem: Problem, rough: Search, jets: Array, steps: int) -> F
         values={name: values[name] for name in parameters.given},
         errors=errors,
         converged=not failures,
-        warnings=failures + mean.warnings + cautions,
+        notices=failures + mean.notices + cautions,
     )
 
 
-async def _shortfall(problem: Problem, search: Search, best: int, mu: Matrix) -> str | None:
+async def _shortfall(problem: Problem, search: Search, best: int, mu: Matrix) -> Notice | None:
     """Why the best start is not at a minimum, if so."""
     if not search.settled[best]:
-        return "it ran out of steps. Raise solver.steps, or narrow mean.parameters."
+        return notices.search_out_of_steps()
     if best in search.obstacles:
-        return f"just ahead of it, {await _fault(problem, search.obstacles[best], mu)}"
+        return notices.search_blocked(await _fault(problem, search.obstacles[best], mu))
     if search.stalled(best):
-        return (
-            "no step along the slopes lowers the cost. The mean may jump with its parameters, or a plug-in's "
-            "derivatives may be wrong."
-        )
+        return notices.search_stalled()
     return None
 
 

@@ -9,11 +9,12 @@ from scipy import sparse
 from ...model.arrays import Vector
 from ...model.means.evidence import Penalised, penalise
 from ...model.means.tensor import TensorPrior, TensorSpline
+from ...model.notices.model import solver_not_converged
 from ...model.settings import MeanSettings
 from ..network.neighbourhood import Neighbourhood
 from ..solve.solver import solve
 from ..solve.system import LocalSystem
-from .fitted_mean import NOT_CONVERGED, FittedMean
+from .fitted_mean import FittedMean
 
 _TOLERANCE = 1e-8
 _ITERATIONS = 100
@@ -45,7 +46,7 @@ async def fit_tensor_spline(
         values=values,
         errors=errors,
         converged=converged,
-        warnings=[] if converged else [NOT_CONVERGED],
+        notices=[] if converged else [solver_not_converged()],
     )
 
 

@@ -13,13 +13,12 @@ from ...model import limits
 from ...model.arrays import Array, Indices
 from ...model.errors import PeerError
 from ..log import Log
-from ..messages import CellReply, Message, Relay, Routed, Step, ZReply
+from ..messages import Message, Relay, Routed, Step, ZReply
 
-M = TypeVar("M", bound=Step | ZReply | CellReply)
+M = TypeVar("M", bound=Step | ZReply)
 Route: TypeAlias = tuple[int, ...]
 Witness: TypeAlias = Callable[[Array], Array]
 _ROUND, _SHAPE = attrgetter("round"), attrgetter("values.shape")
-_REPLY_SHAPES = attrgetter("z.shape", "noise.shape", "weights.shape", "carried.shape")
 
 
 class Send(NamedTuple):
@@ -105,7 +104,7 @@ class Mailbox:
     def note(self, phase: str, residual: float | None = None) -> None:
         self.out.append(Progress(phase, self.step + 1, self.round, residual))
 
-    def put(self, box: int, origin: int, message: Step | ZReply | CellReply) -> bool:
+    def put(self, box: int, origin: int, message: Step | ZReply) -> bool:
         """Keep a message. True if that may be the last one that a protocol waits for."""
         messages, awaited = self._boxes.get(box), self._awaited.get(box)
         if awaited is None:
@@ -148,12 +147,11 @@ class Mailbox:
         self, messages: dict[int, Any], origins: Sequence[int], kind: type[M], shapes: list[Any] | None
     ) -> list[M] | None:
         found: list[Any] = list(map(messages.get, origins))
-        shape_of = _REPLY_SHAPES if kind is ZReply else _SHAPE
-        if set(map(type, found)) <= {kind} and (shapes is None or list(map(shape_of, found)) == shapes):
+        if set(map(type, found)) <= {kind} and (shapes is None or list(map(_SHAPE, found)) == shapes):
             return found
         for place, (origin, message) in enumerate(zip(origins, found, strict=True)):
             if message is not None and (
-                type(message) is not kind or (shapes and shape_of(message) != shapes[place])
+                type(message) is not kind or (shapes and _SHAPE(message) != shapes[place])
             ):
                 del messages[origin]
                 self._held -= 1

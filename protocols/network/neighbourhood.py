@@ -6,8 +6,8 @@ import numpy as np
 
 from ...model.arrays import Array, Indices
 from ...model.errors import PeerError, RunError
+from ...model.layout import Layout
 from .consensus import Consensus, network_sum, network_union
-from .layout import Layout
 from .mailbox import Mailbox
 from .mesh import Mesh
 

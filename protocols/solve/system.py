@@ -7,10 +7,10 @@ from ...model.covariance.cost import Method, exact_is_cheap, exact_is_possible
 from ...model.covariance.factor import factor_entries
 from ...model.covariance.kernels import Covariance
 from ...model.covariance.nearby import Nearby
+from ...model.layout import Layout
 from ...model.model import Model
 from ...model.observations import Observations
 from ..network.exchange import Channel, Operator
-from ..network.layout import Layout
 from ..network.neighbourhood import Neighbourhood
 from ..network.tree_exchange import TreeChannel, TreeOperator, crowded
 from .neighbours import Transposed, neighbour_factor
@@ -38,13 +38,13 @@ def choose_method(layout: Layout, model: Model, nearby: Nearby) -> Method:
         return settings.solver.method
 
     def judge() -> Method:
-        if settings.kernel.support is None:
+        if settings.kernel.extent is None:
             return "exact" if exact_is_cheap(nearby.tree, kernel) else "neighbours"
         return (
             "exact" if exact_is_possible(nearby.positions, kernel.support, kernel.product) else "neighbours"
         )
 
-    return layout.shared(("method", nearby.covariance, settings.kernel.support), judge)
+    return layout.shared(("method", nearby.covariance, settings.kernel.extent), judge)
 
 
 async def build_system(

@@ -12,17 +12,17 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ...model.arrays import Array, Indices, Mask, Matrix, Vector
+from ...model.covariance.kernels import DAY
+from ...model.fitting.likelihood import Blocks
+from ...model.fitting.rows import CELLS
 from ...model.geometry.distances import shuffled_ranks
+from ...model.layout import Layout
 from ...model.observations import Observations
-from ...model.time.likelihood import CellBlocks
 from ...model.time.patches import nearest
-from ...model.time.terms import DAY
 from ..network.exchange import Channel, Pattern
-from ..network.layout import Layout
 from ..network.neighbourhood import Neighbourhood
 from .timeline import Timeline
 
-ROWS = 6_000
 _PREDECESSORS, _NEIGHBOURS = 12, 4
 _OWN_LAGS = (0, 1, 2, 3, 5, 9, 15, 29)  # before the last own cell that a row may see
 _AFTER_A_GAP = 0.3  # the share of anchors
@@ -41,12 +41,6 @@ class Circle(NamedTuple):
     pattern: Pattern
 
 
-def columns_in(channel: Channel, sensors: Indices) -> Indices:
-    """Where these sensors stand in what the channel brings."""
-    order = np.argsort(channel.sensors)
-    return order[np.searchsorted(channel.sensors, sensors, sorter=order)]
-
-
 def others_nearest(layout: Layout, count: int) -> Indices:
     """For each sensor, the nearest others."""
     found = nearest(layout.tree, layout.positions, count + 1)
@@ -56,7 +50,7 @@ def others_nearest(layout: Layout, count: int) -> Indices:
 
 async def gather_rows(
     net: Neighbourhood, timeline: Timeline, history: Observations, residual: Vector, step: float
-) -> CellBlocks:
+) -> Blocks:
     """One exchange brings the neighbours' last cells at each anchor, one and two steps before, and at the gap."""
     layout = net.layout
     circle = layout.shared("circle", lambda: _circle(layout))
@@ -78,16 +72,18 @@ async def gather_rows(
     lags = np.column_stack([gaps[:, None] + _OWN_LAGS, -(-gaps // day) * day, 0 * gaps])[anchor]
     live = ~forecast[anchor, None, None]
     parts = [
-        (before, known[columns_in(channel, before), at, 0] * (before != sensor[:, None])[..., None] * live),
-        *((around, known[columns_in(channel, around), at, place]) for place in (1, 2, 3)),
+        (before, known[channel.places(before), at, 0] * (before != sensor[:, None])[..., None] * live),
+        *((around, known[channel.places(around), at, place]) for place in (1, 2, 3)),
         (sensor[:, None] + 0 * lags, cells[history.latest(row[:, None], anchors[at] - lags)]),
     ]
-    return _blocks(np.hstack([sensors for sensors, _ in parts]), np.hstack([found for _, found in parts]))
+    return _blocks(
+        np.hstack([sensors for sensors, _ in parts]), np.hstack([found for _, found in parts]), step
+    )
 
 
 def _anchors(timeline: Timeline, sensors: int) -> tuple[Indices, Indices, Mask]:
     """Their steps, how far back a sensor's own past ends at each, and which are forecasts."""
-    size = int(np.clip(8 * ROWS // sensors, 32, ROWS))
+    size = int(np.clip(8 * CELLS.rows // sensors, 32, CELLS.rows))
     anchors = timeline.sample(min(size, int(np.count_nonzero(timeline.cells))))
     even = np.arange(len(anchors)) * _GOLDEN % 1
     power = np.ceil((even - 1 + _AFTER_A_GAP) / _AFTER_A_GAP * np.log2(4 * len(timeline)))
@@ -97,21 +93,23 @@ def _anchors(timeline: Timeline, sensors: int) -> tuple[Indices, Indices, Mask]:
 
 
 async def _sample(net: Neighbourhood, present: Array) -> tuple[Indices, Indices]:
-    """About `ROWS` of the network's cells at the anchors, whoever owns them: their own sensors and anchors."""
+    """About `CELLS.rows` of the network's cells at the anchors, whoever owns them: their own sensors and anchors."""
     rank, anchors = net.layout.rank[net.own], present.shape[1]
     weight = present / (rank[:, None] + _EARLY)
     total = float((await net.sum(weight.sum(keepdims=True).ravel()))[0])
     lot = (shuffled_ranks(anchors, net.layout.seed) / anchors + rank[:, None] * _GOLDEN) % 1
-    row, anchor = np.nonzero(lot * float(np.float32(total)) < ROWS * weight)
+    row, anchor = np.nonzero(lot * float(np.float32(total)) < CELLS.rows * weight)
     return row, anchor
 
 
-def _blocks(sensor: Indices, cells: Array) -> CellBlocks:
+def _blocks(sensor: Indices, cells: Array, seconds: float) -> Blocks:
     """A sensor's last cell up to two steps may be the same one. It counts once."""
     step, count = cells[..., 0].astype(np.int64), cells[..., 1]
     key = np.where(count > 0, sensor << 32 | step, -1)
     kept = (count > 0) & ~np.triu(key[:, :, None] == key[:, None, :], 1).any(axis=2)
-    return CellBlocks(sensor, step * kept, count * kept, cells[..., 2] * kept, cells[..., 3] * kept)
+    return Blocks(
+        sensor, step * kept * seconds, count * kept, cells[..., 3] * kept, (cells[..., 2] * kept)[..., None]
+    )
 
 
 def _circle(layout: Layout) -> Circle:

@@ -6,15 +6,13 @@ import numpy as np
 
 from ...model.arrays import Array, Indices, Mask, Vector, distinct
 from ...model.covariance.outliers import cross_examine
+from ...model.layout import Layout
 from ...model.observations import Observations
 from ...model.time import strays
-from ...model.time.cells import CellValues
-from ...model.time.process import Law
-from ...model.time.terms import LASTING
+from ...model.time.process import SpaceTimeModel
 from ..network.exchange import Channel, Pattern
-from ..network.layout import Layout
 from ..network.neighbourhood import Neighbourhood
-from .rows import columns_in, others_nearest
+from .rows import others_nearest
 from .timeline import Timeline
 
 _USUAL_STEPS = 200  # that a sensor's usual difference from its neighbours is taken from
@@ -29,7 +27,9 @@ class Verdict(NamedTuple):
     strayed: Mask
 
 
-async def find_strays(net: Neighbourhood, law: Law, timeline: Timeline, history: Observations) -> Verdict:
+async def find_strays(
+    net: Neighbourhood, model: SpaceTimeModel, timeline: Timeline, history: Observations
+) -> Verdict:
     """A sensor may stick, or stray from its usual place among its neighbours, or that place may be amiss."""
     layout, score, lively = net.layout, np.zeros(len(history)), np.zeros(len(history))
     if len(layout) <= strays.FEWEST_WITNESSES:
@@ -37,9 +37,9 @@ async def find_strays(net: Neighbourhood, law: Law, timeline: Timeline, history:
     net.note("suspects")
     circles, pattern = layout.shared("witnesses in time", lambda: _circles(layout))
     channel = Channel.of(net, pattern)
-    columns, positions = columns_in(channel, circles[net.own]), layout.positions[circles[net.own]]
-    residual = history.average - law.guess(layout.sites[net.own])[history.sensor]
-    noise = CellValues(history.count, history.average, history.error).noise(law.noise)
+    columns, positions = channel.places(circles[net.own]), layout.positions[circles[net.own]]
+    residual = history.average - model.prior.value(layout.sites[net.own])[history.sensor]
+    noise = model.covariance.noise / history.count + history.error
     cells, rows = np.column_stack([np.ones(len(history)), residual, noise]), np.arange(len(net.own))
 
     async def around(steps: Indices) -> Array:
@@ -47,8 +47,8 @@ async def find_strays(net: Neighbourhood, law: Law, timeline: Timeline, history:
 
     sample = await around(distinct(timeline.sample(_USUAL_STEPS)))
     usual = await channel.exchange(np.array([_usual(sample[circle]) for circle in columns], dtype=np.float64))
-    least = _JITTER * (law.variance(own=False) + law.variance(own=True))
-    passing = [term for term in law.terms if term.course != LASTING]
+    least = _JITTER * sum(term.variance for term in model.covariance.terms)
+    passing = [term for term in model.covariance.terms if not term.lasting]
     starts = np.searchsorted(history.sensor, np.arange(len(rows) + 1))
     occupied = timeline.first + np.flatnonzero(timeline.cells)
     size = int(np.clip(_CELLS_AT_ONCE // np.bincount(layout.owner).max(), 1, _STEPS_AT_ONCE))
@@ -63,7 +63,7 @@ async def find_strays(net: Neighbourhood, law: Law, timeline: Timeline, history:
             score[first:last] = found[present[:, 0] > 0]
             lively[first:last] = strays.liveliness(values[:, 1:], present[:, 1:] > 0)[present[:, 0] > 0]
 
-    blocks = strays.covariances(law.terms, positions, least + law.noise)
+    blocks = strays.covariances(model.covariance.terms, positions, least + model.covariance.noise)
     lasting, amiss = cross_examine(blocks, usual[columns], 1.0, len(layout))
     score = np.where(amiss[history.sensor], lasting[history.sensor], score)
     stuck = strays.stuck(history.sensor, history.average, lively)

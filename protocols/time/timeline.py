@@ -1,13 +1,12 @@
 """The first step of an epoch over time: which steps have cells, and a first guess of the mean."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from ...model import limits
 from ...model.arrays import Indices, Vector
-from ...model.errors import InputError
 from ...model.means.linear import LinearMean
 from ...model.observations import Observations
 from ..network.neighbourhood import Neighbourhood
@@ -28,6 +27,10 @@ class Timeline:
     def __len__(self) -> int:
         return len(self.cells)
 
+    @property
+    def steps(self) -> range:
+        return range(self.first, self.first + len(self))
+
     def sample(self, size: int) -> Indices:
         """Steps, rising, each as often as it has cells. Some may come twice."""
         total, number = np.cumsum(self.cells), np.arange(size)
@@ -40,16 +43,6 @@ class FirstGuess(NamedTuple):
 
     level: float
     gamma: Vector
-
-
-async def without_silent(net: Neighbourhood, history: Observations) -> tuple[Neighbourhood, Observations]:
-    """The network without the sensors that have no cell."""
-    active = np.bincount(history.sensor, minlength=len(net.own)) > 0
-    silent = await net.union(net.own[~active])
-    if len(silent) == len(net.layout):
-        raise InputError("no sensor has a reading.")
-    renumbered = replace(history, sensor=(np.cumsum(active) - 1)[history.sensor])
-    return (net.without(silent) if len(silent) else net), renumbered
 
 
 async def find_timeline(net: Neighbourhood, history: Observations) -> Timeline:

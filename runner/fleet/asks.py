@@ -14,7 +14,7 @@ from ...model.arrays import Indices, Vector
 from ...model.covariance.tiles import cells, districts
 from ...model.geometry.sites import Sites
 from ...model.geometry.space import ground_positions
-from ...protocols.time.estimate import patches_of
+from ...protocols.estimate import patches_of
 
 if TYPE_CHECKING:
     from ..predict.areas import AreaQuestions

@@ -10,7 +10,6 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from ...agents.blueprint import Blueprint
-from ...agents.span import turning
 from ...files.inputs.dataset import Dataset
 from ...model.areas.expansion import band
 from ...model.areas.table import AreaTable, AtAreas
@@ -19,6 +18,7 @@ from ...model.field import AtPoints, AtSensors, Field
 from ...model.geometry.sites import Sites
 from ...model.notices import results as say
 from ...model.notices.notice import Notice
+from ...model.posterior.directions import turning
 from ...model.time.biases import Biases
 from ...model.time.cells import Clock, iso
 from ...model.time.series import AtCells, Series

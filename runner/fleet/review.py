@@ -4,7 +4,7 @@ It goes by the positions, the kernel and the result's own tables. No estimate de
 """
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from ...model.areas.table import AtAreas
 from ...model.arrays import Mask, Vector
 from ...model.covariance.kernels import Covariance
 from ...model.covariance.reach import supports_away
-from ...model.errors import InputError
 from ...model.geometry.sites import Sites
 from ...model.geometry.space import ground_positions
 from ...model.model import Model
@@ -104,15 +103,18 @@ def of_areas(names: Sequence[str], at: AtAreas, covered: Vector) -> list[Notice]
 def of_reach(model: Model, estimate: Estimate, sensors: Sites, points: Sites) -> list[Notice]:
     """`sensors` are those in use."""
     try:
-        covariance = model.covariance_of(_longest(estimate), estimate.noise)
-    except (InputError, KeyError):  # a trace that is only read may lack its plug-ins, or have other keys
+        covariance = model.covariance_of(estimate.kernel, estimate.noise, estimate.time)
+    except (ValueError, TypeError):  # a trace that is only read may lack its plug-ins, or have other keys
         return []
+    if not (local := tuple(term for term in covariance.terms if term.local)):
+        return []
+    covariance = replace(covariance, terms=local)
     total, sampled = len(points), len(points) > _COUNTED
     if sampled:
         points = points[(np.arange(_COUNTED) * _STRIDE % 1 * total).astype(np.int64)]
     if not total or not len(sensors) or (share := _share_beyond(covariance, sensors, points)) < _MANY:
         return []
-    key = "kernel.support" if estimate.time is None else "time.terms"
+    key = f"kernel.{covariance.kernel.terms[0].family.length_key}" if estimate.time is None else "time.terms"
     if _look_swapped(covariance, sensors, points):
         remedy = "swap_axes"
     elif not estimate.structure:
@@ -123,21 +125,12 @@ def of_reach(model: Model, estimate: Estimate, sensors: Sites, points: Sites) ->
         beyond=round(share * total),
         points=total,
         sampled=sampled,
-        reach=covariance.kernel.support,
+        reach=covariance.kernel.range,
         axes=points.axes,
         in_km=sensors.geographic,
         remedy=remedy,
     )
     return [notice]
-
-
-def _longest(estimate: Estimate) -> dict[str, Any]:
-    """With [time], the estimate's kernel is the largest term, and another may reach further."""
-    terms = [term for term in (estimate.time or {}).get("terms", ()) if "support" in term]
-    if not terms:
-        return estimate.kernel
-    longest = max(terms, key=lambda term: term["support"])
-    return estimate.kernel | {"family": longest["space"], "support": longest["support"]}
 
 
 def _share_beyond(covariance: Covariance, sensors: Sites, points: Sites) -> float:

@@ -120,7 +120,9 @@ class AreaQuestions:
         gaps = 0.9 * np.asarray(self._tree.query(ground_positions(sites), k=[4])[0])[:, 0]
         kernel = estimate.kernel
         terms = estimate.time["terms"] if estimate.time else (kernel, kernel.get("second") or {})
-        shortest = min((term.get("support", math.inf) for term in terms), default=math.inf)
+        shortest = min(
+            (term.get("support", term.get("length", math.inf)) for term in terms), default=math.inf
+        )
         ratio = (kernel.get("anisotropy") or {}).get("ratio", 1.0)
         gaps = np.minimum(gaps * ratio**0.25, shortest * ratio)
         return float(np.cbrt(shares @ gaps**3)) / _PER_GAP

@@ -69,7 +69,7 @@ def _dataset(config: Config, places: Positions, readings: Any, options: Mapping[
     covariates, unused = _covariates(config, places, matching, options.get("covariates"))
     ids, warnings = tuple(matching.ids or map(str, range(len(places)))), [*places.warnings, *unused]
     kept, time = _usable(config, flat, time, error, ids, warnings)
-    if places.geographic and "geographic" not in options and config.settings.kernel.support is not None:
+    if places.geographic and "geographic" not in options and config.settings.kernel.extent is not None:
         warnings.append(
             "The positions are longitude and latitude, so kernel.support is in km. Pass geographic=True to say so."
         )

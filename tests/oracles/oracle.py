@@ -10,6 +10,12 @@ PROFILES = {
     "spherical": lambda r: 1 - 1.5 * r + 0.5 * r**3,
     "askey": lambda r: (1 - r) ** 2,
 }
+WITH_NO_SUPPORT = {
+    "exponential": lambda u: np.exp(-u),
+    "matern32": lambda u: (1 + 3**0.5 * u) * np.exp(-(3**0.5) * u),
+    "matern52": lambda u: (1 + 5**0.5 * u + 5 * u**2 / 3) * np.exp(-(5**0.5) * u),
+    "gaussian": lambda u: np.exp(-(u**2) / 2),
+}
 
 
 def rows(positions):
@@ -31,6 +37,9 @@ def covariance(kernel, a, b):
     if "anisotropy" in kernel:
         a, b = (stretched(kernel["anisotropy"], each) for each in (a, b))
     second = covariance({"family": kernel["family"]} | kernel["second"], a, b) if "second" in kernel else 0
+    if "length" in kernel:
+        u = np.linalg.norm(rows(a)[:, None] - rows(b)[None], axis=2) / kernel["length"]
+        return second + kernel["variance"] * WITH_NO_SUPPORT[kernel["family"]](u)
     offsets = np.abs(rows(a)[:, None] - rows(b)[None]) / kernel["support"]
     r = offsets if kernel["family"] == "melkumyan" else np.linalg.norm(offsets, axis=2, keepdims=True)
     return second + kernel["variance"] * np.where(r < 1, PROFILES[kernel["family"]](r), 0).prod(axis=2)

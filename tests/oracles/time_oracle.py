@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import numpy as np
+from oracle import WITH_NO_SUPPORT
 
 PROFILES = {
     "askey": lambda r: (1 - r) ** 2,
@@ -36,6 +37,8 @@ def covariance(terms, a, b):
             in_space = (a[2][:, None] == b[2][None]) & (a[2][:, None] >= 0)
         elif term["space"] == "shared":
             in_space = 1.0
+        elif "length" in term:
+            in_space = WITH_NO_SUPPORT[term["space"]](distance / term["length"])
         else:
             in_space = PROFILES[term["space"]](np.minimum(distance / term["support"], 1))
         total += term["variance"] * in_space * in_time
@@ -68,6 +71,7 @@ def krige(terms, noise, step, positions, sensor, time, value, wanted, basis=cons
         prior_mean=basis(wanted[0]) @ gamma,
         std=np.sqrt(plugin + np.einsum("ij,ij->i", u @ of_gamma, u)),
         std_plugin=np.sqrt(plugin),
+        joint=lambda: covariance(terms, wanted, wanted) - across @ inverse @ across.T + u @ of_gamma @ u.T,
         gamma=gamma,
         errors=np.sqrt(np.diag(of_gamma)),
     )

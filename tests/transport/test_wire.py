@@ -30,7 +30,7 @@ MESSAGES = [
     Partial(epoch=7, step=3, round=4, values=np.array([1 / 3])),
     Members(epoch=7, step=4, round=5, values=np.array([0, 9])),
     ZQuery(epoch=7, request=1, sensors=np.array([4, 5])),
-    ZReply(epoch=7, request=1, z=[0.5], noise=[0.25], weights=[[1.0, 2.0]], carried=np.zeros((1, 0))),
+    ZReply(epoch=7, request=1, values=[[0.5, 0.25, 1.0, 2.0]]),
     Relay(trail=(1,), routes=((), (4, 5)), message=SHARE),
     News(
         standings=(Standing(agent=2, version=1, down=(3,)),),

@@ -5,6 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Mask, Matrix
+from ...notices.model import (
+    parameter_on_bound,
+    parameters_idle,
+    parameters_tied,
+    parameters_vague,
+    rival_parameters,
+)
+from ...notices.notice import Notice
 from .parameters import Parameters
 from .steps import Trials
 
@@ -15,7 +23,7 @@ _RIVAL = 4.0  # a cost this much higher is two standard errors away
 class Uncertainty(NamedTuple):
     covariance: Matrix
     errors: dict[str, float | None]
-    warnings: list[str]
+    notices: list[Notice]
 
 
 def uncertainty(parameters: Parameters, ranked: Trials) -> Uncertainty:
@@ -24,28 +32,23 @@ def uncertainty(parameters: Parameters, ranked: Trials) -> Uncertainty:
     covariance, idle, tied = _invert(normal, parameters)
     errors = np.sqrt(np.abs(np.diag(covariance)))
     vague = ~idle & ~tied & (errors > parameters.width)
-    warnings = [
-        f"The data do not determine {_listed(parameters, which)}: {cause}."
-        for which, cause in (
-            (idle, "the mean at the sensors does not depend on that. The value given is arbitrary"),
-            (tied, "other values give the same mean at the sensors. Fix one in the model, or add sensors"),
-            (vague, "the standard error is wider than the bounds"),
-        )
+    notices = [
+        notice([name for name in parameters.given if which[parameters.names.index(name)]])
+        for which, notice in ((idle, parameters_idle), (tied, parameters_tied), (vague, parameters_vague))
         if which.any()
     ]
     for side, bound in (("lower", parameters.low), ("upper", parameters.high)):
-        warnings += [
-            f"{parameters.names[place]} ended on its {side} bound, {bound[place]:g}. The best value may lie "
-            "beyond it, and the standard errors do not allow for the bound."
+        notices += [
+            parameter_on_bound(parameters.names[place], side, bound[place])
             for place in np.flatnonzero(~idle & (np.abs(gamma - bound) <= _touching(parameters, errors)))
         ]
     if not (idle | tied | vague).any():
-        warnings += _rival(parameters, ranked)
+        notices += _rival(parameters, ranked)
     known = {
         name: None if unknown else error
         for name, error, unknown in zip(parameters.names, errors.tolist(), idle | tied | vague, strict=True)
     }
-    return Uncertainty(covariance, {name: known[name] for name in parameters.given}, warnings)
+    return Uncertainty(covariance, {name: known[name] for name in parameters.given}, notices)
 
 
 def _invert(normal: Matrix, parameters: Parameters) -> tuple[Matrix, Mask, Mask]:
@@ -65,16 +68,11 @@ def _touching(parameters: Parameters, errors: Matrix) -> Matrix:
     return 1e-9 * np.minimum(parameters.width, errors)
 
 
-def _rival(parameters: Parameters, ranked: Trials) -> list[str]:
+def _rival(parameters: Parameters, ranked: Trials) -> list[Notice]:
     """Another minimum that fits as well, and that the standard errors do not cover."""
     offsets = ranked.gamma - ranked.gamma[0]
     apart = np.einsum("sp,pq,sq->s", offsets, ranked.normal[0], offsets) > 4 * _RIVAL
     return [
-        f"Other parameters fit the readings about as well: {parameters.describe(gamma)}. The standard errors "
-        "and std do not allow for that. Narrow mean.parameters if you can rule them out."
+        rival_parameters({name: parameters.named(gamma)[name] for name in parameters.given})
         for gamma in ranked.gamma[apart & (ranked.cost <= ranked.cost[0] + _RIVAL)][:1]
     ]
-
-
-def _listed(parameters: Parameters, which: Mask) -> str:
-    return ", ".join(name for name in parameters.given if which[parameters.names.index(name)])

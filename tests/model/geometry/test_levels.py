@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fieldmesh.model.covariance.fitting import rows
+from fieldmesh.model.fitting import rows
 from fieldmesh.model.geometry.distances import shuffled_ranks
 from fieldmesh.model.geometry.levels import Levels
 from fieldmesh.model.geometry.tiling import Tiling

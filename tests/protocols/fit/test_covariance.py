@@ -12,7 +12,7 @@ from scipy.optimize import minimize
 from fieldmesh.agents.events import Observe
 from fieldmesh.model import KernelFamily
 from fieldmesh.model.covariance import cost
-from fieldmesh.model.covariance.fitting import rows
+from fieldmesh.model.fitting import rows
 from fieldmesh.runner import estimate
 from fieldmesh.runner.cli.report import config_snippet
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from fieldmesh.model.covariance.fitting import rows, search
+from fieldmesh.model.fitting import rows, search
 from fieldmesh.model.geometry.levels import Levels
 from fieldmesh.runner import estimate
 

@@ -37,7 +37,7 @@ def floats(value, path=()):
     [
         ("Send", "Share", ("message", "values", 0, 0)),
         ("Send", "Partial", ("message", "round")),
-        ("Send", "ZReply", ("message", "z", 0)),
+        ("Send", "ZReply", ("message", "values", 0, 0)),
         ("Send", "Share", ("bytes",)),
         ("Delivery", "Share", ("message", "values", 0, 0)),
         ("Delivery", "Share", ("message", "step")),

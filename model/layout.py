@@ -7,14 +7,14 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ...model.arrays import Indices, Matrix, runs
-from ...model.covariance.kernels import Covariance
-from ...model.covariance.nearby import Nearby
-from ...model.geometry.distances import shuffled_ranks
-from ...model.geometry.levels import Levels
-from ...model.geometry.roster import Roster
-from ...model.geometry.space import Space, local_axes
-from ...model.settings import Anisotropy
+from .arrays import Indices, Matrix, runs
+from .covariance.kernels import Covariance
+from .covariance.nearby import Nearby
+from .geometry.distances import shuffled_ranks
+from .geometry.levels import Levels
+from .geometry.roster import Roster
+from .geometry.space import Space, local_axes
+from .settings import Anisotropy
 
 T = TypeVar("T")
 _REMEMBERED = 24
@@ -41,6 +41,11 @@ class Layout:
 
     def name(self, sensor: int) -> str:
         return self.roster.sensors[self.sensors[sensor]]
+
+    def places_of(self, sensors: Indices) -> Indices:
+        """Where each of some sensors of the roster stands here, or −1."""
+        places = np.minimum(np.searchsorted(self.sensors, sensors), len(self) - 1)
+        return np.where(self.sensors[places] == sensors, places, -1)
 
     def owned(self, agent: int) -> Indices:
         return self._owned.get(agent, self.sensors[:0])

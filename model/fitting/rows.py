@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Indices, Matrix, Vector
-from ...geometry.distances import separation
-from ...geometry.levels import Levels
-from ..factor import PREDECESSORS
+from ..arrays import Indices, Matrix, Vector
+from ..covariance.factor import PREDECESSORS
+from ..geometry.distances import separation
+from ..geometry.levels import Levels
 
 
 class Sample(NamedTuple):
@@ -22,6 +22,7 @@ SURVEY = Sample(400, 12)  # enough to come close
 ROUGH = Sample(1_200, 20)  # and to tell the forms apart
 FINE = Sample(6_000, PREDECESSORS)  # the cost of a fit stops growing here
 REMOTE = FINE._replace(remote=True)
+CELLS = Sample(FINE.rows, 40)  # over time: about so many, each with all that it is given
 _COARSE = 24
 _GOLDEN = 2654435769  # 2³² / φ: its multiples spread evenly, however many are taken
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...arrays import Matrix, Vector
+from ..arrays import Matrix, Vector
 
 _TIE = 1e-6  # values this close are equal: rounding in a sum must not pick the winner
 _LATTICE = 256  # points are whole multiples of 1 / 256, so rounding in a sum does not move them

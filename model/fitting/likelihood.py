@@ -1,0 +1,323 @@
+"""Vecchia's form of the restricted likelihood: a sum over rows, each one observation given some thirty others.
+
+With G the factor of A⁻¹, J the mean's basis and y the response:
+
+    −2 log L = −2 Σ log G_ii + log det (GJ)ᵀ(GJ) + min_γ |G(y − Jγ)|²
+
+Where a row g of G comes from the block B of A, a change ∂B gives u = ∂B g and t = gᵀu. Then −2 log G_ii
+changes by t, and g by t g/2 − B⁻¹u. Two changes add 2 uᵀB⁻¹u' − t t' to the expected curvature. So one
+factorisation gives the value, the slope and the curvature in all coordinates.
+
+A `robust` row counts ρ(e²) for the square of its error e = gᵀy. That is Student's t, so that a few wild rows do not
+set the terms, scaled so that Gaussian readings still give the true variances.
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array, Indices, Mask, Matrix, Vector
+from ..covariance.factor import Factors, triangle
+from ..covariance.kernels import Covariance, Family, Term, TimeKernel
+from ..geometry.space import stretching
+from ..settings import Anisotropy
+
+_JITTER = 1e-10  # of the variance: keeps a block regular whatever the candidate
+_CHUNK = 64  # rows, whose blocks stay in the processor's cache
+_FREEDOM = 6.0  # of Student's t
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
+_CONSISTENT = float(_WEIGHTS.sum() / (_WEIGHTS @ (_NODES**2 / (_FREEDOM + _NODES**2))))
+ERROR_SIZES = 2.0 ** np.arange(-3, 5, 1 / 16)  # at which the rows' errors are counted, in std
+
+Key = TypeVar("Key", bound=Hashable)
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """A row of observations for each term of the sum, with the predicted one last. A count of 0 is a gap."""
+
+    place: Indices
+    time: Matrix  # in seconds; all 0 for one map
+    count: Matrix
+    error: Matrix  # the variance that an average has beyond the noise
+    columns: Array  # [J, y]
+
+    def __getitem__(self, part: Mask | Indices | slice | tuple[Indices, slice]) -> "Blocks":
+        return Blocks(*(table[part] for table in vars(self).values()))
+
+
+class _InSpace(NamedTuple):
+    family: Family
+    length: float
+    anisotropy: Anisotropy | None
+    own: bool
+
+    def turn(self, axes: int) -> Matrix:
+        """From an offset to one in lengths, along the kernel's axes."""
+        stretch = self.anisotropy
+        if stretch is None:
+            return np.eye(axes) / self.length
+        return stretching(axes, stretch.ratio, stretch.angle, stretch.vertical) / self.length
+
+    def metric(self, axes: int) -> Vector:
+        """r² is a quadratic form in the offset. These are its weights for each product of two coordinates."""
+        turn = self.turn(axes)
+        return (turn.T @ turn * (2 - np.eye(axes)))[triangle(axes).with_diagonal]
+
+
+class Candidates:
+    """Covariances to score, laid out so that what they have in common is worked out once.
+
+    Each trial is a covariance, followed by itself with one coordinate after another nudged. Every block of A is a
+    mix of a few shapes, each a correlation in space times one in time, plus a diagonal that mixes 1, 1/L_i and the
+    row's error. `mix` and `noise` hold the weights for each trial, in units of `unit`. `mix_change` and
+    `noise_change` hold what each nudge adds to those, and `nudged` says which of their rows are in use.
+    """
+
+    def __init__(
+        self, trials: Sequence[Sequence[Covariance]], unit: float, count_errors: bool = False
+    ) -> None:
+        self.count_errors = count_errors
+        shapes: dict[tuple[_InSpace, TimeKernel], int] = {}
+        entries = [
+            (number, place, shapes.setdefault(_shape(term, covariance), len(shapes)), term.variance / unit)
+            for number, trial in enumerate(trials)
+            for place, covariance in enumerate(trial)
+            for term in covariance.terms
+        ]
+        in_space = dict.fromkeys(space for space, _ in shapes)
+        self._in_space = sorted(in_space, key=lambda space: (space.own, space.family.name))
+        self._in_time = list(dict.fromkeys(time for _, time in shapes))
+        space_of = _places([space for space, _ in shapes], self._in_space)
+        order = np.argsort(space_of, kind="stable")
+        self._space_of, self._time_of = (
+            space_of[order],
+            _places([time for _, time in shapes], self._in_time)[order],
+        )
+        self._metrics: Matrix | None = None
+
+        lengths = np.array([len(trial) for trial in trials])
+        mix, noise = (np.zeros((len(trials), lengths.max(), width)) for width in (len(shapes), 3))
+        for number, place, shape, variance in entries:
+            mix[number, place, shape] += variance
+        for number, trial in enumerate(trials):
+            noise[number, : len(trial), 1] = [covariance.noise / unit for covariance in trial]
+        mix, noise[..., 0], noise[..., 2] = mix[..., order], _JITTER * mix.sum(axis=2), 1 / unit
+        self.mix, self.noise = mix[:, 0], noise[:, 0]
+        self.nudged = np.arange(1, lengths.max()) < lengths[:, None]
+        self.pairs = np.triu(self.nudged[:, :, None] & self.nudged[:, None, :])
+        self.mix_change, self.noise_change = (
+            (weights[:, 1:] - weights[:, :1]) * self.nudged[..., None] for weights in (mix, noise)
+        )
+
+    def __len__(self) -> int:
+        return len(self.mix)
+
+    def shapes(self, chunk: "_Chunk", positions: Matrix) -> Matrix:
+        """A row for each shape that `mix` weighs, with a column for each of the chunk's kinds of entry."""
+        offsets = (positions.take(chunk.first, axis=0) - positions.take(chunk.second, axis=0)).T
+        in_space = self._in_space_at(offsets, chunk.same)
+        if chunk.lags is None and len(in_space) == len(self._space_of):
+            return in_space
+        found = in_space.take(self._space_of, axis=0).take(chunk.pair, axis=1)
+        if chunk.lags is not None:
+            found *= np.array([time.at(chunk.lags) for time in self._in_time])[self._time_of].take(
+                chunk.lag, axis=1
+            )
+        return found
+
+    def _in_space_at(self, offsets: Matrix, same: Mask) -> Matrix:
+        axes = len(offsets)
+        if self._metrics is None:
+            self._metrics = np.array([space.metric(axes) for space in self._in_space])
+        one, other = triangle(axes).with_diagonal
+        found = self._metrics @ (offsets.take(one, axis=0) * offsets.take(other, axis=0))
+        np.sqrt(found, out=found)
+        for (family, own), rows in self._families.items():
+            if family.product and axes > 1:
+                turns = np.array([space.turn(axes) for space in self._in_space[rows]])
+                found[rows] = family.correlation(np.abs(turns @ offsets)).prod(axis=1)
+            else:
+                found[rows] = same if own else family.correlation(found[rows])
+        found[:, 0] = 0  # the kind of the gaps
+        return found
+
+    @cached_property
+    def _families(self) -> dict[tuple[Family, bool], slice]:
+        keys = [(space.family, space.own) for space in self._in_space]
+        return {key: slice(keys.index(key), keys.index(key) + keys.count(key)) for key in dict.fromkeys(keys)}
+
+
+def _shape(term: Term, covariance: Covariance) -> tuple[_InSpace, TimeKernel]:
+    return _InSpace(
+        term.family, term.length, covariance.anisotropy if term.local else None, term.own
+    ), term.time
+
+
+def _places(keys: Sequence[Key], listed: Sequence[Key]) -> Indices:
+    place = {key: number for number, key in enumerate(listed)}
+    return np.array([place[key] for key in keys])
+
+
+class _Chunk:
+    """Some blocks. Many of their entries have the same pair of places and the same lag, and are of one `kind`."""
+
+    def __init__(self, blocks: Blocks, sensor: Indices) -> None:
+        count, size = blocks.count.shape
+        a, b = triangle(size).with_diagonal
+        present = (blocks.count[:, a] > 0) & (blocks.count[:, b] > 0)
+        ends = blocks.place[:, a], blocks.place[:, b]
+        keys = np.where(present, np.minimum(*ends) << 32 | np.maximum(*ends), -1)
+        pairs, kind = np.unique(np.append(-1, keys), return_inverse=True)
+        self.first, self.second = (half.astype(np.int32) for half in np.divmod(pairs.clip(0), 1 << 32))
+        self.same = sensor[self.first] == sensor[self.second]
+        self.pair, self.lags = np.arange(len(pairs), dtype=np.int32), None
+        if blocks.time.any():
+            apart = np.abs(blocks.time[:, a] - blocks.time[:, b]) * present
+            self.lags, lag = np.unique(np.append(0, apart), return_inverse=True)
+            kinds, kind = np.unique(kind << 32 | lag, return_inverse=True)
+            self.pair, self.lag = np.divmod(kinds, 1 << 32)
+        self.kind = np.empty((count, size, size), dtype=np.int32)
+        self.kind[:, a, b] = self.kind[:, b, a] = kind[1:].reshape(count, -1)
+        gap = blocks.count == 0
+        self.gap = gap.astype(np.float64)
+        self.noises = np.stack([~gap, ~gap / np.maximum(blocks.count, 1), blocks.error * ~gap], axis=1)
+        self.columns = blocks.columns
+
+    def times(self, entries: Array, g: Array) -> Array:
+        """B g for each trial, row and nudge, where the entries of B are given for each trial, kind and nudge."""
+        trials, kinds, nudges = entries.shape
+        count, size, _ = self.kind.shape
+        columns = self.kind + kinds * np.arange(trials, dtype=np.int32)[:, None, None, None]
+        starts = np.arange(0, columns.size + 1, size, dtype=np.int32)
+        picks = sparse.csr_array(
+            (g.repeat(size, axis=2).ravel(), columns.ravel(), starts), shape=(len(starts) - 1, trials * kinds)
+        )
+        return np.asarray(picks @ entries.reshape(-1, nudges)).reshape(trials, count, size, nudges).mT
+
+
+class Likelihood:
+    """One agent's part of the sum. `positions` and `sensor` have a row for each place that the blocks name."""
+
+    def __init__(self, blocks: Blocks, positions: Matrix, sensor: Indices, robust: bool) -> None:
+        self._rows, _, width = blocks.columns.shape
+        self._chunks = [
+            _Chunk(blocks[first : first + _CHUNK], sensor) for first in range(0, self._rows, _CHUNK)
+        ]
+        self._positions, self._robust = positions, robust
+        self._upper = triangle(width).with_diagonal
+
+    def sums(self, candidates: Candidates) -> Vector:
+        """Over its rows, as `Deviances` reads them."""
+        total = np.zeros(sum(_sizes(candidates, len(self._upper[0]))))
+        total[0] = self._rows
+        for chunk in self._chunks:
+            total[1:] += np.concatenate([part.ravel() for part in self._sums(candidates, chunk)])
+        return total
+
+    def _sums(self, candidates: Candidates, chunk: _Chunk) -> list[Array]:
+        """The axes run over trials, then rows, then nudges."""
+        shapes = candidates.shapes(chunk, self._positions)
+        blocks = (candidates.mix @ shapes).take(chunk.kind, axis=1)
+        np.einsum("...ii->...i", blocks)[...] += (candidates.noise @ chunk.noises).swapaxes(0, 1) + chunk.gap
+        factors = Factors(blocks)
+        g = factors.rows()[:, :, None]
+        whitened, logs = g @ chunk.columns, -2 * np.log(g[..., -1:])
+        errors, trusted = whitened[..., -1:], whitened
+        if self._robust:
+            trust = _CONSISTENT / (_FREEDOM + errors**2)
+            logs += _CONSISTENT * np.log1p(errors**2 / _FREEDOM) - trust * errors**2
+            trusted = trust * whitened
+        one, other = self._upper
+        first, second = trusted.take(one, axis=-1), trusted.take(other, axis=-1)
+        products = first * whitened.take(other, axis=-1)
+        sums = [_packed(logs, products)]
+        if candidates.count_errors:
+            sums.append((np.abs(errors) < ERROR_SIZES).sum(axis=1))
+        if candidates.nudged.size:
+            u = chunk.times(shapes.T @ candidates.mix_change.mT, g)
+            u = u + candidates.noise_change[:, None] @ chunk.noises * g
+            solved, t = factors.solve(u), u @ g.mT
+            change = t / 2 * whitened - solved @ chunk.columns
+            slopes = _packed(t, change.take(one, axis=-1) * second + change.take(other, axis=-1) * first)
+            curvature = (2 * u @ solved.mT - t * t.mT).sum(axis=1)
+            fourth = np.square(products[..., 0, -1]).sum(axis=1)
+            sums += [slopes[candidates.nudged], curvature[candidates.pairs], fourth]
+        return sums
+
+
+class Deviances(NamedTuple):
+    """For each trial, −2 log L = `determinants` + `squares`, with its slope and curvature by each nudge."""
+
+    determinants: Vector
+    squares: Vector
+    freedom: int
+    slope: Matrix
+    curvature: Array
+    tails: Vector  # the variance of the rows' squares, over that for a normal field
+    errors_within: Vector  # how many rows' errors stay under each of `ERROR_SIZES`, if they were counted
+
+    @classmethod
+    def of(cls, total: Vector, candidates: Candidates, unseen: Matrix) -> Self:
+        """From the network's `sums`. `unseen` projects on the directions of γ along which J is zero."""
+        size, nudged = len(unseen), candidates.nudged
+        entries = math.comb(size + 2, 2)
+        (rows,), values, within, changes, bends, fourth = np.split(
+            total, np.cumsum(_sizes(candidates, entries))[:-1]
+        )
+        logs, gram = _unpacked(values.reshape(-1, 1 + entries), size)
+        slopes, curvature = np.zeros((*nudged.shape, 1 + entries)), np.zeros(candidates.pairs.shape)
+        slopes[nudged], curvature[candidates.pairs] = changes.reshape(-1, 1 + entries), bends
+        log_slopes, gram_slopes = _unpacked(slopes, size)
+
+        # The ridge is for a column that happens to be zero on all the rows of a sample.
+        ridge = 1e-10 * np.eye(size) * np.trace(gram, 0, 1, 2)[:, None, None].clip(0, 1)
+        normal = gram[:, :-1, :-1] + unseen + ridge
+        inverse = np.linalg.inv(normal)
+        residual = np.concatenate([-inverse @ gram[:, :-1, -1:], np.ones((len(gram), 1, 1))], axis=1)
+        weights = residual * residual.mT
+        weights[:, :-1, :-1] += inverse
+        kurtosis = (
+            fourth * rows / np.square(gram[:, -1, -1] + 1e-100) if len(fourth) else np.full(len(gram), 3.0)
+        )
+        return cls(
+            determinants=logs + np.linalg.slogdet(normal)[1],
+            squares=np.maximum((residual.mT @ gram @ residual)[:, 0, 0], 1e-12 * gram[:, -1, -1] + 1e-100),
+            freedom=max(1, round(rows) - size + round(np.trace(unseen))),
+            slope=log_slopes + (gram_slopes * weights[:, None]).sum(axis=(2, 3)),
+            curvature=curvature + np.triu(curvature, 1).mT,
+            tails=(kurtosis - 1) / 2,
+            errors_within=np.round(within),
+        )
+
+    @property
+    def value(self) -> Vector:
+        return self.determinants + self.squares
+
+    def at_best_scale(self) -> tuple[Vector, Vector]:
+        """−2 log L if all variances of each trial are multiplied by the best number, and that number."""
+        scale = self.squares / self.freedom
+        return self.determinants + self.freedom * (np.log(scale) + 1), scale
+
+
+def _sizes(candidates: Candidates, entries: int) -> list[int]:
+    """Of the parts of a sum: the rows, the values, the counts of errors, the slopes, curvatures and fourth moments."""
+    trials, nudges = len(candidates), int(np.count_nonzero(candidates.nudged))
+    counts = trials * len(ERROR_SIZES) if candidates.count_errors else 0
+    bends, fourth = int(np.count_nonzero(candidates.pairs)), trials if nudges else 0
+    return [1, trials * (1 + entries), counts, nudges * (1 + entries), bends, fourth]
+
+
+def _packed(logs: Array, triangles: Array) -> Array:
+    return np.concatenate([logs, triangles], axis=-1).sum(axis=1)
+
+
+def _unpacked(packed: Array, size: int) -> tuple[Array, Array]:
+    upper, gram = triangle(size + 1).with_diagonal, np.empty((*packed.shape[:-1], size + 1, size + 1))
+    gram[..., *upper] = gram[..., *upper[::-1]] = packed[..., 1:]
+    return packed[..., 0], gram

@@ -1,0 +1,312 @@
+"""Finds the covariance of greatest likelihood, and lets each part of it earn its place.
+
+A search is a generator that yields batches to score and is sent the network's sum for each. So it is the same
+at every agent, and knows nothing of the network. One map starts from one term and tries more; a map for each step
+starts from the usual terms and tries fewer. Both descend alike, and pay the same price for a parameter.
+"""
+
+import math
+from collections.abc import Callable, Generator
+from dataclasses import replace
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+
+from ..arrays import Matrix, Vector
+from ..covariance.kernels import Covariance
+from ..field import BAND
+from ..settings import Anisotropy
+from . import rows, starts
+from .descent import Descent, first_best
+from .guesses import CROSS, NOISE, NUDGE, PLUS, VARIANCE, VERTICAL, Guess, Lengths, Unknowns
+from .likelihood import ERROR_SIZES, Candidates, Deviances
+
+_PASSES = 80  # of one descent, at most
+_TRIAL = 5  # passes, in which a challenger must at least fit as well as the holder
+_ROUGH, _FINE = 0.2, 0.01  # gains in −2 log L that are not worth another sum
+_OPTIMISM = 4  # a descent may yet gain so many times what its next step promises
+# What a family must gain in −2 log L to be preferred to the spherical one. Too smooth a kernel takes part of the
+# field for noise and gives too narrow a band; too rough a one only widens it a little.
+_HANDICAP, _SMOOTH_HANDICAP = {"spherical": 0.0, "askey": 0.5}, 2.5
+_PRICE = 0.75  # that a parameter must gain, times log N
+_DEAREST = 4.0  # times that
+_RICH_FROM = 30  # sensors
+_STRUCTURE = 5.0  # what a kernel must gain over none at all
+_REDRAW = 0.5  # a change in the logarithm of a stretch, from which the neighbours are chosen anew
+_CLUSTERED = 2.0  # the void, in gaps, from which most rows say little about most of the map
+_UNDERSTATED, _SURELY = 1.5, 2.0  # a factor on the variance that is worth making good; in standard errors
+_ENOUGH_ROWS = 400  # to tell how wide the band must be
+
+
+class Batch(NamedTuple):
+    """To be scored with neighbours chosen under `anisotropy`."""
+
+    candidates: Candidates
+    sample: rows.Sample
+    anisotropy: Anisotropy | None
+
+
+class Found(NamedTuple):
+    covariance: Covariance
+    deviance: float  # −2 log L
+    converged: bool
+    structure: bool = True  # whether it beats a field with no correlation
+    at_bound: bool = False  # whether its range is as long as it may be
+    less_noise: bool = False  # whether the averages ruled out the σ² that was pooled within sensors
+
+
+class _Optimum(NamedTuple):
+    guess: Guess
+    deviance: float
+    tails: float
+    converged: bool = False
+
+
+T = TypeVar("T")
+Scoring: TypeAlias = Generator[Batch, Vector, T]
+Measure: TypeAlias = Callable[[Anisotropy | None], Lengths]
+
+
+class _Search:
+    """For `unseen`, see `Deviances`."""
+
+    def __init__(self, unknowns: Unknowns, unseen: Matrix, sample: rows.Sample) -> None:
+        self._unknowns, self._unseen, self._sample = unknowns, unseen, sample
+        self._drawn = Guess({}, {})  # the neighbours are chosen under its anisotropy
+        self._price: float | None = None  # of a parameter, once forms compete
+
+    def _challenge(self, holder: _Optimum, guesses: list[Guess], patience: int = 3) -> Scoring[_Optimum]:
+        """Heavy tails widen the spread of what a needless parameter gains, and so raise its price."""
+        self._price = _PRICE * math.log(max(self._unknowns.rows, 100)) * min(max(holder.tails, 1), _DEAREST)
+        return self._best([holder, *(yield from self._descend(guesses, holder=holder, patience=patience))])
+
+    def _descend(
+        self, guesses: list[Guess], fine: bool = False, holder: _Optimum | None = None, patience: int = 3
+    ) -> Scoring[list[_Optimum]]:
+        """All descents move together, so that they share their sums. One that cannot catch up is given up."""
+        unknowns, enough = self._unknowns, _FINE if fine else _ROUGH
+        active = {
+            number: Descent(np.array([*guess.point.values()]), *unknowns.box(guess))
+            for number, guess in enumerate(guesses)
+        }
+        found: dict[int, _Optimum] = {}
+        to_beat = math.inf if holder is None else self._mark(holder)
+        for passes in range(1, _PASSES + 1):
+            tried = [guesses[number].at(descent.trial) for number, descent in active.items()]
+            trials = [unknowns.trial(guess) for guess in tried]
+            scores = yield from self._score(trials, rows.FINE if fine else self._sample)
+            for place, (number, descent) in enumerate(active.items()):
+                guess, size = tried[place], len(descent.trial)
+                within, slope, bend = unknowns.within_rows(guess, trials[place][0].noise)
+                deviance = float(scores.value[place]) + within
+                slope += scores.slope[place, :size] / NUDGE + [
+                    unknowns.lean.get(key, 0.0) for key in guess.point
+                ]
+                curvature = scores.curvature[place, :size, :size] / NUDGE**2 + np.diag(bend)
+                if descent.advance(deviance + unknowns.prior(guess), slope, curvature):
+                    found[number] = _Optimum(guess, deviance, float(scores.tails[place]))
+                found[number] = found[number]._replace(converged=descent.hope <= enough)
+            leader = min([to_beat, *(self._mark(each) for each in found.values() if self._competes(each))])
+            active = {
+                number: descent
+                for number, descent in active.items()
+                if not found[number].converged
+                and (passes < patience or self._mark(found[number]) - _OPTIMISM * descent.hope < leader)
+                and (passes < _TRIAL or self._shortfall(found[number], holder) < descent.hope / 2)
+            }
+            if not active:
+                break
+        return [found[number] for number in range(len(guesses))]
+
+    def _score(
+        self, trials: list[list[Covariance]], sample: rows.Sample, count_errors: bool = False
+    ) -> Scoring[Deviances]:
+        candidates = Candidates(trials, self._unknowns.variance, count_errors)
+        total = yield Batch(candidates, sample, self._drawn.anisotropy())
+        return Deviances.of(total, candidates, self._unseen)
+
+    def _mark(self, found: _Optimum) -> float:
+        """Of rivals, the one with the lowest mark is kept."""
+        if self._price is None:
+            return found.deviance + self._unknowns.prior(found.guess)
+        return found.deviance + self._price * len(found.guess.point)
+
+    def _competes(self, found: _Optimum) -> bool:
+        return True
+
+    def _shortfall(self, found: _Optimum, holder: _Optimum | None) -> float:
+        """A needless part only creeps back to what the holder has, and would take many sums to get there."""
+        if holder is None:
+            return -math.inf
+        return min(found.deviance - holder.deviance, self._mark(found) - self._mark(holder))
+
+    def _best(self, rivals: list[_Optimum]) -> _Optimum:
+        return rivals[first_best(np.array([self._mark(rival) for rival in rivals]))]
+
+
+class SearchInSpace(_Search):
+    """For one map. `measure` gives the layout's lengths under an anisotropy."""
+
+    def __init__(self, unknowns: Unknowns, unseen: Matrix, forms: starts.Forms, measure: Measure) -> None:
+        super().__init__(unknowns, unseen, rows.ROUGH)
+        self._forms, self._measure = forms, measure
+        self._white = starts.white(unknowns, forms)
+        self._cheap_second = False
+        if forms.layers:
+            self._drawn = first_stretch(unknowns.vertical)
+
+    def run(self) -> Scoring[Found]:
+        *rivals, white = yield from self._descend([*(yield from self._survey()), self._white])
+        best, layers = self._best(rivals), self._forms.layers
+        structure = white.deviance - min(rival.deviance for rival in rivals) > _STRUCTURE + 2 * layers
+        if layers:
+            best = yield from self._settle_layers(best)
+        if structure and self._unknowns.rows >= _RICH_FROM:
+            best = yield from self._enrich(best)
+        self._redraw(best.guess)
+        (best,) = yield from self._descend([best.guess], fine=True)
+        guess = best.guess
+        if structure and VARIANCE in guess.point:
+            guess = yield from self._cover_voids(guess)
+        longest = max(
+            (value for (_, name), value in guess.point.items() if name == "length"), default=-math.inf
+        )
+        at_bound = longest > self._unknowns.length_range[1] - 0.01
+        return Found(self._unknowns.printed(guess), best.deviance, best.converged, structure, at_bound)
+
+    def _survey(self) -> Scoring[list[Guess]]:
+        """The best point of a coarse grid, for each family."""
+        unknowns, forms = self._unknowns, self._forms
+        grids = [starts.survey(unknowns, forms, family) for family in forms.lists]
+        scores = yield from self._score([[each] for grid in grids for _, each in grid], rows.SURVEY)
+        found: list[Guess] = []
+        deviances, scales = (np.split(each, len(grids)) for each in scores.at_best_scale())
+        for grid, deviance, scale in zip(grids, deviances, scales, strict=True):
+            best = first_best(deviance + np.array([unknowns.prior(guess) for guess, _ in grid]))
+            guess, covariance = grid[best]
+            found.append(
+                starts.dealt(
+                    unknowns, forms, guess, scale[best] * unknowns.variance, scale[best] * covariance.nugget
+                )
+            )
+        return found
+
+    def _settle_layers(self, best: _Optimum) -> Scoring[_Optimum]:
+        if self._redraw(best.guess):
+            best = self._best((yield from self._descend([best.guess, *self._other_families(best)])))
+        if abs(best.guess.point[VERTICAL]) > 2:
+            return best
+        return (yield from self._challenge(best, [best.guess.without([VERTICAL])]))
+
+    def _enrich(self, best: _Optimum) -> Scoring[_Optimum]:
+        # Where one term leaves the voids between clusters flat, a missing scale costs far more than a needless one.
+        self._cheap_second = (
+            self._unknowns.covariance(best.guess).terms[0].range < 2 * self._unknowns.lengths.void
+        )
+        if self._forms.plane:
+            best = yield from self._challenge(best, [_other_plane(best.guess)], patience=1)
+            if PLUS in best.guess.point:
+                self._redraw(best.guess)
+                best = self._best((yield from self._descend([best.guess, *self._other_families(best)])))
+        if self._forms.second:
+            best = yield from self._challenge(
+                best, starts.with_second(self._unknowns, self._forms, best.guess)
+            )
+            if "second" in best.guess.terms:
+                rivals = self._other_families(best)
+                if self._forms.plane:  # one scale can pass for anisotropy, or hide it
+                    rivals.append(_other_plane(best.guess))
+                best = yield from self._challenge(best, rivals)
+        return best
+
+    def _cover_voids(self, guess: Guess) -> Scoring[Guess]:
+        """Raise the variance until the band holds between clusters, if the remote sensors show that it does not.
+
+        Precise readings that stand close together fix the kernel by its shortest lags. Where the field is smoother
+        than the family, the variance then comes out many times too small.
+        """
+        unknowns = self._unknowns
+        if unknowns.lengths.void < _CLUSTERED * unknowns.lengths.gap:
+            return guess
+        scores = yield from self._score([unknowns.trial(guess)], rows.REMOTE)
+        scale = float(scores.at_best_scale()[1][0])
+        # By the rows' own spread, so that a few broken sensors prove nothing.
+        error = scale * math.sqrt(2 * max(scores.tails[0], 1) / scores.freedom)
+        if scale < max(_UNDERSTATED, 1 + _SURELY * error):
+            return guess
+        free = [key for key in (VARIANCE, ("second", "variance")) if key in guess.point]
+        return guess.moved({key: guess.point[key] + math.log(scale) for key in free})
+
+    def _other_families(self, best: _Optimum) -> list[Guess]:
+        return starts.other_families(self._forms, best.guess)
+
+    def _competes(self, found: _Optimum) -> bool:
+        return found.guess.terms is not self._white.terms
+
+    def _mark(self, found: _Optimum) -> float:
+        guess, unknowns = found.guess, self._unknowns
+        if not self._competes(found):
+            return found.deviance - _STRUCTURE - 2 * _SMOOTH_HANDICAP + 2 * unknowns.length_range[0]
+        second = ("second", "length") in guess.point
+        handicap = _HANDICAP.get(guess.terms["second" if second else "first"].family.name, _SMOOTH_HANDICAP)
+        discount = (self._price or 0.0) if second and self._cheap_second else 0.0
+        return super()._mark(found) + handicap - discount
+
+    def _redraw(self, guess: Guess) -> bool:
+        """Choose the neighbours anew if the stretch has changed much. Deviances on either side do not compare."""
+        plane = 2 * math.dist(guess.plane, self._drawn.plane)
+        if max(plane, abs(guess.point.get(VERTICAL, 0) - self._drawn.point.get(VERTICAL, 0))) < _REDRAW:
+            return False
+        self._drawn = guess
+        lengths = Lengths(*(each / guess.elongation for each in self._measure(guess.anisotropy())))
+        self._unknowns = replace(self._unknowns, lengths=lengths)
+        return True
+
+
+class SearchOverTime(_Search):
+    """For a map of each step, from `start`. With `prune`, each of its terms must earn its place."""
+
+    def __init__(self, unknowns: Unknowns, start: Guess, prune: bool) -> None:
+        super().__init__(unknowns, np.zeros((0, 0)), rows.CELLS)
+        self._start, self._prune = start, prune
+
+    def run(self) -> Scoring[Found]:
+        (best,) = yield from self._descend([self._start])
+        while self._prune and (simpler := (yield from self._with_fewer_terms(best))) is not best:
+            best = simpler
+        guess = yield from self._widened(best.guess)
+        return Found(self._unknowns.printed(guess), best.deviance, best.converged)
+
+    def _with_fewer_terms(self, best: _Optimum) -> Scoring[_Optimum]:
+        """The least needed terms go, if they do not earn their place. Lasting terms cost the filter nothing."""
+        terms = best.guess.terms
+        tried = [label for label, term in terms.items() if not term.lasting]
+        rivals = [best.guess, *(best.guess.without([label]) for label in tried)]
+        scores = yield from self._score([[self._unknowns.covariance(each)] for each in rivals], self._sample)
+        losses = sorted(zip(np.round(scores.value[1:] - scores.value[0], 3).tolist(), tried, strict=True))
+        needed = next((label for _, label in reversed(losses) if not terms[label].own), None)
+        if not (losses := [(loss, label) for loss, label in losses if label != needed]):
+            return best
+        least = [label for loss, label in losses if loss < 1] or [losses[0][1]]
+        return (yield from self._challenge(best, [best.guess.without(least)], patience=_PASSES))
+
+    def _widened(self, guess: Guess) -> Scoring[Guess]:
+        """If all variances are free, they rise until the band holds 95% of the rows. That does not move the mean."""
+        variances = [NOISE, *((label, "variance") for label in guess.terms)]
+        if not guess.point.keys() >= set(variances):
+            return guess
+        scores = yield from self._score([[self._unknowns.covariance(guess)]], self._sample, count_errors=True)
+        size = float(np.interp(0.95 * scores.freedom, scores.errors_within, ERROR_SIZES))
+        if scores.freedom < _ENOUGH_ROWS or size <= BAND:
+            return guess
+        return guess.moved({key: guess.point[key] + 2 * math.log(size / BAND) for key in variances})
+
+
+def first_stretch(vertical: float) -> Guess:
+    """It has the anisotropy under which the first neighbours of a layered field are chosen."""
+    return Guess({}, {}).moved({VERTICAL: math.log(vertical)})
+
+
+def _other_plane(guess: Guess) -> Guess:
+    """Without anisotropy in the plane if it has one, and else with."""
+    return guess.without([PLUS, CROSS]) if PLUS in guess.point else guess.moved({PLUS: 0, CROSS: 0})

@@ -1,0 +1,337 @@
+"""The solvers of one map: the paper's exact one, and the neighbour form.
+
+    mean(s)        = μ(s) − Σ_j K(s, s_j) z_j
+    std_plugin²(s) = K(s, s) − kᵀA⁻¹k
+    std²(s)        = std_plugin² + uᵀ(JᵀA⁻¹J)⁻¹u,   u = ∂μ(s)/∂γ − JᵀA⁻¹k
+
+In the neighbour form, A and z are those of a tile's sensors alone, and overlapping tiles are blended.
+
+The errors at nearby places are correlated, so their stds do not tell of a weighted sum. But its estimate is a
+weighted sum of residuals, Σ λ_j (x̄_j − μ_j), with λ = A⁻¹k̄ and k̄ = Σ_p w_p K(s_p, ·). With c = (w, −λ):
+
+    variance = cᵀKc + λᵀDλ + uᵀ(JᵀA⁻¹J)⁻¹u,   u = Σ_p w_p ∂μ(s_p)/∂γ − Jᵀλ
+
+This holds for any λ, so solving for it piece by piece costs only the square of its error.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..areas.pieces import pieces, reaching
+from ..areas.summation import quadratic_form
+from ..arrays import Columns, Indices, Matrix, Vector, distinct
+from ..covariance.cost import Method
+from ..covariance.kernels import Covariance
+from ..covariance.tiles import Factorised, tiles
+from ..field import AtPoints, AtSensors
+from ..geometry.sites import Sites
+from ..geometry.tiling import Tile, Tiling
+from ..layout import Layout
+from ..means.prior import Prior
+from .posterior import Fetch, Functionals, Marginals, Normal, Posterior, Query, Region, batches
+
+# The share of its precision that the mean must leave a sensor, for the others to predict it.
+_LEFT_OVER = {"exact": 1e-6, "neighbours": 1e-3}
+
+
+class SensorParts(NamedTuple):
+    """What the owners of some sensors tell an agent that answers for a place near them.
+
+    After the exact solve that is z and the rows of A⁻¹J. In the neighbour form each tile solves for itself, so it is
+    the right-hand sides instead: μ − x̄, and the rows of J.
+    """
+
+    z: Vector
+    noise: Vector  # D
+    weights: Matrix
+    carried: Matrix  # what an implicit mean needs to interpolate from a sensor
+
+    def pack(self) -> Matrix:
+        return np.column_stack(self)
+
+
+@dataclass(frozen=True, eq=False)
+class _AtPlaces(Columns):
+    prior_mean: Vector
+    mean: Vector
+    plugin: Vector  # the variance with γ known
+    of_gamma: Vector  # what γ's uncertainty adds to it
+    precision: Vector
+    z: Vector
+
+
+class Kriging(Posterior):
+    """`of_gamma` is (JᵀA⁻¹J)⁻¹. `parts` are those of any sensors, or of none: they give only the widths."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        covariance: Covariance,
+        method: Method,
+        prior: Prior,
+        of_gamma: Matrix,
+        parts: SensorParts,
+    ) -> None:
+        super().__init__(layout, covariance)
+        self.method, self.prior, self.of_gamma = method, prior, of_gamma
+        self.nearby = layout.nearby(covariance)
+        self._weights = parts.weights.shape[1]
+        self.row = (2 + self._weights + parts.carried.shape[1],)
+
+    async def marginals(self, query: Query, fetch: Fetch) -> Marginals:
+        """A sensor that is not in use is answered as a point, with a precision of 0."""
+        layout, nearby, asked = self.layout, self.nearby, len(query.points)
+        sensors = layout.places_of(query.sensors)
+        used, sensors = sensors >= 0, sensors[sensors >= 0]
+        points = query.points.followed_by(layout.roster.sites[query.sensors[~used]])
+        places = points.followed_by(layout.sites[sensors])
+        positions = np.vstack([nearby.space.positions(points), nearby.positions[sensors]])
+        cover = tiles(nearby, positions) if self.method == "exact" else Tiling(nearby.levels).cover(positions)
+        anchors = self.prior.anchors(places)
+        known = await self._known(fetch, [anchors, *(tile.sensors for tile in cover)])
+        found = _Tiled(known, places, positions, anchors).at_places(cover, sensors)
+
+        variance = found.plugin + found.of_gamma
+        std, reading = np.sqrt(variance), np.sqrt(variance + self.covariance.noise + self.covariance.nugget)
+        at_points = AtPoints(found.prior_mean, found.mean, std, np.sqrt(found.plugin), reading).pack()
+        rows = np.empty(len(used), dtype=np.int64)
+        rows[np.argsort(used, kind="stable")] = np.arange(asked, len(places))
+        at_sensors = AtSensors(
+            found.prior_mean[rows], found.mean[rows], std[rows], found.precision[rows]
+        ).pack()
+        return Marginals(at_points[:asked], at_sensors, None if self.method == "exact" else found.z[rows])
+
+    async def joint(self, functionals: Functionals, fetch: Fetch) -> Normal:
+        plan = _Plan(self, functionals.places)
+        return _Block(await self._known(fetch, plan.wanted), plan).sums(functionals.in_space)
+
+    async def visit(
+        self, regions: Sequence[Sites], fetch: Fetch, look: Callable[[int, int, Region], None]
+    ) -> None:
+        plans = [_Plan(self, places) for places in regions]
+        known = await self._known(fetch, [sensors for plan in plans for sensors in plan.wanted])
+        for number, plan in enumerate(plans):
+            look(number, 0, _Block(known, plan))
+
+    async def _known(self, fetch: Fetch, wanted: list[Indices]) -> "_Known":
+        sensors = distinct(np.concatenate(wanted))
+        rows = await fetch(sensors)
+        weights, carried = np.split(rows[:, 2:], [self._weights], axis=1)
+        return _Known(self, sensors, SensorParts(rows[:, 0], rows[:, 1], weights, carried))
+
+
+class _Known(NamedTuple):
+    """The posterior, with the parts of the sensors that one question needs."""
+
+    posterior: Kriging
+    sensors: Indices
+    parts: SensorParts
+
+    def of(self, sensors: Indices) -> SensorParts:
+        rows = np.searchsorted(self.sensors, sensors)
+        return SensorParts(*(table[rows] for table in self.parts))
+
+
+class _SolvedTile(NamedTuple):
+    """From `sensors` to `weights`, each has a row for each of the tile's reaching sensors."""
+
+    factorised: Factorised
+    sensors: Indices
+    positions: Matrix
+    noise: Vector
+    z: Vector
+    weights: Matrix  # A⁻¹J
+    columns: Indices  # the parameters that matter here, which `weights` has a column for
+
+
+class _Tiled:
+    """Each of some places by itself. `positions` are those of `places` as the kernel sees them."""
+
+    def __init__(self, known: _Known, places: Sites, positions: Matrix, anchors: Indices) -> None:
+        self._known, self._posterior, self._places, self._positions = (
+            known,
+            known.posterior,
+            places,
+            positions,
+        )
+        self._anchors = anchors, known.of(anchors).carried
+
+    def at_places(self, cover: list[Tile], sensors: Indices) -> _AtPlaces:
+        """The places end with `sensors`. One that is in no tile is out of all reach."""
+        values = np.zeros((len(self._places), _AtPlaces.width()))
+        unreached, first_sensor = np.full(len(values), True), len(values) - len(sensors)
+        for tile in cover:
+            solved = self._solved(tile)
+            unreached[tile.members] = False
+            for batch in batches(len(tile.members)):
+                members = tile.members[batch]
+                found = self._in_tile(
+                    solved, members, sensors[members[members >= first_sensor] - first_sensor]
+                ).pack()
+                values[members] += found if tile.share is None else tile.share[batch, None] * found
+        beyond = np.flatnonzero(unreached)
+        for batch in batches(len(beyond)):
+            values[beyond[batch]] = self._prior_alone(beyond[batch]).pack()
+        return _AtPlaces.unpack(values)
+
+    def _solved(self, tile: Tile) -> _SolvedTile:
+        posterior, parts, near = self._posterior, self._known.of(tile.sensors), slice(-tile.reaching, None)
+        factorised = Factorised(posterior.nearby, tile, parts.noise)
+        local = posterior.prior.local_basis(posterior.layout.sites[tile.sensors], self._places[tile.members])
+        columns, basis = local or (np.arange(len(posterior.of_gamma)), None)
+        if posterior.method == "exact":
+            z, weights = parts.z[near], parts.weights[near] if basis is None else factorised.solve(basis)
+        else:
+            both = factorised.solve(np.column_stack([parts.z, parts.weights if basis is None else basis]))
+            z, weights = both[:, 0], both[:, 1:]
+        sensors = tile.sensors[near]
+        positions = posterior.nearby.positions[sensors]
+        return _SolvedTile(factorised, sensors, positions, parts.noise[near], z, weights, columns)
+
+    def _in_tile(self, tile: _SolvedTile, members: Indices, sensors: Indices) -> _AtPlaces:
+        """The members end with `sensors`."""
+        kernel, points = self._posterior.covariance.kernel, len(members) - len(sensors)
+        k = kernel.between(self._positions[members], tile.positions)
+        prior_mean, gradient = self._prior(members)
+        u = gradient[:, tile.columns] - k @ tile.weights
+        plugin, precision, z = np.zeros((3, len(k)))
+        if points:
+            plugin[:points] = kernel.sill - tile.factorised.explained(k[:points])
+        if len(sensors):
+            # At sensor i, k = (A − D) e_i, so everything follows from (A⁻¹)_ii with no cancellation.
+            order = np.argsort(tile.sensors)
+            at = order[np.searchsorted(tile.sensors, sensors, sorter=order)]
+            inverse, noise = tile.factorised.inverse_diagonal(at), tile.noise[at]
+            plugin[points:] = noise * (1 - noise * inverse)
+            u[points:] = noise[:, None] * tile.weights[at]
+            left = inverse - self._of_gamma(tile.weights[at], tile.columns)
+            precision[points:] = np.where(left > _LEFT_OVER[self._posterior.method] * inverse, left, 0)
+            z[points:] = tile.z[at]
+        of_gamma = self._of_gamma(u, tile.columns)
+        return _AtPlaces(prior_mean, prior_mean - k @ tile.z, np.maximum(plugin, 0), of_gamma, precision, z)
+
+    def _prior_alone(self, members: Indices) -> _AtPlaces:
+        prior_mean, gradient = self._prior(members)
+        columns, none = np.flatnonzero(gradient.any(axis=0)), np.zeros(len(members))
+        sill = none + self._posterior.covariance.kernel.sill
+        return _AtPlaces(
+            prior_mean, prior_mean, sill, self._of_gamma(gradient[:, columns], columns), none, none
+        )
+
+    def _prior(self, members: Indices) -> tuple[Vector, Matrix]:
+        return self._posterior.prior.at(self._places[members], *self._anchors)
+
+    def _of_gamma(self, u: Matrix, columns: Indices) -> Vector:
+        """uᵀ(JᵀA⁻¹J)⁻¹u for each row u, given in those columns."""
+        covariance = self._posterior.of_gamma[columns[:, None], columns]
+        return np.maximum(np.einsum("ij,ij->i", u @ covariance, u), 0)
+
+
+class _Plan:
+    """Whom to ask about some places that are to be answered together."""
+
+    def __init__(self, posterior: Kriging, places: Sites) -> None:
+        nearby, exact = posterior.nearby, posterior.method == "exact"
+        self.places, self.positions = places, nearby.space.positions(places)
+        self.pieces = pieces(nearby, self.positions)
+        # The exact mean needs z of every sensor in reach, however many those are.
+        self.sources = [
+            reaching(nearby, self.positions[each.members]) if exact else each.sensors for each in self.pieces
+        ]
+        self.sensors = distinct(np.concatenate([piece.sensors for piece in self.pieces]))
+        self.anchors = posterior.prior.anchors(places.followed_by(posterior.layout.sites[self.sensors]))
+        self.wanted = [self.sensors, self.anchors, *self.sources]
+
+
+class _Block:
+    """A `Region`, by block kriging."""
+
+    def __init__(self, known: _Known, plan: _Plan) -> None:
+        self.known, self.plan = known, plan
+        self._anchors = plan.anchors, known.of(plan.anchors).carried
+        self._only = [_SolvedPiece(self, 0)] if len(plan.pieces) == 1 else None
+
+    def prior(self, sites: Sites) -> tuple[Vector, Matrix]:
+        return self.known.posterior.prior.at(sites, *self._anchors)
+
+    def parts(self) -> Iterator["_SolvedPiece"]:
+        """Each piece's factor is large, so of several only one is held at a time."""
+        yield from self._only or (_SolvedPiece(self, number) for number in range(len(self.plan.pieces)))
+
+    def sums(self, weights: Matrix) -> Normal:
+        plan, posterior = self.plan, self.known.posterior
+        mean, kriging = np.zeros(len(weights)), np.zeros((len(weights), len(plan.sensors)))
+        u = np.zeros((len(weights), len(posterior.of_gamma)))
+        for piece in self.parts():
+            own = weights[:, piece.nodes]
+            of_sensors, of_gamma = piece.kriged(own)
+            kriging[:, np.searchsorted(plan.sensors, piece.sensors)] += of_sensors
+            mean, u = mean + own @ piece.mean, u + of_gamma
+        places = np.vstack([plan.positions, posterior.nearby.positions[plan.sensors]])
+        covariance = quadratic_form(posterior.covariance.kernel, places, np.hstack([weights, -kriging]).T)
+        covariance += kriging * self.known.of(plan.sensors).noise @ kriging.T + u @ posterior.of_gamma @ u.T
+        return Normal(mean, covariance)
+
+
+class _SolvedPiece:
+    """A `Part`."""
+
+    sample = 400
+
+    def __init__(self, block: _Block, number: int) -> None:
+        known, plan, posterior = block.known, block.plan, block.known.posterior
+        piece, sources, nearby = plan.pieces[number], plan.sources[number], posterior.nearby
+        self.nodes, self.sensors = piece.members, piece.sensors
+        self._prior, self._kernel, self._of_gamma = block.prior, nearby.kernel, posterior.of_gamma
+        self._places, self._positions = plan.places[self.nodes], plan.positions[self.nodes]
+        self._read, self._sources = nearby.positions[self.sensors], nearby.positions[sources]
+        self._jacobian = block.prior(posterior.layout.sites[self.sensors])[1]
+        self._factorised = Factorised(nearby, piece, known.of(self.sensors).noise)
+        z = known.of(sources).z
+        self._z = z if posterior.method == "exact" else self._factorised.solve(z[:, None])[:, 0]
+
+    @cached_property
+    def mean(self) -> Vector:
+        def at(rows: slice) -> Vector:
+            return (
+                self._prior(self._places[rows])[0]
+                - self._kernel.between(self._positions[rows], self._sources) @ self._z
+            )
+
+        return np.concatenate([at(rows) for rows in batches(len(self.nodes))])
+
+    def kriged(self, weights: Matrix) -> tuple[Matrix, Matrix]:
+        """λ and u, for each row of weights."""
+        k, gradient = np.zeros((len(weights), len(self._read))), np.zeros((len(weights), len(self._of_gamma)))
+        for rows in batches(len(self.nodes)):
+            k += weights[:, rows] @ self._kernel.between(self._positions[rows], self._read)
+            gradient += weights[:, rows] @ self._prior(self._places[rows])[1]
+        kriging = self._factorised.solve(k.T).T
+        return kriging, gradient - kriging @ self._jacobian
+
+    def moments(self) -> tuple[Vector, Vector]:
+        sill, variance = self._kernel.sill, np.empty(len(self.nodes))
+        for rows in batches(len(self.nodes)):
+            half, u = self._whitened(rows)
+            variance[rows] = sill - np.square(half).sum(axis=0) + (u @ self._of_gamma * u).sum(axis=1)
+        return self.mean, np.sqrt(np.maximum(variance, 1e-12 * sill))
+
+    def covariances(self, picks: Indices) -> Iterator[tuple[slice, Matrix]]:
+        half, u = self._whitened(picks)
+        for rows in batches(len(self.nodes)):
+            their_half, their_u = self._whitened(rows)
+            prior = self._kernel.between(self._positions[picks], self._positions[rows])
+            yield rows, prior + u @ self._of_gamma @ their_u.T - half.T @ their_half
+
+    def _whitened(self, nodes: slice | Indices) -> tuple[Matrix, Matrix]:
+        """L⁻¹k in a column for each node, and u in a row."""
+        half = self._factorised.halfway(self._kernel.between(self._positions[nodes], self._read).T)
+        return half, self._prior(self._places[nodes])[1] - half.T @ self._whitened_jacobian
+
+    @cached_property
+    def _whitened_jacobian(self) -> Matrix:
+        return self._factorised.halfway(self._jacobian)

@@ -1,0 +1,321 @@
+"""The solver of a map for each step: the Kalman smoother, on the cells of the sensors that a patch reads."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import limits
+from ..arrays import Array, Columns, Indices, Matrix, Vector, distinct, runs
+from ..errors import InputError
+from ..field import AtPoints, AtSensors
+from ..geometry.sites import Sites
+from ..layout import Layout
+from ..time.biases import Biases, find_biases
+from ..time.cells import Clock
+from ..time.kalman import StepCells, pulled_back, smooth
+from ..time.patches import Patches, Portion
+from ..time.process import Process, SpaceTimeModel, Targets
+from ..time.readout import Gamma, Outlook, Readout
+from ..time.series import AtCells
+from .posterior import Fetch, Functionals, Marginals, Normal, Posterior, Query, Region
+
+_MOMENTS_AT_ONCE = 5_000
+
+
+@dataclass(frozen=True, eq=False)
+class CellParts(Columns):
+    """What the owner of a sensor tells of each of its steps. A count of 0 is a gap."""
+
+    count: Array
+    average: Array
+    error: Array
+    outlier: Array  # 1 in a span in which the sensor is suspect
+
+
+class Smoothing(Posterior):
+    """`recorded` are the steps from the first reading to the last. With `leave_out`, outliers count as gaps."""
+
+    steps: range
+
+    def __init__(
+        self,
+        layout: Layout,
+        model: SpaceTimeModel,
+        patches: Patches,
+        recorded: range,
+        ahead: int,
+        leave_out: bool,
+    ) -> None:
+        super().__init__(layout, model.covariance)
+        self.model, self.patches, self.recorded, self.leave_out = model, patches, recorded, leave_out
+        self.method = "exact" if patches.exact else "neighbours"
+        self.row = len(recorded), CellParts.width()
+        self.steps = range(recorded.start, recorded.stop + ahead)  # pyright: ignore[reportIncompatibleVariableOverride]
+
+    async def marginals(self, query: Query, fetch: Fetch) -> Marginals:
+        layout, patches, points = self.layout, self.patches, query.points
+        if query.times is not None and (query.each_step or query.times.shape != (len(points),)):
+            raise InputError("the query needs one time for each point, or none.")
+        rows = (len(points) * query.each_step + len(query.sensors)) * len(self.steps)
+        limits.require(rows, limits.FIELD_ROWS, "rows in one answer", "Ask for fewer places at a time.")
+        of_sensors = patches.of_places(layout.space.positions(layout.roster.sites[query.sensors]))
+        places = layout.places_of(query.sensors)
+        of_sensors[places >= 0] = patches.of_sensor[places[places >= 0]]
+        portions, sensors = patches.shares(layout.space.positions(points)), dict(runs(of_sensors))
+
+        answer, none = _Answer(self, query), Portion(of_sensors[:0], np.zeros(0))
+        for patch in sorted({*portions, *sensors}):
+            reads = patches.reads(patch)
+            answer.add(
+                _Sweep(self, reads, await fetch(reads)),
+                portions.get(patch, none),
+                sensors.get(patch, none.places),
+            )
+        return answer.marginals()
+
+    async def joint(self, functionals: Functionals, fetch: Fetch) -> Normal:
+        """With P and N of `Belief`, the errors at steps s < t have the covariance P_s Φ (I − N_t P_t).
+
+        Φ is what `pulled_back` applies on the way from t to s, so the sum over later steps is carried along.
+        """
+        places, in_space, in_time = functionals
+        assert in_time is not None
+        reads = self._reads(places)
+        sweep, size = _Sweep(self, reads, await fetch(reads)), len(in_space)
+        process = sweep.process
+        nodes = _Nodes(process, places)
+        sums, head = nodes.targets.weighted(in_space), nodes.targets.weights.shape[1]
+        mean = in_time.sum(axis=1) * (in_space @ nodes.guess)
+        covariance, later = np.zeros((size, size)), np.zeros((size, len(process.stationary)))
+        with_gamma = np.zeros(sums.rest_with_gamma.shape)
+        for step, readout in sweep.readouts(self.steps):
+            belief, share = readout.belief, in_time[:, step - self.steps.start, None]
+            across = share * sums.weights @ belief.covariance[:head]
+            assert belief.hindsight is not None
+            own = -across @ belief.hindsight
+            own[:, :head] += share * sums.weights
+            covariance += across @ (own + later).T + later @ across.T
+            mean += share * sums.weights @ belief.mean[:head]
+            with_gamma += share * readout.with_gamma(sums)
+            later = np.array([pulled_back(process, belief.filtered, row, 0.0) for row in own + later])
+        used = np.flatnonzero(in_time.any(axis=0))
+        lags = np.abs(used[:, None] - used) * self.model.step
+        for time, rest in process.rests(places, nodes.targets).items():
+            covariance += (
+                in_space @ rest @ in_space.T * (in_time[:, used] @ time.at(lags) @ in_time[:, used].T)
+            )
+        gamma = sweep.gamma
+        return Normal(mean + with_gamma @ gamma.pull, covariance + with_gamma @ gamma.freed @ with_gamma.T)
+
+    async def visit(
+        self, regions: Sequence[Sites], fetch: Fetch, look: Callable[[int, int, Region], None]
+    ) -> None:
+        """Regions that read the same sensors share a run of the smoother."""
+        sharing: dict[bytes, list[int]] = {}
+        for number, places in enumerate(regions):
+            sharing.setdefault(self._reads(places).tobytes(), []).append(number)
+        for key, numbers in sharing.items():
+            reads = np.frombuffer(key, np.int64).copy()
+            sweep = _Sweep(self, reads, await fetch(reads))
+            nodes = {number: _Nodes(sweep.process, regions[number]) for number in numbers}
+            for step, readout in sweep.readouts(self.steps):
+                for number in numbers:
+                    look(number, step - self.steps.start, _Step(nodes[number], readout))
+
+    def _reads(self, places: Sites) -> Indices:
+        """The errors in a region's patches are correlated, so one filter must take all their sensors."""
+        touched = distinct(self.patches.of_places(self.layout.space.positions(places)))
+        reads = distinct(np.concatenate([self.patches.reads(patch) for patch in touched.tolist()]))
+        what, advice = "sensors in and around one area", "With [time], split it into smaller ones."
+        limits.require(len(reads), limits.EXACT_SENSORS, what, advice)
+        return reads
+
+
+class _Sweep:
+    """One run of the smoother, over the sensors that a patch reads. `cells` has their packed `CellParts`."""
+
+    gamma: Gamma  # from the first readout on
+
+    def __init__(self, posterior: Smoothing, reads: Indices, cells: Array) -> None:
+        self._posterior, self._cells = posterior, cells
+        self.sensors = posterior.layout.sensors[reads]
+        self.process = Process(posterior.model, posterior.layout.sites[reads])
+        self.guess = posterior.model.prior.value(self.process.sensors)
+        self.whole = CellParts(*np.moveaxis(cells, -1, 0))
+
+    def readouts(self, steps: range) -> Iterator[tuple[int, Readout]]:
+        """From the last step to the first."""
+        for number, belief in smooth(self.process, len(steps), lambda number: self._observed(steps[number])):
+            if number == len(steps) - 1:
+                self.gamma = Gamma(self.process, belief, flat=self._posterior.patches.exact)
+            yield steps[number], Readout(self.process, self.gamma, belief)
+
+    def at(self, step: int) -> CellParts:
+        recorded = self._posterior.recorded
+        if step in recorded:
+            return CellParts(*self._cells[:, step - recorded.start].T)
+        return CellParts(*np.zeros((CellParts.width(), len(self._cells))))
+
+    def _observed(self, step: int) -> StepCells:
+        cells = self.at(step)
+        sensors = np.flatnonzero(
+            cells.count * (1 - cells.outlier) if self._posterior.leave_out else cells.count
+        )
+        noise = self._posterior.covariance.noise / np.maximum(cells.count, 1) + cells.error
+        return StepCells(sensors, (cells.average - self.guess)[sensors], noise[sensors])
+
+
+class _Answer:
+    """The patches' parts add up to it. A blend's std is at most the blend of the stds, so those are blended too."""
+
+    def __init__(self, posterior: Smoothing, query: Query) -> None:
+        self._posterior, self._query, steps = posterior, query, len(posterior.steps)
+        points, sensors = len(query.points), len(query.sensors)
+        last = np.full(points, posterior.recorded[-1])
+        self._due = last if query.times is None else Clock(posterior.model.step).number(query.times)
+        self._at_points = np.zeros((steps if query.each_step else 1, points, AtPoints.width()))
+        self._at_cells = np.zeros((sensors, steps, AtCells.width()))
+        self._prior_mean, self._biases = np.zeros(sensors), np.zeros((sensors, Biases.width()))
+        self._gamma: Gamma | None = None
+
+    def add(self, sweep: _Sweep, portion: Portion, sensors: Indices) -> None:
+        """One patch's part: a portion of the points, and some of the sensors."""
+        posterior, query, process, steps = self._posterior, self._query, sweep.process, self._posterior.steps
+        due = {} if query.each_step else dict(runs(self._due[portion.places]))
+        every_step = portion.places if query.each_step else portion.places[:0]
+        span = range(min([steps[0], *due]), max([steps[-1], *due]) + 1)
+        limits.require(len(span), limits.STEPS, "steps up to the times asked for", "Are they right?")
+        series = _Series(sweep, query.sensors[sensors])
+        places = query.points[every_step].followed_by(posterior.layout.roster.sites[query.sensors[sensors]])
+        self._biases[sensors[series.heard]] = series.biases()
+
+        outlook = None
+        for step, readout in sweep.readouts(span):
+            for first in range(0, len(due.get(step, ())), _MOMENTS_AT_ONCE):
+                batch = due[step][first : first + _MOMENTS_AT_ONCE]
+                values = Outlook(process, sweep.gamma, query.points[portion.places[batch]]).at(readout)
+                self._at_points[0, portion.places[batch]] += portion.weight[batch, None] * values
+            if len(places) and step in steps:
+                outlook = outlook or Outlook(process, sweep.gamma, places)
+                at_points, at_sensors = np.split(outlook.at(readout), [len(every_step)])
+                if len(every_step):
+                    self._at_points[step - steps.start, every_step] += portion.weight[:, None] * at_points
+                at = AtPoints.unpack(at_sensors)
+                self._prior_mean[sensors] = at.prior_mean
+                self._at_cells[sensors, step - steps.start] = series.at(step, readout, at).pack()
+        self._gamma = sweep.gamma if posterior.patches.exact else None
+
+    def marginals(self) -> Marginals:
+        """At a sensor, the mean and the std are those over the recorded steps."""
+        query, recorded = self._query, len(self._posterior.recorded)
+        cells = AtCells(*np.moveaxis(self._at_cells[:, :recorded], -1, 0))
+        usual_std = np.sqrt(np.square(cells.std).mean(axis=1))
+        return Marginals(
+            at_points=self._at_points[recorded - 1 if query.each_step else 0].copy(),
+            at_sensors=AtSensors(self._prior_mean, cells.mean.mean(axis=1), usual_std, 0 * usual_std).pack(),
+            at_steps=self._at_points if query.each_step and len(query.points) else None,
+            at_cells=self._at_cells if len(query.sensors) else None,
+            biases=self._biases if len(query.sensors) else None,
+            gamma=self._parameters(),
+        )
+
+    def _parameters(self) -> Matrix | None:
+        """In the user's units, and under them their standard errors: −1 where the layout leaves one open."""
+        prior = self._posterior.model.prior
+        if self._gamma is None or not prior.mean.names:
+            return None
+        values = replace(prior, gamma=prior.gamma + self._gamma.mean).values().values()
+        errors = prior.errors(self._gamma.covariance).values()
+        return np.array([[*values], [-1 if error is None else error for error in errors]])
+
+
+class _Series:
+    """Of some sensors of the roster. One that the sweep does not read has no readings, and counts as a new one."""
+
+    def __init__(self, sweep: _Sweep, sensors: Indices) -> None:
+        self._sweep, self._size = sweep, len(sensors)
+        self.heard = np.flatnonzero(np.isin(sensors, sweep.sensors))
+        self._rows = np.searchsorted(sweep.sensors, sensors[self.heard])
+        count, error = sweep.whole.count[self._rows], sweep.whole.error[self._rows]
+        usual_error = np.einsum("ij,ij->i", count, error) / np.maximum(np.count_nonzero(count, axis=1), 1)
+        self._of_reading = sweep.process.model.covariance.noise + usual_error
+
+    def biases(self) -> Matrix:
+        sweep, cells = self._sweep, self._sweep.whole
+        model, present = sweep.process.model, cells.count > 0
+        positions, residual = (
+            model.space.positions(sweep.process.sensors),
+            cells.average - sweep.guess[:, None],
+        )
+        return find_biases(model, positions, residual, present, present & (cells.outlier == 0), self._rows)
+
+    def at(self, step: int, readout: Readout, field: AtPoints) -> AtCells:
+        cells, heard, rows = self._sweep.at(step), self.heard, self._rows
+        count, average, outlier = np.zeros((3, self._size))
+        count[heard], average[heard], outlier[heard] = (
+            cells.count[rows],
+            cells.average[rows],
+            cells.outlier[rows],
+        )
+        filled, filled_std = field.mean.copy(), field.std_reading.copy()
+        mean, variance = readout.readings(rows)
+        filled[heard], filled_std[heard] = (
+            self._sweep.guess[rows] + mean,
+            np.sqrt(variance + self._of_reading),
+        )
+        return AtCells(count, average, outlier, field.mean, field.std, filled, filled_std)
+
+
+class _Nodes:
+    """What all steps of a region share."""
+
+    def __init__(self, process: Process, places: Sites) -> None:
+        self.process, self._places = process, places
+        self.targets, self.guess = process.field_at(places), process.model.prior.value(places)
+        self._last: tuple[Matrix, Targets, Matrix] | None = None
+
+    @cached_property
+    def rest(self) -> Matrix:
+        """The covariance, within one step, of what no reading tells."""
+        return np.sum([*self.process.rests(self._places, self.targets).values()], axis=0)
+
+    def sums(self, weights: Matrix) -> tuple[Targets, Matrix]:
+        """With the covariance of their rests. Weights that serve step after step are worked out once."""
+        if self._last is None or self._last[0] is not weights:
+            self._last = weights, self.targets.weighted(weights), weights @ self.rest @ weights.T
+        return self._last[1:]
+
+
+class _Step(NamedTuple):
+    """A `Region`, and its only `Part`."""
+
+    region: _Nodes
+    readout: Readout
+
+    @property
+    def nodes(self) -> Indices:
+        return np.arange(len(self.region.guess))
+
+    @property
+    def sample(self) -> int:
+        return 64
+
+    def sums(self, weights: Matrix) -> Normal:
+        targets, rest = self.region.sums(weights)
+        mean = weights @ self.region.guess + self.readout.mean(targets)
+        return Normal(mean, self.readout.between(targets, targets) + rest)
+
+    def parts(self) -> list["_Step"]:
+        return [self]
+
+    def moments(self) -> tuple[Vector, Vector]:
+        change, variance, _ = self.readout.field(self.region.targets)
+        return self.region.guess + change, np.sqrt(np.maximum(variance, self.region.process.least_noise))
+
+    def covariances(self, picks: Indices) -> Iterator[tuple[slice, Matrix]]:
+        targets = self.region.targets
+        sampled = Targets(*(part[picks] for part in targets))
+        yield slice(None), self.readout.between(sampled, targets) + self.region.rest[picks]

@@ -1,0 +1,117 @@
+"""The estimate of a field of directions, whose two quantities are the north and east parts of vectors.
+
+The kernel and the noise are fitted on the part of the vectors that varies most, and serve the other part too.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.arrays import Array, Indices, Mask, Matrix, Vector
+from ..model.model import Model
+from ..model.observations import Observations
+from ..model.posterior.directions import Directions, turned
+from ..model.settings import SuspectSettings
+from ..model.transform import RADIAN, direction
+from .estimate import REPEATS, Estimated, Solution, Verdicts, estimate
+from .network.neighbourhood import Neighbourhood
+
+
+class _Spread(NamedTuple):
+    sensors: float
+    total: Vector
+    products: Matrix
+
+
+async def estimate_directions(
+    net: Neighbourhood, model: Model, vectors: Observations, hint: dict[str, float]
+) -> Estimated:
+    """A sensor is suspect if either part is. With `suspects.leave_out`, both parts do without it."""
+    north, east = (vectors.where((vectors.quantity == part) & (vectors.count > 0)) for part in (0, 1))
+    keeping = replace(model, settings=model.settings.model_copy(update={"suspects": SuspectSettings()}))
+    used, score, outlier = verdicts = Verdicts(
+        north.count > 0, np.zeros(len(north)), np.full(len(north), False)
+    )
+    left = REPEATS if model.settings.suspects.leave_out else 0
+    while True:
+        posterior, along, across = await _both_parts(net, keeping, north, east, used, hint)
+        score[used] = np.hypot(along.verdicts.score, across.verdicts.score)
+        outlier[used] = along.verdicts.outlier | across.verdicts.outlier
+        if not left or (await net.sum(outlier[used].sum(dtype=np.float64, keepdims=True)))[0] < 0.5:
+            break
+        used &= ~outlier
+        left -= 1
+
+    z, average = np.zeros((2, len(north))), direction(north.average, east.average)
+    assert along.solution.z is not None and across.solution.z is not None
+    z[:, used] = posterior.north_east(along.solution.z, across.solution.z)
+    clockwise = z[1] * np.cos(average / RADIAN) - z[0] * np.sin(average / RADIAN)
+    return Estimated(
+        replace(_joined(posterior, along.solution, across.solution), z=clockwise[used]),
+        net.layout.sensors[net.own[north.sensor]],
+        replace(north, sensor=np.arange(len(north)), average=average),
+        verdicts,
+        across.rounds,
+        along.notices,
+        vectors=np.array([north.average, east.average, *z]),
+    )
+
+
+async def _both_parts(
+    net: Neighbourhood,
+    model: Model,
+    north: Observations,
+    east: Observations,
+    used: Mask,
+    hint: dict[str, float],
+) -> tuple[Directions, Estimated, Estimated]:
+    axis, gain = await _main_axis(net, np.column_stack([north.average, east.average])[used])
+    # Readings scatter around the circle. So whichever way they point, σ² is the scatter of both parts together.
+    first, second = (
+        replace(north, average=gain * average, scatter=north.scatter + east.scatter).where(used)
+        for average in turned(north.average, east.average, axis)
+    )
+    along = await estimate(net, model, first, hint)
+    across = await estimate(net, replace(model, pinned=along.solution.posterior.covariance), second, {})
+    return Directions(along.solution.posterior, across.solution.posterior, axis, gain), along, across
+
+
+async def _main_axis(net: Neighbourhood, vectors: Matrix) -> tuple[float, float]:
+    """The direction in which the vectors vary most, and the gain that makes a degree of turn a step of 1 along it.
+
+    Errors turn a vector. Where the vectors point all ways, one part shows only half of that variance.
+    """
+    spread = await net.sum_parts(_Spread(len(vectors), vectors.sum(axis=0), vectors.T @ vectors))
+    mean, products = (each / max(spread.sensors, 1) for each in (spread.total, spread.products))
+    # The excess over 1 settles it where all sensors agree, and whole degrees keep it clear of rounding.
+    scatter = products - (1 + 1e-9) * np.outer(mean, mean)
+    axis = round(RADIAN * np.arctan2(2 * scatter[0, 1], scatter[0, 0] - scatter[1, 1]) / 2 + 0.123) % 180
+    across = np.array([-np.sin(axis / RADIAN), np.cos(axis / RADIAN)])
+    shown = across @ products @ across / (np.trace(products) or 1)
+    return float(axis), round(max(float(shown), 0.5) ** -0.5, 2)
+
+
+def _joined(posterior: Directions, along: Solution, across: Solution) -> Solution:
+    """The mean's parameters are for the north and east parts of a vector of length 1."""
+    values: dict[str, float] = {}
+    errors: dict[str, float | None] = {}
+    for name, error in along.errors.items():
+        parts = posterior.north_east(np.array(along.values[name]), np.array(across.values[name]))
+        for side, part in zip(("north", "east"), parts, strict=True):
+            values[f"{side}_{name}"], errors[f"{side}_{name}"] = (
+                float(part / RADIAN),
+                error and error / RADIAN,
+            )
+
+    def part(rows: Indices) -> Array:
+        return np.stack([along.part(rows), across.part(rows)], axis=1)
+
+    return replace(
+        along,
+        posterior=posterior,
+        part=part,
+        values=values,
+        errors=errors,
+        converged=along.converged and across.converged,
+    )
