@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import re
 from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache
 from typing import Annotated, Literal, Self
@@ -21,9 +20,11 @@ from ..model.schema import Floats, Integers, Positive, Record
 from ..model.settings import ModelSettings
 from ..protocols.network.consensus import Consensus
 from ..protocols.network.mesh import Mesh
-from .revision import revision_for
 
-_TEXT_OR_SMALL = re.compile(r'"(?:[^"\\]|\\.)*"|(\d(?:\.\d+)?)e-0(\d)')
+# Of the algorithms. Raise it whenever an agent would send or answer anything else for the same inputs. Nodes of
+# different revisions refuse to compute together, and a replay checks only the traces of its own.
+REVISION = 3
+
 PublicKey = Annotated[str, Field(pattern="^[0-9a-f]{64}$")]
 
 
@@ -112,16 +113,20 @@ class Blueprint:
             keys=self.keys,
         )
 
+    def canonical(self) -> str:
+        """As JSON that no library's version can move. A key that has its default is left out."""
+        content = self.record().model_dump(mode="json", exclude_defaults=True)
+        return json.dumps(content, sort_keys=True, separators=(",", ":"), ensure_ascii=False)
+
+    @cached_property
+    def digest(self) -> bytes:
+        """Eight bytes that stand for the blueprint."""
+        return hashlib.blake2b(self.canonical().encode(), digest_size=8).digest()
+
     @cached_property
     def fingerprint(self) -> bytes:
-        """Differs between agents that must not compute together. Keys left at their default do not count.
-
-        Eight bytes stand for the blueprint. A ninth gives the revision of the algorithms, if that is past 1.
-        """
-        content = self.record().model_dump(mode="json", exclude_defaults=True)
-        digest = hashlib.blake2b(_canonical(content).encode(), digest_size=8).digest()
-        revision = revision_for(self.model.settings)
-        return digest + bytes([revision] if revision > 1 else [])
+        """Differs between agents that must not compute together: the digest, and the revision of the algorithms."""
+        return self.digest + bytes([REVISION])
 
     def mesh(self, agent: int, broken: frozenset[tuple[int, int]]) -> Mesh:
         """The piece of the network that an agent is in, without the broken links."""
@@ -148,15 +153,3 @@ class Blueprint:
         return Layout(
             self.roster, self._space, self.model.settings.seed, np.frombuffer(sensors, dtype=np.int64)
         )
-
-
-def _canonical(content: object) -> str:
-    """JSON that no library's version can move, with small numbers as the first release spelled them."""
-
-    def respell(found: re.Match[str]) -> str:
-        if found[1] is None:
-            return found[0]
-        return f"0.0000{found[1].replace('.', '')}" if found[2] == "5" else f"{found[1]}e-{found[2]}"
-
-    text = json.dumps(content, sort_keys=True, separators=(",", ":"), ensure_ascii=False)
-    return _TEXT_OR_SMALL.sub(respell, text) if "e-0" in text else text

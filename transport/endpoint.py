@@ -10,7 +10,7 @@ from ..model import limits
 from ..model.errors import PeerError
 from ..protocols.log import Log
 from .carrier import Carrier
-from .link import CHUNK_BYTES, Arrival, Links, Timing, Turn
+from .link import CHUNK_BYTES, Arrival, Links, Mismatch, Timing, Turn
 
 _FAREWELL = 0.5
 _QUIET = 60.0  # before the same complaint is logged again
@@ -84,6 +84,7 @@ class Endpoint:
         self._flush_timer: asyncio.TimerHandle | None = None
         self._waiting_bytes: Counter[int] = Counter()
         self._waiting_turns: Counter[int] = Counter()
+        self.mismatches: dict[int, Mismatch] = {}  # of the peers whose last frame was refused for one
 
     def live(self) -> list[int]:
         return self._links.live()
@@ -135,7 +136,12 @@ class Endpoint:
         number = self._numbers[peer]
         if self._waiting_bytes[number] > limits.MESSAGE_BYTES:
             raise PeerError("the peer sends faster than this node can work")
-        self._hand_on(self._links.receive(number, data, self._loop.time()))
+        try:
+            self._hand_on(self._links.receive(number, data, self._loop.time()))
+        except Mismatch as mismatch:
+            self.mismatches[number] = mismatch
+            raise
+        self.mismatches.pop(number, None)
         if self._links.urgent(number) or len(data) > CHUNK_BYTES // 8:
             self._flush_in(0)
         else:  # a mere acknowledgement can wait for a message to ride with, which halves the frames

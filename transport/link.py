@@ -46,6 +46,19 @@ class Turn(NamedTuple):
     cause: str = ""  # of going down
 
 
+class Mismatch(PeerError):
+    """The peer must not compute with this node. A fingerprint's ninth byte is the revision of the algorithms."""
+
+    def __init__(self, own: bytes, theirs: bytes) -> None:
+        self.own, self.theirs = (int.from_bytes(each[8:9]) or 1 for each in (own, theirs))
+        if self.own == self.theirs:
+            super().__init__("the peer has a different model or roster")
+        else:
+            super().__init__(
+                f"the peer runs revision {self.theirs} of the algorithms, and this node revision {self.own}"
+            )
+
+
 class State(Enum):
     NEW = "new"  # presumed up, so that agents may start in any order
     UP = "up"
@@ -180,7 +193,7 @@ class Links:
         """Take in a frame that the carrier vouches came from `peer`. Raises PeerError on a bad one."""
         frame = decode_frame(data)
         if frame.fingerprint != self._fingerprint:
-            raise PeerError(_mismatch(self._fingerprint, frame.fingerprint))
+            raise Mismatch(self._fingerprint, frame.fingerprint)
         if frame.sender != peer:
             raise PeerError(f"forged sender: the frame claims to come from agent number {frame.sender}")
         if (link := self._links.get(peer)) is None:
@@ -290,14 +303,3 @@ class Links:
         link = self._links[peer]
         link.state, up = TRANSITIONS[link.state, what]
         return [] if up is None else [Turn(peer, up, cause)]
-
-
-def _mismatch(mine: bytes, theirs: bytes) -> str:
-    """See `Blueprint.fingerprint`."""
-    if mine[:8] != theirs[:8]:
-        return "the peer has a different model or roster. Give every node its folder of the latest deploy"
-    own, other = (int.from_bytes(each[8:9]) or 1 for each in (mine, theirs))
-    return (
-        f"the peer runs revision {other} of the algorithms{' (fieldmesh 0.1.0)' * (other == 1)} and this node "
-        f"revision {own}, which fit this model differently. Upgrade {'the peer' if other < own else 'this node'}"
-    )

@@ -11,35 +11,40 @@ from typing import NamedTuple
 
 from .peer_messages import Beacon
 
-UNKNOWN = 0.0  # the time of a reading that was stamped wrongly, by nobody knows how much
+UNKNOWN = 0.0  # the time of a reading that was dated wrongly, by nobody knows how much
 _KEPT = 100_000
 
 
-class Stamp(NamedTuple):
+class Timestamp(NamedTuple):
     time: float
     made: float | None  # by the steady clock; None if the machine has been booted since
 
 
-class Stamps:
+class UnconfirmedTimes:
+    """The times that a clock gave to readings while no peer had confirmed it, so that they can be mended."""
+
     def __init__(self, tolerance: float, started: float) -> None:
         self._tolerance = tolerance
         self._started = started
-        self._recent: deque[Stamp] = deque(maxlen=_KEPT)  # since the last jump
-        self._earlier: deque[Stamp] = deque(maxlen=_KEPT)
-        self._moves: list[tuple[float, float]] = []
+        self._recent: deque[Timestamp] = deque(maxlen=_KEPT)  # since the last jump
+        self._earlier: deque[Timestamp] = deque(maxlen=_KEPT)
+        self._corrections: list[tuple[float, float]] = []
 
-    def add(self, stamp: Stamp) -> None:
-        self._recent.append(stamp)
+    def add(self, timestamp: Timestamp) -> None:
+        self._recent.append(timestamp)
 
-    def inherit(self, stamps: Iterable[Stamp], origin: float) -> None:
+    def inherit(self, timestamps: Iterable[Timestamp], origin: float) -> None:
         """Those of the node's earlier lives."""
-        for stamp in stamps:
-            same = stamp.made is not None and abs(stamp.time - stamp.made - origin) <= self._tolerance
-            (self._recent if same else self._earlier).append(stamp)
+        for timestamp in timestamps:
+            same = (
+                timestamp.made is not None
+                and abs(timestamp.time - timestamp.made - origin) <= self._tolerance
+            )
+            (self._recent if same else self._earlier).append(timestamp)
 
     def follow(self, origin: float) -> None:
         """The clock has been wrong since its last jump, and this origin is the right one."""
-        self._recent = self._mend(self._recent, lambda stamp: origin + (stamp.made or 0.0))
+        self._recent = self._mend(self._recent, lambda timestamp: origin + (timestamp.made or 0.0))
 
     def break_off(self) -> None:
         """The clock has jumped, and nothing tells whether it was wrong before or is now."""
@@ -52,13 +57,13 @@ class Stamps:
         One that is merely too early stays, since a machine that has slept looks just the same.
         """
 
-        def right(stamp: Stamp) -> float:
-            latest = origin + (self._started if stamp.made is None else stamp.made)
-            if set_since <= stamp.time <= latest + self._tolerance:
-                return stamp.time
-            if stamp.made is not None:
+        def right(timestamp: Timestamp) -> float:
+            latest = origin + (self._started if timestamp.made is None else timestamp.made)
+            if set_since <= timestamp.time <= latest + self._tolerance:
+                return timestamp.time
+            if timestamp.made is not None:
                 return latest
-            shifted = stamp.time + correction  # if the clock is as wrong as it was before the boot
+            shifted = timestamp.time + correction  # if the clock is as wrong as it was before the boot
             return shifted if correction < 0 and shifted <= latest + self._tolerance else UNKNOWN
 
         self._earlier = self._mend(self._earlier, right)
@@ -67,13 +72,15 @@ class Stamps:
         self._recent.clear()
         self._earlier.clear()
 
-    def moves(self) -> list[tuple[float, float]]:
-        moves, self._moves = self._moves, []
-        return moves
+    def corrections(self) -> list[tuple[float, float]]:
+        corrections, self._corrections = self._corrections, []
+        return corrections
 
-    def _mend(self, stamps: deque[Stamp], right: Callable[[Stamp], float]) -> deque[Stamp]:
-        mended = deque((stamp._replace(time=right(stamp)) for stamp in stamps), _KEPT)
-        self._moves += [(old.time, new.time) for old, new in zip(stamps, mended, strict=True) if old != new]
+    def _mend(self, timestamps: deque[Timestamp], right: Callable[[Timestamp], float]) -> deque[Timestamp]:
+        mended = deque((timestamp._replace(time=right(timestamp)) for timestamp in timestamps), _KEPT)
+        self._corrections += [
+            (old.time, new.time) for old, new in zip(timestamps, mended, strict=True) if old != new
+        ]
         return mended
 
 
@@ -96,7 +103,7 @@ def tolerance_for(window: float | None, pace: float | None = None) -> float:
 
 
 class NetworkClock:
-    """`read` is the node's own clock, and `steady` one that never jumps. Any thread may call `now` and `stamp`.
+    """`read` is the node's own clock, and `steady` one that never jumps. Any thread may call `now` and `timestamp`.
 
     A peer's clock is measured over a round trip, so a slow link cannot make a clock look wrong. Each node holds a
     vote among itself and its peers, and follows the best of its own vote and theirs. That way a node with one peer
@@ -111,7 +118,7 @@ class NetworkClock:
         self._last = read(), steady()
         self._peers: dict[int, tuple[float, float]] = {}  # offset and slack, since the last jump
         self._theirs: dict[int, Beacon] = {}
-        self._stamps = Stamps(tolerance, steady())
+        self._unconfirmed = UnconfirmedTimes(tolerance, steady())
         self._origins: deque[float] = deque(maxlen=_ORIGINS)  # a jump to one of these is no new time
         self._on_probation = False
         self._outvoted = False  # by a majority, which may have gone since
@@ -133,30 +140,26 @@ class NetworkClock:
         """Whether nothing speaks against the own clock, but perhaps one other."""
         return not (self.jump or self._outvoted) and self._last[0] >= _SET
 
-    def stamp(self) -> float:
-        """The time for a reading that arrives now. If it proves wrong, `moves` gives the right one."""
-        return self.stamp_made()[0]
-
-    def stamp_made(self) -> tuple[float, float]:
-        """The same, and the time by the steady clock."""
+    def timestamp(self) -> Timestamp:
+        """For a reading that arrives now. If it proves wrong, `corrections` gives the right time."""
         with self._lock:
             # A window leaves out its own end, and one that ends now must hold this reading.
             time = math.nextafter(self.now() - self._slack, -math.inf)
             if not self.confirmed:
-                self._stamps.add(Stamp(time, self._last[1]))
-            return time, self._last[1]
+                self._unconfirmed.add(Timestamp(time, self._last[1]))
+            return Timestamp(time, self._last[1])
 
-    def inherit(self, stamps: Iterable[Stamp]) -> None:
-        """Those that were still in doubt when the node last stopped."""
+    def inherit(self, timestamps: Iterable[Timestamp]) -> None:
+        """Those that were still unconfirmed when the node last stopped."""
         with self._lock:
-            self._stamps.inherit(stamps, self._origin)
+            self._unconfirmed.inherit(timestamps, self._origin)
 
-    def moves(self) -> list[tuple[float, float]]:
-        """The stamps that proved wrong since the last call, each with its right time."""
+    def corrections(self) -> list[tuple[float, float]]:
+        """The timestamps that proved wrong since the last call, each with its right time."""
         with self._lock:
             if self._on_probation and self._steady() - self.jumped_at > _PROBATION:
                 self._mend_impossible()
-            return self._stamps.moves()
+            return self._unconfirmed.corrections()
 
     def surely(self, window: float, horizon: float, witness: float | None) -> float:
         """A time that has surely passed, by which to delete readings that are kept for `horizon`.
@@ -258,10 +261,10 @@ class NetworkClock:
         self.confirmed = best.votes > 1
         if abs(self.correction - before) > self.tolerance:
             self.turns += 1
-            self._stamps.follow(self._origin)
+            self._unconfirmed.follow(self._origin)
         if self.confirmed:
             self._mend_impossible()
-            self._stamps.clear()
+            self._unconfirmed.clear()
             self._remember(self._origin)
             self.jump, self._outvoted = 0.0, not own
 
@@ -295,12 +298,12 @@ class NetworkClock:
         returned = abs(jump + self.jump) <= self.tolerance or self._was_seen(self._origin)
         mended = returned or (jump > _SET / 10 and self._last[0] - jump < _SET)
         if mended:
-            self._stamps.follow(self._origin)
+            self._unconfirmed.follow(self._origin)
         else:
-            self._stamps.break_off()
+            self._unconfirmed.break_off()
         self.jump, self._on_probation = 0.0 if mended else jump, True
         self.turns += jump < 0 or mended
 
     def _mend_impossible(self) -> None:
         now, self._on_probation = self._last[0] + self.correction, False
-        self._stamps.bound(self._origin, self.correction, _SET if now > 1.1 * _SET else -math.inf)
+        self._unconfirmed.bound(self._origin, self.correction, _SET if now > 1.1 * _SET else -math.inf)

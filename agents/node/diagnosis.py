@@ -1,14 +1,16 @@
-"""Puts what is amiss into words, each with its remedy: for results, for a node's health and for its log."""
+"""Finds what is amiss, at this node and in the network: for results, for a node's health and for its log."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from datetime import UTC, datetime
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
 from ...model.arrays import Indices
 from ...model.geometry.roster import Roster
+from ...model.notices import node as say
+from ...model.notices.notice import Notice
 from ...protocols.log import Log
 from ...protocols.messages import Failure
 from ...protocols.network.mailbox import Screening
@@ -18,28 +20,25 @@ from ..events import Report
 from .clock import NetworkClock
 from .host import NodeHost
 from .intake import Intake
-from .peer_messages import NAMED, Bulletin
-from .results import Health, NetworkSummary, listed, span_of, spoken, summarise
+from .peer_messages import FAULTS, NAMED, Bulletin, Fault
+from .results import Health, NetworkSummary, span_of, summarise, texts
 from .setup import NodeSetup
 from .sharing.sensors import changed_places
-from .store import Store
+from .store import FOUND_EMPTY, Store
 from .timekeeper import Timekeeper
 
 if TYPE_CHECKING:
     from .feeds import Feeds
 
-_UNEVEN = (
-    "reported for only part of the window, so a change in time may show as one in place. "
-    "Leave noise.variance out, and the network allows for that."
-)
 _JUMP_TOLD = 600.0  # seconds for which the health tells of a jump that nobody can judge
+_LOSS_TOLD = 3600.0  # the same, at least, of readings that were lost
 
 
 class _SensorLists(NamedTuple):
     """What one node knows of the whole network's sensors from the estimate itself."""
 
     suspects: set[str]  # its own, and those so far off that the test was made again without them
-    doubted: set[str]  # whose owners tell if they are suspects
+    candidates: set[str]  # whose owners tell if they are suspects
     left_out: set[str]
     silent: set[str]
 
@@ -88,6 +87,7 @@ class Diagnosis:
         self._lists: tuple[Report, _SensorLists] | None = None
         self._logged: set[str] = set()
         self._changed = changed_places(setup, store)
+        self._found_empty: float | None = store.recall(FOUND_EMPTY)
 
     @property
     def _roster(self) -> Roster:
@@ -96,36 +96,36 @@ class Diagnosis:
     def announce(self) -> None:
         """Tell the network what bears on its results."""
         sensors = {fault: tuple(names[:NAMED]) for fault, names in self._intake.faulty().items()}
-        self._host.watch.announce(faults=self._faults(), **sensors)
+        self._host.watch.announce(faults=tuple(map(Fault.of, self._faults())), **sensors)
 
     def log(self) -> None:
         """Each fault once, when it appears."""
         report = self._host.report
-        found = dict.fromkeys([*self._warnings(), *self._findings(report)[1]])
+        found = dict.fromkeys(texts([*self._warnings(), *self._findings(report)[1]]))
         for fault in found:
             if fault not in self._logged:
                 self._log.warning("fault", cause=fault)
         self._logged = set(found)
 
     def summary(self, report: Report, ahead: int = 0) -> NetworkSummary:
-        plain, (names, sentences) = summarise(report.estimate, self._roster), self._findings(report)
+        plain, (names, notices) = summarise(report.estimate, self._roster), self._findings(report)
         estimate = report.estimate
         span = span_of(estimate.as_of, self._setup.blueprint.window)
         if estimate.time and estimate.steps:  # the map is of one step
             span = span_of((estimate.steps[0] + ahead + 1) * estimate.time["step"], estimate.time["step"])
-        return plain.model_copy(update={**names, "span": span, "warnings": [*plain.warnings, *sentences]})
+        return plain.model_copy(update={**names, "span": span}).saying(*notices)
 
     def health(self) -> Health:
         """Any thread may ask, so this changes nothing."""
         host, names, feeds = self._host, self._roster.agents, self._feeds
-        report, held = host.report, host.watch.damping.held
+        report, held = host.report, self._held()
         live = [peer for peer in host.endpoint.live() if peer not in held]
         missing = [names[peer] for peer in self._roster.neighbours[self._setup.index] if peer not in live]
         failure = host.outcome.reason if isinstance(host.outcome, Failure) else None
         summary = report and self.summary(report)
-        problems = [fault for notice in self._notices(None) for fault in notice.faults]
+        problems, warnings = self._network_faults(report), list(self._warnings())
         if missing:
-            problems.append(f"No link to {listed(missing)}. See whether each runs, and what its log says.")
+            problems.append(say.missing_peers(missing))
         ready = "degraded" if any(self._own_faults()) else "ready"
         return Health(
             agent=self._setup.agent,
@@ -141,9 +141,11 @@ class Diagnosis:
             readings_backdated=feeds.listener.backdated if feeds else 0,
             suspects=[each for each in summary.suspects if each in self._intake.sensors] if summary else [],
             summary=summary,
-            problems=problems,
-            warnings=list(self._warnings()),
-            held_peers=[names[peer] for peer in sorted(held)],
+            problems=texts(problems),
+            problem_notices=problems,
+            warnings=texts(warnings),
+            notices=warnings,
+            held_peers=[names[peer] for peer in held],
             peer_releases={names[peer]: release for peer, release in sorted(host.watch.releases.items())},
             clock_offset=0.0 - self._clock.correction,
             certificate_expires=min(self._certificates().values(), default=None),
@@ -155,103 +157,112 @@ class Diagnosis:
         own = self._host.roster_of(report).owner[report.sensors] == self._setup.index
         return int(report.count[own].sum())
 
-    def _faults(self) -> tuple[str, ...]:
-        faults = [*self._own_faults(), *self._held(), *self._feed_faults(), *self._refused_peers()]
-        return tuple(f'At "{self._setup.agent[:64]}": {fault}'[:500] for fault in faults[:20])
+    def _faults(self) -> list[Notice]:
+        return [*self._own_faults(), *self._losses(), *self._peer_faults()][:FAULTS]
 
-    def _own_faults(self) -> Iterator[str]:
+    def _own_faults(self) -> Iterator[Notice]:
+        """Those that make the node degraded."""
+        agent, clock = self._setup.agent, self._clock
         if self._store.fault:
-            yield self._store.fault
+            yield say.store_failed(agent, *self._store.fault)
         if self._feeds and (cause := self._feeds.session.fault):
-            yield f"the broker of its readings and results, {self._feeds.address}, is out of reach: {cause}."
+            yield say.broker_out_of_reach(agent, self._feeds.address, cause)
         if self._changed and not self._host.shares:
-            yield (
-                f"sensor(s) {listed(self._changed)} were added or moved while it shared, and the map has them "
-                "only as the config does. Put their positions into the config, and deploy again."
-            )
-        others = [self._roster.agents[peer] for peer in self._clock.disputed_by()]
-        if (offset := self._clock.correction) and not (others and self._clock.reliable):
-            yield (
-                f"its clock is {spoken(offset)} {'behind' if offset > 0 else 'ahead of'} the others', so it keeps "
-                "their time instead. Set that clock."
-            )
+            yield say.changes_not_deployed(agent, self._changed[:NAMED])
+        others = [self._roster.agents[peer] for peer in clock.disputed_by()]
+        if clock.correction and not (others and clock.reliable):
+            # In round terms, or each measurement would be news.
+            yield say.wrong_clock(agent, ahead=round(float(f"{-clock.correction:.3g}")))
         elif others:
-            yield f"its clock and that of {listed(others)} differ, with no third to say which is right. Check both."
+            yield say.clocks_differ(agent, others)
 
-    def _held(self) -> Iterator[str]:
-        if held := [self._roster.agents[peer] for peer in sorted(self._host.watch.damping.held)]:
-            then = "nobody waits for it" if self._host.shares else "is held off until it stays up"
-            yield f"{listed(held)} keeps going down, as in a crash loop, and {then}. Its log gives the cause."
+    def _losses(self) -> Iterator[Notice]:
+        """Of readings. They are told for as long as the map would have held those."""
+        agent, told = self._setup.agent, max(self._setup.blueprint.window or 0.0, _LOSS_TOLD)
+        if self._found_empty is not None and abs(time.time() - self._found_empty) < told:
+            yield say.store_was_empty(agent, str(self._store.path))
+        if self._feeds is not None:
+            yield from self._feeds.listener.faults(agent)
 
-    def _refused_peers(self) -> Iterator[str]:
-        peers = (self._roster.agents[peer] for peer in self._roster.neighbours[self._setup.index])
-        for peer in peers if self._host.causes else ():
-            if cause := self._host.causes.get(label(peer)):
-                yield f'no link to "{peer[:64]}": {cause.rstrip(".")}.'
+    def _peer_faults(self) -> Iterator[Notice]:
+        agent, names, host = self._setup.agent, self._roster.agents, self._host
+        if held := self._held():
+            yield say.crash_loop(agent, [names[peer] for peer in held], held_off=not host.shares)
+        for peer in self._roster.neighbours[self._setup.index]:
+            mismatch = host.endpoint.mismatches.get(peer)
+            if mismatch is not None and mismatch.theirs != mismatch.own:
+                yield say.other_revision(agent, names[peer], mismatch.theirs, mismatch.own)
+            elif mismatch is not None:
+                yield say.other_model(agent, names[peer])
+            elif host.causes and (cause := host.causes.get(label(names[peer]))):
+                yield say.peer_refused(agent, names[peer], cause)
 
-    def _feed_faults(self) -> list[str]:
-        return self._feeds.listener.faults() if self._feeds else []
+    def _held(self) -> list[int]:
+        """The peers that keep going down. Where nodes share, one that is up and in the map does no harm."""
+        host = self._host
+        held = set(host.watch.damping.held)
+        if held and host.shares and host.report is not None:
+            held -= set(host.endpoint.live()) - set(host.report.estimate.lost_agents)
+        return sorted(held)
 
     def _certificates(self) -> dict[str, float]:
         found = self._expiries() | {"the readings' broker": self._feeds and self._feeds.session.expires}
         return {owner: end for owner, end in found.items() if end is not None}
 
-    def _warnings(self) -> Iterator[str]:
+    def _warnings(self) -> Iterator[Notice]:
         """Of what has done no harm yet."""
         clock, now = self._clock, self._clock.now()
         for owner, end in self._certificates().items():
             if end - now < EXPIRY_WARNING:
-                yield (
-                    f"The certificate of {owner} {'expires' if end > now else 'expired'} on "
-                    f"{datetime.fromtimestamp(end, UTC):%Y-%m-%d}. Run `fieldmesh deploy` again, copy that folder "
-                    "out and restart its service. The others can follow later."
-                )
+                yield say.certificate_ends(owner, end, expired=end <= now)
         if clock.jump and not self._host.watch.deciding and time.monotonic() - clock.jumped_at < _JUMP_TOLD:
-            yield "This node's clock has jumped, and no peer has confirmed it."
+            yield say.clock_jumped()
 
     # The network
 
-    def _notices(self, report: Report | None) -> list[Bulletin]:
-        watch, last = self._host.watch, report or self._host.report
-        lost = set(last.estimate.lost_agents if last else ())
-        own = watch.own.model_copy(update={"faults": self._faults()})
-        notices = sorted([own, *watch.notices.values()], key=lambda notice: notice.agent)
-        return [notice for notice in notices if notice.agent not in lost]
+    def _bulletins(self, report: Report | None) -> list[Bulletin]:
+        """Of the agents that the report has."""
+        watch, lost = self._host.watch, set(report.estimate.lost_agents if report else ())
+        return [bulletin for bulletin in (watch.own, *watch.bulletins.values()) if bulletin.agent not in lost]
 
-    def _findings(self, report: Report | None) -> tuple[dict[str, list[str]], list[str]]:
-        """The summary's lists of sensors, and sentences on those and on the nodes."""
-        notices = self._notices(report)
-        sentences = [fault for notice in notices for fault in notice.faults]
+    def _network_faults(self, report: Report | None) -> list[Notice]:
+        faults = {each.agent: [fault.notice for fault in each.faults] for each in self._bulletins(report)}
+        faults[self._setup.index] = self._faults()  # which may be newer than its bulletin
+        return [fault for agent in sorted(faults) for fault in faults[agent]]
+
+    def _findings(self, report: Report | None) -> tuple[dict[str, list[str]], list[Notice]]:
+        """The summary's lists of sensors, and notices on those and on the nodes."""
+        bulletins, notices = self._bulletins(report), self._network_faults(report)
         if report is None:
-            return {}, sentences
-        if report.estimate.as_of is not None and report.estimate.as_of == self._timekeeper.untimely:
-            sentences.append(
-                "A node with a wrong clock chose this window, so the readings are not the present ones."
-            )
-        far, left_out, silent = self._screened(report, notices)
-        wild = {sensor for notice in notices for sensor in notice.wild}
-        stuck = {sensor for notice in notices for sensor in notice.unchanging} - silent
+            return {}, notices
+        as_of = report.estimate.as_of
+        if as_of is not None and as_of == self._timekeeper.untimely:
+            notices.append(say.untimely_window())
+        elif self._timekeeper.is_past(as_of):
+            notices.append(say.past_window())
+        far, left_out, absent = self._screened(report, bulletins)
+        wild = {sensor for bulletin in bulletins for sensor in bulletin.wild}
+        stuck = {sensor for bulletin in bulletins for sensor in bulletin.unchanging} - absent
         if 2 * len(stuck) >= report.estimate.sensors_used:  # then it is the field that stands still
             stuck = set[str]()
-        silent = silent - wild
-        uneven = {sensor for notice in notices for sensor in notice.uneven} - silent
-        remedy = "They are left out." if far <= left_out else "Check them, or set suspects.leave_out."
-        for sensors, what in (
-            (
-                wild,
-                "sent wild values, which are kept out of the map. If they are real, set data.valid_range.",
-            ),
-            (stuck, "repeat one value while the others change, and may be stuck. Check them."),
-            (far, f"read far from what their neighbours predict. {remedy}"),
-            (uneven, _UNEVEN),
-            (silent, "are silent: they have no reading in the window. Check the device and its topic."),
+        absent = absent - wild
+        uneven = {sensor for bulletin in bulletins for sensor in bulletin.uneven} - absent
+        awaited = {sensor for bulletin in bulletins for sensor in bulletin.awaited} & absent
+        silent = absent - awaited
+        for sensors, notice in (
+            (wild, say.wild_sensors),
+            (stuck, say.stuck_sensors),
+            (far, partial(say.far_sensors, left_out=far <= left_out)),
+            (uneven, say.uneven_sensors),
+            (silent, say.silent_sensors),
+            (awaited, say.awaited_sensors),
         ):
             if sensors:
-                sentences.append(f"Sensor(s) {listed(sorted(sensors))} {what}")
+                notices.append(notice(sorted(sensors)))
         names = {"suspects": far | wild | stuck, "left_out": left_out | wild, "silent": silent}
-        return {key: sorted(sensors) for key, sensors in names.items()}, sentences
+        return {key: sorted(sensors) for key, sensors in names.items()}, notices
 
-    def _screened(self, report: Report, notices: list[Bulletin]) -> tuple[set[str], set[str], set[str]]:
+    def _screened(self, report: Report, bulletins: list[Bulletin]) -> tuple[set[str], set[str], set[str]]:
         """The network's suspects, those of them that were left out, and its sensors with no readings."""
         host = self._host
         if self._lists is None or self._lists[0] is not report:
@@ -260,5 +271,5 @@ class Diagnosis:
                 _SensorLists.of(report, host.screenings, host.roster_of(report), host.shares),
             )
         lists = self._lists[1]
-        told = lists.doubted & {sensor for notice in notices for sensor in notice.suspects}
+        told = lists.candidates & {sensor for bulletin in bulletins for sensor in bulletin.suspects}
         return lists.suspects | told, lists.left_out, lists.silent

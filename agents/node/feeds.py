@@ -4,17 +4,19 @@ import asyncio
 import math
 import time
 from collections import deque
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import suppress
 
 from ...model.errors import FieldmeshError, InputError, RunError
+from ...model.notices import node as say
+from ...model.notices.notice import Notice
 from ...protocols.log import Log
 from ...transport.broker import Session
 from ...transport.carrier import Topics, covers, label
 from ...transport.connection import Publication
 from .intake import Intake
 from .payloads import Absent, Measured
-from .results import NodeEstimate, listed, no_result, result_message, spoken
+from .results import NodeEstimate, no_result, result_message
 from .settings import Source
 from .setup import NodeSetup, live_broker
 from .store import Store
@@ -66,7 +68,7 @@ class Listener:
         ]
 
     def heard_until(self, time: float) -> None:
-        if self._intake.doubts.over:
+        if self._intake.timestamps.trusted:
             now = self._clock()
             self.since = time if self.since is None or self.since > now else max(self.since, time)
 
@@ -89,23 +91,13 @@ class Listener:
         if not message.queued and not message.retained:
             self.heard_until(self._clock())
 
-    def faults(self) -> list[str]:
+    def faults(self, agent: str) -> Iterator[Notice]:
         """For every result, since they bear on the map."""
-        found: list[str] = []
         shifted = {sensor: offset for sensor in self._offsets if (offset := self._steady_offset(sensor))}
         if shifted:
-            offset = next(iter(shifted.values()))
-            found.append(
-                f"the times of sensor(s) {listed(list(shifted))} are steadily {spoken(offset)} "
-                f"{'ahead of' if offset > 0 else 'behind'} their arrival, so their readings miss their window. "
-                "Give the source a zone, set the device's clock, or drop time_path."
-            )
+            yield say.shifted_times(agent, list(shifted), ahead=next(iter(shifted.values())))
         if self._window and time.monotonic() - self._backdated_at < self._window:
-            found.append(
-                "a backlog of readings with no time of their own came from the broker. They count as of the "
-                "node's last contact with it, and not at all if that is before the window. A time_path dates them."
-            )
-        return found
+            yield say.undated_backlog(agent)
 
     def _take_reading(self, sensor: str, reading: Measured, message: Publication) -> None:
         when, now = reading.time, self._clock()
@@ -117,7 +109,7 @@ class Listener:
             return
         if message.queued and not reading.dated and self._window:
             self.backdated, self._backdated_at = self.backdated + 1, time.monotonic()
-            sure = self._intake.doubts.over
+            sure = self._intake.timestamps.trusted
             if self.since is None or (sure and not now - 2 * self._window <= self.since <= now + _NEAR):
                 return
             when = (min(self.since, now) if sure else self.since) + (0.0 if when is None else when - now)
@@ -177,9 +169,6 @@ class Feeds:
         self._results = live.results and live.results.replace("{agent}", name)
         self._latest: bytes | None = None
         self._noted = -math.inf
-        if store.recall(_SUBSCRIBED) is None:
-            # Only for a store of the first release, which has no note: `observe` stores readings with no contact.
-            store.remember(_LISTENED, store.newest())
         self.listener = Listener(setup, intake, clock, complain, store.recall(_LISTENED))
         broker = live_broker(live, setup.settings.mqtt, setup.base)
         self.address = str(broker.address)
@@ -187,7 +176,7 @@ class Feeds:
             log.warning("password sent in clear", broker=self.address, cause="the URL is not mqtts://")
         wanted, former = self.listener.subscriptions(), store.recall(_SUBSCRIBED) or []
         store.remember(_SUBSCRIBED, sorted({*wanted, *former}))
-        gone = no_result(setup.agent, "The node has stopped, or has lost the broker.", online=False)
+        gone = no_result(setup.agent, say.node_offline(), online=False)
         self.session = Session(
             broker,
             topics.client_id(f"{name}.live"),
@@ -230,7 +219,7 @@ class Feeds:
 
     def withdraw(self, cause: str) -> None:
         """The network has no estimate, so the retained result must not pass for the present one."""
-        message = no_result(self._setup.agent, f"The estimate failed: {cause}", online=True)
+        message = no_result(self._setup.agent, say.estimate_failed(cause), online=True)
         if self._latest not in (None, message):
             self._publish(message)
 

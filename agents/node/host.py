@@ -23,6 +23,7 @@ from ...transport import wire
 from ...transport.carrier import label
 from ...transport.endpoint import Complaints, Endpoint
 from ...transport.link import Arrival, Turn
+from ..blueprint import REVISION
 from ..events import (
     Amend,
     Answer,
@@ -43,27 +44,26 @@ from ..events import (
 )
 from ..hosts.dispatch import Dispatcher
 from ..kinds import new_agent
-from ..revision import LATEST
 from .clock import NetworkClock
 from .peer_messages import MARK, NAMED
 from .peers import PeerWatch
 from .setup import NodeSetup
 
-Item = TypeVar("Item")
+Job = TypeVar("Job")
 Done = TypeVar("Done")
 _LAST_WAIT = 3.0  # for a computation that is under way when the worker is stopped
 # A result's last bits depend on the number of BLAS threads. That setting is the whole process's, so take turns.
 _BLAS_TURN = threading.Lock()
 
 
-class Worker(Generic[Item, Done]):
+class Worker(Generic[Job, Done]):
     """`work` gets the waiting items on the thread, and `done` gets its result on the loop."""
 
-    def __init__(self, name: str, work: Callable[[list[Item]], Done], done: Callable[[Done], None]) -> None:
+    def __init__(self, name: str, work: Callable[[list[Job]], Done], done: Callable[[Done], None]) -> None:
         self._name = name
         self._work = work
         self._done = done
-        self._items: queue.SimpleQueue[Item | None] = queue.SimpleQueue()
+        self._items: queue.SimpleQueue[Job | None] = queue.SimpleQueue()
         self._stopped = False
         self._idle_since: float | None = time.monotonic()
 
@@ -72,7 +72,7 @@ class Worker(Generic[Item, Done]):
         since = self._idle_since
         return 0.0 if since is None else time.monotonic() - since
 
-    def put(self, item: Item) -> None:
+    def put(self, item: Job) -> None:
         """From any thread."""
         self._items.put(item)
 
@@ -130,7 +130,7 @@ if TYPE_CHECKING:
 
 _PAUSE = 0.02  # before a Timer, in which news of one fault can gather
 _OPEN_ASKS = 16
-_TELLING = ("different model", "revision", "certificate", "wire version")
+_TELLING = ("certificate", "wire version")
 
 Item: TypeAlias = Observe | Renew | Ask | Amend | Deadline | Timer | LinkChange | Arrival | Turn
 
@@ -168,7 +168,7 @@ class NodeHost(Dispatcher):
         self._log = log
         self._review = review
         self._complaints = Complaints(log)
-        self.causes: dict[str, str] = {}  # why each peer, by label, was last lost or refused
+        self.causes: dict[str, str] = {}  # why each peer, by label, was last refused by the carrier
         self.worker = Worker(f"fieldmesh {setup.agent}", self._work, self._absorb)
         self.watch = PeerWatch(
             setup.index,
@@ -176,9 +176,10 @@ class NodeHost(Dispatcher):
             clock,
             time.monotonic,
             self.worker.put,
-            release=f"{version('fieldmesh')} (algorithms {LATEST})",
+            release=f"{version('fieldmesh')} (algorithms {REVISION})",
             timeout=setup.settings.live.timeout,
             lock_step=setup.blueprint.consensus != "share",
+            first_version=session // 1000,
         )
         self.endpoint = Endpoint(
             setup.index,
@@ -224,7 +225,7 @@ class NodeHost(Dispatcher):
         self._set_timer()
 
     def complain(self, event: str, peer: str, cause: str) -> None:
-        # That a peer has another model says more than the silence that follows from it.
+        # That a peer's keys are refused says more than the silence that follows from it.
         if peer in self._labels.values() and (any(words in cause for words in _TELLING)):
             self.causes[peer] = cause
         self._complaints(event, peer, cause)

@@ -19,47 +19,52 @@ from ...model.geometry.sites import Sites, numbers
 from ...model.schema import suggest
 from ...protocols.log import Log
 from ..events import Observe
-from .clock import NetworkClock, Stamp
+from .clock import NetworkClock, Timestamp
 from .screen import Screen
 from .setup import NodeSetup
 from .store import Row, Store
 
 
-class Doubts:
-    """A node that is `alone` keeps none, since nobody will ever confirm its clock."""
+class Timestamps:
+    """Dates readings, and stores the times of an unconfirmed clock, so that they are mended also after a restart.
+
+    A node that is `alone` keeps none, since nobody will ever confirm its clock.
+    """
 
     def __init__(self, store: Store, clock: NetworkClock, alone: bool) -> None:
         self._store, self._clock, self._alone = store, clock, alone
-        kept = store.stamps()
-        clock.inherit(Stamp(time, made if boot and boot == _boot() else None) for time, made, boot in kept)
+        kept = store.timestamps()
+        clock.inherit(
+            Timestamp(time, made if boot and boot == _boot() else None) for time, made, boot in kept
+        )
         self._noted = bool(kept)
-        self._moves: list[tuple[float, float]] = []
+        self._corrections: list[tuple[float, float]] = []
 
     @property
-    def over(self) -> bool:
+    def trusted(self) -> bool:
         """Whether the clock is as sure as it will get."""
         return self._alone or self._clock.confirmed
 
-    def stamp(self) -> float:
-        time, made = self._clock.stamp_made()
-        if not self.over:
-            self._store.add_stamp(time, made, _boot())
+    def now(self) -> float:
+        time, made = self._clock.timestamp()
+        if not self.trusted:
+            self._store.add_timestamp(time, made or 0.0, _boot())
             self._noted = True
         return time
 
     def unmended(self) -> bool:
         """Whether the store still holds times that have proved wrong."""
-        self._moves += self._clock.moves()
-        return bool(self._moves)
+        self._corrections += self._clock.corrections()
+        return bool(self._corrections)
 
     def mend(self) -> list[tuple[float, float]]:
         """Give the stored readings their right times. Gives each time that was wrong, with the right one."""
-        over = self.over
-        if self.unmended() or (over and self._noted):
-            self._store.restamp(self._moves, final=over)
-            self._noted &= not over
-        moves, self._moves = self._moves, []
-        return moves
+        trusted = self.trusted
+        if self.unmended() or (trusted and self._noted):
+            self._store.correct_times(self._corrections, final=trusted)
+            self._noted &= not trusted
+        corrections, self._corrections = self._corrections, []
+        return corrections
 
 
 @cache
@@ -91,18 +96,18 @@ class Places:
         self._known = known if position is None else known | {sensor: (position, since)}
         self._store.remember(_KEY, self._known)
 
-    def mend(self, moves: Mapping[float, float], latest: float) -> bool:
+    def mend(self, corrections: Mapping[float, float], latest: float) -> bool:
         """Follow the mended times of a wrong clock. No move is after `latest`. True if any was mended."""
         mended = False
         for sensor, (position, old) in self._known.items():
-            if old is not None and (new := min(moves.get(old, old), latest)) != old:
+            if old is not None and (new := min(corrections.get(old, old), latest)) != old:
                 self._store.divide(sensor, old, new)
                 self._known[sensor], mended = (position, new), True
                 self._store.remember(_KEY, self._known)
         return mended
 
     def settle(
-        self, positions: Mapping[str, list[float]], stamp: Callable[[], float], moved: Collection[str]
+        self, positions: Mapping[str, list[float]], now: Callable[[], float], moved: Collection[str]
     ) -> list[str]:
         """Gives the sensors that have moved. `moved` tells of those whose old place the store never noted."""
         found: list[str] = []
@@ -114,7 +119,7 @@ class Places:
             if has_moved := old is not None or sensor in moved:
                 self._store.displace(sensor, json.dumps(old), json.dumps(position))
                 found.append(sensor)
-            known[sensor] = position, stamp() if has_moved else None
+            known[sensor] = position, now() if has_moved else None
         if known != self._known:
             self._store.remember(_KEY, known)
             self._known = known
@@ -138,13 +143,17 @@ class Intake:
         self._lock = threading.RLock()
         self._places = Places(store)
         alone = len(setup.blueprint.roster.agents) == 1
-        self.doubts = Doubts(store, clock, alone)
+        self.timestamps = Timestamps(store, clock, alone)
         self._witness = (store.newest() or clock.now()) if alone else None
         skewed = setup.blueprint.model.settings.transform.scale in ("log", "sqrt")
         self.screen = Screen(self._window, setup.settings.valid_range is not None, skewed)
         self.sensors = setup.sensors()  # each with the number that the agent knows it by
         self.sites = setup.blueprint.roster.sites[setup.blueprint.roster.owned[setup.index]]
         self._restored = False
+        self._started = clock.now()
+        self._awaited: list[
+            str
+        ] = []  # that reported until the node went away, so that their silence is no fault
         self.accepted = 0  # since the start, with those found then
         self.wild = 0
         self.given = 0  # to the agent, with those given again
@@ -154,7 +163,7 @@ class Intake:
         """Hand over the readings that the node was deployed with, and those in the store."""
         setup, now = self._setup, self._clock.now()
         own = dict(zip(self.sensors, self.sites.coordinates.tolist(), strict=True))
-        for sensor in self._places.settle(own, self.doubts.stamp, setup.settings.moved):
+        for sensor in self._places.settle(own, self.timestamps.now, setup.settings.moved):
             log.warning("sensor moved", sensor=sensor, cause="its readings from the old place do not count")
         if (deployed := setup.readings) is not None:
             setup.blueprint.model.to_scale(deployed.values)
@@ -169,6 +178,11 @@ class Intake:
             skipped += len(page) - len(rows)
             self._admit(rows)
         self._restored = True
+        if self._window is not None and (away := self._store.newest()) and away < now - self._window / 2:
+            latest = {sensor: self.screen.latest(sensor) for sensor in self.sensors}
+            self._awaited = [
+                sensor for sensor, last in latest.items() if last and last[0] > away - self._window
+            ]
         if self.screen.revised:
             self.reload()
         if skipped:
@@ -191,7 +205,7 @@ class Intake:
             times = self._times(time, len(values), device)
             rows = [(sensor, *pair) for pair in zip(times.tolist(), values.tolist(), strict=True)]
             if device and time is not None and (times < self._places.since(sensor)).any():
-                if not self.doubts.over:  # nor, then, is the time of the move sure
+                if not self.timestamps.trusted:  # nor, then, is the time of the move sure
                     self._store.set_aside(rows)
                 raise InputError(f'sensor "{sensor}": the reading may be from before the sensor moved.')
             if rows := [row for row in rows if not (once and self._store.holds(row))]:
@@ -208,25 +222,31 @@ class Intake:
                 self._places.reset(sensor, positions.get(sensor), time)
             self.sensors, self.sites = sensors, sites
             if self._restored:
-                self._places.settle(positions, self.doubts.stamp, ())
+                self._places.settle(positions, self.timestamps.now, ())
                 self.reload()
 
     def faulty(self) -> dict[str, list[str]]:
-        """Sensors, by the names of their faults in a notice."""
+        """Sensors, by the names of their faults in a bulletin."""
         with self._lock:
             now, screen = self._clock.now(), self.screen
             # Where the noise is fitted, the network allows for uneven records.
             plain = self._window and self._setup.blueprint.model.settings.noise.variance is not None
             uneven = screen.uneven(now) if plain else []
-            return {"wild": screen.wild(now), "unchanging": screen.unchanging(now), "uneven": uneven}
+            just_back = abs(now - self._started) < (self._window or 0.0)
+            return {
+                "wild": screen.wild(now),
+                "unchanging": screen.unchanging(now),
+                "uneven": uneven,
+                "awaited": self._awaited if just_back else [],
+            }
 
-    def restamp(self) -> bool:
+    def correct_times(self) -> bool:
         """Mend the times that a wrong clock gave. True if that changes what counts."""
         with self._lock:
-            moves, clock = dict(self.doubts.mend()), self._clock
-            self.screen.restamp(moves)
+            corrections, clock = dict(self.timestamps.mend()), self._clock
+            self.screen.correct_times(corrections)
             latest = clock.now() + clock.tolerance if clock.confirmed else math.inf
-            return self._places.mend(moves, latest) or bool(moves and self._window)
+            return self._places.mend(corrections, latest) or bool(corrections and self._window)
 
     def reload(self) -> None:
         """Give the agent all readings anew, in place of those that it holds."""
@@ -242,14 +262,14 @@ class Intake:
 
     def forget_old(self) -> None:
         """Also with no window it takes the store's lock, and so finds out if that fails."""
-        with self._lock:  # or a clock that jumps back meanwhile would stamp a new reading as an old one
+        with self._lock:  # or a clock that jumps back meanwhile would date a new reading as an old one
             before = -math.inf
             if self._window is not None:
                 # The network's present window may have ended up to `every` ago.
                 horizon = 2 * self._window + self._setup.settings.live.every
                 before = self._clock.surely(self._window, horizon, self._witness) - horizon
             # Asked last, since the clock may be corrected at any moment.
-            self._store.forget_before(-math.inf if self.doubts.unmended() else before)
+            self._store.forget_before(-math.inf if self.timestamps.unmended() else before)
 
     def _usable(self, rows: list[Row]) -> list[Row]:
         return [row for row in rows if row[0] in self.sensors and self._valid(row[2])]
@@ -287,22 +307,22 @@ class Intake:
 
     def _times(self, time: Times, count: int, device: bool) -> Vector:
         if time is None:
-            return np.full(count, self.doubts.stamp())
+            return np.full(count, self.timestamps.now())
         times = numbers(time.timestamp() if isinstance(time, datetime) else time, "times").ravel()
         if len(times) not in (1, count):
             raise InputError(f"{count} reading(s) need one time, or one each, not {len(times)}.")
         if self._window is not None and len(times):
             now = self._clock.now()
-            doubt = self._doubt(now, device)
+            leeway = self._leeway(now, device)
             advice = "Times are POSIX seconds. To stream old data, give the node a clock that follows them."
-            if times.min() < now - 2 * self._window - doubt:
+            if times.min() < now - 2 * self._window - leeway:
                 raise InputError(f"a reading is more than two windows old, so it can never count. {advice}")
             # Past this, a reading would sit in memory for good, waiting for its window.
-            if times.max() > min(now + _DAY + doubt, _LATEST):
+            if times.max() > min(now + _DAY + leeway, _LATEST):
                 raise InputError(f"a reading is more than a day ahead of the node's clock. {advice}")
         return np.broadcast_to(times, count)
 
-    def _doubt(self, now: float, device: bool) -> float:
+    def _leeway(self, now: float, device: bool) -> float:
         """By how much the clock may be wrong."""
         clock = self._clock
         if clock.confirmed:

@@ -12,6 +12,7 @@ from ...protocols.log import Log
 from ...protocols.messages import Failure
 from ...transport.endpoint import next_session
 from ...transport.trace.writer import Rotation
+from .. import migrations
 from .clock import NetworkClock, tolerance_for
 from .diagnosis import Diagnosis
 from .host import NodeHost
@@ -58,6 +59,7 @@ class Lifecycle:
         )
         self._store = store = Store(setup.base / settings.store if settings.store else None)
         stack.callback(store.close)
+        migrations.store_notes(store, setup.blueprint)
         recorder = trace and stack.enter_context(self._recorder(trace))
         kind = SharingHost if setup.blueprint.consensus == "share" else NodeHost
         self.host = host = kind(setup, self.clock, self._log, self.review, serve, recorder, self._session())
@@ -67,7 +69,7 @@ class Lifecycle:
             host.prepare(setup)
             self.sensors = OwnSensors(setup, store, self.clock.now)
             SensorFollower(setup, self.sensors, host, self.intake, self._log, self._follow_sensors)
-        self._timekeeper = Timekeeper(setup, host, self.intake, self.clock, self._log)
+        self.timekeeper = Timekeeper(setup, host, self.intake, self.clock, self._log)
         self.feeds: Feeds | None = None
         if live.sources or live.results:
             from . import feeds
@@ -78,7 +80,7 @@ class Lifecycle:
             setup,
             host,
             self.clock,
-            self._timekeeper,
+            self.timekeeper,
             self.intake,
             store,
             self.feeds,
@@ -110,7 +112,7 @@ class Lifecycle:
         host = self.host
         if host.stopped is None and self._started:
             host.watch.tick()
-            self._timekeeper.review()
+            self.timekeeper.review()
             self.diagnosis.announce()
             if host.settled:
                 self.diagnosis.log()
@@ -139,7 +141,7 @@ class Lifecycle:
             await asyncio.sleep(min(live.every / 10, live.watchdog / 10, 1))
             self.review()
             host.wake()
-            self._timekeeper.tick()
+            self.timekeeper.tick()
             if self.feeds is not None:
                 self.feeds.tick()
                 if isinstance(host.outcome, Failure):

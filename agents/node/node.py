@@ -51,6 +51,7 @@ class Node:
         self._roster = self._setup.blueprint.roster
         self._clock = clock
         self._trace = None if trace is None else Path(trace)
+        self._called: float | None = None  # the end of the last window that `renew` asked for
         self._stack: AsyncExitStack | None = None
         self._lifecycle: Lifecycle
 
@@ -124,7 +125,7 @@ class Node:
         given = self._lifecycle.intake.given
         async with self._within(timeout):
             await self._settle()
-            if fresh or (fresh is None and self._stale(given)):
+            if fresh or self._is_anothers_past() or (fresh is None and self._stale(given)):
                 await self._renew(self._now(), everyone=bool(fresh))
             return await self._answer(sites, steps)
 
@@ -145,6 +146,7 @@ class Node:
                 as_of = None
         async with self._within(timeout):
             await self._settle()
+            self._called = as_of
             report = await self._renew(self._now() if as_of is None else as_of, everyone=True)
         return self._lifecycle.diagnosis.summary(report)
 
@@ -163,6 +165,8 @@ class Node:
                 )
                 sites = self._sites(None, None) if points is None else sites  # they may have changed
                 answer, seen = await host.ask(sites)
+                if seen is not None and self._lifecycle.timekeeper.is_past(seen.estimate.as_of):
+                    continue
                 if not isinstance(answer, Refusal) and seen is not None:
                     yield self._field(sites, answer.at_points, seen)
                 elif isinstance(answer, Refusal) and host.outcome is seen:
@@ -215,6 +219,11 @@ class Node:
         host = self._lifecycle.host
         self._lifecycle.review()
         await host.until(lambda: host.settled and not host.watch.deciding)
+
+    def _is_anothers_past(self) -> bool:
+        """Only the program that called for a past window may take it for the present estimate."""
+        as_of = self._lifecycle.host.as_of
+        return as_of != self._called and self._lifecycle.timekeeper.is_past(as_of)
 
     def _stale(self, given: int) -> bool:
         host = self._lifecycle.host

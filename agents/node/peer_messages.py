@@ -1,15 +1,18 @@
 """Messages between nodes that their agents never see. docs/network/wire.md gives the encoding."""
 
-from typing import Annotated
+from typing import Annotated, Self, TypeAlias
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, JsonValue, PrivateAttr, model_validator
 
+from ...model.notices.node import reworded
+from ...model.notices.notice import Notice
 from ...model.schema import Record
 from ...protocols.messages import Count
 from ...transport.wire import decode_record, encode_record
 
 MARK = b"\xc1"  # the one byte with which no msgpack starts, and so no agent's message
-NAMED = 1000  # sensors in one list of a notice
+NAMED = 1000  # sensors in one list of a bulletin
+FAULTS = 20  # in one bulletin
 
 _Text = Annotated[str, Field(max_length=500)]
 _Sensors = Annotated[tuple[str, ...], Field(max_length=NAMED)]
@@ -36,29 +39,54 @@ class Beacon(_Open):
     release: _Text | None = None
 
 
+class Fault(Record):
+    """A notice as it travels: each node words it for itself."""
+
+    code: str
+    data: dict[str, JsonValue]
+    _notice: Notice = PrivateAttr()
+
+    @classmethod
+    def of(cls, notice: Notice) -> Self:
+        return cls(code=notice.code, data=notice.model_extra or {})
+
+    @property
+    def notice(self) -> Notice:
+        return self._notice
+
+    @model_validator(mode="after")
+    def _worded(self) -> Self:
+        self._notice = reworded(self.code, self.data)
+        return self
+
+
 class Bulletin(_Open):
     """To the whole network: what is amiss at one node. The higher version wins, and a healthy node sends none."""
 
     agent: Count
     version: Count = 0
-    faults: Annotated[tuple[_Text, ...], Field(max_length=20)] = ()  # sentences for every result
+    faults: Annotated[tuple[Fault, ...], Field(max_length=FAULTS)] = ()  # for every result
     suspects: _Sensors = ()
     wild: _Sensors = ()  # whose readings were kept out of the map
     unchanging: _Sensors = ()
     uneven: _Sensors = ()  # that reported for only part of the window
+    awaited: _Sensors = ()  # that have had no time to report since the node came back
+
+
+PeerMessage: TypeAlias = Beacon | Bulletin
 
 
 class _Envelope(_Open):
+    """One of its fields is set, which has the name of its kind."""
+
     beacon: Beacon | None = None
-    notice: Bulletin | None = None
+    bulletin: Bulletin | None = None
 
 
-def pack(message: Beacon | Bulletin) -> bytes:
-    kind = "beacon" if isinstance(message, Beacon) else "notice"
-    return MARK + encode_record({kind: message.model_dump(exclude_defaults=True)})
+def pack(message: PeerMessage) -> bytes:
+    return MARK + encode_record({type(message).__name__.lower(): message})
 
 
-def unpack(payload: bytes) -> Beacon | Bulletin | None:
+def unpack(payload: bytes) -> PeerMessage | None:
     """None for a kind that a later release has added."""
-    found = decode_record(_Envelope, payload[1:])
-    return found.beacon or found.notice
+    return next((message for _, message in decode_record(_Envelope, payload[1:]) if message), None)

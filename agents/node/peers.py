@@ -16,9 +16,8 @@ _DOWNS = 3
 
 @dataclass
 class _History:
-    downs: list[tuple[float, float]] = field(
-        default_factory=list[tuple[float, float]]
-    )  # when, after how long
+    # When it went down, and after how long.
+    downs: list[tuple[float, float]] = field(default_factory=list[tuple[float, float]])
     up_since: float | None = None
 
 
@@ -56,7 +55,6 @@ class Damping:
         return now - history.up_since > 1.5 * longest + 1
 
 
-FIRST_RELEASE = "0.1.0"  # which sends no beacon
 _COMPARE_EVERY = 3600.0  # clocks drift apart slowly
 _RETRIES = 4  # of a comparison whose round trip was slow, as when a frame was lost
 _PATIENCE = 3.0  # for the peers' clocks, once the own one is in doubt
@@ -73,7 +71,10 @@ class LinkEnd(Protocol):
 
 
 class PeerWatch:
-    """`give` takes what is for the agent. With no `lock_step`, a flapping peer harms nobody, and is only named."""
+    """`give` takes what is for the agent. With no `lock_step`, a flapping peer harms nobody, and is only named.
+
+    `first_version`, of this node's bulletin, should be above those of its earlier lives, so that it counts at once.
+    """
 
     def __init__(
         self,
@@ -86,6 +87,7 @@ class PeerWatch:
         release: str,
         timeout: float,
         lock_step: bool,
+        first_version: int = 1,
     ) -> None:
         self._agents = agents
         self._clock = clock
@@ -93,28 +95,28 @@ class PeerWatch:
         self._give = give
         self._release = release
         self._lock_step = lock_step
+        self._first_version = first_version
         self._links: LinkEnd
         self._linked: set[int] = set()  # by the link layer's word
         self._shown: set[int] = set()  # that the agent takes to be linked
         self._ungreeted: set[int] = set()
-        self._turns: Counter[int] = (
-            Counter()
-        )  # that wait for the agent. Until then the link takes no message.
+        # Turns that wait for the agent. Until it has seen them, the link takes no message.
+        self._turns: Counter[int] = Counter()
         self._compared = steady(), clock.jumps
-        self._doubted = steady()
+        self._unsure_since = steady()
         self._retries: Counter[int] = Counter()
         self._vote = clock.own_vote()
         self.damping = Damping(timeout)
         self.held_by: set[int] = set()
         self.releases: dict[int, str] = {}  # of the linked peers that have spoken
         self.own = Bulletin(agent=me)
-        self.notices: dict[int, Bulletin] = {}  # of the others
+        self.bulletins: dict[int, Bulletin] = {}  # of the others
 
     @property
     def deciding(self) -> bool:
         """Whether a peer's clock is about to be known."""
-        unknown = any(not self._clock.measured(peer) for peer in self._speakers())
-        return unknown and self._steady() - self._doubted < _PATIENCE
+        unknown = any(not self._clock.measured(peer) for peer in self.releases)
+        return unknown and self._steady() - self._unsure_since < _PATIENCE
 
     def start(self, links: LinkEnd, peers: Iterable[int]) -> None:
         """Links are presumed up at the start."""
@@ -133,9 +135,8 @@ class PeerWatch:
             if isinstance(message, Beacon):
                 self._hear_beacon(event.peer, message)
             elif message is not None:
-                self._hear_notice(event.peer, message)
+                self._hear_bulletin(event.peer, message)
         else:
-            self.releases.setdefault(event.peer, FIRST_RELEASE)
             (self._give if event.peer in self._shown else self._links.taken)(event)
 
     def taken(self, event: Arrival | Turn) -> None:
@@ -150,12 +151,12 @@ class PeerWatch:
         now = self._steady()
         self._clock.now()  # which is how it notices a jump
         if self._compared[1] != self._clock.jumps or now - self._compared[0] > _COMPARE_EVERY:
-            self._compared, self._doubted = (now, self._clock.jumps), now
+            self._compared, self._unsure_since = (now, self._clock.jumps), now
             self._retries.clear()
-            for peer in self._speakers():
+            for peer in self.releases:
                 self._send_beacon(peer, self._clock.beacon(answer=True))
         for peer in self.damping.release(now):
-            if peer in self._speakers():
+            if peer in self.releases:
                 self._send_beacon(peer, self._clock.beacon())
                 self._show(peer)
             elif peer in self._linked and self._lock_step:
@@ -163,14 +164,12 @@ class PeerWatch:
                 self._linked.discard(peer)
                 self._links.give_up(peer, "it was held off, and may join again")
 
-    def announce(self, **parts: tuple[str, ...]) -> None:
-        """Set some fields of this node's notice. Links keep order, so it arrives ahead of what is sent later."""
+    def announce(self, **parts: tuple[object, ...]) -> None:
+        """Set some fields of this node's bulletin. Links keep order, so it arrives ahead of what is sent later."""
         if any(getattr(self.own, name) != part for name, part in parts.items()):
-            self.own = self.own.model_copy(update={**parts, "version": self.own.version + 1})
-            self._links.send(self._speakers(), pack(self.own))
-
-    def _speakers(self) -> list[int]:
-        return [peer for peer, release in self.releases.items() if release != FIRST_RELEASE]
+            version = max(self.own.version + 1, self._first_version)
+            self.own = self.own.model_copy(update={**parts, "version": version})
+            self._links.send(self.releases, pack(self.own))
 
     def _usable(self, peer: int) -> bool:
         held = self._lock_step and (peer in self.damping.held or peer in self.held_by)
@@ -200,13 +199,13 @@ class PeerWatch:
     def _greet(self, peer: int) -> None:
         self._ungreeted.discard(peer)
         self._send_beacon(peer, self._clock.beacon(answer=True).model_copy(update={"release": self._release}))
-        if peer in self._speakers():
+        if peer in self.releases:
             self._catch_up(peer)
 
     def _catch_up(self, peer: int) -> None:
-        for notice in (self.own, *self.notices.values()):
-            if notice.version:
-                self._links.send([peer], pack(notice))
+        for bulletin in (self.own, *self.bulletins.values()):
+            if bulletin.version:
+                self._links.send([peer], pack(bulletin))
 
     def _send_beacon(self, peer: int, beacon: Beacon) -> None:
         self._links.send([peer], pack(beacon.model_copy(update={"holds": peer in self.damping.held})))
@@ -219,7 +218,7 @@ class PeerWatch:
         retry = self._clock.hear(peer, beacon) and self._retries[peer] < _RETRIES
         self._retries[peer] = 0 if begins else self._retries[peer] + retry
         if not self._clock.measured(peer):
-            self._doubted = self._steady()
+            self._unsure_since = self._steady()
         if beacon.answer or retry:  # each end needs a round trip of its own
             self._send_beacon(peer, self._clock.beacon(beacon, answer=begins or retry))
         (self.held_by.add if beacon.holds else self.held_by.discard)(peer)
@@ -227,20 +226,20 @@ class PeerWatch:
         vote, told = self._clock.own_vote(), self._vote
         if vote.votes != told.votes or abs(vote.offset - told.offset) > self._clock.tolerance:
             self._vote = vote
-            for other in self._speakers():
+            for other in self.releases:
                 self._send_beacon(other, self._clock.beacon())
 
-    def _hear_notice(self, peer: int, notice: Bulletin) -> None:
-        if notice.agent >= self._agents:
-            raise PeerError("the notice names an agent that is not in the roster")
-        if notice.agent == self.own.agent:
-            if notice.version >= self.own.version and notice != self.own:  # it is from before a restart
-                self.own = self.own.model_copy(update={"version": notice.version + 1})
-                self._links.send(self._speakers(), pack(self.own))
-        elif _rank(notice) > _rank(self.notices.get(notice.agent, Bulletin(agent=0))):
-            self.notices[notice.agent] = notice
-            self._links.send([other for other in self._speakers() if other != peer], pack(notice))
+    def _hear_bulletin(self, peer: int, bulletin: Bulletin) -> None:
+        if bulletin.agent >= self._agents:
+            raise PeerError("the bulletin names an agent that is not in the roster")
+        if bulletin.agent == self.own.agent:
+            if bulletin.version >= self.own.version and bulletin != self.own:  # it is from before a restart
+                self.own = self.own.model_copy(update={"version": bulletin.version + 1})
+                self._links.send(self.releases, pack(self.own))
+        elif _rank(bulletin) > _rank(self.bulletins.get(bulletin.agent, Bulletin(agent=0))):
+            self.bulletins[bulletin.agent] = bulletin
+            self._links.send([other for other in self.releases if other != peer], pack(bulletin))
 
 
-def _rank(notice: Bulletin) -> tuple[int, bytes]:
-    return notice.version, pack(notice)
+def _rank(bulletin: Bulletin) -> tuple[int, bytes]:
+    return bulletin.version, pack(bulletin)

@@ -1,9 +1,9 @@
 """What a node tells its users. docs/live/embedding.md explains each field."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import orjson
 import pydantic
@@ -11,11 +11,13 @@ import pydantic
 from ...model import limits
 from ...model.field import Field
 from ...model.geometry.roster import Roster
+from ...model.notices import node as say
+from ...model.notices.notice import Notice
+from ...model.notices.notice import listed as listed
 from ...model.schema import Record
 from ..events import Estimate
 
 JSON_FORMAT = 1
-_LISTED = 10
 
 
 class _Told(Record):
@@ -26,6 +28,14 @@ class _Told(Record):
 
 def _names() -> list[str]:
     return pydantic.Field(default_factory=list[str])
+
+
+def _notices() -> list[Notice]:
+    return pydantic.Field(default_factory=list[Notice])
+
+
+def texts(notices: Iterable[Notice]) -> list[str]:
+    return [notice.text for notice in notices]
 
 
 class NetworkSummary(_Told):
@@ -48,6 +58,12 @@ class NetworkSummary(_Told):
     span: tuple[str, str] | None = None  # the window, or with [time] the step, in ISO 8601
     time: dict[str, Any] | None = None  # the [time] section, with its terms
     method: str = "exact"
+    notices: list[Notice] = _notices()  # whose texts are the warnings
+
+    def saying(self, *more: Notice) -> Self:
+        """The same, with these notices after its own."""
+        notices = [*self.notices, *more]
+        return self.model_copy(update={"notices": notices, "warnings": texts(notices)})
 
 
 class Health(_Told):
@@ -71,6 +87,8 @@ class Health(_Told):
     clock_offset: float = 0.0  # of the node's own clock from the network's time
     certificate_expires: float | None = None
     readings_backdated: int = 0
+    notices: list[Notice] = _notices()  # whose texts are the warnings
+    problem_notices: list[Notice] = _notices()  # whose texts are the problems
 
     @property
     def can_answer(self) -> bool:
@@ -98,12 +116,14 @@ class NodeEstimate(Field):
 
 
 def summarise(estimate: Estimate, roster: Roster) -> NetworkSummary:
-    shared = estimate.model_dump(include=set(NetworkSummary.model_fields) - {"epoch", "lost_agents"})
-    lost = [roster.agents[agent] for agent in estimate.lost_agents]
-    warnings = [notice.text for notice in estimate.notices]
-    return NetworkSummary(
-        epoch=estimate.number, partial=bool(lost), lost_agents=lost, warnings=warnings, **shared
+    shared = estimate.model_dump(
+        include=set(NetworkSummary.model_fields) - {"epoch", "lost_agents", "notices"}
     )
+    lost = [roster.agents[agent] for agent in estimate.lost_agents]
+    summary = NetworkSummary(
+        epoch=estimate.number, partial=bool(lost), lost_agents=lost, warnings=[], **shared
+    )
+    return summary.saying(*estimate.notices)
 
 
 def result_message(agent: str, sensors: Sequence[str], update: NodeEstimate) -> bytes:
@@ -113,12 +133,11 @@ def result_message(agent: str, sensors: Sequence[str], update: NodeEstimate) -> 
         point["sensor"] = sensor
     if len(encoded := orjson.dumps(content)) <= limits.FRAME_BYTES:
         return encoded
-    content["points"] = []
-    content["warnings"].append("The agent has too many sensors for one message. Use `fieldmesh query`.")
-    return orjson.dumps(content)
+    summary = update.summary.saying(say.too_many_points())
+    return orjson.dumps(content | summary.model_dump() | {"points": []})
 
 
-def no_result(agent: str, why: str, online: bool) -> bytes:
+def no_result(agent: str, why: Notice, online: bool) -> bytes:
     """What takes the place of a result that is out of date. It has the same keys."""
     nothing = NetworkSummary(
         epoch=0,
@@ -131,8 +150,8 @@ def no_result(agent: str, why: str, online: bool) -> bytes:
         standard_errors={},
         kernel={},
         noise={},
-        warnings=[why],
-    )
+        warnings=[],
+    ).saying(why)
     content = {"agent": agent, "online": online, "format": JSON_FORMAT, **nothing.model_dump(), "points": []}
     return orjson.dumps(content)
 
@@ -145,15 +164,3 @@ def span_of(as_of: float | None, window: float | None) -> tuple[str, str] | None
     except (OverflowError, ValueError, OSError):  # no calendar holds it
         return None
     return f"{start:%Y-%m-%dT%H:%M:%SZ}", f"{end:%Y-%m-%dT%H:%M:%SZ}"
-
-
-def listed(names: Sequence[str]) -> str:
-    more = len(names) - _LISTED
-    return ", ".join(name[:40] for name in names[:_LISTED]) + (f" and {more:,} more" if more > 0 else "")
-
-
-def spoken(seconds: float) -> str:
-    """A length of time in round terms, so that a message does not change with each measurement."""
-    units = (("years", 365.25 * 86_400), ("days", 86_400), ("hours", 3600), ("minutes", 60))
-    name, size = next((unit for unit in units if abs(seconds) >= 1.99 * unit[1]), ("seconds", 1))
-    return f"{round(abs(seconds) / size, name == 'hours'):g} {name}"

@@ -96,9 +96,9 @@ class Screen:
             and spell.last - max(spell.first, start) < self._span / 2
         )
 
-    def restamp(self, moves: Mapping[float, float]) -> None:
+    def correct_times(self, corrections: Mapping[float, float]) -> None:
         """Follow the mended times of a wrong clock, in what `forget` leaves."""
-        self._oldest = moves.get(self._oldest, self._oldest)
+        self._oldest = corrections.get(self._oldest, self._oldest)
 
     def forget(self) -> None:
         """Before all readings pass again."""

@@ -1,7 +1,7 @@
 """Requests to a running node from a client such as `fieldmesh query`: the node's end and the client's."""
 
 from collections.abc import Awaitable, Callable
-from typing import Annotated, Any, Literal, cast
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field
@@ -17,13 +17,12 @@ LONGEST_WAIT = 3600.0
 COLUMNS = ("prior_mean", "mean", "std", "std_plugin", "std_reading", "lower", "upper")
 POINTS = 8192  # in one request, so that its reply fits a frame
 _ATTEMPTS = 5
-_FIRST_FIELDS = {NetworkSummary: 11, Health: 13}  # how many version 1 had. Later ones stand after those.
 
 
 class Request(Record):
-    """With no points, it asks for the node's health. The reply to version 1 holds only what that knew."""
+    """With no points, it asks for the node's health."""
 
-    version: Literal[1, 2] = 2
+    version: Literal[2] = 2
     points: Floats | None = None
     covariates: dict[str, Floats] = Field(default_factory=dict[str, Floats])
     renew: Literal["never", "if-stale", "always"] = "never"
@@ -48,9 +47,7 @@ class Reply(Record):
 
 async def serve(respond: Callable[[Request], Awaitable[Reply]], data: bytes) -> bytes:
     try:
-        reply = await respond(request := decode_record(Request, data))
-        if request.version == 1:
-            return encode_record(_as_version_1(reply))
+        reply = await respond(decode_record(Request, data))
     except FieldmeshError as error:
         reply = Reply(error=str(error), bad_input=isinstance(error, InputError | PeerError))
     if len(encoded := encode_record(reply)) > limits.FRAME_BYTES:
@@ -58,24 +55,11 @@ async def serve(respond: Callable[[Request], Awaitable[Reply]], data: bytes) -> 
     return encoded
 
 
-def _as_version_1(reply: Reply) -> dict[str, Any]:
-    summary, health = (
-        dict.fromkeys(list(kind.model_fields)[:count], True) for kind, count in _FIRST_FIELDS.items()
-    )
-    health = health | {"summary": summary}
-    plain = dict.fromkeys(("version", "error", "bad_input", "axes", "covariates", "values"), True)
-    content = reply.model_dump(include=cast(Any, plain | {"summary": summary, "health": health}))
-    if reply.health and reply.health.state == "degraded":
-        content["health"] |= {"state": "failed", "failure": " ".join(reply.health.problems)}
-    return content
-
-
 class Client:
     """`ask` takes a request to a node, and gives its reply."""
 
     def __init__(self, ask: Callable[[bytes], Awaitable[bytes]]) -> None:
         self._ask = ask
-        self._version = 2
 
     async def describe(self) -> tuple[Health, tuple[str, ...], tuple[str, ...]]:
         """The node's health, and the coordinates and covariates that a point needs."""
@@ -109,11 +93,7 @@ class Client:
         raise RunError("The network estimates again before all points are answered. Ask for fewer at once.")
 
     async def _call(self, request: Request) -> Reply:
-        asked = request.model_copy(update={"version": self._version})
-        reply = decode_record(Reply, await self._ask(encode_record(asked)))
-        if self._version > 1 and (reply.error or "").startswith("malformed Request: version"):
-            self._version = 1
-            return await self._call(request)
+        reply = decode_record(Reply, await self._ask(encode_record(request)))
         if reply.error is not None:
             raise (InputError if reply.bad_input else RunError)(reply.error)
         return reply
@@ -121,4 +101,4 @@ class Client:
 
 def _estimate_of(summary: NetworkSummary) -> dict[str, Any]:
     """News of faults can come while one estimate stands."""
-    return summary.model_dump(exclude={"warnings", "suspects", "left_out", "silent"})
+    return summary.model_dump(exclude={"warnings", "notices", "suspects", "left_out", "silent"})

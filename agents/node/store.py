@@ -3,12 +3,14 @@
 import json
 import sqlite3
 import threading
+import time
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...model.errors import InputError, RunError
+from ...model.notices.node import STORE_REMEDIES, StoreTrouble
 
 SCHEMA_VERSION = 1
 _APPLICATION_ID = 0x464D5348  # "FMSH"
@@ -21,30 +23,30 @@ PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = {SCHEMA_VERSION};
 COMMIT;
 """
-# A release that does not know these tables passes over them, so they need no new version.
+# A table that starts empty is made where it is missing, and so needs no new version.
 _ADDITIONS = """
 CREATE TABLE IF NOT EXISTS notes (key TEXT PRIMARY KEY, content TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS displaced (sensor TEXT NOT NULL, time REAL NOT NULL, value REAL NOT NULL, place TEXT);
 CREATE TABLE IF NOT EXISTS stamps (time REAL NOT NULL, made REAL NOT NULL, boot TEXT NOT NULL);
 CREATE INDEX IF NOT EXISTS stamps_by_time ON stamps (time);
 """
+FOUND_EMPTY = "found empty"  # a note: when the file was found cut to zero bytes
 _BEFORE = "before the move"  # as a place
 _BUSY_SECONDS = 0.5  # the caller may be the event loop, which carries the links
-_DAMAGED = (
-    "Stop the node, and move the file aside with its -wal and -shm: the node then starts an empty one. "
-    "`sqlite3 FILE .recover` can save what is left"
-)
-_REMEDIES = {
-    sqlite3.SQLITE_FULL: "Free some space on its disk",
-    sqlite3.SQLITE_BUSY: "Close the program that holds it, or give that a copy",
-    sqlite3.SQLITE_CORRUPT: _DAMAGED,
-    sqlite3.SQLITE_NOTADB: _DAMAGED,
+_TROUBLES: dict[int, StoreTrouble] = {
+    sqlite3.SQLITE_FULL: "full",
+    sqlite3.SQLITE_BUSY: "locked",
+    sqlite3.SQLITE_CORRUPT: "damaged",
+    sqlite3.SQLITE_NOTADB: "damaged",
 }
-_OTHERWISE = (
-    "Check that its disk has space and is sound, and that this user may write the file and its folder"
-)
 
 Row = tuple[str, float, float]  # sensor, time, value
+
+
+class StoreFault(NamedTuple):
+    path: str
+    cause: str
+    trouble: StoreTrouble
 
 
 class Store:
@@ -55,10 +57,11 @@ class Store:
     """
 
     def __init__(self, path: Path | None) -> None:
-        self._path = path
+        self.path = path
         self._lock = threading.Lock()
-        self.fault: str | None = None
+        self.fault: StoreFault | None = None
         try:
+            was_empty = path is not None and path.exists() and not path.stat().st_size
             if path is not None and not path.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.touch(0o600)
@@ -70,6 +73,8 @@ class Store:
         try:
             with self._transaction():
                 self._prepare()
+            if was_empty:
+                self.remember(FOUND_EMPTY, time.time())
         except BaseException:
             self._database.close()
             raise
@@ -98,22 +103,22 @@ class Store:
         with self._transaction() as database:
             return database.execute("SELECT max(time) FROM readings").fetchone()[0]
 
-    def add_stamp(self, time: float, made: float, boot: str) -> None:
+    def add_timestamp(self, time: float, made: float, boot: str) -> None:
         with self._transaction() as database:
             database.execute("INSERT INTO stamps VALUES (?, ?, ?)", [time, made, boot])
 
-    def stamps(self) -> list[tuple[float, float, str]]:
+    def timestamps(self) -> list[tuple[float, float, str]]:
         with self._transaction() as database:
             return database.execute("SELECT * FROM stamps ORDER BY rowid").fetchall()
 
-    def restamp(self, moves: Sequence[tuple[float, float]], final: bool) -> None:
-        """After the `final` moves, no stamp is in doubt."""
+    def correct_times(self, corrections: Sequence[tuple[float, float]], final: bool) -> None:
+        """After the `final` corrections, no time is unconfirmed."""
         with self._transaction() as database:
             if final:
                 database.execute("DELETE FROM stamps")
             for table in ("readings", "stamps"):
                 database.executemany(
-                    f"UPDATE {table} SET time = ? WHERE time = ?", [move[::-1] for move in moves]
+                    f"UPDATE {table} SET time = ? WHERE time = ?", [pair[::-1] for pair in corrections]
                 )
 
     def set_aside(self, rows: Sequence[Row]) -> None:
@@ -179,7 +184,7 @@ class Store:
         def one(query: str) -> int:
             return self._database.execute(query).fetchone()[0]
 
-        unusable = f"{self._path}: cannot use it as the store of readings"
+        unusable = f"{self.path}: cannot use it as the store of readings"
         if one("PRAGMA application_id") != _APPLICATION_ID:
             if one("SELECT count(*) FROM sqlite_master"):
                 raise InputError(f"{unusable}: it is another program's database.")
@@ -200,10 +205,10 @@ class Store:
             raise self._failed(error) from None
 
     def _failed(self, error: OSError | sqlite3.Error) -> RunError:
-        remedy = _REMEDIES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF, _OTHERWISE)
-        self.fault = f"{self._path}: the store of readings failed: {error}. {remedy}."
-        return RunError(self.fault)
+        trouble = _TROUBLES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF, "other")
+        self.fault = StoreFault(str(self.path), str(error), trouble)
+        return RunError(f"{self.path}: the store of readings failed: {error}. {STORE_REMEDIES[trouble]}.")
 
     def _mended(self) -> None:
-        if self.fault and _DAMAGED not in self.fault:  # a write may succeed beside a damaged page
+        if self.fault and self.fault.trouble != "damaged":  # a write may succeed beside a damaged page
             self.fault = None

@@ -81,6 +81,7 @@ class Timekeeper:
         self._furthest = -math.inf  # of those seen. The agent has dropped what is two windows older.
         self._overruled = -math.inf
         self._reload = False
+        self._latest = -math.inf  # of the ends of windows that have come
         self.untimely: float | None = None  # a window's end that was called by a wrong clock
 
     def tick(self) -> None:
@@ -94,6 +95,12 @@ class Timekeeper:
         if due:
             self._call()
 
+    def is_past(self, as_of: float | None) -> bool:
+        """Whether a window ends before one that the network has estimated on, as `Node.renew` can have it."""
+        if as_of is None or self._window is None or self._host.shares:
+            return False
+        return as_of < self._latest - self._clock.tolerance
+
     def review(self) -> None:
         """Call whenever the clock or the epoch may have changed."""
         self._check_times()  # first, or a window would end without the readings that it mends
@@ -103,7 +110,7 @@ class Timekeeper:
         as_of = self._host.as_of
         if self._window is None:
             with suppress(RunError):
-                if self._intake.restamp():  # with no window, only the time of a move counts
+                if self._intake.correct_times():  # with no window, only the time of a move counts
                     self._intake.reload()
             return
         if as_of is not None and as_of != self._seen:
@@ -111,8 +118,11 @@ class Timekeeper:
         if self._host.watch.deciding:
             return
         now, leeway = self._clock.now(), self._window + self._clock.tolerance
+        self._latest = min(self._latest, now)  # the clock may have been set back
         if as_of is not None and as_of != self._judged:
             self._judged = as_of
+            if as_of <= now + self._clock.tolerance:
+                self._latest = max(self._latest, as_of)
             self.untimely = None if now - leeway - self._live.every <= as_of <= now + leeway else as_of
         overrule = self.untimely is not None and time.monotonic() - self._overruled > _OVERRULE_EVERY
         if self._mend_readings(now, leeway) or overrule:
@@ -125,7 +135,7 @@ class Timekeeper:
         self._reload |= ahead or self._turns != self._clock.turns
         self._turns = self._clock.turns
         with suppress(RunError):  # the node's health tells of it, and the next review tries again
-            self._reload |= self._intake.restamp()
+            self._reload |= self._intake.correct_times()
             if self._reload:
                 self._intake.reload()
                 self._reload, self._furthest = False, -math.inf

@@ -1,6 +1,5 @@
 """An agent's inputs and outputs as lines of a trace. A recording writes these, and a replay compares them."""
 
-import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -17,7 +16,7 @@ from ...protocols.messages import Amendment, Inventory, Message, Relay, Share, S
 from ...protocols.network.mailbox import Progress, Send
 from ...transport import wire
 from ...transport.trace.format import OPERAND, REJECTION, Json, array_text, dumps
-from ..events import Delivery, Epoch, Event, LinkChange, Output
+from ..events import Delivery, Epoch, Event, LinkChange, Output, Report
 
 _ENVELOPES = 100_000
 
@@ -130,8 +129,16 @@ def checked(kind: str, fields: Json) -> bytes:
     return _with_check(kind, dumps(fields))
 
 
-def _with_check(kind: str, text: bytes) -> bytes:
-    return b'"type":"%b","check":"%08x",%b\n' % (kind.encode(), zlib.crc32(text), text[1:])
+def _with_check(kind: str, text: bytes, counted: bytes | None = None) -> bytes:
+    return b'"type":"%b","check":"%08x",%b\n' % (kind.encode(), crc32(counted or text), text[1:])
+
+
+def _report(report: Report) -> bytes:
+    """Its check leaves out the texts of notices, which may be reworded from one release to the next."""
+    text = counted = dumps(report)
+    for notice in report.estimate.notices:
+        counted = counted.replace(dumps(notice.text), b"", 1)
+    return _with_check("Report", text, counted)
 
 
 def operand(values: Array) -> bytes:
@@ -170,6 +177,8 @@ class Scribe:
             elif isinstance(output, Progress):
                 phase = output.phase
                 lines.append(checked("Progress", output._asdict()))
+            elif isinstance(output, Report):
+                lines.append(_report(output))
             else:
                 phase = _FIRST_PHASE if isinstance(output, Epoch) else phase
                 lines.append(checked(type(output).__name__, stated(output)))

@@ -17,14 +17,10 @@ from ...protocols.log import Log
 from ...transport.trace import format
 from ...transport.trace.format import Json, dumps
 from ...transport.trace.writer import Rotation, TraceWriter, set_aside
-from ..blueprint import Blueprint
+from ..blueprint import REVISION, Blueprint
 from ..events import Checkpoint, Delivery, Epoch, Event, Handler, Output
 from ..kinds import AnyAgent
 from .lines import Scribe, Texts, ending, operand, rejection, sums
-
-# Raise this whenever an agent would send or answer anything else for the same inputs. A replay recomputes a
-# trace unless its model's algorithms have changed since (agents/revision.py); then it reads what was recorded.
-ALGORITHMS = 2
 
 _OPENING = b'{"time_us":%d,"agent":%b,'
 
@@ -39,7 +35,7 @@ def header(blueprint: Blueprint, run: Json | None = None) -> bytes:
         "machine": platform.machine(),
     }
     kept = stated(record) | {"model": record.model.model_dump(exclude_none=True)}
-    about = {"format": format.NAME, "version": format.VERSION, "algorithms": ALGORITHMS, "made_by": made_by}
+    about = {"format": format.NAME, "version": format.VERSION, "algorithms": REVISION, "made_by": made_by}
     return dumps(about | {"blueprint": kept, "run": run}) + b"\n"
 
 

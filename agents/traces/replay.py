@@ -12,6 +12,8 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ...model.arrays import Array
+from ...model.notices import traces as say
+from ...model.notices.notice import Notice
 from ...transport.trace import format
 from ...transport.trace.format import Json, dumps
 from ...transport.trace.reader import Line, Trace, parse
@@ -38,7 +40,7 @@ class Tally:
     inputs: int = 0
     outputs: int = 0
     inexact: int = 0
-    gaps: list[str] = field(default_factory=list[str])
+    gaps: list[Notice] = field(default_factory=list[Notice])
 
 
 class Allowance(NamedTuple):
@@ -118,13 +120,12 @@ class ReplayedAgent:
     def _difference(self, line: Line, ours: Json) -> Difference | None:
         if (_kind(ours), ours["type"]) != (line.kind, line.type):
             return Difference("type", line.kind, _kind(ours))
-        theirs = {"type": line.type, **line.fields}
+        theirs, ours = _unworded({"type": line.type, **line.fields}), _unworded(ours)
         checks = theirs.pop("check", NOTHING), ours.pop("check")
         allowance, same = self._allowance, checks[0] == checks[1]
         tolerance = allowance.for_copies() if same else allowance.for_rounding(self._largest)
-        if (
-            line.type == "Progress" and not same
-        ):  # a residual is a ratio that falls from one to rounding error
+        if line.type == "Progress" and not same:
+            # A residual is a ratio that falls from one to rounding error.
             tolerance = tolerance._replace(absolute=allowance.tolerance)
         message_first = dict(sorted(ours.items(), key=lambda item: item[0] != "message"))
         difference = first_difference(theirs, message_first, tolerance)
@@ -134,12 +135,21 @@ class ReplayedAgent:
         return difference
 
 
+def _unworded(fields: Json) -> Json:
+    """A notice is its code and its data. Its text may be reworded from one release to the next."""
+    try:
+        notices = [notice | {"text": ""} for notice in fields["estimate"]["notices"]]
+    except (KeyError, TypeError):
+        return fields
+    return fields | {"estimate": fields["estimate"] | {"notices": notices}}
+
+
 def _kind(fields: Json) -> str:
     return fields["message"]["kind"] if "message" in fields else fields["type"]
 
 
 # Is told of each event or checkpoint that an agent is given, and of what comes of it.
-Listener: TypeAlias = Callable[[Line, Event | Checkpoint, Sequence[Output]], None]
+Listener: TypeAlias = Callable[[str, Event | Checkpoint, Sequence[Output]], None]
 
 _LEADING = format.INPUTS | {format.START}
 _UNSEEN = frozenset({format.OPERAND, "Progress"})  # by peers and users
@@ -195,13 +205,13 @@ class Replay:
         if event is None:
             return found
         outputs, divergences = agent.handle(lead, event, recorded)
-        self._listener(lead, event, outputs)
+        self._listener(lead.agent, event, outputs)
         return found + divergences
 
     def _start(self, line: Line) -> list[Divergence]:
         checkpoint, change = self._inputs.checkpoint(line)
         if checkpoint is not None:
-            self._listener(line, checkpoint, ())
+            self._listener(line.agent, checkpoint, ())
             change = change or self._joins_badly(line)
         agent = new_agent(self._blueprint, self._inputs.number(line.agent, line), checkpoint)
         self._agents[line.agent] = ReplayedAgent(
@@ -218,7 +228,7 @@ class Replay:
         earlier, later = before.start.fields, line.fields
         follows = earlier.get("born_us") == later.get("born_us") and isinstance(earlier.get("piece"), int)
         if not (before.ended and follows and later.get("piece") == earlier["piece"] + 1):
-            self.tally.gaps.append(f"A stretch is missing between {before.start.path} and {line.path}.")
+            self.tally.gaps.append(say.missing_stretch(str(before.start.path), str(line.path)))
             return None
         state = parse(dumps(before.agent.checkpoint()))
         return first_difference(later["checkpoint"], state, self._allowance.for_rounding(0), "checkpoint")

@@ -32,6 +32,10 @@ _Plugins = Annotated[
 _Recorded = Annotated[
     bool, typer.Option("--recorded", help="Write the recorded result, and recompute nothing.")
 ]
+_Today = Annotated[
+    bool,
+    typer.Option("--today", help="Of a trace of other algorithms, write what today's make of its readings."),
+]
 TOLERANCE = 1e-6
 _DEFAULT_OUT = Path("replayed")  # not the run's own folder, so that the two can be compared
 
@@ -45,6 +49,7 @@ def replay(
     epoch: _Epoch = None,
     plugins: _Plugins = None,
     recorded: _Recorded = False,
+    today: _Today = False,
     no_plot: NoPlot = False,
     verbose: Verbose = False,
 ) -> None:
@@ -53,8 +58,8 @@ def replay(
 
     if not 0 <= tolerance < 1:
         raise InputError(f"--tolerance must be at least 0 and below 1, not {tolerance:g}.")
-    if recorded and exact:
-        raise InputError("--recorded recomputes nothing, so it does not go with --exact.")
+    if recorded and (exact or today):
+        raise InputError("--recorded recomputes nothing, so it does not go with --exact or --today.")
     with batch_process(verbose):
         from ...agents.plugins import load_plugins
         from ..traces.replay import describe_agreement, describe_divergence, replay_traces
@@ -63,13 +68,13 @@ def replay(
 
     code = load_plugins(dict(map(_named, plugins or ())), Path())
     allowed = None if recorded else 0.0 if exact else tolerance
-    replayed = replay_traces(traces, tolerance=allowed, agent=agent, epoch=epoch, plugins=code)
+    replayed = replay_traces(traces, tolerance=allowed, agent=agent, epoch=epoch, plugins=code, today=today)
     if replayed.divergence is not None:
         raise RunError(describe_divergence(replayed.divergence))
     if replayed.tally is not None:
         print(describe_agreement(replayed.tally, tolerance))
-    for note in replayed.notes:
-        print(note)
+    for notice in replayed.notices:
+        print(notice.text)
     if (result := replayed.result) is None:
         failure = replayed.failure and f"The recorded estimate failed: {replayed.failure}"
         print(failure or "The trace ends before it has a whole result.", "No files were written.")

@@ -2,14 +2,15 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
+from importlib.metadata import version
 
 import orjson
 
 from ...agents.blueprint import Blueprint
-from ...agents.node.results import listed
 from ...agents.node.setup import NodeSetup
 from ...agents.node.sharing.traffic import Forecast, forecast
 from ...model import limits
+from ...model.notices.notice import listed
 from ...transport.carrier import BROKER, DEVICES, OPERATOR, label
 from ..network import sharing_links
 from . import systemd
@@ -54,8 +55,8 @@ def describe_steps(
     def machines(names: list[str]) -> str:
         return listed([f"{name} ({hosts[name]})" for name in names])
 
-    if not plan.previous.has_ledger and any(changed.get(name) for name in before):
-        yield "Upgrade fieldmesh on each gateway before it gets its new folder, which release 0.1.0 may refuse."
+    if plan.previous.ledger.release != version("fieldmesh") and any(changed.get(name) for name in before):
+        yield "Upgrade fieldmesh on each gateway before it gets its new folder, which an older release may refuse."
     if broker is not None and changed.get(BROKER):
         yield _broker_step(changed[BROKER], broker == "reloaded")
     if fresh := [name for name in hosts if name not in before]:

@@ -4,17 +4,18 @@ import getpass
 import os
 import time
 from collections.abc import Sequence
+from importlib.metadata import version
 from os import PathLike
 from pathlib import Path, PurePath, PurePosixPath
 from typing import Any, NamedTuple
 
 import tomli_w
 
-from ...agents.node.results import listed
 from ...agents.node.settings import FORMAT, NODE_FILE, AccessSettings, NodeSettings, read_bytes
 from ...agents.node.setup import dump_readings
 from ...model.arrays import runs
 from ...model.errors import InputError
+from ...model.notices.notice import listed
 from ...transport import tls
 from ...transport.carrier import BROKER, DEVICES, OPERATOR, label, parse_broker
 from ..config import load_config
@@ -124,7 +125,12 @@ class _Writer:
     def _write_ledger(self, network: bytes) -> None:
         data = self._plan.data
         readings = {data.ids[sensor]: Prefix.of(data.value[rows]) for sensor, rows in runs(data.sensor)}
-        ledger = Ledger(generations=self._credentials.generations, readings=readings, moved=self._plan.moved)
+        ledger = Ledger(
+            release=version("fieldmesh"),
+            generations=self._credentials.generations,
+            readings=readings,
+            moved=self._plan.moved,
+        )
         self._put(self._out / AUTHORITY / "network.json", network)
         self._put(self._out / AUTHORITY / LEDGER, ledger.model_dump_json(), secret=True)
 

@@ -10,6 +10,7 @@ from collections.abc import Collection, Iterator, Mapping
 from itertools import takewhile
 from pathlib import Path, PurePath
 
+from ...agents import migrations
 from ...agents.node.settings import LiveSettings
 from ...transport.carrier import DEVICES, OPERATOR, Address, Topics, label, parse_broker
 from .plan import Placement
@@ -53,11 +54,8 @@ def configuration(url: str, folder: PurePath, user: str, plain: str | None, old:
             "# For devices that know no TLS. Their password travels in clear.",
             f"listener {port} {host}",
         ]
-    # What the first release wrote has no mark, and ends with its listener.
-    end = re.search(
-        re.escape(_YOURS) if _YOURS in old else r"(?m)^listener .*\n(certfile .*\nkeyfile .*\n)?", old
-    )
-    return "\n".join(lines) + f"\n\n{_YOURS}" + (old[end.end() :] if end else "")
+    theirs = migrations.mosquitto_config(old, _YOURS).partition(_YOURS)[2]
+    return "\n".join(lines) + f"\n\n{_YOURS}{theirs}"
 
 
 def password_file(passwords: Mapping[str, str], old: str, ours: Collection[str]) -> str:

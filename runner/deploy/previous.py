@@ -9,11 +9,12 @@ import numpy as np
 import orjson
 from pydantic import Field
 
+from ...agents import migrations
 from ...agents.node.settings import NODE_FILE, load_settings, read_bytes
 from ...model.arrays import Vector
 from ...model.errors import InputError
 from ...model.schema import Record, parse
-from ...transport.carrier import OPERATOR, label
+from ...transport.carrier import OPERATOR
 
 AUTHORITY = "_authority"
 LEDGER = "ledger.json"
@@ -38,12 +39,11 @@ class Ledger(Record):
     """What cannot be read off the config. It is kept with the authority."""
 
     format: Literal[1] = 1
-    generations: dict[str, int] = Field(
-        default_factory=dict[str, int]
-    )  # how often a label's keys were retired
-    readings: dict[str, Prefix] = Field(
-        default_factory=dict[str, Prefix]
-    )  # all that the files held, by sensor
+    release: str = ""  # of fieldmesh, that wrote the folders
+    # How often each label's keys were retired.
+    generations: dict[str, int] = Field(default_factory=dict[str, int])
+    # All that the files held, by sensor.
+    readings: dict[str, Prefix] = Field(default_factory=dict[str, Prefix])
     moved: dict[str, Prefix] = Field(default_factory=dict[str, Prefix])
 
 
@@ -53,18 +53,16 @@ class Previous:
 
     network: dict[str, Any] = field(default_factory=dict[str, Any])  # the content of network.json
     ledger: Ledger = field(default_factory=Ledger)
-    has_ledger: bool = False  # which the first release did not keep
 
     @classmethod
     def read(cls, out: Path) -> Self:
         kept = out / AUTHORITY
         if (kept / LEDGER).exists():
             ledger = parse(Ledger, _json(kept / LEDGER), str(kept / LEDGER))
-            return cls(_json(kept / "network.json"), ledger, has_ledger=True)
-        # The first release kept no ledger, but the operator's config lists its agents.
+            return cls(_json(kept / "network.json"), ledger)
         operator = out / OPERATOR / NODE_FILE
         listed = load_settings(operator).tcp.addresses if operator.exists() else ()
-        folders = [out / label(agent) for agent in listed if (out / label(agent) / "network.json").exists()]
+        folders = migrations.folders_without_ledger(out, listed)
         if not folders:
             return cls()
         files = (_json(folder / "readings.json") for folder in folders if (folder / "readings.json").exists())

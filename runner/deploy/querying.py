@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...agents.node.peers import FIRST_RELEASE
 from ...agents.node.results import Health, NodeEstimate
 from ...agents.node.service import Client
 from ...agents.node.settings import NODE_FILE, AccessSettings, load_settings, read_bytes, read_toml
@@ -161,7 +160,7 @@ def describe_health(health: Health) -> str:
         lines["left out"] = ", ".join(summary.left_out)
         lines["silent"] = ", ".join(summary.silent)
     lines["held off"] = ", ".join(health.held_peers)
-    if len(set(health.peer_releases.values())) > 1 or FIRST_RELEASE in health.peer_releases.values():
+    if len(set(health.peer_releases.values())) > 1:
         lines["releases"] = ", ".join(
             f"{peer} runs {release}" for peer, release in health.peer_releases.items()
         )

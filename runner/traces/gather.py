@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from pydantic import BaseModel
 
+from ...agents import migrations
 from ...agents.blueprint import Blueprint
 from ...agents.events import Answer, Ask, Checkpoint, Event, Observe, Outcome, Output, Refusal, Report
 from ...agents.hosts.dispatch import Dispatcher
@@ -16,7 +17,8 @@ from ...files.inputs.dataset import Dataset
 from ...model.errors import InputError
 from ...model.field import AtPoints, AtSensors
 from ...model.means.formula import Formula
-from ...model.notices.notice import as_notices
+from ...model.notices import traces as say
+from ...model.notices.notice import Notice
 from ...model.schema import Record
 from ...protocols.messages import Count
 from ...protocols.network.mailbox import Send
@@ -122,7 +124,7 @@ class Gatherer(Dispatcher):
     def __init__(self, blueprint: Blueprint, choice: Choice | None, run: RunRecord | None) -> None:
         super().__init__()
         self._blueprint, self._shares = blueprint, blueprint.consensus == "share"
-        self._choice = choice
+        self.choice = choice
         self._run = run
         self._open: dict[tuple[str, int], Ask] = {}
         self._inside: set[str] = set()  # the agents whose latest report is of the chosen epoch
@@ -131,29 +133,44 @@ class Gatherer(Dispatcher):
         self._readings: dict[str, Observe] = {}
         self._traffic = Traffic()
 
-    def hear(self, line: Line, given: Event | Checkpoint | None, outputs: Sequence[Output]) -> None:
+    def hear(self, agent: str, given: Event | Checkpoint | None, outputs: Sequence[Output]) -> None:
         """What an agent was given in a replay, and what it did."""
         if isinstance(given, Ask | Checkpoint):
             asks = (given,) if isinstance(given, Ask) else given.asks
-            self._open |= {(line.agent, ask.request): ask for ask in asks}
+            self._open |= {(agent, ask.request): ask for ask in asks}
         elif isinstance(given, Observe) and self._run is not None:
-            self._readings[line.agent] = given  # a run gives each agent one batch, at each of its starts
-        self._line = line
+            self._readings[agent] = given  # a run gives each agent one batch, at each of its starts
+        self._agent = agent
         for output in outputs:
-            self.dispatch(0, output)  # the line names the agent
+            self.dispatch(0, output)  # which goes by its name here
 
     def read(self, traces: Sequence[Trace], only: str | None) -> None:
         """The same from the record alone, with nothing recomputed."""
         for line in (line for trace in traces for line in trace.lines() if only in (None, line.agent)):
             if line.type in _GIVEN:
-                self.hear(line, self._fitting(lenient(_GIVEN[line.type], line.fields, line), line), ())
+                self.hear(line.agent, self._fitting(lenient(_GIVEN[line.type], line.fields, line), line), ())
             elif line.type in _SHOWN:
-                self.hear(line, None, [self._fitting(lenient(_SHOWN[line.type], line.fields, line), line)])
+                fields = migrations.trace_line(line.type, line.fields)
+                self.hear(line.agent, None, [self._fitting(lenient(_SHOWN[line.type], fields, line), line)])
             elif line.type == "Send":
                 self._count(len(line.get("to", list)), line.get("bytes", int))
             elif line.type == format.START and "checkpoint" in line.fields:
                 for ask in line.get("checkpoint", dict).get("asks") or ():
-                    self.hear(line, self._fitting(lenient(Ask, ask, line), line), ())
+                    self.hear(line.agent, self._fitting(lenient(Ask, ask, line), line), ())
+
+    def like(self, blueprint: Blueprint, choice: Choice) -> "Gatherer":
+        """One for another estimate from the same readings."""
+        other = Gatherer(blueprint, choice, self._run)
+        other._readings = self._readings
+        return other
+
+    def asks(self, agent: str) -> list[Ask]:
+        """Those that the agent answered in the chosen epoch."""
+        return [ask for ask, _ in self._answers.get(agent, ())]
+
+    @property
+    def as_of(self) -> float | None:
+        return next(iter(self._reports.values())).estimate.as_of
 
     @property
     def points(self) -> int:
@@ -162,34 +179,31 @@ class Gatherer(Dispatcher):
     @property
     def whole(self) -> bool:
         """True if every agent of the chosen piece has reported, and a run's points are all answered."""
-        agents = len(self._blueprint.roster.agents) - len(self._choice.lost_agents if self._choice else ())
+        agents = len(self._blueprint.roster.agents) - len(self.choice.lost_agents if self.choice else ())
         reported = bool(self._reports) if self._shares else len(self._reports) == agents
         asks = (ask for answers in self._answers.values() for ask, _ in answers)
         found = self.points, sum(len(ask.areas.names) for ask in asks if ask.areas)
         return reported and (self._run is None or found == (self._run.points, self._run.areas))
 
-    def result(self, warnings: Sequence[str]) -> Result | None:
-        if self._choice is None or not self._reports:
+    def result(self, said: Sequence[Notice]) -> Result | None:
+        if self.choice is None or not self._reports:
             return None
         run, agents = self._run, self._blueprint.roster.agents
         reports = [self._reports[agent] for agent in agents if agent in self._reports]
         blueprint = self._blueprint
         if self._shares:  # each report covers the whole network
             reports, blueprint = reports[:1], PresentRoster(blueprint, reports[0].changes).blueprint
-        warnings = [*(run.warnings if run else ()), *warnings]
+        notices = [*(run.notices if run else ()), *said]
         if not self.whole:
-            warnings.append(
-                f"This is a part of the result: the sensors of {len(reports):,} of {len(agents):,} agents, and "
-                f"the {self.points:,} points that they were asked about."
-            )
+            notices.append(say.part_of_result(len(reports), len(agents), self.points))
         answers = [pair for agent in agents for pair in self._answers.get(agent, ())]
         result = assemble(
             blueprint,
             Responses(reports, _in_rows(answers, len(self._blueprint.roster.sites.axes))),
-            (self.whole and self._choice.traffic) or self._traffic,
+            (self.whole and self.choice.traffic) or self._traffic,
             grid=run.grid if run and self.whole else None,
             data=self._dataset(run) if run else None,
-            notices=as_notices(warnings),
+            notices=notices,
             blank=np.array(run.blank) if run and run.blank and self.whole else None,
         )
         # With the roster, pictures would call the sensors of the other agents silent.
@@ -200,8 +214,10 @@ class Gatherer(Dispatcher):
         roster, sensors = self._blueprint.roster, getattr(record, "sensors", np.zeros(0))
         if self._shares and isinstance(record, Report):
             roster = PresentRoster(self._blueprint, record.changes).roster
-        elif self._shares and self._run is None:
+        elif self._shares and self._run is None and isinstance(record, Observe | Ask):
             return record  # a node's readings, of which only a run's are used
+        if isinstance(record, Answer) and not _answers(record, self._open.get((line.agent, record.request))):
+            raise line.malformed("it does not have a row for each place that was asked about.")
         columns = [getattr(record, name) for name in _COLUMNS if hasattr(record, name)]
         lost = record.estimate.lost_agents if isinstance(record, Report) else ()
         if any(column.shape != sensors.shape for column in columns):
@@ -219,23 +235,19 @@ class Gatherer(Dispatcher):
 
     def on_outcome(self, agent: int, output: Outcome) -> None:
         if isinstance(output, Report):
-            name, estimate, choice = self._line.agent, output.estimate, self._choice
+            name, estimate, choice = self._agent, output.estimate, self.choice
             self._inside.discard(name)
             if choice and (estimate.epoch, estimate.lost_agents) == (choice.epoch, choice.lost_agents):
                 self._inside.add(name)
                 self._reports[name], self._answers[name] = output, []
 
     def on_answer(self, agent: int, output: Answer | Refusal) -> None:
-        line, choice = self._line, self._choice
-        ask = self._open.pop((line.agent, output.request), None)
-        if choice is None or ask is None or isinstance(output, Refusal) or line.agent not in self._inside:
+        name, choice = self._agent, self.choice
+        ask = self._open.pop((name, output.request), None)
+        if choice is None or ask is None or isinstance(output, Refusal) or name not in self._inside:
             return
-        shapes = (len(ask.coordinates), AtPoints.width()), (len(ask.sensors), AtSensors.width())
-        uneven = output.local_z is not None and output.local_z.shape != ask.sensors.shape
-        if uneven or (output.at_points.shape, output.at_sensors.shape) != shapes:
-            raise line.malformed("it does not have a row for each place that was asked about.")
         if output.request >= choice.first_request:
-            self._answers[line.agent].append((ask, output))
+            self._answers[name].append((ask, output))
 
     def _dataset(self, run: RunRecord) -> Dataset:
         roster, batches = self._blueprint.roster, list(self._readings.values())
@@ -252,6 +264,14 @@ class Gatherer(Dispatcher):
             cleaned=run.cleaned,
             truth=Formula(run.truth).at if run.truth else None,
         )
+
+
+def _answers(answer: Answer, ask: Ask | None) -> bool:
+    if ask is None:
+        return True
+    shapes = (len(ask.coordinates), AtPoints.width()), (len(ask.sensors), AtSensors.width())
+    even = answer.local_z is None or answer.local_z.shape == ask.sensors.shape
+    return even and (answer.at_points.shape, answer.at_sensors.shape) == shapes
 
 
 def _in_rows(answers: list[tuple[Ask, Answer]], axes: int) -> list[tuple[Ask, Answer]]:

@@ -11,6 +11,7 @@ from ...agents.traces.lines import ending
 from ...agents.traces.recorder import Recorder, header
 from ...files.outputs.formats import OutputSettings
 from ...model.errors import InputError, RunError
+from ...model.notices.notice import Notice
 from ...model.schema import Record
 from ...model.settings import FormulaText
 from ...transport.memory import Traffic
@@ -32,7 +33,7 @@ class RunRecord(Record):
     quantity: str
     truth: FormulaText | None
     notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    notices: tuple[Notice, ...]
     output: OutputSettings
     unit: str = ""
     cleaned: dict[str, int] = {}  # noqa: RUF012  (pydantic copies it)
@@ -48,17 +49,14 @@ def _run_record(job: Job) -> Json:
         quantity=job.data.name,
         truth=settings.synthetic.truth if settings.synthetic and job.data.truth else None,
         notes=job.data.notes,
-        warnings=tuple(notice.text for notice in job.notices),
+        notices=tuple(job.notices),
         output=settings.output,
         unit=job.data.unit,
         cleaned=dict(job.data.cleaned),
         blank=() if job.blank is None else tuple(job.blank.tolist()),
         areas=len(job.areas or ()),
     )
-    # Left out while empty, so that the header of a plain run is as older versions read it.
-    return record.model_dump(
-        exclude={key for key in ("unit", "cleaned", "blank", "areas") if not getattr(record, key)}
-    )
+    return record.model_dump()
 
 
 @contextmanager

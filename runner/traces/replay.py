@@ -4,19 +4,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...agents import revision
-from ...agents.blueprint import Blueprint, BlueprintRecord
-from ...agents.traces import recorder
+from ...agents import migrations
+from ...agents.blueprint import REVISION, Blueprint, BlueprintRecord
 from ...agents.traces.replay import Divergence, Replay, Tally
 from ...files.outputs.formats import OutputSettings
 from ...model.errors import InputError
+from ...model.notices import traces as say
+from ...model.notices.notice import Notice
 from ...model.schema import parse, suggest
-from ...model.settings import ModelSettings
 from ...transport.trace.format import Json
 from ...transport.trace.reader import Line, Trace, open_traces
 from ..result import Result
 from .gather import Gatherer, Survey, lenient
 from .record import RunRecord
+from .rerun import difference, rerun
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Replayed:
 
     tally: Tally | None
     divergence: Divergence | None
-    notes: list[str]
+    notices: list[Notice]
     failure: str | None  # of the recorded run itself
     result: Result | None
     output: OutputSettings
@@ -38,56 +39,62 @@ def replay_traces(
     agent: str | None = None,
     epoch: int | None = None,
     plugins: Mapping[str, object] | None = None,
+    today: bool = False,
 ) -> Replayed:
-    """A `tolerance` of zero asks for the same bits, and None for the recorded result with nothing recomputed."""
+    """A `tolerance` of zero asks for the same bits, and None for the recorded result with nothing recomputed.
+
+    A trace of other algorithms gives its recorded result, or with `today` that of today's agents on its readings.
+    """
     traces = open_traces(paths)
-    header = traces[0].header()
-    run = _run_of(header, traces[0])
-    doubts = _why_not_recomputed(header, traces[0], tolerance)
-    blueprint = _blueprint(header, traces[0], None if doubts else plugins or {})
+    first, header = traces[0], migrations.trace_header(traces[0].header())
+    run = _run_of(header, first)
+    unchecked = _why_not_checked(header, first, tolerance)
+    blueprint = _blueprint(header, first, None if unchecked else plugins or {})
     survey = Survey(traces, agent, epoch)
     _check_choices(survey, agent, epoch)
     gatherer = Gatherer(blueprint, survey.choice, run)
     tally, divergence = None, None
-    if doubts or tolerance is None:
+    if unchecked or tolerance is None:
         gatherer.read(traces, agent)
     else:
         replay = Replay(traces, blueprint, tolerance, gatherer.hear)
         tally, divergence = replay.tally, replay.run(agent)
-    notes = [f"{cut}. All that comes before the cut was read." for cut in survey.cuts]
-    notes += [*(tally.gaps if tally else ()), *doubts]
     # A part of a run's field must not pass for the run's own, unless a part was asked for.
     written = divergence is None and (gatherer.whole or run is None or agent is not None)
-    result = gatherer.result(doubts) if written else None
+    result = gatherer.result(unchecked) if written else None
+    if result is not None and unchecked and tolerance is not None:
+        try:
+            again = rerun(traces, _blueprint(header, first, plugins or {}), gatherer)
+            unchecked.append(_compared(result, again, blueprint, written=today))
+            gatherer = again if today else gatherer
+        except InputError as error:
+            if today:
+                raise InputError(f"--today: today's agents cannot be run on this trace: {error}") from None
+            unchecked.append(say.not_rerun(str(error)))
+        result = gatherer.result(unchecked)
+    notices = [*map(say.cut_off, survey.cuts), *(tally.gaps if tally else ()), *unchecked]
     failure = None if result is not None else survey.failure
     output = run.output if run and gatherer.whole else OutputSettings()
-    return Replayed(tally, divergence, notes, failure, result, output)
+    return Replayed(tally, divergence, notices, failure, result, output)
 
 
-def _why_not_recomputed(header: Json, trace: Trace, tolerance: float | None) -> list[str]:
+def _why_not_checked(header: Json, trace: Trace, tolerance: float | None) -> list[Notice]:
     if tolerance is None:
-        return ["Nothing was recomputed or checked: the result is the recorded one."]
-    if trace.algorithms == recorder.ALGORITHMS or _unchanged_since(trace.algorithms, header):
+        return [say.not_recomputed()]
+    if trace.algorithms == REVISION:
         return []
     made_by = header.get("made_by")
     release = f"fieldmesh {made_by.get('fieldmesh')!s:.30}" if isinstance(made_by, dict) else "that release"
-    reason = (
-        f"This fieldmesh cannot recompute {trace.path}: it was recorded with revision {trace.algorithms} of the "
-        f"algorithms, and this is revision {recorder.ALGORITHMS}. To recompute it, install {release}."
-    )
+    notice = say.other_algorithms(trace.path.name, trace.algorithms, REVISION, release)
     if not tolerance:
-        raise InputError(f"{reason} Without --exact, the recorded result is written.")
-    return [f"{reason} Nothing was checked: the result is the recorded one."]
+        raise InputError(f"{notice.text} Without --exact, the recorded result is written.")
+    return [notice]
 
 
-def _unchanged_since(earlier: int, header: Json) -> bool:
-    """Whether this release computes the trace's model just as that revision did."""
-    if not earlier < recorder.ALGORITHMS == revision.LATEST:
-        return False
-    try:
-        return revision.revision_for(parse(ModelSettings, header["blueprint"].get("model"), "")) <= earlier
-    except InputError:
-        return False
+def _compared(recorded: Result, again: Gatherer, blueprint: Blueprint, *, written: bool) -> Notice:
+    result = again.result(())
+    assert result is not None
+    return difference(recorded.field, result.field, blueprint.model.transform, written=written)
 
 
 def _run_of(header: Json, trace: Trace) -> RunRecord | None:
@@ -97,7 +104,7 @@ def _run_of(header: Json, trace: Trace) -> RunRecord | None:
 
 def _blueprint(header: Json, trace: Trace, plugins: Mapping[str, object] | None) -> Blueprint:
     """With None for `plugins`, it is only for writing a result, which takes no more of the model than its scale."""
-    stored, source = header["blueprint"], f"{trace.path}, line 1"
+    stored, source = header["blueprint"], f"{trace.path.name}, line 1"
     if plugins is not None:
         record = parse(BlueprintRecord, stored, source)
     else:

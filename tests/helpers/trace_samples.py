@@ -11,7 +11,7 @@ from pathlib import Path
 
 from traced import LOSSY, SMALL, record
 
-from fieldmesh.agents.traces.recorder import ALGORITHMS
+from fieldmesh.agents.blueprint import REVISION
 
 SAMPLES = Path(__file__).parents[1] / "runner" / "traces" / "samples"
 _PLANE = {
@@ -49,9 +49,9 @@ CONFIGS = {
 
 
 def main():
-    folder = SAMPLES / f"revision-{ALGORITHMS}"
+    folder = SAMPLES / f"revision-{REVISION}"
     if folder.exists() and "--replace" not in sys.argv:
-        sys.exit(f"{folder} exists. Raise ALGORITHMS in agents/traces/recorder.py first.\n\n{__doc__}")
+        sys.exit(f"{folder} exists. Raise REVISION in agents/blueprint.py first.\n\n{__doc__}")
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(parents=True)
     for name, config in CONFIGS.items():

@@ -14,7 +14,7 @@ from pydantic import BaseModel
 from ...model.schema import stated
 
 NAME = "fieldmesh trace"
-VERSION = 1  # of the layout of the lines; a release reads every version up to its own
+VERSION = 2  # of the layout of the lines; a release reads every version up to its own
 
 Json: TypeAlias = dict[str, Any]
 

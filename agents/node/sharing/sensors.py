@@ -37,7 +37,7 @@ class OwnSensors:
     def __init__(self, setup: NodeSetup, store: Store, now: Callable[[], float]) -> None:
         self._setup, self._store, self._now = setup, store, now
         self._lock = threading.RLock()
-        self._network = setup.blueprint.fingerprint.hex()
+        self._network = setup.blueprint.digest.hex()
         others: dict[str, list[object]] = store.recall(_OTHERS_NOTE) or {}
         self._others: Changes = tuple(map(SensorChange.model_validate, others.get(self._network, ())))
         self._heard: Changes = ()
@@ -169,7 +169,7 @@ def changed_places(setup: NodeSetup, store: Store) -> list[str]:
     kept = _standing(setup, note)
     if kept != note:
         store.remember(_NOTE, kept)
-    if (others := store.recall(_OTHERS_NOTE)) and setup.blueprint.fingerprint.hex() not in others:
+    if (others := store.recall(_OTHERS_NOTE)) and setup.blueprint.digest.hex() not in others:
         store.remember(_OTHERS_NOTE, {})
     placed = [each for each in kept if each["position"] is not None]
     return sorted(each["sensor"] for each in placed if each["position"] != (each["deployed"] or [])[1:])

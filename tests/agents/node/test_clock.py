@@ -45,12 +45,12 @@ class Line:
 @pytest.mark.parametrize("wrong", range(4))
 def test_one_wrong_clock_anywhere_is_outvoted_and_its_stamps_are_mended(wrong, error):
     line = Line(*(error * (me == wrong) for me in range(4)))
-    stamp = line.clocks[wrong].stamp()
+    stamp = line.clocks[wrong].timestamp().time
     line.steady += 100
     line.compare()
     assert [clock.now() for clock in line.clocks] == pytest.approx([line.true] * 4, abs=1e-3)
     assert [bool(clock.correction) for clock in line.clocks] == [me == wrong for me in range(4)]
-    for old, new in line.clocks[wrong].moves():
+    for old, new in line.clocks[wrong].corrections():
         stamp = new if old == stamp else stamp
     assert stamp == pytest.approx(START, abs=1e-3)
 
@@ -68,7 +68,9 @@ def test_a_slow_round_trip_does_not_blur_what_a_quick_one_has_shown(slow, delays
     line.exchange(0, 2, [0.01] * 3)
     line.exchange(1, 0, [0.01] * 3)
     line.exchange(1, slow, delays)
-    assert (line.clocks[1].stamp(), line.clocks[1].now()) == pytest.approx((line.true,) * 2, rel=0, abs=0.02)
+    assert (line.clocks[1].timestamp().time, line.clocks[1].now()) == pytest.approx(
+        (line.true,) * 2, rel=0, abs=0.02
+    )
 
 
 @pytest.mark.parametrize(("slow", "beacons", "error"), [(0, 8, 0), (6, 16, 0), (math.inf, 30, 100)])
@@ -89,7 +91,7 @@ def test_a_slow_comparison_is_repeated_but_not_forever(slow, beacons, error):
         watches[receiver].take(SimpleNamespace(peer=sender, payload=payload))
         count += 1
         assert count <= beacons
-    assert line.clocks[1].stamp() == pytest.approx(line.true, rel=0, abs=error + 1e-3)
+    assert line.clocks[1].timestamp().time == pytest.approx(line.true, rel=0, abs=error + 1e-3)
 
 
 @pytest.mark.parametrize("jump", [HOURS, -HOURS])
@@ -107,25 +109,25 @@ def test_of_two_clocks_the_one_that_jumped_yields_and_both_tell_of_it(jump):
 def test_a_lone_clock_that_glitches_loses_nothing(jump):
     line = Line(0)
     (clock,) = line.clocks
-    clock.stamp()
+    clock.timestamp()
     line.errors[0] = jump
-    during = clock.stamp()
+    during = clock.timestamp().time
     line.steady += 4
     assert clock.surely(600, 1260, START) <= line.true
     line.errors[0] = 0
     clock.now()
     line.steady += 100
-    assert clock.moves() == [(during, pytest.approx(START, abs=1e-3))]
+    assert clock.corrections() == [(during, pytest.approx(START, abs=1e-3))]
 
 
 def test_a_lone_clock_that_is_set_at_last_mends_what_it_stamped_before():
     for error in (-START, HOURS):
         line = Line(error)
-        stamp = line.clocks[0].stamp()
+        stamp = line.clocks[0].timestamp().time
         line.errors[0] = 0
         line.clocks[0].now()
         line.steady += 100
-        assert line.clocks[0].moves() == [(stamp, pytest.approx(START, abs=1e-3))]
+        assert line.clocks[0].corrections() == [(stamp, pytest.approx(START, abs=1e-3))]
 
 
 def test_clocks_that_jump_together_are_followed_but_delete_nothing_for_a_while():

@@ -43,7 +43,7 @@ def test_a_reading_whose_time_has_yet_to_be_mended_is_not_old(node, error):
     node.intake.observe("b1", 3.0)
     node.compare()
     node.intake.forget_old()
-    assert node.intake.restamp()
+    assert node.intake.correct_times()
     node.intake.forget_old()
     assert node.ages() == [0]
 
@@ -63,7 +63,7 @@ def test_a_glitch_just_before_the_deletion_costs_no_reading(node, error, monkeyp
     node.intake.forget_old()
     device.join()
     node.compare()
-    node.intake.restamp()
+    node.intake.correct_times()
     assert node.ages() == [0]
 
 
@@ -73,6 +73,6 @@ def test_a_mended_time_does_not_make_the_first_window_look_unevenly_covered(node
     node.error = error
     node.intake.observe("b2", 3.0)
     node.compare()
-    node.intake.restamp()
+    node.intake.correct_times()
     node.intake.reload()
     assert node.intake.faulty()["uneven"] == []

@@ -32,11 +32,11 @@ async def test_wild_stuck_and_silent_sensors_are_named_at_every_node(tmp_path, c
                 assert (
                     said(summary, "c1 sent wild")
                     and said(summary, "c2 repeat")
-                    and said(summary, "b2 are silent")
+                    and said(summary, "b2 is silent")
                 )
             text = describe_health(network[0].health())
     assert "suspects       c1, c2\nleft out       c1\nsilent         b2" in text
-    for words in ("c1 sent wild", "c2 repeat", "b2 are silent"):
+    for words in ("c1 sent wild", "c2 repeat", "b2 is silent"):
         assert any("agent=a" in line and words in line for line in caplog.messages)
 
 
@@ -114,5 +114,5 @@ async def test_with_the_noise_given_a_sensor_that_missed_most_of_the_window_is_n
                 ages = range(60, 200 if sensor == "c2" else 700, 60)
                 node.observe(sensor, [age / 1000 for age in ages], [now - age for age in ages])
         summary = (await network[0].estimate(fresh=True)).summary
-    assert len(summary.warnings) == 1 and said(summary, "Sensor(s) c2 reported for only part")
+    assert len(summary.warnings) == 1 and said(summary, "Sensor c2 reported for only part")
     assert summary.span == ("2023-11-14T22:03:20Z", "2023-11-14T22:13:20Z")

@@ -168,7 +168,7 @@ async def test_windows_end_on_the_clock_and_their_traces_replay(tmp_path):
         with pytest.raises(InputError, match="by the clock"):
             await a.renew(now[0] - 90)
     replayed = replay(*tmp_path.glob("*.jsonl"), tolerance=0.0)
-    assert (replayed.divergence, replayed.notes) == (None, [])
+    assert (replayed.divergence, replayed.notices) == (None, [])
     assert replayed.result.sensors.ids == ("a2", "c2", "new")
     assert np.array_equal(replayed.result.field.mean[:4], found.mean)
     pieces = sorted(tmp_path.glob("b.*.jsonl"))

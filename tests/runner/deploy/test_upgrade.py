@@ -1,19 +1,19 @@
-"""Folders, stores and running nodes of the first release, beside this one."""
+"""Folders, stores and running nodes of earlier releases, beside this one."""
 
-import asyncio
 import io
 import json
 import os
+import re
 import shutil
 import subprocess
 import tarfile
+from contextlib import closing
 from pathlib import Path
 
 import pytest
 from deployed import (
     FIELDMESH,
-    PATIENCE,
-    POINTS,
+    NOISE,
     POSITIONS,
     expected,
     free_port,
@@ -23,16 +23,21 @@ from deployed import (
     result,
     said,
     settled,
-    until,
     write_config,
 )
 from oracle import assert_matches
+from sharing import alike
 
-from fieldmesh.agents.blueprint import Blueprint, BlueprintRecord
+from fieldmesh.agents import migrations
+from fieldmesh.agents.blueprint import REVISION, Blueprint, BlueprintRecord
+from fieldmesh.agents.node.store import Store
+from fieldmesh.model.errors import InputError
 from fieldmesh.runner.deploy import deploy
-from fieldmesh.runner.deploy.querying import ask_node, describe_health, find_node
 
 SAMPLE = Path(__file__).parent / "samples" / "site-1"  # less its keys. Sensor c1 has stored a 5.
+SHARING = SAMPLE.with_name(
+    "site-2"
+)  # of release 0.2.0, less its certificates. Its signing keys are for tests only.
 FIRST_RELEASE = "40b13b1"
 
 
@@ -97,54 +102,53 @@ async def test_a_site_of_the_first_release_is_deployed_again_with_its_owners_rea
         (1e-12, "48305eeb3419229a"),
     ],
 )
-def test_a_fingerprint_is_that_of_the_first_release_however_a_library_spells_numbers(variance, fingerprint):
+def test_what_a_store_filed_under_an_earlier_fingerprint_is_found_under_todays(variance, fingerprint):
     content = json.loads((SAMPLE / "gateway-1" / "network.json").read_text())
     content["model"]["kernel"]["variance"] = variance
     content["sensors"][0] = 'é "1e-05"'
-    assert Blueprint.from_record(BlueprintRecord(**content)).fingerprint.hex() == fingerprint
+    blueprint, note = Blueprint.from_record(BlueprintRecord(**content)), "sensor changes of the others"
+    with closing(Store(None)) as store:
+        for filed, found in ((fingerprint + "02", blueprint.digest.hex()), ("0" * 16, "0" * 16)):
+            store.remember(note, {filed: ["a change"]})
+            migrations.store_notes(store, blueprint)
+            assert store.recall(note) == {found: ["a change"]}
 
 
-async def test_with_a_given_kernel_old_and_new_nodes_and_clients_work_together(tmp_path, released):
-    site = deployed_by(released, write_config(tmp_path, live={"timeout": PATIENCE}))
-    with process(*FIELDMESH, "agent", site / "b", env=released, stderr=subprocess.DEVNULL):
-        async with nodes(site, "ac") as (a, c):
-            c.observe("c1", 5.0)
-            assert_matches(await result(a, lambda summary: not summary.partial), expected(plus(c1=[5])))
-            assert "b runs 0.1.0" in describe_health(a.health())
-            old = find_node(str(site), "b", None, ())
-            field = await ask_node(old, [f"{x},{y}" for x, y in POINTS], False, PATIENCE)
-            assert_matches(field, expected(plus(c1=[5])))
-            query = [*FIELDMESH, "query", site, "--id", "a", "--at", "1,1", "--json"]
-            shown = await asyncio.to_thread(
-                subprocess.run, query, env=released, capture_output=True, text=True
-            )
-    assert json.loads(shown.stdout)["sensors_used"] == 6, shown.stderr
+async def test_the_folders_and_stores_of_sharing_nodes_open_whole(tmp_path):
+    site = shutil.copytree(SHARING, tmp_path / "site")
+    ports = {f":2987{number}": f":{free_port()}" for number in (1, 2, 3)}
+    for agent in "abc":
+        config = site / agent / "node.toml"
+        text = re.sub(r"(?s)\[tcp\.tls\].*?\n\n", "", config.read_text())
+        config.write_text(re.sub(r":2987\d", lambda port: ports[port[0]], text))
+        (site / agent / "signing-key").chmod(0o600)
+    async with nodes(site, "a") as (a,):
+        with pytest.raises(InputError, match='agent "c" has a sensor "c3" already'):
+            a.add_sensor("c3", [0, 2])
+    async with nodes(site) as network:
+        field = await alike(network, lambda summary: summary.sensors_used == 7)
+    then = json.loads((site / "answer.json").read_text())["points"]
+    for column in ("mean", "std"):
+        assert getattr(field, column) == pytest.approx([point[column] for point in then], abs=1e-9)
+    noise, network = NOISE | {"nugget": 1.5e-05}, {"consensus": "share"}
+    again = deploy(write_config(tmp_path, noise=noise, network=network), site)
+    assert again.again and not again.changes and "Upgrade fieldmesh" in again.steps[0]
 
 
-async def test_with_a_fitted_kernel_they_answer_apart_and_say_which_peer_runs_what(tmp_path, released):
-    agents = {"a": ["a1", "a2", "b1", "b2", "c1"], "b": ["c2"]}
-    addresses = {agent: f"127.0.0.1:{free_port()}" for agent in agents}
-    config = write_config(
-        tmp_path,
-        kernel=None,
-        network={"agents": agents},
-        deploy={"addresses": addresses},
-        live={"timeout": 1},
-    )
-    site = deployed_by(released, config)
-    with process(*FIELDMESH, "agent", site / "b", env=released, stderr=subprocess.DEVNULL):
-        async with nodes(site, "a") as (a,):
-            await until(lambda: "revision 1" in " ".join(a.health().problems))
-            summary = (await settled(a, lost="b")).summary
-    assert said(summary, '"b"', "revision 1 of the algorithms (fieldmesh 0.1.0)", "Upgrade the peer")
-
-
-async def test_nodes_that_have_begun_to_share_name_a_peer_that_has_not(tmp_path, released):
-    config = write_config(tmp_path, live={"timeout": 1, "every": 0.5})
-    old = shutil.copytree(site := deployed_by(released, config), tmp_path / "old")
-    assert "Upgrade fieldmesh" in deploy(config, site, ["network.consensus=share"]).steps[0]
-    with process(*FIELDMESH, "agent", old / "c", env=released, stderr=subprocess.DEVNULL):
+async def test_peers_of_different_releases_answer_apart_and_say_who_runs_what(tmp_path, released):
+    site = deployed_by(released, write_config(tmp_path, live={"timeout": 1}))
+    with process(*FIELDMESH, "agent", site / "c", env=released, stderr=subprocess.DEVNULL):
         async with nodes(site, "ab") as (a, _):
-            field = await result(a, lambda summary: said(summary, 'no link to "c"', "different model"))
-    assert field.summary.lost_agents == ["c"]
-    assert_matches(field, expected(without="c"), tolerance=1e-6)
+            field = await result(
+                a, lambda summary: summary.lost_agents == ["c"] and said(summary, "revision")
+            )
+            (notice,) = a.health().problem_notices
+    assert notice.model_dump(exclude={"text"}) == {
+        "code": "other_revision",
+        "agent": "b",
+        "peer": "c",
+        "theirs": 1,
+        "own": REVISION,
+    }
+    assert said(field.summary, 'Upgrade fieldmesh on "c"')
+    assert_matches(field, expected(without="c"))

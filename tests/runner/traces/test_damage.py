@@ -18,7 +18,7 @@ def test_a_trace_cut_anywhere_replays_up_to_the_cut_and_says_so(small, tmp_path,
         cut.write_bytes(data[:size])
         replayed = replay(cut, tolerance=0.0)
         assert replayed.divergence is None
-        assert "is cut off" in replayed.notes[0]
+        assert "is cut off" in replayed.notices[0].text
         inputs.append(replayed.tally.inputs)
     assert inputs == sorted(inputs)
     assert inputs[-1] > 3 * inputs[0]
@@ -41,7 +41,7 @@ def test_a_trace_cut_after_the_last_answer_still_gives_the_field(small, tmp_path
 def test_a_byte_order_mark_windows_line_ends_and_blank_lines_change_nothing(small, tmp_path):
     (tmp_path / "saved.txt").write_bytes(b"\xef\xbb\xbf" + small.read_bytes().replace(b"\n", b"\r\n\r\n"))
     replayed = replay(tmp_path / "saved.txt", tolerance=0.0)
-    assert (files_of(replayed, tmp_path), replayed.notes) == (files(small.parent / "run"), [])
+    assert (files_of(replayed, tmp_path), replayed.notices) == (files(small.parent / "run"), [])
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def test_a_byte_order_mark_windows_line_ends_and_blank_lines_change_nothing(smal
         (lambda data: data.partition(b"\n")[2], "is not a fieldmesh trace"),
         (lambda data: data[:100], "cut off or damaged in its first line"),
         (lambda data: gzip.compress(data)[:20], "cut off"),
-        (lambda data: data.replace(b'"version":1', b'"version":2', 1), "version 2, which is newer"),
+        (lambda data: data.replace(b'"version":2', b'"version":3', 1), "version 3, which is newer"),
         (lambda data: data.replace(b'"blueprint"', b'"sketch"', 1), 'no valid "blueprint"'),
         (lambda data: data.replace(b'"Timer"}', b'"Timer"', 1), r"line \d+: not a line of a trace"),
         (lambda data: data.decode().encode("utf-16"), "UTF-16"),

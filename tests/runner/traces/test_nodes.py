@@ -40,7 +40,7 @@ def assert_same(result, field):
 def test_all_files_of_all_nodes_replay_together_in_any_order(night):
     folder, fields = night
     replayed = replay(*sorted(folder.glob("*.gz"), reverse=True), tolerance=0.0)
-    assert (replayed.divergence, replayed.notes, replayed.tally.agents) == (None, [], {"a", "b", "c"})
+    assert (replayed.divergence, replayed.notices, replayed.tally.agents) == (None, [], {"a", "b", "c"})
     assert_same(replayed.result, fields[-1])
 
 
@@ -64,8 +64,8 @@ def test_files_joined_by_cat_replay_and_a_missing_one_is_noted(night, tmp_path):
     pieces = sorted(night[0].glob("b.*.gz"))
     (tmp_path / "all.gz").write_bytes(b"".join(piece.read_bytes() for piece in pieces))
     joined = replay(tmp_path / "all.gz", tolerance=0.0)
-    assert (joined.divergence, joined.notes) == (None, [])
-    assert "A stretch is missing" in replay(pieces[0], pieces[2]).notes[0]
+    assert (joined.divergence, joined.notices) == (None, [])
+    assert "A stretch is missing" in replay(pieces[0], pieces[2]).notices[0].text
 
 
 def test_a_changed_reading_in_a_checkpoint_is_found(night, tmp_path):
@@ -96,7 +96,7 @@ async def test_the_trace_of_a_killed_node_replays_and_outlives_the_restart(tmp_p
     assert (tmp_path / "c.000001.jsonl.gz").read_bytes() == killed
     replayed = replay(tmp_path / "c.000001.jsonl.gz", trace, tolerance=0.0)
     assert replayed.divergence is None
-    assert "c.000001.jsonl.gz is cut off" in replayed.notes[0]
+    assert "c.000001.jsonl.gz is cut off" in replayed.notices[0].text
     assert replayed.result.summary.hyperparameters == field.summary.hyperparameters
 
 

@@ -22,7 +22,7 @@ EXAMPLES = Path(configs.__file__).parent
 def assert_replays(trace):
     replayed = replay(trace, tolerance=0.0)
     assert files_of(replayed, trace.parent) == files(trace.parent / "run")
-    assert not replayed.notes
+    assert not replayed.notices
     return replayed
 
 

@@ -1,0 +1,268 @@
+"""What a live node says of itself, of its peers and of the network's sensors. Each fault comes with its remedy."""
+
+from collections.abc import Callable, Mapping, Sequence
+from datetime import UTC, datetime
+from functools import cache
+from typing import Any, Literal, ParamSpec, TypeAlias, cast
+
+from pydantic import JsonValue, validate_call
+
+from .notice import Notice, listed, worded
+
+P = ParamSpec("P")
+StoreTrouble: TypeAlias = Literal["full", "locked", "damaged", "other"]
+
+STORE_REMEDIES: dict[StoreTrouble, str] = {
+    "full": "Free some space on its disk",
+    "locked": "Close the program that holds it, or give that a copy",
+    "damaged": (
+        "Stop the node, and move the file aside with its -wal and -shm: the node then starts an empty one. "
+        "`sqlite3 FILE .recover` can save what is left"
+    ),
+    "other": "Check that its disk has space and is sound, and that this user may write the file and its folder",
+}
+_FAULTS: dict[str, Callable[..., str]] = {}
+
+
+def _fault(words: Callable[P, str]) -> Callable[P, Notice]:
+    """Declares a notice that a node floods to the others as its code and data, and that each words for itself."""
+    _FAULTS[words.__name__] = words
+    return worded(words)
+
+
+def reworded(code: str, data: Mapping[str, JsonValue]) -> Notice:
+    """A fault that another node has told of. Raises ValueError if there is no such fault with these data."""
+    if code not in _FAULTS:
+        raise ValueError(f"no fault has the code {code!r:.60}")
+    try:
+        return Notice(code=code, text=_checked(code)(**data), **cast(dict[str, Any], data))
+    except OverflowError:
+        raise ValueError(f"the fault {code} holds a number past all limits") from None
+
+
+@cache
+def _checked(code: str) -> Callable[..., str]:
+    return validate_call(_FAULTS[code])
+
+
+def spoken(seconds: float) -> str:
+    """A length of time in round terms."""
+    units = (("years", 365.25 * 86_400), ("days", 86_400), ("hours", 3600), ("minutes", 60))
+    name, size = next((unit for unit in units if abs(seconds) >= 1.99 * unit[1]), ("seconds", 1))
+    digits = 1 if name == "hours" else 0
+    return f"{round(abs(seconds) / size, digits):g} {name}"
+
+
+# Faults of one node, which bear on every result
+
+
+@_fault
+def store_failed(agent: str, path: str, cause: str, trouble: StoreTrouble) -> str:
+    return f'At "{agent}": {path}: the store of readings failed: {cause}. {STORE_REMEDIES[trouble]}.'
+
+
+@_fault
+def store_was_empty(agent: str, path: str) -> str:
+    return (
+        f'At "{agent}": the store {path} was found cut to zero bytes, so the readings that it held are lost and '
+        "the node began anew. Check its disk, and restore the file from a backup if you have one."
+    )
+
+
+@_fault
+def broker_out_of_reach(agent: str, broker: str, cause: str) -> str:
+    return f'At "{agent}": the broker of its readings and results, {broker}, is out of reach: {cause}.'
+
+
+@_fault
+def session_expired(agent: str, broker: str) -> str:
+    return (
+        f'At "{agent}": the broker {broker} has not kept the node\'s session, so what devices sent while the node '
+        "was away is lost. Have the broker keep sessions for longer, and over its own restarts."
+    )
+
+
+@_fault
+def changes_not_deployed(agent: str, sensors: Sequence[str]) -> str:
+    return (
+        f'At "{agent}": sensor(s) {listed(sensors)} were added or moved while it shared, and the map has them '
+        "only as the config does. Put their positions into the config, and deploy again."
+    )
+
+
+@_fault
+def wrong_clock(agent: str, ahead: int) -> str:
+    return (
+        f'At "{agent}": its clock is {spoken(ahead)} {"ahead of" if ahead > 0 else "behind"} the others\', so it '
+        "keeps their time instead. Set that clock."
+    )
+
+
+@_fault
+def clocks_differ(agent: str, peers: Sequence[str]) -> str:
+    return (
+        f'At "{agent}": its clock and that of {listed(peers)} differ, with no third to say which is right. '
+        "Check both."
+    )
+
+
+@_fault
+def crash_loop(agent: str, peers: Sequence[str], held_off: bool) -> str:
+    then = "is held off until it stays up" if held_off else "nobody waits for it"
+    return f'At "{agent}": {listed(peers)} keeps going down, as in a crash loop, and {then}. Its log gives the cause.'
+
+
+@_fault
+def twin(agent: str, twin_of: str) -> str:
+    return (
+        f'At "{agent}": two nodes have the id "{twin_of}". The first keeps its place, and its twin, started later from '
+        "a copy of its folder, was told to stop. Give each gateway a folder of its own."
+    )
+
+
+@_fault
+def other_revision(agent: str, peer: str, theirs: int, own: int) -> str:
+    older = peer if theirs < own else agent
+    return (
+        f'At "{agent}": no link to "{peer}", which runs revision {theirs} of the algorithms, while "{agent}" runs '
+        f'revision {own}. Upgrade fieldmesh on "{older}".'
+    )
+
+
+@_fault
+def other_model(agent: str, peer: str) -> str:
+    return (
+        f'At "{agent}": no link to "{peer}", which has a different model or roster. Give every node its folder '
+        "of the latest deploy."
+    )
+
+
+@_fault
+def peer_refused(agent: str, peer: str, cause: str) -> str:
+    return f'At "{agent}": no link to "{peer}": {cause.rstrip(".")}.'
+
+
+@_fault
+def shifted_times(agent: str, sensors: Sequence[str], ahead: float) -> str:
+    return (
+        f'At "{agent}": the times of sensor(s) {listed(sensors)} are steadily {spoken(ahead)} '
+        f"{'ahead of' if ahead > 0 else 'behind'} their arrival, so their readings miss their window. "
+        "Give the source a zone, set the device's clock, or drop time_path."
+    )
+
+
+@_fault
+def undated_backlog(agent: str) -> str:
+    return (
+        f'At "{agent}": a backlog of readings with no time of their own came from the broker. They count as of the '
+        "node's last contact with it, and not at all if that is before the window. A time_path dates them."
+    )
+
+
+# A node's own health
+
+
+@worded
+def missing_peers(peers: Sequence[str]) -> str:
+    return f"No link to {listed(peers)}. See whether each runs, and what its log says."
+
+
+@worded
+def certificate_ends(owner: str, end: float, expired: bool) -> str:
+    return (
+        f"The certificate of {owner} {'expired' if expired else 'expires'} on "
+        f"{datetime.fromtimestamp(end, UTC):%Y-%m-%d}. Run `fieldmesh deploy` again, copy that folder "
+        "out and restart its service. The others can follow later."
+    )
+
+
+@worded
+def clock_jumped() -> str:
+    return "This node's clock has jumped, and no peer has confirmed it."
+
+
+# An estimate and its sensors
+
+
+@worded
+def untimely_window() -> str:
+    return "A node with a wrong clock chose this window, so the readings are not the present ones."
+
+
+@worded
+def past_window() -> str:
+    return "A program asked for this window, which is a past one, so the map is not the present one."
+
+
+def _of(sensors: Sequence[str], one: str, several: str) -> str:
+    return f"Sensor {sensors[0]} {one}" if len(sensors) == 1 else f"Sensors {listed(sensors)} {several}"
+
+
+@worded
+def wild_sensors(sensors: Sequence[str]) -> str:
+    said = "sent wild values, which are kept out of the map. If they are real, set data.valid_range."
+    return _of(sensors, said, said)
+
+
+@worded
+def stuck_sensors(sensors: Sequence[str]) -> str:
+    return _of(
+        sensors,
+        "repeats one value while the others change, and may be stuck. Check it.",
+        "repeat one value while the others change, and may be stuck. Check them.",
+    )
+
+
+@worded
+def far_sensors(sensors: Sequence[str], left_out: bool) -> str:
+    said = _of(
+        sensors, "reads far from what its neighbours predict", "read far from what their neighbours predict"
+    )
+    if left_out:
+        return f"{said}, and {'is' if len(sensors) == 1 else 'are'} left out."
+    return f"{said}. Check {'it' if len(sensors) == 1 else 'them'}, or set suspects.leave_out."
+
+
+@worded
+def uneven_sensors(sensors: Sequence[str]) -> str:
+    said = (
+        "reported for only part of the window, so a change in time may show as one in place. "
+        "Leave noise.variance out, and the network allows for that."
+    )
+    return _of(sensors, said, said)
+
+
+@worded
+def silent_sensors(sensors: Sequence[str]) -> str:
+    return _of(
+        sensors,
+        "is silent: it has no reading in the window. Check the device and its topic.",
+        "are silent: they have no reading in the window. Check the devices and their topics.",
+    )
+
+
+@worded
+def awaited_sensors(sensors: Sequence[str]) -> str:
+    return _of(
+        sensors,
+        "is not in the map yet, since its gateway has only just come back.",
+        "are not in the map yet, since their gateway has only just come back.",
+    )
+
+
+# The topic `live.results`
+
+
+@worded
+def node_offline() -> str:
+    return "The node has stopped, or has lost the broker."
+
+
+@worded
+def estimate_failed(reason: str) -> str:
+    return f"The estimate failed: {reason}"
+
+
+@worded
+def too_many_points() -> str:
+    return "The agent has too many sensors for one message. Use `fieldmesh query`."
