@@ -14,7 +14,7 @@ from ..views.backdrop import Backdrop
 from ..views.figure import png
 from ..views.page import make_document, page_content
 from ..views.pictures import draw_png
-from ..views.scene import Marks, Provenance, Scene, SensorState, TimeSeries
+from ..views.scene import Marks, Provenance, Scene, SensorState, Span, TimeSeries
 from .result import Result
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def _write(path: Path, content: bytes) -> Path:
 
 def scene_of(result: Result) -> Scene:
     summary, data, model = result.summary, result.data, result.model or ModelSettings()
-    marks = _marks(result, Transform(model.transform))
+    marks = _marks(result, model)
     on_a_line = data is not None and len(data.value) and len(marks.sites.axes) == 1 and data.ids == marks.ids
     return Scene(
         name=data.name if data else "value",
@@ -67,28 +67,37 @@ def scene_of(result: Result) -> Scene:
     )
 
 
-def _marks(result: Result, transform: Transform) -> Marks:
+def _marks(result: Result, model: ModelSettings) -> Marks:
     """Every sensor of the roster. Those that the sensors' table lacks were silent, or lost with their agent."""
     table, roster = result.sensors, result.roster
     ids, sites = (roster.sensors, roster.sites) if roster else (table.ids, table.sites)
-    state, count, reading = (
-        np.full(len(ids), SensorState.SILENT),
-        np.zeros(len(ids), int),
-        np.full(len(ids), np.nan),
-    )
+    state, count = np.full(len(ids), SensorState.SILENT), np.zeros(len(ids), int)
+    reading, expected = np.full((2, len(ids)), np.nan)
     if roster:
         state[_rows(tuple(result.summary.lost_sensors), ids)] = SensorState.CUT_OFF
     rows = _rows(table.ids, ids)
     state[rows] = np.select([~table.used, table.suspect], [SensorState.LEFT_OUT, SensorState.SUSPECT])
+    transform = Transform(model.transform)
     count[rows], reading[rows] = table.count, transform.unbounded(table.average)
-    return Marks(ids, sites, state, count, reading)
+    expected[rows] = transform.unbounded(np.where(table.used, table.loo_mean, table.mean))
+    told = result.summary.strays
+    spans = [
+        Span(row, _seconds(span.start), _seconds(span.end))
+        for row, span in zip(_rows(tuple(span.sensor for span in told), ids).tolist(), told, strict=True)
+        if state[row] != SensorState.LEFT_OUT  # for good
+    ]
+    within = SensorState.LEFT_OUT if model.suspects.leave_out else SensorState.SUSPECT
+    state[[span.sensor for span in spans]] = within
+    return Marks(ids, sites, state, count, reading, expected, spans)
+
+
+def _seconds(time: str) -> float:
+    return datetime.fromisoformat(time).timestamp()
 
 
 def _span(result: Result) -> tuple[float, float] | None:
-    if (span := result.summary.span) is None:
-        return None
-    first, last = (datetime.fromisoformat(text).timestamp() for text in span)
-    return first, last
+    span = result.summary.span
+    return span and (_seconds(span[0]), _seconds(span[1]))
 
 
 def _series(result: Result, marks: Marks) -> TimeSeries | None:

@@ -1,10 +1,9 @@
 """The keys of `[web]` that shape the page, both field.html and a node's. docs/files/page.md explains each."""
 
-import base64
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, NamedTuple, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -28,11 +27,16 @@ def _tiles(address: str) -> str:
     return address
 
 
+class Plan(NamedTuple):
+    image: bytes
+    kind: str  # its media type
+
+
 @dataclass(frozen=True)
 class Backdrop:
     """What a page holds beside its scene."""
 
-    plan: str | None = None  # the image, as a data URL
+    plan: Plan | None = None
     corners: tuple[tuple[float, float], ...] = ()  # lower left, lower right, upper right, upper left
     tiles: str | None = None
     credit: str = ""
@@ -72,7 +76,7 @@ class PageSettings(Section):
             )
         if self.plan and len(axes) == 1:
             raise InputError("web.plan needs a map, but these sensors have only one coordinate.")
-        plan = self.plan and _data_url(base / self.plan)
+        plan = _read_plan(base / self.plan) if self.plan else None
         return Backdrop(plan, self._four_corners(), self.tiles, self.credit, self.threshold)
 
     def _four_corners(self) -> tuple[tuple[float, float], ...]:
@@ -82,7 +86,7 @@ class PageSettings(Section):
         return (left, bottom), (right, bottom), (right, top), (left, top)
 
 
-def _data_url(path: Path) -> str:
+def _read_plan(path: Path) -> Plan:
     try:
         with path.open("rb") as file:
             size, image = path.stat().st_size, file.read(limits.PLAN_BYTES)
@@ -91,5 +95,5 @@ def _data_url(path: Path) -> str:
     limits.require(size, limits.PLAN_BYTES, f"bytes in {path}", "Scale web.plan down.")
     for kind, start in _KINDS.items():
         if re.match(start, image):
-            return f"data:{kind};base64,{base64.b64encode(image).decode()}"
+            return Plan(image, kind)
     raise InputError(f"web.plan: {path} is no PNG, JPEG, GIF, WebP or SVG image.")

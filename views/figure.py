@@ -5,14 +5,15 @@ There is no pyplot and no global state, so that a host program's own plots are u
 
 import io
 import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..model.arrays import Indices, Mask, Matrix, Vector
+from ..model.arrays import Indices, Matrix, Vector
 from . import words
 from .frames import some_steps
-from .scene import Marks, Scene, SensorState, TimeSeries
+from .scene import Scene, SensorState, TimeSeries
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,13 +74,15 @@ def add_legend(figure: "FigureBase", panels: "list[Axes]", columns: int = 6) -> 
     )
 
 
-def mark_troubled(axes: "Axes", marks: Marks, places: Matrix, shown: Mask, frame: "Transform") -> None:
+def mark_troubled(
+    axes: "Axes", ids: Sequence[str], states: Indices, places: Matrix, frame: "Transform"
+) -> None:
     """A symbol on each sensor that is suspect or does not count, on a white edge so that it shows on any colour."""
     from matplotlib.patheffects import withStroke
 
     for state, (marker, colour, scale) in _SYMBOLS.items():
-        if (rows := shown & (marks.state == state)).any():
-            size = scale * float(np.clip(70 / np.sqrt((marks.state == state).sum()), 3, 12))
+        if (rows := states == state).any():
+            size = scale * float(np.clip(70 / np.sqrt(rows.sum()), 3, 12))
             width = min(size / 6, 1.5)
             style: dict[str, Any] = {
                 "markerfacecolor": "none",
@@ -88,10 +91,10 @@ def mark_troubled(axes: "Axes", marks: Marks, places: Matrix, shown: Mask, frame
             }
             style |= {"path_effects": [withStroke(linewidth=2.2 * width, foreground="white")], "zorder": 4}
             axes.plot(*places[rows].T, marker, markersize=size, transform=frame, label=state.label, **style)
-    named = np.isin(marks.state, (SensorState.SUSPECT, SensorState.LEFT_OUT))
+    named = np.isin(states, (SensorState.SUSPECT, SensorState.LEFT_OUT))
     box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "linewidth": 0, "alpha": 0.85}
-    for row in np.flatnonzero(named & shown & (named.sum() <= _MOST_NAMED)):
-        name, (x, y) = plain(marks.ids[row][:20]), places[row]
+    for row in np.flatnonzero(named & (named.sum() <= _MOST_NAMED)).tolist():
+        name, (x, y) = plain(ids[row][:20]), places[row]
         axes.annotate(
             name, (x, y), (8, 8), frame, "offset points", color=ALARM, fontsize=8, bbox=box, in_layout=False
         )
@@ -105,7 +108,7 @@ def telling_sensors(scene: Scene) -> Indices:
     rows = np.flatnonzero(counts >= np.median(counts) / 2)
     rows = rows[np.argsort(-series.mean[rows].mean(axis=1), kind="stable")]
     chosen = rows[np.unique(np.rint(np.linspace(0.05, 0.95, _SERIES) * (len(rows) - 1)).astype(int))]
-    suspects = np.flatnonzero(scene.marks.state[series.sensors] == SensorState.SUSPECT)
+    suspects = np.flatnonzero(np.isin(series.sensors, [span.sensor for span in scene.marks.spans]))
     if len(suspects) and not np.isin(chosen, suspects).any():
         chosen[len(chosen) // 2] = suspects[0]
     return chosen
@@ -120,9 +123,14 @@ def draw_series(panels: "list[Axes]", scene: Scene, rows: Indices, mapped: Vecto
         _draw_sensor_series(axes, scene.series, row)
         for time in _dates(mapped):
             axes.axvline(time, color=SOFT, linewidth=0.7, linestyle=":", label="mapped step")
-        sensor = scene.series.sensors[row]
-        state = SensorState(scene.marks.state[sensor])
-        name = f"sensor {plain(scene.marks.ids[sensor][:40])}" + f" ({state.label})" * bool(state)
+        sensor = int(scene.series.sensors[row])
+        name = f"sensor {plain(scene.marks.ids[sensor][:40])}"
+        if scene.marks.state[sensor] != SensorState.USED:
+            name += f" ({words.state_name(scene, sensor)})"
+        for span in scene.marks.spans:
+            if span.sensor == sensor:
+                label = f"{SensorState(scene.marks.state[sensor]).label} then"
+                axes.axvspan(*_dates(np.array(span[1:])), color=ALARM, alpha=0.15, linewidth=0, label=label)
         axes.set_title(name, loc="left", fontsize=9, pad=2)
         axes.set_ylabel(plain(scene.unit or scene.name[:14]), fontsize=9)
         axes.xaxis.set_major_locator(locator := AutoDateLocator())
@@ -131,6 +139,7 @@ def draw_series(panels: "list[Axes]", scene: Scene, rows: Indices, mapped: Vecto
         axes.xaxis.offsetText.set(fontsize=8, visible=axes is panels[-1])
         axes.spines[["top", "right"]].set_visible(False)
         axes.margins(x=0.005)
+    panels[-1].set_xlabel("UTC", fontsize=8, labelpad=1)
 
 
 def _draw_sensor_series(axes: "Axes", series: TimeSeries, row: int) -> None:

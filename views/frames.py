@@ -52,14 +52,17 @@ class Frames:
     dots: Matrix
     sensors: Matrix  # their coordinates, on the same side of the date line
     levels: list[str]  # empty unless the field has a third axis
-    between: Vector  # the heights that part the levels
+    heights: Vector  # of the levels
     notes: list[str]  # on what was thinned
 
     def take(self, column: Vector) -> Matrix:
         return np.where(self.rows < 0, np.nan, column[self.rows])
 
+    def noting(self, note: str) -> "Frames":
+        return replace(self, notes=[*self.notes, note])
+
     def level_of(self, places: Matrix) -> Indices:
-        return np.searchsorted(self.between, places[:, -1])
+        return np.searchsorted((self.heights[1:] + self.heights[:-1]) / 2, places[:, -1])
 
 
 def thinned(size: int, most: int) -> slice:
@@ -76,7 +79,8 @@ def some_steps(times: Vector, most: int, ahead: float | None) -> Indices:
     future = future[thinned(len(future), max(most // 4, 1))]
     stride = thinned(past, max(most - len(future), 1)).step
     step = np.median(np.diff(times))
-    stride += step < _HALF_DAY and stride * step % _HALF_DAY == 0  # or the daily cycle would vanish
+    if step < _HALF_DAY and stride * step % _HALF_DAY == 0:  # the daily cycle would vanish
+        stride += 1
     before = np.arange(past)[::-stride]
     return np.concatenate([future, before])[::-1]
 
@@ -86,7 +90,9 @@ def make_frames(scene: Scene, room: Room) -> Frames:
     both = Sites(np.vstack([places, scene.marks.sites.coordinates]), scene.field.points.axes)
     joined = np.column_stack([eastings(both), both.coordinates[:, 1:]])
     places, sensors = joined[: len(places)], joined[len(places) :]
-    frames = Frames(rows, times, None, places, sensors, [], np.zeros(0), notes)
+    frames = Frames(
+        rows, times, grid=None, dots=places, sensors=sensors, levels=[], heights=np.zeros(0), notes=notes
+    )
     frames, layered = _in_levels(frames, room.levels)
     fewest = room.coarsest * min(max(len(frames.levels), 1), 4)
     most = max(room.values // min(len(rows), room.steps) - room.beside, fewest)
@@ -95,8 +101,8 @@ def make_frames(scene: Scene, room: Room) -> Frames:
     if len(times) <= fitting:
         return frames
     steps = some_steps(times, fitting, scene.ahead)
-    note = f"The map shows {len(steps):,} of the {len(times):,} steps."
-    return replace(frames, rows=frames.rows[steps], times=times[steps], notes=[*frames.notes, note])
+    frames = frames.noting(f"The map shows {len(steps):,} of the {len(times):,} steps.")
+    return replace(frames, rows=frames.rows[steps], times=times[steps])
 
 
 def _by_step(field: Field) -> tuple[Vector, Indices, Matrix, list[str]]:
@@ -116,7 +122,7 @@ def _by_step(field: Field) -> tuple[Vector, Indices, Matrix, list[str]]:
     table = np.full((len(times), len(places)), -1)
     table[np.searchsorted(times, field.time[kept]), place.ravel()] = kept
     note = f"The map shows {len(kept):,} of the {len(rows):,} points, at {len(times):,} of their times."
-    return times, table, places, [note] * (len(kept) < len(rows))
+    return times, table, places, [note] if len(kept) < len(rows) else []
 
 
 def _in_levels(frames: Frames, most: int) -> tuple[Frames, bool]:
@@ -128,16 +134,15 @@ def _in_levels(frames: Frames, most: int) -> tuple[Frames, bool]:
     layered = 4 * len(heights) <= len(z)
     count = min(most if layered else min(most, _SLABS), len(heights))
     chosen = heights[((np.arange(count) + 0.5) * len(heights) / count).astype(int)]
-    frames = replace(frames, between=(chosen[1:] + chosen[:-1]) / 2)
+    frames = replace(frames, heights=chosen)
     if not layered:
         slabs = [z[frames.level_of(frames.dots) == level] for level in range(count)]
         return replace(frames, levels=[f"z {slab.min():.4g} to {slab.max():.4g}" for slab in slabs]), False
     kept = np.isin(z, chosen)
-    notes = frames.notes + [f"The map shows {count} of the {len(heights):,} levels."] * (count < len(heights))
+    if count < len(heights):
+        frames = frames.noting(f"The map shows {count} of the {len(heights):,} levels.")
     levels = [f"z = {height:.5g}" for height in chosen]
-    return replace(
-        frames, rows=frames.rows[:, kept], dots=frames.dots[kept], levels=levels, notes=notes
-    ), True
+    return replace(frames, rows=frames.rows[:, kept], dots=frames.dots[kept], levels=levels), True
 
 
 def _as_grid(frames: Frames, most: int) -> Frames | None:
@@ -153,9 +158,11 @@ def _as_grid(frames: Frames, most: int) -> Frames | None:
     line = frames.level_of(frames.dots[kept]) * lines.size + y.cells[kept] // stride
     rows = np.full((len(frames.rows), levels * lines.size * columns.size), -1)
     rows[:, line * columns.size + x.cells[kept] // stride] = frames.rows[:, kept]
-    note = f"The map shows one row and one column in {stride} of the grid's {x.size:,} by {y.size:,}."
-    notes = frames.notes + [note] * (stride > 1)
-    return replace(frames, rows=rows, grid=(columns, lines), dots=frames.dots[:0], notes=notes)
+    if stride > 1:
+        frames = frames.noting(
+            f"The map shows one row and one column in {stride} of the grid's {x.size:,} by {y.size:,}."
+        )
+    return replace(frames, rows=rows, grid=(columns, lines), dots=frames.dots[:0])
 
 
 def _every(axis: Axis, stride: int) -> Spacing:
@@ -165,5 +172,6 @@ def _every(axis: Axis, stride: int) -> Spacing:
 def _as_dots(frames: Frames, most: int) -> Frames:
     size = len(frames.dots)
     kept = np.argsort(frames.dots[:, 0], kind="stable")[thinned(size, most)]
-    notes = frames.notes + [f"The map shows {len(kept):,} of the {size:,} points."] * (len(kept) < size)
-    return replace(frames, rows=frames.rows[:, kept], dots=frames.dots[kept], notes=notes)
+    if len(kept) < size:
+        frames = frames.noting(f"The map shows {len(kept):,} of the {size:,} points.")
+    return replace(frames, rows=frames.rows[:, kept], dots=frames.dots[kept])

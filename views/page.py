@@ -22,7 +22,7 @@ from ..model import limits
 from ..model.arrays import Indices, Matrix
 from ..model.field import BAND
 from . import words
-from .backdrop import Backdrop
+from .backdrop import Backdrop, Plan
 from .frames import Frames, Room, make_frames, some_steps, thinned
 from .scene import Marks, Scene, SensorState, TimeSeries
 from .shading import Shading, from_scale, to_scale
@@ -41,6 +41,7 @@ _LINKS = 30_000
 _DOTS = 60_000
 _PROFILE_POINTS = 4_000
 _LEVELS = 50
+_SPANS = 20_000
 _FEWEST_SERIES_STEPS = 200
 _CODE_BYTES = 150_000  # kept free for the scripts and the style
 _LONGEST_NAME = 200
@@ -55,11 +56,16 @@ class Document(NamedTuple):
 def make_document(title: str, backdrop: Backdrop, content: str | None) -> Document:
     """With no content, the page asks the node that serves it."""
     script, style = _script(), (_STATIC / "style.css").read_text("utf-8")
+    live = content is None
+    images = ["data:", "blob:"] if live else ["data:"]
+    if backdrop.tiles:
+        images.append(backdrop.tile_origin)
     policy = (
-        f"default-src 'none'; script-src {_hash(script)}; style-src {_hash(style)}; "
-        f"img-src {f'data: {backdrop.tile_origin}'.strip()}; base-uri 'none'; form-action 'none'; "
-        "require-trusted-types-for 'script'" + "; connect-src 'self'" * (content is None)
+        f"default-src 'none'; script-src {_hash(script)}; style-src {_hash(style)}; img-src {' '.join(images)}; "
+        "base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
     )
+    if live:
+        policy += "; connect-src 'self'"
     text = Template((_STATIC / "index.html").read_text("utf-8")).substitute(
         policy=policy, title=html.escape(title[:260]), style=style, script=script, content=content or "null"
     )
@@ -97,7 +103,7 @@ def page_content(scene: Scene, backdrop: Backdrop) -> str:
         content = _content(scene, backdrop, 0.5**halvings)
         # Escaped, no text of a user's can end the element that holds it.
         text = json.dumps(content, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c")
-        if len(text) - len(backdrop.plan or "") <= limits.PAGE_BYTES - _CODE_BYTES:
+        if len(text) - len(content["background"]["plan"] or "") <= limits.PAGE_BYTES - _CODE_BYTES:
             return text
     raise AssertionError("a scene thinned so far has a few kilobytes")
 
@@ -107,17 +113,22 @@ def _content(scene: Scene, backdrop: Backdrop, share: float) -> dict[str, Any]:
     shown = _some_sensors(scene.marks, int(share * (_SENSORS_OVER_TIME if timed else _SENSORS)))
     dots = _PROFILE_POINTS if len(axes) == 1 else int(share * _DOTS)
     values = int(share * _VALUES)
-    frames = make_frames(scene, Room(values, values, _LEVELS, dots, beside=len(shown) * timed))
+    frames = make_frames(scene, Room(values, values, _LEVELS, dots, beside=len(shown) if timed else 0))
     notes = list(frames.notes)
     if len(shown) < len(scene.marks.ids):
         notes.append(
             f"It shows {len(shown):,} of the {len(scene.marks.ids):,} sensors, the troubled ones first."
+        )
+    if len(scene.marks.spans) > _SPANS:
+        notes.append(
+            f"It lists only some of the {len(scene.marks.spans):,} spans in which sensors were suspect."
         )
     mean, std = frames.take(scene.field.mean), frames.take(scene.field.std)
     shading, transform = Shading.of(scene, mean, std), scene.model.transform
     low, high = transform.bounds or (None, None)
     return {
         "name": _short(scene.name),
+        "live": scene.live,
         "unit": _short(scene.unit),
         "stdUnit": _short(scene.std_unit),
         "subtitle": "; ".join([words.subtitle(scene), *words.caveats(scene)]),
@@ -130,15 +141,16 @@ def _content(scene: Scene, backdrop: Backdrop, share: float) -> dict[str, Any]:
         and {axis: cells._asdict() for axis, cells in zip("xy", frames.grid, strict=True)},
         "dots": None if frames.grid else _places(frames, frames.dots),
         "levels": frames.levels,
+        "heights": frames.heights.tolist(),
         "times": frames.times.tolist(),
         "ahead": scene.ahead,
         "field": _field(scene, frames, mean, std),
         "sensors": _sensors(scene, frames, shown),
         "links": _links(scene, frames, int(share * _LINKS), notes),
         "series": scene.series and _series(scene.series, shown, int(share * _SERIES_VALUES), notes),
-        "background": _background(backdrop, frames, axes[0] == "lon"),
+        "background": _background(scene, backdrop, frames),
         "warnings": _cut(scene.made.warnings),
-        "notes": notes + ["The run's other files hold everything."] * bool(notes),
+        "notes": [*notes, "The run's other files hold everything."] if notes and not scene.live else notes,
         "facts": [(term, _short(text, _LONGEST_TEXT)) for term, text in words.facts(scene)],
     }
 
@@ -149,7 +161,9 @@ def _short(text: str, most: int = _LONGEST_NAME) -> str:
 
 def _cut(texts: Sequence[str], most: int = 50) -> list[str]:
     kept = [_short(text, _LONGEST_TEXT) for text in texts[:most]]
-    return kept + [f"And {len(texts) - most:,} more, in summary.json."] * (len(texts) > most)
+    if len(texts) > most:
+        kept.append(f"And {len(texts) - most:,} more, in summary.json.")
+    return kept
 
 
 def _round_threshold(shading: Shading) -> float:
@@ -187,13 +201,32 @@ def _field(scene: Scene, frames: Frames, mean: Matrix, std: Matrix) -> dict[str,
 
 
 def _sensors(scene: Scene, frames: Frames, shown: Indices) -> dict[str, Any]:
-    marks = scene.marks
+    marks, states = scene.marks, scene.states_at(frames.times, shown)
+    expected = np.where(states == SensorState.USED, np.nan, scene.expected_at(frames.times, shown))
     return _places(frames, frames.sensors[shown]) | {
         "ids": pack_texts([_short(marks.ids[row]) for row in shown.tolist()]),
-        "state": pack(marks.state[shown], 2),
+        "worst": pack(marks.state[shown], 2),
         "count": pack(marks.count[shown]),
+        "state": pack(states, 2),
         "reading": pack(scene.readings_at(frames.times, shown)),
+        "expected": pack(expected),
+        "troubles": _troubles(marks, shown),
+        "gateways": pack_texts([_short(scene.roster.agents[agent]) for agent in scene.roster.owner[shown]])
+        if scene.live and scene.roster
+        else None,
     }
+
+
+def _troubles(marks: Marks, shown: Indices) -> list[dict[str, Any]]:
+    """What is known of some sensors beyond their state."""
+    spans: dict[str, list[tuple[float, float]]] = {}
+    for sensor, start, end in marks.spans[thinned(len(marks.spans), _SPANS)]:
+        spans.setdefault(marks.ids[sensor], []).append((start, end))
+    return [
+        {"row": row, "spans": spans.get(id, []), "cause": marks.causes.get(id), "heard": marks.heard.get(id)}
+        for row, id in enumerate(marks.ids[sensor] for sensor in shown.tolist())
+        if id in spans or id in marks.causes or id in marks.heard
+    ]
 
 
 def _links(scene: Scene, frames: Frames, most: int, notes: list[str]) -> dict[str, Any] | None:
@@ -227,22 +260,28 @@ def _series(series: TimeSeries, shown: Indices, most: int, notes: list[str]) -> 
     return {
         "times": series.time[steps].tolist(),
         "sensors": pack(np.searchsorted(shown, series.sensors[rows])),
-        "key": f"Dots: its readings. Line and 95% band: {series.meaning}."
-        + " Tinted: the forecast." * bool(series.ahead),
+        "meaning": series.meaning,
         **{name: pack(table, 3) for name, table in tables.items()},
     }
 
 
-def _background(backdrop: Backdrop, frames: Frames, geographic: bool) -> dict[str, Any]:
+def _background(scene: Scene, backdrop: Backdrop, frames: Frames) -> dict[str, Any]:
     corners = np.array(backdrop.corners).reshape(-1, 2)
-    if geographic:
+    if scene.field.points.geographic:
         corners[:, 0] -= 360 * np.round((corners[:, 0] - np.median(frames.sensors[:, 0])) / 360)
     return {
-        "plan": backdrop.plan,
+        "plan": backdrop.plan and _plan_address(backdrop.plan, scene.live),
         "corners": corners.tolist(),
         "tiles": backdrop.tiles,
         "credit": backdrop.credit,
     }
+
+
+def _plan_address(plan: Plan, live: bool) -> str:
+    """A node's page fetches the plan once. Its address changes with the image, so a browser may keep it."""
+    if live:
+        return f"api/plan?{zlib.crc32(plan.image):08x}"
+    return f"data:{plan.kind};base64,{base64.b64encode(plan.image).decode()}"
 
 
 def pack(values: NDArray[Any], width: int = 4) -> dict[str, Any]:

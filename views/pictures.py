@@ -58,15 +58,15 @@ class _Slice:
     std: Vector
     sensors: Indices
     readings: Vector
+    states: Indices
 
 
 def draw_maps(scene: Scene) -> "Figure":
     timed = scene.field.time is not None
     frames = make_frames(scene, _ROOM._replace(levels=1) if timed else _ROOM)
     slices, told = _slices(scene, frames), telling_sensors(scene)
-    shading = Shading.of(
-        scene, *(np.concatenate([getattr(part, name) for part in slices]) for name in ("mean", "std"))
-    )
+    shown = {name: np.concatenate([getattr(part, name) for part in slices]) for name in ("mean", "std")}
+    shading = Shading.of(scene, shown["mean"], shown["std"])
     aspect, height = _shape(frames, scene.field.points.geographic)
     figure, panels, below, inches = _panels(len(slices), height, len(told))
     for row, name in zip(panels, ("mean", "std"), strict=True):
@@ -76,10 +76,13 @@ def draw_maps(scene: Scene) -> "Figure":
             _draw_values(axes, frames, part.places, getattr(part, name), scale, strength)
             _draw_sensors(axes, scene, frames, part, scale if name == "mean" else None, inches**2 * height)
             _frame(axes, scene.field.points.axes, aspect, inches)
-            axes.set_title(
-                part.label if timed and name == "mean" else name + part.label * (not timed), fontsize=10
-            )
-        _add_colour_bar(figure, list(row), scene, scale, name, max(8, 5 * inches * height))
+            if timed:
+                axes.set_title(part.label if name == "mean" else name, fontsize=10)
+            else:
+                axes.set_title(name + part.label, fontsize=10)
+        _add_colour_bar(
+            figure, list(row), scene, scale, name, shown[name], aspect=max(8, 5 * inches * height)
+        )
     if shading.fade:
         panels[1][0].plot([], "s", color="#e3edf0", markersize=10, label="pale: the sensors say little")
     if below:
@@ -97,11 +100,14 @@ def _slices(scene: Scene, frames: Frames) -> list[_Slice]:
     for level in range(levels):
         here = places[level_of_place == level]
         sensors = np.flatnonzero(frames.level_of(frames.sensors) == level)
-        for step, readings in enumerate(scene.readings_at(frames.times, sensors)):
+        readings, states = scene.readings_at(frames.times, sensors), scene.states_at(frames.times, sensors)
+        for step in range(len(readings)):
             label = f" at {frames.levels[level]}" if frames.levels else ""
             if len(frames.times):
                 label = words.step_name(scene, frames.times[step]) + (label and f"\n{label.strip()}")
-            slices.append(_Slice(label, here, mean[step, here], std[step, here], sensors, readings))
+            slices.append(
+                _Slice(label, here, mean[step, here], std[step, here], sensors, readings[step], states[step])
+            )
     return slices
 
 
@@ -155,19 +161,28 @@ def _colour_scale(shading: Shading, name: str) -> "ScalarMappable":
 
 
 def _add_colour_bar(
-    figure: "Figure", row: "list[Axes]", scene: Scene, scale: "ScalarMappable", name: str, aspect: float
+    figure: "Figure",
+    row: "list[Axes]",
+    scene: Scene,
+    scale: "ScalarMappable",
+    name: str,
+    shown: Vector,
+    aspect: float,
 ) -> None:
+    """It ends in an arrow where some of the values `shown` lie beyond it."""
     from matplotlib.ticker import LogLocator
 
     label = scene.label if name == "mean" else f"std ({scene.std_unit})".removesuffix(" ()")
     room = int(16 + 1.6 * aspect)  # letters beside the bar
-    bar = figure.colorbar(scale, ax=row, aspect=aspect, pad=0.02)
-    bar.set_label(
-        plain(label if len(label) <= room else scene.unit[:room] * (name == "mean") or name), fontsize=9
-    )
+    if len(label) > room:
+        label = scene.unit[:room] if name == "mean" and scene.unit else name
+    low, high = scale.get_clim()
+    under, over = bool((shown < low).any()), bool((shown > high).any())
+    arrows = ("both" if over else "min") if under else ("max" if over else "neither")
+    bar = figure.colorbar(scale, ax=row, aspect=aspect, pad=0.02, extend=arrows)
+    bar.set_label(plain(label), fontsize=9)
     bar.ax.tick_params(labelsize=8)
     kind = scene.model.transform.scale if name == "mean" else "linear"
-    low, high = scale.get_clim()
     if kind == "angle":
         bar.set_ticks([0, 90, 180, 270, 360], labels=["0° N", "90° E", "180° S", "270° W", "360° N"])
     elif kind == "log" and 0 < 8 * low < high:
@@ -206,11 +221,11 @@ def _draw_sensors(
 
     A dark ring within a white one shows on any colour.
     """
-    marks, plane = scene.marks, frames.sensors[:, :2]
-    rows = np.flatnonzero(marks.state[part.sensors] <= SensorState.SUSPECT)
+    plane = frames.sensors[part.sensors, :2]
+    rows = np.flatnonzero(part.states <= SensorState.SUSPECT)
     some = thinned(len(rows), _MOST_SENSORS)
     rows, label = rows[some], "sensors" if some.step == 1 else f"sensors (1 in {some.step})"
-    places: Matrix = plane[part.sensors[rows]].T
+    places: Matrix = plane[rows].T
     size = float(np.clip(160 * area / max(len(rows), 1), 0.5, 18 + area))
     if len(rows) <= _MOST_COLOURED:
         fill = "white" if scale is None else scale.to_rgba(np.ma.masked_invalid(part.readings[rows]))
@@ -231,7 +246,8 @@ def _draw_sensors(
         axes.scatter(
             *places, s=size, c=INK, edgecolors="white", linewidths=0.15 * size**0.5, alpha=0.7, label=label
         )
-    mark_troubled(axes, marks, plane, np.isin(np.arange(len(plane)), part.sensors), axes.transData)
+    ids = [scene.marks.ids[row] for row in part.sensors.tolist()]
+    mark_troubled(axes, ids, part.states, plane, axes.transData)
 
 
 def _frame(axes: "Axes", names: tuple[str, ...], aspect: float | None, inches: float) -> None:
@@ -320,7 +336,9 @@ def _draw_readings(axes: "Axes", scene: Scene) -> None:
     dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markerfacecolor": "none", "color": "0.25"}
     sensors, values = scene.readings or (np.arange(len(x)), scene.marks.reading)
     rows = thinned(len(values), _MOST_READINGS)
-    label = ("readings" if scene.readings else "sensors' averages") + f" (1 in {rows.step})" * (rows.step > 1)
+    label = "readings" if scene.readings else "sensors' averages"
+    if rows.step > 1:
+        label += f" (1 in {rows.step})"
     dots |= {"markersize": 4, "alpha": 0.8} if len(values) < 1000 else {"markersize": 1.5, "alpha": 0.4}
     axes.plot(x[sensors[rows]], values[rows], markeredgewidth=0.7, zorder=1.5, label=label, **dots)
 
@@ -330,4 +348,4 @@ def _draw_sensor_ticks(axes: "Axes", scene: Scene) -> None:
     x, foot = scene.marks.sites.coordinates[:, 0], axes.get_xaxis_transform()
     shown = x[thinned(len(x), 500)]
     axes.plot(shown, np.full(len(shown), 0.02), "|", color="k", markersize=7, transform=foot, label="sensors")
-    mark_troubled(axes, scene.marks, np.column_stack([x, np.full(len(x), 0.02)]), np.ones(len(x), bool), foot)
+    mark_troubled(axes, scene.marks.ids, scene.marks.state, np.column_stack([x, np.full(len(x), 0.02)]), foot)

@@ -1,10 +1,10 @@
 """All that a picture or a page shows, whether it comes from a run or from a live node."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -27,15 +27,32 @@ class SensorState(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
+Cause = Literal["wild", "stuck"]  # of a suspect that is not just far from its neighbours
+
+
+class Span(NamedTuple):
+    """A time in which a row of `Marks` was troubled. `end` is not part of it."""
+
+    sensor: int
+    start: float
+    end: float
+
+
 @dataclass(frozen=True, eq=False)
 class Marks:
-    """A row for each sensor. `reading` is its average in the user's unit, or NaN where that is not known."""
+    """A row for each sensor. Values are in the user's unit, and NaN where they are not known."""
 
     ids: tuple[str, ...]
     sites: Sites
-    state: Indices
+    state: Indices  # for a sensor that has `spans`, its state within them
     count: Indices
-    reading: Vector
+    reading: Vector  # its average
+    expected: Vector  # what the other sensors suggest for that
+    spans: Sequence[Span] = ()
+    causes: Mapping[str, Cause] = dataclasses.field(default_factory=dict[str, Cause])  # by id
+    heard: Mapping[str, float] = dataclasses.field(
+        default_factory=dict[str, float]
+    )  # when a silent one last was
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +80,7 @@ class Provenance:
     hyperparameters: dict[str, float]
     kernel: dict[str, Any]
     noise: dict[str, float]
-    warnings: list[str]
+    warnings: list[str]  # the texts of its notices
     method: str = "exact"
     structure: bool = True
     time: dict[str, Any] | None = None
@@ -90,6 +107,7 @@ class Scene:
     series: TimeSeries | None = None
     readings: tuple[Indices, Vector] | None = None  # single ones, each with its row of `marks`
     truth: Callable[[Sites], Vector] | None = None
+    live: bool = False  # then the agents are gateways
     present: float | None = None  # on a node with [time]: the step that the readings in `marks` are of
 
     @property
@@ -107,13 +125,31 @@ class Scene:
 
     def readings_at(self, times: Vector, sensors: Indices) -> Matrix:
         """What some rows of `marks` read: a row for the step that holds each time, or with no times one for all."""
+        return self._at(times, sensors, self.marks.reading, "reading")
+
+    def expected_at(self, times: Vector, sensors: Indices) -> Matrix:
+        return self._at(times, sensors, self.marks.expected, "mean")
+
+    def states_at(self, times: Vector, sensors: Indices) -> Indices:
+        """Shaped as `readings_at`. A sensor that has spans is sound outside them."""
+        marks = self.marks
+        found = np.tile(marks.state[sensors], (max(len(times), 1), 1))
+        if len(times):
+            found[:, np.isin(sensors, [span.sensor for span in marks.spans])] = SensorState.USED
+            for sensor, start, end in marks.spans:
+                found[np.ix_((times >= start) & (times < end), sensors == sensor)] = marks.state[sensor]
+        return found
+
+    def _at(
+        self, times: Vector, sensors: Indices, marked: Vector, table: Literal["reading", "mean"]
+    ) -> Matrix:
         if not len(times):
-            return self.marks.reading[sensors][None]
+            return marked[sensors][None]
         found = np.full((len(times), len(sensors)), np.nan)
         if self.present is not None:
-            found[times == self.present] = self.marks.reading[sensors]
+            found[times == self.present] = marked[sensors]
         elif (series := self.series) is not None:
             steps = (np.searchsorted(series.time, times, "right") - 1).clip(0)
             _, here, there = np.intersect1d(sensors, series.sensors, return_indices=True)
-            found[:, here] = series.reading[np.ix_(there, steps)].T
+            found[:, here] = getattr(series, table)[np.ix_(there, steps)].T
         return found

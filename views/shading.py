@@ -107,9 +107,12 @@ def _span(scene: Scene, levels: Vector, std: float) -> tuple[float, float]:
 
     So it is never narrower than a typical band, and with no spatial structure it spans the readings.
     """
-    low, high = (
-        np.quantile(_sample(levels), [0.001, 0.999]) if len(levels) > 2_000 else (levels.min(), levels.max())
-    )
+    low, high = levels.min(), levels.max()
+    if (
+        len(levels) > 2_000
+    ):  # a peak shows, but a few wild values may not squeeze all others into a few colours
+        least, most = np.quantile(_sample(levels), [0.001, 0.999])
+        low, high = max(low, 2 * least - most), min(high, 2 * most - least)
     readings = _readings(scene)
     if not scene.made.structure and len(readings):
         least, most = np.quantile(readings, [0.025, 0.975])
@@ -118,7 +121,7 @@ def _span(scene: Scene, levels: Vector, std: float) -> tuple[float, float]:
     half = max((high - low) / 2, BAND * std)
     if half <= 1e-12 * abs(middle):  # a flat field that is known exactly: do not paint its rounding errors
         half = 0.01 * abs(middle) or 1
-    return float(middle - half), float(middle + half)
+    return float(min(middle - half, low)), float(max(middle + half, high))
 
 
 def _readings(scene: Scene) -> Vector:

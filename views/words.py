@@ -33,11 +33,12 @@ def moment(seconds: float) -> str:
 
 
 def step_name(scene: Scene, time: float) -> str:
-    return moment(time) + ", forecast" * bool(scene.ahead is not None and time >= scene.ahead)
+    forecast = scene.ahead is not None and time >= scene.ahead
+    return f"{moment(time)}, forecast" if forecast else moment(time)
 
 
 def many(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun if count == 1 else noun + 's'}"
 
 
 def subtitle(scene: Scene) -> str:
@@ -82,9 +83,17 @@ def facts(scene: Scene) -> list[tuple[str, str]]:
 
 
 def _sensors(scene: Scene) -> str:
-    counts = np.bincount(scene.marks.state, minlength=len(SensorState))
-    missing = [f"{counts[state]:,} {state.label}" for state in list(SensorState)[2:] if counts[state]]
-    return f"{scene.made.sensors_used:,} used" + (f"; {', '.join(missing)}." if missing else ".")
+    at_times = sorted({span.sensor for span in scene.marks.spans})
+    counts = np.bincount(np.delete(scene.marks.state, at_times), minlength=len(SensorState))
+    parts = [f"{counts[state]:,} {state.label}" for state in list(SensorState)[2:] if counts[state]]
+    if at_times:
+        parts.append(f"{len(at_times):,} {state_name(scene, at_times[0])}")
+    return f"{scene.made.sensors_used:,} used" + (f"; {', '.join(parts)}." if parts else ".")
+
+
+def state_name(scene: Scene, sensor: int) -> str:
+    label = SensorState(scene.marks.state[sensor]).label
+    return f"{label} at times" if any(span.sensor == sensor for span in scene.marks.spans) else label
 
 
 def _trend(scene: Scene) -> str:
@@ -152,7 +161,7 @@ def _reach(scene: Scene, kernel: dict[str, Any]) -> str:
 
 
 def _length(scene: Scene, distance: float) -> str:
-    return _rounded(distance) + " km" * scene.field.points.geographic
+    return f"{_rounded(distance)} km" if scene.field.points.geographic else _rounded(distance)
 
 
 def _lasting(seconds: float) -> str:

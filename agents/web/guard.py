@@ -70,7 +70,8 @@ class Guard:
 
 
 def require_protection(address: Address, *, tls: bool, token: bool) -> None:
-    lacking = ["web.certificate and web.key"] * (not tls) + ["web.token_file"] * (not token)
+    needed = {"web.certificate and web.key": tls, "web.token_file": token}
+    lacking = [keys for keys, given in needed.items() if not given]
     if lacking and not address.loopback:
         raise InputError(
             f"web.listen: {address} is not on loopback, so it needs TLS and a token. Give {', and '.join(lacking)}."

@@ -23,6 +23,7 @@ from ...views.backdrop import Backdrop
 from ...views.page import page_content
 from ...views.pictures import draw_png
 from ...views.scene import Marks, Provenance, Scene, SensorState
+from ...views.words import many
 from ..node.results import Health, NodeEstimate
 from .view import History, NodeView, Snapshot, step_of
 
@@ -30,16 +31,9 @@ Made = TypeVar("Made")
 _REST = 3  # times as long as the work before it
 _REST_OF_LOOP = 30  # the same for work on the event loop, which also holds up the links
 _LONGEST_REST_OF_LOOP = 1.0  # seconds
-
-
 _GRID_POINTS = {1: 400, 2: 5_000, 3: 8_000}
 _FORECASTS = 12  # steps
-
-
 _MOST_GATEWAYS = 100
-
-
-_OVER_SENSORS = {"mean": np.mean, "lower": np.min, "upper": np.max}
 
 
 class Busy(FieldmeshError):
@@ -182,6 +176,7 @@ class LiveMap:
             made=Provenance.of(found.summary, view.host.report.estimate),
             span=None if as_of is None else (window and as_of - window, as_of),
             roster=view.roster,
+            live=True,
             series=self._history.series([]),
         )
 
@@ -206,7 +201,16 @@ class LiveMap:
         }
         state = np.array([named.get(sensor, SensorState.USED) for sensor in roster.sensors])
         state[np.isin(roster.agents, summary.lost_agents)[roster.owner]] = SensorState.CUT_OFF
-        return Marks(roster.sensors, roster.sites, state, *self._history.readings())
+        count, reading = self._history.readings()
+        return Marks(
+            ids=roster.sensors,
+            sites=roster.sites,
+            state=state,
+            count=count,
+            reading=reading,
+            expected=self._history.field_at_sensors(),
+            heard={sensor: time for sensor, time in self._history.heard.items() if sensor in summary.silent},
+        )
 
 
 def _in_turn(steps: dict[float, Field]) -> Field:
@@ -224,20 +228,14 @@ def _in_turn(steps: dict[float, Field]) -> Field:
 
 def status(view: NodeView, history: History) -> dict[str, Any]:
     health = view.node.health()
-    snapshots = [snapshot for snapshot in history.snapshots if snapshot.ids]
-    circular = view.model.transform.circular  # directions have no lowest and no average
-    means = [] if circular else [snapshot.values[1] for snapshot in snapshots]
+    stale = history.why_stale(health)
     return {
         "estimate": history.version,
         "age": health.age,
         "every": view.every,
-        "stale": history.why_stale(health),
+        "stale": stale and stale.model_dump(),
         "problems": [*health.problems, *health.warnings],
         "gateways": _gateways(view, health, history),
-        "history": {
-            "times": [snapshot.time for snapshot in snapshots[: len(means)]],
-            **{name: [float(over(mean)) for mean in means] for name, over in _OVER_SENSORS.items()},
-        },
     }
 
 
@@ -261,7 +259,7 @@ def _gateways(view: NodeView, health: Health, history: History) -> list[dict[str
         {
             "id": agent,
             "state": troubles.get(agent)
-            or f"{'this node' if agent == health.agent else 'up'}, {size:,} sensor{'s' * (size != 1)}",
+            or f"{'this node' if agent == health.agent else 'up'}, {many(size, 'sensor')}",
             "well": agent not in troubles,
             "history": [agent not in lost for lost in history.absences],
         }

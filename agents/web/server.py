@@ -50,6 +50,7 @@ class Body(NamedTuple):
     content: bytes
     kind: str = "application/json"
     status: int = 200
+    lasting: bool = False  # a browser may keep it
 
 
 def as_json(content: object, status: int = 200) -> Body:
@@ -114,14 +115,19 @@ class WebServer:
         headers = _HEADERS | _BY_STATUS.get(body.status, {}) | {"Content-Type": body.kind}
         if body.content is self._routes.document.html:
             headers["Content-Security-Policy"] = f"{self._routes.document.policy}; frame-ancestors 'none'"
+        if body.lasting:
+            headers["Cache-Control"] = "private, max-age=31536000, immutable"
         response = web.StreamResponse(status=body.status, headers=headers)
         response.content_length = len(body.content)
         if refusal is not None:
             response.force_close()  # with whatever else that client has sent ahead
         with suppress(ConnectionError):
             await response.prepare(request)
-            for first in range(0, len(body.content) * (request.method != "HEAD"), _CHUNK):
-                await response.write(body.content[first : first + _CHUNK])
+            content = b"" if request.method == "HEAD" else body.content
+            for first in range(0, len(content), _CHUNK):
+                await response.write(content[first : first + _CHUNK])
+                if refusal is None:  # a large answer on a slow link takes longer than a client may idle
+                    self._connections.progressed(request.protocol)
         return response
 
     def _refusal(self, request: web.BaseRequest) -> Body | None:
@@ -213,6 +219,7 @@ class Routes:
     def __init__(self, view: NodeView, history: History, backdrop: Backdrop) -> None:
         self._view = view
         self._history = history
+        self._plan = backdrop.plan
         self._present = LiveMap(view, history, backdrop)
         self.answered: Counter[int] = Counter()  # by status
         self._metrics = Shared(Metrics(view, history, self.answered).text)
@@ -222,6 +229,7 @@ class Routes:
             "/": self._page,
             "/api/field": self._field,
             "/api/health": self._health,
+            "/api/plan": self._floor_plan,
             "/api/scene": self._scene,
             "/api/status": self._status,
             "/field.png": self._picture,
@@ -251,6 +259,11 @@ class Routes:
         health = self._view.node.health()
         return as_json(health.model_dump(), 200 if health.can_answer else 503)
 
+    async def _floor_plan(self, _: Parameters) -> Body:
+        if self._plan is None:
+            return _error(404, "This node has no web.plan.")
+        return Body(self._plan.image, self._plan.kind, lasting=True)
+
     async def _scene(self, _: Parameters) -> Body:
         return Body(await self._present.content.get())
 
@@ -259,8 +272,8 @@ class Routes:
 
     async def _picture(self, _: Parameters) -> Body:
         """A picture gets copied and shown where no notice goes with it, so a stale one is not given out."""
-        if self._history.count and (cause := self._history.why_stale(self._view.node.health())):
-            raise RunError(cause)
+        if self._history.count and (stale := self._history.why_stale(self._view.node.health())):
+            raise RunError(stale.text)
         return Body(await self._present.picture.get(), "image/png")
 
     async def _prometheus(self, _: Parameters) -> Body:

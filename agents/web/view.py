@@ -3,10 +3,11 @@
 import asyncio
 import secrets
 from collections import deque
-from collections.abc import AsyncGenerator, Callable, Mapping, Sequence
+from collections.abc import AsyncGenerator, Callable, Iterator, Mapping, Sequence
 from contextlib import aclosing
 from dataclasses import dataclass
 from datetime import datetime
+from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -18,11 +19,14 @@ from ...model.errors import FieldmeshError
 from ...model.geometry.roster import Roster
 from ...model.geometry.sites import Sites
 from ...model.model import Model
+from ...model.notices import page as say
+from ...model.notices.notice import Notice
 from ...protocols.log import Log
+from ...protocols.messages import Failure
 from ...views.frames import thinned
 from ...views.scene import TimeSeries
 from ..events import Report
-from ..node.results import Health, NodeEstimate, listed
+from ..node.results import Health, NodeEstimate
 from ..node.setup import NodeSetup
 
 _Covariates = Mapping[str, ArrayLike] | None
@@ -41,6 +45,7 @@ class Answering(Protocol):
 
 class Reporting(Protocol):
     report: Report | None  # the latest
+    outcome: Report | Failure | None  # of the present estimate
 
     def roster_of(self, report: Report) -> Roster: ...
 
@@ -98,6 +103,7 @@ class Snapshot(NamedTuple):
     time: float
     ids: tuple[str, ...]
     values: Matrix  # reading, mean, lower and upper: a row of each, with a column for each id
+    after_failure: bool = False  # there was no map for some time before it
 
 
 def step_of(found: NodeEstimate) -> float | None:
@@ -113,8 +119,10 @@ class History:
         self._view = view
         self._start = secrets.token_hex(4)  # so that a page does not take a restarted node's map for its own
         self._ids: tuple[str, ...] = ()
+        self._failed = False  # since the last snapshot
         self.snapshots: deque[Snapshot] = deque(maxlen=limits.HISTORY_ESTIMATES)
         self.absences: deque[frozenset[str]] = deque(maxlen=limits.HISTORY_ESTIMATES)  # of agents
+        self.heard: dict[str, float] = {}  # for each sensor, about when it last gave a reading
         self.latest: NodeEstimate | None = None
         self.count = 0
 
@@ -123,21 +131,22 @@ class History:
         """Differs from one estimate to the next."""
         return f"{self._start}-{self.count}" if self.count else None
 
-    def why_stale(self, health: Health) -> str | None:
+    def why_stale(self, health: Health) -> Notice | None:
         """Why the latest estimate must not be taken for the present field, if it must not."""
-        missing = f" Not reached: {listed(health.missing_peers)}." if health.missing_peers else ""
         if health.failure is not None:
-            shown = "The map is stale" if self.count else "There is no map yet"
-            return f"{shown}, since the latest estimate failed: {health.failure}{missing}"
+            return say.estimate_failed(health.failure, self.count > 0, health.missing_peers)
         if health.age is None or not self.count:
-            return f"There is no map yet: the network is making its first estimate.{missing}"
+            return say.first_estimate(health.missing_peers)
         if health.age > self._view.stale_after:
-            every = self._view.every
-            return f"The map is stale: an estimate is due every {every:g} s, and none has come.{missing}"
+            return say.estimate_overdue(self._view.every, health.missing_peers)
         return None
 
     async def run(self) -> None:
-        await self._view.follow(self._places, self._take)
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._view.follow(self._places, self._take))
+            while True:
+                await asyncio.sleep(self._view.every / 2)
+                self._failed |= isinstance(self._view.host.outcome, Failure)
 
     def readings(self) -> tuple[Indices, Vector]:
         """The count and the average of each sensor in the roster, as far as this node knows them.
@@ -153,6 +162,12 @@ class History:
                 rows, levels = report.present_sensors, report.present_average
             average[rows] = self._view.model.transform.unbounded(levels)
         return count, average
+
+    def field_at_sensors(self) -> Vector:
+        """The latest mean at each sensor in the roster, or NaN if it is not followed."""
+        last = self.snapshots[-1] if self.snapshots else None
+        means = dict(zip(last.ids, last.values[1].tolist(), strict=True)) if last else {}
+        return np.array([means.get(sensor, np.nan) for sensor in self._view.roster.sensors])
 
     async def forecast(self, ahead: float) -> Snapshot:
         ids, places = self._followed()
@@ -171,7 +186,7 @@ class History:
         ):
             return None
         future = [snapshot for snapshot in future if snapshot.time > self.snapshots[-1].time]
-        snapshots = [*self.snapshots, *future]
+        snapshots = [*self._with_gaps(), *future]
         values = np.full((4, len(ids), len(snapshots)), np.nan)
         for step, snapshot in enumerate(snapshots):
             column_of = {sensor: column for column, sensor in enumerate(snapshot.ids)}
@@ -181,6 +196,16 @@ class History:
         times, rows = np.array([snapshot.time for snapshot in snapshots]), [row_of[sensor] for sensor in ids]
         meaning, ahead = "the field there, in recent estimates", future[0].time if future else None
         return TimeSeries(np.array(rows), times, reading, mean, lower, upper, meaning, ahead)
+
+    def _with_gaps(self) -> Iterator[Snapshot]:
+        """An empty snapshot stands wherever the map was stale, so that no line is drawn through that time."""
+        timing = self._view.model.settings.time
+        longest = max(self._view.stale_after, 1.5 * (timing.step or 0) if timing else 0)
+        yield self.snapshots[0]
+        for earlier, later in pairwise(self.snapshots):
+            if later.after_failure or later.time - earlier.time > longest:
+                yield Snapshot((earlier.time + later.time) / 2, (), np.zeros((4, 0)))
+            yield later
 
     def _places(self) -> Sites:
         self._ids, places = self._followed()
@@ -205,6 +230,20 @@ class History:
         now = step_of(found) or self._view.clock()
         while self.snapshots and self.snapshots[-1].time >= now:  # the same step, or the clock was set back
             self.snapshots.pop()
-        self.snapshots.append(Snapshot(now, self._ids, values))
+        self.snapshots.append(Snapshot(now, self._ids, values, self._failed and not found.summary.time))
+        self._failed = False
         self.absences.append(frozenset(found.summary.lost_agents))
+        self._note_heard(found, now, read)
         self.latest, self.count = found, self.count + 1
+
+    def _note_heard(self, found: NodeEstimate, now: float, read: Mapping[str, float]) -> None:
+        """A sensor falls silent as its last reading leaves the window, so that reading was at the window's start."""
+        summary, roster = found.summary, self._view.roster
+        if summary.time:
+            heard = {sensor: now for sensor, value in read.items() if not np.isnan(value)}
+        else:
+            reached = np.flatnonzero(~np.isin(roster.agents, summary.lost_agents)[roster.owner])
+            sensors = {roster.sensors[row] for row in reached.tolist()} - set(summary.silent)
+            window = self._view.setup.blueprint.window
+            heard = dict.fromkeys(sensors, now - window) if window else {}
+        self.heard = {sensor: time for sensor, time in (self.heard | heard).items() if sensor in read}

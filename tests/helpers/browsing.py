@@ -12,6 +12,7 @@ from PIL import Image
 _QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 _TWO_FRAMES = "() => new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))"
 NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+PHONE = {"viewport": {"width": 360, "height": 640}, "has_touch": True, "is_mobile": True}
 MARKUP = """</script><img src=x onerror="document.title='broken'"><!-- $& \\ "{{ 1 }}" $script"""
 
 
@@ -32,10 +33,16 @@ def visiting(browser):
     """Gives a function that opens a file or an address."""
     viewers = []
 
-    def visit(where, **options):
+    def visit(where, bits_a_second=None, **options):
         context = browser.new_context(**{"viewport": {"width": 1100, "height": 760}} | options)
         context.set_default_timeout(60_000)
-        viewers.append(Viewer(context.new_page(), where if isinstance(where, str) else where.as_uri()))
+        page = context.new_page()
+        if bits_a_second:
+            line = context.new_cdp_session(page)
+            speeds = dict.fromkeys(("downloadThroughput", "uploadThroughput"), bits_a_second / 8)
+            line.send("Network.enable")
+            line.send("Network.emulateNetworkConditions", {"offline": False, "latency": 100, **speeds})
+        viewers.append(Viewer(page, where if isinstance(where, str) else where.as_uri()))
         return viewers[-1]
 
     yield visit
@@ -50,7 +57,7 @@ class Viewer:
     """Does what a person does. Positions are shares of the map's width and height, from its upper left."""
 
     def __init__(self, page, address):
-        self.page, self.errors, self.requests, self.may_fetch = page, [], [], [address, "data:"]
+        self.page, self.errors, self.requests, self.may_fetch = page, [], [], [address, "data:", "blob:"]
         page.on("console", lambda message: self.errors.append(message.text))
         page.on("pageerror", lambda error: self.errors.append(error.stack))
         page.on("request", lambda request: self.requests.append(request.url))
@@ -68,6 +75,37 @@ class Viewer:
         box = self.page.locator(on).bounding_box()
         return box["x"] + across * box["width"], box["y"] + down * box["height"]
 
+    def boxes(self, *selectors):
+        self.settle()
+        return [self.page.locator(selector).bounding_box() for selector in selectors]
+
+    def find(self, text):
+        """What the side panel then says."""
+        self.page.fill("#find", text)
+        self.page.press("#find", "Enter")
+        self.settle()
+        return self.text("#sensor")
+
+    def touch(self, *moments):
+        """Each moment is the positions of the fingers."""
+        tools = self.page.context.new_cdp_session(self.page)
+        pixels = [[dict(zip("xy", self.pixel(*finger), strict=True)) for finger in each] for each in moments]
+        for number, points in enumerate(pixels):
+            kind = "touchMove" if number else "touchStart"
+            tools.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+        tools.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+        self.settle()
+
+    def image(self, canvas="#map"):
+        """What the screen shows of it, as rows of red, green and blue."""
+        self.settle()
+        return np.asarray(Image.open(io.BytesIO(self.page.locator(canvas).screenshot())).convert("RGB"), int)
+
+    def read_chart(self, across):
+        self.page.mouse.move(*self.pixel(across, 0.5, "#series"))
+        self.settle()
+        return self.text("#series-readout")
+
     def hover(self, across, down):
         self.page.mouse.move(*self.pixel(across, down))
         return self.readout()
@@ -82,7 +120,7 @@ class Viewer:
             name: float(number) for name, number in re.findall(rf"\b(x|y|z|lon|lat|std) ({NUMBER})", text)
         }
         patterns = {
-            "mean": rf"^({NUMBER})",
+            "mean": rf"(?:^(?!.*chance)|estimate )({NUMBER})",
             "lower": rf"band ({NUMBER})",
             "upper": rf" to ({NUMBER})",
             "chance": rf"({NUMBER})% chance",
@@ -93,6 +131,5 @@ class Viewer:
     def colours(self, *places):
         """What the screen shows there, as red, green and blue."""
         self.page.mouse.move(0, 0)
-        self.settle()
-        image = np.asarray(Image.open(io.BytesIO(self.page.locator("#map").screenshot())).convert("RGB"), int)
+        image = self.image()
         return [image[int(down * image.shape[0]), int(across * image.shape[1])] for across, down in places]

@@ -9,10 +9,12 @@ from datetime import UTC, datetime
 
 import numpy as np
 import pytest
-from browsing import MARKUP
+from browsing import MARKUP, PHONE
 from PIL import Image
 from scipy.stats import norm
 
+from fieldmesh.model.settings import ModelSettings
+from fieldmesh.runner.result import SuspectSpan
 from fieldmesh.runner.scene import page
 from fieldmesh.views.backdrop import Backdrop
 
@@ -72,6 +74,10 @@ def test_it_pans_and_zooms_about_the_pointer(visit, plain):
     assert viewer.hover(0.5, 0.501)["mean"] == fixed["mean"]
     viewer.page.click("#zoom-all")
     assert viewer.hover(*SPOTS[4]) == far
+    viewer.page.mouse.down()
+    viewer.page.mouse.move(-3000, -3000)
+    viewer.page.mouse.up()
+    assert viewer.hover(0.49, 0.49)["x"] == 12  # the map cannot be dragged out of sight
 
 
 def test_it_works_by_keyboard_alone(visit, plain):
@@ -88,6 +94,7 @@ def test_it_works_by_keyboard_alone(visit, plain):
     above = viewer.readout()
     assert (middle["x"], middle["y"], above["x"]) == (6, 4, 6) and above["y"] > 5
     assert_as_in_the_table(above, rows_of(plain))
+    assert above["text"].startswith("std ")  # the big number is the layer's
     keys.press("Enter")
     assert viewer.text("#sensor").split("\n\n")[:2] == ["Sensor s24", "It read 17.2 °C."]
 
@@ -105,12 +112,7 @@ def test_on_a_phone_it_fits_and_answers_taps_and_pinches(visit, plain):
 
     before = tap(0.8, 0.4)
     assert_as_in_the_table(before, rows_of(plain))
-    touch = viewer.page.context.new_cdp_session(viewer.page)
-    for kind, apart in (("touchStart", 0.1), ("touchMove", 0.2), ("touchMove", 0.3), ("touchEnd", None)):
-        fingers = [viewer.pixel(0.5 + side * apart, 0.5) for side in (-1, 1)] if apart else []
-        touch.send(
-            "Input.dispatchTouchEvent", {"type": kind, "touchPoints": [{"x": x, "y": y} for x, y in fingers]}
-        )
+    viewer.touch(*([(0.5 - apart, 0.5), (0.5 + apart, 0.5)] for apart in (0.1, 0.2, 0.3)))
     assert tap(0.8, 0.4)["x"] - 6 == pytest.approx((before["x"] - 6) / 3, abs=0.5)
 
 
@@ -132,6 +134,7 @@ def test_the_chance_above_a_threshold_is_the_gaussians(visit, mapped, lopsided, 
     viewer.page.fill("#threshold", "14.5")
     seen = viewer.hover(0.5, 0.5)
     expected = norm.sf(forward(14.5), forward(free.field.mean[17]), free.field.std[17])
+    assert seen["text"].startswith(f"{seen['chance']}% chance above 14.5")
     assert seen["chance"] == pytest.approx(100 * expected, abs=0.06) and 5 < seen["chance"] < 95
     assert (seen["lower"], seen["upper"]) == pytest.approx(
         (result.field.lower[17], result.field.upper[17]), 1e-3
@@ -150,6 +153,17 @@ def test_the_map_fades_far_from_the_sensors_and_has_holes_where_nothing_was_aske
     assert viewer.hover(*hole) is None
     assert "say little" in viewer.hover(*far)["text"] and "say little" not in viewer.hover(*near)["text"]
     assert [colour.min() > 215 for colour in viewer.colours(near, hole, far)] == [False, True, True]
+    for threshold, chance in (("-50", "Over 99.9"), ("50", "Under 0.1")):  # neither looks like a known place
+        viewer.page.fill("#threshold", threshold)
+        assert viewer.hover(*far)["text"].startswith(chance) and "striped: unknown" in viewer.text("#key")
+        viewer.page.uncheck("#show-sensors")
+        viewer.page.mouse.move(0, 0)
+        image = viewer.image()
+        row = image[int(0.525 * len(image))]
+        known, unknown = (row[int(across * len(row)) :][:12] for across in (near[0], far[0]))
+        assert np.ptp(known, axis=0).max() < 5 and np.ptp(unknown, axis=0).max() > 40
+        assert (np.abs(unknown - known[0]).max(axis=1) < 5).any()  # its colour shows between the stripes
+    viewer.page.get_by_text("Field", exact=True).click()
     viewer.page.uncheck("#fade")
     assert [colour.min() > 215 for colour in viewer.colours(near, hole, far)] == [False, True, False]
 
@@ -169,10 +183,10 @@ def test_troubled_sensors_are_named_and_links_are_drawn(visit, mapped, lopsided,
     assert viewer.page.locator("#doubts").bounding_box()["y"] < 200
     viewer.page.click("#troubled >> text=s17")
     assert "It read 60 °C." in viewer.text("#sensor") and "Suspect" in viewer.text("#sensor")
-    before = viewer.page.locator("#map").screenshot()
+    assert "It reads 45 °C too high: about 15.2 °C was expected there. At x 6, y 4." in viewer.text("#sensor")
+    before = viewer.image()
     viewer.page.check("#show-links")
-    viewer.settle()
-    assert viewer.page.locator("#map").screenshot() != before
+    assert (viewer.image() != before).any()
 
 
 def test_a_line_is_a_profile(visit, mapped):
@@ -192,9 +206,9 @@ def test_the_depth_slider_moves_through_a_volume(visit, mapped, grid):
     for level, height in enumerate([0, 2, 4]):
         viewer.page.fill("#depth", str(level))
         assert viewer.text("#depth-label") == f"z = {height}"
-        assert_as_in_the_table(
-            viewer.hover(0.4, 0.3), [row for row in rows_of(out) if float(row["z"]) == height]
-        )
+        seen = viewer.hover(0.4, 0.3)
+        assert seen["z"] == height
+        assert_as_in_the_table(seen, [row for row in rows_of(out) if float(row["z"]) == height])
 
 
 def test_the_colours_can_be_fitted_to_one_level(visit, mapped, grid):
@@ -212,7 +226,8 @@ def test_the_colours_can_be_fitted_to_one_level(visit, mapped, grid):
     assert all(39 <= float(tick) <= 47 for tick in viewer.page.locator("#ticks span").all_inner_texts())
 
 
-def test_the_time_slider_plays_and_a_click_shows_a_sensors_series(visit, mapped, grid):
+@pytest.fixture(scope="module")
+def hourly(mapped, grid):
     x, y, hour = grid([0, 3, 6], [0, 3, 6], range(6)).T
     times = [f"2024-05-01T{int(each):02}:00:00Z" for each in hour]
     columns = {
@@ -226,9 +241,14 @@ def test_the_time_slider_plays_and_a_click_shows_a_sensors_series(visit, mapped,
         name: np.delete(column, 2 * 9 + 4) for name, column in columns.items()
     }  # a gap in the middle one
     term = {"variance": 4.0, "space": "askey", "support": 10.0, "time": "exponential", "scale": 20_000.0}
-    _, out = mapped(
-        columns, kernel={}, time={"step": "1h", "ahead": "2h", "terms": [term]}, predict={"grid": 5}
-    )
+    time = {"step": "1h", "ahead": "2h", "terms": [term]}
+    result, out = mapped(columns, plot=False, kernel={}, time=time, predict={"grid": 5})
+    written(result, out)
+    return result, out
+
+
+def test_the_time_slider_plays_and_a_click_shows_a_sensors_series(visit, hourly):
+    _, out = hourly
     viewer = visit(out / "field.html")
     assert viewer.text("#time-label") == "2024-05-01 05:00 UTC"
     for step in (0, 3, 7):
@@ -241,16 +261,114 @@ def test_the_time_slider_plays_and_a_click_shows_a_sensors_series(visit, mapped,
     viewer.page.locator("#time-label", has_text="01:00").wait_for()
     viewer.page.click("#play")
 
+    parts = ("#map", "#time", "#series", "#find", "#facts")
+    before = viewer.boxes(*parts)
     viewer.page.mouse.click(*viewer.pixel(0.5, 0.5))
-    assert viewer.text("#series-title") == "Sensor s4, in °C"
+    assert viewer.text("#series-title") == "Sensor s4, in °C" and viewer.boxes(*parts) == before
     series = [row for row in rows_of(out, "series.csv") if row["sensor"] == "s4"]
     for step, ending in ((1, "it read 7 °C"), (2, "02:00 UTC"), (7, "a forecast")):
-        viewer.page.mouse.move(*viewer.pixel(0.06 + 0.91 * step / 7, 0.5, "#series"))
-        viewer.settle()
-        text = viewer.text("#series-readout")
+        text = viewer.read_chart(0.06 + 0.91 * step / 7)
+        assert ("a gap, filled in" in text) == (step == 2)
         assert float(text.split()[0]) == pytest.approx(float(series[step]["filled"]), 1e-3) and text.endswith(
             ending
         )
+
+
+def test_a_chart_zooms_only_so_far_and_opens_in_full_again(visit, hourly):
+    viewer = visit(hourly[1] / "field.html")
+
+    def zoom_in():
+        viewer.read_chart(0.99)
+        for _ in range(3):
+            viewer.page.mouse.wheel(0, -3000)
+        viewer.page.wait_for_timeout(100)
+        assert "02:00 UTC" in viewer.read_chart(0.06) and "07:00 UTC" in viewer.read_chart(0.97)
+
+    viewer.find("s4")
+    for reset in (lambda: viewer.page.click("#zoom-all"), lambda: viewer.find("s5")):
+        zoom_in()
+        reset()
+        assert "00:00 UTC" in viewer.read_chart(0.06)
+
+
+def test_on_a_phone_a_sensors_chart_comes_into_view_and_a_swipe_scrolls_the_page(visit, hourly):
+    viewer = visit(hourly[1] / "field.html", **PHONE)
+    viewer.page.touchscreen.tap(*viewer.pixel(0.53, 0.53))
+    assert "Sensor s4" in viewer.readout()["text"]
+    parts = viewer.boxes("#map", "#readout", "#zoom-all", "#time", "#series")
+    edges = [edge for box in parts for edge in (round(box["y"]), round(box["y"] + box["height"]))]
+    assert edges == sorted(edges) and edges[0] >= 0 and edges[-1] <= 640  # in view, and none covers another
+    drawing = "document.getElementById('map').toDataURL()"
+    before = viewer.page.evaluate(drawing)
+    viewer.touch(*([(0.3, down)] for down in (0.9, 0.8, 0.6, 0.4)))
+    assert viewer.boxes("#map")[0]["y"] < parts[0]["y"] - 50 and viewer.page.evaluate(drawing) == before
+
+
+@pytest.mark.parametrize(("leave_out", "state"), [(True, "left out"), (False, "suspect")])
+def test_a_sensor_has_the_state_of_the_hour_and_all_its_spans_are_marked(
+    visit, hourly, tmp_path, leave_out, state
+):
+    result, _ = hourly
+    spans = [
+        SuspectSpan(sensor=sensor, start=f"2024-05-01T0{hour}:00:00Z", end=f"2024-05-01T0{hour + 1}:00:00Z")
+        for sensor in ("s0", "s1", "s4")
+        for hour in (1, 4)
+    ]
+    result = replace(
+        result,
+        summary=result.summary.model_copy(update={"strays": spans}),
+        sensors=replace(result.sensors, suspect=np.isin(result.sensors.ids, ("s0", "s1", "s4"))),
+        model=ModelSettings.model_validate({"suspects": {"leave_out": leave_out}}),
+    )
+    viewer = visit(written(result, tmp_path))
+    assert f"3 {state} at times:s0s1s4" in viewer.text("#troubled")
+    assert "Sound at this time" in viewer.find("s4") and state not in viewer.text("#key")
+    viewer.page.click("#sensor >> text=2024-05-01 04:00 to 05:00 UTC")
+    assert viewer.text("#time-label") == "2024-05-01 04:00 UTC" and state in viewer.text("#key")
+    assert state.capitalize() in viewer.text("#sensor") and "Sound" not in viewer.text("#sensor")
+    top = viewer.image("#series")[2]
+    marked = [top[int((0.06 + 0.91 * (hour + 0.5) / 7) * len(top))].min() < 240 for hour in range(6)]
+    assert marked == [False, True, False, False, True, False]
+    assert f"It is {state} at this time" in viewer.read_chart(0.06 + 0.91 / 7)
+
+
+def test_the_threshold_is_the_one_that_the_box_shows(visit, plain):
+    viewer = visit(plain / "field.html")
+    box = viewer.page.locator("#threshold")
+    for typed, used in (
+        ("28,5", "28.5"),
+        ("", "28.5"),
+        ("−0,125", "-0.125"),
+        ("1,000", "-0.125"),
+        ("1e1", "10"),
+    ):
+        box.fill(typed)
+        assert viewer.text("#scale-title") == f"% chance above {used} °C"
+        assert (box.get_attribute("aria-invalid") == "true") == (typed == "1,000")
+        assert typed or box.get_attribute("placeholder") == used
+        box.press("Enter")
+        assert box.input_value() == used
+
+
+def test_a_search_lists_its_matches_and_zooms_to_one(visit, plain):
+    viewer = visit(plain / "field.html")
+    assert viewer.find("") == "" and "No sensor on this page has that id" in viewer.find("1002")
+    assert viewer.find("3").startswith("8 ids with “3”") and "Sensor" not in viewer.text("#sensor")
+    viewer.page.click("#sensor >> text=s23")
+    assert viewer.text("#sensor").startswith("Sensor s23") and viewer.find(" S17").startswith("Sensor s17")
+    assert "Sensor s17" in viewer.hover(0.5, 0.5)["text"] and 6 < viewer.hover(0.5, 0.02)["y"] < 7
+
+
+def test_a_peak_shows_in_the_colours_or_the_legend_says_over(visit, result_at, grid, tmp_path):
+    result = result_at(grid(range(60), range(60), range(3)))
+    mean = np.tile(np.linspace(10, 108, 3600), 3)
+    mean[[1830, 3600 + 1830]] = 152, 200
+    for wild, ends in ((0, ["200"]), (9000, ["over 206"])):
+        mean[3600] = wild or 10
+        viewer = visit(written(replace(result, field=replace(result.field, mean=mean)), tmp_path))
+        assert viewer.page.locator("#ticks span").all_inner_texts()[-1:] == ends
+    viewer.page.fill("#depth", "0")
+    assert "over" not in viewer.text("#ticks")
 
 
 def test_users_text_stays_text(visit, mapped, lopsided, tmp_path):
@@ -323,9 +441,26 @@ def test_tiles_come_from_the_given_address_and_lie_under_their_places(visit, map
         viewer.page.fill("#opacity", "0")
         viewer.page.wait_for_load_state("networkidle")
         colours = viewer.colours((0.53, 0.46), (0.47, 0.46), (0.53, 0.54))
+        assert not viewer.page.locator("#background-sign").is_visible()
         server.shutdown()
     assert [colour.tolist() for colour in colours] == [[255, 0, 0], [0, 0, 255], [0, 0, 255]]
     assert_as_in_the_table(viewer.hover(0.6, 0.3), rows_of(out))
+
+
+def test_tiles_that_do_not_come_are_explained(visit, result_at, grid, tmp_path):
+    """OpenStreetMap is not even asked, as `visit` checks: its policy forbids it with no Referer."""
+    result = result_at(grid([1, 2, 3], [50, 51, 52]), geographic=True)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), http.server.BaseHTTPRequestHandler) as refusing:
+        threading.Thread(target=refusing.serve_forever, args=[0.01], daemon=True).start()
+        own = f"http://127.0.0.1:{refusing.server_port}/"
+        viewer = visit(written(result, tmp_path, Backdrop(tiles=own + "{z}/{x}/{y}")))
+        viewer.may_fetch.append(own)
+        viewer.page.locator("#background-sign", has_text="opened from disk").wait_for()
+        viewer.page.close()
+        refusing.shutdown()
+    viewer.errors.clear()  # the browser logs each request that fails
+    path = written(result, tmp_path, Backdrop(tiles="https://tile.openstreetmap.org/{z}/{x}/{y}.png"))
+    assert "python -m http.server" in visit(path, offline=True).text("#background-sign")
 
 
 def test_a_huge_grid_is_thinned_to_fit_and_the_page_says_so(visit, result_at, grid, tmp_path):

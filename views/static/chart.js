@@ -7,11 +7,12 @@ import { clamp, extent } from "./values.js";
 import { ticks, timeTicks } from "./words.js";
 
 const [RIGHT, TOP, BOTTOM] = [14, 10, 24];
+const FEWEST = 6; // points in view, on average
 
 /** @implements {Handling} */
 export class Chart {
   /** @type {Curve} */
-  #curve = { x: [], mean: [], timed: false, describe: () => [] };
+  #curve = { name: "", x: [], mean: [], timed: false, describe: () => [] };
   /** The shares of the whole axis at which the view starts and ends. */
   #window = [0, 1];
   #probe = -1;
@@ -28,6 +29,7 @@ export class Chart {
 
   /** @param {Curve} curve */
   plot(curve) {
+    if (curve.name !== this.#curve.name) [this.#window, this.#probe] = [[0, 1], -1];
     this.#curve = curve;
     this.#redraw();
   }
@@ -65,13 +67,20 @@ export class Chart {
   /** @param {number} factor @param {Point} [at] */
   zoom(factor, at) {
     const [from, to] = this.#window;
-    const fixed = at ? (at[0] - this.#left) / this.#width : 0.5;
-    const length = clamp((to - from) / factor, 1e-4, 1);
+    const fixed = at ? clamp((at[0] - this.#left) / this.#width, 0, 1) : 0.5;
+    const length = clamp((to - from) / factor, FEWEST / this.#curve.x.length, 1);
     this.#look(from + fixed * (to - from - length), length);
   }
 
   showAll() {
     this.#look(0, 1);
+  }
+
+  /** Zooms to a place on the axis. @param {number} x */
+  reveal(x) {
+    this.#window = [0, 1];
+    const [[low, high], length] = [this.#span(), clamp(FEWEST / this.#curve.x.length, 0.25, 1)];
+    this.#look((x - low) / (high - low) - length / 2, length);
   }
 
   /** @param {number} from @param {number} length */
@@ -100,13 +109,14 @@ export class Chart {
     /** @param {ArrayLike<number>} along @param {ArrayLike<number>} values */
     const seen = (along, values) => Array.from(values).filter((_, row) => along[row] >= from && along[row] <= to);
     const lines = [mean, ...(band ?? [])].map((values) => seen(x, values));
-    return padded(range ?? extent(...lines, dots ? seen(dots.x, dots.y) : []), 0.06);
+    const inView = extent(...lines, dots ? seen(dots.x, dots.y) : []);
+    return padded(range ?? (inView[0] <= inView[1] ? inView : extent(mean, ...(band ?? []))), 0.06);
   }
 
   #draw() {
     const [pen, curve, floor] = [freshPen(this.canvas), this.#curve, this.canvas.clientHeight - BOTTOM];
     const [low, high] = this.#range();
-    if (!(low < high)) return;
+    if (!(low < high)) return showReadout(this.readout, [0, 0], []);
     const up = (/** @type {number} */ value) => floor - ((value - low) / (high - low)) * (floor - TOP);
     this.#drawAxes(pen, ticks(low, high, floor / 45), up, floor);
     const across = this.#across();
@@ -117,6 +127,10 @@ export class Chart {
       pen.fillStyle = "#f0a93a2b";
       pen.fillRect(across(curve.ahead), 0, this.#width * 1e4, floor);
     }
+    pen.fillStyle = `${ALARM}2b`;
+    for (const [start, end] of curve.spans ?? []) {
+      pen.fillRect(across(start), 0, Math.max(across(end) - across(start), 2), floor);
+    }
     drawCurve(pen, curve, across, up, floor);
     if (curve.now !== undefined) rule(pen, [across(curve.now), 0], [across(curve.now), floor], INK);
     if (curve.threshold !== undefined) rule(pen, [0, up(curve.threshold)], [1e4, up(curve.threshold)], ALARM);
@@ -125,7 +139,7 @@ export class Chart {
     const at = [across(curve.x[this.#probe]), up(curve.mean[this.#probe])];
     circle(pen, at, 4);
     strokeOnWhite(pen, INK, 1.5);
-    showReadout(this.readout, at, probed ? curve.describe(this.#probe) : []);
+    showReadout(this.readout, [at[0], at[1] || floor], probed ? curve.describe(this.#probe) : []);
     this.canvas.dataset.drawn = "";
   }
 
@@ -138,10 +152,13 @@ export class Chart {
       rule(pen, [this.#left, up(value)], [this.#left + this.#width, up(value)], "#e8ebf0");
       writeOnWhite(pen, text, this.#left - 6, up(value) + 4, SOFT);
     }
+    if (this.#curve.timed) writeOnWhite(pen, "UTC", 26, floor + 16, SOFT);
     pen.textAlign = "center";
     for (const { value, text } of (this.#curve.timed ? timeTicks : ticks)(from, to, this.#width / 100)) {
       rule(pen, [across(value), floor], [across(value), floor + 4], SOFT);
-      writeOnWhite(pen, text, across(value), floor + 16, SOFT);
+      const half = pen.measureText(text).width / 2;
+      const fits = across(value) - half > 30 && across(value) + half < this.canvas.clientWidth;
+      if (fits) writeOnWhite(pen, text, across(value), floor + 16, SOFT);
     }
   }
 }
@@ -162,22 +179,36 @@ function rule(pen, from, to, colour) {
   pen.stroke();
 }
 
+/** The rows of each run of values between gaps. @param {ArrayLike<number>} values */
+function unbroken(values) {
+  /** @type {number[][]} */
+  const runs = [[]];
+  for (let row = 0; row < values.length; row++) {
+    if (Number.isNaN(values[row])) runs.push([]);
+    else runs[runs.length - 1].push(row);
+  }
+  return runs.filter((rows) => rows.length);
+}
+
 /** @param {Pen} pen @param {Curve} curve @param {(x: number) => number} across @param {(y: number) => number} up
  * @param {number} floor */
 function drawCurve(pen, { x, mean, band, dots }, across, up, floor) {
-  if (band) {
-    pen.beginPath();
-    for (let row = 0; row < x.length; row++) pen.lineTo(across(x[row]), up(band[0][row]));
-    for (let row = x.length - 1; row >= 0; row--) pen.lineTo(across(x[row]), up(band[1][row]));
-    pen.fillStyle = `${ACCENT}30`;
-    pen.fill();
-  }
   const perPixel = x.length / (across(x[x.length - 1]) - across(x[0]));
-  pen.beginPath();
-  for (let row = 0; row < x.length; row++) pen.lineTo(across(x[row]), up(mean[row]));
-  pen.strokeStyle = ACCENT;
-  pen.lineWidth = perPixel > 1 ? 0.8 : 2;
-  pen.stroke();
+  for (const rows of unbroken(mean)) {
+    if (band) {
+      pen.beginPath();
+      for (const row of rows) pen.lineTo(across(x[row]), up(band[0][row]));
+      for (const row of rows.toReversed()) pen.lineTo(across(x[row]), up(band[1][row]));
+      pen.fillStyle = `${ACCENT}30`;
+      pen.fill();
+    }
+    pen.beginPath();
+    for (const row of rows) pen.lineTo(across(x[row]), up(mean[row]));
+    if (rows.length === 1) circle(pen, [across(x[rows[0]]), up(mean[rows[0]])], 1);
+    pen.strokeStyle = ACCENT;
+    pen.lineWidth = perPixel > 1 ? 0.8 : 2;
+    pen.stroke();
+  }
   for (let row = 0; dots && row < dots.x.length; row++) {
     const state = dots.state?.[row];
     /** @type {Point} */

@@ -20,10 +20,30 @@ export function make(tag, ...children) {
   return element;
 }
 
-/** Leaves equal text alone, so that a screen reader does not repeat it and a selection stays.
- * @param {HTMLElement} parent @param {"p" | "li"} tag @param {string[]} lines */
+/** Leaves equal children alone, so that a screen reader does not repeat them, and focus and selection stay.
+ * @param {HTMLElement} parent @param {HTMLElement[]} children */
+export function write(parent, children) {
+  while (parent.children.length > children.length) parent.lastElementChild?.remove();
+  children.forEach((child, at) => {
+    const present = parent.children[at];
+    if (!present) parent.append(child);
+    else if (!present.isEqualNode(child)) present.replaceWith(child);
+  });
+}
+
+/** @param {HTMLElement} parent @param {"p" | "li"} tag @param {string[]} lines */
 export function writeLines(parent, tag, lines) {
-  if (parent.textContent !== lines.join("")) parent.replaceChildren(...lines.map((line) => make(tag, line)));
+  write(
+    parent,
+    lines.map((line) => make(tag, line)),
+  );
+}
+
+/** Says on the map what became of its background. With no text the sign is hidden.
+ * @param {string} text */
+export function showSign(text) {
+  byId("background-sign").hidden = !text;
+  byId("background-sign").textContent = text;
 }
 
 /** Clears a canvas, and gives a pen that draws sharply in CSS pixels.
@@ -45,8 +65,10 @@ export function showReadout(box, [x, y], lines) {
   writeLines(box, "p", lines);
   const { clientWidth, clientHeight } = /** @type {HTMLElement} */ (box.parentElement);
   const [width, height] = [box.offsetWidth, box.offsetHeight];
-  box.style.left = `${Math.max(4, x + 20 + width < clientWidth ? x + 16 : x - 16 - width)}px`;
-  box.style.top = `${Math.min(y > height + 18 ? y - height - 14 : y + 14, clientHeight - height - 4)}px`;
+  const left = Math.max(4, x + 20 + width < clientWidth ? x + 16 : x - 16 - width);
+  const top = Math.min(y > height + 18 ? y - height - 14 : y + 14, clientHeight - height - 4);
+  box.style.setProperty("--left", `${left}px`); // which a phone's style does not use
+  box.style.setProperty("--top", `${top}px`);
 }
 
 /** A function that has `draw` called once before the next frame, however often it is called.

@@ -5,26 +5,32 @@ import { clamp, colourAt, estimateAt, layerValue, palette, shareOf, strength } f
 
 /** @typedef {import("./view.js").View} View */
 
+const STRIPE = 90; // its grey
 const sheet = make("canvas");
+
+/** How strong the stripes are. @param {number} known */
+const stripe = (known) => Math.min(2 * (1 - known), 1);
 
 /** @param {Spacing} cells @param {number} value */
 const cellOf = ({ first, step }, value) => (value - first) / step;
 
-/** For each place of the chosen step and level: its share of the colour scale, and how strongly it is painted.
+/** For each place of the chosen step and level: its share of the colour scale, and how well it is known.
+ * What is not known fades. But a pale chance would look safe, so there it is striped.
  * @param {Scene} scene @param {Choice} choice */
 export function shade(scene, choice) {
   const { grid, dots, field } = scene;
   const size = grid ? grid.x.size * grid.y.size : field.size;
-  const [share, alpha] = [new Float32Array(size), new Float32Array(size)];
+  const [share, known] = [new Float32Array(size), new Float32Array(size)];
   const toShare = shareOf(scene, choice.layer);
   for (let cell = 0; cell < size; cell++) {
     const estimate = estimateAt(scene, choice.step, grid ? choice.level * size + cell : cell);
     const here = !dots?.level || dots.level[cell] === choice.level;
     share[cell] = here ? clamp(toShare(layerValue(scene, choice, estimate)), 0, 1) : NaN;
-    alpha[cell] = choice.opacity * (choice.fade && choice.layer !== "std" ? strength(scene, estimate.std) : 1);
+    known[cell] = choice.fade && choice.layer !== "std" ? strength(scene, estimate.std) : 1;
   }
   const cyclic = scene.scale.kind === "angle" && choice.layer === "mean";
-  return { share, alpha, cyclic, colours: palette(scene.shading.ramps[choice.layer]) };
+  const colours = palette(scene.shading.ramps[choice.layer]);
+  return { share, known, cyclic, colours, opacity: choice.opacity, striped: choice.layer === "chance" };
 }
 
 /** @typedef {ReturnType<typeof shade>} Shades */
@@ -45,7 +51,7 @@ function sample(cells, pixels, placeOf) {
 
 /** Blends between the centres of cells. Holes keep their edges.
  * @param {Pen} pen @param {View} view @param {NonNullable<Scene["grid"]>} grid @param {Shades} shades */
-export function paintGrid(pen, view, grid, { share, alpha, cyclic, colours }) {
+export function paintGrid(pen, view, grid, { share, known, cyclic, colours, opacity, striped }) {
   const [width, height] = view.size;
   const columns = sample(grid.x, width, (left) => view.place([left, 0])[0]);
   const rows = sample(grid.y, height, (top) => view.place([0, top])[1]);
@@ -72,10 +78,11 @@ export function paintGrid(pen, view, grid, { share, alpha, cyclic, colours }) {
       };
       const colour = 3 * Math.round(255 * (cyclic ? (blend(share) + 1) % 1 : blend(share)));
       const at = 4 * (top * width + left);
-      pixels[at] = colours[colour];
-      pixels[at + 1] = colours[colour + 1];
-      pixels[at + 2] = colours[colour + 2];
-      pixels[at + 3] = 255 * blend(alpha);
+      const grey = striped && (left + top) % 10 < 4 ? stripe(blend(known)) : 0;
+      for (let channel = 0; channel < 3; channel++) {
+        pixels[at + channel] = colours[colour + channel] * (1 - grey) + STRIPE * grey;
+      }
+      pixels[at + 3] = 255 * opacity * (striped ? 1 : blend(known));
     }
   }
   [sheet.width, sheet.height] = view.size;
@@ -84,14 +91,18 @@ export function paintGrid(pen, view, grid, { share, alpha, cyclic, colours }) {
 }
 
 /** @param {Pen} pen @param {View} view @param {Places} dots @param {Shades} shades */
-export function paintDots(pen, view, dots, { share, alpha, colours }) {
+export function paintDots(pen, view, dots, { share, known, colours, opacity, striped }) {
   const shown = [...share.keys()].filter((dot) => share[dot] >= 0 && view.holds(view.pixel(dots.x[dot], dots.y[dot])));
   const side = clamp(0.5 * Math.sqrt((view.size[0] * view.size[1]) / shown.length), 2, 20);
   for (const dot of shown) {
     const [left, top] = view.pixel(dots.x[dot], dots.y[dot]);
-    pen.globalAlpha = alpha[dot];
+    pen.globalAlpha = opacity * (striped ? 1 : known[dot]);
     pen.fillStyle = colourAt(colours, share[dot]);
     pen.fillRect(left - side / 2, top - side / 2, side, side);
+    if (!striped) continue;
+    pen.globalAlpha = opacity * stripe(known[dot]);
+    pen.fillStyle = `rgb(${STRIPE} ${STRIPE} ${STRIPE})`;
+    pen.fillRect(left - side / 2, top - side / 5, side, side / 2.5);
   }
   pen.globalAlpha = 1;
 }
@@ -112,7 +123,7 @@ export function nearest(view, { x, y }, counts, [left, top], radius) {
 
 /** The place of the field under a pixel, with its coordinates.
  * @param {View} view @param {Scene} scene @param {Choice} choice @param {Shades} shades @param {Point} at */
-export function locate(view, { grid, dots }, { level }, { share }, at) {
+export function locate(view, { grid, dots, heights }, { level }, { share }, at) {
   if (dots) {
     const place = nearest(view, dots, (dot) => share[dot] >= 0, at, 16);
     const coordinates = [dots.x[place], dots.y[place], ...(dots.z ? [dots.z[place]] : [])];
@@ -124,5 +135,5 @@ export function locate(view, { grid, dots }, { level }, { share }, at) {
   const cell = cells[1] * grid.x.size + cells[0];
   if (cells.some((index, axis) => index < 0 || index >= axes[axis].size) || Number.isNaN(share[cell])) return null;
   const coordinates = cells.map((index, axis) => axes[axis].first + index * axes[axis].step);
-  return { place: level * share.length + cell, coordinates };
+  return { place: level * share.length + cell, coordinates: [...coordinates, ...heights.slice(level, level + 1)] };
 }

@@ -33,8 +33,10 @@ export function handle(canvas, handling) {
     held.set(event.pointerId, at);
     moved += apart(at, before);
     if (moved < SLIP) return;
+    const scrolls = event.pointerType === "touch" && !other && getComputedStyle(canvas).touchAction === "pan-y";
+    if (scrolls && Math.abs(at[1] - before[1]) > Math.abs(at[0] - before[0])) return;
     handling.point(null);
-    handling.pan([(at[0] - before[0]) / held.size, (at[1] - before[1]) / held.size]);
+    handling.pan([(at[0] - before[0]) / held.size, scrolls ? 0 : (at[1] - before[1]) / held.size]);
     if (other && apart(before, other) > 0) {
       handling.zoom(apart(at, other) / apart(before, other), [(at[0] + other[0]) / 2, (at[1] + other[1]) / 2]);
     }
@@ -42,8 +44,14 @@ export function handle(canvas, handling) {
   canvas.onpointerup = (event) => {
     if (!held.delete(event.pointerId) || moved >= SLIP) return;
     handling.point(position(event));
-    handling.tap(position(event), event.pointerType === "touch" ? 20 : 10);
+    handling.tap(position(event), event.pointerType === "touch");
   };
+  // One finger may scroll the page. Two are always for the canvas.
+  canvas.addEventListener(
+    "touchmove",
+    (event) => event.touches.length > 1 && event.cancelable && event.preventDefault(),
+    { passive: false },
+  );
   canvas.onpointercancel = (event) => held.delete(event.pointerId);
   canvas.onpointerleave = (event) => event.pointerType === "touch" || handling.point(null);
   canvas.onblur = () => handling.point(null);

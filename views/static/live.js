@@ -1,58 +1,146 @@
-// Follows a node: asks for its status every few seconds, and for its map whenever there is a new one.
+// Follows a node: asks for its status every few seconds, for its map whenever there is a new one, and once for its plan.
 
-import { byId } from "./dom.js";
+import { byId, showSign, writeLines } from "./dom.js";
 import { unpack } from "./unpack.js";
 import { clamp } from "./values.js";
 import { duration } from "./words.js";
 
-const PATIENCE = 20_000; // milliseconds, for one answer
+const PATIENCE = 20_000; // milliseconds of silence. An answer that keeps coming may take as long as the link needs.
 
-/** @param {string} path @param {number} patience */
-async function ask(path, patience) {
-  const answer = await fetch(new URL(path, location.href), { signal: AbortSignal.timeout(patience) });
-  if (!answer.ok) throw new Error((await answer.json()).error);
-  return answer.json();
+/** The node answered, but not with what was asked. */
+class Refusal extends Error {}
+
+/** @param {number} milliseconds */
+const sleep = (milliseconds) => new Promise((wake) => setTimeout(wake, milliseconds));
+
+/** @param {string} path @param {number} patience @param {(share: number) => void} [progress] */
+async function download(path, patience, progress) {
+  const request = new AbortController();
+  let timer = setTimeout(() => request.abort(), patience);
+  try {
+    const answer = await fetch(new URL(path, location.href), { signal: request.signal });
+    if (!answer.ok || !answer.body) throw new Refusal((await answer.json()).error);
+    const [reader, size] = [answer.body.getReader(), Number(answer.headers.get("Content-Length"))];
+    const parts = [];
+    let received = 0;
+    for (let part = await reader.read(); !part.done; part = await reader.read()) {
+      clearTimeout(timer);
+      timer = setTimeout(() => request.abort(), patience);
+      parts.push(part.value);
+      received += part.value.length;
+      progress?.(size ? Math.min(received / size, 1) : 0);
+    }
+    return new Blob(parts, { type: answer.headers.get("Content-Type") ?? "" });
+  } finally {
+    clearTimeout(timer);
+  }
 }
 
-/** @param {string} badge @param {string | null} alarm */
-function announce(badge, alarm) {
-  byId("badge").hidden = false;
+/** @param {string} path @param {number} patience */
+const ask = async (path, patience) => JSON.parse(await (await download(path, patience)).text());
+
+/** @param {string} badge @param {"" | "bad" | "waiting"} mood @param {Alarm | null} alarm */
+function announce(badge, mood, alarm) {
   byId("badge").textContent = badge;
-  byId("badge").classList.toggle("bad", alarm !== null);
-  byId("alarm").hidden = alarm === null;
-  if (byId("alarm").textContent !== (alarm ?? "")) byId("alarm").textContent = alarm;
+  byId("badge").className = mood;
+  byId("alarm").hidden = !alarm;
+  writeLines(byId("alarm"), "p", alarm ? [alarm.text, alarm.cause ?? ""].filter(Boolean) : []);
   document.body.classList.toggle("stale", alarm !== null);
 }
 
-/** @param {(status: Status) => void} onStatus @param {(scene: Scene) => void} onScene */
-export async function follow(onStatus, onScene) {
-  /** @type {string | null} */
-  let shown = null;
-  let [pause, madeAt] = [1000, NaN];
-  for (;;) {
-    try {
-      /** @type {Status} */
-      const status = await ask("api/status", PATIENCE / 4);
-      pause = clamp(status.every * 250, 500, 3000);
-      if (status.estimate !== shown && !status.stale) {
-        onScene(/** @type {Scene} */ (await unpack(await ask("api/scene", PATIENCE))));
-        shown = status.estimate;
+/** Keeps one node's map on the page. */
+export class Follower {
+  /** The version of the estimate that is shown. @type {string | null} */
+  #shown = null;
+  #madeAt = NaN;
+  /** @type {Scene | null} */
+  #scene = null;
+  /** The plan's address at the node, and its copy in the browser once that has come.
+   * @type {{ address: string | null, copy: string | null }} */
+  #plan = { address: null, copy: null };
+
+  /** @param {(status: Status | null) => void} onStatus which gets null while the node does not answer
+   * @param {(scene: Scene) => void} onScene */
+  constructor(onStatus, onScene) {
+    this.onStatus = onStatus;
+    this.onScene = onScene;
+  }
+
+  async run() {
+    let pause = 1000;
+    for (;;) {
+      try {
+        /** @type {Status} */
+        const status = await ask("api/status", PATIENCE / 2);
+        pause = clamp(status.every * 250, 500, 3000);
+        await this.#catchUp(status);
+      } catch (error) {
+        this.#giveUp(error);
       }
-      if (status.estimate === shown) madeAt = Date.now() - 1000 * (status.age ?? NaN);
-      onStatus(status);
-      const age = status.age === null ? "" : ` · ${duration(status.age)} old`;
-      announce(status.stale ? `Stale${age}` : `Live${age}`, status.stale);
-    } catch (error) {
-      const refused = error instanceof Error && error.name === "Error";
-      const cause = refused ? error.message : "The node does not answer.";
-      const age = Number.isNaN(madeAt)
-        ? ""
-        : ` This map is stale: it is ${duration((Date.now() - madeAt) / 1000)} old.`;
-      announce(refused ? "Stale" : "Offline", cause + age);
+      await sleep(pause);
+      // A page that nobody looks at must not keep a gateway's radio busy.
+      if (document.hidden)
+        await new Promise((wake) => document.addEventListener("visibilitychange", wake, { once: true }));
     }
-    await new Promise((wake) => setTimeout(wake, pause));
-    // A page that nobody looks at must not keep a gateway's radio busy.
-    if (document.hidden)
-      await new Promise((wake) => document.addEventListener("visibilitychange", wake, { once: true }));
+  }
+
+  /** @param {Status} status */
+  async #catchUp(status) {
+    const madeAt = Date.now() - 1000 * (status.age ?? NaN);
+    this.onStatus(status);
+    if (status.estimate !== this.#shown && !status.stale) {
+      if (!this.#scene) announce("Loading the map…", "waiting", null);
+      this.#show(/** @type {Scene} */ (await unpack(await ask("api/scene", PATIENCE))));
+      this.#shown = status.estimate;
+    }
+    if (status.estimate === this.#shown) this.#madeAt = madeAt;
+    const age = this.#age ? ` · ${this.#age} old` : "";
+    if (status.stale) announce(`Stale${age}`, "bad", status.stale);
+    else announce(`Live${age}`, "", null);
+  }
+
+  /** @param {unknown} error */
+  #giveUp(error) {
+    const stale = this.#age ? ` This map is stale: it is ${this.#age} old.` : "";
+    if (error instanceof Refusal) {
+      announce("Stale", "bad", { text: `The node cannot give a new map.${stale}`, cause: error.message });
+    } else {
+      this.onStatus(null);
+      const cause = `Check your own connection, then the power and network of the gateway at ${location.host}.`;
+      announce("Offline", "bad", { text: `The node does not answer.${stale}`, cause });
+    }
+  }
+
+  /** Of the map that is shown, if there is one. */
+  get #age() {
+    return Number.isNaN(this.#madeAt) ? "" : duration((Date.now() - this.#madeAt) / 1000);
+  }
+
+  /** The map does not wait for its plan. @param {Scene} scene */
+  #show(scene) {
+    this.#scene = scene;
+    const address = scene.background.plan;
+    if (address !== this.#plan.address) {
+      this.#plan = { address, copy: null };
+      if (address) this.#fetchPlan(address);
+    }
+    this.onScene({ ...scene, background: { ...scene.background, plan: this.#plan.copy } });
+  }
+
+  /** @param {string} address */
+  async #fetchPlan(address) {
+    const plan = this.#plan;
+    const progress = (/** @type {number} */ share) => showSign(`Loading the floor plan: ${Math.floor(100 * share)}%`);
+    while (plan === this.#plan && !plan.copy) {
+      try {
+        progress(0);
+        plan.copy = URL.createObjectURL(await download(address, PATIENCE, progress));
+      } catch {
+        showSign("The floor plan did not load. Trying again…");
+        await sleep(PATIENCE / 4);
+      }
+    }
+    showSign("");
+    if (this.#scene) this.#show(this.#scene);
   }
 }

@@ -1,36 +1,42 @@
 // Holds what is shown and what the viewer has chosen, and ties the controls to them.
 
-import { byId, canvasOf, input, writeLines } from "./dom.js";
+import { byId, canvasOf, input } from "./dom.js";
 import { showLegend } from "./legend.js";
-import { follow } from "./live.js";
+import { Follower } from "./live.js";
 import { FieldMap } from "./map.js";
-import { describePicked, describeScene, list, listGateways } from "./panel.js";
+import { describePicked, describeScene, listGateways, listMatches, listWarnings } from "./panel.js";
 import { Profile } from "./profile.js";
-import { showSeries } from "./series.js";
+import { findSensors } from "./sensors.js";
+import { chart, showSeries } from "./series.js";
 import { unpack } from "./unpack.js";
-import { clamp, extent, stretched } from "./values.js";
-import { moment } from "./words.js";
+import { clamp, stretched } from "./values.js";
+import { moment, readNumber } from "./words.js";
 
 /** @type {Scene} */
 let scene;
 /** @type {Display} */
 let display;
-/** @type {Status | null} */
+/** The last that the node gave. @type {Status | null} */
 let status = null;
 /** By its id, since a live network's sensors can change. @type {string | null} */
 let picked = null;
-/** The last search found no sensor, and none has been picked since. */
-let missed = false;
+/** What was typed, if that found no single sensor and none has been picked since. */
+let searched = "";
 let player = 0;
 
 const controls = /** @type {HTMLFormElement} */ (byId("controls"));
 
+/** What the box holds, or else what it shows in grey. */
+function threshold() {
+  const typed = readNumber(input("threshold").value);
+  return Number.isNaN(typed) ? Number(input("threshold").placeholder) : typed;
+}
+
 /** @returns {Choice} */
 function chosen() {
-  const threshold = input("threshold").valueAsNumber;
   return {
     layer: /** @type {Layer} */ (new FormData(controls).get("layer")),
-    threshold: Number.isNaN(threshold) ? scene.threshold : threshold,
+    threshold: threshold(),
     step: input("time").valueAsNumber,
     level: input("depth").valueAsNumber,
     sensors: input("show-sensors").checked,
@@ -50,9 +56,9 @@ function update() {
   const coloured = input("stretch").checked ? stretched(scene, choice) : scene;
   display.show(coloured, choice);
   showLegend(coloured, choice);
-  if (missed) writeLines(byId("sensor"), "p", ["No sensor on this page has that id."]);
+  if (searched) listMatches(scene, searched);
   else describePicked(scene, choice);
-  showSeries(scene, choice, status, goTo);
+  showSeries(scene, choice, goTo);
 }
 
 /** @param {"time" | "depth"} id @param {string} text */
@@ -62,11 +68,13 @@ function labelSlider(id, text) {
   byId(id).setAttribute("aria-valuetext", text);
 }
 
-/** @param {number} sensor its row, or -1 for none @param {boolean} searched */
-function pick(sensor, searched = false) {
+/** On a phone, its chart comes into view beneath the map.
+ * @param {number} sensor its row, or -1 for none */
+function pick(sensor) {
   picked = scene.sensors.ids[sensor] ?? null;
-  missed = searched && picked === null;
+  searched = "";
   update();
+  if (picked !== null) for (const part of ["series-part", "stage"]) byId(part).scrollIntoView({ block: "nearest" });
 }
 
 /** @param {number} sensor */
@@ -76,11 +84,18 @@ function reveal(sensor) {
   display.reveal(sensor);
 }
 
-/** @param {number} time */
+/** To the first step that is not earlier. @param {number} time */
 function goTo(time) {
-  const away = scene.times.map((step) => Math.abs(step - time));
-  input("time").valueAsNumber = Math.max(away.indexOf(extent(away)[0]), 0);
+  const step = scene.times.findIndex((start) => start >= time);
+  input("time").valueAsNumber = step < 0 ? scene.times.length - 1 : step;
   update();
+}
+
+/** Answers the buttons of panel.js. @param {MouseEvent} event */
+function followButton({ target }) {
+  if (!(target instanceof HTMLButtonElement)) return;
+  if (target.dataset.time) goTo(Number(target.dataset.time));
+  reveal(Number(target.dataset.row));
 }
 
 function playOrPause() {
@@ -98,11 +113,15 @@ function advance() {
 /** @param {Event} event */
 function find(event) {
   event.preventDefault();
-  const [{ ids }, wanted] = [scene.sensors, input("find").value];
-  const exact = ids.indexOf(wanted);
-  const row = exact >= 0 ? exact : ids.findIndex((id) => id.toLowerCase().includes(wanted.trim().toLowerCase()));
-  if (row >= 0) reveal(row);
-  else pick(-1, true);
+  const rows = findSensors(scene, input("find").value);
+  if (rows.length === 1) return reveal(rows[0]);
+  [picked, searched] = [null, input("find").value.trim()];
+  update();
+}
+
+function checkThreshold() {
+  const { value } = input("threshold");
+  byId("threshold").ariaInvalid = String(value.trim() !== "" && Number.isNaN(readNumber(value)));
 }
 
 /** Sets up for the first scene. Later ones, from a live node, keep the viewer's choices. */
@@ -110,22 +129,32 @@ function start() {
   const flat = scene.axes.length === 1;
   display = new (flat ? Profile : FieldMap)(canvasOf("map"), byId("readout"), pick);
   byId("main").hidden = false;
+  byId("viewer").classList.remove("empty");
   byId("chance-choice").hidden = byId("threshold-choice").hidden = scene.scale.kind === "angle";
-  byId("opacity-choice").hidden = !scene.background.plan && !scene.background.tiles;
+  byId("opacity-choice").hidden = !scene.background.corners.length && !scene.background.tiles;
   byId("fade-choice").hidden = flat;
-  input("threshold").valueAsNumber = scene.threshold;
+  input("threshold").value = input("threshold").placeholder = String(scene.threshold);
   input("time").valueAsNumber = scene.times.findLastIndex((time) => time < (scene.ahead ?? Infinity));
   input("depth").valueAsNumber = scene.levels.length >> 1;
   controls.oninput = byId("time").oninput = byId("depth").oninput = update;
   controls.onsubmit = (event) => event.preventDefault();
   byId("threshold").oninput = () => {
     /** @type {RadioNodeList} */ (controls.elements.namedItem("layer")).value = "chance";
+    checkThreshold();
   };
+  byId("threshold").onchange = () => {
+    input("threshold").value = input("threshold").placeholder = String(threshold());
+    checkThreshold();
+  };
+  byId("troubled").onclick = byId("sensor").onclick = followButton;
   byId("find-form").onsubmit = find;
   byId("play").onclick = playOrPause;
   byId("zoom-in").onclick = () => display.zoom(1.6);
   byId("zoom-out").onclick = () => display.zoom(1 / 1.6);
-  byId("zoom-all").onclick = () => display.showAll();
+  byId("zoom-all").onclick = () => {
+    display.showAll();
+    chart.showAll();
+  };
 }
 
 /** @param {Scene} next */
@@ -139,21 +168,25 @@ function showScene(next) {
   byId("stretch-label").textContent = `Fit colours to this ${sliced}`;
   input("time").disabled = input("play").disabled = scene.times.length < 2;
   byId("links-choice").hidden = !scene.links || scene.axes.length === 1;
-  describeScene(scene, reveal);
-  list("warnings", [...new Set([...(status?.problems ?? []), ...scene.warnings])]);
+  describeScene(scene);
+  listWarnings([...(status?.problems ?? []), ...scene.warnings], scene.live);
   update();
 }
 
-/** @param {Status} next */
+/** @param {Status | null} next null if the node does not answer */
 function showStatus(next) {
-  status = next;
-  listGateways(status.gateways);
-  list("warnings", [...new Set([...status.problems, ...(scene?.warnings ?? [])])]);
+  status = next ?? status;
+  listGateways(status?.gateways ?? [], next !== null);
+  listWarnings([...(status?.problems ?? []), ...(scene?.warnings ?? [])], true);
   byId("main").hidden = false;
   byId("viewer").classList.toggle("empty", !scene);
-  if (scene) showSeries(scene, chosen(), status, goTo);
 }
 
 const content = JSON.parse(byId("content").textContent ?? "null");
-if (content) unpack(content).then((unpacked) => showScene(/** @type {Scene} */ (unpacked)));
-else follow(showStatus, showScene);
+document.body.classList.toggle("live", !content);
+if (content) {
+  unpack(content).then((unpacked) => {
+    showScene(/** @type {Scene} */ (unpacked));
+    byId("badge").hidden = true;
+  });
+} else new Follower(showStatus, showScene).run();

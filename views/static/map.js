@@ -5,10 +5,11 @@ import { freshPen, make, oncePerFrame, showReadout } from "./dom.js";
 import { locate, nearest, paintDots, paintGrid, shade } from "./field.js";
 import { handle } from "./gestures.js";
 import { drawCoordinates, drawLinks, drawSensors } from "./marks.js";
+import { describeSensor } from "./sensors.js";
 import { circle, INK, strokeOnWhite } from "./symbols.js";
-import { clamp, estimateAt, strength } from "./values.js";
+import { clamp, estimateAt } from "./values.js";
 import { View } from "./view.js";
-import { describeEstimate, describePlace, describeSensor } from "./words.js";
+import { describeEstimate, describePlace } from "./words.js";
 
 /** @implements {Display} */
 export class FieldMap {
@@ -48,13 +49,16 @@ export class FieldMap {
     this.#redraw();
   }
 
-  /** @param {Point} at @param {number} radius */
-  tap(at, radius) {
-    this.pick(this.#sensorAt(at, radius));
+  /** A finger covers much, so its probe goes to the sensor that it picks.
+   * @param {Point} at @param {boolean} byFinger */
+  tap(at, byFinger) {
+    const sensor = this.#sensorAt(at, byFinger ? 20 : 10);
+    if (byFinger && sensor >= 0) this.point(this.#pixelOf(sensor));
+    this.pick(sensor);
   }
 
   enter() {
-    this.tap(this.#probe ?? this.#middle, Infinity);
+    this.pick(this.#sensorAt(this.#probe ?? this.#middle, Infinity));
   }
 
   /** Moves the probe, and the map once the probe is at its edge.
@@ -83,12 +87,19 @@ export class FieldMap {
     this.#repaint();
   }
 
-  /** @param {number} sensor */
+  /** Zooms until a few dozen sensors are in view. @param {number} sensor */
   reveal(sensor) {
     if (!this.#shown) return;
     const { x, y } = this.#shown.scene.sensors;
-    const at = this.#view.pixel(x[sensor], y[sensor]);
-    if (!this.#view.holds(at)) this.pan([this.#middle[0] - at[0], this.#middle[1] - at[1]]);
+    this.#view.focus(x[sensor], y[sensor], Math.max(Math.sqrt(x.length / 30), 2));
+    this.#probe = this.#pixelOf(sensor);
+    this.#repaint();
+  }
+
+  /** @param {number} sensor @returns {Point} */
+  #pixelOf(sensor) {
+    const { x, y } = this.#shown?.scene.sensors ?? { x: [], y: [] };
+    return this.#view.pixel(x[sensor], y[sensor]);
   }
 
   /** @returns {Point} */
@@ -151,7 +162,6 @@ export class FieldMap {
     return [
       ...describeEstimate(scene, choice, estimate),
       describePlace(scene, found.coordinates, pixel / 10),
-      ...(strength(scene, estimate.std) < 0.5 ? ["The sensors say little here."] : []),
       ...about,
     ];
   }

@@ -1,5 +1,6 @@
 // What stands on the map: sensors with their readings, radio links, and the coordinates along its edges.
 
+import { statesAt } from "./sensors.js";
 import { ALARM, circle, drawSymbol, INK, SOFT, strokeOnWhite, writeOnWhite } from "./symbols.js";
 import { clamp, colourAt, palette, shareOf } from "./values.js";
 import { longitude, number, ticks } from "./words.js";
@@ -11,7 +12,7 @@ const MOST_LABELS = 70;
 
 /** @param {Pen} pen @param {View} view @param {Scene} scene @param {Choice} choice */
 export function drawSensors(pen, view, scene, choice) {
-  const { x, y, level, state, reading } = scene.sensors;
+  const [{ x, y, level, reading }, state] = [scene.sensors, statesAt(scene, choice.step)];
   const pixel = (/** @type {number} */ row) => view.pixel(x[row], y[row]);
   const shown = [...x.keys()].filter((row) => (!level || level[row] === choice.level) && view.holds(pixel(row)));
   const crowded = shown.length > MOST_SYMBOLS;
@@ -63,9 +64,9 @@ function drawLabels(pen, edge, labels) {
   pen.textAlign = "left";
   for (const [text, [left, top], gap] of labels) {
     const width = pen.measureText(text).width + 6;
-    if (taken.some(([x, y]) => Math.abs(x - left) < width + gap && Math.abs(y - top) < 15)) continue;
-    taken.push([left, top]);
     const start = left + gap + width > edge ? left - gap - width : left + gap;
+    if (taken.some(([x, y]) => Math.abs(x - start) < width + gap && Math.abs(y - top) < 15)) continue;
+    taken.push([start, top]);
     pen.beginPath();
     pen.roundRect(start, top - 7.5, width, 15, 4);
     pen.fillStyle = "#fffc";

@@ -1,11 +1,15 @@
 // A field along one axis, in the map's place.
 
 import { Chart } from "./chart.js";
+import { describeSensor, statesAt } from "./sensors.js";
 import { estimateAt, extent, layerValue } from "./values.js";
-import { describeEstimate, describePlace, describeSensor } from "./words.js";
+import { describeEstimate, describePlace } from "./words.js";
 
 /** @implements {Display} */
 export class Profile {
+  /** Of the sensors. @type {ArrayLike<number>} */
+  #places = [];
+
   /** @param {HTMLCanvasElement} canvas @param {HTMLElement} readout @param {(sensor: number) => void} pick */
   constructor(canvas, readout, pick) {
     this.chart = new Chart(canvas, readout);
@@ -15,6 +19,7 @@ export class Profile {
   /** @param {Scene} scene @param {Choice} choice */
   show(scene, choice) {
     const { sensors, field } = scene;
+    this.#places = sensors.x;
     const along = /** @type {Places} */ (scene.dots).x;
     const rows = [...along.keys()].filter((place) => !Number.isNaN(estimateAt(scene, choice.step, place).mean));
     const x = rows.map((place) => along[place]);
@@ -28,6 +33,7 @@ export class Profile {
     };
     /** @type {Curve} */
     const curve = {
+      name: "profile",
       x,
       mean: estimates.map((estimate) => layerValue(scene, choice, estimate) * (choice.layer === "chance" ? 100 : 1)),
       timed: false,
@@ -44,7 +50,7 @@ export class Profile {
       const count = sensors.ids.length;
       const y = sensors.reading.subarray(choice.step * count, (choice.step + 1) * count);
       curve.band = [estimates.map(({ lower }) => lower), estimates.map(({ upper }) => upper)];
-      curve.dots = choice.sensors ? { x: sensors.x, y, state: sensors.state } : undefined;
+      curve.dots = choice.sensors ? { x: sensors.x, y, state: statesAt(scene, choice.step) } : undefined;
       curve.range = scene.times.length ? extent(field.mean, sensors.reading) : undefined; // so that it holds still
     }
     this.chart.plot(curve);
@@ -59,7 +65,8 @@ export class Profile {
     this.chart.showAll();
   }
 
-  reveal() {
-    this.chart.showAll();
+  /** @param {number} sensor */
+  reveal(sensor) {
+    this.chart.reveal(this.#places[sensor]);
   }
 }

@@ -1,4 +1,4 @@
-// What content.py and agents/web/present.py send, once unpacked, and what the viewer has chosen.
+// What page.py and agents/web/present.py send, once unpacked, and what the viewer has chosen.
 
 type Numbers = Float64Array;
 type Point = [number, number];
@@ -21,11 +21,26 @@ interface Places {
 
 interface Sensors extends Places {
   ids: string[];
-  /** A place in `STATES`. */
-  state: Numbers;
+  /** Each one's gravest state at any time, as a place in `STATES`. */
+  worst: Numbers;
   count: Numbers;
-  /** For each step, a row of sensors. NaN where there is none, or where this node cannot know it. */
+  /** For each step, a row of sensors. */
+  state: Numbers;
+  /** The same. NaN where there is none, or where this node cannot know it. */
   reading: Numbers;
+  /** The same: what a troubled one should have read. */
+  expected: Numbers;
+  troubles: Trouble[];
+  /** Each one's, on a node. */
+  gateways: string[] | null;
+}
+
+/** What is known of a sensor beyond its state. */
+interface Trouble {
+  row: number;
+  spans: Point[];
+  cause: "wild" | "stuck" | null;
+  heard: number | null;
 }
 
 /** For each of `sensors`, a row of times. */
@@ -36,11 +51,12 @@ interface Series {
   mean: Numbers;
   lower: Numbers;
   upper: Numbers;
-  key: string;
+  meaning: string;
 }
 
 interface Scene {
   name: string;
+  live: boolean;
   unit: string;
   stdUnit: string;
   subtitle: string;
@@ -52,6 +68,7 @@ interface Scene {
   grid: { x: Spacing; y: Spacing } | null;
   dots: Places | null;
   levels: string[];
+  heights: number[];
   times: number[];
   /** The time from which values are forecasts. */
   ahead: number | null;
@@ -75,14 +92,19 @@ interface Gateway {
   history: boolean[];
 }
 
+/** In a grower's words, with the cause for the operator. */
+interface Alarm {
+  text: string;
+  cause?: string;
+}
+
 interface Status {
   estimate: string | null;
   age: number | null;
   every: number;
-  stale: string | null;
+  stale: Alarm | null;
   problems: string[];
   gateways: Gateway[];
-  history: { times: number[]; mean: number[]; lower: number[]; upper: number[] };
 }
 
 interface Choice {
@@ -116,7 +138,7 @@ interface Display {
 /** What a canvas does with a mouse, fingers and keys. Positions are in CSS pixels. */
 interface Handling {
   point(at: Point | null): void;
-  tap(at: Point, radius: number): void;
+  tap(at: Point, byFinger: boolean): void;
   pan(by: Point): void;
   zoom(factor: number, at?: Point): void;
   step(by: Point, large: boolean): void;
@@ -125,6 +147,8 @@ interface Handling {
 }
 
 interface Curve {
+  /** A curve with another name opens in full. */
+  name: string;
   x: ArrayLike<number>;
   mean: ArrayLike<number>;
   band?: [ArrayLike<number>, ArrayLike<number>];
@@ -134,6 +158,8 @@ interface Curve {
   range?: Point;
   now?: number;
   ahead?: number | null;
+  /** Of the axis, to be marked as troubled. */
+  spans?: Point[];
   threshold?: number;
   describe(row: number): string[];
   choose?(row: number): void;

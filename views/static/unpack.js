@@ -1,4 +1,4 @@
-// Undoes packing.py.
+// Undoes `pack` and `pack_texts` of page.py.
 
 /** @param {string} text base64 of deflated bytes */
 async function inflate(text) {

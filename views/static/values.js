@@ -33,15 +33,21 @@ function fromScale({ kind, offset }, level) {
   return kind === "sqrt" ? Math.max(level, 0) ** 2 - offset : level;
 }
 
-/** The scene with colours that span only the chosen step and level, by the rules of shading.py.
- * @param {Scene} scene @param {Choice} choice @returns {Scene} */
-export function stretched(scene, { step, level }) {
-  const { grid, dots, field, scale } = scene;
+/** The estimates at the chosen step and level. @param {Scene} scene @param {Choice} choice */
+export function shownEstimates(scene, { step, level }) {
+  const { grid, dots, field } = scene;
   const levelOf = (/** @type {number} */ place) =>
     grid ? Math.floor(place / (grid.x.size * grid.y.size)) : (dots?.level?.[place] ?? 0);
-  const clear = Array.from({ length: field.size }, (_, place) => estimateAt(scene, step, place)).filter(
-    ({ mean, std }, place) => levelOf(place) === level && !Number.isNaN(mean) && strength(scene, std) > 0.5,
+  return Array.from({ length: field.size }, (_, place) => estimateAt(scene, step, place)).filter(
+    ({ mean }, place) => levelOf(place) === level && !Number.isNaN(mean),
   );
+}
+
+/** The scene with colours that span only the chosen step and level, by the rules of shading.py.
+ * @param {Scene} scene @param {Choice} choice @returns {Scene} */
+export function stretched(scene, choice) {
+  const { scale } = scene;
+  const clear = shownEstimates(scene, choice).filter(({ std }) => strength(scene, std) > 0.5);
   const [least, most] = extent(clear.map(({ mean }) => toScale(scale, mean)));
   const typical = Float64Array.from(clear, ({ std }) => std).sort()[clear.length >> 1];
   const half = Math.max((most - least) / 2, BAND * typical);

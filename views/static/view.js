@@ -20,6 +20,11 @@ export class View {
   #scale = [1, 1];
   #aspect = 1;
   #tiled = false;
+  /** For each axis, the shifts between which there is something to see. */
+  #ends = [
+    [-0.5, 0.5],
+    [-0.5, 0.5],
+  ];
 
   /** @param {Scene} scene */
   cover({ grid, dots, sensors, background, axes }) {
@@ -37,6 +42,8 @@ export class View {
     const fallback = x[1] - x[0] || north - south || 1;
     this.#middle = [(x[0] + x[1]) / 2, (south + north) / 2];
     this.#whole = [x[1] - x[0] || fallback, north - south || fallback];
+    const places = [extent(x, sensors.x), extent(y, sensors.y).map((lat) => this.northing(lat))];
+    this.#ends = places.map((ends, axis) => ends.map((end) => (end - this.#middle[axis]) / this.#whole[axis]));
     this.#aspect = axes[0] === "lon" && !this.#tiled ? 1 / Math.max(Math.cos(this.#middle[1] * RADIAN), 0.01) : 1;
   }
 
@@ -87,9 +94,25 @@ export class View {
     return left > -10 && top > -10 && left < this.size[0] + 10 && top < this.size[1] + 10;
   }
 
-  /** @param {Point} by pixels */
+  /** The middle of the screen stays on the map, so that the map cannot be lost.
+   * @param {Point} by pixels */
   pan([right, down]) {
-    this.#shift = [-right, down].map((by, axis) => this.#shift[axis] + by / this.#scale[axis] / this.#whole[axis]);
+    this.#shift = [-right, down].map((by, axis) => {
+      const [low, high] = this.#ends[axis];
+      return clamp(this.#shift[axis] + by / this.#scale[axis] / this.#whole[axis], low, high);
+    });
+  }
+
+  /** Zooms in on a place, which comes as near the middle as it can with the screen still full of map.
+   * @param {number} x @param {number} y @param {number} zoom */
+  focus(x, y, zoom) {
+    this.#zoom = zoom;
+    this.resize(this.size);
+    this.#shift = [x, this.northing(y)].map((place, axis) => {
+      const [low, high] = this.#ends[axis];
+      const half = Math.min((this.size[axis] / 2 - MARGIN) / this.#scale[axis] / this.#whole[axis], (high - low) / 2);
+      return clamp((place - this.#middle[axis]) / this.#whole[axis], low + half, high - half);
+    });
   }
 
   /** @param {number} factor @param {Point} fixed the pixel that stays where it is */

@@ -1,15 +1,6 @@
-// Numbers, times, places and sensors as text.
+// Numbers, times, places and estimates as text.
 
-import { chanceAbove, clamp } from "./values.js";
-
-/** In the order of `SensorState` in scene.py. */
-export const STATES = [
-  { name: "sensor", meaning: "" },
-  { name: "suspect", meaning: "Suspect: far from what its neighbours predict." },
-  { name: "left out", meaning: "Left out: it does not count in this map." },
-  { name: "silent", meaning: "Silent: it gave no reading." },
-  { name: "cut off", meaning: "Cut off: its gateway was not reached." },
-];
+import { chanceAbove, clamp, strength } from "./values.js";
 
 /** @param {number} value */
 const magnitude = (value) => Math.floor(Math.log10(Math.abs(value)));
@@ -76,33 +67,29 @@ export function describePlace({ axes }, place, fine) {
   return named.join(", ");
 }
 
-/** @param {Scene} scene @param {Choice} choice @param {Estimate} estimate */
-export function describeEstimate({ unit, stdUnit, scale }, { layer, threshold }, estimate) {
+/** The first line is the value of the chosen layer.
+ * @param {Scene} scene @param {Choice} choice @param {Estimate} estimate */
+export function describeEstimate(scene, { layer, threshold }, estimate) {
+  const { unit, stdUnit, scale } = scene;
   const [mean, lower, upper] = [estimate.mean, estimate.lower, estimate.upper].map((value) =>
     number(value, (estimate.upper - estimate.lower) / 40),
   );
-  const lines = [
-    withUnit(mean, unit),
-    withUnit(`95% band ${lower} to ${upper}`, unit),
-    withUnit(`std ${number(estimate.std, Infinity, 3)}`, stdUnit),
-  ];
-  if (layer === "chance") {
-    const percent = 100 * chanceAbove(scale, estimate, threshold);
-    const chance = percent > 99.9 ? "Over 99.9" : percent < 0.1 ? "Under 0.1" : percent.toFixed(1);
-    lines.push(withUnit(`${chance}% chance above ${threshold}`, unit));
-  }
-  return lines;
+  const band = withUnit(`95% band ${lower} to ${upper}`, unit);
+  const std = withUnit(`std ${number(estimate.std, Infinity, 3)}`, stdUnit);
+  const caveat = strength(scene, estimate.std) < 0.5 ? ["The sensors say little here."] : [];
+  if (layer === "mean") return [withUnit(mean, unit), ...caveat, band, std];
+  const value = withUnit(`estimate ${mean}`, unit);
+  if (layer === "std") return [std, ...caveat, value, band];
+  const percent = 100 * chanceAbove(scale, estimate, threshold);
+  const chance = percent > 99.9 ? "Over 99.9" : percent < 0.1 ? "Under 0.1" : percent.toFixed(1);
+  return [withUnit(`${chance}% chance above ${threshold}`, unit), ...caveat, value, band, std];
 }
 
-/** @param {Scene} scene @param {number} step @param {number} row */
-export function describeSensor({ sensors, unit, times, shading }, step, row) {
-  const reading = sensors.reading[step * sensors.ids.length + row];
-  const count = sensors.count[row];
-  const value = withUnit(number(reading, (shading.high - shading.low) / 100), unit);
-  let said = count > 1 && !times.length ? `Its ${many(count, "reading")} average ${value}.` : `It read ${value}.`;
-  if (Number.isNaN(reading)) {
-    said = times.length ? "No reading in this step." : "Its readings stay at its own gateway.";
-    if (sensors.state[row] > 2) said = "";
-  }
-  return [`Sensor ${sensors.ids[row]}`, said, STATES[sensors.state[row]].meaning].filter(Boolean);
+/** A number as people type it, with a point or a comma. NaN if it is none, or if it could be two, as "1,000" can.
+ * @param {string} text */
+export function readNumber(text) {
+  const plain = text.trim().replace("−", "-");
+  if (/^[-+]?[1-9]\d{0,2},\d{3}$/.test(plain) || !/^[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?$/i.test(plain)) return NaN;
+  const value = Number(plain.replace(",", "."));
+  return Number.isFinite(value) ? value : NaN;
 }

@@ -1,14 +1,19 @@
 """The page that a node serves, in a browser. The nodes run on a thread, since Playwright takes this one's loop."""
 
 import asyncio
+import random
 import re
 import threading
+import time
 from contextlib import contextmanager
+from datetime import datetime
 
 import browsing
+import numpy as np
 import pytest
-from browsing import MARKUP
+from browsing import MARKUP, PHONE
 from deployed import POSITIONS
+from PIL import Image
 from time_logs import HOUR, NOISE, START
 from time_oracle import TERMS
 
@@ -63,13 +68,14 @@ def test_it_follows_a_new_reading_and_shows_a_dead_gateway_and_then_its_own_node
         assert viewer.readout()["mean"] > 100
         page.locator("#series-title", has_text="Recent estimates").wait_for()
 
+        parts = ("#map", "#series", "#warnings-part", "#find", "#gateways")
+        before = viewer.boxes(*parts)
         stop("c")
         page.locator("#gateways li.bad", has_text="not reached").wait_for()
         page.locator("#troubled", has_text="2 cut off").wait_for()
         assert "partial" in viewer.text("#subtitle") and viewer.text("#gateways li.bad b") == "c"
         assert page.locator("#gateways li.bad .strip i").count() >= 2
-        page.fill("#find", "a2")
-        page.press("#find", "Enter")
+        viewer.find("a2")
         assert "It read 2.06" in viewer.text("#sensor") and viewer.text("#series-title").startswith(
             "Sensor a2"
         )
@@ -77,7 +83,8 @@ def test_it_follows_a_new_reading_and_shows_a_dead_gateway_and_then_its_own_node
 
         stop("a")
         page.locator("#alarm", has_text="The node does not answer. This map is stale").wait_for()
-        assert viewer.text("#badge") == "Offline"
+        assert viewer.text("#badge") == "Offline" and viewer.boxes(*parts) == before  # nothing has moved
+        assert page.locator("#gateways span").all_inner_texts() == ["unknown"] * 3
         page.close()
         viewer.errors.clear()  # the browser logs each request that fails
 
@@ -101,12 +108,7 @@ def test_on_sharing_nodes_it_shows_all_readings_and_follows_sensors_that_come_an
         viewer = visit(url)
         page = viewer.page
         page.locator("#subtitle", has_text="From 6 sensors").wait_for()
-
-        def about(sensor):
-            page.fill("#find", sensor)
-            page.press("#find", "Enter")
-            return viewer.text("#sensor")
-
+        about = viewer.find
         assert "It read 0.4375" in about("c1")
         nodes["a"].remove_sensor("a1")  # which moves all others up a row
         nodes["c"].move_sensor("c2", [9, 3])
@@ -125,6 +127,67 @@ def test_on_sharing_nodes_it_shows_all_readings_and_follows_sensors_that_come_an
         page.close()
 
 
+@contextmanager
+def measuring(nodes, values):
+    """Sends these readings again and again."""
+    done = threading.Event()
+
+    def send():
+        while not done.wait(0.2):
+            for sensor, value in values.items():
+                nodes[sensor[0]].observe(sensor, value if value < 0 else value + random.random() / 10)
+
+    thread = threading.Thread(target=send)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def test_it_says_how_each_sensor_errs_and_leaves_a_gap_where_readings_stopped(site, visit):
+    folder, url = site(None, live={"every": 0.4, "window": 1.2}, data={"unit": "°C"})
+    sound = {"a1": 20.0, "a2": 20.2, "b1": 20.4}
+    with running(folder, "abc") as (nodes, _):
+        with measuring(nodes, sound | {"b2": 20.3, "c1": 20.1}):
+            viewer = visit(url)
+            page = viewer.page
+            page.locator("#subtitle", has_text="From 5 sensors").wait_for()
+            assert "c2: It has sent no reading. At x 4.5, y 1.5. On gateway c." in viewer.text("#troubled")
+        stopped = time.time()
+        page.locator("#alarm", has_text="Check that the sensors are on and sending").wait_for()
+        with measuring(nodes, sound | {"b2": -999.0}):
+            page.locator("#subtitle", has_text="From 3 sensors").wait_for()
+            told = viewer.find("c1")
+            heard = datetime.fromisoformat(re.search("last heard about (.*?) UTC", told)[1] + "Z").timestamp()
+            assert heard < stopped + 1 and "On gateway c" in told and "Check its battery" in told
+            viewer.find("")
+            chart = viewer.image("#series")[:-30]
+        page.close()
+    drawn = np.flatnonzero((chart[..., 2] - chart[..., 0]).max(axis=0) > 15)  # columns with line or band
+    assert np.diff(drawn).max() > 10
+
+
+def test_on_a_phone_with_a_slow_link_the_map_comes_first_and_the_plan_only_once(site, visit, tmp_path):
+    noise = np.random.default_rng(1).integers(200, 256, (200, 200, 3), np.uint8)
+    Image.fromarray(noise).save(tmp_path / "plan.png")
+    folder, url = site(live={"every": 0.5}, web={"plan": "plan.png", "corners": [[-1, -1], [6, 3]]})
+    with running(folder, "abc"):
+        viewer = visit(url, bits_a_second=500_000, **PHONE)
+        page = viewer.page
+        page.locator("#background-sign", has_text="Loading the floor plan").wait_for()
+        assert viewer.text("#badge").startswith("Live") and "From 6 sensors" in viewer.text("#subtitle")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        before = viewer.image()
+        page.locator("#background-sign").wait_for(state="hidden")
+        with page.expect_response("**/api/scene") as scene:
+            pass
+        assert int(scene.value.headers["content-length"]) < 80_000 and (viewer.image() != before).mean() > 0.1
+        assert len([address for address in viewer.requests if "api/plan" in address]) == 1
+        page.close()
+
+
 def test_with_time_it_shows_the_present_step_with_its_own_readings_and_the_forecast(site, visit):
     sections = {"time": {"step": "1h", "ahead": "2h", "terms": TERMS}, "noise": {"variance": NOISE}}
     folder, url = site(None, kernel=None, network={"consensus": "share"}, live={"every": 0.5}, **sections)
@@ -135,8 +198,7 @@ def test_with_time_it_shows_the_present_step_with_its_own_readings_and_the_forec
         viewer = visit(url)
         page = viewer.page
         page.locator("#subtitle", has_text="From 6 sensors, 2021-03-01 02:00 to 03:00 UTC").wait_for()
-        page.fill("#find", "c2")
-        page.press("#find", "Enter")
+        viewer.find("c2")
         page.locator("#sensor", has_text="It read 12.6").wait_for()
         assert "forecast" in viewer.text("#series-key")
         page.fill("#time", "2")
