@@ -31,6 +31,7 @@ _SYMBOLS = {
     SensorState.LEFT_OUT: ("x", ALARM, 0.7),
     SensorState.SILENT: ("^", SOFT, 0.6),
     SensorState.CUT_OFF: ("s", ALARM, 0.55),
+    SensorState.AWAITED: ("s", SOFT, 0.55),
 }
 
 

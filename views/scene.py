@@ -21,6 +21,7 @@ class SensorState(IntEnum):
     LEFT_OUT = 2
     SILENT = 3
     CUT_OFF = 4
+    AWAITED = 5  # its gateway has only just come back
 
     @property
     def label(self) -> str:

@@ -13,7 +13,6 @@ from ...model.field import Field
 from ...model.geometry.roster import Roster
 from ...model.notices import node as say
 from ...model.notices.notice import Notice
-from ...model.notices.notice import listed as listed
 from ...model.schema import Record
 from ..events import Estimate
 

@@ -22,10 +22,10 @@ from ...model.time.cells import Clock
 from ...views.backdrop import Backdrop
 from ...views.page import page_content
 from ...views.pictures import draw_png
-from ...views.scene import Marks, Provenance, Scene, SensorState
+from ...views.scene import Cause, Marks, Provenance, Scene, SensorState
 from ...views.words import many
 from ..node.results import Health, NodeEstimate
-from .view import History, NodeView, Snapshot, step_of
+from .view import History, NodeView, Snapshot, named_by, step_of
 
 Made = TypeVar("Made")
 _REST = 3  # times as long as the work before it
@@ -34,6 +34,8 @@ _LONGEST_REST_OF_LOOP = 1.0  # seconds
 _GRID_POINTS = {1: 400, 2: 5_000, 3: 8_000}
 _FORECASTS = 12  # steps
 _MOST_GATEWAYS = 100
+_CAUSES: dict[str, Cause] = {"stuck_sensors": "stuck", "wild_sensors": "wild"}
+_OWN_TROUBLES = {"degraded": "this node, with a fault", "failed": "this node, with no map"}
 
 
 class Busy(FieldmeshError):
@@ -198,6 +200,7 @@ class LiveMap:
             **dict.fromkeys(summary.suspects, SensorState.SUSPECT),
             **dict.fromkeys(summary.left_out, SensorState.LEFT_OUT),
             **dict.fromkeys(summary.silent, SensorState.SILENT),
+            **dict.fromkeys(named_by(summary, "awaited_sensors"), SensorState.AWAITED),
         }
         state = np.array([named.get(sensor, SensorState.USED) for sensor in roster.sensors])
         state[np.isin(roster.agents, summary.lost_agents)[roster.owner]] = SensorState.CUT_OFF
@@ -209,6 +212,7 @@ class LiveMap:
             count=count,
             reading=reading,
             expected=self._history.field_at_sensors(),
+            causes={sensor: cause for code, cause in _CAUSES.items() for sensor in named_by(summary, code)},
             heard={sensor: time for sensor, time in self._history.heard.items() if sensor in summary.silent},
         )
 
@@ -249,8 +253,8 @@ def _gateways(view: NodeView, health: Health, history: History) -> list[dict[str
         ),
         **dict.fromkeys(health.held_peers, "held off: it keeps restarting"),
     }
-    if health.state in ("degraded", "failed"):
-        troubles[health.agent] = f"this node, {health.state}"
+    if health.state in _OWN_TROUBLES:
+        troubles[health.agent] = _OWN_TROUBLES[health.state]
     sizes = dict(
         zip(roster.agents, np.bincount(roster.owner, minlength=len(roster.agents)).tolist(), strict=True)
     )

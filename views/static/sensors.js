@@ -3,8 +3,8 @@
 import { describePlace, many, moment, number, withUnit } from "./words.js";
 
 /** In the order of `SensorState` in scene.py. */
-export const STATES = ["sensor", "suspect", "left out", "silent", "cut off"];
-const [USED, SUSPECT, LEFT_OUT, SILENT, CUT_OFF] = STATES.keys();
+export const STATES = ["sensor", "suspect", "left out", "silent", "cut off", "awaited"];
+const [USED, SUSPECT, LEFT_OUT, SILENT, CUT_OFF, AWAITED] = STATES.keys();
 
 /** For each kind of fault: what to do, and beneath that the key for the operator. */
 const REMEDIES = {
@@ -17,6 +17,7 @@ const REMEDIES = {
   silent: ["Check its battery or cable, and that its gateway is in reach.", "Its topic is in live.sources."],
   absent: ["Check that the readings name it by this id.", "The files are in data.readings."],
   unreached: ["Check that gateway's power and network.", "The gateway's log gives the cause."],
+  awaited: ["Wait for its next reading.", ""],
 };
 
 /** The states of all sensors at a step. @param {Scene} scene @param {number} step */
@@ -30,6 +31,7 @@ export const troubleOf = ({ sensors }, row) =>
 /** @param {Scene} scene @param {number} row @returns {keyof typeof REMEDIES} */
 function faultOf(scene, row) {
   const worst = scene.sensors.worst[row];
+  if (worst === AWAITED) return "awaited";
   if (worst === CUT_OFF) return "unreached";
   if (worst === SILENT) return scene.live ? "silent" : "absent";
   return troubleOf(scene, row).cause ?? "far";
@@ -45,6 +47,7 @@ const inUnit = ({ shading, unit }, value) => withUnit(number(value, (shading.hig
 export function howItErrs(scene, step, row) {
   const [{ sensors }, fault, { heard }] = [scene, faultOf(scene, row), troubleOf(scene, row)];
   if (fault === "unreached") return "Its gateway does not answer.";
+  if (fault === "awaited") return "Its gateway has only just come back.";
   if (fault === "wild") return "It sends impossible values, such as an error code.";
   if (fault === "stuck") return "It repeats one value while the others change.";
   if (fault !== "far") return heard === null ? "It has sent no reading." : `It was last heard about ${moment(heard)}.`;

@@ -51,10 +51,10 @@ export function drawSymbol(pen, at, state, radius, fill) {
     }
   } else {
     pen.beginPath();
-    if (state === 4) pen.rect(x - reach, y - reach, 2 * reach, 2 * reach);
+    if (state >= 4) pen.rect(x - reach, y - reach, 2 * reach, 2 * reach);
     else
       for (const turn of [0, 1, 2]) pen.lineTo(x + reach * Math.sin(turn * 2.094), y - reach * Math.cos(turn * 2.094));
     pen.closePath();
   }
-  strokeOnWhite(pen, state === 3 ? SOFT : ALARM, Math.min(radius / 2.5, 2));
+  strokeOnWhite(pen, state === 3 || state === 5 ? SOFT : ALARM, Math.min(radius / 2.5, 2));
 }

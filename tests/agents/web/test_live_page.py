@@ -154,11 +154,17 @@ def test_it_says_how_each_sensor_errs_and_leaves_a_gap_where_readings_stopped(si
             viewer = visit(url)
             page = viewer.page
             page.locator("#subtitle", has_text="From 5 sensors").wait_for()
-            assert "c2: It has sent no reading. At x 4.5, y 1.5. On gateway c." in viewer.text("#troubled")
+            silent = "c2: It has sent no reading. At x 4.5, y 1.5. On gateway c."
+            page.locator("#troubled", has_text=silent).wait_for()
         stopped = time.time()
         page.locator("#alarm", has_text="Check that the sensors are on and sending").wait_for()
         with measuring(nodes, sound | {"b2": -999.0}):
             page.locator("#subtitle", has_text="From 3 sensors").wait_for()
+            page.locator("#troubled", has_text="b2: It sends impossible values").wait_for()
+            told = viewer.find("b2")
+            assert (
+                "stay at its own gateway" not in told and "For the operator: If the values are real" in told
+            )
             told = viewer.find("c1")
             heard = datetime.fromisoformat(re.search("last heard about (.*?) UTC", told)[1] + "Z").timestamp()
             assert heard < stopped + 1 and "On gateway c" in told and "Check its battery" in told
