@@ -9,7 +9,8 @@ changes by t, and g by t g/2 − B⁻¹u. Two changes add 2 uᵀB⁻¹u' − t t
 factorisation gives the value, the slope and the curvature in all coordinates.
 
 A `robust` row counts ρ(e²) for the square of its error e = gᵀy. That is Student's t, so that a few wild rows do not
-set the terms, scaled so that Gaussian readings still give the true variances.
+set the terms, scaled so that Gaussian readings still give the true variances. Such rows move their
+predictions more than the model expects, so their curvature takes the shift that is seen.
 """
 
 import math
@@ -228,7 +229,7 @@ class Likelihood:
         factors = Factors(blocks)
         g = factors.rows()[:, :, None]
         whitened, logs = g @ chunk.columns, -2 * np.log(g[..., -1:])
-        errors, trusted = whitened[..., -1:], whitened
+        errors, trusted, trust = whitened[..., -1:], whitened, 1.0
         if self._robust:
             trust = _CONSISTENT / (_FREEDOM + errors**2)
             logs += _CONSISTENT * np.log1p(errors**2 / _FREEDOM) - trust * errors**2
@@ -245,7 +246,9 @@ class Likelihood:
             solved, t = factors.solve(u), u @ g.mT
             change = t / 2 * whitened - solved @ chunk.columns
             slopes = _packed(t, change.take(one, axis=-1) * second + change.take(other, axis=-1) * first)
-            curvature = (2 * u @ solved.mT - t * t.mT).sum(axis=1)
+            shift = change[..., -1:] + t / 2 * errors
+            of_mean = trust * shift * shift.mT if self._robust else u @ solved.mT - t * t.mT
+            curvature = (t * t.mT + 2 * of_mean).sum(axis=1)
             fourth = np.square(products[..., 0, -1]).sum(axis=1)
             sums += [slopes[candidates.nudged], curvature[candidates.pairs], fourth]
         return sums

@@ -288,7 +288,7 @@ class SearchOverTime(_Search):
         if not (losses := [(loss, label) for loss, label in losses if label != needed]):
             return best
         least = [label for loss, label in losses if loss < 1] or [losses[0][1]]
-        return (yield from self._challenge(best, [best.guess.without(least)], patience=_PASSES))
+        return (yield from self._challenge(best, [best.guess.without(least)]))
 
     def _widened(self, guess: Guess) -> Scoring[Guess]:
         """If all variances are free, they rise until the band holds 95% of the rows. That does not move the mean."""
