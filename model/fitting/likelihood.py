@@ -16,7 +16,7 @@ predictions more than the model expects, so their curvature takes the shift that
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -30,6 +30,7 @@ from ..settings import Anisotropy
 
 _JITTER = 1e-10  # of the variance: keeps a block regular whatever the candidate
 _CHUNK = 64  # rows, whose blocks stay in the processor's cache
+_PLACE_BITS, _ENTRY_BITS = 23, 16  # two places and an entry of a chunk fit in one whole number
 _FREEDOM = 6.0  # of Student's t
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 _CONSISTENT = float(_WEIGHTS.sum() / (_WEIGHTS @ (_NODES**2 / (_FREEDOM + _NODES**2))))
@@ -165,26 +166,45 @@ def _places(keys: Sequence[Key], listed: Sequence[Key]) -> Indices:
     return np.array([place[key] for key in keys])
 
 
+def _numbered(keys: Indices) -> tuple[Indices, Indices]:
+    """The distinct keys, 0 among them, and each key's place in those. A plain sort is thrice as quick as np.unique."""
+    ordered = np.sort(keys.ravel() << _ENTRY_BITS | np.arange(keys.size))
+    values = np.append(0, ordered >> _ENTRY_BITS)
+    fresh = values[1:] != values[:-1]
+    places = np.empty(keys.size, dtype=np.int64)
+    places[ordered & (1 << _ENTRY_BITS) - 1] = fresh.cumsum()
+    return np.append(0, values[1:][fresh]), places.reshape(keys.shape)
+
+
+@cache
+def _square(size: int) -> Indices:
+    """Where each entry of a symmetric matrix stands among those on and above its diagonal."""
+    (a, b), places = triangle(size).with_diagonal, np.empty((size, size), dtype=np.int64)
+    places[a, b] = places[b, a] = np.arange(len(a))
+    return places
+
+
 class _Chunk:
     """Some blocks. Many of their entries have the same pair of places and the same lag, and are of one `kind`."""
 
     def __init__(self, blocks: Blocks, sensor: Indices) -> None:
-        count, size = blocks.count.shape
+        size = blocks.count.shape[1]
         a, b = triangle(size).with_diagonal
-        present = (blocks.count[:, a] > 0) & (blocks.count[:, b] > 0)
-        ends = blocks.place[:, a], blocks.place[:, b]
-        keys = np.where(present, np.minimum(*ends) << 32 | np.maximum(*ends), -1)
-        pairs, kind = np.unique(np.append(-1, keys), return_inverse=True)
-        self.first, self.second = (half.astype(np.int32) for half in np.divmod(pairs.clip(0), 1 << 32))
+        present, place = blocks.count > 0, blocks.place
+        present, ends = present[:, a] & present[:, b], (place[:, a], place[:, b])
+        pairs, kind = _numbered(((np.minimum(*ends) << _PLACE_BITS | np.maximum(*ends)) + 1) * present)
+        self.first, self.second = (
+            half.astype(np.int32) for half in np.divmod(pairs.clip(1) - 1, 1 << _PLACE_BITS)
+        )
         self.same = sensor[self.first] == sensor[self.second]
         self.pair, self.lags = np.arange(len(pairs), dtype=np.int32), None
         if blocks.time.any():
-            apart = np.abs(blocks.time[:, a] - blocks.time[:, b]) * present
-            self.lags, lag = np.unique(np.append(0, apart), return_inverse=True)
-            kinds, kind = np.unique(kind << 32 | lag, return_inverse=True)
-            self.pair, self.lag = np.divmod(kinds, 1 << 32)
-        self.kind = np.empty((count, size, size), dtype=np.int32)
-        self.kind[:, a, b] = self.kind[:, b, a] = kind[1:].reshape(count, -1)
+            self.lags, lag = np.unique(
+                np.abs(blocks.time[:, a] - blocks.time[:, b]) * present, return_inverse=True
+            )
+            kinds, kind = _numbered(kind << _PLACE_BITS | lag.reshape(kind.shape))
+            self.pair, self.lag = np.divmod(kinds, 1 << _PLACE_BITS)
+        self.kind = kind.astype(np.int32).take(_square(size), axis=1)
         gap = blocks.count == 0
         self.gap = gap.astype(np.float64)
         self.noises = np.stack([~gap, ~gap / np.maximum(blocks.count, 1), blocks.error * ~gap], axis=1)
