@@ -77,8 +77,7 @@ class Session:
 
     Given a `marker`, a topic that it may write and read, the session is durable: the broker keeps its messages
     while it is away, and those come marked as `queued`. `former` are topics that it once subscribed to.
-    `presence` is a topic through which it learns of a second client with its id. The broker publishes `will`
-    whenever a connection ends.
+    The broker publishes `will` whenever a connection ends.
     """
 
     def __init__(
@@ -90,7 +89,6 @@ class Session:
         qos: int = 0,
         marker: str | None = None,
         former: Collection[str] = (),
-        presence: str | None = None,
         will: Publication | None = None,
         longest_pause: float = 5.0,
         keepalive: int = KEEPALIVE,
@@ -104,26 +102,23 @@ class Session:
         self._client_id = client_id
         self._qos = qos
         self._backlog = Backlog(marker) if marker else None
-        self._presence = presence
         self._will = will
         self._backoff = Backoff(0.2, longest_pause)
-        self._claim = b"%020d" % time.time_ns()
         self._connections = 0
-        self._has_claimed = self._superseded = False
         self._outbox: deque[Publication] = deque()
         self._outbox_bytes = self._longest = 0
-        self._stalled = False  # `deliver` could not take a message
-        self._undelivered: deque[Publication] = (
-            deque()
-        )  # since then, at QoS 0, which the broker never repeats
+        self._stalled = False  # some messages could not be committed
+        # Since then, at QoS 0, which the broker never repeats.
+        self._undelivered: list[Publication] = []
         self._wake = asyncio.Event()
         self._topics: dict[str, None] = {}
         self._former = list(former)
         self.subscribe(topics)
         self._deliver: Callable[[Publication], None]
-        self._complain: Callable[[str, str, str], None]
+        self._commit: Callable[[], None] | None = None
         self.keepalive = keepalive
         self.online = False
+        self.resumed = False  # the broker had kept the session
         self.fault: str | None = None  # why it is not online
         self.expires: float | None = None  # the broker's certificate
 
@@ -133,7 +128,7 @@ class Session:
 
     def subscribe(self, topics: Sequence[str]) -> None:
         """To these, in place of the earlier ones."""
-        before, self._topics = self._topics, dict.fromkeys([*topics, *filter(None, [self._presence])])
+        before, self._topics = self._topics, dict.fromkeys(topics)
         self._wild = [topic for topic in self._topics if "+" in topic or "#" in topic]
         self._former = [topic for topic in (*self._former, *before) if topic not in self._topics]
         self._resubscribe = True
@@ -163,12 +158,14 @@ class Session:
         connected: Callable[[], None],
         complain: Callable[[str, str, str], None],
         ready: Callable[[], bool] = lambda: True,
+        commit: Callable[[], None] | None = None,
     ) -> None:
         """Until cancelled. Raises on what no retry can mend.
 
-        If `deliver` raises RunError, the session leaves its messages with the broker until it is `ready` again.
+        With `commit`, messages are delivered in batches, and the broker gets its receipts once that has returned.
+        If it raises RunError, the session leaves its messages with the broker until it is `ready` again.
         """
-        self._deliver, self._complain = deliver, complain
+        self._deliver, self._commit = deliver, commit
         brief = 0
         while True:
             began, before, self._longest = time.monotonic(), self._connections, 0
@@ -205,13 +202,13 @@ class Session:
             durable=durable,
             keepalive=self.keepalive,
             will=self._will,
+            batched=self._commit is not None,
         )
         async with connection.open():
             connection.ended.add_done_callback(lambda _: self._wake.set())
             await self._subscribe(connection)
             self._connections += 1
-            if self._presence:
-                await connection.publish(Publication(self._presence, self._claim, retained=True))
+            self.resumed = connection.resumed
             try:
                 self.online, self.fault, self.expires = True, None, connection.expires
                 connected()
@@ -247,7 +244,7 @@ class Session:
     async def _send(self, connection: Connection) -> None:
         while not self._stalled:
             heed_cancellation()
-            if connection.ended.done() or self._superseded:
+            if connection.ended.done():
                 raise aiomqtt.MqttError("the connection ended")
             self._wake.clear()
             await self._mark(connection)
@@ -263,19 +260,18 @@ class Session:
                 async with asyncio.timeout(0.25 if self.catching_up else None):
                     await self._wake.wait()
 
-    def _take(self, message: Publication, qos: int) -> bool:
-        if self._backlog and self._backlog.open:
-            message = message._replace(queued=True)
-            self._backlog.hear(message, time.monotonic())
-        if message.topic == self._presence:
-            if self._is_twin(message.payload):
-                cause = f'another client connected as "{self._client_id}"'
-                self._complain("two nodes have one id", str(self._broker.address), cause)
-        elif self._wants(message.topic) and (self._stalled or not self._hand_over(message)):
-            if not qos:
-                self._undelivered.append(message._replace(queued=True))
-            return False
-        return True
+    def _take(self, messages: Sequence[Publication]) -> bool:
+        wanted: list[Publication] = []
+        for message in messages:
+            queued = self.catching_up
+            if self._backlog and queued:
+                self._backlog.hear(message, time.monotonic())
+            if self._wants(message.topic):
+                wanted.append(message._replace(queued=True) if queued else message)
+        if not self._stalled and self._hand_over(wanted):
+            return True
+        self._undelivered += [message._replace(queued=True) for message in wanted if not message.packet]
+        return False
 
     def _wants(self, topic: str) -> bool:
         """Not so the marker, a topic of an earlier config, or what a careless broker sends."""
@@ -283,9 +279,12 @@ class Session:
             return False
         return topic in self._topics or any(covers(wanted, topic) for wanted in self._wild)
 
-    def _hand_over(self, message: Publication) -> bool:
-        try:
+    def _hand_over(self, messages: Sequence[Publication]) -> bool:
+        for message in messages:
             self._deliver(message)
+        try:
+            if self._commit is not None:
+                self._commit()
         except RunError:
             self._stalled = True
             self._wake.set()
@@ -293,28 +292,12 @@ class Session:
         return True
 
     def _recover(self) -> bool:
-        while self._undelivered and self._hand_over(self._undelivered[0]):
-            self._undelivered.popleft()
-        self._stalled = bool(self._undelivered)
+        if self._hand_over(self._undelivered):
+            self._undelivered, self._stalled = [], False
         return not self._stalled
-
-    def _is_twin(self, claim: bytes) -> bool:
-        """Whether another client used our id since we first connected. The one that started first yields."""
-        self._has_claimed |= claim == self._claim
-        if claim == self._claim or not claim.isdigit() or not self._has_claimed:
-            return False
-        if claim > self._claim:
-            self._superseded = True
-            self._wake.set()
-        return True
 
     def _raise_if_hopeless(self, error: Exception) -> None:
         heed_cancellation()
-        if self._superseded:
-            raise InputError(
-                f'Two nodes have one id: another has connected to the broker as "{self._client_id}". '
-                "This one stops, so that they do not evict each other forever."
-            ) from None
         if isinstance(error, MqttConnectError) and error.rc in (134, 135) and not self._connections:
             user = (
                 f'the user "{self._broker.username}"' if self._broker.username else "clients with no password"

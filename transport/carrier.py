@@ -132,14 +132,11 @@ class Topics:
         """A node may write and read here under the ACL of every release."""
         return self.answer(node, node, "backlog")
 
-    def presence(self, node: str) -> str:
-        return f"{self.prefix}/presence/{node}"
-
     def overlaps(self, wanted: str) -> bool:
         """Whether a topic or a filter reaches into the network's own topics."""
         prefix = self.prefix.split("/")
         levels = wanted.split("/")[: len(prefix) + 1]
-        kinds = ("link", "request", "answer", "presence")
+        kinds = ("link", "request", "answer")
         return any(covers("/".join(levels), f"{self.prefix}/{kind}") for kind in kinds)
 
     def client_id(self, name: str) -> str:

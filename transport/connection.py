@@ -1,4 +1,4 @@
-"""One connection to a broker. Only this file reaches into aiomqtt's private attributes."""
+"""One connection to a broker. Only this file reaches into the private attributes of aiomqtt and paho."""
 
 import asyncio
 import logging
@@ -15,6 +15,10 @@ from .tls import expiry_of
 
 _FAREWELL = 0.5
 _LAST_RECEIPTS = 3.0  # seconds that the broker gets to confirm them
+_TOPICS_AT_ONCE = 8  # in one request, which is the most that AWS IoT takes
+_BATCH = 1000  # messages
+_LULL = 0.002  # seconds with no message, which end a batch
+_LONGEST_BATCH = 0.1  # seconds
 _NO_TOPIC = "fieldmesh/none"
 _LOGGER = logging.getLogger("fieldmesh.mqtt")
 _LOGGER.setLevel(logging.CRITICAL)  # it repeats, packet by packet, what the session reports with its cause
@@ -27,34 +31,32 @@ class Publication(NamedTuple):
     payload: bytes
     retained: bool = False
     queued: bool = False  # it may have waited at the broker since the last connection
+    packet: int = 0  # the number that its receipt must name; none at QoS 0
+    repeated: bool = False  # the broker has sent it before, and got no receipt
 
 
 class Connection:
-    """`take` gets each message with its QoS, and says whether the broker may have its receipt.
+    """`take` gets the messages that have come, and says whether the broker may have their receipts.
 
-    Calls have no time limit, since a slow line is no fault. They end with the connection, which the keep-alive
-    watches over.
+    If `batched`, they gather until there is a lull. Calls have no time limit, since a slow line is no fault. They
+    end with the connection, which the keep-alive watches over.
     """
 
     def __init__(
         self,
         broker: Broker,
         client_id: str,
-        take: Callable[[Publication, int], bool],
+        take: Callable[[Sequence[Publication]], bool],
         *,
         durable: bool,
         keepalive: int,
         will: Publication | None = None,
+        batched: bool = False,
     ) -> None:
-        hear = self._hear
-
-        class Handover(asyncio.Queue[aiomqtt.Message]):
-            """Holds nothing, so it cannot grow, and a reading is stored before the broker gets its receipt."""
-
-            def put_nowait(self, item: aiomqtt.Message) -> None:
-                hear(item)
-
-        self._take, self._will, self._durable = take, will, durable
+        self._loop = asyncio.get_running_loop()
+        self._take, self._will, self._durable, self._batched = take, will, durable, batched
+        self._inbox: list[Publication] = []
+        self._lull: asyncio.TimerHandle | None = None
         self._leaving = self._gave_receipts = False
         self._client: Any = aiomqtt.Client(
             *broker.address,
@@ -66,13 +68,15 @@ class Connection:
             clean_session=not durable,
             keepalive=keepalive,
             will=will and aiomqtt.Will(will.topic, will.payload, retain=will.retained),
-            queue_type=Handover,
             logger=_LOGGER,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
         self._paho = paho = self._client._client
         paho.manual_ack_set(True)
         self._on_connect, paho.on_connect = paho.on_connect, self._note_session
+        paho.on_message, paho.on_log = self._hear, self._note_refusal
+        paho.on_socket_register_write = self._want_to_write
+        self._read_packet, paho.loop_read = paho.loop_read, self._read
         self.resumed = False  # the broker had kept a session of this id
         self.expires: float | None = None  # the broker's certificate
         self.ended: asyncio.Future[object]
@@ -103,11 +107,15 @@ class Connection:
 
     async def subscribe(self, topics: Sequence[str], qos: int) -> list[str]:
         """Gives those that the broker refuses."""
-        granted = await self._call(self._client.subscribe([(topic, qos) for topic in topics]))
-        return [topic for topic, code in zip(topics, granted, strict=False) if code.is_failure]
+        refused: list[str] = []
+        for some in _in_parts(topics):
+            granted = await self._call(self._client.subscribe([(topic, qos) for topic in some]))
+            refused += [topic for topic, code in zip(some, granted, strict=False) if code.is_failure]
+        return refused
 
     async def unsubscribe(self, topics: Sequence[str]) -> None:
-        await self._call(self._client.unsubscribe(list(topics)))
+        for some in _in_parts(topics):
+            await self._call(self._client.unsubscribe(list(some)))
 
     async def _call(self, call: Awaitable[T]) -> T:
         waiting = asyncio.ensure_future(call)
@@ -120,19 +128,75 @@ class Connection:
             waiting.cancel()
             await asyncio.gather(waiting, return_exceptions=True)
 
-    def _hear(self, item: aiomqtt.Message) -> None:
+    def _read(self) -> None:
+        """In place of paho's own, which reads one packet at each turn of the event loop."""
+        held = -1
+        while held < len(self._inbox) < _BATCH:
+            held = len(self._inbox)
+            self._read_packet()
+        if not self._batched or len(self._inbox) >= _BATCH:
+            self._hand_over()
+        elif self._inbox and self._lull is None:
+            self._await_lull(0, self._loop.time())
+
+    def _hear(self, _paho: object, _data: object, item: Any) -> None:
         if self._leaving and self._durable and item.qos:
             return  # the broker keeps it for the next connection
-        if self._take(Publication(item.topic.value, bytes(item.payload), item.retain), item.qos):
-            self._paho.ack(item.mid, item.qos)
-            self._gave_receipts |= item.qos > 0
+        message = Publication(
+            item.topic,
+            bytes(item.payload),
+            bool(item.retain),
+            packet=item.mid if item.qos else 0,
+            repeated=bool(item.dup),
+        )
+        self._inbox.append(message)
+
+    def _await_lull(self, held: int, since: float) -> None:
+        if len(self._inbox) > held and self._loop.time() - since < _LONGEST_BATCH:
+            self._lull = self._loop.call_later(_LULL, self._await_lull, len(self._inbox), since)
+        else:
+            self._hand_over()
+
+    def _hand_over(self) -> None:
+        if self._lull is not None:
+            self._lull.cancel()
+        messages, self._inbox, self._lull = self._inbox, [], None
+        if messages and self._take(messages):
+            for message in messages:
+                if message.packet:
+                    self._paho.ack(message.packet, 1)
+                    self._gave_receipts = True
+
+    def _want_to_write(self, paho: Any, _data: object, opened: socket.socket) -> None:
+        """In place of aiomqtt's own, which fails if the socket closes before the loop's next turn."""
+
+        def write() -> None:
+            try:
+                paho.loop_write()
+            except Exception as error:
+                if not self._client._disconnected.done():
+                    self._client._disconnected.set_exception(error)
+
+        def watch() -> None:
+            if paho.socket() is opened and opened.fileno() >= 0:
+                self._loop.add_writer(opened.fileno(), write)
+
+        self._loop.call_soon_threadsafe(watch)  # paho also calls from the thread that connects
+
+    def _note_refusal(self, _paho: object, _data: object, _level: int, text: str) -> None:
+        """Why TLS ends before the broker's welcome, paho only logs. aiomqtt would wait, and then blame the time."""
+        _, failed, cause = text.partition("failed to receive on socket: ")
+        if failed and not self._client._connected.done():
+            self._client._connected.set_exception(aiomqtt.MqttError(cause))
 
     def _note_session(self, paho: object, data: object, flags: Any, *rest: object) -> None:
-        self.resumed = flags.session_present
+        self.resumed, self._paho.on_log = flags.session_present, None
         self._on_connect(paho, data, flags, *rest)
 
     async def _leave(self) -> None:
+        self._hand_over()
         self._client.timeout, self._leaving = _FAREWELL, True
+        self._batched = False
         if self._durable and self._gave_receipts and not self.ended.done():
             # A broker that finds the socket closed drops the receipts that it has not read, and delivers those
             # messages again. Its answer to any request shows that it has read them.
@@ -153,17 +217,22 @@ class Connection:
 
         # Its thread may still be connecting, and must not touch the loop afterwards.
         client, paho = self._client, self._paho
-        paho.on_socket_open = hang_up
+        paho.on_socket_open, paho.on_log = hang_up, None
         paho.on_socket_close = paho.on_socket_register_write = paho.on_socket_unregister_write = None
         await asyncio.sleep(0)
         if (left := paho.socket()) is not None and left.fileno() >= 0:
             asyncio.get_running_loop().remove_reader(left.fileno())
             asyncio.get_running_loop().remove_writer(left.fileno())
             left.close()
-        leftovers = [future for future in (client._misc_task, client._disconnected) if future is not None]
+        futures = client._misc_task, client._connected, client._disconnected
+        leftovers = [future for future in futures if future is not None]
         for future in leftovers:
             future.cancel()
         await asyncio.gather(*leftovers, return_exceptions=True)
+
+
+def _in_parts(topics: Sequence[str]) -> list[Sequence[str]]:
+    return [topics[first : first + _TOPICS_AT_ONCE] for first in range(0, len(topics), _TOPICS_AT_ONCE)]
 
 
 def heed_cancellation() -> None:

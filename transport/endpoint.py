@@ -5,14 +5,17 @@ import time
 from collections import Counter
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
+from typing import Any
 
 from ..model import limits
-from ..model.errors import PeerError
+from ..model.errors import InputError, PeerError
 from ..protocols.log import Log
 from .carrier import Carrier
 from .link import CHUNK_BYTES, Arrival, Links, Mismatch, Timing, Turn
+from .twins import MARK, Lineage, Twins, first_session
 
 _FAREWELL = 0.5
+_LONGEST_CHALLENGE = 5.0  # seconds that a peer's new life waits for its old one to answer
 _QUIET = 60.0  # before the same complaint is logged again
 _COMPLAINTS = 256  # different ones in that time
 
@@ -40,10 +43,9 @@ class Complaints:
             self._log.warning(key[0], peer=key[1], cause=key[2])
 
 
-def next_session(last: int = 0) -> int:
-    """The time in microseconds. If the clock was set back, well past `last`, to which each lost link has added one."""
-    now = time.time_ns() // 1000
-    return now if now > last else last + 10_000_000
+def next_life(last: int = 0) -> int:
+    """The time in milliseconds, or past `last` if the clock was set back."""
+    return max(time.time_ns() // 1_000_000, last + 1)
 
 
 class Endpoint:
@@ -65,7 +67,7 @@ class Endpoint:
         complain: Callable[[str, str, str], None],
         repeated: Callable[[int], None] | None = None,
         quiet: float = 0.0,
-        session: int | None = None,
+        lineage: Lineage | None = None,
     ) -> None:
         self._loop = asyncio.get_running_loop()
         self._labels = peers
@@ -73,9 +75,14 @@ class Endpoint:
         # A modem that has rested can take a second to wake, and a frame sent twice is paid for twice.
         retry = min(timeout / 8, 2.5) if quiet else min(timeout / 20, 1.0)
         self._timing = Timing(retry, retry if quiet else 4 * retry, timeout, quiet)
+        if lineage is None:
+            lineage = Lineage(life := next_life(), life, time.monotonic())
         self._links = Links(
-            me, peers, fingerprint, self._timing, session or next_session(), self._loop.time()
+            me, peers, fingerprint, self._timing, first_session(lineage.life), self._loop.time()
         )
+        self.patience = min(timeout / 4, _LONGEST_CHALLENGE)
+        self._twins = Twins(lineage, self.patience)
+        self._dismissed: asyncio.Future[InputError] = self._loop.create_future()
         self._take = take
         self._request = request
         self._complain = complain
@@ -89,13 +96,23 @@ class Endpoint:
     def live(self) -> list[int]:
         return self._links.live()
 
+    @property
+    def twins(self) -> Mapping[int, float]:
+        """The peers that have had a twin, each with the steady clock's time at which that last spoke."""
+        return self._twins.found
+
     async def run(self, carrier: Carrier) -> None:
-        """Until cancelled, or until the carrier meets what no retry can mend."""
+        """Until cancelled, until the carrier meets what no retry can mend, or until this node proves a twin."""
         self._carrier = carrier
         carrying = asyncio.create_task(carrier.run(self))
         try:
-            while not (await asyncio.wait([carrying], timeout=self._timing.retry))[0]:
+            ends: list[asyncio.Future[Any]] = [carrying, self._dismissed]
+            while not (await asyncio.wait(ends, timeout=self._timing.retry, return_when="FIRST_COMPLETED"))[
+                0
+            ]:
                 self._tick()
+            if self._dismissed.done():
+                raise self._dismissed.result()
             carrying.result()
         finally:
             try:
@@ -136,12 +153,21 @@ class Endpoint:
         number = self._numbers[peer]
         if self._waiting_bytes[number] > limits.MESSAGE_BYTES:
             raise PeerError("the peer sends faster than this node can work")
+        if data.startswith(MARK):
+            self._twins.hear(number, data, time.monotonic())
+            self._follow_twins()
+            return
         try:
-            self._hand_on(self._links.receive(number, data, self._loop.time()))
+            frame = self._links.checked(number, data)
         except Mismatch as mismatch:
             self.mismatches[number] = mismatch
             raise
         self.mismatches.pop(number, None)
+        linked = not self._links.is_down(number)
+        if not self._twins.admits(number, frame.session, linked=linked, now=time.monotonic()):
+            self._follow_twins()
+            return
+        self._hand_on(self._links.take(number, frame, self._loop.time()))
         if self._links.urgent(number) or len(data) > CHUNK_BYTES // 8:
             self._flush_in(0)
         else:  # a mere acknowledgement can wait for a message to ride with, which halves the frames
@@ -153,7 +179,28 @@ class Endpoint:
     def complain(self, event: str, peer: str, cause: str) -> None:
         self._complain(event, peer, cause)
 
+    def _follow_twins(self) -> None:
+        twins = self._twins
+        for peer, data in twins.outbox:
+            if self._carrier is not None:
+                self._carrier.send(self._labels[peer], data)
+        twins.outbox.clear()
+        while twins.changed:
+            self.give_up(twins.changed.pop(), "the peer has restarted")
+            self._flush_in(0)
+        # One peer's word does not stop a node that others are linked to.
+        named_by, twins.named_by = twins.named_by, None
+        if named_by is not None and set(self.live()) <= {named_by} and not self._dismissed.done():
+            self._dismissed.set_result(
+                InputError(
+                    f'Two nodes have one id: "{self._labels[named_by]}" is linked to another that has run for '
+                    "longer, so this twin stops. If it is to take the other's place, stop that one first."
+                )
+            )
+
     def _tick(self) -> None:
+        self._twins.tick(time.monotonic())
+        self._follow_twins()
         turns, repeated = self._links.tick(self._loop.time())
         self._hand_on(turns)
         if self._repeated is not None:

@@ -168,6 +168,9 @@ class Links:
     def live(self) -> list[int]:
         return [peer for peer, link in self._links.items() if link.state is State.UP]
 
+    def is_down(self, peer: int) -> bool:
+        return self._links[peer].state is State.DOWN
+
     def urgent(self, peer: int) -> bool:
         """Whether the peer is owed more than an acknowledgement."""
         link = self._links[peer]
@@ -191,13 +194,21 @@ class Links:
 
     def receive(self, peer: int, data: bytes, now: float) -> list[Arrival | Turn]:
         """Take in a frame that the carrier vouches came from `peer`. Raises PeerError on a bad one."""
+        return self.take(peer, self.checked(peer, data), now)
+
+    def checked(self, peer: int, data: bytes) -> Frame:
+        """The first half of `receive`, which changes nothing."""
         frame = decode_frame(data)
         if frame.fingerprint != self._fingerprint:
             raise Mismatch(self._fingerprint, frame.fingerprint)
         if frame.sender != peer:
             raise PeerError(f"forged sender: the frame claims to come from agent number {frame.sender}")
-        if (link := self._links.get(peer)) is None:
+        if peer not in self._links:
             raise PeerError("the roster has no link to this peer")
+        return frame
+
+    def take(self, peer: int, frame: Frame, now: float) -> list[Arrival | Turn]:
+        link = self._links[peer]
         if frame.session < link.peer_session:
             return []
         # Checked before anything changes, so that a refused frame leaves the link as it was.

@@ -14,7 +14,7 @@ from .connection import Publication
 
 
 class MqttCarrier:
-    """A `lasting` name is claimed on the broker, so that two nodes with one id find out."""
+    """Its client id is its own, so that a twin cannot push it off the broker."""
 
     def __init__(
         self,
@@ -23,7 +23,6 @@ class MqttCarrier:
         broker: Broker,
         topics: Topics,
         patience: float,
-        lasting: bool = True,
         quiet: float = 0.0,
     ) -> None:
         self._me = me
@@ -32,9 +31,8 @@ class MqttCarrier:
         # QoS 0: a broker drops messages at any QoS once its queue is full, so the link layer must resend anyway.
         self._session = Session(
             broker,
-            topics.client_id(me),
+            topics.client_id(f"{me}.{secrets.token_hex(4)}"),
             [topics.link("+", me), topics.request("+", me, "+")],
-            presence=topics.presence(me) if lasting else None,
             longest_pause=min(5, patience / 8),
             keepalive=max(KEEPALIVE, round(quiet / 2)),
         )

@@ -125,6 +125,7 @@ def cause_of(error: BaseException) -> str:
 
 
 STRANGERS = 64  # connections that have not yet said who they are, beyond one for each peer
+_STREAMS = 2  # of one peer at once: if it has a twin, the link layer must hear both to choose
 
 
 def require_tls(address: Address, secure: bool) -> None:
@@ -193,7 +194,7 @@ class TcpCarrier:
         self._tls = tls
         self._patience = patience
         self._silence = silence
-        self._streams: dict[str, Stream] = {}
+        self._streams: dict[str, list[Stream]] = {peer: [] for peer in peers}
         self._strangers: dict[asyncio.Task[None], str] = {}
         self._clients = 0
         self._receiver: Receiver
@@ -208,16 +209,16 @@ class TcpCarrier:
                 await self._accept(tasks)
 
     def send(self, peer: str, data: bytes) -> None:
-        if (stream := self._streams.get(peer)) is None:
-            return
-        if stream.backlog + len(data) > SEND_BUFFER_BYTES:
-            self._receiver.complain("connection dropped", peer, "the peer stalls: it does not read")
-            self._streams.pop(peer).close()
-        else:
-            stream.write(data)
+        for stream in list(self._streams[peer]):
+            if stream.backlog + len(data) > SEND_BUFFER_BYTES:
+                self._receiver.complain("connection dropped", peer, "the peer stalls: it does not read")
+                self._streams[peer].remove(stream)
+                stream.close()
+            else:
+                stream.write(data)
 
     async def drain(self) -> None:
-        while any(stream.backlog for stream in self._streams.values()):
+        while any(stream.backlog for streams in self._streams.values() for stream in streams):
             await asyncio.sleep(0.01)
 
     async def _keep_dialling(self, peer: str) -> None:
@@ -281,10 +282,11 @@ class TcpCarrier:
         return hello
 
     async def _carry(self, peer: str, stream: Stream) -> None:
-        if replaced := self._streams.get(peer):
-            self._receiver.complain("connection replaced", peer, "it restarted, or two nodes have this id")
-            replaced.close()
-        self._streams[peer] = stream
+        streams = self._streams[peer]
+        if len(streams) >= _STREAMS:
+            self._receiver.complain("connection replaced", peer, "it has too many")
+            streams.pop().close()  # the oldest stays until it falls silent, or twins could push it out
+        streams.append(stream)
         self._receiver.connected(peer)
         try:
             while True:
@@ -292,9 +294,10 @@ class TcpCarrier:
         except BROKEN as error:
             self._receiver.complain("connection dropped", peer, cause_of(error))
         finally:
-            if self._streams.get(peer) is stream:
-                del self._streams[peer]
-                self._receiver.disconnected(peer)
+            if stream in streams:
+                streams.remove(stream)
+                if not streams:
+                    self._receiver.disconnected(peer)
 
     async def _answer(self, stream: Stream) -> None:
         self._clients += 1

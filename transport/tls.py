@@ -18,6 +18,7 @@ _HINTS = {
     "mismatch": "The broker's certificate must have that name as a subjectAltName: a common name does not count",
     "not yet valid": "Is this host's clock set?",
     "expired": "If this host's clock is right, run `fieldmesh deploy` again, and copy the new certificate out",
+    "certificate required": "The broker wants a client certificate: give live.certificate and live.key",
     "issuer": "If the broker has a certificate of its own, name its authority in deploy.broker_ca or live.ca",
     "self-signed": "If the broker has a certificate of its own, name it in deploy.broker_ca or live.ca",
 }
@@ -60,8 +61,11 @@ def mutual(ca: Path, certificate: Path, key: Path) -> Mutual:
     return Mutual(server, client, ca.with_name(RETIRED_FILE))
 
 
-def toward_broker(ca: Path | None) -> ssl.SSLContext:
-    """Checks the broker's host name against `ca`, or against the system's authorities."""
+def toward_broker(ca: Path | None, own: tuple[Path, Path] | None = None) -> ssl.SSLContext:
+    """Checks the broker's host name against `ca`, or against the system's authorities.
+
+    `own` are a certificate and its key, for a broker that asks for one.
+    """
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     # Or an agent whose id is the broker's host name could pose as the broker.
     context.hostname_checks_common_name = False
@@ -69,6 +73,8 @@ def toward_broker(ca: Path | None) -> ssl.SSLContext:
         context.load_default_certs()
     else:
         _trust(context, ca)
+    if own is not None:
+        _present(context, *own)
     return context
 
 

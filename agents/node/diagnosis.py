@@ -1,5 +1,6 @@
 """Finds what is amiss, at this node and in the network: for results, for a node's health and for its log."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -30,7 +31,7 @@ from .timekeeper import Timekeeper
 if TYPE_CHECKING:
     from .feeds import Feeds
 
-_JUMP_TOLD = 600.0  # seconds for which the health tells of a jump that nobody can judge
+_TOLD = 600.0  # seconds for which the health tells of what is over, such as a twin or a jump of the clock
 _LOSS_TOLD = 3600.0  # the same, at least, of readings that were lost
 
 
@@ -189,6 +190,8 @@ class Diagnosis:
         if held := self._held():
             yield say.crash_loop(agent, [names[peer] for peer in held], held_off=not host.shares)
         for peer in self._roster.neighbours[self._setup.index]:
+            if time.monotonic() - host.endpoint.twins.get(peer, -math.inf) < _TOLD:
+                yield say.twin(agent, names[peer])
             mismatch = host.endpoint.mismatches.get(peer)
             if mismatch is not None and mismatch.theirs != mismatch.own:
                 yield say.other_revision(agent, names[peer], mismatch.theirs, mismatch.own)
@@ -210,13 +213,15 @@ class Diagnosis:
         return {owner: end for owner, end in found.items() if end is not None}
 
     def _warnings(self) -> Iterator[Notice]:
-        """Of what has done no harm yet."""
+        """Of what leaves the node healthy."""
         clock, now = self._clock, self._clock.now()
         for owner, end in self._certificates().items():
             if end - now < EXPIRY_WARNING:
                 yield say.certificate_ends(owner, end, expired=end <= now)
-        if clock.jump and not self._host.watch.deciding and time.monotonic() - clock.jumped_at < _JUMP_TOLD:
+        if clock.jump and not self._host.watch.deciding and time.monotonic() - clock.jumped_at < _TOLD:
             yield say.clock_jumped()
+        if self._feeds and time.monotonic() - self._feeds.expired_at < _LOSS_TOLD:
+            yield say.session_expired(self._feeds.address)
 
     # The network
 

@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import suppress
+from zlib import crc32
 
 from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.notices import node as say
@@ -14,12 +15,12 @@ from ...protocols.log import Log
 from ...transport.broker import Session
 from ...transport.carrier import Topics, covers, label
 from ...transport.connection import Publication
-from .intake import Intake
+from .intake import DeviceReading, Intake
 from .payloads import Absent, Measured
 from .results import NodeEstimate, no_result, result_message
 from .settings import Source
 from .setup import NodeSetup, live_broker
-from .store import Store
+from .store import Receipt, Store
 
 _REPEAT_AFTER = 3600.0  # with no window. Zigbee devices report an unchanged value about that often.
 _QUARTER_HOUR = 900.0  # of which the offset of every zone is a multiple
@@ -28,17 +29,21 @@ _STEADY = 3  # messages with one offset
 
 
 class Listener:
-    """`since` is the latest time up to which all messages have been heard, if that is known."""
+    """`take` gets each message, and `commit` stores the readings of all since the last time.
+
+    `since` is the latest time up to which all messages have been heard, if that is known.
+    """
 
     def __init__(
         self,
         setup: NodeSetup,
         intake: Intake,
+        store: Store,
         clock: Callable[[], float],
         complain: Callable[[str, str, str], None],
-        since: float | None,
     ) -> None:
         self._intake = intake
+        self._store = store
         self._clock = clock
         self._complain = complain
         self._window = setup.blueprint.window
@@ -47,7 +52,10 @@ class Listener:
         self._heard: set[Source] = set()
         self._offsets: dict[str, deque[float]] = {}  # of each sensor's last times from their arrival
         self._backdated_at = -math.inf
-        self.since = since
+        self._messages: list[Publication] = []
+        self._readings: list[DeviceReading] = []
+        self._latest: dict[str, tuple[float, float]] = {}  # the time and value of each sensor's last of these
+        self.since: float | None = store.recall(_LISTENED)
         self.refused = 0
         self.backdated = 0
 
@@ -73,23 +81,23 @@ class Listener:
             self.since = time if self.since is None or self.since > now else max(self.since, time)
 
     def take(self, message: Publication) -> None:
-        """Raises RunError if the store fails."""
-        filters = [message.topic, *(wild for wild in self._wild if covers(wild, message.topic))]
-        for source in (source for topic in filters for source in self._sources.get(topic, ())):
-            try:
-                readings = source.read(message.payload, self._clock())
-            except Absent as error:
-                # Normal for a device that reports several things, but also how a mistyped path looks.
-                if source not in self._heard:
-                    self._complain("no reading in message", message.topic, str(error))
-            except InputError as error:
-                self._refuse(message, error)
-            else:
-                self._heard.add(source)
-                for reading in readings:
-                    self._take_reading(source.sensor or "", reading, message)
-        if not message.queued and not message.retained:
-            self.heard_until(self._clock())
+        self._messages.append(message)
+
+    def commit(self) -> None:
+        """Raises RunError if the store fails, and then has taken none of the messages."""
+        messages, self._messages, self._readings, self._latest = self._messages, [], [], {}
+        now, receipts = self._clock(), list[Receipt]()
+        for message in messages:
+            receipt = message.packet, crc32(message.payload, crc32(message.topic.encode()))
+            # The node may have died between storing a message and giving its receipt.
+            if not (message.repeated and self._store.has_taken(receipt)):
+                self._read(message, now)
+                if message.packet:
+                    receipts.append(receipt)
+        for reading, error in self._intake.receive(self._readings, receipts):
+            self._refuse(reading.topic, error)
+        if any(not message.queued and not message.retained for message in messages):
+            self.heard_until(now)
 
     def faults(self, agent: str) -> Iterator[Notice]:
         """For every result, since they bear on the map."""
@@ -99,8 +107,24 @@ class Listener:
         if self._window and time.monotonic() - self._backdated_at < self._window:
             yield say.undated_backlog(agent)
 
-    def _take_reading(self, sensor: str, reading: Measured, message: Publication) -> None:
-        when, now = reading.time, self._clock()
+    def _read(self, message: Publication, now: float) -> None:
+        filters = [message.topic, *(wild for wild in self._wild if covers(wild, message.topic))]
+        for source in (source for topic in filters for source in self._sources.get(topic, ())):
+            try:
+                readings = source.read(message.payload, now, self._settings.unit)
+            except Absent as error:
+                # Normal for a device that reports several things, but also how a mistyped path looks.
+                if source not in self._heard:
+                    self._complain("no reading in message", message.topic, str(error))
+            except InputError as error:
+                self._refuse(message.topic, error)
+            else:
+                self._heard.add(source)
+                for reading in readings:
+                    self._take_reading(source.sensor or "", reading, message, now)
+
+    def _take_reading(self, sensor: str, reading: Measured, message: Publication, now: float) -> None:
+        when = reading.time
         if reading.dated and when is not None and not (message.retained or message.queued):
             self._offsets.setdefault(sensor, deque(maxlen=_STEADY)).append(when - now)
         if message.retained and not reading.dated:
@@ -115,17 +139,13 @@ class Listener:
             when = (min(self.since, now) if sure else self.since) + (0.0 if when is None else when - now)
         if reading.cached and self._is_repeat(sensor, reading.value, now if when is None else when):
             return
-        try:
-            self._intake.observe(sensor, reading.value, when, once=reading.dated, device=True)
-        except InputError as error:
-            self._refuse(message, error)
+        self._readings.append(DeviceReading(message.topic, sensor, reading.value, when, reading.dated))
+        self._latest[sensor] = now if when is None else when, reading.value
 
     def _is_repeat(self, sensor: str, value: float, when: float) -> bool:
         """A value that stays counts again after half a window, or its sensor would seem silent."""
-        latest, pause = (
-            self._intake.screen.latest(sensor),
-            self._window / 2 if self._window else _REPEAT_AFTER,
-        )
+        latest = self._latest.get(sensor) or self._intake.screen.latest(sensor)
+        pause = self._window / 2 if self._window else _REPEAT_AFTER
         return latest is not None and latest[1] == value and abs(when - latest[0]) < pause
 
     def _steady_offset(self, sensor: str) -> float:
@@ -139,12 +159,12 @@ class Listener:
         steady = len(offsets) == _STEADY and abs(offsets[-1]) > max(self._window / 2, _NEAR)
         return round(offsets[-1] / _NEAR) * _NEAR if steady else 0.0
 
-    def _refuse(self, message: Publication, error: InputError) -> None:
+    def _refuse(self, topic: str, error: InputError) -> None:
         self.refused += 1
-        self._complain("reading refused", message.topic, str(error))
+        self._complain("reading refused", topic, str(error))
 
 
-_SUBSCRIBED, _LISTENED = "subscribed", "listened"  # notes in the store
+_SUBSCRIBED, _LISTENED, _SESSION = "subscribed", "listened", "broker session"  # notes in the store
 _NOTE_EVERY = 60.0
 _IN_FLIGHT = 1.0  # seconds that a message may be on its way when the node stops
 
@@ -169,7 +189,7 @@ class Feeds:
         self._results = live.results and live.results.replace("{agent}", name)
         self._latest: bytes | None = None
         self._noted = -math.inf
-        self.listener = Listener(setup, intake, clock, complain, store.recall(_LISTENED))
+        self.listener = Listener(setup, intake, store, clock, complain)
         broker = live_broker(live, setup.settings.mqtt, setup.base)
         self.address = str(broker.address)
         if broker.password and not broker.tls and not broker.address.loopback:
@@ -177,12 +197,16 @@ class Feeds:
         wanted, former = self.listener.subscriptions(), store.recall(_SUBSCRIBED) or []
         store.remember(_SUBSCRIBED, sorted({*wanted, *former}))
         gone = no_result(setup.agent, say.node_offline(), online=False)
+        client = topics.client_id(f"{name}.live")
+        # Names the session, if the broker is to keep it while the node is away.
+        self._durable = f"{client} at {self.address}" if live.qos > 0 and live.sources else None
+        self.expired_at = -math.inf  # when the broker was last found to have dropped it
         self.session = Session(
             broker,
-            topics.client_id(f"{name}.live"),
+            client,
             wanted,
             qos=live.qos,
-            marker=topics.marker(name) if live.qos > 0 and live.sources else None,
+            marker=topics.marker(name) if self._durable else None,
             former=former,
             will=Publication(self._results, gone, retained=True) if self._results else None,
             longest_pause=min(5, live.timeout / 8),
@@ -192,7 +216,11 @@ class Feeds:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(
                 self.session.run(
-                    self.listener.take, self._connected, self._complain, lambda: not self._store.fault
+                    self.listener.take,
+                    self._connected,
+                    self._complain,
+                    ready=lambda: not self._store.fault,
+                    commit=self.listener.commit,
                 )
             )
             while self._results:
@@ -241,6 +269,11 @@ class Feeds:
         subscriptions = self.listener.subscriptions()
         with suppress(RunError):
             self._store.remember(_SUBSCRIBED, subscriptions)
+            if self._durable and not self.session.resumed:
+                if self._store.recall(_SESSION) == self._durable:
+                    self.expired_at = time.monotonic()
+                self._store.forget_receipts()  # a new session numbers its messages anew
+            self._store.remember(_SESSION, self._durable)
         self._log.info("live topics ready", subscriptions=len(subscriptions))
         if self._latest is not None:
             self._publish(self._latest)

@@ -23,6 +23,7 @@ from ...transport import wire
 from ...transport.carrier import label
 from ...transport.endpoint import Complaints, Endpoint
 from ...transport.link import Arrival, Turn
+from ...transport.twins import Lineage
 from ..blueprint import REVISION
 from ..events import (
     Amend,
@@ -157,7 +158,7 @@ class NodeHost(Dispatcher):
         review: Callable[[], None],
         request: Callable[[bytes], Awaitable[bytes]],
         recorder: "Recorder | None",
-        session: int,
+        lineage: Lineage,
     ) -> None:
         super().__init__()
         roster, self._index = setup.blueprint.roster, setup.index
@@ -179,7 +180,7 @@ class NodeHost(Dispatcher):
             release=f"{version('fieldmesh')} (algorithms {REVISION})",
             timeout=setup.settings.live.timeout,
             lock_step=setup.blueprint.consensus != "share",
-            first_version=session // 1000,
+            first_version=lineage.life,
         )
         self.endpoint = Endpoint(
             setup.index,
@@ -191,7 +192,7 @@ class NodeHost(Dispatcher):
             complain=self.complain,
             repeated=recorder and partial(recorder.retransmitted, setup.index),
             quiet=setup.quiet,
-            session=session,
+            lineage=lineage,
         )
         self.shares = setup.blueprint.consensus == "share"
         self.epoch = 0

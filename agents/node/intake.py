@@ -3,16 +3,17 @@
 import json
 import math
 import threading
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from datetime import datetime
 from functools import cache
 from itertools import chain
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...model import limits
 from ...model.arrays import Vector
 from ...model.errors import InputError
 from ...model.geometry.sites import Sites, numbers
@@ -22,7 +23,7 @@ from ..events import Observe
 from .clock import NetworkClock, Timestamp
 from .screen import Screen
 from .setup import NodeSetup
-from .store import Row, Store
+from .store import Receipt, Row, Store
 
 
 class Timestamps:
@@ -35,7 +36,7 @@ class Timestamps:
         self._store, self._clock, self._alone = store, clock, alone
         kept = store.timestamps()
         clock.inherit(
-            Timestamp(time, made if boot and boot == _boot() else None) for time, made, boot in kept
+            Timestamp(time, made if boot and boot == boot_id() else None) for time, made, boot in kept
         )
         self._noted = bool(kept)
         self._corrections: list[tuple[float, float]] = []
@@ -48,7 +49,7 @@ class Timestamps:
     def now(self) -> float:
         time, made = self._clock.timestamp()
         if not self.trusted:
-            self._store.add_timestamp(time, made or 0.0, _boot())
+            self._store.add_timestamp(time, made or 0.0, boot_id())
             self._noted = True
         return time
 
@@ -68,7 +69,7 @@ class Timestamps:
 
 
 @cache
-def _boot() -> str:
+def boot_id() -> str:
     """Names the span in which the steady clock runs on. Empty where the system does not tell."""
     try:
         return Path("/proc/sys/kernel/random/boot_id").read_text().strip()
@@ -131,12 +132,21 @@ _DAY = 86_400.0
 _LATEST = 1e11  # the year 5138: such a time is not in seconds
 
 
+class DeviceReading(NamedTuple):
+    topic: str
+    sensor: str
+    value: float
+    time: float | None  # None: now
+    dated: bool  # by the device, so that a repeat of it can be told
+
+
 class Intake:
     def __init__(
         self, setup: NodeSetup, store: Store, clock: NetworkClock, give: Callable[[Observe], None]
     ) -> None:
         self._setup = setup
         self._window = setup.blueprint.window
+        self._transform = setup.blueprint.model.transform
         self._store = store
         self._clock = clock
         self._give = give
@@ -189,30 +199,37 @@ class Intake:
             cause = "their sensor is no longer this agent's, or their value no longer valid"
             log.warning("stored readings left out", count=skipped, cause=cause)
 
-    def observe(
-        self, sensor: str, value: ArrayLike, time: Times = None, *, once: bool = False, device: bool = False
-    ) -> None:
-        """All of the readings or none. With `once`, a reading that is stored already is not taken again.
-
-        A `device` cannot try again, so its time is refused only by a clock that others have confirmed.
-        """
+    def observe(self, sensor: str, value: ArrayLike, time: Times = None) -> None:
+        """All of the readings or none."""
         with self._lock:
-            if sensor not in self.sensors:
-                advice = suggest(sensor, list(self.sensors)[:20])
-                raise InputError(f'agent "{self._setup.agent}" owns no sensor "{sensor}". {advice}')
-            values = numbers(value, f'the readings of sensor "{sensor}"').ravel()
-            self._check(sensor, values)
-            times = self._times(time, len(values), device)
-            rows = [(sensor, *pair) for pair in zip(times.tolist(), values.tolist(), strict=True)]
-            if device and time is not None and (times < self._places.since(sensor)).any():
-                if not self.timestamps.trusted:  # nor, then, is the time of the move sure
-                    self._store.set_aside(rows)
-                raise InputError(f'sensor "{sensor}": the reading may be from before the sensor moved.')
-            if rows := [row for row in rows if not (once and self._store.holds(row))]:
-                self._store.add(rows)
-                self._admit(rows)
-                if self.screen.revised:
-                    self.reload()
+            self._require_own(sensor)
+            values = self._checked(sensor, value)
+            times = self._times(time, len(values))
+            self._keep([(sensor, *pair) for pair in zip(times.tolist(), values.tolist(), strict=True)])
+
+    def receive(
+        self, readings: Sequence[DeviceReading], receipts: Sequence[Receipt]
+    ) -> list[tuple[DeviceReading, InputError]]:
+        """Store the sound ones in one commit, and give back the others with their faults."""
+        with self._lock:
+            undated = any(reading.time is None for reading in readings)
+            now = self.timestamps.now() if undated else self._clock.now()
+            span = self._span(now, device=True)
+            sound: list[tuple[Row, bool]] = []
+            refused: list[tuple[DeviceReading, InputError]] = []
+            for reading in readings:
+                try:
+                    sound.append((self._row_of(reading, now, span), reading.dated))
+                except InputError as error:
+                    refused.append((reading, error))
+            held, rows = self._store.held(row for row, dated in sound if dated), list[Row]()
+            for row, dated in sound:
+                if not dated or row not in held:
+                    rows.append(row)
+                if dated:
+                    held.add(row)
+            self._keep(rows, receipts)
+            return refused
 
     def own(self, sensors: dict[str, int], sites: Sites, since: Mapping[str, float]) -> None:
         """The node has other sensors, or some have moved. Those in `since` moved or went at these times."""
@@ -271,6 +288,28 @@ class Intake:
             # Asked last, since the clock may be corrected at any moment.
             self._store.forget_before(-math.inf if self.timestamps.unmended() else before)
 
+    def _keep(self, rows: list[Row], receipts: Sequence[Receipt] = ()) -> None:
+        if rows:
+            self._store.add(rows, receipts)
+            self._admit(rows)
+            if self.screen.revised:
+                self.reload()
+
+    def _row_of(self, reading: DeviceReading, now: float, span: tuple[float, float]) -> Row:
+        """The checks of `observe` at the cost of a few comparisons. Those on arrays only word a fault."""
+        _, sensor, value, time, _ = reading
+        self._require_own(sensor)
+        if not (abs(value) <= limits.MAGNITUDE and self._valid(value)):
+            self._checked(sensor, value)
+        if time is None:
+            return sensor, now, value
+        _require_within(span, time, time)
+        if time < self._places.since(sensor):
+            if not self.timestamps.trusted:  # nor, then, is the time of the move sure
+                self._store.set_aside([(sensor, time, value)])
+            raise InputError(f'sensor "{sensor}": the reading may be from before the sensor moved.')
+        return sensor, time, value
+
     def _usable(self, rows: list[Row]) -> list[Row]:
         return [row for row in rows if row[0] in self.sensors and self._valid(row[2])]
 
@@ -295,38 +334,53 @@ class Intake:
 
     def _valid(self, value: float) -> bool:
         low, high = self._setup.settings.valid_range or (-math.inf, math.inf)
-        return low <= value <= high and self._setup.blueprint.model.transform.admits(value)
+        return low <= value <= high and self._transform.admits(value)
 
-    def _check(self, sensor: str, values: Vector) -> None:
+    def _require_own(self, sensor: str) -> None:
+        if sensor not in self.sensors:
+            advice = suggest(sensor, list(self.sensors)[:20])
+            raise InputError(f'agent "{self._setup.agent}" owns no sensor "{sensor}". {advice}')
+
+    def _checked(self, sensor: str, value: ArrayLike) -> Vector:
+        values = numbers(value, f'the readings of sensor "{sensor}"').ravel()
         low, high = self._setup.settings.valid_range or (-math.inf, math.inf)
         if len(outside := values[(values < low) | (values > high)]):
             raise InputError(
                 f'sensor "{sensor}": {outside[0]:g} is outside valid_range = [{low:g}, {high:g}].'
             )
         self._setup.blueprint.model.to_scale(values)
+        return values
 
-    def _times(self, time: Times, count: int, device: bool) -> Vector:
+    def _times(self, time: Times, count: int) -> Vector:
         if time is None:
             return np.full(count, self.timestamps.now())
         times = numbers(time.timestamp() if isinstance(time, datetime) else time, "times").ravel()
         if len(times) not in (1, count):
             raise InputError(f"{count} reading(s) need one time, or one each, not {len(times)}.")
-        if self._window is not None and len(times):
-            now = self._clock.now()
-            leeway = self._leeway(now, device)
-            advice = "Times are POSIX seconds. To stream old data, give the node a clock that follows them."
-            if times.min() < now - 2 * self._window - leeway:
-                raise InputError(f"a reading is more than two windows old, so it can never count. {advice}")
-            # Past this, a reading would sit in memory for good, waiting for its window.
-            if times.max() > min(now + _DAY + leeway, _LATEST):
-                raise InputError(f"a reading is more than a day ahead of the node's clock. {advice}")
+        if len(times):
+            _require_within(self._span(self._clock.now(), device=False), times.min(), times.max())
         return np.broadcast_to(times, count)
 
+    def _span(self, now: float, device: bool) -> tuple[float, float]:
+        """Of the times that are taken. A later one would sit in memory for good, waiting for its window."""
+        if self._window is None:
+            return -limits.MAGNITUDE, limits.MAGNITUDE
+        leeway = self._leeway(now, device)
+        return max(now - 2 * self._window - leeway, -limits.MAGNITUDE), min(now + _DAY + leeway, _LATEST)
+
     def _leeway(self, now: float, device: bool) -> float:
-        """By how much the clock may be wrong."""
+        """By how much the clock may be wrong. A device cannot try again, so only a confirmed one refuses its time."""
         clock = self._clock
         if clock.confirmed:
             return 0.0
         if device or (now < 365 * _DAY):
             return math.inf
         return abs(clock.jump) + (_DAY if self._witness is None else 0.0)
+
+
+def _require_within(span: tuple[float, float], earliest: float, latest: float) -> None:
+    advice = "Times are POSIX seconds. To stream old data, give the node a clock that follows them."
+    if earliest < span[0]:
+        raise InputError(f"a reading is more than two windows old, so it can never count. {advice}")
+    if latest > span[1]:
+        raise InputError(f"a reading is more than a day ahead of the node's clock. {advice}")

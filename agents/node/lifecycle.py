@@ -10,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 from ...model.errors import RunError
 from ...protocols.log import Log
 from ...protocols.messages import Failure
-from ...transport.endpoint import next_session
+from ...transport.endpoint import next_life
 from ...transport.trace.writer import Rotation
+from ...transport.twins import Lineage, first_session, life_of
 from .. import migrations
 from .clock import NetworkClock, tolerance_for
 from .diagnosis import Diagnosis
 from .host import NodeHost
-from .intake import Intake
+from .intake import Intake, boot_id
 from .results import NodeEstimate
 from .setup import NodeSetup, open_carrier, own_expiry
 from .sharing.follow import SensorFollower
@@ -62,7 +63,7 @@ class Lifecycle:
         migrations.store_notes(store, setup.blueprint)
         recorder = trace and stack.enter_context(self._recorder(trace))
         kind = SharingHost if setup.blueprint.consensus == "share" else NodeHost
-        self.host = host = kind(setup, self.clock, self._log, self.review, serve, recorder, self._session())
+        self.host = host = kind(setup, self.clock, self._log, self.review, serve, recorder, self._lineage())
         self.intake = Intake(setup, store, self.clock, host.worker.put)
         self.sensors: OwnSensors | None = None  # where they can change
         if isinstance(host, SharingHost):
@@ -102,7 +103,7 @@ class Lifecycle:
         self._spawn(host.endpoint.run(self._carrier))
         self._spawn(self._keep_time())
         if self.feeds is not None:
-            self._spawn(self.feeds.run(updates))
+            self._spawn(self._run_feeds(self.feeds, updates))
         self._log.info(
             "node started", transport=self._setup.settings.transport, readings=self.intake.accepted
         )
@@ -117,12 +118,28 @@ class Lifecycle:
             if host.settled:
                 self.diagnosis.log()
 
-    def _session(self) -> int:
-        """Peers pass over a lower one until they time out, and meanwhile cannot tell this node of a slow clock."""
-        session = next_session(self._store.recall("session") or 0)
+    def _lineage(self) -> Lineage:
+        """Peers pass over a life before the last until they time out, and meanwhile cannot tell of a slow clock."""
+        store = self._store
+        life = next_life(life_of(store.recall("session") or 0))
+        lineage, home = Lineage(life, life, time.monotonic()), _home(store.path)
+        before = store.recall("lineage")
+        self._may_be_twin = before is not None and before["home"] != home
+        if home is not None and before is not None and before["home"] == home:
+            lineage = Lineage(before["first"], life, before["began"])
         with suppress(RunError):  # the node's health tells of it
-            self._store.remember("session", session)
-        return session
+            store.remember("session", first_session(life))
+            store.remember("lineage", {"home": home, "first": lineage.first, "began": lineage.began})
+        return lineage
+
+    async def _run_feeds(self, feeds: "Feeds", updates: Callable[[], AsyncIterator[NodeEstimate]]) -> None:
+        """A twin would take the first node's readings from the broker, so a copy first gives its peers a say."""
+        endpoint = self.host.endpoint
+        if self._may_be_twin and self._setup.blueprint.roster.neighbours[self._setup.index]:
+            until = time.monotonic() + endpoint.patience
+            while not endpoint.live() and time.monotonic() < until:
+                await asyncio.sleep(0.05)
+        await feeds.run(updates)
 
     def _follow_sensors(self) -> None:
         if self.feeds is not None and self.host.stopped is None:
@@ -180,3 +197,11 @@ class Lifecycle:
         self._halt(Stopped(self._setup.agent))
         await asyncio.gather(*self._tasks, return_exceptions=True)
         self._log.info("node stopped")
+
+
+def _home(store: Path | None) -> str | None:
+    """Names this very file, on this machine since its boot. A copy has another name."""
+    if store is None or not boot_id():
+        return None
+    found = store.stat()
+    return f"{boot_id()} {found.st_dev} {found.st_ino}"

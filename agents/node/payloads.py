@@ -4,11 +4,13 @@ import json
 import math
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from functools import lru_cache
 from itertools import zip_longest
 from typing import Any, NamedTuple, TypeAlias
 from zoneinfo import ZoneInfo
 
 from ...model.errors import InputError
+from ...model.units import canonical
 
 PAYLOAD_BYTES = 1 << 18
 SENML_RELATIVE = 2**28  # a time below this counts from now
@@ -20,6 +22,26 @@ PathStep: TypeAlias = (
 )  # a key, an index, or the item of a list whose key has a value
 _STEP = re.compile(r'\.([^.\[\]]+)|\[(-?\d+)\]|\["([^"]*)"\]|\[([^=\]]+)=([^\]]*)\]')
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+# A string, or what C's printf makes of a number that is none. Only the latter is a group.
+_TEXT_OR_NAN = re.compile(r'"(?:[^"\\]|\\.)*+"?|(-?\b(?:nan|inf)\b)')
+# Tasmota states a unit beside its readings, in a key of its own for each kind of them.
+_UNIT_KEYS = {
+    "TempUnit": ("Temperature", "DewPoint", "HeatIndex"),
+    "PressureUnit": ("Pressure", "SeaPressure"),
+}
+# Each unit with the usual one of its kind, and the factor and offset that lead there.
+_UNITS = {
+    "°C": ("°C", 1.0, 0.0),
+    "°F": ("°C", 5 / 9, -160 / 9),
+    "K": ("°C", 1.0, -273.15),
+    "hPa": ("hPa", 1.0, 0.0),
+    "mbar": ("hPa", 1.0, 0.0),
+    "Pa": ("hPa", 0.01, 0.0),
+    "kPa": ("hPa", 10.0, 0.0),
+    "mmHg": ("hPa", 1.33322387415, 0.0),
+    "inHg": ("hPa", 33.8638864, 0.0),
+}
 
 
 class Measured(NamedTuple):
@@ -33,6 +55,7 @@ class Absent(InputError):
     """The message is sound but holds no such reading, as when a device reports only its battery."""
 
 
+@lru_cache(1024)
 def parse_path(path: str) -> tuple[PathStep, ...]:
     text = path.removeprefix("$")
     text = text if text.startswith((".", "[")) else f".{text}"
@@ -69,8 +92,12 @@ def from_json(
     default: float | None = None,
     zone: tzinfo = UTC,
     now: float = 0.0,
+    wanted: str | None = None,
 ) -> list[Measured]:
-    """`default` stands for a last key that is left out, as The Things Stack leaves out zeros. `null` is no reading."""
+    """`default` stands for a last key that is left out, as The Things Stack leaves out zeros. `null` is no reading.
+
+    A reading whose unit the message states is given in the unit `wanted`, or else in the usual one of its kind.
+    """
     document = _json(payload)
     *parents, last = parse_path(path)
     parent = _follow(document, tuple(parents))
@@ -81,14 +108,24 @@ def from_json(
         None if time_path is None else _time(_follow(document, parse_path(time_path)), time_path, zone, now)
     )
     number = _number(default if value is None else value, f'"{path}"')
+    for key, kinds in _UNIT_KEYS.items():
+        if (
+            isinstance(last, str)
+            and last.startswith(kinds)
+            and isinstance(stated := _follow(document, (key,)), str)
+        ):
+            number = _converted(number, stated, wanted)
     zigbee = isinstance(document, dict) and "linkquality" in document
     return [Measured(number, time, time is not None, zigbee)]
 
 
 def from_senml(
-    payload: bytes, now: float, name: str | None = None, unit: str | None = None
+    payload: bytes, now: float, name: str | None = None, unit: str | None = None, wanted: str | None = None
 ) -> list[Measured]:
-    """The records whose name, with or without the base name, is `name`, and whose unit is `unit`."""
+    """The records whose name, with or without the base name, is `name`, and whose unit is `unit`.
+
+    They are converted if a unit is `wanted`.
+    """
     pack = _json(payload)
     if not isinstance(pack, list) or not all(isinstance(record, dict) for record in pack):
         raise InputError("a SenML pack is a list of objects")
@@ -103,6 +140,8 @@ def from_senml(
         if numeric and name in (None, full, record.get("n")) and unit in (None, its_unit):
             time = _number(base.get("bt", 0), "bt") + _number(record.get("t", 0), "t")
             value = _number(base.get("bv", 0), "bv") + _number(record.get("v", 0), "v")
+            if wanted and isinstance(its_unit, str):
+                value = _converted(value, "°C" if its_unit == "Cel" else its_unit, wanted)
             dated = time >= SENML_RELATIVE
             found.append(Measured(value, time if dated else now + time if time else None, dated))
             quantities.add(f"{full} ({its_unit or 'no unit'})")
@@ -111,6 +150,19 @@ def from_senml(
     if not found:
         raise Absent(f"the pack has no number of name {name or 'any'} and unit {unit or 'any'}")
     return found
+
+
+def _converted(value: float, stated: str, wanted: str | None) -> float:
+    """Between units that are unknown, or of different kinds, it stays as it is."""
+    given = _unit(stated)
+    if given is None or (goal := _unit(wanted or given[0])) is None or goal[0] != given[0] or goal == given:
+        return value
+    return (value * given[1] + given[2] - goal[2]) / goal[1]
+
+
+@lru_cache(64)
+def _unit(spelling: str) -> tuple[str, float, float] | None:
+    return _UNITS.get(canonical(spelling[:40]))
 
 
 def _is_bare(record: dict[str, Any], following: dict[str, Any] | None) -> bool:
@@ -140,9 +192,15 @@ def _text(payload: bytes) -> str:
 def _json(payload: bytes) -> Any:
     text = _text(payload)
     try:
-        return json.loads(text)
+        return json.loads(
+            _TEXT_OR_NAN.sub(_as_python_spells, text) if "nan" in text or "inf" in text else text
+        )
     except (ValueError, RecursionError):
         raise InputError(f"the payload is not JSON: {text!r:.60}") from None
+
+
+def _as_python_spells(found: re.Match[str]) -> str:
+    return "NaN" if found[1] else found[0]
 
 
 def _follow(value: Any, steps: tuple[PathStep, ...]) -> Any:

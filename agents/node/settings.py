@@ -84,14 +84,15 @@ class Source(Section):
                 found.append(found[0].model_copy(update={"topic": check_topic(plain, wildcards=True)}))
         return found
 
-    def read(self, payload: bytes, now: float) -> list[payloads.Measured]:
+    def read(self, payload: bytes, now: float, unit: str | None = None) -> list[payloads.Measured]:
+        """`unit` is the network's, to which a reading is converted if its message states another."""
         if self.path:
             zone = payloads.parse_zone(self.zone) if self.zone else UTC
-            (found,) = payloads.from_json(payload, self.path, self.time_path, self.default, zone, now)
+            (found,) = payloads.from_json(payload, self.path, self.time_path, self.default, zone, now, unit)
             guessed = found.cached or self.topic.startswith("zigbee2mqtt/")
             return [found._replace(cached=guessed if self.cached is None else self.cached)]
         if self.kind == "senml":
-            return payloads.from_senml(payload, now, self.name, self.unit)
+            return payloads.from_senml(payload, now, self.name, self.unit, unit)
         return payloads.from_number(payload)
 
 
@@ -103,9 +104,11 @@ class LiveSettings(Section):
     timeout: Annotated[float, Field(strict=True, ge=0.5)] = 20.0  # of silence, before a peer is lost
     watchdog: Positive = 300.0  # without progress, after which an estimate is started again
     broker: BrokerUrl | None = None  # of the sources and results; default: the network's
-    ca: str | None = None  # this and the next two go with `broker`
+    ca: str | None = None  # this and the next four go with `broker`
     username: str | None = None
     password_file: str | None = None
+    certificate: str | None = None  # of this client; `{agent}` stands for the agent's label, also in `key`
+    key: str | None = None
     qos: Literal[0, 1] = 1
     sources: tuple[Source, ...] = ()
     results: Topic | None = None  # `{agent}` stands for the agent's label
@@ -114,8 +117,10 @@ class LiveSettings(Section):
 
     @model_validator(mode="after")
     def _credentials_need_a_broker(self) -> Self:
-        if self.broker is None and (self.ca or self.username or self.password_file):
-            raise ValueError("ca, username and password_file go with live.broker.")
+        if self.broker is None and (
+            self.ca or self.username or self.password_file or self.certificate or self.key
+        ):
+            raise ValueError("ca, username, password_file, certificate and key go with live.broker.")
         return self
 
     def sources_of(self, sensors: list[str], own: Topics) -> list[Source]:
@@ -163,6 +168,8 @@ class MqttSettings(Section):
     ca: str | None = None  # default: the system's authorities
     username: str | None = None
     password_file: str | None = None
+    certificate: str | None = None  # of this client, for a broker that asks for one
+    key: str | None = None
 
 
 class AccessSettings(Section):

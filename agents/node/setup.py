@@ -207,7 +207,9 @@ def require_secure(url: str) -> None:
 
 def live_broker(live: LiveSettings, network: MqttSettings, base: Path) -> Broker:
     """Devices may have a broker of their own, and many of them know no TLS."""
-    if live.broker is None or (live.broker == network.broker and not (live.username or live.ca)):
+    if live.broker is None or (
+        live.broker == network.broker and not (live.username or live.ca or live.certificate)
+    ):
         return network_broker(network, base)
     return _broker("LIVE", live.broker, live, base)
 
@@ -228,7 +230,12 @@ def _broker(role: str, url: str, settings: MqttSettings | LiveSettings, base: Pa
         password = read_bytes(secret).decode(errors="replace").rstrip("\r\n")
     if password is not None and username is None:
         raise InputError(f"The password for {url} needs a user name. Set FIELDMESH_{role}_USERNAME.")
-    return Broker(address, tls.toward_broker(file("CA", settings.ca)) if secure else None, username, password)
+    certificate, key = file("CERTIFICATE", settings.certificate), file("KEY", settings.key)
+    if (certificate is None) != (key is None) or (certificate and not secure):
+        raise InputError(f"A client certificate for {url} needs both its file and its key, and mqtts://.")
+    own = certificate and key and (certificate, key)
+    context = tls.toward_broker(file("CA", settings.ca), own) if secure else None
+    return Broker(address, context, username, password)
 
 
 def _keys(settings: AccessSettings, base: Path) -> tls.Mutual | None:

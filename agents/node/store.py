@@ -4,7 +4,7 @@ import json
 import sqlite3
 import threading
 import time
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -29,9 +29,11 @@ CREATE TABLE IF NOT EXISTS notes (key TEXT PRIMARY KEY, content TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS displaced (sensor TEXT NOT NULL, time REAL NOT NULL, value REAL NOT NULL, place TEXT);
 CREATE TABLE IF NOT EXISTS stamps (time REAL NOT NULL, made REAL NOT NULL, boot TEXT NOT NULL);
 CREATE INDEX IF NOT EXISTS stamps_by_time ON stamps (time);
+CREATE TABLE IF NOT EXISTS receipts (packet INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, serial INTEGER NOT NULL);
 """
 FOUND_EMPTY = "found empty"  # a note: when the file was found cut to zero bytes
 _BEFORE = "before the move"  # as a place
+_RECEIPTS = 30_000  # of the latest messages count. A broker uses a number again after 65,535.
 _BUSY_SECONDS = 0.5  # the caller may be the event loop, which carries the links
 _TROUBLES: dict[int, StoreTrouble] = {
     sqlite3.SQLITE_FULL: "full",
@@ -41,6 +43,7 @@ _TROUBLES: dict[int, StoreTrouble] = {
 }
 
 Row = tuple[str, float, float]  # sensor, time, value
+Receipt = tuple[int, int]  # a message's number at the broker, and a checksum of its topic and payload
 
 
 class StoreFault(NamedTuple):
@@ -73,21 +76,38 @@ class Store:
         try:
             with self._transaction():
                 self._prepare()
+                self._serial: int = (
+                    self._database.execute("SELECT max(serial) FROM receipts").fetchone()[0] or 0
+                )
             if was_empty:
                 self.remember(FOUND_EMPTY, time.time())
         except BaseException:
             self._database.close()
             raise
 
-    def add(self, rows: Sequence[Row]) -> None:
+    def add(self, rows: Sequence[Row], receipts: Sequence[Receipt] = ()) -> None:
+        """`receipts` are those of the messages that the readings came in. Both are kept, or neither."""
         with self._transaction() as database:
             database.executemany("INSERT INTO readings VALUES (?, ?, ?)", rows)
+            numbered = [(*receipt, serial) for serial, receipt in enumerate(receipts, self._serial + 1)]
+            database.executemany("REPLACE INTO receipts VALUES (?, ?, ?)", numbered)
+        self._serial += len(receipts)
         self._mended()
 
-    def holds(self, row: Row) -> bool:
+    def held(self, rows: Iterable[Row]) -> set[Row]:
+        """Those that it has already."""
+        query = "SELECT 1 FROM readings WHERE sensor = ? AND time = ? AND value = ?"
         with self._transaction() as database:
-            query = "SELECT 1 FROM readings WHERE sensor = ? AND time = ? AND value = ?"
-            return database.execute(query, row).fetchone() is not None
+            return {row for row in rows if database.execute(query, row).fetchone()}
+
+    def has_taken(self, receipt: Receipt) -> bool:
+        query = "SELECT 1 FROM receipts WHERE packet = ? AND checksum = ? AND serial > ?"
+        with self._transaction() as database:
+            return database.execute(query, [*receipt, self._serial - _RECEIPTS]).fetchone() is not None
+
+    def forget_receipts(self) -> None:
+        with self._transaction() as database:
+            database.execute("DELETE FROM receipts")
 
     def forget_before(self, time: float) -> None:
         with self._transaction() as database:

@@ -75,14 +75,6 @@ def broker_out_of_reach(agent: str, broker: str, cause: str) -> str:
 
 
 @_fault
-def session_expired(agent: str, broker: str) -> str:
-    return (
-        f'At "{agent}": the broker {broker} has not kept the node\'s session, so what devices sent while the node '
-        "was away is lost. Have the broker keep sessions for longer, and over its own restarts."
-    )
-
-
-@_fault
 def changes_not_deployed(agent: str, sensors: Sequence[str]) -> str:
     return (
         f'At "{agent}": sensor(s) {listed(sensors)} were added or moved while it shared, and the map has them '
@@ -173,6 +165,14 @@ def certificate_ends(owner: str, end: float, expired: bool) -> str:
         f"The certificate of {owner} {'expired' if expired else 'expires'} on "
         f"{datetime.fromtimestamp(end, UTC):%Y-%m-%d}. Run `fieldmesh deploy` again, copy that folder "
         "out and restart its service. The others can follow later."
+    )
+
+
+@worded
+def session_expired(broker: str) -> str:
+    return (
+        f"The broker {broker} has not kept this node's session, so what devices sent while the node was away is "
+        "lost. Have the broker keep sessions for longer, and over its own restarts."
     )
 
 

@@ -8,6 +8,8 @@ import typer
 
 from .options import Overrides
 
+_PROFILE, _LOCAL_RULES = "/etc/apparmor.d/mosquitto", "/etc/apparmor.d/local/mosquitto"
+
 
 def deploy(
     config: Annotated[Path, typer.Argument(metavar="CONFIG.toml", help="The config of a run.")],
@@ -31,6 +33,9 @@ def deploy(
     agent, folder = next(iter(done.folders.items()))
     if done.needs_broker:
         print("Start the broker: ", shlex.join(["mosquitto", "-c", str(out / "_broker" / "mosquitto.conf")]))
+        rules = shlex.quote(str(out / "_broker" / "apparmor"))
+        print(f"  If its host has {_PROFILE}, as newer Ubuntu does, first let it use that folder:")
+        print(f"  sudo tee -a {_LOCAL_RULES} < {rules} && sudo apparmor_parser -r {_PROFILE}")
     print("Start each agent: ", shlex.join(["fieldmesh", "agent", str(folder)]))
     print("Ask any of them:  ", shlex.join(["fieldmesh", "query", str(out), "--id", agent]))
     if done.advice:

@@ -26,6 +26,7 @@ from .plan import Placement
 from .previous import AUTHORITY, LEDGER, Ledger, Prefix, Previous
 
 _DEFAULT_BROKER = "mqtts://127.0.0.1:8883"
+_LIVE_FILES = ("ca", "password_file", "certificate", "key")
 _HEADER = "# Written by `fieldmesh deploy`, which overwrites it. Paths are relative to this file.\n"
 
 
@@ -51,9 +52,20 @@ def deploy(
     *,
     retire: Sequence[str] = (),
 ) -> Deployment:
-    """What `fieldmesh deploy` does. In a folder written before, it keeps the owners, keys, passwords and stores.
+    """Write a folder for each agent, as `fieldmesh deploy` does.
 
-    The keys of the agents in `retire` stop working. One that stays in the config gets new ones.
+    Args:
+        config: The config of a run.
+        out: Where the folders go. If it was written before, the owners, keys, passwords and stores stay.
+        overrides: Keys to set, each as `section.key=value`.
+        retire: Agents whose keys are to stop working. One that stays in the config gets new ones.
+
+    Returns:
+        The folders by agent id, whether a broker is needed, and warnings. After an earlier deployment, also what
+        has changed and what to do about it.
+
+    Raises:
+        InputError: The config is at fault, or a file cannot be read or written.
     """
     plan = Placement(load_config(Path(config), overrides), Previous.read(Path(out)), retire)
     try:
@@ -156,11 +168,15 @@ class _Writer:
         if settings.moved:
             content["moved"] = settings.moved
         content["live"] = settings.live.model_dump(exclude_none=True)
-        content["live"] |= {key: f"live-{key}" for key in ("ca", "password_file") if key in content["live"]}
+        for key in _LIVE_FILES:
+            if key in content["live"]:
+                copy = read_bytes(plan.config.base / content["live"][key])
+                self._put(folder / f"live-{key}", copy, secret=key in ("password_file", "key"))
+                content["live"][key] = f"live-{key}"
         if self._plugins:
             content["plugins"] = self._plugins
         for name, copy in self._copies.items():
-            self._put(folder / name, copy, secret=name == "live-password_file")
+            self._put(folder / name, copy)
         keys, files = plan.outlets.for_folder(settings)
         content |= keys
         for name, copy in files.items():
@@ -203,6 +219,7 @@ class _Writer:
             self._broker, root, self._user, plain, _text(folder / "mosquitto.conf")
         )
         self._put(folder / "mosquitto.conf", config)
+        _write(folder / "apparmor", mosquitto.apparmor_rules(root))
         self._put(folder / systemd.name(BROKER), systemd.broker_unit(root / "mosquitto.conf", self._user))
 
     def _write_keys(self, folder: Path, host: str | None = None) -> None:
@@ -224,8 +241,11 @@ class _Writer:
         """The files that the config names and every node needs, and the table of plug-ins that finds them."""
         run, base = self._plan.config.settings, self._plan.config.base
         ca = None if run.deploy.broker_ca == "system" else run.deploy.broker_ca
-        named = {"broker-ca.pem": ca, "live-ca": run.live.ca, "live-password_file": run.live.password_file}
-        copies = {name: read_bytes(base / path) for name, path in named.items() if path}
+        copies = {"broker-ca.pem": read_bytes(base / ca)} if ca else {}
+        for agent in range(len(self._plan.agents)) if run.live.broker else ():
+            live = self._plan.settings(agent).live
+            for path in filter(None, (getattr(live, key) for key in _LIVE_FILES)):
+                read_bytes(base / path)  # so that a missing one is refused before anything is written
         plugins = dict(run.plugins)
         for number, (name, reference) in enumerate(run.plugins.items()):
             source, _, attribute = reference.rpartition(":")

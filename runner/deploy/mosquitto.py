@@ -34,6 +34,8 @@ def configuration(url: str, folder: PurePath, user: str, plain: str | None, old:
         f"persistence_location {folder}/",
         "autosave_interval 30",
         "max_queued_messages 100000",
+        "# A node stores readings in batches, which are no larger than this.",
+        "max_inflight_messages 1000",
         "# Also those at QoS 0, as from Zigbee2MQTT and Tasmota: they are kept until a node has stored them.",
         "queue_qos0_messages true",
         "upgrade_outgoing_qos true",
@@ -56,6 +58,12 @@ def configuration(url: str, folder: PurePath, user: str, plain: str | None, old:
         ]
     theirs = migrations.mosquitto_config(old, _YOURS).partition(_YOURS)[2]
     return "\n".join(lines) + f"\n\n{_YOURS}{theirs}"
+
+
+def apparmor_rules(folder: PurePath) -> str:
+    """Ubuntu's profile for Mosquitto lets it read only under /etc/mosquitto, and includes a local file of rules."""
+    path = re.sub(r'[\\"*?\[\]{}^@]', r"\\\g<0>", str(folder))
+    return f'# Lets Mosquitto use the folder that `fieldmesh deploy` wrote.\n"{path}/" r,\n"{path}/**" rwk,\n'
 
 
 def password_file(passwords: Mapping[str, str], old: str, ours: Collection[str]) -> str:
@@ -111,7 +119,6 @@ def _acl_lines(plan: Placement) -> Iterator[str]:
         for peer in plan.blueprint.roster.neighbours[agent]:
             yield f"topic write {topics.link(name, names[peer])}"
         yield f"topic read {topics.link('+', name)}"
-        yield f"topic readwrite {topics.presence(name)}"
         yield f"topic read {topics.request('+', name, '+')}"
         yield f"topic write {topics.answer(name, '+', '+')}"
         yield from _asks(topics, name, name)

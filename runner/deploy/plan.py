@@ -25,7 +25,7 @@ from ...model.geometry.roster import Roster, group
 from ...model.geometry.space import ground_positions
 from ...model.schema import parse, suggest
 from ...protocols.log import Log
-from ...transport.carrier import Address, Topics, label
+from ...transport.carrier import OPERATOR, Address, Topics, label
 from ..config import Config, load_config
 from ..job import batch_of, build_blueprint, load_data
 from ..network import PER_SENSOR_UP_TO
@@ -120,13 +120,19 @@ class Placement:
         sources = tuple(
             source for source in run.live.sources if source.sensor in own or source.sensor is None
         )
+        name = OPERATOR if agent is None else label(self.agents[agent])
+        own_files = {
+            key: path.replace("{agent}", name)
+            for key in ("certificate", "key")
+            if (path := getattr(run.live, key))
+        }
         return NodeSettings(
             agent=None if agent is None else self.agents[agent],
             transport="mqtt" if run.network.transport == "mqtt" else "tcp",
             tcp=TcpSettings(addresses={self.agents[each]: str(self.addresses[each]) for each in known}),
             mqtt=self._mqtt,
             valid_range=run.data and run.data.valid_range,
-            live=run.live.model_copy(update={"sources": sources}),
+            live=run.live.model_copy(update={"sources": sources, **own_files}),
             moved=tuple(sorted(own & self.moved.keys())),
             plugins=run.plugins,
             **({} if agent is None else self.outlets.settings(agent)),
@@ -224,7 +230,14 @@ def node_setup(
 ) -> NodeSetup:
     """What `Node` needs to run one agent straight from a run's config, with no keys, and so on loopback.
 
-    Its readings are kept in `store`; by default in a folder beside the config, named after it.
+    Args:
+        config: The config of a run.
+        agent: The id of the agent to run.
+        store: The SQLite file for its readings. By default it is in a folder beside the config, named after that.
+        overrides: Keys to set, each as `section.key=value`.
+
+    Raises:
+        InputError: The config is at fault, or has no such agent.
     """
     path = Path(config)
     plan = Placement(load_config(path, overrides))

@@ -82,7 +82,7 @@ class CarrierLinks:
         from ...transport.mqtt import MqttCarrier
 
         broker, topics = network_broker(start.access.mqtt, Path(start.base)), Topics(start.access.mqtt.prefix)
-        return MqttCarrier(me, set(self._peers.values()), broker, topics, start.timeout, lasting=False)
+        return MqttCarrier(me, set(self._peers.values()), broker, topics, start.timeout)
 
 
 def main() -> None:

@@ -7,11 +7,12 @@ from contextlib import asynccontextmanager, closing
 from types import SimpleNamespace
 from unittest import mock
 
+import aiomqtt
 import pytest
 from deployed import free_port, until
 
 from fieldmesh.model.errors import InputError, RunError
-from fieldmesh.runner.fleet.broker import find_mosquitto, own_broker
+from fieldmesh.runner.fleet.broker import own_broker
 from fieldmesh.transport.broker import Session, probe
 from fieldmesh.transport.carrier import SEND_BUFFER_BYTES, Address, Broker, Topics
 from fieldmesh.transport.endpoint import Endpoint
@@ -65,8 +66,8 @@ async def test_nothing_queues_without_bound(broker):
         for number in range(200):
             one.session.publish("t", b"%d" % number)
         await until(lambda: len(one.got) == 200)
-        queues = [each for each in gc.get_objects() if type(each).__name__ == "Handover"]
-        assert queues and all(queue.empty() for queue in queues)
+        clients = [each for each in gc.get_objects() if isinstance(each, aiomqtt.Client)]
+        assert clients and not any(len(client.messages) for client in clients)
         taken = [one.session.publish("unread", bytes(1 << 20)) for _ in range(40)]
         assert sum(taken) == SEND_BUFFER_BYTES >> 20
 
@@ -109,18 +110,6 @@ async def test_a_broker_that_accepts_and_hangs_up_at_once_is_tried_again(caplog,
             await until(lambda: len(one.faults) >= 3)
     gc.collect()
     assert not [record for record in caplog.records if record.name == "asyncio"]
-
-
-@pytest.mark.skipif(not find_mosquitto(), reason="amqtt loses both clients that share an id")
-async def test_of_two_nodes_with_one_id_the_older_is_told_and_stops(broker):
-    async with session(broker, "twin", presence="presence/twin") as older:
-        await until(lambda: older.session.online and older.session._has_claimed)
-        async with session(broker, "twin", presence="presence/twin") as newer:
-            await until(older.task.done)
-            with pytest.raises(InputError, match="Two nodes have one id"):
-                older.task.result()
-            await until(lambda: any(event == "two nodes have one id" for event, _, _ in newer.faults))
-            assert not newer.task.done()
 
 
 async def test_links_get_past_the_brokers_limits_on_queue_and_packet(broker):

@@ -17,7 +17,7 @@ async def test_the_private_parts_of_aiomqtt_are_where_the_adapter_reaches_for_th
             client = connection._client
             async with connection.open():
                 assert client._client.socket().getpeername() == broker.address
-                for event in ("open", "close", "register_write", "unregister_write"):
+                for event in ("open", "close", "unregister_write"):
                     assert getattr(client._client, f"on_socket_{event}").__self__ is client
                 assert isinstance(client._misc_task, asyncio.Task) and not client._misc_task.done()
                 assert isinstance(client._disconnected, asyncio.Future) and not client._disconnected.done()
@@ -26,6 +26,20 @@ async def test_the_private_parts_of_aiomqtt_are_where_the_adapter_reaches_for_th
     assert resumed == [False, True]
 
 
+async def test_a_socket_that_closes_while_a_write_is_due_leaves_no_traceback(caplog):
+    """As when a node and its broker stop together."""
+    broker = Broker(Address("127.0.0.1", free_port()))
+    async with own_broker(broker.address.port):
+        connection = adapter.Connection(broker, "one", print, durable=False, keepalive=15)
+        async with connection.open():
+            connection._paho.publish("t", b"last words")
+            connection._paho._loop_rc_handle(7)  # what paho does when it reads that the broker has gone
+            await asyncio.wait([connection.ended])
+    assert not [record for record in caplog.records if record.name == "asyncio"]
+
+
 def test_no_other_file_reaches_into_aiomqtt():
     files = Path(adapter.__file__).parent.glob("*.py")
-    assert [file.name for file in files if re.search(r"client\._", file.read_text())] == ["connection.py"]
+    assert [file.name for file in files if re.search(r"(client|paho)\._", file.read_text())] == [
+        "connection.py"
+    ]

@@ -43,9 +43,7 @@ def test_filters_match_as_in_mqtt(wanted, topic, taken):
 
 def test_a_filter_that_reaches_the_networks_own_topics_is_found_out():
     topics = Topics("site/mesh")
-    assert all(
-        map(topics.overlaps, ["#", "site/#", "+/+/+/a/b", "site/mesh/link/a/b", "site/mesh/presence/a"])
-    )
+    assert all(map(topics.overlaps, ["#", "site/#", "+/+/+/a/b", "site/mesh/link/a/b", "site/mesh/answer/a"]))
     assert not any(map(topics.overlaps, ["site/mesh/results/a", "site/+", "other/#"]))
 
 

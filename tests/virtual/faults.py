@@ -2,7 +2,13 @@
 
 import asyncio
 import math
+import shutil
+from contextlib import suppress
 
+from fieldmesh.agents import Node
+from fieldmesh.model.errors import InputError
+
+from .site import Gateway
 from .world import START, now
 
 _ERRORS = (3 * 3600.0, -3 * 3600.0, -START, 400 * 86_400.0, 100.0, -100.0)
@@ -97,7 +103,44 @@ async def changed_roster(site, gateway, seconds):
         await asyncio.sleep(min(seconds / len(site.gateways), 20))
 
 
-FAULTS = (wrong_clock, crash_loop, lost_store, outage, late_backlog, partition, lossy_lines, changed_roster)
+async def twin(site, gateway, _seconds):
+    """A copy of its folder is switched on at a bench, where the sensors read 30. Other faults go on meanwhile.
+
+    It starts while the gateway is linked: one that starts while the gateway is away is its replacement.
+    """
+    while not (gateway.node and gateway.node.health().live_peers and not gateway.node.health().missing_peers):
+        await asyncio.sleep(1)
+    bench = Gateway(gateway.name, site.folder / f"bench-{site.chance.random()}")
+    bench.error = site.chance.choice([0.0, 0.0, -START])
+    shutil.copytree(gateway.folder, bench.folder)
+
+    async def run():
+        with suppress(InputError):
+            async with Node(bench.folder, clock=bench.clock) as node:
+                for sensor in node.sensors:
+                    node.observe(sensor, 30.0)
+                await node.serve_forever()
+
+    running = bench.run(run())
+    await asyncio.wait([running], timeout=1)
+    if not running.done():  # another fault has taken the gateway or its peers away in that very second
+        running.cancel()
+        await asyncio.wait([running])
+    else:
+        site.twins += 1
+
+
+FAULTS = (
+    wrong_clock,
+    crash_loop,
+    lost_store,
+    outage,
+    late_backlog,
+    partition,
+    lossy_lines,
+    changed_roster,
+    twin,
+)
 
 
 async def strike(site, fault, gateway, seconds, after=0.0):

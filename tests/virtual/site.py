@@ -60,6 +60,7 @@ class Site:
         self.troubled = Counter()  # gateways with a fault of their own
         self.asked = self.answered = 0  # of the others
         self.redeploys = 0.2  # the share of changes to a sharing network that go through `deploy`
+        self.twins = 0  # that were told to stop
         self._made = 0
         for each in range(sensors):
             self.plan(self.gateways[each % gateways])

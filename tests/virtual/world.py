@@ -7,7 +7,7 @@ import math
 import random
 import sys
 import time
-from collections import deque
+from collections import defaultdict, deque
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -94,20 +94,20 @@ class Lines:
         self.cut = set()
         self.bytes = 0
         self._chance = chance
-        self._ends = {}
+        self._ends = defaultdict(dict)  # all that have each name: a node, and any twin
 
     @contextmanager
     def open(self, _settings, _base, me, peers, *_, **__):
         async def run(receiver):
-            self._ends[me] = receiver, contextvars.copy_context()
+            self._ends[me][receiver] = contextvars.copy_context()
             try:
                 for peer in peers:
-                    if peer in self._ends and self._joins(me, peer):
+                    for other, context in self._ends[peer].items() if self._joins(me, peer) else ():
                         receiver.connected(peer)
-                        self._ends[peer][1].run(self._ends[peer][0].connected, me)
+                        context.run(other.connected, me)
                 await asyncio.Future()
             finally:
-                del self._ends[me]
+                del self._ends[me][receiver]
 
         def send(peer, data):
             if machine.powered and self._joins(me, peer) and self._chance.random() >= self.loss:
@@ -122,8 +122,7 @@ class Lines:
         return (one in self.cut) == (other in self.cut)
 
     def _arrive(self, sender, peer, data):
-        if peer in self._ends:
-            receiver, context = self._ends[peer]
+        for receiver, context in list(self._ends[peer].items()):
             try:
                 context.run(receiver.frame, sender, data)
             except PeerError as error:
@@ -182,7 +181,7 @@ class Broker:
 
     def _offer(self, session):
         def deliver():
-            while session.queue and session.take and session.take(session.queue[0][0], 1):
+            while session.queue and session.take and session.take([session.queue[0][0]._replace(packet=1)]):
                 message, receipt, published = session.queue.popleft()
                 receipt(published < session.backlog_until)
                 if message.topic.endswith("/backlog") and published > session.backlog_until - 0.101:

@@ -7,7 +7,7 @@ import random
 
 import pytest
 from virtual import world
-from virtual.faults import FAULTS, strike, wrong_clock
+from virtual.faults import FAULTS, strike, twin, wrong_clock
 from virtual.site import Site
 
 SCHEDULES = int(os.environ.get("FIELDMESH_SCHEDULES", "200"))
@@ -48,9 +48,10 @@ def test_no_wrong_answer_no_hang_and_no_lost_reading(seed, tmp_path, caplog):
                 assert summary is not None, site.refusal
                 assert not summary.partial and site.judge.judged > judged, summary
                 assert fits.setdefault(summary.as_of, summary.hyperparameters) == summary.hyperparameters
+        return site.twins
 
-    world.run(story, seed, slack=2.5)
-    assert not caplog.records
+    twins = world.run(story, seed, slack=2.5)
+    assert len(caplog.records) == twins and all("this twin stops" in line for line in caplog.messages)
 
 
 @pytest.mark.parametrize("mode", MODES)
@@ -66,5 +67,20 @@ def test_queries_are_answered_over_lines_too_slow_for_the_interval(mode, delay, 
                 assert summary is not None, site.refusal
                 late = mode == "share" and delay > live["every"]  # each record misses its window
                 assert (summary.partial, len(summary.lost_agents)) == (late, 2 * late)
+
+    world.run(story, 0, slack=0.01)
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_twin_is_told_to_stop_and_no_answer_holds_its_readings(mode, tmp_path):
+    async def story(lines, broker):
+        site = Site(tmp_path, lines, broker, random.Random(0), mode=mode, gateways=3, sensors=6, live=LIVE)
+        async with site.running(pause=15):
+            striking = asyncio.gather(*(strike(site, twin, each, 0, after=30) for each in site.gateways))
+            await ask_now_and_then(site, striking)
+            await asyncio.sleep(LIVE["every"])
+            summary = await site.ask(site.gateways[0], PATIENCE)
+        assert site.twins == 3 and not summary.partial
+        assert {notice.twin_of for notice in summary.notices if notice.code == "twin"} == {"g0", "g1", "g2"}
 
     world.run(story, 0, slack=0.01)
