@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ..model.areas.nodes import Nodes
 from ..model.arrays import Array, Vector
+from ..model.clock import Clock
 from ..model.errors import InputError
 from ..model.field import AtPoints, AtSensors
 from ..model.geometry.sites import Sites
 from ..model.notices.notice import as_notices
+from ..model.outliers import spans
+from ..model.posterior.areas import Nodes
 from ..model.posterior.posterior import Fetch, Marginals, Posterior, Query
-from ..model.time.cells import Clock
-from ..model.time.strays import spans
 from ..model.transform import Transform
 from ..protocols import queries
 from ..protocols.directions import estimate_directions

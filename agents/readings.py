@@ -5,9 +5,9 @@ from typing import Protocol
 import numpy as np
 
 from ..model.arrays import Indices, Mask, Vector
+from ..model.clock import Clock
 from ..model.errors import InputError
 from ..model.observations import Observations
-from ..model.time.cells import Clock
 from ..protocols.readings.observations import HeldReadings, pooled, summarise
 from .blueprint import Blueprint
 from .events import Holdings, Observe

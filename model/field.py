@@ -1,13 +1,14 @@
-"""The estimate of the field at a set of points."""
+"""The estimate of the field: at points, at sensors over time, and over areas."""
 
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
-from .arrays import Columns, Vector
+from .arrays import Columns, Indices, Mask, Matrix, Vector
+from .clock import as_dates
 from .geometry.sites import Sites
-from .time.cells import as_dates
 
 BAND = 1.96  # half the width of the 95% band, in std
 
@@ -58,3 +59,76 @@ class Field:
         coordinates = dict(zip(self.points.axes, self.points.coordinates.T, strict=True))
         time = {} if self.time is None else {"time": as_dates(self.time)}
         return coordinates | {name: getattr(self, name) for name in names} | time
+
+
+@dataclass(frozen=True, eq=False)
+class AtCells(Columns):
+    """An agent's answer for cells, on the scale of the model."""
+
+    count: Vector
+    average: Vector
+    strayed: Vector
+    mean: Vector
+    std: Vector
+    filled: Vector
+    filled_std: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Tables with a row for each of `ids` and a column for each step. `time` has the steps' starts.
+
+    `mean` and `std` are the field's. `filled` is what this sensor would read, its own offset and drift
+    included, and its band holds 95% of single readings. All but `std` are in the readings' units.
+    """
+
+    ids: tuple[str, ...]
+    sites: Sites
+    time: Vector  # POSIX seconds
+    count: Indices
+    average: Matrix  # NaN in a gap
+    mean: Matrix
+    std: Matrix
+    filled: Matrix
+    filled_lower: Matrix
+    filled_upper: Matrix
+    strayed: Mask  # the cell lies in a span in which its sensor is suspect
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """The columns of series.csv, in order: one sensor's steps, then the next one's."""
+        names = ("count", "average", "mean", "std", "filled", "filled_lower", "filled_upper", "strayed")
+        return {
+            "sensor": np.repeat(np.array(self.ids, dtype=object), len(self.time)),
+            "time": np.tile(as_dates(self.time), len(self.ids)),
+            **{name: getattr(self, name).ravel() for name in names},
+        }
+
+
+@dataclass(frozen=True, eq=False)
+class AtAreas(Columns):
+    """An agent's answer for areas, in the user's units."""
+
+    mean: Vector
+    std: Vector
+    reached: Vector  # the share of the area that lies within one support of a sensor
+    excess: Vector  # about the share of the variance that more nodes would take away
+
+
+@dataclass(frozen=True, eq=False)
+class AreaTable:
+    """Each area's average, in the order given and in the readings' units on any scale. NaN where there is none."""
+
+    names: tuple[str, ...]
+    mean: Vector
+    std: Vector
+    lower: Vector
+    upper: Vector
+    time: Vector | None = (
+        None  # with [time], in POSIX seconds: all areas at the first step, then at the second
+    )
+
+    def columns(self) -> dict[str, Any]:
+        """The columns of areas.csv, in order."""
+        values = {name: getattr(self, name) for name in ("mean", "std", "lower", "upper")}
+        time = {} if self.time is None else {"time": as_dates(self.time)}
+        return {"area": self.names} | values | time

@@ -8,12 +8,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from .arrays import Indices, Matrix, runs
-from .covariance.kernels import Covariance
-from .covariance.nearby import Nearby
 from .geometry.distances import shuffled_ranks
 from .geometry.levels import Levels
 from .geometry.roster import Roster
 from .geometry.space import Space, local_axes
+from .kernels import Covariance
+from .posterior.nearby import Nearby
 from .settings import Anisotropy
 
 T = TypeVar("T")

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from .arrays import Array, Indices, Mask, Vector
-from .time.cells import Clock
+from .clock import Clock
 
 
 @dataclass(frozen=True, eq=False)

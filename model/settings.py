@@ -14,9 +14,9 @@ from pydantic import (
 )
 
 from . import limits
+from .clock import TimeSettings
 from .means.formula import CONSTANTS, Formula
 from .schema import NonNegative, Number, Positive, Section
-from .time.settings import TimeSettings
 
 
 def _readable(text: str) -> str:

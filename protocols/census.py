@@ -1,11 +1,14 @@
-"""The first step of an epoch: who has readings, and at about what level."""
+"""The first steps of an epoch: who has readings, at about what level, and with `[time]` in which steps."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ..model import limits
+from ..model.arrays import Indices, Vector
 from ..model.errors import InputError
+from ..model.means.linear import LinearMean
 from ..model.notices import model as notices
 from ..model.notices.notice import Notice
 from ..model.observations import Observations
@@ -40,3 +43,73 @@ async def take_census(net: Neighbourhood, observed: Observations) -> Census:
         said.append(notices.mostly_zero(zeros, sensors))
     observed = replace(observed, sensor=(np.cumsum(active) - 1)[observed.sensor])
     return Census(net, observed, float(totals[2]) / sensors, said)
+
+
+_HALF = 24  # bits of a step's number that travel in one union
+_SHIFT = 1 << 52  # makes the numbers of steps before 1970 positive
+_OCTAVES = 2.0 ** np.arange(-332.3, 336)
+_WILD = 20.0  # times the size that three sensors in four stay under
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """The steps from the first that has a cell to the last, with how many cells each has."""
+
+    first: int
+    cells: Indices
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @property
+    def steps(self) -> range:
+        return range(self.first, self.first + len(self))
+
+    def sample(self, size: int) -> Indices:
+        """Steps, rising, each as often as it has cells. Some may come twice."""
+        total, number = np.cumsum(self.cells), np.arange(size)
+        # Even strides could all fall on one hour of the day.
+        return self.first + np.searchsorted(total, (number + (0.5 + number * 3**0.5) % 1) / size * total[-1])
+
+
+class FirstGuess(NamedTuple):
+    """μ(s) ≈ level + basis(s) · γ"""
+
+    level: float
+    gamma: Vector
+
+
+async def find_timeline(net: Neighbourhood, history: Observations) -> Timeline:
+    ends = np.array([history.step.min(), history.step.max()] if len(history) else [], dtype=np.int64) + _SHIFT
+    # The wire's whole numbers are too short for a step's, so the high bits go first.
+    high = await net.union(ends >> _HALF, bound=1 << 31)
+    lowest = int(high[0]) << _HALF
+    advice = "Make time.step coarser, or leave out stray dates."
+    limits.require(max(int(high[-1] - high[0]) - 1, 0) << _HALF, limits.STEPS, "steps or more", advice)
+    known = await net.union(ends - lowest, bound=1 << 31)
+    first, steps = int(known[0]) + lowest - _SHIFT, int(known[-1] - known[0]) + 1
+    limits.require(steps, limits.STEPS, "steps", advice)
+    cells = await net.sum(np.bincount(history.step - first, minlength=steps).astype(np.float64))
+    return Timeline(first, np.round(cells).astype(np.int64))
+
+
+async def quantile(
+    net: Neighbourhood, sizes: Vector, share: float, ladder: Vector = _OCTAVES
+) -> tuple[int, float]:
+    """How many sizes the network has, and the one that this share of them stays under."""
+    counts = np.append(np.searchsorted(np.sort(sizes), ladder), len(sizes))
+    within = np.round(await net.sum(counts.astype(np.float64)))
+    return int(within[-1]), float(np.interp(share * within[-1], within[:-1], ladder))
+
+
+async def guess_mean(net: Neighbourhood, mean: LinearMean, history: Observations) -> FirstGuess:
+    """Least squares on the sensors' medians over time. The basis is orthonormal, so that is two sums."""
+    if not mean.names:
+        return FirstGuess(0.0, np.zeros(0))
+    rows, medians = history.medians()
+    # One sensor that reads 1e30 would leave no digits of the others' residuals.
+    _, usual = await quantile(net, np.abs(medians), 0.75)
+    medians = medians.clip(-_WILD * usual, _WILD * usual)
+    total, sensors = await net.sum(np.array([medians.sum(), len(medians)]))
+    level = float(total) / max(round(sensors), 1)
+    return FirstGuess(level, await net.sum(mean.basis(net.layout.sites[net.own[rows]]).T @ (medians - level)))

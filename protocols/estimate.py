@@ -7,27 +7,25 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model.arrays import Array, Indices, Mask, Vector
+from ..model.clock import Clock
 from ..model.layout import Layout
-from ..model.means.prior import LinearPrior
+from ..model.means.linear import LinearPrior
 from ..model.model import Model
 from ..model.notices import model as notices
 from ..model.notices.notice import Notice
 from ..model.observations import Observations
+from ..model.posterior.kalman import SpaceTimeModel
 from ..model.posterior.kriging import Kriging, SensorParts
+from ..model.posterior.patches import Patches
 from ..model.posterior.posterior import Posterior
 from ..model.posterior.smoothing import CellParts, Smoothing
-from ..model.time.cells import Clock
-from ..model.time.patches import Patches
-from ..model.time.process import SpaceTimeModel
-from .census import Census, take_census
+from .census import Census, Timeline, find_timeline, guess_mean, take_census
 from .fit.covariance import FittedCovariance
 from .fit.linear_mean import linear_mean, undetermined
 from .fit.ml_step import fit_model
+from .fit.terms import fit_terms
 from .network.neighbourhood import Neighbourhood
-from .suspects import find_suspects
-from .time.fit import fit_terms
-from .time.strays import find_strays
-from .time.timeline import Timeline, find_timeline, guess_mean
+from .suspects import find_strays, find_suspects
 
 REPEATS = 4  # of the whole estimate, at most, without suspects
 _REPEATS_OVER_TIME = 2  # a long record always has some more

@@ -8,15 +8,15 @@ from pydantic import Field, StrictInt, field_validator
 
 from ..model import limits
 from ..model.arrays import Indices, Matrix, runs
-from ..model.covariance.cost import exact_is_possible, require_exact
-from ..model.covariance.kernels import Kernel
 from ..model.errors import InputError
 from ..model.geometry import graph
 from ..model.geometry.linking import bridged, links_to_nearest, links_within
 from ..model.geometry.roster import Roster, group
 from ..model.geometry.sites import Sites
 from ..model.geometry.space import Space, ground_positions
+from ..model.kernels import Kernel
 from ..model.model import Model
+from ..model.posterior.nearby import exact_is_possible, require_exact
 from ..model.schema import Positive, Section
 from ..protocols.network.consensus import Consensus
 from ..transport.memory import AgentId

@@ -7,16 +7,14 @@ from typing import TYPE_CHECKING, Any
 from ..files.inputs.dataset import Dataset
 from ..files.outputs.netcdf import Cube, Quantity, as_dataset
 from ..files.outputs.table import as_frame
-from ..model.areas.table import AreaTable
 from ..model.arrays import Indices, Mask, Vector
 from ..model.errors import InputError
-from ..model.field import Field
+from ..model.field import AreaTable, Field, Series
 from ..model.geometry.roster import Roster
 from ..model.geometry.sites import Sites
 from ..model.notices.notice import Notice
 from ..model.schema import Record
 from ..model.settings import ModelSettings
-from ..model.time.series import Series
 
 if TYPE_CHECKING:
     import pandas

@@ -8,14 +8,13 @@ import numpy as np
 from ..files.inputs.dataset import Dataset
 from ..model import limits
 from ..model.arrays import Mask, Vector, distinct
-from ..model.covariance.kernels import DAY
+from ..model.clock import Clock, iso, spelled
 from ..model.errors import InputError
 from ..model.geometry.grid import DEFAULT_POINTS
+from ..model.kernels import DAY
 from ..model.notices import results as say
 from ..model.notices.notice import Notice
-from ..model.time.cells import Clock, iso
-from ..model.time.patches import require_affordable
-from ..model.time.settings import spelled
+from ..model.posterior.patches import require_affordable
 from .config import Config
 
 _HOUR, _YEAR = 3_600.0, 365.25 * DAY

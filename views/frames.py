@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model.arrays import Indices, Matrix, Vector
 from ..model.field import Field
-from ..model.geometry.lattice import Axis, eastings, find_lattice
+from ..model.geometry.grid import Axis, eastings, find_lattice
 from ..model.geometry.sites import Sites
 from .scene import Scene
 

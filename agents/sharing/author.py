@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ...model.arrays import Array, Indices, runs
+from ...model.clock import Clock
 from ...model.errors import InputError
 from ...model.observations import Observations
-from ...model.time.cells import Clock
 from ...protocols.messages import SensorChange, Summaries
 from ...protocols.readings.summaries import SummaryFormat
 from ..blueprint import Blueprint

@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from ...model.arrays import Indices, runs
+from ...model.clock import CellValues, Clock
 from ...model.errors import FieldmeshError, InputError
 from ...model.field import AtSensors
-from ...model.time.cells import CellValues, Clock
 from ...model.time.tracker import Tracker
 from ..answers import points_of
 from ..blueprint import Blueprint

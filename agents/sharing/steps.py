@@ -1,10 +1,9 @@
 """The steps of time that a live node holds, and those that it answers for."""
 
 from ...model import limits
+from ...model.clock import Clock, spelled
 from ...model.errors import InputError
 from ...model.settings import ModelSettings
-from ...model.time.cells import Clock
-from ...model.time.settings import spelled
 from ...protocols.network.consensus import Consensus
 from ..blueprint import Blueprint
 

@@ -14,11 +14,11 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from ...model import limits
+from ...model.clock import Clock
 from ...model.errors import FieldmeshError
 from ...model.field import Field
 from ...model.geometry.grid import extent, grid_over
 from ...model.geometry.sites import Sites
-from ...model.time.cells import Clock
 from ...views.backdrop import Backdrop
 from ...views.page import page_content
 from ...views.pictures import draw_png

@@ -12,9 +12,9 @@ import orjson
 from aiohttp import web
 
 from ...model import limits
+from ...model.clock import TimeSettings
 from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.schema import parse
-from ...model.time.settings import TimeSettings
 from ...transport import tcp
 from ...transport.carrier import Address
 from ...views.backdrop import Backdrop

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from fieldmesh.model.covariance.kernels import FAMILIES, Term
+from fieldmesh.model.kernels import FAMILIES, Term
 from fieldmesh.runner import estimate
 
 from ..measure import has_gstat, show

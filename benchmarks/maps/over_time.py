@@ -15,11 +15,10 @@ from unittest.mock import patch
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from fieldmesh.model.clock import CellValues, spelled
 from fieldmesh.model.geometry.sites import Sites
 from fieldmesh.model.model import Model
 from fieldmesh.model.settings import ModelSettings
-from fieldmesh.model.time.cells import CellValues
-from fieldmesh.model.time.settings import spelled
 from fieldmesh.model.time.tracker import Tracker
 from fieldmesh.runner import Result, estimate
 from fieldmesh.runner.validation import holdout

@@ -15,7 +15,7 @@ from ...model.arrays import Indices, Vector
 from ...model.errors import InputError
 from ...model.extras import require_extra
 from ...model.field import Field
-from ...model.geometry.lattice import Axis, eastings, find_lattice
+from ...model.geometry.grid import Axis, eastings, find_lattice
 from ...model.geometry.sites import Sites
 from ...model.units import in_udunits
 from ..crs import parsed

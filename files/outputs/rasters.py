@@ -14,7 +14,7 @@ from ...model import limits
 from ...model.arrays import Vector
 from ...model.errors import InputError
 from ...model.extras import is_installed
-from ...model.geometry.lattice import Lattice, eastings, find_lattice
+from ...model.geometry.grid import Lattice, eastings, find_lattice
 from ...model.geometry.sites import Sites
 from ..crs import WGS84, WGS84_FOR_ESRI, parsed, same_places, spellings
 from .atomic import remove_companions, replacing

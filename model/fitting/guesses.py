@@ -8,7 +8,7 @@ from typing import NamedTuple, Self, TypeAlias
 import numpy as np
 
 from ..arrays import Vector
-from ..covariance.kernels import DAY, Covariance, Family, Term
+from ..kernels import DAY, Covariance, Family, Term
 from ..settings import Anisotropy
 from .descent import on_lattice
 

@@ -23,9 +23,9 @@ import numpy as np
 from scipy import sparse
 
 from ..arrays import Array, Indices, Mask, Matrix, Vector
-from ..covariance.factor import Factors, triangle
-from ..covariance.kernels import Covariance, Family, Term, TimeKernel
 from ..geometry.space import stretching
+from ..kernels import Covariance, Family, Term, TimeKernel
+from ..posterior.factor import Factors, triangle
 from ..settings import Anisotropy
 
 _JITTER = 1e-10  # of the variance: keeps a block regular whatever the candidate

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Indices, Matrix, Vector
-from ..covariance.factor import PREDECESSORS
 from ..geometry.distances import separation
 from ..geometry.levels import Levels
+from ..posterior.factor import PREDECESSORS
 
 
 class Sample(NamedTuple):

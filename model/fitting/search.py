@@ -13,8 +13,8 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from ..arrays import Matrix, Vector
-from ..covariance.kernels import Covariance
 from ..field import BAND
+from ..kernels import Covariance
 from ..settings import Anisotropy
 from . import rows, starts
 from .descent import Descent, first_best

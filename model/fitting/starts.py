@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..covariance.kernels import DAY, Covariance, Family, Term, TimeKernel, nugget_term
+from ..kernels import DAY, Covariance, Family, Term, TimeKernel, nugget_term
 from .guesses import LENGTH, NOISE, NUGGET, VARIANCE, VERTICAL, Coordinate, Guess, Unknowns
 
 _SUPPORTS, _SUPPORTS_IN_LAYERS = 12, 6  # in the survey, at most

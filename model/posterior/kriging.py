@@ -21,18 +21,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..areas.pieces import pieces, reaching
-from ..areas.summation import quadratic_form
 from ..arrays import Columns, Indices, Matrix, Vector, distinct
-from ..covariance.cost import Method
-from ..covariance.kernels import Covariance
-from ..covariance.tiles import Factorised, tiles
 from ..field import AtPoints, AtSensors
 from ..geometry.sites import Sites
-from ..geometry.tiling import Tile, Tiling
+from ..kernels import Covariance
 from ..layout import Layout
-from ..means.prior import Prior
+from ..means.linear import Prior
+from .areas import quadratic_form
+from .nearby import Method
 from .posterior import Fetch, Functionals, Marginals, Normal, Posterior, Query, Region, batches
+from .tiles import Factorised, Tile, Tiling, pieces, reaching, tiles
 
 # The share of its precision that the mean must leave a sensor, for the others to predict it.
 _LEFT_OVER = {"exact": 1e-6, "neighbours": 1e-3}

@@ -8,15 +8,14 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
-from ..areas.expansion import beyond_linear, coefficients, is_straight, sample_by_size
-from ..areas.nodes import Nodes
-from ..areas.table import AtAreas
 from ..arrays import Array, Indices, Matrix, Vector
-from ..covariance.cost import Method
-from ..covariance.kernels import Covariance, Kernel
+from ..field import AtAreas
 from ..geometry.sites import Sites
+from ..kernels import Covariance, Kernel
 from ..layout import Layout
 from ..transform import Transform
+from .areas import Nodes, beyond_linear, coefficients, is_straight, sample_by_size
+from .nearby import Method
 
 # Gives a row for each of some sensors of the layout, which must rise. The solver says what a row holds.
 Fetch: TypeAlias = Callable[[Indices], Awaitable[Array]]
@@ -132,7 +131,7 @@ class Posterior(ABC):
 
 
 class _Average:
-    """Of one area. On a curved scale the linear term is a weighted sum too: see `model.areas.expansion`."""
+    """Of one area. On a curved scale the linear term is a weighted sum too: see `areas`."""
 
     def __init__(self, posterior: Posterior, nodes: Nodes, transform: Transform) -> None:
         self._posterior, self._nodes, self._transform = posterior, nodes, transform

@@ -9,18 +9,16 @@ import numpy as np
 
 from .. import limits
 from ..arrays import Array, Columns, Indices, Matrix, Vector, distinct, runs
+from ..clock import Clock
 from ..errors import InputError
-from ..field import AtPoints, AtSensors
+from ..field import AtCells, AtPoints, AtSensors
 from ..geometry.sites import Sites
 from ..layout import Layout
-from ..time.biases import Biases, find_biases
-from ..time.cells import Clock
-from ..time.kalman import StepCells, pulled_back, smooth
-from ..time.patches import Patches, Portion
-from ..time.process import Process, SpaceTimeModel, Targets
-from ..time.readout import Gamma, Outlook, Readout
-from ..time.series import AtCells
+from .biases import Biases, find_biases
+from .kalman import Process, SpaceTimeModel, StepCells, Targets, pulled_back, smooth
+from .patches import Patches, Portion
 from .posterior import Fetch, Functionals, Marginals, Normal, Posterior, Query, Region
+from .readout import Gamma, Outlook, Readout
 
 _MOMENTS_AT_ONCE = 5_000
 

@@ -6,16 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Matrix, Vector
+from ..clock import CellValues
 from ..errors import InputError
 from ..geometry.sites import Sites
 from ..geometry.space import Space
-from ..means.linear import LinearMean
-from ..means.prior import LinearPrior
+from ..means.linear import LinearMean, LinearPrior
 from ..model import Model
-from .cells import CellValues
-from .kalman import Belief, Filtered, StepCells, advance
-from .process import Process, SpaceTimeModel
-from .readout import Gamma, Outlook, Readout
+from ..posterior.kalman import Belief, Filtered, Process, SpaceTimeModel, StepCells, advance
+from ..posterior.readout import Gamma, Outlook, Readout
 
 _NO_CELLS = StepCells(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
 

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.arrays import Matrix, Vector
-from ...model.covariance.cost import widest_support
-from ...model.covariance.kernels import FAMILIES, Covariance, Family, Term, nugget_term
 from ...model.fitting.guesses import LENGTH, Lengths, Unknowns, printed
 from ...model.fitting.search import Found, Scoring, SearchInSpace, first_stretch
 from ...model.fitting.starts import Forms
+from ...model.kernels import FAMILIES, Covariance, Family, Term, nugget_term
 from ...model.layout import Layout
 from ...model.model import Model
 from ...model.notices import model as notices
 from ...model.notices.notice import Notice
 from ...model.observations import Observations
+from ...model.posterior.nearby import widest_support
 from ...model.settings import Anisotropy
 from ..network.neighbourhood import Neighbourhood
 from .scoring import Conditioning, SensorRows, follow

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from ...model.arrays import Matrix, Vector
-from ...model.means.prior import Prior
+from ...model.means.linear import Prior
 from ...model.notices.notice import Notice
 
 

@@ -9,23 +9,20 @@ from ...model import limits
 from ...model.arrays import Array, Indices, Matrix, Vector
 from ...model.errors import InputError, RunError
 from ...model.layout import Layout
+from ...model.means.dissection import Dissection
 from ...model.means.formula import Formula
-from ...model.means.implicit.dissection import Dissection
-from ...model.means.implicit.equations import Equations, stencils
-from ...model.means.implicit.interpolated import BarPrior, InterpolatedPrior
-from ...model.means.implicit.poisson import Poisson, misfit
-from ...model.means.implicit.simplices import Simplices
-from ...model.means.nonlinear.explicit import finite
-from ...model.means.nonlinear.parameters import Parameters
-from ...model.means.prior import Prior
+from ...model.means.implicit import BarPrior, Equations, InterpolatedPrior, stencils
+from ...model.means.linear import Prior
+from ...model.means.nonlinear import Parameters, finite
+from ...model.means.poisson import Poisson, misfit
+from ...model.means.simplices import Simplices
 from ...model.notices import model as notices
 from ...model.notices.notice import Notice
 from ...model.plugins import ImplicitMean
 from ...model.settings import MeanSettings
 from ..network.exchange import Pattern
 from ..network.neighbourhood import Neighbourhood
-from ..solve.krylov import Jacobian, LinearSolver
-from ..solve.newton_krylov import NOT_FINITE, Newton
+from ..solve.newton_krylov import NOT_FINITE, Jacobian, LinearSolver, Newton
 from ..solve.system import LocalSystem
 
 _WIDE_GAP = 10  # sensor spacings

@@ -3,8 +3,7 @@
 import numpy as np
 
 from ...model.arrays import Vector
-from ...model.means.linear import LinearMean
-from ...model.means.prior import LinearPrior
+from ...model.means.linear import LinearMean, LinearPrior
 from ...model.notices import model as notices
 from ...model.notices.notice import Notice
 from ...model.settings import MeanSettings

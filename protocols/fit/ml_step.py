@@ -5,11 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.arrays import Mask, Vector
-from ...model.checks import count_starts
 from ...model.means.linear import LINEAR_KINDS
-from ...model.means.nonlinear.explicit import FormulaExpression, PluginExpression
-from ...model.means.nonlinear.parameters import Parameters
-from ...model.model import Model
+from ...model.means.nonlinear import FormulaExpression, Parameters, PluginExpression
+from ...model.model import Model, count_starts
 from ...model.observations import Observations
 from ...model.plugins import ExplicitMean
 from ..network.neighbourhood import Neighbourhood

@@ -13,11 +13,9 @@ import numpy as np
 
 from ...model.arrays import Array, Mask, Matrix, Vector
 from ...model.errors import InputError
-from ...model.means.nonlinear.explicit import ExplicitPrior, Expression, finite, place_of
-from ...model.means.nonlinear.parameters import Parameters
-from ...model.means.nonlinear.search import Search
-from ...model.means.nonlinear.uncertainty import uncertainty
-from ...model.means.prior import Prior
+from ...model.means.least_squares import Search, uncertainty
+from ...model.means.linear import Prior
+from ...model.means.nonlinear import ExplicitPrior, Expression, Parameters, finite, place_of
 from ...model.notices import model as notices
 from ...model.notices.notice import Notice
 from ..network.neighbourhood import Neighbourhood

@@ -8,13 +8,12 @@ from typing import Self
 import numpy as np
 
 from ...model.arrays import Indices, Matrix, Vector
-from ...model.covariance.cost import affordable_support, widest_support
-from ...model.covariance.nearby import Pairs
 from ...model.fitting.likelihood import Blocks, Likelihood
 from ...model.fitting.rows import Sample, nearest_predecessor, scored_rows, typical_gap, typical_void
 from ...model.fitting.search import Batch, Found, Scoring
 from ...model.layout import Layout
 from ...model.observations import Observations
+from ...model.posterior.nearby import Pairs, affordable_support, widest_support
 from ...model.settings import Anisotropy
 from ..network.neighbourhood import Neighbourhood
 from ..network.tree_exchange import TreeChannel

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ...model.arrays import Vector
-from ...model.means.evidence import Penalised, penalise
-from ...model.means.tensor import TensorPrior, TensorSpline
+from ...model.means.tensor import Penalised, TensorPrior, TensorSpline, penalise
 from ...model.notices.model import solver_not_converged
 from ...model.settings import MeanSettings
 from ..network.neighbourhood import Neighbourhood

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ...model.arrays import Array, Indices, Matrix, Vector, distinct, runs
-from ...model.covariance.nearby import Pairs
+from ...model.posterior.nearby import Pairs
 from ..messages import Share
 from .mailbox import Fanout, Mailbox
 from .neighbourhood import Neighbourhood

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ...model.arrays import Array, Indices, Mask, distinct
-from ...model.covariance.nearby import Nearby, Pairs
 from ...model.errors import PeerError
 from ...model.geometry.distances import mean_neighbours
+from ...model.posterior.nearby import Nearby, Pairs
 from ..messages import Members, Share
 from .exchange import Channel, Operator
 from .mailbox import Send

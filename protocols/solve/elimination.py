@@ -10,7 +10,7 @@ import numpy as np
 
 from ...model import limits
 from ...model.arrays import Array, Matrix, runs
-from ...model.means.implicit.dissection import Dissection
+from ...model.means.dissection import Dissection
 from ..network.neighbourhood import Neighbourhood
 from ..network.transfer import Transfer
 

@@ -1,19 +1,63 @@
-"""An agent's rows of A = K + D, and of the factor G with GᵀG ≈ A⁻¹."""
+"""An agent's rows of A = K + D, and of the factor G with GᵀG ≈ A⁻¹.
+
+The neighbour form takes GᵀG for A⁻¹, so nothing is iterated and A itself is never built. Its sensors stand in order
+from coarse to fine, and each row of G reads its nearest predecessors, at any distance. A coarse sensor is read by
+many, so rows are bundled along the spanning tree: its own leaves it once, and what the many owe it is added up on the
+way back.
+"""
 
 from dataclasses import dataclass
 
-from ...model.arrays import Vector
-from ...model.covariance.cost import Method, exact_is_cheap, exact_is_possible
-from ...model.covariance.factor import factor_entries
-from ...model.covariance.kernels import Covariance
-from ...model.covariance.nearby import Nearby
+import numpy as np
+
+from ...model.arrays import Matrix, Vector
+from ...model.kernels import Covariance
 from ...model.layout import Layout
 from ...model.model import Model
 from ...model.observations import Observations
+from ...model.posterior.factor import PREDECESSORS, factor_entries, factor_rows
+from ...model.posterior.nearby import Method, Nearby, Pairs, exact_is_cheap, exact_is_possible
 from ..network.exchange import Channel, Operator
 from ..network.neighbourhood import Neighbourhood
 from ..network.tree_exchange import TreeChannel, TreeOperator, crowded
-from .neighbours import Transposed, neighbour_factor
+
+_LARGE, _FEWER = 20_000, 20  # among so many sensors, fewer predecessors settle γ as well
+
+
+class Transposed:
+    """The product with an operator's transpose. The entries stay where they are, and the terms travel."""
+
+    def __init__(self, operator: Operator, channel: TreeChannel) -> None:
+        self._operator, self._channel = operator, channel
+
+    async def __call__(self, values: Matrix) -> Matrix:
+        return await self._channel.add_back(self._operator.matrix.T @ values)
+
+    async def squares(self) -> Vector:
+        """The sum of squares of each own row."""
+        channel = self._channel
+        return await channel.add_back(
+            np.bincount(channel.column, np.square(self._operator.entries), len(channel.sensors)).astype(
+                np.float64
+            )
+        )
+
+
+async def neighbour_factor(net: Neighbourhood, nearby: Nearby, noise: Vector) -> tuple[Operator, Transposed]:
+    """G and Gᵀ, for one exchange of D."""
+    count = min(PREDECESSORS if len(net.layout) <= _LARGE else _FEWER, len(net.layout) - 1)
+    rows = net.own[:, None]
+    if count:
+        rows = np.hstack([nearby.levels.predecessors(net.own, count), rows])
+    read = rows >= 0
+    channel = TreeChannel.wanting(net, Pairs(np.nonzero(read)[0], rows[read]))
+    rows = np.full(rows.shape, -1)
+    rows[read] = channel.column
+    entries = factor_rows(
+        nearby.kernel, nearby.positions[channel.sensors], await channel.exchange(noise), rows
+    )
+    factor = Operator(channel, entries[read])
+    return factor, Transposed(factor, channel)
 
 
 @dataclass(eq=False)

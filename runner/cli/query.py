@@ -57,8 +57,8 @@ def query(
     import orjson
 
     from ...agents.node.results import Health
+    from ...model.clock import TimeSettings
     from ...model.schema import parse
-    from ...model.time.settings import TimeSettings
     from ..deploy.querying import ask_node, describe_field, describe_health, find_node
 
     seconds = parse(TimeSettings, {"ahead": ahead or 0.0}, "query").ahead

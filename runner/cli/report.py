@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...files.inputs.advice import wrapped
-from ...model.time.settings import spelled
+from ...model.clock import spelled
 from ..result import Result, Summary
 
 _SHOWN_PARAMETERS = 20

@@ -11,9 +11,9 @@ from scipy.spatial import cKDTree
 from ...agents.blueprint import Blueprint
 from ...agents.events import Ask, Report
 from ...model.arrays import Indices, Vector
-from ...model.covariance.tiles import cells, districts
 from ...model.geometry.sites import Sites
 from ...model.geometry.space import ground_positions
+from ...model.posterior.tiles import cells, districts
 from ...protocols.estimate import patches_of
 
 if TYPE_CHECKING:

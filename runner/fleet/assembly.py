@@ -11,17 +11,15 @@ import numpy as np
 
 from ...agents.blueprint import Blueprint
 from ...files.inputs.dataset import Dataset
-from ...model.areas.expansion import band
-from ...model.areas.table import AreaTable, AtAreas
 from ...model.arrays import Array, Indices, Vector
-from ...model.field import AtPoints, AtSensors, Field
+from ...model.clock import Clock, iso
+from ...model.field import AreaTable, AtAreas, AtCells, AtPoints, AtSensors, Field, Series
 from ...model.geometry.sites import Sites
 from ...model.notices import results as say
 from ...model.notices.notice import Notice
+from ...model.posterior.areas import band
+from ...model.posterior.biases import Biases
 from ...model.posterior.directions import turning
-from ...model.time.biases import Biases
-from ...model.time.cells import Clock, iso
-from ...model.time.series import AtCells, Series
 from ...model.transform import direction
 from ...transport.memory import Traffic
 from ..result import Result, SensorTable, Summary, SuspectSpan

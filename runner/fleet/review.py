@@ -9,15 +9,15 @@ from dataclasses import replace
 import numpy as np
 
 from ...agents.events import Estimate
-from ...model.areas.table import AtAreas
 from ...model.arrays import Mask, Vector
-from ...model.covariance.kernels import Covariance
-from ...model.covariance.reach import supports_away
+from ...model.field import AtAreas
 from ...model.geometry.sites import Sites
 from ...model.geometry.space import ground_positions
+from ...model.kernels import Covariance
 from ...model.model import Model
 from ...model.notices import results as say
 from ...model.notices.notice import Notice
+from ...model.posterior.nearby import supports_away
 from ...model.settings import ModelSettings
 from ..result import SensorTable
 

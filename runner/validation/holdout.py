@@ -11,11 +11,11 @@ import numpy as np
 
 from ...files.inputs.dataset import Dataset
 from ...model.arrays import Indices, Mask, Matrix
+from ...model.clock import Clock
 from ...model.errors import InputError
 from ...model.field import BAND
 from ...model.geometry.sites import Sites
 from ...model.schema import parse
-from ...model.time.cells import Clock
 from ...model.transform import Transform, direction
 from ..config import RunConfig
 from ..fleet.launch import OnProgress, run_job

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ...model.covariance.kernels import Covariance
 from ...model.field import BAND
+from ...model.kernels import Covariance
 from ...views.figure import new_figure, plain
 from ..result import SensorTable
 from ..scene import save_figure

@@ -10,11 +10,11 @@ from ...files.inputs.dataset import Dataset
 from ...files.outputs.atomic import replacing
 from ...files.outputs.table import Column, write_table
 from ...model.arrays import Mask, Matrix, Vector
-from ...model.covariance.variogram import variogram
 from ...model.errors import InputError, RunError
 from ...model.geometry.space import Space
 from ...model.means.linear import LINEAR_KINDS
 from ...model.notices import results as say
+from ...model.variogram import variogram
 from ..config import Config
 from ..fleet.launch import OnProgress, run_job
 from ..job import Job, load_data, prepare

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
-from fieldmesh.model.covariance.kernels import FAMILIES
 from fieldmesh.model.fitting import starts
 from fieldmesh.model.fitting.guesses import NUDGE, Lengths, Unknowns
 from fieldmesh.model.fitting.likelihood import Blocks, Candidates, Deviances, Likelihood
+from fieldmesh.model.kernels import FAMILIES
 
 HOUR = 3600.0
 UNKNOWNS = Unknowns(1.0, 0.2, Lengths(0.2, 0.2, 30.0), noise=None, rows=30, step=HOUR, steps=110)

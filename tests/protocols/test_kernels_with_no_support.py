@@ -10,7 +10,7 @@ from scipy.special import gamma, kv
 from time_logs import HOUR, START, log
 
 from fieldmesh.model import InputError
-from fieldmesh.model.covariance.kernels import FAMILIES, Term
+from fieldmesh.model.kernels import FAMILIES, Term
 from fieldmesh.runner import estimate
 from fieldmesh.runner.cli.report import config_snippet
 

@@ -3,9 +3,8 @@ import pytest
 from time_logs import HOUR, START, log
 from time_oracle import TERMS
 
+from fieldmesh.model.clock import Clock, TimeSettings
 from fieldmesh.model.errors import InputError, LimitError
-from fieldmesh.model.time.cells import Clock
-from fieldmesh.model.time.settings import TimeSettings
 
 HOURLY = {"time": {"step": "1h"}}
 

@@ -2,8 +2,8 @@ import numpy as np
 import oracle
 import pytest
 
-from fieldmesh.model.areas.summation import quadratic_form
-from fieldmesh.model.covariance.kernels import FAMILIES, Kernel, Term
+from fieldmesh.model.kernels import FAMILIES, Kernel, Term
+from fieldmesh.model.posterior.areas import quadratic_form
 
 
 @pytest.mark.parametrize("family", FAMILIES)

@@ -4,7 +4,7 @@ import numpy as np
 import oracle
 import pytest
 
-from fieldmesh.model.covariance.kernels import FAMILIES, Kernel, Term
+from fieldmesh.model.kernels import FAMILIES, Kernel, Term
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])

@@ -6,7 +6,7 @@ import pytest
 from fieldmesh.model.fitting import rows
 from fieldmesh.model.geometry.distances import shuffled_ranks
 from fieldmesh.model.geometry.levels import Levels
-from fieldmesh.model.geometry.tiling import Tiling
+from fieldmesh.model.posterior.tiles import Tiling
 
 RANDOM = np.random.default_rng(0)
 GRID = np.indices((25, 20)).reshape(2, -1).T.astype(float)

@@ -2,12 +2,12 @@ import numpy as np
 import pytest
 from time_logs import HOUR, NOISE, START, log
 
+from fieldmesh.model.clock import CellValues
 from fieldmesh.model.errors import InputError
 from fieldmesh.model.field import AtPoints
 from fieldmesh.model.geometry.sites import Sites
 from fieldmesh.model.model import Model
 from fieldmesh.model.settings import ModelSettings
-from fieldmesh.model.time.cells import CellValues
 from fieldmesh.model.time.tracker import Tracker
 
 POINTS, FIRST = Sites.of([[0.5, 0.5], [0.9, 0.2]]), int(START // HOUR)

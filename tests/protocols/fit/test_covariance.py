@@ -11,8 +11,8 @@ from scipy.optimize import minimize
 
 from fieldmesh.agents.events import Observe
 from fieldmesh.model import KernelFamily
-from fieldmesh.model.covariance import cost
 from fieldmesh.model.fitting import rows
+from fieldmesh.model.posterior import nearby
 from fieldmesh.runner import estimate
 from fieldmesh.runner.cli.report import config_snippet
 
@@ -140,7 +140,7 @@ def test_swiss_rainfall_with_no_settings_is_as_good_as_an_experts_fit(data):
 def test_a_large_network_scores_a_sample_and_bounds_the_support_only_for_the_exact_solve(monkeypatch):
     monkeypatch.setattr(rows, "FINE", rows.Sample(150, 30))
     for name, smaller in {"_PAIRS": 0, "_NEIGHBOURS": 25}.items():
-        monkeypatch.setattr(cost, name, smaller)
+        monkeypatch.setattr(nearby, name, smaller)
     case, plain = scenario(7, 450, support=0.6), {"second": "none", "anisotropy": "none"}
     summary = fit(case, agents=3, kernel=plain, solver={"method": "exact"}).summary
     within = np.linalg.norm(case.positions[:, None] - case.positions, axis=2) < summary.kernel["support"]

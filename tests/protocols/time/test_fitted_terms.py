@@ -4,7 +4,7 @@ from scipy.special import ndtr
 from time_logs import NOISE, log
 from time_oracle import TERMS
 
-from fieldmesh.protocols.time.timeline import Timeline
+from fieldmesh.protocols.census import Timeline
 
 FEW = {"time": {"step": "1h"}, "network": {"agents": 2}}
 

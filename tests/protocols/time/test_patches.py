@@ -7,7 +7,7 @@ from time_logs import HOUR, START, log
 from time_oracle import TERMS
 
 from fieldmesh.model.errors import LimitError
-from fieldmesh.model.time.patches import Patches
+from fieldmesh.model.posterior.patches import Patches
 from fieldmesh.runner.fleet import asks
 
 LINE = np.linspace([-0.3, 0.4], [1.3, 0.6], 1500)

@@ -12,8 +12,8 @@ import time_logs
 import time_oracle
 from networks import scenario
 
-from fieldmesh.model.areas import pieces
 from fieldmesh.model.errors import InputError, LimitError
+from fieldmesh.model.posterior import tiles as pieces
 from fieldmesh.runner import estimate, run, validate
 
 shapely = pytest.importorskip("shapely")

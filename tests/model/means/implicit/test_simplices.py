@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from fieldmesh.model.geometry.sites import Sites
-from fieldmesh.model.means.implicit.simplices import Simplices
+from fieldmesh.model.means.simplices import Simplices
 
 GRID = np.array([(x, y) for y in range(5) for x in range(6)], dtype=float)
 TURN = np.array([[0.8, 0.6], [-0.6, 0.8]])

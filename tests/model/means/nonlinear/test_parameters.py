@@ -1,6 +1,6 @@
 import numpy as np
 
-from fieldmesh.model.means.nonlinear.parameters import Parameters
+from fieldmesh.model.means.nonlinear import Parameters
 
 PARAMETERS = Parameters({"rate": (1e-6, 1e3), "level": (-5, 5)})
 

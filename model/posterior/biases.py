@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Columns, Indices, Mask, Matrix, Vector
-from ..covariance.kernels import DAY, Term
-from .process import SpaceTimeModel
-from .strays import WITNESSES, covariances
+from ..kernels import DAY, Term
+from ..outliers import WITNESSES_IN_A_STEP, covariances
+from .kalman import SpaceTimeModel
 
 _OVERLAP = 1 / 3  # of the longest: a neighbour that shares fewer steps with the sensor is passed over
 _BIASED, _MOST_BIASED = 4.0, 3  # std from the rest, at which a neighbour is set aside; and how many may be
@@ -36,7 +36,7 @@ def find_biases(
     days, found = np.arange(residual.shape[1]) * model.step / DAY, np.zeros((len(rows), Biases.width()))
     for place, row in enumerate(rows.tolist()):
         order = np.argsort(np.square(positions - positions[row]).sum(axis=1), kind="stable")
-        near = order[order != row][:WITNESSES]
+        near = order[order != row][:WITNESSES_IN_A_STEP]
         own = sound[row] if 2 * sound[row].sum() > present[row].sum() else present[row]
         shared = sound[near] & own
         overlap = shared.sum(axis=1)

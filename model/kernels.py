@@ -13,9 +13,9 @@ from typing import Any, Literal
 import numpy as np
 from scipy.spatial.distance import cdist, pdist, squareform
 
-from ..arrays import Array, Matrix, Vector
-from ..geometry.distances import separation
-from ..settings import Anisotropy
+from .arrays import Array, Matrix, Vector
+from .geometry.distances import separation
+from .settings import Anisotropy
 
 DAY = 86_400.0
 _NEGLIGIBLE = 1e-17  # a correlation that is lost in rounding beside 1

@@ -1,16 +1,87 @@
-"""The test that finds when a sensor strayed from its neighbours. docs/model/time.md explains it."""
+"""The tests that tell a broken sensor from a sound one. docs/model/fitting.md explains them."""
 
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import ndtri, stdtrit
 
-from ..arrays import Array, Indices, Mask, Matrix, Vector
-from ..covariance.kernels import Term
-from ..covariance.outliers import cross_examine
+from .arrays import Array, Indices, Mask, Matrix, Vector
+from .kernels import Term
 
-WITNESSES = 12
+_DOUBT, _FALSE_ALARM = 0.1, 0.01  # the chance that a healthy network has a doubted sensor, or a suspect
+_LEAST = 5.0  # real fields have heavier tails than the model
+WITNESSES = 40  # the nearest sensors that a doubted one is held against
+_MOST_BROKEN = 12  # among them
+LADDER = 2.0 ** np.r_[-10:0, 0:3:0.125, 3:8:0.5, 8:100:4]  # finest where the sizes that matter lie
+
+
+def screen(sensors: int) -> float:
+    """The size of a standard residual that calls for a closer look."""
+    return -float(ndtri(_DOUBT / 2 / sensors))
+
+
+def threshold(sensors: int, freedom: int) -> float:
+    """The size of score that makes a suspect, if its std was estimated with that many degrees of freedom."""
+    return max(_LEAST, -float(stdtrit(freedom, _FALSE_ALARM / 2 / sensors)))
+
+
+def tail_counts(residuals: Vector) -> Vector:
+    """How many residuals are larger than each of `LADDER`. The counts add up over agents."""
+    rungs = np.bincount(LADDER.searchsorted(np.abs(residuals)), minlength=len(LADDER) + 1)
+    return (len(residuals) - rungs.cumsum()[:-1]).astype(np.float64)
+
+
+def robust_scale(counts: Vector, total: float) -> float:
+    """The residuals' std, from their median size."""
+    return float(np.exp(np.interp(-total / 2, -counts, np.log(LADDER))) / ndtri(0.75))
+
+
+def cross_examine(blocks: Array, residuals: Matrix, floor: float, sensors: int) -> tuple[Vector, Mask]:
+    """The score of the first sensor of each block of A, and whether it is suspect.
+
+    This is Rosner's generalised ESD test, on a field with a local constant. The worst sensor is set aside again
+    and again, each time against the std of those that remain, or `floor` times the model's if that is larger.
+    All up to the last that stood out are broken. So they neither hide each other nor taint the healthy.
+    """
+    size, each = residuals.shape[1], np.arange(len(blocks))
+    precision = np.asarray(np.linalg.inv(blocks), dtype=np.float64)
+    precision = _projected(precision, precision.sum(axis=2), precision.sum(axis=(1, 2)))
+    residuals = residuals - np.median(residuals, axis=1, keepdims=True)
+    remains = np.ones(residuals.shape, dtype=np.bool_)
+    score, own_turn = np.zeros(len(blocks)), np.zeros(len(blocks))
+    suspect = np.zeros(len(blocks), dtype=np.bool_)
+    steps = max(1, min(_MOST_BROKEN, size // 3))
+    stood_out = np.ones(len(blocks), dtype=np.bool_)
+    for step in range(steps + 1):
+        z = (precision @ (residuals * remains)[..., None])[..., 0] * remains
+        diagonal = np.where(remains, np.einsum("...ii->...i", precision), 1)
+        standard = z / np.sqrt(_divisor(diagonal))
+        freedom = max(size - step - 2, 1)
+        others = np.maximum(np.einsum("ij,ij->i", z, residuals)[:, None] - standard**2, 0) / freedom
+        scores = standard / np.maximum(np.sqrt(others), floor)
+        own_turn = np.where(remains[:, 0], scores[:, 0], own_turn)
+        score[stood_out], suspect[stood_out] = own_turn[stood_out], ~remains[stood_out, 0]
+        if step < steps:
+            worst = np.abs(standard).argmax(axis=1)
+            stood_out = np.abs(scores[each, worst]) > threshold(sensors, freedom)
+            remains[each, worst] = False
+            precision = _projected(precision, precision[each, worst], diagonal[each, worst])
+    return score, suspect
+
+
+def _projected(precision: Array, column: Matrix, pivot: Vector) -> Array:
+    """The precision once one more direction is free to take any value."""
+    return precision - column[:, :, None] * (column / _divisor(pivot)[:, None])[:, None, :]
+
+
+def _divisor(precision: Array) -> Array:
+    """Without noise, rounding can leave a precision at or below zero. That direction then counts for nothing."""
+    return np.where(precision > 0, precision, np.inf)
+
+
+WITNESSES_IN_A_STEP = 12
 FEWEST_WITNESSES = 4  # present in a step, below which nobody can be outvoted
-_DOUBT = 3.0  # a span goes on while the scores stay above this
+_GOES_ON = 3.0  # a span goes on while the scores stay above this
 _STRAYED, _CELLS = 6.0, 3  # so many cells with such a score make a span
 _WILD = 15.0  # and so does one with this
 _STUCK, _LIVELY = 24, 0.75  # so many equal cells in a row, while the neighbours change in this share of steps
@@ -44,7 +115,7 @@ def scores(covariance: Matrix, residual: Matrix, noise: Matrix, present: Mask) -
     residual = (residual - median_present(residual[:, 1:], present[:, 1:])[:, None]) * present
     precision = np.linalg.inv(covariance + np.diag(np.where(present, noise, 0).sum(axis=0) / len(steps)))
     rough = residual @ precision[0] / np.sqrt(precision[0, 0])
-    doubted = np.flatnonzero(np.abs(rough) > _DOUBT)
+    doubted = np.flatnonzero(np.abs(rough) > _GOES_ON)
     for first in range(0, len(doubted), _BATCH):
         rows = doubted[first : first + _BATCH]
         added = np.where(present[rows], noise[rows], _ABSENT * covariance[0, 0])
@@ -57,7 +128,7 @@ def scores(covariance: Matrix, residual: Matrix, noise: Matrix, present: Mask) -
 def strayed(row: Indices, score: Vector) -> Mask:
     """Which cells lie in a span, of cells in the order of their sensor and their step."""
     size = np.abs(score)
-    doubted = size > _DOUBT
+    doubted = size > _GOES_ON
     # One calm cell between two doubted ones does not end a span.
     doubted[1:-1] |= doubted[:-2] & doubted[2:] & (row[:-2] == row[2:])
     run = np.cumsum(np.diff(row * 2 + doubted, prepend=-1) != 0)

@@ -6,8 +6,7 @@ from scipy.linalg.blas import dtrmm
 from ..arrays import Array, Indices, Matrix, Vector
 from ..field import AtPoints
 from ..geometry.sites import Sites
-from .kalman import Belief
-from .process import Process, Targets
+from .kalman import Belief, Process, Targets
 
 _UNSEEN = 1e-11  # of the prior's variance: the readings say nothing of γ along a direction that gains less
 _BATCH = 1_024

@@ -7,9 +7,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import ConvexHull, Delaunay, cKDTree
 
-from ...arrays import Indices, Mask, Matrix
-from ...geometry.sites import Sites
-from ...geometry.space import EARTH_RADIUS, central_longitude, unwrapped
+from ..arrays import Indices, Mask, Matrix
+from ..geometry.sites import Sites
+from ..geometry.space import EARTH_RADIUS, central_longitude, unwrapped
 
 # As shares of the layout's extent:
 _TWIN = 1e-9  # sensors this close are one corner

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import Matrix, Vector
-from ..geometry.distances import diameter, mean_neighbours, spacing
+from .arrays import Matrix, Vector
+from .geometry.distances import diameter, mean_neighbours, spacing
 from .kernels import Covariance
 
 _BINS = 15

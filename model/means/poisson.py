@@ -9,11 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ...arrays import Array, Indices, Mask, Matrix, Vector
-from ...geometry.sites import Sites
-from ...settings import MeanSettings
-from ..nonlinear.explicit import Expression, FormulaExpression
-from ..nonlinear.parameters import Parameters
+from ..arrays import Array, Indices, Mask, Matrix, Vector
+from ..geometry.sites import Sites
+from ..settings import MeanSettings
+from .nonlinear import Expression, FormulaExpression, Parameters
 from .simplices import KM_PER_DEGREE, Simplices
 
 _CHUNK = 1 << 18  # pairs of a point and a trial that are evaluated at once

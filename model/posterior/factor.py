@@ -8,7 +8,7 @@ from scipy.linalg import blas, lapack
 
 from ..arrays import Array, Indices, Matrix, Vector, runs
 from ..errors import InputError
-from .kernels import Kernel
+from ..kernels import Kernel
 
 PREDECESSORS = 30
 _BATCH_ENTRIES = 1 << 16  # keeps a batch of blocks in the processor's cache

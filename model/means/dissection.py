@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...arrays import Indices, Matrix, runs
+from ..arrays import Indices, Matrix, runs
 
 _LEAF = 3  # sensors that are not cut further
 _OWN_LEAF = 48  # the same, where one agent owns them all

@@ -1,0 +1,280 @@
+"""Which sensors a place is kriged from. The places of one tile share a factorisation of A on its sensors.
+
+Tiles follow from the roster, so an answer does not depend on what else was asked.
+
+- The neighbour form halves the sensors' bounding box until a tile's nearest sensors reach past its margin. Tiles
+  overlap by those margins, and a place's shares of them change smoothly, so the map has no seams.
+- The exact solve has tiles of one size. Leaving out the sensors beyond two supports can only make kᵀA⁻¹k smaller,
+  so the std errs on the safe side.
+- Places that are answered together, such as an area's nodes, are cut into pieces as large as the work allows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from .. import limits
+from ..arrays import Indices, Mask, Matrix, Vector, distinct, runs
+from ..geometry.levels import Levels
+from ..geometry.roster import group
+from .factor import not_positive_definite
+from .nearby import Nearby
+
+NEAREST = 200  # sensors that a tile reads, whatever their level
+PER_LEVEL = 24  # and of each level, so that it sees the long range too
+_CELLS = 4.0  # of a level: how far beyond the nearest sensors its own still count
+MARGIN = 0.4  # of half a tile's side
+_SMALLEST = 1e-9  # of the region
+
+
+class Tile(NamedTuple):
+    """Places that share one factorisation. `members` rise, and `sensors` are sorted from far to near.
+
+    Only the last `reaching` sensors can be within one support of a member. `share` is how much of each member
+    belongs to this tile, where tiles overlap.
+    """
+
+    members: Indices
+    sensors: Indices
+    reaching: int
+    share: Vector | None = None
+
+
+class Tiling:
+    def __init__(self, levels: Levels, nearest: int = NEAREST) -> None:
+        self._levels, self._nearest = levels, min(nearest, len(levels))
+        self._low, self._high = levels.box
+        self._all = 0, len(levels)
+
+    def cover(self, positions: Matrix) -> list[Tile]:
+        """The tiles that hold these positions. One outside the box counts as at the nearest place inside."""
+        inside = self._levels.turned(positions).clip(self._low, self._high)
+        centres, half = (self._low + self._high)[None] / 2, (self._high - self._low) / 2
+        place, box = np.arange(len(inside)), np.zeros(len(inside), dtype=np.int64)
+        found: list[tuple[Indices, Indices, Vector]] = []
+        total = np.zeros(len(inside))
+        while len(place):
+            whole = self._small_enough(centres @ self._levels.axes, half)
+            done = whole[box]
+            weight = _weight(inside[place[done]] - centres[box[done]], half)
+            held, reads = place[done], self._reads(centres[whole] @ self._levels.axes, half)
+            for (_, rows), sensors in zip(runs(box[done]), reads, strict=True):
+                found.append((held[rows], sensors, weight[rows]))
+            total += np.bincount(held, weight, len(total))
+            place, box, centres, half = _halved(inside, place[~done], box[~done], centres, half)
+        return [
+            Tile(members, sensors, len(sensors), weight / total[members])
+            for members, sensors, weight in found
+        ]
+
+    def _small_enough(self, centres: Matrix, half: Vector) -> Mask:
+        if self._nearest == len(self._levels) or self._tiny(half):
+            return np.full(len(centres), True)
+        last, _ = self._levels.tree(self._all).query(centres, k=[self._nearest])
+        return np.ravel(last) > _radius(half)
+
+    def _tiny(self, half: Vector) -> bool:
+        return bool(half.max() <= _SMALLEST * (self._high - self._low).max())
+
+    def _reads(self, centres: Matrix, half: Vector) -> list[Indices]:
+        """The sensors of each tile, from far to near."""
+        if not len(centres):
+            return []
+        levels = self._levels
+        near, distance = levels.nearest(centres, self._nearest, self._all)
+        coarse = [near[:, :0]]
+        for level, span in levels.spans.items():
+            sensors, away = levels.nearest(centres, PER_LEVEL, span)
+            coarse.append(np.where(away <= distance[:, -1:] + _CELLS * levels.side / 2**level, sensors, -1))
+        reads: list[Indices] = []
+        taken = np.full(len(levels), False)
+        for centre, own, others in zip(centres, near, np.hstack(coarse), strict=True):
+            if self._tiny(half):
+                own = self._crowd(centre, half, own)
+            taken[own] = True
+            reads.append(np.concatenate([others[(others >= 0) & ~taken[others]], own[::-1]]))
+            taken[own] = False
+        return reads
+
+    def _crowd(self, centre: Vector, half: Vector, near: Indices) -> Indices:
+        """More sensors than a tile reads may stand at one place. They cannot be parted, so it reads them all."""
+        within = self._levels.tree(self._all).query_ball_point(centre, _radius(half))
+        advice = "Give them one id, so that their readings are averaged."
+        limits.require(len(within), limits.NEIGHBOURS, "sensors at one position", advice)
+        return distinct(np.append(near, self._levels.order[within]))
+
+
+def _radius(half: Vector) -> float:
+    """Of the ball around a tile and its margin, with a little to spare for rounding."""
+    return 1.0001 * (1 + MARGIN) * float(np.linalg.norm(half))
+
+
+def _halved(
+    inside: Matrix, place: Indices, box: Indices, centres: Matrix, half: Vector
+) -> tuple[Indices, Indices, Matrix, Vector]:
+    """Each place goes to the halves of its box whose margins hold it. Places keep their order."""
+    axis = int(np.argmax(half >= 0.999 * half.max()))  # rounding must not choose between equal sides
+    half = half.copy()
+    half[axis] /= 2
+    offset = inside[place, axis] - centres[box, axis]
+    rows, upper = np.nonzero(np.abs(offset[:, None] + [half[axis], -half[axis]]) < (1 + MARGIN) * half[axis])
+    kept, box = np.unique(2 * box[rows] + upper, return_inverse=True)
+    centres = centres[kept // 2]
+    centres[:, axis] += np.where(kept % 2, half[axis], -half[axis])
+    return place[rows], box, centres, half
+
+
+def _weight(offsets: Matrix, half: Vector) -> Vector:
+    """1 well inside a tile, a half on its edge, and 0 at the end of its margin, with no kink."""
+    t = ((1 + MARGIN - np.abs(offsets) / np.where(half > 0, half, np.inf)) / (2 * MARGIN)).clip(0, 1)
+    return (t * t * (3 - 2 * t)).prod(axis=1)
+
+
+_DISTRICT = 500  # sensors, at least
+_SUPPORTS = 2  # in supports
+# The margin widens, up to so many supports, until it holds so many sensors. The product kernel is so smooth
+# that far sensors still tell.
+_WIDENING, _WIDENING_OF_PRODUCT = (5, 200), (20, 700)
+
+
+def cells(nearby: Nearby, positions: Matrix) -> list[tuple[Vector, Indices]]:
+    """The centre of each tile that holds some of the positions, with those."""
+    if not len(positions):
+        return []
+    # The odd shift keeps the edges of tiles off the round numbers where users put their grids.
+    origin = nearby.tree.mins - 0.0137 * nearby.tile_side
+    corner = np.floor((positions - origin) / nearby.tile_side)
+    label = np.zeros(len(positions), dtype=np.int64)
+    for axis in corner.T:
+        distinct, number = np.unique(axis, return_inverse=True)
+        label = label * len(distinct) + number
+    return [(origin + (corner[members[0]] + 0.5) * nearby.tile_side, members) for _, members in runs(label)]
+
+
+def districts(nearby: Nearby, positions: Matrix, most: int) -> list[tuple[Vector, Indices]]:
+    """As `cells`, for the neighbour form: whole districts of tiles, since those read much the same sensors."""
+    district = group(nearby.positions, min(most, -(-nearby.tree.n // _DISTRICT)))
+    centres = {number: nearby.positions[sensors].mean(axis=0) for number, sensors in runs(district)}
+    nearest = np.asarray(nearby.tree.query(positions)[1], dtype=np.int64)
+    return [(centres[number], members) for number, members in runs(district[nearest])]
+
+
+def tiles(nearby: Nearby, positions: Matrix) -> list[Tile]:
+    """The tiles of those positions that some sensor reaches. The others keep their prior."""
+    support, half = nearby.kernel.support, nearby.tile_side / 2
+    nearest, _ = nearby.tree.query(positions, p=nearby.norm, distance_upper_bound=support)
+    reached = np.flatnonzero(np.isfinite(nearest))
+    widest, affordable = _WIDENING_OF_PRODUCT if nearby.kernel.product else _WIDENING
+    found: list[Tile] = []
+    for centre, members in cells(nearby, positions[reached]):
+        sensors, gap = _around(nearby, centre, half, _SUPPORTS * support)
+        if len(sensors) < affordable:
+            sensors, gap = _around(nearby, centre, half, widest * support)
+            sensors, gap = sensors[-affordable:], gap[-affordable:]
+        found.append(Tile(reached[members], sensors, int(np.count_nonzero(gap < support * (1 + 1e-9)))))
+    return found
+
+
+def _around(nearby: Nearby, centre: Vector, half: float, margin: float) -> tuple[Indices, Vector]:
+    """The sensors within a margin of a tile, from far to near, and their distances from it."""
+    boxed = np.array(nearby.tree.query_ball_point(centre, half + margin, p=np.inf), dtype=np.int64)
+    boxed.sort()
+    outside = np.maximum(np.abs(nearby.positions.take(boxed, axis=0) - centre) - half, 0)
+    gap = np.linalg.norm(outside, ord=nearby.norm, axis=1)
+    order = np.argsort(-gap, kind="stable")[np.count_nonzero(gap > margin) :]
+    return boxed[order], gap[order]
+
+
+class Factorised:
+    """A = LLᵀ on a tile's sensors. A vector k that is zero on the far ones needs only the last block of L."""
+
+    def __init__(self, nearby: Nearby, tile: Tile, noise: Vector) -> None:
+        positions = nearby.positions.take(tile.sensors, axis=0)
+        kernel = nearby.kernel
+        matrix = kernel.between(positions, positions) if tile.share is None else kernel.among(positions)
+        matrix.ravel()[:: len(noise) + 1] += noise
+        factor, info = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
+        if info:
+            raise not_positive_definite()
+        self._whole = factor
+        self._factor = np.asfortranarray(factor[-tile.reaching :, -tile.reaching :])
+
+    def solve(self, right: Matrix) -> Matrix:
+        """The rows of A⁻¹B at the reaching sensors, for B given on all of the tile's."""
+        half = blas.dtrsm(1.0, self._whole, right, lower=1)[-len(self._factor) :]
+        return blas.dtrsm(1.0, self._factor, half, lower=1, trans_a=1)
+
+    def halfway(self, right: Matrix) -> Matrix:
+        """L⁻¹B, for B given on the reaching sensors."""
+        return blas.dtrsm(1.0, self._factor, right, lower=1) if right.size else right
+
+    def explained(self, k: Matrix) -> Vector:
+        """kᵀA⁻¹k for each row k, given on the reaching sensors."""
+        half = self.halfway(k.T)
+        return np.einsum("ij,ij->j", half, half)
+
+    def inverse_diagonal(self, places: Indices) -> Vector:
+        """(A⁻¹)_ii for these places among the reaching sensors."""
+        first = int(places.min())
+        inverse, _ = lapack.dtrtri(np.tril(self._factor[first:, first:]), lower=1)
+        return np.einsum("ij,ij->j", inverse, inverse)[places - first]
+
+
+_ALL_UP_TO = 1_200  # sensors
+_MOST = 2_000  # that one piece reads
+_NEAREST = 300  # to each node
+_PER_LEVEL = 12  # so that a town next door does not hide the sensors on the other sides
+_PROBES = 128  # nodes that stand for a piece
+
+
+def pieces(nearby: Nearby, positions: Matrix) -> list[Tile]:
+    nodes = np.arange(len(positions))
+    if nearby.tree.n <= _ALL_UP_TO:
+        return [_piece(nodes, np.arange(nearby.tree.n))]
+    found: list[Tile] = []
+    pending = [nodes]
+    while pending:
+        nodes = pending.pop()
+        sensors = _read_by(nearby, _spread(positions[nodes]))
+        if len(sensors) <= _MOST or len(nodes) == 1:
+            found.append(_piece(nodes, sensors))
+        else:
+            pending += [nodes[half] for half in halves(positions[nodes])]
+    return found
+
+
+def _piece(nodes: Indices, sensors: Indices) -> Tile:
+    return Tile(nodes, sensors, len(sensors), np.ones(len(nodes)))
+
+
+def reaching(nearby: Nearby, positions: Matrix) -> Indices:
+    """The sensors within one support of the positions' bounding box, rising."""
+    low, high, support = positions.min(axis=0), positions.max(axis=0), nearby.kernel.support
+    boxed = nearby.tree.query_ball_point((low + high) / 2, (high - low).max() / 2 + support, p=np.inf)
+    sensors = np.sort(np.array(boxed, dtype=np.int64))
+    outside = nearby.positions[sensors] - nearby.positions[sensors].clip(low, high)
+    return sensors[np.linalg.norm(outside, ord=nearby.norm, axis=1) < support]
+
+
+def halves(positions: Matrix) -> list[Indices]:
+    """Two sets of nearly equal size, parted across the longest axis."""
+    return np.array_split(np.argsort(positions[:, np.ptp(positions, axis=0).argmax()], kind="stable"), 2)
+
+
+def _spread(positions: Matrix) -> Matrix:
+    """A few of the positions, each the farthest from those before it, so that no corner or island is missed."""
+    positions = positions[:: -(-len(positions) // 5_000)]
+    chosen, gap = [0], np.full(len(positions), np.inf)
+    for _ in range(min(_PROBES, len(positions)) - 1):
+        gap = np.minimum(gap, np.square(positions - positions[chosen[-1]]).sum(axis=1))
+        chosen.append(int(gap.argmax()))
+    return positions[chosen]
+
+
+def _read_by(nearby: Nearby, probes: Matrix) -> Indices:
+    levels = nearby.levels
+    found = [np.asarray(nearby.tree.query(probes, k=_NEAREST)[1], dtype=np.int64)]
+    found += [levels.nearest(probes, _PER_LEVEL, span)[0] for span in levels.spans.values()]
+    sensors = distinct(np.concatenate([part.ravel() for part in found]))
+    return sensors[sensors >= 0]

@@ -1,0 +1,249 @@
+"""Estimates whatever the user left out of the terms over time, by the search that serves one map.
+
+The rows of the likelihood are a sample of cells. All agents take the same sample of steps, the anchors. A cell at an
+anchor is given its sensor's nearest predecessors in that step, its nearest neighbours just before, and its sensor's
+own past. At some anchors that past ends long before, as at the end of a gap or at a new station: only those rows tell
+of what is slow or lasts. At others the whole network is silent for some steps, as in a forecast: those tell of what
+all sensors share.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ...model.arrays import Array, Indices, Mask, Matrix, Vector
+from ...model.fitting import starts
+from ...model.fitting.guesses import NOISE, Lengths, Unknowns
+from ...model.fitting.likelihood import Blocks, Likelihood
+from ...model.fitting.rows import CELLS
+from ...model.fitting.search import Batch, SearchOverTime
+from ...model.geometry.distances import diameter, shuffled_ranks, spacing
+from ...model.kernels import DAY, FAMILIES
+from ...model.layout import Layout
+from ...model.model import Model
+from ...model.notices import model as notices
+from ...model.notices.notice import Notice
+from ...model.observations import Observations
+from ...model.posterior.patches import nearest
+from ..census import Timeline, quantile
+from ..network.exchange import Channel, Pattern
+from ..network.neighbourhood import Neighbourhood
+from .covariance import FittedCovariance
+from .scoring import follow
+
+_WILD = 200.0  # times the usual scatter of a cell
+_ROUNDING = 1e-13
+_FURTHEST = 1e3  # std: a wilder cell counts as this
+_WIDEST = 30  # diameters, for a term's range: what all places share is a term too
+_PULL_TO_SCATTER = 4.0
+_OFTEN_STILL = 0.2  # of the rows
+_FEW_CELLS = 100
+
+
+async def fit_terms(
+    net: Neighbourhood, model: Model, timeline: Timeline, cells: Observations, residual: Vector
+) -> FittedCovariance:
+    """`residual` is each cell's average less the first guess of the mean."""
+    time, noise, layout = model.settings.time, model.settings.noise.variance, net.layout
+    assert time is not None and time.step is not None
+    net.note("kernel")
+    variance, scatter = await _variance(net, cells, residual), await _scatter(net, timeline, cells)
+    standard = (residual / variance**0.5).clip(-_FURTHEST, _FURTHEST)
+    blocks = await gather_rows(net, timeline, cells, standard, time.step)
+    still = _still(blocks)  # an error of exactly 0 makes a variance of 0 infinitely likely
+    unchanged, rows = np.round(await net.sum(np.array([still.sum(), len(still)], dtype=np.float64))).tolist()
+    likelihood = Likelihood(blocks[~still], layout.positions, layout.sensors, robust=True)
+
+    async def likelihood_for(batch: Batch) -> Likelihood:
+        return likelihood
+
+    across = diameter(layout.tree) or 1.0
+    gap = spacing(layout.tree, 2) or across / 100
+    unknowns = Unknowns(
+        variance=variance,
+        distance=gap,
+        lengths=Lengths(gap, gap, _WIDEST * across),
+        noise=noise,
+        rows=round(rows - unchanged),
+        # Readings scatter within a step by their noise and by the field's change, so that bounds the noise.
+        lean={} if scatter is None else {NOISE: -_PULL_TO_SCATTER},
+        noisiest=scatter or math.inf,
+        step=time.step,
+        steps=len(timeline),
+    )
+    usual = (
+        []
+        if time.terms
+        else starts.usual_terms(model.family() or FAMILIES["askey"], time.step, len(timeline))
+    )
+    start = starts.over_time(
+        {str(place): term for place, term in enumerate(usual)} | model.terms(), unknowns, across
+    )
+    key = "search", repr(unknowns), model.settings.time
+    found = await follow(
+        net, key, lambda: SearchOverTime(unknowns, start, prune=bool(usual)).run(), likelihood_for
+    )
+
+    estimated = {"time.terms": any(label for label, _ in start.point), "noise.variance": noise is None}
+    said = _notices(timeline, unchanged / max(rows, 1))
+    return FittedCovariance(
+        replace(found.covariance, anisotropy=model.settings.kernel.stretch),
+        [key for key, applies in estimated.items() if applies],
+        said if found.converged else [*said, notices.fit_not_converged()],
+        hint={},
+        converged=found.converged,
+    )
+
+
+async def _variance(net: Neighbourhood, cells: Observations, residual: Vector) -> float:
+    """By a high quantile, which neither wild readings move, nor a night or a drought that holds most of the cells."""
+    sizes = np.abs(residual)
+    count, size = await quantile(net, sizes[sizes > _ROUNDING * np.abs(cells.average)], 0.8)
+    return (size / 1.28) ** 2 if count else 1e-20
+
+
+async def _scatter(net: Neighbourhood, timeline: Timeline, cells: Observations) -> float | None:
+    """The variance of readings within a cell, beyond their own errors. A wild cell counts as a merely bad one."""
+    cells = cells.where(cells.count > 1)
+    repeats = cells.count - 1
+    each = cells.scatter / repeats
+    own = np.array([repeats.sum(), np.count_nonzero(each), np.log(each[each > 0]).sum()], dtype=np.float64)
+    freedom, varying, logs = await net.sum(own)
+    # A few doubled cells say little, and rows that a file holds twice say nothing.
+    if freedom < 0.2 * timeline.cells.sum() or varying < 0.05 * timeline.cells.sum():
+        return None
+    each = np.minimum(each, _WILD * math.exp(logs / varying)) - cells.error * cells.count
+    pooled = float((await net.sum(np.array([each @ repeats])))[0] / freedom)
+    return pooled if pooled > 0 else None
+
+
+def _still(blocks: Blocks) -> Mask:
+    """The rows whose predicted cell equals the newest that they see: all as new as the third newest."""
+    time, residual = np.where(blocks.count[:, :-1] > 0, blocks.time[:, :-1], -1), blocks.columns[..., -1]
+    third = np.sort(time)[:, -3:-2]
+    differs = (time >= third) & (residual[:, :-1] != residual[:, -1:])
+    return (third[:, 0] >= 0) & ~differs.any(axis=1)
+
+
+def _notices(timeline: Timeline, still: float) -> list[Notice]:
+    cells, steps = int(timeline.cells.sum()), int(np.count_nonzero(timeline.cells))
+    if steps < 3:
+        return [notices.few_steps(steps)]
+    if cells < _FEW_CELLS:
+        return [notices.few_cells(cells)]
+    return [notices.often_still(still)] if still > _OFTEN_STILL else []
+
+
+_PREDECESSORS, _NEIGHBOURS = 12, 4
+_OWN_LAGS = (0, 1, 2, 3, 5, 9, 15, 29)  # before the last own cell that a row may see
+_AFTER_A_GAP = 0.3  # the share of anchors
+_FORECASTS, _HORIZON = 0.2, 64  # their share of anchors, and how many steps ahead they reach
+_EARLY = (
+    100  # the first sensors of the random order lie far apart and tell of long ranges, so more are sampled
+)
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Circle(NamedTuple):
+    """For each sensor of a layout, the sensors that its rows read. Where there are too few, it reads itself."""
+
+    predecessors: Indices
+    neighbours: Indices
+    pattern: Pattern
+
+
+def others_nearest(layout: Layout, count: int) -> Indices:
+    """For each sensor, the nearest others."""
+    found = nearest(layout.tree, layout.positions, count + 1)
+    last = np.argsort(found == np.arange(len(layout))[:, None], axis=1, kind="stable")
+    return np.take_along_axis(found, last[:, :-1], 1)
+
+
+async def gather_rows(
+    net: Neighbourhood, timeline: Timeline, history: Observations, residual: Vector, step: float
+) -> Blocks:
+    """One exchange brings the neighbours' last cells at each anchor, one and two steps before, and at the gap."""
+    layout = net.layout
+    circle = layout.shared("circle", lambda: _circle(layout))
+    anchors, gaps, forecast = _anchors(timeline, len(layout))
+    cells = np.column_stack([history.step - timeline.first, history.count, residual, history.error])
+    cells = np.vstack([cells, np.zeros(4)], dtype=np.float64)  # where `latest` finds none
+
+    back = np.where(forecast, [gaps, gaps + 1, gaps + 3], [0 * gaps + 1, 0 * gaps + 2, np.maximum(gaps, 3)])
+    steps = anchors[:, None] - np.column_stack([0 * gaps, *back])
+    mine = cells[history.latest(np.arange(len(net.own))[:, None, None], steps)]
+    channel = Channel.of(net, circle.pattern)
+    known = await channel.exchange(mine)
+
+    present = (mine[:, :, 0, 1] > 0) & (mine[:, :, 0, 0] == anchors - timeline.first)
+    row, anchor = await _sample(net, present)
+    sensor, at = net.own[row], anchor[:, None]
+    before, around = circle.predecessors[sensor], circle.neighbours[sensor]
+    day = max(1, round(DAY / step))
+    lags = np.column_stack([gaps[:, None] + _OWN_LAGS, -(-gaps // day) * day, 0 * gaps])[anchor]
+    live = ~forecast[anchor, None, None]
+    parts = [
+        (before, known[channel.places(before), at, 0] * (before != sensor[:, None])[..., None] * live),
+        *((around, known[channel.places(around), at, place]) for place in (1, 2, 3)),
+        (sensor[:, None] + 0 * lags, cells[history.latest(row[:, None], anchors[at] - lags)]),
+    ]
+    return _blocks(
+        np.hstack([sensors for sensors, _ in parts]), np.hstack([found for _, found in parts]), step
+    )
+
+
+def _anchors(timeline: Timeline, sensors: int) -> tuple[Indices, Indices, Mask]:
+    """Their steps, how far back a sensor's own past ends at each, and which are forecasts."""
+    size = int(np.clip(8 * CELLS.rows // sensors, 32, CELLS.rows))
+    anchors = timeline.sample(min(size, int(np.count_nonzero(timeline.cells))))
+    even = np.arange(len(anchors)) * _GOLDEN % 1
+    power = np.ceil((even - 1 + _AFTER_A_GAP) / _AFTER_A_GAP * np.log2(4 * len(timeline)))
+    forecast = np.arange(len(anchors)) * 2**0.5 % 1 < _FORECASTS
+    power = np.where(forecast, np.floor(even * np.log2(min(_HORIZON, len(timeline)))), np.maximum(power, 0))
+    return anchors, 2 ** power.astype(np.int64), forecast
+
+
+async def _sample(net: Neighbourhood, present: Array) -> tuple[Indices, Indices]:
+    """About `CELLS.rows` of the network's cells at the anchors, whoever owns them: their own sensors and anchors."""
+    rank, anchors = net.layout.rank[net.own], present.shape[1]
+    weight = present / (rank[:, None] + _EARLY)
+    total = float((await net.sum(weight.sum(keepdims=True).ravel()))[0])
+    lot = (shuffled_ranks(anchors, net.layout.seed) / anchors + rank[:, None] * _GOLDEN) % 1
+    row, anchor = np.nonzero(lot * float(np.float32(total)) < CELLS.rows * weight)
+    return row, anchor
+
+
+def _blocks(sensor: Indices, cells: Array, seconds: float) -> Blocks:
+    """A sensor's last cell up to two steps may be the same one. It counts once."""
+    step, count = cells[..., 0].astype(np.int64), cells[..., 1]
+    key = np.where(count > 0, sensor << 32 | step, -1)
+    kept = (count > 0) & ~np.triu(key[:, :, None] == key[:, None, :], 1).any(axis=2)
+    return Blocks(
+        sensor, step * kept * seconds, count * kept, cells[..., 3] * kept, (cells[..., 2] * kept)[..., None]
+    )
+
+
+def _circle(layout: Layout) -> Circle:
+    predecessors = _predecessors(layout.positions, layout.rank)
+    neighbours = others_nearest(layout, _NEIGHBOURS)
+    read = np.hstack([predecessors, neighbours])
+    reader = np.repeat(np.arange(len(layout)), read.shape[1])
+    return Circle(predecessors, neighbours, Pattern(len(layout), reader, read.ravel()))
+
+
+def _predecessors(positions: Matrix, rank: Indices) -> Indices:
+    """Nearly the nearest sensors of lower rank: they are looked for among a few times as many."""
+    order, size = np.argsort(rank), len(rank)
+    found = np.repeat(np.arange(size)[:, None], min(_PREDECESSORS, size - 1), axis=1)
+    while size > 1:
+        ranks = np.arange(size // 2, size)[:, None]
+        near = nearest(cKDTree(positions[order[:size]]), positions[order[ranks[:, 0]]], 3 * _PREDECESSORS)
+        near = np.take_along_axis(near, np.argsort(near >= ranks, axis=1, kind="stable"), 1)[
+            :, : found.shape[1]
+        ]
+        found[order[ranks[:, 0]], : near.shape[1]] = order[np.minimum(near, ranks)]
+        size //= 2
+    return found
