@@ -1,29 +1,33 @@
 """The `[network]` section, and the roster that follows from it."""
 
+import csv
 import math
-from typing import Annotated, Literal
+from pathlib import Path
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, StrictInt, field_validator
+from pydantic import Field, StrictInt, field_validator, model_validator
 
+from ..files.inputs.formats.text import read_text
 from ..model import limits
 from ..model.arrays import Indices, Matrix, runs
 from ..model.errors import InputError
 from ..model.geometry import graph
-from ..model.geometry.linking import bridged, links_to_nearest, links_within
+from ..model.geometry.linking import bridged, distinct_links, links_to_nearest, links_within
 from ..model.geometry.roster import Roster, group
 from ..model.geometry.sites import Sites
 from ..model.geometry.space import Space, ground_positions
 from ..model.kernels import Kernel
 from ..model.model import Model
 from ..model.posterior.nearby import exact_is_possible, require_exact
-from ..model.schema import Positive, Section
+from ..model.schema import Positive, Section, suggest
 from ..protocols.network.consensus import Consensus
 from ..transport.memory import AgentId
 
 PER_SENSOR_UP_TO = 2_000
 _ALL_LINKED = 8  # sharing agents. Then no record needs passing on, and no agent depends on another.
 _GROUP_SIZE = 20_000
+_HERE = Path()
 _Count = Annotated[StrictInt, Field(ge=1)]
 
 
@@ -34,6 +38,19 @@ class NetworkSettings(Section):
     consensus: Consensus = "tree"
     processes: _Count | None = None
     broker: str | None = None
+    topology: Literal["ring", "line", "nearest", "tree", "complete"] | None = None
+    links: tuple[tuple[AgentId, AgentId], ...] | str | None = None  # pairs of agents, or a file of them
+
+    @property
+    def graph_keys(self) -> list[str]:
+        """Those of the keys that choose the links that were given."""
+        return [key for key in ("radio_range", "topology", "links") if getattr(self, key) is not None]
+
+    @model_validator(mode="after")
+    def _one_graph(self) -> Self:
+        if len(self.graph_keys) > 1:
+            raise ValueError(f"{' and '.join(self.graph_keys)} each choose the links, so give only one.")
+        return self
 
     @field_validator("agents", mode="before")
     @classmethod
@@ -43,7 +60,10 @@ class NetworkSettings(Section):
         raise ValueError(f'should be "per-sensor", a number from 1, or a table of sensors, not {given!r}.')
 
 
-def build_roster(ids: tuple[str, ...], sites: Sites, model: Model, network: NetworkSettings) -> Roster:
+def build_roster(
+    ids: tuple[str, ...], sites: Sites, model: Model, network: NetworkSettings, base: Path = _HERE
+) -> Roster:
+    """`base` is the folder that the path of a file of links starts from."""
     limits.require(len(ids), limits.SENSORS, "sensors", "Split the region, or average nearby sensors.")
     model.check(sites)
     ground = ground_positions(sites)
@@ -56,7 +76,11 @@ def build_roster(ids: tuple[str, ...], sites: Sites, model: Model, network: Netw
         links = every_pair
     elif network.radio_range is not None:
         links = links_within(ground, owner, network.radio_range)
-        _check_connected(agents, ground, owner, links, network.radio_range)
+        _check_range(agents, ground, owner, links, network.radio_range)
+    elif network.topology is not None:
+        links = _of_topology(network.topology, ground, owner)
+    elif network.links is not None:
+        links = _listed_links(agents, network.links, base)
     elif support is None:
         links, _ = bridged(ground, owner, links_to_nearest(positions, owner))
     else:
@@ -66,7 +90,7 @@ def build_roster(ids: tuple[str, ...], sites: Sites, model: Model, network: Netw
 
 def sharing_links(agents: int, network: NetworkSettings) -> Indices | None:
     """A few sharing agents are all linked, so that none has to relay. None where the usual links hold."""
-    few = network.radio_range is None and agents <= _ALL_LINKED
+    few = not network.graph_keys and agents <= _ALL_LINKED
     return np.column_stack(np.triu_indices(agents, 1)) if few else None
 
 
@@ -128,22 +152,76 @@ def _exact_reach(positions: Matrix, model: Model) -> tuple[float | None, bool]:
     return (kernel.support if exact else None), kernel.product
 
 
-def _check_connected(
+def _of_topology(name: str, positions: Matrix, owner: Indices) -> Indices:
+    agents = np.arange(owner.max() + 1)
+    line = np.column_stack([agents[:-1], agents[1:]])
+    match name:
+        case "line":
+            return line
+        case "ring":
+            return distinct_links(np.vstack([line, [0, agents[-1]]]))
+        case "complete":
+            pairs = len(agents) * (len(agents) - 1) // 2
+            limits.require(pairs, limits.LINKS, "links", "Set network.agents to a smaller number.")
+            return np.column_stack(np.triu_indices(len(agents), 1))
+        case "nearest":
+            return bridged(positions, owner, links_to_nearest(positions, owner))[0]
+        case _:
+            return _shortest_tree(positions, owner)
+
+
+def _shortest_tree(positions: Matrix, owner: Indices) -> Indices:
+    """On a grid, bridges of equal length can close a ring, so a search picks a tree from them."""
+    agents = int(owner.max()) + 1
+    bridges, _ = bridged(positions, owner, np.zeros((0, 2), dtype=np.int64))
+    parents = graph.shallow_tree(graph.neighbours_of(agents, bridges), list(range(agents)))
+    return distinct_links(np.array(list(parents.items())))
+
+
+def _listed_links(agents: tuple[str, ...], given: tuple[tuple[str, str], ...] | str, base: Path) -> Indices:
+    numbers, source, pairs = {agent: number for number, agent in enumerate(agents)}, "network.links", given
+    if isinstance(pairs, str):
+        source, rows = pairs, csv.reader(read_text(base / pairs).splitlines())
+        pairs = [tuple(cell.strip() for cell in row) for row in rows if row]
+        if pairs and numbers.keys().isdisjoint(pairs[0]) and not any(map(str.isdigit, pairs[0])):  # a header
+            del pairs[0]
+    for pair in pairs:
+        if len(pair) != 2 or pair[0] == pair[1]:
+            raise InputError(
+                f'{source}: a link is two different agents with a comma between, not "{",".join(pair):.80}".'
+            )
+        for agent in (agent for agent in pair if agent not in numbers):
+            raise InputError(f'{source}: there is no agent "{agent}". {suggest(agent, list(agents[:20]))}')
+    links = distinct_links(
+        np.array([[numbers[a], numbers[b]] for a, b in pairs], dtype=np.int64).reshape(-1, 2)
+    )
+    if pieces := _pieces(agents, links):
+        raise InputError(f"{source} leaves the network disconnected, {pieces}. Add links that join them.")
+    return links
+
+
+def _check_range(
     agents: tuple[str, ...], positions: Matrix, owner: Indices, links: Indices, reach: float
 ) -> None:
+    if pieces := _pieces(agents, links):
+        _, needed = bridged(positions, owner, links)
+        unit = 10.0 ** (math.floor(math.log10(needed)) - 3)
+        raise InputError(
+            f"network.radio_range = {reach:g} leaves the network disconnected, {pieces}. "
+            f"A range of {(math.floor(needed / unit) + 1) * unit:.10g} would join them."
+        )
+
+
+def _pieces(agents: tuple[str, ...], links: Indices) -> str | None:
+    """The pieces of a network in words, if there are several."""
     pieces = [members for _, members in runs(graph.components(graph.neighbours_of(len(agents), links)))]
     if len(pieces) == 1:
-        return
+        return None
     pieces.sort(key=len, reverse=True)
     named = [
         ", ".join(agents[agent] for agent in piece[:5])
         + (f" and {len(piece) - 5:,} more" if len(piece) > 5 else "")
         for piece in pieces[:6]
     ]
-    _, needed = bridged(positions, owner, links)
-    unit = 10.0 ** (math.floor(math.log10(needed)) - 3)
-    raise InputError(
-        f"network.radio_range = {reach:g} leaves the network disconnected, in {len(pieces):,} pieces: agents "
-        f"[{'], ['.join(named)}]{' and others' * (len(pieces) > 6)}. "
-        f"A range of {(math.floor(needed / unit) + 1) * unit:.10g} would join them."
-    )
+    others = " and others" if len(pieces) > 6 else ""
+    return f"in {len(pieces):,} pieces: agents [{'], ['.join(named)}]{others}"

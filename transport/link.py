@@ -164,6 +164,12 @@ class Links:
         self._timing = timing
         self._links = {peer: _Link(session, now) for peer in peers}
         self._due = dict.fromkeys(self._links)  # an ordered set of the peers that are owed a frame
+        self._messages = self._bytes = 0
+
+    def take_count(self) -> tuple[int, int]:
+        """How many messages have gone into frames since the last call, repeats included, and their bytes."""
+        count, self._messages, self._bytes = (self._messages, self._bytes), 0, 0
+        return count
 
     def live(self) -> list[int]:
         return [peer for peer, link in self._links.items() if link.state is State.UP]
@@ -271,6 +277,9 @@ class Links:
             while True:
                 first = link.acknowledged + link.in_flight
                 chunks = link.next_batch(now) if link.state is State.UP else []
+                for chunk in chunks:
+                    self._messages += chunk.startswith(LAST)
+                    self._bytes += len(chunk) - len(LAST)
                 sessions = (link.session, link.peer_session)
                 frame = Frame(
                     self._fingerprint, self._me, *sessions, link.received, link.wants_answer, first, chunks

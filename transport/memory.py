@@ -78,7 +78,7 @@ _SLOTS = 8  # the longest delay in ticks, where delays vary
 
 @dataclass
 class Traffic:
-    """Deliveries over links. Under faults these are the link layer's frames, with repeats and acknowledgements."""
+    """The messages that were put on links, with their own bytes. A repeat counts again; acknowledgements do not."""
 
     messages: int = 0
     bytes: int = 0
@@ -114,17 +114,19 @@ class MemoryNetwork(Generic[T]):
 
     def send(self, sender: int, peers: Sequence[int], item: T, size: int) -> None:
         """Deliver at the next tick, without fail."""
-        self._count(sender, peers, size)
+        if not self._linked[sender].issuperset(peers):
+            raise RunError(f"agent number {sender} sent a message to an agent that it shares no link with.")
+        self.count(sender, len(peers), size * len(peers))
         boxes = self._boxes(1)
         for peer in peers:
             boxes[peer].append(item)
 
-    def send_unreliably(self, sender: int, peer: int, item: T, size: int) -> None:
+    def send_unreliably(self, sender: int, peer: int, item: T) -> None:
+        """Subject to the faults. The caller counts the messages in it."""
         if self.cuts and not self.reaches(sender, peer):
             return
         for _ in range(1 + (self._random() < self._faults.duplicate)):
             if self._random() >= self._faults.loss:
-                self._count(sender, (peer,), size)
                 self._boxes(self._shortest + int(self._random() * self._spread))[peer].append(item)
 
     def remind(self, agent: int, item: T, ticks: int) -> None:
@@ -138,12 +140,10 @@ class MemoryNetwork(Generic[T]):
         self.now = heapq.heappop(self._times)
         return self._due.pop(self.now)
 
-    def _count(self, sender: int, peers: Sequence[int], size: int) -> None:
-        if not self._linked[sender].issuperset(peers):
-            raise RunError(f"agent number {sender} sent a message to an agent that it shares no link with.")
-        self.traffic.messages += len(peers)
-        self.traffic.bytes += size * len(peers)
-        self.bytes_sent[sender] += size * len(peers)
+    def count(self, sender: int, messages: int, size: int) -> None:
+        self.traffic.messages += messages
+        self.traffic.bytes += size
+        self.bytes_sent[sender] += size
 
     def _boxes(self, ticks: int) -> defaultdict[int, list[T]]:
         time = self.now + ticks

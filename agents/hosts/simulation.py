@@ -171,7 +171,8 @@ class LinkedHost(SimulatedHost):
             if not self.alive:
                 break
         for peer, frame in self.links.flush(network.now):
-            network.send_unreliably(self.index, peer, Packet(self.index, frame), len(frame))
+            network.send_unreliably(self.index, peer, Packet(self.index, frame))
+        network.count(self.index, *self.links.take_count())
 
     def _tick(self, tick: Item) -> None:
         turns, repeated = self.links.tick(self._network.now)

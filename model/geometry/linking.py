@@ -21,7 +21,7 @@ def links_within(positions: Matrix, owner: Indices, reach: float, box: bool = Fa
     tree = cKDTree(positions)
     expected = min(mean_neighbours(tree, reach, box) * len(owner), agents * (agents - 1)) / 2
     limits.require(expected, limits.LINKS, "links", "Set network.agents to a smaller number.")
-    return _distinct(owner[tree.query_pairs(reach, p=norm, output_type="ndarray")])
+    return distinct_links(owner[tree.query_pairs(reach, p=norm, output_type="ndarray")])
 
 
 def links_to_nearest(positions: Matrix, owner: Indices) -> Indices:
@@ -31,7 +31,7 @@ def links_to_nearest(positions: Matrix, owner: Indices) -> Indices:
         return links_within(positions, owner, spacing(tree, NEAREST))
     _, nearest = tree.query(positions, k=list(range(1, min(NEAREST + 1, len(owner)) + 1)))
     ends = owner[np.asarray(nearest)]
-    return _distinct(np.column_stack([np.repeat(owner, ends.shape[1]), ends.ravel()]))
+    return distinct_links(np.column_stack([np.repeat(owner, ends.shape[1]), ends.ravel()]))
 
 
 def bridged(positions: Matrix, owner: Indices, links: Indices) -> tuple[Indices, float]:
@@ -40,7 +40,7 @@ def bridged(positions: Matrix, owner: Indices, links: Indices) -> tuple[Indices,
     while (piece := components(neighbours_of(agents, links))[owner]).any():
         distance, nearest = _nearest_in_other_piece(positions, piece)
         starts = np.array([members[distance[members].argmin()] for _, members in runs(piece)])
-        links = _distinct(np.vstack([links, np.column_stack([owner[starts], owner[nearest[starts]]])]))
+        links = distinct_links(np.vstack([links, np.column_stack([owner[starts], owner[nearest[starts]]])]))
         longest = max(longest, float(distance[starts].max()))
     return links, longest
 
@@ -72,10 +72,11 @@ def _group_links(positions: Matrix, owner: Indices, reach: float, norm: float) -
             here, there = facing(a, b), facing(b, a)
             if len(here) and len(there) and np.min(cKDTree(here).query(there, p=norm)[0]) <= reach:
                 links.append((b, a))
-    return _distinct(np.array(links, dtype=np.int64).reshape(-1, 2))
+    return distinct_links(np.array(links, dtype=np.int64).reshape(-1, 2))
 
 
-def _distinct(pairs: Indices) -> Indices:
+def distinct_links(pairs: Indices) -> Indices:
+    """A row (a, b) with a < b for each pair of different agents, in order."""
     low, high = pairs.min(axis=1).astype(np.int64), pairs.max(axis=1)
     keys = distinct((low << 32 | high)[low != high])
     return np.column_stack([keys >> 32, keys & 0xFFFFFFFF])
