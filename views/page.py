@@ -61,8 +61,8 @@ def make_document(title: str, backdrop: Backdrop, content: str | None) -> Docume
     if backdrop.tiles:
         images.append(backdrop.tile_origin)
     policy = (
-        f"default-src 'none'; script-src {_hash(script)}; style-src {_hash(style)}; img-src {' '.join(images)}; "
-        "base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
+        f"default-src 'none'; script-src {source_hash(script)}; style-src {source_hash(style)}; "
+        f"img-src {' '.join(images)}; base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
     )
     if live:
         policy += "; connect-src 'self'"
@@ -72,7 +72,8 @@ def make_document(title: str, backdrop: Backdrop, content: str | None) -> Docume
     return Document(text.encode(errors="replace"), policy)
 
 
-def _hash(source: str) -> str:
+def source_hash(source: str) -> str:
+    """As a content security policy names a script or a style."""
     return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
 
 

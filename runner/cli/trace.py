@@ -25,6 +25,9 @@ _All = Annotated[bool, typer.Option("--all", help="List every agent and epoch.")
 _Plot = Annotated[
     Path | None, typer.Option("--plot", metavar="FILE.png", help="Plot convergence against rounds.")
 ]
+_Html = Annotated[
+    Path | None, typer.Option("--html", metavar="FILE.html", help="Write a page that plays it.")
+]
 _Epoch = Annotated[int | None, typer.Option("--epoch", metavar="N", help="Plot this epoch, not the last.")]
 
 
@@ -39,6 +42,7 @@ def trace(
     everything: _All = False,
     plot: _Plot = None,
     epoch: _Epoch = None,
+    html: _Html = None,
 ) -> None:
     """Look inside a trace: messages and bytes by type, phase and agent; retransmissions; epochs."""
     from ..traces.look import Look
@@ -57,3 +61,5 @@ def trace(
         print(look.json() if as_json else look.text(everything=everything))
     if plot is not None:
         typer.echo(f"Wrote {look.plot(plot, epoch)}", err=lines or as_json)
+    if html is not None:
+        typer.echo(f"Wrote {look.page(html)}", err=lines or as_json)

@@ -84,6 +84,12 @@ class Look:
         epoch = max(reversed(epochs), key=lambda row: row.agents)
         return plot_convergence(convergence(selection.lines(self._traces), epoch.key), epoch, path)
 
+    def page(self, path: Path) -> Path:
+        """Writes the page that plays the chosen lines. The types choose among its messages."""
+        from .playback import write_playback
+
+        return write_playback(self._traces, self._selection, path)
+
     @cached_property
     def _overview(self) -> Overview:
         overview = self._count(self._selection)
