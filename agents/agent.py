@@ -10,6 +10,7 @@ import numpy as np
 
 from ..model import limits
 from ..model.errors import FieldmeshError, InputError, PeerError
+from ..model.posterior.tracker import Tracker
 from ..protocols.estimate import Solution
 from ..protocols.log import Log
 from ..protocols.messages import (
@@ -70,14 +71,15 @@ class Agent:
         self._source = source or self._readings
         self._view = View(index)
         self._newcomers: set[int] = set()  # peers that are owed the whole view
-        self._hint: dict[str, float] = {}
+        self.hint: dict[str, float] = {}
+        self.tracker = Tracker()
         self._asks: dict[int, Ask] = {}
         self._out: list[Output] = [] if outbox is None else outbox
         self.witness: Witness | None = None  # see `Mailbox.pin`
         if checkpoint is not None:
             self._view.merge(checkpoint.view, restoring=True)
             self._view.mark_sent(but=checkpoint.unsent)
-            self._newcomers, self._hint = set(checkpoint.newcomers), checkpoint.hint
+            self._newcomers, self.hint = set(checkpoint.newcomers), checkpoint.hint
             self._asks = {ask.request: ask for ask in checkpoint.asks}
         self._clear_epoch()
 
@@ -118,7 +120,7 @@ class Agent:
             unsent=self._view.unsent(),
             newcomers=tuple(sorted(self._newcomers)),
             holdings=self._readings.holdings(),
-            hint=self._hint,
+            hint=self.hint,
             asks=tuple(self._asks.values()),
         )
 
@@ -137,7 +139,7 @@ class Agent:
                 self._log.info("link up" if up else "link down", peer=self._name(peer))
                 self._next_epoch()
             case Renew(as_of=as_of):
-                self._view.renew(as_of, self._hint)
+                self._view.renew(as_of, self.hint)
                 self._next_epoch()
             case Ask():
                 self._asks[event.request] = event
@@ -243,7 +245,7 @@ class Agent:
         found = await estimate_from(net, blueprint, self._view, self._source)
         self.solution = found.solution
         hint = found.solution.hint  # pinned, since its bits go into the key of a later epoch
-        self._hint = dict(
+        self.hint = dict(
             zip(hint, self._mailbox.pin(np.array([*hint.values()], np.float64)).tolist(), strict=True)
         )
         self._out.append(report(blueprint, self._view, found))
@@ -266,7 +268,7 @@ class Agent:
 
     async def _answer(self, solution: Solution, ask: Ask) -> None:
         try:
-            self._out.append(await answer(solution, self.blueprint.model.transform, ask))
+            self._out.append(await answer(solution, self.blueprint, self.as_of, self.tracker, ask))
             del self._asks[ask.request]
         except Exception as error:
             self._refuse(ask.request, self._failure_from(error))

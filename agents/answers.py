@@ -11,10 +11,11 @@ from ..model.clock import Clock
 from ..model.errors import InputError
 from ..model.field import AtPoints, AtSensors
 from ..model.geometry.sites import Sites
-from ..model.notices.notice import as_notices
 from ..model.outliers import spans
 from ..model.posterior.areas import Nodes
 from ..model.posterior.posterior import Fetch, Marginals, Posterior, Query
+from ..model.posterior.smoothing import Smoothing
+from ..model.posterior.tracker import Tracker
 from ..model.transform import Transform
 from ..protocols import queries
 from ..protocols.directions import estimate_directions
@@ -24,6 +25,7 @@ from ..protocols.network.neighbourhood import Neighbourhood
 from ..protocols.readings.averages import take_averages
 from .blueprint import Blueprint
 from .events import Answer, Areas, Ask, Estimate, Report
+from .live_steps import present_step, steps_answered
 from .readings import ReadingSource
 
 
@@ -31,24 +33,26 @@ async def estimate_from(
     net: Neighbourhood, blueprint: Blueprint, view: View, readings: ReadingSource
 ) -> Estimated:
     model, renewal = blueprint.model, view.renewal
-    if model.settings.time is not None:
-        return await estimate(net, model, readings.history(renewal.as_of), renewal.hint)
-    observed, notices = await take_averages(net, model, readings.observations(renewal.as_of))
-    found = await (estimate_directions if model.transform.circular else estimate)(
-        net, model, observed, renewal.hint
-    )
-    return replace(found, notices=[*as_notices(notices), *found.notices])
+    averages = await take_averages(net, model, readings.observations(renewal.as_of))
+    method = estimate_directions if model.transform.circular else estimate
+    found = await method(net, model, averages.table, renewal.hint)
+    return replace(found, notices=[*averages.notices, *found.notices], histogram=averages.histogram)
 
 
 def report(blueprint: Blueprint, view: View, found: Estimated) -> Report:
-    """A sensor's rows count as one: its score is that of the worst."""
+    """A sensor's rows count as one: its score is that of the worst. On a live node, only its latest steps count."""
     rows, sensors, (used, score, outlier) = found.observed, found.sensors, found.verdicts
+    present = present_step(blueprint, view.renewal.as_of)
+    latest = recent = np.full(len(rows), True)
+    if present is not None:
+        latest = np.diff(rows.sensor, append=-1) != 0
+        recent = latest | (rows.step >= present - 1)  # the present step is unfinished
 
     def total(terms: Array) -> Vector:
         return np.bincount(rows.sensor, terms, len(sensors)).astype(np.float64)
 
     count, time = total(rows.count), blueprint.model.settings.time
-    worst = np.lexsort((np.abs(score), rows.sensor))[np.cumsum(np.bincount(rows.sensor)) - 1]
+    worst = np.lexsort((np.abs(score), recent, rows.sensor))[np.cumsum(np.bincount(rows.sensor)) - 1]
     z, outlying, trusted = None, None, used
     if found.solution.z is not None:
         z = np.zeros(len(sensors))
@@ -60,7 +64,7 @@ def report(blueprint: Blueprint, view: View, found: Estimated) -> Report:
             .astype(np.float64)
             .ravel()
         )
-        trusted = ~(outlier & blueprint.model.settings.suspects.leave_out)
+        trusted = latest & ~(outlier & blueprint.model.settings.suspects.leave_out)
     return Report(
         estimate=_estimate(blueprint, view, found),
         rounds=found.rounds,
@@ -69,17 +73,22 @@ def report(blueprint: Blueprint, view: View, found: Estimated) -> Report:
         average=total(rows.count / count[rows.sensor] * rows.average),
         z=z,
         score=score[worst],
-        suspects=sensors[total(outlier.astype(np.float64)) > 0],
+        suspects=sensors[total((outlier & recent).astype(np.float64)) > 0],
         left_out=sensors[total(trusted.astype(np.float64)) == 0],
         strays=outlying,
         error=rows.error if time is None and rows.error.any() else None,
         vectors=found.vectors,
+        present_sensors=None if present is None else sensors[rows.sensor[rows.step == present]],
+        present_average=None if present is None else rows.average[rows.step == present],
     )
 
 
 def _estimate(blueprint: Blueprint, view: View, found: Estimated) -> Estimate:
     solution, agents = found.solution, len(blueprint.roster.agents)
     posterior, members = solution.posterior, solution.net.mesh.members
+    steps = posterior.steps
+    if (present := present_step(blueprint, view.renewal.as_of)) is not None:
+        steps = steps_answered(blueprint, present)
     return Estimate(
         epoch=view.key,
         number=view.number,
@@ -92,14 +101,26 @@ def _estimate(blueprint: Blueprint, view: View, found: Estimated) -> Estimate:
         sensors_used=len(posterior.layout),
         lost_agents=() if len(members) == agents else tuple(sorted(set(range(agents)) - set(members))),
         notices=tuple(found.notices),
-        steps=None if posterior.steps is None else (posterior.steps.start, posterior.steps.stop),
+        steps=None if steps is None else (steps.start, steps.stop),
         method=posterior.method,
         structure=solution.kernel.structure,
+        histogram=found.histogram,
     )
 
 
-async def answer(solution: Solution, transform: Transform, ask: Ask) -> Answer:
-    found = await answer_by(solution.posterior, partial(queries.fetch, solution, ask.request), transform, ask)
+async def answer(
+    solution: Solution, blueprint: Blueprint, as_of: float | None, tracker: Tracker, ask: Ask
+) -> Answer:
+    """With live steps, points that name no time are asked about at the present step, or `ask.ahead` steps on."""
+    posterior, fetch = solution.posterior, partial(queries.fetch, solution, ask.request)
+    present = present_step(blueprint, as_of)
+    only_points = ask.areas is None and ask.times is None and not ask.each_step and not len(ask.sensors)
+    if present is not None and only_points and isinstance(posterior, Smoothing):
+        step = min(present + ask.ahead, steps_answered(blueprint, present)[-1])
+        at_points = await tracker.at(posterior, fetch, points_of(ask, blueprint.roster.sites), step)
+        found = _finite(ask, vars(Marginals(at_points, np.zeros((0, AtSensors.width())))))
+    else:
+        found = await answer_by(posterior, fetch, blueprint.model.transform, ask)
     return Answer(request=ask.request, epoch=solution.net.mailbox.epoch, **found)
 
 
@@ -116,6 +137,10 @@ async def answer_by(posterior: Posterior, fetch: Fetch, transform: Transform, as
         found = vars(nothing) | {
             "at_areas": await posterior.averages(_nodes(ask.areas, roster.sites), transform, fetch)
         }
+    return _finite(ask, found)
+
+
+def _finite(ask: Ask, found: dict[str, Any]) -> dict[str, Any]:
     if not all(each is None or np.isfinite(each).all() for each in found.values()):
         where = "at some of the points" if ask.areas is None else "in some of the areas"
         raise InputError(f"the mean is not finite {where}. Are they far outside the sensors' range?")

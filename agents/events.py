@@ -118,6 +118,7 @@ class Estimate(Record):
     steps: tuple[int, int] | None = None  # the first one's number, and one past the last's
     method: Literal["exact", "neighbours"] = "exact"
     structure: bool = True  # false where the fit found none in space
+    histogram: tuple[Count, ...] = ()  # of the readings: see `model.cautions`
 
 
 class Report(Record):
@@ -177,6 +178,7 @@ class Holdings(Record):
     error: Floats | None = None  # that each sensor's readings have, unless they state one
     folded_error: Floats | None = None
     east: Floats | None = None  # for directions: a second average and scatter, as two rows
+    histogram: Integers | None = None  # of the folded readings
 
 
 class SharingState(Record):
@@ -185,7 +187,8 @@ class SharingState(Record):
     amendments: tuple[Amendment, ...] = ()
     summaries: tuple[Summaries, ...] = ()
     holdings: tuple[tuple[int, Holdings], ...] = ()
-    written: tuple[float, ...] = ()
+    written: tuple[int, ...] = ()
+    last_digest: Count = 0
     rewrites: Count = 0
     must_write: bool = True
     down: tuple[Count, ...] = ()

@@ -1,24 +1,27 @@
 """An agent's own readings."""
 
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
 from ..model.arrays import Indices, Mask, Vector
+from ..model.cautions import Histogram
 from ..model.clock import Clock
 from ..model.errors import InputError
-from ..model.observations import Observations
-from ..protocols.readings.observations import HeldReadings, pooled, summarise
+from ..model.observations import UNTIMED, HeldReadings, Observations
 from .blueprint import Blueprint
 from .events import Holdings, Observe
+from .live_steps import has_live_steps, steps_held
+
+_MILLISECONDS = Clock(0.001)
+_LATEST = 1e12  # seconds from 1970, either way: a stray time beyond that shares the last step
 
 
 class ReadingSource(Protocol):
     """What an estimate is made from."""
 
     def observations(self, as_of: float | None) -> HeldReadings: ...
-
-    def history(self, as_of: float | None) -> Observations: ...
 
 
 class Readings:
@@ -31,20 +34,21 @@ class Readings:
         self, blueprint: Blueprint, agent: int, holdings: Holdings | None = None, own: Indices | None = None
     ) -> None:
         self._own = blueprint.roster.owned[agent] if own is None else own
-        self._transform = blueprint.model.transform
-        self._window, self._time = blueprint.window, blueprint.model.settings.time
+        self._blueprint, self._transform, self._window = (
+            blueprint,
+            blueprint.model.transform,
+            blueprint.window,
+        )
         self._clear()
         if holdings is not None:
             self._restore(holdings)
 
     def _clear(self) -> None:
-        none = np.zeros(len(self._own))
-        self._folded = [
-            Observations.by_sensor(none, none, none, none) for _ in self._transform.components(none[:0])
-        ]
+        self._folded: Observations | None = None  # a row for each quantity and sensor
+        self._folded_histogram = self._histogram(np.zeros(0))
         self._batches: list[Observe] = []
-        self._usual_error = none  # in the readings' unit
-        self._folded_error = none  # on the scale
+        self._usual_error = np.zeros(len(self._own))  # in the readings' unit
+        self._folded_error = np.zeros(len(self._own))  # of one reading, on the scale
         self._forgotten_until: float | None = None
 
     def add(self, batch: Observe) -> None:
@@ -58,7 +62,7 @@ class Readings:
             raise InputError("each reading needs one sensor, one value, and at most one time and one error.")
         if batch.errors is not None and not (batch.errors >= 0).all():
             raise InputError("a reading's error is a standard deviation, and cannot be negative.")
-        components = self._transform.components(batch.values)
+        self._transform.forward(batch.values)  # it refuses those that the scale cannot take
         if self._window is not None and batch.times is None:
             raise InputError("a sliding window needs the time of each reading.")
         if batch.replace:
@@ -68,36 +72,31 @@ class Readings:
             self._usual_error = self._usual_error.copy()
             self._usual_error[np.unique(rows)] = _medians(rows, batch.errors)
         elif batch.times is None:
-            self._fold(rows, batch.values, components)
+            self._fold(rows, batch)
             return
         elif self._usual_error.any():
             batch = batch.model_copy(update={"errors": self._usual_error[rows]})
         self._batches.append(batch)
 
     def observations(self, as_of: float | None) -> HeldReadings:
-        """Of the readings with as_of − window ≤ time < as_of; of all, if either is not set."""
-        held = self._joined()
-        if self._window is not None and as_of is not None and self._batches and held.times is not None:
-            start = as_of - self._window
-            self._forget(held, held.times, start, start - self._window)
-            held = _some(held, (held.times >= start) & (held.times < as_of))
-        errors = None if held.errors is None else self._transform.errors(held.values, held.errors)
-        rows, values = np.searchsorted(self._own, held.sensors), self._transform.components(held.values)
-        return HeldReadings(self._folded, self._folded_error, rows, values, held.times, errors)
+        """Of the readings with as_of − window ≤ time < as_of; of all, if either is not set.
 
-    def timed(self, as_of: float | None) -> tuple[Indices, Vector, Vector, Vector | None]:
-        """Of each reading that has a time: its place among the own sensors, value, time and error, on the scale."""
-        held = self.observations(as_of).timed()
-        return held.row, held.values[0], np.zeros(0) if held.time is None else held.time, held.error
-
-    def history(self, as_of: float | None) -> Observations:
-        """The readings as cells, for `[time]`."""
-        if self._time is None or self._time.step is None:
-            raise InputError('time.step = "auto" needs readings from a file. Give a length, such as "10min".')
-        return Observations.of(Clock(self._time.step), *self.timed(as_of))
+        With `[time]`, the window reaches back to the first of the steps that are held.
+        """
+        tables, histogram = list[Observations](), self._folded_histogram
+        if (folded := self._folded) is not None:
+            error = np.square(self._folded_error)[folded.sensor] / np.maximum(folded.count, 1)
+            untimed = replace(folded, step=np.full(len(folded), UNTIMED), error=error)
+            tables.append(untimed.where(folded.count > 0))
+        if self._batches or not tables:
+            single = self._in_window(self._joined(), as_of)
+            tables.append(self._rows(single))
+            histogram = histogram + self._histogram(single.values)
+        return self._held(Observations.joined(tables), histogram)
 
     def holdings(self) -> Holdings:
-        first, *others = self._folded
+        folded = self._no_rows() if self._folded is None else self._folded
+        first, second = folded.of_quantity(0), folded.of_quantity(1)
         return Holdings(
             count=first.count,
             average=first.average,
@@ -106,29 +105,86 @@ class Readings:
             forgotten_until=self._forgotten_until,
             error=self._usual_error if self._usual_error.any() else None,
             folded_error=self._folded_error if self._folded_error.any() else None,
-            east=np.array([others[0].average, others[0].scatter]) if others else None,
+            east=np.array([second.average, second.scatter]) if len(second) else None,
+            histogram=self._folded_histogram if self._folded_histogram.any() else None,
         )
 
     def _restore(self, holdings: Holdings) -> None:
-        none = self._usual_error
         parts = [(holdings.average, holdings.scatter), *([] if holdings.east is None else [holdings.east])]
-        self._folded = [
-            Observations.by_sensor(holdings.count, average, scatter, none) for average, scatter in parts
-        ]
+        average, scatter = np.concatenate(parts, axis=1)
+        count = np.tile(holdings.count, len(parts))
+        if count.any():
+            self._folded = replace(self._no_rows(), count=count, average=average, scatter=scatter)
         self._batches = [holdings.window] if holdings.window else []
-        self._usual_error = none if holdings.error is None else holdings.error
-        self._folded_error = none if holdings.folded_error is None else holdings.folded_error
         self._forgotten_until = holdings.forgotten_until
+        if holdings.error is not None:
+            self._usual_error = holdings.error
+        if holdings.folded_error is not None:
+            self._folded_error = holdings.folded_error
+        if holdings.histogram is not None:
+            self._folded_histogram = holdings.histogram
 
-    def _fold(self, rows: Indices, readings: Vector, components: list[Vector]) -> None:
-        size, before = len(self._own), self._folded[0].count
-        self._folded = [
-            pooled(old, summarise(rows, new, size)) for old, new in zip(self._folded, components, strict=True)
-        ]
+    # The table
+
+    def _rows(self, single: Observe) -> Observations:
+        """One for each quantity and reading. Columns that hold one value take no memory."""
+        sensor, size = np.searchsorted(self._own, single.sensors), len(single.values)
+        ones, zeros = np.broadcast_to(1.0, size), np.broadcast_to(0.0, size)
+        step, error = np.broadcast_to(UNTIMED, size), zeros
+        if single.times is not None:
+            step = _MILLISECONDS.number(single.times.clip(-_LATEST, _LATEST))
+        if single.errors is not None:
+            error = np.square(self._transform.errors(single.values, single.errors))
+        return Observations.joined(
+            [
+                Observations(
+                    sensor=sensor,
+                    step=step,
+                    count=ones,
+                    average=values,
+                    scatter=zeros,
+                    error=error,
+                    quantity=np.broadcast_to(quantity, size),
+                    place=single.sensors,
+                )
+                for quantity, values in enumerate(self._transform.components(single.values))
+            ]
+        )
+
+    def _no_rows(self) -> Observations:
+        return Observations.blank(self._own, self._transform.quantities)
+
+    def _held(self, table: Observations, histogram: Indices) -> HeldReadings:
+        return HeldReadings(table, 1, self._own, self._transform.quantities, histogram)
+
+    def _histogram(self, readings: Vector) -> Indices:
+        return Histogram.of(self._transform.settings, readings).counts
+
+    def _fold(self, rows: Indices, batch: Observe) -> None:
+        size, histogram = len(self._own), self._histogram(batch.values)
+        folded = self._held(self._rows(batch), histogram).by_sensor(None)
+        new = folded.count[:size]
+        if self._folded is not None:
+            folded = self._held(Observations.joined([self._folded, folded]), histogram).by_sensor(None)
+        self._folded, self._folded_histogram = folded, self._folded_histogram + histogram
         if self._usual_error.any():
-            added = np.bincount(rows, self._transform.errors(readings, self._usual_error[rows]) ** 2, size)
-            squares = before * self._folded_error**2 + added
-            self._folded_error = np.sqrt(squares / np.maximum(self._folded[0].count, 1))
+            added = np.bincount(
+                rows, self._transform.errors(batch.values, self._usual_error[rows]) ** 2, size
+            )
+            squares = (folded.count[:size] - new) * self._folded_error**2 + added
+            self._folded_error = np.sqrt(squares / np.maximum(folded.count[:size], 1))
+
+    # The window
+
+    def _in_window(self, held: Observe, as_of: float | None) -> Observe:
+        if self._window is None or as_of is None or held.times is None:
+            return held
+        start = as_of - self._window
+        self._forget(held, held.times, start, start - self._window)
+        if has_live_steps(self._blueprint):
+            clock, steps = steps_held(self._blueprint, as_of)
+            return _some(held, (clock.number(held.times) >= steps[0]) & (held.times < as_of))
+        return _some(held, (held.times >= start) & (held.times < as_of))
 
     def _forget(self, held: Observe, times: Vector, start: float, oldest: float) -> None:
         if self._forgotten_until is not None and start <= self._forgotten_until:

@@ -1,13 +1,20 @@
 """The one table of what was observed. Every fit and every solver reads it, with and without `[time]`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from .arrays import Array, Indices, Mask, Vector
-from .clock import Clock
+
+UNTIMED = -(1 << 52)  # the step of readings that have no time
+# In milliseconds. Each divides the next, so that rows of one width pool exactly into those of a wider one.
+WIDTHS = np.array(
+    [1, 5, 10, 50, 100, 500, 1000, 5000, 15_000, 30_000, 150_000, 300_000, 600_000, 1_800_000, 3_600_000]
+)
+# The steps that the longest record must touch, for each width. Past five minutes, a day's cycle would begin to blur.
+_FEWEST_STEPS = np.where(WIDTHS <= 300_000, 6, 100)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,37 +41,80 @@ class Observations:
         return cls(sensor, zeros, count, average, scatter, error, quantity=zeros, place=sensor)
 
     @classmethod
-    def joined(cls, tables: Sequence["Observations"]) -> Self:
+    def blank(cls, places: Indices, quantities: int) -> Self:
+        """A row with no readings for each quantity, and each sensor at one of these places."""
+        quantity, sensor = np.divmod(np.arange(quantities * len(places)), len(places) or 1)
+        none = np.zeros(len(sensor))
+        return cls(sensor, 0 * sensor, none, none, none, none, quantity, places[sensor])
+
+    @staticmethod
+    def joined(tables: Sequence["Observations"]) -> "Observations":
         """The rows of one or more tables, as they come."""
-        return cls(*map(np.concatenate, zip(*(vars(table).values() for table in tables), strict=True)))
-
-    @classmethod
-    def of(cls, clock: Clock, rows: Indices, values: Vector, times: Vector, errors: Vector | None) -> Self:
-        """`errors` holds each reading's own standard deviation."""
-        steps = clock.number(times)
-        order = np.lexsort((steps, rows))
-        rows, steps, values = rows[order], steps[order], values[order]
-        fresh = np.ones(len(rows), dtype=np.bool_)
-        fresh[1:] = (rows[1:] != rows[:-1]) | (steps[1:] != steps[:-1])
-        cell = np.cumsum(fresh) - 1
-
-        def total(terms: Vector | None) -> Vector:
-            return np.bincount(cell, terms).astype(np.float64)
-
-        count, first = total(None), values[fresh]
-        average = first + total(values - first[cell]) / count
-        error = np.zeros(len(count)) if errors is None else total(np.square(errors[order])) / count**2
-        scatter, sensor = total(np.square(values - average[cell])), rows[fresh]
-        return cls(sensor, steps[fresh], count, average, scatter, error, 0 * sensor, sensor)
+        if len(tables) == 1:
+            return tables[0]
+        return Observations(
+            *map(np.concatenate, zip(*(vars(table).values() for table in tables), strict=True))
+        )
 
     def __len__(self) -> int:
         return len(self.sensor)
 
-    def where(self, keep: Mask) -> "Observations":
+    def where(self, keep: Mask | Indices) -> "Observations":
         return Observations(*(column[keep] for column in vars(self).values()))
 
     def of_quantity(self, quantity: int) -> "Observations":
         return self.where(self.quantity == quantity)
+
+    def in_wider_steps(self, width: int, wider: int) -> "Observations":
+        """The rows as they are, with steps of `width` milliseconds numbered by those that they lie in."""
+        timed, step = self.step != UNTIMED, self.step.copy()
+        step[timed] = step[timed] * width // wider
+        return replace(self, step=step)
+
+    def reading_variance(self, noise: float) -> Vector:
+        """Of one reading of each row, at this σ². One with no variance at all must not divide by zero."""
+        return np.maximum(noise + self.count * self.error, 1e-100)
+
+    def pooled(self, noise: float | None = None, apart: Indices | None = None) -> "Observations":
+        """One row for those that have the same quantity, sensor, place, step and label in `apart`.
+
+        Given σ², readings count by the inverse of their variance; otherwise alike. The rows may come in any order.
+        """
+        if not len(self):
+            return self
+        keys = [self.place, self.step, self.sensor, self.quantity]
+        keys = [key for key in (keys if apart is None else [apart, *keys]) if key.min() < key.max()]
+        order = np.lexsort(keys or [self.step])
+        fresh = np.arange(len(self)) == 0
+        for key in keys:
+            fresh[1:] |= np.diff(key[order]) != 0
+        group = np.empty_like(order)
+        group[order] = np.cumsum(fresh) - 1
+        return self.pooled_into(self.where(order[fresh]), group, noise)
+
+    def pooled_into(self, rows: "Observations", group: Indices, noise: float | None) -> "Observations":
+        """`rows`, with the numbers of this table's rows, of which `group` says where each belongs.
+
+        With w = 1 / (σ² + e²), the average is Σwx / Σw, and the scatter is Σw(x − x̄)² over the mean of w. So
+        pooling in stages gives what pooling at once does.
+        """
+
+        def total(terms: Vector) -> Vector:
+            return np.bincount(group, terms, len(rows)).astype(np.float64, copy=False)
+
+        has_errors = self.error.any()
+        variance = self.reading_variance(noise) if noise is not None and has_errors else 1.0
+        weight, count = self.count / variance, total(self.count)
+        whole = np.where(count > 0, total(weight), 1)
+        average = total(weight * self.average) / whole
+        average += (
+            total(weight * (self.average - average[group])) / whole
+        )  # wins back the digits of a long sum
+        squares = total(self.scatter / variance + weight * np.square(self.average - average[group]))
+        error = np.zeros(len(rows))
+        if has_errors:
+            error = total(weight * self.count * self.error) / whole / np.maximum(count, 1)
+        return replace(rows, count=count, average=average, scatter=squares * (count / whole), error=error)
 
     def spread(self, values: Array, rows: Indices, steps: Indices) -> Array:
         """The cells' `values` as a table of these rows and steps, both rising, with zeros in the gaps."""
@@ -91,3 +141,47 @@ class Observations:
         rows, starts, cells = np.unique(self.sensor, return_index=True, return_counts=True)
         ordered = self.average[np.lexsort((self.average, self.sensor))]
         return rows, (ordered[starts + (cells - 1) // 2] + ordered[starts + cells // 2]) / 2
+
+
+def width_for(first: Indices, last: Indices) -> int:
+    """The widest steps that still show how the longest of some records went in time. All is in milliseconds."""
+    touched = (last[:, None] // WIDTHS - first[:, None] // WIDTHS).max(axis=0) + 1
+    return int(WIDTHS[touched >= _FEWEST_STEPS].max(initial=1))
+
+
+@dataclass(frozen=True, eq=False)
+class HeldReadings:
+    """What an agent has of its sensors' readings, on the model's scale: single ones, or rows that sum some up.
+
+    No estimate looks closer than steps of `width_needed`. So it is the same whether it starts from the readings or
+    from such rows, and a sharing agent need send no more.
+    """
+
+    table: Observations  # in any order, and with no empty row
+    width: int  # of its steps, in milliseconds
+    places: Indices  # of each of the agent's sensors
+    quantities: int
+    histogram: Indices  # of the readings in their own unit: see `Histogram`
+
+    def by_sensor(self, noise: float | None) -> Observations:
+        """A row for each quantity and sensor, also for one with no readings. For `noise`, see `Observations.pooled`."""
+        rows = Observations.blank(self.places, self.quantities)
+        return self.table.pooled_into(rows, self.table.quantity * len(self.places) + self.table.sensor, noise)
+
+    def width_needed(self) -> int:
+        """For one map of a span: see `width_for`."""
+        timed = self.table.step != UNTIMED
+        if not timed.any():
+            return self.width
+        sensor, start = self.table.sensor[timed], self.table.step[timed] * self.width
+        first, last = np.full(len(self.places), start.max()), np.full(len(self.places), start.min())
+        np.minimum.at(first, sensor, start)
+        np.maximum.at(last, sensor, start)
+        return max(width_for(first, last), self.width)
+
+    def coarsened(self, width: int, noise: float | None) -> Self:
+        """For one map of a span. Until σ² is known, readings share a row only if their errors are of one size."""
+        table, sizes = self.table.in_wider_steps(self.width, width), None
+        if noise is None and table.error.any():
+            sizes = np.round(np.log(table.reading_variance(0.0))).astype(np.int64)
+        return replace(self, table=table.pooled(noise, apart=sizes), width=width)

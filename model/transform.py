@@ -21,6 +21,11 @@ class Transform:
     def circular(self) -> bool:
         return self.settings.scale == "angle"
 
+    @property
+    def quantities(self) -> int:
+        """How many `components` a reading has."""
+        return 2 if self.circular else 1
+
     def admits(self, reading: float) -> bool:
         shifted = reading + self.settings.offset
         return {"log": shifted > 0, "sqrt": shifted >= 0}.get(self.settings.scale, True)

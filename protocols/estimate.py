@@ -66,6 +66,7 @@ class Estimated:
     rounds: int
     notices: list[Notice]
     vectors: Array | None = None  # for directions: the north and east parts of the averages and of z
+    histogram: tuple[int, ...] = ()  # of all the network's readings
 
 
 async def estimate(

@@ -134,29 +134,30 @@ class Amendment(Record):
 
 
 class Summaries(Record):
-    """`share`: one owner's summaries of the window that ends at `end`, or with `[time]` of the step of that number.
+    """`share`: steps of one owner's table of observations. Each replaces that step of the owner's earlier records.
 
-    The owner wrote it at the window's end `now`, for that window's `call`. `more` says that others of that writing
-    follow. The owner's records from `since` to `until` stand, and all others are void.
+    The owner wrote it at the window's end `now`, for that window's `call`. Records before the version `base`, and
+    steps before `since`, are void. agents/sharing/summaries.py writes and reads the rest.
     """
 
     kind: Literal["Summaries"] = "Summaries"
     owner: Count
     version: Count
+    base: Count
     now: float
     call: Count
-    more: bool
-    since: float
-    until: float
-    end: float
-    sensors: tuple[Count, ...]
-    steps: tuple[_Signed, ...]
+    width: Count  # of a step, in milliseconds
+    since: _Signed
+    steps: tuple[Count, ...]  # counted from `since`, and rising
+    sizes: tuple[Count, ...]  # the rows of each step
+    places: tuple[Count, ...]  # of each row
     counts: tuple[Annotated[Count, Field(ge=1)], ...]
-    columns: tuple[Count, ...]  # those of a summary that `values` holds, row by row. The others are zero.
-    values: Floats
-    start: _Signed = 0  # the time of the first reading, in whole seconds
-    span: Count = 0  # from then to the last
-    brief: tuple[Count, ...] = ()  # the sensors whose readings miss much of that
+    columns: tuple[
+        Count, ...
+    ]  # those of average, scatter and error that `values` holds. The others are zero.
+    values: Floats  # quantities × rows × columns, and then the scatter that is given for whole sensors
+    rows: Count  # of the whole table
+    histogram: tuple[Count, ...]  # of all its readings: each class that holds any, and its count
     signature: str = ""
 
 

@@ -14,11 +14,12 @@ from numpy.typing import ArrayLike
 
 from ...model import limits
 from ...model.arrays import Matrix
+from ...model.cautions import about_map
 from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.geometry.sites import Sites, numbers
 from ...protocols.messages import Failure
 from ..events import Refusal, Report
-from ..sharing.steps import steps_ahead
+from ..live_steps import steps_ahead
 from ..web.outlets import outlets
 from ..web.view import NodeView
 from . import service
@@ -249,8 +250,19 @@ class Node:
         return self._field(sites, answer.at_points, report, ahead)
 
     def _field(self, sites: Sites, values: Matrix, report: Report, ahead: int = 0) -> NodeEstimate:
-        field = self._setup.blueprint.model.field(sites, values)
-        return NodeEstimate(**vars(field), summary=self._lifecycle.diagnosis.summary(report, ahead))
+        model, settings, estimate = self._setup.blueprint.model, self._setup.settings, report.estimate
+        field = model.field(sites, values)
+        of_map = about_map(
+            model.settings.transform,
+            estimate.histogram,
+            estimate.notices,
+            settings.quantity,
+            settings.unit,
+            field.mean,
+        )
+        return NodeEstimate(
+            **vars(field), summary=self._lifecycle.diagnosis.summary(report, ahead).saying(*of_map)
+        )
 
     def _sites(self, points: ArrayLike | None, covariates: Covariates) -> Sites:
         sensors = self._roster.sites

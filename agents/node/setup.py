@@ -17,8 +17,8 @@ from ...transport import tcp, tls
 from ...transport.carrier import OPERATOR, Address, Broker, Carrier, Topics, label, parse_broker
 from ..blueprint import Blueprint, BlueprintRecord
 from ..events import Observe
+from ..live_steps import live_window
 from ..plugins import load_plugins
-from ..sharing.steps import live_window
 from ..web.settings import WebSettings
 from .settings import (
     FORMAT,
@@ -86,7 +86,7 @@ def load_setup(path: Path, plugins: Mapping[str, object] | None = None) -> NodeS
     network = base / settings.network
     record = parse(BlueprintRecord, _read_json(network, "version"), str(network))
     code = {**load_plugins(settings.plugins, base), **(plugins or {})}
-    window = live_window(record.model, record.consensus, settings.live.window)
+    window = live_window(record.model, settings.live.window)
     blueprint = Blueprint.from_record(record.model_copy(update={"window": window}), code)
     index = index_of(settings.agent, blueprint.roster.agents, str(path))
     setup = NodeSetup(settings, base, blueprint, index)

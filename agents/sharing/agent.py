@@ -4,10 +4,14 @@ Its host ends each window with a `Renew`. The agent then writes its records, and
 all who took part last time, or at the `Deadline`. A record that comes later makes it estimate again.
 """
 
+from collections.abc import Iterator
+
 from ...model import limits
 from ...model.arrays import Array
 from ...model.errors import FieldmeshError, InputError, PeerError
-from ...model.notices.notice import as_notices
+from ...model.notices import readings as said
+from ...model.notices.notice import Notice
+from ...model.posterior.tracker import Tracker
 from ...protocols.log import Log
 from ...protocols.messages import Amendment, Failure, Inventory, Message, News, Owned, SensorChange, Summaries
 from ...protocols.network.mailbox import Screening, Send, Witness
@@ -33,18 +37,13 @@ from ..events import (
     SharingState,
     Timer,
 )
-from . import tables
-from .author import Author, width_of
-from .cautions import cautions
-from .following import Follower
-from .gossip import Gossip
-from .records import RecordSet
+from .records import Gossip, RecordSet, digest, verify
 from .roster import PresentRoster, merged, site_of
-from .signatures import digest, verify
-from .solution import Alone, solve
-from .steps import is_followed
+from .solution import Evidence, LocalEstimate, solve
+from .summaries import Author, check
 from .window import Window
 
+_NAMED_CLASHES = 10
 _REWRITES = 4  # in one window, over own records from elsewhere; two nodes with one id would never stop
 
 
@@ -70,7 +69,8 @@ class SharingAgent:
         self._rewrites, self._must_write = state.rewrites, state.must_write
         self._must_estimate = True
         self._shown: tuple[int, Outcome] | None = None  # with its key
-        self._solution: Alone | Follower | None = None  # held on to, since equal records need no new one
+        self._solution: LocalEstimate | None = None  # held on to, since equal records need no new one
+        self._evidence, self._tracker = Evidence(records=()), Tracker()
         self._present = PresentRoster(blueprint, self._all_changes())
         self._author.own(self._own_changes())
 
@@ -86,6 +86,10 @@ class SharingAgent:
     def screenings(self) -> tuple[Screening, ...]:
         """None, since its reports name the suspects of all agents."""
         return ()
+
+    def evidence(self) -> Evidence:
+        """What its last outcome was made from."""
+        return self._evidence
 
     def handle(self, event: Event) -> list[Output]:
         """Act on one event. Bad readings raise InputError; a bad message is logged and dropped."""
@@ -166,7 +170,7 @@ class SharingAgent:
             raise PeerError("the record names an agent that is not in the roster")
         verify(self.blueprint, record)
         if isinstance(record, Summaries):
-            tables.check(record, width_of(self.blueprint), is_followed(self.blueprint))
+            check(self.blueprint.model, record)
         elif any(change.owner != record.owner for change in record.changes):
             raise PeerError("the record changes another agent's sensors")
         else:
@@ -221,16 +225,17 @@ class SharingAgent:
             self._out.append(Amended(changes=changes))
         self._author.own(self._own_changes())
 
-    def _own_news(self) -> list[Summaries]:
+    def _own_news(self) -> Summaries | None:
         try:
-            return self._author.write(self._records, self._window.end, self._window.call, self._pin)
+            return self._author.draft(self._records, self._window.end, self._window.call, self._pin)
         except InputError as error:  # the others' sensors still make a map
             self._log.warning("own readings left out", cause=str(error))
-            return []
+            return None
 
     def _write(self) -> None:
         self._must_write = False
-        for record in self._own_news():
+        if (record := self._own_news()) is not None:
+            self._author.has_written(record)
             self._publish(record)
             self._window.hear(record)
             self._must_estimate = True
@@ -269,43 +274,37 @@ class SharingAgent:
         if self._shown is not None and self._shown[0] == key:
             return
         self._out.append(Epoch(key=key, number=self._records.number))
-        records = [each.record for each in used]
+        records, changes, end = tuple(each.record for each in used), self._present.changes, self._window.end
+        self._evidence = Evidence.model_construct(records=records, changes=changes, end=end)
         try:
-            outcome = self._solve(records)
+            self._solution = solve(self._present, self._evidence)
+            outcome = self._solution.outcome
         except FieldmeshError as error:
             outcome = Failure(epoch=key, bad_input=isinstance(error, InputError), reason=str(error)[:2000])
         if isinstance(outcome, Report):
-            notices = as_notices(
-                cautions([each.text for each in outcome.estimate.notices], self._present, records, stale)
+            estimate = outcome.estimate.model_copy(
+                update={
+                    "epoch": key,
+                    "number": self._records.number,
+                    "as_of": end,
+                    "lost_agents": lost,
+                    "notices": (*outcome.estimate.notices, *self._notices(stale)),
+                }
             )
-            said = {
-                "epoch": key,
-                "number": self._records.number,
-                "as_of": self._window.end,
-                "lost_agents": lost,
-            }
-            estimate = outcome.estimate.model_copy(update=said | {"notices": notices})
-            outcome = outcome.model_copy(
-                update={"estimate": estimate, "rounds": 1, "changes": self._present.changes}
-            )
+            outcome = outcome.model_copy(update={"estimate": estimate, "rounds": 1, "changes": changes})
         else:
             outcome = outcome.model_copy(update={"epoch": key})
         self._shown = key, outcome
         self._out.append(outcome)
         self._answer()
 
-    def _solve(self, records: list[Summaries]) -> Outcome:
-        table, end = tables.placed(records, self._present, width_of(self.blueprint)), self._window.end
-        if self.blueprint.window and not len(table.sensors):
-            raise InputError(
-                "no sensor has a reading in the window. A new one counts from the next multiple of live.every."
-            )
-        if not is_followed(self.blueprint) or end is None:
-            self._solution = solve(self._present, table)
-        else:
-            self._solution = self._solution if isinstance(self._solution, Follower) else Follower()
-            self._solution.follow(self._present, table, end)
-        return self._solution.outcome
+    def _notices(self, stale: tuple[int, ...]) -> Iterator[Notice]:
+        """Each follows from the records, so all nodes say the same."""
+        agents = self.blueprint.roster.agents
+        if stale:
+            yield said.stale_records([agents[each] for each in stale])
+        for change in self._present.clashes[:_NAMED_CLASHES]:
+            yield said.sensor_id_taken(change.sensor, agents[change.owner])
 
     def _answer(self) -> None:
         while self._shown is not None and self._asks:
@@ -315,7 +314,7 @@ class SharingAgent:
                     Refusal(request=ask.request, bad_input=outcome.bad_input, reason=outcome.reason)
                 )
             elif self._solution is not None:
-                reply = self._solution.answer(ask)
+                reply = self._solution.answer(ask, self._tracker)
                 self._out.append(
                     reply.model_copy(update={"epoch": key}) if isinstance(reply, Answer) else reply
                 )

@@ -16,14 +16,14 @@ from ...model.geometry.roster import Roster
 from ...model.geometry.sites import Sites
 from ...protocols.messages import SensorChange
 from ..blueprint import Blueprint
-from .steps import is_followed
+from ..live_steps import has_live_steps
 
 _REMOVALS = 100  # that are remembered of sensors which were never deployed
 
 
 def require_room(blueprint: Blueprint, sensors: int) -> None:
     limits.require(sensors, limits.SHARED_SENSORS, "shared sensors", "Remove some.")
-    if is_followed(blueprint):
+    if has_live_steps(blueprint):
         limits.require(sensors, limits.FOLLOWED_SENSORS, "live sensors with [time]", "Split the network.")
 
 
@@ -105,7 +105,7 @@ class PresentRoster:
         return Blueprint(self.roster, deployed.model, deployed.consensus, deployed.window)
 
     @cached_property
-    def alone(self) -> Blueprint:
+    def as_one_agent(self) -> Blueprint:
         """A network of one agent that has all the sensors."""
         roster = self.roster
         if not roster.sensors:
@@ -113,4 +113,4 @@ class PresentRoster:
         require_room(self.deployed, len(roster.sensors))
         self.deployed.model.check(roster.sites)
         whole = Roster(roster.sensors, roster.sites, ("all",), np.zeros_like(roster.owner), roster.links[:0])
-        return Blueprint(whole, self.deployed.model)
+        return Blueprint(whole, self.deployed.model, window=self.deployed.window)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 from ...protocols.messages import Summaries
 from ..blueprint import Blueprint
 from ..events import SharingState
-from .records import Held, RecordSet
-from .steps import steps_held
+from ..live_steps import has_live_steps
+from .records import Held, RecordSet, is_whole
 
 LONGEST_WAIT = 10.0  # seconds, for a peer's record
 
@@ -89,7 +89,7 @@ class Window:
     def _current(self, owner: int, call: int = 0) -> bool:
         if (held := self._records.newest.get(owner)) is None:
             return False
-        return not held.record.more and (held.record.now, held.record.call) >= (self._now, call)
+        return (held.record.now, held.record.call) >= (self._now, call)
 
     def _outstanding(self) -> set[int]:
         """Also those who have passed this window over: this agent is about to move on too."""
@@ -100,12 +100,10 @@ class Window:
         }
 
     def _records_of(self, owner: int) -> list[Held[Summaries]]:
-        own = self._records.summaries[owner]
-        if self._blueprint.window is None or self.end is None:
-            return list(own.values())
-        if owner in self._early:
+        windowed = self._blueprint.window is not None and self.end is not None
+        if windowed and owner in self._early:
             return []
-        if self._blueprint.model.settings.time:
-            steps = steps_held(self._blueprint, self.end)
-            return [own[step] for step in sorted(own) if steps[0] <= step <= steps[-1]]
-        return [own[self.end]] if self.end in own else []
+        # One map takes only the table of this very window. Steps stay true, also when their owner falls silent.
+        now = self.end if windowed and not has_live_steps(self._blueprint) else None
+        standing = self._records.standing(owner, now)
+        return standing if standing and is_whole(standing) else []

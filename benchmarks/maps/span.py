@@ -58,5 +58,5 @@ def _row(name: str) -> list[object]:
 
 
 if __name__ == "__main__":
-    columns = ["data", "std of the map", "plain averages", "course taken out"]
+    columns = ["data", "std of the map", "plain averages", "time effect taken out"]
     show("RMS distance from the map of the whole records", columns, [_row(name) for name in TIMED])

@@ -56,8 +56,12 @@ class Survey:
 
     async def batch(self, end: float) -> np.ndarray:
         inside = (self.times >= end - WINDOW) & (self.times < end)
-        readings = [values[kept] for values, kept in zip(self.values, inside, strict=True)]
-        return (await estimate_async(self.positions, readings, _POINTS, network={"agents": 1})).field.mean
+        readings, times = (
+            [row[kept] for row, kept in zip(table, inside, strict=True)]
+            for table in (self.values, self.times)
+        )
+        found = await estimate_async(self.positions, readings, _POINTS, times=times, network={"agents": 1})
+        return found.field.mean
 
 
 def _free_port() -> int:

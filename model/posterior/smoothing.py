@@ -123,6 +123,12 @@ class Smoothing(Posterior):
                 for number in numbers:
                     look(number, step - self.steps.start, _Step(nodes[number], readout))
 
+    def observed(self, cells: CellParts, guess: Vector) -> StepCells:
+        """What a filter takes of one step's cells. `guess` is the first guess of the mean at their sensors."""
+        sensors = np.flatnonzero(cells.count * (1 - cells.outlier) if self.leave_out else cells.count)
+        noise = self.covariance.noise / np.maximum(cells.count, 1) + cells.error
+        return StepCells(sensors, (cells.average - guess)[sensors], noise[sensors])
+
     def _reads(self, places: Sites) -> Indices:
         """The errors in a region's patches are correlated, so one filter must take all their sensors."""
         touched = distinct(self.patches.of_places(self.layout.space.positions(places)))
@@ -158,12 +164,7 @@ class _Sweep:
         return CellParts(*np.zeros((CellParts.width(), len(self._cells))))
 
     def _observed(self, step: int) -> StepCells:
-        cells = self.at(step)
-        sensors = np.flatnonzero(
-            cells.count * (1 - cells.outlier) if self._posterior.leave_out else cells.count
-        )
-        noise = self._posterior.covariance.noise / np.maximum(cells.count, 1) + cells.error
-        return StepCells(sensors, (cells.average - self.guess)[sensors], noise[sensors])
+        return self._posterior.observed(self.at(step), self.guess)
 
 
 class _Answer:

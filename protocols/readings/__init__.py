@@ -1,4 +1,4 @@
-"""From an agent's readings to the moments that the estimate works on: their course in time, their errors, directions.
+"""From an agent's readings to the table that the estimate works on: their common time effect, their errors, directions.
 
-It imports `estimate`, `prediction`, `census`, `network` and `model`.
+It imports `estimate`, `network` and `model`.
 """

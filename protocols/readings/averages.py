@@ -1,87 +1,134 @@
-"""Each sensor's average over the span, with its scatter and its error."""
+"""From an agent's readings to the table that the estimate works on: a row for each sensor, or for each of its steps."""
 
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ...model.arrays import Vector
+from ...model.cautions import Histogram
+from ...model.errors import InputError
 from ...model.model import Model
-from ...model.notices.notice import Notice, as_notices
-from ...model.observations import Observations
+from ...model.notices.notice import Notice
+from ...model.observations import UNTIMED, WIDTHS, HeldReadings, Observations
 from ..network.neighbourhood import Neighbourhood
-from .course import Course, take_out_course
-from .errors import noise_beside_errors, weighted_moments
-from .observations import HeldReadings
+from . import checks
+from .time_effect import Timed, TimeEffect, agree_on_bins, find_cadence, take_out_time_effect
+
+_SHARES = np.r_[0, 2.0 ** np.arange(-20, 0.5)]  # of the plain scatter, which are tried as σ²
 
 
 class Averages(NamedTuple):
-    table: Observations  # a row for each quantity and own sensor, also for one with no readings
+    """For one map, `table` has a row for each quantity and own sensor, also for one with no readings."""
+
+    table: Observations
     notices: tuple[Notice, ...]
+    histogram: tuple[int, ...]  # of all the network's readings
 
 
 class _Tally(NamedTuple):
-    repeats: float  # readings beyond each sensor's first
-    timed_repeats: float
-    timed: float
-    days: float  # the sum of the times
+    sensors: float  # that have readings
+    levels: Vector  # the sum of their averages, for each quantity
+    readings: float
+    timed: float  # rows
+    seconds: float  # the sum of their times
     with_errors: float  # agents
+    widths: Vector  # the agents that need each of `WIDTHS`
+    histogram: Vector
+    means: Vector  # see `checks.own_means`
+
+    @property
+    def repeats(self) -> int:
+        """The readings beyond each sensor's first."""
+        return round(self.readings) - round(self.sensors)
 
 
 async def take_averages(net: Neighbourhood, model: Model, held: HeldReadings) -> Averages:
-    """With σ² given this is the paper's model, and takes no message."""
-    if (given := model.settings.noise.variance) is not None:
-        return Averages(_one_table(_moments(held, given)), ())
-    net = net.slim()  # the course's sums are long
-    tally = await net.sum_parts(_own_tally(held))
-    course = await _course(net, held, tally, None)
-    noise = await _noise(net, course, tally)
-    if course.parameters and tally.with_errors > 0.5:
-        course = await _course(net, held, tally, noise)
-        noise = await _noise(net, course, tally)
-    freedom = round(tally.repeats) - course.parameters
-    # The fit pools the scatter by the readings' own degrees of freedom.
-    restored = round(tally.repeats) / freedom if course.parameters else 1.0
-    components = [
-        replace(each, scatter=each.scatter * restored, error=each.error + course.error)
-        for each in _moments(course.held, noise)
-    ]
-    return Averages(_one_table(components), as_notices(course.warnings))
+    """Readings with no times and no errors take one sum, and give the paper's plain averages."""
+    given, time = model.settings.noise.variance, model.settings.time
+    table = held.by_sensor(given if time is None else None)
+    tally = await net.sum_parts(_own_tally(model, held, table))
+    histogram = Histogram(model.settings.transform, np.round(tally.histogram).astype(np.int64))
+    notices = await checks.about_values(net, histogram, table)
+    if time is None:
+        table, of_span = await _over_span(net, held, table, tally, given)
+        notices += checks.about_means(histogram, tally.means) + of_span
+    else:
+        table = in_steps(model, held).table
+    return Averages(table, tuple(notices), tuple(histogram.counts.tolist()))
 
 
-def _one_table(parts: list[Observations]) -> Observations:
-    return Observations.joined([replace(part, quantity=part.quantity + at) for at, part in enumerate(parts)])
+def in_steps(model: Model, held: HeldReadings) -> HeldReadings:
+    """With `[time]`: a row for each sensor and step. Readings with no time have no part in that."""
+    time = model.settings.time
+    if time is None or time.step is None:
+        raise InputError('time.step = "auto" needs readings from a file. Give a length, such as "10min".')
+    width = round(time.step * 1000)
+    table = held.table.in_wider_steps(held.width, width)
+    return replace(held, table=table.where(table.step != UNTIMED).pooled(), width=width)
 
 
-async def _course(net: Neighbourhood, held: HeldReadings, tally: _Tally, noise: float | None) -> Course:
-    if repeats := round(tally.timed_repeats):
-        middle = 86400.0 * round(tally.days / tally.timed)
-        if found := await take_out_course(net, held.timed(), middle, repeats, noise):
-            return found._replace(held=held) if held.time is None else found
-    return Course(held, np.zeros(held.sensors), 0, [])
-
-
-async def _noise(net: Neighbourhood, course: Course, tally: _Tally) -> float:
-    """σ² as far as the weights of readings with errors need it."""
-    freedom = round(tally.repeats) - course.parameters
-    return (
-        await noise_beside_errors(net, course.held, freedom) if tally.with_errors > 0.5 and freedom else 0.0
-    )
-
-
-def _moments(held: HeldReadings, noise: float) -> list[Observations]:
-    return [
-        weighted_moments(held, component, noise) if held.has_errors else held.moments(component)
-        for component in range(len(held.values))
-    ]
-
-
-def _own_tally(held: HeldReadings) -> _Tally:
-    single = held.total()
-    timed = single * (held.time is not None)
+def _own_tally(model: Model, held: HeldReadings, plain: Observations) -> _Tally:
+    count, steps = plain.count[: len(held.places)], held.table.step[held.table.step != UNTIMED]
     return _Tally(
-        repeats=np.maximum(single + held.folded[0].count - 1, 0).sum(),
-        timed_repeats=np.maximum(timed - 1, 0).sum(),
-        timed=timed.sum(),
-        days=0.0 if held.time is None else held.time.sum() / 86400,
-        with_errors=held.has_errors,
+        sensors=int(np.count_nonzero(count)),
+        levels=plain.average.reshape(held.quantities, len(count)).sum(axis=1),
+        readings=count.sum(),
+        timed=len(steps),
+        seconds=steps.sum(dtype=np.float64) * held.width / 1000,
+        with_errors=bool(held.table.error.any()),
+        widths=np.equal(WIDTHS, held.width_needed()).astype(np.float64),
+        histogram=held.histogram.astype(np.float64),
+        means=checks.own_means(model.transform, plain),
     )
+
+
+async def _over_span(
+    net: Neighbourhood, held: HeldReadings, plain: Observations, tally: _Tally, given: float | None
+) -> tuple[Observations, list[Notice]]:
+    timed, with_errors = round(tally.timed) > 0, round(tally.with_errors) > 0
+    if not timed and not with_errors:
+        return plain, []
+    held = held.coarsened(int(WIDTHS[tally.widths > 0.5].max()), given)
+    found, notices = TimeEffect(held, np.zeros(len(held.places)), 0, []), list[Notice]()
+    weights_open = with_errors and given is None
+    if timed:
+        net, rows = net.slim(), Timed(held)  # the effect's sums are long
+        cadence = await find_cadence(net, rows, tally.seconds / tally.timed)
+        notices = await checks.about_visits(net, rows, cadence, tally.levels / tally.sensors)
+        if cadence.spacing:
+            net.note("time effect")
+            bins = await agree_on_bins(net, rows, cadence)
+            found = await take_out_time_effect(net, rows, cadence, bins, given) or found
+            if found.parameters and weights_open:
+                noise = await _noise_beside_errors(net, found.steady, tally.repeats - found.parameters)
+                found = await take_out_time_effect(net, rows, cadence, bins, noise) or found
+    freedom, noise = tally.repeats - found.parameters, given
+    if weights_open:
+        noise = await _noise_beside_errors(net, found.steady, freedom)
+    table = found.steady.by_sensor(noise)
+    scatter = table.scatter
+    if noise is not None:  # σ² Σw(x − x̄)², which pools to σ² as the scatter of equal readings does
+        scatter = np.where(table.error > 0, scatter * (noise / table.reading_variance(noise)), scatter)
+    if found.parameters:  # the fit pools the scatter by the readings' own degrees of freedom
+        scatter = scatter * (tally.repeats / freedom)
+    error = table.error + found.error[table.sensor]
+    return replace(table, scatter=scatter, error=error), notices + found.notices
+
+
+async def _noise_beside_errors(net: Neighbourhood, held: HeldReadings, freedom: int) -> float:
+    """The σ² at which the weighted scatter within sensors equals its degrees of freedom (Paule and Mandel)."""
+
+    def weighted_scatter(noise: float) -> float:
+        table = held.by_sensor(noise)
+        return float((table.scatter / table.reading_variance(noise)).sum())
+
+    if not freedom:
+        return 0.0
+    (plain,) = await net.sum(held.by_sensor(None).scatter.sum(keepdims=True))
+    if not plain:
+        return 0.0
+    tried = plain / freedom * _SHARES
+    # Between two that were tried, 1 / Σw(x − x̄)² is nearly straight. Gossip adds up only numbers of one size well.
+    squares = await net.sum(np.minimum([weighted_scatter(noise) for noise in tried], 1e3 * freedom))
+    return float(np.interp(1 / freedom, 1 / np.maximum(squares, 1e-100), tried))

@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from ...agents.node.settings import NODE_FILE, read_bytes
-from ...agents.sharing.signatures import SigningKey
+from ...agents.sharing.records import SigningKey
 from ...model.errors import InputError
 from ...model.schema import suggest
 from ...transport.carrier import BROKER, DEVICES, OPERATOR, label

@@ -14,10 +14,10 @@ from scipy.spatial import cKDTree
 
 from ...agents.blueprint import Blueprint
 from ...agents.events import Observe
+from ...agents.live_steps import live_window
 from ...agents.node.settings import MqttSettings, NodeSettings, TcpSettings
 from ...agents.node.setup import NodeSetup, index_of, require_secure
 from ...agents.sharing.roster import require_room
-from ...agents.sharing.steps import live_window
 from ...files.inputs.dataset import Dataset
 from ...model.arrays import Indices, runs
 from ...model.errors import InputError
@@ -151,7 +151,7 @@ class Placement:
             )
             config = replace(config, settings=run.model_copy(update={"network": network}))
         with config.blamed():
-            window = live_window(run.model(), run.network.consensus, run.live.window)
+            window = live_window(run.model(), run.live.window)
         built = build_blueprint(config, self.data, window)
         if all(kept.values()):
             return built

@@ -10,8 +10,10 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from ...agents.blueprint import Blueprint
+from ...agents.events import Report
 from ...files.inputs.dataset import Dataset
 from ...model.arrays import Array, Indices, Vector
+from ...model.cautions import about_map
 from ...model.clock import Clock, iso
 from ...model.field import AreaTable, AtAreas, AtCells, AtPoints, AtSensors, Field, Series
 from ...model.geometry.sites import Sites
@@ -24,7 +26,6 @@ from ...model.transform import direction
 from ...transport.memory import Traffic
 from ..result import Result, SensorTable, Summary, SuspectSpan
 from . import review
-from .cautions import cautions, of_sensors
 from .responses import Responses
 
 _NAMED_SPANS = 5
@@ -57,8 +58,10 @@ def assemble(
     points, sensors = assembly.points(), assembly.sensor_table()
     field = assembly.field(points, blank)
     areas, of_areas = assembly.areas()
-    counted = data and of_sensors(data, responses.reports)
-    of_readings = cautions(model.settings, counted, field)
+    name, unit = (data.name, data.unit) if data else ("", "")
+    of_readings = about_map(
+        model.settings.transform, estimate.histogram, estimate.notices, name, unit, field.mean
+    )
     lost_agents = [roster.agents[agent] for agent in estimate.lost_agents]
     lost_sensors = [roster.sensors[one] for agent in estimate.lost_agents for one in roster.owned[agent]]
     notices = [*notices, *estimate.notices]
@@ -92,7 +95,7 @@ def assemble(
         notices=notices,
         unit=(data.unit or None) if data else None,
         cleaned=dict(data.cleaned) if data else {},
-        span=_span(counted),
+        span=_span(data, responses.reports),
         time=estimate.time,
         strays=spans,
         method=estimate.method,
@@ -296,11 +299,12 @@ class _Assembly:
         return tuple(self._roster.sensors[sensor] for sensor in sensors.tolist())
 
 
-def _span(data: Dataset | None) -> tuple[str, str] | None:
-    """The times of the first and the last reading."""
-    if data is None or data.time is None or not len(data.time):
+def _span(data: Dataset | None, reports: list[Report]) -> tuple[str, str] | None:
+    """The times of the first and the last reading, without those of sensors that were lost."""
+    if data is None or data.time is None:
         return None
-    return _to_the_second(data.time.min()), _to_the_second(data.time.max())
+    time = data.time[np.isin(data.sensor, np.concatenate([report.sensors for report in reports]))]
+    return (_to_the_second(time.min()), _to_the_second(time.max())) if len(time) else None
 
 
 def _to_the_second(seconds: float) -> str:

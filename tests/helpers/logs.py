@@ -42,7 +42,10 @@ class Log:
         return prepare(config, self.data(), Sites.of(self.points))
 
     def run(self, trace=None, **sections):
-        return asyncio.run(run_job(self.job(**sections), trace))
+        return asyncio.run(self.run_async(trace, **sections))
+
+    async def run_async(self, trace=None, **sections):
+        return await run_job(self.job(**sections), trace)
 
 
 def year(seed, step=DAY, sensors=36, season=9.0, years=1, noise=1.0):
@@ -50,8 +53,8 @@ def year(seed, step=DAY, sensors=36, season=9.0, years=1, noise=1.0):
     rng = np.random.default_rng(seed)
     positions, moments = rng.random((sensors, 2)), np.arange(0, years * YEAR, step)
     sensor, time = np.repeat(np.arange(sensors), len(moments)), np.tile(moments, sensors)
-    course = -season * np.cos(2 * np.pi * time / YEAR) + 4 * np.sin(2 * np.pi * time / DAY)
-    value = wave(positions)[sensor] + course + noise * rng.normal(size=len(time))
+    effect = -season * np.cos(2 * np.pi * time / YEAR) + 4 * np.sin(2 * np.pi * time / DAY)
+    value = wave(positions)[sensor] + effect + noise * rng.normal(size=len(time))
     return Log(positions, sensor, value, rng.random((100, 2)), START + time)
 
 

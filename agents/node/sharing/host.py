@@ -12,8 +12,8 @@ from ....protocols.network.mailbox import Send
 from ....transport import tls
 from ....transport.link import Arrival, Turn
 from ...events import Amended, Deadline, Poll, Renew, Report, Timer
+from ...sharing.records import SigningKey
 from ...sharing.roster import PresentRoster
-from ...sharing.signatures import SigningKey
 from ...sharing.window import LONGEST_WAIT
 from ..host import Item, NodeHost
 from ..settings import read_bytes

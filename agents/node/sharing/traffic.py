@@ -1,19 +1,22 @@
 """The traffic that a sharing network will cause, worked out before it runs."""
 
+import math
 from collections import deque
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ....model.arrays import Indices
-from ....protocols.messages import Summaries
+from ....model.cautions import Histogram
+from ....model.observations import UNTIMED, HeldReadings, Observations, width_for
 from ....transport import wire
 from ....transport.carrier import label
-from ...sharing.tables import SummaryTable
+from ...sharing.summaries import record_of
 from ..setup import NodeSetup
 
-_MONTH = 30 * 86_400
+_MONTH, _NOW = 30 * 86_400, 2_000_000_000
 _FRAME, _TLS = 40, 22  # bytes: of a frame with no message, and around each record of TLS 1.3
 _SIGNATURE = 80
 _MQTT_PING = 2 * (2 + _TLS)
@@ -58,21 +61,23 @@ def _crossings(neighbours: Sequence[tuple[int, ...]], owner: int) -> Indices:
 
 
 def _record_bytes(setup: NodeSetup, sensors: int) -> int:
-    """Of a typical record: an average and a scatter for each sensor."""
-    model, now = setup.blueprint.model, 2_000_000_000
-    steps = np.full(sensors, now // 600 if model.settings.time else 0)
-    rows = np.ones((sensors, 5 if model.transform.circular else 3))
-    record = Summaries(
-        owner=0,
-        version=1000,
-        call=0,
-        more=False,
-        now=now,
-        since=now,
-        until=now,
-        end=now,
-        start=now,
-        signature="0" * _SIGNATURE,
-        **SummaryTable(np.arange(sensors), steps, rows).fields(),
+    """Of a usual record, if each sensor has a few readings in each step."""
+    model, window, every = setup.blueprint.model, setup.blueprint.window, setup.settings.live.every
+    width, steps = 1, np.array([UNTIMED])
+    if window is not None:
+        time = model.settings.time
+        width = width_for(np.array([0]), np.array([round(1000 * window) - 1]))
+        width = round(1000 * time.step) if time and time.step else width
+        changed = math.ceil(1000 * every / width)
+        if time is None and (1000 * every % width or 1000 * window % width):
+            changed += 1  # the window's start cuts a step in two
+        steps = _NOW * 1000 // width + np.arange(changed)
+    table = Observations.blank(np.repeat(np.arange(sensors), len(steps)), model.transform.quantities)
+    ones = np.ones(len(table))
+    table = replace(table, step=np.resize(steps, len(table)), count=5 * ones, average=ones, scatter=ones)
+    histogram = Histogram.of(model.settings.transform, np.zeros(1000)).counts
+    held = HeldReadings(table, width, np.arange(sensors), model.transform.quantities, histogram)
+    record = record_of(
+        model, held, owner=0, version=1000, base=1, now=_NOW, call=0, signature="0" * _SIGNATURE
     )
     return len(wire.encode(record))

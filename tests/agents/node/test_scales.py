@@ -1,4 +1,4 @@
-"""Scales, bounds, errors and the course in time on live nodes: each gives what a batch run does."""
+"""Scales, bounds, errors and the common time effect on live nodes: each gives what a batch run does."""
 
 from datetime import UTC, datetime
 

@@ -5,12 +5,14 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from logs import Log
 from networks import scenario
 from sharing import Bench, close
 
 from fieldmesh.agents.blueprint import Blueprint
-from fieldmesh.agents.events import Amend, Deadline, Delivery, Observe, Poll, Renew, Timer
-from fieldmesh.agents.sharing.signatures import SigningKey
+from fieldmesh.agents.events import Amend, Ask, Deadline, Delivery, Observe, Poll, Renew, Timer
+from fieldmesh.agents.sharing.records import SigningKey
+from fieldmesh.agents.sharing.solution import Evidence, recall
 from fieldmesh.model.geometry.roster import Roster
 from fieldmesh.protocols.messages import Amendment, Inventory, SensorChange, Summaries
 from fieldmesh.transport import wire
@@ -190,10 +192,14 @@ def test_what_an_agent_holds_stops_growing():
     "fault",
     [
         {"counts": (1,)},
-        {"sensors": (0, 0, 1)},
+        {"places": (0, 0, 1)},
         {"columns": (9,), "values": np.ones(3)},
+        {"columns": (1,), "values": -np.ones(3)},
         {"owner": 9},
-        {"end": 1.0},
+        {"base": 10},
+        {"width": 7},
+        {"sizes": (2,)},
+        {"histogram": (99, 1)},
     ],
 )
 def test_a_malformed_record_costs_only_itself(fault, caplog):
@@ -207,15 +213,88 @@ def test_a_malformed_record_costs_only_itself(fault, caplog):
     assert network.give(1, Delivery(0, bad)) == [] and "message refused" in caplog.text
 
 
-def test_the_first_version_of_the_records_is_still_read_and_written():
+def test_the_sample_of_the_records_is_read_and_written():
     key, network = SigningKey("01" * 32), SimpleNamespace(fingerprint=b"12345678")
-    shared = {"now": 120.0, "call": 1, "more": False, "since": 60.0, "until": 120.0, "end": 120.0}
-    table = {"sensors": (4,), "steps": (), "counts": (9,), "columns": (2, 3), "values": [20.5, 0.25]}
+    head = {"owner": 1, "version": 3, "base": 2, "now": 120.0, "call": 1, "width": 30_000, "since": 2}
+    table = {
+        "steps": (1,),
+        "sizes": (1,),
+        "places": (4,),
+        "counts": (9,),
+        "columns": (0,),
+        "values": [20.5, 0.25],
+    }
     messages = [
         Amendment(owner=1, version=2, changes=change(1, "new", (0.5, 2.0)).changes),
-        Summaries(owner=1, version=3, **shared, **table, start=61, span=50, brief=(4,)),
+        Summaries(**head, **table, rows=2, histogram=(7, 18)),
         Inventory(down=(2,), digests=(1 << 47,)),
     ]
     written = [wire.encode(key.sign(network, message)) for message in messages]
     assert [data.hex() for data in written] == SAMPLE.read_text().split()
     assert [wire.encode(wire.decode(data)) for data in written] == written
+
+
+def sliding(seed):
+    """Two hours of readings, about one a minute, with a swing in time. Three sensors start late."""
+    random = np.random.default_rng(seed)
+    sensor = np.repeat(SENSORS, 120)
+    time = np.tile(60.0 * np.arange(120), 12) + random.uniform(0, 60, len(sensor))
+    value = np.sin(sensor) + np.sin(time / 900) + 0.1 * random.standard_normal(len(sensor))
+    return Log(CASE.positions, sensor, value, CASE.points, time).where((sensor % 4 > 0) | (time > 3000))
+
+
+def test_a_sliding_window_gives_the_batch_map_from_records_of_its_two_ends():
+    log, network, given = sliding(0), bench(window=3600.0, links=LINE), 0.0
+    late = (log.sensor == 5) & (np.abs(log.time - 2000) < 200)
+    for end in (600.0, 3000.0, 3730.0, 3800.0, 3900.0, 4200.0, 4270.0):
+        new = log.where(np.where(late, end == 3800, (log.time >= given) & (log.time < end)))
+        network.observe(new.sensor, new.value, new.time)
+        network.sent.clear()
+        network.everyone(Renew(as_of=end))
+        held, given = log.where((log.time >= end - 3600) & (log.time < end) & (~late | (end >= 3800))), end
+        close(network.field(3, CASE.points), held.run(**CASE.model).field)
+        if end >= 4200:
+            assert {len(record.steps) for _, _, record in network.sent} == {1 if end == 4200 else 2}
+
+
+def test_an_agent_that_is_a_window_behind_uses_the_tables_of_its_own_window():
+    log, network = sliding(1), bench(window=3600.0)
+    network.observe(log.sensor, log.value, log.time)
+    network.everyone(Renew(as_of=3700.0))
+    for agent in range(3):
+        network.give(agent, Renew(as_of=3950.0))
+    network.give(3, Poll(as_of=3700.0))
+    network.settle()
+    network.everyone(Deadline())
+    wanted = log.where((log.time >= 100) & (log.time < 3700)).run(**CASE.model).field
+    close(network.field(3, CASE.points), wanted)
+
+
+def test_a_record_counts_only_with_those_that_it_builds_on():
+    log, network = sliding(2), bench(window=3600.0)
+    network.observe(log.sensor, log.value, log.time)
+    network.everyone(Renew(as_of=3600.0))
+    network.cut.add(0)
+    network.everyone(Renew(as_of=3900.0))
+    network.cut.clear()
+    network.everyone(Renew(as_of=4200.0))
+    network.everyone(Deadline())
+    assert network.outcomes[1].estimate.lost_agents == (0,)
+    for up in (False, True):
+        network.link(0, up)
+    network.settle()
+    close(
+        network.field(1, CASE.points),
+        log.where((log.time >= 600) & (log.time < 4200)).run(**CASE.model).field,
+    )
+
+
+def test_an_estimate_can_be_made_again_from_its_evidence():
+    log, network = sliding(3), bench(window=3600.0)
+    network.observe(log.sensor, log.value, log.time)
+    network.everyone(Renew(as_of=3700.0))
+    then, evidence = network.field(0, CASE.points), network.agents[0].evidence()
+    network.everyone(Renew(as_of=5000.0))
+    again = recall(network.blueprint, Evidence.model_validate_json(evidence.model_dump_json()))
+    at_points = again.answer(Ask(request=0, coordinates=CASE.points)).at_points
+    assert np.array_equal(network.blueprint.model.field(None, at_points).mean, then.mean)

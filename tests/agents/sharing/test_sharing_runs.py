@@ -59,31 +59,32 @@ def test_an_agent_that_never_shares_costs_only_its_sensors():
         (STEADY, {"solver": {"method": "neighbours"}, "transform": {"scale": "log"}}),
         (STEADY * 40 + 150, {"transform": {"scale": "angle"}, **CASE.model}),
         (STEADY, {"errors": RANDOM.uniform(0.1, 1, TIMES.shape), **CASE.model}),
+        (
+            DAILY,
+            {"times": TIMES + RANDOM.uniform(0, 2e4, (20, 1)), "errors": RANDOM.uniform(0.1, 1, TIMES.shape)},
+        ),
+        (
+            DAILY * 40 + 150,
+            {"times": TIMES / 20 + RANDOM.uniform(0, 999, (20, 1)), "transform": {"scale": "angle"}},
+        ),
         (DAILY[:, :6], {"times": TIMES[:, :6], "time": {"step": "1h", "ahead": "1h"}}),
     ],
-    ids=["fitted", "neighbours on a log scale", "directions", "errors", "time"],
+    ids=["fitted", "neighbours on logs", "directions", "errors", "timed errors", "timed directions", "time"],
 )
 def test_sharing_gives_what_one_agent_does_with_all_the_readings(readings, options):
     alone = estimate(CASE.positions, list(readings % 360), CASE.points, network={"agents": 1}, **options)
     found = shared(readings % 360, **options)
     close(found.field, alone.field)
-    assert (found.summary.kernel, found.summary.warnings) == (alone.summary.kernel, alone.summary.warnings)
-
-
-@pytest.mark.parametrize("hours", [np.arange(14), np.r_[:7, 17:24], np.arange(24)[::4]])
-def test_a_sensor_that_misses_much_of_the_span_is_named_and_a_slow_one_is_not(hours):
-    kept = [hours if sensor == 3 else slice(None) for sensor in range(20)]
-    readings, times = ([row[part] for row, part in zip(table, kept, strict=True)] for table in (DAILY, TIMES))
-    warnings = shared(readings, times=times, ids=range(20), kernel=CASE.model["kernel"]).summary.warnings
-    assert any("sensor(s) 3 miss much" in warning for warning in warnings) == (len(hours) > 6)
+    assert found.summary.kernel == pytest.approx(alone.summary.kernel)
+    assert found.summary.warnings == alone.summary.warnings
 
 
 def test_agents_that_read_at_different_times_are_named():
     network = {"agents": {"early": list(range(10)), "late": list(range(10, 20))}}
     times = TIMES + 86400 * (np.arange(20) >= 10)[:, None]
-    warnings = " ".join(shared(DAILY, network, times=times, ids=range(20)).summary.warnings)
-    assert "and 10 more miss much" in warnings
-    assert "agree better" in warnings and "data.time" not in warnings
+    assert "records_apart" in [
+        each.code for each in shared(DAILY, network, times=times, ids=range(20)).summary.notices
+    ]
 
 
 def test_too_many_sensors_are_refused():

@@ -9,7 +9,6 @@ from logs import Log, coverage, rmse, wave, with_summer_stations, year
 
 from fieldmesh.agents.events import Observe
 from fieldmesh.agents.readings import Readings
-from fieldmesh.protocols.readings.errors import weighted_moments
 from fieldmesh.runner.traces.replay import replay_traces
 
 KERNEL = {"family": "wendland", "variance": 3.0, "support": 1.2}
@@ -65,7 +64,7 @@ def test_a_poor_reading_within_its_error_is_no_suspect():
     assert log.run().summary.suspects == [] and "5" in replace(log, error=None).run().summary.suspects
 
 
-def test_errors_go_with_a_course_in_time_and_replay(tmp_path):
+def test_errors_go_with_a_common_time_effect_and_replay(tmp_path):
     log = year(4, sensors=12)
     log.error = np.random.default_rng(4).choice([0.0, 20], len(log.value))
     log.value += log.error * np.random.default_rng(5).normal(size=len(log.value))
@@ -82,5 +81,5 @@ def test_a_live_reading_gets_the_error_that_its_sensor_stated_also_after_a_check
     readings.add(Observe(sensors=[0, 1], values=[7.0, 3.0]))
     readings = Readings(blueprint, 0, readings.holdings())
     readings.add(Observe(sensors=[0], values=[7.0]))
-    found = weighted_moments(readings.observations(None), 0, 0.0)
+    found = readings.observations(None).by_sensor(0.0)
     np.testing.assert_allclose([found.average, found.error], [[2.5, 3], [0.5, 0]], atol=1e-12)

@@ -25,7 +25,7 @@ from sharing import alike, close
 from fieldmesh.agents import Node
 from fieldmesh.agents.node.setup import load_setup
 from fieldmesh.agents.node.sharing.traffic import forecast
-from fieldmesh.agents.sharing.signatures import SigningKey
+from fieldmesh.agents.sharing.records import SigningKey
 from fieldmesh.model.errors import InputError
 from fieldmesh.runner import estimate_async
 from fieldmesh.runner.deploy import deploy
@@ -97,7 +97,8 @@ async def test_the_forecast_for_54_sensors_on_four_gateways_is_near_what_the_soc
         "sensor,x,y\n" + "".join(f"{n},{x},{y}\n" for n, (x, y) in enumerate(places.tolist()))
     )
     folders = deploy(config, tmp_path / "site").folders
-    values = 20 + 2 * np.sin(places[:, :1] / 7) + 0.3 * random.standard_normal((54, 15))
+    values = 20 + 2 * np.sin(places[:, :1] / 7) + 0.3 * random.standard_normal((54, 60))
+    times = now[0] - 3600 + 60 * np.arange(60) + random.uniform(0, 60, (54, 1))
     async with AsyncExitStack() as stack:
         if transport == "mqtt":
             await stack.enter_async_context(mosquitto(tmp_path / "site", port))
@@ -106,15 +107,19 @@ async def test_the_forecast_for_54_sensors_on_four_gateways_is_near_what_the_soc
             node = Node(await meter.around(load_setup(folder)), clock=lambda: now[0])
             running.append(await stack.enter_async_context(node))
             for sensor in node.sensors:
-                node.observe(sensor, values[int(sensor)], now[0] - 60 * np.arange(1, 16))
+                node.observe(sensor, values[int(sensor), :-5], times[int(sensor), :-5])
         await running[0].renew()
-        found = await alike(running, lambda summary: summary.sensors_used == 54)
+        await alike(running, lambda summary: summary.sensors_used == 54)
         await asyncio.sleep(1)  # for the last acknowledgements
         meter.bytes.clear()
+        for node in running:  # the last five minutes
+            for sensor in node.sensors:
+                node.observe(sensor, values[int(sensor), -5:], times[int(sensor), -5:])
         epoch = (await running[0].renew()).epoch
-        await alike(running, lambda summary: summary.epoch == epoch)
+        found = await alike(running, lambda summary: summary.epoch == epoch)
         await asyncio.sleep(1)
         carried = max(meter.bytes.values())
-    close(found, (await estimate_async(places, list(values), POINTS, network={"agents": 1})).field)
+    batch = await estimate_async(places, list(values), POINTS, times=times, network={"agents": 1})
+    close(found, batch.field)
     assert carried <= 4000
     assert forecast(load_setup(folders[names[0]])).estimate == pytest.approx(carried, rel=0.15)

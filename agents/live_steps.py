@@ -1,24 +1,18 @@
 """The steps of time that a live node holds, and those that it answers for."""
 
-from ...model import limits
-from ...model.clock import Clock, spelled
-from ...model.errors import InputError
-from ...model.settings import ModelSettings
-from ...protocols.network.consensus import Consensus
-from ..blueprint import Blueprint
+from ..model import limits
+from ..model.clock import Clock, spelled
+from ..model.errors import InputError
+from ..model.settings import ModelSettings
+from .blueprint import Blueprint
 
 _USUAL_WINDOW = 512  # steps
 
 
-def live_window(model: ModelSettings, consensus: Consensus, given: float | None) -> float | None:
+def live_window(model: ModelSettings, given: float | None) -> float | None:
     """A live node's window. `[time]` needs one, to keep memory bounded. Refuses a `[time]` that cannot run live."""
     if (time := model.time) is None:
         return given
-    if consensus != "share":
-        raise InputError(
-            '[time] on live nodes needs network.consensus = "share": otherwise every estimate would fetch the '
-            "sensors' whole series again."
-        )
     if time.step is None:
         raise InputError(
             'live nodes need a length for time.step, such as "10min": their readings are yet to come.'
@@ -35,20 +29,29 @@ def live_window(model: ModelSettings, consensus: Consensus, given: float | None)
     return given
 
 
-def is_followed(blueprint: Blueprint) -> bool:
-    """Whether the agents follow the field step by step, with a record for each."""
+def has_live_steps(blueprint: Blueprint) -> bool:
+    """Whether the agents follow the field step by step, and answer for the present one."""
     return blueprint.model.settings.time is not None and blueprint.window is not None
 
 
-def steps_held(blueprint: Blueprint, now: float) -> range:
+def steps_held(blueprint: Blueprint, now: float) -> tuple[Clock, range]:
     """From one to two windows of steps. The first moves on a window at a time, so that filters can keep their state."""
     time = blueprint.model.settings.time
     assert time is not None and time.step is not None and blueprint.window is not None
-    size, stop = (
-        max(int(blueprint.window / time.step + 1e-9), 1),
-        int(Clock(time.step).number(now - 1e-3)) + 1,
-    )
-    return range((stop // size - 1) * size, stop)
+    clock, size = Clock(time.step), max(int(blueprint.window / time.step + 1e-9), 1)
+    stop = int(clock.number(now - 1e-3)) + 1
+    return clock, range((stop // size - 1) * size, stop)
+
+
+def present_step(blueprint: Blueprint, now: float | None) -> int | None:
+    """None in a batch run, and for one map."""
+    return steps_held(blueprint, now)[1][-1] if has_live_steps(blueprint) and now is not None else None
+
+
+def steps_answered(blueprint: Blueprint, present: int) -> range:
+    time = blueprint.model.settings.time
+    assert time is not None and time.step is not None
+    return range(present, present + 1 + Clock(time.step).steps_in(time.ahead))
 
 
 def steps_ahead(blueprint: Blueprint, seconds: float) -> int:

@@ -107,7 +107,7 @@ def test_even_records_keep_their_plain_averages():
     np.testing.assert_allclose(log.run(**KERNEL).sensors.average, log.value.reshape(10, -1).mean(axis=1))
 
 
-def test_where_there_is_no_course_the_times_change_nothing():
+def test_where_there_is_no_common_effect_the_times_change_nothing():
     log = with_summer_stations(year(5, season=0))
     timed, untimed = log.run(**KERNEL), replace(log, time=None).run(**KERNEL)
     assert np.array_equal(timed.field.mean, untimed.field.mean) and not said(timed, "[time]")
@@ -147,16 +147,23 @@ def test_a_record_with_gaps_counts_for_less_where_places_differ_in_their_seasons
     assert sensors.error[::3].mean() == pytest.approx(actual, rel=0.5) and sensors.error[1::3].max() < 0.01
 
 
-def test_with_the_noise_given_times_change_no_bit_and_uneven_records_get_a_warning():
+def test_with_the_noise_given_the_effect_is_taken_out_too_and_without_one_times_change_nothing():
     log = with_summer_stations(year(10))
-    timed, untimed = log.run(**GIVEN), replace(log, time=None).run(**GIVEN)
-    assert np.array_equal(timed.field.mean, untimed.field.mean)
-    assert (timed.summary.messages, timed.summary.bytes) == (untimed.summary.messages, untimed.summary.bytes)
-    assert said(timed, "12 of 36 sensors report at other times")
-    whole = year(10)
-    assert not said(
-        whole.where(np.random.default_rng(0).random(len(whole.time)) < 0.7).run(**GIVEN), "uneven"
-    )
+    assert np.abs(log.run(**GIVEN).sensors.average - wave(log.positions)).max() < 0.35
+    steady = with_summer_stations(year(10, season=0))
+    timed, untimed = steady.run(**GIVEN), replace(steady, time=None).run(**GIVEN)
+    np.testing.assert_allclose(timed.field.mean, untimed.field.mean, rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "sections",
+    [{}, {"network": {"agents": 3, "consensus": "share"}}, {"noise": {"variance": 0.09}}],
+    ids=["default", "share", "noise given"],
+)
+def test_a_third_of_the_sensors_report_only_by_day(sections):
+    log = only_by_day(year(17, DAY / 24, sensors=60, season=0, years=5 / 365, noise=0.3))
+    log.points = 0.1 + 0.8 * log.points
+    assert rmse(log.run(**sections).field.mean, wave(log.points)) < 0.05
 
 
 def test_neither_grouping_nor_loss_nor_replay_changes_the_map(tmp_path):
@@ -174,7 +181,7 @@ def test_neither_grouping_nor_loss_nor_replay_changes_the_map(tmp_path):
     assert replayed.divergence is None and replayed.result.summary == lossy.summary
 
 
-async def test_a_live_window_takes_out_the_course_of_its_own_span():
+async def test_a_live_window_takes_out_the_effect_of_its_own_span():
     log = with_summer_stations(year(12, sensors=12))
     job, end = log.job(**KERNEL), START + 200 * DAY
     blueprint = Blueprint(job.blueprint.roster, job.blueprint.model, window=150 * DAY)

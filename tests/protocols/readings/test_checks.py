@@ -1,14 +1,16 @@
 """Warnings that must come where they help, and stay away elsewhere."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from logs import said
 
-from fieldmesh.model.settings import ModelSettings
+from fieldmesh.model.observations import HeldReadings, Observations
+from fieldmesh.protocols.readings.checks import about_visits
+from fieldmesh.protocols.readings.time_effect import Timed, find_cadence
 from fieldmesh.runner import estimate
-from fieldmesh.runner.fleet.timing import about_times
 
 GIVEN = {"kernel": {"family": "askey", "variance": 1.0, "support": 0.2}, "noise": {"variance": 0.1}}
 X, Y = np.random.default_rng(0).random((80, 2)).T
@@ -124,12 +126,18 @@ def test_a_survey_whose_readings_go_with_their_times_gets_a_warning():
 
 
 @pytest.mark.parametrize(("warming", "fewest", "most"), [(4, 160, 200), (0, 0, 6)])
-def test_a_short_survey_on_a_warming_day_is_mostly_caught_and_one_on_a_steady_day_rarely(
+async def test_a_short_survey_on_a_warming_day_is_mostly_caught_and_one_on_a_steady_day_rarely(
     warming, fewest, most
 ):
-    times, caught = np.linspace(0, 1, 24), 0
+    async def itself(values):
+        return values
+
+    net, times, caught = SimpleNamespace(sum=itself, sum_parts=itself), np.linspace(0, 1, 24), 0
+    visits = replace(
+        Observations.blank(np.arange(24), 1), step=np.round(4e7 * times).astype(int), count=np.ones(24)
+    )
     for seed in range(200):
         values = warming * times + np.random.default_rng(seed).standard_normal(24)
-        survey = SimpleNamespace(sensor=np.arange(24), value=values, time=1.7e9 + 4e4 * times)
-        caught += about_times(ModelSettings(), survey) is not None
+        survey = Timed(HeldReadings(replace(visits, average=values), 1, np.arange(24), 1, None))
+        caught += len(await about_visits(net, survey, await find_cadence(net, survey, 0.0), np.zeros(1)))
     assert fewest <= caught <= most

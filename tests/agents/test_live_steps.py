@@ -1,4 +1,4 @@
-"""`[time]` on sharing nodes."""
+"""`[time]` on live nodes."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from time_oracle import TERMS, krige
 from fieldmesh.agents.blueprint import Blueprint
 from fieldmesh.agents.events import Deadline, Renew
 from fieldmesh.model.errors import InputError
-from fieldmesh.model.time import tracker
+from fieldmesh.model.posterior import tracker
 
 PLACES = np.array([[0.2, 0.3], [0.8, 0.6], [1.4, 0.1]])
 
@@ -72,6 +72,21 @@ def test_an_agent_that_lost_its_store_has_the_bits_of_those_that_never_stopped()
     assert network.outcomes[1].count.sum() == len(case.value)
 
 
+def test_a_wild_step_is_scored_and_left_out_as_in_a_batch_run_and_its_sensor_is_cleared_later():
+    case = log(6, 9, 14)
+    case.value[(case.step == 9) & (case.sensor == 5)] += 200
+    settings = case.given() | {"suspects": {"leave_out": True}}
+    plain = case.job(settings | {"network": {"consensus": "share", "agents": 3}}).blueprint
+    network = Bench(Blueprint(plain.roster, plain.model, "share", 100 * HOUR))
+    play(network, case, range(10))
+    report = network.outcomes[0]
+    assert report.suspects.tolist() == report.left_out.tolist() == [5] and report.score[5] > 15
+    found = network.field(0, PLACES)
+    play(network, case, range(10, 14))
+    assert not len(network.outcomes[0].suspects) and 0 < abs(network.outcomes[0].score[5]) < 4
+    close(found, dense(case.keep((case.step < 9) | ((case.step == 9) & (case.sensor != 5))), 9))
+
+
 def test_old_steps_go_away():
     case = log(4, 4, 14)
     network = bench(case, steps=2)
@@ -116,7 +131,6 @@ async def test_real_nodes_forecast_and_say_for_which_step(tmp_path):
 @pytest.mark.parametrize(
     ("sections", "cause"),
     [
-        ({"time": {"step": "1h"}}, 'needs network.consensus = "share"'),
         ({"time": {"step": "auto"}, **SHARE}, "a length for time.step"),
         ({"time": {"step": "1h"}, "live": {"window": 3600}, **SHARE}, "two steps"),
         ({"time": {"step": 1}, "live": {"window": 3600}, **SHARE}, "Shorten live.window"),

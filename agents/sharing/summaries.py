@@ -1,0 +1,298 @@
+"""An agent's table of observations as records, and the table that some records add up to.
+
+A record holds only the steps that have changed. On a sliding window those are the newest and the oldest, so each
+step in between crosses the network once.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from itertools import accumulate, chain, pairwise
+from typing import Any
+
+import numpy as np
+
+from ...model import limits
+from ...model.arrays import Array, Indices, Vector, runs
+from ...model.cautions import Histogram
+from ...model.errors import PeerError
+from ...model.model import Model
+from ...model.observations import UNTIMED, WIDTHS, HeldReadings, Observations
+from ...protocols.messages import SensorChange, Summaries
+from ...protocols.readings.averages import in_steps
+from ..blueprint import Blueprint
+from ..events import Holdings, Observe, SharingState
+from ..live_steps import has_live_steps, steps_held
+from ..readings import Readings
+from .records import Held, RecordSet, digest_of
+from .roster import PresentRoster, number_of
+
+_NUMBERS = 3  # of a row, for each quantity: average, scatter and error
+_DEPLOYED = -1
+
+# From a table to a record
+
+
+def summarised(model: Model, held: HeldReadings, width: int | None = None) -> HeldReadings:
+    """As few rows as give the same estimate. For one map, `width` is that of the steps in use so far."""
+    if model.settings.time is not None:
+        return in_steps(model, held)
+    noise = model.settings.noise.variance
+    widest = held.coarsened(held.width_needed(), noise)
+    if width is None or width >= widest.width:
+        return widest
+    # To change the width is to send all steps again, so that must pay.
+    finer = held.coarsened(width, noise)
+    return finer if len(finer.table) <= 2 * len(widest.table) else widest
+
+
+def record_of(model: Model, held: HeldReadings, steps: Sequence[int] | None = None, **head: Any) -> Summaries:
+    """These steps of `summarised` readings, or all. `head` has the owner, the versions, `now` and `call`."""
+    table, scatter = _scatter_apart(model, held.table)
+    since = head.pop("since", int(table.step.min()) if len(table) else 0)
+    named = np.unique(table.step) if steps is None else np.array(steps, dtype=np.int64)
+    first, numbers = table.of_quantity(0), _numbers(table, held.quantities)
+    order = np.argsort(first.step, kind="stable")
+    order = order[np.isin(first.step[order], named)]
+    # Columns of zeros, such as the errors of readings that state none, stay at home.
+    columns = np.flatnonzero(numbers[:, order].any(axis=(0, 1)))
+    classes = np.flatnonzero(held.histogram)
+    return Summaries(
+        width=held.width,
+        since=since,
+        steps=tuple((named - since).tolist()),
+        sizes=tuple(np.bincount(named.searchsorted(first.step[order]), minlength=len(named)).tolist()),
+        places=tuple(first.place[order].tolist()),
+        counts=tuple(first.count[order].astype(np.int64).tolist()),
+        columns=tuple(columns.tolist()),
+        values=np.append(numbers[:, order][..., columns], scatter if scatter.any() else []),
+        rows=len(first),
+        histogram=tuple(np.column_stack([classes, held.histogram[classes]]).ravel().tolist()),
+        **head,
+    )
+
+
+def _numbers(table: Observations, quantities: int) -> Array:
+    columns = np.column_stack([table.average, table.scatter, table.error])
+    return columns.reshape(quantities, len(table) // quantities, _NUMBERS)
+
+
+def _alike(table: Observations) -> tuple[Indices, Indices]:
+    """The rows with times and no errors, and where each quantity's and place's start among them."""
+    rows = np.flatnonzero((table.step != UNTIMED) & (table.error == 0))
+    fresh = (np.diff(table.place[rows], prepend=-1) != 0) | (np.diff(table.quantity[rows], prepend=-1) != 0)
+    return rows, np.flatnonzero(fresh)
+
+
+def _scatter_apart(model: Model, table: Observations) -> tuple[Observations, Vector]:
+    """One map needs the scatter of such rows only as a sum for each sensor, and that is shorter."""
+    rows, starts = _alike(table)
+    if model.settings.time is not None or not len(rows):
+        return table, np.zeros(0)
+    rest = table.scatter.copy()
+    rest[rows] = 0
+    return replace(table, scatter=rest), np.add.reduceat(table.scatter[rows], starts)
+
+
+# From records to a table
+
+
+def check(model: Model, record: Summaries) -> None:
+    """Raises PeerError for a record that no owner would write."""
+    size, columns, time = len(record.places), record.columns, model.settings.time
+    if (
+        (len(record.counts), sum(record.sizes)) != (size, size)
+        or len(record.sizes) != len(record.steps)
+        or record.values.ndim != 1
+        or len(record.values) < model.transform.quantities * size * len(columns)
+        or len(record.histogram) % 2
+    ):
+        raise PeerError("the record's columns differ in length")
+    classes = len(Histogram.of(model.settings.transform).counts)
+    if (
+        list(columns) != sorted(set(columns) & set(range(_NUMBERS)))
+        or max(record.histogram[::2], default=0) >= classes
+        or record.width not in (WIDTHS if time is None else [round((time.step or 0) * 1000)])
+    ):
+        raise PeerError("the record has a column, a class or a width of steps that the model lacks")
+    if record.base > record.version or any(a >= b for a, b in pairwise(record.steps)):
+        raise PeerError("the record's versions or steps are out of order")
+    numbers, scatter = _unpacked(record, model.transform.quantities)
+    if (
+        np.abs(record.values).max(initial=0) > limits.MAGNITUDE**2.5
+        or np.append(numbers[..., 1:], scatter).min(initial=0) < 0
+    ):
+        raise PeerError("the record holds a number past all limits, or a negative variance")
+    step = np.repeat(record.steps, record.sizes).tolist()
+    if len(set(zip(record.places, step, numbers[0, :, 2].tolist(), strict=True))) < size:
+        raise PeerError("the record holds a row twice")
+
+
+def _unpacked(record: Summaries, quantities: int) -> tuple[Array, Vector]:
+    shape = quantities, len(record.places), len(record.columns)
+    given, scatter = np.split(record.values, [shape[0] * shape[1] * shape[2]])
+    numbers = np.zeros((*shape[:2], _NUMBERS))
+    numbers[..., list(record.columns)] = given.reshape(shape)
+    return numbers, scatter
+
+
+def _table_of(records: Sequence[Summaries], quantities: int) -> Observations:
+    """Of one owner's records, the oldest first. `sensor` repeats `place`."""
+    steps = [record.since + step for record in records for step in record.steps]
+    last = {step: block for block, step in enumerate(steps) if step >= records[-1].since}
+    sizes, place, count = (
+        np.fromiter(chain.from_iterable(getattr(record, name) for record in records), np.int64)
+        for name in ("sizes", "places", "counts")
+    )
+    step = np.repeat(np.array(steps, np.int64), sizes)
+    rows = np.flatnonzero(np.repeat(np.isin(np.arange(len(steps)), [*last.values()]), sizes))
+    rows = rows[np.lexsort((step[rows], place[rows]))]
+    numbers = np.concatenate([_unpacked(record, quantities)[0] for record in records], axis=1)
+    average, scatter, error = numbers[:, rows].reshape(-1, _NUMBERS).T.copy()
+    place, step, count = (np.tile(column[rows], quantities) for column in (place, step, count))
+    quantity = np.repeat(np.arange(quantities), len(rows))
+    return Observations(place, step, count.astype(np.float64), average, scatter, error, quantity, place)
+
+
+def readings_in(records: Sequence[Summaries], present: PresentRoster) -> HeldReadings:
+    """As if one agent had all sensors of the present roster. Rows of other sensors are left out.
+
+    Each owner's records must be those that stand, the oldest first.
+    """
+    model, width = present.deployed.model, max((record.width for record in records), default=1)
+    quantities, histogram = model.transform.quantities, Histogram.of(model.settings.transform).counts
+    places = np.arange(len(present.numbers))
+    tables = [Observations.blank(places[:0], quantities)]
+    for owner, ranks in runs(np.array([record.owner for record in records], np.int64)):
+        own = [records[rank] for rank in ranks.tolist()]
+        table, newest = _table_of(own, quantities), own[-1]
+        (rows, starts), scatter = _alike(table), _unpacked(newest, quantities)[1]
+        if len(scatter) == len(starts):
+            table.scatter[rows[starts]] = scatter
+        numbers, rank = np.unique(table.place, return_inverse=True)
+        place = np.array([present.places.get((owner, each), -1) for each in numbers.tolist()], np.int64)[rank]
+        table = replace(table, sensor=place, place=place).where(place >= 0)
+        tables.append(table.in_wider_steps(newest.width, width))
+        histogram[list(newest.histogram[::2])] += np.array(newest.histogram[1::2], np.int64)
+    return HeldReadings(Observations.joined(tables), width, places, quantities, histogram)
+
+
+def _by_step(table: Observations) -> dict[int, bytes]:
+    """What a record would say of each step."""
+    order = np.argsort(table.step, kind="stable")
+    rows = np.column_stack([table.place, table.count, table.average, table.scatter, table.error])[order] + 0.0
+    steps, sizes = np.unique(table.step, return_counts=True)
+    spans = pairwise(accumulate(sizes.tolist(), initial=0))
+    return {step: rows[start:end].tobytes() for step, (start, end) in zip(steps.tolist(), spans, strict=True)}
+
+
+class Author:
+    """An agent's own readings, and the records that it writes of them.
+
+    The deployed sensors share one `Readings`. Each that came later has its own, which goes when it goes.
+    """
+
+    def __init__(self, blueprint: Blueprint, index: int, state: SharingState) -> None:
+        self._blueprint, self._model, self._index = blueprint, blueprint.model, index
+        self._numbers: set[int] = set(blueprint.roster.owned[index].tolist())
+        self._readings = {part: self._new(part, held) for part, held in state.holdings} or {
+            _DEPLOYED: self._new(_DEPLOYED)
+        }
+        self._written = set(state.written)  # the live steps that it has had readings of
+        self._last_digest = state.last_digest  # of the last record that it wrote
+
+    def state(self) -> dict[str, Any]:
+        holdings = tuple((part, readings.holdings()) for part, readings in self._readings.items())
+        return {
+            "holdings": holdings,
+            "written": tuple(sorted(self._written)),
+            "last_digest": self._last_digest,
+        }
+
+    def own(self, changes: Sequence[SensorChange]) -> None:
+        roster, changed = self._blueprint.roster, {change.sensor for change in changes}
+        kept = {place for place in roster.owned[self._index].tolist() if roster.sensors[place] not in changed}
+        self._numbers = numbers = kept | {number_of(each) for each in changes if each.position is not None}
+        later = sorted(number for number in numbers if number >= len(self._blueprint.roster.sensors))
+        self._readings = {part: self._readings.get(part) or self._new(part) for part in (_DEPLOYED, *later)}
+
+    def add(self, batch: Observe) -> None:
+        deployed = len(self._blueprint.roster.sensors)
+        if batch.replace:
+            self._readings = {part: self._new(part) for part in self._readings}
+        if batch.sensors.max(initial=0) < deployed:
+            self._readings[_DEPLOYED].add(batch)
+            return
+        for part, rows in runs(np.where(batch.sensors < deployed, 0, batch.sensors + 1)):
+            # A sensor may have moved while this reading was on its way.
+            if (readings := self._readings.get(part - 1)) is not None:
+                some = {name: column[rows] for name, column in batch if isinstance(column, np.ndarray)}
+                readings.add(batch.model_copy(update=some))
+
+    def draft(
+        self, records: RecordSet, now: float | None, call: int, pin: Callable[[Array], Array]
+    ) -> Summaries | None:
+        """What makes the own records say what the readings do, if any is due. May raise InputError."""
+        standing = records.standing(self._index)
+        newest = standing[-1].record if standing else None
+        held = summarised(self._model, self._held(now), newest and newest.width)
+        average, scatter, error = pin(np.array([held.table.average, held.table.scatter, held.table.error]))
+        held = replace(held, table=replace(held.table, average=average, scatter=scatter, error=error))
+        shared = _table_of([each.record for each in standing], held.quantities) if standing else None
+        since = int(held.table.step.min()) if len(held.table) else 0
+        if has_live_steps(self._blueprint) and now is not None:
+            since = steps_held(self._blueprint, now)[1][0]
+            held = self._with_lost_steps(held, shared, since)
+        version = newest.version + 1 if newest else 1
+        head: dict[str, Any] = {
+            "owner": self._index,
+            "version": version,
+            "now": now or 0.0,
+            "call": call,
+            "since": since,
+        }
+        if newest is None or shared is None or not self._builds_on(standing, held.width, since):
+            return record_of(self._model, held, base=version, **head)
+
+        old, new = _by_step(shared), _by_step(_scatter_apart(self._model, held.table)[0])
+        changed = sorted(step for step in old | new if step >= since and old.get(step) != new.get(step))
+        record = record_of(self._model, held, changed, base=newest.base, **head)
+        scatter, before = (_unpacked(each, held.quantities)[1] for each in (record, newest))
+        same = (record.now, record.call, record.rows) == (newest.now, newest.call, newest.rows)
+        return None if same and not changed and np.array_equal(scatter, before) else record
+
+    def has_written(self, record: Summaries) -> None:
+        self._last_digest = digest_of(record)
+
+    def _builds_on(self, standing: list[Held[Summaries]], width: int, since: int) -> bool:
+        """Otherwise the next record holds all steps. After a restart, the peers may hold other records than it does."""
+        newest = standing[-1]
+        return (
+            newest.digest == self._last_digest
+            and newest.record.width == width
+            and newest.record.since <= since
+            and len(standing) < limits.SHARED_STEPS
+        )
+
+    def _with_lost_steps(self, held: HeldReadings, shared: Observations | None, since: int) -> HeldReadings:
+        """After a lost store, the peers still hold the steps that the node has no readings of. Those stand."""
+        self._written = {step for step in self._written if step >= since} | set(held.table.step.tolist())
+        if shared is None:
+            return held
+        lost = shared.where((shared.step >= since) & ~np.isin(shared.step, list(self._written)))
+        table = Observations.joined([held.table, lost])
+        return replace(held, table=table.where(np.lexsort((table.step, table.place))))
+
+    def _held(self, now: float | None) -> HeldReadings:
+        parts = [readings.observations(now) for readings in self._readings.values()]
+        places, table = (
+            np.array(sorted(self._numbers), np.int64),
+            Observations.joined([each.table for each in parts]),
+        )
+        table = table.where(np.isin(table.place, places))
+        histogram = np.sum([each.histogram for each in parts], axis=0)
+        table = replace(table, sensor=places.searchsorted(table.place))
+        return replace(parts[0], table=table, places=places, histogram=histogram)
+
+    def _new(self, part: int, holdings: Holdings | None = None) -> Readings:
+        own = self._blueprint.roster.owned[self._index] if part == _DEPLOYED else np.array([part])
+        return Readings(self._blueprint, self._index, holdings, own=own)

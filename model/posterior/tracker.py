@@ -1,0 +1,84 @@
+"""A cache of the Kalman filter for live nodes, which ask again and again about the last step and those after it.
+
+There the smoother has nothing to add to the filter. And while the terms and the earlier cells stay as they were, the
+filter takes one step for each step of time. No bit of an answer depends on what the cache held.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Array, Indices, Matrix
+from ..field import AtPoints
+from ..geometry.sites import Sites
+from .kalman import Belief, Filtered, Process, SpaceTimeModel, StepCells, advance
+from .posterior import Fetch
+from .readout import Gamma, Outlook, Readout
+from .smoothing import CellParts, Smoothing
+
+_KEPT = 8  # states: a cell that is later by more steps than this makes the filter start over
+_NO_CELLS = StepCells(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
+
+
+class Tracker:
+    def __init__(self) -> None:
+        self._filters: dict[int, _Filter] = {}  # by patch
+
+    async def at(self, posterior: Smoothing, fetch: Fetch, points: Sites, step: int) -> Matrix:
+        """Packed `AtPoints`, at the last step that has readings or a later one."""
+        found, patches = np.zeros((len(points), AtPoints.width())), posterior.patches
+        for patch, (places, weight) in patches.shares(posterior.layout.space.positions(points)).items():
+            if patch not in self._filters or self._filters[patch].posterior is not posterior:
+                reads = patches.reads(patch)
+                cells = await fetch(reads)
+                self._filters[patch] = _Filter(posterior, reads, cells, self._filters.get(patch))
+            found[places] += weight[:, None] * self._filters[patch].at(points[places], step)
+        return found
+
+
+class _Filter:
+    """Over all cells of the sensors that one patch reads. It goes on from the states of `before` that still hold."""
+
+    def __init__(self, posterior: Smoothing, reads: Indices, cells: Array, before: "_Filter | None") -> None:
+        self.posterior, self._cells = posterior, cells
+        sites, model = posterior.layout.sites[reads], _with_lasting_guess(posterior, cells)
+        numbers = (posterior.layout.sites.coordinates, *sites.covariates.values(), reads, model.prior.gamma)
+        self._key = (
+            model.covariance,
+            model.prior.level,
+            posterior.recorded.start,
+            [each.tobytes() for each in numbers],
+        )
+        self._process, self._states = Process(model, sites), dict[int, Filtered]()
+        if before is not None and before._key == self._key:
+            common = min(cells.shape[1], before._cells.shape[1])
+            same = (cells[:, :common] == before._cells[:, :common]).all(axis=(0, 2))
+            self._states = {
+                step: state
+                for step, state in before._states.items()
+                if step < common and same[: step + 1].all()
+            }
+        guess, done = model.prior.value(sites), max(self._states, default=-1)
+        for step in range(done + 1, cells.shape[1]):
+            observed = posterior.observed(CellParts(*cells[:, step].T), guess)
+            self._states[step] = advance(self._process, self._states.get(step - 1), observed)
+            self._states.pop(step - _KEPT - 1, None)
+
+    def at(self, points: Sites, step: int) -> Matrix:
+        state = self._states[self._cells.shape[1] - 1]
+        for _ in range(self.posterior.recorded[-1], step):
+            state = advance(self._process, state, _NO_CELLS)
+        belief = Belief(state.mean, state.covariance, state)
+        gamma = Gamma(self._process, belief, flat=self.posterior.patches.exact)
+        return Outlook(self._process, gamma, points).at(Readout(self._process, gamma, belief))
+
+
+def _with_lasting_guess(posterior: Smoothing, cells: Array) -> SpaceTimeModel:
+    """The first guess of the mean moves with each new cell. To a filter over all sensors it only spares digits."""
+    model, parts = posterior.model, CellParts(*cells.T)
+    if not posterior.patches.exact or not model.prior.mean.names:
+        return model
+    trusted = (parts.count > 0) & (parts.outlier == 0)
+    first = int(trusted.any(axis=1).argmax())
+    level = float(np.median(parts.average[first, trusted[first]])) if trusted.any() else 0.0
+    return replace(model, prior=replace(model.prior, gamma=np.zeros_like(model.prior.gamma), level=level))
