@@ -9,7 +9,6 @@ EXTRA_OF = {
     "netCDF4": "netcdf",
     "pandas": "pandas",
     "prometheus_client": "web",
-    "pyarrow": "parquet",
     "pyogrio": "gis",
     "pyproj": "gis",
     "rasterio": "gis",
@@ -25,9 +24,9 @@ def is_installed(module: str) -> bool:
         return False
 
 
-def require_extra(module: str, who: str) -> None:
+def require_extra(module: str, who: str, extra: str | None = None) -> None:
     """Refuse in one line if `module` is not installed. `who` needs it: a setting, a file or a method."""
     if not is_installed(module):
         raise InputError(
-            f"{who} needs {module}. Install it with: pip install 'fieldmesh[{EXTRA_OF[module]}]'"
+            f"{who} needs {module}. Install it with: pip install 'fieldmesh[{extra or EXTRA_OF[module]}]'"
         )

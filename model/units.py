@@ -1,7 +1,10 @@
-"""Units of measurement: the one table of their spellings, and how a CF file must write them for UDUNITS."""
+"""Units of measurement: the one table of their spellings, conversion between them, and how a CF file writes them."""
 
 import re
 import unicodedata
+from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 _DEGREES = r"(?:deg(?:rees?|\.)?|°)"
 # Each symbol with its spellings, in small plain letters. A symbol may also stand above or below a stroke.
@@ -74,6 +77,16 @@ _UDUNITS = {
 }
 # A difference has no zero point: converted as a temperature, a std of 0.3 °C would become 273.45 K.
 _DIFFERENCES = {"°C": "K", "°F": "degR", "dBm": _UDUNITS["dB"]}
+# What passes for a unit where a file may as well hold a word, as below a header or behind a number.
+_ATOM = (
+    r"(?:[kcdmµμun]?m|[kmµμun]?g|[mµμud]?[lL]|[mµμun]?mol|[hkMm]?Pa|[md]?bar|mb|[km]?Bq|pCi|[mµμun]Sv|[dmµμu]?S"
+    r"|[kmM]?W|[kM]?J|[kM]?Wh|m?V|m?A|s|h|d|yr|ha|t|[CFK]|%|‰|[°º] ?[CFK]?"
+    r"|(?i:pp[mbt]v?|[mun]g|hpa|kpa|sec|min|hr|day|year|ft|feet|met(?:er|re)s?|in|inch(?:es)?|mi|nmi|kts?|knots?|mph|kph"
+    r"|(?:milli|centi|kilo)met(?:er|re)s?|ntu|fnu|psu|psi|db\(?a?\)?|lux|md|cfu|mpn|inhg|mmhg|percent|pct"
+    r"|celsius|fahrenheit|kelvin|deg(?:rees?)?[ _]?(?:[cfkt]|celsius|fahrenheit|north|east)?))"
+    r"(?:\^?-?[123]|[²³]|⁻[¹²³])?"
+)
+_UNIT = re.compile(rf"(?:0\.0*1 ?)?{_ATOM}(?:(?:[ *·.]| ?/ ?(?:100 ?)?){_ATOM}){{0,3}}|(?i:[mun]?g/\w+)")
 _SALTY = re.compile(r"salin|\bp?sal\b|\btds\b", re.IGNORECASE)
 
 
@@ -85,6 +98,41 @@ def canonical(unit: str) -> str:
         return symbol
     joined = "/".join(_symbol(part) or _printed(part) for part in re.split(" ?/ ?| per ", plain))
     return _symbol(_typed(joined)) or joined
+
+
+def is_unit(text: str) -> bool:
+    return len(text) <= 40 and _UNIT.fullmatch(text) is not None
+
+
+def same_unit(first: str, second: str) -> bool:
+    return canonical(first).casefold() == canonical(second).casefold()
+
+
+def converter(source: str, target: str) -> Callable[[Any], Any] | None:
+    """What takes numbers from one unit to the other. None where that needs more knowledge, as from ppb to μg/m³."""
+    if same_unit(source, target):
+        return lambda values: values
+    symbols = canonical(source), canonical(target)
+    # Pint would work out any arithmetic, and takes angles and decibels for plain ratios.
+    if not all(re.fullmatch(r"(?!ppt|dB|°$|p[Hh])(?:[°%‰/²³μa-zA-Z]){1,20}", symbol) for symbol in symbols):
+        return None
+    try:
+        first, second = map(_registry().Unit, symbols)
+    except Exception:  # its parser passes on whatever it meets
+        return None
+    if not first.is_compatible_with(second):
+        return None
+    return lambda values: _registry().convert(values, first, second)
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    registry: Any = pint.UnitRegistry(on_redefinition="ignore")
+    for definition in ("ppb = 1e-9", "pptv = 1e-12", "kn = knot"):
+        registry.define(definition)
+    return registry
 
 
 def in_udunits(unit: str, quantity: str = "", *, difference: bool = False) -> str:

@@ -15,8 +15,8 @@ from .config import Config, RunConfig
 from .fleet.launch import run_job
 from .job import Job, check_outputs, prepare
 from .python.arguments import read_arguments
+from .python.frames import config_from
 from .python.notebook import as_html
-from .python.settings import config_from
 from .result import Result
 from .validation.scores import Validation
 from .validation.validate import validate_job, write_validated

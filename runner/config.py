@@ -12,7 +12,7 @@ from typing import Any, Self
 from pydantic import Field, StrictInt, model_validator
 
 from ..agents.web.settings import HomeAssistantSettings, WebSettings
-from ..files.inputs.formats.text import read_text
+from ..files.inputs.disk import read_text
 from ..files.inputs.settings import DataSettings
 from ..files.inputs.synthetic import SyntheticSettings
 from ..files.outputs.formats import OutputSettings
@@ -62,9 +62,7 @@ class Config:
     settings: RunConfig
     base: Path  # that relative paths start from
     source: str  # for messages
-    held: Mapping[str, object] = field(
-        default_factory=dict[str, object]
-    )  # frames and shapes that stand for files
+    held: Mapping[str, Any] = field(default_factory=dict[str, Any])  # tables and shapes that stand for files
 
     def path(self, name: str) -> Path:
         return self.base / (Path(name).expanduser() if name.startswith("~/") else name)
@@ -106,7 +104,7 @@ def make_config(given: dict[str, Any], base: Path, source: str, overrides: Seque
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    text = read_text(path).replace("\r\n", "\n").replace("\r", "\n")
+    text = read_text(path)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

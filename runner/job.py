@@ -11,8 +11,7 @@ from ..agents.events import Observe
 from ..agents.plugins import load_plugins
 from ..files.crs import settled_system
 from ..files.inputs.dataset import Dataset
-from ..files.inputs.formats.files import find_files
-from ..files.inputs.readings import load_dataset
+from ..files.inputs.disk import find_files
 from ..files.inputs.synthetic import generate
 from ..files.outputs.formats import check_output
 from ..model.arrays import Indices, Vector, runs
@@ -23,7 +22,7 @@ from ..model.notices.notice import Notice
 from ..views.backdrop import Backdrop
 from .config import Config
 from .network import build_roster
-from .predict.choice import Chosen, choose_places, tables_of
+from .predict.choice import Chosen, choose_places
 from .predict.covariates import with_rasters
 from .steps import Stepped, settle_steps
 
@@ -138,13 +137,16 @@ def check_outputs(job: Job, out: Path) -> None:
 def load_data(config: Config) -> Dataset:
     settings = config.settings
     if settings.data is not None:
+        from ..files.inputs.readings import load_dataset  # only a run that reads a table loads Arrow
+
         data = load_dataset(
             settings.data,
             config.base,
             settings.mean.variables(),
-            tables=tables_of(config),
+            tables=config.held,
             optional=list(settings.predict.rasters),
             timed=settings.time is not None,
+            step=settings.time and settings.time.step,
         )
     elif settings.synthetic is None:
         raise InputError(f"{config.source}: data.readings is required, or else a [synthetic] section.")

@@ -55,7 +55,7 @@ def plain(tmp_path_factory):
             (packages / top).symlink_to(one.locate_file(top))
     rows = np.random.default_rng(1).random((12, 3)) + np.array([14, 50, 0])
     np.savetxt(folder / "readings.csv", rows, "%.4f", ",", header="lon,lat,value", comments="")
-    (folder / "readings.parquet").write_bytes(b"PAR1\x15" + bytes(20) + b"PAR1")
+    (folder / "readings.nc").write_bytes(b"CDF\x01" + bytes(28))
     with closing(sqlite3.connect(folder / "readings.gpkg")) as database:
         database.executescript(
             f"PRAGMA application_id = {int.from_bytes(b'GPKG')}; CREATE TABLE gpkg_contents (a)"
@@ -95,7 +95,7 @@ def test_installed_with_no_extras_the_main_job_runs(plain):
     ("arguments", "extra"),
     [
         ("readings.gpkg", "gis"),
-        ("readings.parquet", "parquet"),
+        ("readings.nc", "netcdf"),
         ("readings.csv --set output.formats=geotiff", "gis"),
         ("readings.csv --set output.formats=netcdf", "netcdf"),
         ("readings.csv --set output.crs=4258", "gis"),

@@ -1,4 +1,5 @@
-"""From users' files to a `Dataset`. `readings` leads: `formats` give tables, and `columns` say what they hold.
+"""From users' files and frames to a `Dataset`. `readings` leads, and `points` for the places to estimate at.
 
-It imports only `model`.
+`formats` makes every file one kind of `table`, which Arrow holds. `opening` says which column is what, and `sensors`
+which row is whose. `settings`, `dataset`, `disk` and `synthetic` do not import Arrow.
 """

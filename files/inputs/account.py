@@ -1,67 +1,84 @@
-"""The account of what was read, guessed and skipped."""
+"""What reading has to tell: what it did on its own, and what it leaves to the user's choice."""
 
 from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
+from ...model.errors import InputError
+from ...model.notices.files import Setting, flags
+from ...model.notices.notice import Notice
 
-from ...model.arrays import Mask
-from .formats.table import Table
+
+class Choice(NamedTuple):
+    """`options` has, for each answer, the keys of `[data]` that it sets. The likeliest comes first."""
+
+    cause: str
+    options: Mapping[str, Mapping[str, Setting]]
+    lead: str = "Choose one, as in"
+
+    @classmethod
+    def among(cls, cause: str, key: str, answers: Sequence[str]) -> "Choice":
+        return cls(cause, {answer: {key: answer} for answer in answers})
+
+    @property
+    def likeliest(self) -> Mapping[str, Setting]:
+        return next(iter(self.options.values()))
+
+
+class ChoiceError(InputError):
+    """The input is ambiguous. Each of the `choices` is what remains once those before it have their likeliest answer.
+
+    `further` is an error that follows even then.
+    """
+
+    def __init__(self, *choices: Choice, further: InputError | None = None) -> None:
+        self.choices = choices
+        self.likeliest = {key: value for choice in choices for key, value in choice.likeliest.items()}
+        lines = [f"{choice.cause} {choice.lead} {flags(**choice.likeliest)}" for choice in choices]
+        if len(lines) > 1:
+            lines = [f"there are {len(lines)} things to choose.", *(f"- {line}" for line in lines)]
+        if further:
+            lines.append(f"After that: {further}")
+        super().__init__("\n".join(lines))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return InputError, self.args  # from a pool of processes, it returns as its message
 
 
 class Account:
-    """Rows that are skipped for one reason make one warning, however many files they are in."""
+    """What was read, guessed and skipped. Rows that go for one reason make one notice, whichever files they are in."""
 
     def __init__(self) -> None:
-        self.cleaned = Counter[str]()  # how often each rule for dirt applied, by the key that turns it off
-        self._notes: dict[str, None] = {}
-        self._warnings: dict[str, str] = {}
-        self._counted: dict[str, tuple[int, str, str]] = {}
+        self.cleaned = Counter[
+            str
+        ]()  # how often each rule for cleaning applied, by the key that turns it off
+        self.notes: dict[str, None] = {}
+        self._counted: dict[str, tuple[Callable[..., Notice], dict[str, Any]]] = {}
+        self._told: dict[str, Notice] = {}
 
     def note(self, text: str) -> None:
-        self._notes[text] = None
+        self.notes[text] = None
 
-    def warn(self, text: str, topic: str | None = None) -> None:
-        """Only the first warning on a topic is kept."""
-        self._warnings.setdefault(topic or text, text)
+    def tell(self, notice: Notice) -> None:
+        """Only the first of each code is kept."""
+        self._told.setdefault(notice.code, notice)
 
-    def has_warned(self, topic: str) -> bool:
-        return topic in self._warnings
-
-    def skip(self, table: Table, rows: Mask, why: str, advice: str = "", rule: str = "") -> None:
-        self.tell(table, rows, f"Skipped {{}} row(s) {why}", advice, rule)
-
-    def tell(self, table: Table, rows: Mask, sentence: str, advice: str = "", rule: str = "") -> None:
-        """Count what was done to these rows, if there are any."""
-        if number := int(np.count_nonzero(rows)):
-            self.count(sentence, number, table.place(int(np.argmax(rows))), advice, rule)
-
-    def count(self, sentence: str, number: int, place: str, advice: str = "", rule: str = "") -> None:
-        """`sentence` has {} where the number goes."""
-        so_far, first, advice = self._counted.get(sentence, (0, place, advice))
-        self._counted[sentence] = so_far + number, first, advice
+    def count(
+        self, wording: Callable[..., Notice], rows: tuple[int, str], rule: str = "", **data: Any
+    ) -> None:
+        """`rows` is how many there are, which may be none, and where the first is."""
+        count, place = rows
+        if not count:
+            return
+        fresh = wording, {"count": 0, "place": place, **data}
+        self._counted.setdefault(f"{wording.__name__} {data}", fresh)[1]["count"] += count
         if rule:
-            self.cleaned[rule] += number
-
-    def flaws(self, table: Table) -> None:
-        for flaw in table.flaws:
-            verb = "Kept" if flaw.kept else "Skipped"
-            self.count(
-                f"{verb} {{}} line(s) {flaw.what}", len(flaw.lines), f"{table.name}, line {flaw.lines[0]}"
-            )
-        if table.unit_rows:
-            self.cleaned["units_row"] += table.unit_rows
+            self.cleaned[rule] += count
 
     @property
-    def notes(self) -> tuple[str, ...]:
-        return tuple(self._notes)
+    def notices(self) -> tuple[Notice, ...]:
+        return (*(wording(**data) for wording, data in self._counted.values()), *self._told.values())
 
-    @property
-    def skipped(self) -> list[str]:
-        return [
-            f"{sentence.replace('{}', f'{number:,}', 1)} ({'first at ' if number > 1 else ''}{place}). {advice}".strip()
-            for sentence, (number, place, advice) in self._counted.items()
-        ]
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return (*self.skipped, *self._warnings.values())
+    def failure(self, cause: str) -> InputError:
+        """An error that what was skipped may explain."""
+        return InputError(" ".join([cause, *(notice.text for notice in self.notices)]))

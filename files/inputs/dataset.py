@@ -1,9 +1,11 @@
 """Readings with their sensors, however they were obtained."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
-from ...model.arrays import Indices, Vector
+import numpy as np
+
+from ...model.arrays import Indices, Mask, Vector
 from ...model.geometry.sites import Sites
 from ...model.notices.notice import Notice
 
@@ -26,6 +28,8 @@ class Dataset:
     crs: str | None = None  # that the file states, unless it is longitude and latitude in WGS 84
     zoned: bool = False  # whether the zone of the times was known
     cleaned: Mapping[str, int] = field(default_factory=dict[str, int])  # rows or ids, by the rule's key
+    # Other columns with a number for each sensor. The mean does not name them, and they may explain the readings.
+    candidates: Mapping[str, Vector] = field(default_factory=dict[str, Vector])
 
     @property
     def label(self) -> str:
@@ -34,3 +38,21 @@ class Dataset:
     @property
     def warnings(self) -> tuple[str, ...]:
         return tuple(notice.text for notice in self.notices)
+
+    def without_readings(self, lost: Mask) -> "Dataset":
+        if not lost.any():
+            return self
+        columns = {name: getattr(self, name) for name in ("sensor", "value", "time", "error")}
+        return replace(
+            self, **{name: column[~lost] for name, column in columns.items() if column is not None}
+        )
+
+    def without_sensors(self, lost: Mask) -> "Dataset":
+        data = self.without_readings(lost[self.sensor])
+        return replace(
+            data,
+            ids=tuple(self.ids[at] for at in np.flatnonzero(~lost).tolist()),
+            sites=self.sites[~lost],
+            sensor=(np.cumsum(~lost) - 1)[data.sensor],
+            candidates={name: column[~lost] for name, column in self.candidates.items()},
+        )

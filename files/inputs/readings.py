@@ -1,28 +1,38 @@
-"""From the files of `[data]` to a dataset."""
+"""From the files of `[data]` to a dataset: which rows are used, and with which value, time and sensor."""
 
+import keyword
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...model.arrays import Indices, Mask, Vector
 from ...model.errors import InputError
-from ...model.geometry.sites import Sites
-from ...model.notices.notice import as_notices
-from .account import Account
-from .advice import flag
-from .columns.roles import nearest
+from ...model.means.formula import CONSTANTS, FUNCTIONS
+from ...model.notices import files as say
+from ...model.notices.files import some
+from ..crs import look_like_degrees
+from . import mixtures
+from .account import Account, Choice, ChoiceError
+from .columns import InputFile, about_columns, called, is_bookkeeping
 from .dataset import Dataset
-from .doubts import warn_of_degrees, warn_of_mixture, warn_of_strays
-from .formats.table import Table
-from .opening import open_files
-from .selection import Selected, errors_in, label_of, moment, select
-from .sensors.coordinates import RowPlaces, read_places
-from .sensors.identity import Identified, identify
-from .sensors.sites import per_sensor, sites_of
-from .settings import DataSettings
-from .sources import InputFile
+from .marks import find_marks, lone_extremes, marks_of_covariate, negative_codes, read_values
+from .names import id_key, name_and_unit, words
+from .numbers import Numbers
+from .opening import Shelf, open_files
+from .positions import on_ground
+from .sensors import Identified, identify, names_of, read_errors
+from .settings import DataSettings, zone_of
+from .table import Table
+from .times import read_times, to_utc
+
+_MOST_CHOICES = 10
+_MOST_CANDIDATES = 20
+_SAMPLE = 20_000  # rows that show whether a column is the same for each sensor
 
 
 def load_dataset(
@@ -33,151 +43,272 @@ def load_dataset(
     tables: Mapping[str, Table] | None = None,
     optional: Collection[str] = (),
     timed: bool = False,
+    step: float | None = None,
 ) -> Dataset:
-    """Read the readings and the sensors. Paths are relative to `base`; `tables` stand in for the files of those names.
+    """Read the readings and the sensors. Sensors come in the order of their list, and then of their first rows.
 
-    `covariates` are the names that the mean's formulas need; those of coordinates among them are passed over, and
-    the `optional` ones are NaN where a sensor lacks them. With `timed`, every reading that is used has a time.
-    Sensors come in the order of the file of sensors, and then in that of their first rows.
+    Args:
+        settings: The section `[data]`.
+        base: The folder that its paths start from.
+        covariates: The names that the mean's formulas need. Those of coordinates among them are passed over.
+        tables: They stand in for the files of those names.
+        optional: The covariates that may be NaN where a sensor lacks them.
+        timed: Whether there is a map for each step, so that every reading needs a time.
+        step: The length of those steps in seconds, if it is set.
+
+    Raises:
+        ChoiceError: With all that must be chosen. To find it, reading goes on with the likeliest answer to each.
     """
+    shelf, choices = Shelf(base, tables or {}), list[Choice]()
+    while True:
+        try:
+            data = _load(settings, shelf, covariates, optional, timed, step)
+        except InputError as error:
+            is_new = isinstance(error, ChoiceError) and error.choices[0] not in choices
+            if not isinstance(error, ChoiceError) or not is_new or len(choices) == _MOST_CHOICES:
+                raise ChoiceError(*choices, further=error) if choices else error from None
+            choices += error.choices
+            settings = DataSettings.model_validate(settings.model_dump(exclude_unset=True) | error.likeliest)
+        else:
+            if choices:
+                raise ChoiceError(*choices)
+            return data
+
+
+def _load(
+    settings: DataSettings,
+    shelf: Shelf,
+    covariates: Sequence[str],
+    optional: Collection[str],
+    timed: bool,
+    step: float | None,
+) -> Dataset:
     account = Account()
-    lists, logs = open_files(settings, base, covariates, tables or {}, account)
-    places = read_places(lists + logs, covariates, settings, account)
-    covariates = [name for name in dict.fromkeys(covariates) if name not in places.axes]
-    _require_covariates([name for name in covariates if name not in optional], places, lists + logs)
-    readings = select(logs, settings, timed, account)
-    binding = [np.ones(len(source.table), bool) for source in lists] + [part.used for part in readings]
-    found = identify(lists + logs, places, binding, settings, account)
-    sites, placed = sites_of(found, places.axes, covariates, optional, account)
-    data = _joined(found, sites, placed, readings, account)
-    if logs and not len(data.value):
-        raise InputError(f"{_files(logs)}: no reading is left. {' '.join(account.warnings)}")
-    if settings.error and logs:
-        data = replace(data, error=_errors(lists, logs, readings, found, placed, account))
-    warn_of_degrees(data.sites, places, (lists + logs)[0], settings, account)
-    if settings.skip_no_fix:
-        warn_of_strays(data, account)
-    name, unit = label_of(logs, readings, settings, account)
-    if logs and not account.has_warned("mixture"):
-        warn_of_mixture(logs[0], found.mentions[len(lists)].sensor, readings[0], settings, account)
-    unused = [*["sensor"] * (not found.by_ids), *["z"] * ("z" not in sites.variables())]
+    lists, logs = open_files(settings, shelf, covariates, account)
+    files, matching = [*lists, *logs], _matching(lists, logs, account)
+    times, zoned = _times(logs, matching, settings, timed, account)
+    if timed or settings.start or settings.end:
+        matching = _in_window(logs, times, matching, settings, account)
+    mixtures.require_one_kind(files, [*(listed.matching for listed in lists), *matching])
+    values, unit = _values(logs, matching, settings, account)
+    used = [~np.isnan(value) for value in values]
+    found = identify(
+        files, [*(listed.matching for listed in lists), *used], covariates, optional, settings, account
+    )
+    of_rows = found.of_rows[len(lists) :]
+    data = Dataset(
+        found.ids, found.sites, _joined(of_rows, np.int64), _joined(values), crs=found.crs, unit=unit
+    )
+    if logs:
+        mixtures.require_no_hidden_kinds(logs[0], of_rows[0], values[0], next(iter(times), None))
+        time, error = _joined(times) if times else None, None
+        if settings.error:
+            error = _joined([read_errors(log, rows, account) for log, rows in zip(logs, used, strict=True)])
+        data = replace(data, time=time, error=error, name=mixtures.quantity_name(logs[0], used[0]))
+        data = data.without_readings((data.sensor < 0) | np.isnan(data.value))
+        if not len(data.value):
+            raise account.failure(f"{names_of(logs)}: no reading is left.")
+        data = _with_all_errors(_with_all_times(data, account), found, files, account)
+    notes = _notes(files, found, data)
+    if settings.counter and logs:
+        data = mixtures.increases(data, timed, step, account)
+    elif settings.counter is None and logs:
+        mixtures.require_no_totals(data, names_of(logs))
+    _doubt_positions(data, next(file for file in files if file.ground), settings, account)
     return replace(
         data,
-        name=name,
-        unit=unit,
-        crs=places.crs,
-        zoned=data.time is not None and all(part.zoned for part in readings),
-        notes=(*_account(lists, logs, found, data, unused), *account.notes),
-        notices=as_notices(account.warnings),
+        zoned=zoned and data.time is not None,
+        candidates=_candidates(files, found, data, covariates) if logs else {},
+        notes=(*notes, *account.notes),
+        notices=account.notices,
         cleaned=dict(account.cleaned),
     )
 
 
-def _require_covariates(covariates: Sequence[str], places: RowPlaces, sources: Sequence[InputFile]) -> None:
-    for name in covariates:
-        if not any(name in facts for facts in places.facts):
-            columns = [
-                column
-                for source in sources
-                for at, column in enumerate(source.table.names)
-                if column
-                and at not in (source.value, source.sensor, *source.time.columns)
-                and at not in (source.facts[axis] for axis in source.axes)
-            ]
-            known = list(dict.fromkeys([*places.axes, *columns]))
+def _joined(parts: Sequence[NDArray[Any]], kind: type = np.float64) -> NDArray[Any]:
+    return parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, kind), *parts])
+
+
+def _matching(lists: Sequence[InputFile], logs: Sequence[InputFile], account: Account) -> list[Mask]:
+    """The rows that data.where chooses, by their own cells or by their sensor's in the list."""
+    matching = [log.matching for log in logs]
+    for listed in lists:
+        own = {listed.table.names[at] for at in listed.filters}
+        if logs and not own <= {logs[0].table.names[at] for at in logs[0].filters}:
+            ids = listed.table.columns[listed.roles["sensor"]].take(np.flatnonzero(listed.matching))
+            keys = set(map(id_key, ids.texts))
+            for at, log in enumerate(logs):
+                chosen = log.table.columns[log.roles["sensor"]].where(
+                    lambda text, keys=keys: id_key(text) in keys
+                )
+                matching[at] = matching[at] & chosen
+    if logs and not any(rows.any() for rows in matching):
+        tables = [(file.table, at) for file in (logs[0], *lists) for at in file.filters]
+        cells = "; ".join(
+            f"{table.label(at)} has {some(sorted(table.columns[at].texts))}" for table, at in tables
+        )
+        raise InputError(f"{logs[0].table.name}: no row matches data.where. Column {cells}.")
+    if others := sum(len(rows) - np.count_nonzero(rows) for rows in matching):
+        account.note(f"{others:,} row(s) do not match data.where.")
+    return matching
+
+
+def _times(
+    logs: Sequence[InputFile], matching: Sequence[Mask], settings: DataSettings, timed: bool, account: Account
+) -> tuple[list[Vector], bool]:
+    """Each file's times or none, and whether their zone is known. Where nothing needs them, trouble is a notice."""
+    needers = {
+        "[time] needs": timed,
+        "data.start and data.end need": settings.start or settings.end,
+        "data.counter needs": settings.counter,
+    }
+    needed = next((words for words, needs in needers.items() if needs), None)
+    for table in (log.table for log in logs if not log.time):
+        if needed:
             raise InputError(
-                f'the formula has the unknown name "{name}": it is no parameter, no coordinate and no covariate in '
-                f"{_files(sources)}. {nearest(name, known)}The data offer: {', '.join(known[:40])}."
+                f"{table.name} has no times, which {needed}. {about_columns(table)} Name the one with data.time."
             )
-
-
-def _kept(found: Identified, placed: Mask, readings: Sequence[Selected]) -> tuple[Indices, Mask]:
-    """The sensor of each row of readings, and whether the row is used."""
-    logs = found.mentions[len(found.mentions) - len(readings) :]
-    sensor: Indices = np.concatenate([np.empty(0, np.int64), *(source.sensor for source in logs)])
-    used = np.concatenate([np.empty(0, bool), *(part.used for part in readings)])
-    return sensor, used & np.append(placed, False)[sensor]
-
-
-def _joined(
-    found: Identified, sites: Sites, placed: Mask, readings: Sequence[Selected], account: Account
-) -> Dataset:
-    """The readings that are used, of the sensors that have a place."""
-    sensor, kept = _kept(found, placed, readings)
-    value: Vector = np.concatenate([np.empty(0), *(part.value for part in readings)])[kept]
-    times = [part.time for part in readings if part.time is not None]
-    time = np.concatenate(times)[kept] if times and len(times) == len(readings) else None
-    if time is not None and (
-        timeless := int(np.isnan(time).sum())
-    ):  # where times are needed, these were skipped
-        if timeless < len(time):
-            account.warn(
-                f"{timeless:,} reading(s) have no time, so no times were used. To skip those rows instead, set a "
-                f"window, as in {flag('start', moment(np.nanmin(time) - 86400)[:10])}"
-            )
-        time = None
-    ids, sensor = found.ids, sensor[kept]
-    if not placed.all():
-        ids, sites, sensor = (
-            [ids[at] for at in np.flatnonzero(placed)],
-            sites[placed],
-            (np.cumsum(placed) - 1)[sensor],
+        return [], False
+    try:
+        clocks = read_times([(log.table, log.time) for log in logs], settings)
+    except InputError as error:
+        if needed:
+            raise
+        account.tell(say.times_not_read(str(error)))
+        return [], False
+    if settings.timezone is None:
+        return [clock.seconds for clock in clocks], not any(
+            (clock.local & ~np.isnan(clock.seconds)).any() for clock in clocks
         )
-    return Dataset(tuple(ids), sites, sensor, value, time)
+    times: list[Vector] = []
+    for log, clock, rows in zip(logs, clocks, matching, strict=True):
+        series = [
+            log.roles[role]
+            for role in ("z", *(["sensor"] if "sensor" in log.roles else log.ground))
+            if role in log.roles
+        ]
+        times.append(
+            to_utc(
+                log.table,
+                clock._replace(local=clock.local & rows),
+                zone_of(settings.timezone),
+                series,
+                account,
+            )
+        )
+    return times, True
 
 
-def _errors(
-    lists: Sequence[InputFile],
+def _moment(seconds: float) -> str:
+    return str(np.datetime64(int(seconds // 1), "s"))
+
+
+def _in_window(
     logs: Sequence[InputFile],
-    readings: Sequence[Selected],
-    found: Identified,
-    placed: Mask,
+    times: Sequence[Vector],
+    matching: Sequence[Mask],
+    settings: DataSettings,
     account: Account,
-) -> Vector:
-    """Each reading's own error; else its sensor's, from the list; else, to be safe, the largest of all."""
-    sensor, kept = _kept(found, placed, readings)
-    error = np.concatenate(
-        [errors_in(log, part.used, account) for log, part in zip(logs, readings, strict=True)]
-    )
-    own = [{"error": errors_in(source, None, account)} for source in lists] + [{}] * len(logs)
-    described = replace(
-        found, mentions=[replace(one, facts=facts) for one, facts in zip(found.mentions, own, strict=True)]
-    )
-    listed = per_sensor("error", described, "Give one error for each sensor, or one for each reading.")
-    error = np.where(np.isnan(error), listed[sensor], error)[kept]
-    if (unknown := np.isnan(error)).all():
+) -> list[Mask]:
+    start = settings.start.timestamp() if settings.start else -np.inf
+    end = settings.end.timestamp() if settings.end else np.inf
+    inside, known = list[Mask](), list[Vector]()
+    for log, time, rows in zip(logs, times, matching, strict=True):
+        account.count(say.rows_lacking, log.table.tally(rows & np.isnan(time)), what="time")
+        inside.append(rows & (time >= start) & (time < end))
+        known.append(time[rows & ~np.isnan(time)])
+    every, count = _joined(known), sum(map(np.count_nonzero, inside))
+    if logs and not len(every):
+        raise InputError(f"{names_of(logs)}: the readings have no times. Name their column with data.time.")
+    if logs and not count:
         raise InputError(
-            f"data.error: no reading has one. {_files([*lists, *logs])}: the column is absent or empty."
+            f"{names_of(logs)}: no reading lies between data.start and data.end. The readings run from "
+            f"{_moment(every.min())} to {_moment(every.max())}."
         )
+    if count < len(every):
+        account.note(f"{len(every) - count:,} row(s) lie outside the time window.")
+    return inside
+
+
+def _values(
+    logs: Sequence[InputFile], matching: Sequence[Mask], settings: DataSettings, account: Account
+) -> tuple[list[Vector], str]:
+    """Each file's values, NaN in the rows that are not used; and their unit."""
+    if not logs:
+        return [], settings.unit or ""
+    numbers = [read_values(log, rows, account) for log, rows in zip(logs, matching, strict=True)]
+    values, doubtful = [own.values for own in numbers], list[float]()
+
+    def skip(marks: list[float]) -> None:
+        for log, value in zip(logs, values, strict=True) if marks else ():
+            marked = np.isin(value, marks)
+            account.count(say.marks_skipped, log.table.tally(marked), "skip_marks", marks=marks[:5])
+            value[marked] = np.nan
+
+    if settings.skip_marks:
+        sure, doubtful = find_marks(_joined(values))
+        skip(sure)
+        skip(negative_codes(_joined(values), logs[0].table.names[logs[0].roles["value"]]))
+    unit = mixtures.to_one_unit(logs, numbers, account)
+    low, high = settings.valid_range or (-np.inf, np.inf)
+    for log, value in zip(logs, values, strict=True):
+        outside = (value < low) | (value > high)
+        account.count(say.outside_valid_range, log.table.tally(outside), low=low, high=high)
+        value[outside] = np.nan
+    if settings.skip_marks and (doubtful := doubtful or lone_extremes(_joined(values))):
+        for log, value in zip(logs, values, strict=True):
+            for row in np.flatnonzero(np.isin(value, doubtful))[:1].tolist():
+                account.tell(
+                    say.mark_in_doubt(
+                        log.table.cell(row, log.roles["value"]), float(value[row]), settings.missing
+                    )
+                )
+    return values, unit
+
+
+def _with_all_times(data: Dataset, account: Account) -> Dataset:
+    """Where times are needed, the rows with none were skipped."""
+    if data.time is None or not (timeless := int(np.count_nonzero(np.isnan(data.time)))):
+        return data
+    if timeless < len(data.time):
+        account.tell(say.times_incomplete(timeless, _moment(np.nanmin(data.time) - 86400)[:10]))
+    return replace(data, time=None)
+
+
+def _with_all_errors(
+    data: Dataset, found: Identified, files: Sequence[InputFile], account: Account
+) -> Dataset:
+    """Each reading's own error; else its sensor's, from the list; else, to be safe, the largest of all."""
+    if data.error is None:
+        return data
+    error = np.where(np.isnan(data.error), found.error[data.sensor], data.error)
+    if (unknown := np.isnan(error)).all():
+        raise InputError(f"data.error: no reading has one. {names_of(files)}: the column is absent or empty.")
     if unknown.any():
         error[unknown] = np.nanmax(error)
-        account.warn(
-            f"{unknown.sum():,} reading(s) have no error, and were given the largest, {error.max():g}."
-        )
-    return error
+        account.tell(say.errors_missing(int(unknown.sum()), float(error.max())))
+    return replace(data, error=error)
 
 
-def _account(
-    lists: Sequence[InputFile],
-    logs: Sequence[InputFile],
-    found: Identified,
-    data: Dataset,
-    unused: Sequence[str],
-) -> list[str]:
-    notes, geographic = list[str](), data.sites.geographic
-    for source, rows in zip(lists, found.mentions, strict=False):
-        count = int(np.count_nonzero(np.bincount(rows.sensor[rows.sensor >= 0])))
-        in_rows = f" in {len(source.table):,} rows" * (count != len(source.table))
-        notes.append(
-            f"Read {count:,} sensors{in_rows} from {source.table.name}: {source.describe(unused, geographic)}."
-        )
+def _notes(files: Sequence[InputFile], found: Identified, data: Dataset) -> list[str]:
+    axes, notes, logs = data.sites.axes, list[str](), [file for file in files if file.is_log]
+    unused = {"sensor": not found.by_ids, "z": "z" not in data.sites.variables()}
+    how = {
+        file: file.describe([role for role in unused if unused[role]], axes)
+        for file in (*files[: -len(logs) or None], *logs[:1])
+    }
+    for listed in (file for file in files if not file.is_log):
+        table, count = listed.table, sum(map(bool, listed.table.columns[listed.roles["sensor"]].texts))
+        in_rows = f" in {len(table):,} rows" if count != len(table) else ""
+        notes.append(f"Read {count:,} sensors{in_rows} from {table.name}: {how[listed]}.")
     if not logs:
         return notes
     active = np.count_nonzero(np.bincount(data.sensor))
-    how = logs[0].describe(unused, geographic)
-    notes.append(f"Read {len(data.value):,} readings of {active:,} sensors from {_files(logs)}: {how}.")
+    notes.append(
+        f"Read {len(data.value):,} readings of {active:,} sensors from {names_of(logs)}: {how[logs[0]]}."
+    )
     if data.time is not None:
-        notes.append(f"The readings run from {moment(data.time.min())} to {moment(data.time.max())}.")
+        notes.append(f"The readings run from {_moment(data.time.min())} to {_moment(data.time.max())}.")
     if active < len(data.ids):
         notes.append(
             f"{len(data.ids) - active:,} more sensor(s) have a position but no reading; they only relay."
@@ -185,6 +316,79 @@ def _account(
     return notes
 
 
-def _files(sources: Sequence[InputFile]) -> str:
-    names = [source.table.name for source in sources]
-    return " and ".join(names) if len(names) <= 2 else f"{names[0]} and {len(names) - 1:,} more files"
+def _doubt_positions(data: Dataset, file: InputFile, settings: DataSettings, account: Account) -> None:
+    """They are used as they stand, but may not be what they were taken for."""
+    sites = data.sites
+    decided = (settings.x and settings.y) or settings.position_order or data.crs
+    if sites.axes == ("x", "y") and not decided and look_like_degrees(sites.coordinates):
+        account.tell(say.degrees_taken_as_planar(*(file.table.key(file.roles[axis]) for axis in "xy")))
+    if settings.skip_no_fix and len(sites) >= 10 and len(sites.axes) > 1:
+        ground = on_ground(sites.coordinates[:, :2], sites.geographic)
+        distance = np.linalg.norm(ground - np.median(ground, axis=0), axis=1)
+        reach = np.sort(distance)[-2 - min(len(sites) // 50, 20)]
+        if far := np.flatnonzero(distance > (20 * reach or np.inf)).tolist():
+            account.tell(
+                say.sensors_far_off([data.ids[at] for at in far], sites.coordinates[far[0], :2].tolist())
+            )
+
+
+def _candidates(
+    files: Sequence[InputFile], found: Identified, data: Dataset, covariates: Collection[str]
+) -> dict[str, Vector]:
+    """The other columns that have one number for each sensor, and may explain the readings. By names for formulas."""
+    columns: dict[str, Vector] = {}
+    for file, sensor in zip(files, found.of_rows, strict=True):
+        heights = [file.roles["z"]] if "z" in file.roles and "z" not in data.sites.axes else []
+        others = [
+            at for at in (*heights, *file.others(covariates)) if not is_bookkeeping(file.table.names[at])
+        ]
+        if not others:
+            continue
+        rows = np.full(len(data.ids) + 1, -1)
+        rows[sensor] = np.arange(len(sensor))
+        rows = np.union1d(rows[rows >= 0], np.arange(0, len(sensor), 1 + len(sensor) // _SAMPLE))
+        rows = rows[sensor[rows] >= 0]
+        for at in others[:_MOST_CANDIDATES]:
+            with suppress(InputError):  # a column that was not asked for must not stop the run
+                if (name := _formula_name(file.table, at)) not in (
+                    None,
+                    *data.sites.variables(),
+                    *covariates,
+                ):
+                    part = replace(file.table, columns=[file.table.columns[at]], names=("",)).take(rows)
+                    values = Numbers(part, 0, "covariate", file.settings, None).values
+                    _enter(
+                        columns.setdefault(str(name), np.full(len(data.ids), np.nan)), sensor[rows], values
+                    )
+    counts = np.bincount(data.sensor, minlength=len(data.ids))
+    averages = np.bincount(data.sensor, data.value, len(data.ids))[counts > 0] / counts[counts > 0]
+    return {
+        name: column
+        for name, column in columns.items()
+        if np.isfinite(column).all()
+        and not marks_of_covariate(column)
+        and not _gives_away(name, column[counts > 0], data.name, averages)
+    }
+
+
+def _enter(column: Vector, sensor: Indices, values: Vector) -> None:
+    """A sensor with several values gets infinity."""
+    sensor, values = sensor[~np.isnan(values)], values[~np.isnan(values)]
+    column[sensor] = np.where(np.isnan(column[sensor]), values, column[sensor])
+    column[sensor[column[sensor] != values]] = np.inf
+
+
+def _formula_name(table: Table, column: int) -> str | None:
+    for name in (table.names[column], "_".join(words(table.names[column]))):
+        is_free = name.isidentifier() and not keyword.iskeyword(name) and name not in {*CONSTANTS, *FUNCTIONS}
+        if is_free and called(table, name) == column:
+            return name
+    return None
+
+
+def _gives_away(name: str, column: Vector, quantity: str, averages: Vector) -> bool:
+    """A copy in another unit, a logarithm or an index of the readings orders the sensors as they do."""
+    own, theirs = (set(words(name_and_unit(one)[0])) for one in (name, quantity))
+    if theirs and theirs <= own:  # as in temp_max, or log_zinc
+        return True
+    return any((np.diff(signed[np.lexsort((signed, averages))]) >= 0).all() for signed in (column, -column))

@@ -59,7 +59,8 @@ class DataSettings(Section):
     timezone: str | None = None
     start: datetime | None = None
     end: datetime | None = None
-    where: dict[str, str] = Field(default_factory=dict[str, str])
+    where: dict[str, tuple[str, ...]] = Field(default_factory=dict[str, tuple[str, ...]])  # no cells: any
+    counter: StrictBool | None = None  # whether the readings are running totals
     valid_range: tuple[Bound, Bound] | None = None
     missing: tuple[str, ...] = ()
 
@@ -95,7 +96,7 @@ class DataSettings(Section):
     def _cells_are_text(cls, given: object) -> object:
         if not isinstance(given, dict):
             raise ValueError('must give a cell for each column, as in { parameter = "pm25" }')
-        return {name: str(cell) if type(cell) is int else cell for name, cell in given.items()}
+        return {name: cls._markers_are_text(cells) for name, cells in given.items()}
 
     @field_validator("start", "end", mode="before")
     @classmethod

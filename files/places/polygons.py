@@ -27,7 +27,7 @@ from ...model.notices import places as say
 from ...model.notices.notice import Notice
 from ...model.schema import suggest
 from ..crs import WGS84, conversion, span, system_advice, system_of
-from ..inputs.formats.text import read_text
+from ..inputs.disk import read_text
 
 _FAR = 20  # sizes of the sensors' region: polygons beyond that are in another coordinate system
 _QUARTERS = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])

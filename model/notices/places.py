@@ -66,3 +66,16 @@ def raster_disagrees(name: str, source: str, gap: float, region: str) -> str:
         f'The sensors\' own "{name}" differs from {source} by {gap:.3g} as a rule, so the map may be wrong. Check '
         f"the raster's unit, and that it covers {region} in the right system."
     )
+
+
+@worded
+def sensors_off_the_rasters(count: int, first: Sequence[str]) -> str:
+    return f"Skipped {count:,} sensor(s) where predict.rasters has no data: {some(first, count)}."
+
+
+@worded
+def grid_serves_the_bulk(count: int, first: Sequence[str]) -> str:
+    return (
+        f"The grid leaves out the far-off sensor(s) {some(first, count)}, and serves the others. Their readings are "
+        "used. To map another region, set predict.bounds."
+    )

@@ -1,16 +1,24 @@
-"""What a command shows on standard error while it works."""
+"""What a command shows and asks on standard error while it works."""
 
 import gc
 import logging
+import re
+import shlex
 import sys
+import textwrap
 import time
-from collections.abc import Generator
+from collections.abc import Callable, Generator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
+    from ...files.inputs.account import Choice
+
+T = TypeVar("T")
+
+_SHOWN = 40  # answers to one question
 _QUIET_SECONDS = 1.5  # a short run shows no progress
 _LINE_SECONDS = 5.0  # between lines, where standard error is no terminal
 
@@ -27,6 +35,59 @@ def batch_process(verbose: bool = False) -> Generator[None, None, None]:
     gc.freeze()
     gc.set_threshold(1_000_000, 20, 20)
     gc.enable()
+
+
+def wrapped(text: str, width: int = 110) -> str:
+    """The text in lines, none of which ends inside a flag."""
+    bound = re.sub(r"""--set (?:'[^']*'|"[^"]*"|[^\s'"])+""", lambda found: found[0].replace(" ", "\0"), text)
+    lines = textwrap.fill(
+        bound, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
+    return lines.replace("\0", " ")
+
+
+def asking(load: Callable[[Sequence[str]], T], overrides: Sequence[str] | None) -> T:
+    """`load`, with the arguments of `--set`. Where the input leaves a choice, someone at a terminal is asked.
+
+    Elsewhere the error ends with the whole command, with the likeliest answer to each choice.
+    """
+    from ...files.inputs.account import ChoiceError
+    from ...model.errors import InputError
+    from ...model.notices.files import flags, override
+
+    answers: dict[str, Any] = {}
+    while True:
+        try:
+            loaded = load(
+                [*(overrides or ()), *(override(f"data.{key}", one) for key, one in answers.items())]
+            )
+        except ChoiceError as error:
+            at_terminal = sys.stdin is not None and sys.stdin.isatty() and sys.stderr.isatty()
+            # Only the first is asked, as the others may depend on its answer.
+            answer = _answer(error.choices[0]) if at_terminal else None
+            if answer is None or answers == answers | answer:
+                command = f"{shlex.join(['fieldmesh', *sys.argv[1:]])} {flags(**answers | error.likeliest)}"
+                raise InputError(f"{error}\nTo go on with the likeliest:\n  {command}") from None
+            answers |= answer
+        else:
+            if answers:
+                print(f"Next time, add: {flags(**answers)}\n", file=sys.stderr)
+            return loaded
+
+
+def _answer(choice: "Choice") -> dict[str, Any] | None:
+    """None if the input ends."""
+    numbered = {str(number): option for number, option in enumerate(choice.options, 1)}
+    print(wrapped(choice.cause), file=sys.stderr)
+    for number, option in list(numbered.items())[:_SHOWN]:
+        print(f"  {number:>2}  {option if option.isprintable() else ascii(option)}", file=sys.stderr)
+    answers = {option.casefold(): option for option in choice.options} | numbered | {"": numbered["1"]}
+    while True:
+        print("Its number or name [1]: ", end="", file=sys.stderr, flush=True)
+        if not (line := sys.stdin.readline()):
+            return None
+        if (option := answers.get(line.strip().casefold())) is not None:
+            return dict(choice.options[option])
 
 
 class ProgressDisplay:

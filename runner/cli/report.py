@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ...files.inputs.advice import wrapped
 from ...model.clock import spelled
 from ..result import Result, Summary
+from .console import wrapped
 
 _SHOWN_PARAMETERS = 20
 _SLOW_AGENTS = 250

@@ -14,12 +14,11 @@ def run(
     verbose: Verbose = False,
 ) -> None:
     """Estimate the field with a network of agents on this host."""
-    from .console import ProgressDisplay, batch_process
+    from .console import ProgressDisplay, asking, batch_process
 
     with batch_process(verbose):
         import asyncio
 
-        from ...files.inputs.asking import asking
         from ..config import load_config
         from ..fleet.launch import run_job
         from ..job import check_outputs, prepare

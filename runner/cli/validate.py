@@ -17,13 +17,11 @@ def validate(
     verbose: Verbose = False,
 ) -> None:
     """Score the model: how well do the other sensors predict each one, and whole blocks of them?"""
-    from .console import ProgressDisplay, batch_process
+    from .console import ProgressDisplay, asking, batch_process, wrapped
 
     with batch_process(verbose):
         import asyncio
 
-        from ...files.inputs.advice import wrapped
-        from ...files.inputs.asking import asking
         from ...files.inputs.dataset import Dataset
         from ...model.errors import RunError
         from ..config import Config, load_config

@@ -1,6 +1,5 @@
 """From `[predict]` to the places that the agents are asked about."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -8,8 +7,6 @@ import numpy as np
 
 from ...files.crs import span, system_advice, system_of
 from ...files.inputs.dataset import Dataset
-from ...files.inputs.formats.table import Table
-from ...files.inputs.points import read_points
 from ...model import limits
 from ...model.arrays import Indices, Vector
 from ...model.errors import InputError
@@ -17,10 +14,10 @@ from ...model.extras import require_extra
 from ...model.geometry.grid import DEFAULT_POINTS, grid_of
 from ...model.geometry.sites import Sites
 from ...model.notices import places as say
-from ...model.notices.notice import Notice, as_notices
+from ...model.notices.notice import Notice
 from ..config import Config
 from .covariates import CovariateSource, rasters_of
-from .grids import grid_axes
+from .grids import far_off, grid_axes
 
 if TYPE_CHECKING:
     from ...files.places.polygons import Outline, Polygons
@@ -93,13 +90,15 @@ def _polygons(config: Config, data: Dataset, key: str, name: str, name_from: str
     from ...files.places.polygons import read_polygons
 
     source = config.held[name] if name in config.held else config.path(name)
-    return read_polygons(source, f"{name} (predict.{key})", data.sites, data.crs, name_from)
+    return read_polygons(source, f"{config.path(name).name} (predict.{key})", data.sites, data.crs, name_from)
 
 
 def _listed(config: Config, data: Dataset, covariates: CovariateSource) -> Chosen:
+    from ...files.inputs.points import read_points  # only a run that reads a table loads Arrow
+
     name = config.settings.predict.points or ""
     found = read_points(
-        tables_of(config).get(name, config.path(name)),
+        config.held.get(name, config.path(name)),
         config.settings.data,
         data.sites.axes,
         list(data.sites.covariates),
@@ -107,19 +106,19 @@ def _listed(config: Config, data: Dataset, covariates: CovariateSource) -> Chose
         optional=list(covariates.rasters),
         timed=config.settings.time is not None,
     )
-    return Chosen(found.sites, times=found.time, notices=as_notices(found.warnings))
-
-
-def tables_of(config: Config) -> Mapping[str, Table]:
-    return {name: held for name, held in config.held.items() if isinstance(held, Table)}
+    return Chosen(found.sites, times=found.time, notices=found.notices)
 
 
 def _grid(config: Config, data: Dataset, outline: "Outline | None", count: int | None) -> Chosen:
     settings = config.settings.predict
     if outline is not None and not settings.bounds:
         count = round((count or DEFAULT_POINTS[len(data.sites.axes)]) / max(outline.share, _SPARSEST))
-    axes = grid_axes(settings, data.sites, count, outline and outline.box)
-    return Chosen(grid_of(axes, data.sites.geographic), tuple(map(len, axes)))
+    sensors, notices = data.sites, ()
+    if outline is None and not settings.bounds and (far := far_off(sensors)).any():
+        names = [data.ids[at] for at in np.flatnonzero(far).tolist()]
+        sensors, notices = sensors[~far], (say.grid_serves_the_bulk(len(names), names[:5]),)
+    axes = grid_axes(settings, sensors, count, outline and outline.box)
+    return Chosen(grid_of(axes, sensors.geographic), tuple(map(len, axes)), notices=notices)
 
 
 def _inside(chosen: Chosen, outline: "Outline", config: Config, data: Dataset) -> Chosen:
@@ -133,7 +132,9 @@ def _inside(chosen: Chosen, outline: "Outline", config: Config, data: Dataset) -
         )
     if inside.all():
         return chosen
-    left_out = say.points_outside_mask(int(np.count_nonzero(~inside)), len(inside), str(mask))
+    left_out = say.points_outside_mask(
+        int(np.count_nonzero(~inside)), len(inside), config.path(str(mask)).name
+    )
     return Chosen(
         chosen.points[inside],
         times=None if chosen.times is None else chosen.times[inside],

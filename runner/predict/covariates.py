@@ -1,7 +1,7 @@
 """The covariates at places that come without: from `predict.rasters`, or else from the sensors' own."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from ...model.errors import InputError
 from ...model.geometry.grid import interpolated_covariates
 from ...model.geometry.sites import Sites
 from ...model.notices import places as say
-from ...model.notices.files import sensors_skipped
 from ...model.notices.notice import Notice
 from ..config import Config
 
@@ -54,7 +53,7 @@ def rasters_of(config: Config, data: Dataset) -> dict[str, Raster]:
     for name in settings.predict.rasters.keys() & set(data.sites.axes):
         raise InputError(f'predict.rasters: "{name}" is a coordinate. Give the covariate another name.')
     return {
-        name: Raster(config.path(file), name, f"{file} (predict.rasters.{name})", crs)
+        name: Raster(config.path(file), name, f"{config.path(file).name} (predict.rasters.{name})", crs)
         for name, file in settings.predict.rasters.items()
         if name in settings.mean.variables()
     }
@@ -73,28 +72,12 @@ def with_rasters(config: Config, data: Dataset) -> Dataset:
         if taken := np.count_nonzero(np.isnan(own) & ~np.isnan(sites.covariates[name])):
             notes.append(f'Took "{name}" at {taken:,} sensor(s) from {raster.who}.')
         notices += _disagreement(name, own, raster, data.sites)
+    if (lost := ~CovariateSource.known(sites)).all():
+        raise InputError("no sensor is left: predict.rasters has no data where they are.")
+    if names := [data.ids[at] for at in np.flatnonzero(lost).tolist()]:
+        notices.append(say.sensors_off_the_rasters(len(names), names[:5]))
     data = replace(data, sites=sites, notes=(*data.notes, *notes), notices=(*data.notices, *notices))
-    return without_sensors(data, ~CovariateSource.known(sites), "where predict.rasters has no data")
-
-
-def without_sensors(data: Dataset, lost: Mask, why: str) -> Dataset:
-    if not lost.any():
-        return data
-    if lost.all():
-        raise InputError(f"no sensor is left: all were skipped as sensors {why}.")
-    kept, names = ~lost[data.sensor], [data.ids[at] for at in np.flatnonzero(lost).tolist()]
-    columns = {
-        field.name: column[kept]
-        for field in fields(data)
-        if isinstance(column := getattr(data, field.name), np.ndarray)
-    }
-    return replace(
-        data,
-        **columns | {"sensor": (np.cumsum(~lost) - 1)[columns["sensor"]]},
-        ids=tuple(data.ids[at] for at in np.flatnonzero(~lost).tolist()),
-        sites=data.sites[~lost],
-        notices=(*data.notices, sensors_skipped(len(names), names[:5], why)),
-    )
+    return data.without_sensors(lost) if names else data
 
 
 def _filled(places: Sites, rasters: Mapping[str, Raster]) -> Sites:

@@ -6,13 +6,15 @@ from typing import Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ...model.arrays import Matrix, Vector
+from ...model.arrays import Mask, Matrix, Vector
 from ...model.errors import InputError
 from ...model.geometry.grid import KM_PER_DEGREE, default_axes, even_axes, extent, levels_for, require_points
 from ...model.geometry.sites import GEOGRAPHIC, PLANAR, Sites
+from ...model.geometry.space import ground_positions
 from ...model.schema import Number, Positive, Section
 from ...model.settings import AtLeastOne
 
+_GAP = 4  # times the radius of the other sensors
 _FEW_LEVELS = 8  # where one `cell` for all axes would give fewer, z gets levels of its own
 
 
@@ -44,6 +46,15 @@ class PredictSettings(Section):
 
     def files(self) -> list[str]:
         return [name for name in (self.points, self.mask, self.areas, *self.rasters.values()) if name]
+
+
+def far_off(sensors: Sites) -> Mask:
+    """The few sensors, a tenth at most, that lie beyond a wide gap around all others, as overseas stations do."""
+    ground = ground_positions(Sites(sensors.coordinates[:, :2], sensors.axes[:2]))
+    distance = np.linalg.norm(ground - np.median(ground, axis=0), axis=1)
+    outer = np.sort(distance)[len(distance) - 1 - len(distance) // 10 :]
+    gaps = np.flatnonzero((outer[1:] > _GAP * outer[:-1]) & (outer[:-1] > 0))
+    return distance > (outer[gaps[0]] if len(gaps) else np.inf)
 
 
 def grid_axes(

@@ -1,5 +1,4 @@
-"""What `api` takes and gives: frames, dicts and arrays on the way in, and a notebook's view on the way out.
+"""What `api` takes and gives. Frames, dicts and arrays become the tables that files become, and take their way in.
 
-It imports `config`, `result`, `inputs`, `predict`, `outputs` and `model`. It knows frames by their methods, and so
-never imports pandas.
+It knows frames by their methods, and so never imports pandas.
 """

@@ -1,19 +1,156 @@
-"""Frames as named columns, and as the table that the readers of files yield."""
+"""A config from Python's arguments. A frame or a shape stands in it under a name, as a file would."""
 
 from collections import Counter
-from collections.abc import Hashable, Mapping, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set, Sized
 from dataclasses import replace
+from os import PathLike, fspath
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ...files.inputs.columns.names import is_usual, rank
-from ...files.inputs.formats.table import Table
-from ...files.inputs.formats.typed import table_of
-from ...model.arrays import Matrix
+from ...files.inputs.formats import from_xarray, points_of, with_geometry
+from ...files.inputs.names import is_usual
+from ...files.inputs.table import Table
 from ...model.errors import InputError
-from .containers import as_rows, units_of
+from ..config import Config, RunConfig, make_config, read_sources
+
+_TABLES = {
+    ("data", "readings"): "the frame",
+    ("data", "sensors"): "the frame of sensors",
+    ("predict", "points"): "the frame of points",
+}
+_SHAPES = {("predict", "mask"): "the mask", ("predict", "areas"): "the areas"}
+
+
+def config_from(source: Any, sections: Mapping[str, Any], overrides: Sequence[str] = ()) -> Config:
+    """`source` is a path, several, a config as a dict, or a frame. The keys of `sections` go on top of it."""
+    if source is None:
+        raise InputError("give a config, a table of readings or a frame, not None.")
+    given, base, name = {"data": {"readings": source}}, Path(), "settings"
+    if _names_files(source):
+        given, base, name = read_sources(
+            [Path(one) for one in (source if isinstance(source, list | tuple) else [source])]
+        )
+    elif isinstance(source, Mapping) and not is_xarray(source):
+        is_table = source.keys() - RunConfig.model_fields and (is_columns(source) or _is_nested(source))
+        given = given if is_table else source
+    given = {
+        key: dict(section) if isinstance(section, Mapping) else section for key, section in given.items()
+    }
+    for key, section in sections.items():
+        merged = isinstance(section, Mapping) and isinstance(given.get(key, {}), dict)
+        given[key] = {**given.get(key, {}), **section} if merged else section
+    held: dict[str, object] = {}
+    for (key, inner), label in (_TABLES | _SHAPES).items():
+        section: Any = given.get(key)
+        if isinstance(section, dict) and not _names_files(value := section.get(inner)):
+            held[label] = _table(value, label, section.get("value")) if (key, inner) in _TABLES else value
+            section[inner] = label
+    overrides = [overrides] if isinstance(overrides, str) else overrides
+    return replace(make_config(_plain(given), base, name, overrides), held=held)
+
+
+def _names_files(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and all(isinstance(one, str | PathLike) for one in value)
+    return value is None or isinstance(value, str | PathLike)
+
+
+def _plain(value: Any) -> Any:
+    """As TOML would give it: numpy's numbers and paths are welcome in settings."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if hasattr(value, "to_wkt") and hasattr(value, "is_geographic"):  # a system of pyproj or rasterio
+        return value.to_wkt()
+    if hasattr(value, "total_seconds"):
+        return value.total_seconds()
+    return fspath(value) if isinstance(value, PathLike) else value
+
+
+def _table(frame: Any, name: str, value: Any) -> Table:
+    if is_xarray(frame):
+        return from_xarray(
+            frame if hasattr(frame, "data_vars") else frame.to_dataset(name=frame.name or "value"),
+            name,
+            value,
+        )
+    if hasattr(frame, "to_frame") and not has_geometry(frame) and getattr(frame, "ndim", 0) == 1:
+        frame = frame.to_frame(frame.name or "value")
+    elif _is_nested(frame) and _names_a_coordinate(frame):
+        rows = dict.fromkeys(row for column in frame.values() for row in column)
+        frame = {label: [column.get(row) for row in rows] for label, column in frame.items()}
+    elif _is_nested(frame):
+        frame = [{"id": label, **row} for label, row in frame.items()]
+    if not (is_frame(frame := unpacked(frame, name)) or is_columns(frame)):
+        raise InputError(
+            f"{name} must be a path, a frame or a dict of columns, not {type(frame).__name__}. "
+            'Name the columns, as in {"x": ..., "y": ...}, or for arrays of positions and readings call estimate().'
+        )
+    columns = {_label(label): column for label, column in columns_of(frame, name).items()}
+    indices: dict[str, Any] = {}
+    for level, label in enumerate(getattr(getattr(frame, "index", None), "names", ())):
+        values = frame.index.get_level_values(level)
+        if label is not None or values.dtype.kind not in "iuf":  # one that only counts rows is no column
+            indices[_label(label) if label is not None else "time" if values.dtype.kind == "M" else "id"] = (
+                values
+            )
+    table = Table.of(name, indices | columns)
+    if not has_geometry(frame):
+        return table
+    return with_geometry(table, points_of(frame.geometry.to_numpy(), name), frame.crs and frame.crs.to_wkt())
+
+
+def _label(label: Any) -> str:
+    """After `pivot` or `unstack` the last part names the sensor, and after `agg` all parts name the column."""
+    if isinstance(label, tuple):
+        return " ".join(str(part) for part in label if part != "")
+    return label.isoformat() if hasattr(label, "isoformat") else str(label)
+
+
+def _is_nested(given: Any) -> bool:
+    """Whether it is a table as a dict of dicts, by columns or by rows. Its coordinates tell it from a config."""
+    if not isinstance(given, dict) or not given or not all(isinstance(one, dict) for one in given.values()):
+        return False
+    return _names_a_coordinate(given) or all(map(_names_a_coordinate, given.values()))
+
+
+def _names_a_coordinate(labels: Iterable[Any]) -> bool:
+    return any(isinstance(label, str) and is_usual(label, "x", "lon") for label in labels)
+
+
+def unpacked(given: Any, what: str) -> Any:
+    """What is lazy, or a list of records or of points, as a frame, a dict of columns or a list."""
+    if hasattr(given, "collect_schema") and hasattr(given, "collect"):  # a lazy frame of Polars
+        return given.collect()
+    if isinstance(given, Set) and not hasattr(given, "mapping"):  # a dict's keys have an order
+        raise InputError(f"{what} must be in order, and a set has none. Pass a list, a dict or a frame.")
+    if isinstance(given, Iterator) and not hasattr(given, "read"):
+        given = list(given)
+    if isinstance(given, list | tuple) and given:
+        if all(isinstance(row, Mapping) for row in given):
+            labels = dict.fromkeys(label for row in given for label in row)
+            return {label: [row.get(label) for row in given] for label in labels}
+        if all(getattr(row, "geom_type", None) == "Point" and not row.is_empty for row in given):
+            return [row.coords[0] for row in given]
+    return given
+
+
+def columns_of(frame: Any, what: str) -> dict[Any, Any]:
+    """Without the geometry."""
+    if isinstance(frame, Mapping):
+        return dict(frame)
+    labels = getattr(getattr(frame, "dtype", None), "names", None) or getattr(frame, "column_names", None)
+    labels = list(labels or getattr(frame, "columns", ()))
+    if twice := [label for label, count in Counter(labels).items() if count > 1]:
+        raise InputError(f'{what} has several columns called "{twice[0]}". Rename or drop all but one.')
+    return {
+        label: frame[label] for label in labels if not has_geometry(frame) or label != frame.geometry.name
+    }
 
 
 def is_frame(given: Any) -> bool:
@@ -29,6 +166,10 @@ def has_geometry(given: Any) -> bool:
     return hasattr(given, "geometry") and hasattr(given, "crs")
 
 
+def is_xarray(given: Any) -> bool:
+    return hasattr(given, "coords") and hasattr(given, "to_dataframe")
+
+
 def is_columns(given: Any) -> bool:
     """Whether it is a dict of columns, rather than of settings."""
     return isinstance(given, Mapping) and bool(given) and all(map(is_listing, given.values()))
@@ -40,110 +181,3 @@ def is_listing(given: Any) -> bool:
         and not isinstance(given, str | bytes | Mapping)
         and getattr(given, "ndim", 1) > 0
     )
-
-
-def index_of(given: Any) -> list[Hashable] | None:
-    return given.index.tolist() if hasattr(getattr(given, "index", None), "tolist") else None
-
-
-def is_shuffled(labels: list[Hashable], index: list[Hashable] | None) -> bool:
-    """Whether the labels are those of the index, each once, in another order."""
-    index = index or []
-    return labels != index and len(set(labels)) == len(labels) == len(index) and set(labels) == set(index)
-
-
-def has_named_rows(given: Any) -> bool:
-    """Whether its index holds text, which cannot be a mere count of rows."""
-    return index_of(given) is not None and given.index.dtype.kind not in "iufM"
-
-
-def array_of(column: Any) -> Any:
-    return np.asarray(column.to_numpy()) if hasattr(column, "to_numpy") else column
-
-
-def columns_of(frame: Any, what: str) -> dict[Any, Any]:
-    """Without the geometry."""
-    if isinstance(frame, Mapping):
-        return {label: array_of(column) for label, column in frame.items()}
-    if isinstance(frame, np.ndarray):
-        return {label: frame[label] for label in frame.dtype.names or ()}
-    labels = list(getattr(frame, "column_names", None) or getattr(frame, "columns", ()))
-    if twice := [label for label, count in Counter(labels).items() if count > 1]:
-        raise InputError(f'{what} has several columns called "{twice[0]}". Rename or drop all but one.')
-    geometry = frame.geometry.name if has_geometry(frame) else None
-    return {label: array_of(frame[label]) for label in labels if geometry is None or label != geometry}
-
-
-def find_role(labels: list[Any], role: str) -> Any:
-    """The label that best suits a role, by the names that files are read by. None if there is none."""
-    suited = [label for label in labels if isinstance(label, str) and is_usual(label, role)]
-    return min(suited, key=lambda label: rank(label, role) or 0, default=None)
-
-
-def points_of(frame: Any, what: str) -> tuple[Matrix, str | None]:
-    """The geometry's x and y, and z if it has any, with its coordinate system. NaN where it is empty."""
-    geometry = frame.geometry
-    present = (~(geometry.isna() | geometry.is_empty)).to_numpy()
-    if others := sorted(set(geometry[present].geom_type) - {"Point"}):
-        raise InputError(f"{what} must be points, not {others[0]}. Its .centroid gives one for each.")
-    points = np.full((len(geometry), 3 if geometry.has_z.any() else 2), np.nan)
-    points[present] = geometry[present].get_coordinates(include_z=points.shape[1] == 3).to_numpy()
-    return points, frame.crs.to_wkt() if frame.crs else None
-
-
-def table_from(given: Any, name: str) -> Table:
-    frame, units = as_rows(given, name), units_of(given)
-    if not (is_frame(frame) or is_columns(frame)):
-        raise InputError(
-            f"{name} must be a path, a frame or a dict of columns, not {type(frame).__name__}. "
-            'Name the columns, as in {"x": ..., "y": ...}, or for arrays of positions and readings call estimate().'
-        )
-    columns = {_label(label): column for label, column in columns_of(frame, name).items()}
-    columns = {
-        label: column for label, column in _index_columns(frame).items() if label not in columns
-    } | columns
-    if not has_geometry(frame):
-        table = table_of(name, columns)
-        return replace(table, units=tuple(units.get(label, "") for label in columns)) if units else table
-    points, crs = points_of(frame, name)
-    return table_of(name, columns, points=points, crs=crs)
-
-
-def _label(label: Any) -> str:
-    """After `pivot` or `unstack` the last part names the sensor, and after `agg` all parts name the column."""
-    if isinstance(label, tuple):
-        return " ".join(str(part) for part in label if part != "")
-    return label.isoformat() if hasattr(label, "isoformat") else str(label)
-
-
-def _index_columns(frame: Any) -> dict[str, NDArray[Any]]:
-    """An index that only counts rows is no column."""
-    index, found = getattr(frame, "index", None), dict[str, NDArray[Any]]()
-    for level, name in enumerate(getattr(index, "names", ())):
-        values = frame.index.get_level_values(level)
-        kind = values.dtype.kind
-        if name is not None or kind not in "iuf":
-            found[str(name) if name is not None else "time" if kind == "M" else "id"] = array_of(values)
-    return found
-
-
-def floats(values: Any, what: str) -> NDArray[np.float64]:
-    """NaN stands for whatever is masked or missing."""
-    try:
-        return _floats(array_of(values))
-    except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{what} must be numbers: {error}.") from None
-
-
-def _floats(values: Any) -> NDArray[np.float64]:
-    if isinstance(values, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(values), np.nan, _floats(values.data))
-    if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
-        return np.array([_floats(row) for row in values])
-    array = np.asarray(values)
-    if array.dtype.kind in "Mmc":
-        raise TypeError(f"they are of the type {array.dtype}")
-    if array.dtype == object:
-        cells = [np.nan if one is None or str(one) in ("<NA>", "NaT") else one for one in array.flat]
-        return np.array(cells, dtype=np.float64).reshape(array.shape)
-    return array.astype(np.float64, copy=False)

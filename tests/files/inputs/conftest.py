@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 from surveys import flags_in
 
@@ -52,3 +54,9 @@ def refusal(load):
         return str(error.value)
 
     return message
+
+
+@pytest.fixture
+def case():
+    """The content of a made-up file in cases/."""
+    return lambda name: (Path(__file__).parent / "cases" / name).read_bytes()

@@ -1,7 +1,9 @@
 """The same table, saved in many ways."""
 
+import bz2
 import gzip
 import io
+import lzma
 from datetime import datetime, time
 
 import numpy as np
@@ -10,8 +12,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fieldmesh.files.inputs.formats import delimited
-from fieldmesh.files.inputs.formats.rows import Rows
 from fieldmesh.files.inputs.readings import load_dataset
 from fieldmesh.files.inputs.settings import DataSettings
 from fieldmesh.model import limits
@@ -97,6 +97,8 @@ FORMS = {
     "note over two lines": HEADER.replace("\n", ",note\n") + each_line(lambda line: line + ',"a,\nb"', BODY),
     "empty notes left off": HEADER.replace("\n", ",note\n") + BODY.replace("4.25", "4.25,windy"),
     "gzip": gzip.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
     "xlsx": workbook([["Survey"], [], *CELLS]),
     "xlsx with a cover sheet": workbook(CELLS, before=["Read me first"]),
 }
@@ -195,7 +197,7 @@ def test_between_spaces_a_date_and_its_time_of_day_stay_one_cell(load):
         (HEADER, "no rows of data"),
         ("<html><table>", "looks like XML, HTML"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), "Save it as xlsx"),
-        (FORMS["xlsx"][:900], "not a readable xlsx"),
+        (FORMS["xlsx"][:900], "not readable as an xlsx"),
         (FORMS["gzip"][:-12], "damaged gzip"),
     ],
     ids=range(6),
@@ -205,7 +207,7 @@ def test_a_file_that_holds_no_table_is_refused_with_the_cause(load, content, cau
         load(content)
 
 
-@pytest.mark.parametrize("form", ["gzip", "xlsx"])
+@pytest.mark.parametrize("form", ["gzip", "xz", "bzip2", "xlsx"])
 def test_a_packed_file_has_a_limit_on_its_true_size(load, monkeypatch, form):
     monkeypatch.setattr(limits, "UNPACKED_BYTES", 50)
     with pytest.raises(LimitError, match="unpacked"):
@@ -227,18 +229,16 @@ def test_a_workbook_gives_its_dates_whole_numbers_and_named_sheet(load):
         load(content, sheet="data")
 
 
-def test_numbers_read_back_to_the_same_float_on_the_fast_path_and_the_careful_one(load, monkeypatch):
+def test_numbers_read_back_to_the_same_float_on_the_fast_path_and_the_careful_one(load):
     random = np.random.default_rng(1)
     values = random.normal(size=3000) * 10.0 ** random.integers(-90, 90, 3000)
     cells = [f"{value:.25e}" if at % 2 else repr(value) for at, value in enumerate(values.tolist())]
     text = "x,value\n" + "".join(f"{at},{cell}\n" for at, cell in enumerate(cells))
-    monkeypatch.setattr(delimited, "_BLOCK", 5000)
     assert np.array_equal(load(text).value, values)
     with pytest.raises(InputError, match='line 3002: "true"'):
         load(text + "3000,true\n")
-    monkeypatch.setattr(Rows, "add_regular", lambda *_: False)
-    monkeypatch.setattr("fieldmesh.files.inputs.columns.numbers.plain_numbers", lambda *_: None)
-    assert np.array_equal(load(text).value, values)
+    assert np.array_equal(load(text + "3000,NA\n").value, values)
+    assert np.array_equal(load(text.replace("-", "−")).value, values)
 
 
 PIECES = [
@@ -273,3 +273,12 @@ def test_any_text_gives_finite_readings_or_an_input_error(tmp_path, start, rest)
         return
     assert len(data.value) and np.isfinite(data.value).all() and np.isfinite(data.sites.coordinates).all()
     assert 0 <= data.sensor.min() <= data.sensor.max() < len(data.ids) == len(data.sites)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_one_accent_at_the_end_of_a_long_file_decides_its_encoding(load, encoding):
+    assert load(("id,x,value\n" + "a,1,2\n" * 40_000 + "Sète,2,3\n").encode(encoding)).ids == ("a", "Sète")
+
+
+def test_lines_are_counted_past_cells_that_span_several(refusal):
+    assert 'line 6: "?"' in refusal('x,value,note\n1,1,"a\nb"\n\n2\n3,?,c\n4,1,d\n')

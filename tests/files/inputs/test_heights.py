@@ -14,7 +14,9 @@ HEIGHTS = "{lon},{lat},1{at}00,{id},{value}"
     [
         ("name,lon,lat,z,temp", {}),
         ("station,lon,lat,Z (m),temp", {}),
-        ("station,lon,lat,level,temp", {"z": "level"}),
+        ("station,lon,lat,tier,temp", {"z": "tier"}),
+        ("station,lon,lat,Depth (m),temp", {}),
+        ("hole id,lon,lat,Elevation,value", {}),
     ],
 )
 def test_several_depths_at_each_place_make_a_field_in_three_dimensions(load, header, keys):
@@ -48,11 +50,6 @@ def test_one_height_at_each_place_is_no_coordinate_unless_it_is_set(load, follow
     assert load(text, ["z"]).sites.covariates["z"][0] == 1000
 
 
-def test_a_column_of_depths_that_is_not_used_is_pointed_out(load, follow):
-    data = load(lines("station,lon,lat,Depth (m),value", PROFILES))
-    assert data.sites.axes == ("lon", "lat") and follow(data.warnings[0]).sites.axes == ("lon", "lat", "z")
-
-
 def test_a_gis_export_of_degrees_and_heights_is_a_map_over_lon_and_lat(load, follow, write):
     text = lines("X,Y,Z,name,temp", HEIGHTS)
     data = load(text)
@@ -65,6 +62,44 @@ def test_a_small_local_frame_in_three_dimensions_stays_planar(load):
     assert load(lines("x,y,z,name,temp", "{lon},{lat},{at},{id},{value}")).sites.axes == ("x", "y", "z")
 
 
-def test_drill_holes_with_an_elevation_for_each_sample_are_not_flattened_in_silence(load, follow):
-    (warning,) = load(lines("hole id,lon,lat,Elevation,value", PROFILES)).warnings
-    assert follow(warning).sites.axes == ("lon", "lat", "z")
+def test_soil_layers_stand_at_their_middles_in_metres(case, load):
+    data = load(case("soil_layers.csv"))
+    assert (data.name, data.sites.axes, len(data.ids)) == ("Clay", ("lon", "lat", "z"), 274)
+    assert data.sites.coordinates[:4, 2] == pytest.approx([0.125, 0.375, 0.625, 0.875])
+    assert load(case("soil_layers.csv"), z="", value="Clay").sites.axes == ("lon", "lat")
+
+
+def over_time(name, levels, times):
+    """Six rows for each station. Each of `levels` is filled in with the station's number."""
+    rows = (
+        f"{{id}},{{lon}},{{lat}},2021-03-04T{time},{level},{{value}}"
+        for level, time in zip(levels, times, strict=True)
+    )
+    return lines(f"station,lon,lat,time,{name},value", "\n".join(rows))
+
+
+AT_ONCE, HOURLY = ["08:00"] * 6, [f"0{hour}:00" for hour in range(6)]
+
+
+@pytest.mark.parametrize(
+    ("name", "levels", "times", "is_level"),
+    [
+        ("pressure (hPa)", [1000, 925, 850, 700, 500, 300], AT_ONCE, True),
+        ("PRES", [f"{level}.{{at}}" for level in (5, 10, 20, 40, 80, 160)], HOURLY, True),
+        ("height_m", [2, 10, 50] * 2, ["08:00"] * 3 + ["09:00"] * 3, True),
+        ("pressure", [1010, 1011, 1012, 1013, 1014, 1015], HOURLY, False),
+        ("altitude", [f"{{at}}0{level}" for level in (3, 1, 4, 1, 5, 2)], HOURLY, False),
+        ("depth", [3, 1, 4, 1, 5, 2], HOURLY, False),
+        ("snow depth", [1, 2, 3, 4, 5, 6], AT_ONCE, False),
+    ],
+)
+def test_profiles_are_told_from_a_column_that_merely_varies(load, name, levels, times, is_level):
+    assert ("z" in load(over_time(name, levels, times)).sites.axes) == is_level
+
+
+def test_probes_at_several_depths_may_be_listed_as_sensors(load, write):
+    write("list.csv", lines("id,lon,lat,depth_cm", "{id}a,{lon},{lat},10\n{id}b,{lon},{lat},30"))
+    data = load(lines("id,value", "{id}a,{value}\n{id}b,1"), sensors="list.csv")
+    assert data.sites.coordinates[:2, 2] == pytest.approx([0.1, 0.3])
+    points = read_points(write("points.csv", "lon,lat,depth_cm\n11,47,20\n"), None, data.sites.axes, [])
+    assert points.sites.coordinates[0] == pytest.approx([11, 47, 0.2])

@@ -305,9 +305,9 @@ def test_a_small_number_that_marks_missing_readings_is_still_a_coordinate(load):
     assert (data.sites.coordinates.tolist(), data.value.tolist()) == ([[0], [2]], [10])
 
 
-def test_several_quantities_in_one_column_are_pointed_out_and_one_can_be_chosen(load):
+def test_several_quantities_in_one_column_are_refused_and_one_can_be_chosen(load, refusal):
     text = "x,parameter,value\n1,no2,10\n1,pm25,20\n2,no2,30\n"
-    assert 'column "parameter" has "no2", "pm25"' in load(text).warnings[0]
+    assert 'column "parameter" has "no2", "pm25"' in refusal(text)
     data = load(text, where={"parameter": "no2"})
     assert (data.value.tolist(), data.warnings) == ([10, 30], ())
     with pytest.raises(

@@ -1,6 +1,7 @@
 """`predict.cell`, `predict.mask`, and the levels of a volume."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import oracle
@@ -8,7 +9,11 @@ import pytest
 from networks import scenario
 
 from fieldmesh.model.errors import InputError, LimitError
+from fieldmesh.model.geometry.sites import Sites
 from fieldmesh.runner import estimate
+from fieldmesh.runner.config import load_config
+from fieldmesh.runner.job import prepare
+from fieldmesh.runner.predict.grids import far_off
 
 CASE = scenario(3, 20)
 GIVEN = CASE.model | {"network": {"agents": 1}}
@@ -143,3 +148,17 @@ def test_a_bad_mask_is_named(tmp_path, shapely, text, words):
 def test_a_bad_cell_is_refused(predict, kind, words):
     with pytest.raises(kind, match=words):
         run(**predict)
+
+
+def test_the_default_grid_serves_the_bulk_of_the_sensors_and_says_so():
+    config = load_config(Path(__file__).parents[2] / "files/inputs/cases/far_stations.csv")
+    job = prepare(config)
+    bulk = job.data.sites.coordinates[:40]
+    assert [job.points.coordinates.min(axis=0), job.points.coordinates.max(axis=0)] == pytest.approx(
+        np.array([bulk.min(axis=0), bulk.max(axis=0)])
+    )
+    assert (job.notices[-1].code, job.notices[-1].count, len(job.data.ids)) == ("grid_serves_the_bulk", 3, 43)
+
+
+def test_a_network_that_merely_thins_out_keeps_its_whole_grid():
+    assert not far_off(Sites.of(np.random.default_rng(1).laplace(size=(200, 2)))).any()

@@ -46,7 +46,7 @@ def masked():
 def test_masked_and_missing_readings_are_skipped_and_reported(form):
     result = estimate(XY, form, POINTS, **GIVEN)
     oracle.assert_matches(result.field, expected([row.compressed() for row in masked()]))
-    assert 'Skipped 3 reading(s) that are masked or NaN (first at sensor "2").' in result.summary.warnings
+    assert 'Skipped 3 row(s) with a missing value (first at readings, sensor "2").' in result.summary.warnings
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def test_masked_and_missing_readings_are_skipped_and_reported(form):
 def test_a_sensor_with_a_masked_position_is_skipped_and_reported(hide):
     result = estimate(hide(np.arange(24).reshape(12, 2) == 1), MATRIX, POINTS, ids=IDS, **GIVEN)
     oracle.assert_matches(result.field, expected(MATRIX[1:], slice(1, None)))
-    assert 'Skipped 1 sensor(s) with no position: "s0".' in result.summary.warnings
+    assert 'of sensors with no position: "s0" (' in result.summary.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -212,7 +212,7 @@ def test_times_come_in_many_forms(readings, times):
         ({"positions": pd.DataFrame(np.ones((12, 4)), columns=[*"abcd"])}, "Call the coordinates x and y"),
         ({"points": np.ma.array(POINTS, mask=POINTS > 0.5)}, "points must be finite"),
         ({"covariates": XY[:, 0]}, "need their names"),
-        ({"errors": -1}, "cannot be -1"),
+        ({"errors": -1}, '"-1" in column "errors" is negative'),
         ({"errors": np.ones((12, 2))}, "shape of readings"),
         ({"times": ["noon"] * 3}, '"noon" is no time'),
         ({"time": {"step": "1h"}}, "Pass times"),

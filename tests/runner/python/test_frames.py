@@ -85,7 +85,7 @@ def test_a_geopandas_frame_brings_its_coordinate_system(tmp_path, from_file):
     np.testing.assert_allclose(at_sensors.field.points.coordinates, XY, atol=0.01, rtol=0)
     with pytest.raises(InputError, match="nothing is reprojected"):
         run(frame, output={"crs": 3857}, **GIVEN)
-    with pytest.raises(InputError, match="must be points, not Polygon"):
+    with pytest.raises(InputError, match="Polygon, where points are needed"):
         run(frame.set_geometry(frame.buffer(5)), **GIVEN)
 
 
@@ -113,7 +113,7 @@ def test_to_xarray_has_each_value_at_its_coordinates(from_file):
     pytest.importorskip("xarray")
     result = from_file[0]
     cube, (x, y) = result.to_xarray(), result.field.points.coordinates[6]
-    assert cube["mean"].dims == ("y", "x") and cube["std"].attrs["units"] == "°C"
+    assert cube["mean"].dims == ("y", "x") and cube["std"].attrs["units"] == "K"
     assert cube["upper"].sel(x=x, y=y) == result.field.upper[6]
 
 

@@ -1,0 +1,355 @@
+"""Columns that change what the readings mean: their quantity, their unit, their level, indoors or out.
+
+A mixture is never mapped as one. Units are converted, and levels make a 3-D field. For the rest the user must choose.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...model.arrays import Indices, Mask, Vector
+from ...model.errors import InputError
+from ...model.notices import files as say
+from ...model.notices.files import some
+from ...model.units import converter, is_unit, same_unit
+from .account import Account, Choice, ChoiceError
+from .columns import InputFile, called
+from .dataset import Dataset
+from .names import kind_of_level, name_and_unit, plain_name, words
+from .numbers import Numbers, is_missing, is_number
+from .table import Column, groups
+
+_UNIT_COLUMNS = """unit units uom unitofmeasure unitsofmeasure unitofmeasurement unitcode resultunit resultunits einheit
+    unité unitédemesure unidad unidade unità eenheid""".split()
+_KIND_COLUMNS = """parameter parametername variable quantity pollutant analyte valuetype element datatype
+    characteristicname resultcharacteristic determinand parameterid elementid variablename airpollutant pollutantid
+    phenomenon species polluant schadstoff inquinante contaminante magnitud parametro parámetro""".split()
+_INDOORS = re.compile(r"in|inside|indoors?|interior|internal|innen|intérieur|binnen")
+_OUTDOORS = re.compile(r"out|outside|outdoors?|exterior|external|ambient|au(?:ss|ß)en|extérieur|buiten")
+_INDOOR_COLUMN = re.compile(r"(?:is|location)?(?:indoors?|outdoors?|inside|outside)|locationtype")
+_TOTALS = re.compile(r"total|cum|counter|meter|index|sum|kwh|energy|rain|pre?ci?p|volume|pulses|tips")
+_BOTTOMS = re.compile(r"bot|lower|max|^to|to$|depb")
+_SAMPLE = 100_000  # rows
+SEVERAL = 1.5  # levels at a place, on average, that make the field three-dimensional
+
+
+def _choice(file: InputFile, name: str, cause: str, counts: Counter[str]) -> ChoiceError:
+    """The commonest comes first."""
+    where = {
+        column: cells[0] if len(cells) == 1 else list(cells) for column, cells in file.settings.where.items()
+    }
+    cells = [cell for cell, _ in counts.most_common() if cell]
+    options = {cell: {"where": {**where, name: cell}} for cell in cells} | {
+        "all as one": {"where": {**where, name: []}}
+    }
+    lead = "An empty list in place of the cell takes all. Choose one, as in"
+    return ChoiceError(
+        Choice(f'{file.table.name}: {cause}: column "{name}" has {some(cells)}.', options, lead)
+    )
+
+
+def _counts(column: Column, rows: Mask) -> Counter[str]:
+    counts = np.bincount(column.codes[rows], minlength=len(column.texts)).tolist()
+    return Counter(
+        {
+            text: count
+            for text, count in zip(column.texts, counts, strict=True)
+            if count and not is_missing(text)
+        }
+    )
+
+
+def _kind_columns(log: InputFile) -> list[int]:
+    names = log.table.names
+    leaves = [
+        plain_name(name.rpartition(".")[2] if re.match(r"variable\.|.*\.parameter$", name) else name)
+        for name in names
+    ]
+    return [at for at in log.free() if leaves[at] in _KIND_COLUMNS]
+
+
+def _unit_column(log: InputFile) -> int | None:
+    """One that is named after the value comes before a general one."""
+    names, value = log.table.names, log.roles["value"]
+    own = [plain_name(names[value]) + ending for ending in ("unit", "units", "unitcode")]
+    found = [at for at in log.free() if plain_name(names[at]) in own]
+    found += [at for at in log.free() if at == value + 1 and words(names[at])[-2:] == ("unit", "code")]
+    found += [
+        at for at in log.free() if plain_name(re.sub(r"^variable\.(.*\.)?", "", names[at])) in _UNIT_COLUMNS
+    ]
+    return next(iter(found), None)
+
+
+def require_one_kind(files: Sequence[InputFile], used: Sequence[Mask]) -> None:
+    """By the columns whose names or cells say that they tell quantities apart, or indoors from outdoors."""
+    kinds: dict[str, Counter[str]] = {}
+    for file, rows in zip(files, used, strict=True):
+        table, quantities = file.table, _kind_columns(file) if file.is_log else []
+        for at in (at for at in file.free()[:200] if at not in file.filters):
+            name, column = table.names[at], table.columns[at]
+            is_indoor = _INDOOR_COLUMN.fullmatch(plain_name(name)) and set(
+                map(str.casefold, column.sample)
+            ) <= {"0", "1", "true", "false", "yes", "no"}
+            is_worded = any(
+                _INDOORS.fullmatch(text) or _OUTDOORS.fullmatch(text)
+                for text in map(str.casefold, column.sample[:20])
+            )
+            if not name or not (at in quantities or is_indoor or is_worded):
+                continue
+            if file.is_log and len(column.texts) > 1:
+                rows = rows & ~table.columns[file.roles["value"]].where(is_missing)
+            counts = kinds[name] = kinds.get(name, Counter()) + _counts(column, rows)
+            cells = {text.casefold() for text in counts}
+            if at in quantities and len(cells) > 1:
+                raise _choice(file, name, "the readings are of several quantities", counts)
+            if (is_indoor and len(cells) > 1) or (
+                any(map(_INDOORS.fullmatch, cells)) and any(map(_OUTDOORS.fullmatch, cells))
+            ):
+                raise _choice(file, name, "some sensors are indoors and some outdoors", counts)
+
+
+def quantity_name(log: InputFile, used: Mask) -> str:
+    header = log.table.names[log.roles["value"]]
+    if plain_name(name := name_and_unit(header)[0]) == "value":
+        kinds = (_counts(log.table.columns[at], used) for at in _kind_columns(log))
+        name = next((min(counts) for counts in kinds if len(counts) == 1), name)
+    return name[:200] or "value"
+
+
+def to_one_unit(logs: Sequence[InputFile], numbers: Sequence[Numbers], account: Account) -> str:
+    """Convert the values to the unit that is set, or else to the commonest, if they have several. Returns the unit."""
+    found = [_units_of(log, own) for log, own in zip(logs, numbers, strict=True)]
+    counts = Counter[str]()
+    for units in found:
+        counts.update({unit: int(np.count_nonzero(rows)) for unit, rows in units.items()})
+    given, known = logs[0].settings.unit, [unit for unit, count in counts.most_common() if count]
+    if all(same_unit(known[0], unit) for unit in known):
+        return next(iter(known), "") if given is None else given
+    target = given if given and converter(known[0], given) else known[0]
+    for log, own, units in zip(logs, numbers, found, strict=True):
+        for unit, rows in units.items():
+            if not rows.any() or same_unit(unit, target):
+                continue
+            column = _unit_column(log)
+            if convert := converter(unit, target):
+                own.values[rows] = convert(own.values[rows])
+                account.count(say.units_converted, log.table.tally(rows), source=unit, target=target)
+            elif column is None or unit not in log.table.columns[column].texts:
+                place = log.table.tally(rows)[1]
+                raise InputError(
+                    f'{place}: the readings have different units, and "{unit}" cannot be converted to "{target}".'
+                )
+            elif column not in log.filters:
+                raise _choice(
+                    log, log.table.names[column], "the readings have units that cannot be converted", counts
+                )
+    return target if given is None else given
+
+
+def _units_of(log: InputFile, numbers: Numbers) -> dict[str, Mask]:
+    """The rows in each unit: by their own cells, else the row of units or the name, else a column of units."""
+    left, found = ~np.isnan(numbers.values), dict[str, Mask]()
+    for unit, rows in numbers.units().items():
+        found[unit] = np.zeros(len(left), bool)
+        found[unit][rows], left[rows] = left[rows], False
+    stated, at = log.unit(log.roles["value"]), _unit_column(log)
+    listed = {stated: left} if stated else {}
+    if not stated and at is not None:
+        column = log.table.columns[at]
+        units = [unit for unit in column.texts if unit in ("m", "mm") or not is_missing(unit)]
+        # A column "unit" may also number instruments, or name formations of rock.
+        if len(units) == 1 or (
+            len(units) < 100 and any(is_unit(unit) or re.search(r"[/°%:]| per ", unit) for unit in units)
+        ):
+            listed = {unit: left & column.where(unit.__eq__) for unit in units}
+    for unit, rows in listed.items():
+        name = unit.removeprefix("wmoUnit:")[:60]
+        found[name] = found[name] | rows if name in found else rows
+    return found
+
+
+def require_no_hidden_kinds(log: InputFile, sensor: Indices, value: Vector, time: Vector | None) -> None:
+    """Whatever its name, a column tells quantities apart if it explains why a sensor has several readings at once."""
+    table = log.table
+    columns = [at for at in log.free()[:100] if table.names[at] and at not in log.filters]
+    # With no times, a column of numbers may well be the time.
+    columns = [at for at in columns if time is not None or not table.columns[at].mostly(is_number)]
+    if not columns:
+        return
+    rows = np.flatnonzero(~np.isnan(value) & (sensor >= 0))
+    rows = rows[sensor[rows] % (1 + len(rows) // _SAMPLE) == 0][: 2 * _SAMPLE]  # whole sensors
+    group = groups(sensor[rows], *([] if time is None else [time[rows]]))[0]
+    repeated = np.bincount(group)[group] > 1
+    rows, group = rows[repeated], groups(group[repeated])[0]
+    if len(set(group.tolist())) < 5:
+        return
+    ranks = np.searchsorted(np.sort(value[rows]), value[rows])  # lest the largest numbers hide the others
+    apart = ranks - (np.bincount(group, ranks) / np.bincount(group))[group]
+    # Twin instruments also differ, and always in one direction, but by little beside the readings' own spread.
+    best, found = max(0.7 * float(apart @ apart), 0.03 * len(rows) * float(ranks.var())), None
+    for at in sorted(
+        columns, key=lambda at: table.columns[at].mostly(is_number)
+    ):  # of two alike, the one in words
+        kinds, kind = table.columns[at].take(rows).distinct
+        explained = float((np.bincount(kind, apart) ** 2 / np.bincount(kind)).sum())
+        if len(kinds) <= min(50, len(rows) / 5) and explained > best * (1 + 1e-9):
+            best, found = explained, at
+    if found is not None and (counts := _counts(table.columns[found], ~np.isnan(value))):
+        raise _choice(log, table.names[found], "each sensor's readings are of several kinds", counts)
+
+
+def find_levels(files: Sequence[InputFile], covariates: Collection[str], account: Account) -> None:
+    """A column of depth, pressure or height becomes z, if places have readings at several of its levels."""
+    if any(
+        file.settings.z is not None
+        or file.roles.get("z", -1) != file.table.geometry.get("z", -1)
+        or len(file.ground) == 1
+        for file in files
+    ):
+        return
+    for file in files[:20]:
+        table, spoken_for = file.table, {*file.filters, *(called(file.table, name) for name in covariates)}
+        named = [
+            at
+            for at in file.free()
+            if kind_of_level(table.names[at]) and at not in spoken_for and file.is_numeric(at)
+        ]
+        named.sort(
+            key=lambda at: (
+                kind_of_level(table.names[at]) != "depth",
+                bool(_BOTTOMS.search(plain_name(table.names[at]).replace("top", ""))),
+            )
+        )
+        if (level := next((at for at in named if _holds_levels(file, at, account)), None)) is None:
+            continue
+        bottom = [
+            at
+            for at in named
+            if at != level and _BOTTOMS.search(plain_name(table.names[at]).replace("top", ""))
+        ]
+        names = [
+            table.names[at] for at in (level, *bottom[:1]) if at == level or file.unit(at) == file.unit(level)
+        ]
+        for other in files:
+            _take_levels(other, names)
+        account.note(
+            f"Places have readings at several levels of {some(names)}, so the field is 3-D. "
+            f"{say.flags(z='')} averages them."
+        )
+        return
+
+
+def _take_levels(file: InputFile, names: Sequence[str]) -> None:
+    """A layer stands at the middle between its top and its bottom."""
+    table = file.table
+    if not (columns := [table.names.index(name) for name in names if name in table.names]):
+        return
+    file.roles["z"], file.has_levels = columns[0], True
+    if len(columns) == 2:
+        top, bottom = (file.read(at, "z") for at in columns)
+        middle = Column.of(np.where(np.isnan(bottom), top, (top + bottom) / 2))
+        cells = [middle if at == columns[0] else column for at, column in enumerate(table.columns)]
+        remark = f"z is the middle of {some(names)}"
+        file.table = replace(
+            table, columns=cells, spent=table.spent | {columns[1]}, remarks=(*table.remarks, remark)
+        )
+
+
+def _holds_levels(file: InputFile, column: int, account: Account) -> bool:
+    """A station's air pressure, the height by its GPS and the depth to groundwater vary too, and are no levels."""
+    table, kind = file.table, kind_of_level(file.table.names[column])
+    try:
+        level = Numbers(table, column, "z", file.settings, None, file.matching).values
+    except InputError:
+        return False
+    rows = np.flatnonzero(file.matching & ~np.isnan(level))
+    is_filled, rows = 2 * len(rows) >= file.matching.sum(), rows[:_SAMPLE]
+
+    def keys(columns: Collection[int]) -> list[Indices]:
+        return [table.columns[at].take(rows).codes for at in columns]
+
+    def has_several(*place: Indices) -> bool:
+        return bool(place) and len(groups(*place, level)[1]) >= SEVERAL * len(groups(*place)[1]) > 0
+
+    level, ids = level[rows], keys([file.roles["sensor"]] if "sensor" in file.roles else [])
+    place = next(
+        (one for one in (keys([file.roles[axis] for axis in file.ground]), ids) if has_several(*one)), None
+    )
+    if place is None or (kind == "pressure" and np.ptp(level) < 0.15 * np.abs(level).max()):
+        return False
+    group, first = groups(*place)
+    each = len(groups(group, level)[1]) / len(first)
+    order = np.argsort(group, kind="stable")
+    steps = np.sign(np.diff(level[order])[np.diff(group[order]) == 0])
+    in_order = abs(steps.sum()) >= 0.8 * np.count_nonzero(steps)
+    at_once = has_several(group, *keys(file.time.values())) or (bool(ids) and not has_several(*ids))
+    shared = len(np.unique(level)) <= 3 * each and len(first) > 1
+    if is_filled and ((at_once and (kind == "depth" or shared or in_order)) or (in_order and each >= 5)):
+        return True
+    if kind == "depth":
+        account.tell(say.levels_averaged(table.names[column]))
+    return False
+
+
+def _rises(data: Dataset, time: Vector) -> tuple[Indices, Indices, Mask]:
+    """The earlier and the later row of each of the sensors' intervals, and whether a counter began anew in it."""
+    order = np.lexsort((time, data.sensor))
+    within = (np.diff(data.sensor[order]) == 0) & (np.diff(time[order]) > 0)
+    earlier, later = order[:-1][within], order[1:][within]
+    return earlier, later, data.value[later] < data.value[earlier] / 2
+
+
+def require_no_totals(data: Dataset, source: str) -> None:
+    """A running total never falls, but for a new start near zero."""
+    if data.time is None or data.value.min() < 0:
+        return
+    few = data.without_readings(data.sensor % (1 + len(data.value) // _SAMPLE) > 0)
+    earlier, later, anew = _rises(few, np.asarray(few.time))
+    change = few.value[later] - few.value[earlier]
+    rises, falls, sensors = np.sum(change > 0), np.sum((change < 0) & ~anew), len(np.unique(few.sensor))
+    if _TOTALS.search(data.name.casefold()):
+        is_total = rises >= max(4 * sensors, 10) and falls <= rises / 50 and anew.sum() <= rises / 3
+    else:  # a morning warms every sensor too, but by more than they differ
+        rise = change[change > 0].sum() / sensors
+        is_total = (
+            rises >= max(10 * sensors, 100)
+            and not falls
+            and anew.sum() <= rises / 50
+            and few.value.std() > rise
+        )
+    if is_total:
+        cause = f'{source}: "{data.name}" only ever rises, as a running total does.'
+        options = {"map its increase": {"counter": True}, "map it as it stands": {"counter": False}}
+        raise ChoiceError(
+            Choice(
+                cause,
+                options,
+                "With data.counter = false it is mapped as it stands. To map its increase, use",
+            )
+        )
+
+
+def increases(data: Dataset, timed: bool, step: float | None, account: Account) -> Dataset:
+    """Of running totals: each sensor's increase over the whole span; or if `timed`, within a step of that length."""
+    if data.time is None or not len((rises := _rises(data, data.time))[0]):
+        raise InputError("data.counter needs the readings' times, and two readings of a sensor.")
+    (earlier, later, anew), time = rises, data.time
+    increase, lengths = (
+        data.value[later] - np.where(anew, 0, data.value[earlier]),
+        time[later] - time[earlier],
+    )
+    account.note(
+        f"The readings are running totals, so their increase is mapped. They start anew {anew.sum():,} time(s)."
+    )
+    sensor = data.sensor[later]
+    if timed:
+        value = increase * (step or float(np.median(lengths))) / lengths
+        return replace(data, sensor=sensor, value=value, time=time[earlier], error=None)
+    total, covered = np.bincount(sensor, increase), np.bincount(sensor, lengths)
+    whole = covered >= 0.9 * np.median(covered[covered > 0])
+    if partial := [data.ids[at] for at in np.flatnonzero(~whole & (covered > 0)).tolist()]:
+        account.tell(say.totals_incomplete(len(partial), partial[:5]))
+    return replace(data, sensor=np.flatnonzero(whole), value=total[whole], time=None, error=None)
