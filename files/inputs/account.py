@@ -9,7 +9,7 @@ from ...model.notices.files import Setting, flags
 from ...model.notices.notice import Notice
 
 
-class Choice(NamedTuple):
+class Question(NamedTuple):
     """`options` has, for each answer, the keys of `[data]` that it sets. The likeliest comes first."""
 
     cause: str
@@ -17,7 +17,7 @@ class Choice(NamedTuple):
     lead: str = "Choose one, as in"
 
     @classmethod
-    def among(cls, cause: str, key: str, answers: Sequence[str]) -> "Choice":
+    def among(cls, cause: str, key: str, answers: Sequence[str]) -> "Question":
         return cls(cause, {answer: {key: answer} for answer in answers})
 
     @property
@@ -31,7 +31,7 @@ class ChoiceError(InputError):
     `further` is an error that follows even then.
     """
 
-    def __init__(self, *choices: Choice, further: InputError | None = None) -> None:
+    def __init__(self, *choices: Question, further: InputError | None = None) -> None:
         self.choices = choices
         self.likeliest = {key: value for choice in choices for key, value in choice.likeliest.items()}
         lines = [f"{choice.cause} {choice.lead} {flags(**choice.likeliest)}" for choice in choices]

@@ -11,7 +11,7 @@ from ...model.arrays import Mask, Vector
 from ...model.errors import InputError
 from ...model.geometry.sites import GEOGRAPHIC, PLANAR
 from ...model.notices import files as say
-from .account import Account, Choice, ChoiceError
+from .account import Account, ChoiceError, Question
 from .names import ROLES, is_usual, name_and_unit, plain_name, rank, suits, words
 from .numbers import Numbers, degrees, is_missing, is_number, is_numeric
 from .settings import DataSettings
@@ -136,7 +136,7 @@ class InputFile:
         table = self.table
         if _differ(table, best):
             cause = f"{table.name} has several columns that may be {role}: {table.labels(best)}."
-            raise ChoiceError(Choice(cause, {str(table.key(at)): {role: table.key(at)} for at in best}))
+            raise ChoiceError(Question(cause, {str(table.key(at)): {role: table.key(at)} for at in best}))
         return self.take(role, best[0])
 
     def find_axes(self) -> None:
@@ -219,7 +219,7 @@ class InputFile:
             cause = (
                 f'{table.name} has several numeric columns and none is called "value": {table.labels(left)}.'
             )
-            raise ChoiceError(Choice(cause, options))
+            raise ChoiceError(Question(cause, options))
         name, cells = table.names[left[0]], table.columns[left[0]].sample
         if any(map(_CLASSES.fullmatch, words(name)[-2:])) and all(
             re.fullmatch(r"-?\d+(\.0*)?", one) for one in cells if is_number(one)
@@ -228,7 +228,7 @@ class InputFile:
                 f'{table.name}: "{name}" holds the codes of classes, and halfway between two classes lies no third. To '
                 "map one class, give a column of 1 where it is and 0 elsewhere."
             )
-            raise ChoiceError(Choice(cause, options, "If they are amounts, use"))
+            raise ChoiceError(Question(cause, options, "If they are amounts, use"))
         self.take("value", left[0])
         if _is_context(name) and (unread := [at for at in self.free()[:200] if self._has_odd_figures(at)]):
             account.tell(say.value_in_doubt(table.name, name, [table.names[at] for at in unread[:3]]))

@@ -23,7 +23,7 @@ from ...model.extras import require_extra
 from ...model.notices.files import some
 from ...model.schema import suggest
 from ..crs import WGS84, is_geographic
-from .account import Choice, ChoiceError
+from .account import ChoiceError, Question
 from .delimited import Lines, fitted, read_delimited
 from .disk import decode, read_bytes, require_unpacked
 from .documents import is_json, read_json
@@ -124,7 +124,7 @@ def _member(raw: bytes, members: list[str], name: str, wanted: str | None, key: 
     if not tables:
         raise InputError(f"{name} is a zip archive with no table in it.")
     if len(tables) > 1:
-        raise ChoiceError(Choice.among(f"{name} holds several files: {some(tables)}.", key, tables))
+        raise ChoiceError(Question.among(f"{name} holds several files: {some(tables)}.", key, tables))
     with _blamed(name, "a zip archive"), zipfile.ZipFile(io.BytesIO(raw)) as archive:
         return f"{name}/{tables[0]}", archive.open(tables[0]).read(archive.getinfo(tables[0]).file_size)
 
@@ -215,7 +215,7 @@ def _read_layer(source: Path | bytes, name: str, kind: str, layer: str | None, k
         likely = [title for title, shape in shapes.items() if "Point" in (shape or "")] or list(shapes)
         if len(shapes) > 1 and layer not in shapes and (layer or len(likely) > 1):
             lack = "several layers" if layer is None else f'no layer "{layer}". It has'
-            raise ChoiceError(Choice.among(f"{name} has {lack}: {some(list(shapes))}.", key, likely))
+            raise ChoiceError(Question.among(f"{name} has {lack}: {some(list(shapes))}.", key, likely))
         layer = layer if layer in shapes else likely[0]
         about: Any = pyogrio.read_info(source, layer=layer)
         require_cells(about["features"] * (len(about["fields"]) + 2), name)

@@ -15,7 +15,7 @@ from ...model.errors import InputError
 from ...model.notices import files as say
 from ...model.notices.files import some
 from ...model.units import converter, is_unit, same_unit
-from .account import Account, Choice, ChoiceError
+from .account import Account, ChoiceError, Question
 from .columns import InputFile, called
 from .dataset import Dataset
 from .names import kind_of_level, name_and_unit, plain_name, words
@@ -47,7 +47,7 @@ def _choice(file: InputFile, name: str, cause: str, counts: Counter[str]) -> Cho
     }
     lead = "An empty list in place of the cell takes all. Choose one, as in"
     return ChoiceError(
-        Choice(f'{file.table.name}: {cause}: column "{name}" has {some(cells)}.', options, lead)
+        Question(f'{file.table.name}: {cause}: column "{name}" has {some(cells)}.', options, lead)
     )
 
 
@@ -324,7 +324,7 @@ def require_no_totals(data: Dataset, source: str) -> None:
         cause = f'{source}: "{data.name}" only ever rises, as a running total does.'
         options = {"map its increase": {"counter": True}, "map it as it stands": {"counter": False}}
         raise ChoiceError(
-            Choice(
+            Question(
                 cause,
                 options,
                 "With data.counter = false it is mapped as it stands. To map its increase, use",

@@ -13,7 +13,7 @@ from ...model.errors import InputError
 from ...model.notices import files as say
 from ...model.notices.files import flags
 from ...model.units import is_unit
-from .account import Account, Choice, ChoiceError
+from .account import Account, ChoiceError, Question
 from .header import is_day
 from .settings import DataSettings
 from .table import Column, Table, compute, to_numpy
@@ -218,7 +218,7 @@ class Numbers:
         else:
             gaps = [text for text in texts if self._role != "value" or Cell.of(text).kind == PLAIN] or texts
             options = {"skip such rows": {"missing": [*self._settings.missing, *gaps]}}
-            return ChoiceError(Choice(f"{cause} Add it to data.missing to skip such rows.", options, "Use"))
+            return ChoiceError(Question(f"{cause} Add it to data.missing to skip such rows.", options, "Use"))
         return InputError(f"{cause} {advice}")
 
     def _decimal_mark(self, account: Account | None) -> str:
@@ -251,7 +251,7 @@ class Numbers:
             order = ".," if "," not in doubtful or table.delimiter == "," else ",."
             options = {f"{number(doubtful, one):g}": {"decimal": one} for one in order}
             cause = f"{where} may be {number(doubtful, ','):g} or {number(doubtful):g}."
-            raise ChoiceError(Choice(cause, options, 'Set data.decimal to "," or ".", as in'))
+            raise ChoiceError(Question(cause, options, 'Set data.decimal to "," or ".", as in'))
         account.tell(say.decimal_mark_guessed(where, number(doubtful, mark), mark))
         return mark
 

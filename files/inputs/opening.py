@@ -12,7 +12,7 @@ import numpy as np
 from ...model.errors import InputError
 from ...model.geometry.sites import GEOGRAPHIC, PLANAR
 from ...model.notices import files as say
-from .account import Account, Choice, ChoiceError
+from .account import Account, ChoiceError, Question
 from .columns import InputFile, about_columns, called, column_set
 from .disk import WINDOWS, find_files
 from .formats import named, read_table
@@ -96,7 +96,7 @@ def open_files(
     except _NoPositionsError as error:
         if found := _list_beside(records[0], next(iter(matches)), shelf, settings):
             raise ChoiceError(
-                Choice(str(error), {found: {"sensors": found}}, "One such file is at hand:")
+                Question(str(error), {found: {"sensors": found}}, "One such file is at hand:")
             ) from None
         raise
     for name in settings.where if logs else ():
@@ -327,7 +327,7 @@ def _no_positions(table: Table, has_ids: bool) -> InputError:
         for at, word in enumerate(own):
             if word in _ACROSS and (other := numeric.get((*own[:at], _ACROSS[word], *own[at + 1 :]))):
                 lead = f'If "{name}" and "{other}" are planar coordinates, use'
-                return ChoiceError(Choice(cause, {f"{name} and {other}": {"x": name, "y": other}}, lead))
+                return ChoiceError(Question(cause, {f"{name} and {other}": {"x": name, "y": other}}, lead))
     if table.encoding == WINDOWS and not "".join(table.names).isascii():
         cause += ' If those names are garbled, give the file\'s encoding as data.encoding, such as "cp1251" or "gbk".'
     ids = "the ids" if has_ids else "the ids, which may be the names of the columns,"

@@ -13,7 +13,7 @@ from ...model.geometry.space import EARTH_RADIUS, ground_positions
 from ...model.notices import files as say
 from ...model.notices.files import flags
 from ..crs import is_geographic, look_like_degrees, within_degrees
-from .account import Account, Choice, ChoiceError
+from .account import Account, ChoiceError, Question
 from .columns import InputFile, about_columns, column_set
 from .marks import is_mark
 from .names import is_position, suits, words
@@ -59,7 +59,7 @@ def with_positions(table: Table, settings: DataSettings, account: Account, *, is
         if (found := ("", "", "") if is_empty else _split(text)) is None:
             cause = f"{table.cell(int(np.argmax(source.codes == at)), column)} is no position."
             options = {"skip such rows": {"missing": [*settings.missing, text]}}
-            raise ChoiceError(Choice(cause, options, "To skip such rows, use"))
+            raise ChoiceError(Question(cause, options, "To skip such rows, use"))
         parts.append(found)
     stated = next(filter(None, (_WKT.fullmatch(_as_wkt(text)) for text in source.sample)), None)
     crs = f"EPSG:{stated[1]}" if stated and stated[1] else None

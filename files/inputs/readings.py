@@ -17,7 +17,7 @@ from ...model.notices import files as say
 from ...model.notices.files import some
 from ..crs import look_like_degrees
 from . import mixtures
-from .account import Account, Choice, ChoiceError
+from .account import Account, ChoiceError, Question
 from .columns import InputFile, about_columns, called, is_bookkeeping
 from .dataset import Dataset
 from .marks import find_marks, lone_extremes, marks_of_covariate, negative_codes, read_values
@@ -59,7 +59,7 @@ def load_dataset(
     Raises:
         ChoiceError: With all that must be chosen. To find it, reading goes on with the likeliest answer to each.
     """
-    shelf, choices = Shelf(base, tables or {}), list[Choice]()
+    shelf, choices = Shelf(base, tables or {}), list[Question]()
     while True:
         try:
             data = _load(settings, shelf, covariates, optional, timed, step)

@@ -13,7 +13,7 @@ import numpy as np
 from ...model.arrays import Indices, Mask, Vector
 from ...model.errors import InputError
 from ...model.notices import files as say
-from .account import Account, Choice, ChoiceError
+from .account import Account, ChoiceError, Question
 from .names import plain_name, rank
 from .numbers import is_missing
 from .settings import DataSettings
@@ -302,7 +302,7 @@ def _seconds(text: str, order: str, step: int = 1) -> tuple[float, bool] | None:
 def _fault(where: str, text: str, orders: list[str]) -> InputError:
     if fitting := [order for order in orders if _seconds(text, order)]:
         cause = f"{where} may have the day or the month first, and no other date settles it."
-        return ChoiceError(Choice.among(cause, "date_order", fitting))
+        return ChoiceError(Question.among(cause, "date_order", fitting))
     fault = "is not a time such as 2021-03-04T08:00:00. Add it to data.missing, or set data.time to another column."
     if is_clock(text):
         fault = 'has no date. Name both columns, as in data.time = ["date", "time"].'

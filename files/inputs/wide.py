@@ -9,7 +9,7 @@ import numpy as np
 
 from ...model.errors import InputError
 from ...model.notices.files import some
-from .account import Choice, ChoiceError
+from .account import ChoiceError, Question
 from .columns import InputFile, column_set
 from .header import is_day
 from .names import id_key, is_usual, name_and_unit, plain_name, suits
@@ -95,7 +95,7 @@ def _chosen_quantity(table: Table, quantities: set[str], settings: DataSettings)
     if chosen := [one for one in options if plain_name(one) == plain_name(str(settings.value))]:
         return chosen[0]
     cause = f"{table.name} has several quantities for each sensor: {some(options)}."
-    raise ChoiceError(Choice.among(cause, "value", options))
+    raise ChoiceError(Question.among(cause, "value", options))
 
 
 def _rows_of_positions(table: Table) -> list[str]:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-    from ...files.inputs.account import Choice
+    from ...files.inputs.account import Question
 
 T = TypeVar("T")
 
@@ -67,6 +67,8 @@ def asking(load: Callable[[Sequence[str]], T], overrides: Sequence[str] | None) 
             answer = _answer(error.choices[0]) if at_terminal else None
             if answer is None or answers == answers | answer:
                 command = f"{shlex.join(['fieldmesh', *sys.argv[1:]])} {flags(**answers | error.likeliest)}"
+                if "\n" not in str(error):
+                    raise InputError(str(error).removesuffix(flags(**error.likeliest)) + command) from None
                 raise InputError(f"{error}\nTo go on with the likeliest:\n  {command}") from None
             answers |= answer
         else:
@@ -75,7 +77,7 @@ def asking(load: Callable[[Sequence[str]], T], overrides: Sequence[str] | None) 
             return loaded
 
 
-def _answer(choice: "Choice") -> dict[str, Any] | None:
+def _answer(choice: "Question") -> dict[str, Any] | None:
     """None if the input ends."""
     numbered = {str(number): option for number, option in enumerate(choice.options, 1)}
     print(wrapped(choice.cause), file=sys.stderr)

@@ -128,7 +128,8 @@ def _dataset(config: Config, places: Positions, readings: Any, options: Mapping[
         raise InputError(f"ids must hold a different id for each of the {count} sensors.{advice}")
     matching = Matching(count, ids, places.index)
     flat = matching.flat(places.column(readings), "readings")
-    numbers(np.where(np.isnan(flat.values), 0, flat.values), "readings")
+    if not len(numbers(flat.values[~np.isnan(flat.values)], "readings")):
+        raise InputError("there are no readings that are finite.")
     log, times = dict[str, Any](value=flat.values), places.column(options.get("times"))
     if (time := flat.times if times is None else read_times(times, flat, matching)) is not None:
         if (np.abs(time) >= _YEAR_10000).any():

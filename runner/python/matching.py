@@ -49,7 +49,7 @@ def floats(given: Any, what: str) -> Array:
         if (array := np.asarray(values)).dtype.kind in "Mmc":
             raise TypeError(f"they are of the type {array.dtype}")
         if array.dtype == object:
-            cells = [np.nan if one is None or str(one) in ("<NA>", "NaT") else one for one in array.flat]
+            cells = [np.nan if str(one) in ("None", "<NA>", "NaT") else one for one in array.flat]
             array = np.array(cells, np.float64).reshape(array.shape)
         return np.where(np.ma.getmask(values), np.nan, array.astype(np.float64))
     except (TypeError, ValueError, OverflowError) as error:
