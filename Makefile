@@ -23,7 +23,7 @@ test: .venv/installed-test compiled
 LOWEST := $(BIN)/uv pip install --quiet --compile-bytecode --python .venv/lowest --resolution lowest-direct
 lowest: .venv/installed-lint
 	$(BIN)/uv venv --quiet --clear --seed --python $(BIN)/python .venv/lowest
-	$(LOWEST) --editable '.[gis,netcdf,pandas,parquet,web,xarray,test]'
+	$(LOWEST) --editable '.[gis,netcdf,pandas,web,xarray,test]'
 	$(LOWEST) --upgrade-package typer --editable .  # which amqtt holds higher
 	FIELDMESH_SCHEDULES=40 .venv/lowest/bin/python -m pytest -n $(WORKERS)
 

@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, StrictInt, field_validator, model_validator
 
-from ..files.inputs.formats.text import read_text
+from ..files.inputs.disk import read_text
 from ..model import limits
 from ..model.arrays import Indices, Matrix, runs
 from ..model.errors import InputError
