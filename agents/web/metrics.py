@@ -9,15 +9,15 @@ from prometheus_client.registry import Collector
 
 from ...model import limits
 from ..node.results import Health, NetworkSummary
-from .view import History, NodeView
+from .view import NodeView, RecentEstimates
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
 class Metrics(Collector):
-    def __init__(self, view: NodeView, history: History, answered: Mapping[int, int]) -> None:
+    def __init__(self, view: NodeView, recent: RecentEstimates, answered: Mapping[int, int]) -> None:
         self._view = view
-        self._history = history
+        self._recent = recent
         self._answered = answered
         self._version = version("fieldmesh")
         self._registry = CollectorRegistry(auto_describe=False)
@@ -32,7 +32,7 @@ class Metrics(Collector):
         yield from self._counters(health)
         if health.summary is not None:
             yield from self._of_estimate(health.summary)
-        if self._history.why_stale(health) is None:  # or a graph would go on drawing the last value
+        if self._recent.why_stale(health) is None:  # or a graph would go on drawing the last value
             yield from self._of_field()
 
     def _of_node(self, health: Health) -> Iterator[Metric]:
@@ -65,7 +65,7 @@ class Metrics(Collector):
             "fieldmesh_readings_refused", "Readings that it refused.", health.readings_refused
         )
         yield CounterMetricFamily(
-            "fieldmesh_estimates", "Estimates since the node started.", self._history.count
+            "fieldmesh_estimates", "Estimates since the node started.", self._recent.count
         )
         requests = CounterMetricFamily("fieldmesh_http_requests", "Requests, by status.", labels=["code"])
         for code, count in sorted(self._answered.items()):
@@ -94,9 +94,9 @@ class Metrics(Collector):
         yield _family("sensor_trouble", "1 for each sensor that has some trouble.", "sensor trouble", named)
 
     def _of_field(self) -> Iterator[Metric]:
-        if (field := self._history.latest) is None:
+        if (field := self._recent.latest) is None:
             return
-        sensors = [(sensor,) for sensor in self._history.snapshots[-1].ids]
+        sensors = [(sensor,) for sensor in self._recent.snapshots[-1].ids]
         meanings = {
             "mean": "The field at a sensor's place, in the unit of fieldmesh_node_info.",
             "std": "Its standard deviation, on the model's scale.",

@@ -25,7 +25,7 @@ from ...views.pictures import draw_png
 from ...views.scene import Cause, Marks, Provenance, Scene, SensorState
 from ...views.words import many
 from ..node.results import Health, NodeEstimate
-from .view import History, NodeView, Snapshot, named_by, step_of
+from .view import NodeView, RecentEstimates, Snapshot, named_by, step_of
 
 Made = TypeVar("Made")
 _REST = 3  # times as long as the work before it
@@ -83,16 +83,16 @@ class Pace:
 class PerEstimate(Generic[Made]):
     """Something that is made at most once for each estimate, however many ask for it."""
 
-    def __init__(self, history: History, pace: Pace, make: Callable[[], Awaitable[Made]]) -> None:
-        self._history, self._pace, self._make = history, pace, make
+    def __init__(self, recent: RecentEstimates, pace: Pace, make: Callable[[], Awaitable[Made]]) -> None:
+        self._recent, self._pace, self._make = recent, pace, make
         self._kept: tuple[int, Made] | None = None
 
     async def get(self) -> Made:
-        wanted = self._history.count
+        wanted = self._recent.count
         if self._kept is None or self._kept[0] < wanted:
             async with self._pace.turn():
                 if self._kept is None or self._kept[0] < wanted:
-                    self._kept = self._history.count, await self._make()
+                    self._kept = self._recent.count, await self._make()
         return self._kept[1]
 
 
@@ -115,15 +115,15 @@ class Shared:
 
 
 class LiveMap:
-    def __init__(self, view: NodeView, history: History, backdrop: Backdrop) -> None:
+    def __init__(self, view: NodeView, recent: RecentEstimates, backdrop: Backdrop) -> None:
         self._view = view
-        self._history = history
+        self._recent = recent
         self._backdrop = backdrop
         self._asking = Pace(min(view.every / 4, 2))
         self._renewed = -np.inf
-        self._scene = PerEstimate(history, self._asking, self._make_scene)
-        self.content = PerEstimate(history, Pace(0), self._make_content)
-        self.picture = PerEstimate(history, Pace(5), self._make_picture)
+        self._scene = PerEstimate(recent, self._asking, self._make_scene)
+        self.content = PerEstimate(recent, Pace(0), self._make_content)
+        self.picture = PerEstimate(recent, Pace(5), self._make_picture)
 
     async def field_at(self, points: Sites, ahead: float) -> NodeEstimate:
         """As for a query, readings that do not count yet are taken in first; but only once in each interval."""
@@ -157,10 +157,10 @@ class LiveMap:
             ahead = min(count * timing.step, timing.ahead)
             later, snapshot = (
                 await view.field_at(found.points, ahead=ahead),
-                await self._history.forecast(ahead),
+                await self._recent.forecast(ahead),
             )
             fields[step_of(later) or step], future[snapshot.time] = later, snapshot
-        series = self._history.series([*future.values()])
+        series = self._recent.series([*future.values()])
         return replace(
             scene, field=_in_turn(fields), span=(step, step + timing.step), series=series, present=step
         )
@@ -179,7 +179,7 @@ class LiveMap:
             span=None if as_of is None else (window and as_of - window, as_of),
             roster=view.roster,
             live=True,
-            series=self._history.series([]),
+            series=self._recent.series([]),
         )
 
     def _grid(self) -> Sites:
@@ -204,16 +204,16 @@ class LiveMap:
         }
         state = np.array([named.get(sensor, SensorState.USED) for sensor in roster.sensors])
         state[np.isin(roster.agents, summary.lost_agents)[roster.owner]] = SensorState.CUT_OFF
-        count, reading = self._history.readings()
+        count, reading = self._recent.readings()
         return Marks(
             ids=roster.sensors,
             sites=roster.sites,
             state=state,
             count=count,
             reading=reading,
-            expected=self._history.field_at_sensors(),
+            expected=self._recent.field_at_sensors(),
             causes={sensor: cause for code, cause in _CAUSES.items() for sensor in named_by(summary, code)},
-            heard={sensor: time for sensor, time in self._history.heard.items() if sensor in summary.silent},
+            heard={sensor: time for sensor, time in self._recent.heard.items() if sensor in summary.silent},
         )
 
 
@@ -230,20 +230,20 @@ def _in_turn(steps: dict[float, Field]) -> Field:
     return Field(points[rows], **columns, time=np.repeat([*steps], len(points)))
 
 
-def status(view: NodeView, history: History) -> dict[str, Any]:
+def status(view: NodeView, recent: RecentEstimates) -> dict[str, Any]:
     health = view.node.health()
-    stale = history.why_stale(health)
+    stale = recent.why_stale(health)
     return {
-        "estimate": history.version,
+        "estimate": recent.version,
         "age": health.age,
         "every": view.every,
         "stale": stale and stale.model_dump(),
         "problems": [*health.problems, *health.warnings],
-        "gateways": _gateways(view, health, history),
+        "gateways": _gateways(view, health, recent),
     }
 
 
-def _gateways(view: NodeView, health: Health, history: History) -> list[dict[str, Any]]:
+def _gateways(view: NodeView, health: Health, recent: RecentEstimates) -> list[dict[str, Any]]:
     roster = view.roster
     lost = set(health.summary.lost_agents if health.summary else ())
     troubles = {
@@ -265,7 +265,7 @@ def _gateways(view: NodeView, health: Health, history: History) -> list[dict[str
             "state": troubles.get(agent)
             or f"{'this node' if agent == health.agent else 'up'}, {many(size, 'sensor')}",
             "well": agent not in troubles,
-            "history": [agent not in lost for lost in history.absences],
+            "history": [agent not in lost for lost in recent.absences],
         }
         for agent, size in sizes.items()
         if agent in kept

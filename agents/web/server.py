@@ -23,7 +23,7 @@ from .guard import Guard
 from .metrics import CONTENT_TYPE, Metrics
 from .present import Busy, LiveMap, Shared, status
 from .settings import WebSettings, points_like
-from .view import PATIENCE, History, NodeView
+from .view import PATIENCE, NodeView, RecentEstimates
 
 _CHUNK = 1 << 16  # all that waits in memory for a slow reader
 _HOLD = 0.25  # seconds before a 429. Refused at once, a client asks again at once, and takes the node's whole core
@@ -63,8 +63,8 @@ class WebServer:
         self._view = view
         self._address = address
         self._guard = Guard(settings, address, base)
-        self._history = History(view)
-        self._routes = Routes(view, self._history, settings.backdrop(base, axes))
+        self._recent = RecentEstimates(view)
+        self._routes = Routes(view, self._recent, settings.backdrop(base, axes))
         self._server = web.Server(
             self._handle,
             logger=_QUIET,
@@ -101,7 +101,7 @@ class WebServer:
 
     async def run(self) -> None:
         async with asyncio.TaskGroup() as tasks:
-            tasks.create_task(self._history.run())
+            tasks.create_task(self._recent.run())
             tasks.create_task(self._connections.run())
 
     async def _handle(self, request: web.BaseRequest) -> web.StreamResponse:
@@ -216,14 +216,14 @@ def _hang_up(handler: web.RequestHandler) -> None:
 
 
 class Routes:
-    def __init__(self, view: NodeView, history: History, backdrop: Backdrop) -> None:
+    def __init__(self, view: NodeView, recent: RecentEstimates, backdrop: Backdrop) -> None:
         self._view = view
-        self._history = history
+        self._recent = recent
         self._plan = backdrop.plan
-        self._present = LiveMap(view, history, backdrop)
+        self._present = LiveMap(view, recent, backdrop)
         self.answered: Counter[int] = Counter()  # by status
-        self._metrics = Shared(Metrics(view, history, self.answered).text)
-        self._overview = Shared(lambda: orjson.dumps(status(view, history)))
+        self._metrics = Shared(Metrics(view, recent, self.answered).text)
+        self._overview = Shared(lambda: orjson.dumps(status(view, recent)))
         self.document = make_document(view.setup.settings.quantity, backdrop, None)
         self.table: dict[str, Callable[[Parameters], Awaitable[Body]]] = {
             "/": self._page,
@@ -272,7 +272,7 @@ class Routes:
 
     async def _picture(self, _: Parameters) -> Body:
         """A picture gets copied and shown where no notice goes with it, so a stale one is not given out."""
-        if self._history.count and (stale := self._history.why_stale(self._view.node.health())):
+        if self._recent.count and (stale := self._recent.why_stale(self._view.node.health())):
             raise RunError(stale.text)
         return Body(await self._present.picture.get(), "image/png")
 

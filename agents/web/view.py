@@ -118,7 +118,7 @@ def named_by(summary: NetworkSummary, code: str) -> list[str]:
     return [sensor for sensors in found for sensor in sensors]
 
 
-class History:
+class RecentEstimates:
     """A snapshot for each estimate, or with [time] the last one of each step."""
 
     def __init__(self, view: NodeView) -> None:

@@ -389,6 +389,13 @@ def test_users_text_stays_text(visit, mapped, lopsided, tmp_path):
     assert viewer.page.title() == f"{MARKUP} (<b>°</b>)" and not viewer.page.locator("img, b").count()
 
 
+def test_a_page_names_its_files_but_not_their_folders(visit, mapped, lopsided, tmp_path):
+    holed = lopsided | {"value": ["", *map(str, lopsided["value"][1:])]}
+    result, out = mapped(holed, plot=False, predict={"grid": [7, 5]})
+    path = written(result, tmp_path)
+    assert "readings.csv" in visit(path).text("#warnings") and out.parent.name not in path.read_text()
+
+
 def test_values_near_a_billion_keep_their_digits(visit, mapped, lopsided, tmp_path):
     shifted = lopsided | {"x": lopsided["x"] + 5e6, "value": lopsided["value"] + 1e9}
     result, _ = mapped(shifted, plot=False, predict={"grid": [7, 5]})
