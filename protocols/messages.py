@@ -155,7 +155,8 @@ class Summaries(Record):
     columns: tuple[
         Count, ...
     ]  # those of average, scatter and error that `values` holds. The others are zero.
-    values: Floats  # quantities × rows × columns, and then the scatter that is given for whole sensors
+    values: Floats  # quantities × rows × columns
+    scatter: Integers  # of whole sensors, where the rows give none: the upper 32 bits of each float
     rows: Count  # of the whole table
     histogram: tuple[Count, ...]  # of all its readings: each class that holds any, and its count
     signature: str = ""

@@ -21,10 +21,10 @@ from ..events import Report
 from .clock import NetworkClock
 from .host import NodeHost
 from .intake import Intake
+from .own_sensors import changed_places
 from .peer_messages import FAULTS, NAMED, Bulletin, Fault
 from .results import Health, NetworkSummary, span_of, summarise, texts
 from .setup import NodeSetup
-from .sharing.sensors import changed_places
 from .store import FOUND_EMPTY, Store
 from .timekeeper import Timekeeper
 

@@ -18,11 +18,10 @@ from .clock import NetworkClock, tolerance_for
 from .diagnosis import Diagnosis
 from .host import NodeHost
 from .intake import Intake, boot_id
+from .own_sensors import OwnSensors, SensorFollower
 from .results import NodeEstimate
 from .setup import NodeSetup, open_carrier, own_expiry
-from .sharing.follow import SensorFollower
-from .sharing.host import SharingHost
-from .sharing.sensors import OwnSensors
+from .sharing_host import SharingHost
 from .store import Store
 from .timekeeper import Timekeeper
 

@@ -26,9 +26,9 @@ from . import service
 from .host import NodeHost
 from .intake import Times
 from .lifecycle import Lifecycle, Stopped
+from .own_sensors import FIXED_ROSTER, OwnSensors
 from .results import Health, NetworkSummary, NodeEstimate
 from .setup import NodeSetup, load_setup
-from .sharing.sensors import FIXED_ROSTER, OwnSensors
 
 Covariates = Mapping[str, ArrayLike] | None
 

@@ -11,6 +11,7 @@ from ...model.arrays import Array
 from ...model.errors import FieldmeshError, InputError, PeerError
 from ...model.notices import readings as said
 from ...model.notices.notice import Notice
+from ...model.observations import HeldReadings
 from ...model.posterior.tracker import Tracker
 from ...protocols.log import Log
 from ...protocols.messages import Amendment, Failure, Inventory, Message, News, Owned, SensorChange, Summaries
@@ -39,7 +40,7 @@ from ..events import (
 )
 from .records import Gossip, RecordSet, digest, verify
 from .roster import PresentRoster, merged, site_of
-from .solution import Evidence, LocalEstimate, solve
+from .solution import LocalEstimate, solve
 from .summaries import Author, check
 from .window import Window
 
@@ -70,7 +71,7 @@ class SharingAgent:
         self._must_estimate = True
         self._shown: tuple[int, Outcome] | None = None  # with its key
         self._solution: LocalEstimate | None = None  # held on to, since equal records need no new one
-        self._evidence, self._tracker = Evidence(records=()), Tracker()
+        self._tracker = Tracker()
         self._present = PresentRoster(blueprint, self._all_changes())
         self._author.own(self._own_changes())
 
@@ -87,9 +88,10 @@ class SharingAgent:
         """None, since its reports name the suspects of all agents."""
         return ()
 
-    def evidence(self) -> Evidence:
-        """What its last outcome was made from."""
-        return self._evidence
+    @property
+    def held(self) -> HeldReadings | None:
+        """What its last report was made from."""
+        return self._solution and self._solution.held
 
     def handle(self, event: Event) -> list[Output]:
         """Act on one event. Bad readings raise InputError; a bad message is logged and dropped."""
@@ -274,10 +276,9 @@ class SharingAgent:
         if self._shown is not None and self._shown[0] == key:
             return
         self._out.append(Epoch(key=key, number=self._records.number))
-        records, changes, end = tuple(each.record for each in used), self._present.changes, self._window.end
-        self._evidence = Evidence.model_construct(records=records, changes=changes, end=end)
+        changes, end = self._present.changes, self._window.end
         try:
-            self._solution = solve(self._present, self._evidence)
+            self._solution = solve(self._present, [each.record for each in used], end)
             outcome = self._solution.outcome
         except FieldmeshError as error:
             outcome = Failure(epoch=key, bad_input=isinstance(error, InputError), reason=str(error)[:2000])

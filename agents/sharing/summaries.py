@@ -64,7 +64,8 @@ def record_of(model: Model, held: HeldReadings, steps: Sequence[int] | None = No
         places=tuple(first.place[order].tolist()),
         counts=tuple(first.count[order].astype(np.int64).tolist()),
         columns=tuple(columns.tolist()),
-        values=np.append(numbers[:, order][..., columns], scatter if scatter.any() else []),
+        values=numbers[:, order][..., columns].ravel(),
+        scatter=_upper_bits(scatter if scatter.any() else scatter[:0]),
         rows=len(first),
         histogram=tuple(np.column_stack([classes, held.histogram[classes]]).ravel().tolist()),
         **head,
@@ -93,6 +94,15 @@ def _scatter_apart(model: Model, table: Observations) -> tuple[Observations, Vec
     return replace(table, scatter=rest), np.add.reduceat(table.scatter[rows], starts)
 
 
+def _upper_bits(values: Vector) -> Indices:
+    """Six digits. A scatter of a million readings is good to three, and this halves its bytes."""
+    return (values.view(np.int64) + (1 << 31)) >> 32
+
+
+def _from_upper_bits(bits: Indices) -> Vector:
+    return (bits << 32).view(np.float64)
+
+
 # From records to a table
 
 
@@ -102,8 +112,7 @@ def check(model: Model, record: Summaries) -> None:
     if (
         (len(record.counts), sum(record.sizes)) != (size, size)
         or len(record.sizes) != len(record.steps)
-        or record.values.ndim != 1
-        or len(record.values) < model.transform.quantities * size * len(columns)
+        or record.values.shape != (model.transform.quantities * size * len(columns),)
         or len(record.histogram) % 2
     ):
         raise PeerError("the record's columns differ in length")
@@ -116,10 +125,11 @@ def check(model: Model, record: Summaries) -> None:
         raise PeerError("the record has a column, a class or a width of steps that the model lacks")
     if record.base > record.version or any(a >= b for a, b in pairwise(record.steps)):
         raise PeerError("the record's versions or steps are out of order")
-    numbers, scatter = _unpacked(record, model.transform.quantities)
+    numbers, largest = _unpacked(record, model.transform.quantities), np.array([limits.MAGNITUDE**2.5])
     if (
-        np.abs(record.values).max(initial=0) > limits.MAGNITUDE**2.5
-        or np.append(numbers[..., 1:], scatter).min(initial=0) < 0
+        (np.abs(numbers) > largest).any()
+        or (record.scatter > _upper_bits(largest)).any()
+        or (numbers[..., 1:] < 0).any()
     ):
         raise PeerError("the record holds a number past all limits, or a negative variance")
     step = np.repeat(record.steps, record.sizes).tolist()
@@ -127,12 +137,10 @@ def check(model: Model, record: Summaries) -> None:
         raise PeerError("the record holds a row twice")
 
 
-def _unpacked(record: Summaries, quantities: int) -> tuple[Array, Vector]:
-    shape = quantities, len(record.places), len(record.columns)
-    given, scatter = np.split(record.values, [shape[0] * shape[1] * shape[2]])
-    numbers = np.zeros((*shape[:2], _NUMBERS))
-    numbers[..., list(record.columns)] = given.reshape(shape)
-    return numbers, scatter
+def _unpacked(record: Summaries, quantities: int) -> Array:
+    numbers = np.zeros((quantities, len(record.places), _NUMBERS))
+    numbers[..., list(record.columns)] = record.values.reshape(*numbers.shape[:2], len(record.columns))
+    return numbers
 
 
 def _table_of(records: Sequence[Summaries], quantities: int) -> Observations:
@@ -146,7 +154,7 @@ def _table_of(records: Sequence[Summaries], quantities: int) -> Observations:
     step = np.repeat(np.array(steps, np.int64), sizes)
     rows = np.flatnonzero(np.repeat(np.isin(np.arange(len(steps)), [*last.values()]), sizes))
     rows = rows[np.lexsort((step[rows], place[rows]))]
-    numbers = np.concatenate([_unpacked(record, quantities)[0] for record in records], axis=1)
+    numbers = np.concatenate([_unpacked(record, quantities) for record in records], axis=1)
     average, scatter, error = numbers[:, rows].reshape(-1, _NUMBERS).T.copy()
     place, step, count = (np.tile(column[rows], quantities) for column in (place, step, count))
     quantity = np.repeat(np.arange(quantities), len(rows))
@@ -165,9 +173,9 @@ def readings_in(records: Sequence[Summaries], present: PresentRoster) -> HeldRea
     for owner, ranks in runs(np.array([record.owner for record in records], np.int64)):
         own = [records[rank] for rank in ranks.tolist()]
         table, newest = _table_of(own, quantities), own[-1]
-        (rows, starts), scatter = _alike(table), _unpacked(newest, quantities)[1]
-        if len(scatter) == len(starts):
-            table.scatter[rows[starts]] = scatter
+        rows, starts = _alike(table)
+        if len(newest.scatter) == len(starts):  # or else there is none
+            table.scatter[rows[starts]] = _from_upper_bits(newest.scatter)
         numbers, rank = np.unique(table.place, return_inverse=True)
         place = np.array([present.places.get((owner, each), -1) for each in numbers.tolist()], np.int64)[rank]
         table = replace(table, sensor=place, place=place).where(place >= 0)
@@ -256,9 +264,8 @@ class Author:
         old, new = _by_step(shared), _by_step(_scatter_apart(self._model, held.table)[0])
         changed = sorted(step for step in old | new if step >= since and old.get(step) != new.get(step))
         record = record_of(self._model, held, changed, base=newest.base, **head)
-        scatter, before = (_unpacked(each, held.quantities)[1] for each in (record, newest))
         same = (record.now, record.call, record.rows) == (newest.now, newest.call, newest.rows)
-        return None if same and not changed and np.array_equal(scatter, before) else record
+        return None if same and not changed and np.array_equal(record.scatter, newest.scatter) else record
 
     def has_written(self, record: Summaries) -> None:
         self._last_digest = digest_of(record)

@@ -24,9 +24,9 @@ import tomli_w
 
 from fieldmesh.agents import Node
 from fieldmesh.agents.node.setup import load_setup
-from fieldmesh.agents.node.sharing.traffic import forecast
 from fieldmesh.runner import estimate_async
 from fieldmesh.runner.deploy import deploy
+from fieldmesh.runner.deploy.traffic import forecast
 from fieldmesh.runner.fleet.broker import find_mosquitto
 
 from ..measure import show

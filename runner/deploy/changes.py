@@ -8,13 +8,13 @@ import orjson
 
 from ...agents.blueprint import Blueprint
 from ...agents.node.setup import NodeSetup
-from ...agents.node.sharing.traffic import Forecast, forecast
 from ...model import limits
 from ...model.notices.notice import listed
 from ...transport.carrier import BROKER, DEVICES, OPERATOR, label
 from ..network import sharing_links
 from . import systemd
 from .plan import Placement
+from .traffic import Forecast, forecast
 
 _MODEL = ("model", "consensus", "window", "axes")
 

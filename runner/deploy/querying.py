@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...agents.node.own_sensors import FIXED_ROSTER, OwnSensors
 from ...agents.node.results import Health, NodeEstimate
 from ...agents.node.service import Client
 from ...agents.node.settings import NODE_FILE, AccessSettings, load_settings, read_bytes, read_toml
 from ...agents.node.setup import NodeSetup, open_call
-from ...agents.node.sharing.sensors import FIXED_ROSTER, OwnSensors
 from ...agents.node.store import Store
 from ...model.errors import InputError, RunError
 from ...model.geometry.sites import GEOGRAPHIC, Sites

@@ -14,8 +14,7 @@ from ...protocols.network.mailbox import Progress
 from ..job import Job
 from ..result import Result
 from .assembly import assemble
-from .responses import Fleet, collect
-from .sharing import SharingFleet
+from .responses import Fleet, SharingFleet, collect
 
 # The phase, how far it has come, and its length where that is known.
 OnProgress: TypeAlias = Callable[[str, int, int | None], None]

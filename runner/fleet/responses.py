@@ -107,3 +107,34 @@ async def _ask_all(
                 return None
             found.append((ask, answer))
     return found
+
+
+class SharingFleet:
+    """Each sharing agent that holds all records can speak for the whole network.
+
+    So this shows one outcome: the one with the most sensors. Questions go to the agents that have that one.
+    """
+
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self._alike: list[int] = []
+
+    async def settle(self) -> dict[int, Outcome]:
+        if not (outcomes := await self._fleet.settle()):
+            return {}
+        best = max(map(_merit, outcomes.values()))
+        self._alike = [agent for agent, outcome in outcomes.items() if _merit(outcome) == best]
+        return {self._alike[0]: outcomes[self._alike[0]]}
+
+    async def ask(self, asks: Sequence[tuple[int, Ask]]) -> list[Answer | Refusal] | None:
+        alike = self._alike
+        return await self._fleet.ask([(alike[agent % len(alike)], ask) for agent, ask in asks])
+
+    async def traffic(self) -> Traffic:
+        return await self._fleet.traffic()
+
+
+def _merit(outcome: Outcome) -> tuple[int, int]:
+    return (
+        (len(outcome.sensors), outcome.estimate.epoch) if isinstance(outcome, Report) else (0, outcome.epoch)
+    )

@@ -54,5 +54,5 @@ async def test_each_consensus_gives_one_map_in_a_batch_run_and_on_live_nodes(sec
         for field, summary in ((batch.field, batch.summary), (now, now.summary)):
             for name in ("mean", "std"):  # of the last step, if there are steps
                 found, right = (getattr(each, name)[-len(LOG.points) :] for each in (field, wanted.field))
-                np.testing.assert_allclose(found, right, rtol=0, atol=1e-9, err_msg=consensus)
+                np.testing.assert_allclose(found, right, rtol=0, atol=1e-7, err_msg=consensus)
             assert summary.warnings == wanted.summary.warnings

@@ -10,9 +10,8 @@ from networks import scenario
 from sharing import Bench, close
 
 from fieldmesh.agents.blueprint import Blueprint
-from fieldmesh.agents.events import Amend, Ask, Deadline, Delivery, Observe, Poll, Renew, Timer
+from fieldmesh.agents.events import Amend, Deadline, Delivery, Observe, Poll, Renew, Timer
 from fieldmesh.agents.sharing.records import SigningKey
-from fieldmesh.agents.sharing.solution import Evidence, recall
 from fieldmesh.model.geometry.roster import Roster
 from fieldmesh.protocols.messages import Amendment, Inventory, SensorChange, Summaries
 from fieldmesh.transport import wire
@@ -195,6 +194,7 @@ def test_what_an_agent_holds_stops_growing():
         {"places": (0, 0, 1)},
         {"columns": (9,), "values": np.ones(3)},
         {"columns": (1,), "values": -np.ones(3)},
+        {"scatter": np.array([1 << 31])},
         {"owner": 9},
         {"base": 10},
         {"width": 7},
@@ -222,7 +222,8 @@ def test_the_sample_of_the_records_is_read_and_written():
         "places": (4,),
         "counts": (9,),
         "columns": (0,),
-        "values": [20.5, 0.25],
+        "values": [20.5],
+        "scatter": [1 << 30],
     }
     messages = [
         Amendment(owner=1, version=2, changes=change(1, "new", (0.5, 2.0)).changes),
@@ -287,14 +288,3 @@ def test_a_record_counts_only_with_those_that_it_builds_on():
         network.field(1, CASE.points),
         log.where((log.time >= 600) & (log.time < 4200)).run(**CASE.model).field,
     )
-
-
-def test_an_estimate_can_be_made_again_from_its_evidence():
-    log, network = sliding(3), bench(window=3600.0)
-    network.observe(log.sensor, log.value, log.time)
-    network.everyone(Renew(as_of=3700.0))
-    then, evidence = network.field(0, CASE.points), network.agents[0].evidence()
-    network.everyone(Renew(as_of=5000.0))
-    again = recall(network.blueprint, Evidence.model_validate_json(evidence.model_dump_json()))
-    at_points = again.answer(Ask(request=0, coordinates=CASE.points)).at_points
-    assert np.array_equal(network.blueprint.model.field(None, at_points).mean, then.mean)

@@ -24,11 +24,11 @@ from sharing import alike, close
 
 from fieldmesh.agents import Node
 from fieldmesh.agents.node.setup import load_setup
-from fieldmesh.agents.node.sharing.traffic import forecast
 from fieldmesh.agents.sharing.records import SigningKey
 from fieldmesh.model.errors import InputError
 from fieldmesh.runner import estimate_async
 from fieldmesh.runner.deploy import deploy
+from fieldmesh.runner.deploy.traffic import forecast
 
 SHARE = {"consensus": "share"}
 

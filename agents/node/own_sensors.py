@@ -3,6 +3,7 @@
 The changes are kept in the store. That is also how `fieldmesh sensor` reaches a node, whether it runs or not.
 """
 
+import asyncio
 import math
 import threading
 from collections.abc import Callable, Mapping
@@ -10,13 +11,17 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ....model.errors import InputError
-from ....model.geometry.sites import numbers
-from ....model.schema import suggest
-from ....protocols.messages import SensorChange
-from ...sharing.roster import PresentRoster, merged, require_room, site_of
-from ..setup import NodeSetup
-from ..store import Store
+from ...model.errors import InputError
+from ...model.geometry.sites import numbers
+from ...model.schema import suggest
+from ...protocols.log import Log
+from ...protocols.messages import SensorChange
+from ..events import Amend
+from ..sharing.roster import PresentRoster, merged, require_room, site_of
+from .intake import Intake
+from .setup import NodeSetup
+from .sharing_host import SharingHost
+from .store import Store
 
 FIXED_ROSTER = (
     'sensors change on a running node only with network.consensus = "share". '
@@ -196,3 +201,56 @@ def _number(value: float, name: str) -> float:
     if (found := numbers(value, f'the covariate "{name}"')).size != 1:
         raise InputError(f'the covariate "{name}" must be one number.')
     return float(found.item())
+
+
+class SensorFollower:
+    """Keeps the node's agent, readings and topics in step with its sensors.
+
+    Make it before the readings are restored. `resubscribe` is called on the event loop.
+    """
+
+    def __init__(
+        self,
+        setup: NodeSetup,
+        sensors: OwnSensors,
+        host: SharingHost,
+        intake: Intake,
+        log: Log,
+        resubscribe: Callable[[], None],
+    ) -> None:
+        self._index, self._sensors, self._host, self._intake, self._log = (
+            setup.index,
+            sensors,
+            host,
+            intake,
+            log,
+        )
+        self._loop = asyncio.get_running_loop()
+        self._resubscribe = resubscribe
+        self._told: Changes = ()
+        self._tell(())
+        sensors.changed, host.amended = self._changed, sensors.hear
+
+    def _changed(self, recovered: Changes) -> None:
+        before = self._told
+        if self._tell(recovered):
+            self._loop.call_soon_threadsafe(self._resubscribe)
+            for change in self._told:
+                if change not in before:
+                    self._log.info(
+                        "sensor changed", sensor=change.sensor, position=change.position or "removed"
+                    )
+
+    def _tell(self, recovered: Changes) -> bool:
+        """True if anything was new."""
+        changes, present = self._sensors.changes, self._sensors.present
+        if changes == self._told and present.own(self._index) == self._intake.sensors:
+            return False
+        self._host.worker.put(Amend(changes=changes))
+        gone = [change for change in changes if change.position is None and change not in self._told]
+        sites = present.roster.sites[present.roster.owned[self._index]]
+        self._intake.own(
+            present.own(self._index), sites, {each.sensor: each.time for each in (*gone, *recovered)}
+        )
+        self._told = changes
+        return True

@@ -5,19 +5,19 @@ import math
 import time
 from collections.abc import Callable
 
-from ....model.errors import InputError
-from ....model.geometry.roster import Roster
-from ....protocols.messages import SensorChange
-from ....protocols.network.mailbox import Send
-from ....transport import tls
-from ....transport.link import Arrival, Turn
-from ...events import Amended, Deadline, Poll, Renew, Report, Timer
-from ...sharing.records import SigningKey
-from ...sharing.roster import PresentRoster
-from ...sharing.window import LONGEST_WAIT
-from ..host import Item, NodeHost
-from ..settings import read_bytes
-from ..setup import NodeSetup
+from ...model.errors import InputError
+from ...model.geometry.roster import Roster
+from ...protocols.messages import SensorChange
+from ...protocols.network.mailbox import Send
+from ...transport import tls
+from ...transport.link import Arrival, Turn
+from ..events import Amended, Deadline, Poll, Renew, Report, Timer
+from ..sharing.records import SigningKey
+from ..sharing.roster import PresentRoster
+from ..sharing.window import LONGEST_WAIT
+from .host import Item, NodeHost
+from .settings import read_bytes
+from .setup import NodeSetup
 
 _GRACE = 2.0, LONGEST_WAIT  # the shortest and the longest wait for a peer's record
 _REST = 0.02  # after work, so that queries get their turn even if an estimate takes longer than a window

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....model.arrays import Indices
-from ....model.cautions import Histogram
-from ....model.observations import UNTIMED, HeldReadings, Observations, width_for
-from ....transport import wire
-from ....transport.carrier import label
-from ...sharing.summaries import record_of
-from ..setup import NodeSetup
+from ...agents.node.setup import NodeSetup
+from ...agents.sharing.summaries import record_of
+from ...model.arrays import Indices
+from ...model.cautions import Histogram
+from ...model.observations import UNTIMED, HeldReadings, Observations, width_for
+from ...transport import wire
+from ...transport.carrier import label
 
 _MONTH, _NOW = 30 * 86_400, 2_000_000_000
 _FRAME, _TLS = 40, 22  # bytes: of a frame with no message, and around each record of TLS 1.3
