@@ -12,6 +12,7 @@ import tomli_w
 from deployed import PATIENCE, free_port, until
 
 from fieldmesh.agents import Node
+from fieldmesh.runner import estimate_async
 from fieldmesh.runner.deploy import deploy
 
 KERNEL = {"family": "wendland", "variance": 6.0, "support": 20.0}
@@ -58,13 +59,18 @@ async def test_each_window_gives_the_batch_answer_in_flat_memory(data, tmp_path)
                     owner[mote].observe(mote, value, time)
             field = await nodes[step % 4].estimate(POINTS, timeout=PATIENCE)
 
-            batch = {}
+            batch, times = {}, {}
             for time, mote, value in readings:
                 if now - WINDOW <= time < now:
                     batch.setdefault(mote, []).append(value)
+                    times.setdefault(mote, []).append(time)
             assert (field.summary.as_of, field.summary.sensors_used) == (now, len(batch))
             positions = np.array([places[mote] for mote in batch])
-            oracle.assert_matches(field, oracle.krige(KERNEL, NOISE, positions, list(batch.values()), POINTS))
+            given = {"kernel": KERNEL, "noise": NOISE, "network": {"agents": 1}}
+            wanted = await estimate_async(
+                positions, [*batch.values()], POINTS, times=[*times.values()], **given
+            )
+            oracle.assert_matches(field, wanted.field)
             if step in (8, 24):
                 gc.collect()
                 blocks.append(sys.getallocatedblocks())
