@@ -10,6 +10,7 @@ import numpy as np
 
 from ..model import limits
 from ..model.errors import FieldmeshError, InputError, PeerError
+from ..model.observations import HeldReadings
 from ..model.posterior.tracker import Tracker
 from ..protocols.estimate import Solution
 from ..protocols.log import Log
@@ -45,7 +46,7 @@ from .events import (
     Renew,
     Timer,
 )
-from .readings import Readings, ReadingSource
+from .readings import GivenReadings, Readings, ReadingSource
 
 Job = Coroutine[Any, None, None]
 
@@ -76,6 +77,8 @@ class Agent:
         self._asks: dict[int, Ask] = {}
         self._out: list[Output] = [] if outbox is None else outbox
         self.witness: Witness | None = None  # see `Mailbox.pin`
+        self.keeps_held = False  # for a host that keeps past maps
+        self.held: HeldReadings | None = None  # then, what its latest estimate is made from
         if checkpoint is not None:
             self._view.merge(checkpoint.view, restoring=True)
             self._view.mark_sent(but=checkpoint.unsent)
@@ -92,6 +95,11 @@ class Agent:
     def as_of(self) -> float | None:
         """Where the present epoch's window ends."""
         return self._view.renewal.as_of
+
+    @property
+    def started_from(self) -> dict[str, float]:
+        """The hint of the present epoch's fit."""
+        return self._view.renewal.hint
 
     @property
     def screenings(self) -> tuple[Screening, ...]:
@@ -242,7 +250,11 @@ class Agent:
         blueprint = self.blueprint
         mesh = blueprint.mesh(self.index, self._view.broken_links())
         net = Neighbourhood(self._mailbox, mesh, blueprint.layout_of(mesh), blueprint.consensus)
-        found = await estimate_from(net, blueprint, self._view, self._source)
+        source = self._source
+        if self.keeps_held:
+            self.held = source.observations(self.as_of)
+            source = GivenReadings(self.held)
+        found = await estimate_from(net, blueprint, self._view, source)
         self.solution = found.solution
         hint = found.solution.hint  # pinned, since its bits go into the key of a later epoch
         self.hint = dict(

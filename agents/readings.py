@@ -24,6 +24,16 @@ class ReadingSource(Protocol):
     def observations(self, as_of: float | None) -> HeldReadings: ...
 
 
+class GivenReadings:
+    """Rows that have been chosen already, whatever the window."""
+
+    def __init__(self, held: HeldReadings) -> None:
+        self._held = held
+
+    def observations(self, as_of: float | None) -> HeldReadings:
+        return self._held
+
+
 class Readings:
     """Those with times or errors are kept singly, and with a window two windows' worth. The rest are folded at once.
 

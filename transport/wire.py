@@ -18,6 +18,7 @@ from ..protocols.messages import Message, Relay
 VERSION = 1
 
 # A message travels as [tag, its fields in order]. Tags and orders are part of the format: only append.
+# Fields at the end that have their default stay at home.
 _RETIRED = 8
 _KINDS: dict[int, type[Message]] = {
     place + (place >= _RETIRED): kind for place, kind in enumerate(get_args(Message))
@@ -25,6 +26,7 @@ _KINDS: dict[int, type[Message]] = {
 _FIELDS = {kind: tuple(name for name in kind.model_fields if name != "kind") for kind in _KINDS.values()}
 _TAGS = {kind: tag for tag, kind in _KINDS.items()}
 _VALUES = {kind: attrgetter(*names) for kind, names in _FIELDS.items()}
+_REQUIRED = {kind: sum(field.is_required() for field in kind.model_fields.values()) for kind in _FIELDS}
 _FLOATS, _INTEGERS, _WIDE = 1, 2, 3
 _DTYPES = {_FLOATS: "<f8", _INTEGERS: "<i4", _WIDE: "<i8"}
 
@@ -95,6 +97,10 @@ def _flatten(message: Message) -> list[Any]:
     fields = [_TAGS[type(message)], *_VALUES[type(message)](message)]
     if type(message) is Relay:
         fields[-1] = _flatten(message.message)
+    elif len(fields) > _REQUIRED[type(message)] + 1:
+        names, given = _FIELDS[type(message)], stated(message)
+        while names[len(fields) - 2] not in given:
+            fields.pop()
     return fields
 
 
@@ -103,11 +109,11 @@ def _inflate(fields: Any, relayed: bool = False) -> Message:
     if type(tag) is not int or tag not in _KINDS:
         raise PeerError("the message is of no known type")
     kind = _KINDS[tag]
-    if len(fields) != len(_FIELDS[kind]) + 1 or (relayed and kind is Relay):
+    if not _REQUIRED[kind] < len(fields) <= len(_FIELDS[kind]) + 1 or (relayed and kind is Relay):
         raise PeerError(f"malformed {kind.__name__}: wrong fields")
     if kind is Relay:
         fields[-1] = _inflate(fields[-1], relayed=True)
-    return kind.model_validate(dict(zip(_FIELDS[kind], fields[1:], strict=True)))
+    return kind.model_validate(dict(zip(_FIELDS[kind], fields[1:], strict=False)))
 
 
 def _pack(value: object) -> bytes:

@@ -22,6 +22,7 @@ from .clock import NetworkClock
 from .host import NodeHost
 from .intake import Intake
 from .own_sensors import changed_places
+from .past import PastMaps
 from .peer_messages import FAULTS, NAMED, Bulletin, Fault
 from .results import Health, NetworkSummary, span_of, summarise, texts
 from .setup import NodeSetup
@@ -73,6 +74,7 @@ class Diagnosis:
         intake: Intake,
         store: Store,
         feeds: "Feeds | None",
+        past: PastMaps,
         expiries: Callable[[], dict[str, float | None]],
         log: Log,
     ) -> None:
@@ -83,6 +85,7 @@ class Diagnosis:
         self._intake = intake
         self._store = store
         self._feeds = feeds
+        self._past = past
         self._expiries = expiries
         self._log = log
         self._lists: tuple[Report, _SensorLists] | None = None
@@ -108,12 +111,12 @@ class Diagnosis:
                 self._log.warning("fault", cause=fault)
         self._logged = set(found)
 
-    def summary(self, report: Report, ahead: int = 0) -> NetworkSummary:
+    def summary(self, report: Report) -> NetworkSummary:
         plain, (names, notices) = summarise(report.estimate, self._roster), self._findings(report)
         estimate = report.estimate
         span = span_of(estimate.as_of, self._setup.blueprint.window)
         if estimate.time and estimate.steps:  # the map is of one step
-            span = span_of((estimate.steps[0] + ahead + 1) * estimate.time["step"], estimate.time["step"])
+            span = span_of((estimate.steps[0] + 1) * estimate.time["step"], estimate.time["step"])
         return plain.model_copy(update={**names, "span": span}).saying(*notices)
 
     def health(self) -> Health:
@@ -220,6 +223,8 @@ class Diagnosis:
                 yield say.certificate_ends(owner, end, expired=end <= now)
         if clock.jump and not self._host.watch.deciding and time.monotonic() - clock.jumped_at < _TOLD:
             yield say.clock_jumped()
+        if self._past.fault:
+            yield say.history_failed(self._past.fault)
         if self._feeds and time.monotonic() - self._feeds.expired_at < _LOSS_TOLD:
             yield say.session_expired(self._feeds.address)
 
@@ -251,14 +256,12 @@ class Diagnosis:
         if 2 * len(stuck) >= report.estimate.sensors_used:  # then it is the field that stands still
             stuck = set[str]()
         absent = absent - wild
-        uneven = {sensor for bulletin in bulletins for sensor in bulletin.uneven} - absent
         awaited = {sensor for bulletin in bulletins for sensor in bulletin.awaited} & absent
         silent = absent - awaited
         for sensors, notice in (
             (wild, say.wild_sensors),
             (stuck, say.stuck_sensors),
             (far, partial(say.far_sensors, left_out=far <= left_out)),
-            (uneven, say.uneven_sensors),
             (silent, say.silent_sensors),
             (awaited, say.awaited_sensors),
         ):

@@ -16,6 +16,7 @@ from threadpoolctl import ThreadpoolController
 from ...model.errors import PeerError
 from ...model.geometry.roster import Roster
 from ...model.geometry.sites import Sites
+from ...model.observations import HeldReadings
 from ...protocols.log import Log
 from ...protocols.messages import Failure
 from ...protocols.network.mailbox import Screening, Send
@@ -24,6 +25,7 @@ from ...transport.carrier import label
 from ...transport.endpoint import Complaints, Endpoint
 from ...transport.link import Arrival, Turn
 from ...transport.twins import Lineage
+from ..agent import Agent
 from ..blueprint import REVISION
 from ..events import (
     Amend,
@@ -46,7 +48,7 @@ from ..events import (
 from ..hosts.dispatch import Dispatcher
 from ..kinds import new_agent
 from .clock import NetworkClock
-from .peer_messages import MARK, NAMED
+from .peer_messages import MARK, NAMED, is_letter
 from .peers import PeerWatch
 from .setup import NodeSetup
 
@@ -142,6 +144,8 @@ class _Handled(NamedTuple):
     unsettled: bool
     as_of: float | None
     screenings: tuple[Screening, ...]
+    held: HeldReadings | None  # what the agent's present estimate is made from
+    hint: dict[str, float]
 
 
 class NodeHost(Dispatcher):
@@ -163,6 +167,8 @@ class NodeHost(Dispatcher):
         super().__init__()
         roster, self._index = setup.blueprint.roster, setup.index
         self._core = agent = new_agent(setup.blueprint, setup.index)
+        if isinstance(agent, Agent):
+            agent.keeps_held = setup.settings.live.history > 0
         self._agent: Handler = agent if recorder is None else recorder.wrap(agent)
         self._labels = {peer: label(roster.agents[peer]) for peer in roster.neighbours[setup.index]}
         self._blueprint = setup.blueprint
@@ -205,6 +211,9 @@ class NodeHost(Dispatcher):
         self._screenings: tuple[Screening, ...] = ()
         self.counted = 0  # how many readings the agent had when it last turned to its window or sums
         self.stopped: BaseException | None = None
+        self.reported: Callable[[Report, HeldReadings, dict[str, float]], None] = lambda report, held, hint: (
+            None
+        )
         self._observed = 0
         self._renewals = 0  # that the agent has yet to see
         self._timer: asyncio.TimerHandle | None = None
@@ -286,10 +295,14 @@ class NodeHost(Dispatcher):
     # On the worker's thread
 
     def _work(self, items: list[Item]) -> list[_Handled]:
-        core = self._core
-        return [
-            _Handled(item, self._handle(item), core.unsettled, core.as_of, core.screenings) for item in items
-        ]
+        core, batch = self._core, list[_Handled]()
+        for item in items:
+            outputs = self._handle(item)
+            hint = core.started_from if isinstance(core, Agent) else {}
+            batch.append(
+                _Handled(item, outputs, core.unsettled, core.as_of, core.screenings, core.held, hint)
+            )
+        return batch
 
     def _handle(self, item: Item) -> list[Output] | Exception:
         try:
@@ -306,12 +319,12 @@ class NodeHost(Dispatcher):
             self.watch.take(event)
         except PeerError as error:
             self.complain("message refused", self._labels[event.peer], str(error))
-        if isinstance(event, Arrival) and event.payload.startswith(MARK):
+        if isinstance(event, Arrival) and event.payload.startswith(MARK) and not is_letter(event.payload):
             self._review()
             self.wake()
 
     def _absorb(self, batch: list[_Handled]) -> None:
-        for item, outputs, _, self.as_of, screenings in batch:
+        for item, outputs, _, self.as_of, screenings, held, hint in batch:
             self._note(item)
             self._note_suspects(screenings)
             if isinstance(outputs, Exception):
@@ -319,6 +332,8 @@ class NodeHost(Dispatcher):
                 continue
             for output in outputs:
                 self.dispatch(self._index, output)
+                if isinstance(output, Report) and held is not None:
+                    self.reported(output, held, hint)
         if batch and batch[-1].unsettled:
             self._set_timer()
         self.wake()

@@ -246,14 +246,10 @@ class Intake:
         """Sensors, by the names of their faults in a bulletin."""
         with self._lock:
             now, screen = self._clock.now(), self.screen
-            # Where the noise is fitted, the network allows for uneven records.
-            plain = self._window and self._setup.blueprint.model.settings.noise.variance is not None
-            uneven = screen.uneven(now) if plain else []
             just_back = abs(now - self._started) < (self._window or 0.0)
             return {
                 "wild": screen.wild(now),
                 "unchanging": screen.unchanging(now),
-                "uneven": uneven,
                 "awaited": self._awaited if just_back else [],
             }
 
@@ -261,7 +257,6 @@ class Intake:
         """Mend the times that a wrong clock gave. True if that changes what counts."""
         with self._lock:
             corrections, clock = dict(self.timestamps.mend()), self._clock
-            self.screen.correct_times(corrections)
             latest = clock.now() + clock.tolerance if clock.confirmed else math.inf
             return self._places.mend(corrections, latest) or bool(corrections and self._window)
 

@@ -8,17 +8,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ...model.errors import RunError
+from ...model.observations import HeldReadings
 from ...protocols.log import Log
 from ...protocols.messages import Failure
 from ...transport.endpoint import next_life
 from ...transport.trace.writer import Rotation
 from ...transport.twins import Lineage, first_session, life_of
 from .. import migrations
+from ..events import Report
 from .clock import NetworkClock, tolerance_for
 from .diagnosis import Diagnosis
 from .host import NodeHost
 from .intake import Intake, boot_id
 from .own_sensors import OwnSensors, SensorFollower
+from .past import PastMaps
 from .results import NodeEstimate
 from .setup import NodeSetup, open_carrier, own_expiry
 from .sharing_host import SharingHost
@@ -70,6 +73,8 @@ class Lifecycle:
             self.sensors = OwnSensors(setup, store, self.clock.now)
             SensorFollower(setup, self.sensors, host, self.intake, self._log, self._follow_sensors)
         self.timekeeper = Timekeeper(setup, host, self.intake, self.clock, self._log)
+        self.past = PastMaps(setup, host, self.clock, store.path)
+        host.reported = self._keep
         self.feeds: Feeds | None = None
         if live.sources or live.results:
             from . import feeds
@@ -84,6 +89,7 @@ class Lifecycle:
             self.intake,
             store,
             self.feeds,
+            self.past,
             lambda: {"this node": expires, "the broker": self._carrier.expires},
             self._log,
         )
@@ -92,6 +98,7 @@ class Lifecycle:
     async def start(self, updates: Callable[[], AsyncIterator[NodeEstimate]]) -> None:
         host = self.host
         self._spawn(host.worker.run())
+        self._spawn(self.past.worker.run())
         await asyncio.to_thread(self.intake.restore, self._log)
         if host.stopped is not None:
             raise host.stopped
@@ -116,6 +123,10 @@ class Lifecycle:
             self.diagnosis.announce()
             if host.settled:
                 self.diagnosis.log()
+
+    def _keep(self, report: Report, held: HeldReadings, hint: dict[str, float]) -> None:
+        if not self.timekeeper.is_past(report.estimate.as_of):
+            self.past.keep(report, held, hint, self.diagnosis.summary(report))
 
     def _lineage(self) -> Lineage:
         """Peers pass over a life before the last until they time out, and meanwhile cannot tell of a slow clock."""
@@ -156,6 +167,7 @@ class Lifecycle:
         while True:
             await asyncio.sleep(min(live.every / 10, live.watchdog / 10, 1))
             self.review()
+            self.past.tick()
             host.wake()
             self.timekeeper.tick()
             if self.feeds is not None:
@@ -193,8 +205,13 @@ class Lifecycle:
     async def _stop(self) -> None:
         if self.feeds is not None:
             self.feeds.close()
-        self._halt(Stopped(self._setup.agent))
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        try:
+            if self._started and self.host.stopped is None:
+                await self.past.flush()
+        finally:
+            self._halt(Stopped(self._setup.agent))
+            await asyncio.gather(*self._tasks, return_exceptions=True)
+            self.past.close()
         self._log.info("node stopped")
 
 

@@ -1,9 +1,11 @@
 """One agent on a real network, inside someone else's event loop. docs/live/embedding.md is the manual."""
 
 import asyncio
+import math
 import time
 from collections.abc import AsyncGenerator, Callable, Mapping
 from contextlib import AsyncExitStack, asynccontextmanager
+from datetime import datetime
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -18,6 +20,7 @@ from ...model.cautions import about_map
 from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.geometry.sites import Sites, numbers
 from ...protocols.messages import Failure
+from ..blueprint import Blueprint
 from ..events import Refusal, Report
 from ..live_steps import steps_ahead
 from ..web.outlets import outlets
@@ -27,6 +30,7 @@ from .host import NodeHost
 from .intake import Times
 from .lifecycle import Lifecycle, Stopped
 from .own_sensors import FIXED_ROSTER, OwnSensors
+from .past import Served
 from .results import Health, NetworkSummary, NodeEstimate
 from .setup import NodeSetup, load_setup
 
@@ -36,8 +40,11 @@ Covariates = Mapping[str, ArrayLike] | None
 class Node:
     """Use as `async with Node(config) as node`.
 
-    `config` is a folder written by `fieldmesh deploy`, or the node.toml in it. `clock` gives the time, in
-    POSIX seconds, at which windows end and that readings get by default.
+    Args:
+        config: A folder written by `fieldmesh deploy`, the node.toml in it, or what `node_setup` gives.
+        clock: Gives the time, in POSIX seconds, at which windows end and that readings get by default.
+        trace: A file to record the agent's inputs and outputs to.
+        plugins: Your own kernels and means by name, beside those that the config lists.
     """
 
     def __init__(
@@ -87,22 +94,48 @@ class Node:
                 raise failure
 
     def observe(self, sensor: str, value: ArrayLike, time: Times = None) -> None:
-        """Take one reading or several. On return they are in the store. Any thread may call this."""
+        """Take one reading or several, all or none. On return they are in the store. Any thread may call this.
+
+        Args:
+            sensor: The id of one of this node's sensors.
+            value: A reading, or an array of them.
+            time: POSIX seconds, an array of them, or a datetime. By default, now.
+
+        Raises:
+            InputError: The sensor is not this node's, or a value or a time is refused.
+            RunError: The store has failed.
+        """
         self._running()
         self._lifecycle.intake.observe(str(sensor), value, time)
 
     def add_sensor(self, id: str, position: ArrayLike, covariates: Mapping[str, float] | None = None) -> None:
-        """Give this node a new sensor. On return the change is in the store, and the other nodes follow."""
+        """Give this node a new sensor. On return the change is in the store, and the other nodes follow.
+
+        Args:
+            id: One that no sensor of the network has.
+            position: Its coordinates.
+            covariates: The value there of each covariate that the mean uses.
+        """
         self._own_sensors().add(str(id), position, covariates)
 
     def move_sensor(
         self, id: str, position: ArrayLike, covariates: Mapping[str, float] | None = None
     ) -> None:
-        """Its readings from the old place no longer count. Covariates that are not given keep their values."""
+        """Move one of this node's sensors. Its readings from the old place no longer count.
+
+        Args:
+            id: The sensor.
+            position: Its new coordinates.
+            covariates: Their values there. Those that are not given keep theirs.
+        """
         self._own_sensors().move(str(id), position, covariates)
 
     def remove_sensor(self, id: str) -> None:
-        """Its readings are deleted."""
+        """Remove one of this node's sensors, and delete its readings.
+
+        Args:
+            id: The sensor.
+        """
         self._own_sensors().remove(str(id))
 
     async def estimate(
@@ -113,14 +146,29 @@ class Node:
         fresh: bool | None = None,
         timeout: float | None = 120.0,
         ahead: float = 0.0,
+        at: float | datetime | None = None,
     ) -> NodeEstimate:
-        """The field at `points`, or at this node's sensors.
+        """The field at some points, now or as it was.
 
-        By default the network first estimates again if this node has readings that do not count yet.
-        `fresh=True` always has it do so, and `fresh=False` never. With `[time]`, `ahead` asks for a forecast
-        so many seconds on.
+        Args:
+            points: A row of coordinates for each. By default, this node's sensors.
+            covariates: For each covariate that the mean uses, its value at each point.
+            fresh: Whether the network first estimates again. By default it does if this node has readings that
+                do not count yet.
+            timeout: Seconds to wait, or None for no limit.
+            ahead: With `[time]`, the seconds of a forecast.
+            at: A past time, in POSIX seconds or as a datetime, for the map that this node served then.
+
+        Raises:
+            InputError: An argument is at fault, or the node has no map of that time.
+            RunError: There is no estimate in time, or it has failed.
         """
         self._running()
+        if at is not None:
+            if fresh:
+                raise InputError("a past map is as it was, so `at` does not go with `fresh`.")
+            async with self._within(timeout):
+                return (await self.past_map(_seconds(at, "at"), points, covariates, ahead))[0]
         sites = self._sites(points, covariates)
         steps = steps_ahead(self._setup.blueprint, float(numbers(ahead, "ahead")))
         given = self._lifecycle.intake.given
@@ -130,8 +178,41 @@ class Node:
                 await self._renew(self._now(), everyone=bool(fresh))
             return await self._answer(sites, steps)
 
+    async def history(
+        self, start: float | datetime | None = None, end: float | datetime | None = None
+    ) -> list[float]:
+        """The times of the past maps that this node has kept, rising. Each may be given to `estimate` as `at`.
+
+        Args:
+            start: The earliest, in POSIX seconds or as a datetime. By default, there is no limit.
+            end: The latest.
+        """
+        self._running()
+        first = -math.inf if start is None else _seconds(start, "start")
+        return await self._lifecycle.past.times(first, math.inf if end is None else _seconds(end, "end"))
+
+    async def past_map(
+        self, at: float, points: ArrayLike | None, covariates: Covariates, ahead: float = 0.0
+    ) -> tuple[NodeEstimate, Served]:
+        """For the node's own outlets: a past field, with the sensors and the report of that time."""
+
+        def question(then: Blueprint) -> tuple[Sites, int]:
+            steps, roster = steps_ahead(then, float(numbers(ahead, "ahead"))), then.roster
+            if points is None:
+                return roster.sites[roster.owned[roster.agents.index(self.agent)]], steps
+            return _checked_points(points, covariates, roster.sites), steps
+
+        found, sites, answer = await self._lifecycle.past.answer(at, question)
+        return self._field(sites, answer.at_points, found, steps_ahead(found.blueprint, ahead)), found
+
     async def renew(self, as_of: float | None = None, *, timeout: float | None = 120.0) -> NetworkSummary:
-        """Have the whole network estimate again, on the window that ends at `as_of` (default: now)."""
+        """Have the whole network estimate again.
+
+        Args:
+            as_of: Where its window ends, in POSIX seconds. By default, now. Only this node serves the map of a
+                past window: the others have the network return to the present when they are asked.
+            timeout: Seconds to wait, or None for no limit.
+        """
         self._running()
         window = self._setup.blueprint.window
         if as_of is not None:
@@ -154,7 +235,12 @@ class Node:
     async def updates(
         self, points: ArrayLike | None = None, covariates: Covariates = None
     ) -> AsyncGenerator[NodeEstimate]:
-        """The present estimate and each later one, until the node stops. A slow reader gets only the latest."""
+        """The present estimate and each later one, until the node stops. A slow reader gets only the latest.
+
+        Args:
+            points: A row of coordinates for each. By default, this node's sensors.
+            covariates: For each covariate that the mean uses, its value at each point.
+        """
         host, sites = self._running(), self._sites(points, covariates)
         seen: Report | None = None
         try:
@@ -169,13 +255,14 @@ class Node:
                 if seen is not None and self._lifecycle.timekeeper.is_past(seen.estimate.as_of):
                     continue
                 if not isinstance(answer, Refusal) and seen is not None:
-                    yield self._field(sites, answer.at_points, seen)
+                    yield self._field(sites, answer.at_points, self._served(seen))
                 elif isinstance(answer, Refusal) and host.outcome is seen:
                     raise _error(answer)
         except Stopped:
             return
 
     def health(self) -> Health:
+        """How the node is, and what is amiss anywhere in the network. Any thread may call this."""
         self._running()
         return self._lifecycle.diagnosis.health()
 
@@ -197,6 +284,8 @@ class Node:
         return self._lifecycle.sensors
 
     async def _respond(self, request: service.Request) -> service.Reply:
+        if request.history is not None:
+            return service.Reply(times=np.array(await self.history(*request.history), np.float64))
         if request.points is None:
             sites = self._roster.sites
             return service.Reply(health=self.health(), axes=sites.axes, covariates=tuple(sites.covariates))
@@ -207,6 +296,7 @@ class Node:
             fresh=request.fresh,
             timeout=request.timeout,
             ahead=request.ahead,
+            at=request.at,
         )
         return service.Reply(
             summary=found.summary, values=np.array([getattr(found, name) for name in service.COLUMNS])
@@ -247,10 +337,10 @@ class Node:
         if isinstance(answer, Refusal):
             raise _error(answer)
         assert report is not None
-        return self._field(sites, answer.at_points, report, ahead)
+        return self._field(sites, answer.at_points, self._served(report), ahead)
 
-    def _field(self, sites: Sites, values: Matrix, report: Report, ahead: int = 0) -> NodeEstimate:
-        model, settings, estimate = self._setup.blueprint.model, self._setup.settings, report.estimate
+    def _field(self, sites: Sites, values: Matrix, found: Served, ahead: int = 0) -> NodeEstimate:
+        model, settings, estimate = found.blueprint.model, self._setup.settings, found.report.estimate
         field = model.field(sites, values)
         of_map = about_map(
             model.settings.transform,
@@ -260,25 +350,15 @@ class Node:
             settings.unit,
             field.mean,
         )
-        return NodeEstimate(
-            **vars(field), summary=self._lifecycle.diagnosis.summary(report, ahead).saying(*of_map)
-        )
+        return NodeEstimate(**vars(field), summary=found.summary.ahead(ahead).saying(*of_map))
+
+    def _served(self, report: Report) -> Served:
+        return Served(self._setup.blueprint, report, self._lifecycle.diagnosis.summary(report))
 
     def _sites(self, points: ArrayLike | None, covariates: Covariates) -> Sites:
-        sensors = self._roster.sites
         if points is None:
             return self._lifecycle.intake.sites
-        coordinates = numbers(points, "points").copy()  # the worker reads it later
-        if coordinates.ndim < 2 and coordinates.size in (0, len(sensors.axes)):
-            coordinates = coordinates.reshape(-1, len(sensors.axes))
-        given = {name: numbers(column, name).flatten() for name, column in (covariates or {}).items()}
-        sites = Sites.of(coordinates, given, geographic=sensors.geographic, what="points")
-        if sites.axes != sensors.axes:
-            raise InputError(f"each point needs the coordinates {', '.join(sensors.axes)}.")
-        if missing := [name for name in sensors.covariates if name not in given]:
-            raise InputError(f'the mean needs the covariate "{missing[0]}" at each point.')
-        limits.require(len(sites), limits.POINTS, "points", "Ask in parts.")
-        return Sites(sites.coordinates, sites.axes, {name: given[name] for name in sensors.covariates})
+        return _checked_points(points, covariates, self._roster.sites)
 
     @asynccontextmanager
     async def _within(self, seconds: float | None) -> AsyncGenerator[None]:
@@ -289,6 +369,27 @@ class Node:
             missing = ", ".join(self.health().missing_peers[:10])
             waiting = f" Peers not reached: {missing}." if missing else ""
             raise RunError(f"The network gave no estimate in {seconds:g} s.{waiting}") from None
+
+
+def _checked_points(points: ArrayLike, covariates: Covariates, sensors: Sites) -> Sites:
+    coordinates = numbers(points, "points").copy()  # the worker reads it later
+    if coordinates.ndim < 2 and coordinates.size in (0, len(sensors.axes)):
+        coordinates = coordinates.reshape(-1, len(sensors.axes))
+    given = {name: numbers(column, name).flatten() for name, column in (covariates or {}).items()}
+    sites = Sites.of(coordinates, given, geographic=sensors.geographic, what="points")
+    if sites.axes != sensors.axes:
+        raise InputError(f"each point needs the coordinates {', '.join(sensors.axes)}.")
+    if missing := [name for name in sensors.covariates if name not in given]:
+        raise InputError(f'the mean needs the covariate "{missing[0]}" at each point.')
+    limits.require(len(sites), limits.POINTS, "points", "Ask in parts.")
+    return Sites(sites.coordinates, sites.axes, {name: given[name] for name in sensors.covariates})
+
+
+def _seconds(time: float | datetime, name: str) -> float:
+    seconds = numbers(time.timestamp() if isinstance(time, datetime) else time, name)
+    if seconds.size != 1:
+        raise InputError(f"{name} must be one time.")
+    return float(seconds.item())
 
 
 def _error(fault: Failure | Refusal) -> FieldmeshError:

@@ -69,11 +69,48 @@ class Bulletin(_Open):
     suspects: _Sensors = ()
     wild: _Sensors = ()  # whose readings were kept out of the map
     unchanging: _Sensors = ()
-    uneven: _Sensors = ()  # that reported for only part of the window
     awaited: _Sensors = ()  # that have had no time to report since the node came back
 
 
-PeerMessage: TypeAlias = Beacon | Bulletin
+class Call(_Open):
+    """For a past map, which `key` names from here on: who has kept which of these estimates?"""
+
+    key: Count
+    candidates: Annotated[tuple[tuple[_Text, _Seconds], ...], Field(max_length=8)]  # each one's name and time
+
+
+class Echo(_Open):
+    """Of the sender and all agents behind it: whether each has kept each candidate."""
+
+    key: Count
+    keeps: tuple[tuple[Count, tuple[bool, ...]], ...]
+
+
+class Begin(_Open):
+    """These agents are to make that candidate once more."""
+
+    key: Count
+    choice: Count
+    members: tuple[Count, ...]
+
+
+class Letter(_Open):
+    """A message between two of them."""
+
+    key: Count
+    sender: Count
+    to: Count
+    payload: bytes
+
+
+class End(_Open):
+    """It cannot go on, as after a link has broken."""
+
+    key: Count
+
+
+PastMessage: TypeAlias = Call | Echo | Begin | Letter | End
+PeerMessage: TypeAlias = Beacon | Bulletin | PastMessage
 
 
 class _Envelope(_Open):
@@ -81,10 +118,20 @@ class _Envelope(_Open):
 
     beacon: Beacon | None = None
     bulletin: Bulletin | None = None
+    call: Call | None = None
+    echo: Echo | None = None
+    begin: Begin | None = None
+    letter: Letter | None = None
+    end: End | None = None
 
 
 def pack(message: PeerMessage) -> bytes:
     return MARK + encode_record({type(message).__name__.lower(): message})
+
+
+def is_letter(payload: bytes) -> bool:
+    """With no decoding: a past map takes thousands, and they change nothing in the node's state."""
+    return payload.startswith(MARK + b"\x81\xa6letter")
 
 
 def unpack(payload: bytes) -> PeerMessage | None:

@@ -9,7 +9,7 @@ from ...model.errors import PeerError
 from ...transport.link import Arrival, Turn
 from ..events import LinkChange
 from .clock import NetworkClock
-from .peer_messages import MARK, Beacon, Bulletin, pack, unpack
+from .peer_messages import MARK, Beacon, Bulletin, PastMessage, pack, unpack
 
 _DOWNS = 3
 
@@ -111,6 +111,8 @@ class PeerWatch:
         self.releases: dict[int, str] = {}  # of the linked peers that have spoken
         self.own = Bulletin(agent=me)
         self.bulletins: dict[int, Bulletin] = {}  # of the others
+        self.past: Callable[[int, PastMessage], None] = lambda peer, message: None
+        self.turned: Callable[[int], None] = lambda peer: None  # its link has a new stream, or none
 
     @property
     def deciding(self) -> bool:
@@ -134,8 +136,10 @@ class PeerWatch:
             message = unpack(event.payload)
             if isinstance(message, Beacon):
                 self._hear_beacon(event.peer, message)
-            elif message is not None:
+            elif isinstance(message, Bulletin):
                 self._hear_bulletin(event.peer, message)
+            elif message is not None:
+                self.past(event.peer, message)
         else:
             (self._give if event.peer in self._shown else self._links.taken)(event)
 
@@ -171,6 +175,13 @@ class PeerWatch:
             self.own = self.own.model_copy(update={**parts, "version": version})
             self._links.send(self.releases, pack(self.own))
 
+    def greeted(self) -> list[int]:
+        """The peers whose links carry messages now."""
+        return [peer for peer in self.releases if not self._turns[peer]]
+
+    def send(self, peers: Iterable[int], message: PastMessage) -> None:
+        self._links.send(peers, pack(message))
+
     def _usable(self, peer: int) -> bool:
         held = self._lock_step and (peer in self.damping.held or peer in self.held_by)
         return peer in self._linked and not held
@@ -185,6 +196,7 @@ class PeerWatch:
         self.releases.pop(peer, None)
         self._clock.lose(peer)
         self._turns[peer] += 1
+        self.turned(peer)
         if self._usable(peer) == (peer in self._shown):
             self.taken(turn)
         else:

@@ -64,6 +64,13 @@ class NetworkSummary(_Told):
         notices = [*self.notices, *more]
         return self.model_copy(update={"notices": notices, "warnings": texts(notices)})
 
+    def ahead(self, steps: int) -> Self:
+        """The same, for a forecast so many steps on."""
+        if not (steps and self.time and self.span):
+            return self
+        end = datetime.fromisoformat(self.span[1]).timestamp() + steps * self.time["step"]
+        return self.model_copy(update={"span": span_of(end, self.time["step"])})
+
 
 class Health(_Told):
     format: int = JSON_FORMAT

@@ -1,8 +1,7 @@
-"""Finds what a broken sensor sends: wild values, which are kept out of the map, one value for ever, or too few."""
+"""Finds what a broken sensor sends: wild values, which are kept out of the map, or one value for ever."""
 
 import math
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 _NEVER_REAL = 1e20
@@ -25,15 +24,6 @@ class _Run:
     count: int = 1
 
 
-@dataclass
-class _Spell:
-    """Of readings with no gap of half a window."""
-
-    first: float
-    last: float
-    count: int = 1
-
-
 class Screen:
     """It errs toward letting a value in: one that is merely far off is for the network's test for suspects.
 
@@ -47,8 +37,6 @@ class Screen:
         self._scale: float | None = None
         self._first: list[float] = []
         self._runs: dict[str, _Run] = {}
-        self._spells: dict[str, _Spell] = {}
-        self._oldest = math.inf
         self._wild: dict[str, float] = {}  # sensor -> the time of its last
         self._large: set[str] = set()  # whose last value was wild by its size alone
         self.revised = False  # a verdict has proved wrong, so all readings must pass again
@@ -63,7 +51,6 @@ class Screen:
             return False
         self._large.discard(sensor)
         self._learn(abs(value))
-        self._extend_spell(sensor, time)
         run = self._runs.get(sensor)
         if run is None or run.value != value:
             self._runs[sensor] = _Run(value, -math.inf if run is None else run.last, time)
@@ -85,35 +72,9 @@ class Screen:
             sensor for sensor, run in runs if run.count >= _REPEATS and run.after < start <= run.last
         )
 
-    def uneven(self, now: float) -> list[str]:
-        """The sensors whose readings cover under half of a window that the node has seen in full."""
-        start = now - self._span
-        return sorted(
-            sensor
-            for sensor, spell in self._spells.items()
-            if self._oldest <= start <= spell.last
-            and spell.count > 1
-            and spell.last - max(spell.first, start) < self._span / 2
-        )
-
-    def correct_times(self, corrections: Mapping[float, float]) -> None:
-        """Follow the mended times of a wrong clock, in what `forget` leaves."""
-        self._oldest = corrections.get(self._oldest, self._oldest)
-
     def forget(self) -> None:
         """Before all readings pass again."""
-        self._runs, self._spells, self._wild, self.revised = {}, {}, {}, False
-
-    def _extend_spell(self, sensor: str, time: float) -> None:
-        self._oldest, spell = min(self._oldest, time), self._spells.get(sensor)
-        if spell is None or time - spell.last > self._span / 2:
-            self._spells[sensor] = _Spell(time, time)
-        else:
-            spell.first, spell.last, spell.count = (
-                min(spell.first, time),
-                max(spell.last, time),
-                spell.count + 1,
-            )
+        self._runs, self._wild, self.revised = {}, {}, False
 
     def _is_borne_out(self, sensor: str, size: float) -> bool:
         """Where most sensors send such values, it is the field that has changed."""

@@ -28,6 +28,8 @@ class Request(Record):
     renew: Literal["never", "if-stale", "always"] = "never"
     timeout: Annotated[float, Field(gt=0, le=LONGEST_WAIT)] = 60.0
     ahead: float = 0.0
+    at: float | None = None  # the time of a past map
+    history: tuple[float, float] | None = None  # with no points: the span whose past maps to list
 
     @property
     def fresh(self) -> bool | None:
@@ -43,6 +45,7 @@ class Reply(Record):
     covariates: tuple[str, ...] = ()
     summary: NetworkSummary | None = None
     values: Floats | None = None  # a row for each of COLUMNS
+    times: Floats | None = None  # of past maps
 
 
 async def serve(respond: Callable[[Request], Awaitable[Reply]], data: bytes) -> bytes:
@@ -68,7 +71,14 @@ class Client:
             raise RunError("The node's reply holds no health.")
         return reply.health, reply.axes, reply.covariates
 
-    async def estimate(self, points: Sites, fresh: bool, timeout: float, ahead: float = 0.0) -> NodeEstimate:
+    async def history(self, start: float, end: float) -> list[float]:
+        """The times of the past maps that the node has kept."""
+        times = (await self._call(Request(history=(start, end)))).times
+        return [] if times is None else times.tolist()
+
+    async def estimate(
+        self, points: Sites, fresh: bool, timeout: float, ahead: float = 0.0, at: float | None = None
+    ) -> NodeEstimate:
         """Many points go in parts, which must all come from one estimate."""
         size = min(POINTS, limits.FRAME_BYTES // 16 // (len(points.axes) + len(points.covariates)))
         renew = "always" if fresh else "if-stale"
@@ -78,7 +88,12 @@ class Client:
                 part = points[first : first + size]
                 covariates = dict(part.covariates)
                 request = Request(
-                    points=part.coordinates, covariates=covariates, renew=renew, timeout=timeout, ahead=ahead
+                    points=part.coordinates,
+                    covariates=covariates,
+                    renew=renew,
+                    timeout=timeout,
+                    ahead=ahead,
+                    at=at,
                 )
                 reply, renew = await self._call(request), "never"
                 values = reply.values

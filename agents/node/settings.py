@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictBool, StrictInt, model_validator
 
+from ...model.clock import Seconds
 from ...model.errors import InputError
 from ...model.schema import Number, Positive, Section, parse
 from ...transport.carrier import Address, Topics, as_level, check_topic, parse_broker
@@ -101,6 +102,7 @@ class LiveSettings(Section):
 
     window: Positive | None = None  # only readings this recent count; None keeps all
     every: Positive = 60.0  # between estimates
+    history: Seconds = 30 * 86_400.0  # for which past maps are kept
     timeout: Annotated[float, Field(strict=True, ge=0.5)] = 20.0  # of silence, before a peer is lost
     watchdog: Positive = 300.0  # without progress, after which an estimate is started again
     broker: BrokerUrl | None = None  # of the sources and results; default: the network's

@@ -1,36 +1,42 @@
-"""A node's readings in SQLite. Once `add` has returned, they survive the death of the process."""
+"""A node's files in SQLite, and the one of its readings. Once committed, they survive the death of the process."""
 
 import json
 import sqlite3
 import threading
 import time
 from collections.abc import Generator, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...model.errors import InputError, RunError
 from ...model.notices.node import STORE_REMEDIES, StoreTrouble
 
-SCHEMA_VERSION = 1
-_APPLICATION_ID = 0x464D5348  # "FMSH"
+
+class Schema(NamedTuple):
+    """A table that starts empty is made where it is missing, and so needs no new version."""
+
+    name: str
+    application: int
+    version: int
+    tables: str
+
+
 _PAGE = 50_000  # rows in memory at once, while the store is read back
-_SCHEMA = f"""
-BEGIN IMMEDIATE;
-CREATE TABLE readings (sensor TEXT NOT NULL, time REAL NOT NULL, value REAL NOT NULL);
-CREATE INDEX readings_by_time ON readings (time);
-PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {SCHEMA_VERSION};
-COMMIT;
-"""
-# A table that starts empty is made where it is missing, and so needs no new version.
-_ADDITIONS = """
+_SCHEMA = Schema(
+    "store of readings",
+    application=0x464D5348,  # "FMSH"
+    version=1,
+    tables="""
+CREATE TABLE IF NOT EXISTS readings (sensor TEXT NOT NULL, time REAL NOT NULL, value REAL NOT NULL);
+CREATE INDEX IF NOT EXISTS readings_by_time ON readings (time);
 CREATE TABLE IF NOT EXISTS notes (key TEXT PRIMARY KEY, content TEXT NOT NULL);
 CREATE TABLE IF NOT EXISTS displaced (sensor TEXT NOT NULL, time REAL NOT NULL, value REAL NOT NULL, place TEXT);
 CREATE TABLE IF NOT EXISTS stamps (time REAL NOT NULL, made REAL NOT NULL, boot TEXT NOT NULL);
 CREATE INDEX IF NOT EXISTS stamps_by_time ON stamps (time);
 CREATE TABLE IF NOT EXISTS receipts (packet INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, serial INTEGER NOT NULL);
-"""
+""",
+)
 FOUND_EMPTY = "found empty"  # a note: when the file was found cut to zero bytes
 _BEFORE = "before the move"  # as a place
 _RECEIPTS = 30_000  # of the latest messages count. A broker uses a number again after 65,535.
@@ -52,19 +58,20 @@ class StoreFault(NamedTuple):
     trouble: StoreTrouble
 
 
-class Store:
+class Database:
     """With no path, it lives in memory. Any thread may use it.
 
     A fault that the operator can mend is a RunError, so that a service is started again. `fault` tells of it until
     a write succeeds.
     """
 
-    def __init__(self, path: Path | None) -> None:
+    def __init__(self, path: Path | None, schema: Schema) -> None:
         self.path = path
+        self._schema = schema
         self._lock = threading.Lock()
         self.fault: StoreFault | None = None
         try:
-            was_empty = path is not None and path.exists() and not path.stat().st_size
+            self._was_empty = path is not None and path.exists() and not path.stat().st_size
             if path is not None and not path.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.touch(0o600)
@@ -76,14 +83,64 @@ class Store:
         try:
             with self._transaction():
                 self._prepare()
-                self._serial: int = (
-                    self._database.execute("SELECT max(serial) FROM receipts").fetchone()[0] or 0
-                )
-            if was_empty:
-                self.remember(FOUND_EMPTY, time.time())
         except BaseException:
             self._database.close()
             raise
+
+    def close(self) -> None:
+        with self._lock:
+            self._database.close()
+
+    def _prepare(self) -> None:
+        def one(query: str) -> int:
+            return self._database.execute(query).fetchone()[0]
+
+        schema = self._schema
+        unusable = f"{self.path}: cannot use it as the {self._schema.name}"
+        if one("PRAGMA application_id") != schema.application:
+            if one("SELECT count(*) FROM sqlite_master"):
+                raise InputError(f"{unusable}: it is another program's database.")
+            self._database.executescript(
+                f"BEGIN IMMEDIATE; PRAGMA application_id = {schema.application}; "
+                f"PRAGMA user_version = {schema.version}; COMMIT;"
+            )
+        if (version := one("PRAGMA user_version")) != schema.version:
+            raise InputError(
+                f"{unusable}: it has schema version {version}, and this fieldmesh reads {schema.version}."
+            )
+        # A commit reaches the operating system at once, with no wait for the disk.
+        self._database.executescript(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;" + schema.tables
+        )
+
+    @contextmanager
+    def _transaction(self) -> Generator[sqlite3.Connection]:
+        try:
+            with self._lock, self._database:
+                yield self._database
+        except sqlite3.Error as error:
+            raise self._failed(error) from None
+
+    def _failed(self, error: OSError | sqlite3.Error) -> RunError:
+        trouble = _TROUBLES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF, "other")
+        self.fault = StoreFault(str(self.path), str(error), trouble)
+        return RunError(f"{self.path}: the {self._schema.name} failed: {error}. {STORE_REMEDIES[trouble]}.")
+
+    def _mended(self) -> None:
+        if self.fault and self.fault.trouble != "damaged":  # a write may succeed beside a damaged page
+            self.fault = None
+
+
+class Store(Database):
+    def __init__(self, path: Path | None) -> None:
+        super().__init__(path, _SCHEMA)
+        with ExitStack() as failing:
+            failing.callback(self.close)
+            with self._transaction() as database:
+                self._serial: int = database.execute("SELECT max(serial) FROM receipts").fetchone()[0] or 0
+            if self._was_empty:
+                self.remember(FOUND_EMPTY, time.time())
+            failing.pop_all()
 
     def add(self, rows: Sequence[Row], receipts: Sequence[Receipt] = ()) -> None:
         """`receipts` are those of the messages that the readings came in. Both are kept, or neither."""
@@ -195,40 +252,3 @@ class Store:
             cursor = database.execute("SELECT sensor, time, value FROM readings ORDER BY rowid")
             while page := cursor.fetchmany(_PAGE):
                 yield page
-
-    def close(self) -> None:
-        with self._lock:
-            self._database.close()
-
-    def _prepare(self) -> None:
-        def one(query: str) -> int:
-            return self._database.execute(query).fetchone()[0]
-
-        unusable = f"{self.path}: cannot use it as the store of readings"
-        if one("PRAGMA application_id") != _APPLICATION_ID:
-            if one("SELECT count(*) FROM sqlite_master"):
-                raise InputError(f"{unusable}: it is another program's database.")
-            self._database.executescript(_SCHEMA)
-        if (version := one("PRAGMA user_version")) != SCHEMA_VERSION:
-            raise InputError(
-                f"{unusable}: it has schema version {version}, and this fieldmesh reads {SCHEMA_VERSION}."
-            )
-        # A commit reaches the operating system at once, with no wait for the disk.
-        self._database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;" + _ADDITIONS)
-
-    @contextmanager
-    def _transaction(self) -> Generator[sqlite3.Connection]:
-        try:
-            with self._lock, self._database:
-                yield self._database
-        except sqlite3.Error as error:
-            raise self._failed(error) from None
-
-    def _failed(self, error: OSError | sqlite3.Error) -> RunError:
-        trouble = _TROUBLES.get(getattr(error, "sqlite_errorcode", 0) & 0xFF, "other")
-        self.fault = StoreFault(str(self.path), str(error), trouble)
-        return RunError(f"{self.path}: the store of readings failed: {error}. {STORE_REMEDIES[trouble]}.")
-
-    def _mended(self) -> None:
-        if self.fault and self.fault.trouble != "damaged":  # a write may succeed beside a damaged page
-            self.fault = None

@@ -15,6 +15,7 @@ from ...protocols.messages import Failure, Summaries
 from ..agent import Agent
 from ..events import Answer, Ask, Outcome, Refusal, Renew, Report, Timer
 from ..live_steps import has_live_steps, steps_held
+from ..readings import GivenReadings
 from .records import digest
 from .roster import PresentRoster
 from .summaries import readings_in
@@ -28,7 +29,7 @@ class LocalEstimate:
     ) -> None:
         self.present = present  # held on to, since the key of this estimate names its blueprint
         self.held = held
-        self._agent = agent = Agent(present.as_one_agent, 0, source=_Given(held))
+        self._agent = agent = Agent(present.as_one_agent, 0, source=GivenReadings(held))
         agent.hint = hint
         outputs = agent.handle(Renew(as_of=end))
         while agent.unsettled:
@@ -39,14 +40,6 @@ class LocalEstimate:
         """`tracker` brings the filter's state from earlier estimates. It changes no bit of the answer."""
         self._agent.tracker = tracker or self._agent.tracker
         return next(out for out in self._agent.handle(ask) if isinstance(out, Answer | Refusal))
-
-
-class _Given:
-    def __init__(self, held: HeldReadings) -> None:
-        self._held = held
-
-    def observations(self, as_of: float | None) -> HeldReadings:
-        return self._held
 
 
 _SOLVED: WeakValueDictionary[tuple[object, ...], LocalEstimate] = WeakValueDictionary()

@@ -47,7 +47,7 @@ def burst(python: str, folder: Path, readings: int, kills: int) -> tuple[float, 
 
     with ExitStack() as stack:
 
-        def start(*command: object, ready: str) -> psutil.Popen:
+        def start(*command: str | Path, ready: str) -> psutil.Popen:
             log = folder / "log"
             running = stack.enter_context(
                 psutil.Popen(command, cwd=folder, stderr=stack.enter_context(log.open("w")))
@@ -57,7 +57,7 @@ def burst(python: str, folder: Path, readings: int, kills: int) -> tuple[float, 
             log.unlink()
             return running
 
-        start(find_mosquitto(), "-c", site / "_broker" / "mosquitto.conf", ready="running")
+        start(find_mosquitto() or "mosquitto", "-c", site / "_broker" / "mosquitto.conf", ready="running")
         node = start(*fieldmesh, "agent", site / "gateway-1", ready="live topics ready")
         before, device = sum(node.cpu_times()[:2]), connect(site)
         stack.callback(device.loop_stop)

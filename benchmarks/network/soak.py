@@ -12,7 +12,7 @@ from pathlib import Path
 import psutil
 
 sys.path.extend(str(Path(__file__).parents[2] / folder) for folder in ("tests", "tests/oracles"))
-from virtual.soak import soak
+from virtual.soak import HISTORY, soak
 
 ANSWERED = 0.999
 GROWTH = 1.02, 1.5  # of memory, and of a store, in which a backlog may have made room once
@@ -23,17 +23,21 @@ def run(mode: str, days: int) -> bool:
         resident = psutil.Process().memory_info().rss / 1e6
         print(
             f"{day.blocks:>9,} {resident:>11.0f} {day.store / 1e3:>9.0f} {day.log / 1e3:>7.0f} "
+            f"{day.history / 1e3:>11.0f} "
             f"{day.answered:>8,} {day.asked:>6,}  {', '.join(day.faults)}",
             flush=True,
         )
 
-    print(f"\n{mode}\n   blocks resident MB  store kB  log kB answered  asked  faults")
+    print(f"\n{mode}\n   blocks resident MB  store kB  log kB  history kB answered  asked  faults")
     began = time.process_time()
     with tempfile.TemporaryDirectory() as folder:
         first, *_, last = found = soak(Path(folder), mode, days, told=told)
     memory, store = (
         max(getattr(day, key) for day in found) / getattr(first, key) for key in ("blocks", "store")
     )
+    store = max(
+        store, last.history / found[min(HISTORY, days - 1)].history
+    )  # against the day when it was full
     print(
         f"{mode}: {last.answered / last.asked:.3%} answered, {last.judged:,} answers checked; against the first day, "
         f"memory at most ×{memory:.3f} and the store ×{store:.2f}; {time.process_time() - began:.0f} CPU seconds"

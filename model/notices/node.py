@@ -53,6 +53,10 @@ def spoken(seconds: float) -> str:
     return f"{round(abs(seconds) / size, digits):g} {name}"
 
 
+def moment(time: float) -> str:
+    return f"{datetime.fromtimestamp(time, UTC):%Y-%m-%dT%H:%M:%SZ}"
+
+
 # Faults of one node, which bear on every result
 
 
@@ -177,6 +181,11 @@ def session_expired(broker: str) -> str:
 
 
 @worded
+def history_failed(cause: str) -> str:
+    return f"This node keeps no past maps at present. {cause}"
+
+
+@worded
 def clock_jumped() -> str:
     return "This node's clock has jumped, and no peer has confirmed it."
 
@@ -192,6 +201,19 @@ def untimely_window() -> str:
 @worded
 def past_window() -> str:
     return "A program asked for this window, which is a past one, so the map is not the present one."
+
+
+@worded
+def past_map_incomplete(agents: Sequence[str]) -> str:
+    return (
+        f"This is not the map that was served then: it lacks the readings of {listed(agents)}, which cannot be "
+        "reached now, or has not kept them."
+    )
+
+
+@worded
+def no_estimate_then(age: int) -> str:
+    return f"This node made no estimate near that time. The map is its last before, which was {spoken(age)} old then."
 
 
 def _of(sensors: Sequence[str], one: str, several: str) -> str:
@@ -221,15 +243,6 @@ def far_sensors(sensors: Sequence[str], left_out: bool) -> str:
     if left_out:
         return f"{said}, and {'is' if len(sensors) == 1 else 'are'} left out."
     return f"{said}. Check {'it' if len(sensors) == 1 else 'them'}, or set suspects.leave_out."
-
-
-@worded
-def uneven_sensors(sensors: Sequence[str]) -> str:
-    said = (
-        "reported for only part of the window, so a change in time may show as one in place. "
-        "Leave noise.variance out, and the network allows for that."
-    )
-    return _of(sensors, said, said)
 
 
 @worded

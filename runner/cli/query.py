@@ -44,12 +44,19 @@ def query(
         str | None,
         typer.Option("--ahead", metavar="LENGTH", help="With [time]: forecast so far, such as 2h."),
     ] = None,
+    time: Annotated[
+        str | None,
+        typer.Option("--time", metavar="TIME", help="The map as it was then, such as 2026-03-05T14:30Z."),
+    ] = None,
 ) -> None:
     """Ask a running node for the field at points, or for its health."""
     if sum(map(bool, (at, points, health))) > 1:
         raise InputError("give only one of --at, --points and --health.")
-    if (fresh or ahead) and not (at or points):
-        raise InputError(f"{'--fresh' if fresh else '--ahead'} goes with --at or --points.")
+    for option, given in (("--fresh", fresh), ("--ahead", ahead), ("--time", time)):
+        if given and not (at or points):
+            raise InputError(f"{option} goes with --at or --points.")
+    if fresh and time:
+        raise InputError("a past map is as it was, so --time does not go with --fresh.")
     if not 0 < timeout <= 3600:
         raise InputError("--timeout must be above 0 and at most 3600 seconds.")
     import asyncio
@@ -59,12 +66,13 @@ def query(
     from ...agents.node.results import Health
     from ...model.clock import TimeSettings
     from ...model.schema import parse
-    from ..deploy.querying import ask_node, describe_field, describe_health, find_node
+    from ..deploy.querying import ask_node, describe_field, describe_health, find_node, parse_moment
 
     seconds = parse(TimeSettings, {"ahead": ahead or 0.0}, "query").ahead
+    then = None if time is None else parse_moment(time, "--time")
     node = find_node(target, name, address, overrides or ())
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-        found = runner.run(ask_node(node, at or points, fresh, timeout, seconds))
+        found = runner.run(ask_node(node, at or points, fresh, timeout, seconds, then))
     if as_json:
         content = found.model_dump() if isinstance(found, Health) else found.as_json()
         print(orjson.dumps(content, option=orjson.OPT_INDENT_2).decode())
@@ -72,6 +80,9 @@ def query(
         print(describe_health(found) if isinstance(found, Health) else describe_field(found))
     if isinstance(found, Health):
         raise typer.Exit(0 if found.healthy else 1)
+    if time and not as_json:
+        span = f", of {' to '.join(found.summary.span)}" if found.summary.span else ""
+        typer.echo(f"This is the estimate of epoch {found.summary.epoch}{span}.", err=True)
     if found.summary.partial:
         lost = ", ".join(found.summary.lost_agents)
         typer.echo(f"warning: The answer is partial: it lacks agent(s) {lost:.200}.", err=True)

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Sequence
 from contextlib import closing
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from ...agents.node.settings import NODE_FILE, AccessSettings, load_settings, re
 from ...agents.node.setup import NodeSetup, open_call
 from ...agents.node.store import Store
 from ...model.errors import InputError, RunError
-from ...model.geometry.sites import GEOGRAPHIC, Sites
+from ...model.geometry.sites import GEOGRAPHIC, Sites, numbers
 from ...model.schema import suggest
 from ...transport.carrier import OPERATOR, Address, label
 
@@ -84,7 +85,12 @@ _EACH = 5.0  # seconds for a node to show that it is there, if others could be a
 
 
 async def ask_node(
-    node: Target, points: list[str] | Path | None, fresh: bool, timeout: float, ahead: float = 0.0
+    node: Target,
+    points: list[str] | Path | None,
+    fresh: bool,
+    timeout: float,
+    ahead: float = 0.0,
+    at: float | None = None,
 ) -> Health | NodeEstimate:
     node, (health, axes, covariates) = await _first_to_answer(node, timeout)
     if points is None:
@@ -97,7 +103,7 @@ async def ask_node(
         sites = parse_points(points, axes, covariates)
     # A call of its own, because a node hangs up on a client that is silent while it reads a long file.
     async with open_call(node.settings, node.base, node.agent, timeout + _SLACK, node.address) as ask:
-        return await Client(ask).estimate(sites, fresh, timeout, ahead)
+        return await Client(ask).estimate(sites, fresh, timeout, ahead, at)
 
 
 async def _first_to_answer(
@@ -112,6 +118,19 @@ async def _first_to_answer(
         except RunError as error:
             errors.append(error)
     raise RunError(f"{errors[0]}{f' Nor did {len(node.others)} more answer.' if node.others else ''}")
+
+
+def parse_moment(text: str, option: str) -> float:
+    """In POSIX seconds, from those or from ISO 8601. A time that names no zone is in UTC, as everywhere."""
+    try:
+        if text.replace(".", "", 1).isdigit():
+            return float(numbers(float(text), option))
+        moment = datetime.fromisoformat(text)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    except (ValueError, OverflowError, OSError):
+        raise InputError(
+            f"{option} {text:.40}: write a time such as 2026-03-05T14:30Z, or POSIX seconds."
+        ) from None
 
 
 def parse_points(texts: list[str], axes: tuple[str, ...], covariates: tuple[str, ...]) -> Sites:

@@ -40,7 +40,7 @@ async def crash_loop(site, gateway, seconds):
 
 async def lost_store(site, gateway, seconds):
     async with site.down(gateway):
-        for path in gateway.folder.glob("readings.sqlite*"):
+        for path in gateway.folder.glob("readings.*sqlite*"):
             path.unlink()
         for reading in site.judge.readings:
             if reading.place.agent == gateway.name and reading.accepted <= now():

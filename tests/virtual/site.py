@@ -6,6 +6,7 @@ import json
 from collections import Counter
 from contextlib import asynccontextmanager
 
+import oracle
 import tomli_w
 
 from fieldmesh.agents import Node
@@ -60,7 +61,9 @@ class Site:
         self.troubled = Counter()  # gateways with a fault of their own
         self.asked = self.answered = 0  # of the others
         self.redeploys = 0.2  # the share of changes to a sharing network that go through `deploy`
+        self.served = {}  # by gateway: the time of its first whole answer, the points, and the answer
         self.twins = 0  # that were told to stop
+        self.recalled = 0  # past maps that were checked
         self._made = 0
         for each in range(sensors):
             self.plan(self.gateways[each % gateways])
@@ -207,7 +210,18 @@ class Site:
             return None
         if not (field.summary.partial and self._misled(field.summary)):
             self.judge.check(field, places)
+        if not field.summary.partial and not any(each.doubted_until for each in self.gateways):
+            self.served.setdefault(gateway, (now(), points, field))
         return field.summary
+
+    async def ask_again(self, gateway, timeout):
+        """Its first whole map, as a past one. A lost store takes the history with it."""
+        if gateway in self.served and not any(each.wiped for each in self.gateways):
+            then, points, served = self.served[gateway]
+            past = await gateway.run(gateway.node.estimate(points, at=then, timeout=timeout))
+            if past.summary.epoch == served.summary.epoch:  # a peer may have died before it had kept that one
+                oracle.assert_matches(past, served, tolerance=1e-6)
+                self.recalled += 1
 
     def _misled(self, summary):
         """A piece of one or two gateways cannot outvote a wrong clock."""

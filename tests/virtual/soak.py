@@ -14,6 +14,7 @@ from .site import Site
 
 DAY = 86_400
 EVERY = {"share": 300, "tree": 600}  # between estimates, and between readings. A window holds six.
+HISTORY = 3  # days of past maps, so that the soak shows their file level off
 PATIENCE = 60  # of `fieldmesh query`, by default
 # The loop's slack: between faults as coarse as the links' time limits allow, and finer while one lasts.
 _CALM, _ALERT = {"share": 60.0, "tree": 15.0}, 2.5
@@ -26,6 +27,7 @@ class Day(NamedTuple):
     blocks: int  # of memory that Python holds, for all four nodes
     store: int  # bytes of the largest, without its write-ahead log
     log: int
+    history: int  # the same, of the largest history of estimates
     asked: int  # of healthy nodes
     answered: int
     judged: int
@@ -34,7 +36,7 @@ class Day(NamedTuple):
 def soak(folder, mode, days, seed=0, day=DAY, told=lambda _: None):
     """The first gateway never restarts after the first day, so that a leak would pile up in it."""
     chance, found = random.Random(seed), []
-    live = {"window": 6 * EVERY[mode], "every": EVERY[mode], "timeout": 20}
+    live = {"window": 6 * EVERY[mode], "every": EVERY[mode], "timeout": 20, "history": HISTORY * day}
 
     async def story(lines, broker):
         site = Site(folder, lines, broker, chance, mode=mode, gateways=4, sensors=54, live=live, columns=2)
@@ -82,13 +84,24 @@ async def _ask(site, tasks):
 
 
 def _measure(site, faults):
-    stores, logs = [], []
-    for gateway in site.gateways:
-        site.judge.audit(gateway.name, path := gateway.folder / "readings.sqlite")
-        with closing(sqlite3.connect(path)) as database:
-            query = "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
-            stores.append(database.execute(query).fetchone()[0])
-        logs.append(path.with_name(f"{path.name}-wal").stat().st_size)
+    paths = [gateway.folder / "readings.sqlite" for gateway in site.gateways]
+    for gateway, path in zip(site.gateways, paths, strict=True):
+        site.judge.audit(gateway.name, path)
     gc.collect()
-    blocks = sys.getallocatedblocks()
-    return Day(faults, blocks, max(stores), max(logs), site.asked, site.answered, site.judge.judged)
+    return Day(
+        faults,
+        blocks=sys.getallocatedblocks(),
+        store=max(map(_size, paths)),
+        log=max(path.with_name(f"{path.name}-wal").stat().st_size for path in paths),
+        history=max(_size(path.with_name("readings.history.sqlite")) for path in paths),
+        asked=site.asked,
+        answered=site.answered,
+        judged=site.judge.judged,
+    )
+
+
+def _size(path):
+    with closing(sqlite3.connect(path)) as database:
+        return database.execute(
+            "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+        ).fetchone()[0]

@@ -65,14 +65,3 @@ def test_a_glitch_just_before_the_deletion_costs_no_reading(node, error, monkeyp
     node.compare()
     node.intake.correct_times()
     assert node.ages() == [0]
-
-
-@SLOW
-def test_a_mended_time_does_not_make_the_first_window_look_unevenly_covered(node, error):
-    node.intake.observe("b1", [1.0, 2.0])
-    node.error = error
-    node.intake.observe("b2", 3.0)
-    node.compare()
-    node.intake.correct_times()
-    node.intake.reload()
-    assert node.intake.faulty()["uneven"] == []

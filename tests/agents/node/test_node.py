@@ -124,9 +124,9 @@ async def test_updates_follow_the_periodic_estimates_and_end_with_the_node(tmp_p
 async def test_a_call_to_estimate_again_gives_every_agent_the_last_parameters_to_start_from(
     tmp_path, monkeypatch
 ):
-    hints, estimate = [], agent_module.estimate
+    hints, estimate = [], agent_module.estimate_from
     monkeypatch.setattr(
-        agent_module, "estimate", lambda *given: hints.append(given[2].renewal.hint) or estimate(*given)
+        agent_module, "estimate_from", lambda *given: hints.append(given[2].renewal.hint) or estimate(*given)
     )
     async with nodes(make(tmp_path)) as (a, _, _):
         cold = (await settled(a)).summary

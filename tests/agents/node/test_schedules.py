@@ -48,6 +48,8 @@ def test_no_wrong_answer_no_hang_and_no_lost_reading(seed, tmp_path, caplog):
                 assert summary is not None, site.refusal
                 assert not summary.partial and site.judge.judged > judged, summary
                 assert fits.setdefault(summary.as_of, summary.hyperparameters) == summary.hyperparameters
+            if seed % 5 == 0:
+                await site.ask_again(chance.choice(site.gateways), PATIENCE)
         return site.twins
 
     twins = world.run(story, seed, slack=2.5)

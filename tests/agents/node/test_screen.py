@@ -106,7 +106,7 @@ def test_large_values_are_real_after_a_zero_or_where_most_sensors_send_them():
     assert screen.revised
 
 
-async def test_with_the_noise_given_a_sensor_that_missed_most_of_the_window_is_named(tmp_path):
+async def test_a_sensor_that_missed_most_of_the_window_needs_no_warning_of_the_node(tmp_path):
     now = 1.7e9
     async with nodes(make(tmp_path, {}, live={"window": 600}), clock=lambda: now) as network:
         for node in network:
@@ -114,5 +114,5 @@ async def test_with_the_noise_given_a_sensor_that_missed_most_of_the_window_is_n
                 ages = range(60, 200 if sensor == "c2" else 700, 60)
                 node.observe(sensor, [age / 1000 for age in ages], [now - age for age in ages])
         summary = (await network[0].estimate(fresh=True)).summary
-    assert len(summary.warnings) == 1 and said(summary, "Sensor c2 reported for only part")
+    assert not said(summary, "c2") and summary.sensors_used == 6
     assert summary.span == ("2023-11-14T22:03:20Z", "2023-11-14T22:13:20Z")
