@@ -9,12 +9,13 @@ import numpy as np
 from .arrays import Array, Indices, Mask, Vector
 
 UNTIMED = -(1 << 52)  # the step of readings that have no time
-# In milliseconds. Each divides the next, so that rows of one width pool exactly into those of a wider one.
+# In milliseconds. Each divides the next, so that rows of one width pool exactly into those of a wider one. The
+# widest is half an hour, so that readings just before and just after the hour can share a bin.
 WIDTHS = np.array(
-    [1, 5, 10, 50, 100, 500, 1000, 5000, 15_000, 30_000, 150_000, 300_000, 600_000, 1_800_000, 3_600_000]
+    [1, 5, 10, 50, 100, 500, 1000, 5000, 15_000, 30_000, 150_000, 300_000, 600_000, 1_800_000]
 )
 # The steps that the longest record must touch, for each width. Past five minutes, a day's cycle would begin to blur.
-_FEWEST_STEPS = np.where(WIDTHS <= 300_000, 6, 100)
+_FEWEST_STEPS = np.where(WIDTHS <= 300_000, 12, 100)
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,7 +42,7 @@ def summarised(model: Model, held: HeldReadings, width: int | None = None) -> He
         return widest
     # To change the width is to send all steps again, so that must pay.
     finer = held.coarsened(width, noise)
-    return finer if len(finer.table) <= 2 * len(widest.table) else widest
+    return finer if len(finer.table) <= 1.5 * len(widest.table) else widest
 
 
 def record_of(model: Model, held: HeldReadings, steps: Sequence[int] | None = None, **head: Any) -> Summaries:

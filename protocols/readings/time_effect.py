@@ -48,7 +48,7 @@ class Timed:
         table = held.table.where(self.mask)
         first = table.of_quantity(0)
         self.sensor, self.count, self.error = first.sensor, first.count, first.error
-        self.time: Vector = first.step.astype(np.float64) * held.width / 1000
+        self.time: Vector = (first.step + 0.5) * held.width / 1000
         self.values = table.average.reshape(held.quantities, len(first))
         self.scatter = table.scatter.reshape(self.values.shape).sum(axis=0)
         self.readings = self.total(self.count)
