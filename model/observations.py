@@ -11,11 +11,9 @@ from .arrays import Array, Indices, Mask, Vector
 UNTIMED = -(1 << 52)  # the step of readings that have no time
 # In milliseconds. Each divides the next, so that rows of one width pool exactly into those of a wider one. The
 # widest is half an hour, so that readings just before and just after the hour can share a bin.
-WIDTHS = np.array(
-    [1, 5, 10, 50, 100, 500, 1000, 5000, 15_000, 30_000, 150_000, 300_000, 600_000, 1_800_000]
-)
+WIDTHS = np.array([1, 5, 10, 50, 100, 500, 1000, 5000, 15_000, 30_000, 150_000, 300_000, 600_000, 1_800_000])
 # The steps that the longest record must touch, for each width. Past five minutes, a day's cycle would begin to blur.
-_FEWEST_STEPS = np.where(WIDTHS <= 300_000, 12, 100)
+_FEWEST_STEPS = np.where(WIDTHS <= 300_000, 10, 100)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,10 +142,13 @@ class Observations:
         return rows, (ordered[starts + (cells - 1) // 2] + ordered[starts + cells // 2]) / 2
 
 
-def width_for(first: Indices, last: Indices) -> int:
-    """The widest steps that still show how the longest of some records went in time. All is in milliseconds."""
+def width_for(first: Indices, last: Indices, spare: int = 0) -> int:
+    """The widest steps that still show how the longest of some records went in time, with so many to `spare`.
+
+    Times and widths are in milliseconds.
+    """
     touched = (last[:, None] // WIDTHS - first[:, None] // WIDTHS).max(axis=0) + 1
-    return int(WIDTHS[touched >= _FEWEST_STEPS].max(initial=1))
+    return int(WIDTHS[touched >= _FEWEST_STEPS + spare].max(initial=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +170,7 @@ class HeldReadings:
         rows = Observations.blank(self.places, self.quantities)
         return self.table.pooled_into(rows, self.table.quantity * len(self.places) + self.table.sensor, noise)
 
-    def width_needed(self) -> int:
+    def width_needed(self, spare: int = 0) -> int:
         """For one map of a span: see `width_for`."""
         timed = self.table.step != UNTIMED
         if not timed.any():
@@ -178,7 +179,7 @@ class HeldReadings:
         first, last = np.full(len(self.places), start.max()), np.full(len(self.places), start.min())
         np.minimum.at(first, sensor, start)
         np.maximum.at(last, sensor, start)
-        return max(width_for(first, last), self.width)
+        return max(width_for(first, last, spare), self.width)
 
     def coarsened(self, width: int, noise: float | None) -> Self:
         """For one map of a span. Until σ² is known, readings share a row only if their errors are of one size."""

@@ -40,9 +40,10 @@ def summarised(model: Model, held: HeldReadings, width: int | None = None) -> He
     widest = held.coarsened(held.width_needed(), noise)
     if width is None or width >= widest.width:
         return widest
-    # To change the width is to send all steps again, so that must pay.
+    # To change the width is to send all steps again. So that must pay, and not be undone when the window moves on.
     finer = held.coarsened(width, noise)
-    return finer if len(finer.table) <= 1.5 * len(widest.table) else widest
+    pays = len(finer.table) > 1.5 * len(widest.table)
+    return widest if pays and held.width_needed(spare=1) > width else finer
 
 
 def record_of(model: Model, held: HeldReadings, steps: Sequence[int] | None = None, **head: Any) -> Summaries:

@@ -66,7 +66,7 @@ def _record_bytes(setup: NodeSetup, sensors: int) -> int:
     width, steps = 1, np.array([UNTIMED])
     if window is not None:
         time = model.settings.time
-        width = width_for(np.array([0]), np.array([round(1000 * window) - 1]))
+        width = width_for(np.array([0]), np.array([round(1000 * window) - 1]), spare=1)
         width = round(1000 * time.step) if time and time.step else width
         changed = math.ceil(1000 * every / width)
         if time is None and (1000 * every % width or 1000 * window % width):

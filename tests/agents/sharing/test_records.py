@@ -258,6 +258,18 @@ def test_a_sliding_window_gives_the_batch_map_from_records_of_its_two_ends():
             assert {len(record.steps) for _, _, record in network.sent} == {1 if end == 4200 else 2}
 
 
+@pytest.mark.parametrize(("window", "width"), [(3600.0, 300_000), (2700.0, 150_000)])
+def test_the_steps_widen_as_a_window_fills_and_then_keep_their_width(window, width):
+    log, network = sliding(3), bench(window=window)
+    network.observe(log.sensor, log.value, log.time)
+    for end in (1800.0, 4000.0):
+        network.everyone(Renew(as_of=end))
+    for end in (4140.0, 4200.0, 4260.0, 4500.0, 4560.0):
+        network.everyone(Renew(as_of=end))
+    records = [record for _, _, record in network.sent if isinstance(record, Summaries) and record.now > 4000]
+    assert {record.width for record in records} == {width} and max(len(each.steps) for each in records) <= 4
+
+
 def test_an_agent_that_is_a_window_behind_uses_the_tables_of_its_own_window():
     log, network = sliding(1), bench(window=3600.0)
     network.observe(log.sensor, log.value, log.time)
