@@ -12,7 +12,7 @@ from ...model.errors import InputError
 from ...model.geometry.sites import GEOGRAPHIC, PLANAR
 from ...model.notices import files as say
 from .account import Account, ChoiceError, Question
-from .names import ROLES, is_usual, name_and_unit, plain_name, rank, suits, words
+from .names import ROLES, is_usual, kind_of_level, name_and_unit, plain_name, rank, suits, words
 from .numbers import Numbers, degrees, is_missing, is_number, is_numeric
 from .settings import DataSettings
 from .table import Table
@@ -26,7 +26,7 @@ _OF_THE_PLACE = {*_HEIGHTS, "depth", "height", "z", "dist", "distance", "percent
 _OF_THE_RECORD = re.compile(
     r"\w*code|no|nr|num|number|zip|fips|poc|flags?|qc|qn|quality|status|type|class|count|attributes|version|n|year|month"
     r"|day|hour|minute|epoch|seen|battery|voltage|rssi|accuracy|sd|std|error|uncertainty|mdl|limit|complete|location"
-    r"|indoor|record|fold|aqi"
+    r"|indoor|record|fold|aqi|table|seconds"
 )
 _CLASSES = re.compile(
     r"class|classe|klasse|category|code|type|typ|landuse|landcover|lulc|lithology|zone|group"
@@ -235,12 +235,12 @@ class InputFile:
 
     def _has_odd_figures(self, column: int) -> bool:
         """Whether it may hold the readings, though they are no plain numbers."""
-        name, cells = self.table.names[column], self.table.columns[column].sample[:12] or [""]
+        name, cells = self.table.names[column], self.table.columns[column].head or [""]
         if not plain_name(name) or suits(name, *ROLES) or _is_key(name) or all(map(is_number, cells)):
             return False
         return not any(cell[:1].isalpha() and not is_missing(cell) for cell in cells)
 
-    def _merit(self, column: int) -> tuple[bool, bool, bool, bool, int]:
+    def _merit(self, column: int) -> tuple[bool, bool, bool, bool, bool, int]:
         """A measured quantity varies, is neither a long code nor a row's number, and often has decimals or a unit."""
         cells = [*filter(is_number, self.table.columns[column].sample)]
         whole, distinct = all(map(str.isdecimal, cells)), len(set(cells))
@@ -251,7 +251,9 @@ class InputFile:
             and cells == sorted(cells, key=lambda cell: (len(cell), cell))
         )
         varies = distinct > 1 and not (whole and long) and not counts
-        return varies, not _is_context(self.table.names[column]), bool(self.unit(column)), not whole, distinct
+        name = self.table.names[column]
+        is_result = re.search(r"value|wert|valeur|valor|result|measurement|concentration", name.casefold())
+        return varies, not _is_context(name), bool(is_result), bool(self.unit(column)), not whole, distinct
 
     def describe(self, unused: Collection[str], ground: Sequence[str]) -> str:
         """Which column was taken for what, and how the file was read."""
@@ -278,7 +280,10 @@ def is_bookkeeping(name: str) -> bool:
 
 def _is_context(name: str) -> bool:
     """A long name, such as "Daily Max 1-hour NO2 Concentration", goes by its last words."""
-    return any(word in _OF_THE_PLACE or _OF_THE_RECORD.fullmatch(word) for word in words(name)[-2:])
+    last = words(name)[-2:]
+    return bool(kind_of_level(name)) or any(
+        word in _OF_THE_PLACE or _OF_THE_RECORD.fullmatch(word) for word in last
+    )
 
 
 def _differ(table: Table, columns: Sequence[int]) -> bool:
@@ -313,10 +318,14 @@ def called(table: Table, name: str) -> int | None:
                     "give its number."
                 )
             return found[0]
-    found = [
-        at for at, other in enumerate(table.names) if other.endswith("." + name) or name == other + ".value"
-    ]
-    return found[0] if table.row_word == "record" and len(found) == 1 else None
+    found = [at for at, other in enumerate(table.names) if name_and_unit(other)[0] == name]
+    if table.row_word == "record":
+        found += [
+            at
+            for at, other in enumerate(table.names)
+            if other.endswith("." + name) or name == other + ".value"
+        ]
+    return found[0] if len(set(found)) == 1 else None
 
 
 def nearest(name: str, names: Sequence[str]) -> str:

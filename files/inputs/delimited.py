@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import groupby, islice
+from itertools import groupby
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -142,13 +142,14 @@ def _geoeas(text: str) -> tuple[Header, str, int] | None:
     """GeoEAS and GSLIB files have a line for each column. Its header, its delimiter, and the lines above the rows."""
     if not (opening := _GEOEAS.match(text)) or (width := int(opening[1])) < 2:
         return None
-    found = islice(re.compile(r".*\S.*").finditer(text, opening.end()), width + 1)
-    lines = [line[0].strip().rstrip(",;") for line in found]
-    rows = [re.split(r"[ \t]*+[,;][ \t]*+|[ \t]++", line) for line in lines]
-    numeric = [
-        2 * sum(map(is_figure, row)) > len(row) and (at < 2 or len(row) > 1) for at, row in enumerate(rows)
-    ]
-    if numeric != [*[False] * width, True] or len(rows[-1]) != width:
+    lines, row = list[str](), list[str]()
+    for found in re.compile(r".*\S.*").finditer(text, opening.end()):
+        lines.append(found[0].strip().rstrip(",;"))
+        row = re.split(r"[ \t]*+[,;][ \t]*+|[ \t]++", lines[-1])
+        is_row = 2 * sum(map(is_figure, row)) > len(row) and (len(lines) < 3 or len(row) > 1)
+        if is_row or len(lines) > width:
+            break
+    if not len(lines) - 1 == len(row) == width or 2 * sum(map(is_figure, row)) <= width:
         return None
     names, units = zip(*map(_name_and_unit, lines[:-1]), strict=True)
     if len(set(names)) < width:

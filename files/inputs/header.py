@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import takewhile
 from typing import TypeAlias
 
@@ -48,6 +49,7 @@ class Header:
     ruled: bool = False  # a line of dashes stands below the names
 
 
+@lru_cache(maxsize=1 << 12)  # each trial of a delimiter or a header looks at the same cells
 def is_figure(cell: str) -> bool:
     return _FIGURE.fullmatch(cell.strip()) is not None
 

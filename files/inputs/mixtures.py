@@ -14,7 +14,7 @@ from ...model.arrays import Indices, Mask, Vector
 from ...model.errors import InputError
 from ...model.notices import files as say
 from ...model.notices.files import some
-from ...model.units import converter, is_unit, same_unit
+from ...model.units import canonical, converter, is_unit, same_unit
 from .account import Account, ChoiceError, Question
 from .columns import InputFile, called
 from .dataset import Dataset
@@ -27,11 +27,11 @@ _UNIT_COLUMNS = """unit units uom unitofmeasure unitsofmeasure unitofmeasurement
 _KIND_COLUMNS = """parameter parametername variable quantity pollutant analyte valuetype element datatype
     characteristicname resultcharacteristic determinand parameterid elementid variablename airpollutant pollutantid
     phenomenon species polluant schadstoff inquinante contaminante magnitud parametro parámetro""".split()
-_INDOORS = re.compile(r"in|inside|indoors?|interior|internal|innen|intérieur|binnen")
-_OUTDOORS = re.compile(r"out|outside|outdoors?|exterior|external|ambient|au(?:ss|ß)en|extérieur|buiten")
+_INDOORS = re.compile(r"inside|indoors?|interior|internal|innen|intérieur|binnen")
+_OUTDOORS = re.compile(r"outside|outdoors?|exterior|external|ambient|au(?:ss|ß)en|extérieur|buiten")
 _INDOOR_COLUMN = re.compile(r"(?:is|location)?(?:indoors?|outdoors?|inside|outside)|locationtype")
 _TOTALS = re.compile(r"total|cum|counter|meter|index|sum|kwh|energy|rain|pre?ci?p|volume|pulses|tips")
-_BOTTOMS = re.compile(r"bot|lower|max|^to|to$|depb")
+_BOTTOMS = re.compile(r"bot|lower|max|^to|to$|depb|bis$")
 _SAMPLE = 100_000  # rows
 SEVERAL = 1.5  # levels at a place, on average, that make the field three-dimensional
 
@@ -95,7 +95,7 @@ def require_one_kind(files: Sequence[InputFile], used: Sequence[Mask]) -> None:
             ) <= {"0", "1", "true", "false", "yes", "no"}
             is_worded = any(
                 _INDOORS.fullmatch(text) or _OUTDOORS.fullmatch(text)
-                for text in map(str.casefold, column.sample[:20])
+                for text in map(str.casefold, column.head)
             )
             if not name or not (at in quantities or is_indoor or is_worded):
                 continue
@@ -161,9 +161,11 @@ def _units_of(log: InputFile, numbers: Numbers) -> dict[str, Mask]:
         column = log.table.columns[at]
         units = [unit for unit in column.texts if unit in ("m", "mm") or not is_missing(unit)]
         # A column "unit" may also number instruments, or name formations of rock.
-        if len(units) == 1 or (
-            len(units) < 100 and any(is_unit(unit) or re.search(r"[/°%:]| per ", unit) for unit in units)
-        ):
+        are_names = all(
+            re.fullmatch(r"[A-Z][a-z]{3,}[\w ]*|\w*\d", unit) and not is_unit(canonical(unit))
+            for unit in units
+        )
+        if len(units) == 1 or (len(units) < 100 and not are_names):
             listed = {unit: left & column.where(unit.__eq__) for unit in units}
     for unit, rows in listed.items():
         name = unit.removeprefix("wmoUnit:")[:60]

@@ -70,12 +70,12 @@ _LEVEL = re.compile(
     r"(?:top|bottom|upper|lower|min|max|mid|sample|sampling|soil|layer|horizon|hzn?|sensor|probe|activity|ctd)*"
     r"(?:(?P<depth>depth|dep[tb]|deph|tiefe|profondeur|profundidad|profondità|diepte|from|to|top|bot(?:tom)?)"
     r"|(?P<pressure>pres|press|pressure|plev|prdm)|(?P<height>height|hght|elevation|elev|altitude|alt|rl|level|lev))"
-    r"(?:top|bottom|upper|lower|min|max|mid|from|to|level|adjusted|heightmeasuremeasurevalue|dbar|db|hpa|mb|in)*"
+    r"(?:top|bottom|upper|lower|min|max|mid|from|to|von|bis|level|adjusted|heightmeasuremeasurevalue|dbar|db|hpa|mb|in)*"
 )
 _ENDING_UNITS = {"m", "km", "cm", "mm", "ft", "deg", "dd", "utc", "gmt", "wgs84"}
-_BRACKETS = re.compile(r"\s*[(\[]([^\[\]]{1,30})[)\]]$")
+_BRACKETS = re.compile(r"\s*[(\[（]([^\[\]]{1,30})[)\]）]$")
 _STATED = re.compile(
-    r'(.+)\[unit="(.*)"\]|(.+?), (°[CF]|%) \(LGR S/N.*'
+    r'(.+)\[unit="(.*)"\]|(.+?), (\S{1,12}) \(LGR S/N.*'
 )  # by THREDDS servers, and HOBO loggers
 _ENDING = re.compile(
     r"(.+?)[_ ](?:in )?(mm|cm|km|m|ft|pp[mbt]|h[pP]a|k[pP]a|mb|kt|mph|pct|deg_?[cCfF]|[mu]g_?(?:m3|[lL]|kg))"

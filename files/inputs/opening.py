@@ -107,9 +107,10 @@ def open_files(
     find_levels([*logs, *lists], covariates, account)
     for log in logs:
         log.find_value(covariates, account)
-    labels = {log.table.label(log.roles["value"]).casefold(): log.table.name for log in logs}
+    names = (name_and_unit(log.table.names[log.roles["value"]])[0].casefold() for log in logs)
+    labels = {name: log.table.name for name, log in zip(names, logs, strict=True)}
     if settings.value is None and len(labels) > 1:
-        found = " and ".join(f"{label} in {name}" for label, name in list(labels.items())[:2])
+        found = " and ".join(f'"{label}" in {name}' for label, name in list(labels.items())[:2])
         raise InputError(f"the files may hold different quantities: {found}. Choose one with data.value.")
     return lists, logs
 

@@ -103,7 +103,7 @@ def _holds_pairs(column: Column, name: str) -> bool:
             or "POINT" in _as_wkt(text).upper()
         )
 
-    first = [text for text in column.sample[:12] if column.is_text and not is_missing(text)]
+    first = [text for text in column.head if column.is_text and not is_missing(text)]
     return 2 * sum(map(fits, first)) > len(first)
 
 
@@ -185,7 +185,7 @@ def read_ground(file: InputFile, axes: tuple[str, ...], account: Account) -> lis
         for at in {file.roles[axis] + 1, file.roles[axis] - 1}.intersection(file.free()):
             sides, name = table.columns[at], "".join(words(table.names[at]))
             is_named = re.search(f"{axis}|hemi|^(?:ns|ew)", name) or (at > file.roles[axis] and len(name) < 2)
-            if is_named and sides.sample and set(sides.sample) <= set(HEMISPHERES[axis]):
+            if is_named and sides.head and set(sides.sample) <= set(HEMISPHERES[axis]):
                 column[sides.where(HEMISPHERES[axis][1].__eq__) & (column > 0)] *= -1
                 signed = True
     if within_degrees(

@@ -159,9 +159,14 @@ class Column:
         cells = (text_of(cell) for start in starts for cell in filled.slice(start, _SAMPLE).to_pylist())
         return [*filter(None, cells)] or [*filter(None, self.texts[:_SAMPLE])]
 
+    @cached_property
+    def head(self) -> list[str]:
+        """A few of the first cells that are not empty."""
+        return [*filter(None, map(text_of, self.cells.slice(0, 12).to_pylist()))] or self.sample[:12]
+
     def mostly(self, test: Callable[[str], object]) -> bool:
         """Whether most of its first cells pass."""
-        first = self.sample[:9]
+        first = self.head[:9]
         return 2 * sum(bool(test(cell[:300])) for cell in first) > len(first)
 
     def cast(self, kind: Any) -> Any:

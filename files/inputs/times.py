@@ -16,8 +16,8 @@ from ...model.notices import files as say
 from .account import Account, ChoiceError, Question
 from .names import plain_name, rank
 from .numbers import is_missing
-from .settings import DataSettings
-from .table import Column, Table, arrow, groups, to_numpy
+from .settings import DataSettings, zone_of
+from .table import Column, Table, arrow, compute, groups, to_numpy
 
 # The column of each part: "date", which may be the whole time, or from the "year" on. "hour" may be a time of day.
 TimeColumns: TypeAlias = dict[str, int]
@@ -168,15 +168,31 @@ def read_times(sources: Sequence[tuple[Table, TimeColumns]], settings: DataSetti
     fitting = {at: _fitting_orders(texts[at], settings) for at, times in enumerate(found) if times is None}
     common = [order for order in _ORDERS if all(order in orders for orders in fitting.values())]
     return [
-        times or _one_by_one(*sources[at], texts[at], common or fitting[at], settings)
+        _in_stated_zone(
+            *sources[at], times or _one_by_one(*sources[at], texts[at], common or fitting[at], settings)
+        )
         for at, times in enumerate(found)
     ]
+
+
+def _in_stated_zone(table: Table, parts: TimeColumns, times: Times) -> Times:
+    """Loggers give their clock's offset in the header, as in "Date Time, GMT-07:00"."""
+    for at in parts.values():
+        if stated := re.search(r"(?:GMT|UTC) ?([-+][01]?\d(?::?[0-5]\d)?)(?!\d)", table.names[at]):
+            offset = (zone_of(stated[1]).utcoffset(None) or timedelta()).total_seconds()
+            return Times(times.seconds - offset * times.local, np.zeros(len(table), bool))
+    return times
 
 
 def _as_one_column(table: Table, parts: TimeColumns) -> Column:
     columns = {part: table.columns[at] for part, at in parts.items()}
     if len(columns) == 1:
         return next(iter(columns.values()))
+    if list(parts) == ["date", "hour"] and columns["date"].is_text and columns["hour"].mostly(is_clock):
+        dates, clocks = (column.cells.cast("large_string") for column in columns.values())
+        spaces = compute.utf8_replace_slice(dates, 0, 99, " ")
+        if _by_arrow(joined := Column(compute.binary_join_element_wise(dates, clocks, spaces))):
+            return joined
     hours = columns["hour"].sample if "hour" in parts and "minute" not in parts else ()
     hhmm = any(len(hour) > 2 and hour.isdecimal() for hour in map(_figures, hours))
     group, first = groups(*(column.codes for column in columns.values()))

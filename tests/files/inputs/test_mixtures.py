@@ -88,7 +88,7 @@ def test_files_and_columns_in_different_units_are_converted(load, write):
     assert load("time,A (°C),B (°F)\n2021-03-04,2,68\n", sensors="list.csv").value == pytest.approx([2, 20])
 
 
-@pytest.mark.parametrize("other", ["µg/m³", "ppt", "deg", "9**9**9"])
+@pytest.mark.parametrize("other", ["µg/m³", "ppt", "deg", "usv", "9**9**9"])
 def test_units_that_cannot_be_converted_stop_the_run(refusal, follow, other):
     assert follow(refusal(f"x,value,unit\n1,10,ppb\n2,20,ppb\n3,7,{other}\n")).value.tolist() == [10, 20]
 
@@ -141,3 +141,7 @@ def test_a_warming_morning_and_showers_are_no_running_totals(load, name):
 def test_class_codes_stop_the_run_unless_they_are_named_as_the_value(case, refusal, follow):
     message = refusal(case("class_codes.csv"))
     assert "codes of classes" in message and len(follow(message).value) == 150
+
+
+def test_units_that_are_not_known_stop_the_run_too(refusal):
+    assert 'has "cpm", "usv"' in refusal("x,value,unit\n1,30,cpm\n2,40,cpm\n3,0.1,usv\n")

@@ -248,3 +248,20 @@ def test_an_export_needs_at_most_the_name_of_its_quantity(load, write, layout):
     data = load(text, **keys, **({"sensors": write("stations.txt", stations).name} if stations else {}))
     assert is_the_survey(data) and len(set(data.sensor)) == 12
     assert (data.time.tolist(), data.unit) == ([MOMENT] * 12, unit)
+
+
+def test_hobo_loggers_state_their_zone_and_their_unit_in_the_header(load, write):
+    write("wells.csv", "id,x\nA,1\nB,2\n")
+    for well, zone, unit, row in (
+        ("A", "-07:00", "°C", "01:00:00 AM,20"),
+        ("B", "+01:00", "°F", "09:00:00 AM,68"),
+    ):
+        header = f'"#","Date Time, GMT{zone}","Temp, {unit} (LGR S/N: {ord(well)}, SEN S/N: 1)","Stopped (LGR S/N: 1)"'
+        write(f"{well}.txt", f'"Plot Title: {well}"\n{header}\n1,03/04/21 {row},Logged\n')
+    for keys in ({}, {"value": "Temp"}):
+        data = load(readings="?.txt", sensors="wells.csv", date_order="mdy", **keys)
+        assert (data.time.tolist(), data.value.tolist(), data.label) == (
+            [MOMENT] * 2,
+            pytest.approx([20, 20]),
+            "Temp (°C)",
+        )
