@@ -18,7 +18,7 @@ SAMPLE = 300  # rows that are looked at
 # A number, a date or a time of day, however it is punctuated.
 _FIGURE = re.compile(
     r"(?:[<>≤≥] ?)?[-+−]?(?:(?:\d{1,3}(?:[.,\xa0\u202f]\d{3})+|\d+)(?:[.,]\d+|\.)?|\.\d+)(?:[eE][-+]?\d+)?"
-    r"|\d+[-/.]\d+[-/.]\d+(?:[T ]\d+:[-+:.Z\d]+)?|\d+:[-+:.Z\d]+"
+    r"|\d+[-/.]\d+[-/.]\d+(?:[T ]\d+:[-+:.Z\d]+(?: [AP]M)?)?|\d+:[-+:.Z\d]+(?: [AP]M)?"
 )
 _YEAR = re.compile(r"(?:19|20)\d\d")
 _DATE = re.compile(r"\d+[-/.]\d+[-/.]\d+(?:[T ].*)?|(?:19|20)\d\d-?[01]\d(?:[0-3]\d\d{0,6})?")
