@@ -96,6 +96,7 @@ def _estimate(blueprint: Blueprint, view: View, found: Estimated) -> Estimate:
         converged=solution.converged,
         hyperparameters=solution.values,
         standard_errors=solution.errors,
+        transform=solution.transform.settings,
         **blueprint.model.spelled(posterior.covariance),
         fitted=tuple(solution.kernel.fitted),
         sensors_used=len(posterior.layout),
@@ -120,7 +121,7 @@ async def answer(
         at_points = await tracker.at(posterior, fetch, points_of(ask, blueprint.roster.sites), step)
         found = _finite(ask, vars(Marginals(at_points, np.zeros((0, AtSensors.width())))))
     else:
-        found = await answer_by(posterior, fetch, blueprint.model.transform, ask)
+        found = await answer_by(posterior, fetch, solution.transform, ask)
     return Answer(request=ask.request, epoch=solution.net.mailbox.epoch, **found)
 
 

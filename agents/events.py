@@ -7,6 +7,7 @@ from pydantic import Field
 
 from ..model.notices.notice import Notice
 from ..model.schema import Floats, Integers, Record
+from ..model.settings import TransformSettings
 from ..protocols.messages import Amendment, Count, Failure, Message, News, SensorChange, Summaries
 from ..protocols.network.mailbox import Progress, Send
 
@@ -108,6 +109,7 @@ class Estimate(Record):
     converged: bool
     hyperparameters: dict[str, float]
     standard_errors: dict[str, float | None]
+    transform: TransformSettings  # that it used. Reports and answers are on this scale.
     kernel: dict[str, Any]
     noise: dict[str, float]
     fitted: tuple[str, ...]

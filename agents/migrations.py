@@ -4,6 +4,7 @@ Each function takes plain data, and leaves what is up to date as it is. A new op
 """
 
 import hashlib
+import json
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -22,11 +23,15 @@ def trace_header(header: Json) -> Json:
     return header | {"run": _with_notices(run)} if isinstance(run, dict) else header
 
 
-def trace_line(kind: str, fields: Json) -> Json:
+def trace_line(kind: str, fields: Json, blueprint: Blueprint) -> Json:
+    """Until release 0.2.0 an estimate did not name its scale, since that was always the model's."""
     estimate = fields.get("estimate")
-    if kind == "Report" and isinstance(estimate, dict):
-        return fields | {"estimate": _with_notices(estimate)}
-    return fields
+    if kind != "Report" or not isinstance(estimate, dict):
+        return fields
+    transform = blueprint.model.transform
+    if transform.settings.scale == "auto":
+        transform = transform.on("linear")
+    return fields | {"estimate": {"transform": transform.settings} | _with_notices(estimate)}
 
 
 def _with_notices(fields: Json) -> Json:
@@ -38,6 +43,8 @@ def _with_notices(fields: Json) -> Json:
 
 
 # A node's store
+
+_DEFAULTS_UNTIL_RELEASE_2: dict[tuple[str, str], object] = {("transform", "scale"): "linear"}
 
 
 class Notes(Protocol):
@@ -61,14 +68,22 @@ def store_notes(store: Notes, blueprint: Blueprint) -> None:
 
 
 def _digest_until_release_2(blueprint: Blueprint) -> str:
-    """It spelled 1.5e-05 as 0.000015, and 3e-07 as 3e-7."""
+    """It left out what were defaults then. It spelled 1.5e-05 as 0.000015, and 3e-07 as 3e-7."""
+    content = json.loads(blueprint.canonical())
+    for (section, key), default in _DEFAULTS_UNTIL_RELEASE_2.items():
+        keys = content["model"].pop(section, {})
+        if keys.get(key) == default:
+            del keys[key]
+        if keys:
+            content["model"][section] = keys
+    canonical = json.dumps(content, sort_keys=True, separators=(",", ":"), ensure_ascii=False)
 
     def respell(found: re.Match[str]) -> str:
         if found[1] is None:
             return found[0]
         return f"0.0000{found[1].replace('.', '')}" if found[2] == "5" else f"{found[1]}e-{found[2]}"
 
-    text = re.sub(r'"(?:[^"\\]|\\.)*"|(\d(?:\.\d+)?)e-0(\d)', respell, blueprint.canonical())
+    text = re.sub(r'"(?:[^"\\]|\\.)*"|(\d(?:\.\d+)?)e-0(\d)', respell, canonical)
     return hashlib.blake2b(text.encode(), digest_size=8).hexdigest()
 
 

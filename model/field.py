@@ -1,7 +1,7 @@
 """The estimate of the field: at points, at sensors over time, and over areas."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,19 @@ from .clock import as_dates
 from .geometry.sites import Sites
 
 BAND = 1.96  # half the width of the 95% band, in std
+Layer = Literal[
+    "prior_mean",
+    "mean",
+    "std",
+    "std_plugin",
+    "std_reading",
+    "lower",
+    "upper",
+    "median",
+    "reading_lower",
+    "reading_upper",
+]
+LAYERS: tuple[Layer, ...] = get_args(Layer)  # the columns of a `Field`, in order
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +49,12 @@ class AtSensors(Columns):
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A value for each point, in the order asked.
+    """A value for each point, in the order asked. All columns are in the readings' unit, on every scale.
 
-    `std_plugin` takes γ as known; `std` adds its uncertainty; `std_reading` adds the noise of one reading by
-    a new sensor. `lower` and `upper` are mean ∓ 1.96 std. On the log scale the three stds stay on that scale,
-    and the other four are transformed back.
+    `mean` is the expected value. `std_plugin` takes γ as known; `std` adds its uncertainty; `std_reading` adds the
+    noise of one reading by a new sensor. `lower`, `median` and `upper` are the field's quantiles at 2.5%, 50% and
+    97.5%, and `reading_lower` and `reading_upper` those of such a reading. `level` and `level_std` are no columns:
+    they are the mean and the std on the scale of the model, where the field is normal.
     """
 
     points: Sites
@@ -51,14 +65,21 @@ class Field:
     std_reading: Vector
     lower: Vector
     upper: Vector
+    median: Vector
+    reading_lower: Vector
+    reading_upper: Vector
+    level: Vector
+    level_std: Vector
     time: Vector | None = field(default=None, kw_only=True)  # with [time]: each row's step, in POSIX seconds
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """The columns of field.csv, in order."""
-        names = ("prior_mean", "mean", "std", "std_plugin", "std_reading", "lower", "upper")
         coordinates = dict(zip(self.points.axes, self.points.coordinates.T, strict=True))
         time = {} if self.time is None else {"time": as_dates(self.time)}
-        return coordinates | {name: getattr(self, name) for name in names} | time
+        return coordinates | {name: getattr(self, name) for name in LAYERS} | time
+
+
+VALUES = (*LAYERS, "level", "level_std")  # all that a `Field` holds of each point, but for its time
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +99,8 @@ class AtCells(Columns):
 class Series:
     """Tables with a row for each of `ids` and a column for each step. `time` has the steps' starts.
 
-    `mean` and `std` are the field's. `filled` is what this sensor would read, its own offset and drift
-    included, and its band holds 95% of single readings. All but `std` are in the readings' units.
+    `mean` and `std` are the field's. `filled` is what this sensor is expected to read, its own offset and drift
+    included. Its median and its band are those of single readings. All are in the readings' unit.
     """
 
     ids: tuple[str, ...]
@@ -93,10 +114,12 @@ class Series:
     filled_lower: Matrix
     filled_upper: Matrix
     strayed: Mask  # the cell lies in a span in which its sensor is suspect
+    filled_median: Matrix
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """The columns of series.csv, in order: one sensor's steps, then the next one's."""
-        names = ("count", "average", "mean", "std", "filled", "filled_lower", "filled_upper", "strayed")
+        names = ("count", "average", "mean", "std", "filled", "filled_lower", "filled_upper")
+        names += ("strayed", "filled_median")
         return {
             "sensor": np.repeat(np.array(self.ids, dtype=object), len(self.time)),
             "time": np.tile(as_dates(self.time), len(self.ids)),

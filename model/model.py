@@ -3,15 +3,14 @@
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from . import limits
-from .arrays import Matrix, Vector
+from .arrays import Vector
 from .clock import WITHOUT_SUPPORT, TermSettings, TimeSettings
 from .errors import InputError
-from .field import AtPoints, Field
 from .geometry.sites import Sites
 from .kernels import FAMILIES, LASTING, Covariance, Family, Term, TimeKernel, nugget_term
 from .means.implicit import stencils
@@ -169,17 +168,15 @@ class Model:
 
     @property
     def transform(self) -> Transform:
+        """As it was asked for. Results go by that of their estimate."""
         return Transform(self.settings.transform)
+
+    def on_scale(self, transform: Transform) -> Self:
+        return replace(self, settings=self.settings.model_copy(update={"transform": transform.settings}))
 
     def to_scale(self, readings: Vector) -> Vector:
         """Readings on the scale that the model describes."""
         return self.transform.forward(readings)
-
-    def field(self, points: Sites, values: Matrix) -> Field:
-        """The field in the user's units, from an agent's packed `AtPoints`."""
-        at, transform = AtPoints.unpack(values), self.transform
-        levels = transform.unbounded(at.prior_mean), transform.back(at.mean)
-        return Field(points, *levels, at.std, at.std_plugin, at.std_reading, *transform.band(at.mean, at.std))
 
 
 def _term(key: str, family: Family, given: KernelSettings | SecondScale | TermSettings) -> Term:

@@ -180,9 +180,9 @@ class MeanSettings(Section):
 
 
 class TransformSettings(Section):
-    """The model describes log(reading + offset), or its root, or a direction in degrees."""
+    """The model describes log(average + offset), or its root, or a direction in degrees."""
 
-    scale: Literal["linear", "log", "sqrt", "angle"] = "linear"
+    scale: Literal["auto", "linear", "log", "sqrt", "angle"] = "auto"
     offset: Number = 0.0
     bounds: tuple[Number | None, Number | None] | None = None  # JSON has no infinity
 

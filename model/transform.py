@@ -1,25 +1,58 @@
-"""From readings to the scale that the model describes, and back."""
+"""From readings to the scale that the model describes, and back.
+
+On that scale a value is normal, with a `level` and a `std`. In the readings' unit it is skewed, and cut at the bounds.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from .arrays import Array, Vector
 from .errors import InputError
-from .field import BAND
+from .field import BAND, AtPoints, Field
+from .geometry.sites import Sites
 from .settings import TransformSettings
 
 TURN = 360.0
 RADIAN = TURN / (2 * np.pi)  # directions are vectors of this length, so that a small step is a degree
+_REACH = 9.0  # stds, beyond which a normal distribution has no weight that a float could show
+_LARGEST_LOG = 150.0  # far from the sensors a trend may run away, and the numbers must stay finite
+
+
+class Moments(NamedTuple):
+    """In the readings' unit."""
+
+    mean: Array
+    std: Array
 
 
 @dataclass(frozen=True)
 class Transform:
+    """Until an estimate has chosen a scale, "auto" acts as the linear one."""
+
     settings: TransformSettings
+
+    def on(self, scale: str) -> "Transform":
+        """The same offset and bounds, with another scale."""
+        return Transform(self.settings.model_copy(update={"scale": scale}))
 
     @property
     def circular(self) -> bool:
         return self.settings.scale == "angle"
+
+    @property
+    def curved(self) -> bool:
+        """Whether the scale has another unit than the readings."""
+        return self.settings.scale in ("log", "sqrt")
+
+    @property
+    def straight(self) -> bool:
+        """Whether what is normal on the scale is so in the readings' unit too."""
+        return not self.curved and self.settings.limits == (-np.inf, np.inf)
+
+    # To the scale
 
     @property
     def quantities(self) -> int:
@@ -33,7 +66,7 @@ class Transform:
     def forward(self, readings: Vector) -> Vector:
         """Readings on the scale. Directions stay in degrees."""
         scale = self.settings.scale
-        if scale in ("linear", "angle"):
+        if not self.curved:
             return readings
         if len(readings) and not self.admits(lowest := readings.min()):
             lacks, bound = ("logarithm", "above") if scale == "log" else ("square root", "to at least")
@@ -58,39 +91,128 @@ class Transform:
             return errors / np.sqrt(np.hypot(4 * shifted, 2 * errors) + 1e-300)
         return errors
 
+    def difference(self, a: Array, b: Array) -> Array:
+        """a − b: for directions, the shorter way round."""
+        return (a - b + TURN / 2) % TURN - TURN / 2 if self.circular else a - b
+
+    # Back to the readings' unit
+
+    def field(self, points: Sites, values: Array) -> Field:
+        """From an agent's packed `AtPoints`."""
+        at = AtPoints.unpack(values)
+        mean, std = self.moments(at.mean, at.std)
+        lower, upper = self.band(at.mean, at.std)
+        reading_lower, reading_upper = self.band(at.mean, at.std_reading)
+        return Field(
+            points=points,
+            prior_mean=self.unbounded(at.prior_mean),
+            mean=mean,
+            std=std,
+            std_plugin=self.moments(at.mean, at.std_plugin).std,
+            std_reading=self.moments(at.mean, at.std_reading).std,
+            lower=lower,
+            upper=upper,
+            median=self.back(at.mean),
+            reading_lower=reading_lower,
+            reading_upper=reading_upper,
+            level=at.mean,
+            level_std=at.std,
+        )
+
     def back(self, level: Array) -> Array:
-        """In the user's units, within the bounds."""
-        values, bounds = self.unbounded(level), self.settings.limits
-        return values if self.settings.bounds is None else values.clip(*bounds)
+        """Within the bounds. It takes each quantile to the same quantile, and so `level` to the median."""
+        values = self.unbounded(level)
+        return values if self.settings.bounds is None else values.clip(*self.settings.limits)
 
     def unbounded(self, level: Array) -> Array:
         scale, offset = self.settings.scale, self.settings.offset
         if scale == "log":
-            return np.exp(level) - offset
+            return np.exp(np.minimum(level, 2 * _LARGEST_LOG)) - offset
         if scale == "sqrt":
             return np.square(np.maximum(level, 0)) - offset
         return on_compass(level) if self.circular else level
 
-    def band(self, mean: Array, std: Array) -> tuple[Array, Array]:
-        """The 95% band in the user's units. That of a direction may pass 0 or 360, so that it holds the mean."""
+    def band(self, level: Array, std: Array) -> tuple[Array, Array]:
+        """The 95% band. That of a direction may pass 0 or 360, so that it holds the mean."""
         if self.circular:
             half = np.minimum(BAND * std, TURN / 2)
-            return on_compass(mean) - half, on_compass(mean) + half
-        return self.back(mean - BAND * std), self.back(mean + BAND * std)
+            return on_compass(level) - half, on_compass(level) + half
+        return self.back(level - BAND * std), self.back(level + BAND * std)
 
-    def bounded(self, level: Vector) -> Vector:
-        """Still on the scale, and within the bounds."""
-        if self.settings.bounds is None:
-            return level
+    def moments(self, level: Array, std: Array) -> Moments:
+        """The expected value and the std of `back` of a normal value. Every `mean` of a result comes from here."""
+        if self.straight:
+            return Moments(self.unbounded(level), std)
+        scale, offset, (low, high) = self.settings.scale, self.settings.offset, self.ends
+        reach = _REACH * std
+        if scale == "log":
+            level, std = np.minimum(level, 2 * _LARGEST_LOG), np.minimum(std, _LARGEST_LOG**0.5 / 2)
+            size = np.exp(level + np.square(std) / 2)
+            mean, spread = size - offset, size * np.sqrt(np.expm1(np.square(std)))
+            reach = reach + 2 * np.square(std)  # the upper tail weighs more
+        elif scale == "sqrt":
+            mean = np.square(level) + np.square(std) - offset
+            spread = std * np.sqrt(4 * np.square(level) + 2 * np.square(std))
+        else:
+            mean, spread = level.copy(), std.copy()
+        cut = (level - reach < low) | (level + reach > high)
+        mean[cut], spread[cut] = self._cut_moments(level[cut], std[cut])
+        return Moments(mean, spread)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The levels beyond which `back` no longer changes."""
+        start = 0.0 if self.settings.scale == "sqrt" else -np.inf
         low, high = (
-            self.forward(np.array([bound]))[0] if self.admits(bound) else -np.inf
+            float(self.forward(np.array([bound]))[0]) if self.admits(bound) else start
             for bound in self.settings.limits
         )
-        return level.clip(low, high)
+        return low, high
 
-    def difference(self, a: Vector, b: Vector) -> Vector:
-        """a − b on the scale: for directions, the shorter way round."""
-        return (a - b + TURN / 2) % TURN - TURN / 2 if self.circular else a - b
+    def _cut_moments(self, level: Vector, std: Vector) -> Moments:
+        """With the weight beyond each end put on that end. The sums are about the median, which spares digits."""
+        with np.errstate(over="ignore"):
+            below, above = (((end - level) / np.maximum(std, 1e-300)).clip(-40, 40) for end in self.ends)
+        median, offset = self.back(level), self.settings.offset
+        if self.settings.scale == "log":
+            # ∫ exp(k s z) φ(z) dz = exp(k² s² / 2) Φ(z − k s)
+            whole, once, twice = (
+                np.exp(k * level + np.square(k * std) / 2) * _between(below - k * std, above - k * std)
+                for k in range(3)
+            )
+            centre = median + offset
+            first, second = once - centre * whole, twice - 2 * centre * once + np.square(centre) * whole
+        else:
+            powers = [level - median, std]  # of z, in the value less the median
+            if self.settings.scale == "sqrt":
+                powers = [np.square(level) - offset - median, 2 * level * std, np.square(std)]
+            parts = _partial_moments(below, above, 2 * len(powers) - 1)
+            first = np.sum([a * parts[i] for i, a in enumerate(powers)], axis=0)
+            second = np.sum(
+                [a * b * parts[i + j] for i, a in enumerate(powers) for j, b in enumerate(powers)], axis=0
+            )
+        for end, weight in zip(self.ends, (ndtr(below), ndtr(-above)), strict=True):
+            if np.isfinite(end):
+                gap = self.back(np.array(end)) - median
+                first, second = first + weight * gap, second + weight * np.square(gap)
+        mean = (median + first).clip(*self.back(np.array(self.ends)))
+        return Moments(mean, np.sqrt(np.maximum(second - np.square(first), 0)))
+
+
+def _between(low: Vector, high: Vector) -> Vector:
+    """Φ(high) − Φ(low), from the nearer tail."""
+    side = np.where(low > 0, -1.0, 1.0)
+    return side * (ndtr(side * high) - ndtr(side * low))
+
+
+def _partial_moments(low: Vector, high: Vector, count: int) -> list[Vector]:
+    """∫ zᵏ φ(z) dz from `low` to `high`, for k = 0, 1, ... By parts, each follows from the last but one."""
+    at_low, at_high = (np.exp(-np.square(end) / 2) / np.sqrt(2 * np.pi) for end in (low, high))
+    found = [_between(low, high), at_low - at_high]
+    for power in range(2, count):
+        at_low, at_high = at_low * low, at_high * high
+        found.append((power - 1) * found[-2] + at_low - at_high)
+    return found
 
 
 def on_compass(degrees: Array) -> Array:

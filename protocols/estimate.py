@@ -19,6 +19,7 @@ from ..model.posterior.kriging import Kriging, SensorParts
 from ..model.posterior.patches import Patches
 from ..model.posterior.posterior import Posterior
 from ..model.posterior.smoothing import CellParts, Smoothing
+from ..model.transform import Transform
 from .census import Census, Timeline, find_timeline, guess_mean, take_census
 from .fit.covariance import FittedCovariance
 from .fit.linear_mean import linear_mean, undetermined
@@ -37,6 +38,7 @@ class Solution:
 
     net: Neighbourhood
     posterior: Posterior
+    transform: Transform  # its scale is the posterior's, and never "auto"
     part: Callable[[Indices], Array]
     kernel: FittedCovariance
     values: dict[str, float]  # γ, in the user's units
@@ -75,6 +77,8 @@ async def estimate(
     """Suspects are set aside and the rest tested again. Only `suspects.leave_out` lets that change the answer."""
     if model.covariance() is None and model.settings.time is None:
         net = net.slim()  # the fit's sums are long, and would weigh on the root of a bushy tree
+    if model.transform.settings.scale == "auto":
+        model = model.on_scale(model.transform.on("linear"))
     census = await take_census(net, observed)
     rows = len(census.observed)
     verdicts = Verdicts(np.full(rows, True), np.zeros(rows), np.full(rows, False))
@@ -117,6 +121,7 @@ class _OneMap:
             posterior=Kriging(
                 net.layout, kernel.covariance, system.method, mean.prior, mean.covariance, parts
             ),
+            transform=self._model.transform,
             part=lambda rows: packed[rows],
             kernel=kernel,
             values=mean.values,
@@ -173,6 +178,7 @@ class _Steps:
             posterior=Smoothing(
                 layout, self._fitted, patches, timeline.steps, ahead, model.settings.suspects.leave_out
             ),
+            transform=model.transform,
             part=self._part,
             kernel=kernel,
             values=prior.values(),

@@ -14,7 +14,8 @@ from ..model.geometry.roster import Roster
 from ..model.geometry.sites import Sites
 from ..model.notices.notice import Notice
 from ..model.schema import Record
-from ..model.settings import ModelSettings
+from ..model.settings import ModelSettings, TransformSettings
+from ..model.transform import Transform
 
 if TYPE_CHECKING:
     import pandas
@@ -59,11 +60,15 @@ class Summary(Record):
     strays: list[SuspectSpan] = []  # noqa: RUF012
     method: str = "exact"
     structure: bool = True
+    transform: dict[str, Any] = {}  # noqa: RUF012  (the [transform] section that was used)
 
 
 @dataclass(frozen=True, eq=False)
 class SensorTable:
-    """A row for each sensor that has readings and was not lost, on the scale of the model."""
+    """A row for each sensor that has readings and was not lost.
+
+    `average`, `mean` and `std` are in the readings' unit, and the other numbers on the scale of the model.
+    """
 
     ids: tuple[str, ...]
     sites: Sites
@@ -115,7 +120,7 @@ class Result:
     each_step: bool = False
     areas: AreaTable | None = None
     view: "Callable[[Result], str] | None" = None  # makes the HTML that a notebook shows
-    roster: Roster | None = None  # this and the model are for pictures
+    roster: Roster | None = None  # this and the model, with the scale that was used, are for pictures
     model: ModelSettings | None = None
 
     def to_frame(self, table: str = "field") -> "pandas.DataFrame":
@@ -134,9 +139,16 @@ class Result:
         return self.view(self) if self.view else None
 
     @property
+    def transform(self) -> Transform:
+        """The scale that was used, with its offset and bounds."""
+        return Transform(TransformSettings(**self.summary.transform))
+
+    @property
     def quantity(self) -> Quantity:
         name, unit = (self.data.name, self.data.unit) if self.data else ("value", "")
-        return Quantity(name, unit, self.summary.scale, tuple(self.summary.warnings))
+        if not unit and self.summary.scale == "angle":
+            unit = "degree"
+        return Quantity(name, unit, tuple(self.summary.warnings))
 
     def __repr__(self) -> str:
         state = "converged" if self.summary.converged else "not converged"

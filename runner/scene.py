@@ -78,8 +78,8 @@ def _marks(result: Result, model: ModelSettings) -> Marks:
     rows = _rows(table.ids, ids)
     state[rows] = np.select([~table.used, table.suspect], [SensorState.LEFT_OUT, SensorState.SUSPECT])
     transform = Transform(model.transform)
-    count[rows], reading[rows] = table.count, transform.unbounded(table.average)
-    expected[rows] = transform.unbounded(np.where(table.used, table.loo_mean, table.mean))
+    count[rows], reading[rows] = table.count, table.average
+    expected[rows] = np.where(table.used, transform.back(table.loo_mean), table.mean)
     told = result.summary.strays
     spans = [
         Span(row, _seconds(span.start), _seconds(span.end))

@@ -9,8 +9,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from fieldmesh.model.field import Field
+from fieldmesh.model.field import AtPoints
 from fieldmesh.model.geometry.sites import Sites
+from fieldmesh.model.settings import TransformSettings
+from fieldmesh.model.transform import Transform
 from fieldmesh.runner.result import Result, SensorTable, Summary
 
 ROOT = Path(__file__).parent.parent
@@ -75,7 +77,9 @@ def result_at():
         points = Sites.of(coordinates, geographic=geographic)
         mean = points.coordinates @ [1.0, 100.0, 1e4][: len(points.axes)]
         std = np.linspace(0.1, 0.7, len(points))
-        field = Field(points, mean / 3, mean, std, std / 2, std * 2, mean - 1.96 * std, mean + 1.96 * std)
+        field = Transform(TransformSettings()).field(
+            points, AtPoints(mean / 3, mean, std, std / 2, std * 2).pack()
+        )
         rows, ones = np.array([0, len(points) // 2, len(points) - 1]), np.ones(3)
         sensors = SensorTable(
             ids=ids,

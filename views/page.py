@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 
 from ..model import limits
 from ..model.arrays import Indices, Matrix
-from ..model.field import BAND
+from ..model.transform import Transform
 from . import words
 from .backdrop import Backdrop, Plan
 from .frames import Frames, Room, make_frames, some_steps, thinned
@@ -125,7 +125,10 @@ def _content(scene: Scene, backdrop: Backdrop, share: float) -> dict[str, Any]:
             f"It lists only some of the {len(scene.marks.spans):,} spans in which sensors were suspect."
         )
     mean, std = frames.take(scene.field.mean), frames.take(scene.field.std)
-    shading, transform = Shading.of(scene, mean, std), scene.model.transform
+    shading, transform = (
+        Shading.of(scene, mean, std, frames.take(scene.field.level_std)),
+        scene.model.transform,
+    )
     low, high = transform.bounds or (None, None)
     return {
         "name": _short(scene.name),
@@ -192,13 +195,11 @@ def _places(frames: Frames, places: Matrix) -> dict[str, Any]:
 
 
 def _field(scene: Scene, frames: Frames, mean: Matrix, std: Matrix) -> dict[str, Any]:
-    lower, upper = frames.take(scene.field.lower), frames.take(scene.field.upper)
-    plain = all(
-        np.array_equal(end, mean + side * BAND * std, equal_nan=True)
-        for end, side in ((lower, -1), (upper, 1))
-    )
-    band = {"lower": None, "upper": None} if plain else {"lower": pack(lower), "upper": pack(upper)}
-    return {"size": mean.shape[1], "mean": pack(mean), "std": pack(std, 3), **band}
+    found = {"size": mean.shape[1], "mean": pack(mean), "std": pack(std, 3), "level": None, "levelStd": None}
+    if not Transform(scene.model.transform).straight:
+        found["level"] = pack(frames.take(scene.field.level))
+        found["levelStd"] = pack(frames.take(scene.field.level_std))
+    return found
 
 
 def _sensors(scene: Scene, frames: Frames, shown: Indices) -> dict[str, Any]:

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
+_SHOWN = ("mean", "std", "level_std")
 _PANELS = 4
 _ROOM = Room(values=1_500_000, steps=_PANELS, levels=_PANELS, dots=50_000)
 _PROFILE_ROOM = Room(values=20_000, steps=4, levels=1, dots=4_000)
@@ -56,6 +57,7 @@ class _Slice:
     places: Indices
     mean: Vector
     std: Vector
+    level_std: Vector
     sensors: Indices
     readings: Vector
     states: Indices
@@ -65,14 +67,14 @@ def draw_maps(scene: Scene) -> "Figure":
     timed = scene.field.time is not None
     frames = make_frames(scene, _ROOM._replace(levels=1) if timed else _ROOM)
     slices, told = _slices(scene, frames), telling_sensors(scene)
-    shown = {name: np.concatenate([getattr(part, name) for part in slices]) for name in ("mean", "std")}
-    shading = Shading.of(scene, shown["mean"], shown["std"])
+    shown = {name: np.concatenate([getattr(part, name) for part in slices]) for name in _SHOWN}
+    shading = Shading.of(scene, **shown)
     aspect, height = _shape(frames, scene.field.points.geographic)
     figure, panels, below, inches = _panels(len(slices), height, len(told))
     for row, name in zip(panels, ("mean", "std"), strict=True):
         scale = _colour_scale(shading, name)
         for axes, part in zip(row, slices, strict=True):
-            strength = shading.strength(part.std) if name == "mean" else None
+            strength = shading.strength(part.level_std) if name == "mean" else None
             _draw_values(axes, frames, part.places, getattr(part, name), scale, strength)
             _draw_sensors(axes, scene, frames, part, scale if name == "mean" else None, inches**2 * height)
             _frame(axes, scene.field.points.axes, aspect, inches)
@@ -93,8 +95,8 @@ def draw_maps(scene: Scene) -> "Figure":
 
 
 def _slices(scene: Scene, frames: Frames) -> list[_Slice]:
-    mean, std = frames.take(scene.field.mean), frames.take(scene.field.std)
-    levels, places = max(len(frames.levels), 1), np.arange(mean.shape[1])
+    tables = {name: frames.take(getattr(scene.field, name)) for name in _SHOWN}
+    levels, places = max(len(frames.levels), 1), np.arange(tables["mean"].shape[1])
     level_of_place = places // (len(places) // levels) if frames.grid else frames.level_of(frames.dots)
     slices: list[_Slice] = []
     for level in range(levels):
@@ -105,8 +107,9 @@ def _slices(scene: Scene, frames: Frames) -> list[_Slice]:
             label = f" at {frames.levels[level]}" if frames.levels else ""
             if len(frames.times):
                 label = words.step_name(scene, frames.times[step]) + (label and f"\n{label.strip()}")
+            values = {name: table[step, here] for name, table in tables.items()}
             slices.append(
-                _Slice(label, here, mean[step, here], std[step, here], sensors, readings[step], states[step])
+                _Slice(label, here, **values, sensors=sensors, readings=readings[step], states=states[step])
             )
     return slices
 

@@ -117,8 +117,7 @@ class Scene:
 
     @property
     def std_unit(self) -> str:
-        others = {"log": "on the log scale", "sqrt": "on the square-root scale", "angle": "°"}
-        return others.get(self.model.transform.scale, self.unit)
+        return "°" if self.model.transform.scale == "angle" else self.unit
 
     @property
     def ahead(self) -> float | None:

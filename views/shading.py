@@ -42,23 +42,25 @@ class Shading:
     low: float
     high: float
     std_high: float
-    fade: tuple[float, float] | None  # the stds at which fading starts and ends; None if no place fades
+    fade: (
+        tuple[float, float] | None
+    )  # the `level_std` at which fading starts and ends; None if no place fades
 
     @classmethod
-    def of(cls, scene: Scene, mean: Array, std: Array) -> Self:
+    def of(cls, scene: Scene, mean: Array, std: Array, level_std: Array) -> Self:
         """For these values of the scene's field."""
         transform, known = scene.model.transform, np.isfinite(mean) & np.isfinite(std)
-        mean, std = mean[known], std[known]
+        mean, std, level_std = mean[known], std[known], level_std[known]
         if not len(mean):
             return cls(transform, 0.0, 1.0, 1.0, None)
         blind = _blind_std(scene)
-        fade = (_FADE[0] * blind, _FADE[1] * blind) if 0 < _FADE[0] * blind < std.max() else None
+        fade = (_FADE[0] * blind, _FADE[1] * blind) if 0 < _FADE[0] * blind < level_std.max() else None
         if transform.scale == "angle":
             return cls(transform, 0.0, 360.0, float(std.max()) or 1.0, fade)
         # What is faded must not use up the colours, as a trend does far from the sensors.
-        clear = std < np.mean(fade or np.inf)
+        clear = level_std < np.mean(fade or np.inf)
         clear = clear if clear.mean() > 0.02 else np.ones(len(std), bool)
-        low, high = _span(scene, to_scale(transform, mean[clear]), float(np.median(std[clear])))
+        low, high = _span(scene, to_scale(transform, mean[clear]), float(np.median(level_std[clear])))
         low, high = from_scale(transform, np.array([low, high])).tolist()
         return cls(transform, low, high, float(std.max()) or 1.0, fade)
 
@@ -67,9 +69,11 @@ class Shading:
         mean = RAMPS["angle" if self.transform.scale == "angle" else "mean"]
         return {"mean": mean, "std": RAMPS["std"], "chance": RAMPS["chance"]}
 
-    def strength(self, std: Array) -> Array:
+    def strength(self, level_std: Array) -> Array:
         """1 where the sensors say much, falling to nearly 0 where they say nothing."""
-        return np.interp(np.nan_to_num(std), self.fade, (1, FAINTEST)) if self.fade else np.ones_like(std)
+        if self.fade is None:
+            return np.ones_like(level_std)
+        return np.interp(np.nan_to_num(level_std), self.fade, (1, FAINTEST))
 
 
 def to_scale(transform: TransformSettings, values: Array) -> Array:

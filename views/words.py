@@ -22,6 +22,7 @@ _SCALES = {
     "sqrt": "Readings were mapped by their square root, so the band is wider above than below.",
     "angle": "Readings are directions: 360° is 0°.",
 }
+_SCALE_UNITS = {"log": "on the log scale", "sqrt": "on the square-root scale", "angle": "in sine and cosine"}
 _SPACES = {"own": "is each sensor's own", "shared": "is the same everywhere"}
 _IN_TIME = {"constant": "stays", "daily": "returns each day"}
 _MOST_PARAMETERS = 6
@@ -147,7 +148,7 @@ def _noise(scene: Scene) -> str:
 
 
 def _spread(scene: Scene, variance: float) -> str:
-    unit = "in sine and cosine" if scene.model.transform.scale == "angle" else scene.std_unit
+    unit = _SCALE_UNITS.get(scene.model.transform.scale, scene.unit)
     return f"{_rounded(variance**0.5)} {unit}".strip()
 
 

@@ -19,6 +19,7 @@ from ...model.arrays import Matrix
 from ...model.cautions import about_map
 from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.geometry.sites import Sites, numbers
+from ...model.transform import Transform
 from ...protocols.messages import Failure
 from ..blueprint import Blueprint
 from ..events import Refusal, Report
@@ -298,9 +299,7 @@ class Node:
             ahead=request.ahead,
             at=request.at,
         )
-        return service.Reply(
-            summary=found.summary, values=np.array([getattr(found, name) for name in service.COLUMNS])
-        )
+        return service.reply_with(found)
 
     def _now(self) -> float:
         return self._lifecycle.clock.now()
@@ -341,7 +340,7 @@ class Node:
 
     def _field(self, sites: Sites, values: Matrix, found: Served, ahead: int = 0) -> NodeEstimate:
         model, settings, estimate = found.blueprint.model, self._setup.settings, found.report.estimate
-        field = model.field(sites, values)
+        field = Transform(estimate.transform).field(sites, values)
         of_map = about_map(
             model.settings.transform,
             estimate.histogram,

@@ -57,6 +57,8 @@ class NetworkSummary(_Told):
     span: tuple[str, str] | None = None  # the window, or with [time] the step, in ISO 8601
     time: dict[str, Any] | None = None  # the [time] section, with its terms
     method: str = "exact"
+    scale: str = "linear"
+    transform: dict[str, Any] = pydantic.Field(default_factory=dict[str, Any])  # the section that was used
     notices: list[Notice] = _notices()  # whose texts are the warnings
 
     def saying(self, *more: Notice) -> Self:
@@ -123,8 +125,12 @@ class NodeEstimate(Field):
 
 def summarise(estimate: Estimate, roster: Roster) -> NetworkSummary:
     shared = estimate.model_dump(
-        include=set(NetworkSummary.model_fields) - {"epoch", "lost_agents", "notices"}
+        include=set(NetworkSummary.model_fields) - {"epoch", "lost_agents", "notices", "transform"}
     )
+    shared |= {
+        "scale": estimate.transform.scale,
+        "transform": estimate.transform.model_dump(exclude_defaults=True),
+    }
     lost = [roster.agents[agent] for agent in estimate.lost_agents]
     summary = NetworkSummary(
         epoch=estimate.number, partial=bool(lost), lost_agents=lost, warnings=[], **shared

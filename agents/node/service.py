@@ -8,13 +8,14 @@ from pydantic import Field
 
 from ...model import limits
 from ...model.errors import FieldmeshError, InputError, PeerError, RunError
+from ...model.field import VALUES
 from ...model.geometry.sites import Sites
 from ...model.schema import Floats, Record
 from ...transport.wire import decode_record, encode_record
 from .results import Health, NetworkSummary, NodeEstimate
 
 LONGEST_WAIT = 3600.0
-COLUMNS = ("prior_mean", "mean", "std", "std_plugin", "std_reading", "lower", "upper")
+_FIRST_COLUMNS = 7  # of `VALUES`: those that every release knows
 POINTS = 8192  # in one request, so that its reply fits a frame
 _ATTEMPTS = 5
 
@@ -36,6 +37,12 @@ class Request(Record):
         return {"never": False, "if-stale": None, "always": True}[self.renew]
 
 
+class _Summary(NetworkSummary):
+    """The later columns travel here, where a client that does not know them passes them over."""
+
+    more_values: Floats | None = None
+
+
 class Reply(Record):
     version: Literal[1] = 1
     error: str | None = None
@@ -43,9 +50,25 @@ class Reply(Record):
     health: Health | None = None
     axes: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
-    summary: NetworkSummary | None = None
-    values: Floats | None = None  # a row for each of COLUMNS
+    summary: _Summary | None = None
+    values: Floats | None = None  # a row for each of the first columns
     times: Floats | None = None  # of past maps
+
+
+def reply_with(found: NodeEstimate) -> Reply:
+    first, later = np.split(np.array([getattr(found, name) for name in VALUES]), [_FIRST_COLUMNS])
+    return Reply(summary=_Summary(**dict(found.summary), more_values=later), values=first)
+
+
+def _unpacked(reply: Reply, points: int) -> tuple[NetworkSummary, Floats]:
+    """A row for each of `VALUES`. Those that the node does not know are NaN."""
+    if reply.summary is not None and reply.values is not None:
+        summary, shape = dict(reply.summary), (len(VALUES) - _FIRST_COLUMNS, points)
+        if (later := summary.pop("more_values")) is None:
+            later = np.full(shape, np.nan)
+        if (reply.values.shape, later.shape) == ((_FIRST_COLUMNS, points), shape):
+            return NetworkSummary(**summary), np.vstack([reply.values, later])
+    raise RunError("The node's reply does not match the points asked.")
 
 
 async def serve(respond: Callable[[Request], Awaitable[Reply]], data: bytes) -> bytes:
@@ -96,14 +119,11 @@ class Client:
                     at=at,
                 )
                 reply, renew = await self._call(request), "never"
-                values = reply.values
-                if reply.summary is None or values is None or values.shape != (len(COLUMNS), len(part)):
-                    raise RunError("The node's reply does not match the points asked.")
-                parts.append((reply.summary, values))
-                if _estimate_of(reply.summary) != _estimate_of(parts[0][0]):
+                parts.append(_unpacked(reply, len(part)))
+                if _estimate_of(parts[-1][0]) != _estimate_of(parts[0][0]):
                     break
             else:
-                columns = dict(zip(COLUMNS, np.hstack([values for _, values in parts]), strict=True))
+                columns = dict(zip(VALUES, np.hstack([values for _, values in parts]), strict=True))
                 return NodeEstimate(points=points, summary=parts[0][0], **columns)
         raise RunError("The network estimates again before all points are answered. Ask for fewer at once.")
 

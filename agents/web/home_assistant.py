@@ -70,13 +70,12 @@ class Discovery:
 
     def _config(self, name: str, column: str) -> dict[str, Any]:
         view, topics, node = self._view, self._topics, self._view.setup.settings
-        in_unit = column == "mean" or self._scale in ("linear", "angle")
         config = {
             "name": name if column == "mean" else f"{name} std",
             "unique_id": f"{topics.device}_{label(name)}_{column}",
             "state_topic": topics.state(label(name)),
             "value_template": f"{{{{ value_json.{column} }}}}",
-            "unit_of_measurement": self._unit if in_unit else None,
+            "unit_of_measurement": self._unit,
             "suggested_display_precision": self._decimals,
             "state_class": "measurement",
             "availability_topic": topics.availability,

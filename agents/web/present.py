@@ -16,9 +16,10 @@ import numpy as np
 from ...model import limits
 from ...model.clock import Clock
 from ...model.errors import FieldmeshError
-from ...model.field import Field
+from ...model.field import VALUES, Field
 from ...model.geometry.grid import extent, grid_over
 from ...model.geometry.sites import Sites
+from ...model.settings import TransformSettings
 from ...views.backdrop import Backdrop
 from ...views.page import page_content
 from ...views.pictures import draw_png
@@ -174,7 +175,9 @@ class LiveMap:
             unit=settings.unit or "",
             field=found,
             marks=self._marks(found),
-            model=view.model.settings,
+            model=view.model.settings.model_copy(
+                update={"transform": TransformSettings(**found.summary.transform)}
+            ),
             made=Provenance.of(found.summary, view.host.report.estimate),
             span=None if as_of is None else (window and as_of - window, as_of),
             roster=view.roster,
@@ -220,12 +223,7 @@ class LiveMap:
 def _in_turn(steps: dict[float, Field]) -> Field:
     """Fields at the same points, as one over time."""
     points = next(iter(steps.values())).points
-    tables = [field.columns() for field in steps.values()]
-    columns = {
-        name: np.concatenate([table[name] for table in tables])
-        for name in tables[0]
-        if name not in points.axes
-    }
+    columns = {name: np.concatenate([getattr(field, name) for field in steps.values()]) for name in VALUES}
     rows = np.tile(np.arange(len(points)), len(steps))
     return Field(points[rows], **columns, time=np.repeat([*steps], len(points)))
 

@@ -21,6 +21,7 @@ from ...model.geometry.sites import Sites
 from ...model.model import Model
 from ...model.notices import page as say
 from ...model.notices.notice import Notice
+from ...model.transform import Transform
 from ...protocols.log import Log
 from ...protocols.messages import Failure
 from ...views.frames import thinned
@@ -166,7 +167,7 @@ class RecentEstimates:
             rows, levels = report.sensors, report.average
             if report.present_sensors is not None and report.present_average is not None:
                 rows, levels = report.present_sensors, report.present_average
-            average[rows] = self._view.model.transform.unbounded(levels)
+            average[rows] = Transform(report.estimate.transform).unbounded(levels)
         return count, average
 
     def field_at_sensors(self) -> Vector:

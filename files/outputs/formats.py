@@ -10,15 +10,13 @@ import pydantic
 from ...model import limits
 from ...model.errors import InputError
 from ...model.extras import require_extra
-from ...model.field import Field
+from ...model.field import Field, Layer
 from ...model.geometry.sites import Sites
 from ...model.schema import Section
 from ..crs import check_crs
 from .netcdf import Cube, Quantity, first_step, write_netcdf
 from .rasters import Band, projection_text, raster_lattice, write_ascii_grid, write_geotiff
 from .table import iso_times, write_geojson
-
-Layer = Literal["prior_mean", "mean", "std", "std_plugin", "std_reading", "lower", "upper"]
 
 
 class OutputSettings(Section):
@@ -114,7 +112,7 @@ def write_for_gis(
 
 
 def _bands(layer: str, values: np.ndarray, quantity: Quantity, times: list[str] | None) -> list[Band]:
-    unit = quantity.unit_of(layer)
+    unit = quantity.unit
     if times is None:
         return [Band(layer, values, unit, {})]
     return [

@@ -32,8 +32,10 @@ _MEANINGS = {
     "std_reading": "standard deviation of a new reading of {}",
     "lower": "lower end of the 95% band of {}",
     "upper": "upper end of the 95% band of {}",
+    "median": "median of {}",
+    "reading_lower": "lower end of the 95% band of a new reading of {}",
+    "reading_upper": "upper end of the 95% band of a new reading of {}",
 }
-_ON_SCALE = {"log": "the logarithm of {}", "sqrt": "the square root of {}"}
 _WGS84 = {
     "grid_mapping_name": "latitude_longitude",
     "semi_major_axis": 6378137.0,
@@ -51,18 +53,10 @@ _LENGTHS = {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "US
 class Quantity:
     name: str
     unit: str
-    scale: str
     warnings: tuple[str, ...]
 
-    def unit_of(self, layer: str) -> str:
-        """A std stays on the model's scale, where the readings' unit does not hold."""
-        if layer.startswith("std") and self.scale in _ON_SCALE:
-            return "1" if self.scale == "log" else ""
-        return self.unit or "degree" * (self.scale == "angle")
-
     def of_layer(self, layer: str) -> dict[str, Any]:
-        name = _ON_SCALE.get(self.scale, "{}").format(self.name) if layer.startswith("std") else self.name
-        unit = self.unit_of(layer)
+        name, unit = self.name, self.unit
         found = {
             "long_name": _MEANINGS.get(layer, layer).format(name),
             "units": in_udunits(unit, self.name, difference=layer.startswith("std")),

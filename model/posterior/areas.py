@@ -48,17 +48,13 @@ _TERMS = 16
 _POINTS = 64  # of the Gauss-Hermite rule
 
 
-def is_straight(transform: Transform) -> bool:
-    return transform.settings.scale == "linear" and transform.settings.bounds is None
-
-
 def coefficients(transform: Transform, mean: Vector, std: Vector) -> Matrix:
     """A row of c₀, c₁, ... for each node."""
     points, projection = _rule()
     values = transform.back(mean[:, None] + std[:, None] * points)
     centre = transform.back(mean)  # kept apart, so that values near 1e9 lose no digits
     found = (values - centre[:, None]) @ projection
-    found[:, 0] += centre
+    found[:, 0] = transform.moments(mean, std).mean
     return found
 
 

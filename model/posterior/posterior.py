@@ -14,7 +14,7 @@ from ..geometry.sites import Sites
 from ..kernels import Covariance, Kernel
 from ..layout import Layout
 from ..transform import Transform
-from .areas import Nodes, beyond_linear, coefficients, is_straight, sample_by_size
+from .areas import Nodes, beyond_linear, coefficients, sample_by_size
 from .nearby import Method
 
 # Gives a row for each of some sensors of the layout, which must rise. The solver says what a row holds.
@@ -140,7 +140,7 @@ class _Average:
 
     def of(self, region: Region) -> tuple[float, ...]:
         """A row of `AtAreas`."""
-        if is_straight(self._transform):
+        if self._transform.straight:
             weights, ((mean,), ((variance,),)) = self._nodes.shares, region.sums(self._shares)
         else:
             mean, weights, variance = self._expanded(region)

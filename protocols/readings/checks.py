@@ -21,7 +21,7 @@ _CHANCE = 0.01  # that the readings of a survey on a steady day seem to go with 
 async def about_values(net: Neighbourhood, readings: Histogram, averages: Observations) -> list[Notice]:
     """`averages` has a row for each own sensor. This takes no message unless the readings fill a turn."""
     if readings.settings.scale != "angle":
-        fill_a_turn = readings.settings.scale == "linear" and readings.at_ends() > 1
+        fill_a_turn = readings.settings.scale in ("auto", "linear") and readings.at_ends() > 1
         if gathers_at_north(readings) or (fill_a_turn and await _jumps_by_turns(net, averages)):
             return [said.like_directions()]
     return about_range(readings)

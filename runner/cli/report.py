@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...model.clock import spelled
+from ...model.settings import TransformSettings
 from ..result import Result, Summary
 from .console import wrapped
 
@@ -23,11 +24,9 @@ def describe(result: Result, written: Sequence[Path]) -> str:
         f"{summary.messages:,} messages, {_size(summary.bytes)}."
     ]
     if len(mean):
-        on_scale = f" on the {summary.scale} scale" if summary.scale in ("log", "sqrt") else ""
         outcome.append(
             f"At {_many(len(mean), 'point')} the mean is {np.nanmin(mean):.5g} to {np.nanmax(mean):.5g}, and its std "
-            f"{np.nanmin(result.field.std):.3g} to {np.nanmax(result.field.std):.3g}"
-            f"{on_scale}."
+            f"{np.nanmin(result.field.std):.3g} to {np.nanmax(result.field.std):.3g}."
         )
     if summary.span is not None and summary.time is None:
         first, last = summary.span
@@ -47,10 +46,11 @@ def describe(result: Result, written: Sequence[Path]) -> str:
 
 
 def config_snippet(summary: Summary) -> list[str]:
-    """The kernel and the noise as lines of a config, if the network estimated any of them."""
+    """The scale, the kernel and the noise as lines of a config, if the network estimated any of them."""
     if not summary.fitted:
         return []
     lines = ["# The network estimated the marked keys. Put these lines in a config to keep them."]
+    lines += _transform_snippet(summary)
     if summary.time is not None:
         return [*lines, *_time_snippet(summary.time, summary)]
     for section, keys in (("kernel", summary.kernel), ("noise", summary.noise)):
@@ -59,6 +59,17 @@ def config_snippet(summary: Summary) -> list[str]:
             lines.append(f"{key} = {_toml(value)}{_mark(summary, f'{section}.{key}')}")
     if summary.method != "exact":
         lines += ["[solver]", f"method = {_toml(summary.method)}"]
+    return lines
+
+
+def _transform_snippet(summary: Summary) -> list[str]:
+    """The numbers of the kernel and the noise hold only on this scale."""
+    transform = TransformSettings(**summary.transform)
+    lines = ["[transform]", f"scale = {_toml(summary.scale)}{_mark(summary, 'transform.scale')}"]
+    if transform.offset:
+        lines.append(f"offset = {transform.offset!r}{_mark(summary, 'transform.offset')}")
+    if transform.bounds is not None:
+        lines.append(f"bounds = {list(transform.limits)}{_mark(summary, 'transform.bounds')}")
     return lines
 
 

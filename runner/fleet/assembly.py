@@ -22,7 +22,7 @@ from ...model.notices.notice import Notice
 from ...model.posterior.areas import band
 from ...model.posterior.biases import Biases
 from ...model.posterior.directions import turning
-from ...model.transform import direction
+from ...model.transform import Transform, direction
 from ...transport.memory import Traffic
 from ..result import Result, SensorTable, Summary, SuspectSpan
 from . import review
@@ -54,7 +54,8 @@ def assemble(
         blank: The points that lack a covariate. They keep their rows, with empty cells.
     """
     assembly = _Assembly(blueprint, responses)
-    roster, model, estimate = blueprint.roster, blueprint.model, responses.estimate
+    roster, estimate = blueprint.roster, responses.estimate
+    model = blueprint.model.on_scale(Transform(estimate.transform))
     points, sensors = assembly.points(), assembly.sensor_table()
     field = assembly.field(points, blank)
     areas, of_areas = assembly.areas()
@@ -80,7 +81,8 @@ def assemble(
         kernel=estimate.kernel,
         noise=estimate.noise,
         fitted=list(estimate.fitted),
-        scale=model.settings.transform.scale,
+        scale=estimate.transform.scale,
+        transform=estimate.transform.model_dump(exclude_defaults=True),
         sensors_used=estimate.sensors_used,
         agents=len(roster.agents),
         partial=bool(lost_agents),
@@ -123,6 +125,7 @@ class _Assembly:
         self._roster, self._model = blueprint.roster, blueprint.model
         self._reports, self._answers = responses
         self._estimate = estimate = responses.estimate
+        self._transform = Transform(estimate.transform)
         reported = np.concatenate([report.sensors for report in self._reports])
         self._order = np.argsort(reported)
         self._sensors = reported[self._order]
@@ -152,16 +155,16 @@ class _Assembly:
         if blank is not None and len(points):
             values[:, blank] = np.nan
         if steps is None:
-            return replace(self._model.field(points, values[0]), time=self._own_steps(len(points)))
+            return replace(self._transform.field(points, values[0]), time=self._own_steps(len(points)))
         repeated = points[np.tile(np.arange(len(points)), len(steps))]
-        return replace(self._model.field(repeated, values), time=np.repeat(steps, len(points)))
+        return replace(self._transform.field(repeated, values), time=np.repeat(steps, len(points)))
 
     def sensor_table(self) -> SensorTable:
-        transform, sensors = self._model.transform, self._sensors
+        transform, sensors = self._transform, self._sensors
         average, z = self._reported("average"), self._reported("z")
         at = AtSensors.unpack(self._answered("at_sensors", AtSensors.width()))
         loo_variance = np.divide(1, at.precision, out=np.full(len(sensors), np.nan), where=at.precision > 0)
-        mean, loo_std = at.mean, np.sqrt(loo_variance)
+        (mean, std), loo_std = transform.moments(at.mean, at.std), np.sqrt(loo_variance)
         if transform.circular:
             vectors = np.hstack([report.vectors for report in self._reports if report.vectors is not None])
             north, east, north_z, east_z = vectors[:, self._order]
@@ -169,18 +172,17 @@ class _Assembly:
             east = east + self._in_own_tile("east_z", east_z) * loo_variance
             loo_mean, loo_std = direction(north, east), turning(loo_std, np.hypot(north, east))
         else:
-            mean = transform.bounded(mean)
-            loo_mean = transform.bounded(average + self._in_own_tile("local_z", z) * loo_variance)
+            loo_mean = average + self._in_own_tile("local_z", z) * loo_variance
         error = np.nan_to_num(self._reported("error"))  # an agent whose readings have none reports none
         return SensorTable(
             ids=self._ids(sensors),
             sites=self._roster.sites[sensors],
             count=np.concatenate([report.count for report in self._reports])[self._order],
-            average=average,
+            average=transform.unbounded(average),
             mu=at.prior_mean,
             z_ml=z if self.steps is None else np.full(len(sensors), np.nan),
             mean=mean,
-            std=at.std,
+            std=std,
             loo_mean=loo_mean,
             loo_std=loo_std,
             score=self._reported("score"),
@@ -199,7 +201,9 @@ class _Assembly:
         values = np.empty((AtCells.width(), len(sensors), len(self.steps)))
         for asked, cells in parts:
             values[:, np.searchsorted(sensors, asked)] = np.moveaxis(cells, -1, 0)
-        cells, transform = AtCells(*values), self._model.transform
+        cells, transform = AtCells(*values), self._transform
+        mean, std = transform.moments(cells.mean.copy(), cells.std.copy())
+        level = cells.filled.copy()  # so that the result does not hold on to the whole table
         lower, upper = transform.band(cells.filled, cells.filled_std)
         return Series(
             ids=self._ids(sensors),
@@ -207,9 +211,10 @@ class _Assembly:
             time=self.steps,
             count=cells.count.astype(np.int64),
             average=np.where(cells.count > 0, transform.unbounded(cells.average), np.nan),
-            mean=transform.back(cells.mean.copy()),
-            std=cells.std.copy(),
-            filled=transform.back(cells.filled.copy()),
+            mean=mean,
+            std=std,
+            filled=transform.moments(level, cells.filled_std).mean,
+            filled_median=transform.back(level),
             filled_lower=lower,
             filled_upper=upper,
             strayed=cells.strayed > 0,
@@ -229,7 +234,7 @@ class _Assembly:
         values[covered > 0] = np.concatenate([at.reshape(-1, steps, AtAreas.width()) for _, at in asked])
         names, covered, values = [names[row] for row in order], covered[order], values[order]
         at = AtAreas.unpack(values.swapaxes(0, 1))
-        lower, upper = band(self._model.transform, at.mean, at.std)
+        lower, upper = band(self._transform, at.mean, at.std)
         time = None if self.steps is None else self.steps.repeat(len(names))
         table = AreaTable(tuple(names) * steps, at.mean, at.std, lower, upper, time)
         return table, review.of_areas(names, AtAreas.unpack(np.median(values, axis=1)), covered)

@@ -44,13 +44,8 @@ def _facts(result: Result) -> dict[str, str]:
     if len(field.mean):
         facts["points"] = f"{len(field.mean) // (steps if result.each_step else 1):,}"
         for name in ("mean", "std"):
-            values, unit = getattr(field, name), quantity.unit_of(name)
-            scale = (
-                f"on the {summary.scale} scale"
-                if name == "std" and summary.scale in ("log", "sqrt")
-                else unit
-            )
-            facts[name] = f"{np.nanmin(values):.4g} to {np.nanmax(values):.4g} {scale}".rstrip()
+            values = getattr(field, name)
+            facts[name] = f"{np.nanmin(values):.4g} to {np.nanmax(values):.4g} {quantity.unit}".rstrip()
     if summary.time is None:
         facts["kernel"] = _keys(summary.kernel)
     return facts | {"noise": _keys(summary.noise), "method": summary.method}

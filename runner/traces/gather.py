@@ -150,7 +150,7 @@ class Gatherer(Dispatcher):
             if line.type in _GIVEN:
                 self.hear(line.agent, self._fitting(lenient(_GIVEN[line.type], line.fields, line), line), ())
             elif line.type in _SHOWN:
-                fields = migrations.trace_line(line.type, line.fields)
+                fields = migrations.trace_line(line.type, line.fields, self._blueprint)
                 self.hear(line.agent, None, [self._fitting(lenient(_SHOWN[line.type], fields, line), line)])
             elif line.type == "Send":
                 self._count(len(line.get("to", list)), line.get("bytes", int))

@@ -64,19 +64,20 @@ def _of_one_map(job: Job, result: Result) -> Cells:
     least, nugget = float(variance.min()), summary.noise["nugget"]
     count, (average, noise) = np.zeros((size, 1), dtype=np.int64), np.full((2, size, 1), np.nan)
     count[rows, 0], noise[rows, 0] = table.count, nugget + variance
-    average[rows[table.used], 0] = table.average[table.used]
+    level = result.transform.forward(table.average)
+    average[rows[table.used], 0] = level[table.used]
     fitted = {
         "kernel": summary.kernel,
         "noise": {"variance": least, "nugget": nugget},
         "solver": job.config.settings.solver.model_dump() | {"method": summary.method},
-        "transform": {"scale": "angle"} if summary.scale == "angle" else {},
+        "transform": {"scale": "angle" if summary.scale == "angle" else "linear"},
     }
-    data = replace(job.data, sensor=rows, value=table.average, time=None, error=np.sqrt(variance - least))
+    data = replace(job.data, sensor=rows, value=level, time=None, error=np.sqrt(variance - least))
     return Cells(data, np.zeros(len(rows), dtype=np.int64), count, average, noise, fitted)
 
 
 def _over_time(job: Job, result: Result) -> Cells:
-    data, series, summary, transform = job.data, result.series, result.summary, job.blueprint.model.transform
+    data, series, summary, transform = job.data, result.series, result.summary, result.transform
     assert series is not None and data.time is not None and summary.time is not None
     clock = Clock(summary.time["step"])
     step = clock.number(data.time) - clock.number(series.time[:1] + clock.step / 2)
@@ -110,7 +111,7 @@ async def hold_out(
     job: Job, result: Result, cells: Cells, folds: list[Mask], phase: str, on_progress: OnProgress
 ) -> Trial:
     """Leaves out each fold in turn. The covariance stays as it was fitted on all readings, and γ is fitted anew."""
-    transform = job.blueprint.model.transform
+    transform = result.transform
     mean, variance, plain, separate = np.full((4, *cells.average.shape), np.nan)
     maps = [] if result.series is None else _steps_to_map(cells, folds)
     for number, out in enumerate(folds):
@@ -121,13 +122,13 @@ async def hold_out(
     for number, (out, step) in enumerate(maps, len(folds)):
         on_progress(phase, number, len(folds) + len(maps))
         separate[out[:, step], step] = await _map_of_step(job, cells, out, step)
-    rivals = {"step_means": plain, "separate_maps": transform.bounded(separate)}
-    return Trial(transform.bounded(mean), np.sqrt(np.maximum(variance + cells.noise, 0)), rivals)
+    rivals = {"step_means": plain, "separate_maps": separate}
+    return Trial(mean, np.sqrt(np.maximum(variance + cells.noise, 0)), rivals)
 
 
 def leave_one_out(job: Job, result: Result, cells: Cells) -> Trial:
     """Of one map. It takes no run, since the agents' answers hold it."""
-    table, summary, transform = result.sensors, result.summary, job.blueprint.model.transform
+    table, summary, transform = result.sensors, result.summary, result.transform
     scored = np.isfinite(table.loo_std)
     if scored.sum() < 2:
         raise InputError(
@@ -137,7 +138,7 @@ def leave_one_out(job: Job, result: Result, cells: Cells) -> Trial:
     mean, std, plain = np.full((3, *cells.average.shape), np.nan)
     rows = cells.data.sensor[scored]
     mean[rows, 0], std[rows, 0] = table.loo_mean[scored], table.loo_std[scored]
-    others = [(part.sum() - part) / (len(rows) - 1) for part in _parts(transform, table.average[scored])]
+    others = [(part.sum() - part) / (len(rows) - 1) for part in _parts(transform, cells.data.value[scored])]
     plain[rows, 0] = _joined(others)
     return Trial(mean, std, {"step_means": plain})
 

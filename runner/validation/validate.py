@@ -91,7 +91,7 @@ class _Tests:
 
     def __init__(self, job: Job, result: Result, on_progress: OnProgress) -> None:
         self._job, self.result, self._on_progress = job, result, on_progress
-        self._transform = job.blueprint.model.transform
+        self._transform = result.transform
         self.cells = cells_of(job, result)
         self.trials: dict[str, Trial] = {}
         self.notices = list(result.summary.notices)
@@ -120,7 +120,7 @@ class _Tests:
                 sensors_scored=len(scored),
                 gap=gap,
             )
-        residual = self._transform.difference(sensors.average, sensors.loo_mean)
+        residual = self._transform.difference(self.cells.data.value, sensors.loo_mean)
         return scores, {
             **{name: getattr(sensors, name) for name in ("count", "average", "loo_mean", "loo_std")},
             "residual": residual,
@@ -158,7 +158,7 @@ class _Tests:
         sensors, summary, used = self.result.sensors, self.result.summary, self.result.sensors.used
         covariance = self._job.blueprint.model.covariance_of(summary.kernel, summary.noise)
         positions = Space(self._job.data.sites, covariance.anisotropy).positions(sensors.sites[used])
-        residual = self._transform.difference(sensors.average, sensors.mu)[used]
+        residual = self._transform.difference(self.cells.data.value, sensors.mu)[used]
         bins = variogram(positions, residual, sensors.count[used].astype(np.float64), covariance)
         added = 0.0 if sensors.error is None else float(sensors.error[used].mean())
         return [VariogramBin(**each._replace(expected=each.expected + added)._asdict()) for each in bins]

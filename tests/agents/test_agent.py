@@ -35,7 +35,7 @@ async def test_it_is_logged_with_its_cause_and_the_answer_is_still_right(cause, 
             await network.settle()
             (answer,) = await network.ask([(2, Ask(request=0, coordinates=CASE.points))])
     assert any(cause in line and "agent=" in line for line in caplog.messages)
-    oracle.assert_matches(network.blueprint.model.field(None, answer.at_points), CASE.oracle())
+    oracle.assert_matches(network.blueprint.model.transform.field(None, answer.at_points), CASE.oracle())
 
 
 async def test_logs_are_quiet_by_default_and_follow_the_programs_structlog(capsys):

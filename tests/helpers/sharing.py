@@ -94,4 +94,4 @@ class Bench:
 
     def field(self, index, points, **options):
         (answer,) = self.give(index, Ask(request=0, coordinates=points, **options))
-        return self.blueprint.model.field(None, answer.at_points)
+        return self.blueprint.model.transform.field(None, answer.at_points)

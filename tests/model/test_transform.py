@@ -23,18 +23,35 @@ def test_the_square_root_scale_maps_roots_and_squares_the_map():
         on_rain(np.sqrt(RAIN[:, 2] + 1)).field,
         on_rain(transform={"scale": "sqrt", "offset": 1}).field,
     )
-    assert roots.lower.min() < 0 and np.array_equal(rain.std, roots.std)
-    for name in ("prior_mean", "mean", "lower", "upper"):
+    assert roots.lower.min() < 0 and np.array_equal(rain.level_std, roots.std)
+    for name in ("prior_mean", "median", "lower", "upper", "reading_lower", "reading_upper"):
         np.testing.assert_allclose(getattr(rain, name), np.maximum(getattr(roots, name), 0) ** 2 - 1)
+
+
+@pytest.mark.parametrize("bounds", [None, [0, np.inf], [0.5, 4], [-np.inf, 3]])
+@pytest.mark.parametrize(
+    ("scale", "offset"), [("linear", 0), ("log", 0), ("log", 1), ("sqrt", 0), ("sqrt", 0.5)]
+)
+def test_mean_and_std_are_those_of_the_value_in_the_readings_unit(scale, offset, bounds):
+    level, std = (each.ravel() for each in np.meshgrid([-30, -1, 0, 0.7, 2, 6], [0, 1e-3, 0.3, 1.5]))
+    z = np.linspace(-12, 12, 24_001)
+    weight, normal = np.exp(-(z**2) / 2), level[:, None] + std[:, None] * z
+    values = {"linear": normal, "log": np.exp(normal), "sqrt": np.maximum(normal, 0) ** 2}[scale] - offset
+    values = values.clip(*(bounds or (-np.inf, np.inf)))
+    mean = np.average(values, axis=1, weights=weight)
+    spread = np.sqrt(np.average((values - mean[:, None]) ** 2, axis=1, weights=weight))
+    found = Transform(TransformSettings(scale=scale, offset=offset, bounds=bounds)).moments(level, std)
+    np.testing.assert_allclose(found, [mean, spread], rtol=1e-4, atol=1e-7)
 
 
 @pytest.mark.parametrize("scale", ["linear", "sqrt"])
 def test_bounds_hold_in_the_map_and_at_the_sensors_and_change_nothing_within(scale, tmp_path):
     free = on_rain(transform={"scale": scale})
     kept = on_rain(transform={"scale": scale, "bounds": [0, 25]}, trace=tmp_path / "t.jsonl")
-    for name in ("mean", "lower", "upper"):
+    for name in ("median", "lower", "upper"):
         assert np.array_equal(getattr(kept.field, name), getattr(free.field, name).clip(0, 25))
-    assert np.array_equal(kept.sensors.mean, free.sensors.mean.clip(0, 25 if scale == "linear" else 5))
+    for mean in (kept.field.mean, kept.sensors.mean):
+        assert mean.min() >= 0 and 20 < mean.max() <= 25
     assert np.array_equal(
         replay_traces([tmp_path / "t.jsonl"], tolerance=None).result.field.mean, kept.field.mean
     )

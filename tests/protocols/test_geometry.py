@@ -205,7 +205,8 @@ def test_on_the_log_scale_the_bounds_are_transformed_back(run):
     positions, values, points = averages(13, 40)
     plain = run(positions, values - 5, points).field
     logged = run(positions, np.exp(values - 5), points, transform={"scale": "log"}).field
-    for name in ("mean", "lower", "upper"):
+    np.testing.assert_allclose(logged.mean, np.exp(plain.mean + plain.std**2 / 2), rtol=1e-6)
+    for name in ("median", "lower", "upper", "reading_lower", "reading_upper"):
         np.testing.assert_allclose(getattr(logged, name), np.exp(getattr(plain, name)), rtol=1e-6)
     with pytest.raises(InputError, match="no logarithm"):
         run(positions, values - 5, points, transform={"scale": "log"})

@@ -133,7 +133,7 @@ def test_the_chance_above_a_threshold_is_the_gaussians(visit, mapped, lopsided, 
     viewer = visit(written(result, tmp_path))
     viewer.page.fill("#threshold", "14.5")
     seen = viewer.hover(0.5, 0.5)
-    expected = norm.sf(forward(14.5), forward(free.field.mean[17]), free.field.std[17])
+    expected = norm.sf(forward(14.5), forward(free.field.median[17]), free.field.level_std[17])
     assert seen["text"].startswith(f"{seen['chance']}% chance above 14.5")
     assert seen["chance"] == pytest.approx(100 * expected, abs=0.06) and 5 < seen["chance"] < 95
     assert (seen["lower"], seen["upper"]) == pytest.approx(

@@ -26,7 +26,7 @@ export function shade(scene, choice) {
     const estimate = estimateAt(scene, choice.step, grid ? choice.level * size + cell : cell);
     const here = !dots?.level || dots.level[cell] === choice.level;
     share[cell] = here ? clamp(toShare(layerValue(scene, choice, estimate)), 0, 1) : NaN;
-    known[cell] = choice.fade && choice.layer !== "std" ? strength(scene, estimate.std) : 1;
+    known[cell] = choice.fade && choice.layer !== "std" ? strength(scene, estimate.levelStd) : 1;
   }
   const cyclic = scene.scale.kind === "angle" && choice.layer === "mean";
   const colours = palette(scene.shading.ramps[choice.layer]);

@@ -72,8 +72,8 @@ interface Scene {
   times: number[];
   /** The time from which values are forecasts. */
   ahead: number | null;
-  /** For each step, a row of places. With no band, it is mean ∓ 1.96 std. */
-  field: { size: number; mean: Numbers; std: Numbers; lower: Numbers | null; upper: Numbers | null };
+  /** For each step, a row of places. With no `level`, the field is normal in its own unit. */
+  field: { size: number; mean: Numbers; std: Numbers; level: Numbers | null; levelStd: Numbers | null };
   sensors: Sensors;
   /** The agents' places, and the two ends of each link in turn. */
   links: { x: Numbers; y: Numbers; lost: Numbers; ends: Numbers } | null;
@@ -125,6 +125,9 @@ interface Estimate {
   std: number;
   lower: number;
   upper: number;
+  /** The mean and the std on the scale on which the field is normal. */
+  level: number;
+  levelStd: number;
 }
 
 /** The map, or the profile that stands in its place. */

@@ -47,19 +47,24 @@ export function shownEstimates(scene, { step, level }) {
  * @param {Scene} scene @param {Choice} choice @returns {Scene} */
 export function stretched(scene, choice) {
   const { scale } = scene;
-  const clear = shownEstimates(scene, choice).filter(({ std }) => strength(scene, std) > 0.5);
+  const clear = shownEstimates(scene, choice).filter(({ levelStd }) => strength(scene, levelStd) > 0.5);
   const [least, most] = extent(clear.map(({ mean }) => toScale(scale, mean)));
-  const typical = Float64Array.from(clear, ({ std }) => std).sort()[clear.length >> 1];
+  const typical = Float64Array.from(clear, ({ levelStd }) => levelStd).sort()[clear.length >> 1];
   const half = Math.max((most - least) / 2, BAND * typical);
   const [low, high] = [-half, half].map((side) => fromScale(scale, (least + most) / 2 + side));
   return low < high ? { ...scene, shading: { ...scene.shading, low, high } } : scene;
 }
 
 /** @param {Scene} scene @param {number} step @param {number} place @returns {Estimate} */
-export function estimateAt({ field }, step, place) {
+export function estimateAt({ field, scale }, step, place) {
   const at = step * field.size + place;
   const [mean, std] = [field.mean[at], field.std[at]];
-  return { mean, std, lower: field.lower?.[at] ?? mean - BAND * std, upper: field.upper?.[at] ?? mean + BAND * std };
+  const [level, levelStd] = [field.level?.[at] ?? mean, field.levelStd?.[at] ?? std];
+  const half = scale.kind === "angle" ? Math.min(BAND * levelStd, 180) : BAND * levelStd;
+  const [lower, upper] = [level - half, level + half].map((end) =>
+    clamp(fromScale(scale, end), scale.low ?? -Infinity, scale.high ?? Infinity),
+  );
+  return { mean, std, lower, upper, level, levelStd };
 }
 
 /** Φ, within 1e-7, by formula 26.2.17 of Abramowitz and Stegun.
@@ -73,17 +78,12 @@ function normal(z) {
 
 /** The chance that the field is above a threshold.
  * @param {Scene["scale"]} scale @param {Estimate} estimate @param {number} threshold */
-export function chanceAbove(scale, { mean, std, lower, upper }, threshold) {
-  const [low, high] = [scale.low ?? -Infinity, scale.high ?? Infinity];
-  if (Number.isNaN(mean)) return NaN;
+export function chanceAbove(scale, { level, levelStd }, threshold) {
+  const [low, high] = [Math.max(scale.low ?? -Infinity, fromScale(scale, -Infinity)), scale.high ?? Infinity];
+  if (Number.isNaN(level)) return NaN;
   if (threshold < low || threshold >= high) return threshold < low ? 1 : 0;
-  // Where a bound holds the mean, the far end of the band still tells where the bell stands.
-  const near = 1e-6 * (upper - lower);
-  let centre = toScale(scale, mean);
-  if (mean <= low + near) centre = toScale(scale, upper) - BAND * std;
-  else if (mean >= high - near) centre = toScale(scale, lower) + BAND * std;
-  const above = centre - toScale(scale, threshold);
-  return std > 0 ? normal(above / std) : Number(above > 0);
+  const above = level - toScale(scale, threshold);
+  return levelStd > 0 ? normal(above / levelStd) : Number(above > 0);
 }
 
 /** Where a value of a layer lies on its colour scale, from 0 to 1.
@@ -101,9 +101,9 @@ export const layerValue = (scene, { layer, threshold }, estimate) =>
   layer === "chance" ? chanceAbove(scene.scale, estimate, threshold) : estimate[layer];
 
 /** 1 where the sensors say much, falling to nearly 0 where they say nothing.
- * @param {Scene} scene @param {number} std */
-export function strength({ shading: { fade } }, std) {
-  return fade ? 1 - (1 - FAINTEST) * clamp((std - fade[0]) / (fade[1] - fade[0]), 0, 1) : 1;
+ * @param {Scene} scene @param {number} levelStd */
+export function strength({ shading: { fade } }, levelStd) {
+  return fade ? 1 - (1 - FAINTEST) * clamp((levelStd - fade[0]) / (fade[1] - fade[0]), 0, 1) : 1;
 }
 
 /** 256 colours through the given ones, as red, green and blue in turn.

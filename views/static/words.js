@@ -76,7 +76,7 @@ export function describeEstimate(scene, { layer, threshold }, estimate) {
   );
   const band = withUnit(`95% band ${lower} to ${upper}`, unit);
   const std = withUnit(`std ${number(estimate.std, Infinity, 3)}`, stdUnit);
-  const caveat = strength(scene, estimate.std) < 0.5 ? ["The sensors say little here."] : [];
+  const caveat = strength(scene, estimate.levelStd) < 0.5 ? ["The sensors say little here."] : [];
   if (layer === "mean") return [withUnit(mean, unit), ...caveat, band, std];
   const value = withUnit(`estimate ${mean}`, unit);
   if (layer === "std") return [std, ...caveat, value, band];

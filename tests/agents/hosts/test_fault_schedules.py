@@ -79,5 +79,5 @@ async def test_every_survivor_gives_the_exact_answer_for_its_piece(seed):
     pieces = true_pieces(roster, set(reports), faults)
     for (agent, report), answer in zip(reports.items(), answers, strict=True):
         assert set(report.estimate.lost_agents) == set(range(size)) - set(pieces[agent])
-        field = network.blueprint.model.field(None, answer.at_points)
+        field = network.blueprint.model.transform.field(None, answer.at_points)
         oracle.assert_matches(field, case.oracle(np.flatnonzero(np.isin(roster.owner, pieces[agent]))))

@@ -54,7 +54,9 @@ async def test_each_side_of_a_partition_answers_for_itself_until_it_heals():
         for number, side in enumerate(sides):
             assert set(reports[side[0]].estimate.lost_agents) == set(range(12)) - set(side)
             (answer,) = await network.ask([(side[0], Ask(request=request + number, coordinates=case.points))])
-            oracle.assert_matches(network.blueprint.model.field(None, answer.at_points), case.oracle(side))
+            oracle.assert_matches(
+                network.blueprint.model.transform.field(None, answer.at_points), case.oracle(side)
+            )
 
     async with simulate(case, faults={"loss": 0.2}) as network:
         await check([west + east], 0)

@@ -230,7 +230,7 @@ async def test_bad_readings_and_points_are_refused_and_nothing_of_them_is_kept(t
         with pytest.raises(InputError, match="within one window"):
             await node.renew(0)
         node.observe("a1", 2.0)
-        assert (await node.estimate([0, 0])).mean == pytest.approx([2.0])
+        assert (await node.estimate([0, 0])).median == pytest.approx([2.0])
         assert len((await node.estimate([])).mean) == 0
     async with Node(folder) as node:
         assert node.health().readings == 1

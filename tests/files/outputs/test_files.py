@@ -26,7 +26,8 @@ def test_the_files_have_the_promised_columns(tmp_path, result_at, grid):
     assert written == [out / "field.csv", out / "sensors.csv", out / "summary.json"]
     assert sorted(out.iterdir()) == written
     field, sensors = rows_of(written[0]), rows_of(written[1])
-    assert ",".join(field[0]) == "x,y,prior_mean,mean,std,std_plugin,std_reading,lower,upper"
+    assert ",".join(field[0][:9]) == "x,y,prior_mean,mean,std,std_plugin,std_reading,lower,upper"
+    assert field[0][9:] == ["median", "reading_lower", "reading_upper"]
     assert [float(row[3]) for row in field[1:]] == [500, 501, 600, 601]
     assert ",".join(sensors[0]) == "sensor,x,y,count,average,mu,z_ml,mean,std,suspect,score,used"
     assert [[row[3], *row[-3:]] for row in sensors[2:]] == [

@@ -60,7 +60,7 @@ def test_the_file_says_what_it_holds_in_the_words_of_cf(tmp_path, result_at, gri
     cube = xarray.load_dataset(tmp_path / "field.nc", decode_coords="all")
     assert (cube.attrs["Conventions"], cube.attrs["comment"]) == ("CF-1.8", "Mind this.")
     assert [cube[name].attrs["units"] for name in ("lon", "lat", "mean", "lower", "std")] == [
-        *("degrees_east", "degrees_north", "µg/m³", "µg/m³", "1")
+        *("degrees_east", "degrees_north", "µg/m³", "µg/m³", "µg/m³")
     ]
     assert cube["mean"].coords["crs"].attrs["grid_mapping_name"] == "latitude_longitude"
     assert "_FillValue" not in cube["lon"].encoding

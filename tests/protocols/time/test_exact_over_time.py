@@ -118,9 +118,11 @@ def test_lon_and_lat_on_the_log_scale():
     )
     case.value = logs
     dense = case.oracle(np.tile(case.positions[:3], (30, 1)), result.field.time)
-    np.testing.assert_allclose(np.log(result.field.mean), dense.mean, **CLOSE)
-    np.testing.assert_allclose(np.log(result.series.mean[:3].T.ravel()), dense.mean, **CLOSE)
-    np.testing.assert_allclose(result.field.std, dense.std, **CLOSE)
+    np.testing.assert_allclose(np.log(result.field.median), dense.mean, **CLOSE)
+    np.testing.assert_allclose(
+        np.log(result.series.mean[:3].T.ravel()), dense.mean + dense.std**2 / 2, **CLOSE
+    )
+    np.testing.assert_allclose(result.field.level_std, dense.std, **CLOSE)
 
 
 def test_values_near_a_billion_and_times_before_1970():

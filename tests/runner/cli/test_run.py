@@ -54,6 +54,9 @@ def test_it_writes_the_four_files_and_a_summary(cli, site, tmp_path):
         "std_reading",
         "lower",
         "upper",
+        "median",
+        "reading_lower",
+        "reading_upper",
     ]
     assert list(sensors)[:9] == ["sensor", "x", "y", "count", "average", "mu", "z_ml", "mean", "std"]
     positions, points = [[0, 0], [1, 0], [0, 2], [9, 9]], [[5, 5], [0.5, 0.5], [0, 0]]

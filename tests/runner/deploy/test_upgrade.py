@@ -82,9 +82,8 @@ async def test_a_site_of_the_first_release_is_deployed_again_with_its_owners_rea
     addresses = {f"gateway-{number}": f"127.0.0.1:{free_port()}" for number in (1, 2, 3)}
     network = {"agents": 3, "consensus": mode}
     done = deploy(write_config(tmp_path, network=network, deploy={"addresses": addresses}), site)
-    assert done.changes[0] == "New sensor(s): a0 (on gateway-1), a00 (on gateway-1)." and len(
-        done.changes
-    ) == 1 + moved + (mode == "share")
+    assert done.changes[0] == "New sensor(s): a0 (on gateway-1), a00 (on gateway-1)."
+    assert len(done.changes) == 2 + moved and done.changes[-1].startswith("Changed: model")  # by its defaults
     assert (site / "_broker" / "acl").read_text().endswith("user grafana\ntopic read out/#\n")
     assert (site / "_broker" / "mosquitto.conf").read_text().endswith("below it.\nlog_type all\n")
     async with nodes(site, addresses) as network:
@@ -132,7 +131,7 @@ async def test_the_folders_and_stores_of_sharing_nodes_open_whole(tmp_path):
         assert getattr(field, column) == pytest.approx([point[column] for point in then], abs=1e-9)
     noise, network = NOISE | {"nugget": 1.5e-05}, {"consensus": "share"}
     again = deploy(write_config(tmp_path, noise=noise, network=network), site)
-    assert again.again and not again.changes and "Upgrade fieldmesh" in again.steps[0]
+    assert again.again and again.changes == ["Changed: model."] and "Upgrade fieldmesh" in again.steps[0]
 
 
 async def test_peers_of_different_releases_answer_apart_and_say_who_runs_what(tmp_path, released):
