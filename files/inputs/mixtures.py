@@ -21,6 +21,7 @@ from .dataset import Dataset
 from .names import kind_of_level, name_and_unit, plain_name, words
 from .numbers import Numbers, is_missing, is_number
 from .table import Column, groups
+from .times import is_clock, is_date
 
 _UNIT_COLUMNS = """unit units uom unitofmeasure unitsofmeasure unitofmeasurement unitcode resultunit resultunits einheit
     unité unitédemesure unidad unidade unità eenheid""".split()
@@ -30,6 +31,7 @@ _KIND_COLUMNS = """parameter parametername variable quantity pollutant analyte v
 _INDOORS = re.compile(r"inside|indoors?|interior|internal|innen|intérieur|binnen")
 _OUTDOORS = re.compile(r"outside|outdoors?|exterior|external|ambient|au(?:ss|ß)en|extérieur|buiten")
 _INDOOR_COLUMN = re.compile(r"(?:is|location)?(?:indoors?|outdoors?|inside|outside)|locationtype")
+_WHEN = {"time", "timestamp", "date", "minute", "hour", "day", "week", "month", "season", "year", "period"}
 _TOTALS = re.compile(r"total|cum|counter|meter|index|sum|kwh|energy|rain|pre?ci?p|volume|pulses|tips")
 _BOTTOMS = re.compile(r"bot|lower|max|^to|to$|depb|bis$")
 _SAMPLE = 100_000  # rows
@@ -179,6 +181,7 @@ def require_no_hidden_kinds(log: InputFile, sensor: Indices, value: Vector, time
     columns = [at for at in log.free()[:100] if table.names[at] and at not in log.filters]
     # With no times, a column of numbers may well be the time.
     columns = [at for at in columns if time is not None or not table.columns[at].mostly(is_number)]
+    columns = [at for at in columns if not _tells_when(table.names[at], table.columns[at])]
     if not columns:
         return
     rows = np.flatnonzero(~np.isnan(value) & (sensor >= 0))
@@ -201,6 +204,11 @@ def require_no_hidden_kinds(log: InputFile, sensor: Indices, value: Vector, time
             best, found = explained, at
     if found is not None and (counts := _counts(table.columns[found], ~np.isnan(value))):
         raise _choice(log, table.names[found], "each sensor's readings are of several kinds", counts)
+
+
+def _tells_when(name: str, column: Column) -> bool:
+    """Also where data.time passes it over. Readings of different times are of one kind."""
+    return not _WHEN.isdisjoint(words(name)) or column.mostly(lambda text: is_date(text) or is_clock(text))
 
 
 def find_levels(files: Sequence[InputFile], covariates: Collection[str], account: Account) -> None:

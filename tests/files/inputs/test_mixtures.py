@@ -145,3 +145,13 @@ def test_class_codes_stop_the_run_unless_they_are_named_as_the_value(case, refus
 
 def test_units_that_are_not_known_stop_the_run_too(refusal):
     assert 'has "cpm", "usv"' in refusal("x,value,unit\n1,30,cpm\n2,40,cpm\n3,0.1,usv\n")
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"), [("when", ("2021-03-04", "2021-08-04")), ("season", ("winter", "summer"))]
+)
+def test_a_time_that_is_not_used_is_no_kind(load, name, cells):
+    text = lines(
+        f"id,x,{name},value", f"{{id}},{{at}},{cells[0]},{{value}}\n{{id}},{{at}},{cells[1]},6{{at}}"
+    )
+    assert len(load(text, time="").value) == 24
