@@ -58,9 +58,8 @@ class InputFile:
             elif given and is_log and (settings.sensors is None or role in ("value", "sensor")):
                 raise self.absent(given, role)
         if not self.roles.keys() & {"x", "y", *GEOGRAPHIC}:
-            self.roles |= {
-                axis: at for axis, at in table.geometry.items() if axis != "z"
-            }  # z may be the value
+            # Z may be the value.
+            self.roles |= {axis: at for axis, at in table.geometry.items() if axis != "z"}
 
     def _set(self, given: str | int | None) -> int | None:
         return column_set(self.table, given, self.is_log)
@@ -221,9 +220,8 @@ class InputFile:
             )
             raise ChoiceError(Question(cause, options))
         name, cells = table.names[left[0]], table.columns[left[0]].sample
-        if any(map(_CLASSES.fullmatch, words(name)[-2:])) and all(
-            re.fullmatch(r"-?\d+(\.0*)?", one) for one in cells if is_number(one)
-        ):
+        are_whole = all(re.fullmatch(r"-?\d+(\.0*)?", cell) for cell in cells if is_number(cell))
+        if are_whole and any(map(_CLASSES.fullmatch, words(name)[-2:])):
             cause = (
                 f'{table.name}: "{name}" holds the codes of classes, and halfway between two classes lies no third. To '
                 "map one class, give a column of 1 where it is and 0 elsewhere."

@@ -48,9 +48,8 @@ def read_delimited(text: str, name: str, delimiter: str | None, hints: Hints) ->
     if declared := re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE):
         delimiter, text = delimiter or declared[1], text[declared.end() - 1 :]
     if (first := _WRAPPED.match(text)) and known_names(first[1].split(","), ()) > 1:
-        text = _WRAPPED.sub(
-            lambda line: line[1].replace('""', '"'), text
-        )  # a spreadsheet took each for one cell
+        # A spreadsheet took each for one cell.
+        text = _WRAPPED.sub(lambda line: line[1].replace('""', '"'), text)
     lines = _first_lines(text)
     for line in lines.values():
         require_width(max(map(line.count, ",;\t|")) + 1, name)
@@ -121,9 +120,8 @@ def _likeliest_delimiter(lines: list[str], hints: Hints) -> str:
     text = "".join(lines)
     present = [one for one in _DELIMITERS if one in text or (one == " " and "\t" in text)]  # tabs may align
     if present == [","] and "," not in lines[0] and known_names(lines[:1], ()):
-        return (
-            ";" if all(line.count(",") <= 1 for line in lines) else ","
-        )  # under one name, commas are decimal
+        # Under one name, commas are decimal.
+        return ";" if all(line.count(",") <= 1 for line in lines) else ","
     return present[0] if len(present) == 1 else max(present, key=merit, default=",")
 
 
@@ -179,9 +177,8 @@ def _split(
         if f'{delimiter} "' in body or ' "' in body[:100]:
             body = re.sub(rf'(?m)({re.escape(delimiter)}|^) +"', r'\1"', body)
         last = body.rstrip("\n").rfind("\n") + 1
-        if cut_off := bool(
-            re.search(rf'(?:^|{re.escape(delimiter)})"[^"]+$', body[last:]) and body.count('"') % 2
-        ):
+        ends_in_quotes = re.search(rf'(?:^|{re.escape(delimiter)})"[^"]+$', body[last:]) is not None
+        if cut_off := ends_in_quotes and body.count('"') % 2 == 1:
             body = body[:last]
     unclosed = InputError(f"{name}: a quotation mark opens and is not closed.")
     misfits: list[Any] = []

@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Iterator, Sequence
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from ...model import limits
 from ...model.errors import InputError
@@ -89,12 +90,12 @@ def decode(raw: bytes, name: str, given: str | None = None) -> tuple[str, str]:
 
     # Loggers that lose power pad with zeros, and DOS ends a file with Ctrl-Z. Neither is part of the text.
     raw = (raw.replace(bytes(4), b"") if 0 in raw else raw).removesuffix(b"\x1a")
-    encoding = (
-        given
-        or chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS, compat_names=False)[
-            "encoding"
-        ]
-    )
+    among: dict[str, Any] = {
+        "include_encodings": _ENCODINGS,
+        "max_bytes": len(raw) + 1,
+        "compat_names": False,
+    }
+    encoding = given or chardet.detect(raw, **among)["encoding"]
     if encoding is None:
         raise InputError(
             f"{name} is not a text file: it holds binary data. If it is text, set data.encoding."

@@ -26,6 +26,7 @@ _NAME_LISTS = ("fields", "columns", "columnNames", "header", "headers", "keys")
 _ROW_LISTS = ("data", "rows", "values", "records")
 _REMARKS = ("note", "option", "siteProperty")  # WaterML's lists that have values but no readings
 _KINDS = ("value_type", "parameter", "variable", "quantity", "type", "name", "key", "n")
+_TIMES = ("time", "timestamp", "date", "datetime")
 _SPACE = re.compile(r"[\s\x1e]*")  # with the separator of JSON text sequences
 # What may stand before JSON that was copied from a page or a script, and then how JSON begins.
 _OPENING = re.compile(
@@ -116,13 +117,9 @@ def _shortened(paths: list[str]) -> tuple[str, ...]:
     names, taken = list[str](), set(paths)
     for path in paths:
         parent, _, leaf = path.rpartition(".")
-        short = (
-            parent
-            if leaf == "value"
-            else leaf
-            if leaf.casefold() in ("x", "y", "z", "long", "sitecode")
-            else ""
-        )
+        short = parent if leaf == "value" else ""
+        if leaf.casefold() in ("x", "y", "z", "long", "sitecode"):
+            short = leaf
         names.append(short if short and short not in taken else path)
         taken.add(short)
     return tuple(names)
@@ -188,9 +185,7 @@ def _in_envelope(node: dict[str, Any], layer: str | None) -> Iterator[Fields]:
         return _rows_of(keyed, 1)
     path = max(named or collections, key=merit)
     for key, times in node.items():
-        if plain_name(key).removesuffix("s") in ("time", "timestamp", "date", "datetime") and _is_plain(
-            times
-        ):
+        if plain_name(key).removesuffix("s") in _TIMES and _is_plain(times):
             collections[path] = [_along(record, times) for record in collections[path]]
             break
     first = _first(collections[path])
@@ -364,9 +359,8 @@ def _pairs(items: list[Any]) -> Fields:
         or _roles(*items[0]) & {"time", "x", "lon"}
     ):
         return {}
-    pairs = {item[kind]: item["value"] for item in items} | {
-        f"{item[kind]} unit": item.get("unit") for item in items
-    }
+    pairs = {item[kind]: item["value"] for item in items}
+    pairs |= {f"{item[kind]} unit": item.get("unit") for item in items}
     return {key: cell for key, cell in pairs.items() if type(cell) is str}
 
 

@@ -318,11 +318,9 @@ def _without_ragged_arrays(data: Any) -> Any:
                 instances, samples, rows = other, variable.dims[0], numbers
             else:
                 require_cells(int(numbers.sum()), "its ragged array")
-                instances, samples, rows = (
-                    variable.dims[0],
-                    other,
-                    np.repeat(np.arange(len(numbers)), numbers),
-                )
+                instances = variable.dims[0]
+                samples = other
+                rows = np.repeat(np.arange(len(numbers)), numbers)
                 data = data.isel({samples: slice(len(rows))})
             data = data.isel({instances: xarray.Variable(samples, rows)})
     return data

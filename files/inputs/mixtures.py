@@ -1,11 +1,11 @@
-"""Columns that change what the readings mean: their quantity, their unit, their level, indoors or out.
+"""Columns that change what the readings mean: their quantity, their unit, indoors or out; and running totals.
 
-A mixture is never mapped as one. Units are converted, and levels make a 3-D field. For the rest the user must choose.
+A mixture is never mapped as one. Units are converted. For the rest the user must choose.
 """
 
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,9 +16,9 @@ from ...model.notices import files as say
 from ...model.notices.files import some
 from ...model.units import canonical, converter, is_unit, same_unit
 from .account import Account, ChoiceError, Question
-from .columns import InputFile, called
+from .columns import InputFile
 from .dataset import Dataset
-from .names import kind_of_level, name_and_unit, plain_name, words
+from .names import name_and_unit, plain_name, words
 from .numbers import Numbers, is_missing, is_number
 from .table import Column, groups
 from .times import is_clock, is_date
@@ -31,37 +31,30 @@ _KIND_COLUMNS = """parameter parametername variable quantity pollutant analyte v
 _INDOORS = re.compile(r"inside|indoors?|interior|internal|innen|intérieur|binnen")
 _OUTDOORS = re.compile(r"outside|outdoors?|exterior|external|ambient|au(?:ss|ß)en|extérieur|buiten")
 _INDOOR_COLUMN = re.compile(r"(?:is|location)?(?:indoors?|outdoors?|inside|outside)|locationtype")
+_YES_OR_NO = {"0", "1", "true", "false", "yes", "no"}
 _WHEN = {"time", "timestamp", "date", "minute", "hour", "day", "week", "month", "season", "year", "period"}
-_TOTALS = re.compile(r"total|cum|counter|meter|index|sum|kwh|energy|rain|pre?ci?p|volume|pulses|tips")
-_BOTTOMS = re.compile(r"bot|lower|max|^to|to$|depb|bis$")
+_TOTALS = re.compile(
+    r"tot(?:al)?|(?:ac)?cum.*|counter|(?:odo)?meter|sum|kwh|energy|.*rain.*|pre?ci?p.*|volume|pulses|tips"
+)
 _SAMPLE = 100_000  # rows
-SEVERAL = 1.5  # levels at a place, on average, that make the field three-dimensional
 
 
 def _choice(file: InputFile, name: str, cause: str, counts: Counter[str]) -> ChoiceError:
     """The commonest comes first."""
-    where = {
-        column: cells[0] if len(cells) == 1 else list(cells) for column, cells in file.settings.where.items()
-    }
-    cells = [cell for cell, _ in counts.most_common() if cell]
-    options = {cell: {"where": {**where, name: cell}} for cell in cells} | {
-        "all as one": {"where": {**where, name: []}}
-    }
-    lead = "An empty list in place of the cell takes all. Choose one, as in"
+    where = {key: cells[0] if len(cells) == 1 else list(cells) for key, cells in file.settings.where.items()}
+    cells = [cell for cell, _ in counts.most_common()]
+    options = {cell: {"where": {**where, name: cell}} for cell in cells}
+    options["all as one"] = {"where": {**where, name: []}}
+    cause = f'{file.table.name}: {cause}: column "{name}" has {some(cells)}.'
     return ChoiceError(
-        Question(f'{file.table.name}: {cause}: column "{name}" has {some(cells)}.', options, lead)
+        Question(cause, options, "An empty list in place of the cell takes all. Choose one, as in")
     )
 
 
 def _counts(column: Column, rows: Mask) -> Counter[str]:
+    """Of the cells that are not empty. No other word is missing here: "Na" is sodium."""
     counts = np.bincount(column.codes[rows], minlength=len(column.texts)).tolist()
-    return Counter(
-        {
-            text: count
-            for text, count in zip(column.texts, counts, strict=True)
-            if count and not is_missing(text)
-        }
-    )
+    return Counter({text: count for text, count in zip(column.texts, counts, strict=True) if text and count})
 
 
 def _kind_columns(log: InputFile) -> list[int]:
@@ -90,27 +83,27 @@ def require_one_kind(files: Sequence[InputFile], used: Sequence[Mask]) -> None:
     kinds: dict[str, Counter[str]] = {}
     for file, rows in zip(files, used, strict=True):
         table, quantities = file.table, _kind_columns(file) if file.is_log else []
-        for at in (at for at in file.free()[:200] if at not in file.filters):
+        for at in file.free()[:200]:
             name, column = table.names[at], table.columns[at]
-            is_indoor = _INDOOR_COLUMN.fullmatch(plain_name(name)) and set(
-                map(str.casefold, column.sample)
-            ) <= {"0", "1", "true", "false", "yes", "no"}
-            is_worded = any(
-                _INDOORS.fullmatch(text) or _OUTDOORS.fullmatch(text)
-                for text in map(str.casefold, column.head)
-            )
-            if not name or not (at in quantities or is_indoor or is_worded):
+            if not name or at in file.filters or not (at in quantities or _may_tell_indoors(name, column)):
                 continue
             if file.is_log and len(column.texts) > 1:
                 rows = rows & ~table.columns[file.roles["value"]].where(is_missing)
             counts = kinds[name] = kinds.get(name, Counter()) + _counts(column, rows)
             cells = {text.casefold() for text in counts}
-            if at in quantities and len(cells) > 1:
+            # "Ozone" and "OZONE" are one quantity, and "CO" and "Co" are two.
+            if at in quantities and len(counts if len(max(cells, default="")) < 3 else cells) > 1:
                 raise _choice(file, name, "the readings are of several quantities", counts)
-            if (is_indoor and len(cells) > 1) or (
-                any(map(_INDOORS.fullmatch, cells)) and any(map(_OUTDOORS.fullmatch, cells))
-            ):
+            in_words = any(map(_INDOORS.fullmatch, cells)) and any(map(_OUTDOORS.fullmatch, cells))
+            if in_words or len(cells & _YES_OR_NO) > 1:
                 raise _choice(file, name, "some sensors are indoors and some outdoors", counts)
+
+
+def _may_tell_indoors(name: str, column: Column) -> bool:
+    cells = set(map(str.casefold, column.head))
+    if _INDOOR_COLUMN.fullmatch(plain_name(name)):
+        return len(column.texts) <= 4
+    return any(_INDOORS.fullmatch(cell) or _OUTDOORS.fullmatch(cell) for cell in cells)
 
 
 def quantity_name(log: InputFile, used: Mask) -> str:
@@ -195,9 +188,8 @@ def require_no_hidden_kinds(log: InputFile, sensor: Indices, value: Vector, time
     apart = ranks - (np.bincount(group, ranks) / np.bincount(group))[group]
     # Twin instruments also differ, and always in one direction, but by little beside the readings' own spread.
     best, found = max(0.7 * float(apart @ apart), 0.03 * len(rows) * float(ranks.var())), None
-    for at in sorted(
-        columns, key=lambda at: table.columns[at].mostly(is_number)
-    ):  # of two alike, the one in words
+    # Of two alike, the one in words.
+    for at in sorted(columns, key=lambda at: table.columns[at].mostly(is_number)):
         kinds, kind = table.columns[at].take(rows).distinct
         explained = float((np.bincount(kind, apart) ** 2 / np.bincount(kind)).sum())
         if len(kinds) <= min(50, len(rows) / 5) and explained > best * (1 + 1e-9):
@@ -209,99 +201,6 @@ def require_no_hidden_kinds(log: InputFile, sensor: Indices, value: Vector, time
 def _tells_when(name: str, column: Column) -> bool:
     """Also where data.time passes it over. Readings of different times are of one kind."""
     return not _WHEN.isdisjoint(words(name)) or column.mostly(lambda text: is_date(text) or is_clock(text))
-
-
-def find_levels(files: Sequence[InputFile], covariates: Collection[str], account: Account) -> None:
-    """A column of depth, pressure or height becomes z, if places have readings at several of its levels."""
-    if any(
-        file.settings.z is not None
-        or file.roles.get("z", -1) != file.table.geometry.get("z", -1)
-        or len(file.ground) == 1
-        for file in files
-    ):
-        return
-    for file in files[:20]:
-        table, spoken_for = file.table, {*file.filters, *(called(file.table, name) for name in covariates)}
-        named = [
-            at
-            for at in file.free()
-            if kind_of_level(table.names[at]) and at not in spoken_for and file.is_numeric(at)
-        ]
-        named.sort(
-            key=lambda at: (
-                kind_of_level(table.names[at]) != "depth",
-                bool(_BOTTOMS.search(plain_name(table.names[at]).replace("top", ""))),
-            )
-        )
-        if (level := next((at for at in named if _holds_levels(file, at, account)), None)) is None:
-            continue
-        bottom = [
-            at
-            for at in named
-            if at != level and _BOTTOMS.search(plain_name(table.names[at]).replace("top", ""))
-        ]
-        names = [
-            table.names[at] for at in (level, *bottom[:1]) if at == level or file.unit(at) == file.unit(level)
-        ]
-        for other in files:
-            _take_levels(other, names)
-        account.note(
-            f"Places have readings at several levels of {some(names)}, so the field is 3-D. "
-            f"{say.flags(z='')} averages them."
-        )
-        return
-
-
-def _take_levels(file: InputFile, names: Sequence[str]) -> None:
-    """A layer stands at the middle between its top and its bottom."""
-    table = file.table
-    if not (columns := [table.names.index(name) for name in names if name in table.names]):
-        return
-    file.roles["z"], file.has_levels = columns[0], True
-    if len(columns) == 2:
-        top, bottom = (file.read(at, "z") for at in columns)
-        middle = Column.of(np.where(np.isnan(bottom), top, (top + bottom) / 2))
-        cells = [middle if at == columns[0] else column for at, column in enumerate(table.columns)]
-        remark = f"z is the middle of {some(names)}"
-        file.table = replace(
-            table, columns=cells, spent=table.spent | {columns[1]}, remarks=(*table.remarks, remark)
-        )
-
-
-def _holds_levels(file: InputFile, column: int, account: Account) -> bool:
-    """A station's air pressure, the height by its GPS and the depth to groundwater vary too, and are no levels."""
-    table, kind = file.table, kind_of_level(file.table.names[column])
-    try:
-        level = Numbers(table, column, "z", file.settings, None, file.matching).values
-    except InputError:
-        return False
-    rows = np.flatnonzero(file.matching & ~np.isnan(level))
-    is_filled, rows = 2 * len(rows) >= file.matching.sum(), rows[:_SAMPLE]
-
-    def keys(columns: Collection[int]) -> list[Indices]:
-        return [table.columns[at].take(rows).codes for at in columns]
-
-    def has_several(*place: Indices) -> bool:
-        return bool(place) and len(groups(*place, level)[1]) >= SEVERAL * len(groups(*place)[1]) > 0
-
-    level, ids = level[rows], keys([file.roles["sensor"]] if "sensor" in file.roles else [])
-    place = next(
-        (one for one in (keys([file.roles[axis] for axis in file.ground]), ids) if has_several(*one)), None
-    )
-    if place is None or (kind == "pressure" and np.ptp(level) < 0.15 * np.abs(level).max()):
-        return False
-    group, first = groups(*place)
-    each = len(groups(group, level)[1]) / len(first)
-    order = np.argsort(group, kind="stable")
-    steps = np.sign(np.diff(level[order])[np.diff(group[order]) == 0])
-    in_order = abs(steps.sum()) >= 0.8 * np.count_nonzero(steps)
-    at_once = has_several(group, *keys(file.time.values())) or (bool(ids) and not has_several(*ids))
-    shared = len(np.unique(level)) <= 3 * each and len(first) > 1
-    if is_filled and ((at_once and (kind == "depth" or shared or in_order)) or (in_order and each >= 5)):
-        return True
-    if kind == "depth":
-        account.tell(say.levels_averaged(table.names[column]))
-    return False
 
 
 def _rises(data: Dataset, time: Vector) -> tuple[Indices, Indices, Mask]:
@@ -320,7 +219,7 @@ def require_no_totals(data: Dataset, source: str) -> None:
     earlier, later, anew = _rises(few, np.asarray(few.time))
     change = few.value[later] - few.value[earlier]
     rises, falls, sensors = np.sum(change > 0), np.sum((change < 0) & ~anew), len(np.unique(few.sensor))
-    if _TOTALS.search(data.name.casefold()):
+    if any(map(_TOTALS.fullmatch, words(data.name))):
         is_total = rises >= max(4 * sensors, 10) and falls <= rises / 50 and anew.sum() <= rises / 3
     else:  # a morning warms every sensor too, but by more than they differ
         rise = change[change > 0].sum() / sensors
@@ -347,10 +246,8 @@ def increases(data: Dataset, timed: bool, step: float | None, account: Account) 
     if data.time is None or not len((rises := _rises(data, data.time))[0]):
         raise InputError("data.counter needs the readings' times, and two readings of a sensor.")
     (earlier, later, anew), time = rises, data.time
-    increase, lengths = (
-        data.value[later] - np.where(anew, 0, data.value[earlier]),
-        time[later] - time[earlier],
-    )
+    increase = data.value[later] - np.where(anew, 0, data.value[earlier])
+    lengths = time[later] - time[earlier]
     account.note(
         f"The readings are running totals, so their increase is mapped. They start anew {anew.sum():,} time(s)."
     )

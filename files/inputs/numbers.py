@@ -241,10 +241,8 @@ class Numbers:
         if len(own) == 1 or doubtful is None:
             return min(own, default=".")
         marks = own or self._marks_elsewhere()
-        mark, where = (
-            min(marks, default=","),
-            table.cell(int(np.argmax(cells.where(lambda text: doubtful in text))), self._column),
-        )
+        mark = min(marks, default=",")
+        where = table.cell(int(np.argmax(cells.where(lambda text: doubtful in text))), self._column)
         if marks == {mark} and mark in doubtful:
             return mark
         if account is None or len(marks) > 1 or (not marks and table.delimiter != ";"):

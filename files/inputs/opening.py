@@ -16,7 +16,7 @@ from .account import Account, ChoiceError, Question
 from .columns import InputFile, about_columns, called, column_set
 from .disk import WINDOWS, find_files
 from .formats import named, read_table
-from .mixtures import find_levels
+from .levels import find_levels
 from .names import has_role, id_key, name_and_unit, plain_name, rank, suits, words
 from .numbers import degrees, is_number
 from .positions import with_positions
@@ -71,10 +71,8 @@ def open_files(
     settings: DataSettings, shelf: Shelf, covariates: Sequence[str], account: Account
 ) -> tuple[list[InputFile], list[InputFile]]:
     """The lists of sensors, and the logs of readings that have rows."""
-    listed, matches = (
-        shelf.find([settings.sensors] if settings.sensors else []),
-        shelf.find(settings.readings),
-    )
+    listed = shelf.find([settings.sensors] if settings.sensors else [])
+    matches = shelf.find(settings.readings)
     # A glob such as *.csv also matches the list of sensors.
     matches = {name: path for name, path in matches.items() if path not in listed.values()} or matches
     short = _short_names({*listed, *matches})
@@ -261,19 +259,16 @@ def _stated_position(table: Table) -> dict[str, str]:
 
 def _id_in_name(name: str, ids: Iterable[str]) -> str | None:
     """The id that a file's name is, or the only one that it has between its separators."""
-    stem, spelled = (
-        PurePath(re.sub(r"\.(gz|xz|bz2)$", "", name)).stem[:200],
-        {id_key(one): one for one in ids},
-    )
+    stem = PurePath(re.sub(r"\.(gz|xz|bz2)$", "", name)).stem[:200]
+    spelled = {id_key(one): one for one in ids}
     parts = re.split(r"([-_. ])", stem)
     runs = {
         "".join(parts[start:end])
         for start in range(0, len(parts), 2)
         for end in range(start + 1, len(parts) + 1, 2)
     }
-    for date in re.findall(
-        r"\d{4}[-_.]\d\d(?:[-_.]\d\d)?", stem
-    ):  # the day in "log_2021-03-04" is no sensor 4
+    # The day in "log_2021-03-04" is no sensor 4.
+    for date in re.findall(r"\d{4}[-_.]\d\d(?:[-_.]\d\d)?", stem):
         runs -= set(re.split("[-_.]", date))
     found = [run for run in runs if run and id_key(run) in spelled]
     found = [run for run in found if not any(run != other and run in other for other in found)]

@@ -108,10 +108,8 @@ def _coordinates(file: InputFile, axes: tuple[str, ...], crs: str | None, accoun
         )
     if own == GEOGRAPHIC:
         require_degrees(file, np.arange(len(table)), points[:, :2])
-    in_geometry, target = (
-        file.roles[own[0]] in table.geometry.values(),
-        crs or (WGS84 if ground == GEOGRAPHIC else None),
-    )
+    in_geometry = file.roles[own[0]] in table.geometry.values()
+    target = crs or (WGS84 if ground == GEOGRAPHIC else None)
     stated = (table.crs if in_geometry else None) or (WGS84 if own == GEOGRAPHIC != ground else None)
     if convert := conversion(stated, target, table.name):
         points[:, :2] = convert(points[:, :2])

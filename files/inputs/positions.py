@@ -167,9 +167,8 @@ def _order(
     beyond = np.count_nonzero((np.abs(points) > 90) & (np.abs(points[:, ::-1]) <= 90), axis=0)
     if beyond.max() > 1 + 10 * beyond.min() or not (straight and turned):
         return "lon,lat" if beyond[0] > beyond[1] else "lat,lon"
-    as_in_gis = re.fullmatch(
-        rf"\[.*|{_NUMBER},{_NUMBER},{_NUMBER}", table.columns[column].sample[0]
-    )  # GeoJSON, KML
+    # GeoJSON, KML.
+    as_in_gis = re.fullmatch(rf"\[.*|{_NUMBER},{_NUMBER},{_NUMBER}", table.columns[column].sample[0])
     order = "lon,lat" if as_in_gis else "lat,lon"
     account.tell(say.order_of_pairs_in_doubt(label, order))
     return order
@@ -188,9 +187,8 @@ def read_ground(file: InputFile, axes: tuple[str, ...], account: Account) -> lis
             if is_named and sides.head and set(sides.sample) <= set(HEMISPHERES[axis]):
                 column[sides.where(HEMISPHERES[axis][1].__eq__) & (column > 0)] *= -1
                 signed = True
-    if within_degrees(
-        sample := np.nan_to_num(np.column_stack([column[:: 1 + len(column) // 2000] for column in values]))
-    ):
+    sample = np.nan_to_num(np.column_stack([column[:: 1 + len(column) // 2000] for column in values]))
+    if within_degrees(sample):
         return values
     sample = np.abs(sample[sample.any(axis=1)])
     if (

@@ -1,8 +1,6 @@
 """From the files of `[data]` to a dataset: which rows are used, and with which value, time and sensor."""
 
-import keyword
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,29 +8,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model.arrays import Indices, Mask, Vector
+from ...model.arrays import Mask, Vector
 from ...model.errors import InputError
-from ...model.means.formula import CONSTANTS, FUNCTIONS
 from ...model.notices import files as say
 from ...model.notices.files import some
 from ..crs import look_like_degrees
 from . import mixtures
 from .account import Account, ChoiceError, Question
-from .columns import InputFile, about_columns, called, is_bookkeeping
+from .candidates import find_candidates
+from .columns import InputFile, about_columns
 from .dataset import Dataset
-from .marks import find_marks, lone_extremes, marks_of_covariate, negative_codes, read_values
-from .names import id_key, name_and_unit, words
-from .numbers import Numbers
+from .marks import find_marks, lone_extremes, negative_codes, read_values
+from .mentions import read_errors
+from .names import id_key
 from .opening import Shelf, open_files
 from .positions import on_ground
-from .sensors import Identified, identify, names_of, read_errors
+from .sensors import Identified, identify, names_of
 from .settings import DataSettings, zone_of
 from .table import Table
 from .times import read_times, to_utc
 
 _MOST_CHOICES = 10
-_MOST_CANDIDATES = 20
-_SAMPLE = 20_000  # rows that show whether a column is the same for each sensor
 
 
 def load_dataset(
@@ -118,7 +114,7 @@ def _load(
     return replace(
         data,
         zoned=zoned and data.time is not None,
-        candidates=_candidates(files, found, data, covariates) if logs else {},
+        candidates=find_candidates(files, found, data, covariates) if logs else {},
         notes=(*notes, *account.notes),
         notices=account.notices,
         cleaned=dict(account.cleaned),
@@ -330,65 +326,3 @@ def _doubt_positions(data: Dataset, file: InputFile, settings: DataSettings, acc
             account.tell(
                 say.sensors_far_off([data.ids[at] for at in far], sites.coordinates[far[0], :2].tolist())
             )
-
-
-def _candidates(
-    files: Sequence[InputFile], found: Identified, data: Dataset, covariates: Collection[str]
-) -> dict[str, Vector]:
-    """The other columns that have one number for each sensor, and may explain the readings. By names for formulas."""
-    columns: dict[str, Vector] = {}
-    for file, sensor in zip(files, found.of_rows, strict=True):
-        heights = [file.roles["z"]] if "z" in file.roles and "z" not in data.sites.axes else []
-        others = [
-            at for at in (*heights, *file.others(covariates)) if not is_bookkeeping(file.table.names[at])
-        ]
-        if not others:
-            continue
-        rows = np.full(len(data.ids) + 1, -1)
-        rows[sensor] = np.arange(len(sensor))
-        rows = np.union1d(rows[rows >= 0], np.arange(0, len(sensor), 1 + len(sensor) // _SAMPLE))
-        rows = rows[sensor[rows] >= 0]
-        for at in others[:_MOST_CANDIDATES]:
-            with suppress(InputError):  # a column that was not asked for must not stop the run
-                if (name := _formula_name(file.table, at)) not in (
-                    None,
-                    *data.sites.variables(),
-                    *covariates,
-                ):
-                    part = replace(file.table, columns=[file.table.columns[at]], names=("",)).take(rows)
-                    values = Numbers(part, 0, "covariate", file.settings, None).values
-                    _enter(
-                        columns.setdefault(str(name), np.full(len(data.ids), np.nan)), sensor[rows], values
-                    )
-    counts = np.bincount(data.sensor, minlength=len(data.ids))
-    averages = np.bincount(data.sensor, data.value, len(data.ids))[counts > 0] / counts[counts > 0]
-    return {
-        name: column
-        for name, column in columns.items()
-        if np.isfinite(column).all()
-        and not marks_of_covariate(column)
-        and not _gives_away(name, column[counts > 0], data.name, averages)
-    }
-
-
-def _enter(column: Vector, sensor: Indices, values: Vector) -> None:
-    """A sensor with several values gets infinity."""
-    sensor, values = sensor[~np.isnan(values)], values[~np.isnan(values)]
-    column[sensor] = np.where(np.isnan(column[sensor]), values, column[sensor])
-    column[sensor[column[sensor] != values]] = np.inf
-
-
-def _formula_name(table: Table, column: int) -> str | None:
-    for name in (table.names[column], "_".join(words(table.names[column]))):
-        is_free = name.isidentifier() and not keyword.iskeyword(name) and name not in {*CONSTANTS, *FUNCTIONS}
-        if is_free and called(table, name) == column:
-            return name
-    return None
-
-
-def _gives_away(name: str, column: Vector, quantity: str, averages: Vector) -> bool:
-    """A copy in another unit, a logarithm or an index of the readings orders the sensors as they do."""
-    own, theirs = (set(words(name_and_unit(one)[0])) for one in (name, quantity))
-    if theirs and theirs <= own:  # as in temp_max, or log_zinc
-        return True
-    return any((np.diff(signed[np.lexsort((signed, averages))]) >= 0).all() for signed in (column, -column))

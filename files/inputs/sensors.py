@@ -1,8 +1,6 @@
 """Which sensor each row belongs to, and each sensor's one position and one value of each covariate."""
 
 import math
-import re
-import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
@@ -11,17 +9,18 @@ import numpy as np
 from ...model import limits
 from ...model.arrays import Indices, Mask, Matrix, Vector
 from ...model.errors import InputError
-from ...model.geometry.sites import GEOGRAPHIC, PLANAR, Sites
+from ...model.geometry.sites import GEOGRAPHIC, Sites
 from ...model.notices import files as say
 from ...model.notices.files import flags
 from ..crs import WGS84, look_like_degrees, same_system
 from .account import Account
-from .columns import InputFile, about_columns, called, nearest
+from .columns import InputFile, about_columns, nearest
 from .disk import WINDOWS
+from .levels import settle_axes, with_heights
 from .marks import marks_of_covariate
-from .mixtures import SEVERAL
+from .mentions import ERROR, Mentions, z_is_coordinate
 from .names import id_key, is_usual
-from .positions import in_metres, on_ground, placeholders, read_ground, require_degrees
+from .positions import on_ground, placeholders, require_degrees
 from .settings import DataSettings
 from .table import groups
 
@@ -30,7 +29,6 @@ _WANDER_METRES = 100.0
 _WANDER_PLANAR, _WANDER_SHARE = 50.0, 0.02
 _BAD_FIXES = 0.1  # of a sensor's rows at most; with more, it has moved
 _FAR = 10  # allowances: no bad fix is further off
-_ERROR = "data.error"  # as the name of a fact
 
 
 class _TwoPlacesError(InputError):
@@ -47,134 +45,6 @@ class Identified:
     by_ids: bool
 
 
-class Mentions:
-    """What the files say about sensors. Rows that say the same are one mention, so a long log makes few.
-
-    A row whose reading is not `used` binds nothing: its sensor may have stood elsewhere then.
-    """
-
-    def __init__(
-        self, files: Sequence[InputFile], used: Sequence[Mask], covariates: Sequence[str], account: Account
-    ) -> None:
-        self.files, self._account = files, account
-        facts = [_facts(file, covariates, account) for file in files]
-        ids = [file.table.columns[file.roles["sensor"]] if "sensor" in file.roles else None for file in files]
-        found = [
-            groups(*([] if column is None else [column.codes]), *own.values(), rows)
-            for column, own, rows in zip(ids, facts, used, strict=True)
-        ]
-        self.of_rows, firsts = [group for group, _ in found], [first for _, first in found]
-        self.file, self.row = np.repeat(np.arange(len(files)), [*map(len, firsts)]), np.concatenate(firsts)
-        self.count = np.concatenate([np.bincount(group) for group in self.of_rows])
-        self.used = np.concatenate([rows[first] for rows, first in zip(used, firsts, strict=True)])
-        self.listed = np.array([not file.is_log for file in files])[self.file]
-        self.facts = {name: np.full(len(self.row), np.nan) for own in facts for name in own}
-        self.sensor, numbers = np.zeros(len(self.row), np.int64), {"": -1}
-        for at, (column, own, first) in enumerate(zip(ids, facts, firsts, strict=True)):
-            for name, values in own.items():
-                self.facts[name][self.file == at] = values[first]
-            if column is not None:
-                known = [numbers.setdefault(_id(text), len(numbers) - 1) for text in column.texts]
-                self.sensor[self.file == at] = np.array(known)[column.codes[first]]
-        self.ids = list(numbers)[1:]
-
-    def points(self, names: Sequence[str]) -> Matrix:
-        """NaN in all of a row that lacks any."""
-        points = np.column_stack([self.facts.get(name, np.full(len(self.row), np.nan)) for name in names])
-        points[np.isnan(points).any(axis=1)] = np.nan
-        return points
-
-    def place(self, at: int) -> str:
-        return self.files[self.file[at]].table.place(self.row[at])
-
-    def tally(self, chosen: Mask) -> tuple[int, str]:
-        return int(self.count[chosen].sum()), self.place(int(np.argmax(chosen)))
-
-    def drop(self, chosen: Mask) -> None:
-        self.sensor[chosen], self.used[chosen] = -1, False
-
-    def first(self, names: Sequence[str], among: Mask | bool = True) -> tuple[Matrix, Mask]:
-        """Each sensor's first values of these facts, or NaN; and the binding mentions that give others."""
-        points, first = self.points(names), np.full((len(self.ids) + 1, len(names)), np.nan)
-        known = (self.sensor >= 0) & ~np.isnan(points[:, 0]) & among
-        # Backwards, as the last assignment to a place is the one that stays.
-        order = np.concatenate([np.flatnonzero(known & self.used), np.flatnonzero(known & ~self.used)])[::-1]
-        first[self.sensor[order]] = points[order]
-        gaps = np.abs(points - first[self.sensor])
-        if names[0] == "lon":
-            gaps[np.abs(gaps[:, 0] - 360) < 1e-9, 0] = 0
-        return first[:-1], known & self.used & (gaps > 0).any(axis=1)
-
-    def clash(self, sensor: int, names: Sequence[str]) -> str:
-        """The sensor's first mention, and the one that differs most from it."""
-        points = self.points(names)
-        own = np.flatnonzero((self.sensor == sensor) & self.used & ~np.isnan(points[:, 0]))
-        first, other = own[0], own[np.argmax(np.abs(points[own] - points[own[0]]).sum(axis=1))]
-
-        def shown(at: int) -> str:
-            pairs = zip(names, points[at].tolist(), strict=True)
-            return ", ".join(f"{name} = {value!r}".removesuffix(".0") for name, value in pairs)
-
-        name, earlier = self.ids[sensor], self.place(first)
-        return f'{self.place(other)}: sensor "{name}" has {shown(other)}, but {shown(first)} at {earlier}'
-
-    def regroup(self, keys: Matrix) -> Indices:
-        """Make a sensor of each distinct row of keys. Returns the first mention of each."""
-        known = np.flatnonzero(~np.isnan(keys).any(axis=1) & (self.sensor >= 0))
-        self.sensor[:] = -1
-        self.sensor[known], first = groups(*keys[known].T)
-        return known[first]
-
-
-def _facts(file: InputFile, covariates: Sequence[str], account: Account) -> dict[str, Vector]:
-    """The coordinates and covariates that each row gives."""
-    facts = dict(zip(file.ground, read_ground(file, file.ground, account), strict=True))
-    taken = (file.roles.get("value"), *file.time.values())
-    columns = {
-        name: at for name in covariates if name not in facts and (at := called(file.table, name)) not in taken
-    }
-    if "z" in file.roles and (_is_coordinate(file) or file.is_numeric(file.roles["z"])):
-        columns["z"] = file.roles["z"]
-    if "error" in file.roles and not file.is_log:
-        facts[_ERROR] = read_errors(file, np.ones(len(file.table), bool), account)
-    return facts | {name: file.read(at, name) for name, at in columns.items() if at is not None}
-
-
-def read_errors(file: InputFile, used: Mask, account: Account) -> Vector:
-    """The standard deviation that each row states, or NaN."""
-    if (column := file.roles.get("error")) is None:
-        return np.full(len(file.table), np.nan)
-    error = np.where(used, file.read(column, "error", used), np.nan)
-    marked = np.isin(error, marks := marks_of_covariate(error) if file.settings.skip_marks else [])
-    account.count(
-        say.marks_as_missing,
-        file.table.tally(marked),
-        "skip_marks",
-        marks=marks,
-        name=file.table.names[column],
-    )
-    error[marked] = np.nan
-    if (negative := error < 0).any():
-        cell = file.table.cell(int(np.argmax(negative)), column)
-        raise InputError(f"{cell} is negative, but data.error is a standard deviation.")
-    return error
-
-
-def _is_coordinate(file: InputFile) -> bool:
-    """A column z beside columns x and y is one. The z of a geometry is more often the height of the ground."""
-    beside_x_and_y = file.ground == PLANAR[:2] and not file.table.geometry
-    return "z" in file.roles and (file.has_levels or bool(file.settings.z) or beside_x_and_y)
-
-
-def _id(text: str) -> str:
-    if not text.isascii():
-        text = re.sub("[\u200b\u2060]", "", re.sub(r"\s", " ", unicodedata.normalize("NFC", text))).strip()
-    if "+" in text and re.fullmatch(r"\d(?:\.\d+)?[eE]\+(?:0\d|1[0-4])", text) and float(text).is_integer():
-        return str(int(float(text)))  # as numpy's savetxt writes 722
-    # The apostrophe is how spreadsheets, and our own sensors.csv, mark text that looks like a formula.
-    return text[1:] if text.startswith(("'=", "'+", "'-", "'@")) else text
-
-
 def identify(
     files: Sequence[InputFile],
     used: Sequence[Mask],
@@ -187,24 +57,13 @@ def identify(
     placed = _placed(files)
     crs, mentions = _crs(placed), Mentions(files, used, covariates, account)
     _skip_placeholders(mentions, placed[0].ground, settings, account)
-    axes = _axes(mentions, placed[0], covariates, settings, account)
+    axes = settle_axes(mentions, placed[0], covariates, account)
     covariates = [name for name in dict.fromkeys(covariates) if name not in axes]
     for name in covariates:
         if name not in mentions.facts and name not in optional:
             raise _unknown(name, axes, files)
-    for name in (name for name in (*covariates, *axes[2:]) if name in mentions.facts and settings.skip_marks):
-        values = mentions.facts[name]
-        if name in covariates and (
-            marks := marks_of_covariate(np.repeat(values, mentions.count.clip(max=100)))
-        ):
-            account.count(
-                say.marks_as_missing,
-                mentions.tally(np.isin(values, marks)),
-                "skip_marks",
-                marks=marks,
-                name=name,
-            )
-            values[np.isin(values, marks)] = np.nan
+        if name in mentions.facts and settings.skip_marks:
+            _skip_marks(mentions, name, account)
     coordinates = _by_ids(mentions, axes, settings, account)
     by_ids = coordinates is not None
     if coordinates is None:
@@ -215,10 +74,10 @@ def identify(
     lost = (mentions.sensor < 0) & mentions.used
     account.count(say.rows_lacking, mentions.tally(lost), what="sensor id" if by_ids else "position")
     if by_ids and len(axes) == 3:
-        coordinates = _with_heights(mentions, coordinates, account)
+        coordinates = with_heights(mentions, coordinates, account)
     limits.require(len(coordinates), limits.SENSORS, "sensors", "Thin them out, or split the region.")
-    columns = {name: _settled(mentions, name) for name in (*covariates, _ERROR)}
-    error, kept = columns.pop(_ERROR), np.ones(len(coordinates), bool)
+    columns = {name: _settled(mentions, name) for name in (*covariates, ERROR)}
+    error, kept = columns.pop(ERROR), np.ones(len(coordinates), bool)
     needed = {f'"{name}"': column for name, column in columns.items() if name not in optional}
     for what, column in {"position": coordinates.sum(axis=1), **needed}.items():
         if len(lacking := np.flatnonzero(kept & np.isnan(column))):
@@ -232,7 +91,7 @@ def identify(
     return Identified(
         ids=tuple(mentions.ids[at] for at in np.flatnonzero(kept).tolist()),
         sites=Sites(coordinates, axes, columns)[kept],
-        of_rows=[number[mentions.file == at][group] for at, group in enumerate(mentions.of_rows)],
+        of_rows=[number[part][group] for part, group in zip(mentions.parts, mentions.of_rows, strict=True)],
         error=error[kept],
         crs=crs,
         by_ids=by_ids,
@@ -247,7 +106,7 @@ def _placed(files: Sequence[InputFile]) -> list[InputFile]:
             "data.x and data.y, or data.lon and data.lat."
         )
     placed = placed if placed[0].is_log else placed[:1]
-    shown = [", ".join((*file.ground, "z") if _is_coordinate(file) else file.ground) for file in placed]
+    shown = [", ".join((*file.ground, "z") if z_is_coordinate(file) else file.ground) for file in placed]
     for file, axes in zip(placed, shown, strict=True):
         if axes != shown[0]:
             raise InputError(
@@ -289,6 +148,14 @@ def names_of(files: Sequence[InputFile]) -> str:
     return " and ".join(names) if len(names) <= 2 else f"{names[0]} and {len(names) - 1:,} more files"
 
 
+def _skip_marks(mentions: Mentions, name: str, account: Account) -> None:
+    values = mentions.facts[name]
+    marks = marks_of_covariate(np.repeat(values, mentions.count.clip(max=100)))
+    marked = np.isin(values, marks)
+    account.count(say.marks_as_missing, mentions.tally(marked), "skip_marks", marks=marks, name=name)
+    values[marked] = np.nan
+
+
 def _skip_placeholders(
     mentions: Mentions, ground: tuple[str, ...], settings: DataSettings, account: Account
 ) -> None:
@@ -300,48 +167,9 @@ def _skip_placeholders(
         mentions.drop(wrong)
         points[wrong] = np.nan
     mentions.facts.update(zip(ground, points.T, strict=True))
-    for at, file in enumerate(mentions.files):
+    for file, part in zip(mentions.files, mentions.parts, strict=True):
         if file.ground == ground == GEOGRAPHIC:
-            require_degrees(file, mentions.row[mentions.file == at], points[mentions.file == at])
-
-
-def _axes(
-    mentions: Mentions, placed: InputFile, covariates: Sequence[str], settings: DataSettings, account: Account
-) -> tuple[str, ...]:
-    """Whether z is a coordinate, with several levels at a place; or only the height of each place."""
-    ground, having = placed.ground, [file for file in mentions.files if "z" in file.roles]
-    if "z" not in mentions.facts or not having or len(ground) < 2:
-        return ground
-    is_meant = any(file.has_levels for file in having) or bool(settings.z)
-    certain, points = is_meant or _is_coordinate(placed), mentions.points(PLANAR)
-    plane, z = points[~np.isnan(points[:, 0]), :2], points[~np.isnan(points[:, 0]), 2]
-    # As a GIS exports points. Taken as planar, they would be a needle: a few units wide and thousands high.
-    if certain and len(z) and not (settings.x or settings.y or {"x", "y"} & set(covariates)):
-        is_needle = (np.ptp(z) or abs(z[0])) > 10 * np.ptp(plane, axis=0).max()
-        if is_needle and look_like_degrees(plane) and np.abs(plane[:, 1]).max() <= 90:
-            account.tell(say.degrees_and_heights(*(placed.table.key(placed.roles[axis]) for axis in ground)))
-            mentions.facts |= {"lon": mentions.facts.pop("x"), "lat": mentions.facts.pop("y")}
-            ground, certain = GEOGRAPHIC, is_meant
-    if not certain:
-        place, z = mentions.points(ground), mentions.facts["z"]
-        place = np.where(np.isnan(place), mentions.sensor[:, None], place)[~np.isnan(z)]
-        places, levels = len(groups(*place.T)[1]), len(groups(*place.T, z[~np.isnan(z)])[1])
-        name = having[0].table.key(having[0].roles["z"])
-        if levels < SEVERAL * places or not places:
-            if "z" not in covariates and levels > places:
-                account.tell(say.levels_averaged(name))
-            elif "z" not in covariates:
-                account.note(
-                    f"Each place has one height, so z is no coordinate. For a 3-D field use {flags(z=name)}"
-                )
-            return ground
-        account.note(f"Places have several levels of z, so the field is 3-D. {flags(z='')} averages them.")
-    for at, file in enumerate(mentions.files):
-        if ground == GEOGRAPHIC and file in having:
-            mentions.facts["z"][mentions.file == at] = in_metres(
-                mentions.facts["z"][mentions.file == at], file
-            )
-    return (*ground, "z")
+            require_degrees(file, mentions.row[part], points[part])
 
 
 def _by_ids(
@@ -468,41 +296,11 @@ def _positions(
     return positions
 
 
-def _with_heights(mentions: Mentions, ground: Matrix, account: Account) -> Matrix:
-    """Each sensor with its z. An id with several is a profile, and each of its levels a sensor, such as "B7@12.5"."""
-    (z, differ), station, ids = mentions.first(["z"]), mentions.sensor.copy(), mentions.ids
-    if not differ.any():
-        return np.column_stack([ground, z])
-    several = np.isin(station, station[differ])
-    # The levels share what the list says of their station.
-    for name in mentions.facts.keys() - {*PLANAR, *GEOGRAPHIC}:
-        of_station = np.append(mentions.first([name], mentions.listed)[0], np.nan)[station]
-        mentions.facts[name] = np.where(np.isnan(mentions.facts[name]), of_station, mentions.facts[name])
-    level = np.where(several, mentions.facts["z"], z[station, 0])
-    is_log = ~mentions.listed | mentions.listed.all()
-    level[~is_log | (several & ~mentions.used)] = np.nan
-    account.count(
-        say.rows_lacking, mentions.tally(np.isnan(level) & is_log & mentions.used & (station >= 0)), what="z"
-    )
-    first = mentions.regroup(np.column_stack([station.astype(np.float64), level]))
-    mentions.ids = [
-        f"{ids[station[at]]}@{level[at]:.12g}" if several[at] else ids[station[at]] for at in first.tolist()
-    ]
-    if len(set(mentions.ids)) < len(first):
-        raise InputError(
-            f"the ids and their levels of z make names that clash. Go by position with {flags(sensor='')}"
-        )
-    account.note(
-        f"{len(np.unique(station[differ])):,} id(s) have several levels of z, and each level is a sensor."
-    )
-    return np.column_stack([ground[station[first]], level[first]])
-
-
 def _settled(mentions: Mentions, name: str) -> Vector:
     first, differ = mentions.first([name])
     if differ.any():
         advice = "A covariate describes a place, so it must be the same in all rows of a sensor."
-        if name == _ERROR:
+        if name == ERROR:
             advice = "Give one error for each sensor, or one for each reading."
         raise InputError(f"{mentions.clash(int(mentions.sensor[np.argmax(differ)]), [name])}. {advice}")
     return first[:, 0]

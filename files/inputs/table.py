@@ -89,9 +89,8 @@ class Column:
             cells = cells.cast("string").cast("float64")
         self.cells: Any = cells if isinstance(cells, arrow.ChunkedArray) else arrow.chunked_array([cells])
         self.is_text: bool = cells.type in (arrow.string(), arrow.large_string())
-        self.typed = (
-            typed or not self.is_text
-        )  # its source held numbers, not their text: a point in one is decimal
+        # Its source held numbers, not their text: a point in one is decimal.
+        self.typed = typed or not self.is_text
 
     @classmethod
     def of(cls, values: Any) -> "Column":
@@ -129,10 +128,8 @@ class Column:
         """The different cells as text, in the order of their first rows; and which of them each row has."""
         if not len(self):
             return [], np.zeros(0, np.int64)
-        encoded, seen = (
-            self.cells.dictionary_encode(null_encoding="encode").combine_chunks(),
-            dict[str, int](),
-        )
+        encoded = self.cells.dictionary_encode(null_encoding="encode").combine_chunks()
+        seen = dict[str, int]()
         numbers = [seen.setdefault(text_of(cell), len(seen)) for cell in encoded.dictionary.to_pylist()]
         return list(seen), np.array(numbers, np.int64)[to_numpy(encoded.indices)]
 
@@ -195,14 +192,12 @@ class Table:
     delimiter: str = ""
     encoding: str = ""
     remarks: tuple[str, ...] = ()  # on how it was read
-    flaws: Mapping[str, Sequence[int]] = field(
-        default_factory=dict[str, Sequence[int]]
-    )  # lines that are no rows
+    # Lines that are no rows.
+    flaws: Mapping[str, Sequence[int]] = field(default_factory=dict[str, Sequence[int]])
     units: Mapping[int, str] = field(default_factory=dict[int, str])  # that are stated apart from the names
     unit_rows: int = 0  # that stood below the header
-    geometry: Mapping[str, int] = field(
-        default_factory=dict[str, int]
-    )  # the column of each axis of its points
+    # The column of each axis of its points.
+    geometry: Mapping[str, int] = field(default_factory=dict[str, int])
     crs: str | None = None  # of the geometry
     spent: frozenset[int] = frozenset()  # the columns that others were made from
     preamble: Sequence[Sequence[str]] = ()  # the rows above the header

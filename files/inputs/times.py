@@ -263,10 +263,8 @@ def _day(date: str, order: str) -> float | None:
 def _one_by_one(
     table: Table, parts: TimeColumns, column: Column, orders: list[str], settings: DataSettings
 ) -> Times:
-    markers, texts = (
-        {marker.casefold() for marker in settings.missing},
-        [text.casefold() for text in column.texts],
-    )
+    markers = {marker.casefold() for marker in settings.missing}
+    texts = [text.casefold() for text in column.texts]
     # In 2021-03-04-05:00 the end is the zone of a date. In a log that has many such ends, it is the time of day.
     ends = {text[10:] for text in texts if re.fullmatch(r"\d{4}-\d\d-\d\d-\d\d:\d\d(?::\d\d)?", text)}
     if len(ends) > 4 or not all(re.fullmatch(r"-(?:0\d|1[012]):[03]0", end) for end in ends):
@@ -291,9 +289,9 @@ def _seconds(text: str, order: str, step: int = 1) -> tuple[float, bool] | None:
     """The time, and whether it is local. A spreadsheet's day number is rounded to `step` seconds."""
     if compact := _COMPACT.fullmatch(text):
         text = "{}-{}-{} {}:{}:{}".format(*compact.groups("00")) + (compact[7] or "")
-    if not (
-        found := _MOMENT.fullmatch(text + "-01" if re.fullmatch(r"(?:19|20)\d\d-[01]\d", text) else text)
-    ):
+    elif re.fullmatch(r"(?:19|20)\d\d-[01]\d", text):
+        text += "-01"
+    if not (found := _MOMENT.fullmatch(text)):
         count = float(text.replace(",", ".")) if _COUNT.fullmatch(text) else math.nan
         if 20_000 <= count < 80_000:  # 1954 to 2119
             return round((count - _SERIAL_OF_EPOCH) * 86400 / step) * step, True

@@ -102,13 +102,10 @@ def _rows_of_positions(table: Table) -> list[str]:
     """The axes of the rows, such as lat and lon, that some tables have between the ids and the readings."""
     axes: list[str] = []
     for row in range(min(3, len(table) - 1)):
-        if not (
-            axis := next(
-                (one for one in ("x", "y", "z", "lon", "lat") if suits(table.columns[0][row], one)), None
-            )
-        ):
+        named = [axis for axis in ("x", "y", "z", "lon", "lat") if suits(table.columns[0][row], axis)]
+        if not named:
             break
-        axes.append(axis)
+        axes.append(named[0])
     return axes if len(set(axes)) == len(axes) > 1 else []
 
 

@@ -225,10 +225,8 @@ def _points(
     )
     if (given := options.get("point_times")) is not None and config.settings.time is None:
         raise InputError('point_times needs a map for each step. Pass time={"step": "auto"}.')
-    if (
-        config.settings.time is None
-        or (given := asked.columns.get("time") if given is None else asked.column(given)) is None
-    ):
+    given = asked.columns.get("time") if given is None else asked.column(given)
+    if config.settings.time is None or given is None:
         return chosen
     if (times := numbers(seconds(given, "point_times"), "point_times")).shape not in ((), (count,)):
         raise InputError(f"point_times needs one time for each of the {count:,} points, or one for all.")

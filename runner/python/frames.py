@@ -95,10 +95,10 @@ def _table(frame: Any, name: str, value: Any) -> Table:
     indices: dict[str, Any] = {}
     for level, label in enumerate(getattr(getattr(frame, "index", None), "names", ())):
         values = frame.index.get_level_values(level)
-        if label is not None or values.dtype.kind not in "iuf":  # one that only counts rows is no column
-            indices[_label(label) if label is not None else "time" if values.dtype.kind == "M" else "id"] = (
-                values
-            )
+        if label is not None:
+            indices[_label(label)] = values
+        elif values.dtype.kind not in "iuf":  # one that only counts rows is no column
+            indices["time" if values.dtype.kind == "M" else "id"] = values
     table = Table.of(name, indices | columns)
     if not has_geometry(frame):
         return table

@@ -155,3 +155,8 @@ def test_a_time_that_is_not_used_is_no_kind(load, name, cells):
         f"id,x,{name},value", f"{{id}},{{at}},{cells[0]},{{value}}\n{{id}},{{at}},{cells[1]},6{{at}}"
     )
     assert len(load(text, time="").value) == 24
+
+
+@pytest.mark.parametrize(("first", "second"), [("Na", "Cl"), ("CO", "Co")])
+def test_symbols_of_elements_are_neither_missing_nor_free_of_case(refusal, first, second):
+    assert "several quantities" in refusal(f"x,analyte,value\n1,{first},1\n2,{second},2\n")
