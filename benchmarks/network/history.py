@@ -28,7 +28,7 @@ LARGEST, GROWTH = 100e6, 1.02
 def sizes(folder: Path, window: int, step: int | None, days: int) -> list[int]:
     """Of the file, at the end of each day."""
     (folder / "run.toml").write_text(
-        f'[synthetic]\ntruth = "x"\nsensors = {SENSORS}\nbounds = [[0, 40], [0, 30]]\n'
+        f'[synthetic]\ntruth = "x"\nnoise = 0.1\nsensors = {SENSORS}\nbounds = [[0, 40], [0, 30]]\n'
     )
     config = load_config(folder / "run.toml", ())
     blueprint, chance = build_blueprint(config, load_data(config)), np.random.default_rng(1)
@@ -49,7 +49,7 @@ def sizes(folder: Path, window: int, step: int | None, days: int) -> list[int]:
                 head(chance, now, width),
                 Observations.joined([*rows.values()]),
             )
-            history.annotate(chance.bytes(4 * 4 * SENSORS))  # as the web server does, for its charts
+            history.annotate(chance.bytes(20 * SENSORS))  # as the web server does, for its charts
             history.thin((now - KEPT * DAY) * 60.0)
             if (now - START) % DAY == DAY - 1:
                 found.append(sum(file.stat().st_size for file in folder.glob("history.sqlite*")))
