@@ -1,4 +1,4 @@
-"""Moves messages between agents: the wire format, the reliable link layer, and memory with its faults.
+"""Moves messages between agents: the wire format, the link layer, and its carriers: memory, TCP and MQTT.
 
 It imports `protocols.messages` and `model`, and knows nothing of agents.
 """

@@ -218,7 +218,7 @@ class Gatherer(Dispatcher):
             return record  # a node's readings, of which only a run's are used
         if isinstance(record, Answer) and not _answers(record, self._open.get((line.agent, record.request))):
             raise line.malformed("it does not have a row for each place that was asked about.")
-        columns = [getattr(record, name) for name in _COLUMNS if hasattr(record, name)]
+        columns = [column for name in _COLUMNS if (column := getattr(record, name, None)) is not None]
         lost = record.estimate.lost_agents if isinstance(record, Report) else ()
         if any(column.shape != sensors.shape for column in columns):
             raise line.malformed("its columns differ in length.")
