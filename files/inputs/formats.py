@@ -28,7 +28,7 @@ from .delimited import Lines, fitted, read_delimited
 from .disk import decode, read_bytes, require_unpacked
 from .documents import is_json, read_json
 from .header import SAMPLE, Hints, Row, filled, find_header, known_names
-from .names import ROLES, kind_of_level, plain_name
+from .names import ROLES, is_usual, kind_of_level, plain_name, suits
 from .settings import DataSettings
 from .table import Column, Table, arrow, require_cells, require_fill, require_width, text_of
 
@@ -299,6 +299,11 @@ def from_xarray(data: Any, name: str, value: str | int | None = None) -> Table:
         if variable.ndim or label in ROLES or key in data.coords:
             units[len(columns)] = str(variable.attrs.get("units", ""))
             columns[label] = variable.set_dims(sizes).to_numpy().ravel()
+    for bare in sizes.keys() - variables.keys():
+        if is_usual(str(bare), "sensor") and not any(suits(label, "sensor") for label in columns):
+            columns[bare] = (
+                data[bare].variable.set_dims(sizes).to_numpy().ravel()
+            )  # stations with no ids are counted
     table = replace(Table.of(name, columns), units=units)
     crs = next((own["crs_wkt"] for own in about.values() if "crs_wkt" in own), None)
     if crs and columns.keys() >= {"x", "y"}:

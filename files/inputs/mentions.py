@@ -15,7 +15,7 @@ from .account import Account
 from .columns import InputFile, called
 from .marks import marks_of_covariate
 from .positions import read_ground
-from .table import groups
+from .table import Labels, groups
 
 ERROR = "data.error"  # as the name of a fact
 
@@ -49,7 +49,8 @@ class Mentions:
             for name, values in own.items():
                 self.facts[name][part] = values[first]
             if column is not None:
-                known = [numbers.setdefault(_id(text), len(numbers) - 1) for text in column.texts]
+                texts = column.texts if isinstance(column, Labels) else map(_id, column.texts)
+                known = [numbers.setdefault(text, len(numbers) - 1) for text in texts]
                 self.sensor[part] = np.array(known)[column.codes[first]]
         self.ids = list(numbers)[1:]
 

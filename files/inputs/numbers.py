@@ -113,12 +113,10 @@ def is_numeric(column: Column, settings: DataSettings) -> bool:
     markers = _markers(settings)
 
     def telling(texts: Iterable[str]) -> list[Cell]:
-        cells = (
-            Cell.of(text) for text in set(texts) if not is_missing(text) and text.casefold() not in markers
-        )
+        cells = (Cell.of(text) for text in texts if not is_missing(text) and text.casefold() not in markers)
         return [cell for cell in cells if cell.digits and cell.kind != TRACE]
 
-    cells = telling(column.sample) or telling(column.texts)
+    cells = telling(column.sample[:: 1 + len(column.sample) // 100]) or telling(column.texts)
     return bool(cells) and 2 * sum(is_number(cell.digits) for cell in cells) >= len(cells)
 
 

@@ -182,6 +182,14 @@ class Column:
         return None if cells is None else to_numpy(cells)
 
 
+class Labels(Column):
+    """Ids that a program gave. They are kept letter for letter."""
+
+    def __init__(self, texts: list[str], codes: Indices) -> None:
+        super().__init__(to_arrow(codes))
+        self.distinct = texts, codes
+
+
 @dataclass(frozen=True, eq=False)
 class Table:
     name: str  # of the file, for messages
@@ -239,7 +247,8 @@ class Table:
         return replace(self.with_columns(added), geometry=geometry, crs=crs)
 
     def place(self, row: int) -> str:
-        return f"{self.name}, {self.row_word} {self.lines[row]}"
+        line = f'"{self.lines[row]}"' if self.lines.dtype == object else self.lines[row]  # a sensor's id
+        return f"{self.name}, {self.row_word} {line}"
 
     def tally(self, rows: Mask) -> tuple[int, str]:
         """How many these rows are, and where the first is."""

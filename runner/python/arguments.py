@@ -11,8 +11,8 @@ from ...files.inputs.dataset import Dataset
 from ...files.inputs.formats import points_of
 from ...files.inputs.readings import load_dataset
 from ...files.inputs.settings import DataSettings
-from ...files.inputs.table import Column, Table, arrow
-from ...model.arrays import Matrix, Vector
+from ...files.inputs.table import Labels, Table, arrow
+from ...model.arrays import Indices, Matrix, Vector
 from ...model.errors import InputError
 from ...model.geometry.sites import GEOGRAPHIC, PLANAR, Sites, numbers
 from ...model.notices import files as say
@@ -152,17 +152,15 @@ def _dataset(config: Config, places: Positions, readings: Any, options: Mapping[
     covariates = {
         name: matching.one_each(found[name], f'covariate "{name}"') for name in found if name not in unused
     }
-    axes = _sites(np.nan_to_num(places.coordinates), covariates, places, "positions").axes
-    names = Column.of(np.arange(count) if matching.ids is None else matching.ids)
+    axes = _sites(
+        np.where(np.isnan(places.coordinates), 0, places.coordinates), covariates, places, "positions"
+    ).axes
+    ids, rows = matching.ids or list(map(str, range(count))), np.arange(count)
+    facts = dict(zip(axes, places.coordinates.T, strict=True)) | covariates
     tables = {
-        "positions": Table.of(
-            "positions", {"sensor": names, **dict(zip(axes, places.coordinates.T, strict=True)), **covariates}
-        ),
-        "readings": Table.of("readings", {"sensor": names.take(flat.sensor), **log}),
+        "positions": _table("positions", ids, rows, facts),
+        "readings": _table("readings", ids, flat.sensor, log),
     }
-    labels = np.array([f'"{name}"' for name in matching.ids or range(count)], object)
-    tables["positions"] = replace(tables["positions"], row_word="sensor", lines=labels)
-    tables["readings"] = replace(tables["readings"], row_word="sensor", lines=labels[flat.sensor])
     roles = {"y": "", "z": ""} | {role: role for role in ("sensor", "value", *axes)}
     keys = {
         **_NO_GUESSES,
@@ -189,6 +187,12 @@ def _dataset(config: Config, places: Positions, readings: Any, options: Mapping[
             *matching.notices,
         ),
     )
+
+
+def _table(name: str, ids: list[str], sensor: Indices, columns: Mapping[str, Any]) -> Table:
+    """Messages name a row by its sensor."""
+    table = Table.of(name, {"sensor": Labels(ids, sensor), **columns})
+    return replace(table, row_word="sensor", lines=np.array(ids, object)[sensor])
 
 
 def _sites(coordinates: Matrix, covariates: Mapping[str, Vector], sensors: Positions, what: str) -> Sites:

@@ -222,3 +222,8 @@ def test_times_come_in_many_forms(readings, times):
 def test_what_cannot_be_understood_says_what_to_pass(change, words):
     with pytest.raises(InputError, match=words):
         estimate(**{"positions": XY, "readings": MATRIX, "points": POINTS, **GIVEN, **change})
+
+
+def test_ids_are_kept_letter_for_letter():
+    ids = (" a", "a", "A", "1e+01", "10", "'=x", "x\xa0y", "x y", "nan", "None", "1.0", "01")
+    assert estimate(XY, MATRIX, POINTS, ids=ids, **GIVEN).sensors.ids == ids
