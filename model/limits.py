@@ -39,8 +39,8 @@ FORMULA_LENGTH = 2_000
 FORMULA_DEPTH = 100
 SHARED_SENSORS = 5_000  # with consensus = "share", where every node does the whole work
 SHARING_AGENTS = 256
-FOLLOWED_SENSORS = 300  # with [time] on live nodes, where one filter holds them all
-SHARED_STEPS = 4_096  # of [time], that a sharing node holds of each agent
+FOLLOWED_SENSORS = 300  # with [time] on live sharing nodes, where every node filters them all
+SHARED_STEPS = 4_096  # of [time] on a live node, and the records that a sharing node holds of each agent
 FRAME_BYTES = 1 << 20  # under the 2 MB that Mosquitto accepts
 MESSAGE_BYTES = 1 << 28
 LINK_BUFFER_BYTES = 1 << 29
