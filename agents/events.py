@@ -24,6 +24,9 @@ class Observe(Record):
     times: Floats | None = None
     replace: bool = False  # the agent drops all that it held before
     errors: Floats | None = None  # each reading's own std, in its unit
+    censored: Integers | None = (
+        None  # 1 for a reading that is at or below a limit of detection, which is its value
+    )
 
 
 class Delivery(NamedTuple):
@@ -180,6 +183,7 @@ class Holdings(Record):
     error: Floats | None = None  # that each sensor's readings have, unless they state one
     folded_error: Floats | None = None
     east: Floats | None = None  # for directions: a second average and scatter, as two rows
+    censored: Integers | None = None  # 1 for a sensor whose folded readings all are
     histogram: Integers | None = None  # of the folded readings
 
 

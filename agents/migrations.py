@@ -10,9 +10,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
+
+from ..model.transform import Transform
 from ..transport.carrier import label
 from ..transport.trace.format import Json
 from .blueprint import Blueprint
+from .events import Holdings
 
 # Traces
 
@@ -32,6 +36,19 @@ def trace_line(kind: str, fields: Json, blueprint: Blueprint) -> Json:
     if transform.settings.scale == "auto":
         transform = transform.on("linear")
     return fields | {"estimate": {"transform": transform.settings} | _with_notices(estimate)}
+
+
+def holdings(held: Holdings, transform: Transform) -> Holdings:
+    """Until revision 2 an agent folded its readings on the scale. Their plain moments follow as for normal ones."""
+    if not transform.curved:
+        return held
+    count = np.maximum(held.count, 1)
+    unbounded = Transform(transform.settings.model_copy(update={"bounds": None}))
+    average, std = unbounded.moments(held.average, np.sqrt(held.scatter / count))
+    update = {"average": average, "scatter": held.count * np.square(std)}
+    if held.folded_error is not None:
+        update["folded_error"] = unbounded.moments(held.average, held.folded_error).std
+    return held.model_copy(update=update)
 
 
 def _with_notices(fields: Json) -> Json:

@@ -1,7 +1,7 @@
 """An agent's own readings."""
 
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -58,7 +58,7 @@ class Readings:
         self._folded_histogram = self._histogram(np.zeros(0))
         self._batches: list[Observe] = []
         self._usual_error = np.zeros(len(self._own))  # in the readings' unit
-        self._folded_error = np.zeros(len(self._own))  # of one reading, on the scale
+        self._folded_error = np.zeros(len(self._own))  # of one reading's components
         self._forgotten_until: float | None = None
 
     def add(self, batch: Observe) -> None:
@@ -67,12 +67,15 @@ class Readings:
             raise InputError("an agent takes readings only of the sensors that it owns.")
         if any(
             each is not None and each.shape != rows.shape
-            for each in (batch.values, batch.times, batch.errors)
+            for each in (batch.values, batch.times, batch.errors, batch.censored)
         ):
-            raise InputError("each reading needs one sensor, one value, and at most one time and one error.")
+            raise InputError(
+                "each reading needs one sensor, one value, and at most one time, error and limit."
+            )
         if batch.errors is not None and not (batch.errors >= 0).all():
             raise InputError("a reading's error is a standard deviation, and cannot be negative.")
-        self._transform.forward(batch.values)  # it refuses those that the scale cannot take
+        if batch.censored is not None and self._transform.circular:
+            raise InputError("a direction cannot be below a limit of detection.")
         if self._window is not None and batch.times is None:
             raise InputError("a sliding window needs the time of each reading.")
         if batch.replace:
@@ -116,6 +119,7 @@ class Readings:
             error=self._usual_error if self._usual_error.any() else None,
             folded_error=self._folded_error if self._folded_error.any() else None,
             east=np.array([second.average, second.scatter]) if len(second) else None,
+            censored=first.censored.astype(np.int64) if first.censored.any() else None,
             histogram=self._folded_histogram if self._folded_histogram.any() else None,
         )
 
@@ -125,6 +129,8 @@ class Readings:
         count = np.tile(holdings.count, len(parts))
         if count.any():
             self._folded = replace(self._no_rows(), count=count, average=average, scatter=scatter)
+            if holdings.censored is not None:
+                self._folded = replace(self._folded, censored=holdings.censored > 0)
         self._batches = [holdings.window] if holdings.window else []
         self._forgotten_until = holdings.forgotten_until
         if holdings.error is not None:
@@ -144,7 +150,8 @@ class Readings:
         if single.times is not None:
             step = _MILLISECONDS.number(single.times.clip(-_LATEST, _LATEST))
         if single.errors is not None:
-            error = np.square(self._transform.errors(single.values, single.errors))
+            error = self._transform.variances(single.values, single.errors)
+        censored = np.broadcast_to(False, size) if single.censored is None else single.censored > 0
         return Observations.joined(
             [
                 Observations(
@@ -155,6 +162,7 @@ class Readings:
                     scatter=zeros,
                     error=error,
                     quantity=np.broadcast_to(quantity, size),
+                    censored=censored,
                     place=single.sensors,
                 )
                 for quantity, values in enumerate(self._transform.components(single.values))
@@ -178,9 +186,7 @@ class Readings:
             folded = self._held(Observations.joined([self._folded, folded]), histogram).by_sensor(None)
         self._folded, self._folded_histogram = folded, self._folded_histogram + histogram
         if self._usual_error.any():
-            added = np.bincount(
-                rows, self._transform.errors(batch.values, self._usual_error[rows]) ** 2, size
-            )
+            added = np.bincount(rows, self._transform.variances(batch.values, self._usual_error[rows]), size)
             squares = (folded.count[:size] - new) * self._folded_error**2 + added
             self._folded_error = np.sqrt(squares / np.maximum(folded.count[:size], 1))
 
@@ -211,13 +217,25 @@ class Readings:
         if len(batches) == 1:
             return batches[0]
         times = [batch.times for batch in batches if batch.times is not None]
-        errors = [np.zeros(len(batch.values)) if batch.errors is None else batch.errors for batch in batches]
         return Observe(
             sensors=np.concatenate([batch.sensors for batch in batches]),
             values=np.concatenate([batch.values for batch in batches]),
             times=np.concatenate(times) if len(times) == len(batches) else None,
-            errors=np.concatenate(errors) if any(batch.errors is not None for batch in batches) else None,
+            errors=_with_zeros(batches, "errors"),
+            censored=_with_zeros(batches, "censored"),
         )
+
+
+def _with_zeros(batches: list[Observe], name: str) -> Any:
+    """A column of all batches, with zeros for those that lack it. None if all do."""
+    columns = [getattr(batch, name) for batch in batches]
+    if all(column is None for column in columns):
+        return None
+    filled = [
+        0 * batch.sensors if column is None else column
+        for batch, column in zip(batches, columns, strict=True)
+    ]
+    return np.concatenate(filled)
 
 
 def _some(batch: Observe, keep: Mask) -> Observe:

@@ -111,6 +111,11 @@ class TimeSettings(Section):
     ahead: Seconds = 0.0
     terms: Annotated[tuple[TermSettings, ...], Field(min_length=1)] | None = None
 
+    @property
+    def clock(self) -> Clock:
+        assert self.step is not None
+        return Clock(self.step)
+
     @field_validator("step", mode="before")
     @classmethod
     def _auto(cls, given: object) -> object:

@@ -115,6 +115,8 @@ class Series:
     filled_upper: Matrix
     strayed: Mask  # the cell lies in a span in which its sensor is suspect
     filled_median: Matrix
+    filled_level: Matrix  # these two are no columns: the mean and the std of such a reading on the scale
+    filled_level_std: Matrix
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """The columns of series.csv, in order: one sensor's steps, then the next one's."""
@@ -129,7 +131,7 @@ class Series:
 
 @dataclass(frozen=True, eq=False)
 class AtAreas(Columns):
-    """An agent's answer for areas, in the user's units."""
+    """An agent's answer for areas, in the readings' unit; for sound levels, of the energy."""
 
     mean: Vector
     std: Vector

@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 
 from . import limits
-from .arrays import Vector
 from .clock import WITHOUT_SUPPORT, TermSettings, TimeSettings
 from .errors import InputError
 from .geometry.sites import Sites
@@ -174,9 +173,10 @@ class Model:
     def on_scale(self, transform: Transform) -> Self:
         return replace(self, settings=self.settings.model_copy(update={"transform": transform.settings}))
 
-    def to_scale(self, readings: Vector) -> Vector:
-        """Readings on the scale that the model describes."""
-        return self.transform.forward(readings)
+    @property
+    def reading_noise(self) -> float | None:
+        """σ², if it is given in the unit in which readings are averaged."""
+        return None if self.transform.curved or self.transform.of_energy else self.settings.noise.variance
 
 
 def _term(key: str, family: Family, given: KernelSettings | SecondScale | TermSettings) -> Term:

@@ -31,20 +31,23 @@ class Observations:
     error: Vector  # the variance that the average has beyond τ² + σ² / count
     quantity: Indices  # 0, but for directions: 0 is the north part, and 1 the east part
     place: Indices  # the number of the site in the roster
+    censored: Mask  # all its readings are at or below a limit of detection, and `average` is that limit
 
     @classmethod
     def by_sensor(cls, count: Vector, average: Vector, scatter: Vector, error: Vector) -> Self:
         """One row for each sensor, with no steps."""
         sensor = np.arange(len(count))
         zeros = np.zeros_like(sensor)
-        return cls(sensor, zeros, count, average, scatter, error, quantity=zeros, place=sensor)
+        return cls(
+            sensor, zeros, count, average, scatter, error, quantity=zeros, place=sensor, censored=zeros > 0
+        )
 
     @classmethod
     def blank(cls, places: Indices, quantities: int) -> Self:
         """A row with no readings for each quantity, and each sensor at one of these places."""
         quantity, sensor = np.divmod(np.arange(quantities * len(places)), len(places) or 1)
         none = np.zeros(len(sensor))
-        return cls(sensor, 0 * sensor, none, none, none, none, quantity, places[sensor])
+        return cls(sensor, 0 * sensor, none, none, none, none, quantity, places[sensor], none > 0)
 
     @staticmethod
     def joined(tables: Sequence["Observations"]) -> "Observations":
@@ -63,6 +66,19 @@ class Observations:
 
     def of_quantity(self, quantity: int) -> "Observations":
         return self.where(self.quantity == quantity)
+
+    def substituted(self, rows: Mask | None = None) -> "Observations":
+        """With half the limit for the censored ones among these rows, or among all. A limit below zero stays."""
+        taken = self.censored if rows is None else self.censored & rows
+        if not taken.any():
+            return self
+        share = np.where(taken & (self.average > 0), 0.5, 1.0)
+        return replace(
+            self,
+            average=share * self.average,
+            scatter=np.square(share) * self.scatter,
+            censored=self.censored & ~taken,
+        )
 
     def in_wider_steps(self, width: int, wider: int) -> "Observations":
         """The rows as they are, with steps of `width` milliseconds numbered by those that they lie in."""
@@ -95,9 +111,17 @@ class Observations:
         """`rows`, with the numbers of this table's rows, of which `group` says where each belongs.
 
         With w = 1 / (σ² + e²), the average is Σwx / Σw, and the scatter is Σw(x − x̄)² over the mean of w. So
-        pooling in stages gives what pooling at once does.
+        pooling in stages gives what pooling at once does. Beside a reading that was measured, one below a limit of
+        detection counts as half the limit.
         """
+        censored = np.full(len(rows), False)
+        if self.censored.any():
+            censored[group[self.censored]] = True
+            censored[group[~self.censored & (self.count > 0)]] = False
+        pooled = self.substituted(~censored[group])._moments_into(rows, group, noise)
+        return replace(pooled, censored=censored)
 
+    def _moments_into(self, rows: "Observations", group: Indices, noise: float | None) -> "Observations":
         def total(terms: Vector) -> Vector:
             return np.bincount(group, terms, len(rows)).astype(np.float64, copy=False)
 
@@ -153,7 +177,7 @@ def width_for(first: Indices, last: Indices, spare: int = 0) -> int:
 
 @dataclass(frozen=True, eq=False)
 class HeldReadings:
-    """What an agent has of its sensors' readings, on the model's scale: single ones, or rows that sum some up.
+    """What an agent has of its sensors' readings, as `Transform.components`: single ones, or rows that sum some up.
 
     No estimate looks closer than steps of `width_needed`. So it is the same whether it starts from the readings or
     from such rows, and a sharing agent need send no more.

@@ -180,9 +180,9 @@ class MeanSettings(Section):
 
 
 class TransformSettings(Section):
-    """The model describes log(average + offset), or its root, or a direction in degrees."""
+    """The model describes log(average + offset), its root, a direction in degrees, or a sound level."""
 
-    scale: Literal["auto", "linear", "log", "sqrt", "angle"] = "auto"
+    scale: Literal["auto", "linear", "log", "sqrt", "angle", "decibel"] = "auto"
     offset: Number = 0.0
     bounds: tuple[Number | None, Number | None] | None = None  # JSON has no infinity
 

@@ -3,20 +3,23 @@
 On that scale a value is normal, with a `level` and a `std`. In the readings' unit it is skewed, and cut at the bounds.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
 
-from .arrays import Array, Vector
-from .errors import InputError
+from .arrays import Array, Mask, Vector
 from .field import BAND, AtPoints, Field
 from .geometry.sites import Sites
+from .observations import Observations
 from .settings import TransformSettings
 
 TURN = 360.0
 RADIAN = TURN / (2 * np.pi)  # directions are vectors of this length, so that a small step is a degree
+RADIANS_IN_A_TURN = 6.3  # as it is often rounded
+DECIBEL = np.log(10) / 10  # the step that one makes in the logarithm of an energy
+_LOUDEST = 900.0  # decibels either way: the energy of a wild reading must stay finite
 _REACH = 9.0  # stds, beyond which a normal distribution has no weight that a float could show
 _LARGEST_LOG = 150.0  # far from the sensors a trend may run away, and the numbers must stay finite
 
@@ -48,9 +51,13 @@ class Transform:
         return self.settings.scale in ("log", "sqrt")
 
     @property
+    def of_energy(self) -> bool:
+        return self.settings.scale == "decibel"
+
+    @property
     def straight(self) -> bool:
-        """Whether what is normal on the scale is so in the readings' unit too."""
-        return not self.curved and self.settings.limits == (-np.inf, np.inf)
+        """Whether what is normal on the scale is so in the readings' unit too, and in what is averaged."""
+        return not (self.curved or self.of_energy) and self.settings.limits == (-np.inf, np.inf)
 
     # To the scale
 
@@ -59,37 +66,52 @@ class Transform:
         """How many `components` a reading has."""
         return 2 if self.circular else 1
 
-    def admits(self, reading: float) -> bool:
-        shifted = reading + self.settings.offset
-        return {"log": shifted > 0, "sqrt": shifted >= 0}.get(self.settings.scale, True)
-
-    def forward(self, readings: Vector) -> Vector:
-        """Readings on the scale. Directions stay in degrees."""
-        scale = self.settings.scale
-        if not self.curved:
-            return readings
-        if len(readings) and not self.admits(lowest := readings.min()):
-            lacks, bound = ("logarithm", "above") if scale == "log" else ("square root", "to at least")
-            raise InputError(
-                f"a reading of {lowest:g} has no {lacks}. Set transform.offset {bound} {0 - lowest:g}, "
-                "or leave such readings out with data.valid_range."
-            )
-        return (np.log if scale == "log" else np.sqrt)(readings + self.settings.offset)
-
     def components(self, readings: Vector) -> list[Vector]:
-        """What may be averaged: the readings on the scale, or the north and east parts of directions."""
-        if not self.circular:
-            return [self.forward(readings)]
-        return [RADIAN * np.cos(readings / RADIAN), RADIAN * np.sin(readings / RADIAN)]
+        """What is averaged: the readings, their energy, or the north and east parts of directions."""
+        if self.circular:
+            return [RADIAN * np.cos(readings / RADIAN), RADIAN * np.sin(readings / RADIAN)]
+        return [np.exp(DECIBEL * readings.clip(-_LOUDEST, _LOUDEST)) if self.of_energy else readings]
 
-    def errors(self, readings: Vector, errors: Vector) -> Vector:
-        """Each reading's own std on the scale: e / x for a logarithm, e / 2√x for a root, and finite near x = 0."""
-        shifted = readings + self.settings.offset
-        if self.settings.scale == "log":
-            return np.sqrt(2 * np.log(np.hypot(shifted, errors) / shifted))
+    def variances(self, readings: Vector, errors: Vector) -> Vector:
+        """Of the `components` of readings that have these stds."""
+        if not self.of_energy:
+            return np.square(errors)
+        return np.square(self.components(readings)[0]) * np.expm1(np.square(DECIBEL * errors.clip(max=40)))
+
+    def observed(self, rows: Observations) -> Observations:
+        """Rows of averaged `components` on the scale. The slope at the average carries their scatter and error over.
+
+        That is 1 / x for a logarithm and 1 / 2√x for a root, flattened where x is no larger than its own error.
+        """
+        if not (self.curved or self.of_energy):
+            return rows
+        shifted = np.maximum(rows.average + self.settings.offset, 1e-100)
+        variance = rows.error + rows.scatter / np.square(np.maximum(rows.count, 1))
         if self.settings.scale == "sqrt":
-            return errors / np.sqrt(np.hypot(4 * shifted, 2 * errors) + 1e-300)
-        return errors
+            gain = 1 / np.hypot(4 * shifted, 2 * np.sqrt(variance))
+        else:
+            relative = np.clip(np.sqrt(variance) / shifted, 1e-50, 1e50) ** 2
+            gain = np.log1p(relative) / relative / np.square(shifted)
+        if self.of_energy:
+            level, gain = np.log(shifted) / DECIBEL, gain / DECIBEL**2
+        else:
+            level = self.forward(rows.average)
+        return replace(
+            rows,
+            average=np.where(rows.count > 0, level, 0),
+            scatter=gain * rows.scatter,
+            error=gain * rows.error,
+        )
+
+    def admits(self, values: Array) -> Mask:
+        shifted = values + self.settings.offset
+        return shifted > 0 if self.settings.scale == "log" else (shifted >= 0) | (not self.curved)
+
+    def forward(self, values: Array) -> Array:
+        """From the readings' unit to the scale. What that does not admit counts as at its very end."""
+        if self.settings.scale == "log":
+            return np.log(np.maximum(values + self.settings.offset, 1e-100))
+        return np.sqrt(np.maximum(values + self.settings.offset, 0)) if self.curved else values
 
     def difference(self, a: Array, b: Array) -> Array:
         """a − b: for directions, the shorter way round."""
@@ -163,10 +185,8 @@ class Transform:
     def ends(self) -> tuple[float, float]:
         """The levels beyond which `back` no longer changes."""
         start = 0.0 if self.settings.scale == "sqrt" else -np.inf
-        low, high = (
-            float(self.forward(np.array([bound]))[0]) if self.admits(bound) else start
-            for bound in self.settings.limits
-        )
+        bounds = np.array(self.settings.limits)
+        low, high = np.where(self.admits(bounds), self.forward(bounds), start).tolist()
         return low, high
 
     def _cut_moments(self, level: Vector, std: Vector) -> Moments:

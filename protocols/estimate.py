@@ -79,7 +79,7 @@ async def estimate(
         net = net.slim()  # the fit's sums are long, and would weigh on the root of a bushy tree
     if model.transform.settings.scale == "auto":
         model = model.on_scale(model.transform.on("linear"))
-    census = await take_census(net, observed)
+    census = await take_census(net, model.transform.observed(observed.substituted()))
     rows = len(census.observed)
     verdicts = Verdicts(np.full(rows, True), np.zeros(rows), np.full(rows, False))
     if model.settings.time is None:

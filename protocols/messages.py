@@ -154,7 +154,7 @@ class Summaries(Record):
     counts: tuple[Annotated[Count, Field(ge=1)], ...]
     columns: tuple[
         Count, ...
-    ]  # those of average, scatter and error that `values` holds. The others are zero.
+    ]  # those of average, scatter, error and censored that `values` holds. The others are zero.
     values: Floats  # quantities × rows × columns
     scatter: Integers  # of whole sensors, where the rows give none: the upper 32 bits of each float
     rows: Count  # of the whole table

@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from ..agents.blueprint import Blueprint
 from ..agents.events import Observe
 from ..agents.plugins import load_plugins
@@ -24,6 +26,7 @@ from .config import Config
 from .network import build_roster
 from .predict.choice import Chosen, choose_places
 from .predict.covariates import with_rasters
+from .scales import require_admitted, settle_scale
 from .steps import Stepped, settle_steps
 
 if TYPE_CHECKING:
@@ -66,8 +69,9 @@ def prepare(
     stepped = config.settings.time and settle_steps(config, data)
     if stepped is not None:
         config, data = stepped.config, stepped.data
+    config, data = settle_scale(config, data)
     blueprint = build_blueprint(config, data, plugins=plugins)
-    blueprint.model.to_scale(data.value)
+    require_admitted(config, data)
     chosen = _places(config, data, points, times, stepped)
     return Job(
         config,
@@ -176,4 +180,5 @@ def batch_of(data: Dataset, rows: Indices, timed: bool = True) -> Observe:
         values=data.value[rows],
         times=data.time[rows] if timed and data.time is not None else None,
         errors=None if data.error is None else data.error[rows],
+        censored=None if data.censored is None else data.censored[rows].astype(np.int64),
     )

@@ -137,12 +137,7 @@ def _without_stray_dates(data: Dataset, time: Vector) -> Dataset:
         start=iso(time[kept].min()),
         end=iso(time[kept].max()),
     )
-    columns = {name: getattr(data, name) for name in ("sensor", "value", "time", "error")}
-    return replace(
-        data,
-        notices=(*data.notices, notice),
-        **{name: column[kept] for name, column in columns.items() if column is not None},
-    )
+    return replace(data.without_readings(~kept), notices=(*data.notices, notice))
 
 
 def _in_main_stretch(time: Vector) -> Mask:

@@ -78,9 +78,7 @@ class Shading:
 
 def to_scale(transform: TransformSettings, values: Array) -> Array:
     """Colours are spaced evenly on the model's scale. A value below its domain gets the lowest colour."""
-    if transform.scale not in ("log", "sqrt"):
-        return values
-    return (np.log if transform.scale == "log" else np.sqrt)(np.maximum(values + transform.offset, 1e-300))
+    return Transform(transform).forward(values)
 
 
 def from_scale(transform: TransformSettings, levels: Array) -> Array:

@@ -21,6 +21,7 @@ _SCALES = {
     "log": "Readings were mapped by their logarithm, so the band is wider above than below.",
     "sqrt": "Readings were mapped by their square root, so the band is wider above than below.",
     "angle": "Readings are directions: 360° is 0°.",
+    "decibel": "Readings are sound levels: averages are of their energy.",
 }
 _SCALE_UNITS = {"log": "on the log scale", "sqrt": "on the square-root scale", "angle": "in sine and cosine"}
 _SPACES = {"own": "is each sensor's own", "shared": "is the same everywhere"}

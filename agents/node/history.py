@@ -24,7 +24,7 @@ RECENT = 3000  # estimates, which are all kept
 SLOTS = 4320  # in the history's length. Of older estimates, the first in each is kept: 30 days have one in 10 minutes.
 _STANDS = 1 << 62  # as the last estimate of a step that the newest one has
 _WHOLE = ("sensor", "step", "quantity", "place")
-_REAL = ("count", "average", "scatter", "error")
+_REAL = ("count", "average", "scatter", "error", "censored")
 _SCHEMA = Schema(
     "history of estimates",
     application=0x464D5350,  # "FMSP"
@@ -197,7 +197,8 @@ def _joined(steps: list[bytes]) -> Observations:
         for rows in steps or [b""]
     ]
     columns = dict(zip(names, np.hstack(parts).astype(np.float64), strict=True))
-    table = Observations(**columns | {name: columns[name].astype(np.int64) for name in _WHOLE})
+    whole = {name: columns[name].astype(np.int64) for name in _WHOLE}
+    table = Observations(**columns | whole | {"censored": columns["censored"] > 0})
     return table.where(np.lexsort((table.step, table.sensor, table.quantity)))
 
 

@@ -146,7 +146,6 @@ class Intake:
     ) -> None:
         self._setup = setup
         self._window = setup.blueprint.window
-        self._transform = setup.blueprint.model.transform
         self._store = store
         self._clock = clock
         self._give = give
@@ -176,7 +175,6 @@ class Intake:
         for sensor in self._places.settle(own, self.timestamps.now, setup.settings.moved):
             log.warning("sensor moved", sensor=sensor, cause="its readings from the old place do not count")
         if (deployed := setup.readings) is not None:
-            setup.blueprint.model.to_scale(deployed.values)
             self.screen.trust(float(np.abs(deployed.values).max(initial=0)))
             self.accepted += self._hand_over(deployed)
             times = deployed.times
@@ -329,7 +327,7 @@ class Intake:
 
     def _valid(self, value: float) -> bool:
         low, high = self._setup.settings.valid_range or (-math.inf, math.inf)
-        return low <= value <= high and self._transform.admits(value)
+        return low <= value <= high
 
     def _require_own(self, sensor: str) -> None:
         if sensor not in self.sensors:
@@ -343,7 +341,6 @@ class Intake:
             raise InputError(
                 f'sensor "{sensor}": {outside[0]:g} is outside valid_range = [{low:g}, {high:g}].'
             )
-        self._setup.blueprint.model.to_scale(values)
         return values
 
     def _times(self, time: Times, count: int) -> Vector:

@@ -339,16 +339,9 @@ class Node:
         return self._field(sites, answer.at_points, self._served(report), ahead)
 
     def _field(self, sites: Sites, values: Matrix, found: Served, ahead: int = 0) -> NodeEstimate:
-        model, settings, estimate = found.blueprint.model, self._setup.settings, found.report.estimate
+        model, estimate = found.blueprint.model, found.report.estimate
         field = Transform(estimate.transform).field(sites, values)
-        of_map = about_map(
-            model.settings.transform,
-            estimate.histogram,
-            estimate.notices,
-            settings.quantity,
-            settings.unit,
-            field.mean,
-        )
+        of_map = about_map(model.settings.transform, estimate.histogram, field.mean)
         return NodeEstimate(**vars(field), summary=found.summary.ahead(ahead).saying(*of_map))
 
     def _served(self, report: Report) -> Served:

@@ -12,7 +12,7 @@ import orjson
 
 from ...model.arrays import runs
 from ...model.errors import InputError
-from ...model.schema import Floats, Record, parse, suggest
+from ...model.schema import Floats, Integers, Record, parse, suggest
 from ...transport import tcp, tls
 from ...transport.carrier import OPERATOR, Address, Broker, Carrier, Topics, label, parse_broker
 from ..blueprint import Blueprint, BlueprintRecord
@@ -70,6 +70,7 @@ class _Series(Record):
     values: Floats
     times: Floats | None = None
     errors: Floats | None = None
+    censored: Integers | None = None
 
 
 class _ReadingsFile(Record):
@@ -127,11 +128,13 @@ def _read_readings(path: Path, setup: NodeSetup) -> Observe | None:
     if not found:
         return None
     errors = [series.errors for series in found.values() if series.errors is not None]
+    censored = [series.censored for series in found.values() if series.censored is not None]
     return Observe(
         sensors=np.repeat([own[sensor] for sensor in found], [len(each.values) for each in found.values()]),
         values=np.concatenate([series.values for series in found.values()]),
         times=np.concatenate([s.times for s in found.values() if s.times is not None]) if windowed else None,
         errors=np.concatenate(errors) if errors else None,
+        censored=np.concatenate(censored) if censored else None,
     )
 
 

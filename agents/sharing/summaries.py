@@ -26,7 +26,7 @@ from ..readings import Readings
 from .records import Held, RecordSet, digest_of
 from .roster import PresentRoster, number_of
 
-_NUMBERS = 3  # of a row, for each quantity: average, scatter and error
+_NUMBERS = 4  # of a row, for each quantity: average, scatter, error, and 1 if it is censored
 _DEPLOYED = -1
 
 # From a table to a record
@@ -36,7 +36,7 @@ def summarised(model: Model, held: HeldReadings, width: int | None = None) -> He
     """As few rows as give the same estimate. For one map, `width` is that of the steps in use so far."""
     if model.settings.time is not None:
         return in_steps(model, held)
-    noise = model.settings.noise.variance
+    noise = model.reading_noise
     widest = held.coarsened(held.width_needed(), noise)
     if width is None or width >= widest.width:
         return widest
@@ -74,13 +74,13 @@ def record_of(model: Model, held: HeldReadings, steps: Sequence[int] | None = No
 
 
 def _numbers(table: Observations, quantities: int) -> Array:
-    columns = np.column_stack([table.average, table.scatter, table.error])
+    columns = np.column_stack([table.average, table.scatter, table.error, table.censored.astype(np.float64)])
     return columns.reshape(quantities, len(table) // quantities, _NUMBERS)
 
 
 def _alike(table: Observations) -> tuple[Indices, Indices]:
-    """The rows with times and no errors, and where each quantity's and place's start among them."""
-    rows = np.flatnonzero((table.step != UNTIMED) & (table.error == 0))
+    """The rows with times, no errors and no limits, and where each quantity's and place's start among them."""
+    rows = np.flatnonzero((table.step != UNTIMED) & (table.error == 0) & ~table.censored)
     fresh = (np.diff(table.place[rows], prepend=-1) != 0) | (np.diff(table.quantity[rows], prepend=-1) != 0)
     return rows, np.flatnonzero(fresh)
 
@@ -156,10 +156,12 @@ def _table_of(records: Sequence[Summaries], quantities: int) -> Observations:
     rows = np.flatnonzero(np.repeat(np.isin(np.arange(len(steps)), [*last.values()]), sizes))
     rows = rows[np.lexsort((step[rows], place[rows]))]
     numbers = np.concatenate([_unpacked(record, quantities) for record in records], axis=1)
-    average, scatter, error = numbers[:, rows].reshape(-1, _NUMBERS).T.copy()
+    average, scatter, error, censored = numbers[:, rows].reshape(-1, _NUMBERS).T.copy()
     place, step, count = (np.tile(column[rows], quantities) for column in (place, step, count))
     quantity = np.repeat(np.arange(quantities), len(rows))
-    return Observations(place, step, count.astype(np.float64), average, scatter, error, quantity, place)
+    return Observations(
+        place, step, count.astype(np.float64), average, scatter, error, quantity, place, censored > 0
+    )
 
 
 def readings_in(records: Sequence[Summaries], present: PresentRoster) -> HeldReadings:
@@ -188,7 +190,7 @@ def readings_in(records: Sequence[Summaries], present: PresentRoster) -> HeldRea
 def _by_step(table: Observations) -> dict[int, bytes]:
     """What a record would say of each step."""
     order = np.argsort(table.step, kind="stable")
-    rows = np.column_stack([table.place, table.count, table.average, table.scatter, table.error])[order] + 0.0
+    rows = np.column_stack([table.place, table.count, _numbers(table, 1)[0]])[order] + 0.0
     steps, sizes = np.unique(table.step, return_counts=True)
     spans = pairwise(accumulate(sizes.tolist(), initial=0))
     return {step: rows[start:end].tobytes() for step, (start, end) in zip(steps.tolist(), spans, strict=True)}

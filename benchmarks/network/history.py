@@ -60,7 +60,7 @@ def cells(chance: np.random.Generator, step: int, count: int) -> Observations:
     sensor, same = np.arange(SENSORS), np.ones(SENSORS)
     average, scatter = chance.normal(22, 2, SENSORS), chance.random(SENSORS) * (count - 1)
     return Observations(
-        sensor, step + 0 * sensor, count * same, average, scatter, 0 * same, 0 * sensor, sensor
+        sensor, step + 0 * sensor, count * same, average, scatter, 0 * same, 0 * sensor, sensor, same < 0
     )
 
 

@@ -12,7 +12,7 @@ from ...model.notices.notice import Notice
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """`ids` and `sites` have a row for each sensor; `sensor`, `value`, `time` and `error` one for each reading."""
+    """`ids` and `sites` have a row for each sensor; the other columns one for each reading."""
 
     ids: tuple[str, ...]
     sites: Sites
@@ -31,6 +31,8 @@ class Dataset:
     # Other columns with a number for each sensor. The mean does not name them, and they may explain the readings.
     candidates: Mapping[str, Vector] = field(default_factory=dict[str, Vector])
 
+    censored: Mask | None = None  # the reading is at or below a limit of detection, which is its value
+
     @property
     def label(self) -> str:
         return f"{self.name} ({self.unit})" if self.unit else self.name
@@ -42,7 +44,7 @@ class Dataset:
     def without_readings(self, lost: Mask) -> "Dataset":
         if not lost.any():
             return self
-        columns = {name: getattr(self, name) for name in ("sensor", "value", "time", "error")}
+        columns = {name: getattr(self, name) for name in ("sensor", "value", "time", "error", "censored")}
         return replace(
             self, **{name: column[~lost] for name, column in columns.items() if column is not None}
         )

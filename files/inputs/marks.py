@@ -32,7 +32,7 @@ _MARKS = np.unique(
 _FULL_SCALE = (85, 127, 255, 1023, 4095)
 _FEWEST = 5  # other numbers, to judge a mark by
 
-_SHARES = {"half": 0.5, "zero": 0.0, "limit": 1.0}
+_SHARES = {"censored": 1.0, "half": 0.5, "zero": 0.0, "limit": 1.0}
 _LIMIT_COLUMN = re.compile(
     r"mdl|lod|dl|rl|(?:method)?(?:detection|reporting)limit|.*limit(?:measure)+(?:value|a)?"
 )
@@ -139,6 +139,8 @@ def read_values(log: InputFile, used: Mask, account: Account) -> Numbers:
         values[kinds != PLAIN] = np.nan
         return numbers
     values[kinds == BELOW] *= _SHARES[rule]
+    if rule == "censored":
+        numbers.censored = kinds == BELOW
     account.count(say.below_limit, table.tally(kinds == BELOW), "below_limit", taken_as=rule)
     account.count(say.above_limit, table.tally(kinds == ABOVE), "below_limit")
     account.count(say.traces_as_zero, table.tally(kinds == TRACE), "below_limit")

@@ -254,9 +254,11 @@ def increases(data: Dataset, timed: bool, step: float | None, account: Account) 
     sensor = data.sensor[later]
     if timed:
         value = increase * (step or float(np.median(lengths))) / lengths
-        return replace(data, sensor=sensor, value=value, time=time[earlier], error=None)
+        return replace(data, sensor=sensor, value=value, time=time[earlier], error=None, censored=None)
     total, covered = np.bincount(sensor, increase), np.bincount(sensor, lengths)
     whole = covered >= 0.9 * np.median(covered[covered > 0])
     if partial := [data.ids[at] for at in np.flatnonzero(~whole & (covered > 0)).tolist()]:
         account.tell(say.totals_incomplete(len(partial), partial[:5]))
-    return replace(data, sensor=np.flatnonzero(whole), value=total[whole], time=None, error=None)
+    return replace(
+        data, sensor=np.flatnonzero(whole), value=total[whole], time=None, error=None, censored=None
+    )

@@ -162,6 +162,7 @@ class Numbers:
         least = {"value": 0, "lat": 90.001, "lon": 360.001}.get(role, 999)
         if marks := [mark for mark in map(number, settings.missing) if abs(mark) >= least]:
             self.values[np.isin(self.values, marks) & (self.kinds() == PLAIN)] = np.nan
+        self.censored = np.zeros(len(self.values), bool)  # the value is a limit that the reading did not pass
         if (huge := np.abs(self.values) > limits.MAGNITUDE).any():
             row = int(np.argmax(huge))
             advice = f"If it marks a missing one, use {flags(missing=[*settings.missing, source[row]])}"
@@ -196,7 +197,7 @@ class Numbers:
         cause, cell = f"{self._table.cell(row, self._column)} is not a number.", Cell.of(texts[0])
         is_limit = self._role == "value" and cell.kind != PLAIN
         if is_limit and self._settings.below_limit == "error":
-            advice = f"It gives only a limit. To take half of it, use {flags(below_limit='half')}"
+            advice = f"It gives only a limit. To take it as such, use {flags(below_limit='censored')}"
         elif is_limit and not cell.digits:
             advice = (
                 "If it marks a missing reading, add it to data.missing. If it means not detected, give the limit "

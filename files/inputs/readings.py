@@ -86,7 +86,7 @@ def _load(
     if timed or settings.start or settings.end:
         matching = _in_window(logs, times, matching, settings, account)
     mixtures.require_one_kind(files, [*(listed.matching for listed in lists), *matching])
-    values, unit = _values(logs, matching, settings, account)
+    values, censored, unit = _values(logs, matching, settings, account)
     used = [~np.isnan(value) for value in values]
     found = identify(
         files, [*(listed.matching for listed in lists), *used], covariates, optional, settings, account
@@ -100,6 +100,7 @@ def _load(
         time, error = _joined(times) if times else None, None
         if settings.error:
             error = _joined([read_errors(log, rows, account) for log, rows in zip(logs, used, strict=True)])
+        data = replace(data, censored=censored if censored.any() else None)
         data = replace(data, time=time, error=error, name=mixtures.quantity_name(logs[0], used[0]))
         data = data.without_readings((data.sensor < 0) | np.isnan(data.value))
         if not len(data.value):
@@ -228,10 +229,10 @@ def _in_window(
 
 def _values(
     logs: Sequence[InputFile], matching: Sequence[Mask], settings: DataSettings, account: Account
-) -> tuple[list[Vector], str]:
-    """Each file's values, NaN in the rows that are not used; and their unit."""
+) -> tuple[list[Vector], Mask, str]:
+    """Each file's values, NaN in the rows that are not used; which of all are censored; and their unit."""
     if not logs:
-        return [], settings.unit or ""
+        return [], np.zeros(0, bool), settings.unit or ""
     numbers = [read_values(log, rows, account) for log, rows in zip(logs, matching, strict=True)]
     values, doubtful = [own.values for own in numbers], list[float]()
 
@@ -259,7 +260,7 @@ def _values(
                         log.table.cell(row, log.roles["value"]), float(value[row]), settings.missing
                     )
                 )
-    return values, unit
+    return values, _joined([own.censored for own in numbers], bool), unit
 
 
 def _with_all_times(data: Dataset, account: Account) -> Dataset:

@@ -66,7 +66,7 @@ class DataSettings(Section):
 
     skip_marks: StrictBool = True
     skip_no_fix: StrictBool = True
-    below_limit: Literal["half", "zero", "limit", "skip", "error"] = "half"
+    below_limit: Literal["censored", "half", "zero", "limit", "skip", "error"] = "censored"
     detection_limit: Positive | None = None  # for cells such as "ND", which do not give it
     wander: NonNegative | None = None  # how far a fixed sensor's positions may lie from their median
     match_ids: StrictBool = True

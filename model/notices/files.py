@@ -140,10 +140,11 @@ def mark_in_doubt(cell: str, mark: float, missing: Sequence[str]) -> str:
 
 @worded
 def below_limit(count: int, place: str, taken_as: str) -> str:
-    value = {"half": "half the limit", "zero": "0", "limit": "the limit"}[taken_as]
+    value = {"censored": "censored", "half": "half the limit", "zero": "0", "limit": "the limit"}[taken_as]
     return (
-        f'Took {count:,} reading(s) below a detection limit as {value} {_at(count, place)}. The rules are "half", '
-        f'"zero", "limit", "skip" and "error", as in {flags(below_limit="limit" if taken_as == "zero" else "zero")}'
+        f"Took {count:,} reading(s) below a detection limit as {value} {_at(count, place)}. The rules are "
+        '"censored", "half", "zero", "limit", "skip" and "error", as in '
+        f"{flags(below_limit='limit' if taken_as == 'zero' else 'zero')}"
     )
 
 

@@ -8,19 +8,6 @@ from .notice import listed, worded
 
 
 @worded
-def like_directions(radians: bool = False) -> str:
-    if radians:
-        return (
-            "The readings look like directions in radians. Taken as plain numbers, 6.2 and 0.1 average to 3.15. "
-            'If they are directions, convert them to degrees and set transform.scale = "angle".'
-        )
-    return (
-        "The readings look like directions in degrees. Taken as plain numbers, 359 and 1 average to 180. "
-        'If they are directions, set transform.scale = "angle".'
-    )
-
-
-@worded
 def beyond_a_turn(beyond: int, readings: int) -> str:
     return (
         f"{beyond:,} of {readings:,} readings are beyond a full turn, and count as directions all the same. If they "
@@ -43,7 +30,11 @@ def outside_bounds(outside: int, readings: int, low: float, high: float) -> str:
 
 @worded
 def below_zero(below: int, points: int, lowest: float, scale: str) -> str:
-    root = ', and for skewed readings such as rain also transform.scale = "sqrt"' if scale == "linear" else ""
+    root = (
+        ', and for skewed readings such as rain also transform.scale = "sqrt"'
+        if scale in ("auto", "linear")
+        else ""
+    )
     return (
         f"No reading is negative, but the map is at {below:,} of {points:,} points, down to {lowest:.3g}. "
         f"If the field cannot be below zero, set transform.bounds = [0, inf]{root}."
@@ -51,19 +42,11 @@ def below_zero(below: int, points: int, lowest: float, scale: str) -> str:
 
 
 @worded
-def above_100_percent(above: int, points: int, highest: float) -> str:
+def averages_not_admitted(averages: int, scale: str) -> str:
+    lacks = "logarithm" if scale == "log" else "square root"
     return (
-        f"No reading is above 100, but the map is at {above:,} of {points:,} points, up to {highest:.4g}. "
-        "If the field is a percentage, set transform.bounds = [0, 100]."
-    )
-
-
-@worded
-def below_plain_mean(scale: str, share: float) -> str:
-    return (
-        f"Each sensor's readings are averaged on the {scale} scale, which gives about {share:.0%} of their plain "
-        'mean. So the map shows a typical reading. For a mean or a total, set transform.scale = "linear" and '
-        "transform.bounds = [0, inf]."
+        f"{averages:,} average(s) of a sensor's readings have no {lacks}, and are left out. Raise transform.offset, "
+        'or set transform.scale = "auto".'
     )
 
 

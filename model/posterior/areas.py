@@ -17,10 +17,10 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss, hermevander
 
 from ..arrays import Indices, Matrix, Vector
-from ..field import BAND
 from ..geometry.sites import Sites
 from ..kernels import Kernel
-from ..transform import Transform
+from ..settings import TransformSettings
+from ..transform import DECIBEL, Transform
 from .tiles import halves
 
 _LATTICE = (
@@ -44,12 +44,15 @@ class Nodes(NamedTuple):
         return float(np.clip(2 * (here - near) - (here - far) / 2, 0, here))
 
 
+_ENERGY = Transform(TransformSettings(scale="log"))
 _TERMS = 16
 _POINTS = 64  # of the Gauss-Hermite rule
 
 
 def coefficients(transform: Transform, mean: Vector, std: Vector) -> Matrix:
-    """A row of c₀, c₁, ... for each node."""
+    """A row of c₀, c₁, ... for each node. For sound levels they are of the energy."""
+    if transform.of_energy:
+        transform, mean, std = _ENERGY, DECIBEL * mean, DECIBEL * std
     points, projection = _rule()
     values = transform.back(mean[:, None] + std[:, None] * points)
     centre = transform.back(mean)  # kept apart, so that values near 1e9 lose no digits
@@ -78,18 +81,29 @@ def beyond_linear(rows: Matrix, columns: Matrix, correlation: Matrix) -> Vector:
     return total
 
 
-def band(transform: Transform, mean: Vector, std: Vector) -> tuple[Vector, Vector]:
-    """The 95% band of averages: that of a value which is normal on the scale, and has this mean and std."""
-    settings = transform.settings
-    level, spread, shifted = mean, std, np.maximum(mean + settings.offset, 1e-300)
+def in_readings_unit(
+    transform: Transform, mean: Vector, std: Vector
+) -> tuple[Vector, Vector, Vector, Vector]:
+    """The mean, the std and the 95% band of averages, taken as normal on the scale."""
+    if transform.of_energy:
+        level, spread = (each / DECIBEL for each in _on_scale(_ENERGY.settings, mean, std))
+        mean, std = transform.moments(level, spread)
+    else:
+        level, spread = _on_scale(transform.settings, mean, std)
+    lower, upper = transform.band(level, spread)
+    return mean, std, np.minimum(lower, mean), np.maximum(upper, mean)
+
+
+def _on_scale(settings: TransformSettings, mean: Vector, std: Vector) -> tuple[Vector, Vector]:
+    """The level and the std at which a value has this mean and std."""
+    shifted = np.maximum(mean + settings.offset, 1e-300)
     if settings.scale == "log":
         spread = np.sqrt(np.log1p(np.square(std / shifted)))
-        level = np.log(shifted) - np.square(spread) / 2
-    elif settings.scale == "sqrt":
+        return np.log(shifted) - np.square(spread) / 2, spread
+    if settings.scale == "sqrt":
         square = np.sqrt(np.maximum(np.square(shifted) - np.square(std) / 2, 0))
-        level, spread = np.sqrt(square), np.sqrt(np.maximum(shifted - square, 0))
-    lower, upper = transform.back(level - BAND * spread), transform.back(level + BAND * spread)
-    return np.minimum(lower, mean), np.maximum(upper, mean)
+        return np.sqrt(square), np.sqrt(np.maximum(shifted - square, 0))
+    return mean, std
 
 
 @cache

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.arrays import Vector
-from ...model.cautions import Histogram
+from ...model.cautions import Histogram, about_range
 from ...model.errors import InputError
 from ...model.model import Model
+from ...model.notices import readings as said
 from ...model.notices.notice import Notice
 from ...model.observations import UNTIMED, WIDTHS, HeldReadings, Observations
 from ..network.neighbourhood import Neighbourhood
@@ -16,6 +17,7 @@ from . import checks
 from .time_effect import Timed, TimeEffect, agree_on_bins, find_cadence, take_out_time_effect
 
 _SHARES = np.r_[0, 2.0 ** np.arange(-20, 0.5)]  # of the plain scatter, which are tried as σ²
+_LEAST_SHARE = 0.05  # of its plain average, that a sensor keeps where nothing is negative
 
 
 class Averages(NamedTuple):
@@ -35,7 +37,6 @@ class _Tally(NamedTuple):
     with_errors: float  # agents
     widths: Vector  # the agents that need each of `WIDTHS`
     histogram: Vector
-    means: Vector  # see `checks.own_means`
 
     @property
     def repeats(self) -> int:
@@ -45,16 +46,24 @@ class _Tally(NamedTuple):
 
 async def take_averages(net: Neighbourhood, model: Model, held: HeldReadings) -> Averages:
     """Readings with no times and no errors take one sum, and give the paper's plain averages."""
-    given, time = model.settings.noise.variance, model.settings.time
+    given, time = model.reading_noise, model.settings.time
     table = held.by_sensor(given if time is None else None)
-    tally = await net.sum_parts(_own_tally(model, held, table))
+    tally = await net.sum_parts(_own_tally(held, table))
     histogram = Histogram(model.settings.transform, np.round(tally.histogram).astype(np.int64))
-    notices = await checks.about_values(net, histogram, table)
+    notices = about_range(histogram)
     if time is None:
-        table, of_span = await _over_span(net, held, table, tally, given)
-        notices += checks.about_means(histogram, tally.means) + of_span
+        plain, (table, of_span) = table, await _over_span(net, model, held, table, tally)
+        notices += of_span
+        if not model.transform.circular and histogram.all_within(0, np.inf):
+            # The time effect is one for all sensors, and may be more than all that a low one reads.
+            table = replace(table, average=np.maximum(table.average, _LEAST_SHARE * plain.average))
     else:
         table = in_steps(model, held).table
+    if model.transform.curved:  # a run has refused these, but a live node must go on
+        refused = (table.count > 0) & ~model.transform.admits(table.average)
+        if rows := round((await net.sum(refused.sum(dtype=np.float64, keepdims=True)))[0]):
+            notices.append(said.averages_not_admitted(rows, model.settings.transform.scale))
+            table = table.where(~refused)
     return Averages(table, tuple(notices), tuple(histogram.counts.tolist()))
 
 
@@ -68,7 +77,7 @@ def in_steps(model: Model, held: HeldReadings) -> HeldReadings:
     return replace(held, table=table.where(table.step != UNTIMED).pooled(), width=width)
 
 
-def _own_tally(model: Model, held: HeldReadings, plain: Observations) -> _Tally:
+def _own_tally(held: HeldReadings, plain: Observations) -> _Tally:
     count, steps = plain.count[: len(held.places)], held.table.step[held.table.step != UNTIMED]
     return _Tally(
         sensors=int(np.count_nonzero(count)),
@@ -79,17 +88,53 @@ def _own_tally(model: Model, held: HeldReadings, plain: Observations) -> _Tally:
         with_errors=bool(held.table.error.any()),
         widths=np.equal(WIDTHS, held.width_needed()).astype(np.float64),
         histogram=held.histogram.astype(np.float64),
-        means=checks.own_means(model.transform, plain),
     )
 
 
 async def _over_span(
-    net: Neighbourhood, held: HeldReadings, plain: Observations, tally: _Tally, given: float | None
+    net: Neighbourhood, model: Model, held: HeldReadings, plain: Observations, tally: _Tally
 ) -> tuple[Observations, list[Notice]]:
-    timed, with_errors = round(tally.timed) > 0, round(tally.with_errors) > 0
-    if not timed and not with_errors:
+    if not round(tally.timed) and not round(tally.with_errors):
         return plain, []
-    held = held.coarsened(int(WIDTHS[tally.widths > 0.5].max()), given)
+    held = held.coarsened(int(WIDTHS[tally.widths > 0.5].max()), model.reading_noise)
+    held = replace(held, table=held.table.substituted())
+    if model.transform.of_energy:
+        table, notices = await _in_proportion(net, held, plain, tally)
+    else:
+        table, _, notices = await _steady(net, held, tally, model.reading_noise)
+    # Of a sensor that never passed its limit, the time effect tells nothing.
+    rows = np.arange(len(plain)) + len(plain) * plain.censored
+    return Observations.joined([table, plain]).where(rows), notices
+
+
+async def _in_proportion(
+    net: Neighbourhood, held: HeldReadings, plain: Observations, tally: _Tally
+) -> tuple[Observations, list[Notice]]:
+    """Energies differ by orders of magnitude, so what they share in time is a factor."""
+    size = np.where(plain.count > 0, plain.average, 1)
+    relative = replace(held, table=_times(held.table, 1 / size[held.table.sensor]))
+    table, noise, notices = await _steady(
+        net, relative, tally._replace(levels=np.array([tally.sensors])), None
+    )
+    before = relative.by_sensor(noise).average
+    factor = np.maximum(
+        1 + before - table.average, _LEAST_SHARE
+    )  # of the effect, over the sensor's own record
+    return _times(replace(table, average=before), size / factor), notices
+
+
+def _times(table: Observations, factor: Vector) -> Observations:
+    square = np.square(factor)
+    return replace(
+        table, average=factor * table.average, scatter=square * table.scatter, error=square * table.error
+    )
+
+
+async def _steady(
+    net: Neighbourhood, held: HeldReadings, tally: _Tally, given: float | None
+) -> tuple[Observations, float | None, list[Notice]]:
+    """A row for each sensor without the time effect, and the σ² by which its readings were weighed."""
+    timed, with_errors = round(tally.timed) > 0, round(tally.with_errors) > 0
     found, notices = TimeEffect(held, np.zeros(len(held.places)), 0, []), list[Notice]()
     weights_open = with_errors and given is None
     if timed:
@@ -113,7 +158,7 @@ async def _over_span(
     if found.parameters:  # the fit pools the scatter by the readings' own degrees of freedom
         scatter = scatter * (tally.repeats / freedom)
     error = table.error + found.error[table.sensor]
-    return replace(table, scatter=scatter, error=error), notices + found.notices
+    return replace(table, scatter=scatter, error=error), noise, notices + found.notices
 
 
 async def _noise_beside_errors(net: Neighbourhood, held: HeldReadings, freedom: int) -> float:

@@ -58,7 +58,9 @@ _ROWS = (
     ("MAE", "{0.mae:.5g}", ""),
     ("bias", "{0.bias:.3g}", "average less prediction"),
     ("CRPS", "{0.crps:.5g}", "lower is better"),
+    ("interval", "{0.interval_score:.5g}", "score of the 95% band: lower is better"),
     ("coverage", "{0.coverage:.1%}", "of the 95% band"),
+    ("where high", "{0.high_coverage:.1%}", "the same in the fifth that is predicted highest"),
     ("RMSE in std", "{0.standardized_rmse:.3f}", "near 1 if the band has the right width"),
 )
 
@@ -72,9 +74,9 @@ def _scores(found: "Validation") -> list[str]:
         columns = {"stations": found.stations, "stretches": found.stretches}
         title = f"Over {found.stations.cells:,} cells of {found.sensors_scored:,} sensors"
     columns = {name: scores for name, scores in columns.items() if scores is not None}
-    scale = f", on the {found.scale} scale" if found.scale in ("log", "sqrt") else ""
-    lines = [f"{title}{scale}:", _row("left out", list(columns), "")]
-    lines += [_row(name, map(form.format, columns.values()), note) for name, form, note in _ROWS]
+    lines = [f"{title}:", _row("left out", list(columns), "")]
+    rows = [row for row in _ROWS if found.high_coverage is not None or row[0] != "where high"]
+    lines += [_row(name, map(form.format, columns.values()), note) for name, form, note in rows]
     lines += _rivals(found)
     if skipped := len(found.sensors_not_scored):
         why = "with no readings" if found.stations else "left out as suspect or needed to determine the mean"

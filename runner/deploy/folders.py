@@ -263,7 +263,7 @@ class _Writer:
 
     def _warnings(self, written: set[Path]) -> list[str]:
         data, window = self._plan.data, self._plan.blueprint.window
-        warnings = list(data.warnings)
+        warnings = [*data.warnings, *self._plan.notes]
         if window is not None and data.time is not None and (old := (data.time < time.time() - window).sum()):
             warnings.append(f"{old:,} of the readings are older than live.window, so they will not count.")
         roster = self._plan.blueprint.roster

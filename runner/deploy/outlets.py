@@ -37,9 +37,8 @@ class Outlets:
         """Keys of `NodeSettings`, with the paths of the run's config."""
         run, name = self._config.settings, label(self._agents[agent])
         own = {key: path.replace("{agent}", name) for key in _FILES if (path := getattr(run.web, key))}
-        chosen = run.data and run.data.value  # which is all that names the quantity if no readings are given
         return {
-            "quantity": chosen if isinstance(chosen, str) and not len(self._data.value) else self._data.name,
+            "quantity": self._data.name,
             "unit": self._data.unit or None,
             "web": run.web.model_copy(update=own | {"listen": self._listen and self._listen[agent]}),
             "home_assistant": run.home_assistant if agent == self._publisher else None,

@@ -29,6 +29,7 @@ from ...transport.carrier import OPERATOR, Address, Topics, label
 from ..config import Config, load_config
 from ..job import batch_of, build_blueprint, load_data
 from ..network import PER_SENSOR_UP_TO
+from ..scales import require_admitted, settle_scale
 from .outlets import Outlets
 from .previous import Prefix, Previous
 
@@ -82,13 +83,15 @@ class Placement:
     def __init__(
         self, config: Config, previous: Previous | None = None, retire: Collection[str] = ()
     ) -> None:
+        read = load_data(config)
+        config, self.data = settle_scale(config, read)
         self.config = config
+        self.notes = self.data.notes[len(read.notes) :]  # of what was settled
         self.previous = previous or Previous()
-        self.data = load_data(config)
         self.blueprint = self._build(retire)
         self.agents = self.blueprint.roster.agents
         with config.blamed():
-            self.blueprint.model.to_scale(self.data.value)
+            require_admitted(config, self.data)
             self.addresses = self._place()
             self._check_live()
             self.outlets = Outlets(config, self.data, self.blueprint.roster, self.addresses)

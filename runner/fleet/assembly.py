@@ -19,7 +19,7 @@ from ...model.field import AreaTable, AtAreas, AtCells, AtPoints, AtSensors, Fie
 from ...model.geometry.sites import Sites
 from ...model.notices import results as say
 from ...model.notices.notice import Notice
-from ...model.posterior.areas import band
+from ...model.posterior.areas import in_readings_unit
 from ...model.posterior.biases import Biases
 from ...model.posterior.directions import turning
 from ...model.transform import Transform, direction
@@ -59,10 +59,7 @@ def assemble(
     points, sensors = assembly.points(), assembly.sensor_table()
     field = assembly.field(points, blank)
     areas, of_areas = assembly.areas()
-    name, unit = (data.name, data.unit) if data else ("", "")
-    of_readings = about_map(
-        model.settings.transform, estimate.histogram, estimate.notices, name, unit, field.mean
-    )
+    of_readings = about_map(blueprint.model.settings.transform, estimate.histogram, field.mean)
     lost_agents = [roster.agents[agent] for agent in estimate.lost_agents]
     lost_sensors = [roster.sensors[one] for agent in estimate.lost_agents for one in roster.owned[agent]]
     notices = [*notices, *estimate.notices]
@@ -215,6 +212,8 @@ class _Assembly:
             std=std,
             filled=transform.moments(level, cells.filled_std).mean,
             filled_median=transform.back(level),
+            filled_level=level,
+            filled_level_std=cells.filled_std.copy(),
             filled_lower=lower,
             filled_upper=upper,
             strayed=cells.strayed > 0,
@@ -234,9 +233,8 @@ class _Assembly:
         values[covered > 0] = np.concatenate([at.reshape(-1, steps, AtAreas.width()) for _, at in asked])
         names, covered, values = [names[row] for row in order], covered[order], values[order]
         at = AtAreas.unpack(values.swapaxes(0, 1))
-        lower, upper = band(self._transform, at.mean, at.std)
         time = None if self.steps is None else self.steps.repeat(len(names))
-        table = AreaTable(tuple(names) * steps, at.mean, at.std, lower, upper, time)
+        table = AreaTable(tuple(names) * steps, *in_readings_unit(self._transform, at.mean, at.std), time)
         return table, review.of_areas(names, AtAreas.unpack(np.median(values, axis=1)), covered)
 
     def suspect_spans(self) -> tuple[list[SuspectSpan], list[Notice]]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ...agents import migrations
 from ...agents.blueprint import Blueprint
 from ...agents.events import (
     Amend,
@@ -54,6 +55,11 @@ def rerun(traces: Sequence[Trace], blueprint: Blueprint, recorded: Gatherer) -> 
     held = _readings(traces, recorded.choice, shares=blueprint.consensus == "share")
     if missing := [name for index, name in enumerate(names) if index not in lost and name not in held]:
         raise InputError(f"the files lack the readings of agent(s) {listed(missing)}.")
+    if max(trace.algorithms for trace in traces) <= 2:
+        for each in held.values():
+            each.checkpoint = each.checkpoint and _in_readings_unit(
+                each.checkpoint, blueprint.model.transform
+            )
     unsigned = Blueprint(blueprint.roster, blueprint.model, blueprint.consensus, blueprint.window)
     network = _Network(unsigned, {index: held[name] for index, name in enumerate(names) if index not in lost})
     reports = network.estimate(recorded.as_of)
@@ -114,6 +120,14 @@ def _only_readings(start: Line) -> Checkpoint | None:
     if isinstance(sharing := whole.get("sharing"), dict):
         kept["sharing"] = {key: sharing[key] for key in ("holdings", "amendments") if key in sharing}
     return lenient(Checkpoint, kept | {"holdings": whole.get("holdings")}, start)
+
+
+def _in_readings_unit(checkpoint: Checkpoint, transform: Transform) -> Checkpoint:
+    if (sharing := checkpoint.sharing) is not None:
+        parts = tuple((part, migrations.holdings(held, transform)) for part, held in sharing.holdings)
+        sharing = sharing.model_copy(update={"holdings": parts})
+    holdings = migrations.holdings(checkpoint.holdings, transform)
+    return checkpoint.model_copy(update={"holdings": holdings, "sharing": sharing})
 
 
 class _Network:

@@ -5,16 +5,15 @@ A cell is one sensor in one step. One map is the case of a single step, so the s
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from ...files.inputs.dataset import Dataset
 from ...model.arrays import Indices, Mask, Matrix
-from ...model.clock import Clock
 from ...model.errors import InputError
-from ...model.field import BAND
 from ...model.geometry.sites import Sites
+from ...model.observations import Observations
 from ...model.schema import parse
 from ...model.transform import Transform, direction
 from ..config import RunConfig
@@ -29,13 +28,15 @@ _MAPS, _MAPPED_SENSORS = 8, 2_000  # separate maps for each fold, at most; fewer
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Readings on the model's scale, and tables of them with a row for each sensor and a column for each step."""
+    """Readings, and tables of their averages with a row for each sensor and a column for each step."""
 
     data: Dataset
     step: Indices  # of each reading
     count: Indices
-    average: Matrix  # NaN where there is nothing to score
-    noise: Matrix  # what turns the variance that a run gives for a cell into that of its average's error
+    average: Matrix  # in the readings' unit; NaN where there is nothing to score
+    noise: (
+        Matrix  # on the scale: what turns the variance that a run gives for a cell into that of its average
+    )
     fitted: Mapping[str, Mapping[str, Any]]  # sections of a config: what was fitted on all readings
 
     @property
@@ -44,11 +45,17 @@ class Cells:
 
 
 class Trial(NamedTuple):
-    """How one test predicted the cells. The tables have NaN where it did not."""
+    """How one test predicted the cells' averages, noise included. The tables have NaN where it did not."""
 
+    level: Matrix  # these two are on the scale, and all others in the readings' unit
+    level_std: Matrix
     mean: Matrix
-    std: Matrix  # of the error, with the noise of the cell's average
+    std: Matrix
     rivals: dict[str, Matrix]  # what simpler ways predict
+
+    @classmethod
+    def of(cls, transform: Transform, level: Matrix, level_std: Matrix, rivals: dict[str, Matrix]) -> Self:
+        return cls(level, level_std, *transform.moments(level, level_std), rivals)
 
 
 def cells_of(job: Job, result: Result) -> Cells:
@@ -57,73 +64,68 @@ def cells_of(job: Job, result: Result) -> Cells:
 
 
 def _of_one_map(job: Job, result: Result) -> Cells:
-    """Each sensor gives its average as one reading, with the variance that the network found for it."""
     table, summary, size = result.sensors, result.summary, len(job.data.ids)
     rows = np.flatnonzero(np.isin(job.data.ids, table.ids))
     variance = summary.noise["variance"] / table.count + (0 if table.error is None else table.error)
-    least, nugget = float(variance.min()), summary.noise["nugget"]
     count, (average, noise) = np.zeros((size, 1), dtype=np.int64), np.full((2, size, 1), np.nan)
-    count[rows, 0], noise[rows, 0] = table.count, nugget + variance
-    level = result.transform.forward(table.average)
-    average[rows[table.used], 0] = level[table.used]
-    fitted = {
-        "kernel": summary.kernel,
-        "noise": {"variance": least, "nugget": nugget},
-        "solver": job.config.settings.solver.model_dump() | {"method": summary.method},
-        "transform": {"scale": "angle" if summary.scale == "angle" else "linear"},
-    }
-    data = replace(job.data, sensor=rows, value=level, time=None, error=np.sqrt(variance - least))
-    return Cells(data, np.zeros(len(rows), dtype=np.int64), count, average, noise, fitted)
+    count[rows, 0], noise[rows, 0] = table.count, summary.noise["nugget"] + variance
+    average[rows[table.used], 0] = table.average[table.used]
+    solver = job.config.settings.solver.model_dump() | {"method": summary.method}
+    fitted = _as_fitted(result) | {"kernel": summary.kernel, "solver": solver}
+    return Cells(job.data, np.zeros_like(job.data.sensor), count, average, noise, fitted)
 
 
 def _over_time(job: Job, result: Result) -> Cells:
     data, series, summary, transform = job.data, result.series, result.summary, result.transform
     assert series is not None and data.time is not None and summary.time is not None
-    clock = Clock(summary.time["step"])
-    step = clock.number(data.time) - clock.number(series.time[:1] + clock.step / 2)
+    step = np.searchsorted(series.time, data.time + 1e-5, side="right") - 1
     shape = len(data.ids), int(step.max()) + 1
-    error = None if data.error is None else transform.errors(data.value, data.error)
-    data = replace(data, value=transform.forward(data.value), error=error)
-
-    def total(terms: Matrix | None) -> Matrix:
-        sums = np.bincount(data.sensor * shape[1] + step, terms, shape[0] * shape[1])
-        return sums.astype(np.float64).reshape(shape)
-
-    count = total(None).astype(np.int64)
-    divisor = np.maximum(count, 1)
-    average = np.where(count > 0, total(data.value) / divisor, np.nan)
-    if job.config.settings.suspects.leave_out:
-        rows, steps = np.nonzero(series.strayed[:, : shape[1]])
-        average[np.flatnonzero(np.isin(data.ids, series.ids))[rows], steps] = np.nan
+    rows, count, average = np.isin(data.ids, series.ids), np.zeros(shape, np.int64), np.full(shape, np.nan)
+    left_out = series.strayed & job.config.settings.suspects.leave_out
+    count[rows] = series.count[:, : shape[1]]
+    average[rows] = np.where(left_out, np.nan, series.average)[:, : shape[1]]
     if np.isfinite(average).any(axis=1).sum() < _FEWEST_STATIONS or shape[1] < _FEWEST_STEPS:
         raise InputError(
             f"nothing can be left out: that takes {_FEWEST_STATIONS} sensors with readings, and {_FEWEST_STEPS} steps."
         )
     # A filled cell has the variance of one reading, and an average of several has less.
+    divisor = np.maximum(count, 1).astype(np.float64)
     noise = summary.noise["variance"] * (1 / divisor - 1)
-    if error is not None:
-        noise = noise + total(np.square(error)) / divisor**2
-    fitted = {"time": summary.time | {"ahead": 0.0}, "noise": summary.noise}
-    return Cells(data, step, count, average, noise, fitted)
+    if data.error is not None:
+        total = np.bincount(
+            data.sensor * shape[1] + step, transform.variances(data.value, data.error), count.size
+        )
+        (averaged,) = transform.components(np.nan_to_num(average).ravel())
+        table = Observations.by_sensor(divisor.ravel(), averaged, 0 * averaged, total / divisor.ravel() ** 2)
+        noise = noise + transform.observed(table).error.reshape(shape)
+    return Cells(
+        data, step, count, average, noise, _as_fitted(result) | {"time": summary.time | {"ahead": 0.0}}
+    )
+
+
+def _as_fitted(result: Result) -> dict[str, Mapping[str, Any]]:
+    """What the whole run left out is no longer among the readings, and no other may go."""
+    summary = result.summary
+    return {"transform": summary.transform, "noise": summary.noise, "suspects": {"leave_out": False}}
 
 
 async def hold_out(
     job: Job, result: Result, cells: Cells, folds: list[Mask], phase: str, on_progress: OnProgress
 ) -> Trial:
-    """Leaves out each fold in turn. The covariance stays as it was fitted on all readings, and γ is fitted anew."""
+    """Leaves out each fold in turn. The scale and the covariance stay as fitted on all readings; γ is fitted anew."""
     transform = result.transform
-    mean, variance, plain, separate = np.full((4, *cells.average.shape), np.nan)
+    level, variance, plain, separate = np.full((4, *cells.average.shape), np.nan)
     maps = [] if result.series is None else _steps_to_map(cells, folds)
     for number, out in enumerate(folds):
         on_progress(phase, number, len(folds) + len(maps))
         kept = cells.present & ~out
-        mean[out], variance[out] = await _predict(job, result, cells, kept, out)
+        level[out], variance[out] = await _predict(job, result, cells, kept, out)
         plain[out] = _step_means(transform, cells, kept)[out]
     for number, (out, step) in enumerate(maps, len(folds)):
         on_progress(phase, number, len(folds) + len(maps))
         separate[out[:, step], step] = await _map_of_step(job, cells, out, step)
     rivals = {"step_means": plain, "separate_maps": separate}
-    return Trial(mean, np.sqrt(np.maximum(variance + cells.noise, 0)), rivals)
+    return Trial.of(transform, level, np.sqrt(np.maximum(variance + cells.noise, 0)), rivals)
 
 
 def leave_one_out(job: Job, result: Result, cells: Cells) -> Trial:
@@ -135,12 +137,12 @@ def leave_one_out(job: Job, result: Result, cells: Cells) -> Trial:
             f"nothing can be left out: the mean's {len(summary.hyperparameters):,} parameter(s) need the "
             f"{summary.sensors_used:,} sensor(s). Choose a mean with fewer, or add sensors."
         )
-    mean, std, plain = np.full((3, *cells.average.shape), np.nan)
-    rows = cells.data.sensor[scored]
-    mean[rows, 0], std[rows, 0] = table.loo_mean[scored], table.loo_std[scored]
-    others = [(part.sum() - part) / (len(rows) - 1) for part in _parts(transform, cells.data.value[scored])]
+    level, std, plain = np.full((3, *cells.average.shape), np.nan)
+    rows = np.flatnonzero(np.isin(job.data.ids, table.ids))[scored]
+    level[rows, 0], std[rows, 0] = table.loo_mean[scored], table.loo_std[scored]
+    others = [(part.sum() - part) / (len(rows) - 1) for part in _parts(transform, table.average[scored])]
     plain[rows, 0] = _joined(others)
-    return Trial(mean, std, {"step_means": plain})
+    return Trial.of(transform, level, std, {"step_means": plain})
 
 
 def interpolated(cells: Cells, out: Mask) -> Matrix:
@@ -153,19 +155,19 @@ def interpolated(cells: Cells, out: Mask) -> Matrix:
 
 
 async def _predict(job: Job, result: Result, cells: Cells, kept: Mask, out: Mask) -> tuple[Matrix, Matrix]:
-    """The mean and the variance of the cells that are out."""
-    data = _only(cells.data, kept[cells.data.sensor, cells.step])
+    """The level and the variance on the scale, of the cells that are out."""
+    data = cells.data.without_readings(~kept[cells.data.sensor, cells.step])
     if result.series is None:
         field = (await _run(job, data, data.sites[out[:, 0]], cells.fitted)).field
-        return field.mean, np.square(field.std)
+        return field.level, np.square(field.level_std)
     series = (await _run(job, data, data.sites[:0], cells.fitted)).series
     assert series is not None
     # Steps before the first reading that was kept, or after the last, have no series.
     first = int(np.searchsorted(result.series.time, series.time[0]))
-    mean, std = np.full((2, *kept.shape), np.nan)
+    level, std = np.full((2, *kept.shape), np.nan)
     steps = slice(first, first + len(series.time))
-    mean[:, steps], std[:, steps] = series.filled, (series.filled_upper - series.filled) / BAND
-    return mean[out], np.square(std[out])
+    level[:, steps], std[:, steps] = series.filled_level, series.filled_level_std
+    return level[out], np.square(std[out])
 
 
 def _steps_to_map(cells: Cells, folds: list[Mask]) -> list[tuple[Mask, int]]:
@@ -180,10 +182,12 @@ def _steps_to_map(cells: Cells, folds: list[Mask]) -> list[tuple[Mask, int]]:
 
 
 async def _map_of_step(job: Job, cells: Cells, out: Mask, step: int) -> Matrix:
-    """As `fieldmesh run` makes it from that step's readings, with the same mean and no other setting."""
+    """As `fieldmesh run` makes it from that step's readings, with the same mean and scale, and no other setting."""
     kept = (cells.present & ~out)[:, step]
-    data = replace(_only(cells.data, (cells.step == step) & kept[cells.data.sensor]), time=None)
-    return (await _run(job, data, data.sites[out[:, step]], {})).field.mean
+    data = replace(cells.data.without_readings((cells.step != step) | ~kept[cells.data.sensor]), time=None)
+    return (
+        await _run(job, data, data.sites[out[:, step]], {"transform": cells.fitted["transform"]})
+    ).field.mean
 
 
 async def _run(job: Job, data: Dataset, points: Sites, sections: Mapping[str, object]) -> Result:
@@ -211,8 +215,3 @@ def _parts(transform: Transform, values: Matrix) -> list[Matrix]:
 
 def _joined(parts: list[Matrix]) -> Matrix:
     return parts[0] if len(parts) == 1 else direction(parts[0], parts[1])
-
-
-def _only(data: Dataset, rows: Mask) -> Dataset:
-    columns = {name: getattr(data, name) for name in ("sensor", "value", "time", "error")}
-    return replace(data, **{name: column[rows] for name, column in columns.items() if column is not None})

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ...model.arrays import Vector
 from ...model.field import BAND
 from ...model.kernels import Covariance
 from ...views.figure import new_figure, plain
@@ -20,8 +21,7 @@ _SHOWN_SENSORS, _SHOWN_STEPS = 5_000, 240
 
 def plot_validation(found: Validated, path: Path) -> Path:
     """Draws the picture into `path`, and returns that."""
-    scale, name = found.validation.scale, found.job.data.name
-    label = plain(f"{scale} {name}" if scale in ("log", "sqrt") else name)
+    label = plain(found.job.data.name)
     figure = _of_one_map(found, label) if found.validation.stations is None else _over_time(found, label)
     return save_figure(figure, path)
 
@@ -31,9 +31,9 @@ def _of_one_map(found: Validated, label: str) -> Figure:
     left, middle, right = (figure.add_subplot(1, 3, number) for number in (1, 2, 3))
     covariance = found.job.blueprint.model.covariance_of(validation.kernel, validation.noise)
     _variogram(left, validation, sensors, covariance)
-    _predictions(middle, sensors, label)
+    _predictions(middle, sensors, np.asarray(found.table["loo_mean"]), label)
     middle.set_title(f"Leave-one-out: RMSE {validation.rmse:.4g}")
-    _residuals(right, sensors)
+    _residuals(right, np.asarray(found.table["standardized"]))
     right.set_title(f"The 95% band covers {validation.coverage:.1%}")
     for axes in (left, middle):
         axes.xaxis.set_major_locator(MaxNLocator(6))
@@ -48,7 +48,7 @@ def _over_time(found: Validated, label: str) -> Figure:
         if (accuracy := getattr(found.validation, test)) is not None:
             _errors(figure.add_subplot(grid[row, 0]), accuracy, f"{test.capitalize()} left out")
             axes = figure.add_subplot(grid[row, 1])
-            _series(axes, found.cells, trial, sensor, steps)
+            _series(axes, found, trial, sensor, steps)
             title = f"Sensor {plain(found.job.data.ids[sensor])}, of median error"
             axes.set(title=title, ylabel=label, xlabel="step")
     return figure
@@ -73,21 +73,18 @@ def _variogram(axes: Axes, validation: Validation, sensors: SensorTable, covaria
     axes.legend(loc="lower right")
 
 
-def _predictions(axes: Axes, sensors: SensorTable, name: str) -> None:
+def _predictions(axes: Axes, sensors: SensorTable, predicted: Vector, name: str) -> None:
     shown = slice(None, None, len(sensors.ids) // _SHOWN_SENSORS + 1)
-    axes.scatter(sensors.loo_mean[shown], sensors.average[shown], 12, alpha=0.7, linewidths=0)
+    axes.scatter(predicted[shown], sensors.average[shown], 12, alpha=0.7, linewidths=0)
     if (suspect := sensors.suspect & sensors.used).any():
-        axes.scatter(
-            sensors.loo_mean[suspect], sensors.average[suspect], 40, "C3", marker="x", label="suspect"
-        )
+        axes.scatter(predicted[suspect], sensors.average[suspect], 40, "C3", marker="x", label="suspect")
         axes.legend(loc="lower right")
-    centre = float(np.nanmean(sensors.loo_mean))
+    centre = float(np.nanmean(predicted))
     axes.axline((centre, centre), slope=1, color="0.4", linewidth=0.8)
     axes.set(xlabel=f"{name}, predicted by the other sensors", ylabel=f"{name}, the sensor's average")
 
 
-def _residuals(axes: Axes, sensors: SensorTable) -> None:
-    standard = (sensors.average - sensors.loo_mean) / sensors.loo_std
+def _residuals(axes: Axes, standard: Vector) -> None:
     standard, w = np.clip(standard[np.isfinite(standard)], -5, 5), np.linspace(-5, 5, 200)
     axes.axvspan(-BAND, BAND, color="0.92")
     axes.hist(standard, np.linspace(-5, 5, 21).tolist(), density=True, alpha=0.8)
@@ -121,10 +118,11 @@ def _errors(axes: Axes, accuracy: CellAccuracy, title: str) -> None:
     axes.legend(loc="upper right")
 
 
-def _series(axes: Axes, cells: Cells, trial: Trial, sensor: int, steps: slice) -> None:
-    step, mean, std = np.arange(steps.start, steps.stop), trial.mean[sensor, steps], trial.std[sensor, steps]
-    axes.vlines(step, mean - BAND * std, mean + BAND * std, "C0", alpha=0.25, linewidth=3, label="95% band")
+def _series(axes: Axes, found: Validated, trial: Trial, sensor: int, steps: slice) -> None:
+    step, mean = np.arange(steps.start, steps.stop), trial.mean[sensor, steps]
+    lower, upper = found.result.transform.band(trial.level[sensor, steps], trial.level_std[sensor, steps])
+    axes.vlines(step, lower, upper, "C0", alpha=0.25, linewidth=3, label="95% band")
     axes.plot(step, mean, ".-", markersize=3, linewidth=1, label="predicted without them")
-    axes.plot(step, cells.average[sensor, steps], "k.", markersize=3, label="readings")
+    axes.plot(step, found.cells.average[sensor, steps], "k.", markersize=3, label="readings")
     axes.margins(y=0.2)
     axes.legend(loc="upper right", ncols=3)

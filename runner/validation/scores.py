@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from ...files.outputs.table import Column
 from ...model.arrays import Matrix, Vector
-from ...model.field import BAND
 from ...model.schema import Record
 from ...model.transform import Transform
 from ..job import Job
@@ -21,6 +20,9 @@ Grade: TypeAlias = Literal["good", "weak", "poor"]
 _POOR, _WEAK = 0.9, 0.7  # of the plain mean's error: the map explains under a fifth, or half, of the variance
 _FLATTERED, _ALIKE = 1.5, 0.95
 _NARROW, _WIDE = 0.85, 0.5  # the band's coverage; the RMSE in std
+_NARROW_WHERE_HIGH = 0.7  # a fifth of the sensors are few, and their coverage scatters more
+_MISS = 2 / 0.05  # what the interval score charges for each unit outside the 95% band
+_QUANTILES = 200
 _JUDGED: dict[Grade, str] = {
     "good": "the map is clearly better than the plain mean",
     "weak": "the map is only somewhat better than the plain mean",
@@ -36,6 +38,9 @@ class Accuracy(Record):
     coverage: float
     standardized_rmse: float
     baseline_rmse: float
+    median_mae: float | None = None  # the files of earlier releases lack these three
+    interval_score: float | None = None
+    high_coverage: float | None = None  # in the fifth that is predicted highest. Directions have none.
 
 
 class BlockAccuracy(Accuracy):
@@ -105,17 +110,17 @@ class Validated:
 def score(transform: Transform, cells: Cells, trial: Trial, weight: Vector | None = None) -> Accuracy:
     """Of the cells that the trial predicted. `weight` has an entry for each of those."""
     scored = np.isfinite(trial.mean) & cells.present
-    average, std = cells.average[scored], np.maximum(trial.std[scored], 1e-100)
+    average, level, std = cells.average[scored], trial.level[scored], trial.level_std[scored]
     over_time = cells.average.shape[1] > 1
-    plain = (
-        np.full(len(average), float(np.nanmean(cells.average)))
-        if over_time
-        else trial.rivals["step_means"][scored]
-    )
-    residual, baseline = (
-        transform.difference(average, trial.mean[scored]),
-        transform.difference(average, plain),
-    )
+    plain = np.nanmean(cells.average) + 0 * average if over_time else trial.rivals["step_means"][scored]
+    residual = transform.difference(average, trial.mean[scored])
+    median, (lower, upper) = transform.back(level), transform.band(level, std)
+    # About the median, so that directions are measured the shorter way round.
+    off = transform.difference(average.clip(*transform.settings.limits), median)
+    outside = np.maximum(np.maximum(lower - median - off, off - (upper - median)), 0)
+    covered = (outside <= 1e-14 * np.abs(average).max()).astype(np.float64)
+    weight = np.ones(len(average)) if weight is None else weight
+    high = level >= np.quantile(level, 0.8)
 
     def mean(values: Vector) -> float:
         return float(np.average(values, weights=weight))
@@ -124,10 +129,13 @@ def score(transform: Transform, cells: Cells, trial: Trial, weight: Vector | Non
         rmse=math.sqrt(mean(np.square(residual))),
         mae=mean(np.abs(residual)),
         bias=mean(residual),
-        crps=mean(crps(residual, std)),
-        coverage=mean((np.abs(residual) <= BAND * std).astype(np.float64)),
-        standardized_rmse=math.sqrt(mean(np.square(residual / std))),
-        baseline_rmse=math.sqrt(mean(np.square(baseline))),
+        crps=mean(crps(transform, average, level, std)),
+        coverage=mean(covered),
+        standardized_rmse=math.sqrt(mean(np.square(standardized(transform, average, level, std)))),
+        baseline_rmse=math.sqrt(mean(np.square(transform.difference(average, plain)))),
+        median_mae=mean(np.abs(transform.difference(average, median))),
+        interval_score=mean(upper - lower + _MISS * outside),
+        high_coverage=None if transform.circular else float(np.average(covered[high], weights=weight[high])),
     )
 
 
@@ -149,22 +157,33 @@ def score_cells(transform: Transform, cells: Cells, trial: Trial) -> CellAccurac
     return CellAccuracy(**dict(score(transform, cells, trial)), cells=int(scored.sum()), **rivals)
 
 
-def crps(residual: Vector, std: Vector) -> Vector:
-    """The continuous ranked probability score of a normal forecast: std · (w(2Φ(w) − 1) + 2φ(w) − 1/√π)."""
-    w = residual / std
-    return std * (w * (2 * ndtr(w) - 1) + 2 * np.exp(-w * w / 2) / math.tau**0.5 - math.pi**-0.5)
+def standardized(transform: Transform, average: Vector, level: Vector, std: Vector) -> Vector:
+    """The residual on the scale, in std. A level beyond a bound predicts that bound."""
+    seen, predicted = (each.clip(*transform.ends) for each in (transform.forward(average), level))
+    return transform.difference(seen, predicted) / np.maximum(std, 1e-100)
 
 
-def judged(found: Validation, directions: bool) -> Validation:
-    """With its grade and verdict. `directions` says that the readings look like those, on another scale."""
+def crps(transform: Transform, average: Vector, level: Vector, std: Vector) -> Vector:
+    """The continuous ranked probability score, in the readings' unit.
+
+    Of a normal forecast it is std · (w(2Φ(w) − 1) + 2φ(w) − 1/√π). Of any, it is twice its quantiles' mean loss.
+    """
+    if transform.straight:
+        w = standardized(transform, average, level, std)
+        return np.maximum(std, 1e-100) * (
+            w * (2 * ndtr(w) - 1) + 2 * np.exp(-w * w / 2) / math.tau**0.5 - math.pi**-0.5
+        )
+    total = np.zeros(len(average))
+    for share in (np.arange(_QUANTILES) + 0.5) / _QUANTILES:
+        above = average - transform.back(level + ndtri(share) * std)
+        total += np.maximum(share * above, (share - 1) * above)
+    return 2 * total / _QUANTILES
+
+
+def judged(found: Validation) -> Validation:
+    """With its grade and verdict."""
     # A map is read between the sensors, so the test that leaves the widest gaps decides.
     scores = found.stations or found.blocks or found
-    if directions and found.stations is None:
-        verdict = (
-            'Poor, if the readings are directions: set transform.scale = "angle". Taken as plain numbers, their error '
-            f"is {scores.rmse:.3g}, and the plain mean's {scores.baseline_rmse:.3g}."
-        )
-        return found.model_copy(update={"grade": "poor", "verdict": verdict})
     sentences = [_judgement(found, scores)]
     if found.blocks and found.blocks.rmse > _FLATTERED * found.rmse:
         sentences.append(f"Leave-one-out's {found.rmse:.3g} holds only close to a sensor.")
@@ -182,8 +201,7 @@ def judged(found: Validation, directions: bool) -> Validation:
         sentences.append(
             "Sensors in the gaps would help most."
             if _grade(found) == "good"
-            else "The readings vary mostly between close neighbours: a covariate in mean.covariates, or another "
-            "transform.scale, may help."
+            else "The readings vary mostly between close neighbours: a covariate in mean.covariates may help."
         )
     return found.model_copy(update={"grade": _grade(scores), "verdict": " ".join(sentences)})
 
@@ -208,8 +226,7 @@ def _judgement(found: Validation, scores: Accuracy) -> str:
     judgement = _JUDGED[grade]
     if grade == "weak" and _only_the_time_effect(scores):
         judgement = "the maps follow the course in time, but their pattern in space adds little"
-    on_scale = f" on the {found.scale} scale" if found.scale in ("log", "sqrt") else ""
-    errors = f"its error{on_scale} is {scores.rmse:.3g}, and the plain mean's {scores.baseline_rmse:.3g}"
+    errors = f"its error is {scores.rmse:.3g}, and the plain mean's {scores.baseline_rmse:.3g}"
     return f"{grade.capitalize()}. {where} {judgement}: {errors}."
 
 
@@ -228,6 +245,8 @@ def _band(scores: Accuracy) -> str:
     covers = f"it covers {scores.coverage:.0%}"
     if scores.coverage < _NARROW:
         return f"The 95% band is too narrow: {covers}."
+    if scores.high_coverage is not None and scores.high_coverage < _NARROW_WHERE_HIGH:
+        return f"The 95% band is too narrow at the peaks: {covers}, and there {scores.high_coverage:.0%}."
     if scores.standardized_rmse < _WIDE:
         return f"The 95% band is wider than it need be: {covers}."
     return f"The 95% band can be trusted: {covers}."

@@ -32,6 +32,7 @@ from .scores import (
     judged,
     score,
     score_cells,
+    standardized,
 )
 
 _FROM_SUMMARY = {"converged", "scale", "kernel", "noise", "fitted", "suspects", "time"}
@@ -69,9 +70,8 @@ async def validate_job(
         sensors_not_scored=[name for name, done in zip(ids, scored.tolist(), strict=True) if not done],
         warnings=[notice.text for notice in tests.notices],
     )
-    directions = any(notice.code == "like_directions" for notice in tests.notices)
     table = {"sensor": ids, **dict(zip(sites.axes, sites.coordinates.T, strict=True)), **columns}
-    return Validated(judged(validation, directions), job, tests.result, tests.cells, tests.trials, table)
+    return Validated(judged(validation), job, tests.result, tests.cells, tests.trials, table)
 
 
 def write_validated(found: Validated, out: Path, *, plot: bool) -> list[Path]:
@@ -96,7 +96,7 @@ class _Tests:
         self.trials: dict[str, Trial] = {}
         self.notices = list(result.summary.notices)
         # The sensors that the table lists.
-        self.rows = self.cells.data.sensor if result.series is None else np.arange(len(job.data.ids))
+        self.rows = np.flatnonzero(np.isin(job.data.ids, result.sensors.ids) | (result.series is not None))
 
     async def of_one_map(self) -> tuple[dict[str, Any], dict[str, Column]]:
         sensors, rows = self.result.sensors, self.rows
@@ -110,7 +110,7 @@ class _Tests:
         except (InputError, RunError) as error:
             self.notices.append(say.blocks_not_left_out(str(error)))
             nothing = np.full_like(single.mean, np.nan)
-            block, held = np.full_like(block, -1), Trial(nothing, nothing, {})
+            block, held = np.full_like(block, -1), Trial.of(self._transform, nothing, nothing, {})
         else:
             scored = block[np.isfinite(held.mean[:, 0])]
             sizes = np.bincount(scored)
@@ -120,12 +120,15 @@ class _Tests:
                 sensors_scored=len(scored),
                 gap=gap,
             )
-        residual = self._transform.difference(self.cells.data.value, sensors.loo_mean)
+        forecast = self._transform, sensors.average, sensors.loo_mean, sensors.loo_std
         return scores, {
-            **{name: getattr(sensors, name) for name in ("count", "average", "loo_mean", "loo_std")},
-            "residual": residual,
-            "standardized": residual / sensors.loo_std,
-            "crps": crps(residual, sensors.loo_std),
+            "count": sensors.count,
+            "average": sensors.average,
+            "loo_mean": single.mean[rows, 0],
+            "loo_std": single.std[rows, 0],
+            "residual": self._transform.difference(sensors.average, single.mean[rows, 0]),
+            "standardized": standardized(*forecast),
+            "crps": crps(*forecast),
             "suspect": sensors.suspect,
             "block": block[rows] + 1,
             "block_mean": held.mean[rows, 0],
@@ -158,7 +161,7 @@ class _Tests:
         sensors, summary, used = self.result.sensors, self.result.summary, self.result.sensors.used
         covariance = self._job.blueprint.model.covariance_of(summary.kernel, summary.noise)
         positions = Space(self._job.data.sites, covariance.anisotropy).positions(sensors.sites[used])
-        residual = self._transform.difference(self.cells.data.value, sensors.mu)[used]
+        residual = self._transform.difference(self._transform.forward(sensors.average), sensors.mu)[used]
         bins = variogram(positions, residual, sensors.count[used].astype(np.float64), covariance)
         added = 0.0 if sensors.error is None else float(sensors.error[used].mean())
         return [VariogramBin(**each._replace(expected=each.expected + added)._asdict()) for each in bins]

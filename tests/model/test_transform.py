@@ -5,6 +5,7 @@ import pytest
 from logs import SAMPLES, said
 
 from fieldmesh.model import InputError
+from fieldmesh.model.observations import Observations
 from fieldmesh.model.settings import ModelSettings, TransformSettings
 from fieldmesh.model.transform import Transform
 from fieldmesh.runner import estimate, run
@@ -82,7 +83,9 @@ def test_settings_that_cannot_hold_are_refused(transform, message):
 def test_a_readings_error_on_the_scale_is_that_of_the_transformed_reading(scale):
     transform = Transform(TransformSettings(scale=scale, offset=2))
     drawn = transform.forward(np.random.default_rng(0).normal(40, 3, 100_000))
-    assert transform.errors(np.array([40.0]), np.array([3.0]))[0] == pytest.approx(drawn.std(), rel=0.02)
+    row = transform.observed(Observations.by_sensor(*np.array([[100.0], [40], [99 * 9], [9]])))
+    assert row.average[0] == pytest.approx(np.median(drawn), rel=1e-3)
+    assert (row.error[0], row.scatter[0] / 99) == pytest.approx([drawn.var()] * 2, rel=0.03)
 
 
 def test_rain_gets_the_settings_that_keep_it_above_zero_and_no_advice_to_drop_the_storm():

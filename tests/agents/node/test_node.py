@@ -217,7 +217,6 @@ async def test_bad_readings_and_points_are_refused_and_nothing_of_them_is_kept(t
             (("a1", None), "must be finite"),
             (("a1", "warm"), "must be numbers"),
             (("a1", [1.0, 51.0]), "51 is outside valid_range"),
-            (("a1", -1.0), "no logarithm"),
             (("a1", [1.0, 2.0], [1.0, 2.0, 3.0]), "one time, or one each"),
             (("a1", 1.0, 1e9), "more than two windows old"),
             (("a1", 1.0, time.time() * 1000), "ahead of the node's clock"),

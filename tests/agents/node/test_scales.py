@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from deployed import PATIENCE, POINTS, POSITIONS, make, nodes, settled, write_config
 
-from fieldmesh.model import InputError
 from fieldmesh.runner import run
 from fieldmesh.runner.deploy import deploy
 
@@ -28,6 +27,7 @@ def assert_alike(found, expected):
     [
         ({"scale": "sqrt", "bounds": [0, np.inf]}, [0, 0, 0, 9, 0, 4]),
         ({"bounds": [1, 3]}, [0, 1, 2, 9, 0, 4]),
+        ({"scale": "decibel"}, [50, 55, 62, 59, 48, 70]),
         ({"scale": "angle"}, [350, 355, 2, 359, 8, 12]),
     ],
 )
@@ -38,13 +38,20 @@ async def test_readings_sent_to_nodes_are_on_the_scale_of_the_config(tmp_path, t
         for node in network:
             for sensor in node.sensors:
                 node.observe(sensor, readings[sensor][1])
-        if transform.get("scale") == "sqrt":
-            with pytest.raises(InputError, match="no square root"):
-                network[0].observe("a1", -1)
         await settled(network[0])
         found = await network[0].estimate(POINTS, fresh=True, timeout=PATIENCE)
     write_config(tmp_path, readings, transform=transform)
     assert_alike(found, batch(tmp_path))
+
+
+async def test_a_node_goes_on_without_an_average_that_its_scale_does_not_admit(tmp_path):
+    site = make(tmp_path, {sensor: [3.0] for sensor in POSITIONS}, transform={"scale": "log"})
+    async with nodes(site) as (a, _, _):
+        a.observe("a1", -1)
+        a.observe("a2", -5)
+        found = await settled(a)
+    assert found.summary.sensors_used == len(POSITIONS) - 1
+    assert "averages_not_admitted" in [notice.code for notice in found.summary.notices]
 
 
 async def test_a_new_reading_has_the_error_that_its_sensor_was_deployed_with(tmp_path):

@@ -4,12 +4,12 @@ WELLS = "x,As\n1,6.4\n2,< 6\n3,<0.5\n4,42\n"
 
 
 @pytest.mark.parametrize("cell", ["<0.5", "< 0.5", "<=0.5", "≤0.5", '"<0,5"', "<.5", "<5e-1", " <0.50 "])
-def test_a_reading_below_a_limit_is_half_of_it_and_is_counted(load, cell):
+def test_a_reading_below_a_limit_is_censored_and_is_counted(load, cell):
     data = load(f"x,As\n1,{cell}\n2,{cell}\n3,42\n")
-    assert (data.value.tolist(), data.cleaned) == ([0.25, 0.25, 42], {"below_limit": 2})
+    assert (data.value.tolist(), data.cleaned) == ([0.5, 0.5, 42], {"below_limit": 2})
+    assert data.censored.tolist() == [True, True, False]
     assert (
-        "2 reading(s) below a detection limit as half the limit (first at readings.csv, line 2)"
-        in data.warnings[0]
+        "2 reading(s) below a detection limit as censored (first at readings.csv, line 2)" in data.warnings[0]
     )
 
 
@@ -25,19 +25,20 @@ def test_a_reading_below_a_limit_is_half_of_it_and_is_counted(load, cell):
 def test_another_rule_can_be_set(load, rule, values):
     data = load(WELLS, below_limit=rule)
     assert (data.value.tolist(), data.cleaned) == (values, {"below_limit": 2})
+    assert data.censored is None
 
 
 def test_the_rule_can_be_changed_as_advised_or_turned_off(load, follow, refusal):
     assert follow(load(WELLS).warnings[0]).value.tolist() == [6.4, 0, 0, 42]
     assert 'line 3: "< 6" in column "As" is not a number' in refusal(WELLS, below_limit="error")
-    assert load(WELLS, missing="< 6").value.tolist() == [6.4, 0.25, 42]
+    assert load(WELLS, missing="< 6").value.tolist() == [6.4, 0.5, 42]
 
 
 @pytest.mark.parametrize("cell", ["ND", "n.d.", "BDL", "<LOD", "< DL", "<LOQ"])
 def test_not_detected_needs_its_limit_and_the_advice_keeps_the_clean_wells(load, refusal, follow, cell):
     text = f"x,As\n1,{cell}\n2,{cell}\n3,42\n"
     assert follow(refusal(text)).value.tolist() == [0, 0, 42]
-    assert load(text, detection_limit=2).value.tolist() == [1, 1, 42]
+    assert load(text, detection_limit=2).value.tolist() == [2, 2, 42]
 
 
 def test_a_trace_is_nothing_and_a_reading_above_a_limit_is_that_limit(load):
@@ -48,9 +49,9 @@ def test_a_trace_is_nothing_and_a_reading_above_a_limit_is_that_limit(load):
 
 def test_the_sign_may_have_a_column_of_its_own_but_not_that_of_another_quantity(load):
     text = "x,As,As_flag,Pb\n1,6,<,4\n2,8,,2\n"
-    assert load(text, value="As").value.tolist() == [3, 8]
+    assert load(text, value="As").value.tolist() == [6, 8]
     assert load(text, value="Pb").value.tolist() == [4, 2]
-    assert load("x,qualifier,result\n1,<,6\n2,,8\n").value.tolist() == [3, 8]
+    assert load("x,qualifier,result\n1,<,6\n2,,8\n").value.tolist() == [6, 8]
 
 
 def test_rows_that_are_not_chosen_are_neither_counted_nor_refused(load):
@@ -62,7 +63,7 @@ def test_rows_that_are_not_chosen_are_neither_counted_nor_refused(load):
     "cell", ["0.5 U", "<0.5U", "ND<0.5", "ND (0.5)", "nd(<0.5)", "<LOD (0.5)", "LT 0.5", "&lt;0.5"]
 )
 def test_laboratories_spell_a_limit_in_many_ways(load, cell):
-    assert load(f"x,As\n1,{cell}\n2,42\n").value.tolist() == [0.25, 42]
+    assert load(f"x,As\n1,{cell}\n2,42\n").value.tolist() == [0.5, 42]
 
 
 @pytest.mark.parametrize(
@@ -76,9 +77,9 @@ def test_laboratories_spell_a_limit_in_many_ways(load, cell):
 )
 def test_the_limit_may_have_a_column_of_its_own(load, text):
     data = load(text)
-    assert (data.value.tolist(), data.cleaned) == ([2, 7], {"below_limit": 1})
+    assert (data.value.tolist(), data.cleaned) == ([4, 7], {"below_limit": 1})
 
 
 def test_no_advice_drops_a_clean_well(refusal, follow):
     assert "missing" not in refusal("x,As\n1,<0.5*\n2,42\n")
-    assert follow(refusal(WELLS, below_limit="error")).value.tolist() == [6.4, 3, 0.25, 42]
+    assert follow(refusal(WELLS, below_limit="error")).censored.tolist() == [False, True, True, False]

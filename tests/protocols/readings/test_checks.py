@@ -22,23 +22,6 @@ def mapped(values, **options):
     return estimate(positions, values, positions + 0.01, network={"agents": 1}, **GIVEN | options)
 
 
-@pytest.mark.parametrize(
-    ("draw", "directions"),
-    [
-        (lambda rng: rng.normal(0, 15, 60) % 360, True),
-        (lambda rng: rng.normal(335, 30, 60) % 360, True),
-        (lambda rng: rng.normal(20, 25, 60) % 360, True),
-        (lambda rng: rng.normal(0, 20, 60) % 360 - 180, True),
-        (lambda rng: rng.uniform(0, 360, 60), False),
-        (lambda rng: np.append(rng.exponential(50, 59).clip(0, 340), 355), False),
-        (lambda rng: rng.normal(20, 8, 60), False),
-    ],
-)
-def test_readings_at_both_ends_of_a_turn_look_like_directions(draw, directions):
-    for seed in range(5):
-        assert said(mapped(draw(np.random.default_rng(seed))), '"angle"') == directions, seed
-
-
 @pytest.mark.parametrize("fault", [40, -40])
 def test_a_fault_among_even_readings_gets_the_advice_to_leave_it_out(fault):
     for seed in range(8):
@@ -58,25 +41,6 @@ def test_the_peaks_of_skewed_readings_do_not():
 def test_a_map_below_zero_is_no_fault_where_readings_are_too():
     result = mapped(np.random.default_rng(0).normal(-1, 1, 30))
     assert result.field.mean.min() < 0 and not said(result, "bounds")
-
-
-def test_directions_that_turn_full_circle_are_known_by_their_jump_at_north():
-    result = mapped(np.degrees(np.arctan2(X - 0.5, Y - 0.5)) % 360)
-    assert said(result, '"angle"') and not said(result, "leave_out")
-    assert not said(mapped(360 * X), '"angle"')
-
-
-@pytest.mark.parametrize(
-    ("name", "top", "words"),
-    [
-        ("wind_dir", 200, "in degrees"),
-        ("wind_dir", 6.2, "in radians"),
-        ("dir_radiation", 200, None),
-        ("depth", 6.2, None),
-    ],
-)
-def test_the_name_of_the_readings_may_show_directions(name, top, words):
-    assert said(mapped(top * X, name=name), f"like directions {words or ''}") == bool(words)
 
 
 def test_radians_and_codes_on_the_angle_scale_are_named():
@@ -100,22 +64,9 @@ def test_a_plume_over_a_background_is_no_fault_but_a_value_far_on_the_other_side
     assert said(result, words) and said(result, "leave_out") == ("leave_out" in words)
 
 
-def test_a_percentage_above_100_gets_its_bounds():
-    values, smooth = 100 - STORM, {"kernel": {"family": "wendland", "variance": 100.0, "support": 0.5}}
-    assert said(mapped(values, unit="%", **smooth), "[0, 100]") and not said(
-        mapped(values, **smooth), "[0, 100]"
-    )
-
-
 def test_bounds_that_cut_off_the_readings_are_named():
     assert said(mapped(100 * X, transform={"bounds": [0, 1]}), "check the bounds")
     assert not said(mapped(X - 0.1, transform={"bounds": [0, 1]}), "check the bounds")
-
-
-def test_a_mean_of_roots_far_below_the_plain_mean_is_named():
-    root, days = {"transform": {"scale": "sqrt"}}, np.ones((80, 1))
-    assert said(mapped(days * [0, 0, 0, 9.0], **root), "25% of their plain mean")
-    assert not said(mapped(days * [4, 6, 9.0], **root), "plain mean")
 
 
 def test_a_survey_whose_readings_go_with_their_times_gets_a_warning():

@@ -37,7 +37,7 @@ def northerly(places):
     return 40 * (places[:, 0] - 0.5)
 
 
-def test_directions_around_north_come_out_north_and_without_the_scale_get_a_hint():
+def test_directions_around_north_come_out_north_also_with_no_scale_given():
     wind, points = np.loadtxt(SAMPLES / "wind.csv", delimiter=",", skiprows=1), [[50, 20], [50, 50], [50, 80]]
     result = estimate(wind[:, :2], wind[:, 2], points, network={"agents": 2}, **ANGLE)
     assert off(result.field.mean, 0).max() < 6 and result.field.std.max() < 4
@@ -45,7 +45,7 @@ def test_directions_around_north_come_out_north_and_without_the_scale_get_a_hint
     np.testing.assert_allclose(off(result.sensors.average, wind[:, 2]), 0, atol=1e-9)
     assert not said(result, "directions")
     plain = estimate(wind[:, :2], wind[:, 2], points, network={"agents": 2})
-    assert said(plain, 'transform.scale = "angle"') and not said(plain, "skewed")
+    assert np.array_equal(plain.field.mean, result.field.mean)
 
 
 @pytest.mark.parametrize("method", ["exact", "neighbours"])

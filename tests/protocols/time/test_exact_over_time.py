@@ -109,7 +109,9 @@ def test_lon_and_lat_on_the_log_scale():
         terms=[term | {"support": 300 * term["support"]} if "support" in term else term for term in TERMS]
     )
     degrees = case.positions * 3 + [178.5, 50]
-    logs, case.value = case.value, np.exp(case.value)
+    cell = np.unique(case.sensor * 1000 + case.step, return_inverse=True)[1]
+    case.value = np.exp(case.value)
+    logs = np.log(np.bincount(cell, case.value) / np.bincount(cell))[cell]  # of each cell's arithmetic mean
     sites = Sites.of(degrees, geographic=True)
     result = case.run(case.given() | {"transform": {"scale": "log"}}, sites[:3], sites=sites)
     lon, lat = np.radians(degrees).T

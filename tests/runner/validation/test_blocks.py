@@ -97,5 +97,4 @@ def test_directions_are_scored_the_shorter_way_round():
     log = Log(positions, np.arange(40), (60 * positions[:, 0] - 30 + rng.normal(0, 3, 40)) % 360, positions)
     found = validated(log.job(transform={"scale": "angle"})).validation
     assert max(found.rmse, found.blocks.rmse) < 5 and found.baseline_rmse == pytest.approx(17.5, rel=0.2)
-    plain = validated(log.job()).validation
-    assert plain.grade == "poor" and '"angle"' in plain.verdict
+    assert found.high_coverage is None and found.coverage > 0.85 and found.interval_score < 30

@@ -67,7 +67,7 @@ def test_with_the_true_terms_the_bands_hold_also_on_the_root_scale_and_with_erro
     found = validated(case, transform={"scale": "sqrt"}).validation
     for scores in (found.stations, found.stretches):
         assert scores.standardized_rmse == pytest.approx(1, abs=0.2)
-    assert found.stretches.rmse < found.stretches.interpolation.rmse and "sqrt scale" in found.verdict
+    assert found.stretches.rmse < found.stretches.interpolation.rmse and found.scale == "sqrt"
 
 
 def test_a_log_that_is_too_short_is_refused():

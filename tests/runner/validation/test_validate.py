@@ -12,6 +12,8 @@ from scipy.integrate import quad
 from scipy.special import ndtr
 
 from fieldmesh.model.errors import InputError
+from fieldmesh.model.settings import TransformSettings
+from fieldmesh.model.transform import Transform
 from fieldmesh.runner.cli import console
 from fieldmesh.runner.cli.validate import validate
 from fieldmesh.runner.validation.scores import Validation, crps
@@ -31,6 +33,9 @@ def scores(tmp_path, monkeypatch):
         return read(tmp_path)
 
     return call
+
+
+LINEAR = Transform(TransformSettings(scale="linear"))
 
 
 def read(folder):
@@ -72,14 +77,14 @@ def test_the_scores_are_those_of_really_leaving_each_sensor_out(scores, tmp_path
     np.testing.assert_allclose(table["residual"], residual, atol=1e-4)
     np.testing.assert_allclose(table["standardized"], residual / std, atol=1e-4)
     assert summary["coverage"] == np.mean(np.abs(residual) < 1.96 * std)
-    assert summary["crps"] == pytest.approx(crps(residual, std).mean(), rel=1e-4)
+    assert summary["crps"] == pytest.approx(crps(LINEAR, residual, 0 * std, std).mean(), rel=1e-4)
     others = (average.sum() - average) / 29
     assert summary["baseline_rmse"] == pytest.approx(np.sqrt(np.mean((average - others) ** 2)))
 
 
 def test_crps_is_the_integral_of_the_squared_error_of_the_distribution():
     below, above = quad(lambda t: ndtr(t / 2) ** 2, -30, 0.7), quad(lambda t: ndtr(-t / 2) ** 2, 0.7, 30)
-    assert crps(np.array([0.7]), np.array([2.0]))[0] == pytest.approx(below[0] + above[0])
+    assert crps(LINEAR, *np.array([[0.7], [0.0], [2.0]]))[0] == pytest.approx(below[0] + above[0])
 
 
 def test_the_variogram_is_that_of_the_closest_pairs_and_follows_the_true_kernel(scores, tmp_path):
