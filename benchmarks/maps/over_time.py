@@ -15,11 +15,14 @@ from unittest.mock import patch
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from fieldmesh.model.clock import CellValues, spelled
+from fieldmesh.model.clock import spelled
 from fieldmesh.model.geometry.sites import Sites
+from fieldmesh.model.geometry.space import Space
+from fieldmesh.model.means.linear import LinearMean, LinearPrior
 from fieldmesh.model.model import Model
+from fieldmesh.model.posterior.kalman import Belief, Process, SpaceTimeModel, StepCells, advance
+from fieldmesh.model.posterior.readout import Gamma, Readout
 from fieldmesh.model.settings import ModelSettings
-from fieldmesh.model.time.tracker import Tracker
 from fieldmesh.runner import Result, estimate
 from fieldmesh.runner.validation import holdout
 from fieldmesh.runner.validation.validate import validate_job
@@ -117,18 +120,23 @@ def forecasts() -> None:
     """From every hour of the test months, with the filter that a live node runs."""
     _, positions, steps, values = _network("aqi36")
     fit, sites = _fit_on_other_months(), Sites.of(positions, geographic=True)
-    tracker = Tracker(
-        Model(ModelSettings(**HOURLY)), fit["time"]["terms"], fit["noise"]["variance"], sites, keep=2
-    )
+    model = Model(ModelSettings(**HOURLY))
+    covariance = model.covariance_of({}, fit["noise"], fit["time"])
+    prior = LinearPrior(LinearMean(model.settings.mean, sites), np.zeros(1), 0.0)
+    process = Process(SpaceTimeModel(covariance, prior, Space(sites, None), HOUR, len(sites)), sites)
     errors: dict[int, list[Array]] = {1: [], 6: []}
+    state, sensors = None, np.arange(len(sites))
     for step, tested in enumerate(_in_test_months(steps)[:-6]):
         now = values[:, step]
-        tracker.take(
-            step, CellValues(1.0 * ~np.isnan(now), np.sqrt(np.nan_to_num(now)), np.zeros(len(positions)))
-        )
-        for ahead, found in errors.items() if tested else ():
-            later = values[:, step + ahead]
-            found.append([np.square(tracker.filled(step + ahead)[0].clip(0)) - later + 0 * now, now - later])
+        seen = sensors[~np.isnan(now)]
+        cells = StepCells(seen, np.sqrt(now[seen]), np.full(len(seen), covariance.noise))
+        future = state = advance(process, state, cells)
+        for ahead in range(1, 7) if tested else ():
+            future = advance(process, future, StepCells(seen[:0], now[:0], now[:0]))
+            if ahead in errors:
+                belief, later = Belief(future.mean, future.covariance, future), values[:, step + ahead]
+                root, _ = Readout(process, Gamma(process, belief, flat=True), belief).readings(sensors)
+                errors[ahead].append([np.square(root.clip(0)) - later + 0 * now, now - later])
     rows: list[list[object]] = []
     for ahead, found in errors.items():
         ours, last = np.sqrt(np.nanmean(np.square(found), axis=(0, 2))).tolist()
