@@ -3,6 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from .arrays import Array, Indices, Vector
+from .errors import InputError
 from .schema import Positive, Section
 
 
@@ -35,6 +37,19 @@ def as_dates(times: Vector) -> NDArray[np.datetime64]:
     if (times % 1).any():
         return np.round(times * 1000).astype(np.int64).astype("datetime64[ms]")
     return times.astype(np.int64).astype("datetime64[s]")
+
+
+def parse_moment(text: str, option: str) -> float:
+    """In POSIX seconds, from those or from ISO 8601. A time that names no zone is in UTC, as everywhere."""
+    try:
+        if text.replace(".", "", 1).isdigit() and math.isfinite(float(text)):
+            return float(text)
+        moment = datetime.fromisoformat(text)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    except (ValueError, OverflowError, OSError):
+        raise InputError(
+            f"{option} {text:.40}: write a time such as 2026-03-05T14:30Z, or POSIX seconds."
+        ) from None
 
 
 def iso(time: float) -> str:

@@ -133,6 +133,7 @@ def _content(scene: Scene, backdrop: Backdrop, share: float) -> dict[str, Any]:
     return {
         "name": _short(scene.name),
         "live": scene.live,
+        "past": scene.past,
         "unit": _short(scene.unit),
         "stdUnit": _short(scene.std_unit),
         "subtitle": "; ".join([words.subtitle(scene), *words.caveats(scene)]),

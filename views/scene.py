@@ -109,6 +109,7 @@ class Scene:
     readings: tuple[Indices, Vector] | None = None  # single ones, each with its row of `marks`
     truth: Callable[[Sites], Vector] | None = None
     live: bool = False  # then the agents are gateways
+    past: float | None = None  # on a node: the time that was asked for, if it is not the present
     present: float | None = None  # on a node with [time]: the step that the readings in `marks` are of
 
     @property

@@ -81,7 +81,9 @@ class Node:
             self._lifecycle = Lifecycle(self._setup, stack, self._clock, self._trace, serve)
             await self._lifecycle.start(self.updates)
             restored = self._lifecycle.intake.accepted
-            view = NodeView(self, self._setup, self._lifecycle.host, self._now, restored)
+            view = NodeView(
+                self, self._setup, self._lifecycle.host, self._lifecycle.past, self._now, restored
+            )
             await stack.enter_async_context(outlets(view))
             self._stack = stack.pop_all()
         return self

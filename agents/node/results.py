@@ -1,15 +1,16 @@
 """What a node tells its users. docs/live/embedding.md explains each field."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any, Literal, Self
 
+import numpy as np
 import orjson
 import pydantic
 
 from ...model import limits
-from ...model.field import Field
+from ...model.field import VALUES, Field
 from ...model.geometry.roster import Roster
 from ...model.notices import node as say
 from ...model.notices.notice import Notice
@@ -95,6 +96,8 @@ class Health(_Told):
     clock_offset: float = 0.0  # of the node's own clock from the network's time
     certificate_expires: float | None = None
     readings_backdated: int = 0
+    quantity: str = "value"
+    unit: str | None = None
     notices: list[Notice] = _notices()  # whose texts are the warnings
     problem_notices: list[Notice] = _notices()  # whose texts are the problems
 
@@ -121,6 +124,14 @@ class NodeEstimate(Field):
         columns = {name: column.tolist() for name, column in self.columns().items()}
         points = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
         return {"format": JSON_FORMAT, **self.summary.model_dump(), "points": points}
+
+
+def over_time(steps: Mapping[float, Field]) -> Field:
+    """Fields at the same points, each with its time, as one."""
+    points = next(iter(steps.values())).points
+    columns = {name: np.concatenate([getattr(field, name) for field in steps.values()]) for name in VALUES}
+    rows = np.tile(np.arange(len(points)), len(steps))
+    return Field(points[rows], **columns, time=np.repeat([*steps], len(points)))
 
 
 def summarise(estimate: Estimate, roster: Roster) -> NetworkSummary:

@@ -9,7 +9,8 @@ from prometheus_client.registry import Collector
 
 from ...model import limits
 from ..node.results import Health, NetworkSummary
-from .view import NodeView, RecentEstimates
+from .recent import RecentEstimates
+from .view import NodeView
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 

@@ -9,24 +9,29 @@ import time
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from dataclasses import replace
+from datetime import datetime
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from ...model import limits
+from ...model.arrays import Indices
 from ...model.clock import Clock
 from ...model.errors import FieldmeshError
-from ...model.field import VALUES, Field
+from ...model.field import Field
 from ...model.geometry.grid import extent, grid_over
+from ...model.geometry.roster import Roster
 from ...model.geometry.sites import Sites
-from ...model.settings import TransformSettings
+from ...model.model import Model
 from ...views.backdrop import Backdrop
 from ...views.page import page_content
 from ...views.pictures import draw_png
 from ...views.scene import Cause, Marks, Provenance, Scene, SensorState
 from ...views.words import many
-from ..node.results import Health, NodeEstimate
-from .view import NodeView, RecentEstimates, Snapshot, named_by, step_of
+from ..events import Report
+from ..node.results import Health, NetworkSummary, NodeEstimate, over_time
+from .recent import RecentEstimates, Snapshot, named_by, readings_in, step_of
+from .view import NodeView
 
 Made = TypeVar("Made")
 _REST = 3  # times as long as the work before it
@@ -121,6 +126,9 @@ class LiveMap:
         self._recent = recent
         self._backdrop = backdrop
         self._asking = Pace(min(view.every / 4, 2))
+        self._recalling = Pace(
+            min(view.every / 4, 2)
+        )  # apart, so that a slow past map holds up no present one
         self._renewed = -np.inf
         self._scene = PerEstimate(recent, self._asking, self._make_scene)
         self.content = PerEstimate(recent, Pace(0), self._make_content)
@@ -137,6 +145,22 @@ class LiveMap:
                 if may_renew and self._view.node.health().epoch != before:
                     self._renewed = time.monotonic()
 
+    async def field_then(self, time: float, points: Sites, ahead: float) -> NodeEstimate:
+        async with self._recalling.turn():
+            return (await self._view.field_then(time, points, ahead))[0]
+
+    async def content_then(self, time: float) -> bytes:
+        """The map of that time, over the charts of the present."""
+
+        async def ask(points: Sites) -> NodeEstimate:
+            return (await self._view.field_then(time, points))[0]
+
+        async with self._recalling.turn():
+            found, (then, report, _) = await self._view.field_then(time, self._grid())
+            scene = await self._scene_of(found, then.roster, then.model, report, ask)
+            scene = replace(scene, past=time)
+            return (await asyncio.to_thread(page_content, scene, self._backdrop)).encode()
+
     async def _make_content(self) -> bytes:
         scene = await self._scene.get()
         return (await asyncio.to_thread(page_content, scene, self._backdrop)).encode()
@@ -147,7 +171,12 @@ class LiveMap:
     async def _make_scene(self) -> Scene:
         view = self._view
         found = await view.field_at(self._grid())
-        scene = self._scene_of(found)
+        assert view.host.report is not None
+        scene = await self._scene_of(found, view.roster, view.model, view.host.report, view.field_at)
+        heard = {
+            sensor: time for sensor, time in self._recent.heard.items() if sensor in found.summary.silent
+        }
+        scene = replace(scene, marks=replace(scene.marks, heard=heard))
         timing, step = view.model.settings.time, step_of(found)
         if timing is None or timing.step is None or step is None:
             return scene
@@ -161,29 +190,47 @@ class LiveMap:
                 await self._recent.forecast(ahead),
             )
             fields[step_of(later) or step], future[snapshot.time] = later, snapshot
-        series = self._recent.series([*future.values()])
-        return replace(
-            scene, field=_in_turn(fields), span=(step, step + timing.step), series=series, present=step
-        )
+        series = self._recent.series(scene.roster or view.roster, [*future.values()])
+        return replace(scene, field=over_time(fields), series=series)
 
-    def _scene_of(self, found: NodeEstimate) -> Scene:
-        view = self._view
-        settings, as_of, window = view.setup.settings, found.summary.as_of, view.setup.blueprint.window
-        assert view.host.report is not None
-        return Scene(
+    async def _scene_of(
+        self,
+        found: NodeEstimate,
+        roster: Roster,
+        model: Model,
+        report: Report,
+        ask: Callable[[Sites], Awaitable[NodeEstimate]],
+    ) -> Scene:
+        """`ask` gives the same estimate at other points."""
+        settings, summary = self._view.setup.settings, found.summary
+        state = _states(summary, roster)
+        count, reading = readings_in(report, roster)
+        expected = np.full(len(state), np.nan)
+        erring = np.flatnonzero(
+            np.isin(state, (SensorState.SUSPECT, SensorState.LEFT_OUT)) & np.isfinite(reading)
+        )
+        if len(erring):
+            expected[erring] = (await ask(roster.sites[erring])).mean
+        causes: dict[str, Cause] = {
+            sensor: cause for code, cause in _CAUSES.items() for sensor in named_by(summary, code)
+        }
+        scene = Scene(
             name=settings.quantity,
             unit=settings.unit or "",
             field=found,
-            marks=self._marks(found),
-            model=view.model.settings.model_copy(
-                update={"transform": TransformSettings(**found.summary.transform)}
-            ),
-            made=Provenance.of(found.summary, view.host.report.estimate),
-            span=None if as_of is None else (window and as_of - window, as_of),
-            roster=view.roster,
+            marks=Marks(roster.sensors, roster.sites, state, count, reading, expected, causes=causes),
+            model=model.settings.model_copy(update={"transform": report.estimate.transform}),
+            made=Provenance.of(summary, report.estimate),
+            roster=roster,
             live=True,
-            series=self._recent.series([]),
+            series=self._recent.series(roster),
         )
+        if summary.span is None:
+            return replace(scene, span=None if summary.as_of is None else (None, summary.as_of))
+        start, end = (datetime.fromisoformat(text).timestamp() for text in summary.span)
+        if summary.time is None:
+            return replace(scene, span=(start, end))
+        return replace(scene, span=(start, end), field=over_time({start: found}), present=start)
 
     def _grid(self) -> Sites:
         """Over the floor plan if there is one, else over the sensors and a little beyond."""
@@ -197,46 +244,29 @@ class LiveMap:
             bounds[:2] = bounds[:2].clip([[-360], [-90]], [[360], [90]])
         return grid_over(sensors, count, bounds)[0]
 
-    def _marks(self, found: NodeEstimate) -> Marks:
-        roster, summary = self._view.roster, found.summary
-        named = {
-            **dict.fromkeys(summary.suspects, SensorState.SUSPECT),
-            **dict.fromkeys(summary.left_out, SensorState.LEFT_OUT),
-            **dict.fromkeys(summary.silent, SensorState.SILENT),
-            **dict.fromkeys(named_by(summary, "awaited_sensors"), SensorState.AWAITED),
-        }
-        state = np.array([named.get(sensor, SensorState.USED) for sensor in roster.sensors])
-        state[np.isin(roster.agents, summary.lost_agents)[roster.owner]] = SensorState.CUT_OFF
-        count, reading = self._recent.readings()
-        return Marks(
-            ids=roster.sensors,
-            sites=roster.sites,
-            state=state,
-            count=count,
-            reading=reading,
-            expected=self._recent.field_at_sensors(),
-            causes={sensor: cause for code, cause in _CAUSES.items() for sensor in named_by(summary, code)},
-            heard={sensor: time for sensor, time in self._recent.heard.items() if sensor in summary.silent},
-        )
 
-
-def _in_turn(steps: dict[float, Field]) -> Field:
-    """Fields at the same points, as one over time."""
-    points = next(iter(steps.values())).points
-    columns = {name: np.concatenate([getattr(field, name) for field in steps.values()]) for name in VALUES}
-    rows = np.tile(np.arange(len(points)), len(steps))
-    return Field(points[rows], **columns, time=np.repeat([*steps], len(points)))
+def _states(summary: NetworkSummary, roster: Roster) -> Indices:
+    named = {
+        **dict.fromkeys(summary.suspects, SensorState.SUSPECT),
+        **dict.fromkeys(summary.left_out, SensorState.LEFT_OUT),
+        **dict.fromkeys(summary.silent, SensorState.SILENT),
+        **dict.fromkeys(named_by(summary, "awaited_sensors"), SensorState.AWAITED),
+    }
+    state = np.array([named.get(sensor, SensorState.USED) for sensor in roster.sensors])
+    state[np.isin(roster.agents, summary.lost_agents)[roster.owner]] = SensorState.CUT_OFF
+    return state
 
 
 def status(view: NodeView, recent: RecentEstimates) -> dict[str, Any]:
     health = view.node.health()
-    stale = recent.why_stale(health)
+    stale, now = recent.why_stale(health), view.clock()
     return {
         "estimate": recent.version,
         "age": health.age,
         "every": view.every,
         "stale": stale and stale.model_dump(),
         "problems": [*health.problems, *health.warnings],
+        "kept": (recent.first_kept or now, now) if view.setup.settings.live.history else None,
         "gateways": _gateways(view, health, recent),
     }
 

@@ -12,7 +12,7 @@ import orjson
 from aiohttp import web
 
 from ...model import limits
-from ...model.clock import TimeSettings
+from ...model.clock import TimeSettings, parse_moment
 from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.schema import parse
 from ...transport import tcp
@@ -22,8 +22,9 @@ from ...views.page import make_document
 from .guard import Guard
 from .metrics import CONTENT_TYPE, Metrics
 from .present import Busy, LiveMap, Shared, status
+from .recent import RecentEstimates
 from .settings import WebSettings, points_like
-from .view import PATIENCE, NodeView, RecentEstimates
+from .view import PATIENCE, NodeView
 
 _CHUNK = 1 << 16  # all that waits in memory for a slow reader
 _HOLD = 0.25  # seconds before a 429. Refused at once, a client asks again at once, and takes the node's whole core
@@ -242,18 +243,19 @@ class Routes:
     async def _field(self, parameters: Parameters) -> Body:
         sensors = self._view.roster.sites
         form = f"at={','.join((*sensors.axes, *sensors.covariates))}"
-        if unknown := [name for name, _ in parameters if name not in ("at", "ahead")]:
+        if unknown := [name for name, _ in parameters if name not in ("at", "ahead", "time")]:
             raise InputError(f'There is no parameter "{unknown[0]:.60}". Give {form}, once for each point.')
         points = [text for name, text in parameters if name == "at"]
-        lengths = [text for name, text in parameters if name == "ahead"]
-        if len(lengths) > 1:
-            raise InputError("Give ahead only once.")
-        ahead = parse(TimeSettings, {"ahead": lengths[0]}, "The request").ahead if lengths else 0.0
+        length, then = _once(parameters, "ahead"), _time(parameters)
+        ahead = 0.0 if length is None else parse(TimeSettings, {"ahead": length}, "The request").ahead
         if not points:
             raise InputError(f"Give {form}, once for each point.")
         limits.require(len(points), limits.WEB_POINTS, "points", "Ask in parts, or use `fieldmesh query`.")
         rows = [(f"at={text:.60}", _numbers(text)) for text in points]
-        return as_json((await self._present.field_at(points_like(sensors, rows), ahead)).as_json())
+        sites = points_like(sensors, rows)
+        if then is None:
+            return as_json((await self._present.field_at(sites, ahead)).as_json())
+        return as_json((await self._present.field_then(then, sites, ahead)).as_json())
 
     async def _health(self, _: Parameters) -> Body:
         health = self._view.node.health()
@@ -264,8 +266,9 @@ class Routes:
             return _error(404, "This node has no web.plan.")
         return Body(self._plan.image, self._plan.kind, lasting=True)
 
-    async def _scene(self, _: Parameters) -> Body:
-        return Body(await self._present.content.get())
+    async def _scene(self, parameters: Parameters) -> Body:
+        then = _time(parameters)
+        return Body(await (self._present.content.get() if then is None else self._present.content_then(then)))
 
     async def _status(self, _: Parameters) -> Body:
         return Body(await self._overview.get())
@@ -278,6 +281,18 @@ class Routes:
 
     async def _prometheus(self, _: Parameters) -> Body:
         return Body(await self._metrics.get(), CONTENT_TYPE)
+
+
+def _once(parameters: Parameters, wanted: str) -> str | None:
+    given = [text for name, text in parameters if name == wanted]
+    if len(given) > 1:
+        raise InputError(f"Give {wanted} only once.")
+    return given[0] if given else None
+
+
+def _time(parameters: Parameters) -> float | None:
+    text = _once(parameters, "time")
+    return None if text is None else parse_moment(text, "time")
 
 
 def _numbers(text: str) -> tuple[float, ...]:

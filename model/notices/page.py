@@ -1,8 +1,13 @@
-"""Why a node has no present map. The text is for whoever looks at the page, and `cause` is for the operator."""
+"""What a node's outlets say: why there is no present map, and what is amiss in a span of past ones.
+
+The text is for whoever looks at the page, and `cause` is for the operator.
+"""
 
 from collections.abc import Sequence
 
 from .notice import listed, worded
+
+_FLAWS = {"partial": "lack some gateways", "unconverged": "did not converge", "warned": "came with warnings"}
 
 
 def _unreached(gateways: Sequence[str]) -> str:
@@ -23,3 +28,8 @@ def first_estimate(unreached: Sequence[str]) -> str:
 @worded
 def estimate_overdue(every: float, unreached: Sequence[str]) -> str:
     return f"The map is stale: a new one is due every {every:g} s, and none has come.{_unreached(unreached)}"
+
+
+@worded
+def flawed_maps(flaw: str, count: int, maps: int, first: str) -> str:
+    return f"{count:,} of the {maps:,} maps {_FLAWS[flaw]}. To see the first, ask with --time {first}."

@@ -48,15 +48,34 @@ def query(
         str | None,
         typer.Option("--time", metavar="TIME", help="The map as it was then, such as 2026-03-05T14:30Z."),
     ] = None,
+    out: Annotated[
+        Path | None, typer.Option("--out", metavar="FILE", help="Write a span of past maps, as .csv or .nc.")
+    ] = None,
+    start: Annotated[
+        str | None, typer.Option("--start", metavar="TIME", help="Of that span. Default: the first kept map.")
+    ] = None,
+    end: Annotated[
+        str | None, typer.Option("--end", metavar="TIME", help="Of that span. Default: the last.")
+    ] = None,
+    every: Annotated[
+        str | None,
+        typer.Option("--every", metavar="LENGTH", help="Write only one map for so long, such as 1h."),
+    ] = None,
 ) -> None:
     """Ask a running node for the field at points, or for its health."""
     if sum(map(bool, (at, points, health))) > 1:
         raise InputError("give only one of --at, --points and --health.")
-    for option, given in (("--fresh", fresh), ("--ahead", ahead), ("--time", time)):
+    for option, given in (("--fresh", fresh), ("--ahead", ahead), ("--time", time), ("--out", out)):
         if given and not (at or points):
             raise InputError(f"{option} goes with --at or --points.")
     if fresh and time:
         raise InputError("a past map is as it was, so --time does not go with --fresh.")
+    if out and (fresh or time or as_json):
+        raise InputError(
+            "--out writes a span of past maps, so it does not go with --fresh, --time or --json."
+        )
+    if (start or end or every) and not out:
+        raise InputError("--start, --end and --every go with --out.")
     if not 0 < timeout <= 3600:
         raise InputError("--timeout must be above 0 and at most 3600 seconds.")
     import asyncio
@@ -64,14 +83,24 @@ def query(
     import orjson
 
     from ...agents.node.results import Health
-    from ...model.clock import TimeSettings
+    from ...model.clock import TimeSettings, parse_moment
     from ...model.schema import parse
-    from ..deploy.querying import ask_node, describe_field, describe_health, find_node, parse_moment
+    from ..deploy.querying import ask_node, describe_field, describe_health, find_node
 
     seconds = parse(TimeSettings, {"ahead": ahead or 0.0}, "query").ahead
     then = None if time is None else parse_moment(time, "--time")
     node = find_node(target, name, address, overrides or ())
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        if out and (wanted := at or points):
+            from ..deploy.export import Export, export_span
+
+            count, notices = runner.run(
+                export_span(node, wanted, Export.of(out, start, end, every), timeout, seconds)
+            )
+            for notice in notices:
+                typer.echo(f"warning: {notice.text}", err=True)
+            print(f"Wrote {count:,} map(s) to {out}.")
+            return
         found = runner.run(ask_node(node, at or points, fresh, timeout, seconds, then))
     if as_json:
         content = found.model_dump() if isinstance(found, Health) else found.as_json()

@@ -1,9 +1,8 @@
 """What the commands ask of a node: which one the user means, the question or the change, and its answer in words."""
 
 import time
-from collections.abc import Sequence
-from contextlib import closing
-from datetime import UTC, datetime
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import asynccontextmanager, closing
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +15,7 @@ from ...agents.node.settings import NODE_FILE, AccessSettings, load_settings, re
 from ...agents.node.setup import NodeSetup, open_call
 from ...agents.node.store import Store
 from ...model.errors import InputError, RunError
-from ...model.geometry.sites import GEOGRAPHIC, Sites, numbers
+from ...model.geometry.sites import GEOGRAPHIC, Sites
 from ...model.schema import suggest
 from ...transport.carrier import OPERATOR, Address, label
 
@@ -92,18 +91,29 @@ async def ask_node(
     ahead: float = 0.0,
     at: float | None = None,
 ) -> Health | NodeEstimate:
-    node, (health, axes, covariates) = await _first_to_answer(node, timeout)
     if points is None:
+        _, (health, _, _) = await _first_to_answer(node, timeout)
         return health
+    node, _, sites = await find_points(node, points, timeout)
+    async with calling(node, timeout) as client:
+        return await client.estimate(sites, fresh, timeout, ahead, at)
+
+
+async def find_points(node: Target, points: list[str] | Path, timeout: float) -> tuple[Target, Health, Sites]:
+    """A node that answers, its health, and the points with the coordinates and covariates that it needs."""
+    node, (health, axes, covariates) = await _first_to_answer(node, timeout)
     if isinstance(points, Path):
         from ...files.inputs.points import load_points
 
-        sites = load_points(points, None, axes, covariates)
-    else:
-        sites = parse_points(points, axes, covariates)
-    # A call of its own, because a node hangs up on a client that is silent while it reads a long file.
+        return node, health, load_points(points, None, axes, covariates)
+    return node, health, parse_points(points, axes, covariates)
+
+
+@asynccontextmanager
+async def calling(node: Target, timeout: float) -> AsyncGenerator[Client]:
+    """A call of its own, because a node hangs up on a client that is silent while it reads a long file."""
     async with open_call(node.settings, node.base, node.agent, timeout + _SLACK, node.address) as ask:
-        return await Client(ask).estimate(sites, fresh, timeout, ahead, at)
+        yield Client(ask)
 
 
 async def _first_to_answer(
@@ -118,19 +128,6 @@ async def _first_to_answer(
         except RunError as error:
             errors.append(error)
     raise RunError(f"{errors[0]}{f' Nor did {len(node.others)} more answer.' if node.others else ''}")
-
-
-def parse_moment(text: str, option: str) -> float:
-    """In POSIX seconds, from those or from ISO 8601. A time that names no zone is in UTC, as everywhere."""
-    try:
-        if text.replace(".", "", 1).isdigit():
-            return float(numbers(float(text), option))
-        moment = datetime.fromisoformat(text)
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-    except (ValueError, OverflowError, OSError):
-        raise InputError(
-            f"{option} {text:.40}: write a time such as 2026-03-05T14:30Z, or POSIX seconds."
-        ) from None
 
 
 def parse_points(texts: list[str], axes: tuple[str, ...], covariates: tuple[str, ...]) -> Sites:

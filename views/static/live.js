@@ -1,6 +1,7 @@
 // Follows a node: asks for its status every few seconds, for its map whenever there is a new one, and once for its plan.
 
 import { byId, showSign, writeLines } from "./dom.js";
+import { PastControls } from "./past.js";
 import { unpack } from "./unpack.js";
 import { clamp } from "./values.js";
 import { duration } from "./words.js";
@@ -39,7 +40,7 @@ async function download(path, patience, progress) {
 /** @param {string} path @param {number} patience */
 const ask = async (path, patience) => JSON.parse(await (await download(path, patience)).text());
 
-/** @param {string} badge @param {"" | "bad" | "waiting"} mood @param {Alarm | null} alarm */
+/** @param {string} badge @param {"" | "bad" | "waiting" | "past"} mood @param {Alarm | null} alarm */
 function announce(badge, mood, alarm) {
   byId("badge").textContent = badge;
   byId("badge").className = mood;
@@ -50,7 +51,9 @@ function announce(badge, mood, alarm) {
 
 /** Keeps one node's map on the page. */
 export class Follower {
-  /** The version of the estimate that is shown. @type {string | null} */
+  past = new PastControls(() => this.#wake());
+  #wake = () => {};
+  /** The version of the present estimate that is shown, or the time of a past one. @type {string | number | null} */
   #shown = null;
   #madeAt = NaN;
   /** @type {Scene | null} */
@@ -69,15 +72,20 @@ export class Follower {
   async run() {
     let pause = 1000;
     for (;;) {
+      const woken = new Promise((wake) => {
+        this.#wake = () => wake(null);
+      });
       try {
         /** @type {Status} */
         const status = await ask("api/status", PATIENCE / 2);
         pause = clamp(status.every * 250, 500, 3000);
-        await this.#catchUp(status);
+        this.past.offer(status);
+        this.onStatus(status);
+        await (this.past.time === null ? this.#catchUp(status) : this.#lookBack(this.past.time));
       } catch (error) {
         this.#giveUp(error);
       }
-      await sleep(pause);
+      await Promise.race([sleep(pause), woken]);
       // A page that nobody looks at must not keep a gateway's radio busy.
       if (document.hidden)
         await new Promise((wake) => document.addEventListener("visibilitychange", wake, { once: true }));
@@ -87,9 +95,8 @@ export class Follower {
   /** @param {Status} status */
   async #catchUp(status) {
     const madeAt = Date.now() - 1000 * (status.age ?? NaN);
-    this.onStatus(status);
     if (status.estimate !== this.#shown && !status.stale) {
-      if (!this.#scene) announce("Loading the map…", "waiting", null);
+      if (typeof this.#shown !== "string") announce("Loading the map…", "waiting", null);
       this.#show(/** @type {Scene} */ (await unpack(await ask("api/scene", PATIENCE))));
       this.#shown = status.estimate;
     }
@@ -99,11 +106,21 @@ export class Follower {
     else announce(`Live${age}`, "", null);
   }
 
+  /** @param {number} time */
+  async #lookBack(time) {
+    if (time !== this.#shown) {
+      announce("Loading the map…", "waiting", null);
+      this.#show(/** @type {Scene} */ (await unpack(await ask(`api/scene?time=${time}`, PATIENCE))));
+      [this.#shown, this.#madeAt] = [time, Date.now() - 1000 * (this.past.latest - time)];
+    }
+    announce(`Past · ${this.#age} ago`, "past", null);
+  }
+
   /** @param {unknown} error */
   #giveUp(error) {
     const stale = this.#age ? ` This map is stale: it is ${this.#age} old.` : "";
     if (error instanceof Refusal) {
-      announce("Stale", "bad", { text: `The node cannot give a new map.${stale}`, cause: error.message });
+      announce("Stale", "bad", { text: `The node cannot give that map.${stale}`, cause: error.message });
     } else {
       this.onStatus(null);
       const cause = `Check your own connection, then the power and network of the gateway at ${location.host}.`;

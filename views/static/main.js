@@ -22,6 +22,8 @@ let status = null;
 let picked = null;
 /** What was typed, if that found no single sensor and none has been picked since. */
 let searched = "";
+/** @type {Follower | null} */
+let follower = null;
 let player = 0;
 
 const controls = /** @type {HTMLFormElement} */ (byId("controls"));
@@ -74,7 +76,9 @@ function pick(sensor) {
   picked = scene.sensors.ids[sensor] ?? null;
   searched = "";
   update();
-  if (picked !== null) for (const part of ["series-part", "stage"]) byId(part).scrollIntoView({ block: "nearest" });
+  const pageScrolls = getComputedStyle(byId("map")).touchAction === "pan-y";
+  if (picked !== null && pageScrolls)
+    for (const part of ["series-part", "stage"]) byId(part).scrollIntoView({ block: "nearest" });
 }
 
 /** @param {number} sensor */
@@ -84,8 +88,13 @@ function reveal(sensor) {
   display.reveal(sensor);
 }
 
-/** To the first step that is not earlier. @param {number} time */
+/** To the first step that is not earlier; or on a node, to the map that it had then. @param {number} time */
 function goTo(time) {
+  if (follower && !scene.times.includes(time)) {
+    // The map of a step is the last one that was made in it.
+    const next = scene.times.length ? scene.series?.times.find((start) => start > time) : undefined;
+    return follower.past.choose(next === undefined ? time : next - 1);
+  }
   const step = scene.times.findIndex((start) => start >= time);
   input("time").valueAsNumber = step < 0 ? scene.times.length - 1 : step;
   update();
@@ -157,6 +166,12 @@ function start() {
   };
 }
 
+/** A node's present problems say nothing of a past map. */
+function warnings() {
+  const problems = scene?.past ? [] : (status?.problems ?? []);
+  return [...problems, ...(scene?.warnings ?? [])];
+}
+
 /** @param {Scene} next */
 function showScene(next) {
   scene = next;
@@ -169,7 +184,7 @@ function showScene(next) {
   input("time").disabled = input("play").disabled = scene.times.length < 2;
   byId("links-choice").hidden = !scene.links || scene.axes.length === 1;
   describeScene(scene);
-  listWarnings([...(status?.problems ?? []), ...scene.warnings], scene.live);
+  listWarnings(warnings(), scene.live);
   update();
 }
 
@@ -177,7 +192,7 @@ function showScene(next) {
 function showStatus(next) {
   status = next ?? status;
   listGateways(status?.gateways ?? [], next !== null);
-  listWarnings([...(status?.problems ?? []), ...(scene?.warnings ?? [])], true);
+  listWarnings(warnings(), true);
   byId("main").hidden = false;
   byId("viewer").classList.toggle("empty", !scene);
 }
@@ -189,4 +204,7 @@ if (content) {
     showScene(/** @type {Scene} */ (unpacked));
     byId("badge").hidden = true;
   });
-} else new Follower(showStatus, showScene).run();
+} else {
+  follower = new Follower(showStatus, showScene);
+  follower.run();
+}

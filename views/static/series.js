@@ -25,7 +25,7 @@ export function showSeries(scene, choice, goTo) {
     name: title,
     x: series.times,
     timed: true,
-    now: scene.times[choice.step],
+    now: scene.times[choice.step] ?? scene.past ?? undefined,
     ahead,
     threshold: choice.layer === "chance" ? choice.threshold : undefined,
     choose: (at) => goTo(series.times[at]),

@@ -57,6 +57,8 @@ interface Series {
 interface Scene {
   name: string;
   live: boolean;
+  /** On a node, the time of an estimate that is not the present one. */
+  past: number | null;
   unit: string;
   stdUnit: string;
   subtitle: string;
@@ -104,6 +106,8 @@ interface Status {
   every: number;
   stale: Alarm | null;
   problems: string[];
+  /** From the first estimate that the node keeps, if it keeps any, to the present by its clock. */
+  kept: Point | null;
   gateways: Gateway[];
 }
 

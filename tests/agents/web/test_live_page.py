@@ -74,7 +74,7 @@ def test_it_follows_a_new_reading_and_shows_a_dead_gateway_and_then_its_own_node
         page.locator("#gateways li.bad", has_text="not reached").wait_for()
         page.locator("#troubled", has_text="2 cut off").wait_for()
         assert "partial" in viewer.text("#subtitle") and viewer.text("#gateways li.bad b") == "c"
-        assert page.locator("#gateways li.bad .strip i").count() >= 2
+        page.locator("#gateways li.bad .strip i").nth(1).wait_for()  # a run with it, and one without
         viewer.find("a2")
         assert "It read 2.06" in viewer.text("#sensor") and viewer.text("#series-title").startswith(
             "Sensor a2"
@@ -175,6 +175,40 @@ def test_it_says_how_each_sensor_errs_and_leaves_a_gap_where_readings_stopped(si
     assert np.diff(drawn).max() > 10
 
 
+def test_it_slides_into_the_past_and_its_charts_outlast_a_restart(site, visit):
+    folder, url = site(live={"every": 0.4})
+    with running(folder, "abc") as (nodes, _):
+        viewer = visit(url, **PHONE)
+        page = viewer.page
+        page.locator("#subtitle", has_text="From 6 sensors").wait_for()
+        page.locator("#past:not([min='0'])").wait_for()
+        assert viewer.boxes("#past")[0]["width"] > 150
+        served, then = page.request.get(f"{url}/api/field?at=2,0").json(), time.time()
+        nodes["b"].observe("b1", [500.0] * 9)
+        viewer.find("b1")
+        page.locator("#readout", has_text=re.compile(r"^\d{3}")).wait_for()
+        page.close()
+    with running(folder, "abc"):
+        viewer = visit(url)
+        page = viewer.page
+        page.locator("#subtitle", has_text="From 6 sensors").wait_for()
+        viewer.find("b1")
+        assert float(viewer.read_chart(0.06).split()[0]) < 4 and viewer.hover(0.5, 0.7)["mean"] > 100
+        page.locator("#past").press("Home")
+        page.locator("#badge", has_text=re.compile("Past · .* ago")).wait_for()
+        assert viewer.hover(0.5, 0.71)["mean"] < 4
+        page.click("#now")
+        page.locator("#badge", has_text="Live").wait_for()
+        page.fill("#past-time", "2001-01-01T12:00")  # which is before the first map, and so gives that
+        page.locator("#badge", has_text="Past").wait_for()
+        page.locator("#past").press("End")
+        page.locator("#badge", has_text="Live").wait_for()
+        assert viewer.hover(0.5, 0.7)["mean"] > 100
+        again = page.request.get(f"{url}/api/field?at=2,0&time={then}").json()
+        assert again["points"][0] == pytest.approx(served["points"][0], abs=1e-6)
+        page.close()
+
+
 def test_on_a_phone_with_a_slow_link_the_map_comes_first_and_the_plan_only_once(site, visit, tmp_path):
     noise = np.random.default_rng(1).integers(200, 256, (200, 200, 3), np.uint8)
     Image.fromarray(noise).save(tmp_path / "plan.png")
@@ -214,4 +248,6 @@ def test_with_time_it_shows_the_present_step_with_its_own_readings_and_the_forec
         assert answer["span"][0] == "2021-03-01T04:00:00Z"
         assert seen["std"] == pytest.approx(answer["points"][0]["std"], rel=0.01)
         assert page.request.get(f"{url}/field.png").ok
+        past = page.request.get(f"{url}/api/scene?time={START + 2.5 * HOUR}").json()
+        assert past["times"] == [START + 2 * HOUR]
         page.close()
