@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from fieldmesh.agents import answers
 from fieldmesh.files.inputs.dataset import Dataset
 from fieldmesh.model import InputError
 from fieldmesh.model.geometry.sites import Sites
@@ -10,6 +11,7 @@ from fieldmesh.model.observations import Observations
 from fieldmesh.runner import estimate, run, validate
 from fieldmesh.runner.config import Config, RunConfig
 from fieldmesh.runner.scales import settle_scale
+from fieldmesh.runner.traces.replay import replay_traces
 
 PLACES = np.random.default_rng(0).random((80, 2))
 X, Y = PLACES.T
@@ -171,3 +173,29 @@ def test_a_row_is_censored_only_if_all_its_readings_are_however_they_are_pooled(
         whole = table.in_wider_steps(1, 10).pooled()
         assert (whole.average.tolist(), whole.censored.tolist()) == ([3, 3], [True, False])
         assert whole.scatter[1] == pytest.approx(24)
+
+
+@pytest.mark.parametrize("consensus", ["tree", "share"])
+@pytest.mark.parametrize("time", ["", "time.step=2h"])
+def test_limits_of_detection_reach_the_estimate_also_in_a_replay(tmp_path, monkeypatch, consensus, time):
+    cells = [["<2", "<4", "<2", "<4"], ["<2", "7", "<2", "<2"], *[["5", "6", "6", "5"]] * 6]
+    rows = [
+        f"s{sensor},{X[sensor]},2024-06-01 0{hour}:00,{cell}"
+        for sensor, own in enumerate(cells)
+        for hour, cell in enumerate(own * 2)
+    ]
+    (tmp_path / "in.csv").write_text("\n".join(["sensor,x,time,As", *rows]))
+    seen, usual = set(), answers.estimate
+
+    async def watched(net, model, table, hint):
+        below = table.where(table.censored)
+        seen.update(zip(below.place.tolist(), below.average.tolist(), strict=True))
+        return await usual(net, model, table, hint)
+
+    monkeypatch.setattr(answers, "estimate", watched)
+    options = ["network.agents=2", f"network.consensus={consensus}", "predict.grid=3", *filter(None, [time])]
+    run(tmp_path / "in.csv", overrides=options, trace=tmp_path / "t.jsonl")
+    expected = {(0, 3), (1, 2)} if time else {(0, 3)}
+    assert seen == expected
+    seen.clear()
+    assert replay_traces([tmp_path / "t.jsonl"], tolerance=0).divergence is None and seen == expected

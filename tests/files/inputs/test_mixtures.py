@@ -68,7 +68,7 @@ def test_ppm_and_percent_are_converted(case, load):
     [
         ("x,value,unit\n1,10,ppb\n2,0.02,PPM\n3,5,ppb\n", {}, [10, 20, 5], "ppb"),
         ("x,value,unit\n1,10,ug/l\n2,2,mg/L\n", {"unit": "mg/L"}, [0.01, 2], "mg/L"),
-        ("x,value,unit\n1,<4,ug/kg\n2,2,mg/kg\n3,3,g/t\n", {}, [2, 2000, 3000], "ug/kg"),
+        ("x,value,unit\n1,<4,ug/kg\n2,2,mg/kg\n3,3,g/t\n", {}, [4, 2000, 3000], "ug/kg"),
         ("x,value\n1,20 °C\n2,68 °F\n3,5\n", {}, [20, 20, 5], "°C"),
         ("x,value,units\n1,1,in\n2,5,mm\n3,0,mm\n", {}, [25.4, 5, 0], "mm"),
         ("x,value,unit\n1,10,ug/m3\n2,20,µg/m³\n", {}, [10, 20], "ug/m3"),
