@@ -27,7 +27,7 @@ from ..protocols.messages import (
     ZQuery,
     ZReply,
 )
-from ..protocols.network.mailbox import Fanout, Mailbox, Route, Screening, Send, Witness
+from ..protocols.network.mailbox import Fanout, Mailbox, Route, Send, Witness
 from ..protocols.network.membership import View
 from ..protocols.network.neighbourhood import Neighbourhood
 from ..protocols.queries import box_of, reply
@@ -100,11 +100,6 @@ class Agent:
     def started_from(self) -> dict[str, float]:
         """The hint of the present epoch's fit."""
         return self._view.renewal.hint
-
-    @property
-    def screenings(self) -> tuple[Screening, ...]:
-        """Of the present epoch, so far."""
-        return tuple(self._mailbox.screenings)
 
     def handle(self, event: Event) -> list[Output]:
         """Act on one event. Bad readings raise InputError; a bad message is logged and dropped."""

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..model.arrays import Array, Vector
+from ..model.arrays import Array, Vector, distinct
 from ..model.clock import Clock
 from ..model.errors import InputError
 from ..model.field import AtPoints, AtSensors
 from ..model.geometry.sites import Sites
-from ..model.outliers import spans
+from ..model.outliers import spans, told
 from ..model.posterior.areas import Nodes
 from ..model.posterior.posterior import Fetch, Marginals, Posterior, Query
 from ..model.posterior.smoothing import Smoothing
@@ -34,14 +34,22 @@ async def estimate_from(
 ) -> Estimated:
     model, renewal = blueprint.model, view.renewal
     averages = await take_averages(net, model, readings.observations(renewal.as_of))
-    method = estimate_directions if model.transform.circular else estimate
-    found = await method(net, model, averages.table, renewal.hint)
+    if model.transform.circular:
+        found = await estimate_directions(net, model, averages.table, renewal.hint)
+    else:
+        found = await estimate(net, model, averages.table, renewal.hint, averages.level)
     return replace(found, notices=[*averages.notices, *found.notices], histogram=averages.histogram)
 
 
 def report(blueprint: Blueprint, view: View, found: Estimated) -> Report:
     """A sensor's rows count as one: its score is that of the worst. On a live node, only its latest steps count."""
-    rows, sensors, (used, score, outlier) = found.observed, found.sensors, found.verdicts
+    rows, sensors, used, score, outlier = (
+        found.observed,
+        found.sensors,
+        found.used,
+        found.verdicts.score,
+        found.fault,
+    )
     present = present_step(blueprint, view.renewal.as_of)
     latest = recent = np.full(len(rows), True)
     if present is not None:
@@ -78,6 +86,7 @@ def report(blueprint: Blueprint, view: View, found: Estimated) -> Report:
         strays=outlying,
         error=rows.error if time is None and rows.error.any() else None,
         vectors=found.vectors,
+        stand_in=found.stand_in if time is None and rows.censored.any() else None,
         present_sensors=None if present is None else sensors[rows.sensor[rows.step == present]],
         present_average=None if present is None else rows.average[rows.step == present],
     )
@@ -86,9 +95,17 @@ def report(blueprint: Blueprint, view: View, found: Estimated) -> Report:
 def _estimate(blueprint: Blueprint, view: View, found: Estimated) -> Estimate:
     solution, agents = found.solution, len(blueprint.roster.agents)
     posterior, members = solution.posterior, solution.net.mesh.members
-    steps = posterior.steps
+    steps, settings = posterior.steps, blueprint.model.settings
+    clock = Clock(settings.time.step) if settings.time and settings.time.step else None
+    events, of_outliers = told(found.outliers, blueprint.roster, clock, settings.suspects.leave_out)
+    faulty, when = found.outliers.faults()
     if (present := present_step(blueprint, view.renewal.as_of)) is not None:
-        steps = steps_answered(blueprint, present)
+        steps, faulty = steps_answered(blueprint, present), faulty[when >= present - 1]
+    roster, learnt = blueprint.roster, solution.transform.settings
+    suspects = tuple(roster.sensors[sensor] for sensor in distinct(faulty).tolist())
+    of_scale = [
+        key for key in ("scale", "bounds") if getattr(learnt, key) != getattr(settings.transform, key)
+    ]
     return Estimate(
         epoch=view.key,
         number=view.number,
@@ -96,12 +113,20 @@ def _estimate(blueprint: Blueprint, view: View, found: Estimated) -> Estimate:
         converged=solution.converged,
         hyperparameters=solution.values,
         standard_errors=solution.errors,
-        transform=solution.transform.settings,
+        transform=learnt,
         **blueprint.model.spelled(posterior.covariance),
-        fitted=tuple(solution.kernel.fitted),
+        fitted=(
+            *solution.kernel.fitted,
+            *(f"transform.{key}" for key in of_scale if blueprint.model.learns_scale),
+        ),
         sensors_used=len(posterior.layout),
         lost_agents=() if len(members) == agents else tuple(sorted(set(range(agents)) - set(members))),
-        notices=tuple(found.notices),
+        notices=(*of_outliers, *found.notices),
+        events=tuple(events),
+        suspects=suspects,
+        left_out=suspects if settings.suspects.leave_out else (),
+        silent=tuple(roster.sensors[sensor] for sensor in found.silent.tolist()),
+        calibrated=blueprint.model.calibrated,
         steps=None if steps is None else (steps.start, steps.stop),
         method=posterior.method,
         structure=solution.kernel.structure,

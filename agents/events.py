@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from ..model.notices.notice import Notice
+from ..model.outliers import FieldEvent
 from ..model.schema import Floats, Integers, Record
 from ..model.settings import TransformSettings
 from ..protocols.messages import Amendment, Count, Failure, Message, News, SensorChange, Summaries
@@ -124,6 +125,12 @@ class Estimate(Record):
     method: Literal["exact", "neighbours"] = "exact"
     structure: bool = True  # false where the fit found none in space
     histogram: tuple[Count, ...] = ()  # of the readings: see `model.cautions`
+    events: tuple[FieldEvent, ...] = ()
+    # The network's sensors: with a fault (on a live node, in its latest steps), and with no readings.
+    suspects: tuple[str, ...] = ()
+    left_out: tuple[str, ...] = ()
+    silent: tuple[str, ...] = ()
+    calibrated: bool = False
 
 
 class Report(Record):
@@ -146,6 +153,7 @@ class Report(Record):
     # With [time] on a live node: the sensors that have a cell in the present step, and those cells' averages.
     present_sensors: Integers | None = None
     present_average: Floats | None = None
+    stand_in: Floats | None = None  # where some are censored: the averages that the solver took
 
 
 class Answer(Record):
@@ -161,6 +169,7 @@ class Answer(Record):
     gamma: Floats | None = None  # the mean's parameters, and under them their errors
     local_z: Floats | None = None  # in the neighbour form, the sensors' z within their tiles
     east_z: Floats | None = None  # of directions, whose `local_z` is the north part
+    spread: Floats | None = None  # the factor on each sensor's stds, where the band is calibrated
     at_areas: Floats | None = None  # areas that have nodes × steps, if any × `AtAreas`
 
 

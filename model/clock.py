@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from .arrays import Array, Indices, Vector
+from .arrays import Indices, Vector
 from .errors import InputError
 from .schema import Positive, Section
 
@@ -54,22 +54,6 @@ def parse_moment(text: str, option: str) -> float:
 
 def iso(time: float) -> str:
     return f"{as_dates(np.array([time]))[0]}Z"
-
-
-@dataclass(frozen=True, eq=False)
-class CellValues:
-    """Cells side by side, in arrays of one shape. A count of 0 is a gap.
-
-    `error` is what the readings' own errors add to the variance of the average.
-    """
-
-    count: Array
-    average: Array
-    error: Array
-
-    def noise(self, variance: float) -> Array:
-        """The variance of each average about what its sensor would read without noise."""
-        return variance / np.maximum(self.count, 1) + self.error
 
 
 _UNITS = {"w": 604_800, "d": 86_400, "h": 3_600, "min": 60, "s": 1}

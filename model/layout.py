@@ -34,6 +34,7 @@ class Layout:
         self.sensors = sensors
         self.sites = roster.sites if len(sensors) == len(roster.sensors) else roster.sites[sensors]
         self.owner = roster.owner[sensors]
+        self.gateway = self.owner if roster.gateway is None else roster.gateway[sensors]
         self._memo: dict[Hashable, Any] = {}
 
     def __len__(self) -> int:

@@ -83,8 +83,23 @@ class Model:
 
     def covariance(self) -> Covariance | None:
         """The terms and the noise, if the user left nothing for the network to estimate."""
-        if self.pinned is not None:
-            return self.pinned
+        return self.pinned or self._given()
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether the covariance is only an estimate, so that the band is held to the errors that the sensors show."""
+        asked = self.settings.band.calibrate
+        return self._given() is None if asked is None else asked
+
+    @property
+    def learns_scale(self) -> bool:
+        """A variance or a mean that is stated in the readings' unit keeps the linear scale."""
+        settings, terms = self.settings, self.terms().values()
+        stated = settings.noise.variance is not None or any(not math.isnan(term.variance) for term in terms)
+        own_mean = settings.mean.kind == "zero" or settings.mean.kind not in LINEAR_KINDS
+        return settings.transform.scale == "auto" and not stated and not own_mean
+
+    def _given(self) -> Covariance | None:
         settings, terms = self.settings, tuple(self.terms().values())
         chosen = settings.kernel.family if settings.time is None else settings.time.terms
         left_out = any(math.isnan(number) for term in terms for number in term.numbers().values())

@@ -1,159 +1,225 @@
-"""The tests that tell a broken sensor from a sound one. docs/model/fitting.md explains them."""
+"""Which rows stand out from their witnesses, and which of those are faults and which are events.
 
-from collections.abc import Sequence
+docs/model/faults.md explains the tests.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri, stdtrit
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.special import stdtr
 
-from .arrays import Array, Indices, Mask, Matrix, Vector
-from .kernels import Term
+from .arrays import Indices, Mask, Matrix, Vector, distinct, runs
+from .clock import Clock, iso
+from .geometry.roster import Roster
+from .notices import faults as said
+from .notices.notice import Notice
+from .schema import Record
+from .witnesses import FEWEST_WITNESSES, WITNESSES
 
-_DOUBT, _FALSE_ALARM = 0.1, 0.01  # the chance that a healthy network has a doubted sensor, or a suspect
-_LEAST = 5.0  # real fields have heavier tails than the model
-WITNESSES = 40  # the nearest sensors that a doubted one is held against
-_MOST_BROKEN = 12  # among them
-LADDER = 2.0 ** np.r_[-10:0, 0:3:0.125, 3:8:0.5, 8:100:4]  # finest where the sizes that matter lie
-
-
-def screen(sensors: int) -> float:
-    """The size of a standard residual that calls for a closer look."""
-    return -float(ndtri(_DOUBT / 2 / sensors))
-
-
-def threshold(sensors: int, freedom: int) -> float:
-    """The size of score that makes a suspect, if its std was estimated with that many degrees of freedom."""
-    return max(_LEAST, -float(stdtrit(freedom, _FALSE_ALARM / 2 / sensors)))
-
-
-def tail_counts(residuals: Vector) -> Vector:
-    """How many residuals are larger than each of `LADDER`. The counts add up over agents."""
-    rungs = np.bincount(LADDER.searchsorted(np.abs(residuals)), minlength=len(LADDER) + 1)
-    return (len(residuals) - rungs.cumsum()[:-1]).astype(np.float64)
+DOUBT = 3.0  # in std: a row this far out gets a closer look, and a span of outliers goes on
+GROSS = 8.0  # in std: further out, a row tells nothing of how rough the field is, or of how sensors err
+BARS = 3.5 * 2.0 ** (np.arange(32) / 8)  # the scores that may part outliers from the rest
+TRUST = 8  # witnesses: as so many the kernel's own variance counts, beside that which they show
+_FALSE, _FIRST = 0.15, 0.01  # the share of outliers that chance may have made, and of the clearest among them
+_CHANCE = 0.02  # that faults stand side by side as an event's sensors do
+_NEAREST = 10  # among which an outlier's company is counted
+_STUCK, _LIVELY = 24, 0.75  # so many equal cells in a row, while the witnesses change in this share of steps
+_JUMP = 4.0  # times the usual difference between neighbours, by which a whole gateway must be off
 
 
-def robust_scale(counts: Vector, total: float) -> float:
-    """The residuals' std, from their median size."""
-    return float(np.exp(np.interp(-total / 2, -counts, np.log(LADDER))) / ndtri(0.75))
+def bar(counts: Vector, rows: int, sensors: int) -> tuple[float, bool]:
+    """The lowest of `BARS` beyond which chance explains few of the scores (Benjamini and Hochberg), or infinity.
 
-
-def cross_examine(blocks: Array, residuals: Matrix, floor: float, sensors: int) -> tuple[Vector, Mask]:
-    """The score of the first sensor of each block of A, and whether it is suspect.
-
-    This is Rosner's generalised ESD test, on a field with a local constant. The worst sensor is set aside again
-    and again, each time against the std of those that remain, or `floor` times the model's if that is larger.
-    All up to the last that stood out are broken. So they neither hide each other nor taint the healthy.
+    Also whether there are outliers at all. To leave out a sound row costs little, but a sound network names none.
     """
-    size, each = residuals.shape[1], np.arange(len(blocks))
-    precision = np.asarray(np.linalg.inv(blocks), dtype=np.float64)
-    precision = _projected(precision, precision.sum(axis=2), precision.sum(axis=(1, 2)))
-    residuals = residuals - np.median(residuals, axis=1, keepdims=True)
-    remains = np.ones(residuals.shape, dtype=np.bool_)
-    score, own_turn = np.zeros(len(blocks)), np.zeros(len(blocks))
-    suspect = np.zeros(len(blocks), dtype=np.bool_)
-    steps = max(1, min(_MOST_BROKEN, size // 3))
-    stood_out = np.ones(len(blocks), dtype=np.bool_)
-    for step in range(steps + 1):
-        z = (precision @ (residuals * remains)[..., None])[..., 0] * remains
-        diagonal = np.where(remains, np.einsum("...ii->...i", precision), 1)
-        standard = z / np.sqrt(_divisor(diagonal))
-        freedom = max(size - step - 2, 1)
-        others = np.maximum(np.einsum("ij,ij->i", z, residuals)[:, None] - standard**2, 0) / freedom
-        scores = standard / np.maximum(np.sqrt(others), floor)
-        own_turn = np.where(remains[:, 0], scores[:, 0], own_turn)
-        score[stood_out], suspect[stood_out] = own_turn[stood_out], ~remains[stood_out, 0]
-        if step < steps:
-            worst = np.abs(standard).argmax(axis=1)
-            stood_out = np.abs(scores[each, worst]) > threshold(sensors, freedom)
-            remains[each, worst] = False
-            precision = _projected(precision, precision[each, worst], diagonal[each, worst])
-    return score, suspect
+    freedom = min(TRUST + WITNESSES - 1, max(sensors - 3, 1))
+    chance = 2 * rows * stdtr(freedom, -BARS)
+    chance[-1] = 0
+    passes = chance < _FALSE * counts
+    return float(BARS[passes.argmax()]) if passes.any() else math.inf, bool((chance < _FIRST * counts).any())
 
 
-def _projected(precision: Array, column: Matrix, pivot: Vector) -> Array:
-    """The precision once one more direction is free to take any value."""
-    return precision - column[:, :, None] * (column / _divisor(pivot)[:, None])[:, None, :]
+def events_among(sensors: Indices, signs: Vector, witnesses: Indices, present: int) -> Indices:
+    """For each outlier of one step its event's number, or −1 for a fault. `witnesses` has a line for each.
 
-
-def _divisor(precision: Array) -> Array:
-    """Without noise, rounding can leave a precision at or below zero. That direction then counts for nothing."""
-    return np.where(precision > 0, precision, np.inf)
-
-
-WITNESSES_IN_A_STEP = 12
-FEWEST_WITNESSES = 4  # present in a step, below which nobody can be outvoted
-_GOES_ON = 3.0  # a span goes on while the scores stay above this
-_STRAYED, _CELLS = 6.0, 3  # so many cells with such a score make a span
-_WILD = 15.0  # and so does one with this
-_STUCK, _LIVELY = 24, 0.75  # so many equal cells in a row, while the neighbours change in this share of steps
-_ABSENT = 1e6  # times the variance: the noise of a witness that has no cell
-_BATCH = 2048
-
-
-def covariances(terms: Sequence[Term], positions: Array, least: float) -> Array:
-    """Of each row of sensors, at lag 0."""
-    return sum((term.among(positions) for term in terms), least * np.eye(positions.shape[-2])[None])
-
-
-def median_present(values: Array, present: Mask) -> Array:
-    """Along the last axis; 0 where nothing is present."""
-    ordered, count = np.sort(np.where(present, values, np.inf)), present.sum(axis=-1, keepdims=True)
-    low, high = (np.take_along_axis(ordered, at, -1) for at in (np.maximum(count - 1, 0) // 2, count // 2))
-    return np.where(count > 0, low / 2 + high / 2, 0)[..., 0] if values.shape[-1] > 1 else values[..., 0]
-
-
-def scores(covariance: Matrix, residual: Matrix, noise: Matrix, present: Mask) -> Vector:
-    """For each step, how far the first sensor is from what the others predict, in std. 0 if they are too few.
-
-    The tables have a row for each step and a column for each sensor. A cheap residual picks the steps in which
-    all sensors are cross-examined, so that a broken neighbour does not taint this one.
+    An outlier with so many of its own sign among its nearest that chance would seldom put them there makes an
+    event with those.
     """
-    found = np.zeros(len(residual))
-    steps = np.flatnonzero(present[:, 0] & (present[:, 1:].sum(axis=1) >= FEWEST_WITNESSES))
-    if not len(steps):
-        return found
-    residual, noise, present = residual[steps], noise[steps], present[steps]
-    residual = (residual - median_present(residual[:, 1:], present[:, 1:])[:, None]) * present
-    precision = np.linalg.inv(covariance + np.diag(np.where(present, noise, 0).sum(axis=0) / len(steps)))
-    rough = residual @ precision[0] / np.sqrt(precision[0, 0])
-    doubted = np.flatnonzero(np.abs(rough) > _GOES_ON)
-    for first in range(0, len(doubted), _BATCH):
-        rows = doubted[first : first + _BATCH]
-        added = np.where(present[rows], noise[rows], _ABSENT * covariance[0, 0])
-        blocks = covariance + added[:, :, None] * np.eye(len(covariance))
-        rough[rows] = cross_examine(blocks, residual[rows], 1.0, 1)[0]
-    found[steps] = rough
-    return found
+    near, order = witnesses[:, :_NEAREST], np.argsort(sensors)
+    place = order[np.searchsorted(sensors, near, sorter=order).clip(0, len(sensors) - 1)]
+    company = (sensors[place] == near) & (signs[place] == signs[:, None])
+    others = np.where(signs > 0, np.count_nonzero(signs > 0), np.count_nonzero(signs < 0))[:, None] - 1
+    count, rank = company.cumsum(axis=1), np.arange(1, near.shape[1] + 1)
+    # The ways to pick that many of the nearest, times the chance that all of those are such outliers.
+    ways = np.vectorize(math.comb, otypes=[float])(rank, count)
+    alike = np.where(company, (others - count + 1) / np.maximum(present - count, 1), 1).cumprod(axis=1)
+    seldom = company & ((others + 1) / (count + 1) * ways * alike < _CHANCE)
+    within = np.logical_or.accumulate(seldom[:, ::-1], axis=1)[:, ::-1]
+    seed, member = np.nonzero(company & within)
+    ties = coo_array((np.ones(len(seed)), (seed, place[seed, member])), shape=(len(sensors), len(sensors)))
+    group = connected_components(ties, directed=False)[1]
+    return np.where(np.bincount(group)[group] > 1, group, -1)
 
 
-def strayed(row: Indices, score: Vector) -> Mask:
-    """Which cells lie in a span, of cells in the order of their sensor and their step."""
-    size = np.abs(score)
-    doubted = size > _GOES_ON
-    # One calm cell between two doubted ones does not end a span.
-    doubted[1:-1] |= doubted[:-2] & doubted[2:] & (row[:-2] == row[2:])
-    run = np.cumsum(np.diff(row * 2 + doubted, prepend=-1) != 0)
-    evidence = np.bincount(run, (size > _STRAYED) + _CELLS * (size > _WILD))
-    return doubted & (evidence[run] >= _CELLS)
+class Borders(NamedTuple):
+    """For each of an agent's sensors, the columns of its nearest witness of the same gateway and of another.
+
+    0 where there is none, or where the other gateway's is so far away that the field may well differ there.
+    """
+
+    inner: Indices
+    outer: Indices
+
+    @classmethod
+    def of(cls, gateway: Indices, distance: Matrix) -> "Borders":
+        """Both have a line for each circle."""
+        same, lines = gateway[:, 1:] == gateway[:, :1], np.arange(len(gateway))
+        inner, outer = ((each.argmax(axis=1) + 1) * each.any(axis=1) for each in (same, ~same))
+        return cls(inner, outer * (distance[lines, outer] <= 2 * distance[lines, inner]))
 
 
-def liveliness(values: Matrix, present: Mask) -> Vector:
-    """For each step, a row of the tables, the share of sensors that differ from the row before. NaN if few tell."""
-    both = present & np.roll(present, 1, axis=0)
-    changed, count = both & (values != np.roll(values, 1, axis=0)), both.sum(axis=1)
-    return changed.sum(axis=1) / np.where(count >= FEWEST_WITNESSES, count, np.nan)
+def shifted_groups(
+    group: Indices, value: Vector, across: Vector, border: Mask, usual: float
+) -> tuple[Vector, Vector]:
+    """For each group of rows, by how much all of it is off, or 0; and how many of its rows lie on a border.
+
+    `across` is the nearest value beyond the border, and `usual` the std of a difference within groups.
+    """
+
+    def total(terms: Mask | Vector) -> Vector:
+        return np.bincount(group, terms).astype(np.float64)
+
+    rows = total(border)
+    jump, outside = (
+        total(np.where(border, each, 0)) / np.maximum(rows, 1) for each in (value - across, across)
+    )
+    side = np.sign(jump)[group]
+    stays = (border & (side * (value - across) <= _JUMP * usual)) | (
+        side * (value - outside[group]) <= np.abs(jump)[group] / 2
+    )
+    return np.where((rows >= FEWEST_WITNESSES) & (total(stays) == 0), jump, 0), rows
 
 
-def stuck(row: Indices, average: Vector, lively: Vector) -> Mask:
-    """Which cells repeat their sensor's last one for long, while its neighbours are `lively`."""
-    repeats = (np.diff(row, prepend=-1) == 0) & (np.diff(average, prepend=np.nan) == 0)
+def spanned(sensor: Indices, score: Vector, outlier: Mask) -> Mask:
+    """The outliers, and the doubted cells that run on from them. Cells stand in the order of sensor and step."""
+    doubted = outlier | (np.abs(score) > DOUBT)
+    run = np.cumsum(np.diff((sensor * 3 + 1 + np.sign(score) * doubted), prepend=-1) != 0)
+    return outlier | (doubted & (np.bincount(run, outlier)[run] > 0))
+
+
+def liveliness(sensor: Indices, values: Matrix, present: Mask) -> Vector:
+    """For each cell, the share of its witnesses that differ from those of the cell before. NaN if few tell."""
+    both = (present & np.roll(present, 1, axis=0) & (sensor == np.roll(sensor, 1))[:, None])[:, 1:]
+    changed, count = both & (values != np.roll(values, 1, axis=0))[:, 1:], both.sum(axis=1)
+    return changed.sum(axis=1) / np.where(count > FEWEST_WITNESSES, count, np.nan)
+
+
+def stuck(sensor: Indices, average: Vector, lively: Vector) -> Mask:
+    """Which cells repeat their sensor's last one for long, while its witnesses are `lively`."""
+    repeats = (np.diff(sensor, prepend=-1) == 0) & (np.diff(average, prepend=np.nan) == 0)
     run, told = np.cumsum(~repeats), np.isfinite(lively)
     cells, changes = np.bincount(run, told), np.bincount(run, np.where(told, lively, 0))
     return repeats & ((cells >= _STUCK) & (changes > _LIVELY * cells))[run]
 
 
-def spans(row: Indices, step: Indices, strayed: Mask) -> Indices:
-    """A row for each run of strayed cells: its sensor, its first step, and the step after its last."""
-    key = np.where(strayed, row, -1)
-    first = np.flatnonzero(strayed & (np.diff(key, prepend=-1) != 0))
-    last = np.flatnonzero(strayed & (np.diff(key, append=-1) != 0))
-    return np.column_stack([row[first], step[first], step[last] + 1])
+def spans(sensor: Indices, step: Indices, flagged: Mask) -> Indices:
+    """A line for each run of flagged cells: its sensor, its first step, and the step after its last."""
+    key = np.where(flagged, sensor, -1)
+    first = np.flatnonzero(flagged & (np.diff(key, prepend=-1) != 0))
+    last = np.flatnonzero(flagged & (np.diff(key, append=-1) != 0))
+    return np.column_stack([sensor[first], step[first], step[last] + 1])
+
+
+class Outliers(NamedTuple):
+    """All of the network's, as every agent knows them, in the order of sensor and step."""
+
+    sensor: Indices  # of the roster
+    step: Indices
+    reading: Vector  # the row's average, in the readings' unit
+    expected: Vector  # what its witnesses predict
+    stuck: Mask
+    of_gateway: Mask
+    event: Indices  # a number that the rows of one event share within a step, or −1 for a fault
+
+    @classmethod
+    def none(cls) -> "Outliers":
+        numbers, flags = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.bool_)
+        return cls(numbers, numbers, np.zeros(0), np.zeros(0), flags, flags, numbers)
+
+    def faults(self) -> Indices:
+        """Their sensors, and under those their steps."""
+        return np.array([self.sensor, self.step])[:, self.event < 0]
+
+    def groups(self, labels: Indices, among: Mask) -> list[Indices]:
+        """The rows `among` them that hang together: by one label in one step, or by one sensor in steps that follow.
+
+        The groups stand in the order of their largest excursion.
+        """
+        rows = np.flatnonzero(among)
+        if not len(rows):
+            return []
+        step, sensor = self.step[rows], self.sensor[rows]
+        _, first, same = np.unique(
+            np.column_stack([labels[rows], step]), axis=0, return_index=True, return_inverse=True
+        )
+        follows = np.flatnonzero((np.diff(sensor) == 0) & (np.diff(step) == 1))
+        ends = np.append(np.arange(len(rows)), follows), np.append(first[same.ravel()], follows + 1)
+        group = connected_components(
+            coo_array((np.ones(len(ends[0])), ends), shape=(len(rows), len(rows))), directed=False
+        )[1]
+        sizes = np.abs(self.reading - self.expected)
+        found = [rows[members] for _, members in runs(group.astype(np.int64))]
+        return sorted(found, key=lambda each: -float(f"{sizes[each].max():.6g}"))
+
+
+class FieldEvent(Record):
+    """Adjacent sensors that stand out together. With `[time]`, from `start` until `end`."""
+
+    sensors: tuple[str, ...]
+    start: str | None = None
+    end: str | None = None
+
+
+def told(
+    found: Outliers, roster: Roster, clock: Clock | None, left_out: bool
+) -> tuple[list[FieldEvent], list[Notice]]:
+    """The events, and the notices that name them and the faults."""
+
+    def names(rows: Indices) -> tuple[str, ...]:
+        return tuple(roster.sensors[sensor] for sensor in distinct(found.sensor[rows]).tolist())
+
+    def span(rows: Indices) -> tuple[str | None, str | None]:
+        if clock is None:
+            return None, None
+        start, end = clock.start([found.step[rows].min(), found.step[rows].max() + 1]).tolist()
+        return iso(start), iso(end)
+
+    def peak(rows: Indices) -> tuple[float, float]:
+        row = rows[np.abs(found.reading - found.expected)[rows].argmax()]
+        return float(f"{found.reading[row]:.6g}"), float(f"{found.expected[row]:.4g}")
+
+    notices: list[Notice] = []
+    gateway = (roster.owner if roster.gateway is None else roster.gateway)[found.sensor]
+    for rows in found.groups(gateway, found.of_gateway)[: said.NAMED]:
+        agent, off = (
+            (roster.gateways or roster.agents)[gateway[rows[0]]],
+            np.median((found.reading - found.expected)[rows]),
+        )
+        notices.append(said.faulty_gateway(agent, names(rows), float(f"{off:.3g}"), *span(rows), left_out))
+    alone = (found.event < 0) & ~found.of_gateway
+    if faults := found.groups(found.sensor, alone):
+        worst = [
+            said.Excursion(names(rows)[0], *peak(rows), bool(found.stuck[rows].any()), *span(rows))
+            for rows in faults[: said.NAMED]
+        ]
+        notices.append(said.faulty_sensors(names(np.flatnonzero(alone)), worst, len(faults), left_out))
+    groups = found.groups(found.event, found.event >= 0)
+    notices += [said.event(names(rows), *peak(rows), *span(rows)) for rows in groups[: said.NAMED]]
+    if len(groups) > said.NAMED:
+        notices.append(said.more_events(len(groups) - said.NAMED))
+    return [
+        FieldEvent(sensors=names(rows), start=span(rows)[0], end=span(rows)[1]) for rows in groups
+    ], notices

@@ -224,7 +224,11 @@ class SolverSettings(Section):
 
 
 class SuspectSettings(Section):
-    leave_out: StrictBool = False
+    leave_out: StrictBool = True
+
+
+class BandSettings(Section):
+    calibrate: StrictBool | None = None  # by default, if the network fits any number of the covariance
 
 
 class ModelSettings(Section):
@@ -238,3 +242,4 @@ class ModelSettings(Section):
     solver: SolverSettings = Field(default_factory=SolverSettings)
     suspects: SuspectSettings = Field(default_factory=SuspectSettings)
     time: TimeSettings | None = None
+    band: BandSettings = Field(default_factory=BandSettings)

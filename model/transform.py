@@ -41,6 +41,9 @@ class Transform:
         """The same offset and bounds, with another scale."""
         return Transform(self.settings.model_copy(update={"scale": scale}))
 
+    def within(self, low: float, high: float | None) -> "Transform":
+        return Transform(self.settings.model_copy(update={"bounds": (low, high)}))
+
     @property
     def circular(self) -> bool:
         return self.settings.scale == "angle"
@@ -112,6 +115,13 @@ class Transform:
         if self.settings.scale == "log":
             return np.log(np.maximum(values + self.settings.offset, 1e-100))
         return np.sqrt(np.maximum(values + self.settings.offset, 0)) if self.curved else values
+
+    def log_slope(self, values: Vector) -> Vector:
+        """Of `forward`, at these values."""
+        if not self.curved:
+            return np.zeros(len(values))
+        logarithm = np.log(np.maximum(values + self.settings.offset, 1e-100))
+        return -np.log(2) - logarithm / 2 if self.settings.scale == "sqrt" else -logarithm
 
     def difference(self, a: Array, b: Array) -> Array:
         """a − b: for directions, the shorter way round."""

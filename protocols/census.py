@@ -1,4 +1,4 @@
-"""The first steps of an epoch: who has readings, at about what level, and with `[time]` in which steps."""
+"""The first steps of an epoch: who has readings, and with `[time]` in which steps."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -18,31 +18,24 @@ from .network.neighbourhood import Neighbourhood
 class Census(NamedTuple):
     net: Neighbourhood  # without the sensors that have no readings
     observed: Observations  # the own rows that hold any, with their sensors numbered as in `net.own`
-    level: float  # the mean of the sensors' averages
+    silent: Indices  # those others, as places in the roster
     notices: list[Notice]
 
 
-async def take_census(net: Neighbourhood, observed: Observations) -> Census:
+async def take_census(net: Neighbourhood, observed: Observations, whole: bool) -> Census:
+    """`whole` tells that every sensor is known to have readings."""
     net.note("census")
     observed = observed.where(observed.count > 0)
-    rows = np.bincount(observed.sensor, minlength=len(net.own))
-    active = rows > 0
-    average = np.bincount(observed.sensor, observed.average, len(net.own))[active] / rows[active]
-    totals = await net.sum(
-        np.array([len(average), np.count_nonzero(average == 0), average.sum()], dtype=float)
-    )
-    sensors, zeros = round(totals[0]), round(totals[1])
-    if not sensors:
+    active = np.bincount(observed.sensor, minlength=len(net.own)) > 0
+    (count,) = [len(net.layout)] if whole else await net.sum(active.sum(dtype=np.float64, keepdims=True))
+    if not (sensors := round(count)):
         raise InputError("no sensor has a reading.")
+    silent = net.own[:0]
     if sensors < len(net.layout):
-        net = net.without(await net.union(net.own[~active]))
-    said: list[Notice] = []
-    if sensors == 1:
-        said.append(notices.one_sensor())
-    elif zeros > sensors / 2:
-        said.append(notices.mostly_zero(zeros, sensors))
+        places = await net.union(net.own[~active])
+        net, silent = net.without(places), net.layout.sensors[places]
     observed = replace(observed, sensor=(np.cumsum(active) - 1)[observed.sensor])
-    return Census(net, observed, float(totals[2]) / sensors, said)
+    return Census(net, observed, silent, [notices.one_sensor()] if sensors == 1 else [])
 
 
 _HALF = 24  # bits of a step's number that travel in one union

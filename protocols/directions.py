@@ -14,8 +14,11 @@ from ..model.observations import Observations
 from ..model.posterior.directions import Directions, turned
 from ..model.settings import SuspectSettings
 from ..model.transform import RADIAN, direction
-from .estimate import REPEATS, Estimated, Solution, Verdicts, estimate
+from .estimate import Estimated, Solution, estimate
+from .faults import Verdicts, name_outliers
 from .network.neighbourhood import Neighbourhood
+
+_REPEATS = 2
 
 
 class _Spread(NamedTuple):
@@ -29,31 +32,41 @@ async def estimate_directions(
 ) -> Estimated:
     """A sensor is suspect if either part is. With `suspects.leave_out`, both parts do without it."""
     north, east = (vectors.where((vectors.quantity == part) & (vectors.count > 0)) for part in (0, 1))
-    keeping = replace(model, settings=model.settings.model_copy(update={"suspects": SuspectSettings()}))
-    used, score, outlier = verdicts = Verdicts(
-        north.count > 0, np.zeros(len(north)), np.full(len(north), False)
+    keeping = replace(
+        model, settings=model.settings.model_copy(update={"suspects": SuspectSettings(leave_out=False)})
     )
-    left = REPEATS if model.settings.suspects.leave_out else 0
+    used, found = north.count > 0, Verdicts.sound(len(north))
+    left = _REPEATS if model.settings.suspects.leave_out else 0
     while True:
         posterior, along, across = await _both_parts(net, keeping, north, east, used, hint)
-        score[used] = np.hypot(along.verdicts.score, across.verdicts.score)
-        outlier[used] = along.verdicts.outlier | across.verdicts.outlier
-        if not left or (await net.sum(outlier[used].sum(dtype=np.float64, keepdims=True)))[0] < 0.5:
+        found.score[used], found.outlier[used] = (
+            np.hypot(along.verdicts.score, across.verdicts.score),
+            along.fault | across.fault,
+        )
+        residual = posterior.north_east(along.verdicts.residual, across.verdicts.residual)
+        found.residual[used] = direction(north.average[used] - residual[0], east.average[used] - residual[1])
+        if not left or not len(along.outliers.faults()[0]) + len(across.outliers.faults()[0]):
             break
-        used &= ~outlier
+        used &= ~found.outlier
         left -= 1
 
     z, average = np.zeros((2, len(north))), direction(north.average, east.average)
     assert along.solution.z is not None and across.solution.z is not None
     z[:, used] = posterior.north_east(along.solution.z, across.solution.z)
     clockwise = z[1] * np.cos(average / RADIAN) - z[0] * np.sin(average / RADIAN)
-    return Estimated(
-        replace(_joined(posterior, along.solution, across.solution), z=clockwise[used]),
-        net.layout.sensors[net.own[north.sensor]],
-        replace(north, sensor=np.arange(len(north)), average=average),
-        verdicts,
-        across.rounds,
-        along.notices,
+    rows, expected = replace(north, average=average), found.residual.copy()
+    found.residual[:] = 0
+    named, _ = await name_outliers(net, rows, found, expected, None)
+    return replace(
+        along,
+        solution=replace(_joined(posterior, along.solution, across.solution), z=clockwise[used]),
+        sensors=net.layout.sensors[net.own[north.sensor]],
+        observed=replace(rows, sensor=np.arange(len(rows))),
+        verdicts=found,
+        used=used,
+        fault=found.outlier,
+        outliers=named._replace(event=np.full(len(named.event), -1)),
+        rounds=across.rounds,
         vectors=np.array([north.average, east.average, *z]),
     )
 
@@ -98,9 +111,9 @@ def _joined(posterior: Directions, along: Solution, across: Solution) -> Solutio
     errors: dict[str, float | None] = {}
     for name, error in along.errors.items():
         parts = posterior.north_east(np.array(along.values[name]), np.array(across.values[name]))
-        for side, part in zip(("north", "east"), parts, strict=True):
+        for side, value in zip(("north", "east"), parts, strict=True):
             values[f"{side}_{name}"], errors[f"{side}_{name}"] = (
-                float(part / RADIAN),
+                float(value / RADIAN),
                 error and error / RADIAN,
             )
 

@@ -1,35 +1,41 @@
-"""One epoch's estimate, from the census to the ML step and the test for broken sensors."""
+"""One epoch's estimate, from the census and the review of the readings to the ML step and the band."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from scipy.special import ndtri
 
-from ..model.arrays import Array, Indices, Mask, Vector
+from ..model.arrays import Array, Indices, Mask, Matrix, Vector
 from ..model.clock import Clock
 from ..model.layout import Layout
-from ..model.means.linear import LinearPrior
+from ..model.means.linear import LINEAR_KINDS, LinearPrior
 from ..model.model import Model
 from ..model.notices import model as notices
 from ..model.notices.notice import Notice
 from ..model.observations import Observations
+from ..model.outliers import Outliers
 from ..model.posterior.kalman import SpaceTimeModel
 from ..model.posterior.kriging import Kriging, SensorParts
 from ..model.posterior.patches import Patches
 from ..model.posterior.posterior import Posterior
 from ..model.posterior.smoothing import CellParts, Smoothing
 from ..model.transform import Transform
+from .calibration import calibrate_map, calibrate_steps, with_strays
 from .census import Census, Timeline, find_timeline, guess_mean, take_census
+from .faults import Verdicts, name_outliers
 from .fit.covariance import FittedCovariance
+from .fit.fitted_mean import FittedMean
 from .fit.linear_mean import linear_mean, undetermined
-from .fit.ml_step import fit_model
+from .fit.ml_step import FittedModel, fit_model
 from .fit.terms import fit_terms
 from .network.neighbourhood import Neighbourhood
-from .suspects import find_strays, find_suspects
+from .review import Review
+from .solve.system import LocalSystem
 
-REPEATS = 4  # of the whole estimate, at most, without suspects
-_REPEATS_OVER_TIME = 2  # a long record always has some more
+_FITS = 3  # of one map, at most: a mean that is not level is fitted again without the faults that it shows
+_GIVEN_BAR = 4.0  # under a given kernel, a smaller residual cannot make a fault
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,22 +55,19 @@ class Solution:
     hint: dict[str, float]  # where the next estimate can start from
 
 
-class Verdicts(NamedTuple):
-    """For each own row."""
-
-    used: Mask
-    score: Vector  # how far it is from what its neighbours predict, in std
-    outlier: Mask
-
-
 @dataclass(frozen=True, eq=False)
 class Estimated:
-    """What an agent keeps of an epoch. `sensors` are the places in the roster of those that `observed` names."""
+    """What an agent keeps of an epoch. From `observed` to `fault`, each has an entry for each own row."""
 
     solution: Solution
-    sensors: Indices
-    observed: Observations
+    sensors: Indices  # the places in the roster of those that `observed` names
+    observed: Observations  # on the scale
+    stand_in: Vector  # the average that the solver took: another one only where the row is censored
     verdicts: Verdicts
+    used: Mask
+    fault: Mask
+    outliers: Outliers  # of the whole network
+    silent: Indices  # the network's sensors that have no readings, as places in the roster
     rounds: int
     notices: list[Notice]
     vectors: Array | None = None  # for directions: the north and east parts of the averages and of z
@@ -72,55 +75,144 @@ class Estimated:
 
 
 async def estimate(
-    net: Neighbourhood, model: Model, observed: Observations, hint: dict[str, float]
+    net: Neighbourhood,
+    model: Model,
+    observed: Observations,
+    hint: dict[str, float],
+    level: float | None = None,
 ) -> Estimated:
-    """Suspects are set aside and the rest tested again. Only `suspects.leave_out` lets that change the answer."""
-    if model.covariance() is None and model.settings.time is None:
+    """What is learnt of the readings comes first, then the fit, and then the band.
+
+    `observed` is in the readings' unit, and `level` is as in `Averages`.
+    """
+    time = model.settings.time
+    if model.calibrated and time is None:
         net = net.slim()  # the fit's sums are long, and would weigh on the root of a bushy tree
-    if model.transform.settings.scale == "auto":
-        model = model.on_scale(model.transform.on("linear"))
-    census = await take_census(net, model.transform.observed(observed.substituted()))
-    rows = len(census.observed)
-    verdicts = Verdicts(np.full(rows, True), np.zeros(rows), np.full(rows, False))
-    if model.settings.time is None:
-        passes = _OneMap(census, model, verdicts, hint)
-    else:
-        passes = _Steps(census, model, verdicts, await find_timeline(census.net, census.observed))
-    kept = None
-    for left in range(passes.repeats, -1, -1):
-        solution, rounds, used = await passes.fit(), net.mailbox.round, verdicts.used.copy()
-        again = await passes.test(last=not left)
-        if kept is None or model.settings.suspects.leave_out:
-            sensors, said = census.net.layout.sensors[census.net.own], census.notices + solution.notices
-            kept = Estimated(solution, sensors, census.observed, verdicts._replace(used=used), rounds, said)
-        if not again:
-            break
-    assert kept is not None
-    return kept
+    census = await take_census(net, observed, whole=level is not None)
+    epoch = _Epoch(census, model, time and await find_timeline(census.net, census.observed))
+    await epoch.settle_scale()
+    solution = await (epoch.one_map(hint, level) if time is None else epoch.each_step())
+    sensors = census.net.layout.sensors[census.net.own]
+    return Estimated(
+        solution=solution,
+        sensors=sensors,
+        observed=epoch.rows,
+        stand_in=epoch.solved.average,
+        verdicts=epoch.verdicts,
+        used=epoch.used,
+        fault=epoch.fault,
+        outliers=epoch.outliers,
+        silent=census.silent,
+        rounds=epoch.rounds or net.mailbox.round,
+        notices=census.notices + solution.notices,
+    )
 
 
-class _OneMap:
-    repeats = REPEATS
+class _Epoch:
+    def __init__(self, census: Census, model: Model, timeline: Timeline | None) -> None:
+        self._net, self._observed, self._asked, self._timeline = census.net, census.observed, model, timeline
+        self._model = model
+        self._review, size = Review(census.net, census.observed, timeline), len(census.observed)
+        self.rows = self.solved = census.observed
+        self.verdicts, self.used, self.fault = Verdicts.sound(size), np.full(size, True), np.full(size, False)
+        self.outliers = Outliers.none()
+        self.rounds = 0  # up to the paper's answer, where the test that follows finds nothing
 
-    def __init__(self, census: Census, model: Model, verdicts: Verdicts, hint: dict[str, float]) -> None:
-        self._net, self._observed, self._level, _ = census
-        self._model, self._verdicts, self._hint = model, verdicts, hint
-
-    async def fit(self) -> Solution:
-        net, observed = self._net, self._observed.where(self._verdicts.used)
-        self._fitted = kernel, system, mean = await fit_model(
-            net, self._model, observed, self._level, self._hint
+    async def settle_scale(self, out: Mask | None = None) -> None:
+        asked = self._asked
+        transform = asked.transform
+        if asked.learns_scale:
+            transform = await self._review.choose_scale(transform, out)
+        elif transform.settings.scale == "auto":
+            transform = transform.on("linear")
+        self._model, rows = (
+            asked.on_scale(transform),
+            transform.observed(self._observed),
         )
+        if asked.calibrated and transform.settings.limits[1] == np.inf:
+            rows = replace(rows, censored=rows.censored | (rows.average <= transform.ends[0]))
+        self.rows = self.solved = rows
+
+    async def _test(self, baseline: Vector | None = None, doubted: Mask | None = None) -> bool:
+        """True if other rows are in use now."""
+        self._net.note("suspects")
+        before, self.verdicts = self.outliers.faults(), await self._review.test(self.rows, baseline, doubted)
+        transform, read = self._model.transform, self._observed
+        expected = transform.back(self.rows.average - self.verdicts.residual)
+        if transform.of_energy:
+            read = self.rows
+        self.outliers, self.fault = await name_outliers(
+            self._net, read, self.verdicts, expected, self._timeline
+        )
+        leave_out = self._model.settings.suspects.leave_out
+        self.used = ~(self.fault & leave_out)
+        return leave_out and not np.array_equal(before, self.outliers.faults())
+
+    async def one_map(self, hint: dict[str, float], level: float | None) -> Solution:
+        calibrated = self._model.calibrated
+        if calibrated and self._model.settings.mean.kind in LINEAR_KINDS:
+            await self._test()
+            if self._asked.learns_scale and len(self.outliers.sensor):
+                await self.settle_scale(out=self.fault)  # faults may have skewed the readings, and events do
+        fitted = net = None
+        for left in range(_FITS - 1, -1, -1):
+            del fitted  # a large network's system takes much memory
+            net = self._net
+            if self._model.settings.suspects.leave_out and len(faults := self.outliers.faults()[0]):
+                net = net.without(net.layout.places_of(faults))
+            self.solved = await self._review.with_stand_ins(self.rows, self.used)
+            rows = self.solved.where(self.used)
+            # A wild reading would cost the others their digits if it stayed in the level.
+            if level is None or net is not self._net or self._model.settings.transform.scale != "linear":
+                level = float((await net.sum(rows.average.sum(keepdims=True)))[0]) / len(net.layout)
+            fitted = await fit_model(net, self._model, rows, level, hint)
+            level_mean = self._model.settings.mean.kind in LINEAR_KINDS and len(fitted.mean.values) <= 1
+            if (calibrated and level_mean) or not left or not await self._test_residuals(net, fitted):
+                break
+        assert net is not None and fitted is not None
+        return await self._kriging(net, fitted)
+
+    async def _test_residuals(self, net: Neighbourhood, fitted: FittedModel) -> bool:
+        """Under a given kernel, a sound network pays one sum for it. True if other rows are in use now."""
+        mean, used, doubted = fitted.mean, self.used, None
+        if not self._model.calibrated:
+            self.rounds, standard = net.mailbox.round, await _standard_residuals(fitted.system, mean)
+            doubted = ~used
+            doubted[used] = np.abs(standard) > max(_GIVEN_BAR, -ndtri(0.05 / len(net.layout)))
+            self.verdicts.score[used] = standard
+            if (await net.sum(doubted[used].sum(dtype=np.float64, keepdims=True)))[0] < 0.5:
+                return False
+            self.rounds = 0
+        # An implicit mean has no value at a sensor that is left out, so that one keeps its residual.
+        scores, baseline = self.verdicts.score, self.rows.average - self.verdicts.residual
+        baseline[used] = mean.mu
+        if not mean.carried.shape[1]:
+            sites = self._net.layout.sites[self._net.own[~used]]
+            baseline[~used] = mean.prior.at(sites, net.own[:0], mean.carried[:0])[0]
+        changed = await self._test(baseline, doubted)
+        if doubted is not None:
+            self.verdicts.score[~self.verdicts.outlier] = scores[~self.verdicts.outlier]
+        return changed
+
+    async def _kriging(self, net: Neighbourhood, fitted: FittedModel) -> Solution:
+        kernel, system, mean = fitted
+        average, calibration, factors = self.solved.average[self.used], None, list[Vector]()
+        if self._model.calibrated:
+            witnesses, standard = self._review.witnesses, await _standard_residuals(system, mean)
+            calibration, *factors = await calibrate_map(
+                witnesses, net, self.used, ~self.rows.censored, system, average - mean.mu, standard
+            )
+            if len(net.layout) < len(self._net.layout):
+                calibration = await with_strays(self._net, calibration, self.verdicts.score[~self.used])
         if system.method == "exact":
             parts = SensorParts(mean.z, system.noise, mean.weights, mean.carried)
         else:
-            parts = SensorParts(mean.mu - observed.average, system.noise, mean.jacobian, mean.carried)
-        twins, packed = int(np.count_nonzero(system.nearby.twins)), parts.pack()
+            parts = SensorParts(mean.mu - average, system.noise, mean.jacobian, mean.carried)
+        twins, packed = int(np.count_nonzero(system.nearby.twins)), np.column_stack([*parts, *factors])
+        posterior = Kriging(net.layout, kernel.covariance, system.method, mean.prior, mean.covariance, parts)
         return Solution(
             net=net,
-            posterior=Kriging(
-                net.layout, kernel.covariance, system.method, mean.prior, mean.covariance, parts
-            ),
+            posterior=posterior.calibrated(calibration),
             transform=self._model.transform,
             part=lambda rows: packed[rows],
             kernel=kernel,
@@ -132,54 +224,49 @@ class _OneMap:
             hint={f"mean.{name}": value for name, value in mean.values.items()} | mean.memory | kernel.hint,
         )
 
-    async def test(self, last: bool) -> bool:
-        """True if sensors were set aside."""
-        net, (used, score, outlier) = self._net, self._verdicts
-        score[used], outlier[used], again = await find_suspects(
-            net, self._model, self._observed.where(used), self._fitted
-        )
-        del self._fitted  # a large network's system takes much memory
-        if last or not len(again):
-            return False
-        used[np.flatnonzero(used)[np.isin(net.own, again)]] = False
-        self._net = net = net.without(again)
-        # A wild reading would cost the others their digits if it stayed in the level.
-        self._level = float((await net.sum(self._observed.average[used].sum(keepdims=True)))[0]) / len(
-            net.layout
-        )
-        return True
-
-
-class _Steps:
-    repeats = _REPEATS_OVER_TIME
-
-    def __init__(self, census: Census, model: Model, verdicts: Verdicts, timeline: Timeline) -> None:
-        self._net, self._cells = census.net, census.observed
-        self._model, self._verdicts, self._timeline = model, verdicts, timeline
-
-    async def fit(self) -> Solution:
+    async def each_step(self) -> Solution:
         """The mean's parameters are a first guess. The smoother gives the exact ones with its answers."""
         net, model, layout, timeline = self._net, self._model, self._net.layout, self._timeline
-        time, cells = model.settings.time, self._cells.where(self._verdicts.used)
-        assert time is not None and time.step is not None
-        mean = linear_mean(net, model.settings.mean)
+        time = model.settings.time
+        assert time is not None and time.step is not None and timeline is not None
+        mean, sites, baseline = linear_mean(net, model.settings.mean), layout.sites[net.own], None
+        if len(mean.names) > 1:
+            level, gamma = await guess_mean(net, mean, self.rows)
+            baseline = LinearPrior(mean, gamma, level).value(sites)[self.rows.sensor]
+        await self._test(baseline)
+        self.solved = await self._review.with_stand_ins(self.rows, self.used)
+        cells = self.solved.where(self.used)
         level, gamma = await guess_mean(net, mean, cells)
         prior = LinearPrior(mean, gamma, level)
         if (given := model.covariance()) is not None:
             kernel = FittedCovariance(given, [], [], {})
         else:
-            residual = cells.average - prior.value(layout.sites[net.own])[cells.sensor]
-            kernel = await fit_terms(net, model, timeline, cells, residual)
-        self._fitted = SpaceTimeModel(kernel.covariance, prior, layout.space, time.step, len(layout))
-        ahead = Clock(time.step).steps_in(time.ahead)
+            kernel = await fit_terms(
+                net, model, timeline, cells, cells.average - prior.value(sites)[cells.sensor]
+            )
+
+        calibration, factors = None, None
+        if model.calibrated:
+            told = self.used & ~self.rows.censored & (self.verdicts.standard != 0)
+            events, rows = bool((self.outliers.event >= 0).any()), self.rows.where(told)
+            calibration, factors = await calibrate_steps(
+                self._review.witnesses, timeline, rows.sensor, rows.step, self.verdicts.standard[told], events
+            )
+        ahead, leave_out = Clock(time.step).steps_in(time.ahead), model.settings.suspects.leave_out
+        fitted = SpaceTimeModel(
+            kernel.covariance, prior, layout.space, time.step, len(layout), model.calibrated and leave_out
+        )
         patches = patches_of(layout, model, len(timeline) + ahead)
+        posterior = Smoothing(layout, fitted, patches, timeline.steps, ahead, leave_out)
+        solved = self.solved
+        parts = CellParts(
+            solved.count, solved.average, solved.error, self.fault.astype(np.float64), self.rows.average
+        )
         return Solution(
             net=net,
-            posterior=Smoothing(
-                layout, self._fitted, patches, timeline.steps, ahead, model.settings.suspects.leave_out
-            ),
+            posterior=posterior.calibrated(calibration),
             transform=model.transform,
-            part=self._part,
+            part=partial(_cells_of, solved, parts, factors, timeline),
             kernel=kernel,
             values=prior.values(),
             errors={},
@@ -189,23 +276,26 @@ class _Steps:
             hint={},
         )
 
-    async def test(self, last: bool) -> bool:
-        """True if cells were set aside. A wild one sways the terms, and so hides lesser faults."""
-        net, (used, score, outlier) = self._net, self._verdicts
-        score[used], outlier[used] = await find_strays(
-            net, self._fitted, self._timeline, self._cells.where(used)
-        )
-        if last or not self._model.settings.suspects.leave_out:
-            return False
-        again = len(await net.union(net.own[self._cells.sensor[outlier & used]])) > 0
-        used &= ~outlier
-        return again
 
-    def _part(self, rows: Indices) -> Array:
-        asked = np.isin(self._cells.sensor, rows)
-        cells, outlier = self._cells.where(asked), self._verdicts.outlier[asked].astype(np.float64)
-        packed = CellParts(cells.count, cells.average, cells.error, outlier).pack()
-        return cells.spread(packed, rows, np.array(self._timeline.steps))
+def _cells_of(
+    cells: Observations, parts: CellParts, factors: Matrix | None, timeline: Timeline, rows: Indices
+) -> Array:
+    asked = np.isin(cells.sensor, rows)
+    packed = CellParts(*(column[asked] for column in vars(parts).values())).pack()
+    table = cells.where(asked).spread(packed, rows, np.array(timeline.steps))
+    return table if factors is None else np.dstack([table, factors[rows]])
+
+
+async def _standard_residuals(system: LocalSystem, fit: FittedMean) -> Vector:
+    """The leave-one-out residual in std is −z_i / √P_ii, P = A⁻¹ − A⁻¹J(JᵀA⁻¹J)⁻¹JᵀA⁻¹, with GᵀG for A⁻¹.
+
+    A sensor that all but sets a parameter of the mean by itself cannot be tested, and gets 0.
+    """
+    inverse = await system.factor_transposed.squares()
+    width = fit.weights.shape[1]
+    precision = inverse - np.einsum("ij,ij->i", fit.weights @ fit.covariance[:width, :width], fit.weights)
+    testable = precision > 0.2 * inverse
+    return np.where(testable, -fit.z / np.sqrt(np.where(testable, precision, 1)), 0)
 
 
 def patches_of(layout: Layout, model: Model, steps: int) -> Patches:

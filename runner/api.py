@@ -40,6 +40,7 @@ class Sections(TypedDict, total=False):
     time: Keys
     solver: Keys
     suspects: Keys
+    band: Keys
     network: Keys
     faults: Keys
     predict: Keys
@@ -91,7 +92,7 @@ def estimate(positions: Data, readings: Data, points: Data = None, **options: Un
         point_times: With `time`: one for each point. Default: every step.
         errors: Each reading's standard deviation: shaped as `readings`, one for each sensor, or one for all.
         name, unit, crs: Of the quantity and of the coordinates, for pictures and files.
-        seed, kernel, noise, mean, transform, time, solver, suspects, network, faults, predict: As in a config,
+        seed, kernel, noise, mean, transform, time, solver, suspects, band, network, faults, predict: As in a config,
             with a dict for each section.
         plugins: Your own kernels and means, by name.
         trace: A file to record the agents' messages in.
@@ -122,7 +123,7 @@ def run(source: AnyPath | Data, **options: Unpack[RunOptions]) -> Result:
         source: The path of a config or of a table of readings, a config as a dict, or a frame. A frame is read
             by the rules for files.
         data, output: These sections of a config. The keys of any section go on top of those of `source`.
-        seed, kernel, noise, mean, transform, time, solver, suspects, network, faults, predict: As in a config,
+        seed, kernel, noise, mean, transform, time, solver, suspects, band, network, faults, predict: As in a config,
             with a dict for each section.
         plugins: Your own kernels and means, by name.
         overrides: As for `--set`, such as ["kernel.support=500"].
@@ -163,7 +164,7 @@ def validate(source: AnyPath | Data, **options: Unpack[ValidateOptions]) -> Vali
     Args:
         source: The path of a config or of a table of readings, a config as a dict, or a frame.
         data, output: These sections of a config. The keys of any section go on top of those of `source`.
-        seed, kernel, noise, mean, transform, time, solver, suspects, network, faults, predict: As in a config,
+        seed, kernel, noise, mean, transform, time, solver, suspects, band, network, faults, predict: As in a config,
             with a dict for each section.
         plugins: Your own kernels and means, by name.
         overrides: As for `--set`, such as ["kernel.support=500"].

@@ -13,6 +13,7 @@ from ..model.field import AreaTable, Field, Series
 from ..model.geometry.roster import Roster
 from ..model.geometry.sites import Sites
 from ..model.notices.notice import Notice
+from ..model.outliers import FieldEvent
 from ..model.schema import Record
 from ..model.settings import ModelSettings, TransformSettings
 from ..model.transform import Transform
@@ -61,6 +62,8 @@ class Summary(Record):
     method: str = "exact"
     structure: bool = True
     transform: dict[str, Any] = {}  # noqa: RUF012  (the [transform] section that was used)
+    events: list[FieldEvent] = []  # noqa: RUF012
+    calibrated: bool = False  # whether the band was held to the sensors' errors
 
 
 @dataclass(frozen=True, eq=False)

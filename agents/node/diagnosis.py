@@ -2,19 +2,15 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from ...model.arrays import Indices
 from ...model.geometry.roster import Roster
 from ...model.notices import node as say
 from ...model.notices.notice import Notice
 from ...protocols.log import Log
 from ...protocols.messages import Failure
-from ...protocols.network.mailbox import Screening
 from ...transport.carrier import label
 from ...transport.tls import EXPIRY_WARNING
 from ..events import Report
@@ -34,32 +30,6 @@ if TYPE_CHECKING:
 
 _TOLD = 600.0  # seconds for which the health tells of what is over, such as a twin or a jump of the clock
 _LOSS_TOLD = 3600.0  # the same, at least, of readings that were lost
-
-
-class _SensorLists(NamedTuple):
-    """What one node knows of the whole network's sensors from the estimate itself."""
-
-    suspects: set[str]  # its own, and those so far off that the test was made again without them
-    candidates: set[str]  # whose owners tell if they are suspects
-    left_out: set[str]
-    silent: set[str]
-
-    @classmethod
-    def of(cls, report: Report, screenings: Sequence[Screening], roster: Roster, whole: bool) -> Self:
-        """A `whole` report covers the sensors of all agents, as a sharing agent's does."""
-
-        def named(*groups: Indices) -> set[str]:
-            return {roster.sensors[place] for places in groups for place in places.tolist()}
-
-        reached = np.flatnonzero(~np.isin(roster.owner, report.estimate.lost_agents))
-        if not screenings:
-            silent = np.setdiff1d(reached, report.sensors) if whole else reached[:0]
-            return cls(named(report.suspects), set(), named(report.left_out), named(silent))
-        first, last = screenings[0], screenings[-1]
-        aside = np.setdiff1d(first.tested, last.tested)
-        left_out = aside if report.estimate.sensors_used < len(first.tested) else aside[:0]
-        silent = np.setdiff1d(reached, first.tested)
-        return cls(named(report.suspects, aside), named(last.doubted), named(left_out), named(silent))
 
 
 class Diagnosis:
@@ -88,7 +58,6 @@ class Diagnosis:
         self._past = past
         self._expiries = expiries
         self._log = log
-        self._lists: tuple[Report, _SensorLists] | None = None
         self._logged: set[str] = set()
         self._changed = changed_places(setup, store)
         self._found_empty: float | None = store.recall(FOUND_EMPTY)
@@ -252,7 +221,8 @@ class Diagnosis:
             notices.append(say.untimely_window())
         elif self._timekeeper.is_past(as_of):
             notices.append(say.past_window())
-        far, left_out, absent = self._screened(report, bulletins)
+        estimate = report.estimate
+        far, left_out, absent = set(estimate.suspects), set(estimate.left_out), set(estimate.silent)
         wild = {sensor for bulletin in bulletins for sensor in bulletin.wild}
         stuck = {sensor for bulletin in bulletins for sensor in bulletin.unchanging} - absent
         if 2 * len(stuck) >= report.estimate.sensors_used:  # then it is the field that stands still
@@ -271,15 +241,3 @@ class Diagnosis:
                 notices.append(notice(sorted(sensors)))
         names = {"suspects": far | wild | stuck, "left_out": left_out | wild, "silent": silent}
         return {key: sorted(sensors) for key, sensors in names.items()}, notices
-
-    def _screened(self, report: Report, bulletins: list[Bulletin]) -> tuple[set[str], set[str], set[str]]:
-        """The network's suspects, those of them that were left out, and its sensors with no readings."""
-        host = self._host
-        if self._lists is None or self._lists[0] is not report:
-            self._lists = (
-                report,
-                _SensorLists.of(report, host.screenings, host.roster_of(report), host.shares),
-            )
-        lists = self._lists[1]
-        told = lists.candidates & {sensor for bulletin in bulletins for sensor in bulletin.suspects}
-        return lists.suspects | told, lists.left_out, lists.silent

@@ -19,7 +19,7 @@ from ...model.geometry.sites import Sites
 from ...model.observations import HeldReadings
 from ...protocols.log import Log
 from ...protocols.messages import Failure
-from ...protocols.network.mailbox import Screening, Send
+from ...protocols.network.mailbox import Send
 from ...transport import wire
 from ...transport.carrier import label
 from ...transport.endpoint import Complaints, Endpoint
@@ -48,7 +48,7 @@ from ..events import (
 from ..hosts.dispatch import Dispatcher
 from ..kinds import new_agent
 from .clock import NetworkClock
-from .peer_messages import MARK, NAMED, is_letter
+from .peer_messages import MARK, is_letter
 from .peers import PeerWatch
 from .setup import NodeSetup
 
@@ -143,7 +143,6 @@ class _Handled(NamedTuple):
     outputs: list[Output] | Exception
     unsettled: bool
     as_of: float | None
-    screenings: tuple[Screening, ...]
     held: HeldReadings | None  # what the agent's present estimate is made from
     hint: dict[str, float]
 
@@ -206,9 +205,7 @@ class NodeHost(Dispatcher):
         self.outcome: Outcome | None = None  # of the present epoch
         self.report: Report | None = None  # the latest, of any epoch
         self.reported_at = 0.0
-        self.screenings: tuple[Screening, ...] = ()  # behind that report
         self.as_of: float | None = None  # of the present epoch
-        self._screenings: tuple[Screening, ...] = ()
         self.counted = 0  # how many readings the agent had when it last turned to its window or sums
         self.stopped: BaseException | None = None
         self.reported: Callable[[Report, HeldReadings, dict[str, float]], None] = lambda report, held, hint: (
@@ -299,9 +296,7 @@ class NodeHost(Dispatcher):
         for item in items:
             outputs = self._handle(item)
             hint = core.started_from if isinstance(core, Agent) else {}
-            batch.append(
-                _Handled(item, outputs, core.unsettled, core.as_of, core.screenings, core.held, hint)
-            )
+            batch.append(_Handled(item, outputs, core.unsettled, core.as_of, core.held, hint))
         return batch
 
     def _handle(self, item: Item) -> list[Output] | Exception:
@@ -324,9 +319,8 @@ class NodeHost(Dispatcher):
             self.wake()
 
     def _absorb(self, batch: list[_Handled]) -> None:
-        for item, outputs, _, self.as_of, screenings, held, hint in batch:
+        for item, outputs, _, self.as_of, held, hint in batch:
             self._note(item)
-            self._note_suspects(screenings)
             if isinstance(outputs, Exception):
                 self._blame(item, outputs)
                 continue
@@ -337,15 +331,6 @@ class NodeHost(Dispatcher):
         if batch and batch[-1].unsettled:
             self._set_timer()
         self.wake()
-
-    def _note_suspects(self, screenings: tuple[Screening, ...]) -> None:
-        if len(screenings) > len(self._screenings) and len(screenings[-1].doubted):
-            self.watch.announce(
-                suspects=tuple(
-                    self._blueprint.roster.sensors[each] for each in screenings[-1].suspects[:NAMED]
-                )
-            )
-        self._screenings = screenings
 
     def _note(self, item: Item) -> None:
         if isinstance(item, Arrival | Turn):
@@ -378,7 +363,7 @@ class NodeHost(Dispatcher):
     def on_outcome(self, agent: int, output: Outcome) -> None:
         self.outcome = output
         if isinstance(output, Report):
-            self.report, self.reported_at, self.screenings = output, time.monotonic(), self._screenings
+            self.report, self.reported_at = output, time.monotonic()
         self._review()
 
     def on_answer(self, agent: int, output: Answer | Refusal) -> None:

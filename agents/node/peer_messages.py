@@ -66,7 +66,6 @@ class Bulletin(_Open):
     agent: Count
     version: Count = 0
     faults: Annotated[tuple[Fault, ...], Field(max_length=FAULTS)] = ()  # for every result
-    suspects: _Sensors = ()
     wild: _Sensors = ()  # whose readings were kept out of the map
     unchanging: _Sensors = ()
     awaited: _Sensors = ()  # that have had no time to report since the node came back

@@ -14,6 +14,7 @@ from ...model.field import VALUES, Field
 from ...model.geometry.roster import Roster
 from ...model.notices import node as say
 from ...model.notices.notice import Notice
+from ...model.outliers import FieldEvent
 from ...model.schema import Record
 from ..events import Estimate
 
@@ -61,6 +62,7 @@ class NetworkSummary(_Told):
     scale: str = "linear"
     transform: dict[str, Any] = pydantic.Field(default_factory=dict[str, Any])  # the section that was used
     notices: list[Notice] = _notices()  # whose texts are the warnings
+    events: list[FieldEvent] = pydantic.Field(default_factory=list[FieldEvent])
 
     def saying(self, *more: Notice) -> Self:
         """The same, with these notices after its own."""

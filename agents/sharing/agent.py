@@ -15,7 +15,7 @@ from ...model.observations import HeldReadings
 from ...model.posterior.tracker import Tracker
 from ...protocols.log import Log
 from ...protocols.messages import Amendment, Failure, Inventory, Message, News, Owned, SensorChange, Summaries
-from ...protocols.network.mailbox import Screening, Send, Witness
+from ...protocols.network.mailbox import Send, Witness
 from ..blueprint import Blueprint
 from ..events import (
     Amend,
@@ -82,11 +82,6 @@ class SharingAgent:
     @property
     def as_of(self) -> float | None:
         return self._window.end
-
-    @property
-    def screenings(self) -> tuple[Screening, ...]:
-        """None, since its reports name the suspects of all agents."""
-        return ()
 
     @property
     def held(self) -> HeldReadings | None:

@@ -112,5 +112,13 @@ class PresentRoster:
             raise InputError("every sensor has been removed.")
         require_room(self.deployed, len(roster.sensors))
         self.deployed.model.check(roster.sites)
-        whole = Roster(roster.sensors, roster.sites, ("all",), np.zeros_like(roster.owner), roster.links[:0])
+        whole = Roster(
+            roster.sensors,
+            roster.sites,
+            ("all",),
+            np.zeros_like(roster.owner),
+            roster.links[:0],
+            roster.owner,
+            roster.agents,
+        )
         return Blueprint(whole, self.deployed.model, window=self.deployed.window)

@@ -160,7 +160,7 @@ class Unknowns:
             for label, term in zip(guess.terms, found.terms, strict=True)
         )
         stretch = found.anisotropy and {key: value and printed(value) for key, value in found.anisotropy}
-        noise = printed(found.noise) if self.noise is None else found.noise
+        noise = printed(min(found.noise, self.noisiest)) if self.noise is None else found.noise
         return Covariance(tuple(terms), noise, Anisotropy(**stretch) if stretch else None)
 
     def trial(self, guess: Guess) -> list[Covariance]:

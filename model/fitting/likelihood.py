@@ -34,7 +34,6 @@ _PLACE_BITS, _ENTRY_BITS = 23, 16  # two places and an entry of a chunk fit in o
 _FREEDOM = 6.0  # of Student's t
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)
 _CONSISTENT = float(_WEIGHTS.sum() / (_WEIGHTS @ (_NODES**2 / (_FREEDOM + _NODES**2))))
-ERROR_SIZES = 2.0 ** np.arange(-3, 5, 1 / 16)  # at which the rows' errors are counted, in std
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -81,10 +80,7 @@ class Candidates:
     `noise_change` hold what each nudge adds to those, and `nudged` says which of their rows are in use.
     """
 
-    def __init__(
-        self, trials: Sequence[Sequence[Covariance]], unit: float, count_errors: bool = False
-    ) -> None:
-        self.count_errors = count_errors
+    def __init__(self, trials: Sequence[Sequence[Covariance]], unit: float) -> None:
         shapes: dict[tuple[_InSpace, TimeKernel], int] = {}
         entries = [
             (number, place, shapes.setdefault(_shape(term, covariance), len(shapes)), term.variance / unit)
@@ -258,8 +254,6 @@ class Likelihood:
         first, second = trusted.take(one, axis=-1), trusted.take(other, axis=-1)
         products = first * whitened.take(other, axis=-1)
         sums = [_packed(logs, products)]
-        if candidates.count_errors:
-            sums.append((np.abs(errors) < ERROR_SIZES).sum(axis=1))
         if candidates.nudged.size:
             u = chunk.times(shapes.T @ candidates.mix_change.mT, g)
             u = u + candidates.noise_change[:, None] @ chunk.noises * g
@@ -283,16 +277,13 @@ class Deviances(NamedTuple):
     slope: Matrix
     curvature: Array
     tails: Vector  # the variance of the rows' squares, over that for a normal field
-    errors_within: Vector  # how many rows' errors stay under each of `ERROR_SIZES`, if they were counted
 
     @classmethod
     def of(cls, total: Vector, candidates: Candidates, unseen: Matrix) -> Self:
         """From the network's `sums`. `unseen` projects on the directions of γ along which J is zero."""
         size, nudged = len(unseen), candidates.nudged
         entries = math.comb(size + 2, 2)
-        (rows,), values, within, changes, bends, fourth = np.split(
-            total, np.cumsum(_sizes(candidates, entries))[:-1]
-        )
+        (rows,), values, changes, bends, fourth = np.split(total, np.cumsum(_sizes(candidates, entries))[:-1])
         logs, gram = _unpacked(values.reshape(-1, 1 + entries), size)
         slopes, curvature = np.zeros((*nudged.shape, 1 + entries)), np.zeros(candidates.pairs.shape)
         slopes[nudged], curvature[candidates.pairs] = changes.reshape(-1, 1 + entries), bends
@@ -315,7 +306,6 @@ class Deviances(NamedTuple):
             slope=log_slopes + (gram_slopes * weights[:, None]).sum(axis=(2, 3)),
             curvature=curvature + np.triu(curvature, 1).mT,
             tails=(kurtosis - 1) / 2,
-            errors_within=np.round(within),
         )
 
     @property
@@ -328,12 +318,24 @@ class Deviances(NamedTuple):
         return self.determinants + self.freedom * (np.log(scale) + 1), scale
 
 
+def robust_variance(sizes: Vector, counts: Vector) -> float:
+    """The variance that robust rows would be fitted with, if so many had errors of each size."""
+    variance = 1.0
+    for _ in range(100):
+        squares = np.square(sizes) / variance
+        variance *= (
+            float(counts @ (_CONSISTENT * squares / (_FREEDOM + squares)) / counts.sum())
+            if counts.any()
+            else 1
+        )
+    return variance
+
+
 def _sizes(candidates: Candidates, entries: int) -> list[int]:
-    """Of the parts of a sum: the rows, the values, the counts of errors, the slopes, curvatures and fourth moments."""
+    """Of the parts of a sum: the rows, the values, the slopes, curvatures and fourth moments."""
     trials, nudges = len(candidates), int(np.count_nonzero(candidates.nudged))
-    counts = trials * len(ERROR_SIZES) if candidates.count_errors else 0
     bends, fourth = int(np.count_nonzero(candidates.pairs)), trials if nudges else 0
-    return [1, trials * (1 + entries), counts, nudges * (1 + entries), bends, fourth]
+    return [1, trials * (1 + entries), nudges * (1 + entries), bends, fourth]
 
 
 def _packed(logs: Array, triangles: Array) -> Array:

@@ -15,13 +15,11 @@ class Sample(NamedTuple):
 
     rows: int
     predecessors: int
-    remote: bool = False  # of those, only the ones that lie a typical void from their predecessors
 
 
 SURVEY = Sample(400, 12)  # enough to come close
 ROUGH = Sample(1_200, 20)  # and to tell the forms apart
 FINE = Sample(6_000, PREDECESSORS)  # the cost of a fit stops growing here
-REMOTE = FINE._replace(remote=True)
 CELLS = Sample(FINE.rows, 40)  # over time: about so many, each with all that it is given
 _COARSE = 24
 _GOLDEN = 2654435769  # 2³² / φ: its multiples spread evenly, however many are taken

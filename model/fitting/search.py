@@ -13,13 +13,12 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from ..arrays import Matrix, Vector
-from ..field import BAND
 from ..kernels import Covariance
 from ..settings import Anisotropy
 from . import rows, starts
 from .descent import Descent, first_best
-from .guesses import CROSS, NOISE, NUDGE, PLUS, VARIANCE, VERTICAL, Guess, Lengths, Unknowns
-from .likelihood import ERROR_SIZES, Candidates, Deviances
+from .guesses import CROSS, NOISE, NUDGE, PLUS, VERTICAL, Guess, Lengths, Unknowns
+from .likelihood import Candidates, Deviances
 
 _PASSES = 80  # of one descent, at most
 _TRIAL = 5  # passes, in which a challenger must at least fit as well as the holder
@@ -33,9 +32,6 @@ _DEAREST = 4.0  # times that
 _RICH_FROM = 30  # sensors
 _STRUCTURE = 5.0  # what a kernel must gain over none at all
 _REDRAW = 0.5  # a change in the logarithm of a stretch, from which the neighbours are chosen anew
-_CLUSTERED = 2.0  # the void, in gaps, from which most rows say little about most of the map
-_UNDERSTATED, _SURELY = 1.5, 2.0  # a factor on the variance that is worth making good; in standard errors
-_ENOUGH_ROWS = 400  # to tell how wide the band must be
 
 
 class Batch(NamedTuple):
@@ -52,7 +48,6 @@ class Found(NamedTuple):
     converged: bool
     structure: bool = True  # whether it beats a field with no correlation
     at_bound: bool = False  # whether its range is as long as it may be
-    less_noise: bool = False  # whether the averages ruled out the σ² that was pooled within sensors
 
 
 class _Optimum(NamedTuple):
@@ -77,7 +72,7 @@ class _Search:
 
     def _challenge(self, holder: _Optimum, guesses: list[Guess], patience: int = 3) -> Scoring[_Optimum]:
         """Heavy tails widen the spread of what a needless parameter gains, and so raise its price."""
-        self._price = _PRICE * math.log(max(self._unknowns.rows, 100)) * min(max(holder.tails, 1), _DEAREST)
+        self._price = price(self._unknowns.rows) * min(max(holder.tails, 1), _DEAREST)
         return self._best([holder, *(yield from self._descend(guesses, holder=holder, patience=patience))])
 
     def _descend(
@@ -118,10 +113,8 @@ class _Search:
                 break
         return [found[number] for number in range(len(guesses))]
 
-    def _score(
-        self, trials: list[list[Covariance]], sample: rows.Sample, count_errors: bool = False
-    ) -> Scoring[Deviances]:
-        candidates = Candidates(trials, self._unknowns.variance, count_errors)
+    def _score(self, trials: list[list[Covariance]], sample: rows.Sample) -> Scoring[Deviances]:
+        candidates = Candidates(trials, self._unknowns.variance)
         total = yield Batch(candidates, sample, self._drawn.anisotropy())
         return Deviances.of(total, candidates, self._unseen)
 
@@ -129,7 +122,8 @@ class _Search:
         """Of rivals, the one with the lowest mark is kept."""
         if self._price is None:
             return found.deviance + self._unknowns.prior(found.guess)
-        return found.deviance + self._price * len(found.guess.point)
+        on_noise = self._unknowns.lean.get(NOISE, 0.0) * found.guess.point.get(NOISE, 0.0)
+        return found.deviance + on_noise + self._price * len(found.guess.point)
 
     def _competes(self, found: _Optimum) -> bool:
         return True
@@ -166,8 +160,6 @@ class SearchInSpace(_Search):
         self._redraw(best.guess)
         (best,) = yield from self._descend([best.guess], fine=True)
         guess = best.guess
-        if structure and VARIANCE in guess.point:
-            guess = yield from self._cover_voids(guess)
         longest = max(
             (value for (_, name), value in guess.point.items() if name == "length"), default=-math.inf
         )
@@ -219,24 +211,6 @@ class SearchInSpace(_Search):
                 best = yield from self._challenge(best, rivals)
         return best
 
-    def _cover_voids(self, guess: Guess) -> Scoring[Guess]:
-        """Raise the variance until the band holds between clusters, if the remote sensors show that it does not.
-
-        Precise readings that stand close together fix the kernel by its shortest lags. Where the field is smoother
-        than the family, the variance then comes out many times too small.
-        """
-        unknowns = self._unknowns
-        if unknowns.lengths.void < _CLUSTERED * unknowns.lengths.gap:
-            return guess
-        scores = yield from self._score([unknowns.trial(guess)], rows.REMOTE)
-        scale = float(scores.at_best_scale()[1][0])
-        # By the rows' own spread, so that a few broken sensors prove nothing.
-        error = scale * math.sqrt(2 * max(scores.tails[0], 1) / scores.freedom)
-        if scale < max(_UNDERSTATED, 1 + _SURELY * error):
-            return guess
-        free = [key for key in (VARIANCE, ("second", "variance")) if key in guess.point]
-        return guess.moved({key: guess.point[key] + math.log(scale) for key in free})
-
     def _other_families(self, best: _Optimum) -> list[Guess]:
         return starts.other_families(self._forms, best.guess)
 
@@ -246,7 +220,7 @@ class SearchInSpace(_Search):
     def _mark(self, found: _Optimum) -> float:
         guess, unknowns = found.guess, self._unknowns
         if not self._competes(found):
-            return found.deviance - _STRUCTURE - 2 * _SMOOTH_HANDICAP + 2 * unknowns.length_range[0]
+            return super()._mark(found) - _STRUCTURE - 2 * _SMOOTH_HANDICAP + 2 * unknowns.length_range[0]
         second = ("second", "length") in guess.point
         handicap = _HANDICAP.get(guess.terms["second" if second else "first"].family.name, _SMOOTH_HANDICAP)
         discount = (self._price or 0.0) if second and self._cheap_second else 0.0
@@ -274,8 +248,7 @@ class SearchOverTime(_Search):
         (best,) = yield from self._descend([self._start])
         while self._prune and (simpler := (yield from self._with_fewer_terms(best))) is not best:
             best = simpler
-        guess = yield from self._widened(best.guess)
-        return Found(self._unknowns.printed(guess), best.deviance, best.converged)
+        return Found(self._unknowns.printed(best.guess), best.deviance, best.converged)
 
     def _with_fewer_terms(self, best: _Optimum) -> Scoring[_Optimum]:
         """The least needed terms go, if they do not earn their place. Lasting terms cost the filter nothing."""
@@ -290,16 +263,10 @@ class SearchOverTime(_Search):
         least = [label for loss, label in losses if loss < 1] or [losses[0][1]]
         return (yield from self._challenge(best, [best.guess.without(least)]))
 
-    def _widened(self, guess: Guess) -> Scoring[Guess]:
-        """If all variances are free, they rise until the band holds 95% of the rows. That does not move the mean."""
-        variances = [NOISE, *((label, "variance") for label in guess.terms)]
-        if not guess.point.keys() >= set(variances):
-            return guess
-        scores = yield from self._score([[self._unknowns.covariance(guess)]], self._sample, count_errors=True)
-        size = float(np.interp(0.95 * scores.freedom, scores.errors_within, ERROR_SIZES))
-        if scores.freedom < _ENOUGH_ROWS or size <= BAND:
-            return guess
-        return guess.moved({key: guess.point[key] + 2 * math.log(size / BAND) for key in variances})
+
+def price(rows: int) -> float:
+    """What a parameter must gain in −2 log L to earn its place."""
+    return _PRICE * math.log(max(rows, 100))
 
 
 def first_stretch(vertical: float) -> Guess:

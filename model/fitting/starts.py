@@ -69,7 +69,12 @@ def dealt(unknowns: Unknowns, forms: Forms, guess: Guess, variance: float | None
     nugget = guess.terms["nugget"].variance if "nugget" in guess.terms and NUGGET not in free else 0.0
     known = nugget + (unknowns.noise or 0.0) * forms.share
     left = max(noise - known, noise / 4, 1e-12 * unknowns.variance) / max(1, len(free))
-    wanted = {NOISE: left / forms.share, NUGGET: left} | ({VARIANCE: variance} if variance else {})
+    most = (
+        min(unknowns.noisiest, 4 * noise / forms.share)
+        if unknowns.noisiest < math.inf
+        else left / forms.share
+    )
+    wanted = {NOISE: most, NUGGET: left} | ({VARIANCE: variance} if variance else {})
     return guess.moved(
         {key: math.log(value / unknowns.variance) for key, value in wanted.items() if key in guess.point}
     )

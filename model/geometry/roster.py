@@ -17,6 +17,8 @@ class Roster:
     agents: tuple[str, ...]
     owner: Indices  # of each sensor
     links: Indices  # a row (a, b) with a < b for each link
+    gateway: Indices | None = None  # of each sensor, where one agent stands in for their owners
+    gateways: tuple[str, ...] = ()  # and the names of those
 
     @cached_property
     def neighbours(self) -> list[tuple[int, ...]]:

@@ -15,14 +15,6 @@ def one_sensor() -> str:
 
 
 @worded
-def mostly_zero(zeros: int, sensors: int) -> str:
-    return (
-        f"{zeros:,} of {sensors:,} sensors read exactly zero. A Gaussian field describes that poorly, "
-        "so take the band as rough."
-    )
-
-
-@worded
 def sensors_averaged(sensors: int) -> str:
     return f"{sensors} sensors share their position with another and have no noise: they are averaged."
 

@@ -1,6 +1,6 @@
 """A notice, and how one is declared."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import wraps
 from inspect import signature
 from typing import ParamSpec
@@ -42,8 +42,3 @@ def listed(names: Sequence[str]) -> str:
     """The first few names, and how many more there are."""
     more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
     return ", ".join(names[:_LISTED]) + more
-
-
-def as_notices(said: Iterable[Notice | str]) -> tuple[Notice, ...]:
-    """Sentences that have no code get the code "recorded"."""
-    return tuple(Notice(code="recorded", text=each) if isinstance(each, str) else each for each in said)

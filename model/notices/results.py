@@ -1,21 +1,9 @@
 """What a run says of its steps and of its result."""
 
 from collections.abc import Sequence
-from typing import Literal, TypeAlias
 
 from .files import some
 from .notice import listed, worded
-
-# Why sensors that stand out may be sound.
-Excuse: TypeAlias = Literal["skewed_peaks", "skewed_troughs", "peaks", "troughs", "directions"]
-# What would bring points within reach.
-
-_EXCUSES: dict[Excuse, str] = {
-    "skewed_peaks": "The readings are skewed, as rain and pollution are, so these may well be real peaks.",
-    "skewed_troughs": "The readings are skewed, so these may well be real troughs.",
-    "peaks": "A sensor next to them stands out too, so these may well be real peaks.",
-    "troughs": "A sensor next to them stands out too, so these may well be real troughs.",
-}
 
 
 @worded
@@ -49,38 +37,6 @@ def partial_result(agents: Sequence[str], sensors: int) -> str:
     return (
         f"The answer is partial: it lacks the {sensors:,} sensor(s) of agents that crashed or were cut off: "
         f"{listed(agents)}."
-    )
-
-
-@worded
-def suspect_sensors(
-    sensors: Sequence[str], left_out: bool, leave_out: bool, excuse: Excuse | None, better_scale: str | None
-) -> str:
-    """`left_out` is what became of these sensors, and `leave_out` is the setting."""
-    lead = "Left out as suspect" if left_out else "Suspect, far from what their neighbours predict"
-    sentences = [f"{lead}: sensor(s) {listed(sensors)}."]
-    if excuse in _EXCUSES:
-        sentences.append(_EXCUSES[excuse])
-        if better_scale is not None:
-            sentences.append(f'Try transform.scale = "{better_scale}".')
-        if leave_out:
-            sentences.append("Set suspects.leave_out = false to keep them.")
-    elif excuse is None and not leave_out:
-        sentences.append("Set suspects.leave_out = true to estimate without them.")
-    return " ".join(sentences)
-
-
-@worded
-def suspect_spans(longest: Sequence[tuple[str, str, str]], spans: int, left_out: bool) -> str:
-    """`longest` has a sensor, a start and an end for some of the spans."""
-    named = [f"sensor {sensor} from {start} to {end}" for sensor, start, end in longest]
-    if spans > len(longest):
-        named.append(f"and {spans - len(longest):,} shorter spans, in summary.json")
-    if left_out:
-        return f"Left out as suspect, stuck or far from what the neighbours predict: {'; '.join(named)}."
-    return (
-        f"Suspect, stuck or far from what the neighbours predict: {'; '.join(named)}. If these are faults and not "
-        "local events, set suspects.leave_out = true to estimate without them."
     )
 
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..arrays import Columns, Indices, Mask, Matrix, Vector
-from ..kernels import DAY, Term
-from ..outliers import WITNESSES_IN_A_STEP, covariances
+from ..kernels import DAY, Covariance, Term
 from .kalman import SpaceTimeModel
 
+_WITNESSES = 12
 _OVERLAP = 1 / 3  # of the longest: a neighbour that shares fewer steps with the sensor is passed over
 _BIASED, _MOST_BIASED = 4.0, 3  # std from the rest, at which a neighbour is set aside; and how many may be
 _ABSENT = 1e6  # times the variance
@@ -36,7 +36,7 @@ def find_biases(
     days, found = np.arange(residual.shape[1]) * model.step / DAY, np.zeros((len(rows), Biases.width()))
     for place, row in enumerate(rows.tolist()):
         order = np.argsort(np.square(positions - positions[row]).sum(axis=1), kind="stable")
-        near = order[order != row][:WITNESSES_IN_A_STEP]
+        near = order[order != row][:_WITNESSES]
         own = sound[row] if 2 * sound[row].sum() > present[row].sum() else present[row]
         shared = sound[near] & own
         overlap = shared.sum(axis=1)
@@ -88,7 +88,7 @@ def _kriged(terms: list[Term], noise: float, positions: Matrix, values: Vector) 
 
     The std is that of all but the first sensor's own terms, which are what is sought.
     """
-    covariance = covariances(terms, positions, noise)[0]
+    covariance = Covariance(tuple(terms), noise).among(positions) + noise * np.eye(len(positions))
     known = np.append(0, values - (middle := float(np.median(values))))
     absent = np.arange(len(known)) == 0
     while True:

@@ -27,15 +27,15 @@ class Directions(Posterior):
     def north_east(self, along: Array, across: Array) -> tuple[Array, Array]:
         return turned(along / self._gain, across / self._gain, -self._axis)
 
-    async def marginals(self, query: Query, fetch: Fetch) -> Marginals:
-        fetched: list[Array] = []  # both parts read the same sensors
+    async def _marginals(self, query: Query, fetch: Fetch) -> Marginals:
+        fetched: dict[bytes, Array] = {}  # both parts read the same sensors
 
         async def first(sensors: Indices) -> Array:
-            fetched.append(await fetch(sensors))
-            return fetched[-1][:, 0]
+            fetched[sensors.tobytes()] = rows = await fetch(sensors)
+            return rows[:, 0]
 
         async def second(sensors: Indices) -> Array:
-            return fetched.pop(0)[:, 1]
+            return (fetched[key] if (key := sensors.tobytes()) in fetched else await fetch(sensors))[:, 1]
 
         along, across = (
             await self._parts[0].marginals(query, first),
@@ -45,14 +45,15 @@ class Directions(Posterior):
             self._in_degrees(AtPoints.unpack(along.at_points), AtPoints.unpack(across.at_points)),
             self._in_degrees(AtSensors.unpack(along.at_sensors), AtSensors.unpack(across.at_sensors)),
         )
+        found.spread = along.spread
         if along.local_z is not None and across.local_z is not None:
             found.local_z, found.east_z = self.north_east(along.local_z, across.local_z)
         return found
 
-    async def joint(self, functionals: Functionals, fetch: Fetch) -> Normal:
+    async def _joint(self, functionals: Functionals, fetch: Fetch) -> Normal:
         raise InputError(_NO_SUMS)
 
-    async def visit(
+    async def _visit(
         self, regions: Sequence[Sites], fetch: Fetch, look: Callable[[int, int, Region], None]
     ) -> None:
         raise InputError(_NO_SUMS)

@@ -15,11 +15,13 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 
 from ..arrays import Array, Indices, Matrix, Vector
 from ..errors import RunError
+from ..geometry.distances import separation
 from ..geometry.sites import Sites
 from ..geometry.space import Space
 from ..kernels import LASTING, Covariance, Kernel, TimeKernel
 from ..means.linear import LinearPrior
 
+_JUMP = 12.0  # std
 _NULL = 1e-13  # of the largest eigenvalue: below it lies only rounding
 _LEAST_NOISE = 1e-13  # of the variance, so that two sensors at one place with no noise are averaged
 
@@ -33,6 +35,7 @@ class SpaceTimeModel:
     space: Space
     step: float
     sensors: int  # on which the mean's basis is orthonormal
+    follows: bool = False  # whether the field may jump where the terms would not let it
 
 
 class Targets(NamedTuple):
@@ -114,6 +117,18 @@ class Process:
             rests[term.time] += Kernel(term).between(positions, positions)
         return rests
 
+    def jump(self, sensors: Indices, innovation: Vector, variance: Vector) -> Matrix:
+        """What the lasting layer's covariance gains in a step in which these sensors are surprised far past the terms.
+
+        The faults are gone by now, so it is real. A sensor with no cell moves as its nearest that has one.
+        """
+        size = np.sqrt(np.maximum(np.square(innovation) - _JUMP**2 / 4 * variance, 0))
+        distance = separation(self._positions[:, None], self._positions)
+        size = size[distance[:, sensors].argmin(axis=1)]
+        return np.outer(size, size) * (
+            np.exp(-distance / (distance.mean() or 1.0)) + 1e-3 * np.eye(self.size)
+        )
+
     def _layer(self, time: TimeKernel) -> Matrix:
         terms = [term.among(self._positions) for term in self.model.covariance.terms if term.time == time]
         return sum(terms, self.width * self._basis @ self._basis.T * (time == LASTING))
@@ -177,8 +192,14 @@ def advance(process: Process, before: Filtered | None, cells: StepCells) -> Filt
     if not len(cells.sensors):
         return Filtered(mean, covariance, whiten, whiten @ across, cells.residual)
     among = process.read(across.T).take(cells.sensors, 0).take(cells.sensors, 1)
+    innovation = cells.residual - process.read(mean)[cells.sensors]
+    if process.model.follows and (np.square(innovation) > _JUMP**2 * (among.diagonal() + cells.noise)).any():
+        jump = process.jump(cells.sensors, innovation, among.diagonal() + cells.noise)
+        covariance[: process.size, : process.size] += jump
+        across[:, : process.size] += jump
+        among += jump.take(cells.sensors, 0).take(cells.sensors, 1)
     whiten[:, cells.sensors] = inverse = _inverse_factor(among, cells.noise, process.least_noise)
-    gain, surprise = whiten @ across, inverse @ (cells.residual - process.read(mean)[cells.sensors])
+    gain, surprise = whiten @ across, inverse @ innovation
     covariance -= gain.T @ gain
     return Filtered(mean + surprise @ gain, covariance, whiten, gain, surprise)
 

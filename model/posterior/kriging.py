@@ -80,7 +80,7 @@ class Kriging(Posterior):
         self._weights = parts.weights.shape[1]
         self.row = (2 + self._weights + parts.carried.shape[1],)
 
-    async def marginals(self, query: Query, fetch: Fetch) -> Marginals:
+    async def _marginals(self, query: Query, fetch: Fetch) -> Marginals:
         """A sensor that is not in use is answered as a point, with a precision of 0."""
         layout, nearby, asked = self.layout, self.nearby, len(query.points)
         sensors = layout.places_of(query.sensors)
@@ -103,11 +103,11 @@ class Kriging(Posterior):
         ).pack()
         return Marginals(at_points[:asked], at_sensors, None if self.method == "exact" else found.z[rows])
 
-    async def joint(self, functionals: Functionals, fetch: Fetch) -> Normal:
+    async def _joint(self, functionals: Functionals, fetch: Fetch) -> Normal:
         plan = _Plan(self, functionals.places)
         return _Block(await self._known(fetch, plan.wanted), plan).sums(functionals.in_space)
 
-    async def visit(
+    async def _visit(
         self, regions: Sequence[Sites], fetch: Fetch, look: Callable[[int, int, Region], None]
     ) -> None:
         plans = [_Plan(self, places) for places in regions]

@@ -1,20 +1,22 @@
 """The field given the readings: its values at points, and linear functionals of it with their joint covariance."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple, Protocol, TypeAlias
+from dataclasses import dataclass, fields
+from functools import cached_property, partial
+from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, Indices, Matrix, Vector
-from ..field import AtAreas
+from ..arrays import Array, Indices, Matrix, Vector, distinct
+from ..field import AtAreas, AtCells, AtPoints, AtSensors
 from ..geometry.sites import Sites
 from ..kernels import Covariance, Kernel
 from ..layout import Layout
 from ..transform import Transform
 from .areas import Nodes, beyond_linear, coefficients, sample_by_size
+from .calibration import Calibration, Votes
 from .nearby import Method
 
 # Gives a row for each of some sensors of the layout, which must rise. The solver says what a row holds.
@@ -43,6 +45,7 @@ class Marginals:
     at_sensors: Matrix
     local_z: Vector | None = None
     east_z: Vector | None = None
+    spread: Vector | None = None
     at_steps: Array | None = None
     at_cells: Array | None = None
     biases: Matrix | None = None
@@ -100,22 +103,66 @@ class Posterior(ABC):
 
     method: Method
     row: tuple[int, ...]  # the shape of what `Fetch` gives for one sensor
+    calibration: Calibration | None = None
     steps: range | None = None  # their numbers, with `[time]`
 
     def __init__(self, layout: Layout, covariance: Covariance) -> None:
         self.layout, self.covariance = layout, covariance
 
-    @abstractmethod
-    async def marginals(self, query: Query, fetch: Fetch) -> Marginals: ...
+    def calibrated(self, calibration: Calibration | None) -> Self:
+        """With one, each row that is fetched ends with the logarithm of its sensor's factor."""
+        self.calibration = calibration
+        if calibration is not None:
+            self.row = (*self.row[:-1], self.row[-1] + 1)
+        return self
 
-    @abstractmethod
-    async def joint(self, functionals: Functionals, fetch: Fetch) -> Normal: ...
+    async def marginals(self, query: Query, fetch: Fetch) -> Marginals:
+        band = Band(self, fetch)
+        found = await self._marginals(query, band.fetch)
+        if self.calibration is not None:
+            await band.widen(query, found)
+        return found
 
-    @abstractmethod
+    async def joint(self, functionals: Functionals, fetch: Fetch) -> Normal:
+        """The band of a span of time is held to the root mean square of its steps' factors."""
+        band, (places, in_space, in_time) = Band(self, fetch), functionals
+        found = await self._joint(functionals, band.fetch)
+        if self.calibration is None:
+            return found
+        shares = np.ones((len(in_space), 1)) if in_time is None else np.abs(in_time)
+        squares = np.square(await band.spreads(places, np.arange(shares.shape[1])))
+        factors = np.einsum("kp,pt,kt->k", np.abs(in_space), squares, shares, optimize=True)
+        spread = np.sqrt(factors / np.maximum(np.abs(in_space).sum(axis=1) * shares.sum(axis=1), 1e-300))
+        return Normal(found.mean, found.covariance * np.outer(spread, spread))
+
     async def visit(
         self, regions: Sequence[Sites], fetch: Fetch, look: Callable[[int, int, Region], None]
     ) -> None:
         """Call `look` with each region's number, each step's place among the steps, and the field there and then."""
+        band = Band(self, fetch)
+        if self.calibration is None:
+            return await self._visit(regions, fetch, look)
+        spreads = [await band.of(places) for places in regions]
+
+        def widened(number: int, step: int, region: Region) -> None:
+            look(number, step, _Widened(region, spreads[number](np.array([step]))[:, 0]))
+
+        return await self._visit(regions, band.fetch, widened)
+
+    @abstractmethod
+    async def _marginals(self, query: Query, fetch: Fetch) -> Marginals: ...
+
+    @abstractmethod
+    async def _joint(self, functionals: Functionals, fetch: Fetch) -> Normal: ...
+
+    @abstractmethod
+    async def _visit(
+        self, regions: Sequence[Sites], fetch: Fetch, look: Callable[[int, int, Region], None]
+    ) -> None: ...
+
+    def columns(self, query: Query) -> Indices:
+        """For each point, the place among the steps at which it is asked about."""
+        return np.zeros(len(query.points), dtype=np.int64)
 
     async def averages(self, areas: Sequence[Nodes], transform: Transform, fetch: Fetch) -> Array:
         """Packed `AtAreas`, in the readings' unit: areas × steps, if there are any."""
@@ -128,6 +175,105 @@ class Posterior(ABC):
         if areas:
             await self.visit([nodes.sites for nodes in areas], fetch, look)
         return found[:, 0] if self.steps is None else found
+
+
+class Band:
+    """Stands between a solver and `fetch`: it keeps the factors that come with the rows, and applies them."""
+
+    def __init__(self, posterior: Posterior, fetch: Fetch) -> None:
+        self._posterior, self._fetch = posterior, fetch
+        self._steps = math.prod(posterior.row[:-1])
+        self._told: list[tuple[Indices, Matrix]] = [(np.zeros(0, dtype=np.int64), np.zeros((0, self._steps)))]
+
+    def through(self, fetch: Fetch) -> "Band":
+        """For another question, with the factors that it has kept."""
+        band = Band(self._posterior, fetch)
+        band._told = self._told
+        return band
+
+    async def fetch(self, sensors: Indices) -> Array:
+        rows = await self._fetch(sensors)
+        if self._posterior.calibration is None:
+            return rows
+        self._told.append((sensors, rows[..., -1].reshape(len(sensors), self._steps).copy()))
+        return rows[..., :-1]
+
+    async def of(self, places: Sites) -> Callable[..., Matrix]:
+        """From the places of some steps among all, to the factors on the std: places × steps."""
+        posterior = self._posterior
+        assert posterior.calibration is not None
+        space, tree = posterior.layout.stretched(posterior.covariance.anisotropy)
+        votes = Votes(posterior.calibration, tree, space.positions(places))
+        if len(
+            missing := np.setdiff1d(votes.sensors, np.concatenate([sensors for sensors, _ in self._told]))
+        ):
+            await self.fetch(missing)
+        sensors, told = map(np.concatenate, zip(*self._told, strict=True))
+        sensors, first = np.unique(sensors, return_index=True)
+        return partial(votes.spreads, told[first[sensors.searchsorted(votes.sensors)]])
+
+    async def spreads(self, places: Sites, columns: Indices) -> Matrix:
+        return (await self.of(places))(columns)
+
+    async def widen(self, query: Query, found: Marginals) -> None:
+        posterior, every = self._posterior, np.arange(len(self._posterior.steps or [0]))
+        spreads = await self.of(query.points)
+        columns = posterior.columns(query)
+        for column in distinct(columns).tolist():
+            rows = np.flatnonzero(columns == column)
+            found.at_points[rows] = widened(
+                AtPoints, found.at_points[rows], spreads(np.array([column]), rows)[:, 0]
+            )
+        assert posterior.calibration is not None
+        AtPoints.unpack(found.at_points).std_reading[:] *= posterior.calibration.of_a_reading
+        if found.at_steps is not None:
+            found.at_steps = widened(AtPoints, found.at_steps, spreads(every).T)
+        spread = await self.spreads(posterior.layout.roster.sites[query.sensors], every)
+        if found.at_cells is not None:
+            found.at_cells = widened(AtCells, found.at_cells, spread)
+        usual = np.sqrt(np.square(spread[:, : self._steps]).mean(axis=1))
+        found.at_sensors = widened(AtSensors, found.at_sensors, usual)
+        found.spread = usual
+
+
+def widened(kind: type[AtPoints | AtSensors | AtCells], packed: Array, spread: Array) -> Array:
+    """With each std times its factor."""
+    stds = np.array(["std" in field.name for field in fields(kind)])
+    return packed * np.where(stds, spread[..., None], 1)
+
+
+class _Widened(NamedTuple):
+    """A `Region` whose errors are each multiplied by a factor. Its sums take the mean factor of their places."""
+
+    region: Region
+    spread: Vector
+
+    def sums(self, weights: Matrix) -> Normal:
+        mean, covariance = self.region.sums(weights)
+        sizes = np.abs(weights)
+        spread = np.sqrt(sizes @ np.square(self.spread) / np.maximum(sizes.sum(axis=1), 1e-300))
+        return Normal(mean, covariance * np.outer(spread, spread))
+
+    def parts(self) -> Iterator["_WidenedPart"]:
+        return (
+            _WidenedPart(part, self.spread[part.nodes], part.nodes, part.sample)
+            for part in self.region.parts()
+        )
+
+
+class _WidenedPart(NamedTuple):
+    part: Part
+    spread: Vector
+    nodes: Indices
+    sample: int
+
+    def moments(self) -> tuple[Vector, Vector]:
+        mean, std = self.part.moments()
+        return mean, std * self.spread
+
+    def covariances(self, picks: Indices) -> Iterator[tuple[slice, Matrix]]:
+        for rows, covariance in self.part.covariances(picks):
+            yield rows, covariance * np.outer(self.spread[picks], self.spread[rows])
 
 
 class _Average:

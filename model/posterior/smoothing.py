@@ -30,7 +30,8 @@ class CellParts(Columns):
     count: Array
     average: Array
     error: Array
-    outlier: Array  # 1 in a span in which the sensor is suspect
+    outlier: Array  # 1 in a span in which the sensor is faulty
+    reading: Array  # the average as it was read; where that is censored, `average` stands in for it
 
 
 class Smoothing(Posterior):
@@ -53,7 +54,7 @@ class Smoothing(Posterior):
         self.row = len(recorded), CellParts.width()
         self.steps = range(recorded.start, recorded.stop + ahead)  # pyright: ignore[reportIncompatibleVariableOverride]
 
-    async def marginals(self, query: Query, fetch: Fetch) -> Marginals:
+    async def _marginals(self, query: Query, fetch: Fetch) -> Marginals:
         layout, patches, points = self.layout, self.patches, query.points
         if query.times is not None and (query.each_step or query.times.shape != (len(points),)):
             raise InputError("the query needs one time for each point, or none.")
@@ -74,7 +75,7 @@ class Smoothing(Posterior):
             )
         return answer.marginals()
 
-    async def joint(self, functionals: Functionals, fetch: Fetch) -> Normal:
+    async def _joint(self, functionals: Functionals, fetch: Fetch) -> Normal:
         """With P and N of `Belief`, the errors at steps s < t have the covariance P_s Φ (I − N_t P_t).
 
         Φ is what `pulled_back` applies on the way from t to s, so the sum over later steps is carried along.
@@ -108,7 +109,7 @@ class Smoothing(Posterior):
         gamma = sweep.gamma
         return Normal(mean + with_gamma @ gamma.pull, covariance + with_gamma @ gamma.freed @ with_gamma.T)
 
-    async def visit(
+    async def _visit(
         self, regions: Sequence[Sites], fetch: Fetch, look: Callable[[int, int, Region], None]
     ) -> None:
         """Regions that read the same sensors share a run of the smoother."""
@@ -122,6 +123,12 @@ class Smoothing(Posterior):
             for step, readout in sweep.readouts(self.steps):
                 for number in numbers:
                     look(number, step - self.steps.start, _Step(nodes[number], readout))
+
+    def columns(self, query: Query) -> Indices:
+        last = np.full(len(query.points), self.recorded[-1])
+        return (
+            last if query.times is None else Clock(self.model.step).number(query.times)
+        ) - self.steps.start
 
     def observed(self, cells: CellParts, guess: Vector) -> StepCells:
         """What a filter takes of one step's cells. `guess` is the first guess of the mean at their sensors."""
@@ -173,8 +180,7 @@ class _Answer:
     def __init__(self, posterior: Smoothing, query: Query) -> None:
         self._posterior, self._query, steps = posterior, query, len(posterior.steps)
         points, sensors = len(query.points), len(query.sensors)
-        last = np.full(points, posterior.recorded[-1])
-        self._due = last if query.times is None else Clock(posterior.model.step).number(query.times)
+        self._due = posterior.steps.start + posterior.columns(query)
         self._at_points = np.zeros((steps if query.each_step else 1, points, AtPoints.width()))
         self._at_cells = np.zeros((sensors, steps, AtCells.width()))
         self._prior_mean, self._biases = np.zeros(sensors), np.zeros((sensors, Biases.width()))
@@ -238,7 +244,8 @@ class _Series:
         self._sweep, self._size = sweep, len(sensors)
         self.heard = np.flatnonzero(np.isin(sensors, sweep.sensors))
         self._rows = np.searchsorted(sweep.sensors, sensors[self.heard])
-        count, error = sweep.whole.count[self._rows], sweep.whole.error[self._rows]
+        cells = sweep.whole  # the error of a censored cell's stand-in is not the sensor's
+        count, error = (cells.count * (cells.reading == cells.average))[self._rows], cells.error[self._rows]
         usual_error = np.einsum("ij,ij->i", count, error) / np.maximum(np.count_nonzero(count, axis=1), 1)
         self._of_reading = sweep.process.model.covariance.noise + usual_error
 
@@ -256,7 +263,7 @@ class _Series:
         count, average, outlier = np.zeros((3, self._size))
         count[heard], average[heard], outlier[heard] = (
             cells.count[rows],
-            cells.average[rows],
+            cells.reading[rows],
             cells.outlier[rows],
         )
         filled, filled_std = field.mean.copy(), field.std_reading.copy()

@@ -12,7 +12,7 @@ from ..arrays import Array, Indices, Matrix
 from ..field import AtPoints
 from ..geometry.sites import Sites
 from .kalman import Belief, Filtered, Process, SpaceTimeModel, StepCells, advance
-from .posterior import Fetch
+from .posterior import Band, Fetch, widened
 from .readout import Gamma, Outlook, Readout
 from .smoothing import CellParts, Smoothing
 
@@ -23,17 +23,25 @@ _NO_CELLS = StepCells(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
 class Tracker:
     def __init__(self) -> None:
         self._filters: dict[int, _Filter] = {}  # by patch
+        self._band: tuple[Smoothing, Band] | None = None
 
     async def at(self, posterior: Smoothing, fetch: Fetch, points: Sites, step: int) -> Matrix:
         """Packed `AtPoints`, at the last step that has readings or a later one."""
         found, patches = np.zeros((len(points), AtPoints.width())), posterior.patches
+        if self._band is None or self._band[0] is not posterior:
+            self._band = posterior, Band(posterior, fetch)
+        band = self._band[1].through(fetch)
         for patch, (places, weight) in patches.shares(posterior.layout.space.positions(points)).items():
             if patch not in self._filters or self._filters[patch].posterior is not posterior:
                 reads = patches.reads(patch)
-                cells = await fetch(reads)
+                cells = await band.fetch(reads)
                 self._filters[patch] = _Filter(posterior, reads, cells, self._filters.get(patch))
             found[places] += weight[:, None] * self._filters[patch].at(points[places], step)
-        return found
+        if posterior.calibration is None:
+            return found
+        return widened(
+            AtPoints, found, (await band.spreads(points, np.array([step - posterior.steps.start])))[:, 0]
+        )
 
 
 class _Filter:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.arrays import Matrix, Vector
-from ...model.fitting.guesses import LENGTH, Lengths, Unknowns, printed
+from ...model.fitting.guesses import LENGTH, NOISE, Lengths, Unknowns, printed
 from ...model.fitting.search import Found, Scoring, SearchInSpace, first_stretch
 from ...model.fitting.starts import Forms
 from ...model.kernels import FAMILIES, Covariance, Family, Term, nugget_term
@@ -23,9 +23,10 @@ from ..network.neighbourhood import Neighbourhood
 from .scoring import Conditioning, SensorRows, follow
 
 FEWEST = 3  # sensors beyond the mean's parameters, below which there is nothing to fit
+_TO_NOISE = 2.0
 _FEW = 20  # below which a fit is rough
 _FEW_REPEATS = 30  # below which the scatter within sensors does not settle σ² alone
-_MATTERS, _REFUTED = 0.05, 6.0  # σ² / L as a share of the averages' variance; a gain in −2 log L
+_MATTERS = 0.05  # σ² / L, as a share of the averages' variance
 
 
 class FittedCovariance(NamedTuple):
@@ -67,9 +68,7 @@ async def fit_covariance(
     # The search never starts from the last answer, for then a live network would differ from a batch run.
     families = _every_family(model)
     if (found := _recalled(hint, totals.digest, families)) is None:
-        noise, nugget = _noise(model, totals, len(net.layout))
-        found = await _search(net, model, observed, totals, noise, nugget)
-        found = await _with_less_noise(net, model, observed, totals, found, noise)
+        found = await _search(net, model, observed, totals)
 
     covariance, kernel, mean = found.covariance, model.settings.kernel, model.settings.mean
     structure = found.structure or mean.kind not in ("zero", "constant") or bool(mean.covariates)
@@ -78,7 +77,10 @@ async def fit_covariance(
         for notice, applies in (
             (notices.no_structure(), not structure),
             (notices.few_sensors(totals.freedom), totals.freedom < _FEW),
-            (notices.noise_from_averages(), found.less_noise),
+            (
+                notices.noise_from_averages(),
+                totals.repeats >= _FEW_REPEATS and 2 * covariance.noise * totals.repeats < totals.scatter,
+            ),
             (notices.fit_not_converged(), not found.converged),
         )
         if applies
@@ -95,38 +97,8 @@ async def fit_covariance(
     )
 
 
-async def _with_less_noise(
-    net: Neighbourhood,
-    model: Model,
-    observed: Observations,
-    totals: _Totals,
-    best: Found,
-    pooled: float | None,
-) -> Found:
-    """Readings that rise and fall together scatter more than their averages do. Then σ² is taken from those."""
-    given = model.settings.noise
-    claimed = (pooled or 0.0) * totals.share
-    room_left = given.nugget is None and best.covariance.nugget > claimed / 5
-    if pooled is None or given.variance is not None or claimed < _MATTERS * totals.spread or room_left:
-        return best
-    free = await _search(
-        net, model, observed, totals._replace(scatter=0.0, repeats=0), None, given.nugget or 0.0
-    )
-    refuted = best.deviance - free.deviance > _REFUTED
-    if (refuted or claimed > totals.spread) and free.covariance.noise < pooled:
-        return free._replace(less_noise=refuted)
-    return best
-
-
-async def _search(
-    net: Neighbourhood,
-    model: Model,
-    observed: Observations,
-    totals: _Totals,
-    noise: float | None,
-    nugget: float | None,
-) -> Found:
-    """A σ² or τ² that is None is searched for."""
+async def _search(net: Neighbourhood, model: Model, observed: Observations, totals: _Totals) -> Found:
+    noise, nugget, pooled = _noise(model, totals, len(net.layout))
     layout, kernel, noiseless = net.layout, model.settings.kernel, noise == 0 and nugget == 0
     exact, families = model.settings.solver.method == "exact", _families(model, layout.positions.shape[1])
 
@@ -150,17 +122,25 @@ async def _search(
             share=totals.share,
         )
         lengths = measure(first_stretch(vertical).anisotropy() if vertical else None)
+        # A weak prior, 1 / length. The likelihood is nearly flat along a ridge, and the shorter is the cheaper.
+        lean = {LENGTH: 2.0}
+        if pooled:  # the averages must speak against it by more than chance would
+            lean[NOISE] = -2 * totals.freedom**0.5
+        elif (
+            not totals.repeats
+        ):  # and one that is flat in σ²: the likelihood of a few sensors often peaks at none
+            lean[NOISE] = -_TO_NOISE
         unknowns = Unknowns(
             variance=totals.spread,
             distance=lengths.gap,
             lengths=lengths,
             noise=noise,
             rows=totals.freedom,
-            # A weak prior, 1 / length. The likelihood is nearly flat along a ridge, and the shorter is the cheaper.
-            lean={LENGTH: 2.0},
+            lean=lean,
+            noisiest=pooled or math.inf,
             vertical=vertical or 1.0,
-            scatter=totals.scatter if noise is None else 0.0,
-            repeats=totals.repeats if noise is None else 0,
+            scatter=totals.scatter if noise is None and not pooled else 0.0,
+            repeats=totals.repeats if noise is None and not pooled else 0,
         )
         return SearchInSpace(unknowns, totals.unseen, forms, measure).run()
 
@@ -187,14 +167,20 @@ def _families(model: Model, dimension: int) -> tuple[Family, ...]:
     return tuple(FAMILIES[name] for name in names)
 
 
-def _noise(model: Model, totals: _Totals, sensors: int) -> tuple[float | None, float | None]:
-    """σ² and τ², each None if the likelihood is to find it."""
+def _noise(model: Model, totals: _Totals, sensors: int) -> tuple[float | None, float | None, float | None]:
+    """σ² and τ², each None if the likelihood is to find it; and the σ² pooled within sensors, if that bounds it.
+
+    Readings that rise and fall together scatter more than their averages do. So the scatter gives σ² only where the
+    averages do not speak against it.
+    """
     given = model.settings.noise
     if given.variance is not None or not totals.repeats:  # with no repeats, only σ² + τ² shows in the data
-        return given.variance, given.nugget or 0.0
-    pooled = totals.scatter / totals.repeats
-    settled = totals.repeats >= min(_FEW_REPEATS, sensors) or pooled <= 1e-20 * totals.spread
-    return printed(pooled) if settled else None, given.nugget
+        return given.variance, given.nugget or 0.0, None
+    pooled = printed(totals.scatter / totals.repeats)
+    if totals.repeats < min(_FEW_REPEATS, sensors) and pooled > 1e-20 * totals.spread:
+        return None, given.nugget, None
+    matters = pooled * totals.share >= _MATTERS * totals.spread
+    return (None, given.nugget, pooled) if matters else (pooled, given.nugget, None)
 
 
 def _keys(model: Model, totals: _Totals, found: Covariance) -> list[str]:
@@ -298,7 +284,7 @@ def _whitening(gram: Matrix) -> tuple[Matrix, Matrix]:
 
 # A live network keeps its covariance while no reading changes. The hint carries it, in named numbers.
 
-_FLAGS = ("converged", "structure", "at_bound", "less_noise")
+_FLAGS = ("converged", "structure", "at_bound")
 
 
 def _every_family(model: Model) -> list[Family]:

@@ -76,7 +76,7 @@ class Conditioning:
         nearest = nearest_predecessor(positions, rows)
         # Twins are averaged later on. With no noise, any difference between them would have no likelihood at all.
         scored = nearest >= 1e-4 * self.gap * noiseless
-        self.rows, self.remote = rows[scored], nearest[scored] >= self.void
+        self.rows = rows[scored]
         self.owner = layout.owner[self.rows[:, -1]]
 
     @classmethod
@@ -118,7 +118,7 @@ class SensorRows:
             self._fetched = {plan: await self._fetch(plan)}
         if (plan, sample) not in self._sampled:
             numbers, blocks = self._fetched[plan]
-            rows = np.flatnonzero((numbers < sample.rows) & (plan.remote[numbers] | (not sample.remote)))
+            rows = np.flatnonzero(numbers < sample.rows)
             blocks = blocks[rows, -sample.predecessors - 1 :]
             self._sampled = {
                 (plan, sample): Likelihood(blocks, self._positions, layout.sensors, robust=False)

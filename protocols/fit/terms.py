@@ -31,6 +31,7 @@ from ...model.posterior.patches import nearest
 from ..census import Timeline, quantile
 from ..network.exchange import Channel, Pattern
 from ..network.neighbourhood import Neighbourhood
+from ..witnesses import circles_of
 from .covariance import FittedCovariance
 from .scoring import follow
 
@@ -155,13 +156,6 @@ class Circle(NamedTuple):
     pattern: Pattern
 
 
-def others_nearest(layout: Layout, count: int) -> Indices:
-    """For each sensor, the nearest others."""
-    found = nearest(layout.tree, layout.positions, count + 1)
-    last = np.argsort(found == np.arange(len(layout))[:, None], axis=1, kind="stable")
-    return np.take_along_axis(found, last[:, :-1], 1)
-
-
 async def gather_rows(
     net: Neighbourhood, timeline: Timeline, history: Observations, residual: Vector, step: float
 ) -> Blocks:
@@ -228,7 +222,7 @@ def _blocks(sensor: Indices, cells: Array, seconds: float) -> Blocks:
 
 def _circle(layout: Layout) -> Circle:
     predecessors = _predecessors(layout.positions, layout.rank)
-    neighbours = others_nearest(layout, _NEIGHBOURS)
+    neighbours = circles_of(layout)[:, 1 : _NEIGHBOURS + 1]
     read = np.hstack([predecessors, neighbours])
     reader = np.repeat(np.arange(len(layout)), read.shape[1])
     return Circle(predecessors, neighbours, Pattern(len(layout), reader, read.ravel()))

@@ -10,7 +10,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from ...model import limits
-from ...model.arrays import Array, Indices
+from ...model.arrays import Array
 from ...model.errors import PeerError
 from ..log import Log
 from ..messages import Message, Relay, Routed, Step, ZReply
@@ -65,14 +65,6 @@ def _park() -> Generator[None, None, None]:
     yield
 
 
-class Screening(NamedTuple):
-    """One pass of the test for suspects, for a host that names them. Sensors are places in the roster."""
-
-    tested: Indices  # of the whole network, as is `doubted`
-    doubted: Indices
-    suspects: Indices  # own ones
-
-
 class Mailbox:
     """Messages wait in a box for each step. The replies to a query have a box with a negative number."""
 
@@ -88,7 +80,6 @@ class Mailbox:
         self._relayed_round: dict[int, int] = {}
         self._held = 0
         self.witness: Witness | None = None
-        self.screenings: list[Screening] = []
 
     def pin(self, values: Array) -> Array:
         """What goes into an exchange or a sum. A recorder notes it, and a replay puts the recorded bits in its place.

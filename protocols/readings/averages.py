@@ -26,6 +26,7 @@ class Averages(NamedTuple):
     table: Observations
     notices: tuple[Notice, ...]
     histogram: tuple[int, ...]  # of all the network's readings
+    level: float | None  # about their mean, where every sensor has one: that spares the census its sum
 
 
 class _Tally(NamedTuple):
@@ -59,12 +60,14 @@ async def take_averages(net: Neighbourhood, model: Model, held: HeldReadings) ->
             table = replace(table, average=np.maximum(table.average, _LEAST_SHARE * plain.average))
     else:
         table = in_steps(model, held).table
+    whole = time is None and round(tally.sensors) == len(net.layout)
     if model.transform.curved:  # a run has refused these, but a live node must go on
         refused = (table.count > 0) & ~model.transform.admits(table.average)
         if rows := round((await net.sum(refused.sum(dtype=np.float64, keepdims=True)))[0]):
             notices.append(said.averages_not_admitted(rows, model.settings.transform.scale))
-            table = table.where(~refused)
-    return Averages(table, tuple(notices), tuple(histogram.counts.tolist()))
+            table, whole = table.where(~refused), False
+    level = float(tally.levels[0]) / len(net.layout) if whole else None
+    return Averages(table, tuple(notices), tuple(histogram.counts.tolist()), level)
 
 
 def in_steps(model: Model, held: HeldReadings) -> HeldReadings:

@@ -51,6 +51,8 @@ def config_snippet(summary: Summary) -> list[str]:
         return []
     lines = ["# The network estimated the marked keys. Put these lines in a config to keep them."]
     lines += _transform_snippet(summary)
+    if summary.calibrated:
+        lines += ["[band]", "calibrate = true"]
     if summary.time is not None:
         return [*lines, *_time_snippet(summary.time, summary)]
     for section, keys in (("kernel", summary.kernel), ("noise", summary.noise)):

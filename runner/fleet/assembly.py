@@ -28,7 +28,6 @@ from ..result import Result, SensorTable, Summary, SuspectSpan
 from . import review
 from .responses import Responses
 
-_NAMED_SPANS = 5
 _FEWEST_STEPS = {"offset": 1, "drift": 3, "offset_std": 1, "drift_std": 3}  # that tell each column
 
 
@@ -65,11 +64,8 @@ def assemble(
     notices = [*notices, *estimate.notices]
     if lost_agents:
         notices.append(say.partial_result(lost_agents, len(lost_sensors)))
-    spans, of_spans = assembly.suspect_spans()
-    if estimate.time is None:
-        notices += review.of_suspects(model.settings, sensors, [*notices, *of_readings])
     notices += review.of_reach(model, estimate, sensors.sites[sensors.used], points)
-    notices += [*of_spans, *of_areas, *of_readings]
+    notices += [*of_areas, *of_readings]
     hyperparameters, standard_errors = assembly.mean_parameters()
     summary = Summary(
         converged=estimate.converged,
@@ -96,7 +92,9 @@ def assemble(
         cleaned=dict(data.cleaned) if data else {},
         span=_span(data, responses.reports),
         time=estimate.time,
-        strays=spans,
+        strays=assembly.suspect_spans(),
+        events=list(estimate.events),
+        calibrated=estimate.calibrated,
         method=estimate.method,
         structure=estimate.structure,
     )
@@ -169,7 +167,8 @@ class _Assembly:
             east = east + self._in_own_tile("east_z", east_z) * loo_variance
             loo_mean, loo_std = direction(north, east), turning(loo_std, np.hypot(north, east))
         else:
-            loo_mean = average + self._in_own_tile("local_z", z) * loo_variance
+            solved = np.where(np.isnan(stand_in := self._reported("stand_in")), average, stand_in)
+            loo_mean = solved + self._in_own_tile("local_z", z) * loo_variance
         error = np.nan_to_num(self._reported("error"))  # an agent whose readings have none reports none
         return SensorTable(
             ids=self._ids(sensors),
@@ -181,7 +180,7 @@ class _Assembly:
             mean=mean,
             std=std,
             loo_mean=loo_mean,
-            loo_std=loo_std,
+            loo_std=loo_std * np.nan_to_num(self._answered("spread", 1)[:, 0], nan=1.0),
             score=self._reported("score"),
             suspect=np.isin(sensors, np.concatenate([report.suspects for report in self._reports])),
             used=~np.isin(sensors, np.concatenate([report.left_out for report in self._reports])),
@@ -237,18 +236,12 @@ class _Assembly:
         table = AreaTable(tuple(names) * steps, *in_readings_unit(self._transform, at.mean, at.std), time)
         return table, review.of_areas(names, AtAreas.unpack(np.median(values, axis=1)), covered)
 
-    def suspect_spans(self) -> tuple[list[SuspectSpan], list[Notice]]:
+    def suspect_spans(self) -> list[SuspectSpan]:
         given = [report.strays.reshape(-1, 3) for report in self._reports if report.strays is not None]
-        rows = sorted(row for each in given for row in each.tolist())
-        if not rows:
-            return [], []
-        ids = self._roster.sensors
-        spans = [
-            SuspectSpan(sensor=ids[int(one)], start=iso(start), end=iso(end)) for one, start, end in rows
+        return [
+            SuspectSpan(sensor=self._roster.sensors[int(one)], start=iso(start), end=iso(end))
+            for one, start, end in sorted(row for each in given for row in each.tolist())
         ]
-        by_length = np.argsort([start - end for _, start, end in rows], kind="stable")
-        longest = [(spans[row].sensor, spans[row].start, spans[row].end) for row in by_length[:_NAMED_SPANS]]
-        return spans, [say.suspect_spans(longest, len(spans), self._model.settings.suspects.leave_out)]
 
     def mean_parameters(self) -> tuple[dict[str, float], dict[str, float | None]]:
         """γ and its standard errors. Over time they come with the answers, since the smoother finds them."""

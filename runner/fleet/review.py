@@ -1,4 +1,4 @@
-"""What a reader of a result must be told: of suspects, of points out of reach, and of areas.
+"""What a reader of a result must be told: of points out of reach, and of areas.
 
 It goes by the positions, the kernel and the result's own tables. No estimate depends on it.
 """
@@ -12,74 +12,16 @@ from ...agents.events import Estimate
 from ...model.arrays import Mask, Vector
 from ...model.field import AtAreas
 from ...model.geometry.sites import Sites
-from ...model.geometry.space import ground_positions
 from ...model.kernels import Covariance
 from ...model.model import Model
 from ...model.notices import results as say
 from ...model.notices.notice import Notice
 from ...model.posterior.nearby import supports_away
-from ...model.settings import ModelSettings
-from ..result import SensorTable
 
 _EXCESS = 0.02  # of an area's variance, and so 1% of its std
 _MANY = 1 / 3  # of the points: the corners of a grid are often out of reach, and that is no news
 _COUNTED = 100_000  # points at most
 _STRIDE = 0.6180339887498949  # its multiples spread evenly, and fall in with no row of a grid
-
-
-def of_suspects(settings: ModelSettings, sensors: SensorTable, others: Sequence[Notice]) -> list[Notice]:
-    """Of one map. `others` are the result's other notices, which may explain the suspects."""
-    scale, lowest = settings.transform.scale, sensors.average.min(initial=np.inf)
-    excuse = better_scale = None
-    if any(notice.code == "like_directions" for notice in others):  # the suspects are then those by north
-        excuse = "directions"
-    elif scale != "angle" and sensors.suspect.any():
-        excuse = _excuse(sensors)
-    if excuse == "skewed_peaks" and scale == "linear" and lowest >= 0:
-        better_scale = "log" if lowest > 0 else "sqrt"
-    return [
-        say.suspect_sensors(sensors.named(rows), left_out, settings.suspects.leave_out, excuse, better_scale)
-        for left_out, rows in ((True, ~sensors.used), (False, sensors.suspect & sensors.used))
-        if rows.any()
-    ]
-
-
-def _excuse(sensors: SensorTable) -> say.Excuse | None:
-    """The peaks of a skewed field and their edges are no faults, and leaving them out would remove the storm."""
-    average = sensors.average
-    if _in_a_long_tail(average, average[sensors.suspect]):
-        return "skewed_peaks"
-    if _in_a_long_tail(-average, -average[sensors.suspect]):
-        return "skewed_troughs"
-    if _seconded(average, sensors):
-        return "peaks"
-    return "troughs" if _seconded(-average, sensors) else None
-
-
-def _in_a_long_tail(values: Vector, suspects: Vector) -> bool:
-    """Whether the upper tail is much the longer, even without the highest, which faults could have made."""
-    rest = np.sort(values)[: len(values) - np.count_nonzero(suspects > np.median(values))]
-    if len(rest) < 8:
-        return False
-    low, middle, high = np.quantile(rest, [0.05, 0.5, 0.95])
-    if suspects.max() < low - 3 * (middle - low):  # they are far out on the other side
-        return False
-    if middle == rest[0] and (middle == 0 or high > middle):  # as where most gauges are dry
-        return True
-    by_chance = np.clip(2 * np.sqrt(6 / len(rest)), 0.5, 0.9)  # two std of a normal sample's skewness
-    # Far from zero, as a temperature is, it takes a plume: a mild skew is common there, and says nothing.
-    skewness, tail = (by_chance, 1.3) if low >= -high / 10 and high - low > 0.5 * abs(middle) else (1.5, 3)
-    lopsided = np.mean((rest - rest.mean()) ** 3) > skewness * rest.std() ** 3
-    return bool(lopsided and high - middle > tail * (middle - low))
-
-
-def _seconded(values: Vector, sensors: SensorTable) -> bool:
-    """Whether the highest suspect stands out, and a sensor next to it does too, as in a plume."""
-    peak = int(np.flatnonzero(sensors.suspect)[values[sensors.suspect].argmax()])
-    positions, middle = ground_positions(sensors.sites), np.median(values)
-    nearest = np.argsort(np.square(positions - positions[peak]).sum(axis=1), kind="stable")[:4]
-    high = values[nearest] > middle + 8 * np.median(np.abs(values - middle))  # over 5 std of a normal sample
-    return bool(len(values) >= 8 and high[nearest == peak].any() and high.sum() >= 2)
 
 
 def of_areas(names: Sequence[str], at: AtAreas, covered: Vector) -> list[Notice]:

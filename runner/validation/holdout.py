@@ -106,7 +106,12 @@ def _over_time(job: Job, result: Result) -> Cells:
 def _as_fitted(result: Result) -> dict[str, Mapping[str, Any]]:
     """What the whole run left out is no longer among the readings, and no other may go."""
     summary = result.summary
-    return {"transform": summary.transform, "noise": summary.noise, "suspects": {"leave_out": False}}
+    return {
+        "transform": summary.transform,
+        "noise": summary.noise,
+        "suspects": {"leave_out": False},
+        "band": {"calibrate": summary.calibrated},
+    }
 
 
 async def hold_out(

@@ -1,0 +1,67 @@
+"""Sensors that stand out from their neighbours: faults, and events."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .notice import listed, worded
+
+NAMED = 5  # faults or events that a notice words one by one
+
+
+class Excursion(NamedTuple):
+    """Of one sensor, at its worst. With `[time]`, from `start` until `end`."""
+
+    sensor: str
+    reading: float
+    expected: float
+    stuck: bool
+    start: str | None
+    end: str | None
+
+
+@worded
+def faulty_sensors(sensors: Sequence[str], worst: Sequence[Excursion], count: int, left_out: bool) -> str:
+    """`count` is that of all excursions, of which those are the worst."""
+    told = [
+        f"sensor {each.sensor} is stuck at {each.reading:.4g}{_when(each.start, each.end)}"
+        if each.stuck
+        else f"sensor {each.sensor} reads {each.reading:.4g} where its neighbours give {each.expected:.4g}"
+        f"{_when(each.start, each.end)}"
+        for each in worst
+    ]
+    if count > len(worst):
+        told.append(f"and {count - len(worst):,} more, in summary.json")
+    text = f"{'Left out as faulty' if left_out else 'Suspect, and still used'}: {'; '.join(told)}."
+    if not all(each.stuck for each in worst):
+        text += " One sensor alone cannot tell a fault from something real at that spot, such as a fire: check it."
+    return text
+
+
+@worded
+def faulty_gateway(
+    agent: str, sensors: Sequence[str], off: float, start: str | None, end: str | None, left_out: bool
+) -> str:
+    return (
+        f'All sensors of gateway "{agent}" read about {abs(off):.3g} {"above" if off > 0 else "below"} those next to '
+        f"them{_when(start, end)}: {listed(sensors)}. That follows the wiring and not the map, so they are "
+        f"{'left out' if left_out else 'suspect, and still used'}. Check its unit, its firmware and its power."
+    )
+
+
+@worded
+def event(sensors: Sequence[str], reading: float, expected: float, start: str | None, end: str | None) -> str:
+    """The reading is that of the sensor that stands out most."""
+    return (
+        f"An event{_when(start, end)}: the adjacent sensors {listed(sensors)} read far "
+        f"{'above' if reading > expected else 'below'} those around them, up to {reading:.4g} for {expected:.4g}. "
+        "Faults would seldom stand together, so it stays in the map, with a wider band."
+    )
+
+
+@worded
+def more_events(count: int) -> str:
+    return f"There are {count:,} more events, in summary.json."
+
+
+def _when(start: str | None, end: str | None) -> str:
+    return "" if start is None else f" from {start} to {end}"

@@ -1,0 +1,280 @@
+"""Finds the rows that stand out from their witnesses, from the inside out. Faults leave the map; events stay in it.
+
+One map is a single step. Over time the same test runs within each step, on what is left of a cell beside its
+sensor's usual level, and once more on those levels.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model import outliers
+from ..model.arrays import Indices, Mask, Matrix, Vector, distinct, runs
+from ..model.observations import Observations
+from ..model.outliers import BARS, DOUBT, GROSS, TRUST, Borders, Outliers
+from ..model.witnesses import FEWEST_WITNESSES, RoughKernel, median_present
+from .census import Timeline
+from .network.neighbourhood import Neighbourhood
+from .witnesses import Panel, Witnesses, circles_of
+
+FEWEST = 5  # sensors, below which nobody can be outvoted
+SAMPLED_STEPS = 200  # from which the rough kernel and the sensors' levels are taken
+_ASIDE, _WITHIN = 2.5, 0.91  # in std; and the variance that a normal distribution has within that
+_ROUNDS = 5  # of letting back and setting aside
+_OVER_TIME = 6.0  # in std. Cells have heavy tails, and what is milder the sensors' own terms take up.
+_MANY = 0.025  # of the rows
+_SETTLED = 0.005  # of the rows: fewer changes than that are not worth another round
+_CELLS_AT_ONCE = 100_000
+
+
+@dataclass(frozen=True, eq=False)
+class Verdicts:
+    """For each own row. `standard` is its residual in the rough kernel's std, and `score` in that of the place."""
+
+    residual: Vector
+    standard: Vector
+    score: Vector
+    outlier: Mask
+    stuck: Mask
+    of_gateway: Mask
+
+    @classmethod
+    def sound(cls, rows: int) -> "Verdicts":
+        (residual, standard, score), flags = np.zeros((3, rows)), np.zeros((3, rows), dtype=np.bool_)
+        return cls(residual, standard, score, *flags)
+
+    def put(self, rows: Indices | Mask, found: "Verdicts") -> None:
+        for name, column in vars(found).items():
+            getattr(self, name)[rows] = column
+
+    def __getitem__(self, rows: Indices | Mask) -> "Verdicts":
+        return Verdicts(*(column[rows] for column in vars(self).values()))
+
+
+class Start(NamedTuple):
+    """Where a test begins: without the rows that are `far` from their witnesses' median."""
+
+    values: Matrix
+    size: float  # of the usual difference from that median
+    far: Mask
+    usable: Mask
+    kernel: RoughKernel | None  # None where the rows hold nothing to go by
+
+
+class _Tally(NamedTuple):
+    """Rows beyond each of `BARS`, those of them that were witnesses, and those that change sides at `_ASIDE`."""
+
+    beyond: Vector
+    new: Vector
+    moved: float
+
+
+class Test:
+    """Of one panel. `error` is each row's variance beyond the usual, and the rough kernel rests on those `scored`.
+
+    A score below `least` counts for nothing.
+    """
+
+    def __init__(self, panel: Panel, error: Vector, scored: Mask, least: float = 0.0) -> None:
+        self.panel, self._error, self._scored, self._least = panel, error, scored, least
+
+    async def start(self, values: Matrix, like: Start | None = None) -> Start:
+        """With the size and the kernel of another start, if one is given."""
+        panel, difference = self.panel, self.panel.from_median(values)
+        size = float((await panel.usual_sizes([difference]))[0]) if like is None else like.size
+        far = np.abs(difference) > DOUBT * size
+        usable = await panel.usable(far | (self._error > size**2))
+        start = Start(values, size, far, usable, like and like.kernel)
+        return start._replace(kernel=await self._kernel(start, usable)) if like is None else start
+
+    async def run(
+        self, start: Start, refit: bool = True, doubted: Mask | None = None
+    ) -> tuple[Verdicts, Start]:
+        """Also where it ended. With `doubted`, no other row can be an outlier."""
+        panel, net, out, usable, kernel = self.panel, self.panel.net, start.far, start.usable, start.kernel
+        found = Verdicts.sound(len(out))
+        if kernel is None or len(net.layout) < FEWEST:
+            return found, start
+        of_gateway, rows = await _shifted_gateways(panel, start.values) != 0, panel.total
+        left = _ROUNDS
+        while True:
+            found, left = await self._scores(start.values, usable, kernel), left - 1
+            size = np.abs(found.score) * (True if doubted is None else doubted)
+            size = np.where(of_gateway, np.inf, size * (size >= self._least))
+            beyond, moved = size[:, None] > BARS, np.count_nonzero(out != (size > _ASIDE))
+            tally = await net.sum_parts(_Tally(beyond.sum(axis=0), beyond[~out].sum(axis=0), int(moved)))
+            bar, certain = outliers.bar(np.round(tally.beyond), rows, len(net.layout))
+            # Where outliers are many, milder ones hide behind the roughness that they add. So the doubted wait too.
+            many = round(tally.beyond[0]) > _MANY * rows
+            changes = round(tally.moved if many else tally.new[bar <= BARS].max(initial=0))
+            if bar == np.inf or not left or changes <= _SETTLED * rows:
+                found = replace(found, outlier=(size > bar) & certain, of_gateway=of_gateway)
+                return found, start._replace(far=out, usable=usable, kernel=kernel)
+            out = size > (_ASIDE if many else bar)
+            usable = await panel.usable(out | (self._error > start.size**2))
+            if refit and (better := await self._kernel(start, usable)):
+                kernel = better._replace(variance=better.variance / (_WITHIN if many else 1))
+
+    async def _kernel(self, start: Start, usable: Mask) -> RoughKernel | None:
+        found = await self.panel.survey(
+            start.values[None], np.array([start.size]), usable, self._scored & usable[:, 0]
+        )
+        return found and found.kernels[0]
+
+    async def _scores(self, values: Matrix, usable: Mask, kernel: RoughKernel) -> Verdicts:
+        """Where the witnesses disagree among themselves, as at a wall or in hills, a row may be that much further out.
+
+        Of the witnesses that wait outside, those on the other side count too, and twice: an event has only one side.
+        """
+        panel, witnesses = self.panel, usable[:, 1:].sum(axis=1)
+        (residual,), (variance,) = panel.circles.residuals([kernel], panel.sensor, usable, values)
+        residual *= witnesses >= FEWEST_WITNESSES
+        standard = residual / np.sqrt(np.maximum(variance, kernel.variance * kernel.noise) + self._error)
+        rows, score = np.flatnonzero(np.abs(standard) > _ASIDE), standard.copy()
+        roughness = panel.circles.roughness(kernel, panel.sensor[rows], usable[rows], values[rows])
+        outside = (await panel.around(standard.clip(-GROSS, GROSS) * ~usable[:, 0]))[rows, 1:]
+        roughness += 2 * np.square(outside * (outside * standard[rows, None] < 0)).sum(axis=1)
+        score[rows] /= np.sqrt(np.maximum((TRUST + roughness) / (TRUST + witnesses[rows] - 1), 1))
+        return replace(Verdicts.sound(len(score)), residual=residual, standard=standard, score=score)
+
+
+async def _shifted_gateways(panel: Panel, values: Matrix) -> Vector:
+    """For each row, by how much its whole gateway is off in that step, or 0.
+
+    Such a group follows the wiring and not the geometry. Its neighbours seem off too, but along less of a border.
+    """
+    net, layout, shifted = panel.net, panel.net.layout, np.zeros(len(values))
+    sizes = layout.shared("gateways", lambda: np.bincount(layout.gateway))
+    if np.count_nonzero(sizes) < 3 or sizes.max() < FEWEST_WITNESSES:
+        return shifted
+    lines, gateway = np.arange(len(values)), layout.gateway[net.own[panel.sensor]]
+    borders = Borders.of(layout.gateway[panel.circles.members], panel.circles.distances())
+    inner, outer = (column[panel.sensor] * panel.present[lines, column[panel.sensor]] for column in borders)
+    (usual,) = await panel.usual_sizes([values[:, 0] - values[lines, inner]])
+    codes, group = np.unique(gateway * panel.steps + panel.step, return_inverse=True)
+    jump, border = outliers.shifted_groups(group, values[:, 0], values[lines, outer], outer > 0, usual)
+    off = (jump != 0) & (2 * sizes[codes // panel.steps] < len(layout))
+    if not len(named := await net.union(codes[off], bound=len(sizes) * panel.steps)):
+        return shifted
+    lengths = np.zeros(len(named))
+    lengths[named.searchsorted(codes[off])] = border[off]
+    lengths = np.round(await net.sum(lengths))
+    worst = [named[rows[lengths[rows].argmax()]] for _, rows in runs(named % panel.steps)]
+    return (jump * np.isin(codes, worst))[group]
+
+
+async def over_time(
+    witnesses: Witnesses, cells: Observations, values: Vector, error: Vector, scored: Mask, timeline: Timeline
+) -> tuple[Verdicts, RoughKernel | None]:
+    """A sensor may stick, or leave its usual place among its neighbours, or that place may be amiss."""
+    net, found = witnesses.net, Verdicts.sound(len(cells))
+    if len(net.layout) < FEWEST:
+        return found, None
+    sample = await witnesses.of(cells, timeline, distinct(timeline.sample(SAMPLED_STEPS)))
+    sensors = await witnesses.of(Observations.by_sensor(*np.ones((4, len(net.own)))))
+    level = await _levels(sample, sensors, values[sample.rows])
+    passing = values - level[cells.sensor]
+    test = Test(sample, error[sample.rows], scored[sample.rows], _OVER_TIME)
+    of_sample, like = await test.run(await test.start(await sample.around(passing[sample.rows])))
+
+    lively, chunks = np.zeros(len(cells)), chunks_of(net, timeline)
+    for steps in chunks:
+        if len(steps) == sample.steps and len(chunks) == 1:
+            panel, verdicts, around = sample, of_sample, like.values
+        else:
+            panel = await witnesses.of(cells, timeline, steps)
+            test, around = (
+                Test(panel, error[panel.rows], scored[panel.rows], _OVER_TIME),
+                await panel.around(passing[panel.rows]),
+            )
+            verdicts, _ = await test.run(await test.start(around, like), refit=False)
+        found.put(panel.rows, verdicts)
+        lively[panel.rows] = outliers.liveliness(panel.sensor, around, panel.present)
+    found.stuck[:] = outliers.stuck(cells.sensor, cells.average, lively)
+    found.outlier[:] = outliers.spanned(cells.sensor, found.score, found.outlier) | found.stuck
+
+    test = Test(sensors, np.zeros(len(level)), np.full(len(level), True), _OVER_TIME)
+    lasting = (await test.run(await test.start(await sensors.around(level))))[0][cells.sensor]
+    found.put(lasting.outlier, replace(lasting, standard=found.standard)[lasting.outlier])
+    return found, like.kernel
+
+
+def chunks_of(net: Neighbourhood, timeline: Timeline) -> list[Indices]:
+    """The steps that have cells, so many at a time that their tables stay small."""
+    occupied = timeline.first + np.flatnonzero(timeline.cells)
+    size = int(np.clip(_CELLS_AT_ONCE // np.bincount(net.layout.owner).max(), 1, 5 * SAMPLED_STEPS))
+    return np.split(occupied, range(size, len(occupied), size))
+
+
+async def _levels(sample: Panel, sensors: Panel, values: Vector) -> Vector:
+    """Each own sensor's usual level: first beside the whole network's in the same steps, then beside its witnesses'."""
+
+    def medians(each: Vector) -> Vector:
+        table, present = (
+            np.zeros((len(sensors.rows), sample.steps)),
+            np.zeros((len(sensors.rows), sample.steps), np.bool_),
+        )
+        table[sample.sensor, sample.step], present[sample.sensor, sample.step] = each, True
+        return median_present(table, present)
+
+    around = await sample.around(values)
+    local = median_present(around, sample.present)
+    totals, counts = await sample.net.sum(
+        np.array([np.bincount(sample.step, each, sample.steps) for each in (local, None)], dtype=np.float64)
+    )
+    level = medians(values - (totals / np.maximum(np.round(counts), 1))[sample.step])
+    level += medians(sample.from_median(around - (await sensors.around(level))[sample.sensor]))
+    # One that has no cell in the sample is taken to be like its witnesses.
+    sampled = np.bincount(sample.sensor, minlength=len(level)) > 0
+    theirs, known = np.moveaxis(
+        await sensors.around(np.column_stack([level, sampled.astype(np.float64)])), -1, 0
+    )
+    return np.where(sampled, level, median_present(theirs, known > 0))
+
+
+async def name_outliers(
+    net: Neighbourhood, rows: Observations, found: Verdicts, expected: Vector, timeline: Timeline | None
+) -> tuple[Outliers, Mask]:
+    """Also which own rows are faults. `rows` and `expected` are in the readings' unit."""
+    first, steps = (timeline.first, len(timeline)) if timeline else (0, 1)
+    own = np.flatnonzero(found.outlier)
+    codes = net.own[rows.sensor[own]] * steps + rows.step[own] - first
+    named = await net.union(codes, bound=len(net.layout) * steps)
+    told, places = np.zeros((5, len(named))), named.searchsorted(codes)
+    # Gossip adds up only numbers of one size well.
+    told[:, places] = (
+        np.arcsinh(rows.average[own]),
+        np.arcsinh(expected[own]),
+        np.sign(found.residual[own]),
+        found.stuck[own],
+        found.of_gateway[own],
+    )
+    reading, predicted, sign, stuck, of_gateway = await net.sum(told) if len(named) else told
+    sensor, step = np.divmod(named, steps)
+    stuck, of_gateway, sign = stuck > 0.5, of_gateway > 0.5, np.round(sign)
+
+    def events() -> Indices:
+        event, open_ = np.full(len(named), -1), np.flatnonzero(~stuck & ~of_gateway)
+        for number, among in runs(step[open_]):
+            if len(among := open_[among]) > 1:
+                present = int(timeline.cells[number]) if timeline else len(net.layout)
+                event[among] = outliers.events_among(
+                    sensor[among], sign[among], circles_of(net.layout)[sensor[among], 1:], present
+                )
+        return event
+
+    event = net.layout.shared(
+        ("events", named.tobytes(), sign.tobytes(), (stuck | of_gateway).tobytes()), events
+    )
+    fault = found.outlier.copy()
+    fault[own] = event[places] < 0
+    return Outliers(
+        net.layout.sensors[sensor],
+        step + first,
+        np.sinh(reading),
+        np.sinh(predicted),
+        stuck,
+        of_gateway,
+        event,
+    ), fault

@@ -1,0 +1,151 @@
+"""Brings each agent its sensors' witnesses, and finds the scale and the rough kernel that suit what they show."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model.arrays import Array, Indices, Mask, Matrix, Vector
+from ..model.fitting.descent import first_best
+from ..model.layout import Layout
+from ..model.observations import Observations
+from ..model.posterior.patches import nearest
+from ..model.witnesses import FEWEST_WITNESSES, WITNESSES, Circles, RoughKernel, median_present, rough_kernels
+from .census import Timeline
+from .network.exchange import Channel, Pattern
+from .network.neighbourhood import Neighbourhood
+
+_SURVEYED = 400  # sensors, at most, and five times as many cells
+_LOG_SIZE = -0.635  # the mean of log |z| for a standard normal z
+
+
+def circles_of(layout: Layout) -> Indices:
+    """A line for each sensor: itself, then its witnesses from near to far."""
+
+    def build() -> Indices:
+        sensors, found = (
+            np.arange(len(layout))[:, None],
+            nearest(layout.tree, layout.positions, WITNESSES + 1),
+        )
+        others = np.take_along_axis(found, np.argsort(found == sensors, axis=1, kind="stable")[:, :-1], 1)
+        return np.hstack([sensors, others])
+
+    return layout.shared("circles", build)
+
+
+class Witnesses:
+    def __init__(self, net: Neighbourhood) -> None:
+        layout, members = net.layout, circles_of(net.layout)
+        readers = members[:, :1].repeat(members.shape[1])
+        pattern = layout.shared("witnesses", lambda: Pattern(len(layout), readers, members.ravel()))
+        self.net, self.circles = net, Circles(layout.positions, members[net.own])
+        self.channel = Channel.of(net, pattern)
+        self.columns = self.channel.places(self.circles.members)
+
+    async def of(
+        self, table: Observations, timeline: Timeline | None = None, steps: Indices | None = None
+    ) -> "Panel":
+        """The table's rows in these steps, which rise. With none, it has one row for each sensor."""
+        if timeline is None or steps is None:
+            return Panel(
+                self,
+                np.arange(len(table)),
+                table.sensor,
+                np.zeros_like(table.sensor),
+                1,
+                len(self.net.layout),
+            )
+        rows = np.flatnonzero(np.isin(table.step, steps))
+        panel = Panel(
+            self,
+            rows,
+            table.sensor[rows],
+            np.searchsorted(steps, table.step[rows]),
+            len(steps),
+            int(timeline.cells[steps - timeline.first].sum()),
+        )
+        panel.present = await panel.around(np.ones(len(rows))) > 0
+        return panel
+
+
+class Surveyed(NamedTuple):
+    """The best rough kernel on each scale, and −2 log of its likelihood."""
+
+    kernels: list[RoughKernel]
+    deviances: Vector
+
+
+class Panel:
+    """Some of an agent's `rows`, each beside its witnesses' rows of the same step. `step` counts within the panel."""
+
+    def __init__(
+        self, witnesses: Witnesses, rows: Indices, sensor: Indices, step: Indices, steps: int, total: int
+    ) -> None:
+        self.net, self.circles, self._witnesses = witnesses.net, witnesses.circles, witnesses
+        self.rows, self.sensor, self.step, self.steps = rows, sensor, step, steps
+        self.total = total  # the rows of the whole network
+        self.present: Mask = np.broadcast_to(True, (len(rows), witnesses.columns.shape[1]))
+
+    async def around(self, values: Array | Mask) -> Array:
+        """Give a value for each row, and get a line of the circle's. One exchange."""
+        grid = np.zeros((len(self.net.own), self.steps, *values.shape[1:]))
+        grid[self.sensor, self.step] = values
+        known = await self._witnesses.channel.exchange(grid)
+        return known[self._witnesses.columns[self.sensor], self.step[:, None]]
+
+    async def usable(self, out: Mask) -> Mask:
+        """The witnesses that are present, and not among the rows that their owners say are `out`."""
+        return self.present & (await self.around(out) == 0)
+
+    def from_median(self, values: Array) -> Array:
+        """Each row less the median of its witnesses; 0 where they are too few."""
+        present = self.present[:, 1:]
+        median = median_present(values[..., 1:], np.broadcast_to(present, values[..., 1:].shape))
+        return (values[..., 0] - median) * (present.sum(axis=1) >= FEWEST_WITNESSES)
+
+    async def usual_sizes(self, differences: Sequence[Vector]) -> Vector:
+        """The std of each kind of difference, by the mean of their logarithms, which a few wild ones hardly move."""
+        sizes = [np.abs(each[each != 0]) for each in differences]
+        logs, counts = await self.net.sum(np.array([(np.log(each).sum(), len(each)) for each in sizes]).T)
+        return np.exp(logs / np.maximum(np.round(counts), 1) - _LOG_SIZE)
+
+    async def survey(
+        self, scales: Array, sizes: Vector, usable: Mask, scored: Mask, slopes: Matrix | None = None
+    ) -> Surveyed | None:
+        """By the likelihood of a sample of the `scored` rows, each given its witnesses. None if there are none.
+
+        `scales` has a table for each scale, `sizes` its usual difference, and `slopes` the logarithm of that
+        scale's slope at each row.
+        """
+        net, layout = self.net, self.net.layout
+        kernels = layout.shared("rough kernels", lambda: rough_kernels(layout.tree))
+        sampled = min(_SURVEYED, len(layout))
+        stride = -(-self.steps * sampled // (5 * _SURVEYED))
+        rank = layout.rank[net.own[self.sensor]]
+        varies = (usable & (scales[0] != scales[0, :, :1])).any(
+            axis=1
+        )  # an exact tie would be infinitely likely
+        rows = scored & varies & (rank < sampled) & ((self.step + rank) % stride == 0)
+        rows = np.flatnonzero(rows & (usable[:, 1:].sum(axis=1) >= FEWEST_WITNESSES))
+        residual, variance = self.circles.residuals(kernels, self.sensor[rows], usable[rows], scales[:, rows])
+        # Gossip adds up only numbers of one size well.
+        squares = (np.square(residual / sizes[:, None, None]) / variance).sum(axis=-1)
+        jacobian = np.zeros(len(scales)) if slopes is None else slopes[:, rows].sum(axis=1)
+        total = await net.sum_parts(_Sums(len(rows), np.log(variance).sum(axis=1), squares, jacobian))
+        if not (count := round(total.rows)):
+            return None
+        variances = np.maximum(total.squares, 1e-20) / count * np.square(sizes)[:, None]
+        deviances = total.logs + count * np.log(variances) - 2 * total.jacobian[:, None]
+        best = [first_best(each) for each in deviances]
+        found = [
+            kernels[place]._replace(variance=float(f"{variances[scale, place]:.6g}"))
+            for scale, place in enumerate(best)
+        ]
+        return Surveyed(found, deviances[np.arange(len(best)), best])
+
+
+class _Sums(NamedTuple):
+    rows: float
+    logs: Vector
+    squares: Matrix
+    jacobian: Vector
