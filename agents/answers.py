@@ -25,7 +25,7 @@ from ..protocols.network.neighbourhood import Neighbourhood
 from ..protocols.readings.averages import take_averages
 from .blueprint import Blueprint
 from .events import Answer, Areas, Ask, Estimate, Report
-from .live_steps import present_step, steps_answered
+from .live_steps import of_origin, present_step, steps_answered
 from .readings import ReadingSource
 
 
@@ -38,7 +38,9 @@ async def estimate_from(
         found = await estimate_directions(net, model, averages.table, renewal.hint)
     else:
         found = await estimate(net, model, averages.table, renewal.hint, averages.level)
-    return replace(found, notices=[*averages.notices, *found.notices], histogram=averages.histogram)
+    notices = [*averages.notices, *found.notices]
+    notices += of_origin(blueprint, renewal.as_of, found.solution.posterior.steps)
+    return replace(found, notices=notices, histogram=averages.histogram)
 
 
 def report(blueprint: Blueprint, view: View, found: Estimated) -> Report:

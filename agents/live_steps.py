@@ -1,8 +1,10 @@
 """The steps of time that a live node holds, and those that it answers for."""
 
 from ..model import limits
-from ..model.clock import Clock, spelled
+from ..model.clock import Clock, iso, spelled
 from ..model.errors import InputError
+from ..model.notices.model import origin_moves
+from ..model.notices.notice import Notice
 from ..model.settings import ModelSettings
 from .blueprint import Blueprint
 
@@ -46,6 +48,17 @@ def steps_held(blueprint: Blueprint, now: float) -> tuple[Clock, range]:
 def present_step(blueprint: Blueprint, now: float | None) -> int | None:
     """None in a batch run, and for one map."""
     return steps_held(blueprint, now)[1][-1] if has_live_steps(blueprint) and now is not None else None
+
+
+def of_origin(blueprint: Blueprint, now: float | None, steps: range | None) -> list[Notice]:
+    """Says so if the mean counts its time from a first step that earlier ones may have come before."""
+    settings = blueprint.model.settings
+    if now is None or steps is None or not has_live_steps(blueprint):
+        return []
+    clock, held = steps_held(blueprint, now)
+    if not settings.mean_changes or settings.mean.origin is not None or steps.start > held.start:
+        return []
+    return [origin_moves(iso(float(clock.start(steps.start))))]
 
 
 def steps_answered(blueprint: Blueprint, present: int) -> range:

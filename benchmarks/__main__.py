@@ -16,7 +16,7 @@ _SCRIPTS = {
         *("maps.fitting", "maps.layouts", "maps.fitted_cost", "maps.poisson", "maps.plate", "maps.areas"),
         *("maps.over_time", "maps.span", "network.traces", "network.traffic", "network.idle_node"),
         *("network.roster", "network.soak", "network.burst", "network.history"),
-        *("reading", "web.page", "web.load"),
+        *("maps.physics", "reading", "web.page", "web.load"),
     )
 }  # also run alone
 _PARTS = ("peers", "scale", "radio", "heaton", *_SCRIPTS)

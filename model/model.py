@@ -12,6 +12,7 @@ from .clock import WITHOUT_SUPPORT, TermSettings, TimeSettings
 from .errors import InputError
 from .geometry.sites import Sites
 from .kernels import FAMILIES, LASTING, Covariance, Family, Term, TimeKernel, nugget_term
+from .means.formula import TIME
 from .means.implicit import stencils
 from .means.linear import LINEAR_KINDS, check_linear_mean
 from .means.nonlinear import UserCode
@@ -171,10 +172,15 @@ class Model:
                 'transform.scale = "angle" maps the north and east parts of directions, so the mean must be a '
                 "constant, a polynomial or a spline with knots, with any covariates."
             )
+        variables = [*sensors.variables(), TIME] if self.settings.mean_has_time else [*sensors.variables()]
+        for name in (mean.parameters or {}).keys() & variables:
+            raise InputError(
+                f'mean.parameters: "{name}" is also a coordinate or covariate. Rename the parameter.'
+            )
         for formula in mean.formulas():
-            formula.require([*sensors.variables(), *(mean.parameters or {})])
+            formula.require([*variables, *(mean.parameters or {})])
         if mean.kind not in LINEAR_KINDS:
-            check_nonlinear_mean(mean, self.mean_plugin(), self.settings.solver.starts, sensors)
+            check_nonlinear_mean(self, sensors)
             return
         check_linear_mean(mean, sensors)
         if mean.knots_per_axis is not None:
@@ -219,45 +225,58 @@ def _wrong_type(key: str, name: str, found: object, wanted: str) -> str:
 _STARTS, _COSTLY_STARTS = 64, 16
 
 
-def count_starts(given: int | None, plugin: ExplicitMean | ImplicitMean | None) -> int:
-    """A user's equations run in Python, once for each sensor and start, so they get fewer."""
-    return given or (_COSTLY_STARTS if isinstance(plugin, ImplicitMean) else _STARTS)
+def count_starts(model: Model) -> int:
+    """The heat equation is solved for each start, and a user's equations run in Python, so they get fewer."""
+    costly = model.settings.mean.kind == "heat" or isinstance(model.mean_plugin(), ImplicitMean)
+    return model.settings.solver.starts or (_COSTLY_STARTS if costly else _STARTS)
 
 
-def check_nonlinear_mean(
-    settings: MeanSettings, plugin: ExplicitMean | ImplicitMean | None, starts: int | None, sensors: Sites
-) -> None:
-    parameters = settings.parameters or {}
-    for name in parameters.keys() & sensors.variables():
-        raise InputError(
-            f'mean.parameters: "{name}" is also a coordinate or covariate. Rename the parameter.'
-        )
+def check_nonlinear_mean(model: Model, sensors: Sites) -> None:
+    settings, plugin = model.settings.mean, model.mean_plugin()
+    parameters, implicit = (
+        settings.parameters or {},
+        settings.mesh == "sensors" or isinstance(plugin, ImplicitMean),
+    )
     limits.require(len(parameters), limits.NONLINEAR_PARAMETERS, "mean.parameters", "Give fewer.")
-    numbers = len(sensors) * (1 + len(parameters)) * (count_starts(starts, plugin) if parameters else 1)
+    numbers = len(sensors) * (1 + len(parameters)) * (count_starts(model) if parameters else 1)
     what = "numbers for all sensors, parameters and starts"
     limits.require(numbers, limits.SEARCH_NUMBERS, what, "Lower solver.starts.")
-    if settings.kind == "poisson" or isinstance(plugin, ImplicitMean):
+    if model.settings.time is None and (settings.kind == "heat" or settings.origin is not None):
+        key = 'kind = "heat"' if settings.kind == "heat" else "origin"
+        raise InputError(f"mean: {key} needs [time], and readings with their times.")
+    if implicit and model.settings.time is not None:
+        raise InputError(
+            '[time] does not go with mesh = "sensors" or an ImplicitMean: their equations are solved among the '
+            "sensors of one map. Use a mesh of its own, a formula or an ExplicitMean."
+        )
+    if implicit:
         advice = "Average nearby sensors, or choose an explicit mean."
         limits.require(len(sensors), limits.IMPLICIT_SENSORS, "sensors under an implicit mean", advice)
-    if settings.kind == "poisson":
-        _check_poisson(settings, sensors)
+    if settings.kind in ("poisson", "heat"):
+        _check_equation(settings, sensors)
     if isinstance(plugin, ImplicitMean):
         stencils(settings.plugin or "", plugin, sensors)
 
 
-def _check_poisson(settings: MeanSettings, sensors: Sites) -> None:
-    from .means.poisson import misfit  # 7 MB, which most nodes do without
+def _check_equation(settings: MeanSettings, sensors: Sites) -> None:
+    from .means.conduction import domain_of  # 9 MB, which most nodes do without
+    from .means.heat import Coefficients
+    from .means.poisson import misfit
     from .means.simplices import Simplices
 
     if len(sensors.axes) == 3:
         raise InputError(
-            'mean: kind = "poisson" works on a line or a map, and the sensors have three coordinates. '
+            f'mean: kind = "{settings.kind}" works on a line or a map, and the sensors have three coordinates. '
             'Give your own equations with kind = "plugin".'
         )
     if len(sensors.axes) == 2 and isinstance(settings.boundary, tuple):
         raise InputError("mean.boundary: two end values suit a line. On a map, give one number or formula.")
-    if (reason := misfit(Simplices(sensors))) is not None:
+    if settings.kind == "heat":
+        Coefficients(settings, sensors)
+    elif settings.domain is None and (reason := misfit(Simplices(sensors))) is not None:
         raise InputError(f'mean: kind = "poisson" {reason}.')
+    if settings.mesh != "sensors":
+        domain_of(settings, sensors).require_inside(sensors)
 
 
 def check_own_family(family: Family, sensors: Sites) -> None:
@@ -288,10 +307,10 @@ def check_time(settings: ModelSettings, plugins: Collection[str]) -> None:
                 f"kernel.{key} does not go with [time], where the covariance is a sum of terms over space and "
                 "time. Remove it; give [[time.terms]], or leave them out and the network fits them."
             )
-    if settings.mean.kind not in LINEAR_KINDS or settings.mean.knots_per_axis is not None:
+    if settings.mean.knots_per_axis is not None:
         raise InputError(
-            "[time] needs a mean that is linear in a few parameters, since the Kalman filter estimates them with "
-            'the field. Use mean.kind = "constant", "polynomial" or "zero", with covariates if you like.'
+            "[time] needs a mean with a few parameters, since the Kalman filter carries each with the field. "
+            'In place of knots_per_axis, use mean.kind = "polynomial", or let the terms take the pattern.'
         )
     if settings.transform.scale == "angle":
         raise InputError(

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import (
     AfterValidator,
+    AwareDatetime,
     Field,
     StrictBool,
     StrictInt,
@@ -15,7 +16,7 @@ from pydantic import (
 
 from . import limits
 from .clock import TimeSettings
-from .means.formula import CONSTANTS, Formula
+from .means.formula import CONSTANTS, TIME, Formula
 from .schema import NonNegative, Number, Positive, Section
 
 
@@ -101,15 +102,34 @@ _MEAN_KEYS = {
     "constant": {"covariates"},
     "polynomial": {"degree", "covariates"},
     "spline": {"knots", "knots_per_axis", "covariates"},
-    "formula": {"formula", "parameters"},
-    "poisson": {"source", "boundary", "parameters"},
-    "plugin": {"plugin", "covariates", "parameters"},
+    "formula": {"formula", "origin", "parameters"},
+    "poisson": {"source", "boundary", "domain", "mesh", "parameters"},
+    "heat": {
+        "diffusivity",
+        "source",
+        "cooling",
+        "ambient",
+        "initial",
+        "boundary",
+        "domain",
+        "origin",
+        "parameters",
+    },
+    "plugin": {"plugin", "covariates", "origin", "parameters"},
 }
-_MEAN_NEEDS = {"formula": ("formula",), "poisson": ("source", "boundary"), "plugin": ("plugin",)}
+_MEAN_NEEDS = {
+    "formula": ("formula",),
+    "poisson": ("source", "boundary"),
+    "heat": ("diffusivity", "initial", "boundary"),
+    "plugin": ("plugin",),
+}
+INSULATED = "insulated"  # in place of a boundary's values: nothing flows across it
 
 
 class MeanSettings(Section):
-    kind: Literal["zero", "constant", "polynomial", "spline", "formula", "poisson", "plugin"] = "constant"
+    kind: Literal["zero", "constant", "polynomial", "spline", "formula", "poisson", "heat", "plugin"] = (
+        "constant"
+    )
     degree: Annotated[StrictInt, Field(ge=0, le=10)] | None = None
     covariates: tuple[FormulaText, ...] | None = None
     knots: tuple[Number, ...] | None = None
@@ -119,8 +139,17 @@ class MeanSettings(Section):
     boundary: FormulaText | tuple[FormulaText, FormulaText] | None = None
     plugin: str | None = None  # only its name: the code is each node's own affair
     parameters: dict[str, tuple[Number, Number]] | None = None
+    domain: Annotated[tuple[tuple[Number, Number], ...], Field(max_length=limits.DOMAIN_CORNERS)] | None = (
+        None
+    )
+    mesh: Literal["own", "sensors"] | None = None
+    diffusivity: FormulaText | None = None
+    cooling: FormulaText | None = None
+    ambient: FormulaText | None = None
+    initial: FormulaText | None = None
+    origin: AwareDatetime | None = None  # of t
 
-    @field_validator("source", "boundary", mode="before")
+    @field_validator("source", "boundary", "diffusivity", "cooling", "ambient", "initial", mode="before")
     @classmethod
     def _numbers_are_formulas(cls, given: object) -> object:
         if isinstance(given, list | tuple):
@@ -153,6 +182,14 @@ class MeanSettings(Section):
         for key in _MEAN_NEEDS.get(self.kind, ()):
             if getattr(self, key) is None:
                 raise ValueError(f'kind = "{self.kind}" needs {key}.')
+        if self.mesh == "sensors" and (self.domain is not None or INSULATED in self._boundaries()):
+            raise ValueError(
+                'with mesh = "sensors", the domain is their hull, and boundary gives values all round it.'
+            )
+        if self.kind == "poisson" and set(self._boundaries()) == {INSULATED}:
+            raise ValueError(
+                'with all of the boundary insulated, kind = "poisson" has no one solution. Give values.'
+            )
         if self.knots is not None and self.knots_per_axis is not None:
             raise ValueError("give knots or knots_per_axis, not both.")
         if self.knots is not None and (len(self.knots) < 2 or list(self.knots) != sorted(set(self.knots))):
@@ -168,13 +205,17 @@ class MeanSettings(Section):
             raise ValueError("covariates of a plug-in must be plain names of columns.")
         return self
 
+    def _boundaries(self) -> tuple[str | None, ...]:
+        return self.boundary if isinstance(self.boundary, tuple) else (self.boundary,)
+
     def formulas(self) -> list[Formula]:
-        boundary = self.boundary if isinstance(self.boundary, tuple) else (self.boundary,)
-        texts = (*(self.covariates or ()), self.formula, self.source, *boundary)
+        texts = [*(self.covariates or ()), self.formula, self.source]
+        texts += [text for text in self._boundaries() if text != INSULATED]
+        texts += [self.diffusivity, self.cooling, self.ambient, self.initial]
         return [Formula(text) for text in texts if text is not None]
 
     def variables(self) -> list[str]:
-        """The names in its formulas that must be coordinates or covariates."""
+        """The names in its formulas that are no parameters."""
         names = dict.fromkeys(name for formula in self.formulas() for name in formula.names)
         return [name for name in names if name not in (self.parameters or {})]
 
@@ -243,3 +284,16 @@ class ModelSettings(Section):
     suspects: SuspectSettings = Field(default_factory=SuspectSettings)
     time: TimeSettings | None = None
     band: BandSettings = Field(default_factory=BandSettings)
+
+    @property
+    def mean_has_time(self) -> bool:
+        """Whether t is the time in the mean's formulas and functions. Elsewhere it may name a covariate."""
+        return self.mean.kind == "heat" or (self.time is not None and self.mean.kind in ("formula", "plugin"))
+
+    @property
+    def mean_changes(self) -> bool:
+        return self.mean_has_time and (self.mean.kind != "formula" or TIME in self.mean.variables())
+
+    def variables(self) -> list[str]:
+        """The names in the mean's formulas that must be coordinates or covariates."""
+        return [name for name in self.mean.variables() if name != TIME or not self.mean_has_time]

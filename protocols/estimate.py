@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from ..model.arrays import Array, Indices, Mask, Matrix, Vector
 from ..model.clock import Clock
 from ..model.layout import Layout
-from ..model.means.linear import LINEAR_KINDS, LinearPrior
+from ..model.means.linear import LINEAR_KINDS
 from ..model.model import Model
 from ..model.notices import model as notices
 from ..model.notices.notice import Notice
@@ -23,11 +23,11 @@ from ..model.posterior.posterior import Posterior
 from ..model.posterior.smoothing import CellParts, Smoothing
 from ..model.transform import Transform
 from .calibration import calibrate_map, calibrate_steps, with_strays
-from .census import Census, Timeline, find_timeline, guess_mean, take_census
+from .census import Census, Timeline, find_timeline, take_census
 from .faults import Verdicts, name_outliers
 from .fit.covariance import FittedCovariance
 from .fit.fitted_mean import FittedMean
-from .fit.linear_mean import linear_mean, undetermined
+from .fit.mean_over_time import mean_over_time
 from .fit.ml_step import FittedModel, fit_model
 from .fit.terms import fit_terms
 from .network.neighbourhood import Neighbourhood
@@ -91,7 +91,7 @@ async def estimate(
     census = await take_census(net, observed, whole=level is not None)
     epoch = _Epoch(census, model, time and await find_timeline(census.net, census.observed))
     await epoch.settle_scale()
-    solution = await (epoch.one_map(hint, level) if time is None else epoch.each_step())
+    solution = await (epoch.one_map(hint, level) if time is None else epoch.each_step(hint))
     sensors = census.net.layout.sensors[census.net.own]
     return Estimated(
         solution=solution,
@@ -224,26 +224,21 @@ class _Epoch:
             hint={f"mean.{name}": value for name, value in mean.values.items()} | mean.memory | kernel.hint,
         )
 
-    async def each_step(self) -> Solution:
-        """The mean's parameters are a first guess. The smoother gives the exact ones with its answers."""
+    async def each_step(self, hint: dict[str, float]) -> Solution:
+        """Faults and terms are those of what a guess of the mean leaves. The mean's fit needs the terms."""
         net, model, layout, timeline = self._net, self._model, self._net.layout, self._timeline
         time = model.settings.time
         assert time is not None and time.step is not None and timeline is not None
-        mean, sites, baseline = linear_mean(net, model.settings.mean), layout.sites[net.own], None
-        if len(mean.names) > 1:
-            level, gamma = await guess_mean(net, mean, self.rows)
-            baseline = LinearPrior(mean, gamma, level).value(sites)[self.rows.sensor]
+        mean = mean_over_time(net, model, timeline, hint)
+        baseline = None if mean.flat else await mean.guess(self.rows)
         await self._test(baseline)
         self.solved = await self._review.with_stand_ins(self.rows, self.used)
         cells = self.solved.where(self.used)
-        level, gamma = await guess_mean(net, mean, cells)
-        prior = LinearPrior(mean, gamma, level)
+        residual = cells.average - await mean.guess(cells)
         if (given := model.covariance()) is not None:
             kernel = FittedCovariance(given, [], [], {})
         else:
-            kernel = await fit_terms(
-                net, model, timeline, cells, cells.average - prior.value(sites)[cells.sensor]
-            )
+            kernel = await fit_terms(net, model, timeline, cells, residual)
 
         calibration, factors = None, None
         if model.calibrated:
@@ -253,10 +248,17 @@ class _Epoch:
                 self._review.witnesses, timeline, rows.sensor, rows.step, self.verdicts.standard[told], events
             )
         ahead, leave_out = Clock(time.step).steps_in(time.ahead), model.settings.suspects.leave_out
-        fitted = SpaceTimeModel(
-            kernel.covariance, prior, layout.space, time.step, len(layout), model.calibrated and leave_out
+        guessed = SpaceTimeModel(
+            kernel.covariance,
+            mean.prior,
+            layout.space,
+            time.step,
+            len(layout),
+            model.calibrated and leave_out,
         )
         patches = patches_of(layout, model, len(timeline) + ahead)
+        found = await mean.fit(guessed, patches, cells)
+        fitted = replace(guessed, prior=found.prior)
         posterior = Smoothing(layout, fitted, patches, timeline.steps, ahead, leave_out)
         solved = self.solved
         parts = CellParts(
@@ -268,12 +270,12 @@ class _Epoch:
             transform=model.transform,
             part=partial(_cells_of, solved, parts, factors, timeline),
             kernel=kernel,
-            values=prior.values(),
-            errors={},
+            values=found.values,
+            errors=found.errors,
             z=None,
-            converged=kernel.converged,
-            notices=kernel.notices + undetermined(mean, len(layout)),
-            hint={},
+            converged=kernel.converged and found.converged,
+            notices=kernel.notices + found.notices,
+            hint=found.hint,
         )
 
 

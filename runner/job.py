@@ -146,7 +146,7 @@ def load_data(config: Config) -> Dataset:
         data = load_dataset(
             settings.data,
             config.base,
-            settings.mean.variables(),
+            settings.variables(),
             tables=config.held,
             optional=list(settings.predict.rasters),
             timed=settings.time is not None,

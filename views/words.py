@@ -14,6 +14,7 @@ _TRENDS = {
     "spline": "A smooth spline.",
     "formula": "The given formula.",
     "poisson": "The solution of a Poisson equation.",
+    "heat": "The solution of the heat equation.",
     "plugin": "The user's own model.",
 }
 _METHODS = {"exact": "Kriging, solved exactly", "neighbours": "Kriging from each place's nearer sensors"}
@@ -103,7 +104,7 @@ def _trend(scene: Scene) -> str:
     text = _TRENDS.get(mean.kind, mean.kind)
     if mean.covariates:
         return f"{text[:-1]}, with a part that follows {', '.join(mean.covariates)}."
-    if mean.kind in ("formula", "poisson", "plugin") and 0 < len(parameters) <= _MOST_PARAMETERS:
+    if mean.kind in ("formula", "poisson", "heat", "plugin") and 0 < len(parameters) <= _MOST_PARAMETERS:
         return (
             f"{text[:-1]}, with {', '.join(f'{name} = {value:.4g}' for name, value in parameters.items())}."
         )

@@ -1,4 +1,4 @@
-"""How the rounds of a 2-D Poisson mean grow with the number of sensors, with an agent for each."""
+"""How the rounds of a 2-D Poisson mean on the sensors grow with the number of sensors, with an agent for each."""
 
 import math
 
@@ -36,7 +36,7 @@ def traffic(mean: dict[str, object], sensors: int, seed: int) -> tuple[int, floa
             "support": math.sqrt(_NEIGHBOURS / math.pi / sensors),
         },
         noise={"variance": 0.0025},
-        mean={"kind": "poisson", "boundary": _BOUNDARY, **mean},
+        mean={"kind": "poisson", "mesh": "sensors", "boundary": _BOUNDARY, **mean},
     ).summary
     assert summary.converged
     return summary.rounds, summary.messages / sensors

@@ -8,7 +8,8 @@ import keyword
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -74,9 +75,9 @@ class Dual:
         values = [argument.value if isinstance(argument, Dual) else argument for argument in arguments]
         result = function(*values)
         slopes: dict[str, Any] = {}
-        for argument, partial in zip(arguments, _partials(function), strict=True):
+        for argument, derivative in zip(arguments, _partials(function), strict=True):
             if isinstance(argument, Dual):
-                factor = partial(*values, result)
+                factor = derivative(*values, result)
                 if not np.isfinite(factor).all():
                     factor = np.where(np.isfinite(factor), factor, 0.0)
                 for name, slope in argument.slopes.items():
@@ -86,6 +87,12 @@ class Dual:
 
 Values: TypeAlias = Mapping[str, Any]
 Term: TypeAlias = Callable[[Values], Any]
+Cells: TypeAlias = Mapping[
+    str, tuple[Array, Array]
+]  # for some variables, the range that each value stands for
+
+TIME = "t"
+CELLS = "(cells)"  # the key of `Cells` among a formula's values. No name can be spelled so
 
 FUNCTIONS: dict[str, np.ufunc] = {
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "hypot", "sign")},
@@ -107,16 +114,48 @@ _OPERATORS: dict[type[ast.AST], np.ufunc] = {
 }
 
 
-class Formula:
-    """Numbers, names, + − * / **, brackets and `FUNCTIONS`."""
+def _step(argument: Term, values: Values) -> Any:
+    """1 where the argument is positive, else 0. Over `CELLS`, it is the share of each cell in which it is.
 
-    def __init__(self, text: str) -> None:
-        limits.require(len(text), limits.FORMULA_LENGTH, "characters in a formula", "Shorten it.")
-        self.text = " ".join(text.split())
+    So a sum over the cells has the jump in its right place, and has a slope by whatever moves the jump.
+    """
+
+    def plain(moved: Values) -> Any:
+        found = argument({**values, CELLS: {}, **moved})
+        return found.value if isinstance(found, Dual) else found
+
+    found = argument(values)
+    at_point = middle = found.value if isinstance(found, Dual) else found
+    width: Any = 0.0
+    for name, ends in values.get(CELLS, {}).items():
+        low, high = (plain({name: end}) for end in ends)
+        middle, width = middle + ((low + high) / 2 - at_point), np.hypot(width, high - low)
+    share = np.where(width > 0, 0.5 + np.divide(middle, width), np.heaviside(at_point, 0))
+    if not isinstance(found, Dual):
+        return share.clip(0, 1)
+    factor = np.where((width > 0) & (share >= 0) & (share < 1), np.divide(1, width), 0)
+    return Dual(share.clip(0, 1), {name: factor * slope for name, slope in found.slopes.items()})
+
+
+class Product(NamedTuple):
+    in_space: "Formula"
+    in_time: "Formula"
+
+
+class Formula:
+    """Numbers, names, + − * / **, brackets, `FUNCTIONS` and step."""
+
+    def __init__(self, given: str | ast.expr) -> None:
+        self.text = " ".join(given.split()) if isinstance(given, str) else ast.unparse(given)
         self.shown = self.text if len(self.text) <= 80 else self.text[:77] + "..."
         self.names: list[str] = []
+        self._tree = self._parse(len(given)) if isinstance(given, str) else given
+        self._term = self._build(self._tree, 0)
+
+    def _parse(self, length: int) -> ast.expr:
+        limits.require(length, limits.FORMULA_LENGTH, "characters in a formula", "Shorten it.")
         try:
-            tree = ast.parse(self.text, mode="eval")
+            return ast.parse(self.text, mode="eval").body
         except (SyntaxError, ValueError) as error:
             if "too many nested" in str(error):
                 raise self._too_deep() from None
@@ -125,7 +164,20 @@ class Formula:
             raise self._error(f"cannot be read: {getattr(error, 'msg', error)}.") from None
         except (RecursionError, MemoryError):
             raise self._too_deep() from None
-        self._term = self._build(tree.body, 0)
+
+    def __mul__(self, other: "Formula") -> "Formula":
+        return Formula(ast.BinOp(self._tree, ast.Mult(), other._tree))
+
+    def __sub__(self, other: "Formula") -> "Formula":
+        return Formula(ast.BinOp(self._tree, ast.Sub(), other._tree))
+
+    @property
+    def jumps(self) -> bool:
+        return re.search(r"\bstep ?\(", self.text) is not None
+
+    def products(self, space: Collection[str]) -> list[Product]:
+        """It as a sum of products. `in_time` has none of the names of `space`; `in_space` has t only if it must."""
+        return [Product(Formula(a), Formula(b)) for a, b in _products(self._tree, space)]
 
     def __call__(self, values: Values) -> Array:
         """Its value, broadcast over the arrays given. It may be NaN or infinite."""
@@ -168,9 +220,14 @@ class Formula:
                 return self._apply(_OPERATORS[type(operator)], [left, right], depth)
             case ast.BinOp(op=ast.BitXor()):
                 raise self._error("uses ^. Write a power as **.")
+            case ast.Call(func=ast.Name(id="step"), args=arguments, keywords=[]):
+                if len(arguments) != 1:
+                    raise self._error("must give step 1 argument(s).")
+                return partial(_step, self._build(arguments[0], depth + 1))
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
                 if name not in FUNCTIONS:
-                    raise self._error(f'has the unknown function "{name}". {suggest(name, list(FUNCTIONS))}')
+                    known = [*FUNCTIONS, "step"]
+                    raise self._error(f'has the unknown function "{name}". {suggest(name, known)}')
                 if len(arguments) != FUNCTIONS[name].nin:
                     raise self._error(f"must give {name} {FUNCTIONS[name].nin} argument(s).")
                 return self._apply(FUNCTIONS[name], arguments, depth)
@@ -187,3 +244,30 @@ class Formula:
 
     def _too_deep(self) -> LimitError:
         return LimitError(f"a formula is nested past the limit of {limits.FORMULA_DEPTH} levels. Flatten it.")
+
+
+def _products(node: ast.expr, space: Collection[str]) -> list[tuple[ast.expr, ast.expr]]:
+    one = ast.Constant(1)
+    if not any(isinstance(part, ast.Name) and part.id in space for part in ast.walk(node)):
+        return [(one, node)]
+    match node:
+        case ast.UnaryOp(op=sign, operand=operand):
+            return [(a, ast.UnaryOp(sign, b)) for a, b in _products(operand, space)]
+        case ast.BinOp(left=left, op=ast.Mult() | ast.Div() as operator, right=right):
+            firsts, seconds = _products(left, space), _products(right, space)
+            if len(seconds) == 1 or (len(firsts) == 1 and isinstance(operator, ast.Mult)):
+                return [
+                    (ast.BinOp(a, operator, c), ast.BinOp(b, operator, d))
+                    for a, b in firsts
+                    for c, d in seconds
+                ]
+        case ast.BinOp(left=left, op=ast.Add() | ast.Sub() as operator, right=right) if _has_time(node):
+            signed = right if isinstance(operator, ast.Add) else ast.UnaryOp(ast.USub(), right)
+            return _products(left, space) + _products(signed, space)
+        case _:
+            pass
+    return [(node, one)]
+
+
+def _has_time(node: ast.expr) -> bool:
+    return any(isinstance(part, ast.Name) and part.id == TIME for part in ast.walk(node))

@@ -327,7 +327,7 @@ _RIVAL = 4.0  # a cost this much higher is two standard errors away
 
 
 class Uncertainty(NamedTuple):
-    covariance: Matrix
+    root: Matrix  # R Rᵀ is the covariance. It has a column for each direction that the readings determine
     errors: dict[str, float | None]
     notices: list[Notice]
 
@@ -335,8 +335,8 @@ class Uncertainty(NamedTuple):
 def uncertainty(parameters: Parameters, ranked: Trials) -> Uncertainty:
     """`ranked` holds the answer, then the other minima that were found."""
     gamma, normal = ranked.gamma[0], ranked.normal[0]
-    covariance, idle, tied = _invert(normal, parameters)
-    errors = np.sqrt(np.abs(np.diag(covariance)))
+    root, idle, tied = _invert(normal, parameters)
+    errors = np.linalg.norm(root, axis=1)
     vague = ~idle & ~tied & (errors > parameters.width)
     notices = [
         notice([name for name in parameters.given if which[parameters.names.index(name)]])
@@ -354,11 +354,11 @@ def uncertainty(parameters: Parameters, ranked: Trials) -> Uncertainty:
         name: None if unknown else error
         for name, error, unknown in zip(parameters.names, errors.tolist(), idle | tied | vague, strict=True)
     }
-    return Uncertainty(covariance, {name: known[name] for name in parameters.given}, notices)
+    return Uncertainty(root, {name: known[name] for name in parameters.given}, notices)
 
 
 def _invert(normal: Matrix, parameters: Parameters) -> tuple[Matrix, Mask, Mask]:
-    """The pseudo-inverse; the parameters that have no effect; and those whose effects cannot be told apart."""
+    """A root of the pseudo-inverse; the parameters that have no effect; and those that cannot be told apart."""
     size = np.sqrt(np.abs(np.diag(normal)))
     effect = size * parameters.width
     idle = effect <= 1e-8 * min(1, effect.max(initial=0))
@@ -367,7 +367,7 @@ def _invert(normal: Matrix, parameters: Parameters) -> tuple[Matrix, Mask, Mask]
     seen = values > _COLLINEAR
     tied = ~idle & (np.linalg.norm(vectors[:, ~seen], axis=1) > 1e-4)
     root = scale[:, None] * vectors[:, seen] / np.sqrt(values[seen])
-    return root @ root.T, idle, tied
+    return root, idle, tied
 
 
 def _touching(parameters: Parameters, errors: Matrix) -> Matrix:

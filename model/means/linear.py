@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from .. import limits
-from ..arrays import Indices, Matrix, Vector
+from ..arrays import Array, Indices, Matrix, Vector
 from ..errors import InputError
 from ..geometry.sites import Sites
 from ..geometry.space import central_longitude, unwrapped
@@ -189,6 +189,7 @@ class LinearPrior(Prior):
     mean: LinearMean
     gamma: Vector
     level: float
+    changing = 0  # columns of the basis that change with time
 
     def at(self, points: Sites, anchors: Indices, carried: Matrix) -> tuple[Vector, Matrix]:
         basis = self.mean.basis(points)
@@ -196,6 +197,15 @@ class LinearPrior(Prior):
 
     def value(self, points: Sites) -> Vector:
         return self.level + self.mean.basis(points) @ self.gamma
+
+    def lasting_basis(self, sites: Sites) -> Matrix:
+        return self.mean.basis(sites)
+
+    def jets(self, sites: Sites, steps: Indices) -> Array:
+        """As `ChangingPrior.jets`: μ, which is the same at all steps."""
+        return np.broadcast_to(
+            self.value(sites)[:, None], (*np.broadcast_shapes(steps.shape, (len(sites),)), 1)
+        )
 
     def values(self) -> dict[str, float]:
         """γ in the user's units."""

@@ -14,7 +14,7 @@ from ..arrays import Array, Indices, Mask, Matrix, Vector
 from ..errors import InputError
 from ..geometry.sites import Sites
 from ..plugins import ExplicitMean
-from .formula import Formula
+from .formula import CELLS, Cells, Formula
 from .linear import Prior
 
 STEP = 6e-6  # of a central difference: the cube root of the precision of a float
@@ -146,8 +146,11 @@ class FormulaExpression:
         self._formula, self._names = Formula(text), parameters.names
         self.label = f'mean.{key}: "{self._formula.shown}"'
 
-    def jets(self, sites: Sites, gammas: Matrix) -> Array:
-        variables = {name: column[:, None] for name, column in sites.variables().items()}
+    def jets(self, sites: Sites, gammas: Matrix, cells: Cells | None = None) -> Array:
+        variables: dict[str, Any] = {name: column[:, None] for name, column in sites.variables().items()}
+        variables[CELLS] = {
+            name: (low[:, None], high[:, None]) for name, (low, high) in (cells or {}).items()
+        }
         found = self._formula.differentiate(variables, dict(zip(self._names, gammas.T, strict=True)))
         jets = np.empty((len(sites), len(gammas), 1 + len(self._names)))
         for column, part in enumerate([found.value, *(found.slopes.get(name, 0) for name in self._names)]):

@@ -3,11 +3,13 @@
 Terms with one kernel in time add up to one *layer*: a value at each sensor, with a second number where that
 kernel needs one. The field anywhere else is the layers kriged in space, plus a rest that no reading tells of.
 The mean's parameters γ are part of the lasting layer, under a wide prior that `Gamma` takes out again.
+Where a column of the basis changes with time, that layer holds its parameter apart, after the sensors' values, and
+each cell reads it through the basis of its step.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,10 +20,12 @@ from ..errors import RunError
 from ..geometry.distances import separation
 from ..geometry.sites import Sites
 from ..geometry.space import Space
-from ..kernels import LASTING, Covariance, Kernel, TimeKernel
+from ..kernels import FAMILIES, LASTING, Covariance, Kernel, Term, TimeKernel
+from ..means.changing import ChangingPrior
 from ..means.linear import LinearPrior
 
 _JUMP = 12.0  # std
+_STAYING = TimeKernel("exponential", 1e30)  # it lasts, in a layer of its own
 _NULL = 1e-13  # of the largest eigenvalue: below it lies only rounding
 _LEAST_NOISE = 1e-13  # of the variance, so that two sensors at one place with no noise are averaged
 
@@ -31,7 +35,7 @@ class SpaceTimeModel:
     """The whole model with its numbers. The filter sees readings less `prior`, a first guess of the mean."""
 
     covariance: Covariance
-    prior: LinearPrior
+    prior: LinearPrior | ChangingPrior
     space: Space
     step: float
     sensors: int  # on which the mean's basis is orthonormal
@@ -54,10 +58,12 @@ class Process:
     """The state holds the layers' values, those of the field first, and then the layers' second numbers."""
 
     def __init__(self, model: SpaceTimeModel, sensors: Sites) -> None:
-        self.model = model
+        self.model = model = _with_layer_for_jumps(model, sensors)
         self.sensors = sensors
-        self.size = size = len(sensors)
-        self._positions, self._basis = model.space.positions(sensors), model.prior.mean.basis(sensors)
+        self.size = size = len(sensors) + model.prior.changing  # of a layer
+        self.changing = slice(len(sensors), size)
+        self._positions, basis = model.space.positions(sensors), model.prior.lasting_basis(sensors)
+        self._basis = np.vstack([basis, np.eye(model.prior.changing, basis.shape[1])])
         terms, variance = model.covariance.terms, model.covariance.kernel.sill + model.covariance.nugget
         self.width = model.sensors * variance  # of the prior on γ
         self.least_noise = _LEAST_NOISE * variance
@@ -65,6 +71,8 @@ class Process:
         self._of_field = list(dict.fromkeys([LASTING, *(term.time for term in terms if not term.own)]))
         times = list(dict.fromkeys([*self._of_field, *(term.time for term in terms)]))
         self.layers = len(times)
+        first = size * times.index(_STAYING) if _STAYING in times else 0
+        self.jumping = slice(first, first + size)  # the layer that takes the jumps
         layers = [self._layer(time) for time in times]
         self._inverses = [
             np.linalg.pinv(each, _NULL, hermitian=True) for each in layers[: len(self._of_field)]
@@ -86,19 +94,42 @@ class Process:
             return left
         return (transition @ left.reshape(len(array), -1, self.size)).reshape(array.shape)
 
+    def moved_columns(self, states: Matrix) -> Matrix:
+        """T x for each column x."""
+        return (self._transition @ states.reshape(len(self._transition), -1)).reshape(states.shape)
+
     def read(self, array: Array) -> Array:
         """H X: what each sensor reads is the sum of the layers' values."""
         return array[: self.layers * self.size].reshape(self.layers, self.size, *array.shape[1:]).sum(axis=0)
 
+    def jets(self, places: Sites, steps: Indices) -> Array:
+        """The first guess, then the basis that changes: at a step for each place, or for all at a column of steps.
+
+        The basis is scaled so that the prior on its parameters is as wide as what the ML step left open.
+        """
+        jets = self.model.prior.jets(places, steps)
+        if self.model.prior.changing:
+            jets[..., 1:] /= math.sqrt(self.width)
+        return jets
+
+    def with_basis(self, targets: Targets, basis: Matrix) -> Targets:
+        """At a step in which they have these rows of the basis that changes."""
+        if not basis.size:
+            return targets
+        weights = targets.weights.copy()
+        weights[:, self.changing] += basis
+        return targets._replace(weights=weights)
+
     def field_at(self, places: Sites) -> Targets:
-        """The field, less the first guess."""
+        """The field, less the first guess, and but for the basis that changes."""
         model = self.model
-        positions, basis = model.space.positions(places)[:, None], model.prior.mean.basis(places)
+        positions, basis = model.space.positions(places)[:, None], model.prior.lasting_basis(places)
         across = np.zeros((len(self._of_field), len(places), self.size))
         across[0] = self.width * basis @ self._basis.T
         for term in model.covariance.terms:
             if not term.own:
-                across[self._of_field.index(term.time)] += term.paired(positions, self._positions)
+                layer = self._of_field.index(term.time)
+                across[layer, :, : len(self.sensors)] += term.paired(positions, self._positions)
         weights = across @ np.array(self._inverses)
         variance = model.covariance.kernel.sill + self.width * np.square(basis).sum(axis=1)
         rest = variance - np.einsum("lij,lij->i", weights, across)
@@ -106,7 +137,7 @@ class Process:
 
     def rests(self, places: Sites, targets: Targets) -> dict[TimeKernel, Matrix]:
         """For each layer of the field, the covariance among the places of what no reading tells."""
-        positions, basis = self.model.space.positions(places), self.model.prior.mean.basis(places)
+        positions, basis = self.model.space.positions(places), self.model.prior.lasting_basis(places)
         rests: dict[TimeKernel, Matrix] = {}
         for layer, time in enumerate(self._of_field):
             block = slice(layer * self.size, (layer + 1) * self.size)
@@ -118,20 +149,29 @@ class Process:
         return rests
 
     def jump(self, sensors: Indices, innovation: Vector, variance: Vector) -> Matrix:
-        """What the lasting layer's covariance gains in a step in which these sensors are surprised far past the terms.
+        """What the covariance of `jumping` gains in a step in which these sensors are surprised far past the terms.
 
         The faults are gone by now, so it is real. A sensor with no cell moves as its nearest that has one.
         """
         size = np.sqrt(np.maximum(np.square(innovation) - _JUMP**2 / 4 * variance, 0))
         distance = separation(self._positions[:, None], self._positions)
         size = size[distance[:, sensors].argmin(axis=1)]
-        return np.outer(size, size) * (
-            np.exp(-distance / (distance.mean() or 1.0)) + 1e-3 * np.eye(self.size)
-        )
+        shape = np.exp(-distance / (distance.mean() or 1.0)) + 1e-3 * np.eye(len(size))
+        return np.pad(np.outer(size, size) * shape, (0, self.model.prior.changing))
 
     def _layer(self, time: TimeKernel) -> Matrix:
         terms = [term.among(self._positions) for term in self.model.covariance.terms if term.time == time]
+        terms = [np.pad(each, (0, self.model.prior.changing)) for each in terms]
         return sum(terms, self.width * self._basis @ self._basis.T * (time == LASTING))
+
+
+def _with_layer_for_jumps(model: SpaceTimeModel, sensors: Sites) -> SpaceTimeModel:
+    """A jump reaches other places as its layer is kriged. The lasting one does that well only with a linear mean."""
+    if not model.follows or isinstance(model.prior, LinearPrior):
+        return model
+    across = float(np.ptp(model.space.positions(sensors), axis=0).max()) or 1.0
+    faint = Term(1e-9 * model.covariance.kernel.sill, FAMILIES["exponential"], 100 * across, _STAYING)
+    return replace(model, covariance=replace(model.covariance, terms=(*model.covariance.terms, faint)))
 
 
 def _transition(times: list[TimeKernel], step: float) -> tuple[Matrix, list[int]]:
@@ -155,13 +195,14 @@ class StepCells(NamedTuple):
     sensors: Indices
     residual: Vector
     noise: Vector
+    basis: Matrix | None = None  # its row of the basis that changes, if there is one
 
 
 class Filtered(NamedTuple):
     """The state x, P given the cells up to one step, and what the smoother needs of that step.
 
-    With S = H P⁻ Hᵀ + R = L Lᵀ, `whiten` is L⁻¹, with a column for every sensor. `gain` is U = L⁻¹ H P⁻, and
-    `surprise` is w = L⁻¹ (y − H x⁻).
+    With S = H P⁻ Hᵀ + R = L Lᵀ, `whiten` is L⁻¹, with a column for every sensor, then L⁻¹ J.
+    `gain` is U = L⁻¹ H P⁻, and `surprise` is w = L⁻¹ (y − H x⁻).
     """
 
     mean: Vector
@@ -191,17 +232,38 @@ def advance(process: Process, before: Filtered | None, cells: StepCells) -> Filt
     whiten = np.zeros((len(cells.sensors), process.size))
     if not len(cells.sensors):
         return Filtered(mean, covariance, whiten, whiten @ across, cells.residual)
-    among = process.read(across.T).take(cells.sensors, 0).take(cells.sensors, 1)
-    innovation = cells.residual - process.read(mean)[cells.sensors]
+    among = _read_by(process, cells, _read_by(process, cells, process.read(across.T)).T)
+    innovation = cells.residual - _read_by(process, cells, process.read(mean))
     if process.model.follows and (np.square(innovation) > _JUMP**2 * (among.diagonal() + cells.noise)).any():
         jump = process.jump(cells.sensors, innovation, among.diagonal() + cells.noise)
-        covariance[: process.size, : process.size] += jump
-        across[:, : process.size] += jump
+        covariance[process.jumping, process.jumping] += jump
+        across[:, process.jumping] += jump
         among += jump.take(cells.sensors, 0).take(cells.sensors, 1)
     whiten[:, cells.sensors] = inverse = _inverse_factor(among, cells.noise, process.least_noise)
+    if cells.basis is not None:
+        whiten[:, process.changing] = inverse @ cells.basis
     gain, surprise = whiten @ across, inverse @ innovation
     covariance -= gain.T @ gain
     return Filtered(mean + surprise @ gain, covariance, whiten, gain, surprise)
+
+
+def _read_by(process: Process, cells: StepCells, summed: Array) -> Array:
+    """From the sum of the layers to the cells."""
+    rows = summed.take(cells.sensors, 0)
+    return rows if cells.basis is None else rows + cells.basis @ summed[process.changing]
+
+
+def whitened_gram(process: Process, steps: Sequence[StepCells], columns: Matrix) -> Matrix:
+    """Xᵀ A⁻¹ X, where A is the covariance of all cells, and X has a row for each, step after step."""
+    state, first = None, 0
+    means, gram = np.zeros((len(process.stationary), columns.shape[1])), np.zeros((columns.shape[1],) * 2)
+    for cells in steps:
+        state = advance(process, state, cells)
+        rows, first = columns[first : first + len(cells.sensors)], first + len(cells.sensors)
+        surprises = state.whiten[:, cells.sensors] @ (rows - process.read(means)[cells.sensors])
+        means = process.moved_columns(means + state.gain.T @ surprises)
+        gram += surprises.T @ surprises
+    return gram
 
 
 def _inverse_factor(among: Matrix, noise: Vector, least: float) -> Matrix:

@@ -6,6 +6,7 @@ from scipy.linalg.blas import dtrmm
 from ..arrays import Array, Indices, Matrix, Vector
 from ..field import AtPoints
 from ..geometry.sites import Sites
+from ..means.changing import ChangingPrior
 from .kalman import Belief, Process, Targets
 
 _UNSEEN = 1e-11  # of the prior's variance: the readings say nothing of γ along a direction that gains less
@@ -17,6 +18,7 @@ class Gamma:
 
     Taking out a prior of variance κ is observing γ = 0 with variance −κ. With Σ and ĝ the covariance and the
     mean of γ under the prior, whatever has the covariance C with γ gains C (κ − Σ)⁻¹ ĝ, and C (κ − Σ)⁻¹ Cᵀ.
+    A γ that the ML step has found, within its bounds, stays there: that is observing γ = 0 for the means alone.
     """
 
     def __init__(self, process: Process, last: Belief, *, flat: bool) -> None:
@@ -29,7 +31,8 @@ class Gamma:
         self.freed: Matrix = vectors / values @ vectors.T * flat
         self.precision: Matrix = vectors / left @ vectors.T
         mean, covariance = process.gamma @ last.mean[lasting], vectors * left @ vectors.T
-        self.pull: Vector = self.freed @ mean
+        found = isinstance(process.model.prior, ChangingPrior)
+        self.pull: Vector = -self.precision @ mean if found else self.freed @ mean
         self.mean: Vector = mean + covariance @ self.pull
         self.covariance: Matrix = covariance + covariance @ self.freed @ covariance
 
@@ -77,14 +80,19 @@ class Readout:
         left, right = self.with_gamma(few), self.with_gamma(many)
         return among @ many.weights.T + left @ self._parameters.freed @ right.T
 
-    def readings(self, sensors: Indices) -> tuple[Vector, Vector]:
+    def readings(self, sensors: Indices, basis: Matrix) -> tuple[Vector, Vector]:
         """What these sensors would read without noise, less the first guess, and its variance."""
-        read, (mean, covariance, _, hindsight) = self._process.read, self.belief
-        across = read(covariance)[sensors]
-        variance = read(across.T)[sensors, np.arange(len(sensors))]
+        process, (mean, covariance, _, hindsight) = self._process, self.belief
+
+        def read(array: Array) -> Array:
+            summed = process.read(array)
+            return summed[sensors] + basis @ summed[process.changing] if basis.size else summed[sensors]
+
+        across = read(covariance)
+        variance = read(across.T).diagonal().copy()
         if hindsight is not None:
             variance -= _dots(across @ hindsight, across)
-        return self._freed(read(mean)[sensors], variance, read(self._with_gamma)[sensors])
+        return self._freed(read(mean), variance, read(self._with_gamma))
 
     def _freed(self, mean: Vector, variance: Vector, with_gamma: Matrix) -> tuple[Vector, Vector]:
         variance = variance + _dots(with_gamma @ self._parameters.freed, with_gamma)
@@ -96,15 +104,15 @@ class Outlook:
 
     def __init__(self, process: Process, parameters: Gamma, places: Sites) -> None:
         prior, covariance = process.model.prior, process.model.covariance
-        self._targets, self._guess = process.field_at(places), prior.value(places)
-        self._prior_mean = self._guess + prior.mean.basis(places) @ parameters.mean
+        self._process, self._targets = process, process.field_at(places)
+        self._beyond_guess = prior.lasting_basis(places) @ parameters.mean
         self._of_sensor = covariance.nugget + covariance.noise
 
-    def at(self, readout: Readout) -> Matrix:
-        """Packed `AtPoints`."""
-        mean, variance, known = readout.field(self._targets)
+    def at(self, readout: Readout, jets: Matrix) -> Matrix:
+        """Packed `AtPoints`. `jets` are those of the places at that step."""
+        mean, variance, known = readout.field(self._process.with_basis(self._targets, jets[:, 1:]))
         stds = np.sqrt([variance, known, variance + self._of_sensor])
-        return AtPoints(self._prior_mean, self._guess + mean, *stds).pack()
+        return AtPoints(jets[:, 0] + self._beyond_guess, jets[:, 0] + mean, *stds).pack()
 
 
 def _quadratic(symmetric: Matrix, rows: Matrix) -> Vector:

@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..field import AtCells, AtPoints, AtSensors
 from ..geometry.sites import Sites
 from ..layout import Layout
+from ..means.linear import LinearPrior
 from .biases import Biases, find_biases
 from .kalman import Process, SpaceTimeModel, StepCells, Targets, pulled_back, smooth
 from .patches import Patches, Portion
@@ -85,19 +86,21 @@ class Smoothing(Posterior):
         reads = self._reads(places)
         sweep, size = _Sweep(self, reads, await fetch(reads)), len(in_space)
         process = sweep.process
-        nodes = _Nodes(process, places)
-        sums, head = nodes.targets.weighted(in_space), nodes.targets.weights.shape[1]
-        mean = in_time.sum(axis=1) * (in_space @ nodes.guess)
+        nodes = _Nodes(process, places, self.steps)
+        summed, head = nodes.targets.weighted(in_space), nodes.targets.weights.shape[1]
+        mean = np.zeros(size)
         covariance, later = np.zeros((size, size)), np.zeros((size, len(process.stationary)))
-        with_gamma = np.zeros(sums.rest_with_gamma.shape)
+        with_gamma = np.zeros(summed.rest_with_gamma.shape)
         for step, readout in sweep.readouts(self.steps):
             belief, share = readout.belief, in_time[:, step - self.steps.start, None]
+            jets = in_space @ nodes.jets[step - self.steps.start]
+            sums = process.with_basis(summed, jets[:, 1:])
             across = share * sums.weights @ belief.covariance[:head]
             assert belief.hindsight is not None
             own = -across @ belief.hindsight
             own[:, :head] += share * sums.weights
             covariance += across @ (own + later).T + later @ across.T
-            mean += share * sums.weights @ belief.mean[:head]
+            mean += share[:, 0] * (jets[:, 0] + sums.weights @ belief.mean[:head])
             with_gamma += share * readout.with_gamma(sums)
             later = np.array([pulled_back(process, belief.filtered, row, 0.0) for row in own + later])
         used = np.flatnonzero(in_time.any(axis=0))
@@ -119,10 +122,11 @@ class Smoothing(Posterior):
         for key, numbers in sharing.items():
             reads = np.frombuffer(key, np.int64).copy()
             sweep = _Sweep(self, reads, await fetch(reads))
-            nodes = {number: _Nodes(sweep.process, regions[number]) for number in numbers}
+            nodes = {number: _Nodes(sweep.process, regions[number], self.steps) for number in numbers}
             for step, readout in sweep.readouts(self.steps):
                 for number in numbers:
-                    look(number, step - self.steps.start, _Step(nodes[number], readout))
+                    place = step - self.steps.start
+                    look(number, place, _Step(nodes[number], readout, nodes[number].jets[place]))
 
     def columns(self, query: Query) -> Indices:
         last = np.full(len(query.points), self.recorded[-1])
@@ -130,11 +134,12 @@ class Smoothing(Posterior):
             last if query.times is None else Clock(self.model.step).number(query.times)
         ) - self.steps.start
 
-    def observed(self, cells: CellParts, guess: Vector) -> StepCells:
-        """What a filter takes of one step's cells. `guess` is the first guess of the mean at their sensors."""
+    def observed(self, cells: CellParts, jets: Matrix) -> StepCells:
+        """What a filter takes of one step's cells. `jets` are those of the mean at their sensors."""
         sensors = np.flatnonzero(cells.count * (1 - cells.outlier) if self.leave_out else cells.count)
         noise = self.covariance.noise / np.maximum(cells.count, 1) + cells.error
-        return StepCells(sensors, (cells.average - guess)[sensors], noise[sensors])
+        basis = jets[sensors, 1:] if self.model.prior.changing else None
+        return StepCells(sensors, (cells.average - jets[:, 0])[sensors], noise[sensors], basis)
 
     def _reads(self, places: Sites) -> Indices:
         """The errors in a region's patches are correlated, so one filter must take all their sensors."""
@@ -154,7 +159,7 @@ class _Sweep:
         self._posterior, self._cells = posterior, cells
         self.sensors = posterior.layout.sensors[reads]
         self.process = Process(posterior.model, posterior.layout.sites[reads])
-        self.guess = posterior.model.prior.value(self.process.sensors)
+        self.jets = self.process.jets(self.process.sensors, np.array(posterior.steps)[:, None])
         self.whole = CellParts(*np.moveaxis(cells, -1, 0))
 
     def readouts(self, steps: range) -> Iterator[tuple[int, Readout]]:
@@ -170,8 +175,12 @@ class _Sweep:
             return CellParts(*self._cells[:, step - recorded.start].T)
         return CellParts(*np.zeros((CellParts.width(), len(self._cells))))
 
+    def jets_at(self, step: int) -> Matrix:
+        """Beyond the posterior's steps there are no cells, so any will do."""
+        return self.jets[min(max(step - self._posterior.steps.start, 0), len(self.jets) - 1)]
+
     def _observed(self, step: int) -> StepCells:
-        return self._posterior.observed(self.at(step), self.guess)
+        return self._posterior.observed(self.at(step), self.jets_at(step))
 
 
 class _Answer:
@@ -197,19 +206,27 @@ class _Answer:
         places = query.points[every_step].followed_by(posterior.layout.roster.sites[query.sensors[sensors]])
         self._biases[sensors[series.heard]] = series.biases()
 
+        timed = portion.places[:0] if query.each_step else portion.places
+        jets_when_due = process.jets(query.points[timed], self._due[timed])
+        jets = process.jets(places, np.array(steps)[:, None])
+
         outlook = None
         for step, readout in sweep.readouts(span):
             for first in range(0, len(due.get(step, ())), _MOMENTS_AT_ONCE):
                 batch = due[step][first : first + _MOMENTS_AT_ONCE]
-                values = Outlook(process, sweep.gamma, query.points[portion.places[batch]]).at(readout)
+                points = query.points[portion.places[batch]]
+                values = Outlook(process, sweep.gamma, points).at(readout, jets_when_due[batch])
                 self._at_points[0, portion.places[batch]] += portion.weight[batch, None] * values
             if len(places) and step in steps:
                 outlook = outlook or Outlook(process, sweep.gamma, places)
-                at_points, at_sensors = np.split(outlook.at(readout), [len(every_step)])
+                at_points, at_sensors = np.split(
+                    outlook.at(readout, jets[step - steps.start]), [len(every_step)]
+                )
                 if len(every_step):
                     self._at_points[step - steps.start, every_step] += portion.weight[:, None] * at_points
                 at = AtPoints.unpack(at_sensors)
-                self._prior_mean[sensors] = at.prior_mean
+                if step in posterior.recorded:
+                    self._prior_mean[sensors] += at.prior_mean / len(posterior.recorded)
                 self._at_cells[sensors, step - steps.start] = series.at(step, readout, at).pack()
         self._gamma = sweep.gamma if posterior.patches.exact else None
 
@@ -230,7 +247,7 @@ class _Answer:
     def _parameters(self) -> Matrix | None:
         """In the user's units, and under them their standard errors: −1 where the layout leaves one open."""
         prior = self._posterior.model.prior
-        if self._gamma is None or not prior.mean.names:
+        if self._gamma is None or not isinstance(prior, LinearPrior) or not prior.mean.names:
             return None
         values = replace(prior, gamma=prior.gamma + self._gamma.mean).values().values()
         errors = prior.errors(self._gamma.covariance).values()
@@ -254,7 +271,7 @@ class _Series:
         model, present = sweep.process.model, cells.count > 0
         positions, residual = (
             model.space.positions(sweep.process.sensors),
-            cells.average - sweep.guess[:, None],
+            cells.average - sweep.jets[: present.shape[1], :, 0].T,
         )
         return find_biases(model, positions, residual, present, present & (cells.outlier == 0), self._rows)
 
@@ -267,9 +284,10 @@ class _Series:
             cells.outlier[rows],
         )
         filled, filled_std = field.mean.copy(), field.std_reading.copy()
-        mean, variance = readout.readings(rows)
+        jets = self._sweep.jets_at(step)[rows]
+        mean, variance = readout.readings(rows, jets[:, 1:])
         filled[heard], filled_std[heard] = (
-            self._sweep.guess[rows] + mean,
+            jets[:, 0] + mean,
             np.sqrt(variance + self._of_reading),
         )
         return AtCells(count, average, outlier, field.mean, field.std, filled, filled_std)
@@ -278,9 +296,9 @@ class _Series:
 class _Nodes:
     """What all steps of a region share."""
 
-    def __init__(self, process: Process, places: Sites) -> None:
+    def __init__(self, process: Process, places: Sites, steps: range) -> None:
         self.process, self._places = process, places
-        self.targets, self.guess = process.field_at(places), process.model.prior.value(places)
+        self.targets, self.jets = process.field_at(places), process.jets(places, np.array(steps)[:, None])
         self._last: tuple[Matrix, Targets, Matrix] | None = None
 
     @cached_property
@@ -300,10 +318,11 @@ class _Step(NamedTuple):
 
     region: _Nodes
     readout: Readout
+    jets: Matrix
 
     @property
     def nodes(self) -> Indices:
-        return np.arange(len(self.region.guess))
+        return np.arange(len(self.jets))
 
     @property
     def sample(self) -> int:
@@ -311,17 +330,21 @@ class _Step(NamedTuple):
 
     def sums(self, weights: Matrix) -> Normal:
         targets, rest = self.region.sums(weights)
-        mean = weights @ self.region.guess + self.readout.mean(targets)
+        targets = self.region.process.with_basis(targets, weights @ self.jets[:, 1:])
+        mean = weights @ self.jets[:, 0] + self.readout.mean(targets)
         return Normal(mean, self.readout.between(targets, targets) + rest)
+
+    def _targets(self) -> Targets:
+        return self.region.process.with_basis(self.region.targets, self.jets[:, 1:])
 
     def parts(self) -> list["_Step"]:
         return [self]
 
     def moments(self) -> tuple[Vector, Vector]:
-        change, variance, _ = self.readout.field(self.region.targets)
-        return self.region.guess + change, np.sqrt(np.maximum(variance, self.region.process.least_noise))
+        change, variance, _ = self.readout.field(self._targets())
+        return self.jets[:, 0] + change, np.sqrt(np.maximum(variance, self.region.process.least_noise))
 
     def covariances(self, picks: Indices) -> Iterator[tuple[slice, Matrix]]:
-        targets = self.region.targets
+        targets = self._targets()
         sampled = Targets(*(part[picks] for part in targets))
         yield slice(None), self.readout.between(sampled, targets) + self.region.rest[picks]

@@ -11,6 +11,7 @@ import numpy as np
 from ..arrays import Array, Indices, Matrix
 from ..field import AtPoints
 from ..geometry.sites import Sites
+from ..means.linear import LinearPrior
 from .kalman import Belief, Filtered, Process, SpaceTimeModel, StepCells, advance
 from .posterior import Band, Fetch, widened
 from .readout import Gamma, Outlook, Readout
@@ -53,7 +54,7 @@ class _Filter:
         numbers = (posterior.layout.sites.coordinates, *sites.covariates.values(), reads, model.prior.gamma)
         self._key = (
             model.covariance,
-            model.prior.level,
+            model.prior.level if isinstance(model.prior, LinearPrior) else model.prior,
             posterior.recorded.start,
             [each.tobytes() for each in numbers],
         )
@@ -66,9 +67,10 @@ class _Filter:
                 for step, state in before._states.items()
                 if step < common and same[: step + 1].all()
             }
-        guess, done = model.prior.value(sites), max(self._states, default=-1)
+        done = max(self._states, default=-1)
+        jets = self._process.jets(sites, np.array(posterior.recorded)[:, None])
         for step in range(done + 1, cells.shape[1]):
-            observed = posterior.observed(CellParts(*cells[:, step].T), guess)
+            observed = posterior.observed(CellParts(*cells[:, step].T), jets[step])
             self._states[step] = advance(self._process, self._states.get(step - 1), observed)
             self._states.pop(step - _KEPT - 1, None)
 
@@ -78,13 +80,14 @@ class _Filter:
             state = advance(self._process, state, _NO_CELLS)
         belief = Belief(state.mean, state.covariance, state)
         gamma = Gamma(self._process, belief, flat=self.posterior.patches.exact)
-        return Outlook(self._process, gamma, points).at(Readout(self._process, gamma, belief))
+        jets = self._process.jets(points, np.array([[step]]))[0]
+        return Outlook(self._process, gamma, points).at(Readout(self._process, gamma, belief), jets)
 
 
 def _with_lasting_guess(posterior: Smoothing, cells: Array) -> SpaceTimeModel:
     """The first guess of the mean moves with each new cell. To a filter over all sensors it only spares digits."""
     model, parts = posterior.model, CellParts(*cells.T)
-    if not posterior.patches.exact or not model.prior.mean.names:
+    if not posterior.patches.exact or not isinstance(model.prior, LinearPrior) or not model.prior.mean.names:
         return model
     trusted = (parts.count > 0) & (parts.outlier == 0)
     first = int(trusted.any(axis=1).argmax())

@@ -6,10 +6,10 @@ import numpy as np
 
 from ...model.arrays import Mask, Vector
 from ...model.means.linear import LINEAR_KINDS
-from ...model.means.nonlinear import FormulaExpression, Parameters, PluginExpression
+from ...model.means.nonlinear import Parameters
 from ...model.model import Model, count_starts
 from ...model.observations import Observations
-from ...model.plugins import ExplicitMean
+from ...model.plugins import ImplicitMean
 from ..network.neighbourhood import Neighbourhood
 from ..solve.system import LocalSystem, build_system
 from .covariance import FEWEST, FittedCovariance, fit_covariance
@@ -90,20 +90,18 @@ async def fit_mean(
 
     solver, plugin = model.settings.solver, model.mean_plugin()
     parameters, name = Parameters(settings.parameters), settings.plugin or ""
-    if settings.formula is not None:
-        mean = EvaluatedMean(net, FormulaExpression("formula", settings.formula, parameters), parameters)
-    elif isinstance(plugin, ExplicitMean):
-        mean = EvaluatedMean(net, PluginExpression(name, plugin, parameters), parameters)
+    if settings.mesh != "sensors" and not isinstance(plugin, ImplicitMean):
+        mean = EvaluatedMean(net, model, parameters)
     else:
         from .implicit_mean import PluginMean, PoissonMean, spread  # 9 MB, which most nodes do without
 
-        if plugin is None:
+        if not isinstance(plugin, ImplicitMean):
             mean = PoissonMean(net, settings, parameters, level)
         else:
             mean = PluginMean(
                 net, name, plugin, parameters, average, await spread(net, system, average, level)
             )
-    starts = parameters.starts(count_starts(solver.starts, plugin), model.settings.seed)
+    starts = parameters.starts(count_starts(model), model.settings.seed)
     return await fit_nonlinear_mean(
         Problem(net, system, mean, parameters, average, level), starts, solver.steps, hint
     )

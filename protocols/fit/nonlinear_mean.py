@@ -5,19 +5,30 @@ minima that it cannot tell apart are then found exactly.
 """
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...model.arrays import Array, Mask, Matrix, Vector
+from ...model.arrays import Array, Indices, Mask, Matrix, Vector
 from ...model.errors import InputError
+from ...model.layout import Layout
 from ...model.means.least_squares import Search, uncertainty
 from ...model.means.linear import Prior
-from ...model.means.nonlinear import ExplicitPrior, Expression, Parameters, finite, place_of
+from ...model.means.nonlinear import (
+    ExplicitPrior,
+    Expression,
+    FormulaExpression,
+    Parameters,
+    PluginExpression,
+    finite,
+    place_of,
+)
+from ...model.model import Model
 from ...model.notices import model as notices
 from ...model.notices.notice import Notice
+from ...model.plugins import ExplicitMean
 from ..network.neighbourhood import Neighbourhood
 from ..solve.solver import solve
 from ..solve.system import LocalSystem
@@ -27,12 +38,9 @@ _WARM_RUNS = 9  # estimates in a row that may skip the full search
 _CLEAR_FIT = 0.25  # of the variance. A mean that leaves more may have a rival that a small change puts ahead
 
 
-class NonlinearMean(Protocol):
-    carries: bool  # whether its prior is interpolated from the sensors' jets
-    notices: list[Notice]
-
+class MeanAtRows(Protocol):
     async def evaluate(self, gammas: Matrix, near: Matrix | None) -> Array:
-        """The jets [μ, ∂μ/∂γ] for each own sensor and γ; NaN at the sensors to blame where that fails.
+        """The jets [μ, ∂μ/∂γ] for each own row and γ; NaN at the rows to blame where that fails.
 
         `near` is a guess of μ. Without it, rough jets will do.
         """
@@ -42,7 +50,29 @@ class NonlinearMean(Protocol):
         """What went wrong at that sensor, in the last evaluation."""
         ...
 
+
+class NonlinearMean(MeanAtRows, Protocol):
+    """Of one map, where each sensor is a row."""
+
+    carries: bool  # whether its prior is interpolated from the sensors' jets
+    notices: list[Notice]
+
     def prior(self, gamma: Vector) -> Prior: ...
+
+
+def explicit_expression(layout: Layout, model: Model, parameters: Parameters, *, rough: bool) -> Expression:
+    """Of a formula, of a user's function, or of the Poisson equation on a mesh of its own."""
+    settings, plugin = model.settings.mean, model.mean_plugin()
+    if settings.formula is not None:
+        return FormulaExpression("formula", settings.formula, parameters)
+    if isinstance(plugin, ExplicitMean):
+        return PluginExpression(settings.plugin or "", plugin, parameters)
+    from ...model.means.conduction import SteadyState  # 9 MB, which most nodes do without
+
+    return layout.shared(
+        ("steady state", id(settings), rough),
+        lambda: SteadyState(settings, parameters, layout.roster.sites, rough=rough),
+    )
 
 
 class EvaluatedMean:
@@ -50,18 +80,137 @@ class EvaluatedMean:
 
     carries = False
 
-    def __init__(self, net: Neighbourhood, expression: Expression, parameters: Parameters) -> None:
-        self._sites, self._expression, self._parameters = net.layout.sites[net.own], expression, parameters
+    def __init__(self, net: Neighbourhood, model: Model, parameters: Parameters) -> None:
+        self._sites, self._parameters = net.layout.sites[net.own], parameters
+        self._expression = explicit_expression(net.layout, model, parameters, rough=False)
+        self._rough = explicit_expression(net.layout, model, parameters, rough=True)
         self.notices: list[Notice] = []
 
     async def evaluate(self, gammas: Matrix, near: Matrix | None) -> Array:
-        return self._expression.jets(self._sites, gammas)
+        return (self._rough if near is None else self._expression).jets(self._sites, gammas)
 
     def fault(self, gamma: Vector, sensor: int) -> str:
         return f"{self._expression.label} is not finite"
 
     def prior(self, gamma: Vector) -> Prior:
         return ExplicitPrior(self._expression, self._parameters, gamma)
+
+
+def misfit(jets: Array, average: Vector) -> tuple[Array, Vector]:
+    """[μ − x̄, J], with zeros where it is not finite; and for each trial, at how many own rows that is."""
+    wrong = ~finite(jets)
+    columns = np.where(wrong[:, :, None], 0, jets)
+    columns[:, :, 0] -= average[:, None]
+    return columns, wrong.sum(axis=0, dtype=np.float64)
+
+
+def grams(columns: Array) -> Array:
+    """Of each trial's columns, over the rows."""
+    columns = columns.swapaxes(0, 1)
+    return columns.mT @ columns
+
+
+async def take_step(net: Neighbourhood, search: Search, gram: Array, wrong: Vector) -> Mask:
+    """Give this agent's part of each trial's Gram matrix. Returns the trials that are now their start's best."""
+    total = await net.sum(np.column_stack([wrong, gram.reshape(len(gram), -1)]))
+    return search.update(total[:, 1:].reshape(gram.shape), total[:, 0] < 0.5)
+
+
+class Basins(NamedTuple):
+    """The end of a rough search, with the jets at each start's best γ. A `warm` one started from the last γ."""
+
+    search: Search
+    jets: Array
+    warm: bool
+
+
+@dataclass(frozen=True, eq=False)
+class RoughFit:
+    """The rough search over an agent's rows: its sensors, or over time a sample of their cells."""
+
+    net: Neighbourhood
+    mean: MeanAtRows
+    parameters: Parameters
+    sensor: Indices  # of each row, in the layout
+    average: Vector
+    level: float
+    whiten: Callable[[Matrix], Awaitable[Matrix]]
+    floor: float  # the cost that rounding alone leaves
+    steps: int
+    hint: Mapping[str, float]
+
+    async def warm(self) -> Basins | None:
+        """From the hint alone, if the mean fits about as well as after the last full search."""
+        start = self.parameters.hinted(self.hint)
+        if not len(start) or self.hint.get("search.age", _WARM_RUNS) >= _WARM_RUNS:
+            return None
+        search = Search(self.parameters, start, self.floor, rough=True, probing=False)
+        jets = await self._run(search)
+        # A sum of N squares scatters by √(2/N) of itself.
+        allowed = (
+            self.hint.get("search.unexplained", 0.0) * (1.1 + 3 * (2 / len(self.net.layout)) ** 0.5) + 1e-6
+        )
+        if len(search.ranking()) and await self._unexplained(jets[:, 0, 0]) <= allowed:
+            return Basins(search, jets, warm=True)
+        return None
+
+    async def full(self, starts: Matrix) -> Basins:
+        every = np.vstack([self.parameters.hinted(self.hint), starts])
+        search = Search(self.parameters, every, self.floor, rough=True, probing=True)
+        jets = await self._run(search)
+        if not len(search.ranking()):
+            others = " Every other start within mean.parameters failed too." if self.parameters else ""
+            raise InputError(await self.fault(starts[0], None) + others)
+        return Basins(search, jets, warm=False)
+
+    async def memory(self, basins: Basins) -> dict[str, float]:
+        """What lets the next estimate start warm, after a fit that gave no notice."""
+        if basins.warm:
+            age, unexplained = self.hint["search.age"] + 1, self.hint.get("search.unexplained", 0.0)
+        else:
+            age, unexplained = 0.0, await self._unexplained(basins.jets[:, basins.search.ranking()[0], 0])
+        return {"search.age": age, "search.unexplained": unexplained} if unexplained <= _CLEAR_FIT else {}
+
+    async def shortfall(self, search: Search, near: Matrix) -> list[Notice]:
+        """Why the best start of the exact search is not at a minimum, if so."""
+        best = int(search.ranking()[0])
+        if not search.settled[best]:
+            return [notices.search_out_of_steps()]
+        if best in search.obstacles:
+            return [notices.search_blocked(await self.fault(search.obstacles[best], near))]
+        return [notices.search_stalled()] if search.stalled(best) else []
+
+    async def fault(self, gamma: Vector, near: Matrix | None) -> str:
+        """Try a γ that failed once more, to learn at which sensors."""
+        layout = self.net.layout
+        jets = await self.mean.evaluate(gamma[None], near)
+        blamed = (await self.net.union(np.unique(self.sensor[~finite(jets[:, 0])]))).tolist()
+        values = f", for {self.parameters.describe(gamma)}" if self.parameters else ""
+        if not blamed:
+            return f"the mean cannot be found reliably{values}."
+        more = f" and {len(blamed) - 1:,} more" if len(blamed) > 1 else ""
+        where = f'sensor "{layout.name(blamed[0])}" ({place_of(layout.sites, blamed[0])}){more}'
+        return f"{self.mean.fault(gamma, blamed[0])} at {where}{values}."
+
+    async def _run(self, search: Search) -> Array:
+        """The jets at each start's best γ."""
+        kept = np.zeros((len(self.average), len(search.trial), 1 + len(self.parameters)))
+        for _ in range(1 + self.steps):
+            if not len(running := search.running):
+                break
+            self.net.note("search", search.distance())
+            jets = await self.mean.evaluate(search.trial, None)
+            columns, wrong = misfit(jets, self.average)
+            whitened = await self.whiten(columns.reshape(len(columns), math.prod(columns.shape[1:])))
+            taken = await take_step(self.net, search, grams(whitened.reshape(columns.shape)), wrong)
+            kept[:, running[taken]] = jets[:, taken]
+        return kept
+
+    async def _unexplained(self, mu: Vector) -> float:
+        """The share of the averages' variance that μ leaves. Unlike the cost, it does not depend on a fitted kernel."""
+        squares = np.square([self.average - mu, self.average - self.level]).sum(axis=1)
+        left, whole = (await self.net.sum(squares)).tolist()
+        return left / whole if abs(left) < whole else 1.0
 
 
 class Problem(NamedTuple):
@@ -72,65 +221,48 @@ class Problem(NamedTuple):
     average: Vector
     level: float
 
-    def misfit(self, jets: Array) -> tuple[Array, Vector]:
-        """[μ − x̄, J], with zeros where it is not finite; and for each trial, at how many own sensors that is."""
-        wrong = ~finite(jets)
-        columns = np.where(wrong[:, :, None], 0, jets)
-        columns[:, :, 0] -= self.average[:, None]
-        return columns, wrong.sum(axis=0, dtype=np.float64)
-
 
 async def fit_nonlinear_mean(
     problem: Problem, starts: Matrix, steps: int, hint: Mapping[str, float]
 ) -> FittedMean:
-    """From the hint alone while the mean fits about as well as after the last full search; else from all starts."""
-    net, system, _, parameters, average, _ = problem
+    """From the hint alone while that gives a fit with no notice; else from all starts."""
+    net, system, mean, parameters, average, level = problem
     rounding = 4e-16 * average / np.sqrt(system.noise + 1e-4 * system.nearby.kernel.sill)
-    floor = float((await net.sum(np.array([rounding @ rounding])))[0]) + 1e-30
-    warm = parameters.hinted(hint)
-    age, reference = hint.get("search.age", _WARM_RUNS), hint.get("search.unexplained", 0.0)
-    if len(warm) and age < _WARM_RUNS:
-        rough = Search(parameters, warm, floor, rough=True, probing=False)
-        jets = await _search_roughly(problem, rough, steps)
-        # A sum of N squares scatters by √(2/N) of itself.
-        allowed = reference * (1.1 + 3 * (2 / len(net.layout)) ** 0.5) + 1e-6
-        if len(rough.ranking()) and await _unexplained(problem, jets[:, 0, 0]) <= allowed:
-            fit = await _refine(problem, rough, jets, steps)
-            if fit.notices == problem.mean.notices:
-                return replace(fit, memory={"search.age": age + 1, "search.unexplained": reference})
-
-    rough = Search(parameters, np.vstack([warm, starts]), floor, rough=True, probing=True)
-    jets = await _search_roughly(problem, rough, steps)
-    if not len(rough.ranking()):
-        others = " Every other start within mean.parameters failed too." * bool(parameters)
-        raise InputError(await _fault(problem, starts[0], None) + others)
-    fit = await _refine(problem, rough, jets, steps)
-    unexplained = await _unexplained(problem, fit.mu)
-    clear = fit.notices == problem.mean.notices and unexplained <= _CLEAR_FIT
-    return replace(fit, memory={"search.age": 0.0, "search.unexplained": unexplained} if clear else {})
+    rough = RoughFit(
+        net=net,
+        mean=mean,
+        parameters=parameters,
+        sensor=net.own,
+        average=average,
+        level=level,
+        whiten=system.factor,
+        floor=float((await net.sum(np.array([rounding @ rounding])))[0]) + 1e-30,
+        steps=steps,
+        hint=hint,
+    )
+    basins = await rough.warm()
+    fit = basins and await _refine(problem, rough, basins)
+    if basins is None or fit is None or fit.notices != mean.notices:
+        basins = await rough.full(starts)
+        fit = await _refine(problem, rough, basins)
+    return replace(fit, memory=await rough.memory(basins)) if fit.notices == mean.notices else fit
 
 
-async def _unexplained(problem: Problem, mu: Vector) -> float:
-    """The share of the averages' variance that μ leaves. Unlike the cost, it does not depend on a fitted kernel."""
-    squares = np.square([problem.average - mu, problem.average - problem.level]).sum(axis=1)
-    left, whole = (await problem.net.sum(squares)).tolist()
-    return left / whole if abs(left) < whole else 1.0
-
-
-async def _refine(problem: Problem, rough: Search, jets: Array, steps: int) -> FittedMean:
-    mean, parameters, finalists = problem.mean, problem.parameters, rough.finalists()
-    search = Search(parameters, rough.best.gamma[finalists], rough.floor, rough=False, probing=False)
-    jets, weighted, solved = await _search_exactly(problem, search, jets[:, finalists], steps)
-    ranking = search.ranking()
+async def _refine(problem: Problem, rough: RoughFit, basins: Basins) -> FittedMean:
+    mean, parameters, finalists = problem.mean, problem.parameters, basins.search.finalists()
+    starts = basins.search.best.gamma[finalists]
+    search = Search(parameters, starts, rough.floor, rough=False, probing=False)
+    jets, weighted, solved = await _search_exactly(problem, search, basins.jets[:, finalists], rough.steps)
+    if not len(ranking := search.ranking()):
+        raise InputError(await rough.fault(starts[0], jets[:, 0, :1]))
     best, gamma = int(ranking[0]), search.best.gamma[ranking[0]]
-    covariance, errors, cautions = uncertainty(parameters, search.best[ranking])
+    root, errors, cautions = uncertainty(parameters, search.best[ranking])
     failures = [] if solved[best] else [notices.solver_not_converged()]
-    if (reason := await _shortfall(problem, search, best, jets[:, best, :1])) is not None:
-        failures.append(reason)
+    failures += await rough.shortfall(search, jets[:, best, :1])
     values = parameters.named(gamma)
     return FittedMean(
         prior=mean.prior(gamma),
-        covariance=covariance,
+        covariance=root @ root.T,
         mu=jets[:, best, 0],
         jacobian=jets[:, best, 1:],
         z=weighted[:, best, 0],
@@ -143,40 +275,11 @@ async def _refine(problem: Problem, rough: Search, jets: Array, steps: int) -> F
     )
 
 
-async def _shortfall(problem: Problem, search: Search, best: int, mu: Matrix) -> Notice | None:
-    """Why the best start is not at a minimum, if so."""
-    if not search.settled[best]:
-        return notices.search_out_of_steps()
-    if best in search.obstacles:
-        return notices.search_blocked(await _fault(problem, search.obstacles[best], mu))
-    if search.stalled(best):
-        return notices.search_stalled()
-    return None
-
-
-async def _search_roughly(problem: Problem, search: Search, steps: int) -> Array:
-    """The jets at each start's best γ."""
-    net, starts = problem.net, search.trial
-    kept = np.zeros((len(net.own), len(starts), 1 + starts.shape[1]))
-    for _ in range(1 + steps):
-        if not len(running := search.running):
-            break
-        net.note("search", search.distance())
-        jets = await problem.mean.evaluate(search.trial, None)
-        columns, wrong = problem.misfit(jets)
-        whitened = await problem.system.factor(columns.reshape(len(columns), math.prod(columns.shape[1:])))
-        whitened = whitened.reshape(columns.shape).swapaxes(0, 1)
-        total = await net.sum(np.column_stack([wrong, (whitened.mT @ whitened).reshape(len(running), -1)]))
-        taken = search.update(total[:, 1:].reshape(-1, kept.shape[2], kept.shape[2]), total[:, 0] < 0.5)
-        kept[:, running[taken]] = jets[:, taken]
-    return kept
-
-
 async def _search_exactly(
     problem: Problem, search: Search, kept: Array, steps: int
 ) -> tuple[Array, Array, Mask]:
     """At each start's best γ: the jets, A⁻¹[μ − x̄, J], and whether that solve converged."""
-    net, first = problem.net, search.trial[0]
+    net = problem.net
     weighted, solved = np.zeros_like(kept), np.zeros(kept.shape[1], dtype=np.bool_)
     for _ in range(1 + steps):
         if not len(running := search.running):
@@ -184,30 +287,10 @@ async def _search_exactly(
         net.note("refine", search.distance())
         moved = np.einsum("isp,sp->is", kept[:, running, 1:], search.trial - search.best.gamma[running])
         jets = await problem.mean.evaluate(search.trial, kept[:, running, 0] + moved)
-        columns, wrong = problem.misfit(jets)
+        columns, wrong = misfit(jets, problem.average)
         valid = await net.sum(wrong) < 0.5
         found = await solve(net, problem.system, columns * valid[:, None])
         taken = search.update(found.gram, valid)
         kept[:, running[taken]], weighted[:, running[taken]] = jets[:, taken], found.solution[:, taken]
         solved[running[taken]] = found.converged
-    if not len(search.ranking()):
-        raise InputError(await _fault(problem, first, kept[:, 0, :1]))
     return kept, weighted, solved
-
-
-async def _fault(problem: Problem, gamma: Vector, near: Matrix | None) -> str:
-    """Try a γ that failed once more, to learn at which sensors."""
-    net, layout = problem.net, problem.net.layout
-    jets = await problem.mean.evaluate(gamma[None], near)
-    blamed = (await net.union(net.own[~finite(jets[:, 0])])).tolist()
-    values = f", for {problem.parameters.describe(gamma)}" * bool(problem.parameters)
-    if not blamed:
-        return f"the mean cannot be found reliably{values}."
-    more = f" and {len(blamed) - 1:,} more" * (len(blamed) > 1)
-    where = f"{named_sensors([layout.name(blamed[0])])} ({place_of(layout.sites, blamed[0])}){more}"
-    return f"{problem.mean.fault(gamma, blamed[0])} at {where}{values}."
-
-
-def named_sensors(names: Sequence[str]) -> str:
-    shown = ", ".join(f'"{name}"' for name in names[:8])
-    return f"sensor{'s' * (len(names) > 1)} {shown}" + f" and {len(names) - 8:,} more" * (len(names) > 8)

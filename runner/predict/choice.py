@@ -110,7 +110,11 @@ def _listed(config: Config, data: Dataset, covariates: CovariateSource) -> Chose
 
 
 def _grid(config: Config, data: Dataset, outline: "Outline | None", count: int | None) -> Chosen:
-    settings = config.settings.predict
+    settings, mean = config.settings.predict, config.settings.mean
+    if mean.domain is not None and outline is None and not settings.bounds:
+        from ...model.means.conduction import domain_of
+
+        settings = settings.model_copy(update={"bounds": domain_of(mean, data.sites).bounds})
     if outline is not None and not settings.bounds:
         count = round((count or DEFAULT_POINTS[len(data.sites.axes)]) / max(outline.share, _SPARSEST))
     sensors, notices = data.sites, ()

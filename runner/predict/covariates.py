@@ -55,7 +55,7 @@ def rasters_of(config: Config, data: Dataset) -> dict[str, Raster]:
     return {
         name: Raster(config.path(file), name, f"{config.path(file).name} (predict.rasters.{name})", crs)
         for name, file in settings.predict.rasters.items()
-        if name in settings.mean.variables()
+        if name in settings.variables()
     }
 
 

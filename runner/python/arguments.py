@@ -87,7 +87,7 @@ def read_arguments(
         _unpacked, (positions, readings, points), ("positions", "readings", "points")
     )
     named = (readings, options.get("times"), options.get("errors"), getattr(readings, "name", None))
-    reserved = {one for one in named if isinstance(one, str)} | set(config.settings.mean.variables()) - {
+    reserved = {one for one in named if isinstance(one, str)} | set(config.settings.variables()) - {
         *PLANAR,
         *GEOGRAPHIC,
     }
@@ -147,8 +147,10 @@ def _dataset(config: Config, places: Positions, readings: Any, options: Mapping[
         )
     if (errors := places.column(options.get("errors"))) is not None:
         log["errors"] = read_errors(errors, flat, matching)
-    found = places.covariates(options.get("covariates"), mean.variables(), "covariates")
-    unused = [] if mean.kind == "plugin" else [name for name in found if name not in mean.variables()]
+    found = places.covariates(options.get("covariates"), config.settings.variables(), "covariates")
+    unused = (
+        [] if mean.kind == "plugin" else [name for name in found if name not in config.settings.variables()]
+    )
     covariates = {
         name: matching.one_each(found[name], f'covariate "{name}"') for name in found if name not in unused
     }
@@ -169,7 +171,7 @@ def _dataset(config: Config, places: Positions, readings: Any, options: Mapping[
         "sensors": "positions",
         "error": "" if errors is None else "errors",
     }
-    rasters = [name for name in mean.variables() if name in config.settings.predict.rasters]
+    rasters = [name for name in config.settings.variables() if name in config.settings.predict.rasters]
     timed, needed = config.settings.time is not None, [*covariates, *rasters]
     data = load_dataset(
         DataSettings.model_validate(keys), Path(), needed, tables=tables, optional=rasters, timed=timed

@@ -20,7 +20,13 @@ _PLANE = {
     "predict": {"grid": 2},
 }
 _GIVEN = {"kernel": SMALL["kernel"], "noise": SMALL["noise"]}
-_POISSON = {"kind": "poisson", "source": "-a**3", "boundary": [3, 2], "parameters": {"a": [0.1, 2]}}
+_POISSON = {
+    "kind": "poisson",
+    "mesh": "sensors",
+    "source": "-a**3",
+    "boundary": [3, 2],
+    "parameters": {"a": [0.1, 2]},
+}
 _CELLS = [(sensor, hour) for sensor in range(5) for hour in range(8) if (sensor + hour) % 7]
 _LOG = {
     "x": [float(sensor) for sensor, _ in _CELLS],

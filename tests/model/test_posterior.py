@@ -61,3 +61,22 @@ async def test_moments_spans_and_a_forecast_have_the_dense_joint_covariance():
     weights = (in_time[:, :, None] * in_space[:, None]).reshape(4, -1)
     np.testing.assert_allclose(found.mean, weights @ dense.mean, atol=1e-6)
     np.testing.assert_allclose(found.covariance, weights @ dense.joint() @ weights.T, atol=1e-6)
+
+
+async def test_a_span_under_a_mean_that_changes_has_the_dense_joint_covariance():
+    case, random = log(2, 7, 9), np.random.default_rng(2)
+    points, in_space, in_time = random.random((3, 2)), random.random((2, 3)), random.random((2, 9))
+    mean = {"kind": "formula", "formula": "a + b * x * t / 3600", "parameters": {"a": [0, 99], "b": [-9, 9]}}
+    job = case.job(case.given() | ONE_AGENT | {"mean": mean, "suspects": {"leave_out": False}})
+    found = await joint(job, Functionals(Sites.of(points), in_space, in_time))
+
+    places, hours = np.tile(points, (9, 1)), np.arange(9.0).repeat(3)
+    cells = np.array(list(dict.fromkeys(zip(case.sensor, case.step, strict=True))))
+
+    def basis(at):
+        return np.column_stack([np.ones(len(at)), at[:, 0] * (hours if at is places else cells[:, 1])])
+
+    dense = case.oracle(places, START + HOUR * hours, basis=basis)
+    weights = (in_time[:, :, None] * in_space[:, None]).reshape(2, -1)
+    np.testing.assert_allclose(found.mean, weights @ dense.mean, atol=1e-5)
+    np.testing.assert_allclose(found.covariance, weights @ dense.joint() @ weights.T, atol=1e-6)

@@ -8,6 +8,7 @@ import numpy as np
 import oracle
 import physics_oracle
 import pytest
+import warming
 from scipy.interpolate import CubicSpline
 
 from fieldmesh import configs
@@ -15,7 +16,7 @@ from fieldmesh.runner import run
 
 SHIPPED = Path(configs.__file__).parent
 SEEDS = range(1, 21)
-ONE_AGENT = "network.agents=1"
+ONE_AGENT, ON_SENSORS = "network.agents=1", "mean.mesh=sensors"
 
 
 def example(name, *overrides, **options):
@@ -35,7 +36,7 @@ def assert_more_readings_narrow_the_band(sensors):
 
 @pytest.mark.parametrize("seed", SEEDS)
 def test_noise_free_temperature_gives_the_three_point_rules_answer(seed):
-    summary = example("temperature", f"seed={seed}", "synthetic.noise=0", ONE_AGENT).summary
+    summary = example("temperature", f"seed={seed}", "synthetic.noise=0", ONE_AGENT, ON_SENSORS).summary
     assert summary.converged and not summary.warnings
     assert summary.hyperparameters == pytest.approx({"A": 5.76023091, "omega": 3, "phi": 3}, abs=1e-8)
 
@@ -45,12 +46,31 @@ def test_a_phase_near_its_bounds_is_found(omega, phi):
     wave, end = f"5 * sin({omega} * x + {phi})", 2 * np.pi / 3
     ends = f"mean.boundary=[{5 * np.sin(phi)}, {5 * np.sin(omega * end + phi)}]"
     summary = example("temperature", f"synthetic.truth={wave}", ends, "synthetic.noise=0", ONE_AGENT).summary
-    amplitude = 5 * np.sinc(omega * end / 18 / np.pi) ** 2
-    assert summary.hyperparameters == pytest.approx({"A": amplitude, "omega": omega, "phi": phi}, abs=1e-7)
+    assert summary.hyperparameters == pytest.approx({"A": 5, "omega": omega, "phi": phi}, abs=1e-7)
 
 
-def test_temperature_equals_the_dense_oracle():
-    result = example("temperature")
+def test_on_its_own_mesh_the_bar_has_no_bias_and_equals_the_dense_oracle():
+    exact = example("temperature", "synthetic.noise=0", ONE_AGENT).summary.hyperparameters
+    assert exact == pytest.approx({"A": 6, "omega": 3, "phi": 3}, abs=1e-8)
+    result = example("temperature", "synthetic.counts=[200]")
+    assert abs(result.summary.hyperparameters["A"] - 6) < 1.96 * result.summary.standard_errors["A"]
+    kernel, noise, x, readings = given("temperature", result)
+    points = result.field.points.coordinates[:, 0]
+
+    def solution_at(places):
+        def mean(g):
+            wave = lambda at: g[0] * np.sin(g[1] * at + g[2])  # noqa: E731
+            return wave(places) + np.interp(places, x[[0, -1]], [3, 0] - wave(x[[0, -1]]))
+
+        return mean
+
+    gamma = physics_oracle.assert_solves(result, kernel, noise, x, readings, solution_at(x), [6, 3, 3])
+    jets = [(f(gamma), physics_oracle.slopes(f, gamma)) for f in map(solution_at, (x, points))]
+    oracle.assert_matches(result.field, oracle.posterior(kernel, noise, x, readings, points, *jets))
+
+
+def test_temperature_on_the_sensors_equals_the_dense_oracle():
+    result = example("temperature", ON_SENSORS)
     kernel, noise, x, readings = given("temperature", result)
     points = result.field.points.coordinates[:, 0]
 
@@ -81,10 +101,22 @@ def test_spline_equals_the_dense_oracle():
 
 
 def test_the_plates_heater_is_found_within_half_the_spacing():
-    results = [example("plate", f"seed={seed}", ONE_AGENT, "predict.grid=2") for seed in SEEDS]
+    results = [example("plate", f"seed={seed}", ONE_AGENT, ON_SENSORS, "predict.grid=2") for seed in SEEDS]
     found = np.array([[result.summary.hyperparameters[axis] for axis in ("x0", "y0")] for result in results])
     assert all(result.summary.converged for result in results)
     assert (np.linalg.norm(found - [0.62, 0.37], axis=1) <= 1 / 18).sum() >= 19
+
+
+def test_the_warming_plate_finds_its_heater_and_forecasts_that_it_cools():
+    assert all((SHIPPED / name).read_text() == text for name, text in warming.files().items())
+    result = example("warming", ONE_AGENT, "predict={grid=[9, 7]}")
+    summary, field = result.summary, result.field
+    for name, truth in warming.TRUTH.items():
+        assert abs(summary.hyperparameters[name] - truth) < 3 * summary.standard_errors[name] < 0.1 * truth
+    places = field.points.coordinates[:63]
+    assert places[-1].tolist() == [0.4, 0.3] and summary.converged and not summary.warnings
+    truth = warming.truth(places, result.steps - result.steps[0])
+    assert truth[-1].max() < truth[79].max() - 5 and np.abs(field.mean - truth.ravel()).max() < 0.5
 
 
 def test_the_rod_is_copied_out_with_its_code_and_finds_the_truth(cli, tmp_path):

@@ -93,8 +93,8 @@ def test_too_many_steps_are_refused_with_a_step_that_works():
     [
         ({"kernel": {"support": 3}}, "kernel.support does not go with"),
         ({"transform": {"scale": "angle"}}, "a direction is two fields"),
-        ({"mean": {"kind": "formula", "formula": "a * x", "parameters": {"a": [0, 1]}}}, "linear in a few"),
-        ({"mean": {"kind": "spline", "knots_per_axis": [4, 4]}}, "linear in a few"),
+        ({"mean": {"kind": "poisson", "mesh": "sensors", "source": 0, "boundary": 0}}, "sensors of one map"),
+        ({"mean": {"kind": "spline", "knots_per_axis": [4, 4]}}, "a few parameters"),
         ({"time": {"step": "1 month"}}, "no length of time"),
         ({"time": {"step": 0}}, "milliseconds"),
         ({"time": {"terms": TERMS[-1:]}}, "there is no field"),

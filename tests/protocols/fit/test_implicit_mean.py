@@ -1,4 +1,4 @@
-"""The Poisson mean, on a line and on a map."""
+"""The Poisson mean with the sensors as its mesh, on a line and on a map."""
 
 import numpy as np
 import oracle
@@ -35,7 +35,7 @@ def run(mean, positions, readings=None, points=None, **options):
         positions,
         readings,
         positions[:1] if points is None else points,
-        mean={"kind": "poisson", **mean},
+        mean={"kind": "poisson", "mesh": "sensors", **mean},
         **options,
     )
 
