@@ -84,7 +84,7 @@ class Parameters:
 
 
 _OUT_OF_DOMAIN = ("math domain error", "expected a ")  # the math module's words, before and from Python 3.14
-_PACKAGE = Path(__file__).parents[2]
+_PACKAGE = Path(__file__).parents[1]
 
 
 class UserCode:
