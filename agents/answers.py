@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..model.arrays import Array, Vector, distinct
-from ..model.clock import Clock
+from ..model.clock import TimeSettings
 from ..model.errors import InputError
 from ..model.field import AtPoints, AtSensors
 from ..model.geometry.sites import Sites
@@ -70,9 +70,7 @@ def report(blueprint: Blueprint, view: View, found: Estimated) -> Report:
     if time is not None and time.step is not None:
         each = spans(rows.sensor, rows.step, outlier)
         outlying = (
-            np.column_stack([sensors[each[:, 0]], Clock(time.step).start(each[:, 1:])])
-            .astype(np.float64)
-            .ravel()
+            np.column_stack([sensors[each[:, 0]], time.clock.start(each[:, 1:])]).astype(np.float64).ravel()
         )
         trusted = latest & ~(outlier & blueprint.model.settings.suspects.leave_out)
     return Report(
@@ -98,7 +96,7 @@ def _estimate(blueprint: Blueprint, view: View, found: Estimated) -> Estimate:
     solution, agents = found.solution, len(blueprint.roster.agents)
     posterior, members = solution.posterior, solution.net.mesh.members
     steps, settings = posterior.steps, blueprint.model.settings
-    clock = Clock(settings.time.step) if settings.time and settings.time.step else None
+    clock = settings.time.clock if settings.time and settings.time.step else None
     events, of_outliers = told(found.outliers, blueprint.roster, clock, settings.suspects.leave_out)
     faulty, when = found.outliers.faults()
     if (present := present_step(blueprint, view.renewal.as_of)) is not None:
@@ -148,17 +146,20 @@ async def answer(
         at_points = await tracker.at(posterior, fetch, points_of(ask, blueprint.roster.sites), step)
         found = _finite(ask, vars(Marginals(at_points, np.zeros((0, AtSensors.width())))))
     else:
-        found = await answer_by(posterior, fetch, solution.transform, ask)
+        found = await answer_by(posterior, fetch, solution.transform, blueprint.model.settings.time, ask)
     return Answer(request=ask.request, epoch=solution.net.mailbox.epoch, **found)
 
 
-async def answer_by(posterior: Posterior, fetch: Fetch, transform: Transform, ask: Ask) -> dict[str, Any]:
+async def answer_by(
+    posterior: Posterior, fetch: Fetch, transform: Transform, time: TimeSettings | None, ask: Ask
+) -> dict[str, Any]:
     """The arrays of an `Answer`."""
     roster = posterior.layout.roster
     if ask.sensors.max(initial=0) >= len(roster.sensors):
         raise InputError("the query names a sensor that is not in the roster.")
     if ask.areas is None:
-        query = Query(points_of(ask, roster.sites), ask.sensors, ask.times, ask.each_step)
+        steps = None if time is None or ask.times is None else time.clock.number(ask.times)
+        query = Query(points_of(ask, roster.sites), ask.sensors, steps, ask.each_step)
         found = vars(await posterior.marginals(query, fetch))
     else:
         nothing = Marginals(np.zeros((0, AtPoints.width())), np.zeros((0, AtSensors.width())))

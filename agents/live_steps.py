@@ -19,9 +19,7 @@ def live_window(model: ModelSettings, given: float | None) -> float | None:
         raise InputError(
             'live nodes need a length for time.step, such as "10min": their readings are yet to come.'
         )
-    limits.require(
-        Clock(time.step).steps_in(time.ahead), limits.SHARED_STEPS, "steps ahead", "Shorten time.ahead."
-    )
+    limits.require(time.clock.steps_in(time.ahead), limits.SHARED_STEPS, "steps ahead", "Shorten time.ahead.")
     if given is None:
         return _USUAL_WINDOW * time.step
     if given < 2 * time.step:
@@ -40,7 +38,7 @@ def steps_held(blueprint: Blueprint, now: float) -> tuple[Clock, range]:
     """From one to two windows of steps. The first moves on a window at a time, so that filters can keep their state."""
     time = blueprint.model.settings.time
     assert time is not None and time.step is not None and blueprint.window is not None
-    clock, size = Clock(time.step), max(int(blueprint.window / time.step + 1e-9), 1)
+    clock, size = time.clock, max(int(blueprint.window / time.step + 1e-9), 1)
     stop = int(clock.number(now - 1e-3)) + 1
     return clock, range((stop // size - 1) * size, stop)
 
@@ -64,7 +62,7 @@ def of_origin(blueprint: Blueprint, now: float | None, steps: range | None) -> l
 def steps_answered(blueprint: Blueprint, present: int) -> range:
     time = blueprint.model.settings.time
     assert time is not None and time.step is not None
-    return range(present, present + 1 + Clock(time.step).steps_in(time.ahead))
+    return range(present, present + 1 + time.clock.steps_in(time.ahead))
 
 
 def steps_ahead(blueprint: Blueprint, seconds: float) -> int:
@@ -77,4 +75,4 @@ def steps_ahead(blueprint: Blueprint, seconds: float) -> int:
         raise InputError(
             f"ahead must be from 0 to time.ahead, which is {spelled(time.ahead) if time.ahead else 0}."
         )
-    return Clock(time.step).steps_in(seconds)
+    return time.clock.steps_in(seconds)

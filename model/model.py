@@ -120,8 +120,7 @@ class Model:
                 "kernel": largest.kernel_keys() if largest else {},
                 "noise": {"variance": covariance.noise, "nugget": nugget},
                 "time": {
-                    "step": time.step,
-                    "ahead": time.ahead,
+                    **time.section(),
                     "terms": [term.time_keys() for term in terms],
                 },
             }

@@ -8,24 +8,15 @@ import numpy as np
 from ..files.inputs.dataset import Dataset
 from ..model import limits
 from ..model.arrays import Mask, Vector, distinct
-from ..model.clock import Clock, iso, spelled
+from ..model.clock import DAY, ROUND_STEPS, Clock, TimeSettings, iso, spelled, usual_step
 from ..model.errors import InputError
 from ..model.geometry.grid import DEFAULT_POINTS
-from ..model.kernels import DAY
 from ..model.notices import results as say
 from ..model.notices.notice import Notice
 from ..model.posterior.patches import require_affordable
 from .config import Config
 
 _HOUR, _YEAR = 3_600.0, 365.25 * DAY
-_ROUND = np.array(
-    [
-        *(0.001, 0.01, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 20, 30),
-        *(60 * minutes for minutes in (1, 2, 2.5, 3, 5, 10, 15, 20, 30)),
-        *(_HOUR * hours for hours in (1, 2, 3, 4, 6, 8, 12)),
-        *(DAY * days for days in (1, 2, 3, 7, 14, 30, 91, 365)),
-    ]
-)
 _GRID_ROWS, _FEWEST_POINTS = 1_000_000, 16
 
 
@@ -43,17 +34,15 @@ class Stepped(NamedTuple):
 
     def require_room(self, points: int, times: Vector | None) -> None:
         """Refuse points that would make too many rows, or whose times lie too far off."""
-        step = _step_of(self.config)
+        clock = _clock_of(self.config)
         if times is None:
             rows = points * len(self.steps)
-            advice = (
-                f"{_coarser(step, rows / limits.FIELD_ROWS)} Or ask for fewer points, or give each a time."
-            )
+            advice = f"{_coarser(clock.step, rows / limits.FIELD_ROWS)} Or ask for fewer points, or give each a time."
             limits.require(
                 rows, limits.FIELD_ROWS, f"rows ({points:,} points × {len(self.steps):,} steps)", advice
             )
         elif len(times):
-            first, last = Clock(step).number([times.min(), times.max()]).tolist()
+            first, last = clock.number([times.min(), times.max()]).tolist()
             advice = (
                 f"The points' times run from {iso(times.min())} to {iso(times.max())}. Is one of them wrong?"
             )
@@ -74,39 +63,41 @@ def settle_steps(config: Config, data: Dataset) -> Stepped:
     if not (window and window.start and window.end):
         data = _without_stray_dates(data, data.time)
     assert data.time is not None
-    step = settings.step or usual_spacing(data, data.time)
-    clock, notes = Clock(step), list(data.notes)
+    step = settings.step or usual_step(
+        data.sensor, data.time, settings.timezone or (window and window.timezone)
+    )
+    if step is None:
+        raise InputError("all readings have the same time, so there are no steps. Remove [time] for one map.")
+    config = with_zone(_with_time(config, settings.model_copy(update={"step": step})))
+    clock, notes = _clock_of(config), list(data.notes)
     first, last = clock.number([data.time.min(), data.time.max()]).tolist()
     steps = range(first, last + 1 + clock.steps_in(settings.ahead))
     with config.blamed():
         _require_few(steps, len(data.ids), step, settings.ahead)
         require_affordable(len(distinct(data.sensor)), len(steps), config.settings.solver.method)
+    where = f" in {clock.zone}" if clock.zone and clock.dated else ""
     why = ", the readings' usual spacing" if settings.step is None else ""
     forecast = f", and {steps.stop - last - 1:,} more are forecast" if settings.ahead else ""
-    notes.append(f"Time is cut into {last - first + 1:,} step(s) of {spelled(step)}{why}{forecast}.")
-    notices = (*data.notices, *_summer_time(data, data.time, step), *_merged_months(data.time, clock))
-    settled = config.settings.model_copy(update={"time": settings.model_copy(update={"step": step})})
-    return Stepped(
-        replace(config, settings=settled), replace(data, notes=tuple(notes), notices=notices), steps
-    )
+    notes.append(f"Time is cut into {last - first + 1:,} step(s) of {spelled(step)}{where}{why}{forecast}.")
+    notices = (*data.notices, *_summer_time(data, data.time, step))
+    return Stepped(config, replace(data, notes=tuple(notes), notices=notices), steps)
 
 
-def usual_spacing(data: Dataset, time: Vector) -> float:
-    """The median time between a sensor's readings. Where that jitters, the nearest round length."""
-    order = np.lexsort((time, data.sensor))
-    gaps = np.round(np.diff(time[order])[np.diff(data.sensor[order]) == 0], 3)
-    gaps = gaps[gaps > 0] if (gaps > 0).any() else np.round(np.diff(np.unique(time)), 3)
-    if not len(gaps := gaps[gaps > 0]):
-        raise InputError("all readings have the same time, so there are no steps. Remove [time] for one map.")
-    median = float(np.sort(gaps)[len(gaps) // 2])
-    if np.mean(gaps == median) > 0.75:
-        return median
-    return float(_ROUND[np.abs(np.log(_ROUND / median)).argmin()])
+def with_zone(config: Config) -> Config:
+    """Steps of whole days or months follow `data.timezone`, unless `[time]` names a zone of its own."""
+    time, data = config.settings.time, config.settings.data
+    if time is None or time.step is None or not time.clock.dated or time.timezone or data is None:
+        return config
+    return _with_time(config, time.model_copy(update={"timezone": data.timezone}))
 
 
-def _step_of(config: Config) -> float:
-    assert config.settings.time is not None and config.settings.time.step is not None
-    return config.settings.time.step
+def _with_time(config: Config, time: TimeSettings) -> Config:
+    return replace(config, settings=config.settings.model_copy(update={"time": time}))
+
+
+def _clock_of(config: Config) -> Clock:
+    assert config.settings.time is not None
+    return config.settings.time.clock
 
 
 def _require_few(steps: range, sensors: int, step: float, ahead: float) -> None:
@@ -120,7 +111,7 @@ def _require_few(steps: range, sensors: int, step: float, ahead: float) -> None:
 
 
 def _coarser(step: float, excess: float) -> str:
-    enough = _ROUND[min(int(np.searchsorted(_ROUND, 1.001 * step * excess)), len(_ROUND) - 1)]
+    enough = ROUND_STEPS[min(int(np.searchsorted(ROUND_STEPS, 1.001 * step * excess)), len(ROUND_STEPS) - 1)]
     return f'Try a coarser step, such as time.step = "{spelled(float(enough))}".'
 
 
@@ -153,18 +144,6 @@ def _in_main_stretch(time: Vector) -> Mask:
         ordered = ordered[first : last + 1]
         size, gaps = len(ordered), np.diff(ordered)
     return (time >= ordered[0]) & (time <= ordered[-1])
-
-
-def _merged_months(time: Vector, clock: Clock) -> list[Notice]:
-    """Steps are all of one length, so those of about a month drift against the calendar."""
-    if not 28 * DAY < clock.step <= 31 * DAY:
-        return []
-    moments = np.unique(time)
-    monthly = np.diff(moments).min(initial=np.inf) > 27 * DAY
-    if not monthly or not len(merged := np.flatnonzero(np.diff(clock.number(moments)) == 0)):
-        return []
-    first, second = (iso(moment)[:10] for moment in moments[merged[0] : merged[0] + 2])
-    return [say.merged_months(len(merged), first, second)]
 
 
 def _summer_time(data: Dataset, time: Vector, step: float) -> list[Notice]:

@@ -149,6 +149,7 @@ def _content(scene: Scene, backdrop: Backdrop, share: float) -> dict[str, Any]:
         "heights": frames.heights.tolist(),
         "times": frames.times.tolist(),
         "ahead": scene.ahead,
+        "midnight": words.midnight_offset(scene, frames.times[0]) if len(frames.times) else None,
         "field": _field(scene, frames, mean, std),
         "sensors": _sensors(scene, frames, shown),
         "links": _links(scene, frames, int(share * _LINKS), notes),

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..model.clock import Clock, zone_of
 from .scene import Scene, SensorState
 
 _TRENDS = {
@@ -28,16 +29,28 @@ _SCALE_UNITS = {"log": "on the log scale", "sqrt": "on the square-root scale", "
 _SPACES = {"own": "is each sensor's own", "shared": "is the same everywhere"}
 _IN_TIME = {"constant": "stays", "daily": "returns each day"}
 _MOST_PARAMETERS = 6
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def moment(seconds: float) -> str:
-    when = datetime(1970, 1, 1, tzinfo=UTC) + timedelta(seconds=round(seconds))
+    when = _EPOCH + timedelta(seconds=round(seconds))
     return f"{when:%Y-%m-%d %H:%M:%S}".removesuffix(":00")
 
 
 def step_name(scene: Scene, time: float) -> str:
     forecast = scene.ahead is not None and time >= scene.ahead
-    return f"{moment(time)}, forecast" if forecast else moment(time)
+    name = moment(time)
+    if (offset := midnight_offset(scene, time)) is not None:
+        name = moment(time + offset)[:10]
+    return f"{name}, forecast" if forecast else name
+
+
+def midnight_offset(scene: Scene, time: float) -> float | None:
+    """Where the steps are days or months: the seconds by which their zone is ahead of UTC at that time."""
+    if scene.made.time is None or not (clock := Clock.of(scene.made.time)).dated:
+        return None
+    local = (_EPOCH + timedelta(seconds=time)).astimezone(zone_of(clock.zone))
+    return (local.utcoffset() or timedelta()).total_seconds()
 
 
 def many(count: int, noun: str) -> str:

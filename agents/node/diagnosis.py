@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
+from ...model.clock import Clock
 from ...model.geometry.roster import Roster
 from ...model.notices import node as say
 from ...model.notices.notice import Notice
@@ -20,7 +21,7 @@ from .intake import Intake
 from .own_sensors import changed_places
 from .past import PastMaps
 from .peer_messages import FAULTS, NAMED, Bulletin, Fault
-from .results import Health, NetworkSummary, span_of, summarise, texts
+from .results import Health, NetworkSummary, span_of, span_of_step, summarise, texts
 from .setup import NodeSetup
 from .store import FOUND_EMPTY, Store
 from .timekeeper import Timekeeper
@@ -85,7 +86,7 @@ class Diagnosis:
         estimate = report.estimate
         span = span_of(estimate.as_of, self._setup.blueprint.window)
         if estimate.time and estimate.steps:  # the map is of one step
-            span = span_of((estimate.steps[0] + 1) * estimate.time["step"], estimate.time["step"])
+            span = span_of_step(Clock.of(estimate.time), estimate.steps[0])
         return plain.model_copy(update={**names, "span": span}).saying(*notices)
 
     def health(self) -> Health:

@@ -3,11 +3,10 @@
 import json
 import math
 import re
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import UTC, datetime, tzinfo
 from functools import lru_cache
 from itertools import zip_longest
 from typing import Any, NamedTuple, TypeAlias
-from zoneinfo import ZoneInfo
 
 from ...model.errors import InputError
 from ...model.units import canonical
@@ -68,17 +67,6 @@ def parse_path(path: str) -> tuple[PathStep, ...]:
         steps.append(int(index) if index else (field, wanted) if field else key or quoted)
         at = found.end()
     return tuple(steps)
-
-
-def parse_zone(name: str) -> tzinfo:
-    if found := re.fullmatch(r"([+-])([01]\d):([0-5]\d)", name):
-        return timezone(int(f"{found[1]}1") * timedelta(hours=int(found[2]), minutes=int(found[3])))
-    try:
-        return ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise InputError(
-            f'"{name}" is no time zone on this host. Write "Europe/Rome", or "+01:00".'
-        ) from None
 
 
 def from_number(payload: bytes) -> list[Measured]:

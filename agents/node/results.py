@@ -10,6 +10,7 @@ import orjson
 import pydantic
 
 from ...model import limits
+from ...model.clock import Clock
 from ...model.field import VALUES, Field
 from ...model.geometry.roster import Roster
 from ...model.notices import node as say
@@ -73,8 +74,8 @@ class NetworkSummary(_Told):
         """The same, for a forecast so many steps on."""
         if not (steps and self.time and self.span):
             return self
-        end = datetime.fromisoformat(self.span[1]).timestamp() + steps * self.time["step"]
-        return self.model_copy(update={"span": span_of(end, self.time["step"])})
+        clock, start = Clock.of(self.time), datetime.fromisoformat(self.span[0]).timestamp()
+        return self.model_copy(update={"span": span_of_step(clock, int(clock.number(start)) + steps)})
 
 
 class Health(_Told):
@@ -179,6 +180,11 @@ def no_result(agent: str, why: Notice, online: bool) -> bytes:
     ).saying(why)
     content = {"agent": agent, "online": online, "format": JSON_FORMAT, **nothing.model_dump(), "points": []}
     return orjson.dumps(content)
+
+
+def span_of_step(clock: Clock, number: int) -> tuple[str, str] | None:
+    start, end = clock.start([number, number + 1]).tolist()
+    return span_of(end, end - start)
 
 
 def span_of(as_of: float | None, window: float | None) -> tuple[str, str] | None:

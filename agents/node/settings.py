@@ -2,13 +2,12 @@
 
 import tomllib
 from contextlib import suppress
-from datetime import UTC
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, StrictBool, StrictInt, model_validator
 
-from ...model.clock import Seconds
+from ...model.clock import Seconds, Zone, zone_of
 from ...model.errors import InputError
 from ...model.schema import Number, Positive, Section, parse
 from ...transport.carrier import Address, Topics, as_level, check_topic, parse_broker
@@ -26,11 +25,6 @@ def _path(path: str) -> str:
     return path
 
 
-def _zone(name: str) -> str:
-    payloads.parse_zone(name)
-    return name
-
-
 BrokerUrl = Annotated[str, AfterValidator(_url)]
 Topic = Annotated[str, AfterValidator(check_topic)]
 JsonPath = Annotated[str, AfterValidator(_path)]
@@ -46,7 +40,7 @@ class Source(Section):
     format: Literal["number", "json", "senml"] | None = None  # json if there is a path, else number
     path: JsonPath | None = None
     time_path: JsonPath | None = None
-    zone: Annotated[str, AfterValidator(_zone)] | None = None  # of a time that names none; default: UTC
+    zone: Zone | None = None  # of a time that names none; default: UTC
     default: Number | None = None
     cached: StrictBool | None = None  # the value is repeated in other reports; default: if from Zigbee2MQTT
     name: str | None = None
@@ -88,7 +82,7 @@ class Source(Section):
     def read(self, payload: bytes, now: float, unit: str | None = None) -> list[payloads.Measured]:
         """`unit` is the network's, to which a reading is converted if its message states another."""
         if self.path:
-            zone = payloads.parse_zone(self.zone) if self.zone else UTC
+            zone = zone_of(self.zone)
             (found,) = payloads.from_json(payload, self.path, self.time_path, self.default, zone, now, unit)
             guessed = found.cached or self.topic.startswith("zigbee2mqtt/")
             return [found._replace(cached=guessed if self.cached is None else self.cached)]

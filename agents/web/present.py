@@ -16,7 +16,6 @@ import numpy as np
 
 from ...model import limits
 from ...model.arrays import Indices
-from ...model.clock import Clock
 from ...model.errors import FieldmeshError
 from ...model.field import Field
 from ...model.geometry.grid import extent, grid_over
@@ -180,7 +179,7 @@ class LiveMap:
         timing, step = view.model.settings.time, step_of(found)
         if timing is None or timing.step is None or step is None:
             return scene
-        steps = Clock(timing.step).steps_in(timing.ahead)
+        steps = timing.clock.steps_in(timing.ahead)
         fields: dict[float, Field] = {step: found}
         future: dict[float, Snapshot] = {}  # by their own steps, since the present one may end meanwhile
         for count in range(steps, 0, -max(math.ceil(steps / _FORECASTS), 1))[::-1]:

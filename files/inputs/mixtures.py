@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...model.arrays import Indices, Mask, Vector
+from ...model.clock import Clock, usual_step
 from ...model.errors import InputError
 from ...model.notices import files as say
 from ...model.notices.files import some
@@ -241,7 +242,7 @@ def require_no_totals(data: Dataset, source: str) -> None:
         )
 
 
-def increases(data: Dataset, timed: bool, step: float | None, account: Account) -> Dataset:
+def increases(data: Dataset, timed: bool, step: float | None, zone: str | None, account: Account) -> Dataset:
     """Of running totals: each sensor's increase over the whole span; or if `timed`, within a step of that length."""
     if data.time is None or not len((rises := _rises(data, data.time))[0]):
         raise InputError("data.counter needs the readings' times, and two readings of a sensor.")
@@ -253,7 +254,9 @@ def increases(data: Dataset, timed: bool, step: float | None, account: Account) 
     )
     sensor = data.sensor[later]
     if timed:
-        value = increase * (step or float(np.median(lengths))) / lengths
+        clock = Clock(step or usual_step(sensor, time[earlier], zone) or float(np.median(lengths)), zone)
+        number = clock.number(time[earlier])
+        value = increase * (clock.start(number + 1) - clock.start(number)) / lengths
         return replace(data, sensor=sensor, value=value, time=time[earlier], error=None, censored=None)
     total, covered = np.bincount(sensor, increase), np.bincount(sensor, lengths)
     whole = covered >= 0.9 * np.median(covered[covered > 0])

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...model import limits
 from ...model.arrays import Matrix, Vector
+from ...model.clock import zone_of
 from ...model.errors import InputError
 from ...model.geometry.sites import GEOGRAPHIC, PLANAR, Sites
 from ...model.notices import files as say
@@ -19,7 +20,7 @@ from .formats import named, read_table
 from .marks import marks_of_covariate
 from .names import kind_of_level
 from .positions import in_metres, read_ground, require_degrees, with_positions
-from .settings import DataSettings, zone_of
+from .settings import DataSettings
 from .table import Table
 from .times import read_times, to_utc
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model.arrays import Mask, Vector
+from ...model.clock import zone_of
 from ...model.errors import InputError
 from ...model.notices import files as say
 from ...model.notices.files import some
@@ -24,7 +25,7 @@ from .names import id_key
 from .opening import Shelf, open_files
 from .positions import on_ground
 from .sensors import Identified, identify, names_of
-from .settings import DataSettings, zone_of
+from .settings import DataSettings
 from .table import Table
 from .times import read_times, to_utc
 
@@ -108,7 +109,7 @@ def _load(
         data = _with_all_errors(_with_all_times(data, account), found, files, account)
     notes = _notes(files, found, data)
     if settings.counter and logs:
-        data = mixtures.increases(data, timed, step, account)
+        data = mixtures.increases(data, timed, step, settings.timezone, account)
     elif settings.counter is None and logs:
         mixtures.require_no_totals(data, names_of(logs))
     _doubt_positions(data, next(file for file in files if file.ground), settings, account)

@@ -1,11 +1,11 @@
 """The `[data]` section of a config. docs/files/data.md explains each key."""
 
-import re
-from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
+from datetime import date, datetime
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, PlainValidator, StrictBool, ValidationInfo, field_validator, model_validator
 
+from ...model.clock import zone_of
 from ...model.schema import NonNegative, Positive, Section
 
 
@@ -13,21 +13,6 @@ def _column(given: object) -> str | int:
     if isinstance(given, str) or (type(given) is int and given >= 1):
         return given
     raise ValueError(f"must be a column's name, or its number counted from 1, not {given!r:.60}")
-
-
-def zone_of(name: str | None) -> tzinfo:
-    """The zone of a name such as "Europe/Berlin", or of an offset such as "+01:00". With no name, UTC."""
-    if name is None:
-        return UTC
-    if offset := re.fullmatch(r"(?:UTC)?([-+])([01]?\d)(?::?([0-5]\d))?", name):
-        sign, hours, minutes = offset.groups("0")
-        return timezone(int(sign + "1") * timedelta(hours=int(hours), minutes=int(minutes)))
-    from zoneinfo import ZoneInfo
-
-    try:
-        return ZoneInfo(name)
-    except (LookupError, ValueError, OSError):
-        raise ValueError(f'"{name}" is no time zone. Examples: "Europe/Berlin", "UTC", "+01:00"') from None
 
 
 Column = Annotated[str | int, PlainValidator(_column)]  # "" says that there is no such column

@@ -11,12 +11,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from ...model.arrays import Indices, Mask, Vector
+from ...model.clock import zone_of
 from ...model.errors import InputError
 from ...model.notices import files as say
 from .account import Account, ChoiceError, Question
 from .names import plain_name, rank
 from .numbers import is_missing
-from .settings import DataSettings, zone_of
+from .settings import DataSettings
 from .table import Column, Table, arrow, compute, groups, to_numpy
 
 # The column of each part: "date", which may be the whole time, or from the "year" on. "hour" may be a time of day.

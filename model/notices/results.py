@@ -15,14 +15,6 @@ def stray_dates(readings: int, dates: Sequence[str], sensors: Sequence[str], sta
 
 
 @worded
-def merged_months(steps: int, first: str, second: str) -> str:
-    return (
-        f"The readings are monthly, but steps are all of one length. So {steps:,} step(s) hold two months, "
-        f'first {first} and {second}. For a step of its own for each month, set time.step = "4w".'
-    )
-
-
-@worded
 def summer_time(repeated: Sequence[str], missing: Sequence[str]) -> str:
     hours = [f"the hour from {hour} comes twice" for hour in repeated]
     hours += [f"the hour from {hour} is missing" for hour in missing]

@@ -28,12 +28,12 @@ BATCH = 2_048  # places in one product with the sensors around them
 class Query(NamedTuple):
     """Points, and sensors by their places in the roster.
 
-    With steps, a point is asked about at its own time, or at the last step that has readings, or at `each_step`.
+    With steps, a point is asked about at its own, or at the last that has readings, or at `each_step`.
     """
 
     points: Sites
     sensors: Indices
-    times: Vector | None = None
+    steps: Indices | None = None
     each_step: bool = False
 
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from .. import limits
 from ..arrays import Array, Columns, Indices, Matrix, Vector, distinct, runs
-from ..clock import Clock
 from ..errors import InputError
 from ..field import AtCells, AtPoints, AtSensors
 from ..geometry.sites import Sites
@@ -57,7 +56,7 @@ class Smoothing(Posterior):
 
     async def _marginals(self, query: Query, fetch: Fetch) -> Marginals:
         layout, patches, points = self.layout, self.patches, query.points
-        if query.times is not None and (query.each_step or query.times.shape != (len(points),)):
+        if query.steps is not None and (query.each_step or query.steps.shape != (len(points),)):
             raise InputError("the query needs one time for each point, or none.")
         rows = (len(points) * query.each_step + len(query.sensors)) * len(self.steps)
         limits.require(rows, limits.FIELD_ROWS, "rows in one answer", "Ask for fewer places at a time.")
@@ -130,9 +129,7 @@ class Smoothing(Posterior):
 
     def columns(self, query: Query) -> Indices:
         last = np.full(len(query.points), self.recorded[-1])
-        return (
-            last if query.times is None else Clock(self.model.step).number(query.times)
-        ) - self.steps.start
+        return (last if query.steps is None else query.steps) - self.steps.start
 
     def observed(self, cells: CellParts, jets: Matrix) -> StepCells:
         """What a filter takes of one step's cells. `jets` are those of the mean at their sensors."""

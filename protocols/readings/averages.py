@@ -75,9 +75,10 @@ def in_steps(model: Model, held: HeldReadings) -> HeldReadings:
     time = model.settings.time
     if time is None or time.step is None:
         raise InputError('time.step = "auto" needs readings from a file. Give a length, such as "10min".')
-    width = round(time.step * 1000)
-    table = held.table.in_wider_steps(held.width, width)
-    return replace(held, table=table.where(table.step != UNTIMED).pooled(), width=width)
+    width, table = round(time.step * 1000), held.table.where(held.table.step != UNTIMED)
+    if held.width != width:  # or they are in those steps already, as a record's are
+        table = replace(table, step=time.clock.number_of_milliseconds(table.step * held.width))
+    return replace(held, table=table.pooled(), width=width)
 
 
 def _own_tally(held: HeldReadings, plain: Observations) -> _Tally:

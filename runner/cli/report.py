@@ -81,6 +81,8 @@ def _time_snippet(time: dict[str, Any], summary: Summary) -> list[str]:
         f"{key} = {_toml(value)}{_mark(summary, f'noise.{key}')}" for key, value in summary.noise.items()
     ]
     lines += ["[time]", *(f'{key} = "{spelled(time[key])}"' for key in ("step", "ahead") if time[key])]
+    if "timezone" in time:
+        lines.append(f"timezone = {_toml(time['timezone'])}")
     return [
         *lines,
         f"terms = [{_mark(summary, 'time.terms')}",

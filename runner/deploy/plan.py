@@ -30,6 +30,7 @@ from ..config import Config, load_config
 from ..job import batch_of, build_blueprint, load_data
 from ..network import PER_SENSOR_UP_TO
 from ..scales import require_admitted, settle_scale
+from ..steps import with_zone
 from .outlets import Outlets
 from .previous import Prefix, Previous
 
@@ -84,7 +85,7 @@ class Placement:
         self, config: Config, previous: Previous | None = None, retire: Collection[str] = ()
     ) -> None:
         read = load_data(config)
-        config, self.data = settle_scale(config, read)
+        config, self.data = settle_scale(with_zone(config), read)
         self.config = config
         self.notes = self.data.notes[len(read.notes) :]  # of what was settled
         self.previous = previous or Previous()

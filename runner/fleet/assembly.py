@@ -127,7 +127,7 @@ class _Assembly:
         self.each_step = any(ask.each_step for ask, _ in self._answers)
         self.steps: Vector | None = None
         if estimate.time is not None and estimate.steps is not None:
-            self.steps = Clock(estimate.time["step"]).start(np.arange(*estimate.steps))
+            self.steps = Clock.of(estimate.time).start(np.arange(*estimate.steps))
 
     def points(self) -> Sites:
         sites, size = self._roster.sites, sum(len(ask.rows) for ask, _ in self._answers)
@@ -256,7 +256,7 @@ class _Assembly:
         """Each point's step: that of its own time, or else that of the last reading."""
         if self.steps is None or (section := self._estimate.time) is None:
             return None
-        clock = Clock(section["step"])
+        clock = Clock.of(section)
         time = np.full(points, self.steps[-1 - clock.steps_in(section["ahead"])])
         for ask, _ in self._answers:
             if ask.times is not None:

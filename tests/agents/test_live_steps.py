@@ -128,6 +128,21 @@ async def test_real_nodes_forecast_and_say_for_which_step(tmp_path):
         assert found.summary.span == (f"2021-03-01T0{hour}:00:00Z", f"2021-03-01T0{hour + 1}:00:00Z")
 
 
+async def test_real_nodes_follow_the_months_of_the_zone(tmp_path):
+    time, data = {"step": "1mo", "ahead": "1mo", "terms": TERMS}, {"timezone": "Europe/Rome"}
+    site = make(tmp_path, None, kernel=None, noise={"variance": 1e-6}, time=time, data=data, **SHARE)
+    async with nodes(site, clock=lambda: START + 20 * 24 * HOUR) as network:  # on 21 March
+        for node in network:
+            for sensor in node.sensors:
+                node.observe(sensor, [5, 9], START - HOUR + np.array([-60, 60]))  # around Rome's midnight
+        await network[0].renew()
+        now, later = await alike(network), await network[1].estimate(POINTS, ahead=86400)
+        at_sensors = await network[2].estimate()
+    np.testing.assert_allclose(at_sensors.mean, 9, atol=0.5)
+    assert now.summary.span == ("2021-02-28T23:00:00Z", "2021-03-31T22:00:00Z")
+    assert later.summary.span == ("2021-03-31T22:00:00Z", "2021-04-30T22:00:00Z")
+
+
 @pytest.mark.parametrize(
     ("sections", "cause"),
     [

@@ -1,10 +1,17 @@
+from datetime import UTC, datetime
+
 import numpy as np
 import pytest
 from time_logs import HOUR, START, log
 from time_oracle import TERMS
 
-from fieldmesh.model.clock import Clock, TimeSettings
+from fieldmesh.model.clock import MONTH, Clock, TimeSettings, zone_of
 from fieldmesh.model.errors import InputError, LimitError
+from fieldmesh.runner import run
+from fieldmesh.runner.cli.report import config_snippet
+from fieldmesh.runner.scene import scene_of
+from fieldmesh.runner.traces.replay import replay_traces
+from fieldmesh.views.words import step_name
 
 HOURLY = {"time": {"step": "1h"}}
 
@@ -17,7 +24,15 @@ def regular(steps=48, spacing=HOUR, start=START):
 
 @pytest.mark.parametrize(
     ("text", "seconds"),
-    [("10min", 600), ("1h", 3600), ("1.5 hours", 5400), ("1d", 86400), ("90", 90), (0.5, 0.5)],
+    [
+        ("10min", 600),
+        ("1h", 3600),
+        ("1.5 hours", 5400),
+        ("1d", 86400),
+        ("90", 90),
+        ("2 years", 24 * MONTH),
+        (0.5, 0.5),
+    ],
 )
 def test_lengths_of_time(text, seconds):
     assert TimeSettings(step=text).step == seconds
@@ -95,7 +110,7 @@ def test_too_many_steps_are_refused_with_a_step_that_works():
         ({"transform": {"scale": "angle"}}, "a direction is two fields"),
         ({"mean": {"kind": "poisson", "mesh": "sensors", "source": 0, "boundary": 0}}, "sensors of one map"),
         ({"mean": {"kind": "spline", "knots_per_axis": [4, 4]}}, "a few parameters"),
-        ({"time": {"step": "1 month"}}, "no length of time"),
+        ({"time": {"step": "1 fortnight"}}, "no length of time"),
         ({"time": {"step": 0}}, "milliseconds"),
         ({"time": {"terms": TERMS[-1:]}}, "there is no field"),
         ({"time": {"terms": [TERMS[0] | {"space": "askee"}]}}, 'Did you mean "askey"'),
@@ -115,11 +130,72 @@ def test_readings_with_no_times_are_refused():
         case.job(HOURLY)
 
 
-def test_months_that_share_a_step_are_named_and_the_advice_parts_them():
-    case = regular(steps=240)
-    case.time = (np.datetime64("2000-01") + case.step).astype("datetime64[s]").astype(float)
-    (warning,) = case.job({"time": {"step": "auto"}}).data.notices
-    assert "hold two months" in warning.text and 'time.step = "4w"' in warning.text
-    assert len(set(Clock(28 * 24 * HOUR).number(case.time))) == 240
-    assert not case.job({"time": {"step": "4w"}}).data.notices
-    assert not regular(steps=240, spacing=24 * HOUR).job({"time": {"step": "30d"}}).data.notices
+@pytest.mark.parametrize(
+    ("dates", "months"),
+    [
+        (np.arange("2024-06", "2027-06", dtype="M8[M]"), 1),
+        (np.arange("2024-07", "2024-10", dtype="M8[M]"), 1),
+        (np.arange("2024-06", "2027-06", dtype="M8[M]").astype("M8[D]") - 1, 1),
+        (np.arange("1950-01", "1960-01", 3, dtype="M8[M]"), 3),
+        (np.arange("2021", "2024", dtype="M8[Y]"), 12),
+    ],
+    ids=["firsts", "two of 31 days", "ends", "quarters", "years"],
+)
+def test_auto_finds_calendar_months_and_gives_each_a_step(dates, months):
+    case = regular(steps=len(dates))
+    case.time = dates[case.step].astype("M8[s]").astype(float)
+    result = case.run(case.given() | {"time": case.given()["time"] | {"step": "auto"}})
+    assert result.summary.time["step"] == months * MONTH and (result.series.count == 1).all()
+    assert np.array_equal(result.steps, dates.astype("M8[M]").astype("M8[s]").astype(float))
+
+
+def test_readings_every_30_days_keep_that_step():
+    job = regular(steps=24, spacing=30 * 24 * HOUR).job({"time": {"step": "auto"}})
+    assert job.config.settings.time.step == 30 * 24 * HOUR
+
+
+@pytest.mark.parametrize(
+    "zone", ["Europe/Rome", "America/Sao_Paulo", "America/Havana", "Pacific/Kiritimati", "-09:30"]
+)
+def test_days_months_and_years_are_those_of_the_zones_calendar(zone):
+    times = datetime(2017, 1, 1, tzinfo=UTC).timestamp() + 1800 * np.arange(2 * 24 * 400)
+    dates = np.array([datetime.fromtimestamp(time, zone_of(zone)).date() for time in times.tolist()], "M8[D]")
+    for step, unit in (("1d", "D"), ("1mo", "M"), ("1y", "Y")):
+        clock = TimeSettings(step=step, timezone=zone).clock
+        numbers = clock.number(times)
+        assert np.array_equal(numbers, dates.astype(f"M8[{unit}]").astype(int))
+        first = np.flatnonzero(np.diff(numbers)) + 1
+        assert np.array_equal(clock.start(numbers[first]), times[first])
+
+
+@pytest.mark.parametrize("consensus", ["tree", "share"])
+def test_a_daily_mean_is_of_the_local_day_when_clocks_change(tmp_path, consensus):
+    hours = [
+        hour
+        for hour in np.arange("2024-03-29T00", "2024-04-03T00", dtype="M8[h]")
+        if str(hour) != "2024-03-31T02"
+    ]
+    rows = [f"{x},{x},{hour}:30,{int(str(hour)[8:10]) + x / 8}" for x in range(4) for hour in hours]
+    (tmp_path / "in.csv").write_text("\n".join(["sensor,x,time,value", *rows]))
+    (tmp_path / "at.csv").write_text("x,time\n0,2024-04-01 00:10\n0,2024-03-31 23:50\n")
+    (tmp_path / "run.toml").write_text(
+        f"""
+        data = {{ readings = "in.csv", timezone = "Europe/Rome" }}
+        network = {{ agents = 2, consensus = "{consensus}" }}
+        predict.points = "at.csv"
+        noise.variance = 1e-6
+        time.step = "1d"
+        time.terms = [{{ variance = 100, space = "askey", support = 9, time = "exponential", scale = "1d" }}]
+        """
+    )
+    result = run(tmp_path / "run.toml", trace=tmp_path / "t.jsonl")
+    assert result.series.count[0].tolist() == [24, 24, 23, 24, 24]
+    assert result.series.average[0].tolist() == [29, 30, 31, 1, 2]
+    assert np.diff(result.steps).tolist() == [24 * HOUR, 24 * HOUR, 23 * HOUR, 24 * HOUR]
+    assert np.array_equal(result.field.time, result.steps[[3, 2]])
+    np.testing.assert_allclose(result.field.mean, [1, 31], atol=1e-3)
+    assert 'timezone = "Europe/Rome"' in config_snippet(
+        result.summary.model_copy(update={"fitted": ["time.terms"]})
+    )
+    assert step_name(scene_of(result), result.steps[3]) == "2024-04-01"
+    assert np.array_equal(replay_traces([tmp_path / "t.jsonl"], tolerance=0).result.steps, result.steps)

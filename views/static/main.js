@@ -10,7 +10,7 @@ import { findSensors } from "./sensors.js";
 import { chart, showSeries } from "./series.js";
 import { unpack } from "./unpack.js";
 import { clamp, stretched } from "./values.js";
-import { moment, readNumber } from "./words.js";
+import { readNumber, stepName } from "./words.js";
 
 /** @type {Scene} */
 let scene;
@@ -53,7 +53,7 @@ function update() {
   const choice = chosen();
   const time = scene.times[choice.step];
   const forecast = scene.ahead !== null && time >= scene.ahead ? "Forecast for " : "";
-  labelSlider("time", time === undefined ? "" : forecast + moment(time));
+  labelSlider("time", time === undefined ? "" : forecast + stepName(scene, time));
   labelSlider("depth", scene.levels[choice.level] ?? "");
   const coloured = input("stretch").checked ? stretched(scene, choice) : scene;
   display.show(coloured, choice);

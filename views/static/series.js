@@ -4,7 +4,7 @@ import { Chart } from "./chart.js";
 import { byId, canvasOf } from "./dom.js";
 import { STATES, troubleOf } from "./sensors.js";
 import { extent } from "./values.js";
-import { moment, number, withUnit } from "./words.js";
+import { moment, number, stepName, withUnit } from "./words.js";
 
 export const chart = new Chart(canvasOf("series"), byId("series-readout"));
 
@@ -79,12 +79,13 @@ function ofAll(scene, { times, sensors, mean: table }) {
 /** The last line tells the time.
  * @param {Scene} scene @param {number[]} times @param {ArrayLike<number>} mean
  * @param {[ArrayLike<number>, ArrayLike<number>]} band @param {string} bandName @param {number} at */
-function describeStep({ unit, ahead }, times, mean, band, bandName, at) {
+function describeStep(scene, times, mean, band, bandName, at) {
+  const { unit, ahead } = scene;
   if (Number.isNaN(mean[at])) return ["A gap", `No estimate about ${moment(times[at])}`];
   const text = (/** @type {ArrayLike<number>} */ values) => number(values[at], (band[1][at] - band[0][at]) / 40);
   return [
     withUnit(text(mean), unit),
     withUnit(`${bandName} ${text(band[0])} to ${text(band[1])}`, unit),
-    moment(times[at]) + (ahead !== null && times[at] >= ahead ? "; a forecast" : ""),
+    stepName(scene, times[at]) + (ahead !== null && times[at] >= ahead ? "; a forecast" : ""),
   ];
 }

@@ -61,6 +61,8 @@ interface Scene {
   past: number | null;
   unit: string;
   stdUnit: string;
+  /** Where the steps are days or months: the seconds by which their zone is ahead of UTC at the first. */
+  midnight: number | null;
   subtitle: string;
   axes: string[];
   scale: { kind: "linear" | "log" | "sqrt" | "angle"; offset: number; low: number | null; high: number | null };

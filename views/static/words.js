@@ -26,6 +26,11 @@ export function moment(seconds) {
   return `${text.slice(0, 10)} ${text.slice(11, 19).replace(/:00$/, "")} UTC`;
 }
 
+/** A day or a month is named by its local date. Noon keeps clear of summer time.
+ * @param {Scene} scene @param {number} start */
+export const stepName = ({ midnight }, start) =>
+  midnight === null ? moment(start) : moment(start + midnight + 43200).slice(0, 10);
+
 /** @param {number} seconds */
 export function duration(seconds) {
   if (seconds < 100) return `${Math.round(seconds)} s`;

@@ -121,7 +121,7 @@ async def test_a_sharing_peer_that_was_held_off_shows_as_up_once_it_is_in_the_ma
 
 
 def test_zones_need_no_database_on_the_host():
-    code = "from fieldmesh.agents.node.payloads import parse_zone; print(parse_zone('Europe/Rome'))"
+    code = "from fieldmesh.model.clock import zone_of; print(zone_of('Europe/Rome'))"
     code = f"import zoneinfo; zoneinfo.reset_tzpath([]); {code}"
     assert (
         subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "Europe/Rome\n"
