@@ -74,8 +74,6 @@ class Readings:
             )
         if batch.errors is not None and not (batch.errors >= 0).all():
             raise InputError("a reading's error is a standard deviation, and cannot be negative.")
-        if batch.censored is not None and self._transform.circular:
-            raise InputError("a direction cannot be below a limit of detection.")
         if self._window is not None and batch.times is None:
             raise InputError("a sliding window needs the time of each reading.")
         if batch.replace:
@@ -151,7 +149,11 @@ class Readings:
             step = _MILLISECONDS.number(single.times.clip(-_LATEST, _LATEST))
         if single.errors is not None:
             error = self._transform.variances(single.values, single.errors)
-        censored = np.broadcast_to(False, size) if single.censored is None else single.censored > 0
+        censored = np.broadcast_to(False, size)
+        if (
+            single.censored is not None and not self._transform.circular
+        ):  # a direction has no parts that are lower
+            censored = single.censored > 0
         return Observations.joined(
             [
                 Observations(

@@ -23,7 +23,7 @@ from ..events import Observe
 from .clock import NetworkClock, Timestamp
 from .screen import Screen
 from .setup import NodeSetup
-from .store import Receipt, Row, Store
+from .store import BelowLimit, Receipt, Row, Store
 
 
 class Timestamps:
@@ -319,10 +319,12 @@ class Intake:
         return len(batch.values)
 
     def _batch(self, rows: list[Row]) -> Observe:
+        censored = np.array([isinstance(row[2], BelowLimit) for row in rows], np.int64)
         return Observe(
             sensors=np.array([self.sensors[row[0]] for row in rows], np.int64),
             values=np.array([row[2] for row in rows], np.float64),
             times=None if self._window is None else np.array([row[1] for row in rows], np.float64),
+            censored=censored if censored.any() else None,
         )
 
     def _valid(self, value: float) -> bool:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from ...model.errors import InputError
 from ...model.units import canonical
+from .store import BelowLimit
 
 PAYLOAD_BYTES = 1 << 18
 SENML_RELATIVE = 2**28  # a time below this counts from now
@@ -70,7 +71,7 @@ def parse_path(path: str) -> tuple[PathStep, ...]:
 
 
 def from_number(payload: bytes) -> list[Measured]:
-    return [Measured(_number(_text(payload), "the payload"))]
+    return [Measured(_reading(_text(payload), "the payload"))]
 
 
 def from_json(
@@ -95,7 +96,7 @@ def from_json(
     time = (
         None if time_path is None else _time(_follow(document, parse_path(time_path)), time_path, zone, now)
     )
-    number = _number(default if value is None else value, f'"{path}"')
+    number = _reading(default if value is None else value, f'"{path}"')
     for key, kinds in _UNIT_KEYS.items():
         if (
             isinstance(last, str)
@@ -145,7 +146,7 @@ def _converted(value: float, stated: str, wanted: str | None) -> float:
     given = _unit(stated)
     if given is None or (goal := _unit(wanted or given[0])) is None or goal[0] != given[0] or goal == given:
         return value
-    return (value * given[1] + given[2] - goal[2]) / goal[1]
+    return type(value)((value * given[1] + given[2] - goal[2]) / goal[1])
 
 
 @lru_cache(64)
@@ -204,6 +205,13 @@ def _follow(value: Any, steps: tuple[PathStep, ...]) -> Any:
             items = (item for item in value if isinstance(item, dict) and str(item.get(step[0])) == step[1])
             value = next(items, None)
     return value
+
+
+def _reading(value: Any, what: str) -> float:
+    """A number, or a limit of detection such as "<0.5"."""
+    if isinstance(value, str) and (limit := re.fullmatch(r"\s*(?:<=?|≤)\s*(\S+)\s*", value)):
+        return BelowLimit(_number(limit[1], what))
+    return _number(value, what)
 
 
 def _number(value: Any, what: str) -> float:

@@ -48,6 +48,14 @@ _TROUBLES: dict[int, StoreTrouble] = {
     sqlite3.SQLITE_NOTADB: "damaged",
 }
 
+
+class BelowLimit(float):
+    """The value of a reading that says only that it is at most this. The store holds it as text, such as "<0.5"."""
+
+    def __conform__(self, protocol: object) -> str:
+        return f"<{float(self)!r}"
+
+
 Row = tuple[str, float, float]  # sensor, time, value
 Receipt = tuple[int, int]  # a message's number at the broker, and a checksum of its topic and payload
 
@@ -251,4 +259,4 @@ class Store(Database):
         with self._transaction() as database:
             cursor = database.execute("SELECT sensor, time, value FROM readings ORDER BY rowid")
             while page := cursor.fetchmany(_PAGE):
-                yield page
+                yield [row if type(row[2]) is float else (*row[:2], BelowLimit(row[2][1:])) for row in page]

@@ -2,14 +2,20 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+import time
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from deployed import POINTS, READINGS, expected, free_port, plus, process
+from deployed import POINTS, READINGS, expected, free_port, make, plus, process
 from oracle import assert_matches
 
 from fieldmesh.agents import Node
+from fieldmesh.agents.node.clock import NetworkClock
+from fieldmesh.agents.node.intake import Intake
+from fieldmesh.agents.node.payloads import from_json, from_number
+from fieldmesh.agents.node.setup import load_setup
 from fieldmesh.agents.node.store import Store
 from fieldmesh.model.errors import InputError
 
@@ -30,6 +36,24 @@ def edit(path, old, new):
 async def test_the_files_of_version_1_still_run(sample):
     async with Node(sample) as node:
         assert_matches(await node.estimate(POINTS), expected(plus(READINGS, a1=[4.5], c2=[-1.25])))
+
+
+def test_a_limit_of_detection_from_a_device_is_stored_as_one_and_stays_censored(sample):
+    (below,), (plain,) = from_number(b" < 0.5"), from_json(b'{"As": "0.5"}', "As")
+    rows = [("a1", 1.0, below.value), ("a1", 2.0, plain.value), ("a2", 3.0, below.value)]
+    with closing(Store(None)) as store:
+        store.add(rows[:1])
+        assert store.held(rows) == {rows[0]} and not store.held([("a1", 1.0, 0.5)])
+        store.add(rows[1:])
+        given = []
+        setup = replace(load_setup(sample), readings=None)
+        Intake(setup, store, NetworkClock(time.time, time.monotonic, 1.0), given.append).reload()
+    assert (given[0].values.tolist(), given[0].censored.tolist()) == ([0.5] * 3, [1, 0, 1])
+
+
+def test_a_deployed_limit_of_detection_reaches_its_node(tmp_path):
+    site = make(tmp_path, READINGS | {"a1": ["<0.5", 2.0]})
+    assert load_setup(site / "a").readings.censored.tolist()[:3] == [1, 0, 0]
 
 
 @pytest.mark.parametrize(
