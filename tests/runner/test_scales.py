@@ -187,10 +187,10 @@ def test_limits_of_detection_reach_the_estimate_also_in_a_replay(tmp_path, monke
     (tmp_path / "in.csv").write_text("\n".join(["sensor,x,time,As", *rows]))
     seen, usual = set(), answers.estimate
 
-    async def watched(net, model, table, hint):
+    async def watched(net, model, table, *more):
         below = table.where(table.censored)
         seen.update(zip(below.place.tolist(), below.average.tolist(), strict=True))
-        return await usual(net, model, table, hint)
+        return await usual(net, model, table, *more)
 
     monkeypatch.setattr(answers, "estimate", watched)
     options = ["network.agents=2", f"network.consensus={consensus}", "predict.grid=3", *filter(None, [time])]
