@@ -13,7 +13,6 @@ import numpy as np
 
 from ...model import limits
 from ...model.arrays import Array, Indices, Matrix, Vector, distinct
-from ...model.clock import Clock
 from ...model.errors import InputError
 from ...model.layout import Layout
 from ...model.means.changing import ChangingPrior, ExpressionOverTime, Timed
@@ -151,7 +150,7 @@ class _Nonlinear:
             _expression(net.layout, model, self._parameters, rough=each) for each in (True, False)
         ]
         origin = settings.mean.origin
-        self._origin = timeline.first if origin is None else int(Clock(time.step).number(origin.timestamp()))
+        self._origin = timeline.first if origin is None else int(time.clock.number(origin.timestamp()))
         if settings.mean.kind == "heat":
             advice = "Move mean.origin closer to the readings, or make time.step coarser."
             limits.require(
