@@ -5,6 +5,7 @@ A cell is one sensor in one step. One map is the case of a single step, so the s
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -42,6 +43,17 @@ class Cells:
     @property
     def present(self) -> Mask:
         return np.isfinite(self.average)
+
+    def nearest(self, predicted: Matrix) -> Matrix:
+        """The averages. One that is only known to be at most a limit is taken as near the prediction as can be."""
+        return np.where(self._censored, np.minimum(self.average, predicted), self.average)
+
+    @cached_property
+    def _censored(self) -> Mask:
+        found = np.full(self.average.shape, self.data.censored is not None)
+        if self.data.censored is not None:
+            found[self.data.sensor[~self.data.censored], self.step[~self.data.censored]] = False
+        return found
 
 
 class Trial(NamedTuple):

@@ -110,11 +110,15 @@ class Validated:
 def score(transform: Transform, cells: Cells, trial: Trial, weight: Vector | None = None) -> Accuracy:
     """Of the cells that the trial predicted. `weight` has an entry for each of those."""
     scored = np.isfinite(trial.mean) & cells.present
-    average, level, std = cells.average[scored], trial.level[scored], trial.level_std[scored]
-    over_time = cells.average.shape[1] > 1
-    plain = np.nanmean(cells.average) + 0 * average if over_time else trial.rivals["step_means"][scored]
-    residual = transform.difference(average, trial.mean[scored])
+    level, std = trial.level[scored], trial.level_std[scored]
     median, (lower, upper) = transform.back(level), transform.band(level, std)
+    average = cells.nearest(transform.back(trial.level))[scored]
+    plain = trial.rivals["step_means"]
+    if cells.average.shape[1] > 1:
+        plain = np.full_like(cells.average, np.nanmean(cells.average))
+    residual, baseline = (
+        transform.difference(cells.nearest(each), each)[scored] for each in (trial.mean, plain)
+    )
     # About the median, so that directions are measured the shorter way round.
     off = transform.difference(average.clip(*transform.settings.limits), median)
     outside = np.maximum(np.maximum(lower - median - off, off - (upper - median)), 0)
@@ -132,7 +136,7 @@ def score(transform: Transform, cells: Cells, trial: Trial, weight: Vector | Non
         crps=mean(crps(transform, average, level, std)),
         coverage=mean(covered),
         standardized_rmse=math.sqrt(mean(np.square(standardized(transform, average, level, std)))),
-        baseline_rmse=math.sqrt(mean(np.square(transform.difference(average, plain)))),
+        baseline_rmse=math.sqrt(mean(np.square(baseline))),
         median_mae=mean(np.abs(transform.difference(average, median))),
         interval_score=mean(upper - lower + _MISS * outside),
         high_coverage=None if transform.circular else float(np.average(covered[high], weights=weight[high])),
@@ -141,14 +145,14 @@ def score(transform: Transform, cells: Cells, trial: Trial, weight: Vector | Non
 
 def score_cells(transform: Transform, cells: Cells, trial: Trial) -> CellAccuracy | None:
     """The same over time, beside the simpler ways. None if the trial predicted nothing."""
-    residual = cells.average - trial.mean
+    residual = cells.nearest(trial.mean) - trial.mean
     if not (scored := np.isfinite(residual)).any():
         return None
 
     def rival(predicted: Matrix | None) -> Rival | None:
         if predicted is None or not (both := scored & np.isfinite(predicted)).any():
             return None
-        other, own = (cells.average - predicted)[both], residual[both]
+        other, own = (cells.nearest(predicted) - predicted)[both], residual[both]
         return Rival(cells=len(own), rmse=math.sqrt(np.mean(other**2)), model_rmse=math.sqrt(np.mean(own**2)))
 
     rivals: dict[str, Any] = {

@@ -120,13 +120,14 @@ class _Tests:
                 sensors_scored=len(scored),
                 gap=gap,
             )
-        forecast = self._transform, sensors.average, sensors.loo_mean, sensors.loo_std
+        average = self.cells.nearest(self._transform.back(single.level))[rows, 0]
+        forecast = self._transform, average, sensors.loo_mean, sensors.loo_std
         return scores, {
             "count": sensors.count,
             "average": sensors.average,
             "loo_mean": single.mean[rows, 0],
             "loo_std": single.std[rows, 0],
-            "residual": self._transform.difference(sensors.average, single.mean[rows, 0]),
+            "residual": self._transform.difference(self.cells.nearest(single.mean), single.mean)[rows, 0],
             "standardized": standardized(*forecast),
             "crps": crps(*forecast),
             "suspect": sensors.suspect,
@@ -136,19 +137,22 @@ class _Tests:
         }
 
     async def over_time(self) -> tuple[dict[str, Any], dict[str, Column]]:
-        cells, average = self.cells, self.cells.average
+        cells = self.cells
         gaps = folds.stretches(cells.present)
         stations = await self._hold_out("stations", folds.of_stations(cells.data.sites, cells.present))
         stretches = await self._hold_out("stretches", [gaps])
         lines = stretches.rivals["interpolation"] = interpolated(cells, gaps)
         tests = {name: score_cells(self._transform, cells, trial) for name, trial in self.trials.items()}
         overall = {name: getattr(tests["stations"], name) for name in Accuracy.model_fields}
+        at_stations, in_stretches, of_lines = (
+            cells.nearest(each) - each for each in (stations.mean, stretches.mean, lines)
+        )
         return {**overall, **tests, "variogram": []}, {
             "cells": cells.present.sum(axis=1),
-            "station_rmse": np.sqrt(_row_means(np.square(average - stations.mean))),
-            "station_bias": _row_means(average - stations.mean),
-            "stretch_rmse": np.sqrt(_row_means(np.square(average - stretches.mean))),
-            "interpolation_rmse": np.sqrt(_row_means(np.square(average - lines))),
+            "station_rmse": np.sqrt(_row_means(np.square(at_stations))),
+            "station_bias": _row_means(at_stations),
+            "stretch_rmse": np.sqrt(_row_means(np.square(in_stretches))),
+            "interpolation_rmse": np.sqrt(_row_means(np.square(of_lines))),
             "suspect": np.isin(cells.data.ids, self.result.summary.suspects),
         }
 

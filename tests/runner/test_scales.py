@@ -199,3 +199,11 @@ def test_limits_of_detection_reach_the_estimate_also_in_a_replay(tmp_path, monke
     assert seen == expected
     seen.clear()
     assert replay_traces([tmp_path / "t.jsonl"], tolerance=0).divergence is None and seen == expected
+
+
+def test_a_prediction_below_a_limit_of_detection_is_no_miss(tmp_path):
+    values = np.exp(2 + 2 * np.sin(5 * X) * np.cos(4 * Y) + np.random.default_rng(0).normal(0, 0.1, 80))
+    rows = [f"{x},{y},{value if value > 8 else '<8'}" for x, y, value in zip(X, Y, values, strict=True)]
+    (tmp_path / "in.csv").write_text("\n".join(["x,y,As", *rows]))
+    blocks = validate(tmp_path / "in.csv", overrides=["network.agents=1"]).blocks
+    assert blocks.coverage > 0.88 and blocks.standardized_rmse < 1.3

@@ -58,7 +58,9 @@ def written(case, folder):
     ],
 )
 def test_meuse_matches_gstats_leave_one_out(data, scores, name, settings):
-    table, summary = scores(data / "meuse" / "readings.csv", "kernel.family=spherical", *settings)
+    table, summary = scores(
+        data / "meuse" / "readings.csv", "kernel.family=spherical", "suspects.leave_out=false", *settings
+    )
     gstat = np.genfromtxt(data / "meuse" / f"gstat_{name}_loo.csv", delimiter=",", names=True)
     np.testing.assert_allclose(table["loo_mean"], gstat["pred"], atol=1e-3, rtol=0)
     np.testing.assert_allclose(table["loo_std"], np.sqrt(gstat["var"]), rtol=1e-3)
