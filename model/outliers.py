@@ -23,23 +23,23 @@ DOUBT = 3.0  # in std: a row this far out gets a closer look, and a span of outl
 GROSS = 8.0  # in std: further out, a row tells nothing of how rough the field is, or of how sensors err
 BARS = 3.5 * 2.0 ** (np.arange(32) / 8)  # the scores that may part outliers from the rest
 TRUST = 8  # witnesses: as so many the kernel's own variance counts, beside that which they show
-_FALSE, _FIRST = 0.15, 0.01  # the share of outliers that chance may have made, and of the clearest among them
+_FALSE, _MOST_FALSE = 0.01, 0.15  # the share of outliers that chance may have made: for each one, and at most
 _CHANCE = 0.02  # that faults stand side by side as an event's sensors do
 _NEAREST = 10  # among which an outlier's company is counted
 _STUCK, _LIVELY = 24, 0.75  # so many equal cells in a row, while the witnesses change in this share of steps
 _JUMP = 4.0  # times the usual difference between neighbours, by which a whole gateway must be off
 
 
-def bar(counts: Vector, rows: int, sensors: int) -> tuple[float, bool]:
+def bar(counts: Vector, rows: int, sensors: int) -> float:
     """The lowest of `BARS` beyond which chance explains few of the scores (Benjamini and Hochberg), or infinity.
 
-    Also whether there are outliers at all. To leave out a sound row costs little, but a sound network names none.
+    A sound network should name nobody. But the more outliers there are, the likelier is a doubtful row one of them.
     """
     freedom = min(TRUST + WITNESSES - 1, max(sensors - 3, 1))
     chance = 2 * rows * stdtr(freedom, -BARS)
     chance[-1] = 0
-    passes = chance < _FALSE * counts
-    return float(BARS[passes.argmax()]) if passes.any() else math.inf, bool((chance < _FIRST * counts).any())
+    passes = chance < np.minimum(_FALSE * counts, _MOST_FALSE) * counts
+    return float(BARS[passes.argmax()]) if passes.any() else math.inf
 
 
 def events_among(sensors: Indices, signs: Vector, witnesses: Indices, present: int) -> Indices:

@@ -42,6 +42,8 @@ def rough_kernels(tree: cKDTree) -> list[RoughKernel]:
 
 def median_present(values: Array, present: Mask) -> Array:
     """Along the last axis; 0 where nothing is present."""
+    if not values.shape[-1]:
+        return np.zeros(values.shape[:-1])
     ordered, count = np.sort(np.where(present, values, np.inf)), present.sum(axis=-1, keepdims=True)
     low, high = (np.take_along_axis(ordered, at, -1) for at in (np.maximum(count - 1, 0) // 2, count // 2))
     return np.where(count > 0, low / 2 + high / 2, 0)[..., 0]

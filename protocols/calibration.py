@@ -14,7 +14,6 @@ from ..model.fitting.descent import first_best
 from ..model.fitting.likelihood import robust_variance
 from ..model.fitting.search import price
 from ..model.geometry.distances import separation, spacing
-from ..model.kernels import Covariance
 from ..model.outliers import GROSS
 from ..model.posterior.calibration import OCTAVES, Calibration
 from .census import Timeline
@@ -70,9 +69,7 @@ async def calibrate_map(
     by_distance = _by_distance(np.round(counts), totals)
     if found is not None:  # then the level is that of the errors at the usual distance
         by_distance += level - np.interp(0, OCTAVES, by_distance)
-    return Calibration(
-        gap, by_distance + math.log(_of_the_kernel(covariance, len(net.layout))), found is not None
-    ), local
+    return Calibration(gap, by_distance, found is not None), local
 
 
 async def with_strays(net: Neighbourhood, calibration: Calibration, scores: Vector) -> Calibration:
@@ -187,11 +184,3 @@ def _from_predecessors(net: Neighbourhood, system: LocalSystem) -> Vector:
     reads, nearest = reads.where(reads.sensor != net.own[reads.row]), np.full(len(net.own), np.inf)
     np.minimum.at(nearest, reads.row, separation(positions[net.own[reads.row]], positions[reads.sensor]))
     return nearest
-
-
-def _of_the_kernel(covariance: Covariance, sensors: int) -> float:
-    """The kernel's own uncertainty: to second order, its p numbers add 2p/N to the variance (Kackar and Harville)."""
-    numbers = (
-        1 + sum(len(term.numbers()) for term in covariance.terms) + 2 * (covariance.anisotropy is not None)
-    )
-    return 1 + 2 * numbers / sensors

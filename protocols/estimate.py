@@ -35,7 +35,7 @@ from .review import Review
 from .solve.system import LocalSystem
 
 _FITS = 3  # of one map, at most: a mean that is not level is fitted again without the faults that it shows
-_GIVEN_BAR = 4.0  # under a given kernel, a smaller residual cannot make a fault
+_BY_CHANCE = 0.002  # that a sound network has a residual which, under a given kernel, can make a fault
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +178,7 @@ class _Epoch:
         if not self._model.calibrated:
             self.rounds, standard = net.mailbox.round, await _standard_residuals(fitted.system, mean)
             doubted = ~used
-            doubted[used] = np.abs(standard) > max(_GIVEN_BAR, -ndtri(0.05 / len(net.layout)))
+            doubted[used] = np.abs(standard) > -ndtri(_BY_CHANCE / 2 / len(net.layout))
             self.verdicts.score[used] = standard
             if (await net.sum(doubted[used].sum(dtype=np.float64, keepdims=True)))[0] < 0.5:
                 return False

@@ -12,7 +12,7 @@ import numpy as np
 from ..model import outliers
 from ..model.arrays import Indices, Mask, Matrix, Vector, distinct, runs
 from ..model.observations import Observations
-from ..model.outliers import BARS, DOUBT, GROSS, TRUST, Borders, Outliers
+from ..model.outliers import BARS, GROSS, TRUST, Borders, Outliers
 from ..model.witnesses import FEWEST_WITNESSES, RoughKernel, median_present
 from .census import Timeline
 from .network.neighbourhood import Neighbourhood
@@ -83,8 +83,8 @@ class Test:
         """With the size and the kernel of another start, if one is given."""
         panel, difference = self.panel, self.panel.from_median(values)
         size = float((await panel.usual_sizes([difference]))[0]) if like is None else like.size
-        far = np.abs(difference) > DOUBT * size
-        usable = await panel.usable(far | (self._error > size**2))
+        far = panel.far(values, difference, size)
+        usable = await panel.usable(far | (self._error > 2 * size**2))
         start = Start(values, size, far, usable, like and like.kernel)
         return start._replace(kernel=await self._kernel(start, usable)) if like is None else start
 
@@ -104,15 +104,15 @@ class Test:
             size = np.where(of_gateway, np.inf, size * (size >= self._least))
             beyond, moved = size[:, None] > BARS, np.count_nonzero(out != (size > _ASIDE))
             tally = await net.sum_parts(_Tally(beyond.sum(axis=0), beyond[~out].sum(axis=0), int(moved)))
-            bar, certain = outliers.bar(np.round(tally.beyond), rows, len(net.layout))
+            bar = outliers.bar(np.round(tally.beyond), rows, len(net.layout))
             # Where outliers are many, milder ones hide behind the roughness that they add. So the doubted wait too.
             many = round(tally.beyond[0]) > _MANY * rows
             changes = round(tally.moved if many else tally.new[bar <= BARS].max(initial=0))
-            if bar == np.inf or not left or changes <= _SETTLED * rows:
-                found = replace(found, outlier=(size > bar) & certain, of_gateway=of_gateway)
+            if not left or changes <= _SETTLED * rows:
+                found = replace(found, outlier=size > bar, of_gateway=of_gateway)
                 return found, start._replace(far=out, usable=usable, kernel=kernel)
             out = size > (_ASIDE if many else bar)
-            usable = await panel.usable(out | (self._error > start.size**2))
+            usable = await panel.usable(out | (self._error > 2 * start.size**2))
             if refit and (better := await self._kernel(start, usable)):
                 kernel = better._replace(variance=better.variance / (_WITHIN if many else 1))
 
@@ -194,7 +194,7 @@ async def over_time(
     found.stuck[:] = outliers.stuck(cells.sensor, cells.average, lively)
     found.outlier[:] = outliers.spanned(cells.sensor, found.score, found.outlier) | found.stuck
 
-    test = Test(sensors, np.zeros(len(level)), np.full(len(level), True), _OVER_TIME)
+    test = Test(sensors, np.full(len(level), like.size**2), np.full(len(level), True), _OVER_TIME)
     lasting = (await test.run(await test.start(await sensors.around(level))))[0][cells.sensor]
     found.put(lasting.outlier, replace(lasting, standard=found.standard)[lasting.outlier])
     return found, like.kernel

@@ -12,7 +12,6 @@ import numpy as np
 from ..model.arrays import Indices, Mask, Vector, distinct
 from ..model.fitting.search import price
 from ..model.observations import Observations
-from ..model.outliers import DOUBT
 from ..model.transform import Transform
 from ..model.witnesses import Level, RoughKernel, stand_in, uncensored_level
 from .census import Timeline
@@ -22,6 +21,7 @@ from .witnesses import Panel, Witnesses
 
 _PILED, _PILED_SHARE = 3, 0.02  # readings of exactly zero, from which on zero is a floor
 _PLAUSIBLE = 0.1  # of the readings: so many that a scale does not admit may still all be faults
+_LINEAR = 4.0  # times the price of a parameter: what a curved scale must gain
 _SWEEPS = 4  # of expectation propagation
 
 
@@ -40,7 +40,9 @@ class _Counts(NamedTuple):
         return cls(len(average), *(int(np.count_nonzero(each)) for each in kinds))
 
     def piled(self, count: float) -> bool:
-        return round(count) >= max(_PILED, _PILED_SHARE * self.rows) and not round(self.negative)
+        return max(_PILED, _PILED_SHARE * self.rows) <= round(count) < round(self.rows) and not round(
+            self.negative
+        )
 
     @property
     def yes_or_no(self) -> bool:
@@ -86,8 +88,9 @@ class Review:
         differences = panel.from_median(tables)
         sizes = await panel.usual_sizes(list(differences))
         if out is None:
-            out = np.abs(differences / sizes[:, None]).min(axis=0) > (np.inf if counts.yes_or_no else DOUBT)
-            assert out is not None
+            out = np.full(len(rows), not counts.yes_or_no)
+            for each in zip(tables, differences, sizes, strict=True):
+                out &= panel.far(*each)
         if round(counts.negative + counts.zero) or self._timeline:
             kept = np.full(len(self._observed), True)
             kept[panel.rows[out]] = False
@@ -112,7 +115,9 @@ class Review:
         if found is None:
             return asked.on("linear")
         # The likelihood of each row given all its witnesses counts the evidence twice. The linear scale wins a tie.
-        best = int(np.argmin(found.deviances + 2 * price(len(net.layout)) * (np.arange(len(admitted)) > 0)))
+        best = int(
+            np.argmin(found.deviances + _LINEAR * price(len(net.layout)) * (np.arange(len(admitted)) > 0))
+        )
         place = admitted[best]
         self._start = Start(tables[place], float(sizes[place]), out, usable, found.kernels[best])
         return asked.on(tried[place])

@@ -9,6 +9,7 @@ from ..model.arrays import Array, Indices, Mask, Matrix, Vector
 from ..model.fitting.descent import first_best
 from ..model.layout import Layout
 from ..model.observations import Observations
+from ..model.outliers import DOUBT
 from ..model.posterior.patches import nearest
 from ..model.witnesses import FEWEST_WITNESSES, WITNESSES, Circles, RoughKernel, median_present, rough_kernels
 from .census import Timeline
@@ -102,6 +103,13 @@ class Panel:
         present = self.present[:, 1:]
         median = median_present(values[..., 1:], np.broadcast_to(present, values[..., 1:].shape))
         return (values[..., 0] - median) * (present.sum(axis=1) >= FEWEST_WITNESSES)
+
+    def far(self, values: Matrix, difference: Vector, size: float) -> Mask:
+        """The rows far `from_median`: beside the usual `size`, and beside their witnesses, who may be on a slope."""
+        far = np.abs(difference) > DOUBT * size
+        spread = np.abs(values[far, 1:] - (values[far, 0] - difference[far])[:, None])
+        far[far] = np.abs(difference[far]) > DOUBT * median_present(spread, self.present[far, 1:])
+        return far
 
     async def usual_sizes(self, differences: Sequence[Vector]) -> Vector:
         """The std of each kind of difference, by the mean of their logarithms, which a few wild ones hardly move."""

@@ -100,7 +100,7 @@ class Unknowns:
     vertical: float = 1.0  # the first guess, where it is fitted
     step: float = 1.0  # the unit of scales in time
     steps: int = 1
-    noisiest: float = math.inf  # the bound on σ²
+    noisiest: float = math.inf  # the bound on σ². If `noise` is that, a guess may have less, at a price.
     scatter: float = 0.0  # the sum of squares within rows, if it is to count in the likelihood
     repeats: float = 0.0  # its degrees of freedom
 
@@ -147,7 +147,8 @@ class Unknowns:
         least = _LEAST_NOISE * sum(term.variance for term in terms.values() if not term.own)
         if NUGGET in guess.point:
             terms["nugget"] = terms["nugget"].with_numbers(variance=terms["nugget"].variance + least)
-        noise = self.variance * math.exp(guess.point[NOISE]) + least if self.noise is None else self.noise
+        noise = self.variance * math.exp(guess.point[NOISE]) + least if NOISE in guess.point else self.noise
+        assert noise is not None
         return Covariance(tuple(terms.values()), noise, guess.anisotropy())
 
     def printed(self, guess: Guess) -> Covariance:
@@ -160,7 +161,7 @@ class Unknowns:
             for label, term in zip(guess.terms, found.terms, strict=True)
         )
         stretch = found.anisotropy and {key: value and printed(value) for key, value in found.anisotropy}
-        noise = printed(min(found.noise, self.noisiest)) if self.noise is None else found.noise
+        noise = printed(min(found.noise, self.noisiest)) if NOISE in guess.point else found.noise
         return Covariance(tuple(terms), noise, Anisotropy(**stretch) if stretch else None)
 
     def trial(self, guess: Guess) -> list[Covariance]:

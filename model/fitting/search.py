@@ -164,10 +164,20 @@ class SearchInSpace(_Search):
             (value for (_, name), value in guess.point.items() if name == "length"), default=-math.inf
         )
         at_bound = longest > self._unknowns.length_range[1] - 0.01
-        return Found(self._unknowns.printed(guess), best.deviance, best.converged, structure, at_bound)
+        found = self._unknowns.printed(self._for_the_average(guess))
+        return Found(found, best.deviance, best.converged, structure, at_bound)
+
+    def _for_the_average(self, best: Guess) -> Guess:
+        """What stands for all kernels that fit. To second order, the uncertainty of p fitted numbers adds 2p / N to
+        the variance of a prediction (Kackar and Harville). One factor on all variances does that, and keeps the map.
+        """
+        unknowns = self._unknowns
+        factor = math.log(1 + 2 * len(best.point) / unknowns.rows)
+        free = [key for key in best.point if key[1] == "variance" or (key == NOISE and not unknowns.repeats)]
+        return best.moved({key: best.point[key] + factor for key in free})
 
     def _survey(self) -> Scoring[list[Guess]]:
-        """The best point of a coarse grid, for each family."""
+        """The best point of a coarse grid, for each family. Also with less noise than was pooled, if it shows less."""
         unknowns, forms = self._unknowns, self._forms
         grids = [starts.survey(unknowns, forms, family) for family in forms.lists]
         scores = yield from self._score([[each] for grid in grids for _, each in grid], rows.SURVEY)
@@ -176,11 +186,10 @@ class SearchInSpace(_Search):
         for grid, deviance, scale in zip(grids, deviances, scales, strict=True):
             best = first_best(deviance + np.array([unknowns.prior(guess) for guess, _ in grid]))
             guess, covariance = grid[best]
-            found.append(
-                starts.dealt(
-                    unknowns, forms, guess, scale[best] * unknowns.variance, scale[best] * covariance.nugget
-                )
-            )
+            variance, noise = scale[best] * unknowns.variance, scale[best] * covariance.nugget
+            found.append(starts.dealt(unknowns, forms, guess, variance, noise))
+            if 2 * noise < unknowns.noisiest * forms.share < math.inf:
+                found.append(starts.dealt(unknowns, forms, guess.moved({NOISE: 0.0}), variance, noise))
         return found
 
     def _settle_layers(self, best: _Optimum) -> Scoring[_Optimum]:
@@ -224,6 +233,8 @@ class SearchInSpace(_Search):
         second = ("second", "length") in guess.point
         handicap = _HANDICAP.get(guess.terms["second" if second else "first"].family.name, _SMOOTH_HANDICAP)
         discount = (self._price or 0.0) if second and self._cheap_second else 0.0
+        if self._price is None and unknowns.noise is not None and NOISE in guess.point:
+            handicap += price(unknowns.rows) + _STRUCTURE
         return super()._mark(found) + handicap - discount
 
     def _redraw(self, guess: Guess) -> bool:

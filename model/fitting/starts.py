@@ -67,14 +67,9 @@ def dealt(unknowns: Unknowns, forms: Forms, guess: Guess, variance: float | None
     """With that variance of the first term, and that noise of an average dealt out to σ² and τ², where free."""
     free = [key for key in (NOISE, NUGGET) if key in guess.point]
     nugget = guess.terms["nugget"].variance if "nugget" in guess.terms and NUGGET not in free else 0.0
-    known = nugget + (unknowns.noise or 0.0) * forms.share
+    known = nugget + (0.0 if NOISE in free else unknowns.noise or 0.0) * forms.share
     left = max(noise - known, noise / 4, 1e-12 * unknowns.variance) / max(1, len(free))
-    most = (
-        min(unknowns.noisiest, 4 * noise / forms.share)
-        if unknowns.noisiest < math.inf
-        else left / forms.share
-    )
-    wanted = {NOISE: most, NUGGET: left} | ({VARIANCE: variance} if variance else {})
+    wanted = {NOISE: left / forms.share, NUGGET: left} | ({VARIANCE: variance} if variance else {})
     return guess.moved(
         {key: math.log(value / unknowns.variance) for key, value in wanted.items() if key in guess.point}
     )

@@ -124,11 +124,9 @@ async def _search(net: Neighbourhood, model: Model, observed: Observations, tota
         lengths = measure(first_stretch(vertical).anisotropy() if vertical else None)
         # A weak prior, 1 / length. The likelihood is nearly flat along a ridge, and the shorter is the cheaper.
         lean = {LENGTH: 2.0}
-        if pooled:  # the averages must speak against it by more than chance would
-            lean[NOISE] = -2 * totals.freedom**0.5
-        elif (
+        if (
             not totals.repeats
-        ):  # and one that is flat in σ²: the likelihood of a few sensors often peaks at none
+        ):  # and one that is flat in σ²: the likelihood of few sensors often peaks at none
             lean[NOISE] = -_TO_NOISE
         unknowns = Unknowns(
             variance=totals.spread,
@@ -139,8 +137,8 @@ async def _search(net: Neighbourhood, model: Model, observed: Observations, tota
             lean=lean,
             noisiest=pooled or math.inf,
             vertical=vertical or 1.0,
-            scatter=totals.scatter if noise is None and not pooled else 0.0,
-            repeats=totals.repeats if noise is None and not pooled else 0,
+            scatter=totals.scatter if noise is None else 0.0,
+            repeats=totals.repeats if noise is None else 0,
         )
         return SearchInSpace(unknowns, totals.unseen, forms, measure).run()
 
@@ -168,7 +166,7 @@ def _families(model: Model, dimension: int) -> tuple[Family, ...]:
 
 
 def _noise(model: Model, totals: _Totals, sensors: int) -> tuple[float | None, float | None, float | None]:
-    """σ² and τ², each None if the likelihood is to find it; and the σ² pooled within sensors, if that bounds it.
+    """σ² and τ², each None if the likelihood is to find it; and the σ² pooled within sensors, if there may be less.
 
     Readings that rise and fall together scatter more than their averages do. So the scatter gives σ² only where the
     averages do not speak against it.
@@ -180,7 +178,8 @@ def _noise(model: Model, totals: _Totals, sensors: int) -> tuple[float | None, f
     if totals.repeats < min(_FEW_REPEATS, sensors) and pooled > 1e-20 * totals.spread:
         return None, given.nugget, None
     matters = pooled * totals.share >= _MATTERS * totals.spread
-    return (None, given.nugget, pooled) if matters else (pooled, given.nugget, None)
+    pooled = min(pooled, printed(totals.spread / totals.share))
+    return pooled, given.nugget, pooled if matters else None
 
 
 def _keys(model: Model, totals: _Totals, found: Covariance) -> list[str]:

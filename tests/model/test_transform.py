@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from logs import SAMPLES, said
+from logs import SAMPLES
 
 from fieldmesh.model import InputError
 from fieldmesh.model.observations import Observations
@@ -88,16 +88,8 @@ def test_a_readings_error_on_the_scale_is_that_of_the_transformed_reading(scale)
     assert (row.error[0], row.scatter[0] / 99) == pytest.approx([drawn.var()] * 2, rel=0.03)
 
 
-def test_rain_gets_the_settings_that_keep_it_above_zero_and_no_advice_to_drop_the_storm():
-    def rain(*overrides):
-        return run(SAMPLES / "rain.csv", overrides=["network.agents=2", "predict.grid=20", *overrides])
-
-    plain = rain()
-    assert said(plain, "transform.bounds = [0, inf]") and said(plain, 'transform.scale = "sqrt"')
-    for result in (plain, rain("transform.bounds=[0, inf]"), rain("transform.scale=sqrt")):
-        assert not said(result, "leave_out")
-        assert result is plain or (
-            result.field.lower.min() == 0 and not said(result, "No reading is negative")
-        )
-        assert result.field.mean.max() > 25
-    assert not said(rain("suspects.leave_out=true"), "leave_out = true")
+@pytest.mark.parametrize("overrides", [[], ["transform.bounds=[0, inf]"], ["transform.scale=sqrt"]])
+def test_rain_stays_above_zero_and_keeps_its_storm(overrides):
+    result = run(SAMPLES / "rain.csv", overrides=["network.agents=2", "predict.grid=20", *overrides])
+    assert result.field.lower.min() == 0 and result.field.mean.max() > 25
+    assert not result.summary.left_out

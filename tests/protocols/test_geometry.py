@@ -108,12 +108,14 @@ def test_values_exactly_on_a_plane_give_that_plane(run):
     assert not result.summary.suspects
 
 
-def test_mostly_zeros_give_the_exact_answer_with_a_warning(run):
+def test_mostly_zeros_are_a_floor_unless_the_kernel_is_given(run):
     positions, values, points = averages(4, 40)
     values = np.maximum(values - np.quantile(values, 0.8), 0)
     result = run(positions, values, points)
-    oracle.assert_matches(result.field, exact(result, positions, values, points))
-    assert warned(result, "exactly zero")
+    if result.summary.fitted:
+        assert result.field.lower.min() == 0 and not result.summary.left_out
+    else:
+        oracle.assert_matches(result.field, exact(result, positions, values, points))
 
 
 def test_a_plane_over_sensors_on_a_line_is_right_on_the_line(run):

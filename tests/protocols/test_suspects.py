@@ -42,8 +42,9 @@ def test_a_broken_sensor_is_flagged_and_its_neighbours_are_not(given, offset):
     result = run(case, given, {17: offset})
     assert result.summary.suspects == ["17"]
     assert result.sensors.score[17] * np.sign(offset) > 5
-    assert result.sensors.used.all()
-    assert not result.summary.left_out
+    assert result.summary.left_out == ["17"]
+    kept = run(case, given, {17: offset}, suspects={"leave_out": False})
+    assert kept.summary.suspects == ["17"] and kept.sensors.used.all()
 
 
 @both_kernels
@@ -77,7 +78,7 @@ def test_the_verdict_does_not_depend_on_the_grouping(given):
 @both_kernels
 def test_leaving_out_gives_the_answer_of_the_healthy_sensors_kernel_included(given):
     case = scenario(7, 50)
-    result = run(case, given, {9: 15, 30: 1e9}, agents=4, suspects={"leave_out": True})
+    result = run(case, given, {9: 15, 30: 1e9}, agents=4)
     summary, healthy = result.summary, [n for n in range(50) if n not in (9, 30)]
     assert summary.left_out == summary.suspects == ["9", "30"]
     assert summary.sensors_used == 48
@@ -101,7 +102,7 @@ def test_an_intel_mote_that_reads_15_degrees_high_is_found_and_the_map_restored(
         options |= {"ids": list(readings), "network": {"agents": 3}, "predict": {"grid": [20, 15]}}
         return estimate([places[sensor] for sensor in readings], values, **options)
 
-    clean, broken, mended = mapped(0), mapped(15), mapped(15, suspects={"leave_out": True})
+    clean, broken, mended = mapped(0), mapped(15, suspects={"leave_out": False}), mapped(15)
     assert broken.summary.suspects == mended.summary.left_out == [mote]
     errors = [np.sqrt(np.mean((each.field.mean - clean.field.mean) ** 2)) for each in (mended, broken)]
     assert errors[0] < min(0.3, errors[1] / 3)

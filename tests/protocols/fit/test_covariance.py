@@ -54,9 +54,12 @@ def test_the_fit_is_the_optimum_of_the_dense_restricted_likelihood(repeated, kin
     def deviance(logs):
         variance, support, noise = np.exp(logs)
         kernel = {"family": "wendland", "variance": variance, "support": support}
-        return dense_deviance(case, kernel, found.noise | {last: noise}, basis)
+        prior = 0 if repeated else -2 * np.log(noise)
+        return dense_deviance(case, kernel, found.noise | {last: noise}, basis) + prior
 
+    for_the_average = 1 + 2 * 3 / (70 - basis(case.positions).shape[1])
     ours = np.log([found.kernel["variance"], found.kernel["support"], found.noise[last]])
+    ours[[0, 2]] -= np.log(for_the_average)
     assert deviance(ours) < minimize(deviance, np.log([1.3, 0.5, 0.2]), method="Nelder-Mead").fun + 0.05
 
 
@@ -70,7 +73,10 @@ def test_any_subset_may_be_left_out_and_the_rest_stays_as_given():
         result = fit(case, **sections)
         summary = result.summary
         settled = {*given, *["noise.nugget"] * ("noise.variance" in given)}
-        assert summary.fitted == [key for key in KEYS if key not in settled]
+        of_scale = (
+            [] if {"kernel.variance", "noise.variance", "noise.nugget"} & {*given} else ["transform.scale"]
+        )
+        assert summary.fitted == [key for key in KEYS if key not in settled] + of_scale
         assert all(value(summary, key) == truth[key] for key in given)
         assert np.sqrt(np.mean((result.field.mean - case.oracle().mean) ** 2)) < 0.25, given
         exact = oracle.krige(summary.kernel, summary.noise, case.positions, case.readings, case.points)

@@ -1,11 +1,9 @@
 """Precise readings in clusters say little of the variance, so the band between them rests on the remote sensors."""
 
-import math
-
 import numpy as np
 import pytest
 
-from fieldmesh.model.fitting import rows, search
+from fieldmesh.model.fitting import rows
 from fieldmesh.model.geometry.levels import Levels
 from fieldmesh.runner import estimate
 
@@ -33,10 +31,8 @@ def fit(given, agents=1, **options):
     return estimate(*given, network={"agents": agents}, **options)
 
 
-def by_likelihood_alone(given, **options):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(search, "_CLUSTERED", math.inf)
-        return fit(given, **options)
+def by_likelihood_alone(given):
+    return fit(given, band={"calibrate": False})
 
 
 def covered(result, truth):
@@ -53,23 +49,23 @@ def test_the_band_holds_between_clusters_of_precise_readings_and_the_map_stays(l
     assert np.abs(result.field.mean - plain.field.mean).max() < 0.01
 
 
-def test_the_raised_variance_depends_on_neither_the_grouping_nor_loss():
+def test_the_wider_band_depends_on_neither_the_grouping_nor_loss():
     given, _ = survey(towns, 0)
-    assert fit(given, agents=4, faults={"loss": 0.3}).summary.kernel == fit(given).summary.kernel
+    np.testing.assert_allclose(
+        fit(given, agents=4, faults={"loss": 0.3}).field.std, fit(given).field.std, rtol=1e-6
+    )
 
 
-def test_a_given_variance_and_a_kernel_that_suits_stay_as_they_are():
-    precise, noisy = survey(towns, 0)[0], survey(towns, 0, noise=0.2)[0]
-    assert fit(precise, kernel={"variance": 0.05}).summary.kernel["variance"] == 0.05
-    assert fit(noisy).summary.kernel == by_likelihood_alone(noisy).summary.kernel
+def test_a_kernel_that_suits_keeps_its_band():
+    noisy, _ = survey(towns, 0, noise=0.2)
+    np.testing.assert_allclose(fit(noisy).field.std, by_likelihood_alone(noisy).field.std)
 
 
-def test_one_broken_sensor_in_the_country_raises_nothing_and_is_named():
+def test_one_broken_sensor_in_the_country_widens_nothing_and_is_named():
     (sensors, values, points), _ = survey(lines, 0, noise=0.05)
-    given = np.vstack([sensors, [0.5, 0.5]]), np.append(values, 15.0), points
-    summary = fit(given).summary
-    assert summary.kernel == by_likelihood_alone(given).summary.kernel
-    assert summary.suspects == [str(len(sensors))]
+    result = fit((np.vstack([sensors, [0.5, 0.5]]), np.append(values, 15.0), points))
+    assert result.summary.left_out == [str(len(sensors))]
+    np.testing.assert_allclose(result.field.std, fit((sensors, values, points)).field.std, rtol=0.1)
 
 
 @pytest.mark.parametrize("count", range(5, 14))

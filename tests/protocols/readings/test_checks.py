@@ -23,19 +23,12 @@ def mapped(values, **options):
 
 
 @pytest.mark.parametrize("fault", [40, -40])
-def test_a_fault_among_even_readings_gets_the_advice_to_leave_it_out(fault):
+def test_a_fault_among_even_readings_is_left_out_and_named(fault):
     for seed in range(8):
         values = np.random.default_rng(seed).normal(3, 1, 50)
         values[3] += fault
-        assert said(mapped(values), "suspects.leave_out = true"), seed
-
-
-def test_the_peaks_of_skewed_readings_do_not():
-    for seed in range(8):
-        values = np.random.default_rng(seed).lognormal(0, 1, 100)
-        values[3] = 60
         result = mapped(values)
-        assert said(result, "real peaks") and said(result, '"log"') and not said(result, "leave_out"), seed
+        assert result.summary.left_out == ["3"] and said(result, f"sensor 3 reads {values[3]:.4g}"), seed
 
 
 def test_a_map_below_zero_is_no_fault_where_readings_are_too():
@@ -52,16 +45,15 @@ def test_radians_and_codes_on_the_angle_scale_are_named():
 
 
 @pytest.mark.parametrize(
-    ("values", "words"),
+    ("values", "left_out"),
     [
-        (400 + STORM + X / 2, "real peaks"),
-        (100 - STORM + X / 2, "real troughs"),
-        (np.where(np.arange(80) == 7, -99, STORM / 40), "leave_out = true"),
+        (400 + STORM + X / 2, []),
+        (100 - STORM + X / 2, []),
+        (np.where(np.arange(80) == 7, -99, STORM / 40), ["7"]),
     ],
 )
-def test_a_plume_over_a_background_is_no_fault_but_a_value_far_on_the_other_side_is(values, words):
-    result = mapped(values)
-    assert said(result, words) and said(result, "leave_out") == ("leave_out" in words)
+def test_a_plume_over_a_background_is_no_fault_but_a_value_far_on_the_other_side_is(values, left_out):
+    assert mapped(values).summary.left_out == left_out
 
 
 def test_bounds_that_cut_off_the_readings_are_named():

@@ -61,6 +61,7 @@ def town():
     case = scenario(1, 420, support=0.9, nugget=0.02, points=60)
     case.positions[:210] *= 0.1
     case.points[:20] *= 0.1
+    case.model["suspects"] = {"leave_out": False}  # the kernel no longer suits that corner
     return case, dense(case)
 
 

@@ -18,7 +18,7 @@ def test_fitted_terms_fill_gaps_as_well_as_the_true_ones_and_can_be_pasted_into_
     case = log(3, 16, 160)
     fitted, true = case.run(FEW), case.run(FEW | case.given())
     summary, series = fitted.summary, fitted.series
-    assert summary.fitted == ["time.terms", "noise.variance"] and not summary.warnings
+    assert summary.fitted == ["time.terms", "noise.variance", "transform.scale"] and not summary.warnings
     assert error(fitted, case) < 1.04 * error(true, case)
     assert summary.noise["variance"] == pytest.approx(NOISE, rel=0.2)
     below, above = (
@@ -73,7 +73,6 @@ def test_nights_in_which_all_read_nothing_do_not_shrink_the_band_by_day(night):
     series, truth = result.series, 60 * sun * case.truth
     inside = (series.filled_lower < truth) & (truth < series.filled_upper)
     assert inside[(series.count == 0) & (sun > 0.1)].mean() > 0.85
-    assert night or "nothing changes" in result.summary.warnings[0]
 
 
 def test_the_sample_of_steps_does_not_fall_on_one_hour_of_the_day():

@@ -10,12 +10,12 @@ def test_a_sensor_that_strays_is_named_with_its_span_and_can_be_left_out():
     case = log(6, 16, 100, counts=(1, 2))
     case.value[(case.sensor == 3) & (case.step >= 40) & (case.step < 52)] += 9
     case.value[(case.sensor == 8) & (case.step == 70)] = 1e9
-    result = case.run(FEW | {"suspects": {"leave_out": True}})
+    result = case.run(FEW)
     assert [(stray.sensor, stray.start, stray.end) for stray in result.summary.strays] == [
         ("s3", "2021-03-02T16:00:00Z", "2021-03-03T04:00:00Z"),
         ("s8", "2021-03-03T22:00:00Z", "2021-03-03T23:00:00Z"),
     ]
-    assert result.summary.suspects == ["s3", "s8"] and "s3 from 2021-03-02T16" in result.summary.warnings[-1]
+    assert result.summary.suspects == ["s3", "s8"] and "from 2021-03-02T16" in result.summary.warnings[0]
     assert result.series.strayed.sum() == 13 and np.abs(result.series.filled - case.truth).max() < 2.5
 
 
@@ -23,7 +23,7 @@ def test_a_sensor_that_strays_is_named_with_its_span_and_can_be_left_out():
 def test_a_sensor_that_is_always_far_off_is_suspect_throughout(offset):
     case = log(6, 16, 30, counts=(1,))
     case.value[case.sensor == 5] += offset
-    result = case.run(FEW | {"suspects": {"leave_out": True}})
+    result = case.run(FEW)
     assert result.summary.suspects == result.summary.left_out == ["s5"]
     assert np.abs(result.series.mean[5] - case.truth[5]).max() < 3
 
