@@ -16,14 +16,14 @@ def main():
     command = [sys.executable, "-m", "fieldmesh.runner.cli", "demo"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo, chromium() as browser:
         try:
-            page = browser.new_page(viewport={"width": 1280, "height": 800}, device_scale_factor=1.5)
+            page = browser.new_page(viewport={"width": 1280, "height": 860}, device_scale_factor=1.5)
             page.set_default_timeout(180_000)
             page.goto(demo.stdout.readline().split()[-1])
             for state in ("cut off", "left out"):  # so that the history shows a gateway's absence
                 page.locator("#troubled", has_text=state).wait_for()
             page.locator("#gateways li.bad").wait_for(state="detached")
             page.wait_for_timeout(14_000)
-            page.mouse.move(610, 235)
+            page.mouse.move(640, 250)
             page.wait_for_timeout(300)
             Image.open(io.BytesIO(page.screenshot())).convert("RGB").save(TARGET, optimize=True)
         finally:
