@@ -172,7 +172,11 @@ def test_troubled_sensors_are_named_and_links_are_drawn(visit, mapped, lopsided,
     broken = lopsided | {"value": np.where(np.arange(35) == 17, 60.0, lopsided["value"])}
     agents = {"a": lopsided["sensor"][:21], "b": lopsided["sensor"][21:34], "c": ["s34"]}
     result, _ = mapped(
-        broken, plot=False, network={"agents": agents}, faults={"crash": [{"agent": "c", "at": 0}]}
+        broken,
+        plot=False,
+        suspects={"leave_out": False},
+        network={"agents": agents},
+        faults={"crash": [{"agent": "c", "at": 0}]},
     )
     viewer = visit(written(result, tmp_path))
     assert "s17" in viewer.text("#troubled").partition("suspect:")[2] and "1 cut off:s34" in viewer.text(

@@ -55,7 +55,7 @@ def running(folder, agents, **options):
 
 
 def test_it_follows_a_new_reading_and_shows_a_dead_gateway_and_then_its_own_nodes_end(site, visit):
-    folder, url = site(live={"every": 0.5}, data={"unit": MARKUP})
+    folder, url = site(live={"every": 0.5}, data={"unit": MARKUP}, suspects={"leave_out": False})
     with running(folder, "abc") as (nodes, stop):
         viewer = visit(url)
         page = viewer.page
@@ -176,7 +176,7 @@ def test_it_says_how_each_sensor_errs_and_leaves_a_gap_where_readings_stopped(si
 
 
 def test_it_slides_into_the_past_and_its_charts_outlast_a_restart(site, visit):
-    folder, url = site(live={"every": 0.4})
+    folder, url = site(live={"every": 0.4}, suspects={"leave_out": False})
     with running(folder, "abc") as (nodes, _):
         viewer = visit(url, **PHONE)
         page = viewer.page
