@@ -61,7 +61,10 @@ def _with_notices(fields: Json) -> Json:
 
 # A node's store
 
-_DEFAULTS_UNTIL_RELEASE_2: dict[tuple[str, str], object] = {("transform", "scale"): "linear"}
+_DEFAULTS_UNTIL_RELEASE_2: dict[tuple[str, str], object] = {
+    ("transform", "scale"): "linear",
+    ("suspects", "leave_out"): False,
+}
 
 
 class Notes(Protocol):
@@ -86,10 +89,11 @@ def store_notes(store: Notes, blueprint: Blueprint) -> None:
 
 def _digest_until_release_2(blueprint: Blueprint) -> str:
     """It left out what were defaults then. It spelled 1.5e-05 as 0.000015, and 3e-07 as 3e-7."""
-    content = json.loads(blueprint.canonical())
+    content, settings = json.loads(blueprint.canonical()), blueprint.model.settings.model_dump()
     for (section, key), default in _DEFAULTS_UNTIL_RELEASE_2.items():
         keys = content["model"].pop(section, {})
-        if keys.get(key) == default:
+        keys[key] = settings[section][key]  # also where that is today's default
+        if keys[key] == default:
             del keys[key]
         if keys:
             content["model"][section] = keys

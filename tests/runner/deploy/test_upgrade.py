@@ -92,18 +92,20 @@ async def test_a_site_of_the_first_release_is_deployed_again_with_its_owners_rea
 
 
 @pytest.mark.parametrize(
-    ("variance", "fingerprint"),
+    ("variance", "leave_out", "fingerprint"),
     [
-        (1.5, "ec2c98cb6f6d8681"),
-        (2.5e16, "c0b044d899b2db7b"),
-        (1.25e-05, "c991bb6d0dc15a82"),
-        (3e-07, "27decfd9c482d514"),
-        (1e-12, "48305eeb3419229a"),
+        (1.5, False, "ec2c98cb6f6d8681"),
+        (1.5, True, "31570bbbee1f1ea5"),
+        (2.5e16, False, "c0b044d899b2db7b"),
+        (1.25e-05, False, "c991bb6d0dc15a82"),
+        (3e-07, False, "27decfd9c482d514"),
+        (1e-12, False, "48305eeb3419229a"),
     ],
 )
-def test_what_a_store_filed_under_an_earlier_fingerprint_is_found_under_todays(variance, fingerprint):
+def test_what_a_store_filed_under_an_earlier_fingerprint_is_found_under_todays(variance, leave_out, fingerprint):
     content = json.loads((SAMPLE / "gateway-1" / "network.json").read_text())
     content["model"]["kernel"]["variance"] = variance
+    content["model"]["suspects"]["leave_out"] = leave_out
     content["sensors"][0] = 'é "1e-05"'
     blueprint, note = Blueprint.from_record(BlueprintRecord(**content)), "sensor changes of the others"
     with closing(Store(None)) as store:
