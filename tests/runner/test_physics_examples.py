@@ -150,7 +150,8 @@ def table(result):
 def test_a_fitted_kernel_gives_the_answer_of_that_kernel_given(name):
     fitted = example(name, *SMALL[name], "network.agents=2", "kernel={}")
     kernel = [f"kernel.{key}={value}" for key, value in fitted.summary.kernel.items()]
-    again = example(name, *SMALL[name], ONE_AGENT, *kernel, f"noise.nugget={fitted.summary.noise['nugget']}")
+    as_fitted = [*kernel, f"noise.nugget={fitted.summary.noise['nugget']}", "band.calibrate=true"]
+    again = example(name, *SMALL[name], ONE_AGENT, *as_fitted)
     assert fitted.summary.converged and "kernel.support" in fitted.summary.fitted
     np.testing.assert_allclose(table(fitted), table(again), rtol=1e-6, atol=1e-6)
 
