@@ -64,10 +64,13 @@ def about_range(readings: Histogram) -> list[Notice]:
 
 
 def about_map(settings: TransformSettings, histogram: Sequence[int], mean: Vector) -> list[Notice]:
-    """What only the one who asked can tell, since it has the map's `mean` at its points."""
+    """What only the one who asked can tell, since it has the map's `mean` at its points.
+
+    A floor that was learnt holds the map up. Without one, the readings cannot tell a temperature from an amount.
+    """
     readings, mean = Histogram(settings, np.array(histogram, np.int64)), mean[np.isfinite(mean)]
     if settings.bounds is not None or not readings.total or not readings.all_within(0, np.inf):
         return []
     if below := np.count_nonzero(mean < -1e-9 * mean.max(initial=0)):
-        return [said.below_zero(int(below), len(mean), float(mean.min()), settings.scale)]
+        return [said.below_zero(int(below), len(mean), float(mean.min()))]
     return []

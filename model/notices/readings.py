@@ -29,15 +29,10 @@ def outside_bounds(outside: int, readings: int, low: float, high: float) -> str:
 
 
 @worded
-def below_zero(below: int, points: int, lowest: float, scale: str) -> str:
-    root = (
-        ', and for skewed readings such as rain also transform.scale = "sqrt"'
-        if scale in ("auto", "linear")
-        else ""
-    )
+def below_zero(below: int, points: int, lowest: float) -> str:
     return (
         f"No reading is negative, but the map is at {below:,} of {points:,} points, down to {lowest:.3g}. "
-        f"If the field cannot be below zero, set transform.bounds = [0, inf]{root}."
+        "If the field cannot be below zero, set transform.bounds = [0, inf]."
     )
 
 

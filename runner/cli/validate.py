@@ -79,7 +79,7 @@ def _scores(found: "Validation") -> list[str]:
     lines += [_row(name, map(form.format, columns.values()), note) for name, form, note in rows]
     lines += _rivals(found)
     if skipped := len(found.sensors_not_scored):
-        why = "with no readings" if found.stations else "left out as suspect or needed to determine the mean"
+        why = "with no readings" if found.stations else "left out as faulty or needed to determine the mean"
         lines.append(f"Not scored: {skipped:,} sensor(s), {why}.")
     return lines
 
