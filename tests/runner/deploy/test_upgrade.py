@@ -102,7 +102,9 @@ async def test_a_site_of_the_first_release_is_deployed_again_with_its_owners_rea
         (1e-12, False, "48305eeb3419229a"),
     ],
 )
-def test_what_a_store_filed_under_an_earlier_fingerprint_is_found_under_todays(variance, leave_out, fingerprint):
+def test_what_a_store_filed_under_an_earlier_fingerprint_is_found_under_todays(
+    variance, leave_out, fingerprint
+):
     content = json.loads((SAMPLE / "gateway-1" / "network.json").read_text())
     content["model"]["kernel"]["variance"] = variance
     content["model"]["suspects"]["leave_out"] = leave_out
