@@ -24,7 +24,7 @@ class ExpressionOverTime(Protocol):
         ...
 
 
-class Timed:
+class TimedExpression:
     """An expression that gets t as it gets a covariate. Unless it `changes`, it is worked out once for all steps."""
 
     costly = False

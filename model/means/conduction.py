@@ -31,7 +31,7 @@ _FINE, _ROUGH = Resolution(768, 9_216), Resolution(96, 576)
 _CHUNK = 1 << 18  # pairs of a point and a trial that are evaluated at once
 
 
-class Held(NamedTuple):
+class HeldNodes(NamedTuple):
     """Nodes of the boundary, at which μ is given by a formula."""
 
     formula: str
@@ -43,7 +43,7 @@ def domain_of(settings: MeanSettings, sensors: Sites) -> Domain:
     return Domain.of(settings.domain, sensors, hull=settings.kind == "poisson")
 
 
-class Body:
+class Conductor:
     """The mesh over the domain, with its places as formulas know them. `sensors` are those of the whole roster."""
 
     def __init__(self, settings: MeanSettings, sensors: Sites, resolution: Resolution, jumps: bool) -> None:
@@ -61,7 +61,7 @@ class Body:
         else:
             parts = zip(settings.boundary, elements.rim[:, None], strict=True)
         self.boundary = [
-            Held(text, nodes, self._sites(elements.nodes[nodes]))
+            HeldNodes(text, nodes, self._sites(elements.nodes[nodes]))
             for text, nodes in parts
             if text != INSULATED
         ]
@@ -105,7 +105,7 @@ class SteadyState:
     ) -> None:
         assert settings.source is not None
         jumps = not rough and Formula(settings.source).jumps
-        self._body = body = Body(settings, sensors, _ROUGH if rough else _FINE, jumps)
+        self._body = body = Conductor(settings, sensors, _ROUGH if rough else _FINE, jumps)
         self._source = FormulaExpression("source", settings.source, parameters)
         self._boundary = [FormulaExpression("boundary", part.formula, parameters) for part in body.boundary]
         labels = dict.fromkeys(expression.label for expression in (self._source, *self._boundary))

@@ -15,7 +15,7 @@ from ..arrays import Array, Indices, Matrix, Vector
 from ..errors import InputError
 from ..geometry.sites import Sites
 from ..settings import MeanSettings
-from .conduction import Body, Resolution, domain_of
+from .conduction import Conductor, Resolution, domain_of
 from .elements import eigenpairs
 from .formula import CELLS, TIME, Cells, Formula, Product
 from .nonlinear import Parameters
@@ -61,7 +61,7 @@ class _Modes(NamedTuple):
     coupling: Matrix  # from μ at the held nodes to the forcing of each mode
 
 
-def _find_modes(body: Body, profiles: tuple[Vector, Vector] | None) -> _Modes:
+def _find_modes(body: Conductor, profiles: tuple[Vector, Vector] | None) -> _Modes:
     """`profiles` are those of the diffusivity and the cooling, unless both are even."""
     elements, stiffness = body.elements, body.elements.stiffness()
     density = np.ones(len(body.points)) if profiles is None else 1 / profiles[0]
@@ -97,12 +97,12 @@ class Heat:
         # A source that moves must be worked out at every point for every moment, and so must changing rates.
         moves = any(TIME in product.in_space.names for product in self._sources)
         if rough:
-            body = Body(settings, sensors, _ROUGH, jumps=False)
+            body = Conductor(settings, sensors, _ROUGH, jumps=False)
         elif coefficients.shaping or sensors.geographic or domain_of(settings, sensors).corners:
-            body = Body(settings, sensors, _DENSE, jumps=False)
+            body = Conductor(settings, sensors, _DENSE, jumps=False)
         else:
             jumps = self._initial.jumps or any(product.in_space.jumps for product in self._sources)
-            body = Body(settings, sensors, _FINE, jumps and not moves)
+            body = Conductor(settings, sensors, _FINE, jumps and not moves)
         self._body, self._boundary = body, [Formula(part.formula) for part in body.boundary]
         self._edges = [formula.products(space) for formula in self._boundary]
         self._spans = 1 if rough else _COSTLY_SPANS if moves or coefficients.change else _SPANS
@@ -258,7 +258,7 @@ class _Forcing:
 class _Reader:
     """From states to μ at some sites: each at every one of a column of steps, or each at its own."""
 
-    def __init__(self, body: Body, sites: Sites, steps: Indices) -> None:
+    def __init__(self, body: Conductor, sites: Sites, steps: Indices) -> None:
         self._steps, coordinates = steps, body.domain.coordinates(sites)
         self._nodes, self._weights = body.elements.locate(coordinates)
         self._interpolation = body.elements.interpolation(coordinates)

@@ -15,7 +15,7 @@ from ...model import limits
 from ...model.arrays import Array, Indices, Matrix, Vector, distinct
 from ...model.errors import InputError
 from ...model.layout import Layout
-from ...model.means.changing import ChangingPrior, ExpressionOverTime, Timed
+from ...model.means.changing import ChangingPrior, ExpressionOverTime, TimedExpression
 from ...model.means.least_squares import Search, uncertainty
 from ...model.means.linear import LINEAR_KINDS, LinearPrior
 from ...model.means.nonlinear import Parameters
@@ -91,7 +91,7 @@ def _expression(layout: Layout, model: Model, parameters: Parameters, *, rough: 
     assert time is not None and time.step is not None
     if settings.kind != "heat":
         expression = explicit_expression(layout, model, parameters, rough=rough)
-        return Timed(expression, time.step, changes=model.settings.mean_changes)
+        return TimedExpression(expression, time.step, changes=model.settings.mean_changes)
     from ...model.means.heat import Heat  # 9 MB, which most nodes do without
 
     build = partial(Heat, settings, parameters, layout.roster.sites, time.step, rough=rough)

@@ -25,7 +25,7 @@ class Factor(NamedTuple):
     backward: Array  # P⁻¹Q
 
 
-class Level(NamedTuple):
+class _Level(NamedTuple):
     fronts: list[int]  # that this agent hosts
     blocks: Transfer  # from their children
     up: Transfer
@@ -41,7 +41,7 @@ class Elimination:
         self._scatter = Transfer(net, host[plan.front_of], owner, np.ones_like(owner))
         self._entries_of = dict(runs(plan.entry_front[self._entries.received]))
         self._rows_of = dict(runs(plan.front_of[self._gather.received]))
-        self._levels: list[Level] = []
+        self._levels: list[_Level] = []
         for level in range(plan.level.max() + 1):
             due = (plan.parent >= 0) & (plan.level[plan.parent] == level)
             child, parent, size = (
@@ -51,7 +51,7 @@ class Elimination:
             )
             routes = (child, parent, size**2), (child, parent, size), (parent, child, size)
             hosted = np.flatnonzero((plan.level == level) & (host == net.me)).tolist()
-            self._levels.append(Level(hosted, *(Transfer(net, *route) for route in routes)))
+            self._levels.append(_Level(hosted, *(Transfer(net, *route) for route in routes)))
 
     async def factorise(self, coefficients: Matrix) -> dict[int, Factor]:
         """`coefficients` has a row for each entry of the own equations, and a column for each matrix."""
