@@ -33,11 +33,11 @@ def _coverage(case: str, truth: Mapping[str, float], seeds: int, result_of: Call
     for name, value in truth.items():
         found = np.array([summary.hyperparameters[name] for summary in summaries])
         errors = np.array([summary.standard_errors[name] or np.nan for summary in summaries])
-        covered = int((np.abs(found - value) <= 1.96 * errors).sum())
-        rows.append(
-            [name, value, float(found.mean()), float(found.std()), float(np.nanmedian(errors)), covered]
-        )
-    show(case, ["parameter", "truth", "mean", "scatter", "standard error", f"covered of {seeds}"], rows)
+        covered, unknown = int((np.abs(found - value) <= 1.96 * errors).sum()), int(np.isnan(errors).sum())
+        spread = [float(found.mean()), float(found.std()), float(np.nanmedian(errors))]
+        rows.append([name, value, *spread, covered, unknown])
+    header = ["parameter", "truth", "mean", "scatter", "standard error", f"covered of {seeds}", "with no interval"]
+    show(case, header, rows)
 
 
 def _seeded(config: dict[str, Any], seed: int) -> Result:
