@@ -36,7 +36,15 @@ def _coverage(case: str, truth: Mapping[str, float], seeds: int, result_of: Call
         covered, unknown = int((np.abs(found - value) <= 1.96 * errors).sum()), int(np.isnan(errors).sum())
         spread = [float(found.mean()), float(found.std()), float(np.nanmedian(errors))]
         rows.append([name, value, *spread, covered, unknown])
-    header = ["parameter", "truth", "mean", "scatter", "standard error", f"covered of {seeds}", "with no interval"]
+    header = [
+        "parameter",
+        "truth",
+        "mean",
+        "scatter",
+        "standard error",
+        f"covered of {seeds}",
+        "with no interval",
+    ]
     show(case, header, rows)
 
 

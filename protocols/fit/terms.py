@@ -16,12 +16,12 @@ from scipy.spatial import cKDTree
 
 from ...model.arrays import Array, Indices, Mask, Matrix, Vector
 from ...model.fitting import starts
-from ...model.fitting.guesses import NOISE, Lengths, Unknowns
+from ...model.fitting.guesses import NOISE, Lengths, Unknowns, printed
 from ...model.fitting.likelihood import Blocks, Likelihood
 from ...model.fitting.rows import CELLS
 from ...model.fitting.search import Batch, SearchOverTime
 from ...model.geometry.distances import diameter, shuffled_ranks, spacing
-from ...model.kernels import DAY, FAMILIES
+from ...model.kernels import DAY, FAMILIES, Covariance
 from ...model.layout import Layout
 from ...model.model import Model
 from ...model.notices import model as notices
@@ -91,12 +91,28 @@ async def fit_terms(
     estimated = {"time.terms": any(label for label, _ in start.point), "noise.variance": noise is None}
     said = _notices(timeline, unchanged / max(rows, 1))
     return FittedCovariance(
-        replace(found.covariance, anisotropy=model.settings.kernel.stretch),
+        replace(_restricted(found.covariance, model, len(layout)), anisotropy=model.settings.kernel.stretch),
         [key for key, applies in estimated.items() if applies],
         said if found.converged else [*said, notices.fit_not_converged()],
         hint={},
         converged=found.converged,
     )
+
+
+def _restricted(found: Covariance, model: Model, sensors: int) -> Covariance:
+    """What lasts is seen once at each sensor, and the guess of a mean with p unknowns may have taken p of those.
+
+    So its fitted variances are put on N − p degrees of freedom. Else γ's intervals are too narrow with few sensors.
+    """
+    spent = min(len(model.settings.mean.parameters or ()), sensors / 2)
+    given = {term.variance for term in model.terms().values()}
+    terms = [
+        replace(term, variance=printed(term.variance * sensors / (sensors - spent)))
+        if spent and term.lasting and term.variance not in given
+        else term
+        for term in found.terms
+    ]
+    return replace(found, terms=tuple(terms))
 
 
 async def _variance(net: Neighbourhood, cells: Observations, residual: Vector) -> float:
