@@ -153,7 +153,7 @@ class Report(Record):
     # With [time] on a live node: the sensors that have a cell in the present step, and those cells' averages.
     present_sensors: Integers | None = None
     present_average: Floats | None = None
-    stand_in: Floats | None = None  # where some are censored: the averages that the solver took
+    stand_in: Floats | None = None  # where some are censored: the solver's averages, and their added errors
 
 
 class Answer(Record):

@@ -25,6 +25,7 @@ BARS = 3.5 * 2.0 ** (np.arange(32) / 8)  # the scores that may part outliers fro
 TRUST = 8  # witnesses: as so many the kernel's own variance counts, beside that which they show
 _FALSE, _MOST_FALSE = 0.01, 0.15  # the share of outliers that chance may have made: for each one, and at most
 _CHANCE = 0.02  # that faults stand side by side as an event's sensors do
+_NEXT = 6  # witnesses that stand next to a sensor
 _NEAREST = 10  # among which an outlier's company is counted
 _STUCK, _LIVELY = 24, 0.75  # so many equal cells in a row, while the witnesses change in this share of steps
 _JUMP = 4.0  # times the usual difference between neighbours, by which a whole gateway must be off
@@ -33,13 +34,21 @@ _JUMP = 4.0  # times the usual difference between neighbours, by which a whole g
 def bar(counts: Vector, rows: int, sensors: int) -> float:
     """The lowest of `BARS` beyond which chance explains few of the scores (Benjamini and Hochberg), or infinity.
 
-    A sound network should name nobody. But the more outliers there are, the likelier is a doubtful row one of them.
+    A sound network should name nobody. But the more mild outliers there are, the likelier is a doubtful row one of them.
     """
     freedom = min(TRUST + WITNESSES - 1, max(sensors - 3, 1))
     chance = 2 * rows * stdtr(freedom, -BARS)
     chance[-1] = 0
+    counts = counts - counts[BARS.searchsorted(GROSS)] * (BARS < GROSS)
     passes = chance < np.minimum(_FALSE * counts, _MOST_FALSE) * counts
     return float(BARS[passes.argmax()]) if passes.any() else math.inf
+
+
+def seconded(values: Matrix, usable: Mask, residual: Vector) -> Mask:
+    """The rows with which two of their nearest sound witnesses agree. By a wall, those beyond it are what misleads."""
+    near = slice(1, _NEXT + 1)
+    agree = usable[:, near] & (np.abs(values[:, near] - values[:, :1]) < np.abs(residual)[:, None] / 4)
+    return agree.sum(axis=1) >= 2
 
 
 def events_among(sensors: Indices, signs: Vector, witnesses: Indices, present: int) -> Indices:
@@ -59,6 +68,8 @@ def events_among(sensors: Indices, signs: Vector, witnesses: Indices, present: i
     seldom = company & ((others + 1) / (count + 1) * ways * alike < _CHANCE)
     within = np.logical_or.accumulate(seldom[:, ::-1], axis=1)[:, ::-1]
     seed, member = np.nonzero(company & within)
+    inside = np.isin(np.arange(len(sensors)), [*seed, *place[seed, member]])
+    seed, member = np.nonzero(company & (within | (inside[place] & (rank <= _NEXT))))  # with its rim
     ties = coo_array((np.ones(len(seed)), (seed, place[seed, member])), shape=(len(sensors), len(sensors)))
     group = connected_components(ties, directed=False)[1]
     return np.where(np.bincount(group)[group] > 1, group, -1)

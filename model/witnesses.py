@@ -112,6 +112,12 @@ class Circles:
             variance[rows] = blocks[:, 0, 0] - (weights * across).sum(axis=1)
         return mean, variance
 
+    def one_sidedness(self, sensor: Indices) -> Vector:
+        """From 0 for a sensor in the midst of its witnesses, to 1 for one at the end of a line."""
+        offsets = self._positions[self.members[sensor]] - self._positions[self.members[sensor, :1]]
+        lengths = np.linalg.norm(offsets, axis=2).sum(axis=1)
+        return np.linalg.norm(offsets.sum(axis=1), axis=1) / np.maximum(lengths, 1e-300)
+
     def distances(self) -> Matrix:
         """From each sensor to the members of its circle."""
         return separation(self._positions[self.members], self._positions[self.members[:, :1]])

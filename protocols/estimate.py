@@ -62,7 +62,7 @@ class Estimated:
     solution: Solution
     sensors: Indices  # the places in the roster of those that `observed` names
     observed: Observations  # on the scale
-    stand_in: Vector  # the average that the solver took: another one only where the row is censored
+    stand_in: Matrix  # what the solver took for a censored row: another average, and under it more error
     verdicts: Verdicts
     used: Mask
     fault: Mask
@@ -97,7 +97,7 @@ async def estimate(
         solution=solution,
         sensors=sensors,
         observed=epoch.rows,
-        stand_in=epoch.solved.average,
+        stand_in=np.array([epoch.solved.average, epoch.solved.error - epoch.rows.error]),
         verdicts=epoch.verdicts,
         used=epoch.used,
         fault=epoch.fault,

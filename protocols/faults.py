@@ -106,7 +106,7 @@ class Test:
             tally = await net.sum_parts(_Tally(beyond.sum(axis=0), beyond[~out].sum(axis=0), int(moved)))
             bar = outliers.bar(np.round(tally.beyond), rows, len(net.layout))
             # Where outliers are many, milder ones hide behind the roughness that they add. So the doubted wait too.
-            many = round(tally.beyond[0]) > _MANY * rows
+            many = round(tally.beyond[0]) > max(_MANY * rows, 2)
             changes = round(tally.moved if many else tally.new[bar <= BARS].max(initial=0))
             if not left or changes <= _SETTLED * rows:
                 found = replace(found, outlier=size > bar, of_gateway=of_gateway)
@@ -125,7 +125,8 @@ class Test:
     async def _scores(self, values: Matrix, usable: Mask, kernel: RoughKernel) -> Verdicts:
         """Where the witnesses disagree among themselves, as at a wall or in hills, a row may be that much further out.
 
-        Of the witnesses that wait outside, those on the other side count too, and twice: an event has only one side.
+        Of the witnesses that wait outside, those on the other side stand for all: an event has only one side. The
+        worst does not count, for it may be a fault.
         """
         panel, witnesses = self.panel, usable[:, 1:].sum(axis=1)
         (residual,), (variance,) = panel.circles.residuals([kernel], panel.sensor, usable, values)
@@ -134,8 +135,10 @@ class Test:
         rows, score = np.flatnonzero(np.abs(standard) > _ASIDE), standard.copy()
         roughness = panel.circles.roughness(kernel, panel.sensor[rows], usable[rows], values[rows])
         outside = (await panel.around(standard.clip(-GROSS, GROSS) * ~usable[:, 0]))[rows, 1:]
-        roughness += 2 * np.square(outside * (outside * standard[rows, None] < 0)).sum(axis=1)
+        opposed = np.square(outside * (outside * standard[rows, None] < 0))
+        roughness += 3 * (opposed.sum(axis=1) - opposed.max(axis=1, initial=0))
         score[rows] /= np.sqrt(np.maximum((TRUST + roughness) / (TRUST + witnesses[rows] - 1), 1))
+        score[rows] *= ~outliers.seconded(values[rows], usable[rows], residual[rows])
         return replace(Verdicts.sound(len(score)), residual=residual, standard=standard, score=score)
 
 

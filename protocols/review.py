@@ -21,7 +21,7 @@ from .witnesses import Panel, Witnesses
 
 _PILED, _PILED_SHARE = 3, 0.02  # readings of exactly zero, from which on zero is a floor
 _PLAUSIBLE = 0.1  # of the readings: so many that a scale does not admit may still all be faults
-_LINEAR = 4.0  # times the price of a parameter: what a curved scale must gain
+_LINEAR = 6.0  # times the price of a parameter: what a curved scale must gain
 _SWEEPS = 4  # of expectation propagation
 
 

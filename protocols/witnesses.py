@@ -105,10 +105,11 @@ class Panel:
         return (values[..., 0] - median) * (present.sum(axis=1) >= FEWEST_WITNESSES)
 
     def far(self, values: Matrix, difference: Vector, size: float) -> Mask:
-        """The rows far `from_median`: beside the usual `size`, and beside their witnesses, who may be on a slope."""
+        """The rows far `from_median`: beside the usual `size`, and beside the slope that they may stand at the end of."""
         far = np.abs(difference) > DOUBT * size
         spread = np.abs(values[far, 1:] - (values[far, 0] - difference[far])[:, None])
-        far[far] = np.abs(difference[far]) > DOUBT * median_present(spread, self.present[far, 1:])
+        slope = median_present(spread, self.present[far, 1:]) * self.circles.one_sidedness(self.sensor[far])
+        far[far] = np.abs(difference[far]) > DOUBT * slope
         return far
 
     async def usual_sizes(self, differences: Sequence[Vector]) -> Vector:

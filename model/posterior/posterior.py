@@ -237,9 +237,15 @@ class Band:
 
 
 def widened(kind: type[AtPoints | AtSensors | AtCells], packed: Array, spread: Array) -> Array:
-    """With each std times its factor."""
+    """With each std times its factor. Where readings stray more than usual, that may all be the field's doing."""
     stds = np.array(["std" in field.name for field in fields(kind)])
-    return packed * np.where(stds, spread[..., None], 1)
+    found = packed * np.where(stds, spread[..., None], 1)
+    if kind is AtPoints:
+        plain, wide = (AtPoints(*np.moveaxis(each, -1, 0)) for each in (packed, found))
+        excess = np.maximum(np.square(spread) - 1, 0) * (np.square(plain.std_reading) - np.square(plain.std))
+        for std in (wide.std, wide.std_plugin):
+            std[:] = np.sqrt(np.square(std) + np.maximum(excess, 0))
+    return found
 
 
 class _Widened(NamedTuple):

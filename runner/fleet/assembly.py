@@ -167,7 +167,8 @@ class _Assembly:
             east = east + self._in_own_tile("east_z", east_z) * loo_variance
             loo_mean, loo_std = direction(north, east), turning(loo_std, np.hypot(north, east))
         else:
-            solved = np.where(np.isnan(stand_in := self._reported("stand_in")), average, stand_in)
+            solved, added = self._stand_ins()
+            loo_std = np.sqrt(np.maximum(loo_variance - added, 0))
             loo_mean = solved + self._in_own_tile("local_z", z) * loo_variance
         error = np.nan_to_num(self._reported("error"))  # an agent whose readings have none reports none
         return SensorTable(
@@ -271,6 +272,14 @@ class _Assembly:
             name: np.where(found.steps >= fewest, getattr(found, name), np.nan)
             for name, fewest in _FEWEST_STEPS.items()
         }
+
+    def _stand_ins(self) -> Array:
+        """The averages that the solver took, and the variance that it added to them for being censored."""
+        parts = [
+            np.array([report.average, 0 * report.average]) if report.stand_in is None else report.stand_in
+            for report in self._reports
+        ]
+        return np.hstack(parts)[:, self._order]
 
     def _in_own_tile(self, name: str, z: Vector) -> Vector:
         """In the neighbour form a sensor's precision is that of its tile, and so is the z that goes with it."""
