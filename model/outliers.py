@@ -34,7 +34,7 @@ _JUMP = 4.0  # times the usual difference between neighbours, by which a whole g
 def bar(counts: Vector, rows: int, sensors: int) -> float:
     """The lowest of `BARS` beyond which chance explains few of the scores (Benjamini and Hochberg), or infinity.
 
-    A sound network should name nobody. But the more mild outliers there are, the likelier is a doubtful row one of them.
+    A sound network should name nobody. But the more mild outliers there are, the likelier is a doubtful row one.
     """
     freedom = min(TRUST + WITNESSES - 1, max(sensors - 3, 1))
     chance = 2 * rows * stdtr(freedom, -BARS)

@@ -105,7 +105,7 @@ class Panel:
         return (values[..., 0] - median) * (present.sum(axis=1) >= FEWEST_WITNESSES)
 
     def far(self, values: Matrix, difference: Vector, size: float) -> Mask:
-        """The rows far `from_median`: beside the usual `size`, and beside the slope that they may stand at the end of."""
+        """The rows far `from_median`: beside the usual `size`, and beside a slope at whose end they may stand."""
         far = np.abs(difference) > DOUBT * size
         spread = np.abs(values[far, 1:] - (values[far, 0] - difference[far])[:, None])
         slope = median_present(spread, self.present[far, 1:]) * self.circles.one_sidedness(self.sensor[far])

@@ -8,7 +8,7 @@ from fieldmesh.model import limits
 ROOT = Path(__file__).parent.parent
 LAYERS = ["model", "protocols", "transport", "agents", "views", "files", "runner"]
 SOURCE = [path for layer in LAYERS for path in sorted((ROOT / layer).rglob("*.py"))]
-PAGES = [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").rglob("*.md")]
 
 
 def test_the_docs_give_every_limit():
