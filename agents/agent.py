@@ -16,7 +16,9 @@ from ..protocols.estimate import Solution
 from ..protocols.log import Log
 from ..protocols.messages import (
     Failure,
+    Halt,
     Inventory,
+    Letter,
     Message,
     News,
     Owned,
@@ -34,8 +36,10 @@ from ..protocols.queries import box_of, reply
 from .answers import answer, estimate_from, report
 from .blueprint import Blueprint
 from .events import (
+    Alarm,
     Ask,
     Checkpoint,
+    Deadline,
     Delivery,
     Epoch,
     Event,
@@ -147,6 +151,13 @@ class Agent:
             case Ask():
                 self._asks[event.request] = event
                 self._take_up(event)
+            case Alarm() if event.epoch == self._mailbox.epoch:
+                self._mailbox.post.rung = max(self._mailbox.post.rung, event.number)
+                self._resume(0)
+            case Deadline() if not self._mailbox.post.timed:
+                self._mailbox.post.stalled = True
+                self._resume(0)
+                self._mailbox.post.stalled = False
             case _:
                 pass
 
@@ -183,7 +194,10 @@ class Agent:
     def _deliver(self, peer: int, message: Message) -> None:
         if peer not in self._linked:
             raise PeerError("the roster has no link to this peer")
-        if type(message) is Share or isinstance(message, Step):  # the first test is the quicker
+        if type(message) is Letter:
+            if message.epoch == self._mailbox.epoch:
+                self._receive((peer,), message)
+        elif type(message) is Share or isinstance(message, Step):  # the first test is the quicker
             if message.epoch == self._mailbox.epoch and self._mailbox.put(message.step, peer, message):
                 self._resume(0)
         elif isinstance(message, Relay):
@@ -196,6 +210,10 @@ class Agent:
         elif message.epoch == self._mailbox.epoch:
             if isinstance(message, Failure):
                 self._fail(message)
+            elif isinstance(message, Halt):
+                if self._mailbox.post.take_halt(message):
+                    self._tell_peers(message, but={peer})
+                    self._resume(0)
             else:
                 self._receive((peer,), message)
 
@@ -212,6 +230,10 @@ class Agent:
             self._receive(trail, relay.message)
 
     def _receive(self, trail: Route, message: Routed) -> None:
+        if isinstance(message, Letter):
+            self._mailbox.post.put(trail[0], message)
+            self._resume(0)
+            return
         if isinstance(message, ZQuery):
             self._reply(message, trail[::-1])
             return

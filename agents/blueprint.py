@@ -63,6 +63,14 @@ class BlueprintRecord(Record):
         return self
 
 
+def check_algorithm(model: Model, consensus: Consensus) -> None:
+    """Refuse a `solver.algorithm` that is unknown, or cannot serve the model."""
+    if not model.settings.solver.direct:
+        from ..protocols.algorithms.running import algorithm_of  # which most nodes do without
+
+        algorithm_of(model, consensus)
+
+
 class Blueprint:
     """The roster, the model, the kind of sum, and the length of the window in seconds (None: all readings).
 
@@ -95,6 +103,7 @@ class Blueprint:
         roster = Roster(record.sensors, sites, record.agents, record.owner, record.links.reshape(-1, 2))
         model = Model(record.model, plugins or {})
         model.check(sites)
+        check_algorithm(model, record.consensus)
         return cls(roster, model, record.consensus, record.window, record.keys)
 
     def record(self) -> BlueprintRecord:

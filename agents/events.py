@@ -10,7 +10,7 @@ from ..model.outliers import FieldEvent
 from ..model.schema import Floats, Integers, Record
 from ..model.settings import TransformSettings
 from ..protocols.messages import Amendment, Count, Failure, Message, News, SensorChange, Summaries
-from ..protocols.network.mailbox import Progress, Send
+from ..protocols.network.mailbox import Iterate, Progress, Send, SetAlarm
 
 
 def _none() -> Integers:
@@ -44,6 +44,13 @@ class Timer(Record):
     """Due a short while after `Agent.unsettled` turns true. The pause lets news of one fault travel together."""
 
 
+class Alarm(Record):
+    """The time of a `SetAlarm` is up."""
+
+    epoch: Count
+    number: Count
+
+
 class Renew(Record):
     """Have the whole network estimate again, on readings with as_of − window ≤ time < as_of."""
 
@@ -55,7 +62,7 @@ class Poll(Renew):
 
 
 class Deadline(Record):
-    """With `share`: stop waiting for the others' records of this window."""
+    """Stop waiting: with `share` for the others' records of this window, and else in an algorithm that is stuck."""
 
 
 class Amend(Record):
@@ -230,9 +237,11 @@ class Checkpoint(Record):
     sharing: SharingState | None = None  # then it stands for all but `asks`
 
 
-Event: TypeAlias = Observe | Delivery | LinkChange | Timer | Renew | Ask | Poll | Deadline | Amend
+Event: TypeAlias = Observe | Delivery | LinkChange | Timer | Renew | Ask | Poll | Deadline | Amend | Alarm
 Outcome: TypeAlias = Report | Failure
-Output: TypeAlias = Send | Progress | Epoch | Report | Failure | Answer | Refusal | Amended
+Output: TypeAlias = (
+    Send | Progress | Epoch | Report | Failure | Answer | Refusal | Amended | SetAlarm | Iterate
+)
 
 
 class Handler(Protocol):

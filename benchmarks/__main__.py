@@ -15,6 +15,7 @@ _SCRIPTS = {
     for module in (
         *("maps.fitting", "maps.layouts", "maps.fitted_cost", "maps.poisson", "maps.plate", "maps.areas"),
         *("maps.over_time", "maps.span", "network.traces", "network.traffic", "network.idle_node"),
+        *("network.optimisers", "network.frameworks"),
         *("network.roster", "network.soak", "network.burst", "network.history"),
         *("maps.physics", "reading", "web.page", "web.load"),
     )

@@ -262,6 +262,12 @@ class SolverSettings(Section):
     steps: AtLeastOne = 100  # of Levenberg-Marquardt
     starts: Annotated[AtLeastOne, Field(le=1000)] | None = None
     method: Literal["auto", "exact", "neighbours"] = "auto"
+    algorithm: str = "direct"  # or one in protocols/algorithms, or a plug-in
+    rounds: AtLeastOne = 20_000  # of such an algorithm, at each agent
+
+    @property
+    def direct(self) -> bool:
+        return self.algorithm == "direct"
 
 
 class SuspectSettings(Section):

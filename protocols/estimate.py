@@ -204,6 +204,10 @@ class _Epoch:
             )
             if len(net.layout) < len(self._net.layout):
                 calibration = await with_strays(self._net, calibration, self.verdicts.score[~self.used])
+        if not self._model.settings.solver.direct:
+            from .algorithms.running import run_algorithm  # which most nodes do without
+
+            mean, self.rounds = await run_algorithm(net, self._model, system, mean, average)
         if system.method == "exact":
             parts = SensorParts(mean.z, system.noise, mean.weights, mean.carried)
         else:

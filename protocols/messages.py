@@ -4,7 +4,7 @@ Agents are named by their place in the roster. Sensors are named by their place 
 the epoch.
 """
 
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, Any, Literal, TypeAlias
 
 from pydantic import Field
 
@@ -60,7 +60,26 @@ class ZReply(Record):
     values: Floats
 
 
-Routed: TypeAlias = Share | ZQuery | ZReply
+class Letter(Record):
+    """A message of an algorithm. `name` is that of its class, which the receiver must have been given."""
+
+    kind: Literal["Letter"] = "Letter"
+    epoch: Count
+    reliable: bool
+    name: Annotated[str, Field(max_length=200)]
+    fields: dict[str, Any]
+    arrays: dict[str, Floats]  # those of its fields that are
+
+
+class Halt(Record):
+    """An agent has ended the algorithm for all, or else has used up its own rounds."""
+
+    kind: Literal["Halt"] = "Halt"
+    epoch: Count
+    converged: bool
+
+
+Routed: TypeAlias = Letter | Share | ZQuery | ZReply
 
 
 class Relay(Record):
@@ -172,4 +191,6 @@ class Inventory(Record):
 
 Owned: TypeAlias = Amendment | Summaries
 # The order gives each its tag on the wire: only append.
-Message: TypeAlias = Share | Partial | Members | ZQuery | ZReply | Relay | News | Failure | Owned | Inventory
+Message: TypeAlias = (
+    Share | Partial | Members | ZQuery | ZReply | Relay | News | Failure | Owned | Inventory | Letter | Halt
+)

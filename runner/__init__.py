@@ -9,23 +9,29 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .api import estimate, estimate_async, run, run_async, validate, validate_async
+    from .lab.study import study
+    from .lab.tables import Study
     from .result import Result, SensorTable, Summary
 
 __all__ = [
     "Result",
     "SensorTable",
+    "Study",
     "Summary",
     "estimate",
     "estimate_async",
     "run",
     "run_async",
+    "study",
     "validate",
     "validate_async",
 ]
+_MODULES = {"study": ".lab.study", "Study": ".lab.tables"}
 
 
 def __getattr__(name: str) -> object:
     # Loaded on first use, so that `fieldmesh --help` needs no numpy.
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(".result" if name[0].isupper() else ".api", __name__), name)
+    module = _MODULES.get(name, ".result" if name[0].isupper() else ".api")
+    return getattr(import_module(module, __name__), name)

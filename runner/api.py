@@ -60,6 +60,7 @@ class Options(Sections, total=False):
     name: str
     unit: str
     crs: Any
+    output: Keys
     trace: AnyPath
 
 

@@ -25,7 +25,15 @@ from .network import NetworkSettings
 from .predict.grids import PredictSettings
 
 VERSION = 1
-_PATH_KEYS = ("data.readings", "data.sensors", "predict.points", "predict.mask", "predict.areas", "web.plan")
+_PATH_KEYS = (
+    "data.readings",
+    "data.sensors",
+    "predict.points",
+    "predict.mask",
+    "predict.areas",
+    "web.plan",
+    "network.links",
+)
 
 
 class RunConfig(ModelSettings):
@@ -46,11 +54,21 @@ class RunConfig(ModelSettings):
     def _sections_agree(self) -> Self:
         if self.data is not None and self.synthetic is not None:
             raise ValueError("give [data] or [synthetic], not both.")
+        if self.synthetic is not None and self.synthetic.truth == "kernel" and self.predict.rasters:
+            raise ValueError(
+                'synthetic.truth = "kernel" is drawn for all sensors, and predict.rasters may skip some.'
+            )
         if self.faults.any and self.network.transport != "memory":
             raise ValueError(
                 '[faults] are injected by the simulator, so they need network.transport = "memory".'
             )
         return self
+
+    def input_files(self) -> list[str]:
+        """The names of the tables and rasters that a run reads. They may be globs."""
+        data, links = self.data, self.network.links
+        named = [*(data.readings if data else ()), data and data.sensors, *self.predict.files(), links]
+        return [name for name in named if isinstance(name, str) and name]
 
     def model(self) -> ModelSettings:
         """The part that agents must agree on."""
@@ -134,6 +152,12 @@ def _apply(given: dict[str, Any], override: str, base: Path) -> None:
         and not glob.glob(value, root_dir=base)
     ):
         given[name] = str(Path(value).absolute())
+
+
+def values_of(text: str) -> list[object]:
+    """Values with commas between, each as `--set` takes it."""
+    whole = _value(f"[{text}]")
+    return whole if isinstance(whole, list) else [_value(part.strip()) for part in text.split(",")]
 
 
 def _value(text: str) -> object:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..agents.blueprint import Blueprint
+from ..agents.blueprint import Blueprint, check_algorithm
 from ..agents.events import Observe
 from ..agents.plugins import load_plugins
 from ..files.crs import settled_system
@@ -62,7 +62,7 @@ def prepare(
 
     Bare sites are asked as they are, whatever `[predict]` says.
     """
-    data = load_data(config) if data is None else data
+    data = load_data(config, plugins) if data is None else data
     if not len(data.value):
         raise InputError(f"{config.source}: there are no readings to estimate from. Give data.readings.")
     config, data = _with_system(config, data)
@@ -72,6 +72,11 @@ def prepare(
     config, data = settle_scale(config, data)
     blueprint = build_blueprint(config, data, plugins=plugins)
     require_admitted(config, data)
+    if config.settings.output.convergence:
+        from .lab.convergence import check_convergence
+
+        with config.blamed():
+            check_convergence(blueprint)
     chosen = _places(config, data, points, times, stepped)
     return Job(
         config,
@@ -117,11 +122,11 @@ def _places(
 
 def check_outputs(job: Job, out: Path) -> None:
     """Refuse, before the run, output that could not be written or would replace an input."""
-    config, data = job.config, job.config.settings.data
+    config = job.config
     check_output(config.settings.output, job.points, job.grid, job.steps if job.times is None else None)
     job.backdrop()
-    named = [*(data.readings if data else ()), data and data.sensors, *config.settings.predict.files()]
-    inputs = find_files([name for name in named if name and name not in config.held], config.base).values()
+    named = config.settings.input_files()
+    inputs = find_files([name for name in named if name not in config.held], config.base).values()
     targets = [out / "field.csv", out / "sensors.csv"]
     if config.settings.time:
         targets.append(out / "series.csv")
@@ -132,13 +137,18 @@ def check_outputs(job: Job, out: Path) -> None:
             raise InputError(
                 f"{target} is an input, and the result would replace it. Choose another folder with --out."
             )
+    check_folder(out)
+
+
+def check_folder(out: Path) -> None:
+    """Refuse a folder that could not be written."""
     nearest = next(folder for folder in (out, *out.absolute().parents) if os.path.exists(folder))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         cause = "is read-only" if nearest.is_dir() else "is a file"
         raise InputError(f"{out} cannot be written: {nearest} {cause}. Choose another folder with --out.")
 
 
-def load_data(config: Config) -> Dataset:
+def load_data(config: Config, plugins: Mapping[str, object] | None = None) -> Dataset:
     settings = config.settings
     if settings.data is not None:
         from ..files.inputs.readings import load_dataset  # only a run that reads a table loads Arrow
@@ -156,7 +166,7 @@ def load_data(config: Config) -> Dataset:
         raise InputError(f"{config.source}: data.readings is required, or else a [synthetic] section.")
     else:
         with config.blamed():
-            data = generate(settings.synthetic, settings.seed, settings.noise.variance)
+            data = generate(settings.synthetic, _model(config, plugins))
     return with_rasters(config, data)
 
 
@@ -165,9 +175,15 @@ def build_blueprint(
 ) -> Blueprint:
     settings = config.settings
     with config.blamed():
-        model = Model(settings.model(), {**load_plugins(settings.plugins, config.base), **(plugins or {})})
-        roster = build_roster(data.ids, data.sites, model, settings.network)
+        model = _model(config, plugins)
+        check_algorithm(model, settings.network.consensus)
+        roster = build_roster(data.ids, data.sites, model, settings.network, config.base)
     return Blueprint(roster, model, settings.network.consensus, window)
+
+
+def _model(config: Config, plugins: Mapping[str, object] | None) -> Model:
+    settings = config.settings
+    return Model(settings.model(), {**load_plugins(settings.plugins, config.base), **(plugins or {})})
 
 
 def _deal(blueprint: Blueprint, data: Dataset) -> dict[int, Observe]:

@@ -27,7 +27,6 @@ from ..transport.memory import AgentId
 PER_SENSOR_UP_TO = 2_000
 _ALL_LINKED = 8  # sharing agents. Then no record needs passing on, and no agent depends on another.
 _GROUP_SIZE = 20_000
-_HERE = Path()
 _Count = Annotated[StrictInt, Field(ge=1)]
 
 
@@ -61,7 +60,7 @@ class NetworkSettings(Section):
 
 
 def build_roster(
-    ids: tuple[str, ...], sites: Sites, model: Model, network: NetworkSettings, base: Path = _HERE
+    ids: tuple[str, ...], sites: Sites, model: Model, network: NetworkSettings, base: Path
 ) -> Roster:
     """`base` is the folder that the path of a file of links starts from."""
     limits.require(len(ids), limits.SENSORS, "sensors", "Split the region, or average nearby sensors.")

@@ -64,6 +64,9 @@ class Summary(Record):
     transform: dict[str, Any] = {}  # noqa: RUF012  (the [transform] section that was used)
     events: list[FieldEvent] = []  # noqa: RUF012
     calibrated: bool = False  # whether the band was held to the sensors' errors
+    seconds: float | None = None  # on the virtual clock
+    rmse: float | None = None  # this and the coverage are against a generated truth
+    coverage: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,9 +128,13 @@ class Result:
     view: "Callable[[Result], str] | None" = None  # makes the HTML that a notebook shows
     roster: Roster | None = None  # this and the model, with the scale that was used, are for pictures
     model: ModelSettings | None = None
+    truth: Vector | None = None  # of generated readings, for each row of the field
+    convergence: dict[str, Any] | None = None  # the columns of convergence.csv
 
     def to_frame(self, table: str = "field") -> "pandas.DataFrame":
-        """The table of field.csv, or that of "sensors", "series" or "areas". Times are in UTC."""
+        """The table of field.csv, or that of "sensors", "series", "areas" or "convergence". Times are in UTC."""
+        if table == "convergence" and self.convergence is not None:
+            return as_frame(self.convergence)
         tables = {"field": self.field, "sensors": self.sensors, "series": self.series, "areas": self.areas}
         if (found := tables.get(table)) is None:
             made = ", ".join(name for name, one in tables.items() if one is not None)

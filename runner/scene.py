@@ -63,7 +63,7 @@ def scene_of(result: Result) -> Scene:
         roster=result.roster,
         series=_series(result, marks),
         readings=(data.sensor, data.value) if data and on_a_line else None,
-        truth=data and data.truth,
+        truth=result.truth,
     )
 
 

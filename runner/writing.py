@@ -25,6 +25,12 @@ def write_result(
         written.append(write_table(out / "series.csv", result.series.columns()))
     if result.areas is not None:
         written.append(write_table(out / "areas.csv", result.areas.columns()))
+    if result.convergence is not None:
+        written.append(write_table(out / "convergence.csv", result.convergence))
+        if plot:
+            from .lab.plots import plot_convergence
+
+            written += plot_convergence(result.convergence, out / "convergence")
     if plot:
         written += write_views(result, out, backdrop)
     if settings.formats:

@@ -122,7 +122,9 @@ PUBLIC = {
     "fieldmesh.model": "ExplicitMean FieldmeshError ImplicitMean InputError KernelFamily LimitError RunError",
     "fieldmesh.model.errors": "FieldmeshError InputError LimitError RunError",
     "fieldmesh.model.limits": "SENSORS AGENTS POINTS",
-    "fieldmesh.runner": "Result SensorTable Summary estimate estimate_async run run_async validate validate_async",
+    "fieldmesh.protocols": "Algorithm Floats Message Participant",
+    "fieldmesh.runner": "Result SensorTable Summary estimate estimate_async run run_async validate validate_async "
+    "Study study",
     "fieldmesh.runner.cli": "main",
     "fieldmesh.runner.deploy": "deploy node_setup",
 }

@@ -83,6 +83,7 @@ class Traffic:
     messages: int = 0
     bytes: int = 0
     retransmissions: int = 0
+    seconds: float | None = None  # on the virtual clock, when the last agent had its estimate
 
 
 class MemoryNetwork(Generic[T]):

@@ -318,9 +318,7 @@ def _draw_field(axes: "Axes", scene: Scene, rows: Indices) -> None:
     for bound in (field.lower, field.upper):
         axes.plot(x, bound[rows], color="m", linewidth=0.7, marker=marker and "_")
     if scene.truth is not None:
-        axes.plot(
-            x, scene.truth(field.points[rows]), ":", color="tab:red", linewidth=2, zorder=3, label="truth"
-        )
+        axes.plot(x, scene.truth[rows], ":", color="tab:red", linewidth=2, zorder=3, label="truth")
     axes.plot(x, field.prior_mean[rows], "--", color="tab:blue", linewidth=1.4, label="prior mean (ML)")
     axes.plot(x, field.mean[rows], color="tab:green", linewidth=2, marker=marker, label="estimate (MAP)")
 

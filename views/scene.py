@@ -1,7 +1,7 @@
 """All that a picture or a page shows, whether it comes from a run or from a live node."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, Literal, NamedTuple, Self
@@ -107,7 +107,7 @@ class Scene:
     roster: Roster | None = None  # for the links
     series: TimeSeries | None = None
     readings: tuple[Indices, Vector] | None = None  # single ones, each with its row of `marks`
-    truth: Callable[[Sites], Vector] | None = None
+    truth: Vector | None = None  # for each row of the field
     live: bool = False  # then the agents are gateways
     past: float | None = None  # on a node: the time that was asked for, if it is not the present
     present: float | None = None  # on a node with [time]: the step that the readings in `marks` are of

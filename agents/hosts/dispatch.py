@@ -1,8 +1,8 @@
 """The one place where an agent's outputs are told apart. Every host is a `Dispatcher`."""
 
 from ...protocols.messages import Failure
-from ...protocols.network.mailbox import Progress, Send
-from ..events import Amended, Answer, Epoch, Outcome, Output, Refusal, Report
+from ...protocols.network.mailbox import ALGORITHM, Iterate, Progress, Send, SetAlarm
+from ..events import Alarm, Amended, Answer, Epoch, Outcome, Output, Refusal, Report
 
 
 class Results:
@@ -12,6 +12,7 @@ class Results:
         self.outcomes: dict[int, Outcome] = {}
         self.answers: dict[int, Answer | Refusal] = {}
         self.progress: Progress | None = None
+        self.rounds = 0  # the longest chain of messages that any has waited for
 
     def epoch(self, agent: int) -> int:
         outcome = self.outcomes[agent]
@@ -29,6 +30,11 @@ class Dispatcher:
             self.on_send(agent, output)
         elif isinstance(output, Progress):
             self.results.progress = output
+            self.results.rounds = max(self.results.rounds, output.round)
+        elif isinstance(output, Iterate):
+            self.results.progress = Progress(ALGORITHM, 0, output.round, None)
+        elif isinstance(output, SetAlarm):
+            self.on_alarm(agent, Alarm(epoch=output.epoch, number=output.number), output.seconds)
         elif isinstance(output, Epoch):
             self.on_epoch(agent, output)
         elif isinstance(output, Report | Failure):
@@ -39,6 +45,8 @@ class Dispatcher:
             self.on_answer(agent, output)
 
     def on_send(self, agent: int, output: Send) -> None: ...
+
+    def on_alarm(self, agent: int, alarm: Alarm, seconds: float) -> None: ...
 
     def on_roster(self, agent: int, output: Amended) -> None: ...
 

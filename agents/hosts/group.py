@@ -1,9 +1,12 @@
 """The agents of one process of a run. Messages among them stay inside, and the others leave in bundles."""
 
+import heapq
+import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Protocol, TypeAlias, cast
 
 import msgpack
@@ -12,6 +15,7 @@ from ...protocols.network.mailbox import Send
 from ...transport import wire
 from ..blueprint import Blueprint
 from ..events import (
+    Alarm,
     Answer,
     Deadline,
     Delivery,
@@ -26,6 +30,7 @@ from ..events import (
 )
 from ..kinds import AnyAgent, new_agent
 from .dispatch import Dispatcher
+from .iterates import IterateLog
 
 Shown: TypeAlias = Epoch | Outcome | Answer | Refusal
 Wrap: TypeAlias = Callable[[AnyAgent], Handler]
@@ -60,11 +65,18 @@ class Group(Dispatcher):
     """`home` has the process of each agent. Any thread may call `later`, and one thread calls `work`."""
 
     def __init__(
-        self, blueprint: Blueprint, home: list[int], me: int, links: ProcessLinks, wrap: Wrap | None
+        self,
+        blueprint: Blueprint,
+        home: list[int],
+        me: int,
+        links: ProcessLinks,
+        wrap: Wrap | None,
+        iterates: bool,
     ) -> None:
         super().__init__()
         self.shown: list[tuple[int, Shown]] = []  # for the runner to take
         self.messages = self.bytes = 0
+        self.logs: list[IterateLog] = []
         self.working = False
         self._shares = blueprint.consensus == "share"
         self._neighbours = blueprint.roster.neighbours
@@ -73,10 +85,15 @@ class Group(Dispatcher):
         self._lost: set[int] = set()
         self._bundles: defaultdict[int, list[tuple[int, list[int], bytes]]] = defaultdict(list)
         self._bundled = 0
+        self._alarms: dict[int, Alarm] = {}
+        self._due: list[tuple[float, int, int]] = []  # a heap: when, for which agent, and its alarm's number
         self._agents: dict[int, Handler] = {}
         for index in (index for index, process in enumerate(home) if process == me):
             agent = new_agent(blueprint, index, outbox=_Unbuffered(partial(self.dispatch, index)))
             self._agents[index] = agent if wrap is None else wrap(agent)
+            if iterates:
+                self.logs.append(log := IterateLog(self._agents[index], index, time.monotonic))
+                self._agents[index] = log
         self._timed = set(self._agents)  # those with a Timer on its way
 
     def start(self, readings: Sequence[tuple[int, Event]]) -> None:
@@ -89,13 +106,36 @@ class Group(Dispatcher):
 
     def work(self) -> None:
         """Wait for a task, and do it. Where bundles are dear, all that wait now are done first."""
-        task, self.working = self._tasks.get(), True
+        task, self.working = self._next_task(), True
         waiting = 0 if self._links.cheap else self._tasks.qsize()
         task()
         for _ in range(waiting):
             self._tasks.get()()
         self._flush()
         self.working = False
+
+    @property
+    def waits_for_an_alarm(self) -> bool:
+        return bool(self._alarms)
+
+    def _next_task(self) -> Callable[[], None]:
+        """An alarm rings behind what has come before it, so a busy process does not take its peers for silent."""
+        while True:
+            while self._due and self._due[0][0] <= time.monotonic():
+                _, agent, number = heapq.heappop(self._due)
+                if agent in self._alarms and self._alarms[agent].number == number:
+                    self.later(self.give, [agent], self._alarms.pop(agent))
+            with suppress(Empty):
+                return self._tasks.get(
+                    timeout=max(self._due[0][0] - time.monotonic(), 0) if self._due else None
+                )
+
+    def on_alarm(self, agent: int, alarm: Alarm, seconds: float) -> None:
+        self._alarms[agent] = alarm
+        heapq.heappush(self._due, (time.monotonic() + seconds, agent, alarm.number))
+
+    def give_deadline(self) -> None:
+        self.give(list(self._agents), Deadline())
 
     def give(self, agents: Sequence[int], event: Event) -> None:
         if event is _TIMER:
@@ -120,7 +160,7 @@ class Group(Dispatcher):
                     if self._home[peer] == process:
                         self.give([agent], LinkChange(peer=peer, up=False))
             if self._shares:
-                self.give(list(self._agents), Deadline())
+                self.give_deadline()
 
     def on_send(self, agent: int, output: Send) -> None:
         message = wire.encode(output.message)

@@ -9,13 +9,14 @@ from typing import NamedTuple, Protocol, Self, TypeAlias, cast
 
 from ...model.errors import InputError, RunError
 from ...model.schema import suggest
-from ...protocols.messages import Message, Partial, Share
+from ...protocols.messages import Letter, Message, Partial, Share
 from ...protocols.network.mailbox import Progress, Send
 from ...transport import wire
 from ...transport.link import Arrival, Links, Turn
 from ...transport.memory import Crash, Faults, MemoryNetwork, Traffic
 from ..blueprint import Blueprint
 from ..events import (
+    Alarm,
     Answer,
     Ask,
     Deadline,
@@ -32,6 +33,7 @@ from ..events import (
 )
 from ..kinds import AnyAgent, new_agent
 from .dispatch import Dispatcher, Results
+from .iterates import IterateLog
 
 
 class Packet(NamedTuple):
@@ -63,6 +65,7 @@ class Observer(Protocol):
 
 class SimulationResults(Results):
     busy = 0  # hosts with items in hand
+    active_until = 0  # the tick of the last message or alarm of an algorithm
 
 
 class SimulatedHost(Dispatcher):
@@ -113,6 +116,15 @@ class SimulatedHost(Dispatcher):
 
     def on_send(self, agent: int, output: Send) -> None:
         self._network.send(agent, output.peers, Delivery(agent, output.message), _size(output.message))
+
+    def on_outcome(self, agent: int, output: Outcome) -> None:
+        super().on_outcome(agent, output)
+        self._network.traffic.seconds = round(self._network.seconds(), 9)
+
+    def on_alarm(self, agent: int, alarm: Alarm, seconds: float) -> None:
+        ticks = max(math.ceil(seconds / self._network.tick - 1e-9), 1)
+        self._network.remind(agent, alarm, ticks)
+        self._shared.active_until = max(self._shared.active_until, self._network.now + ticks)
 
 
 _SIZES: dict[tuple[object, ...], int] = {}
@@ -192,12 +204,19 @@ class LinkedHost(SimulatedHost):
             self._give(LinkChange(peer=event.peer, up=event.up))
 
     def on_send(self, agent: int, output: Send) -> None:
-        payload = wire.encode(output.message)
+        network, message, payload = self._network, output.message, wire.encode(output.message)
+        if type(message) is Letter:
+            self._shared.active_until = max(self._shared.active_until, network.now)
         for peer in output.peers:
-            if self.alive:
-                self._turns += self.links.send(peer, payload, self._network.now)
-                self.allowance -= 1
-                self.alive = self.allowance > 0
+            if not self.alive:
+                return
+            if type(message) is Letter and not message.reliable:  # past the link layer, which would repeat it
+                network.count(agent, 1, len(payload))
+                network.send_unreliably(agent, peer, Delivery(agent, message))
+            else:
+                self._turns += self.links.send(peer, payload, network.now)
+            self.allowance -= 1
+            self.alive = self.allowance > 0
 
 
 _PATIENCE = 200  # link timeouts with no progress at any agent, before a run is given up
@@ -207,6 +226,7 @@ class Simulation:
     """Use as `async with`. `readings` has an Observe for each agent that has any.
 
     With `faults`, even empty ones, the messages go through the link layer, and can be crashed and cut off.
+    `iterates` gets a log for each agent.
     """
 
     def __init__(
@@ -216,6 +236,7 @@ class Simulation:
         faults: Faults | None = None,
         observer: Observer | None = None,
         on_progress: Callable[[Progress], None] | None = None,
+        iterates: dict[int, IterateLog] | None = None,
     ) -> None:
         self.blueprint = blueprint
         self.network: MemoryNetwork[Item] = MemoryNetwork(
@@ -225,6 +246,7 @@ class Simulation:
         self._faults = faults
         self._observer = observer
         self._on_progress = on_progress
+        self._iterates = iterates
         self._results = SimulationResults()
         self._hosts: dict[int, SimulatedHost] = {}
         self._tasks: dict[int, asyncio.Task[None]] = {}
@@ -252,6 +274,8 @@ class Simulation:
             return
         made = new_agent(self.blueprint, agent)
         handler = self._observer.wrap(made, self.network.seconds) if self._observer else made
+        if self._iterates is not None:
+            handler = self._iterates[agent] = IterateLog(handler, agent, self.network.seconds)
         if self._faults is None:
             host = SimulatedHost(agent, handler, self.network, self._results)
         else:
@@ -358,16 +382,22 @@ class Simulation:
 
     async def _run_until(self, done: Callable[[], bool]) -> None:
         await self._drain()
-        seen, since = self._results.progress, self.network.now
+        seen, since, warned = self._results.progress, self.network.now, False
         while not done():
             if self._results.progress is not seen or self._schedule:
-                seen, since = self._results.progress, self.network.now
+                seen, since, warned = self._results.progress, self.network.now, False
                 if self._on_progress is not None and seen is not None:
                     self._on_progress(seen)
             # Without faults a stall shows as an empty network. With them, probes keep it busy for ever.
+            quiet = self.network.now - max(since, self._results.active_until)
             patience = (_PATIENCE + len(self._hosts)) * self.network.timing.timeout
-            if (self._faults is not None and self.network.now - since > patience) or not await self._step():
+            if (self._faults is None or quiet <= patience) and await self._step():
+                continue
+            if warned:
                 raise RunError("the network made no progress, so the run was given up.")
+            since, warned = self.network.now, True
+            for agent in self._hosts:  # so that an algorithm that is stuck says where
+                self.network.remind(agent, Deadline(), 1)
 
     async def _step(self) -> bool:
         """Hand out what is due at the next tick, and wait for the agents. False if nothing will ever be due."""

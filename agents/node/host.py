@@ -28,6 +28,7 @@ from ...transport.twins import Lineage
 from ..agent import Agent
 from ..blueprint import REVISION
 from ..events import (
+    Alarm,
     Amend,
     Answer,
     Ask,
@@ -135,7 +136,7 @@ _PAUSE = 0.02  # before a Timer, in which news of one fault can gather
 _OPEN_ASKS = 16
 _TELLING = ("certificate", "wire version")
 
-Item: TypeAlias = Observe | Renew | Ask | Amend | Deadline | Timer | LinkChange | Arrival | Turn
+Item: TypeAlias = Observe | Renew | Ask | Amend | Deadline | Alarm | Timer | LinkChange | Arrival | Turn
 
 
 class _Handled(NamedTuple):
@@ -214,6 +215,7 @@ class NodeHost(Dispatcher):
         self._observed = 0
         self._renewals = 0  # that the agent has yet to see
         self._timer: asyncio.TimerHandle | None = None
+        self._alarm: asyncio.TimerHandle | None = None
         self._requests = itertools.count()
         self._asks: dict[int, list[tuple[Answer | Refusal, Report | None]]] = {}
         self._changed = asyncio.Event()
@@ -244,8 +246,8 @@ class NodeHost(Dispatcher):
 
     def stop(self, cause: BaseException) -> None:
         self.stopped = self.stopped or cause
-        if self._timer is not None:
-            self._timer.cancel()
+        for timer in filter(None, (self._timer, self._alarm)):
+            timer.cancel()
         self._changed.set()
 
     def roster_of(self, report: Report) -> Roster:
@@ -355,6 +357,11 @@ class NodeHost(Dispatcher):
 
     def on_send(self, agent: int, output: Send) -> None:
         self.endpoint.send(output.peers, wire.encode(output.message))
+
+    def on_alarm(self, agent: int, alarm: Alarm, seconds: float) -> None:
+        if self._alarm is not None:
+            self._alarm.cancel()
+        self._alarm = asyncio.get_running_loop().call_later(seconds, self.worker.put, alarm)
 
     def on_epoch(self, agent: int, output: Epoch) -> None:
         self.epoch, self.epoch_began, self.outcome = output.number, time.monotonic(), None

@@ -7,7 +7,7 @@ from contextlib import suppress
 from ...model.errors import RunError
 from ...protocols.log import Log
 from ...protocols.messages import Failure
-from ..events import Outcome
+from ..events import Deadline, Outcome
 from .clock import NetworkClock
 from .host import NodeHost
 from .intake import Intake
@@ -92,6 +92,7 @@ class Timekeeper:
             due = self._schedule.periodic(host.outcome, host.epoch_began, now)
         elif due := self._schedule.stalled(host.worker.idle_for):
             self._log.warning("estimate started again", cause="it made no progress for too long")
+            host.worker.put(Deadline())  # so that an algorithm that is stuck says where
         if due:
             self._call()
 

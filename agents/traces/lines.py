@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 from ...model.arrays import Array
 from ...model.schema import stated
-from ...protocols.messages import Amendment, Inventory, Message, Relay, Share, Step, Summaries
+from ...protocols.messages import Amendment, Halt, Inventory, Letter, Message, Relay, Share, Step, Summaries
 from ...protocols.network.mailbox import Progress, Send
 from ...transport import wire
 from ...transport.trace.format import OPERAND, REJECTION, Json, array_text, dumps
@@ -188,7 +188,7 @@ class Scribe:
 
 def _phase_of(message: Message, senders: str) -> str:
     inner = message.message if type(message) is Relay else message
-    if type(inner) is Share or isinstance(inner, Step):  # the first test is the quicker
+    if type(inner) is Share or isinstance(inner, Step | Letter | Halt):  # the first test is the quicker
         return senders
     if isinstance(inner, Summaries | Amendment | Inventory):
         return "share"

@@ -15,11 +15,9 @@ from fieldmesh.runner.job import Job, prepare
 
 from .. import standard
 from ..measure import show
-from .gradient_tracking import GradientTracking
 
 _SIZES = {"tree": (50, 200, 1_000, 10_000), "gossip": (50, 200, 1_000)}
-_DENSE = 1_000  # sensors up to which the error is measured, and the baseline run
-_BYTES = 3 * 8  # of a message of gradient tracking: γ, its tracker and z, with no header
+_DENSE = 1_000  # sensors up to which the error is measured
 
 
 class Spent(NamedTuple):
@@ -34,17 +32,9 @@ def on_the_radio(work: Path) -> dict[str, dict[int, int]]:
     found: dict[str, dict[int, Spent]] = {}
     for sensors in _SIZES["tree"]:
         config = standard.write(work, sensors) / "job.toml"
-        baseline = _baseline(_job(config, "tree")) if sensors <= _DENSE else None
+        exact = _dense_z(_job(config, "tree")) if sensors <= _DENSE else None
         for consensus in (name for name, sizes in _SIZES.items() if sensors in sizes):
-            found.setdefault(consensus, {})[sensors] = asyncio.run(
-                _simulate(_job(config, consensus), baseline)
-            )
-        if baseline is not None:
-            for name, tolerance in (("to 1e-6", 1e-6), ("to the same error", found["tree"][sensors].error)):
-                rounds = baseline.tuned_rounds(tolerance)
-                messages = 2 * baseline.links * rounds
-                spent = Spent(rounds, messages, messages * _BYTES, tolerance)
-                found.setdefault(f"gradient tracking {name}", {})[sensors] = spent
+            found.setdefault(consensus, {})[sensors] = asyncio.run(_simulate(_job(config, consensus), exact))
     rows: list[list[object]] = [
         [name, size, spent.rounds, spent.messages / size, spent.bytes / size / 1000, spent.error or ""]
         for name, line in found.items()
@@ -58,18 +48,21 @@ def _job(config: Path, consensus: str) -> Job:
     return prepare(load_config(config, ["network.agents=per-sensor", f"network.consensus={consensus}"]))
 
 
-async def _simulate(job: Job, baseline: GradientTracking | None) -> Spent:
+async def _simulate(job: Job, exact: np.ndarray | None) -> Spent:
     gc.disable()  # as the command line nearly does
     async with Simulation(job.blueprint, job.readings) as network:
         reports = largest_piece(await network.settle())
     gc.enable()
     z, traffic = np.concatenate([report.z for report in reports]), network.network.traffic
-    error = baseline and float(np.abs(z - baseline.z).max() / np.abs(baseline.z).max())
+    error = None if exact is None else float(np.abs(z - exact).max() / np.abs(exact).max())
     return Spent(max(report.rounds for report in reports), traffic.messages, traffic.bytes, error)
 
 
-def _baseline(job: Job) -> GradientTracking:
+def _dense_z(job: Job) -> np.ndarray:
     positions, data = job.data.sites.coordinates, job.data
     r = np.minimum(cdist(positions, positions) / standard.SUPPORT, 1)
     matrix = standard.VARIANCE * (1 - 1.5 * r + 0.5 * r**3) + standard.NOISE * np.eye(len(r))
-    return GradientTracking(matrix, np.ones((len(r), 1)), np.bincount(data.sensor, data.value))
+    of_one, of_values = np.linalg.solve(
+        matrix, np.column_stack([np.ones(len(r)), np.bincount(data.sensor, data.value)])
+    ).T
+    return of_one * of_values.sum() / of_one.sum() - of_values

@@ -1,6 +1,6 @@
 """Readings with their sensors, however they were obtained."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -22,7 +22,7 @@ class Dataset:
     name: str = "value"  # of the quantity, for labels
     notes: tuple[str, ...] = ()  # what was read, and how
     notices: tuple[Notice, ...] = ()  # what was skipped or guessed
-    truth: Callable[[Sites], Vector] | None = None  # known for generated readings only
+    truth: str | None = None  # of generated readings: `synthetic.truth`
     error: Vector | None = None  # each reading's own standard deviation
     unit: str = ""  # of the quantity, if it is known
     crs: str | None = None  # that the file states, unless it is longitude and latitude in WGS 84

@@ -1,4 +1,4 @@
-"""The `[synthetic]` section: readings generated from a known truth and the seed."""
+"""The `[synthetic]` section: readings generated from a known truth and the seed, and that truth at any points."""
 
 from typing import Annotated, Literal, Self
 
@@ -6,25 +6,36 @@ import numpy as np
 from pydantic import Field, StrictInt, model_validator
 
 from ...model import limits
-from ...model.arrays import Indices, Matrix
+from ...model.arrays import Indices, Matrix, Vector
+from ...model.clock import Seconds
+from ...model.draws import draw_field
 from ...model.errors import InputError
+from ...model.field import Field as Estimated
 from ...model.geometry.sites import Sites, numbers
+from ...model.geometry.space import Space
 from ...model.means.formula import Formula
+from ...model.model import Model
 from ...model.schema import NonNegative, Number, Section
 from ...model.settings import AtLeastOne, FormulaText
 from .dataset import Dataset
 
 _Count = Annotated[StrictInt, Field(ge=0)]
+_DRAWN = "kernel"
+_HOUR = 3_600.0
+_TIMES = 1_000  # at most, over which a truth is averaged
 
 
 class SyntheticSettings(Section):
-    truth: FormulaText
+    truth: FormulaText  # or "kernel"
     noise: NonNegative | None = None  # the variance of one reading; default: noise.variance
     positions: tuple[Number, ...] | tuple[tuple[Number, ...], ...] | None = None
     sensors: AtLeastOne | None = None
     bounds: Annotated[tuple[tuple[Number, Number], ...], Field(min_length=1, max_length=3)] | None = None
     layout: Literal["random", "even"] = "random"
     counts: Annotated[tuple[_Count, ...], Field(min_length=1)] = (1,)  # of readings, dealt out in turn
+    interval: Annotated[Seconds, Field(gt=0)] | None = None  # between the readings of a sensor
+    name: str = "value"
+    unit: str = ""
 
     @model_validator(mode="after")
     def _one_way_to_place(self) -> Self:
@@ -35,22 +46,78 @@ class SyntheticSettings(Section):
         return self
 
 
-def generate(settings: SyntheticSettings, seed: int, model_noise: float | None) -> Dataset:
-    noise = model_noise if settings.noise is None else settings.noise
+def generate(settings: SyntheticSettings, model: Model) -> Dataset:
+    """Readings of the truth, from the model's seed."""
+    noise = model.settings.noise.variance if settings.noise is None else settings.noise
     if noise is None:
         raise InputError("synthetic.noise is required where noise.variance is not given.")
-    # Unlike numpy's newer generators, this one promises the same stream in every version.
-    random = np.random.RandomState([seed & 0xFFFFFFFF, seed >> 32])
+    random = _random(model)
     sites = Sites.of(settings.positions or _place(settings, random), what="synthetic.positions")
-    truth = Formula(settings.truth)
-    truth.require(sites.axes)
-    sensor = _readers(settings.counts, len(sites))
-    value = numbers(truth.at(sites), "synthetic.truth")[sensor] + noise**0.5 * random.standard_normal(
-        len(sensor)
+    formula, sensor = Formula(settings.truth), _readers(settings.counts, len(sites))
+    time, steps = None, model.settings.time
+    if steps or settings.interval or "t" in formula.names:
+        interval = settings.interval or (steps and steps.step) or _HOUR
+        time = interval * (np.arange(len(sensor)) - np.searchsorted(sensor, sensor)).astype(np.float64)
+    errors = noise**0.5 * random.standard_normal(len(sensor))
+    if settings.truth == _DRAWN:
+        offsets = (model.settings.noise.nugget or 0) ** 0.5 * random.standard_normal(len(sites))
+        value = model.transform.unbounded((_drawn(model, sites, sites[:0])[0] + offsets)[sensor] + errors)
+    else:
+        formula.require([*sites.axes, "t"])
+        truth = (
+            _evaluated(formula, sites[sensor], time) if "t" in formula.names else formula.at(sites)[sensor]
+        )
+        value = numbers(truth, "synthetic.truth") + errors
+    return Dataset(
+        ids=tuple(map(str, range(1, len(sites) + 1))),
+        sites=sites,
+        sensor=sensor,
+        value=value,
+        time=time,
+        name=settings.name,
+        notes=(
+            f"Generated {len(value):,} readings of {len(sites):,} sensors from seed {model.settings.seed}.",
+        ),
+        truth=settings.truth,
+        unit=settings.unit,
     )
-    note = f"Generated {len(value):,} readings of {len(sites):,} sensors from seed {seed}."
-    ids = tuple(map(str, range(1, len(sites) + 1)))
-    return Dataset(ids, sites, sensor, value, notes=(note,), truth=truth.at)
+
+
+def true_field(data: Dataset, model: Model, field: Estimated) -> Vector | None:
+    """What each row of the field estimates, where the readings were generated."""
+    if data.truth is None or not len(field.points):
+        return None
+    if data.truth == _DRAWN:
+        # A place that is asked about twice has one truth.
+        places, place = np.unique(field.points.coordinates, axis=0, return_inverse=True)
+        drawn = _drawn(model, data.sites, Sites(places, data.sites.axes))[1]
+        return model.transform.unbounded(drawn[place.ravel()])
+    formula = Formula(data.truth)
+    if field.time is not None or data.time is None or "t" not in formula.names:
+        return _evaluated(formula, field.points, field.time)
+    times = np.unique(data.time)
+    times = times[:: len(times) // _TIMES + 1]
+    return sum((_evaluated(formula, field.points, time) for time in times), np.zeros(1)) / len(times)
+
+
+def _evaluated(formula: Formula, sites: Sites, time: Vector | None) -> Vector:
+    values = sites.variables() if time is None else {**sites.variables(), "t": time}
+    return np.broadcast_to(formula(values), len(sites)).astype(np.float64)
+
+
+def _drawn(model: Model, sensors: Sites, points: Sites) -> tuple[Vector, Vector]:
+    if (covariance := model.covariance()) is None or model.settings.time is not None:
+        raise InputError(
+            'synthetic.truth = "kernel" draws one map, so it needs [kernel] and noise.variance in full, and no [time].'
+        )
+    space = Space(sensors, covariance.anisotropy)
+    return draw_field(covariance.kernel, space.positions(sensors), space.positions(points), _random(model, 1))
+
+
+def _random(model: Model, *stream: int) -> np.random.RandomState:
+    """Unlike numpy's newer generators, this one promises the same numbers in every version."""
+    seed = model.settings.seed
+    return np.random.RandomState([seed & 0xFFFFFFFF, seed >> 32, *stream])
 
 
 def _place(settings: SyntheticSettings, random: np.random.RandomState) -> Matrix:

@@ -25,6 +25,7 @@ class OutputSettings(Section):
     formats: tuple[Literal["geojson", "ascii", "geotiff", "netcdf"], ...] = ()
     crs: str | None = None
     layers: Annotated[tuple[Layer, ...], pydantic.Field(min_length=1)] = ("mean", "std")
+    convergence: pydantic.StrictBool = False
 
     @pydantic.field_validator("formats", "layers", mode="before")
     @classmethod

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Sequence
 from functools import wraps
 from inspect import signature
-from typing import ParamSpec
+from typing import TYPE_CHECKING, ParamSpec
 
-from pydantic import ConfigDict, Field, JsonValue
+from pydantic import ConfigDict, JsonValue
 from pydantic_core import to_jsonable_python
 
 from ..schema import Record
@@ -19,7 +19,8 @@ class Notice(Record):
     """Programs go by `code` and the data beside it. `text` is for people, and no program reads or edits it."""
 
     model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, JsonValue] = Field(init=False)  # pyright: ignore[reportIncompatibleVariableOverride]
+    if not TYPE_CHECKING:  # a checker takes it for an argument, and with a default it would become a field
+        __pydantic_extra__: dict[str, JsonValue]
 
     code: str
     text: str

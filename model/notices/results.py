@@ -80,3 +80,19 @@ def areas_unresolved(areas: Sequence[str], excess: float) -> str:
 @worded
 def blocks_not_left_out(cause: str) -> str:
     return f"Whole blocks could not be left out: {cause}"
+
+
+@worded
+def out_of_rounds(algorithm: str, rounds: int, error: float) -> str:
+    return (
+        f'The algorithm "{algorithm}" did not converge in {rounds:,} rounds. The map is that of its last iterate, '
+        f'whose z is off by {error:.2g} of its size. Raise solver.rounds, or set solver.algorithm = "direct".'
+    )
+
+
+@worded
+def inexact_algorithm(algorithm: str, error: float) -> str:
+    return (
+        f'The algorithm "{algorithm}" ended with a z that is off by {error:.2g} of its size. The map is that of its '
+        "last iterate."
+    )

@@ -5,6 +5,7 @@ when their messages are in. So their course depends on what arrives, never on wh
 """
 
 import types
+from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from operator import attrgetter
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -12,10 +13,12 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 from ...model import limits
 from ...model.arrays import Array
 from ...model.errors import PeerError
+from ...model.schema import Floats, Integers, Record
 from ..log import Log
-from ..messages import Message, Relay, Routed, Step, ZReply
+from ..messages import Count, Halt, Letter, Message, Relay, Routed, Step, ZReply
 
 M = TypeVar("M", bound=Step | ZReply)
+ALGORITHM = "algorithm"  # the phase in which one runs
 Route: TypeAlias = tuple[int, ...]
 Witness: TypeAlias = Callable[[Array], Array]
 _ROUND, _SHAPE = attrgetter("round"), attrgetter("values.shape")
@@ -35,6 +38,23 @@ class Progress(NamedTuple):
     step: int
     round: int
     residual: float | None
+
+
+class SetAlarm(Record):
+    """Asks the host for an `Alarm` after some seconds. It takes the place of the agent's earlier one."""
+
+    epoch: Count
+    number: Count
+    seconds: float
+
+
+class Iterate(Record):
+    """What an algorithm has reported: γ by name, in the user's units, and z at the agent's own sensors."""
+
+    round: Count
+    gamma: dict[str, float]
+    sensors: Integers
+    z: Floats
 
 
 class Fanout:
@@ -61,8 +81,34 @@ class Fanout:
 
 
 @types.coroutine
-def _park() -> Generator[None, None, None]:
+def park() -> Generator[None, None, None]:
+    """Waits until the agent resumes this coroutine."""
     yield
+
+
+class Post:
+    """What has come for an algorithm, whose messages belong to no step. Unlike a protocol, it may depend on when."""
+
+    def __init__(self) -> None:
+        self.open = True  # until the algorithm has ended
+        self.letters: deque[tuple[int, Letter]] = deque()
+        self.halt: Halt | None = None
+        self.timed = False  # whether the algorithm waits for an alarm
+        self.rung = 0  # the number of the last one
+        self.stalled = False  # the host has seen nothing move for long
+
+    def put(self, origin: int, letter: Letter) -> None:
+        if len(self.letters) >= limits.WAITING_MESSAGES:
+            raise PeerError("too many messages wait for the algorithm")
+        if self.open:
+            self.letters.append((origin, letter))
+
+    def take_halt(self, halt: Halt) -> bool:
+        """True if it is news, which the neighbours must be told."""
+        if self.halt is not None and (self.halt.converged or not halt.converged):
+            return False
+        self.halt = halt
+        return True
 
 
 class Mailbox:
@@ -75,6 +121,7 @@ class Mailbox:
         self.log = log
         self.step = 0
         self.round = 0
+        self.post = Post()
         self._boxes: dict[int, dict[int, Any]] = {}
         self._awaited: dict[int, int] = {}  # box -> how many messages
         self._relayed_round: dict[int, int] = {}
@@ -127,7 +174,7 @@ class Mailbox:
         while (
             len(messages) < len(origins) or (found := self._fitting(messages, origins, kind, shapes)) is None
         ):
-            await _park()
+            await park()
         self._held -= len(self._boxes.pop(box))
         del self._awaited[box]
         if box >= 0 and found:

@@ -68,13 +68,13 @@ class Mesh:
         """The momentum that suits the spectrum of the weights' Laplacian."""
         if len(self.members) == 1:
             return ()
+        return chebyshev_steps(*self.spectrum, GOSSIP_TOLERANCE)
+
+    @cached_property
+    def spectrum(self) -> tuple[float, float]:
+        """Bounds on the Laplacian's eigenvalues above zero. They are coarse, so that all machines find the same."""
         low, high = self._spectrum()
-        # Coarse, outward rounding: agents on different machines must count the same number of steps.
-        low, high = (
-            1.05 ** math.floor(math.log(low, 1.05) - 0.37),
-            1.05 ** math.ceil(math.log(high, 1.05) + 0.37),
-        )
-        return chebyshev_steps(low, high, GOSSIP_TOLERANCE)
+        return 1.05 ** math.floor(math.log(low, 1.05) - 0.37), 1.05 ** math.ceil(math.log(high, 1.05) + 0.37)
 
     def _spectrum(self) -> tuple[float, float]:
         """The Laplacian's smallest eigenvalue above zero, and its largest."""

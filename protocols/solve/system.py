@@ -16,7 +16,7 @@ from ...model.layout import Layout
 from ...model.model import Model
 from ...model.observations import Observations
 from ...model.posterior.factor import PREDECESSORS, factor_entries, factor_rows
-from ...model.posterior.nearby import Method, Nearby, Pairs, exact_is_cheap, exact_is_possible
+from ...model.posterior.nearby import Method, Nearby, Pairs, exact_is_cheap, exact_is_possible, require_exact
 from ..network.exchange import Channel, Operator
 from ..network.neighbourhood import Neighbourhood
 from ..network.tree_exchange import TreeChannel, TreeOperator, crowded
@@ -80,6 +80,12 @@ def choose_method(layout: Layout, model: Model, nearby: Nearby) -> Method:
     settings, kernel = model.settings, nearby.kernel
     if settings.solver.method != "auto":
         return settings.solver.method
+    if not settings.solver.direct:  # an algorithm needs the rows of A
+        layout.shared(
+            ("affordable", nearby.covariance),
+            lambda: require_exact(nearby.positions, kernel.support, kernel.product),
+        )
+        return "exact"
 
     def judge() -> Method:
         if settings.kernel.extent is None:

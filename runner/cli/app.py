@@ -10,7 +10,19 @@ import typer
 from ...model.errors import FieldmeshError, InputError
 
 # Each is the function of that name in the module of that name, unless it stands with another.
-COMMANDS = ("run", "validate", "example", "replay", "trace", "deploy", "agent", "sensor", "query", "demo")
+COMMANDS = (
+    "run",
+    "validate",
+    "study",
+    "example",
+    "replay",
+    "trace",
+    "deploy",
+    "agent",
+    "sensor",
+    "query",
+    "demo",
+)
 _STANDS_WITH = {"demo": "example", "sensor": "agent"}
 
 

@@ -6,16 +6,18 @@ What no agent has said is NaN, and so an empty cell.
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
+from typing import Any
 
 import numpy as np
 
 from ...agents.blueprint import Blueprint
 from ...agents.events import Report
 from ...files.inputs.dataset import Dataset
+from ...files.inputs.synthetic import true_field
 from ...model.arrays import Array, Indices, Vector
 from ...model.cautions import about_map
 from ...model.clock import Clock, iso
-from ...model.field import AreaTable, AtAreas, AtCells, AtPoints, AtSensors, Field, Series
+from ...model.field import BAND, AreaTable, AtAreas, AtCells, AtPoints, AtSensors, Field, Series
 from ...model.geometry.sites import Sites
 from ...model.notices import results as say
 from ...model.notices.notice import Notice
@@ -67,6 +69,7 @@ def assemble(
     notices += review.of_reach(model, estimate, sensors.sites[sensors.used], points)
     notices += [*of_areas, *of_readings]
     hyperparameters, standard_errors = assembly.mean_parameters()
+    truth = true_field(data, model, field) if data else None
     summary = Summary(
         converged=estimate.converged,
         hyperparameters=hyperparameters,
@@ -97,6 +100,8 @@ def assemble(
         calibrated=estimate.calibrated,
         method=estimate.method,
         structure=estimate.structure,
+        seconds=traffic.seconds,
+        **_against_truth(model.transform, field, truth),
     )
     return Result(
         field=field,
@@ -110,6 +115,7 @@ def assemble(
         areas=areas,
         roster=roster,
         model=model.settings,
+        truth=truth,
     )
 
 
@@ -302,6 +308,18 @@ class _Assembly:
 
     def _ids(self, sensors: Indices) -> tuple[str, ...]:
         return tuple(self._roster.sensors[sensor] for sensor in sensors.tolist())
+
+
+def _against_truth(transform: Transform, field: Field, truth: Vector | None) -> dict[str, Any]:
+    if truth is None or not (known := np.isfinite(truth + field.mean)).any():
+        return {}
+    error = transform.difference(field.mean, truth)
+    inside = (
+        np.abs(error) <= BAND * field.std
+        if transform.circular
+        else (field.lower <= truth) & (truth <= field.upper)
+    )
+    return {"rmse": float(np.sqrt(np.mean(error[known] ** 2))), "coverage": float(inside[known].mean())}
 
 
 def _span(data: Dataset | None, reports: list[Report]) -> tuple[str, str] | None:

@@ -17,6 +17,7 @@ from typing import IO, NoReturn, Self, TypeVar
 from ...agents.blueprint import Blueprint, BlueprintRecord
 from ...agents.events import Ask, Observe
 from ...agents.hosts.group import Group, ProcessLinks, Shown
+from ...agents.hosts.iterates import Reported
 from ...agents.node.settings import AccessSettings
 from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.schema import Integers, Record
@@ -30,6 +31,7 @@ class Assignment(Record):
     home: Integers
     readings: tuple[tuple[int, Observe], ...]
     trace: str | None
+    iterates: bool  # whether they are wanted
 
 
 class Start(Record):
@@ -52,6 +54,7 @@ class Order(Record):
     ports: tuple[int, ...] = ()  # of all processes: now the links can come up
     lost: tuple[int, ...] = ()  # processes that died
     asks: tuple[tuple[int, Ask], ...] = ()
+    stalled: bool = False  # nothing has moved for long
     last: bool = False
 
 
@@ -61,6 +64,8 @@ class Status(Record):
     shown: Sequence[tuple[int, Shown]] = ()
     progress: tuple[str, int] | None = None
     traffic: tuple[int, int] = (0, 0)  # messages and bytes that its agents have sent
+    rounds: int = 0
+    iterates: Sequence[Reported] = ()
     error: str | None = None
     bad_input: bool = False
 
@@ -112,7 +117,7 @@ class Child:
 
             self._recorder = recorder = Recorder(Path(task.trace), blueprint)
         self._group = group = Group(
-            blueprint, task.home.tolist(), task.number, links, recorder and recorder.wrap
+            blueprint, task.home.tolist(), task.number, links, recorder and recorder.wrap, task.iterates
         )
         self._out = out
         self._confirmed = 0
@@ -150,23 +155,34 @@ class Child:
             self._group.lose(process)
         for agent, ask in order.asks:
             self._group.later(self._group.give, [agent], ask)
+        if order.stalled:
+            self._group.give_deadline()
         if order.last and self._recorder is not None:
             self._recorder.close()
+        if order.last:
+            write(self._out, Status(iterates=[row for log in self._group.logs for row in log.rows]))
         self._confirmed = order.number
 
     def _beat(self) -> None:
         """Show that work goes on, however long one step of it takes."""
         while True:
-            seen = self._group.results.progress
+            group = self._group
+            seen, sent = group.results.progress, group.messages
             time.sleep(_HEARTBEAT)
-            if self._group.working or self._group.results.progress is not seen:
+            moved = group.results.progress is not seen or group.messages > sent
+            if moved or group.working or group.waits_for_an_alarm:
                 self._tell()
 
     def _tell(self, confirmed: int = 0, shown: Sequence[tuple[int, Shown]] = ()) -> None:
         group = self._group
         progress, traffic = group.results.progress, (group.messages, group.bytes)
         phase = progress and (progress.phase, progress.round)
-        write(self._out, Status(confirmed=confirmed, shown=shown, progress=phase, traffic=traffic))
+        write(
+            self._out,
+            Status(
+                confirmed=confirmed, shown=shown, progress=phase, traffic=traffic, rounds=group.results.rounds
+            ),
+        )
 
 
 class PipeLinks:

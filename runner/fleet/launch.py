@@ -5,9 +5,11 @@ import sys
 import threading
 from collections.abc import AsyncGenerator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
+from ...agents.hosts.iterates import IterateLog, Reported
 from ...agents.hosts.simulation import Simulation
 from ...model import limits
 from ...protocols.network.mailbox import Progress
@@ -25,7 +27,8 @@ def _silent(phase: str, done: int, total: int | None) -> None: ...
 
 
 async def run_job(job: Job, trace: Path | None = None, on_progress: OnProgress = _silent) -> Result:
-    async with open_fleet(job, trace, on_progress) as fleet:
+    iterates: list[Reported] = []
+    async with open_fleet(job, trace, on_progress, iterates) as fleet:
         found = await collect(
             fleet,
             job.blueprint,
@@ -39,7 +42,7 @@ async def run_job(job: Job, trace: Path | None = None, on_progress: OnProgress =
         from ..traces.record import note_result
 
         note_result(trace, found, traffic)
-    return assemble(
+    result = assemble(
         job.blueprint,
         found,
         traffic,
@@ -48,10 +51,18 @@ async def run_job(job: Job, trace: Path | None = None, on_progress: OnProgress =
         notices=job.notices,
         blank=job.blank,
     )
+    if not job.config.settings.output.convergence:
+        return result
+    from ..lab.convergence import convergence_table
+
+    return replace(result, convergence=convergence_table(job.blueprint, result, found.reports, iterates))
 
 
 @asynccontextmanager
-async def open_fleet(job: Job, trace: Path | None, on_progress: OnProgress) -> AsyncGenerator[Fleet, None]:
+async def open_fleet(
+    job: Job, trace: Path | None, on_progress: OnProgress, iterates: list[Reported]
+) -> AsyncGenerator[Fleet, None]:
+    """With `output.convergence`, the agents' iterates join `iterates` as the fleet closes."""
     settings = job.config.settings
 
     def tell(progress: Progress) -> None:
@@ -66,7 +77,9 @@ async def open_fleet(job: Job, trace: Path | None, on_progress: OnProgress) -> A
         if (forks := processes_for(job) if in_memory else 0) != 1:
             from .processes import open_processes
 
-            yield as_one(await stack.enter_async_context(open_processes(job, trace, tell, forks)))
+            async with open_processes(job, trace, tell, forks) as processes:
+                yield as_one(processes)
+            iterates += processes.iterates
             return
         observer = None
         if trace is not None:
@@ -74,15 +87,18 @@ async def open_fleet(job: Job, trace: Path | None, on_progress: OnProgress) -> A
 
             observer = stack.enter_context(trace_simulation(job, trace))
         faults = settings.faults if settings.faults.any else None
-        simulation = Simulation(job.blueprint, job.readings, faults, observer, tell)
+        logs: dict[int, IterateLog] | None = {} if settings.output.convergence else None
+        simulation = Simulation(job.blueprint, job.readings, faults, observer, tell, logs)
         yield as_one(await stack.enter_async_context(simulation))
+        iterates += (row for log in (logs or {}).values() for row in log.rows)
 
 
 def processes_for(job: Job) -> int:
     """How many processes share the agents of a simulation. The result does not depend on it."""
     settings, roster = job.config.settings, job.blueprint.roster
-    # Faults need one clock, and forking is safe only on Linux and with no other thread.
-    if settings.faults.any or sys.platform != "linux" or threading.active_count() > 1:
+    # Faults and an algorithm's timeouts need one clock. Forking is safe only on Linux and with no other thread.
+    one_clock = settings.faults.any or not settings.solver.direct
+    if one_clock or sys.platform != "linux" or threading.active_count() > 1:
         return 1
     grouped = len(roster.sensors) >= _WORTH_A_PROCESS * len(roster.agents)
     cores = len(os.sched_getaffinity(0)) if grouped else 1

@@ -17,6 +17,7 @@ import numpy as np
 
 from ...agents.events import Answer, Ask, Outcome, Refusal
 from ...agents.hosts.dispatch import Dispatcher
+from ...agents.hosts.iterates import Reported
 from ...agents.node.settings import AccessSettings
 from ...agents.node.setup import network_broker
 from ...model import limits
@@ -25,7 +26,7 @@ from ...model.errors import InputError, PeerError, RunError
 from ...model.geometry.roster import group
 from ...model.geometry.space import ground_positions
 from ...protocols.network.mailbox import Progress
-from ...transport.memory import Traffic
+from ...transport.memory import Faults, Traffic
 from ..job import Job
 from .broker import own_broker, stop_processes
 from .child import Assignment, Forked, Order, Start, Status, fork, name_of, read, write
@@ -107,6 +108,7 @@ class Processes(Dispatcher):
         self._orders = 0
         self._lost: list[int] = []
         self._lost_told = 0
+        self.iterates: list[Reported] = []  # whole after the last order
         self._traffic: dict[int, tuple[int, int]] = {}
 
     @property
@@ -121,6 +123,7 @@ class Processes(Dispatcher):
                 home=self._home,
                 readings=tuple(pair for pair in job.readings.items() if self._home[pair[0]] == number),
                 trace=str(traces[number].absolute()) if traces else None,
+                iterates=job.config.settings.output.convergence,
             )
             for number in self._confirmed
         ]
@@ -155,7 +158,11 @@ class Processes(Dispatcher):
 
     async def traffic(self) -> Traffic:
         await self.order()
-        return Traffic(*map(sum, zip(*self._traffic.values(), strict=True)))
+        messages, size = map(sum, zip(*self._traffic.values(), strict=True))
+        # The simulator's clock follows from the rounds, unless an algorithm's timeouts or a death had a say.
+        known = self._job.config.settings.solver.direct and not self._lost
+        seconds = round((self.results.rounds + 1) * Faults().delay[1], 9) if known else None
+        return Traffic(messages, size, seconds=seconds)
 
     async def order(self, asks: Sequence[tuple[int, Ask]] = (), last: bool = False) -> None:
         """Tell every process who has died, and what it is asked. Returns when all have acted on that."""
@@ -201,12 +208,18 @@ class Processes(Dispatcher):
 
     async def _until(self, done: Callable[[], bool]) -> None:
         patience = self._access and self._job.config.settings.live.watchdog + 2  # pipes lose nothing
+        warned = False
         while not (self._news.empty() and done()):
             try:
                 async with asyncio.timeout(patience):
                     number, status = await self._news.get()
             except TimeoutError:
-                raise RunError("the network made no progress, so the run was given up.") from None
+                if warned:
+                    raise RunError("the network made no progress, so the run was given up.") from None
+                warned = True
+                for number in self._confirmed:  # so that an algorithm that is stuck says where
+                    self._send(number, Order(stalled=True))
+                continue
             if status is None:
                 self._note_death(number)
             else:
@@ -219,6 +232,8 @@ class Processes(Dispatcher):
             self._ports[number] = status.port
         self._confirmed[number] = max(self._confirmed[number], status.confirmed)
         self._traffic[number] = max(self._traffic.get(number, (0, 0)), status.traffic)
+        self.results.rounds = max(self.results.rounds, status.rounds)
+        self.iterates += status.iterates
         if status.progress is not None and self._on_progress is not None:
             self._on_progress(Progress(status.progress[0], 0, status.progress[1], None))
         for agent, output in status.shown:

@@ -16,7 +16,6 @@ from ...agents.traces.inputs import record_of
 from ...files.inputs.dataset import Dataset
 from ...model.errors import InputError
 from ...model.field import AtPoints, AtSensors
-from ...model.means.formula import Formula
 from ...model.notices import traces as say
 from ...model.notices.notice import Notice
 from ...model.schema import Record
@@ -262,7 +261,7 @@ class Gatherer(Dispatcher):
             notes=run.notes,
             unit=run.unit,
             cleaned=run.cleaned,
-            truth=Formula(run.truth).at if run.truth else None,
+            truth=run.truth if self.whole else None,
         )
 
 

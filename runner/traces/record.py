@@ -47,7 +47,7 @@ def _run_record(job: Job) -> Json:
         points=len(job.points),
         grid=job.grid,
         quantity=job.data.name,
-        truth=settings.synthetic.truth if settings.synthetic and job.data.truth else None,
+        truth=job.data.truth,
         notes=job.data.notes,
         notices=tuple(job.notices),
         output=settings.output,

@@ -82,7 +82,7 @@ def _of_one_map(job: Job, result: Result) -> Cells:
     count, (average, noise) = np.zeros((size, 1), dtype=np.int64), np.full((2, size, 1), np.nan)
     count[rows, 0], noise[rows, 0] = table.count, summary.noise["nugget"] + variance
     average[rows[table.used], 0] = table.average[table.used]
-    solver = job.config.settings.solver.model_dump() | {"method": summary.method}
+    solver = job.config.settings.solver.model_dump() | {"method": summary.method, "algorithm": "direct"}
     fitted = _as_fitted(result) | {"kernel": summary.kernel, "solver": solver}
     return Cells(job.data, np.zeros_like(job.data.sensor), count, average, noise, fitted)
 
@@ -213,7 +213,7 @@ async def _run(job: Job, data: Dataset, points: Sites, sections: Mapping[str, ob
     network = {"agents": 1} if len(data.ids) <= PER_SENSOR_UP_TO else {}
     given = {"seed": settings.seed, "mean": settings.mean, "network": network, **sections}
     config = replace(job.config, settings=parse(RunConfig, given, job.config.source))
-    return await run_job(prepare(config, data, points, job.blueprint.model.plugins))
+    return await run_job(prepare(config, replace(data, truth=None), points, job.blueprint.model.plugins))
 
 
 def _step_means(transform: Transform, cells: Cells, kept: Mask) -> Matrix:

@@ -52,7 +52,7 @@ async def validate_job(
         plugins: The user's own objects, by name.
         on_progress: Told the phase, and how far it has come.
     """
-    data = load_data(config) if data is None else data
+    data = load_data(config, plugins) if data is None else data
     # The points show how wide the map's gaps are, which only the blocks need.
     predict = config.settings.predict
     listed = (predict.points or predict.mask) and config.settings.time is None

@@ -3,6 +3,8 @@ import json
 import numpy as np
 
 from fieldmesh.model.notices.notice import Notice, listed, worded
+from fieldmesh.model.notices.results import partial_result
+from fieldmesh.transport.wire import decode_record, encode_record
 
 
 @worded
@@ -20,3 +22,8 @@ def test_a_notice_is_its_code_its_text_and_its_data():
 def test_a_long_list_is_cut_in_the_text_and_whole_in_the_data():
     notice = silent_sensors([str(number) for number in range(12)])
     assert "8, 9 and 2 more" in notice.text and len(notice.sensors) == 12
+
+
+def test_a_notice_is_the_same_after_the_wire():
+    notice = partial_result(["a"], 2)
+    assert decode_record(Notice, encode_record(notice)) == notice

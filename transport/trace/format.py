@@ -20,7 +20,7 @@ Json: TypeAlias = dict[str, Any]
 
 # What an agent was given. Each is followed by the lines of what it did.
 INPUTS = frozenset(
-    {"Observe", "Delivery", "LinkChange", "Timer", "Renew", "Ask", "Poll", "Deadline", "Amend"}
+    {"Observe", "Delivery", "LinkChange", "Timer", "Renew", "Ask", "Poll", "Deadline", "Amend", "Alarm"}
 )
 START = "Start"
 # What its host saw. A replay cannot recompute these.

@@ -39,7 +39,7 @@ def test_it_plays_messages_repeats_a_crash_and_the_iterates(played):
     page.click("#next")
     page.locator(".message").first.hover()
     assert (
-        f"Partial from {sent['agent']} to {sent['to'][0]}\ncensus, {sent['bytes']} bytes"
+        f"Partial from {sent['agent']} to {sent['to'][0]}\n{sent['phase']}, {sent['bytes']} bytes"
         in page.inner_text("#pointed")
     )
     page.fill("#time", str(next(line for line in lines if line.get("type") == "Retransmission")["time_us"]))
