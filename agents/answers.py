@@ -138,6 +138,7 @@ async def answer(
     solution: Solution, blueprint: Blueprint, as_of: float | None, tracker: Tracker, ask: Ask
 ) -> Answer:
     """With live steps, points that name no time are asked about at the present step, or `ask.ahead` steps on."""
+    _require_covariates(ask.areas or ask, blueprint)
     posterior, fetch = solution.posterior, partial(queries.fetch, solution, ask.request)
     present = present_step(blueprint, as_of)
     only_points = ask.areas is None and ask.times is None and not ask.each_step and not len(ask.sensors)
@@ -182,10 +183,14 @@ def points_of(ask: Ask | Areas, sensors: Sites) -> Sites:
     points = Sites.of(ask.coordinates, ask.covariates, geographic=sensors.geographic, what="points")
     if points.axes != sensors.axes:
         raise InputError(f"each point needs the coordinates {', '.join(sensors.axes)}.")
-    for name in sensors.covariates:
-        if name not in points.covariates:
-            raise InputError(f'the mean needs the covariate "{name}" at each point.')
     return points
+
+
+def _require_covariates(places: Ask | Areas, blueprint: Blueprint) -> None:
+    """The roster may hold further columns, which are only scored."""
+    for name in blueprint.model.settings.variables() if places.coordinates.size else ():
+        if name in blueprint.roster.sites.covariates and name not in places.covariates:
+            raise InputError(f'the mean needs the covariate "{name}" at each point.')
 
 
 def _nodes(areas: Areas, sensors: Sites) -> list[Nodes]:

@@ -99,8 +99,8 @@ class NoiseSettings(Section):
 # The keys that each kind of mean takes.
 _MEAN_KEYS = {
     "zero": set[str](),
-    "constant": {"covariates"},
-    "polynomial": {"degree", "covariates"},
+    "constant": {"covariates", "candidates"},
+    "polynomial": {"degree", "covariates", "candidates"},
     "spline": {"knots", "knots_per_axis", "covariates"},
     "formula": {"formula", "origin", "parameters"},
     "poisson": {"source", "boundary", "domain", "mesh", "parameters"},
@@ -132,6 +132,7 @@ class MeanSettings(Section):
     )
     degree: Annotated[StrictInt, Field(ge=0, le=10)] | None = None
     covariates: tuple[FormulaText, ...] | None = None
+    candidates: tuple[FormulaText, ...] | None = None  # covariates only if they earn their place
     knots: tuple[Number, ...] | None = None
     knots_per_axis: tuple[Annotated[StrictInt, Field(ge=2)], ...] | None = None
     formula: FormulaText | None = None
@@ -209,7 +210,7 @@ class MeanSettings(Section):
         return self.boundary if isinstance(self.boundary, tuple) else (self.boundary,)
 
     def formulas(self) -> list[Formula]:
-        texts = [*(self.covariates or ()), self.formula, self.source]
+        texts = [*(self.covariates or ()), *(self.candidates or ()), self.formula, self.source]
         texts += [text for text in self._boundaries() if text != INSULATED]
         texts += [self.diffusivity, self.cooling, self.ambient, self.initial]
         return [Formula(text) for text in texts if text is not None]

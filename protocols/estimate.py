@@ -26,6 +26,7 @@ from .calibration import calibrate_map, calibrate_steps, with_strays
 from .census import Census, Timeline, find_timeline, take_census
 from .faults import Verdicts, name_outliers
 from .fit.covariance import FittedCovariance
+from .fit.covariates import select_over_time
 from .fit.fitted_mean import FittedMean
 from .fit.mean_over_time import mean_over_time
 from .fit.ml_step import FittedModel, fit_model
@@ -230,7 +231,8 @@ class _Epoch:
 
     async def each_step(self, hint: dict[str, float]) -> Solution:
         """Faults and terms are those of what a guess of the mean leaves. The mean's fit needs the terms."""
-        net, model, layout, timeline = self._net, self._model, self._net.layout, self._timeline
+        net, layout, timeline = self._net, self._net.layout, self._timeline
+        model, said, _ = await select_over_time(net, self._model, self.rows)
         time = model.settings.time
         assert time is not None and time.step is not None and timeline is not None
         mean = mean_over_time(net, model, timeline, hint)
@@ -278,7 +280,7 @@ class _Epoch:
             errors=found.errors,
             z=None,
             converged=kernel.converged and found.converged,
-            notices=kernel.notices + found.notices,
+            notices=said + kernel.notices + found.notices,
             hint=found.hint,
         )
 

@@ -24,7 +24,7 @@ from ..model.notices.notice import Notice
 from ..views.backdrop import Backdrop
 from .config import Config
 from .network import build_roster
-from .predict.choice import Chosen, choose_places
+from .predict.choice import Chosen, choose_places, with_candidates
 from .predict.covariates import with_rasters
 from .scales import require_admitted, settle_scale
 from .steps import Stepped, settle_steps
@@ -70,7 +70,13 @@ def prepare(
     if stepped is not None:
         config, data = stepped.config, stepped.data
     config, data = settle_scale(config, data)
-    blueprint = build_blueprint(config, data, plugins=plugins)
+    if isinstance(points, Sites) and len(points):
+        data = replace(data, candidates={})
+    config, data = with_candidates(config, data, listed=not isinstance(points, Chosen))
+    # The roster also holds the columns that are only scored. A run that builds on this job's data goes without.
+    scored = replace(data.sites, covariates={**data.sites.covariates, **data.candidates})
+    data = replace(data, candidates={})
+    blueprint = build_blueprint(config, replace(data, sites=scored), plugins=plugins)
     require_admitted(config, data)
     if config.settings.output.convergence:
         from .lab.convergence import check_convergence

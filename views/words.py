@@ -115,8 +115,9 @@ def state_name(scene: Scene, sensor: int) -> str:
 def _trend(scene: Scene) -> str:
     mean, parameters = scene.model.mean, scene.made.hyperparameters
     text = _TRENDS.get(mean.kind, mean.kind)
-    if mean.covariates:
-        return f"{text[:-1]}, with a part that follows {', '.join(mean.covariates)}."
+    taken = [name for name in mean.candidates or () if name in parameters]
+    if covariates := [*(mean.covariates or ()), *taken]:
+        return f"{text[:-1]}, with a part that follows {', '.join(covariates)}."
     if mean.kind in ("formula", "poisson", "heat", "plugin") and 0 < len(parameters) <= _MOST_PARAMETERS:
         return (
             f"{text[:-1]}, with {', '.join(f'{name} = {value:.4g}' for name, value in parameters.items())}."

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...model import limits
 from ...model.arrays import Indices, Vector
 from ...model.errors import InputError
 from ...model.means.formula import CONSTANTS, FUNCTIONS
@@ -31,7 +32,9 @@ def find_candidates(
         for name, sensors, values in _offered(file, sensor, data, covariates):
             _enter(columns.setdefault(name, np.full(len(data.ids), np.nan)), sensors, values)
     columns = {
-        name: one for name, one in columns.items() if np.isfinite(one).all() and not marks_of_covariate(one)
+        name: one
+        for name, one in columns.items()
+        if (np.abs(one) <= limits.MAGNITUDE).all() and not marks_of_covariate(one)
     }
     if not columns:
         return {}

@@ -331,6 +331,11 @@ def robust_variance(sizes: Vector, counts: Vector) -> float:
     return variance
 
 
+def gram_of_sums(total: Vector, size: int) -> tuple[int, Matrix]:
+    """From the `sums` of one trial, where J has `size` columns: the number of rows, and (G[J, y])ᵀ G[J, y]."""
+    return round(total[0]), _unpacked(total[1 : 2 + math.comb(size + 2, 2)], size)[1]
+
+
 def _sizes(candidates: Candidates, entries: int) -> list[int]:
     """Of the parts of a sum: the rows, the values, the slopes, curvatures and fourth moments."""
     trials, nudges = len(candidates), int(np.count_nonzero(candidates.nudged))

@@ -62,10 +62,9 @@ class Sites:
         return Sites(self.coordinates[rows], self.axes, covariates)
 
     def followed_by(self, more: "Sites") -> "Sites":
-        """Both sets of places, with the covariates of the second."""
-        covariates = {
-            name: np.append(self.covariates[name], column) for name, column in more.covariates.items()
-        }
+        """Both sets of places, with the covariates that both have."""
+        shared = [name for name in more.covariates if name in self.covariates]
+        covariates = {name: np.append(self.covariates[name], more.covariates[name]) for name in shared}
         return Sites(np.vstack([self.coordinates, more.coordinates]), self.axes, covariates)
 
     def variables(self) -> dict[str, Vector]:

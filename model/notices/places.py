@@ -1,8 +1,9 @@
 """Notices about where the field is asked for: points, grids, polygons, and the rasters of covariates."""
 
+import shlex
 from collections.abc import Sequence
 
-from .files import some
+from .files import override, some
 from .notice import worded
 
 
@@ -78,4 +79,22 @@ def grid_serves_the_bulk(count: int, first: Sequence[str]) -> str:
     return (
         f"The grid leaves out the far-off sensor(s) {some(first, count)}, and serves the others. Their readings are "
         "used. To map another region, set predict.bounds."
+    )
+
+
+@worded
+def covariates_used(names: Sequence[str], gain: float) -> str:
+    return (
+        f"The mean follows {some(names)}, which lowers the error by an estimated {gain:.0%}. To do without, use "
+        "--set 'mean.candidates=[]'"
+    )
+
+
+@worded
+def covariates_would_help(names: Sequence[str], gain: float, used: Sequence[str]) -> str:
+    setting = shlex.quote(override("mean.covariates", [*used, *names]))
+    return (
+        f"The readings follow {some(names)}. Knowing that at all places of the map would lower the error by an "
+        f"estimated {gain:.0%}: add it to predict.points, or to predict.rasters. For a grid it can be interpolated "
+        f"from the sensors, which gains less: --set {setting}"
     )

@@ -14,7 +14,7 @@ from .fitted_mean import FittedMean
 
 
 def linear_mean(net: Neighbourhood, settings: MeanSettings) -> LinearMean:
-    return net.layout.shared(("mean", id(settings)), lambda: LinearMean(settings, net.layout.sites))
+    return net.layout.shared(("mean", repr(settings)), lambda: LinearMean(settings, net.layout.sites))
 
 
 async def fit_linear_mean(

@@ -13,6 +13,7 @@ from ...model.plugins import ImplicitMean
 from ..network.neighbourhood import Neighbourhood
 from ..solve.system import LocalSystem, build_system
 from .covariance import FEWEST, FittedCovariance, fit_covariance
+from .covariates import select_covariates
 from .fitted_mean import FittedMean
 from .linear_mean import fit_linear_mean, linear_mean
 from .nonlinear_mean import EvaluatedMean, Problem, fit_nonlinear_mean
@@ -31,12 +32,16 @@ async def fit_model(
     net: Neighbourhood, model: Model, moments: Observations, level: float, hint: dict[str, float]
 ) -> FittedModel:
     """A linear mean drops out of the restricted likelihood. Any other takes turns with the kernel."""
+    model, said, fitted = await select_covariates(net, model, moments, level, hint)
     settings, average, sensors = model.settings.mean, moments.average, len(net.layout)
 
     async def finish(kernel: FittedCovariance) -> FittedModel:
         system = await build_system(net, model, kernel.covariance, moments)
+        kernel = kernel._replace(notices=said + kernel.notices)
         return FittedModel(kernel, system, await fit_mean(net, system, model, average, level, hint))
 
+    if fitted is not None:
+        return await finish(fitted)
     if (given := model.covariance()) is not None:
         return await finish(FittedCovariance(given, [], [], {}))
     if settings.kind in LINEAR_KINDS and settings.knots_per_axis is None:

@@ -138,7 +138,7 @@ class _Assembly:
     def points(self) -> Sites:
         sites, size = self._roster.sites, sum(len(ask.rows) for ask, _ in self._answers)
         coordinates = np.empty((size, len(sites.axes)))
-        covariates = {name: np.empty(size) for name in sites.covariates}
+        covariates = {name: np.empty(size) for ask, _ in self._answers for name in ask.covariates}
         for ask, _ in self._answers:
             if len(ask.rows):
                 coordinates[ask.rows] = ask.coordinates

@@ -1,5 +1,7 @@
 """From `[predict]` to the places that the agents are asked about."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -16,10 +18,11 @@ from ...model.geometry.sites import Sites
 from ...model.notices import places as say
 from ...model.notices.notice import Notice
 from ..config import Config
-from .covariates import CovariateSource, rasters_of
+from .covariates import CovariateSource, rasters_of, takes_candidates
 from .grids import far_off, grid_axes
 
 if TYPE_CHECKING:
+    from ...files.inputs.points import PointList
     from ...files.places.polygons import Outline, Polygons
     from .areas import AreaQuestions
 
@@ -36,6 +39,27 @@ class Chosen:
     blank: Indices | None = None
     notices: tuple[Notice, ...] = ()
     areas: "AreaQuestions | None" = None
+
+
+def with_candidates(config: Config, data: Dataset, *, listed: bool) -> tuple[Config, Dataset]:
+    """The data's other columns become `mean.candidates` where all places have them. The rest can only be scored.
+
+    `listed` says whether `predict.points` counts.
+    """
+    if not data.candidates or not takes_candidates(config):
+        return config, replace(data, candidates={})
+    predict = config.settings.predict
+    known = {name: column for name, column in data.candidates.items() if name in predict.rasters}
+    others = [name for name in data.candidates if name not in known]
+    if others and listed and predict.points and not predict.areas:
+        with suppress(InputError):  # a column that was not asked for must not stop the run
+            at_points = _read_points(config, data, [], others).sites.covariates
+            known |= {name: data.candidates[name] for name in others if not np.isnan(at_points[name]).any()}
+    mean = config.settings.mean.model_copy(update={"candidates": tuple(known) or None})
+    config = replace(config, settings=config.settings.model_copy(update={"mean": mean}))
+    sites = replace(data.sites, covariates={**data.sites.covariates, **known})
+    rest = {name: column for name, column in data.candidates.items() if name not in known}
+    return config, replace(data, sites=sites, candidates=rest)
 
 
 def choose_places(config: Config, data: Dataset, given: Chosen | None, count: int | None) -> Chosen:
@@ -94,19 +118,26 @@ def _polygons(config: Config, data: Dataset, key: str, name: str, name_from: str
 
 
 def _listed(config: Config, data: Dataset, covariates: CovariateSource) -> Chosen:
+    found = _read_points(config, data, list(data.sites.covariates), list(covariates.rasters))
+    return Chosen(found.sites, times=found.time, notices=found.notices)
+
+
+def _read_points(
+    config: Config, data: Dataset, needed: Sequence[str], optional: Sequence[str]
+) -> "PointList":
     from ...files.inputs.points import read_points  # only a run that reads a table loads Arrow
 
-    name = config.settings.predict.points or ""
-    found = read_points(
-        config.held.get(name, config.path(name)),
-        config.settings.data,
+    name, settings = config.settings.predict.points or "", config.settings
+    source, timed = config.held.get(name, config.path(name)), settings.time is not None
+    return read_points(
+        source,
+        settings.data,
         data.sites.axes,
-        list(data.sites.covariates),
+        [*needed, *optional],
         crs=data.crs,
-        optional=list(covariates.rasters),
-        timed=config.settings.time is not None,
+        optional=optional,
+        timed=timed,
     )
-    return Chosen(found.sites, times=found.time, notices=found.notices)
 
 
 def _grid(config: Config, data: Dataset, outline: "Outline | None", count: int | None) -> Chosen:

@@ -44,8 +44,16 @@ class CovariateSource:
         return ~np.isnan(sum(places.covariates.values(), np.zeros(len(places))))
 
 
-def rasters_of(config: Config, data: Dataset) -> dict[str, Raster]:
-    """Those that the mean names."""
+def takes_candidates(config: Config) -> bool:
+    """Whether the network may add columns to the mean: where the user has left those, and the kernel, to it."""
+    mean, kernel, time = config.settings.mean, config.settings.kernel, config.settings.time
+    is_open = mean.kind in ("constant", "polynomial") and (mean.covariates, mean.candidates) == (None, None)
+    is_fitted = time.terms is None if time else None in (kernel.variance, kernel.extent)
+    return is_open and is_fitted and config.settings.transform.scale != "angle"
+
+
+def rasters_of(config: Config, data: Dataset, *, named: bool = True) -> dict[str, Raster]:
+    """Those that the mean names, or else the others."""
     settings = config.settings
     crs = system_of(data.sites, settled_system(settings.output.crs, data.crs))
     if settings.predict.rasters and len(data.sites.axes) == 1:
@@ -55,7 +63,7 @@ def rasters_of(config: Config, data: Dataset) -> dict[str, Raster]:
     return {
         name: Raster(config.path(file), name, f"{config.path(file).name} (predict.rasters.{name})", crs)
         for name, file in settings.predict.rasters.items()
-        if name in settings.variables()
+        if (name in settings.variables()) == named
     }
 
 
@@ -63,7 +71,14 @@ def with_rasters(config: Config, data: Dataset) -> Dataset:
     """Sensors that lack a covariate take the raster's. Those that still lack it are skipped."""
     rasters, plane = rasters_of(config, data), data.sites.coordinates[:, :2]
     notices = [notice for raster in rasters.values() for notice in raster.notices()]
-    notices += [say.raster_unused(name) for name in config.settings.predict.rasters if name not in rasters]
+    candidates = dict(data.candidates)
+    for name, raster in rasters_of(config, data, named=False).items():
+        candidates.pop(name, None)
+        # The raster's own numbers, since a column of that name may be in another unit.
+        if takes_candidates(config) and not np.isnan(column := raster.at(plane)).any():
+            candidates[name] = column
+        else:
+            notices.append(say.raster_unused(name))
     sites, notes = _filled(data.sites, rasters), list[str]()
     for name, raster in rasters.items():
         own = data.sites.covariates.get(name, np.full(len(sites), np.nan))
@@ -76,7 +91,13 @@ def with_rasters(config: Config, data: Dataset) -> Dataset:
         raise InputError("no sensor is left: predict.rasters has no data where they are.")
     if names := [data.ids[at] for at in np.flatnonzero(lost).tolist()]:
         notices.append(say.sensors_off_the_rasters(len(names), names[:5]))
-    data = replace(data, sites=sites, notes=(*data.notes, *notes), notices=(*data.notices, *notices))
+    data = replace(
+        data,
+        sites=sites,
+        candidates=candidates,
+        notes=(*data.notes, *notes),
+        notices=(*data.notices, *notices),
+    )
     return data.without_sensors(lost) if names else data
 
 

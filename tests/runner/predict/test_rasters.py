@@ -40,6 +40,7 @@ def dem(
     mark=-32768,
     declared=True,
     scale=1,
+    heights=terrain,
 ):
     """`hole` tells from a cell's centre whether it has no data."""
     transform, (row, column) = rasterio.Affine(*transform), np.indices((50, 50)).reshape(2, -1)
@@ -48,7 +49,7 @@ def dem(
         centres = np.column_stack(
             pyproj.Transformer.from_crs(crs, 32633, always_xy=True).transform(*centres.T)
         )
-    values = np.where(hole(centres) if hole else False, mark, terrain(centres) / scale)
+    values = np.where(hole(centres) if hole else False, mark, heights(centres) / scale)
     shape = {"width": 50, "height": 50, "count": 1, "dtype": "float64", "nodata": mark if declared else None}
     with rasterio.open(path, "w", "GTiff", crs=crs, transform=transform, **shape) as file:
         file.write(values.reshape(50, 50), 1)
@@ -161,3 +162,15 @@ def test_a_raster_that_cannot_serve_is_refused_with_the_cause(tmp_path):
     ):
         with pytest.raises(InputError, match=words):
             estimate(XY, READINGS, POINTS, predict=predict, **GIVEN)
+
+
+@pytest.mark.parametrize(("slope", "names"), [(-0.0065, ["intercept", "elev"]), (0, ["intercept"])])
+def test_a_raster_that_the_mean_does_not_name_is_used_if_it_explains_the_readings(tmp_path, slope, names):
+    def hills(places):
+        return 500 + 200 * np.sin(places / 50).sum(axis=1)
+
+    readings = 20 + slope * hills(XY) + np.random.default_rng(0).normal(0, 0.1, 25)
+    predict = dem(tmp_path / "dem.tif", heights=hills)
+    result = estimate(XY, readings, POINTS, crs=32633, predict=predict, network={"agents": 2})
+    assert list(result.summary.hyperparameters) == names
+    np.testing.assert_allclose(result.field.mean, 20 + slope * hills(POINTS), atol=0.15)
