@@ -15,7 +15,7 @@ from ...model.geometry.sites import Sites
 from ...model.schema import Section
 from ..crs import check_crs
 from .netcdf import Cube, Quantity, first_step, write_netcdf
-from .rasters import Band, projection_text, raster_lattice, write_ascii_grid, write_geotiff
+from .rasters import RasterBand, projection_text, raster_lattice, write_ascii_grid, write_geotiff
 from .table import iso_times, write_geojson
 
 
@@ -112,11 +112,11 @@ def write_for_gis(
     return written
 
 
-def _bands(layer: str, values: np.ndarray, quantity: Quantity, times: list[str] | None) -> list[Band]:
+def _bands(layer: str, values: np.ndarray, quantity: Quantity, times: list[str] | None) -> list[RasterBand]:
     unit = quantity.unit
     if times is None:
-        return [Band(layer, values, unit, {})]
+        return [RasterBand(layer, values, unit, {})]
     return [
-        Band(f"{layer} {time}", step, unit, {"layer": layer, "time": time})
+        RasterBand(f"{layer} {time}", step, unit, {"layer": layer, "time": time})
         for time, step in zip(times, values.reshape(len(times), -1), strict=True)
     ]

@@ -21,7 +21,7 @@ from .atomic import remove_companions, replacing
 from .table import number_rows
 
 
-class Band(NamedTuple):
+class RasterBand(NamedTuple):
     name: str
     values: Vector
     unit: str
@@ -113,7 +113,7 @@ def _nodata(values: Vector) -> float:
 
 
 def write_geotiff(
-    path: Path, lattice: Lattice, bands: Sequence[Band], sites: Sites, crs: str | None
+    path: Path, lattice: Lattice, bands: Sequence[RasterBand], sites: Sites, crs: str | None
 ) -> list[Path]:
     """Bands of 64-bit floats, whose holes are NaN. A system that TIFF has no keys for goes into a file beside it."""
     from rasterio import Env
@@ -146,7 +146,7 @@ def write_geotiff(
     return [path, beside]
 
 
-def _fill(file: Any, lattice: Lattice, bands: Iterable[Band]) -> None:
+def _fill(file: Any, lattice: Lattice, bands: Iterable[RasterBand]) -> None:
     for number, band in enumerate(bands, 1):
         file.write(lattice.raster(band.values), number)
         file.set_band_description(number, band.name)
