@@ -26,7 +26,7 @@ _SURE = 4.0  # that a column must gain in −2 log L, beyond its price and the l
 _WORTH_TELLING = 0.1  # the share of the error that a column would remove, if the points had it
 
 
-class Selection(NamedTuple):
+class ChosenMean(NamedTuple):
     model: Model  # its mean has the columns that earned their place
     notices: list[Notice]
     kernel: FittedCovariance | None = None  # fitted on the way, if it suits that model
@@ -34,11 +34,11 @@ class Selection(NamedTuple):
 
 async def select_covariates(
     net: Neighbourhood, model: Model, observed: Observations, level: float, hint: dict[str, float]
-) -> Selection:
+) -> ChosenMean:
     """The mean takes those of `mean.candidates` that earn their place. The roster's unnamed columns get a notice."""
     settings, sites = model.settings.mean, net.layout.sites
     if not (names := _to_score(net, settings)):
-        return Selection(model, [])
+        return ChosenMean(model, [])
     mean, own, kernel = linear_mean(net, settings), sites[net.own], None
     basis, response = mean.basis(own), observed.average - level
     if (covariance := model.covariance()) is None:
@@ -55,21 +55,21 @@ async def select_covariates(
     if lacking.gain >= _WORTH_TELLING:
         said.append(notices.covariates_would_help(lacking.names, lacking.gain, used.names))
     if not used.names:
-        return Selection(model, said, kernel)
+        return ChosenMean(model, said, kernel)
     richer = settings.model_copy(update={"covariates": (*(settings.covariates or ()), *used.names)})
-    return Selection(_with_mean(model, richer), said)
+    return ChosenMean(_with_mean(model, richer), said)
 
 
-async def select_over_time(net: Neighbourhood, model: Model, cells: Observations) -> Selection:
+async def select_over_time(net: Neighbourhood, model: Model, cells: Observations) -> ChosenMean:
     """What the columns must explain is the map of each sensor's median over the steps."""
     if not _to_score(net, model.settings.mean):
-        return Selection(model, [])
+        return ChosenMean(model, [])
     medians, zeros = cells.medians()[1], np.zeros(len(net.own))
     level = float((await net.sum(medians.sum(keepdims=True)))[0]) / len(net.layout)
     one_map = Model(ModelSettings(mean=model.settings.mean, seed=model.settings.seed), model.plugins)
     observed = Observations.by_sensor(count=zeros + 1, average=medians, scatter=zeros, error=zeros)
     found = await select_covariates(net, one_map, observed, level, {})
-    return Selection(_with_mean(model, found.model.settings.mean), found.notices)
+    return ChosenMean(_with_mean(model, found.model.settings.mean), found.notices)
 
 
 def _to_score(net: Neighbourhood, settings: MeanSettings) -> list[str]:
