@@ -61,7 +61,7 @@ class Review:
         self._net, self._observed, self._timeline = net, observed, timeline
         self._start: Start | None = None  # of a test on the scale that was chosen
         self._kernel: RoughKernel | None = None
-        self._two_valued = False
+        self._two_valued: bool | None = None
         self._panel: Panel | None = None
 
     @cached_property
@@ -132,6 +132,8 @@ class Review:
     ) -> Verdicts:
         """`rows` are on the scale. `baseline` is the mean at each, unless it is level."""
         start, self._start = self._start, None
+        if self._two_valued is None:  # the scale was given
+            self._two_valued = (await self._net.sum_parts(_Counts.of(self._observed.average))).yes_or_no
         if self._two_valued:  # a lone yes among noes is no fault
             return Verdicts.sound(len(rows))
         values, error = (

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ..model.arrays import Array, Indices, Mask, Matrix, Vector
 from ..model.fitting.descent import first_best
@@ -20,13 +21,18 @@ _SURVEYED = 400  # sensors, at most, and five times as many cells
 _LOG_SIZE = -0.635  # the mean of log |z| for a standard normal z
 
 
+def _ground(layout: Layout) -> cKDTree:
+    """Witnesses go by true distances, so that a kernel that is given finds those that its fit had."""
+    return layout.stretched(None)[1]
+
+
 def circles_of(layout: Layout) -> Indices:
     """A line for each sensor: itself, then its witnesses from near to far."""
 
     def build() -> Indices:
         sensors, found = (
             np.arange(len(layout))[:, None],
-            nearest(layout.tree, layout.positions, WITNESSES + 1),
+            nearest(_ground(layout), _ground(layout).data, WITNESSES + 1),
         )
         others = np.take_along_axis(found, np.argsort(found == sensors, axis=1, kind="stable")[:, :-1], 1)
         return np.hstack([sensors, others])
@@ -39,7 +45,7 @@ class Witnesses:
         layout, members = net.layout, circles_of(net.layout)
         readers = members[:, :1].repeat(members.shape[1])
         pattern = layout.shared("witnesses", lambda: Pattern(len(layout), readers, members.ravel()))
-        self.net, self.circles = net, Circles(layout.positions, members[net.own])
+        self.net, self.circles = net, Circles(_ground(layout).data, members[net.own])
         self.channel = Channel.of(net, pattern)
         self.columns = self.channel.places(self.circles.members)
 
@@ -127,7 +133,7 @@ class Panel:
         scale's slope at each row.
         """
         net, layout = self.net, self.net.layout
-        kernels = layout.shared("rough kernels", lambda: rough_kernels(layout.tree))
+        kernels = layout.shared("rough kernels", lambda: rough_kernels(_ground(layout)))
         sampled = min(_SURVEYED, len(layout))
         stride = -(-self.steps * sampled // (5 * _SURVEYED))
         rank = layout.rank[net.own[self.sensor]]

@@ -19,7 +19,8 @@ READINGS = {
     "an event": WAVE + 30 * PLUME,
     "skewed, with faults": np.exp(2 * WAVE + 8 * BROKEN),
     "rain": np.square(5 * WAVE.clip(0)),
-    "yes or no": ((WAVE > 0) ^ BROKEN).astype(float),
+    "yes or no": ((X > 0.5) ^ BROKEN).astype(float),
+    "stripes": np.sin(12 * X) * (1 + 3 * Y) + 0.2 * WAVE + 15 * BROKEN,  # which get an anisotropy
 }
 
 
