@@ -23,7 +23,7 @@ from ..network.neighbourhood import Neighbourhood
 from .scoring import Conditioning, SensorRows, follow
 
 FEWEST = 3  # sensors beyond the mean's parameters, below which there is nothing to fit
-_TO_NOISE = 2.0
+_SETTLE_NOISE = 100  # sensors, from which the likelihood alone does
 _FEW = 20  # below which a fit is rough
 _FEW_REPEATS = 30  # below which the scatter within sensors does not settle σ² alone
 _MATTERS = 0.05  # σ² / L, as a share of the averages' variance
@@ -124,10 +124,10 @@ async def _search(net: Neighbourhood, model: Model, observed: Observations, tota
         lengths = measure(first_stretch(vertical).anisotropy() if vertical else None)
         # A weak prior, 1 / length. The likelihood is nearly flat along a ridge, and the shorter is the cheaper.
         lean = {LENGTH: 2.0}
-        if (
-            not totals.repeats
-        ):  # and one that is flat in σ²: the likelihood of few sensors often peaks at none
-            lean[NOISE] = -_TO_NOISE
+        if not totals.repeats and totals.freedom < _SETTLE_NOISE:
+            lean[
+                NOISE
+            ] = -2.0  # and one that is flat in σ²: the likelihood of few sensors often peaks at none
         unknowns = Unknowns(
             variance=totals.spread,
             distance=lengths.gap,
