@@ -4,8 +4,10 @@ import csv
 import http.server
 import io
 import threading
+import tomllib
 from dataclasses import replace
 from datetime import UTC, datetime
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from PIL import Image
 from scipy.stats import norm
 
 from fieldmesh.model.settings import ModelSettings
+from fieldmesh.runner import run
 from fieldmesh.runner.result import SuspectSpan
 from fieldmesh.runner.scene import page
 from fieldmesh.views.backdrop import Backdrop
@@ -398,6 +401,16 @@ def test_a_page_names_its_files_but_not_their_folders(visit, mapped, lopsided, t
     result, out = mapped(holed, plot=False, predict={"grid": [7, 5]})
     path = written(result, tmp_path)
     assert "readings.csv" in visit(path).text("#warnings") and out.parent.name not in path.read_text()
+
+
+def test_the_examples_are_titled_by_name_and_unit(visit, tmp_path):
+    examples = Path(__file__).parents[2] / "configs"
+    for name in ("meadow", "plate", "rod"):
+        assert {"name", "unit"} <= tomllib.loads((examples / f"{name}.toml").read_text("utf-8"))[
+            "synthetic"
+        ].keys()
+    result = run(examples / "temperature.toml", out=tmp_path, plot=False)
+    assert visit(written(result, tmp_path)).text("#title") == "temperature (°C)"
 
 
 def test_values_near_a_billion_keep_their_digits(visit, mapped, lopsided, tmp_path):
