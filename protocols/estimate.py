@@ -24,7 +24,7 @@ from ..model.posterior.smoothing import CellParts, Smoothing
 from ..model.transform import Transform
 from .calibration import calibrate_map, calibrate_steps, with_strays
 from .census import Census, Timeline, find_timeline, take_census
-from .faults import Verdicts, name_outliers
+from .faults import FEWEST, Verdicts, against_mean, name_outliers
 from .fit.covariance import FittedCovariance
 from .fit.covariates import select_over_time
 from .fit.fitted_mean import FittedMean
@@ -137,7 +137,12 @@ class _Epoch:
     async def _test(self, baseline: Vector | None = None, doubted: Mask | None = None) -> bool:
         """True if other rows are in use now."""
         self._net.note("suspects")
-        before, self.verdicts = self.outliers.faults(), await self._review.test(self.rows, baseline, doubted)
+        before, few = self.outliers.faults(), len(self._net.layout) < FEWEST
+        if few and self._model.settings.mean_changes and baseline is not None and self._timeline is not None:
+            residual = self.rows.average - baseline
+            self.verdicts = await against_mean(self._net, self.rows, residual, self._timeline)
+        else:
+            self.verdicts = await self._review.test(self.rows, baseline, doubted)
         transform, read = self._model.transform, self._observed
         expected = transform.back(self.rows.average - self.verdicts.residual)
         if transform.of_energy:

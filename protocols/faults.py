@@ -14,13 +14,14 @@ from ..model.arrays import Indices, Mask, Matrix, Vector, distinct, runs
 from ..model.observations import Observations
 from ..model.outliers import BARS, GROSS, TRUST, Borders, Outliers
 from ..model.witnesses import FEWEST_WITNESSES, RoughKernel, median_present
-from .census import Timeline
+from .census import Timeline, quantile
 from .network.neighbourhood import Neighbourhood
 from .witnesses import Panel, Witnesses, circles_of
 
 FEWEST = 5  # sensors, below which nobody can be outvoted
 SAMPLED_STEPS = 200  # from which the rough kernel and the sensors' levels are taken
 _ASIDE, _WITHIN = 2.5, 0.91  # in std; and the variance that a normal distribution has within that
+_FAR_FROM_MEAN = 12.0  # std
 _ROUNDS = 5  # of letting back and setting aside
 _OVER_TIME = 6.0  # in std. Cells have heavy tails, and what is milder the sensors' own terms take up.
 _MANY = 0.025  # of the rows
@@ -201,6 +202,22 @@ async def over_time(
     lasting = (await test.run(await test.start(await sensors.around(level))))[0][cells.sensor]
     found.put(lasting.outlier, replace(lasting, standard=found.standard)[lasting.outlier])
     return found, like.kernel
+
+
+async def against_mean(
+    net: Neighbourhood, cells: Observations, residual: Vector, timeline: Timeline
+) -> Verdicts:
+    """Where sensors are too few to outvote one, a mean that follows the field in time is the witness.
+
+    A cell is an outlier if it is very far from that mean, and the two or more others of its step are not.
+    """
+    found, step = Verdicts.sound(len(cells)), cells.step - timeline.first
+    _, usual = await quantile(net, np.abs(residual), 0.68)
+    score = residual / np.maximum(usual, 1e-6 * np.abs(cells.average) + 1e-100)
+    far = np.abs(score) > _FAR_FROM_MEAN
+    in_step = np.round(await net.sum(np.bincount(step[far], minlength=len(timeline)).astype(np.float64)))
+    lone = far & (in_step[step] == 1) & (timeline.cells[step] > 2)
+    return replace(found, residual=residual, score=score, outlier=outliers.spanned(cells.sensor, score, lone))
 
 
 def chunks_of(net: Neighbourhood, timeline: Timeline) -> list[Indices]:

@@ -5,6 +5,7 @@ A cell is one sensor in one step. One map is the case of a single step, so the s
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -16,6 +17,7 @@ from ...model.errors import InputError
 from ...model.geometry.sites import Sites
 from ...model.observations import Observations
 from ...model.schema import parse
+from ...model.settings import MeanSettings
 from ...model.transform import Transform, direction
 from ..config import RunConfig
 from ..fleet.launch import OnProgress, run_job
@@ -211,7 +213,13 @@ async def _run(job: Job, data: Dataset, points: Sites, sections: Mapping[str, ob
     """Grouping and transport change no answer, so this takes the quickest."""
     settings = job.config.settings
     network = {"agents": 1} if len(data.ids) <= PER_SENSOR_UP_TO else {}
-    given = {"seed": settings.seed, "mean": settings.mean, "network": network, **sections}
+    mean = settings.mean
+    if settings.mean_changes and data.time is None:
+        mean = MeanSettings()  # one map has no time for the mean to change in
+    elif settings.mean_changes and mean.origin is None and job.data.time is not None:
+        # A fold may hide the first step, from which t counts.
+        mean = mean.model_copy(update={"origin": datetime.fromtimestamp(job.data.time.min(), UTC)})
+    given = {"seed": settings.seed, "mean": mean, "network": network, **sections}
     config = replace(job.config, settings=parse(RunConfig, given, job.config.source))
     return await run_job(prepare(config, replace(data, truth=None), points, job.blueprint.model.plugins))
 

@@ -13,7 +13,7 @@ from fieldmesh.agents.blueprint import Blueprint
 from fieldmesh.agents.events import Renew
 from fieldmesh.model import ExplicitMean, InputError
 from fieldmesh.model.posterior import patches
-from fieldmesh.runner import estimate, run
+from fieldmesh.runner import estimate, run, validate
 
 POINTS = np.array([[0.5, 0.5], [0.1, 0.9], [1.0, 0.2]])
 BOUNDS = {"a": [0, 90], "b": [0, 40], "k": [0, 2e-5]}
@@ -199,6 +199,23 @@ def test_a_broken_sensor_and_a_spike_are_left_out_and_do_not_move_gamma():
     result = case.run(case.given() | {"mean": FORMULA, "network": {"agents": 2}}, POINTS)
     assert result.summary.suspects == ["s3", "s8"]
     assert_dense(case.keep((case.sensor != 3) & ~spike), result)
+
+
+def test_among_three_sensors_the_mean_tells_a_fault_from_what_all_see():
+    case = cooling(sensors=3, steps=40, terms=[time_oracle.TERMS[1] | {"variance": 0.05}], counts=(1, 2))
+    settings, broken = case.given() | {"mean": FORMULA}, (case.sensor == 1) & np.isin(case.step, (20, 21, 22))
+    case.value += 40 * np.isin(case.step, (20, 21, 22))
+    assert not case.run(settings, POINTS).summary.suspects
+    case.value -= 40 * (np.isin(case.step, (20, 21, 22)) & ~broken)
+    result = case.run(settings, POINTS)
+    assert result.summary.suspects == ["s1"]
+    assert_dense(case.keep(~broken), result)
+
+
+def test_validation_scores_a_mean_that_changes(tmp_path):
+    case = cooling(sensors=5)
+    data = {"data": {"readings": str(case.write(tmp_path / "log.csv"))}, "solver": {"starts": 3}}
+    assert validate(case.given() | data | {"mean": FORMULA}).rmse < 0.5 * validate(case.given() | data).rmse
 
 
 def test_the_map_follows_a_jump_that_the_mean_and_the_terms_do_not_know_of():
