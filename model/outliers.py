@@ -34,12 +34,14 @@ _JUMP = 4.0  # times the usual difference between neighbours, by which a whole g
 def bar(counts: Vector, rows: int, sensors: int) -> float:
     """The lowest of `BARS` beyond which chance explains few of the scores (Benjamini and Hochberg), or infinity.
 
-    A sound network should name nobody. But the more mild outliers there are, the likelier is a doubtful row one.
+    A sound network should name nobody. But the more outliers there are, the likelier is a doubtful row one.
     """
     freedom = min(TRUST + WITNESSES - 1, max(sensors - 3, 1))
     chance = 2 * rows * stdtr(freedom, -BARS)
     chance[-1] = 0
-    counts = counts - counts[BARS.searchsorted(GROSS)] * (BARS < GROSS)
+    counts = counts - min(counts[BARS.searchsorted(GROSS)], 1) * (
+        BARS < GROSS
+    )  # one gross fault proves no more
     passes = chance < np.minimum(_FALSE * counts, _MOST_FALSE) * counts
     return float(BARS[passes.argmax()]) if passes.any() else math.inf
 

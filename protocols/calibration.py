@@ -29,6 +29,7 @@ _PRIOR = 0.1  # errors: as so many the variance of the whole map counts
 _OF_A_DISTANCE = 5.0  # and as so many the kernel's own, at each distance
 _WILDEST = 50.0  # of a squared error, in what holds for the whole map
 _CORRELATED = 0.02  # what a cell gains in −2 log L only because its witnesses' errors are made of it
+_DEAR = 5.0  # times the price of a parameter: neighbours' errors are made of each other, so chance gains much
 _SIZES = 2.0 ** np.arange(-6, 7, 1 / 4)
 
 
@@ -161,7 +162,7 @@ async def _by_place(
     logs, totals, sizes = (await net.sum(np.array(scores))).T
     deviances = logs + count * np.log(totals / total)
     best = first_best(deviances)
-    if -deviances[best] < 2 * price(count) + toll * count:
+    if -deviances[best] < _DEAR * price(count) + toll * count:
         return math.log(usual), None
     (reach, span), power = forms[best // len(_POWERS)], _POWERS[best % len(_POWERS)]
     # Factors that are too large in the calm parts must not narrow the band in the rough ones.

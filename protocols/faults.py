@@ -53,7 +53,7 @@ class Verdicts:
         return Verdicts(*(column[rows] for column in vars(self).values()))
 
 
-class Start(NamedTuple):
+class Outset(NamedTuple):
     """Where a test begins: without the rows that are `far` from their witnesses' median."""
 
     values: Matrix
@@ -80,18 +80,18 @@ class Test:
     def __init__(self, panel: Panel, error: Vector, scored: Mask, least: float = 0.0) -> None:
         self.panel, self._error, self._scored, self._least = panel, error, scored, least
 
-    async def start(self, values: Matrix, like: Start | None = None) -> Start:
+    async def start(self, values: Matrix, like: Outset | None = None) -> Outset:
         """With the size and the kernel of another start, if one is given."""
         panel, difference = self.panel, self.panel.from_median(values)
         size = float((await panel.usual_sizes([difference]))[0]) if like is None else like.size
         far = panel.far(values, difference, size)
         usable = await panel.usable(far | (self._error > 2 * size**2))
-        start = Start(values, size, far, usable, like and like.kernel)
+        start = Outset(values, size, far, usable, like and like.kernel)
         return start._replace(kernel=await self._kernel(start, usable)) if like is None else start
 
     async def run(
-        self, start: Start, refit: bool = True, doubted: Mask | None = None
-    ) -> tuple[Verdicts, Start]:
+        self, start: Outset, refit: bool = True, doubted: Mask | None = None
+    ) -> tuple[Verdicts, Outset]:
         """Also where it ended. With `doubted`, no other row can be an outlier."""
         panel, net, out, usable, kernel = self.panel, self.panel.net, start.far, start.usable, start.kernel
         found = Verdicts.sound(len(out))
@@ -117,7 +117,7 @@ class Test:
             if refit and (better := await self._kernel(start, usable)):
                 kernel = better._replace(variance=better.variance / (_WITHIN if many else 1))
 
-    async def _kernel(self, start: Start, usable: Mask) -> RoughKernel | None:
+    async def _kernel(self, start: Outset, usable: Mask) -> RoughKernel | None:
         found = await self.panel.survey(
             start.values[None], np.array([start.size]), usable, self._scored & usable[:, 0]
         )

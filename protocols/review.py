@@ -15,7 +15,7 @@ from ..model.observations import Observations
 from ..model.transform import Transform
 from ..model.witnesses import Level, RoughKernel, stand_in, uncensored_level
 from .census import Timeline
-from .faults import SAMPLED_STEPS, Start, Test, Verdicts, chunks_of, over_time
+from .faults import SAMPLED_STEPS, Outset, Test, Verdicts, chunks_of, over_time
 from .network.neighbourhood import Neighbourhood
 from .witnesses import Panel, Witnesses
 
@@ -59,7 +59,7 @@ class Review:
 
     def __init__(self, net: Neighbourhood, observed: Observations, timeline: Timeline | None) -> None:
         self._net, self._observed, self._timeline = net, observed, timeline
-        self._start: Start | None = None  # of a test on the scale that was chosen
+        self._start: Outset | None = None  # of a test on the scale that was chosen
         self._kernel: RoughKernel | None = None
         self._two_valued: bool | None = None
         self._panel: Panel | None = None
@@ -119,7 +119,7 @@ class Review:
             np.argmin(found.deviances + _LINEAR * price(len(net.layout)) * (np.arange(len(admitted)) > 0))
         )
         place = admitted[best]
-        self._start = Start(tables[place], float(sizes[place]), out, usable, found.kernels[best])
+        self._start = Outset(tables[place], float(sizes[place]), out, usable, found.kernels[best])
         return asked.on(tried[place])
 
     @staticmethod

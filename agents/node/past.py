@@ -2,7 +2,7 @@
 
 They do so beside the live estimate, by the same protocols, so a past map tells no agent more than the map did
 then. A sharing node holds all rows, and so is a network of one. Any other first finds its partners: a `Call`
-floods the links, and the `Echo`es gather back along the tree that it made. That tree then carries the `Letter`s.
+floods the links, and the `Echo`es gather back along the tree that it made. That tree then carries the `PastLetter`s.
 """
 
 import asyncio
@@ -33,7 +33,7 @@ from ..sharing.summaries import summarised
 from .clock import NetworkClock
 from .history import Entry, Head, History, Kept
 from .host import NodeHost, Worker
-from .peer_messages import Begin, Call, Echo, End, Letter, PastMessage
+from .peer_messages import Begin, Call, Echo, End, PastLetter, PastMessage
 from .results import NetworkSummary, summarise
 from .setup import NodeSetup
 
@@ -395,7 +395,8 @@ class PastMaps:
                 payload = wire.encode(output.message)
                 for peer in output.peers:
                     self._post(
-                        session, Letter(key=session.key, sender=self._setup.index, to=peer, payload=payload)
+                        session,
+                        PastLetter(key=session.key, sender=self._setup.index, to=peer, payload=payload),
                     )
             elif isinstance(output, Report | Failure):
                 session.outcome = output
@@ -403,7 +404,7 @@ class PastMaps:
                 session.answers[output.request] = output
         self._host.wake()
 
-    def _post(self, session: _Session, letter: Letter) -> None:
+    def _post(self, session: _Session, letter: PastLetter) -> None:
         session.used = time.monotonic()
         if (way := self._way_to(session, letter.to)) is not None:
             self._host.watch.send([way], letter)

@@ -93,7 +93,7 @@ class Begin(_Open):
     members: tuple[Count, ...]
 
 
-class Letter(_Open):
+class PastLetter(_Open):
     """A message between two of them."""
 
     key: Count
@@ -108,7 +108,7 @@ class End(_Open):
     key: Count
 
 
-PastMessage: TypeAlias = Call | Echo | Begin | Letter | End
+PastMessage: TypeAlias = Call | Echo | Begin | PastLetter | End
 PeerMessage: TypeAlias = Beacon | Bulletin | PastMessage
 
 
@@ -120,7 +120,7 @@ class _Envelope(_Open):
     call: Call | None = None
     echo: Echo | None = None
     begin: Begin | None = None
-    letter: Letter | None = None
+    letter: PastLetter | None = None
     end: End | None = None
 
 

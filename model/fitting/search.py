@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+from scipy.special import softmax
 
 from ..arrays import Matrix, Vector
 from ..kernels import Covariance
@@ -31,6 +32,7 @@ _PRICE = 0.75  # that a parameter must gain, times log N
 _DEAREST = 4.0  # times that
 _RICH_FROM = 30  # sensors
 _STRUCTURE = 5.0  # what a kernel must gain over none at all
+_SETTLE_NOISE, _NOISES = 400, 24  # sensors, from which the likelihood's peak will do for σ²; values tried
 _REDRAW = 0.5  # a change in the logarithm of a stretch, from which the neighbours are chosen anew
 
 
@@ -122,8 +124,7 @@ class _Search:
         """Of rivals, the one with the lowest mark is kept."""
         if self._price is None:
             return found.deviance + self._unknowns.prior(found.guess)
-        on_noise = self._unknowns.lean.get(NOISE, 0.0) * found.guess.point.get(NOISE, 0.0)
-        return found.deviance + on_noise + self._price * len(found.guess.point)
+        return found.deviance + self._price * len(found.guess.point)
 
     def _competes(self, found: _Optimum) -> bool:
         return True
@@ -164,8 +165,18 @@ class SearchInSpace(_Search):
             (value for (_, name), value in guess.point.items() if name == "length"), default=-math.inf
         )
         at_bound = longest > self._unknowns.length_range[1] - 0.01
+        if NOISE in guess.point and not self._unknowns.repeats and self._unknowns.rows <= _SETTLE_NOISE:
+            guess = yield from self._with_mean_noise(guess)
         found = self._unknowns.printed(self._for_the_average(guess))
         return Found(found, best.deviance, best.converged, structure, at_bound)
+
+    def _with_mean_noise(self, best: Guess) -> Scoring[Guess]:
+        """With the posterior mean of σ². The likelihood of few sensors often peaks at none, and allows much more."""
+        ladder = np.linspace(best.point[NOISE] - 1, max(best.point[NOISE] + 1, 0), _NOISES)
+        trials = [[self._unknowns.covariance(best.moved({NOISE: each}))] for each in ladder.tolist()]
+        scores = yield from self._score(trials, rows.ROUGH)
+        weights = softmax(ladder - scores.value / 2)  # under a prior that is flat in σ²
+        return best.moved({NOISE: math.log(weights @ np.exp(ladder))})
 
     def _for_the_average(self, best: Guess) -> Guess:
         """What stands for all kernels that fit. To second order, the uncertainty of p fitted numbers adds 2p / N to

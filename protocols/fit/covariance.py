@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...model.arrays import Matrix, Vector
-from ...model.fitting.guesses import LENGTH, NOISE, Lengths, Unknowns, printed
+from ...model.fitting.guesses import LENGTH, Lengths, Unknowns, printed
 from ...model.fitting.search import Found, Scoring, SearchInSpace, first_stretch
 from ...model.fitting.starts import Forms
 from ...model.kernels import FAMILIES, Covariance, Family, Term, nugget_term
@@ -23,7 +23,6 @@ from ..network.neighbourhood import Neighbourhood
 from .scoring import Conditioning, SensorRows, follow
 
 FEWEST = 3  # sensors beyond the mean's parameters, below which there is nothing to fit
-_SETTLE_NOISE = 100  # sensors, from which the likelihood alone does
 _FEW = 20  # below which a fit is rough
 _FEW_REPEATS = 30  # below which the scatter within sensors does not settle σ² alone
 _MATTERS = 0.05  # σ² / L, as a share of the averages' variance
@@ -122,19 +121,14 @@ async def _search(net: Neighbourhood, model: Model, observed: Observations, tota
             share=totals.share,
         )
         lengths = measure(first_stretch(vertical).anisotropy() if vertical else None)
-        # A weak prior, 1 / length. The likelihood is nearly flat along a ridge, and the shorter is the cheaper.
-        lean = {LENGTH: 2.0}
-        if not totals.repeats and totals.freedom < _SETTLE_NOISE:
-            lean[
-                NOISE
-            ] = -2.0  # and one that is flat in σ²: the likelihood of few sensors often peaks at none
         unknowns = Unknowns(
             variance=totals.spread,
             distance=lengths.gap,
             lengths=lengths,
             noise=noise,
             rows=totals.freedom,
-            lean=lean,
+            # A weak prior, 1 / length. The likelihood is nearly flat along a ridge, and the shorter is the cheaper.
+            lean={LENGTH: 2.0},
             noisiest=pooled or math.inf,
             vertical=vertical or 1.0,
             scatter=totals.scatter if noise is None else 0.0,

@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 
 from fieldmesh.agents.events import Observe
 from fieldmesh.model import KernelFamily
-from fieldmesh.model.fitting import rows
+from fieldmesh.model.fitting import rows, search
 from fieldmesh.model.posterior import nearby
 from fieldmesh.runner import estimate
 from fieldmesh.runner.cli.report import config_snippet
@@ -46,7 +46,8 @@ def dense_deviance(case, kernel, noise, basis):
 
 @pytest.mark.parametrize("repeated", [False, True])
 @pytest.mark.parametrize(("kind", "basis"), [("constant", oracle.constant), ("polynomial", oracle.plane)])
-def test_the_fit_is_the_optimum_of_the_dense_restricted_likelihood(repeated, kind, basis):
+def test_the_fit_is_the_optimum_of_the_dense_restricted_likelihood(repeated, kind, basis, monkeypatch):
+    monkeypatch.setattr(search, "_SETTLE_NOISE", 0)
     case = scenario(3, 70, family="wendland", support=0.5, nugget=0.2)
     case, last = (case, "nugget") if repeated else (single(case), "variance")
     found = fit(case, kernel={"family": "wendland"}, mean={"kind": kind}).summary
@@ -54,13 +55,20 @@ def test_the_fit_is_the_optimum_of_the_dense_restricted_likelihood(repeated, kin
     def deviance(logs):
         variance, support, noise = np.exp(logs)
         kernel = {"family": "wendland", "variance": variance, "support": support}
-        prior = 0 if repeated else -2 * np.log(noise)
-        return dense_deviance(case, kernel, found.noise | {last: noise}, basis) + prior
+        return dense_deviance(case, kernel, found.noise | {last: noise}, basis)
 
-    for_the_average = 1 + 2 * 3 / (70 - basis(case.positions).shape[1])
     ours = np.log([found.kernel["variance"], found.kernel["support"], found.noise[last]])
-    ours[[0, 2]] -= np.log(for_the_average)
+    ours[[0, 2]] -= np.log(1 + 2 * 3 / (70 - basis(case.positions).shape[1]))  # for the kernel's uncertainty
     assert deviance(ours) < minimize(deviance, np.log([1.3, 0.5, 0.2]), method="Nelder-Mead").fun + 0.05
+
+
+def test_with_few_sensors_the_noise_is_its_posterior_mean():
+    case = single(scenario(3, 25, noise=0.2))
+    found = fit(case, kernel=case.model["kernel"]).summary
+    noises = np.linspace(1e-4, 3, 600)
+    deviances = [dense_deviance(case, found.kernel, {"variance": each}, oracle.constant) for each in noises]
+    mean = np.average(noises, weights=np.exp((min(deviances) - np.array(deviances)) / 2))
+    assert found.noise["variance"] == pytest.approx(mean * (1 + 2 / 24), rel=0.1)
 
 
 def test_any_subset_may_be_left_out_and_the_rest_stays_as_given():
