@@ -16,6 +16,7 @@ from ..model.posterior.areas import Nodes
 from ..model.posterior.posterior import Fetch, Marginals, Posterior, Query
 from ..model.posterior.smoothing import Smoothing
 from ..model.posterior.tracker import Tracker
+from ..model.spikes import jump_of_most, spikes_told
 from ..model.transform import Transform
 from ..protocols import queries
 from ..protocols.directions import estimate_directions
@@ -40,7 +41,7 @@ async def estimate_from(
         found = await estimate(net, model, averages.table, renewal.hint, averages.level)
     notices = [*averages.notices, *found.notices]
     notices += of_origin(blueprint, renewal.as_of, found.solution.posterior.steps)
-    return replace(found, notices=notices, histogram=averages.histogram)
+    return replace(found, notices=notices, histogram=averages.histogram, jumps=averages.jumps)
 
 
 def report(blueprint: Blueprint, view: View, found: Estimated) -> Report:
@@ -97,11 +98,15 @@ def _estimate(blueprint: Blueprint, view: View, found: Estimated) -> Estimate:
     posterior, members = solution.posterior, solution.net.mesh.members
     steps, settings = posterior.steps, blueprint.model.settings
     clock = settings.time.clock if settings.time and settings.time.step else None
-    events, of_outliers = told(found.outliers, blueprint.roster, clock, settings.suspects.leave_out)
-    faulty, when = found.outliers.faults()
-    if (present := present_step(blueprint, view.renewal.as_of)) is not None:
+    roster, learnt, leave_out = blueprint.roster, solution.transform.settings, settings.suspects.leave_out
+    (faulty, when), as_of = found.outliers.faults(), view.renewal.as_of
+    if (present := present_step(blueprint, as_of)) is not None:
         steps, faulty = steps_answered(blueprint, present), faulty[when >= present - 1]
-    roster, learnt = blueprint.roster, solution.transform.settings
+    events, of_outliers = told(found.outliers, posterior.layout, clock, leave_out, present)
+    of_outliers += spikes_told(found.jumps, roster.sensors, leave_out)
+    if blueprint.window is not None and as_of is not None:
+        everywhere, of_jumps = jump_of_most(found.jumps, roster.sensors, len(posterior.layout), as_of)
+        events, of_outliers = everywhere + events, of_jumps + of_outliers
     suspects = tuple(roster.sensors[sensor] for sensor in distinct(faulty).tolist())
     of_scale = [
         key for key in ("scale", "bounds") if getattr(learnt, key) != getattr(settings.transform, key)
@@ -124,7 +129,7 @@ def _estimate(blueprint: Blueprint, view: View, found: Estimated) -> Estimate:
         notices=(*of_outliers, *found.notices),
         events=tuple(events),
         suspects=suspects,
-        left_out=suspects if settings.suspects.leave_out else (),
+        left_out=suspects if leave_out else (),
         silent=tuple(roster.sensors[sensor] for sensor in found.silent.tolist()),
         calibrated=blueprint.model.calibrated,
         steps=None if steps is None else (steps.start, steps.stop),

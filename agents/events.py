@@ -201,6 +201,7 @@ class Holdings(Record):
     east: Floats | None = None  # for directions: a second average and scatter, as two rows
     censored: Integers | None = None  # 1 for a sensor whose folded readings all are
     histogram: Integers | None = None  # of the folded readings
+    unfolded: Observe | None = None  # the latest readings that have no time
 
 
 class SharingState(Record):

@@ -5,6 +5,7 @@ from ..model.clock import Clock, iso, spelled
 from ..model.errors import InputError
 from ..model.notices.model import origin_moves
 from ..model.notices.notice import Notice
+from ..model.outliers import STEPS_TOLD
 from ..model.settings import ModelSettings
 from .blueprint import Blueprint
 
@@ -41,6 +42,14 @@ def steps_held(blueprint: Blueprint, now: float) -> tuple[Clock, range]:
     clock, size = time.clock, max(int(blueprint.window / time.step + 1e-9), 1)
     stop = int(clock.number(now - 1e-3)) + 1
     return clock, range((stop // size - 1) * size, stop)
+
+
+def time_told(blueprint: Blueprint) -> float | None:
+    """For how many seconds a node tells of a reading that was left out. None where there is no window."""
+    time = blueprint.model.settings.time
+    if time is None or time.step is None or blueprint.window is None:
+        return blueprint.window
+    return min(STEPS_TOLD * time.step, blueprint.window)
 
 
 def present_step(blueprint: Blueprint, now: float | None) -> int | None:

@@ -1,5 +1,7 @@
 """An agent's own readings."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -10,12 +12,15 @@ from ..model.cautions import Histogram
 from ..model.clock import Clock
 from ..model.errors import InputError
 from ..model.observations import UNTIMED, HeldReadings, Observations
+from ..model.spikes import FEWEST_READINGS, Jump, find_jumps
+from ..protocols.faults import FEWEST
 from .blueprint import Blueprint
 from .events import Holdings, Observe
-from .live_steps import has_live_steps, steps_held
+from .live_steps import has_live_steps, steps_held, time_told
 
 _MILLISECONDS = Clock(0.001)
 _LATEST = 1e12  # seconds from 1970, either way: a stray time beyond that shares the last step
+_UNFOLDED = 32  # of each sensor's latest readings with no time, by which the next is judged
 
 
 class ReadingSource(Protocol):
@@ -35,7 +40,7 @@ class GivenReadings:
 
 
 class Readings:
-    """Those with times or errors are kept singly, and with a window two windows' worth. The rest are folded at once.
+    """Those with times or errors are kept singly, and with a window two windows' worth. The rest are soon folded.
 
     A reading that states no error gets the median of those that its sensor stated last.
     """
@@ -57,6 +62,8 @@ class Readings:
         self._folded: Observations | None = None  # a row for each quantity and sensor
         self._folded_histogram = self._histogram(np.zeros(0))
         self._batches: list[Observe] = []
+        self._unfolded: list[Observe] = []
+        self._unfolded_size = 0
         self._usual_error = np.zeros(len(self._own))  # in the readings' unit
         self._folded_error = np.zeros(len(self._own))  # of one reading's components
         self._forgotten_until: float | None = None
@@ -83,7 +90,7 @@ class Readings:
             self._usual_error = self._usual_error.copy()
             self._usual_error[np.unique(rows)] = _medians(rows, batch.errors)
         elif batch.times is None:
-            self._fold(rows, batch)
+            self._add_untimed(batch)
             return
         elif self._usual_error.any():
             batch = batch.model_copy(update={"errors": self._usual_error[rows]})
@@ -94,16 +101,18 @@ class Readings:
 
         With `[time]`, the window reaches back to the first of the steps that are held.
         """
-        tables, histogram = list[Observations](), self._folded_histogram
+        tables, histogram, jumps = list[Observations](), self._folded_histogram, list[Jump]()
         if (folded := self._folded) is not None:
             error = np.square(self._folded_error)[folded.sensor] / np.maximum(folded.count, 1)
             untimed = replace(folded, step=np.full(len(folded), UNTIMED), error=error)
             tables.append(untimed.where(folded.count > 0))
-        if self._batches or not tables:
-            single = self._in_window(self._joined(), as_of)
+        for single, found in self._singles(as_of):
             tables.append(self._rows(single))
-            histogram = histogram + self._histogram(single.values)
-        return self._held(Observations.joined(tables), histogram)
+            histogram, jumps = histogram + self._histogram(single.values), jumps + found
+        # A sensor that has readings of both kinds is named by the later.
+        named = {(each.place, bool(each.spikes)): each for each in jumps}
+        table = Observations.joined(tables or [self._rows(self._joined([]))])
+        return replace(self._held(table, histogram), jumps=tuple(named.values()))
 
     def holdings(self) -> Holdings:
         folded = self._no_rows() if self._folded is None else self._folded
@@ -112,7 +121,8 @@ class Readings:
             count=first.count,
             average=first.average,
             scatter=first.scatter,
-            window=self._joined() if self._batches else None,
+            window=self._joined(self._batches) if self._batches else None,
+            unfolded=self._joined(self._unfolded) if self._unfolded else None,
             forgotten_until=self._forgotten_until,
             error=self._usual_error if self._usual_error.any() else None,
             folded_error=self._folded_error if self._folded_error.any() else None,
@@ -130,6 +140,8 @@ class Readings:
             if holdings.censored is not None:
                 self._folded = replace(self._folded, censored=holdings.censored > 0)
         self._batches = [holdings.window] if holdings.window else []
+        if holdings.unfolded is not None:
+            self._add_untimed(holdings.unfolded)
         self._forgotten_until = holdings.forgotten_until
         if holdings.error is not None:
             self._usual_error = holdings.error
@@ -137,6 +149,34 @@ class Readings:
             self._folded_error = holdings.folded_error
         if holdings.histogram is not None:
             self._folded_histogram = holdings.histogram
+
+    # Spikes
+
+    def _singles(self, as_of: float | None) -> Iterator[tuple[Observe, list[Jump]]]:
+        """The readings that count and are not folded, without their spikes."""
+        if self._batches:
+            yield self._in_window(self._joined(self._batches), as_of)
+        if self._unfolded:
+            untimed = self._joined(self._unfolded)
+            if self._usual_error.any():
+                errors = self._usual_error[self._own.searchsorted(untimed.sensors)]
+                untimed = untimed.model_copy(update={"errors": errors})
+            counts, jumps = self._tested(untimed)
+            yield _some(untimed, counts), jumps
+
+    def _tested(self, single: Observe, since: float = -math.inf) -> tuple[Mask, list[Jump]]:
+        """Which of the readings count, and what the test found."""
+        settings, values, steps = self._blueprint.model.settings, single.values, None
+        # No direction is far from another, and one loud moment is a true part of a sound's energy.
+        if settings.transform.scale in ("angle", "decibel"):
+            return np.full(len(values), True), []
+        if single.censored is not None:
+            values = np.where(single.censored, 0.0, values)
+        has_witnesses = len(self._blueprint.roster.sensors) >= FEWEST
+        if has_witnesses and settings.time and settings.time.step and single.times is not None:
+            steps = settings.time.clock.number(single.times.clip(-_LATEST, _LATEST))
+        spike, jumps = find_jumps(single.sensors, values, single.times, single.errors, steps, since)
+        return ~(spike & settings.suspects.leave_out), jumps
 
     # The table
 
@@ -180,7 +220,23 @@ class Readings:
     def _histogram(self, readings: Vector) -> Indices:
         return Histogram.of(self._transform.settings, readings).counts
 
-    def _fold(self, rows: Indices, batch: Observe) -> None:
+    def _add_untimed(self, batch: Observe) -> None:
+        """Memory stays flat: from time to time, all but each sensor's latest are folded."""
+        if self._unfolded_size > 4 * _UNFOLDED * len(self._own):
+            held = self._joined(self._unfolded)
+            order = np.argsort(held.sensors, kind="stable")
+            later = np.empty_like(order)  # readings of the same sensor, with the reading itself
+            later[order] = held.sensors[order].searchsorted(held.sensors[order], "right") - np.arange(
+                len(order)
+            )
+            kept = later <= _UNFOLDED
+            self._fold(_some(held, self._tested(held)[0] & ~kept))
+            self._unfolded, self._unfolded_size = [_some(held, kept)], int(kept.sum())
+        self._unfolded.append(batch)
+        self._unfolded_size += len(batch.values)
+
+    def _fold(self, batch: Observe) -> None:
+        rows = self._own.searchsorted(batch.sensors)
         size, histogram = len(self._own), self._histogram(batch.values)
         folded = self._held(self._rows(batch), histogram).by_sensor(None)
         new = folded.count[:size]
@@ -194,15 +250,29 @@ class Readings:
 
     # The window
 
-    def _in_window(self, held: Observe, as_of: float | None) -> Observe:
+    def _in_window(self, held: Observe, as_of: float | None) -> tuple[Observe, list[Jump]]:
+        """As in a batch run on the window. Only a sensor with too few readings there is judged by earlier ones too."""
         if self._window is None or as_of is None or held.times is None:
-            return held
+            counts, jumps = self._tested(held)
+            return _some(held, counts), jumps
         start = as_of - self._window
         self._forget(held, held.times, start, start - self._window)
+        recent = (held.times >= start - self._window) & (held.times < as_of)
+        held, times = _some(held, recent), held.times[recent]
+        inside = times >= start
         if has_live_steps(self._blueprint):
             clock, steps = steps_held(self._blueprint, as_of)
-            return _some(held, (clock.number(held.times) >= steps[0]) & (held.times < as_of))
-        return _some(held, (held.times >= start) & (held.times < as_of))
+            inside = clock.number(times) >= steps[0]
+        rows = self._own.searchsorted(held.sensors)
+        judged = inside | (np.bincount(rows, inside)[rows] < FEWEST_READINGS)
+        since = as_of - (time_told(self._blueprint) or 0.0)
+        counts, jumps = self._tested(_some(held, judged), since)
+        if not has_live_steps(
+            self._blueprint
+        ):  # a jump that fills the window shows only beside the one before
+            lasting = [each for each in self._tested(held)[1] if not each.spikes]
+            jumps = [each for each in jumps if each.spikes] + lasting
+        return _some(_some(held, judged), counts & inside[judged]), jumps
 
     def _forget(self, held: Observe, times: Vector, start: float, oldest: float) -> None:
         if self._forgotten_until is not None and start <= self._forgotten_until:
@@ -214,8 +284,8 @@ class Readings:
             self._forgotten_until = max(float(times[~kept].max()), self._forgotten_until or -np.inf)
         self._batches = [_some(held, kept)]
 
-    def _joined(self) -> Observe:
-        batches = self._batches or [Observe(sensors=self._own[:0], values=np.zeros(0))]
+    def _joined(self, batches: list[Observe]) -> Observe:
+        batches = batches or [Observe(sensors=self._own[:0], values=np.zeros(0))]
         if len(batches) == 1:
             return batches[0]
         times = [batch.times for batch in batches if batch.times is not None]
@@ -241,6 +311,8 @@ def _with_zeros(batches: list[Observe], name: str) -> Any:
 
 
 def _some(batch: Observe, keep: Mask) -> Observe:
+    if keep.all():
+        return batch
     return batch.model_copy(
         update={name: column[keep] for name, column in batch if isinstance(column, np.ndarray)}
     )

@@ -16,6 +16,12 @@ groups:
         annotations:
           summary: "The node at {{ $labels.instance }} has no fresh map. Its /api/health says why."
 
+      - alert: FieldmeshEvent
+        expr: max by (job) (fieldmesh_events) > 0
+        labels: { severity: critical }
+        annotations:
+          summary: "Several sensors see something out of the ordinary. Any node's /api/health names them."
+
       - alert: FieldmeshGatewayLost
         expr: min by (job, agent) (fieldmesh_agent_up) == 0
         for: 10m

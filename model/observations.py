@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from .arrays import Array, Indices, Mask, Vector
+from .spikes import Jump
 
 UNTIMED = -(1 << 52)  # the step of readings that have no time
 # In milliseconds. Each divides the next, so that rows of one width pool exactly into those of a wider one. The
@@ -188,6 +189,7 @@ class HeldReadings:
     places: Indices  # of each of the agent's sensors
     quantities: int
     histogram: Indices  # of the readings in their own unit: see `Histogram`
+    jumps: tuple[Jump, ...] = ()  # what the test of single readings found
 
     def by_sensor(self, noise: float | None) -> Observations:
         """A row for each quantity and sensor, also for one with no readings. For `noise`, see `Observations.pooled`."""

@@ -13,7 +13,7 @@ from scipy.special import stdtr
 
 from .arrays import Indices, Mask, Matrix, Vector, distinct, runs
 from .clock import Clock, iso
-from .geometry.roster import Roster
+from .layout import Layout
 from .notices import faults as said
 from .notices.notice import Notice
 from .schema import Record
@@ -23,6 +23,7 @@ DOUBT = 3.0  # in std: a row this far out gets a closer look, and a span of outl
 GROSS = 8.0  # in std: further out, a row tells nothing of how rough the field is, or of how sensors err
 BARS = 3.5 * 2.0 ** (np.arange(32) / 8)  # the scores that may part outliers from the rest
 TRUST = 8  # witnesses: as so many the kernel's own variance counts, beside that which they show
+STEPS_TOLD = 12  # for which a live node tells of a fault or an event that is over
 _FALSE, _MOST_FALSE = 0.01, 0.15  # the share of outliers that chance may have made: for each one, and at most
 _CHANCE = 0.02  # that faults stand side by side as an event's sensors do
 _NEXT = 6  # witnesses that stand next to a sensor
@@ -197,9 +198,17 @@ class FieldEvent(Record):
 
 
 def told(
-    found: Outliers, roster: Roster, clock: Clock | None, left_out: bool
+    found: Outliers, layout: Layout, clock: Clock | None, left_out: bool, present: int | None
 ) -> tuple[list[FieldEvent], list[Notice]]:
-    """The events, and the notices that name them and the faults."""
+    """The events, and the notices that name them and the faults.
+
+    A live node gives its `present` step. It lists only the events that last, and words only what is recent.
+    """
+
+    roster = layout.roster
+
+    def lately(groups: list[Indices], steps: int = STEPS_TOLD) -> list[Indices]:
+        return [rows for rows in groups if present is None or found.step[rows].max() >= present - steps]
 
     def names(rows: Indices) -> tuple[str, ...]:
         return tuple(roster.sensors[sensor] for sensor in distinct(found.sensor[rows]).tolist())
@@ -216,23 +225,26 @@ def told(
 
     notices: list[Notice] = []
     gateway = (roster.owner if roster.gateway is None else roster.gateway)[found.sensor]
-    for rows in found.groups(gateway, found.of_gateway)[: said.NAMED]:
-        agent, off = (
-            (roster.gateways or roster.agents)[gateway[rows[0]]],
-            np.median((found.reading - found.expected)[rows]),
-        )
-        notices.append(said.faulty_gateway(agent, names(rows), float(f"{off:.3g}"), *span(rows), left_out))
+    for rows in lately(found.groups(gateway, found.of_gateway))[: said.NAMED]:
+        agents, own = roster.gateways or roster.agents, gateway[rows[0]]
+        off = float(f"{np.median((found.reading - found.expected)[rows]):.3g}")
+        if found.event[rows[0]] < 0:
+            notices.append(said.faulty_gateway(agents[own], names(rows), off, *span(rows), left_out))
+        else:
+            both = [agents[own], agents[layout.gateway[layout.gateway != own][0]]]
+            notices.append(said.gateways_disagree(both if off > 0 else both[::-1], abs(off), *span(rows)))
     alone = (found.event < 0) & ~found.of_gateway
-    if faults := found.groups(found.sensor, alone):
+    if faults := lately(found.groups(found.sensor, alone)):
         worst = [
             said.Excursion(names(rows)[0], *peak(rows), bool(found.stuck[rows].any()), *span(rows))
             for rows in faults[: said.NAMED]
         ]
-        notices.append(said.faulty_sensors(names(np.flatnonzero(alone)), worst, len(faults), left_out))
-    groups = found.groups(found.event, found.event >= 0)
+        notices.append(said.faulty_sensors(names(np.concatenate(faults)), worst, len(faults), left_out))
+    groups = lately(found.groups(found.event, (found.event >= 0) & ~found.of_gateway))
     notices += [said.event(names(rows), *peak(rows), *span(rows)) for rows in groups[: said.NAMED]]
     if len(groups) > said.NAMED:
         notices.append(said.more_events(len(groups) - said.NAMED))
     return [
-        FieldEvent(sensors=names(rows), start=span(rows)[0], end=span(rows)[1]) for rows in groups
+        FieldEvent(sensors=names(rows), start=span(rows)[0], end=span(rows)[1])
+        for rows in lately(groups, 1)  # the present step is unfinished
     ], notices

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from ..model.arrays import Array, Indices, Mask, Matrix, Vector
 from ..model.clock import Clock
+from ..model.kernels import Covariance
 from ..model.layout import Layout
 from ..model.means.linear import LINEAR_KINDS
 from ..model.model import Model
@@ -21,6 +22,7 @@ from ..model.posterior.kriging import Kriging, SensorParts
 from ..model.posterior.patches import Patches
 from ..model.posterior.posterior import Posterior
 from ..model.posterior.smoothing import CellParts, Smoothing
+from ..model.spikes import Jump
 from ..model.transform import Transform
 from .calibration import calibrate_map, calibrate_steps, with_strays
 from .census import Census, Timeline, find_timeline, take_census
@@ -36,6 +38,7 @@ from .review import Review
 from .solve.system import LocalSystem
 
 _FITS = 3  # of one map, at most: a mean that is not level is fitted again without the faults that it shows
+_FAR = 8.0  # in std of the field: such a jump gets a layer of its own in the filter
 _BY_CHANCE = 0.002  # that a sound network has a residual which, under a given kernel, can make a fault
 
 
@@ -73,6 +76,7 @@ class Estimated:
     notices: list[Notice]
     vectors: Array | None = None  # for directions: the north and east parts of the averages and of z
     histogram: tuple[int, ...] = ()  # of all the network's readings
+    jumps: tuple[Jump, ...] = ()  # among them
 
 
 async def estimate(
@@ -249,7 +253,9 @@ class _Epoch:
         if (given := model.covariance()) is not None:
             kernel = FittedCovariance(given, [], [], {})
         else:
-            kernel = await fit_terms(net, model, timeline, cells, residual)
+            # Beside the cells of an event, all their neighbours would seem to have nothing in common.
+            ordinary = (self.fault | ~self.verdicts.outlier)[self.used]
+            kernel = await fit_terms(net, model, timeline, cells.where(ordinary), residual[ordinary])
 
         calibration, factors = None, None
         if model.calibrated:
@@ -259,14 +265,9 @@ class _Epoch:
                 self._review.witnesses, timeline, rows.sensor, rows.step, self.verdicts.standard[told], events
             )
         ahead, leave_out = Clock(time.step).steps_in(time.ahead), model.settings.suspects.leave_out
-        guessed = SpaceTimeModel(
-            kernel.covariance,
-            mean.prior,
-            layout.space,
-            time.step,
-            len(layout),
-            model.calibrated and leave_out,
-        )
+        guessed = SpaceTimeModel(kernel.covariance, mean.prior, layout.space, time.step, len(layout))
+        if model.calibrated and leave_out:
+            guessed = replace(guessed, follows=True, far=await _jumps_far(net, cells, kernel.covariance))
         patches = patches_of(layout, model, len(timeline) + ahead)
         found = await mean.fit(guessed, patches, cells)
         fitted = replace(guessed, prior=found.prior)
@@ -288,6 +289,13 @@ class _Epoch:
             notices=said + kernel.notices + found.notices,
             hint=found.hint,
         )
+
+
+async def _jumps_far(net: Neighbourhood, cells: Observations, covariance: Covariance) -> bool:
+    """Whether some sensor moves, from one cell to its next, by several times what the whole field varies."""
+    changes = np.diff(cells.average)[np.diff(cells.sensor) == 0]
+    far = np.square(changes) > _FAR**2 * (covariance.kernel.sill + covariance.nugget + covariance.noise)
+    return bool((await net.sum(far.sum(dtype=np.float64, keepdims=True)))[0] > 0.5)
 
 
 def _cells_of(

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..model import outliers
 from ..model.arrays import Indices, Mask, Matrix, Vector, distinct, runs
+from ..model.layout import Layout
 from ..model.observations import Observations
 from ..model.outliers import BARS, GROSS, TRUST, Borders, Outliers
 from ..model.witnesses import FEWEST_WITNESSES, RoughKernel, median_present
@@ -97,12 +98,14 @@ class Test:
         found = Verdicts.sound(len(out))
         if kernel is None or len(net.layout) < FEWEST:
             return found, start
-        of_gateway, rows = await _shifted_gateways(panel, start.values) != 0, panel.total
+        shift, rows = await _shifted_gateways(panel, start.values), panel.total
+        of_gateway = shift != 0
+        outvoted = of_gateway & (len(_gateways(net.layout)) > 2)
         left = _ROUNDS
         while True:
             found, left = await self._scores(start.values, usable, kernel), left - 1
             size = np.abs(found.score) * (True if doubted is None else doubted)
-            size = np.where(of_gateway, np.inf, size * (size >= self._least))
+            size = np.where(outvoted, np.inf, size * (size >= self._least))
             beyond, moved = size[:, None] > BARS, np.count_nonzero(out != (size > _ASIDE))
             tally = await net.sum_parts(_Tally(beyond.sum(axis=0), beyond[~out].sum(axis=0), int(moved)))
             bar = outliers.bar(np.round(tally.beyond), rows, len(net.layout))
@@ -110,7 +113,8 @@ class Test:
             many = round(tally.beyond[0]) > max(_MANY * rows, 2)
             changes = round(tally.moved if many else tally.new[bar <= BARS].max(initial=0))
             if not left or changes <= _SETTLED * rows:
-                found = replace(found, outlier=size > bar, of_gateway=of_gateway)
+                found.residual[of_gateway] = shift[of_gateway]
+                found = replace(found, outlier=(size > bar) | of_gateway, of_gateway=of_gateway)
                 return found, start._replace(far=out, usable=usable, kernel=kernel)
             out = size > (_ASIDE if many else bar)
             usable = await panel.usable(out | (self._error > 2 * start.size**2))
@@ -143,14 +147,20 @@ class Test:
         return replace(Verdicts.sound(len(score)), residual=residual, standard=standard, score=score)
 
 
+def _gateways(layout: Layout) -> Indices:
+    """Those that have sensors."""
+    return layout.shared("gateways in use", lambda: distinct(layout.gateway))
+
+
 async def _shifted_gateways(panel: Panel, values: Matrix) -> Vector:
     """For each row, by how much its whole gateway is off in that step, or 0.
 
     Such a group follows the wiring and not the geometry. Its neighbours seem off too, but along less of a border.
+    Of only two gateways it gives either.
     """
     net, layout, shifted = panel.net, panel.net.layout, np.zeros(len(values))
     sizes = layout.shared("gateways", lambda: np.bincount(layout.gateway))
-    if np.count_nonzero(sizes) < 3 or sizes.max() < FEWEST_WITNESSES:
+    if len(_gateways(layout)) < 2 or sizes.max() < FEWEST_WITNESSES:
         return shifted
     lines, gateway = np.arange(len(values)), layout.gateway[net.own[panel.sensor]]
     borders = Borders.of(layout.gateway[panel.circles.members], panel.circles.distances())
@@ -158,7 +168,7 @@ async def _shifted_gateways(panel: Panel, values: Matrix) -> Vector:
     (usual,) = await panel.usual_sizes([values[:, 0] - values[lines, inner]])
     codes, group = np.unique(gateway * panel.steps + panel.step, return_inverse=True)
     jump, border = outliers.shifted_groups(group, values[:, 0], values[lines, outer], outer > 0, usual)
-    off = (jump != 0) & (2 * sizes[codes // panel.steps] < len(layout))
+    off = (jump != 0) & ((2 * sizes[codes // panel.steps] < len(layout)) | (len(_gateways(layout)) == 2))
     if not len(named := await net.union(codes[off], bound=len(sizes) * panel.steps)):
         return shifted
     lengths = np.zeros(len(named))
@@ -178,7 +188,7 @@ async def over_time(
     sample = await witnesses.of(cells, timeline, distinct(timeline.sample(SAMPLED_STEPS)))
     sensors = await witnesses.of(Observations.by_sensor(*np.ones((4, len(net.own)))))
     level = await _levels(sample, sensors, values[sample.rows])
-    passing = values - level[cells.sensor]
+    passing, levels = values - level[cells.sensor], await sensors.around(level)
     test = Test(sample, error[sample.rows], scored[sample.rows], _OVER_TIME)
     of_sample, like = await test.run(await test.start(await sample.around(passing[sample.rows])))
 
@@ -194,12 +204,16 @@ async def over_time(
             )
             verdicts, _ = await test.run(await test.start(around, like), refit=False)
         found.put(panel.rows, verdicts)
+        read = around + levels[panel.sensor]
+        # At a ceiling or a floor all read the same, whatever their usual levels are.
+        alike = (np.isclose(read, read[:, :1], rtol=1e-9, atol=1e-12) | ~panel.present).all(axis=1)
+        found.outlier[panel.rows[alike & ~verdicts.of_gateway]] = False
         lively[panel.rows] = outliers.liveliness(panel.sensor, around, panel.present)
     found.stuck[:] = outliers.stuck(cells.sensor, cells.average, lively)
     found.outlier[:] = outliers.spanned(cells.sensor, found.score, found.outlier) | found.stuck
 
     test = Test(sensors, np.full(len(level), like.size**2), np.full(len(level), True), _OVER_TIME)
-    lasting = (await test.run(await test.start(await sensors.around(level))))[0][cells.sensor]
+    lasting = (await test.run(await test.start(levels)))[0][cells.sensor]
     found.put(lasting.outlier, replace(lasting, standard=found.standard)[lasting.outlier])
     return found, like.kernel
 
@@ -282,6 +296,8 @@ async def name_outliers(
                 event[among] = outliers.events_among(
                     sensor[among], sign[among], circles_of(net.layout)[sensor[among], 1:], present
                 )
+        if len(_gateways(net.layout)) == 2:  # neither can be outvoted, so both stay
+            event[of_gateway] = len(named)
         return event
 
     event = net.layout.shared(

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, TypeAlias
 from pydantic import Field
 
 from ..model.schema import Floats, Integers, Record
+from ..model.spikes import Jump
 
 Count = Annotated[int, Field(ge=0, lt=1 << 53, strict=True)]
 
@@ -178,6 +179,7 @@ class Summaries(Record):
     scatter: Integers  # of whole sensors, where the rows give none: the upper 32 bits of each float
     rows: Count  # of the whole table
     histogram: tuple[Count, ...]  # of all its readings: each class that holds any, and its count
+    jumps: tuple[Jump, ...] = ()  # all of the owner's
     signature: str = ""
 
 

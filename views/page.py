@@ -10,6 +10,7 @@ import json
 import re
 import zlib
 from collections.abc import Sequence
+from datetime import datetime
 from functools import cache
 from pathlib import Path
 from string import Template
@@ -42,6 +43,7 @@ _DOTS = 60_000
 _PROFILE_POINTS = 4_000
 _LEVELS = 50
 _SPANS = 20_000
+_EVENTS, _IN_AN_EVENT = 5, 100
 _FEWEST_SERIES_STEPS = 200
 _CODE_BYTES = 150_000  # kept free for the scripts and the style
 _LONGEST_NAME = 200
@@ -215,6 +217,7 @@ def _sensors(scene: Scene, frames: Frames, shown: Indices) -> dict[str, Any]:
         "reading": pack(scene.readings_at(frames.times, shown)),
         "expected": pack(expected),
         "troubles": _troubles(marks, shown),
+        "events": _events(scene, shown),
         "gateways": pack_texts([_short(scene.roster.agents[agent]) for agent in scene.roster.owner[shown]])
         if scene.live and scene.roster
         else None,
@@ -230,6 +233,17 @@ def _troubles(marks: Marks, shown: Indices) -> list[dict[str, Any]]:
         {"row": row, "spans": spans.get(id, []), "cause": marks.causes.get(id), "heard": marks.heard.get(id)}
         for row, id in enumerate(marks.ids[sensor] for sensor in shown.tolist())
         if id in spans or id in marks.causes or id in marks.heard
+    ]
+
+
+def _events(scene: Scene, shown: Indices) -> list[dict[str, Any]]:
+    rows = {scene.marks.ids[sensor]: row for row, sensor in enumerate(shown.tolist())}
+    return [
+        {
+            "rows": [rows[id] for id in event.sensors if id in rows][:_IN_AN_EVENT],
+            "start": event.start and datetime.fromisoformat(event.start).timestamp(),
+        }
+        for event in scene.made.events[:_EVENTS]
     ]
 
 

@@ -12,6 +12,7 @@ from ..model.arrays import Indices, Matrix, Vector
 from ..model.field import Field
 from ..model.geometry.roster import Roster
 from ..model.geometry.sites import Sites
+from ..model.outliers import FieldEvent
 from ..model.settings import ModelSettings
 
 
@@ -28,7 +29,7 @@ class SensorState(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
-Cause = Literal["wild", "stuck"]  # of a suspect that is not just far from its neighbours
+Cause = Literal["wild", "stuck", "spike"]  # of a suspect that is not just far from its neighbours
 
 
 class Span(NamedTuple):
@@ -85,6 +86,7 @@ class Provenance:
     method: str = "exact"
     structure: bool = True
     time: dict[str, Any] | None = None
+    events: Sequence[FieldEvent] = ()
 
     @classmethod
     def of(cls, *sources: object) -> Self:

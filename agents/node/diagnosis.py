@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import TYPE_CHECKING
 
 from ...model.clock import Clock
@@ -16,12 +15,13 @@ from ...transport.carrier import label
 from ...transport.tls import EXPIRY_WARNING
 from ..events import Report
 from .clock import NetworkClock
+from .findings import with_sensors
 from .host import NodeHost
 from .intake import Intake
 from .own_sensors import changed_places
 from .past import PastMaps
 from .peer_messages import FAULTS, NAMED, Bulletin, Fault
-from .results import Health, NetworkSummary, span_of, span_of_step, summarise, texts
+from .results import EVENTS, Health, NetworkSummary, span_of, span_of_step, summarise, texts
 from .setup import NodeSetup
 from .store import FOUND_EMPTY, Store
 from .timekeeper import Timekeeper
@@ -31,6 +31,16 @@ if TYPE_CHECKING:
 
 _TOLD = 600.0  # seconds for which the health tells of what is over, such as a twin or a jump of the clock
 _LOSS_TOLD = 3600.0  # the same, at least, of readings that were lost
+# Of an estimate's notices, those on which an operator must act.
+_PROBLEMS = ("many_silent", "event_past_range", "faulty_gateway")
+_OF_SENSORS = ("faulty_sensors", "faulty_gateway", "gateways_disagree", "spikes", *EVENTS)
+
+
+def _subject(notice: Notice) -> str:
+    """The same for as long as it lasts, though its readings and times change with each estimate."""
+    if notice.code in _OF_SENSORS:
+        return repr(notice.model_dump(include={"code", "sensors"}))
+    return notice.text
 
 
 class Diagnosis:
@@ -69,25 +79,29 @@ class Diagnosis:
 
     def announce(self) -> None:
         """Tell the network what bears on its results."""
-        sensors = {fault: tuple(names[:NAMED]) for fault, names in self._intake.faulty().items()}
-        self._host.watch.announce(faults=tuple(map(Fault.of, self._faults())), **sensors)
+        self._host.watch.announce(faults=tuple(map(Fault.of, self._faults())), **self._intake.faulty())
 
     def log(self) -> None:
         """Each fault once, when it appears."""
         report = self._host.report
-        found = dict.fromkeys(texts([*self._warnings(), *self._findings(report)[1]]))
-        for fault in found:
-            if fault not in self._logged:
-                self._log.warning("fault", cause=fault)
+        found = {_subject(notice): notice.text for notice in (*self._warnings(), *self._notices(report))}
+        for subject, text in found.items():
+            if subject not in self._logged:
+                self._log.warning("fault", cause=text)
         self._logged = set(found)
 
     def summary(self, report: Report) -> NetworkSummary:
-        plain, (names, notices) = summarise(report.estimate, self._roster), self._findings(report)
         estimate = report.estimate
         span = span_of(estimate.as_of, self._setup.blueprint.window)
         if estimate.time and estimate.steps:  # the map is of one step
             span = span_of_step(Clock.of(estimate.time), estimate.steps[0])
-        return plain.model_copy(update={**names, "span": span}).saying(*notices)
+        found = summarise(estimate, self._roster).model_copy(update={"span": span})
+        found = with_sensors(
+            found.saying(*self._network_faults(report)), self._bulletins(report), self._host.roster_of(report)
+        )
+        if estimate.as_of is not None and estimate.as_of == self._timekeeper.untimely:
+            return found.saying(say.untimely_window())
+        return found.saying(say.past_window()) if self._timekeeper.is_past(estimate.as_of) else found
 
     def health(self) -> Health:
         """Any thread may ask, so this changes nothing."""
@@ -98,6 +112,9 @@ class Diagnosis:
         failure = host.outcome.reason if isinstance(host.outcome, Failure) else None
         summary = report and self.summary(report)
         problems, warnings = self._network_faults(report), list(self._warnings())
+        if summary is not None:
+            problems += [each for each in summary.notices if each.code in _PROBLEMS]
+            warnings += [each for each in summary.event_notices() if each not in problems]
         if missing:
             problems.append(say.missing_peers(missing))
         ready = "degraded" if any(self._own_faults()) else "ready"
@@ -113,10 +130,11 @@ class Diagnosis:
             readings_used=self._readings_used(report) if report else 0,
             quantity=self._setup.settings.quantity,
             unit=self._setup.settings.unit,
-            readings_refused=self._intake.wild + (feeds.listener.refused if feeds else 0),
+            readings_refused=self._intake.marks + (feeds.listener.refused if feeds else 0),
             readings_backdated=feeds.listener.backdated if feeds else 0,
             suspects=[each for each in summary.suspects if each in self._intake.sensors] if summary else [],
             summary=summary,
+            events=summary.events if summary else [],
             problems=texts(problems),
             problem_notices=problems,
             warnings=texts(warnings),
@@ -212,33 +230,9 @@ class Diagnosis:
         faults[self._setup.index] = self._faults()  # which may be newer than its bulletin
         return [fault for agent in sorted(faults) for fault in faults[agent]]
 
-    def _findings(self, report: Report | None) -> tuple[dict[str, list[str]], list[Notice]]:
-        """The summary's lists of sensors, and notices on those and on the nodes."""
-        bulletins, notices = self._bulletins(report), self._network_faults(report)
+    def _notices(self, report: Report | None) -> list[Notice]:
+        """All but those on the fit."""
         if report is None:
-            return {}, notices
-        as_of = report.estimate.as_of
-        if as_of is not None and as_of == self._timekeeper.untimely:
-            notices.append(say.untimely_window())
-        elif self._timekeeper.is_past(as_of):
-            notices.append(say.past_window())
-        estimate = report.estimate
-        far, left_out, absent = set(estimate.suspects), set(estimate.left_out), set(estimate.silent)
-        wild = {sensor for bulletin in bulletins for sensor in bulletin.wild}
-        stuck = {sensor for bulletin in bulletins for sensor in bulletin.unchanging} - absent
-        if 2 * len(stuck) >= report.estimate.sensors_used:  # then it is the field that stands still
-            stuck = set[str]()
-        absent = absent - wild
-        awaited = {sensor for bulletin in bulletins for sensor in bulletin.awaited} & absent
-        silent = absent - awaited
-        for sensors, notice in (
-            (wild, say.wild_sensors),
-            (stuck, say.stuck_sensors),
-            (far, partial(say.far_sensors, left_out=far <= left_out)),
-            (silent, say.silent_sensors),
-            (awaited, say.awaited_sensors),
-        ):
-            if sensors:
-                notices.append(notice(sorted(sensors)))
-        names = {"suspects": far | wild | stuck, "left_out": left_out | wild, "silent": silent}
-        return {key: sorted(sensors) for key, sensors in names.items()}, notices
+            return self._network_faults(report)
+        of_fit = [each for each in report.estimate.notices if each.code not in _OF_SENSORS]
+        return [each for each in self.summary(report).notices if each not in of_fit]

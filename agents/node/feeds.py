@@ -144,7 +144,7 @@ class Listener:
 
     def _is_repeat(self, sensor: str, value: float, when: float) -> bool:
         """A value that stays counts again after half a window, or its sensor would seem silent."""
-        latest = self._latest.get(sensor) or self._intake.screen.latest(sensor)
+        latest = self._latest.get(sensor) or self._intake.watch.latest(sensor)
         pause = self._window / 2 if self._window else _REPEAT_AFTER
         return latest is not None and latest[1] == value and abs(when - latest[0]) < pause
 

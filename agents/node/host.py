@@ -26,7 +26,7 @@ from ...transport.endpoint import Complaints, Endpoint
 from ...transport.link import Arrival, Turn
 from ...transport.twins import Lineage
 from ..agent import Agent
-from ..blueprint import REVISION
+from ..blueprint import REVISION, Blueprint
 from ..events import (
     Alarm,
     Amend,
@@ -250,9 +250,12 @@ class NodeHost(Dispatcher):
             timer.cancel()
         self._changed.set()
 
-    def roster_of(self, report: Report) -> Roster:
+    def blueprint_of(self, report: Report) -> Blueprint:
         """With the sensors that the report's places refer to."""
-        return self._blueprint.roster
+        return self._blueprint
+
+    def roster_of(self, report: Report) -> Roster:
+        return self.blueprint_of(report).roster
 
     def is_behind(self, now: float) -> bool:
         """Whether a window has ended by the clock, and the agent has not been told."""

@@ -17,11 +17,14 @@ from ...model import limits
 from ...model.arrays import Vector
 from ...model.errors import InputError
 from ...model.geometry.sites import Sites, numbers
+from ...model.marks import stands_for_none
 from ...model.schema import suggest
 from ...protocols.log import Log
 from ..events import Observe
+from ..live_steps import time_told
 from .clock import NetworkClock, Timestamp
-from .screen import Screen
+from .peer_messages import NAMED
+from .sensor_watch import SensorWatch
 from .setup import NodeSetup
 from .store import BelowLimit, Receipt, Row, Store
 
@@ -154,17 +157,15 @@ class Intake:
         alone = len(setup.blueprint.roster.agents) == 1
         self.timestamps = Timestamps(store, clock, alone)
         self._witness = (store.newest() or clock.now()) if alone else None
-        skewed = setup.blueprint.model.settings.transform.scale in ("log", "sqrt")
-        self.screen = Screen(self._window, setup.settings.valid_range is not None, skewed)
         self.sensors = setup.sensors()  # each with the number that the agent knows it by
         self.sites = setup.blueprint.roster.sites[setup.blueprint.roster.owned[setup.index]]
         self._restored = False
         self._started = clock.now()
-        self._awaited: list[
-            str
-        ] = []  # that reported until the node went away, so that their silence is no fault
+        self.watch = SensorWatch(time_told(setup.blueprint), setup.settings.live.every, self._started)
+        # Those that reported until the node went away, so that their silence is no fault.
+        self._awaited: list[str] = []
         self.accepted = 0  # since the start, with those found then
-        self.wild = 0
+        self.marks = 0  # values that stood for no reading
         self.given = 0  # to the agent, with those given again
         self.newest = -math.inf  # the latest time of any, where there is a window
 
@@ -175,7 +176,6 @@ class Intake:
         for sensor in self._places.settle(own, self.timestamps.now, setup.settings.moved):
             log.warning("sensor moved", sensor=sensor, cause="its readings from the old place do not count")
         if (deployed := setup.readings) is not None:
-            self.screen.trust(float(np.abs(deployed.values).max(initial=0)))
             self.accepted += self._hand_over(deployed)
             times = deployed.times
             if self._window and times is not None and (old := int((times < now - self._window).sum())):
@@ -184,15 +184,13 @@ class Intake:
         for page in self._store.pages():
             rows = self._usable(page)
             skipped += len(page) - len(rows)
-            self._admit(rows)
+            self._admit(rows, arrival=None)
         self._restored = True
         if self._window is not None and (away := self._store.newest()) and away < now - self._window / 2:
-            latest = {sensor: self.screen.latest(sensor) for sensor in self.sensors}
+            latest = {sensor: self.watch.latest(sensor) for sensor in self.sensors}
             self._awaited = [
                 sensor for sensor, last in latest.items() if last and last[0] > away - self._window
             ]
-        if self.screen.revised:
-            self.reload()
         if skipped:
             cause = "their sensor is no longer this agent's, or their value no longer valid"
             log.warning("stored readings left out", count=skipped, cause=cause)
@@ -201,8 +199,9 @@ class Intake:
         """All of the readings or none."""
         with self._lock:
             self._require_own(sensor)
-            values = self._checked(sensor, value)
+            values = numbers(value, f'the readings of sensor "{sensor}"').ravel()
             times = self._times(time, len(values))
+            self._require_valid(sensor, values, times)
             self._keep([(sensor, *pair) for pair in zip(times.tolist(), values.tolist(), strict=True)])
 
     def receive(
@@ -240,16 +239,19 @@ class Intake:
                 self._places.settle(positions, self.timestamps.now, ())
                 self.reload()
 
-    def faulty(self) -> dict[str, list[str]]:
+    def faulty(self) -> dict[str, tuple[object, ...]]:
         """Sensors, by the names of their faults in a bulletin."""
         with self._lock:
-            now, screen = self._clock.now(), self.screen
+            now, watch, own = self._clock.now(), self.watch, self.sensors
             just_back = abs(now - self._started) < (self._window or 0.0)
-            return {
-                "wild": screen.wild(now),
-                "unchanging": screen.unchanging(now),
+            found = {
+                "refused": [each for each in watch.refused(now) if each.sensor in own],
+                "overdue": watch.overdue(now),
+                # With [time] the estimate finds those, and leaves them out.
+                "unchanging": [] if self._setup.blueprint.model.settings.time else watch.unchanging(now),
                 "awaited": self._awaited if just_back else [],
             }
+            return {fault: tuple(sensors[:NAMED]) for fault, sensors in found.items()}
 
     def correct_times(self) -> bool:
         """Mend the times that a wrong clock gave. True if that changes what counts."""
@@ -262,9 +264,9 @@ class Intake:
         """Give the agent all readings anew, in place of those that it holds."""
         with self._lock:
             stored = self._usable(list(chain.from_iterable(self._store.pages())))
-            self.screen.forget()
+            self.watch.forget()
             self.newest = -math.inf
-            batch = self._batch([row for row in stored if self.screen.admits(*row)])
+            batch = self._batch(self._readings_among(stored, arrival=None))
             # The deployed readings go first, since later ones take their errors from them.
             first, *later = (batch,) if self._setup.readings is None else (self._setup.readings, batch)
             for each in (first.model_copy(update={"replace": True}), *later):
@@ -284,16 +286,15 @@ class Intake:
     def _keep(self, rows: list[Row], receipts: Sequence[Receipt] = ()) -> None:
         if rows:
             self._store.add(rows, receipts)
-            self._admit(rows)
-            if self.screen.revised:
-                self.reload()
+            self._admit(rows, self._clock.now())
 
     def _row_of(self, reading: DeviceReading, now: float, span: tuple[float, float]) -> Row:
         """The checks of `observe` at the cost of a few comparisons. Those on arrays only word a fault."""
         _, sensor, value, time, _ = reading
         self._require_own(sensor)
         if not (abs(value) <= limits.MAGNITUDE and self._valid(value)):
-            self._checked(sensor, value)
+            values = numbers(value, f'the readings of sensor "{sensor}"').ravel()
+            self._require_valid(sensor, values, np.array([now if time is None else time]))
         if time is None:
             return sensor, now, value
         _require_within(span, time, time)
@@ -306,10 +307,22 @@ class Intake:
     def _usable(self, rows: list[Row]) -> list[Row]:
         return [row for row in rows if row[0] in self.sensors and self._valid(row[2])]
 
-    def _admit(self, rows: list[Row]) -> None:
-        if tame := [row for row in rows if self.screen.admits(*row)]:
-            self.accepted += self._hand_over(self._batch(tame))
-        self.wild += len(rows) - len(tame)
+    def _admit(self, rows: list[Row], arrival: float | None) -> None:
+        if readings := self._readings_among(rows, arrival):
+            self.accepted += self._hand_over(self._batch(readings))
+        self.marks += len(rows) - len(readings)
+
+    def _readings_among(self, rows: list[Row], arrival: float | None) -> list[Row]:
+        """Without the marks for no reading. Where there is a `valid_range`, that alone decides."""
+        readings, ranged = list[Row](), self._setup.settings.valid_range is not None
+        for sensor, time, value in rows:
+            latest = self.watch.latest(sensor)
+            if not ranged and stands_for_none(value, latest and latest[1]):
+                self.watch.refuse(sensor, time, value, arrival, mark=True)
+            else:
+                self.watch.take(sensor, time, value, arrival)
+                readings.append((sensor, time, value))
+        return readings
 
     def _hand_over(self, batch: Observe) -> int:
         self._give(batch)
@@ -336,14 +349,14 @@ class Intake:
             advice = suggest(sensor, list(self.sensors)[:20])
             raise InputError(f'agent "{self._setup.agent}" owns no sensor "{sensor}". {advice}')
 
-    def _checked(self, sensor: str, value: ArrayLike) -> Vector:
-        values = numbers(value, f'the readings of sensor "{sensor}"').ravel()
+    def _require_valid(self, sensor: str, values: Vector, times: Vector) -> None:
+        """A value that is refused may be of a fire, so the watch is told."""
         low, high = self._setup.settings.valid_range or (-math.inf, math.inf)
-        if len(outside := values[(values < low) | (values > high)]):
-            raise InputError(
-                f'sensor "{sensor}": {outside[0]:g} is outside valid_range = [{low:g}, {high:g}].'
-            )
-        return values
+        if (outside := (values < low) | (values > high)).any():
+            value, now = float(values[outside][-1]), self._clock.now()
+            time = min(float(times[outside][-1]), now)
+            self.watch.refuse(sensor, time, value, now, mark=stands_for_none(value, None))
+            raise InputError(f'sensor "{sensor}": {value:g} is outside valid_range = [{low:g}, {high:g}].')
 
     def _times(self, time: Times, count: int) -> Vector:
         if time is None:

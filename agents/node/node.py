@@ -32,6 +32,7 @@ from .intake import Times
 from .lifecycle import Lifecycle, Stopped
 from .own_sensors import FIXED_ROSTER, OwnSensors
 from .past import Served
+from .past_range import with_unknown
 from .results import Health, NetworkSummary, NodeEstimate
 from .setup import NodeSetup, load_setup
 
@@ -342,12 +343,15 @@ class Node:
 
     def _field(self, sites: Sites, values: Matrix, found: Served, ahead: int = 0) -> NodeEstimate:
         model, estimate = found.blueprint.model, found.report.estimate
-        field = Transform(estimate.transform).field(sites, values)
+        transform, roster = Transform(estimate.transform), found.blueprint.roster
+        field = transform.field(sites, with_unknown(values, sites, found.summary.notices, roster, transform))
         of_map = about_map(model.settings.transform, estimate.histogram, field.mean)
         return NodeEstimate(**vars(field), summary=found.summary.ahead(ahead).saying(*of_map))
 
     def _served(self, report: Report) -> Served:
-        return Served(self._setup.blueprint, report, self._lifecycle.diagnosis.summary(report))
+        return Served(
+            self._lifecycle.host.blueprint_of(report), report, self._lifecycle.diagnosis.summary(report)
+        )
 
     def _sites(self, points: ArrayLike | None, covariates: Covariates) -> Sites:
         if points is None:

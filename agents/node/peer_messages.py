@@ -60,13 +60,23 @@ class Fault(Record):
         return self
 
 
+class Refused(Record):
+    """The furthest recent value of a sensor that was outside `valid_range`, or a `mark` for no reading."""
+
+    sensor: str
+    reading: float
+    mark: bool
+    lasts: bool = True  # the sensor has sent no good reading since
+
+
 class Bulletin(_Open):
     """To the whole network: what is amiss at one node. The higher version wins, and a healthy node sends none."""
 
     agent: Count
     version: Count = 0
     faults: Annotated[tuple[Fault, ...], Field(max_length=FAULTS)] = ()  # for every result
-    wild: _Sensors = ()  # whose readings were kept out of the map
+    refused: Annotated[tuple[Refused, ...], Field(max_length=NAMED)] = ()
+    overdue: _Sensors = ()  # that have missed a few of their usual intervals
     unchanging: _Sensors = ()
     awaited: _Sensors = ()  # that have had no time to report since the node came back
 

@@ -20,6 +20,7 @@ from ...model.schema import Record
 from ..events import Estimate
 
 JSON_FORMAT = 1
+EVENTS = ("event", "event_everywhere", "event_past_range")  # the codes of their notices
 
 
 class _Told(Record):
@@ -70,6 +71,18 @@ class NetworkSummary(_Told):
         notices = [*self.notices, *more]
         return self.model_copy(update={"notices": notices, "warnings": texts(notices)})
 
+    def named_by(self, code: str) -> list[str]:
+        """The sensors that the notices of one code are about."""
+        found = [notice.model_dump()["sensors"] for notice in self.notices if notice.code == code]
+        return [sensor for sensors in found for sensor in sensors]
+
+    def event_notices(self) -> list[Notice]:
+        """Of the events that last."""
+        lasting = [list(event.sensors) for event in self.events]
+        return [
+            each for each in self.notices if each.code in EVENTS and each.model_dump()["sensors"] in lasting
+        ]
+
     def ahead(self, steps: int) -> Self:
         """The same, for a forecast so many steps on."""
         if not (steps and self.time and self.span):
@@ -103,6 +116,7 @@ class Health(_Told):
     unit: str | None = None
     notices: list[Notice] = _notices()  # whose texts are the warnings
     problem_notices: list[Notice] = _notices()  # whose texts are the problems
+    events: list[FieldEvent] = pydantic.Field(default_factory=list[FieldEvent])  # that last
 
     @property
     def can_answer(self) -> bool:

@@ -6,11 +6,11 @@ import time
 from collections.abc import Callable
 
 from ...model.errors import InputError
-from ...model.geometry.roster import Roster
 from ...protocols.messages import SensorChange
 from ...protocols.network.mailbox import Send
 from ...transport import tls
 from ...transport.link import Arrival, Turn
+from ..blueprint import Blueprint
 from ..events import Amended, Deadline, Poll, Renew, Report, Timer
 from ..sharing.records import SigningKey
 from ..sharing.roster import PresentRoster
@@ -42,10 +42,10 @@ class SharingHost(NodeHost):
     def is_behind(self, now: float) -> bool:
         return self.window_end(now) != self._end
 
-    def roster_of(self, report: Report) -> Roster:
+    def blueprint_of(self, report: Report) -> Blueprint:
         if (present := self._present).changes != report.changes:
             present = self._present = PresentRoster(self._blueprint, report.changes)
-        return present.roster
+        return present.blueprint
 
     def renew(self, as_of: float, everyone: bool = False) -> None:
         """With `everyone`, all nodes write their records again even if this one has no news."""

@@ -115,7 +115,7 @@ class SharingAgent:
         )
         news, holdings = (
             News(standings=(), renewal=None),
-            state.holdings[0][1].model_copy(update={"window": None}),
+            state.holdings[0][1].model_copy(update={"window": None, "unfolded": None}),
         )
         asks = tuple(self._asks.values())
         return Checkpoint(

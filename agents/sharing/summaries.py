@@ -17,6 +17,7 @@ from ...model.cautions import Histogram
 from ...model.errors import PeerError
 from ...model.model import Model
 from ...model.observations import UNTIMED, WIDTHS, HeldReadings, Observations
+from ...model.spikes import Jump
 from ...protocols.messages import SensorChange, Summaries
 from ...protocols.readings.averages import in_steps
 from ..blueprint import Blueprint
@@ -69,6 +70,7 @@ def record_of(model: Model, held: HeldReadings, steps: Sequence[int] | None = No
         scatter=_upper_bits(scatter if scatter.any() else scatter[:0]),
         rows=len(first),
         histogram=tuple(np.column_stack([classes, held.histogram[classes]]).ravel().tolist()),
+        jumps=held.jumps,
         **head,
     )
 
@@ -133,6 +135,8 @@ def check(model: Model, record: Summaries) -> None:
         or (numbers[..., 1:] < 0).any()
     ):
         raise PeerError("the record holds a number past all limits, or a negative variance")
+    if any(max(abs(each.reading), abs(each.usual)) > 2 * limits.MAGNITUDE for each in record.jumps):
+        raise PeerError("the record tells of a reading past all limits")
     step = np.repeat(record.steps, record.sizes).tolist()
     if len(set(zip(record.places, step, numbers[0, :, 2].tolist(), strict=True))) < size:
         raise PeerError("the record holds a row twice")
@@ -172,7 +176,7 @@ def readings_in(records: Sequence[Summaries], present: PresentRoster) -> HeldRea
     model, width = present.deployed.model, max((record.width for record in records), default=1)
     quantities, histogram = model.transform.quantities, Histogram.of(model.settings.transform).counts
     places = np.arange(len(present.numbers))
-    tables = [Observations.blank(places[:0], quantities)]
+    tables, jumps = [Observations.blank(places[:0], quantities)], list[Jump]()
     for owner, ranks in runs(np.array([record.owner for record in records], np.int64)):
         own = [records[rank] for rank in ranks.tolist()]
         table, newest = _table_of(own, quantities), own[-1]
@@ -184,7 +188,12 @@ def readings_in(records: Sequence[Summaries], present: PresentRoster) -> HeldRea
         table = replace(table, sensor=place, place=place).where(place >= 0)
         tables.append(table.in_wider_steps(newest.width, width))
         histogram[list(newest.histogram[::2])] += np.array(newest.histogram[1::2], np.int64)
-    return HeldReadings(Observations.joined(tables), width, places, quantities, histogram)
+        jumps += [
+            each.model_copy(update={"place": present.places[owner, each.place]})
+            for each in newest.jumps
+            if (owner, each.place) in present.places
+        ]
+    return HeldReadings(Observations.joined(tables), width, places, quantities, histogram, tuple(jumps))
 
 
 def _by_step(table: Observations) -> dict[int, bytes]:
@@ -267,7 +276,9 @@ class Author:
         old, new = _by_step(shared), _by_step(_scatter_apart(self._model, held.table)[0])
         changed = sorted(step for step in old | new if step >= since and old.get(step) != new.get(step))
         record = record_of(self._model, held, changed, base=newest.base, **head)
-        same = (record.now, record.call, record.rows) == (newest.now, newest.call, newest.rows)
+        same = all(
+            getattr(record, name) == getattr(newest, name) for name in ("now", "call", "rows", "jumps")
+        )
         return None if same and not changed and np.array_equal(record.scatter, newest.scatter) else record
 
     def has_written(self, record: Summaries) -> None:
@@ -301,7 +312,8 @@ class Author:
         table = table.where(np.isin(table.place, places))
         histogram = np.sum([each.histogram for each in parts], axis=0)
         table = replace(table, sensor=places.searchsorted(table.place))
-        return replace(parts[0], table=table, places=places, histogram=histogram)
+        jumps = tuple(jump for each in parts for jump in each.jumps if jump.place in self._numbers)
+        return replace(parts[0], table=table, places=places, histogram=histogram, jumps=jumps)
 
     def _new(self, part: int, holdings: Holdings | None = None) -> Readings:
         own = self._blueprint.roster.owned[self._index] if part == _DEPLOYED else np.array([part])

@@ -62,15 +62,38 @@ class Discovery:
                 await asyncio.sleep(_RETRY)
 
     def _configs(self) -> dict[str, bytes]:
-        return {
+        of_points = {
             self._topics.config(f"{label(name)}_{column}"): orjson.dumps(self._config(name, column))
             for name in self._settings.points
             for column in ("mean", "std")
         }
+        return of_points | {self._topics.event_config: orjson.dumps(self._event_config())}
+
+    def _event_config(self) -> dict[str, Any]:
+        """Every point's state tells of the network's events."""
+        state = self._topics.state(label(next(iter(self._settings.points))))
+        return self._common() | {
+            "name": "Event",
+            "unique_id": f"{self._topics.device}_event",
+            "state_topic": state,
+            "value_template": "{{ 'ON' if value_json.event_sensors else 'OFF' }}",
+            "device_class": "problem",
+            "json_attributes_topic": state,
+            "json_attributes_template": "{{ {'sensors': value_json.event_sensors} | tojson }}",
+        }
+
+    def _common(self) -> dict[str, Any]:
+        topics, quantity = self._topics, self._view.setup.settings.quantity
+        return {
+            "availability_topic": topics.availability,
+            "expire_after": math.ceil(self._view.stale_after),
+            "device": {"identifiers": [topics.device], "name": f"{quantity} map", "model": "fieldmesh"},
+            "origin": {"name": "fieldmesh", "sw_version": version("fieldmesh")},
+        }
 
     def _config(self, name: str, column: str) -> dict[str, Any]:
-        view, topics, node = self._view, self._topics, self._view.setup.settings
-        config = {
+        topics = self._topics
+        config = self._common() | {
             "name": name if column == "mean" else f"{name} std",
             "unique_id": f"{topics.device}_{label(name)}_{column}",
             "state_topic": topics.state(label(name)),
@@ -78,10 +101,6 @@ class Discovery:
             "unit_of_measurement": self._unit,
             "suggested_display_precision": self._decimals,
             "state_class": "measurement",
-            "availability_topic": topics.availability,
-            "expire_after": math.ceil(view.stale_after),
-            "device": {"identifiers": [topics.device], "name": f"{node.quantity} map", "model": "fieldmesh"},
-            "origin": {"name": "fieldmesh", "sw_version": version("fieldmesh")},
         }
         if column == "mean":
             # Only here: Home Assistant would convert a std in °C to °F as it does a temperature, adding 32.
@@ -123,6 +142,9 @@ class Discovery:
             self._decimals = 1 - math.floor(math.log10(size))
             self._announce()
         about = found.summary.model_dump(include={"converged", "partial", "sensors_used"})
+        about["event_sensors"] = sorted(
+            {sensor for event in found.summary.events for sensor in event.sensors}
+        )
         for row, name in enumerate(self._settings.points):
             values = {
                 column: float(getattr(found, column)[row]) for column in ("mean", "std", "lower", "upper")

@@ -84,6 +84,10 @@ class Metrics(Collector):
         yield _family(
             "sensors_used", "Sensors that count in the last estimate.", "", [((), summary.sensors_used)]
         )
+        yield _family("events", "Events that last.", "", [((), len(summary.events))])
+        in_event = sorted({sensor for event in summary.events for sensor in event.sensors})
+        rows = [((sensor,), 1) for sensor in in_event[: limits.HISTORY_SENSORS]]
+        yield _family("sensor_in_event", "1 for each sensor that sees one.", "sensor", rows)
         troubled = {"suspect": summary.suspects, "left_out": summary.left_out, "silent": summary.silent}
         counts = [((trouble,), len(sensors)) for trouble, sensors in troubled.items()]
         yield _family("sensors_troubled", "Sensors with each kind of trouble.", "trouble", counts)

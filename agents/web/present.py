@@ -29,7 +29,7 @@ from ...views.scene import Cause, Marks, Provenance, Scene, SensorState
 from ...views.words import many
 from ..events import Report
 from ..node.results import Health, NetworkSummary, NodeEstimate, over_time
-from .recent import RecentEstimates, Snapshot, named_by, readings_in, step_of
+from .recent import RecentEstimates, Snapshot, readings_in, step_of
 from .view import NodeView
 
 Made = TypeVar("Made")
@@ -39,7 +39,12 @@ _LONGEST_REST_OF_LOOP = 1.0  # seconds
 _GRID_POINTS = {1: 400, 2: 5_000, 3: 8_000}
 _FORECASTS = 12  # steps
 _MOST_GATEWAYS = 100
-_CAUSES: dict[str, Cause] = {"stuck_sensors": "stuck", "wild_sensors": "wild"}
+_CAUSES: dict[str, Cause] = {
+    "spikes": "spike",
+    "stuck_sensors": "stuck",
+    "marks_sent": "wild",
+    "out_of_range": "wild",
+}
 _OWN_TROUBLES = {"degraded": "this node, with a fault", "failed": "this node, with no map"}
 
 
@@ -211,7 +216,7 @@ class LiveMap:
         if len(erring):
             expected[erring] = (await ask(roster.sites[erring])).mean
         causes: dict[str, Cause] = {
-            sensor: cause for code, cause in _CAUSES.items() for sensor in named_by(summary, code)
+            sensor: cause for code, cause in _CAUSES.items() for sensor in summary.named_by(code)
         }
         scene = Scene(
             name=settings.quantity,
@@ -249,7 +254,7 @@ def _states(summary: NetworkSummary, roster: Roster) -> Indices:
         **dict.fromkeys(summary.suspects, SensorState.SUSPECT),
         **dict.fromkeys(summary.left_out, SensorState.LEFT_OUT),
         **dict.fromkeys(summary.silent, SensorState.SILENT),
-        **dict.fromkeys(named_by(summary, "awaited_sensors"), SensorState.AWAITED),
+        **dict.fromkeys(summary.named_by("awaited_sensors"), SensorState.AWAITED),
     }
     state = np.array([named.get(sensor, SensorState.USED) for sensor in roster.sensors])
     state[np.isin(roster.agents, summary.lost_agents)[roster.owner]] = SensorState.CUT_OFF

@@ -29,7 +29,7 @@ from ...protocols.messages import Failure
 from ...views.frames import thinned
 from ...views.scene import TimeSeries
 from ..events import Report
-from ..node.results import Health, NetworkSummary, NodeEstimate
+from ..node.results import Health, NodeEstimate
 from .view import NodeView
 
 _FORMAT = 1
@@ -98,12 +98,6 @@ def step_of(found: NodeEstimate) -> float | None:
     """With [time], the start of the step that an estimate is of."""
     summary = found.summary
     return datetime.fromisoformat(summary.span[0]).timestamp() if summary.time and summary.span else None
-
-
-def named_by(summary: NetworkSummary, code: str) -> list[str]:
-    """The sensors that the notices of one code are about."""
-    found = [notice.model_dump()["sensors"] for notice in summary.notices if notice.code == code]
-    return [sensor for sensors in found for sensor in sensors]
 
 
 class RecentEstimates:
@@ -255,7 +249,7 @@ class RecentEstimates:
             reached = np.flatnonzero(~np.isin(roster.agents, summary.lost_agents)[roster.owner])
             sensors = {roster.sensors[row] for row in reached.tolist()} - {
                 *summary.silent,
-                *named_by(summary, "awaited_sensors"),
+                *summary.named_by("awaited_sensors"),
             }
             window = self._view.setup.blueprint.window
             heard = dict.fromkeys(sensors, now - window) if window else {}

@@ -153,6 +153,10 @@ class PointTopics(NamedTuple):
     def config(self, entity: str) -> str:
         return f"{self.discovery}/sensor/{self.device}/{entity}/config"
 
+    @property
+    def event_config(self) -> str:
+        return f"{self.discovery}/binary_sensor/{self.device}/event/config"
+
     def state(self, point: str) -> str:
         return f"{self.availability}/{point}"
 

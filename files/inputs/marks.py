@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from ...model.arrays import Mask, Vector
+from ...model.marks import FULL_SCALE, is_mark
 from ...model.notices import files as say
 from .account import Account
 from .columns import InputFile
@@ -12,24 +13,6 @@ from .names import plain_name, words
 from .numbers import ABOVE, BELOW, PLAIN, TRACE, Cell, Numbers, is_missing
 from .table import Table
 
-_SIZES = [
-    *(float("9" * whole + "." + "9" * part) for whole in range(2, 11) for part in range(min(7, 13 - whole))),
-    *(end / scale for end in (32767, 32768, 65535) for scale in (1, 10, 100)),  # of integer types
-    *(2147483647, 2147483648, 999.25, 9999.25, 6999, 7999, 8888, 7777, 9998),
-    *(float(f"1e{power}") for power in (20, 21, 30, 31, 32, 33, 35, 36, 37, 38)),
-    *(9.96921e36, 1.70141e38, 3.4e38, 3.40282e38),
-    *(float(f"9.{nines}e{power}") for nines in (99, 999) for power in range(4, 38)),
-]
-# Networks tell the reasons for a gap apart: -996, -888, -7777.7.
-_REASONS = [
-    *range(994, 999),
-    *range(9990, 9999),
-    *(digit * run for digit in (6, 7, 8) for run in (111, 1111, 11111)),
-]
-_MARKS = np.unique(
-    [*_SIZES, *np.negative([*_SIZES, *_REASONS, 9.9, 9.99, 9.999, 9.9999, 888.8, 8888.8, 7777.7])]
-)
-_FULL_SCALE = (85, 127, 255, 1023, 4095)
 _FEWEST = 5  # other numbers, to judge a mark by
 
 _SHARES = {"censored": 1.0, "half": 0.5, "zero": 0.0, "limit": 1.0}
@@ -40,13 +23,6 @@ _CONDITION_COLUMN = re.compile(r".*detectioncondition(?:text)?|(?:lab|result)?qu
 # Fewer words than a value's cell may have: in a column of qualifiers, "BD" is a calibration.
 _CONDITIONS = ("<", "u", "nd", "not detected", "non-detect", "below detection limit")
 _SIGN_WORDS = "qualifier qual flag sign remark operator prefix notation code cd result".split()
-
-
-def is_mark(values: Vector) -> Mask:
-    """Whether each is one of the customary marks, also after a time in single precision."""
-    above = np.searchsorted(_MARKS, values).clip(1, len(_MARKS) - 1)
-    tolerance = np.abs(values) * np.where(np.abs(values) < 1e19, 6e-8, 2e-6)
-    return (np.abs(values - _MARKS[above]) <= tolerance) | (np.abs(values - _MARKS[above - 1]) <= tolerance)
 
 
 def find_marks(values: Vector) -> tuple[list[float], list[float]]:
@@ -107,7 +83,7 @@ def lone_extremes(values: Vector) -> list[float]:
     """
     found: list[float] = []
     for end in (np.fmin.reduce(values, initial=0), np.fmax.reduce(values, initial=0)):
-        if (end < 0 or end in _FULL_SCALE) and (np.count_nonzero(values == end) > 1 or end in (-99, -127)):
+        if (end < 0 or end in FULL_SCALE) and (np.count_nonzero(values == end) > 1 or end in (-99, -127)):
             rest = values[(values != end) & ~np.isnan(values)]
             if len(np.unique(rest[:: 1 + len(rest) // 1000])) >= 2 * _FEWEST:
                 low, high = rest.min(), rest.max()

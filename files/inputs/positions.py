@@ -10,12 +10,12 @@ from ...model.arrays import Mask, Matrix, Vector
 from ...model.errors import InputError
 from ...model.geometry.sites import GEOGRAPHIC, Sites
 from ...model.geometry.space import EARTH_RADIUS, ground_positions
+from ...model.marks import is_mark
 from ...model.notices import files as say
 from ...model.notices.files import flags
 from ..crs import is_geographic, look_like_degrees, within_degrees
 from .account import Account, ChoiceError, Question
 from .columns import InputFile, about_columns, column_set
-from .marks import is_mark
 from .names import is_position, suits, words
 from .numbers import HEMISPHERES, degrees, is_missing
 from .settings import DataSettings

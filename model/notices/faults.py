@@ -37,6 +37,29 @@ def faulty_sensors(sensors: Sequence[str], worst: Sequence[Excursion], count: in
     return text
 
 
+class Spike(NamedTuple):
+    sensor: str
+    reading: float
+    usual: float
+    time: str | None
+
+
+@worded
+def spikes(sensors: Sequence[str], latest: Sequence[Spike], count: int, left_out: bool) -> str:
+    """`latest` has the last spike of a few of the sensors."""
+    told = [
+        f"sensor {each.sensor} read {each.reading:.4g}{f' at {each.time}' if each.time else ''} where it usually "
+        f"reads {each.usual:.4g}"
+        for each in latest
+    ]
+    if count > len(latest):
+        told.append(f"and {count - len(latest):,} more")
+    return (
+        f"{'Left out as spikes' if left_out else 'Spikes, and still used'}: {'; '.join(told)}. Such a reading is "
+        "taken as real once the sensor's next one bears it out."
+    )
+
+
 @worded
 def faulty_gateway(
     agent: str, sensors: Sequence[str], off: float, start: str | None, end: str | None, left_out: bool
@@ -49,12 +72,29 @@ def faulty_gateway(
 
 
 @worded
+def gateways_disagree(agents: Sequence[str], off: float, start: str | None, end: str | None) -> str:
+    return (
+        f'All sensors of gateway "{agents[0]}" read about {off:.3g} above those of "{agents[1]}" next to them'
+        f"{_when(start, end)}. With only two gateways neither can be outvoted, so both stay in the map. Unless a wall "
+        "parts them, check the unit, the firmware and the power of each."
+    )
+
+
+@worded
 def event(sensors: Sequence[str], reading: float, expected: float, start: str | None, end: str | None) -> str:
     """The reading is that of the sensor that stands out most."""
     return (
         f"An event{_when(start, end)}: the adjacent sensors {listed(sensors)} read far "
         f"{'above' if reading > expected else 'below'} those around them, up to {reading:.4g} for {expected:.4g}. "
         "Faults would seldom stand together, so it stays in the map, with a wider band."
+    )
+
+
+@worded
+def event_everywhere(sensors: Sequence[str], reading: float, expected: float, start: str) -> str:
+    return (
+        f"An event since {start}: {len(sensors):,} sensors, which is most, have jumped from about {expected:.4g} to "
+        f"about {reading:.4g}, and the map follows them. If that cannot be, check their gateway's unit and power."
     )
 
 

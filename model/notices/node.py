@@ -221,9 +221,28 @@ def _of(sensors: Sequence[str], one: str, several: str) -> str:
 
 
 @worded
-def wild_sensors(sensors: Sequence[str]) -> str:
-    said = "sent wild values, which are kept out of the map. If they are real, set data.valid_range."
-    return _of(sensors, said, said)
+def marks_sent(sensors: Sequence[str], marks: Sequence[float]) -> str:
+    said = f"sent {listed([f'{mark:.10g}' for mark in marks])}, which devices send when they have no reading."
+    remedy = "If it is real, give a data.valid_range that holds it."
+    return f"{_of(sensors, said, said)} That is kept out of the map. {remedy}"
+
+
+@worded
+def out_of_range(sensors: Sequence[str], reading: float) -> str:
+    said = f"read outside data.valid_range, as far as {reading:g}. That is kept out of the map."
+    return (
+        f"{_of(sensors, said, said)} One sensor alone cannot tell a fault from something real at that spot, such as "
+        "a fire: check it."
+    )
+
+
+@worded
+def event_past_range(sensors: Sequence[str], reading: float) -> str:
+    return (
+        f"An event: the adjacent sensors {listed(sensors)} read outside data.valid_range, as far as {reading:g}. "
+        "Those readings are refused, so the field there is unknown, and its band is wide. Check for something real, "
+        "such as a fire."
+    )
 
 
 @worded
@@ -236,21 +255,19 @@ def stuck_sensors(sensors: Sequence[str]) -> str:
 
 
 @worded
-def far_sensors(sensors: Sequence[str], left_out: bool) -> str:
-    said = _of(
-        sensors, "reads far from what its neighbours predict", "read far from what their neighbours predict"
-    )
-    if left_out:
-        return f"{said}, and {'is' if len(sensors) == 1 else 'are'} left out."
-    return f"{said}. Check {'it' if len(sensors) == 1 else 'them'}, or set suspects.leave_out."
-
-
-@worded
 def silent_sensors(sensors: Sequence[str]) -> str:
     return _of(
         sensors,
-        "is silent: it has no reading in the window. Check the device and its topic.",
-        "are silent: they have no reading in the window. Check the devices and their topics.",
+        "is silent: it has sent no reading of late. Check the device and its topic.",
+        "are silent: they have sent no reading of late. Check the devices and their topics.",
+    )
+
+
+@worded
+def many_silent(silent: int, sensors: int) -> str:
+    return (
+        f"{silent:,} of {sensors:,} sensors have stopped reporting, so the map there rests on old readings. Check "
+        "what they share: their power, their radio and their broker."
     )
 
 

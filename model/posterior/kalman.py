@@ -40,6 +40,7 @@ class SpaceTimeModel:
     step: float
     sensors: int  # on which the mean's basis is orthonormal
     follows: bool = False  # whether the field may jump where the terms would not let it
+    far: bool = False  # whether it does so by far more than it varies
 
 
 class Targets(NamedTuple):
@@ -166,8 +167,11 @@ class Process:
 
 
 def _with_layer_for_jumps(model: SpaceTimeModel, sensors: Sites) -> SpaceTimeModel:
-    """A jump reaches other places as its layer is kriged. The lasting one does that well only with a linear mean."""
-    if not model.follows or isinstance(model.prior, LinearPrior):
+    """A jump reaches other places as its layer is kriged.
+
+    The lasting one does that well only with a linear mean, and it takes a part for the sensors' own offsets.
+    """
+    if not model.follows or (isinstance(model.prior, LinearPrior) and not model.far):
         return model
     across = float(np.ptp(model.space.positions(sensors), axis=0).max()) or 1.0
     faint = Term(1e-9 * model.covariance.kernel.sill, FAMILIES["exponential"], 100 * across, _STAYING)

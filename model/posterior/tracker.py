@@ -54,6 +54,7 @@ class _Filter:
         numbers = (posterior.layout.sites.coordinates, *sites.covariates.values(), reads, model.prior.gamma)
         self._key = (
             model.covariance,
+            model.far,
             model.prior.level if isinstance(model.prior, LinearPrior) else model.prior,
             posterior.recorded.start,
             [each.tobytes() for each in numbers],

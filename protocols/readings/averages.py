@@ -1,5 +1,6 @@
 """From an agent's readings to the table that the estimate works on: a row for each sensor, or for each of its steps."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,10 +13,12 @@ from ...model.model import Model
 from ...model.notices import readings as said
 from ...model.notices.notice import Notice
 from ...model.observations import UNTIMED, WIDTHS, HeldReadings, Observations
+from ...model.spikes import Jump
 from ..network.neighbourhood import Neighbourhood
 from . import checks
 from .time_effect import Timed, TimeEffect, agree_on_bins, find_cadence, take_out_time_effect
 
+_AGE = 1e9  # seconds
 _SHARES = np.r_[0, 2.0 ** np.arange(-20, 0.5)]  # of the plain scatter, which are tried as σ²
 _LEAST_SHARE = 0.05  # of its plain average, that a sensor keeps where nothing is negative
 
@@ -27,6 +30,7 @@ class Averages(NamedTuple):
     notices: tuple[Notice, ...]
     histogram: tuple[int, ...]  # of all the network's readings
     level: float | None  # about their mean, where every sensor has one: that spares the census its sum
+    jumps: tuple[Jump, ...]  # of all its sensors
 
 
 class _Tally(NamedTuple):
@@ -38,6 +42,7 @@ class _Tally(NamedTuple):
     with_errors: float  # agents
     widths: Vector  # the agents that need each of `WIDTHS`
     histogram: Vector
+    jumps: float
 
     @property
     def repeats(self) -> int:
@@ -67,7 +72,30 @@ async def take_averages(net: Neighbourhood, model: Model, held: HeldReadings) ->
             notices.append(said.averages_not_admitted(rows, model.settings.transform.scale))
             table, whole = table.where(~refused), False
     level = float(tally.levels[0]) / len(net.layout) if whole else None
-    return Averages(table, tuple(notices), tuple(histogram.counts.tolist()), level)
+    jumps = await _all_jumps(net, held.jumps) if round(tally.jumps) else ()
+    return Averages(table, tuple(notices), tuple(histogram.counts.tolist()), level, jumps)
+
+
+async def _all_jumps(net: Neighbourhood, own: tuple[Jump, ...]) -> tuple[Jump, ...]:
+    codes = np.array([2 * each.place + bool(each.spikes) for each in own], np.int64)
+    named = await net.union(np.sort(codes), bound=2 * len(net.layout.roster.sensors))
+    told = np.zeros((len(named), 5))
+    for row, each in zip(named.searchsorted(codes), own, strict=True):
+        # Gossip adds up only numbers of one size well.
+        sizes = np.arcsinh([each.spikes, each.reading, each.usual])
+        told[row] = *sizes, (each.time or 0.0) / _AGE, each.time is not None
+    return tuple(
+        Jump(
+            place=code // 2,
+            spikes=round(math.sinh(spikes)),
+            reading=float(f"{math.sinh(reading):.6g}"),
+            usual=float(f"{math.sinh(usual):.4g}"),
+            time=round(time * _AGE) if round(timed) else None,
+        )
+        for code, (spikes, reading, usual, time, timed) in zip(
+            named.tolist(), (await net.sum(told)).tolist(), strict=True
+        )
+    )
 
 
 def in_steps(model: Model, held: HeldReadings) -> HeldReadings:
@@ -92,6 +120,7 @@ def _own_tally(held: HeldReadings, plain: Observations) -> _Tally:
         with_errors=bool(held.table.error.any()),
         widths=np.equal(WIDTHS, held.width_needed()).astype(np.float64),
         histogram=held.histogram.astype(np.float64),
+        jumps=len(held.jumps),
     )
 
 

@@ -59,7 +59,7 @@ class Outlets:
         if run.home_assistant is None or self._publisher is None or agent not in (None, self._publisher):
             return
         topics = PointTopics(run.home_assistant.prefix, run.deploy.prefix, self._agents[self._publisher])
-        own = (topics.config("+"), topics.availability, topics.state("+"))
+        own = (topics.config("+"), topics.event_config, topics.availability, topics.state("+"))
         if agent is None:
             yield from (f"topic read {topic}" for topic in own)
             yield f"topic readwrite {topics.birth}"

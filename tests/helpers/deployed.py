@@ -17,7 +17,7 @@ import pytest
 import tomli_w
 
 from fieldmesh.agents import Node
-from fieldmesh.model.errors import RunError
+from fieldmesh.model.errors import InputError, RunError
 from fieldmesh.runner.deploy import deploy
 from fieldmesh.runner.fleet.broker import find_mosquitto
 from fieldmesh.transport.tls import toward_broker
@@ -127,6 +127,13 @@ async def result(node, holds, points=POINTS):
         return None
 
     return await until(found, pause=0.1)
+
+
+def set_on_fire(node):
+    """Its sensors read past a `valid_range` that ends below 250."""
+    for sensor in node.sensors:
+        with pytest.raises(InputError, match="valid_range"):
+            node.observe(sensor, 250.0)
 
 
 def said(summary, *words):

@@ -8,6 +8,7 @@ from contextlib import suppress
 from fieldmesh.agents import Node
 from fieldmesh.model.errors import InputError
 
+from .judge import RISE, SPIKE, STUCK, Event
 from .site import Gateway
 from .world import START, now
 
@@ -130,6 +131,37 @@ async def twin(site, gateway, _seconds):
         site.twins += 1
 
 
+async def spike(site, gateway, seconds):
+    """One of its sensors sends its full scale once."""
+    once = iter([SPIKE])
+    await _sending(
+        [site.chance.choice([*gateway.places.values()])], lambda value: next(once, value), seconds + 15
+    )
+
+
+async def stuck_sensor(site, gateway, seconds):
+    await _sending([site.chance.choice([*gateway.places.values()])], lambda _: STUCK, 2 * seconds)
+
+
+async def event(site, gateway, seconds):
+    """The sensors nearest to one of its own read far more: three of them, or all. Then the windows pass."""
+    here = site.chance.choice([*gateway.places.values()]).position
+    places = sorted(site.planned.values(), key=lambda place: math.dist(place.position, here))
+    places = [place for place in places[: site.chance.choice([3, len(places)])] if place.sends is None]
+    site.judge.events.append(Event(places, now(), now() + seconds))
+    await _sending(places, lambda value: value + RISE, seconds)
+    await asyncio.sleep(site.live["window"] + site.live["every"])
+
+
+async def _sending(places, sends, seconds):
+    places = [place for place in places if place.sends is None]
+    for place in places:
+        place.sends, place.struck = sends, True
+    await asyncio.sleep(seconds)
+    for place in places:
+        place.sends = None
+
+
 FAULTS = (
     wrong_clock,
     crash_loop,
@@ -140,6 +172,9 @@ FAULTS = (
     lossy_lines,
     changed_roster,
     twin,
+    spike,
+    stuck_sensor,
+    event,
 )
 
 

@@ -2,6 +2,7 @@
 
 import math
 import sqlite3
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from .world import START, now
 
 KERNEL = {"family": "askey", "variance": 0.5, "support": 3.0}
 NOISE = {"variance": 10.0}  # so large that a solve takes few rounds
+SPIKE, STUCK, RISE = 4095.0, 20.5, 60.0
 _CLOCK_IN_DOUBT = ("with no third to say", "wrong clock chose this window")
 
 
@@ -24,6 +26,8 @@ class Place:
     position: tuple[float, float]
     moved: bool = False  # here from another
     left: float = math.inf  # when its node learned that the sensor is there no more
+    sends: Callable[[float], float] | None = None  # in place of each value, while a fault or an event lasts
+    struck: bool = False  # by either, at some time
 
 
 @dataclass(eq=False)
@@ -42,12 +46,20 @@ class Reading:
         return f"\n  {self.place.sensor}: {self.value:.3f} {times}{', backdated' * self.backdated}"
 
 
+@dataclass(eq=False)
+class Event:
+    places: list[Place]  # that read `RISE` more
+    start: float
+    end: float
+
+
 class Judge:
     """`tolerance` is by how much clocks may differ, and `stale` how long ago an answer's window may have ended."""
 
     def __init__(self, window, tolerance, stale):
         self.places, self.readings = [], []
         self._window, self._tolerance, self._stale = window, tolerance, stale
+        self.events = []
         self.judged = 0
 
     def forget(self):
@@ -63,9 +75,15 @@ class Judge:
             return
         age = now() - summary.as_of
         assert -self._tolerance <= age <= self._stale, f"the window ended {age:.0f} s ago: {summary}"
+        earliest = summary.as_of - self._window - self._tolerance
+        if events := [each for each in self.events if each.start < now() and earliest < each.end]:
+            self._check_events(field, places, events)
+            return
         positions = np.array([place.position for place in places])
         # Each reading v at a place adds (mean − v) / σ² to its z, which shows the readings that were counted.
         z = np.linalg.solve(oracle.covariance(KERNEL, positions, positions), field.prior_mean - field.mean)
+        struck = {place.sensor for place in self.places if place.struck}
+        assert {*summary.suspects, *summary.left_out} <= struck, f"a sound sensor is blamed: {summary}"
         taken = {place: [] for place in places}
         for reading in self.readings:
             taken.get(reading.place, []).append(reading)
@@ -73,18 +91,29 @@ class Judge:
             self._counted(taken[place], place, summary, mean, own * NOISE["variance"])
             for place, mean, own in zip(places, field.mean, z, strict=True)
         ]
+        for values in counted:
+            assert SPIKE not in values or len(values) < 3, f"a spike is in the map: {summary}"
         used = [number for number, values in enumerate(counted) if values]
         exact = oracle.krige(KERNEL, NOISE, positions[used], [counted[each] for each in used], positions)
         oracle.assert_matches(field, exact, tolerance=1e-6)
         assert summary.sensors_used == len(used)
         self.judged += 1
 
+    def _check_events(self, field, places, events):
+        """The common time effect moves the averages, so the dense answer is not known."""
+        summary, present = field.summary, {place for place in places if place.left == math.inf}
+        for event in events:
+            lasts = event.start < summary.as_of - self._window and summary.as_of < event.end
+            if lasts and present <= set(event.places) and not summary.partial:
+                assert field.mean.min() > 20 + RISE / 2, f"an event is not followed: {summary}"
+
     def audit(self, agent, store):
         """The store holds, once, each accepted reading that a window may still need."""
         with closing(sqlite3.connect(store)) as database:
             rows = database.execute("SELECT value FROM readings UNION ALL SELECT value FROM displaced")
             held = [value for (value,) in rows]
-        assert len(held) == len(set(held)), f"{agent} stored a reading twice"
+        unique = [value for value in held if value not in (SPIKE, STUCK)]
+        assert len(unique) == len(set(unique)), f"{agent} stored a reading twice"
         missing = [
             reading
             for reading in self.readings
@@ -99,6 +128,10 @@ class Judge:
     def _counted(self, readings, place, summary, mean, residual):
         end, slack = summary.as_of, self._tolerance
         start, sure, possible = end - self._window, [], {}
+        if place.sensor in summary.left_out:
+            assert abs(residual) < 1e-4, f"{place} is said to be left out, and is in the map: {summary}"
+            return []
+        spiked = place.sensor in summary.named_by("spikes")
         for reading in readings:
             gone = min(reading.lost, place.left)
             if reading.accepted > now() or reading.taken < start - slack or place.left < end:
@@ -106,7 +139,7 @@ class Judge:
             if reading.taken >= end + slack and not reading.backdated:
                 continue
             timely = start + slack <= reading.taken < end - slack and reading.accepted < end
-            timely &= not (reading.backdated or reading.optional)
+            timely &= not (reading.backdated or reading.optional or spiked)
             due = timely and gone > now() and place.agent not in summary.lost_agents
             together = reading.accepted if reading.backdated else reading  # one backlog gets one time
             (sure if due else possible.setdefault(together, [])).append(reading.value)

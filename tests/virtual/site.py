@@ -171,7 +171,10 @@ class Site:
             for gateway in self.gateways:
                 for sensor, place in gateway.places.items():
                     if sensor not in gateway.forgotten:
-                        self._send(gateway, Reading(place, 20 + self.chance.gauss(0, 1), now()))
+                        value = 20 + self.chance.gauss(0, 1)
+                        self._send(
+                            gateway, Reading(place, place.sends(value) if place.sends else value, now())
+                        )
             self.judge.forget()
             await asyncio.sleep(pause - 0.5)
 

@@ -155,7 +155,7 @@ function start() {
     input("threshold").value = input("threshold").placeholder = String(threshold());
     checkThreshold();
   };
-  byId("troubled").onclick = byId("sensor").onclick = followButton;
+  byId("events").onclick = byId("troubled").onclick = byId("sensor").onclick = followButton;
   byId("find-form").onsubmit = find;
   byId("play").onclick = playOrPause;
   byId("zoom-in").onclick = () => display.zoom(1.6);

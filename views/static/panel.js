@@ -12,7 +12,7 @@ import {
   troubleOf,
   whereItIs,
 } from "./sensors.js";
-import { many } from "./words.js";
+import { many, moment } from "./words.js";
 
 const MOST_NAMED = 12;
 const MOST_DESCRIBED = 4;
@@ -30,6 +30,11 @@ export function describeScene(scene) {
   );
   byId("notes-part").hidden = !scene.notes.length;
   writeLines(byId("notes"), "li", scene.notes);
+  const events = scene.sensors.events.map(({ rows, start }) => {
+    const when = start === null ? "" : `, from ${moment(start)}`;
+    return make("li", `Several sensors see something unusual${when}. Look near:`, ...buttons(scene, rows, start));
+  });
+  write(byId("events"), events);
   // All names come first, so that none is out of sight in a small box.
   const groups = [...STATES.keys()].slice(1).map((state) => troubled(scene, state));
   write(byId("troubled"), [
@@ -42,7 +47,7 @@ export function describeScene(scene) {
  * @param {string[]} lines @param {boolean} live */
 export function listWarnings(lines, live) {
   writeLines(byId("warnings"), "li", [...new Set(lines)]);
-  const well = !lines.length && !byId("troubled").children.length;
+  const well = !lines.length && !byId("troubled").children.length && !byId("events").children.length;
   byId("warnings-title").hidden = !lines.length;
   byId("all-well").hidden = !well;
   byId("warnings-part").classList.toggle("well", well);
@@ -58,12 +63,13 @@ function button(text, row, time) {
   return made;
 }
 
-/** Buttons for the first few sensors. That of one with spans leads to its first.
- * @param {Scene} scene @param {number[]} rows */
-function buttons(scene, rows) {
+/** Buttons for the first few sensors. That of one with spans leads to its first, and that of an event to its start.
+ * @param {Scene} scene @param {number[]} rows @param {number | null} [start] */
+function buttons(scene, rows, start) {
+  const time = scene.live ? null : start;
   const named = rows
     .slice(0, MOST_NAMED)
-    .map((row) => button(scene.sensors.ids[row], row, troubleOf(scene, row).spans[0]?.[0]));
+    .map((row) => button(scene.sensors.ids[row], row, time ?? troubleOf(scene, row).spans[0]?.[0]));
   return rows.length > MOST_NAMED ? [...named, " …"] : named;
 }
 

@@ -12,7 +12,8 @@ const REMEDIES = {
     "If nothing next to it explains that, check it against a good sensor, or replace it.",
     "suspects.leave_out decides whether such a sensor counts.",
   ],
-  wild: ["Check its probe and its cable.", "If the values are real, set data.valid_range."],
+  wild: ["Check its probe and its cable.", "If the values are real, give a data.valid_range that holds them."],
+  spike: ["If it happens often, check its power and its cable.", "suspects.leave_out decides whether spikes count."],
   stuck: ["Switch it off and on. If it stays stuck, replace it.", ""],
   silent: ["Check its battery or cable, and that its gateway is in reach.", "Its topic is in live.sources."],
   absent: ["Check that the readings name it by this id.", "The files are in data.readings."],
@@ -49,6 +50,7 @@ export function howItErrs(scene, step, row) {
   if (fault === "unreached") return "Its gateway does not answer.";
   if (fault === "awaited") return "Its gateway has only just come back.";
   if (fault === "wild") return "It sends impossible values, such as an error code.";
+  if (fault === "spike") return "It sent a single reading far from its others.";
   if (fault === "stuck") return "It repeats one value while the others change.";
   if (fault !== "far") return heard === null ? "It has sent no reading." : `It was last heard about ${moment(heard)}.`;
   const at = step * sensors.ids.length + row;

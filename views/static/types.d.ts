@@ -31,6 +31,8 @@ interface Sensors extends Places {
   /** The same: what a troubled one should have read. */
   expected: Numbers;
   troubles: Trouble[];
+  /** On a node, those that last. */
+  events: { rows: number[]; start: number | null }[];
   /** Each one's, on a node. */
   gateways: string[] | null;
 }
@@ -39,7 +41,7 @@ interface Sensors extends Places {
 interface Trouble {
   row: number;
   spans: Point[];
-  cause: "wild" | "stuck" | null;
+  cause: "wild" | "stuck" | "spike" | null;
   heard: number | null;
 }
 

@@ -64,7 +64,8 @@ async def test_each_window_gives_the_batch_answer_in_flat_memory(data, tmp_path)
                 if now - WINDOW <= time < now:
                     batch.setdefault(mote, []).append(value)
                     times.setdefault(mote, []).append(time)
-            assert (field.summary.as_of, field.summary.sensors_used) == (now, len(batch))
+            summary = field.summary
+            assert (summary.as_of, summary.sensors_used + len(summary.left_out)) == (now, len(batch))
             positions = np.array([places[mote] for mote in batch])
             given = {"kernel": KERNEL, "noise": NOISE, "network": {"agents": 1}}
             wanted = await estimate_async(

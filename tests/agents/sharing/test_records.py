@@ -13,6 +13,7 @@ from fieldmesh.agents.blueprint import Blueprint
 from fieldmesh.agents.events import Amend, Deadline, Delivery, Observe, Poll, Renew, Timer
 from fieldmesh.agents.sharing.records import SigningKey
 from fieldmesh.model.geometry.roster import Roster
+from fieldmesh.model.spikes import Jump
 from fieldmesh.protocols.messages import Amendment, Inventory, SensorChange, Summaries
 from fieldmesh.transport import wire
 
@@ -227,7 +228,13 @@ def test_the_sample_of_the_records_is_read_and_written():
     }
     messages = [
         Amendment(owner=1, version=2, changes=change(1, "new", (0.5, 2.0)).changes),
-        Summaries(**head, **table, rows=2, histogram=(7, 18)),
+        Summaries(
+            **head,
+            **table,
+            rows=2,
+            histogram=(7, 18),
+            jumps=(Jump(place=4, spikes=1, reading=85, usual=20.5, time=90),),
+        ),
         Inventory(down=(2,), digests=(1 << 47,)),
     ]
     written = [wire.encode(key.sign(network, message)) for message in messages]

@@ -79,7 +79,7 @@ async def test_wild_stuck_and_silent_sensors_are_named_at_every_node_also_added_
         field = await alike(network, lambda summary: whole(summary) and summary.suspects == ["c2", "wild"])
     close(field, expected(good))
     assert (field.summary.left_out, field.summary.silent) == (["wild"], ["mute"])
-    assert all(said(field.summary, words) for words in ("wild sent wild", "c2 repeat", "mute is silent"))
+    assert all(said(field.summary, words) for words in ("wild sent 1e+30", "c2 repeat", "mute is silent"))
 
 
 async def test_a_locked_store_refuses_a_change_whole_and_is_named_at_the_others(tmp_path):

@@ -9,6 +9,7 @@ tests:
       - { series: 'fieldmesh_estimate_interval_seconds{job="fieldmesh",instance="c"}', values: 60x110 }
       - { series: 'fieldmesh_agent_up{job="fieldmesh",instance="b",agent="a"}', values: 1x10 0x100 }
       - { series: 'fieldmesh_agent_up{job="fieldmesh",instance="c",agent="a"}', values: 1x110 }
+      - { series: 'fieldmesh_events{job="fieldmesh",instance="b"}', values: 0x10 1x100 }
       - { series: 'fieldmesh_problems{job="fieldmesh",instance="b"}', values: 0x10 2x100 }
       - { series: 'fieldmesh_estimate_converged{job="fieldmesh",instance="c"}', values: 1x10 0x100 }
       - { series: 'fieldmesh_sensor_trouble{job="fieldmesh",instance="c",sensor="7",trouble="silent"}', values: _x10 1x100 }
@@ -20,6 +21,7 @@ tests:
         exp_samples:
           - { labels: '{alertname="FieldmeshNodeDown"}', value: 1 }
           - { labels: '{alertname="FieldmeshNoFreshMap"}', value: 2 }
+          - { labels: '{alertname="FieldmeshEvent"}', value: 1 }
           - { labels: '{alertname="FieldmeshGatewayLost"}', value: 1 }
           - { labels: '{alertname="FieldmeshNodeHasProblems"}', value: 1 }
           - { labels: '{alertname="FieldmeshNotConverged"}', value: 1 }

@@ -6,7 +6,7 @@ import re
 
 import pytest
 from browsing import MARKUP
-from deployed import PATIENCE, POINTS, client, expected, free_port, make, mosquitto, nodes
+from deployed import PATIENCE, POINTS, client, expected, free_port, make, mosquitto, nodes, set_on_fire
 
 from fieldmesh.agents.web.settings import HomeAssistantSettings
 from fieldmesh.model import InputError
@@ -76,6 +76,31 @@ async def test_points_are_discovered_with_value_std_unit_and_availability(tmp_pa
             await home.publish("homeassistant/status", "online", qos=1)  # as it does when it starts
             await hear(home, heard, lambda: entities(heard) == found)
         await hear(home, heard, lambda: heard.get(found["Sofa"]["availability_topic"]) == b"offline")
+
+
+async def test_an_event_is_on_while_it_lasts(tmp_path):
+    port, heard = free_port(), {}
+    site = make(
+        tmp_path,
+        data={"valid_range": [-20, 60]},
+        network={"broker": f"mqtts://127.0.0.1:{port}"},
+        live={"every": 0.5},
+        home_assistant={"points": {"Sofa": POINTS[0]}},
+    )
+    topic = "homeassistant/binary_sensor/fieldmesh_a/event/config"
+
+    def in_event():
+        state = topic in heard and heard.get(json.loads(heard[topic])["state_topic"])
+        return json.loads(state)["event_sensors"] if state else None
+
+    async with mosquitto(site, port), client(site, port, "_operator") as home, nodes(site) as (*_, c):
+        await home.subscribe("#")
+        await hear(home, heard, lambda: in_event() == [])
+        set_on_fire(c)
+        await hear(home, heard, lambda: in_event() == ["c1", "c2"])
+        c.observe("c1", 2.0)
+        await hear(home, heard, lambda: in_event() == [])
+    assert "value_json.event_sensors" in json.loads(heard[topic])["value_template"]
 
 
 @pytest.mark.parametrize(

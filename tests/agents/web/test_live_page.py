@@ -5,6 +5,7 @@ import random
 import re
 import threading
 import time
+import urllib.request
 from contextlib import contextmanager
 from datetime import datetime
 
@@ -12,7 +13,7 @@ import browsing
 import numpy as np
 import pytest
 from browsing import MARKUP, PHONE
-from deployed import POSITIONS
+from deployed import POSITIONS, set_on_fire
 from PIL import Image
 from time_logs import HOUR, NOISE, START
 from time_oracle import TERMS
@@ -251,3 +252,18 @@ def test_with_time_it_shows_the_present_step_with_its_own_readings_and_the_forec
         past = page.request.get(f"{url}/api/scene?time={START + 2.5 * HOUR}").json()
         assert past["times"] == [START + 2 * HOUR]
         page.close()
+
+
+def test_the_page_and_the_metrics_show_an_event_while_it_lasts(site, visit):
+    folder, url = site(live={"every": 0.5}, data={"valid_range": [-20, 60]})
+    with running(folder, "abc") as (nodes, _):
+        page = visit(url).page
+        set_on_fire(nodes["c"])
+        page.locator("#events", has_text="Several sensors see something unusual").wait_for()
+        assert page.locator("#events button").all_inner_texts() == ["c1", "c2"]
+        with urllib.request.urlopen(f"{url}/metrics") as answer:
+            metrics = answer.read().decode()
+        assert "fieldmesh_events 1.0" in metrics and 'fieldmesh_sensor_in_event{sensor="c2"} 1.0' in metrics
+        for sensor in ("c1", "c2"):
+            nodes["c"].observe(sensor, 1.0)
+        page.locator("#events li").wait_for(state="detached")

@@ -1,0 +1,70 @@
+"""Adds to an estimate's summary what the gateways have seen of their own sensors, and told in their bulletins."""
+
+from collections.abc import Sequence
+
+from ...model.geometry.roster import Roster
+from ...model.notices import node as say
+from ...model.notices.notice import Notice
+from ...model.outliers import FieldEvent
+from .past_range import side_by_side
+from .peer_messages import Bulletin, Refused
+from .results import NetworkSummary
+
+_MANY = 0.25  # of the sensors: if so many fall silent, the network is not healthy
+
+
+def with_sensors(summary: NetworkSummary, bulletins: Sequence[Bulletin], roster: Roster) -> NetworkSummary:
+    """No sensor's trouble is told twice."""
+    refused = sorted(
+        (each for bulletin in bulletins for each in bulletin.refused), key=lambda each: each.sensor
+    )
+    event = side_by_side(refused, roster)
+    spiked = set(summary.named_by("spikes"))
+    sending = spiked | {each.sensor for each in refused if each.lasts}  # and yet they may have no reading
+    overdue = {sensor for bulletin in bulletins for sensor in bulletin.overdue}
+    absent = set(summary.silent) - sending
+    awaited = ({sensor for bulletin in bulletins for sensor in bulletin.awaited} & absent) - overdue
+    silent = (absent - awaited) | overdue
+    stuck = {sensor for bulletin in bulletins for sensor in bulletin.unchanging} - silent
+    if 2 * len(stuck) >= summary.sensors_used:  # then it is the field that stands still
+        stuck = set[str]()
+    stuck -= {*summary.suspects, *(sensor for each in summary.events for sensor in each.sensors)}
+
+    faulty = [each for each in refused if each not in event]
+    notices = _of_refused(event, faulty)
+    for sensors, words in (
+        (stuck, say.stuck_sensors),
+        (silent, say.silent_sensors),
+        (awaited, say.awaited_sensors),
+    ):
+        if sensors:
+            notices.append(words(sorted(sensors)))
+    if len(overdue) >= max(_MANY * len(roster.sensors), 2):
+        notices.append(say.many_silent(len(overdue), len(roster.sensors)))
+    events = [FieldEvent(sensors=tuple(_names(event)))] if event else []
+    lists = {
+        "suspects": sorted({*summary.suspects, *_names(faulty), *spiked, *stuck}),
+        "left_out": sorted({*summary.left_out, *(each.sensor for each in faulty if each.lasts)}),
+        "silent": sorted(silent),
+        "events": [*events, *summary.events],
+    }
+    return summary.model_copy(update=lists).saying(*notices)
+
+
+def _of_refused(event: Sequence[Refused], faulty: Sequence[Refused]) -> list[Notice]:
+    notices = list[Notice]()
+    if event:
+        notices.append(say.event_past_range(_names(event), _furthest(event)))
+    if outside := [each for each in faulty if not each.mark]:
+        notices.append(say.out_of_range(_names(outside), _furthest(outside)))
+    if marked := [each for each in faulty if each.mark]:
+        notices.append(say.marks_sent(_names(marked), sorted({each.reading for each in marked})))
+    return notices
+
+
+def _names(refused: Sequence[Refused]) -> list[str]:
+    return [each.sensor for each in refused]
+
+
+def _furthest(refused: Sequence[Refused]) -> float:
+    return max((each.reading for each in refused), key=abs)

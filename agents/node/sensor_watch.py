@@ -1,0 +1,111 @@
+"""What only a sensor's own gateway can see: that it has fallen silent, repeats itself, or sends what is refused."""
+
+import math
+from collections import deque
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from .peer_messages import Refused
+
+_BEATS, _FEWEST_BEATS = 17, 4  # from which a sensor's usual interval is taken
+_AT_ONCE = 1.0  # seconds, within which readings are one beat
+_INTERVALS = 3  # of its usual ones, after which a sensor is overdue
+_REPEATS = 8
+_WITHOUT_WINDOW = 6 * 3600.0  # for which a fault is then told of
+
+
+class _Pulse:
+    def __init__(self) -> None:
+        self._beats = deque[float](maxlen=_BEATS)
+
+    def beat(self, time: float) -> None:
+        if not self._beats or time >= self._beats[-1] + _AT_ONCE:
+            self._beats.append(time)
+
+    def due(self, since: float, least: float) -> float:
+        """When the next beat is overdue, or −∞ if that is not known yet. The longest pause may have been an outage."""
+        if len(self._beats) < _FEWEST_BEATS:
+            return -math.inf
+        usual = sorted(later - earlier for earlier, later in pairwise(self._beats))[-2]
+        return max(self._beats[-1], since) + max(_INTERVALS * usual, least)
+
+
+@dataclass
+class _Sensor:
+    # A logger may send an hour's readings at once, or each a little late. So both times must be overdue.
+    taken: _Pulse = field(default_factory=_Pulse)
+    arrived: _Pulse = field(default_factory=_Pulse)
+    away_until: float = -math.inf  # its last readings came from the store, and the node was not listening
+    latest: tuple[float, float] | None = None  # the time and the value of its last reading
+    repeats: int = 0  # of that value
+    changed: float = -math.inf  # the time of the last other value
+    refused: Refused | None = None
+    refused_at: float = -math.inf
+
+
+class SensorWatch:
+    """It tells of a fault for a `span` of time. `every` is the time between estimates."""
+
+    def __init__(self, span: float | None, every: float, started: float) -> None:
+        self._span, self._every, self._started = span or _WITHOUT_WINDOW, every, started
+        self._sensors: dict[str, _Sensor] = {}
+
+    def take(self, sensor: str, time: float, value: float, arrival: float | None) -> None:
+        """A reading with no `arrival` is from the store."""
+        own = self._heard(sensor, time, arrival)
+        if own.latest is not None and own.latest[1] != value:
+            own.repeats, own.changed = 0, own.latest[0]
+        own.latest, own.repeats = (time, value), own.repeats + 1
+        if own.refused is not None and own.refused.lasts and time >= own.refused_at:
+            own.refused = own.refused.model_copy(update={"lasts": False})
+
+    def refuse(self, sensor: str, time: float, value: float, arrival: float | None, mark: bool) -> None:
+        """A value outside `valid_range`, or a `mark` that stands for no reading."""
+        own, rounded = self._heard(sensor, time, arrival), float(f"{value:.10g}" if mark else f"{value:.3g}")
+        goes_on = own.refused if own.refused and own.refused.lasts and own.refused.mark == mark else None
+        if goes_on is None or abs(rounded) > abs(goes_on.reading):
+            own.refused = Refused(sensor=sensor, reading=rounded, mark=mark)
+        own.refused_at = max(time, own.refused_at)
+
+    def forget(self) -> None:
+        """Before all stored readings are taken again. Values outside the range are not among those."""
+        self._sensors = {
+            sensor: _Sensor(refused=own.refused, refused_at=own.refused_at)
+            for sensor, own in self._sensors.items()
+            if own.refused is not None and not own.refused.mark
+        }
+
+    def latest(self, sensor: str) -> tuple[float, float] | None:
+        """The time and the value of its last reading."""
+        own = self._sensors.get(sensor)
+        return own and own.latest
+
+    def overdue(self, now: float) -> list[str]:
+        def is_overdue(own: _Sensor) -> bool:
+            due = max(pulse.due(own.away_until, 2 * self._every) for pulse in (own.taken, own.arrived))
+            return -math.inf < due < now
+
+        return sorted(sensor for sensor, own in self._sensors.items() if is_overdue(own))
+
+    def unchanging(self, now: float) -> list[str]:
+        start = now - self._span
+        return sorted(
+            sensor
+            for sensor, own in self._sensors.items()
+            if own.latest and own.repeats >= _REPEATS and own.changed < start <= own.latest[0]
+        )
+
+    def refused(self, now: float) -> list[Refused]:
+        return [
+            own.refused
+            for _, own in sorted(self._sensors.items())
+            if own.refused is not None and own.refused_at >= now - self._span
+        ]
+
+    def _heard(self, sensor: str, time: float, arrival: float | None) -> _Sensor:
+        own = self._sensors.get(sensor) or self._sensors.setdefault(sensor, _Sensor())
+        own.taken.beat(time)
+        own.away_until = self._started if arrival is None else -math.inf
+        if arrival is not None:
+            own.arrived.beat(arrival)
+        return own
