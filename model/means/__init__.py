@@ -1,4 +1,1 @@
-"""Means of the field: families of functions with parameters γ. Those that are linear in γ stand here.
-
-It imports `geometry`, `covariance` and the top of `model`.
-"""
+"""Means of the field: families of functions with parameters γ, and the meshes on which equations give them."""

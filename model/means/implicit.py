@@ -1,4 +1,4 @@
-"""A mean that solves a user's own equations F_i(neighbours' places, neighbours' μ; γ) = 0, or Poisson's.
+"""A mean that solves a user's own equations F_i(neighbours' places, neighbours' μ; γ) = 0, or Poisson's on the sensors.
 
 Between the sensors it is interpolated. Each sensor carries its jet for that: μ, then its row of J.
 """

@@ -1,4 +1,4 @@
-"""∇²μ = source, as one linear equation for each sensor: L μ = b(γ).
+"""∇²μ = source with `mesh = "sensors"`, as one linear equation for each sensor: L μ = b(γ).
 
 On a line, the three-point rule. On a map, linear finite elements on the Delaunay triangles.
 """

@@ -10,13 +10,13 @@ from scipy.spatial import ConvexHull, Delaunay, cKDTree
 from ..arrays import Indices, Mask, Matrix
 from ..geometry.sites import Sites
 from ..geometry.space import EARTH_RADIUS, central_longitude, unwrapped
+from .domain import nearest_on
 
 # As shares of the layout's extent:
 _TWIN = 1e-9  # sensors this close are one corner
 _FLAT = 1e-6  # a sensor this close to the hull is on it, and a layout this thin is a line or a plane
 # The corners of a grid's cell lie on one circle, so rounding would choose its diagonal. A faint shear decides it.
 _SHEAR = np.eye(3) + 1e-7 * np.array([[0.3, 1.0, 0.7], [0.0, -0.2, 0.4], [0.0, 0.0, 0.1]])
-_PAIRS = 1 << 20  # of a point and a face of the hull, at once
 KM_PER_DEGREE = EARTH_RADIUS * np.pi / 180
 
 
@@ -103,8 +103,7 @@ class Simplices:
         corners[inside] = self.cells[cell[inside]]
         weights[inside] = np.column_stack([shares, 1 - shares.sum(axis=1)])
         if self.dimension == 2:
-            for rows in np.array_split(np.flatnonzero(outside), 1 + outside.sum() * len(self._rim) // _PAIRS):
-                corners[rows, :2], weights[rows, :2] = self._nearest_on_rim(charted[rows])
+            corners[outside, :2], weights[outside, :2] = self._nearest_on_rim(charted[outside])
         return corners, weights
 
     def _charted(self, sites: Sites) -> Matrix:
@@ -133,10 +132,8 @@ class Simplices:
 
     def _nearest_on_rim(self, charted: Matrix) -> tuple[Indices, Matrix]:
         start, end = self.chart[self._rim[:, 0]], self.chart[self._rim[:, 1]]
-        offsets, along = charted[:, None] - start, end - start
-        shares = (np.einsum("pek,ek->pe", offsets, along) / np.square(along).sum(axis=1)).clip(0, 1)
-        edge = np.square(offsets - shares[:, :, None] * along).sum(axis=2).argmin(axis=1)
-        share = shares[np.arange(len(charted)), edge]
+        edge, places = nearest_on(start, end, charted)
+        share = np.linalg.norm(places - start[edge], axis=1) / np.linalg.norm(end - start, axis=1)[edge]
         return self._rim[edge], np.column_stack([1 - share, share])
 
 
