@@ -135,7 +135,8 @@ class _Envelope(_Open):
 
 
 def pack(message: PeerMessage) -> bytes:
-    return MARK + encode_record({type(message).__name__.lower(): message})
+    kind = "letter" if isinstance(message, PastLetter) else type(message).__name__.lower()
+    return MARK + encode_record({kind: message})
 
 
 def is_letter(payload: bytes) -> bool:

@@ -60,6 +60,7 @@ class Judge:
         self.places, self.readings = [], []
         self._window, self._tolerance, self._stale = window, tolerance, stale
         self.events = []
+        self._by_chance = set()
         self.judged = 0
 
     def forget(self):
@@ -82,8 +83,7 @@ class Judge:
         positions = np.array([place.position for place in places])
         # Each reading v at a place adds (mean − v) / σ² to its z, which shows the readings that were counted.
         z = np.linalg.solve(oracle.covariance(KERNEL, positions, positions), field.prior_mean - field.mean)
-        struck = {place.sensor for place in self.places if place.struck}
-        assert {*summary.suspects, *summary.left_out} <= struck, f"a sound sensor is blamed: {summary}"
+        self._check_blame(summary)
         taken = {place: [] for place in places}
         for reading in self.readings:
             taken.get(reading.place, []).append(reading)
@@ -98,6 +98,14 @@ class Judge:
         oracle.assert_matches(field, exact, tolerance=1e-6)
         assert summary.sensors_used == len(used)
         self.judged += 1
+
+    def _check_blame(self, summary):
+        """Among five or six readings, chance makes a spike about once in 10,000 times."""
+        struck = {place.sensor for place in self.places if place.struck}
+        blamed = {*summary.suspects, *summary.left_out} - struck
+        assert blamed <= set(summary.named_by("spikes")), f"a sound sensor is blamed: {summary}"
+        self._by_chance |= {(sensor, summary.as_of // (2 * self._window)) for sensor in blamed}
+        assert len(self._by_chance) <= 2 + self.judged / 100, f"sound readings are spikes: {summary}"
 
     def _check_events(self, field, places, events):
         """The common time effect moves the averages, so the dense answer is not known."""
@@ -141,7 +149,8 @@ class Judge:
             timely = start + slack <= reading.taken < end - slack and reading.accepted < end
             timely &= not (reading.backdated or reading.optional or spiked)
             due = timely and gone > now() and place.agent not in summary.lost_agents
-            together = reading.accepted if reading.backdated else reading  # one backlog gets one time
+            # One backlog gets one time, so all of it counts or none, but for a spike.
+            together = reading.accepted if reading.backdated and not spiked else reading
             (sure if due else possible.setdefault(together, [])).append(reading.value)
         sums = np.array([sum(mean - value for value in sure)])
         for values in possible.values():
