@@ -207,3 +207,12 @@ async def test_it_runs_on_deployed_nodes(tmp_path, algorithm):
     async with deployed.nodes(site) as running:
         found = await deployed.settled(running[0])
     np.testing.assert_allclose(found.mean, deployed.expected().mean, atol=1e-6)
+
+
+async def test_a_deadlock_on_nodes_is_named_in_the_log(tmp_path, caplog):
+    (tmp_path / "mine.py").write_text(
+        MINE.replace("    while size", "    await me.receive()\n    while size")
+    )
+    sections = {"plugins": {"mine": "mine.py:mine"}, "solver": {"algorithm": "mine"}, "live": {"watchdog": 1}}
+    async with deployed.nodes(deployed.make(tmp_path, **sections)):
+        await deployed.until(lambda: "deadlock: it waits at mine.py, line 15" in caplog.text)
