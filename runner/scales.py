@@ -58,9 +58,12 @@ def settle_scale(config: Config, data: Dataset) -> tuple[Config, Dataset]:
 
 
 def require_admitted(config: Config, data: Dataset) -> None:
-    """Refuse an average that a given scale cannot take: of a sensor, or with `[time]` of a sensor in a step."""
+    """Refuse an average that a given scale cannot take: of a sensor, or with `[time]` of a sensor in a step.
+
+    The printed lines of a fit are spared, which calibrate the band: it may have learnt that scale without its faults.
+    """
     transform, time = Transform(config.settings.transform), config.settings.time
-    if transform.admits(data.value).all():
+    if config.settings.band.calibrate or transform.admits(data.value).all():
         return
     row = data.sensor
     if time is not None and data.time is not None:

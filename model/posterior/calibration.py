@@ -10,7 +10,7 @@ from ..arrays import Indices, Matrix, Vector, distinct
 
 OCTAVES = np.arange(-3.0, 12.0)  # of the distance from the nearest sensor, in units of the usual gap
 _VOTERS = 6
-_FADE = 0.1  # the weight of "as everywhere", beside about 1 for the voters around a place inside the network
+_FADE = 0.02  # the weight of "as everywhere", beside about 1 for the voters around a place inside the network
 _FORGET = 0.8  # what a forecast keeps, step by step, of the last step's factor
 
 
@@ -40,7 +40,9 @@ class Votes:
             np.square(1 - distance / (distance[:, -1:] + 1e-300))[:, :-1],
             near[:, :-1].astype(np.int64),
         )
-        votes /= votes.sum(axis=1, keepdims=True) + _FADE
+        total = votes.sum(axis=1, keepdims=True)
+        votes /= np.maximum(total, 1e-300)
+        self._trust = total / (total + _FADE)
         self.sensors: Indices = distinct(near.ravel())
         starts = np.arange(len(positions) + 1) * (count - 1)
         shape = len(positions), len(self.sensors)
@@ -52,4 +54,6 @@ class Votes:
         """The factors on the std: places × columns. `told` has the sensors' for each recorded step."""
         last = told.shape[1] - 1
         known = told[:, columns.clip(0, last)] * _FORGET ** np.maximum(columns - last, -columns).clip(0)
-        return np.exp((self._everywhere[places, None] + self._weights[places] @ known) / 2)
+        # Variances are averaged, not their logarithms: at the foot of the hills the band errs on the wide side.
+        nearby = np.maximum(self._weights[places] @ np.exp(known), 1e-300) ** self._trust[places]
+        return np.sqrt(np.exp(self._everywhere[places, None]) * nearby)

@@ -155,20 +155,21 @@ def test_the_band_of_25_sensors_covers_at_the_sensors():
     assert coverage(mapped(given[:, :2], given[:, 2], truth[:, :2]).field, truth[:, 2]) >= 0.88
 
 
-def rough_hills(places):
-    return (
-        10
-        + b(places)
-        + np.sin(places[:, 0] / 2) * np.sin(places[:, 1] / 3) / (1 + np.exp(18 - places[:, 0] / 4))
-    )
+def rough_hills(places, seed=0):
+    random = np.random.default_rng(seed)
+    hills = np.cos(places @ random.normal(0, 0.15, (2, 200)) + random.uniform(0, 7, 200)).sum(axis=1) / 10
+    return 10 + b(places) + hills / (1 + np.exp(17 - places[:, 0] / 4))
 
 
 def test_the_band_is_wide_in_hills_and_narrow_on_the_plain():
-    sensors, _ = network(4, 200)
-    truth, readings = rough_hills(GRID), np.random.default_rng(0).normal(rough_hills(sensors), 0.05)
-    field, plain = (mapped(sensors, readings, **options).field for options in ({}, PLAIN))
-    assert ((field.lower < truth) & (truth < field.upper))[GRID[:, 0] > 78].mean() > 0.88
-    assert interval_score(field, truth) < 0.75 * interval_score(plain, truth)
+    covered, scores = [], []
+    for seed in range(4):
+        (sensors, _), truth = network(seed, 200), rough_hills(GRID, seed)
+        readings = np.random.default_rng(0).normal(rough_hills(sensors, seed), 0.05)
+        field, plain = (mapped(sensors, readings, **options).field for options in ({}, PLAIN))
+        covered.append(((field.lower < truth) & (truth < field.upper))[GRID[:, 0] > 78])
+        scores.append(interval_score(field, truth) / interval_score(plain, truth))
+    assert np.mean(covered) > 0.88 and np.mean(scores) < 0.75
 
 
 @pytest.mark.parametrize(
@@ -184,6 +185,15 @@ def test_all_of_it_is_the_same_in_every_network_and_the_printed_lines_repeat_it(
     for other in (shared, again):
         assert other.summary.left_out == alone.summary.left_out
         np.testing.assert_allclose(other.field.upper, alone.field.upper, rtol=1e-6)
+
+
+def test_the_printed_lines_repeat_a_scale_that_a_faulty_reading_does_not_admit():
+    sensors, readings = sample("skewed")
+    readings[0] = -127
+    first = mapped(sensors, readings)
+    again = mapped(sensors, readings, **tomllib.loads("\n".join(config_snippet(first.summary))))
+    assert first.summary.scale == "log" and first.summary.left_out == ["0"]
+    np.testing.assert_allclose(again.field.upper, first.field.upper, rtol=1e-6)
 
 
 def test_over_time_an_event_is_named_with_its_span_and_followed():
