@@ -158,7 +158,7 @@ def test_the_band_of_25_sensors_covers_at_the_sensors():
 def rough_hills(places, seed=0):
     random = np.random.default_rng(seed)
     hills = np.cos(places @ random.normal(0, 0.15, (2, 200)) + random.uniform(0, 7, 200)).sum(axis=1) / 10
-    return 10 + b(places) + hills / (1 + np.exp(17 - places[:, 0] / 4))
+    return 10 + b(places) + 1.5 * hills / (1 + np.exp(17 - places[:, 0] / 4))
 
 
 def test_the_band_is_wide_in_hills_and_narrow_on_the_plain():
