@@ -22,7 +22,10 @@ def with_sensors(summary: NetworkSummary, bulletins: Sequence[Bulletin], roster:
     spiked = set(summary.named_by("spikes"))
     sending = spiked | {each.sensor for each in refused if each.lasts}  # and yet they may have no reading
     overdue = {sensor for bulletin in bulletins for sensor in bulletin.overdue}
-    absent = set(summary.silent) - sending
+    # A sharing node keeps the sensors of a lost agent in its map, with no readings. That is no fault of theirs.
+    lost = [roster.agents.index(agent) for agent in summary.lost_agents]
+    cut_off = {roster.sensors[place] for agent in lost for place in roster.owned[agent].tolist()}
+    absent = set(summary.silent) - sending - cut_off
     awaited = ({sensor for bulletin in bulletins for sensor in bulletin.awaited} & absent) - overdue
     silent = (absent - awaited) | overdue
     stuck = {sensor for bulletin in bulletins for sensor in bulletin.unchanging} - silent

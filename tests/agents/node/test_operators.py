@@ -98,6 +98,7 @@ async def test_a_gateway_that_comes_back_is_not_blamed_for_the_silence_of_its_se
             await window_after(60, a, b)
             c.observe("c1", 22.0, now[0] - 60)  # and c2 has never reported
         await window_after(900, a, b)
+        assert not (await result(a, lambda summary: summary.partial)).summary.silent
         caplog.clear()
         async with Node(site / "c", clock=lambda: now[0]) as c:
             summary = (await result(a, lambda summary: not summary.partial)).summary
