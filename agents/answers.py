@@ -170,7 +170,7 @@ async def answer_by(
     else:
         nothing = Marginals(np.zeros((0, AtPoints.width())), np.zeros((0, AtSensors.width())))
         found = vars(nothing) | {
-            "at_areas": await posterior.averages(_nodes(ask.areas, roster.sites), transform, fetch)
+            "at_areas": await posterior.averages(nodes_of(ask.areas, roster.sites), transform, fetch)
         }
     return _finite(ask, found)
 
@@ -198,7 +198,7 @@ def _require_covariates(places: Ask | Areas, blueprint: Blueprint) -> None:
             raise InputError(f'the mean needs the covariate "{name}" at each point.')
 
 
-def _nodes(areas: Areas, sensors: Sites) -> list[Nodes]:
+def nodes_of(areas: Areas, sensors: Sites) -> list[Nodes]:
     """Of those areas that have any."""
     sites = points_of(areas, sensors)
     if (

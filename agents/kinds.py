@@ -1,7 +1,9 @@
 """The two kinds of agent, of which a blueprint's consensus chooses one."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, TypeAlias
 
+from ..protocols.handover import Handover, hand_over
 from .agent import Agent
 from .blueprint import Blueprint
 from .events import Checkpoint, Output
@@ -20,3 +22,9 @@ def new_agent(
     from .sharing.agent import SharingAgent
 
     return SharingAgent(blueprint, index, checkpoint, outbox)
+
+
+def handover_of(agents: Iterable[AnyAgent]) -> list[Handover]:
+    """One for all these agents of a host, or none if they have no estimate."""
+    solutions = [solution for agent in agents if (solution := agent.solution) is not None]
+    return [hand_over(solutions)] if solutions else []

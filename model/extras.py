@@ -13,6 +13,7 @@ EXTRA_OF = {
     "pyproj": "gis",
     "rasterio": "gis",
     "shapely": "gis",
+    "sklearn": "sklearn",
     "xarray": "xarray",
 }
 

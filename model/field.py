@@ -71,12 +71,14 @@ class Field:
     level: Vector
     level_std: Vector
     time: Vector | None = field(default=None, kw_only=True)  # with [time]: each row's step, in POSIX seconds
+    chance_above: Vector | None = field(default=None, kw_only=True)  # that it is above `predict.threshold`
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """The columns of field.csv, in order."""
         coordinates = dict(zip(self.points.axes, self.points.coordinates.T, strict=True))
         time = {} if self.time is None else {"time": as_dates(self.time)}
-        return coordinates | {name: getattr(self, name) for name in LAYERS} | time
+        chance = {} if self.chance_above is None else {"chance_above": self.chance_above}
+        return coordinates | {name: getattr(self, name) for name in LAYERS} | time | chance
 
 
 VALUES = (*LAYERS, "level", "level_std")  # all that a `Field` holds of each point, but for its time
@@ -151,9 +153,11 @@ class AreaTable:
     time: Vector | None = (
         None  # with [time], in POSIX seconds: all areas at the first step, then at the second
     )
+    chance_above: Vector | None = None
 
     def columns(self) -> dict[str, Any]:
         """The columns of areas.csv, in order."""
         values = {name: getattr(self, name) for name in ("mean", "std", "lower", "upper")}
         time = {} if self.time is None else {"time": as_dates(self.time)}
-        return {"area": self.names} | values | time
+        chance = {} if self.chance_above is None else {"chance_above": self.chance_above}
+        return {"area": self.names} | values | time | chance

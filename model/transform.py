@@ -171,6 +171,14 @@ class Transform:
             return on_compass(level) - half, on_compass(level) + half
         return self.back(level - BAND * std), self.back(level + BAND * std)
 
+    def chance_above(self, level: Array, std: Array, threshold: float) -> Array:
+        """That `back` of a normal value exceeds the threshold. NaN stays NaN."""
+        low, high = self.settings.limits
+        if threshold >= high or threshold < low or not self.admits(np.array(threshold)):
+            return np.where(np.isnan(level), np.nan, float(threshold < high))
+        with np.errstate(over="ignore"):
+            return ndtr((level - self.forward(np.array(threshold))) / np.maximum(std, 1e-300))
+
     def moments(self, level: Array, std: Array) -> Moments:
         """The expected value and the std of `back` of a normal value. Every `mean` of a result comes from here."""
         if self.straight:

@@ -9,24 +9,32 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from .api import estimate, estimate_async, run, run_async, validate, validate_async
+    from .fitted.field import FittedField, load
     from .lab.study import study
     from .lab.tables import Study
     from .result import Result, SensorTable, Summary
 
 __all__ = [
+    "FittedField",
     "Result",
     "SensorTable",
     "Study",
     "Summary",
     "estimate",
     "estimate_async",
+    "load",
     "run",
     "run_async",
     "study",
     "validate",
     "validate_async",
 ]
-_MODULES = {"study": ".lab.study", "Study": ".lab.tables"}
+_MODULES = {
+    "study": ".lab.study",
+    "Study": ".lab.tables",
+    "FittedField": ".fitted.field",
+    "load": ".fitted.field",
+}
 
 
 def __getattr__(name: str) -> object:

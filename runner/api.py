@@ -208,7 +208,7 @@ def _config(function: str, known: Any, source: Any, options: Mapping[str, Any]) 
 async def _run(job: Job, trace: AnyPath | None) -> Result:
     # The last bits of a product depend on the number of threads, and a result must not.
     with threadpool_limits(1, "blas"):
-        return replace(await run_job(job, None if trace is None else Path(trace)), view=as_html)
+        return replace(await run_job(job, None if trace is None else Path(trace), keep=True), view=as_html)
 
 
 def _wait_for(work: Coroutine[Any, Any, T]) -> T:

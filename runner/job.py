@@ -65,7 +65,7 @@ def prepare(
     data = load_data(config, plugins) if data is None else data
     if not len(data.value):
         raise InputError(f"{config.source}: there are no readings to estimate from. Give data.readings.")
-    config, data = _with_system(config, data)
+    config, data = with_system(config, data)
     stepped = config.settings.time and settle_steps(config, data)
     if stepped is not None:
         config, data = stepped.config, stepped.data
@@ -83,7 +83,7 @@ def prepare(
 
         with config.blamed():
             check_convergence(blueprint)
-    chosen = _places(config, data, points, times, stepped)
+    chosen = places_for(config, data, points, times, stepped)
     return Job(
         config,
         blueprint,
@@ -99,7 +99,7 @@ def prepare(
     )
 
 
-def _with_system(config: Config, data: Dataset) -> tuple[Config, Dataset]:
+def with_system(config: Config, data: Dataset) -> tuple[Config, Dataset]:
     """The data take the coordinate system that `output.crs` names, and GIS files that of the data."""
     output = config.settings.output
     crs = settled_system(output.crs, data.crs)
@@ -109,7 +109,7 @@ def _with_system(config: Config, data: Dataset) -> tuple[Config, Dataset]:
     return config, replace(data, crs=crs)
 
 
-def _places(
+def places_for(
     config: Config,
     data: Dataset,
     points: Sites | Chosen | None,
@@ -126,7 +126,7 @@ def _places(
     return chosen
 
 
-def check_outputs(job: Job, out: Path) -> None:
+def check_outputs(job: Job, out: Path, save: Path | None = None) -> None:
     """Refuse, before the run, output that could not be written or would replace an input."""
     config = job.config
     check_output(config.settings.output, job.points, job.grid, job.steps if job.times is None else None)
@@ -138,6 +138,12 @@ def check_outputs(job: Job, out: Path) -> None:
         targets.append(out / "series.csv")
     if job.areas:
         targets.append(out / "areas.csv")
+    if config.settings.predict.draws:
+        targets.append(out / "draws.csv")
+    if save is not None and any(os.path.realpath(save) == os.path.realpath(path) for path in inputs):
+        raise InputError(
+            f"{save} is an input, and the fitted field would replace it. Give --save another name."
+        )
     for target in targets:
         if any(os.path.realpath(target) == os.path.realpath(path) for path in inputs):
             raise InputError(

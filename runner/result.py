@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Protocol
 
 from ..files.inputs.dataset import Dataset
 from ..files.outputs.netcdf import Cube, Quantity, as_dataset
 from ..files.outputs.table import as_frame
-from ..model.arrays import Indices, Mask, Vector
-from ..model.errors import InputError
+from ..model.arrays import Indices, Mask, Matrix, Vector
+from ..model.errors import InputError, RunError
 from ..model.field import AreaTable, Field, Series
 from ..model.geometry.roster import Roster
 from ..model.geometry.sites import Sites
@@ -21,6 +22,7 @@ from ..model.transform import Transform
 if TYPE_CHECKING:
     import pandas
     import xarray
+    from matplotlib.figure import Figure
 
 
 class SuspectSpan(Record):
@@ -107,6 +109,20 @@ class SensorTable:
         return {"sensor": self.ids, **coordinates, **{name: getattr(self, name) for name in names}}
 
 
+class Fitted(Protocol):
+    """What a result asks of its `FittedField`."""
+
+    def predict(self, points: Any, covariates: Any, times: Any) -> Field: ...
+
+    def sample(self, points: Any, draws: int, seed: int, covariates: Any, times: Any) -> Matrix: ...
+
+    def place(self, add: int, candidates: Any) -> Matrix: ...
+
+    def save(self, path: str | PathLike[str]) -> None: ...
+
+    def picture_of(self, result: "Result") -> "Figure": ...
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The field at the points asked, the sensors' table and the summary.
@@ -130,6 +146,60 @@ class Result:
     model: ModelSettings | None = None
     truth: Vector | None = None  # of generated readings, for each row of the field
     convergence: dict[str, Any] | None = None  # the columns of convergence.csv
+    draws: Matrix | None = None  # with `predict.draws`: draws × the rows of the field
+    fitted: Fitted | None = None  # the posterior, which the methods below ask
+
+    def predict(self, points: Any, covariates: Any = None, times: Any = None) -> Field:
+        """The field at other points, as `field` has it, with no new fit.
+
+        Args:
+            points: A row of coordinates for each; or a frame, or GeoPandas points.
+            covariates: A dict or a frame, with a number for each point. Default: the columns of `points`.
+            times: With `[time]`: one for each point, or one for all. Default: every step.
+        """
+        return self._kept().predict(points, covariates, times)
+
+    def sample(
+        self, points: Any, draws: int, seed: int = 1, covariates: Any = None, times: Any = None
+    ) -> Matrix:
+        """Draws of the field given the readings, in their unit: draws × the rows that `predict` gives.
+
+        Args:
+            points, covariates, times: As for `predict`.
+            draws: How many.
+            seed: The same seed and points give the same draws.
+        """
+        return self._kept().sample(points, draws, seed, covariates, times)
+
+    def place(self, add: int, candidates: Any = None) -> Matrix:
+        """The positions for more sensors that leave the least variance at the run's points, best first.
+
+        Args:
+            add: How many.
+            candidates: The places that may be chosen, as the points of `predict`. Default: the run's points.
+        """
+        return self._kept().place(add, candidates)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fitted field to a file for `load`. The file holds the sensors' positions and summaries.
+
+        Args:
+            path: The file. One that exists is replaced.
+        """
+        self._kept().save(path)
+
+    def plot(self) -> "Figure":
+        """The picture of field.png, as a matplotlib figure."""
+        return self._kept().picture_of(self)
+
+    def _kept(self) -> Fitted:
+        """`fitted`, or an error that says why there is none."""
+        if self.fitted is None:
+            raise RunError(
+                "this result holds no fitted field: it is of a replay or a study, or a process was lost as the "
+                "run ended. Run again."
+            )
+        return self.fitted
 
     def to_frame(self, table: str = "field") -> "pandas.DataFrame":
         """The table of field.csv, or that of "sensors", "series", "areas" or "convergence". Times are in UTC."""

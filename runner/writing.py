@@ -25,6 +25,11 @@ def write_result(
         written.append(write_table(out / "series.csv", result.series.columns()))
     if result.areas is not None:
         written.append(write_table(out / "areas.csv", result.areas.columns()))
+    if result.draws is not None:
+        field = result.field.columns()
+        places = {name: field[name] for name in (*result.field.points.axes, "time") if name in field}
+        draws = {f"draw_{number}": draw for number, draw in enumerate(result.draws, 1)}
+        written.append(write_table(out / "draws.csv", places | draws))
     if result.convergence is not None:
         written.append(write_table(out / "convergence.csv", result.convergence))
         if plot:

@@ -75,7 +75,7 @@ def plain(tmp_path_factory):
 def test_each_extra_brings_the_libraries_that_name_it():
     for module, extra in EXTRA_OF.items():
         listed = [Requirement(one).name for one in PROJECT["project"]["optional-dependencies"][extra]]
-        assert module in [name.replace("-", "_") for name in listed]
+        assert {"sklearn": "scikit_learn"}.get(module, module) in [name.replace("-", "_") for name in listed]
 
 
 def test_installed_with_no_extras_the_main_job_runs(plain):

@@ -124,7 +124,7 @@ PUBLIC = {
     "fieldmesh.model.limits": "SENSORS AGENTS POINTS",
     "fieldmesh.protocols": "Algorithm Floats Message Participant",
     "fieldmesh.runner": "Result SensorTable Summary estimate estimate_async run run_async validate validate_async "
-    "Study study",
+    "Study study FittedField load",
     "fieldmesh.runner.cli": "main",
     "fieldmesh.runner.deploy": "deploy node_setup",
 }

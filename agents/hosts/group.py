@@ -87,9 +87,11 @@ class Group(Dispatcher):
         self._bundled = 0
         self._alarms: dict[int, Alarm] = {}
         self._due: list[tuple[float, int, int]] = []  # a heap: when, for which agent, and its alarm's number
+        self.bare: dict[int, AnyAgent] = {}  # the agents, without what stands around them
         self._agents: dict[int, Handler] = {}
         for index in (index for index, process in enumerate(home) if process == me):
             agent = new_agent(blueprint, index, outbox=_Unbuffered(partial(self.dispatch, index)))
+            self.bare[index] = agent
             self._agents[index] = agent if wrap is None else wrap(agent)
             if iterates:
                 self.logs.append(log := IterateLog(self._agents[index], index, time.monotonic))

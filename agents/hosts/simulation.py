@@ -9,6 +9,7 @@ from typing import NamedTuple, Protocol, Self, TypeAlias, cast
 
 from ...model.errors import InputError, RunError
 from ...model.schema import suggest
+from ...protocols.handover import Handover
 from ...protocols.messages import Letter, Message, Partial, Share
 from ...protocols.network.mailbox import Progress, Send
 from ...transport import wire
@@ -31,7 +32,7 @@ from ..events import (
     Renew,
     Timer,
 )
-from ..kinds import AnyAgent, new_agent
+from ..kinds import AnyAgent, handover_of, new_agent
 from .dispatch import Dispatcher, Results
 from .iterates import IterateLog
 
@@ -249,6 +250,7 @@ class Simulation:
         self._iterates = iterates
         self._results = SimulationResults()
         self._hosts: dict[int, SimulatedHost] = {}
+        self._agents: dict[int, AnyAgent] = {}
         self._tasks: dict[int, asyncio.Task[None]] = {}
         self._stopped: list[asyncio.Task[None]] = []
         self._schedule: list[tuple[int, int, Callable[[], None]]] = []
@@ -272,7 +274,7 @@ class Simulation:
         """Start an agent that is not running, with nothing but its readings."""
         if agent in self._hosts:
             return
-        made = new_agent(self.blueprint, agent)
+        made = self._agents[agent] = new_agent(self.blueprint, agent)
         handler = self._observer.wrap(made, self.network.seconds) if self._observer else made
         if self._iterates is not None:
             handler = self._iterates[agent] = IterateLog(handler, agent, self.network.seconds)
@@ -343,6 +345,9 @@ class Simulation:
 
     async def traffic(self) -> Traffic:
         return self.network.traffic
+
+    async def hand_over(self, agents: Sequence[int]) -> list[Handover]:
+        return handover_of(self._agents[agent] for agent in agents)
 
     def _plan_faults(self) -> None:
         faults = self._faults or Faults()

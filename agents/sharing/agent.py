@@ -13,6 +13,7 @@ from ...model.notices import readings as said
 from ...model.notices.notice import Notice
 from ...model.observations import HeldReadings
 from ...model.posterior.tracker import Tracker
+from ...protocols.estimate import Solution
 from ...protocols.log import Log
 from ...protocols.messages import Amendment, Failure, Inventory, Message, News, Owned, SensorChange, Summaries
 from ...protocols.network.mailbox import Send, Witness
@@ -87,6 +88,10 @@ class SharingAgent:
     def held(self) -> HeldReadings | None:
         """What its last report was made from."""
         return self._solution and self._solution.held
+
+    @property
+    def solution(self) -> Solution | None:
+        return self._solution and self._solution.solution
 
     def handle(self, event: Event) -> list[Output]:
         """Act on one event. Bad readings raise InputError; a bad message is logged and dropped."""

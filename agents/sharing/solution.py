@@ -11,6 +11,7 @@ from weakref import WeakValueDictionary
 from ...model.errors import InputError
 from ...model.observations import HeldReadings
 from ...model.posterior.tracker import Tracker
+from ...protocols.estimate import Solution
 from ...protocols.messages import Failure, Summaries
 from ..agent import Agent
 from ..events import Answer, Ask, Outcome, Refusal, Renew, Report, Timer
@@ -35,6 +36,10 @@ class LocalEstimate:
         while agent.unsettled:
             outputs += agent.handle(Timer())
         self.outcome: Outcome = next(out for out in outputs if isinstance(out, Report | Failure))
+
+    @property
+    def solution(self) -> Solution | None:
+        return self._agent.solution
 
     def answer(self, ask: Ask, tracker: Tracker | None = None) -> Answer | Refusal:
         """`tracker` brings the filter's state from earlier estimates. It changes no bit of the answer."""

@@ -32,6 +32,7 @@ class Dataset:
     candidates: Mapping[str, Vector] = field(default_factory=dict[str, Vector])
 
     censored: Mask | None = None  # the reading is at or below a limit of detection, which is its value
+    labels: tuple[str, ...] = ()  # of the coordinates' columns, where the positions were a frame
 
     @property
     def label(self) -> str:

@@ -25,7 +25,7 @@ from .table import Table
 from .times import read_times, to_utc
 
 # Names of columns and rules for numbers and times carry over from the readings; the form of that file does not.
-_CARRIED = "position position_order decimal missing skip_marks time date_order timezone".split()
+CARRIED = "position position_order decimal missing skip_marks time date_order timezone".split()
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ def read_points(
     timed: bool = False,
 ) -> PointList:
     """`crs` is the sensors' system. The `optional` covariates need no column. Times are read only if `timed`."""
-    carried = settings.model_dump(include={*axes, *_CARRIED}) if settings else {}
+    carried = settings.model_dump(include={*axes, *CARRIED}) if settings else {}
     settings, account = DataSettings.model_construct(None, **carried), Account()
     covariates = [name for name in dict.fromkeys(covariates) if name not in axes]
     table = source if isinstance(source, Table) else read_table(source, source.name, settings)

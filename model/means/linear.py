@@ -124,7 +124,8 @@ class LinearMean:
 
     def __init__(self, settings: MeanSettings, sensors: Sites) -> None:
         self._trend = _trend(settings, sensors)
-        self._covariates = covariates = Covariates(settings.covariates or (), sensors)
+        self.covariates = settings.covariates or ()
+        self._covariates = covariates = Covariates(self.covariates, sensors)
         self.names = self._trend.names + covariates.names
         size, terms = len(self.names), len(self._trend.names)
         constant = np.append(self._trend.constant, np.zeros(size - terms))

@@ -94,6 +94,11 @@ def in_readings_unit(
     return mean, std, np.minimum(lower, mean), np.maximum(upper, mean)
 
 
+def chance_of_average(transform: Transform, mean: Vector, std: Vector, threshold: float) -> Vector:
+    """That averages with the mean and the std of `in_readings_unit` exceed the threshold."""
+    return transform.chance_above(*_on_scale(transform.settings, mean, std), threshold)
+
+
 def _on_scale(settings: TransformSettings, mean: Vector, std: Vector) -> tuple[Vector, Vector]:
     """The level and the std at which a value has this mean and std."""
     shifted = np.maximum(mean + settings.offset, 1e-300)

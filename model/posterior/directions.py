@@ -21,11 +21,11 @@ class Directions(Posterior):
 
     def __init__(self, along: Posterior, across: Posterior, axis: float, gain: float) -> None:
         super().__init__(along.layout, along.covariance)
-        self._parts, self._axis, self._gain = (along, across), axis, gain
+        self.parts, self.axis, self.gain = (along, across), axis, gain
         self.method, self.row = along.method, (2, *along.row)
 
     def north_east(self, along: Array, across: Array) -> tuple[Array, Array]:
-        return turned(along / self._gain, across / self._gain, -self._axis)
+        return turned(along / self.gain, across / self.gain, -self.axis)
 
     async def _marginals(self, query: Query, fetch: Fetch) -> Marginals:
         fetched: dict[bytes, Array] = {}  # both parts read the same sensors
@@ -38,8 +38,8 @@ class Directions(Posterior):
             return (fetched[key] if (key := sensors.tobytes()) in fetched else await fetch(sensors))[:, 1]
 
         along, across = (
-            await self._parts[0].marginals(query, first),
-            await self._parts[1].marginals(query, second),
+            await self.parts[0].marginals(query, first),
+            await self.parts[1].marginals(query, second),
         )
         found = Marginals(
             self._in_degrees(AtPoints.unpack(along.at_points), AtPoints.unpack(across.at_points)),

@@ -77,8 +77,8 @@ class Kriging(Posterior):
         super().__init__(layout, covariance)
         self.method, self.prior, self.of_gamma = method, prior, of_gamma
         self.nearby = layout.nearby(covariance)
-        self._weights = parts.weights.shape[1]
-        self.row = (2 + self._weights + parts.carried.shape[1],)
+        self.weights, self.carried = parts.weights.shape[1], parts.carried.shape[1]  # counts of columns
+        self.row = (2 + self.weights + self.carried,)
 
     async def _marginals(self, query: Query, fetch: Fetch) -> Marginals:
         """A sensor that is not in use is answered as a point, with a precision of 0."""
@@ -118,7 +118,7 @@ class Kriging(Posterior):
     async def _known(self, fetch: Fetch, wanted: list[Indices]) -> "_Known":
         sensors = distinct(np.concatenate(wanted))
         rows = await fetch(sensors)
-        weights, carried = np.split(rows[:, 2:], [self._weights], axis=1)
+        weights, carried = np.split(rows[:, 2:], [self.weights], axis=1)
         return _Known(self, sensors, SensorParts(rows[:, 0], rows[:, 1], weights, carried))
 
 

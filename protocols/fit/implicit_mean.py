@@ -73,8 +73,7 @@ class PoissonMean:
         return f"{(wrong or self._poisson.loads)[0].expression.label} {NOT_FINITE}"
 
     def prior(self, gamma: Vector) -> Prior:
-        mesh = self._poisson.mesh
-        return BarPrior(self._poisson, gamma) if mesh.dimension == 1 else InterpolatedPrior(mesh)
+        return _poisson_prior(self._poisson, gamma)
 
 
 class PluginMean:
@@ -125,6 +124,17 @@ async def spread(net: Neighbourhood, system: LocalSystem, average: Vector, level
     """A change of μ that matters: how far the averages scatter, and never zero."""
     squares = (await net.sum(np.array([np.square(average - level).sum()])))[0]
     return float(np.sqrt(squares / len(net.layout) + system.nearby.kernel.sill)) + 1e-5 * abs(level)
+
+
+def implicit_prior(layout: Layout, settings: MeanSettings, parameters: Parameters, gamma: Vector) -> Prior:
+    """That of either mean above, for a γ that was found earlier."""
+    if settings.kind == "plugin":
+        return InterpolatedPrior(Simplices(layout.sites))
+    return _poisson_prior(_set_up_poisson(layout, settings, parameters)[0], gamma)
+
+
+def _poisson_prior(poisson: Poisson, gamma: Vector) -> Prior:
+    return BarPrior(poisson, gamma) if poisson.mesh.dimension == 1 else InterpolatedPrior(poisson.mesh)
 
 
 def _set_up_poisson(

@@ -86,7 +86,9 @@ class _Linear:
         return FittedOverTime(self.prior, self.prior.values(), errors={}, converged=True, notices=notices)
 
 
-def _expression(layout: Layout, model: Model, parameters: Parameters, *, rough: bool) -> ExpressionOverTime:
+def expression_over_time(
+    layout: Layout, model: Model, parameters: Parameters, *, rough: bool
+) -> ExpressionOverTime:
     settings, time = model.settings.mean, model.settings.time
     assert time is not None and time.step is not None
     if settings.kind != "heat":
@@ -147,7 +149,7 @@ class _Nonlinear:
         self._net, self._model, self._timeline, self._hint = net, model, timeline, hint
         self._parameters = Parameters(settings.mean.parameters)
         self._expressions = [
-            _expression(net.layout, model, self._parameters, rough=each) for each in (True, False)
+            expression_over_time(net.layout, model, self._parameters, rough=each) for each in (True, False)
         ]
         origin = settings.mean.origin
         self._origin = timeline.first if origin is None else int(time.clock.number(origin.timestamp()))

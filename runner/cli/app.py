@@ -12,6 +12,8 @@ from ...model.errors import FieldmeshError, InputError
 # Each is the function of that name in the module of that name, unless it stands with another.
 COMMANDS = (
     "run",
+    "predict",
+    "place",
     "validate",
     "study",
     "example",

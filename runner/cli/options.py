@@ -9,6 +9,7 @@ Sources = Annotated[
     list[Path],
     typer.Argument(metavar="CONFIG.toml | READINGS.csv...", help="A config, or tables of readings."),
 ]
+Saved = Annotated[Path, typer.Argument(metavar="FIELD.model", help="A file from `fieldmesh run --save`.")]
 Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder for the output files.")]
 Overrides = Annotated[
     list[str] | None,

@@ -1,8 +1,18 @@
 """`fieldmesh run`"""
 
+from pathlib import Path
+from typing import Annotated
+
 import typer
 
 from .options import DEFAULT_OUT, NoPlot, Out, Overrides, Sources, Trace, Verbose
+
+Save = Annotated[
+    Path | None,
+    typer.Option(
+        "--save", metavar="FILE", help="Keep the fitted field, with the sensors' summaries, in a file."
+    ),
+]
 
 
 def run(
@@ -10,6 +20,7 @@ def run(
     out: Out = DEFAULT_OUT,
     overrides: Overrides = None,
     trace: Trace = None,
+    save: Save = None,
     no_plot: NoPlot = False,
     verbose: Verbose = False,
 ) -> None:
@@ -26,10 +37,14 @@ def run(
         from .report import describe
 
     job = asking(lambda given: prepare(load_config(sources, given)), overrides)
-    check_outputs(job, out)
+    check_outputs(job, out, save)
+    keep = save is not None or job.config.settings.predict.beyond_the_map
     with ProgressDisplay() as progress:
-        result = asyncio.run(run_job(job, trace, progress))
+        result = asyncio.run(run_job(job, trace, progress, keep=keep))
     written = write_result(result, out, job.config.settings.output, plot=not no_plot, backdrop=job.backdrop())
+    if save is not None:
+        result.save(save)
+        written.append(save)
     print(describe(result, written))
     if not result.summary.converged:
         typer.echo("error: the estimate did not converge. The warnings above say why.", err=True)

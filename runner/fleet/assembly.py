@@ -119,6 +119,11 @@ def assemble(
     )
 
 
+def assemble_field(blueprint: Blueprint, responses: Responses, points: Sites, blank: Indices | None) -> Field:
+    """The field alone, from answers about these points."""
+    return _Assembly(blueprint, responses).field(points, blank)
+
+
 class _Assembly:
     """Makes each table of a result. One map is the case with no `steps`."""
 

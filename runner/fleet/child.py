@@ -18,9 +18,11 @@ from ...agents.blueprint import Blueprint, BlueprintRecord
 from ...agents.events import Ask, Observe
 from ...agents.hosts.group import Group, ProcessLinks, Shown
 from ...agents.hosts.iterates import Reported
+from ...agents.kinds import handover_of
 from ...agents.node.settings import AccessSettings
 from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.schema import Integers, Record
+from ...protocols.handover import Handover
 from ...transport.wire import decode_record, encode_record
 
 
@@ -54,6 +56,7 @@ class Order(Record):
     ports: tuple[int, ...] = ()  # of all processes: now the links can come up
     lost: tuple[int, ...] = ()  # processes that died
     asks: tuple[tuple[int, Ask], ...] = ()
+    hand_over: tuple[int, ...] = ()  # the agents whose part of the posterior is wanted
     stalled: bool = False  # nothing has moved for long
     last: bool = False
 
@@ -66,6 +69,7 @@ class Status(Record):
     traffic: tuple[int, int] = (0, 0)  # messages and bytes that its agents have sent
     rounds: int = 0
     iterates: Sequence[Reported] = ()
+    handovers: Sequence[Handover] = ()
     error: str | None = None
     bad_input: bool = False
 
@@ -155,6 +159,8 @@ class Child:
             self._group.lose(process)
         for agent, ask in order.asks:
             self._group.later(self._group.give, [agent], ask)
+        if order.hand_over:
+            write(self._out, Status(handovers=handover_of(self._group.bare[one] for one in order.hand_over)))
         if order.stalled:
             self._group.give_deadline()
         if order.last and self._recorder is not None:

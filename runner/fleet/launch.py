@@ -9,10 +9,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
 
+import numpy as np
+
 from ...agents.hosts.iterates import IterateLog, Reported
 from ...agents.hosts.simulation import Simulation
 from ...model import limits
+from ...model.arrays import distinct
+from ...model.errors import RunError
+from ...protocols.handover import joined
 from ...protocols.network.mailbox import Progress
+from ..fitted.decisions import require_decidable
 from ..job import Job
 from ..result import Result
 from .assembly import assemble
@@ -26,7 +32,12 @@ _WORTH_A_PROCESS = 1_000  # sensors for each agent
 def _silent(phase: str, done: int, total: int | None) -> None: ...
 
 
-async def run_job(job: Job, trace: Path | None = None, on_progress: OnProgress = _silent) -> Result:
+async def run_job(
+    job: Job, trace: Path | None = None, on_progress: OnProgress = _silent, *, keep: bool = False
+) -> Result:
+    """With `keep`, the result holds the fitted field, and what `[predict]` asks for beyond the map."""
+    if keep:
+        require_decidable(job)
     iterates: list[Reported] = []
     async with open_fleet(job, trace, on_progress, iterates) as fleet:
         found = await collect(
@@ -38,6 +49,8 @@ async def run_job(job: Job, trace: Path | None = None, on_progress: OnProgress =
             job.areas,
         )
         traffic = await fleet.traffic()
+        owners = job.blueprint.roster.owner[np.concatenate([report.sensors for report in found.reports])]
+        handover = joined(await fleet.hand_over(distinct(owners).tolist())) if keep else None
     if trace is not None:
         from ..traces.record import note_result
 
@@ -51,6 +64,13 @@ async def run_job(job: Job, trace: Path | None = None, on_progress: OnProgress =
         notices=job.notices,
         blank=job.blank,
     )
+    if handover is not None:
+        from ..fitted.field import FittedField
+
+        kept = FittedField(replace(job, readings={}), found.reports, handover, result.summary.span)
+        result = kept.completed(result)
+    elif keep and job.config.settings.predict.beyond_the_map:
+        raise RunError("a process was lost as the run ended, with its part of the field. Run again.")
     if not job.config.settings.output.convergence:
         return result
     from ..lab.convergence import convergence_table

@@ -25,6 +25,7 @@ from ...model.arrays import Indices
 from ...model.errors import InputError, PeerError, RunError
 from ...model.geometry.roster import group
 from ...model.geometry.space import ground_positions
+from ...protocols.handover import Handover
 from ...protocols.network.mailbox import Progress
 from ...transport.memory import Faults, Traffic
 from ..job import Job
@@ -109,6 +110,7 @@ class Processes(Dispatcher):
         self._lost: list[int] = []
         self._lost_told = 0
         self.iterates: list[Reported] = []  # whole after the last order
+        self._handovers: list[Handover] = []
         self._traffic: dict[int, tuple[int, int]] = {}
 
     @property
@@ -164,13 +166,21 @@ class Processes(Dispatcher):
         seconds = round((self.results.rounds + 1) * Faults().delay[1], 9) if known else None
         return Traffic(messages, size, seconds=seconds)
 
-    async def order(self, asks: Sequence[tuple[int, Ask]] = (), last: bool = False) -> None:
+    async def hand_over(self, agents: Sequence[int]) -> list[Handover]:
+        self._handovers = []
+        await self.order(hand_over=agents)
+        return self._handovers
+
+    async def order(
+        self, asks: Sequence[tuple[int, Ask]] = (), last: bool = False, hand_over: Sequence[int] = ()
+    ) -> None:
         """Tell every process who has died, and what it is asked. Returns when all have acted on that."""
         self._orders += 1
         self._lost_told, lost = len(self._lost), tuple(self._lost)
         for number in self._confirmed:
             own = tuple((agent, ask) for agent, ask in asks if self._home[agent] == number)
-            self._send(number, Order(number=self._orders, lost=lost, asks=own, last=last))
+            wanted = tuple(agent for agent in hand_over if self._home[agent] == number)
+            self._send(number, Order(number=self._orders, lost=lost, asks=own, hand_over=wanted, last=last))
         await self._until(lambda: all(number == self._orders for number in self._confirmed.values()))
 
     async def _introduce(self, assignments: list[Assignment], access: AccessSettings) -> None:
@@ -234,6 +244,7 @@ class Processes(Dispatcher):
         self._traffic[number] = max(self._traffic.get(number, (0, 0)), status.traffic)
         self.results.rounds = max(self.results.rounds, status.rounds)
         self.iterates += status.iterates
+        self._handovers += status.handovers
         if status.progress is not None and self._on_progress is not None:
             self._on_progress(Progress(status.progress[0], 0, status.progress[1], None))
         for agent, output in status.shown:

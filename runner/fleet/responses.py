@@ -12,6 +12,7 @@ from ...agents.events import Answer, Ask, Estimate, Outcome, Refusal, Report
 from ...model.arrays import Vector
 from ...model.errors import InputError, RunError
 from ...model.geometry.sites import Sites
+from ...protocols.handover import Handover
 from ...protocols.messages import Failure
 from ...transport.memory import Traffic
 from .asks import plan_asks
@@ -33,6 +34,10 @@ class Fleet(Protocol):
         ...
 
     async def traffic(self) -> Traffic: ...
+
+    async def hand_over(self, agents: Sequence[int]) -> list[Handover]:
+        """These agents' parts of the posterior, which their hosts read off them. No agent sends anything."""
+        ...
 
 
 class Responses(NamedTuple):
@@ -132,6 +137,9 @@ class SharingFleet:
 
     async def traffic(self) -> Traffic:
         return await self._fleet.traffic()
+
+    async def hand_over(self, agents: Sequence[int]) -> list[Handover]:
+        return await self._fleet.hand_over(self._alike[:1])
 
 
 def _merit(outcome: Outcome) -> tuple[int, int]:

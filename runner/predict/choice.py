@@ -68,6 +68,14 @@ def choose_places(config: Config, data: Dataset, given: Chosen | None, count: in
     return replace(chosen, areas=areas, notices=(*chosen.notices, *notices))
 
 
+def choose_points(config: Config, data: Dataset, given: Chosen) -> Chosen:
+    """Just these, whatever the mask, with the covariates that the rasters add."""
+    limits.require(len(given.points), limits.POINTS, "points", "Ask for fewer at a time.")
+    if not len(given.points):
+        return given
+    return _with_covariates(given, CovariateSource(data.sites, rasters_of(config, data)))
+
+
 def _points(config: Config, data: Dataset, given: Chosen | None, count: int | None) -> Chosen:
     settings = config.settings.predict
     if given is not None and not len(given.points):

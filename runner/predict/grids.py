@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ...model.arrays import Mask, Matrix, Vector
+from ...model.clock import Seconds
 from ...model.errors import InputError
 from ...model.geometry.grid import KM_PER_DEGREE, default_axes, even_axes, extent, levels_for, require_points
 from ...model.geometry.sites import GEOGRAPHIC, PLANAR, Sites
@@ -29,6 +30,9 @@ class PredictSettings(Section):
     rasters: dict[str, str] = Field(default_factory=dict[str, str])
     areas: str | None = None
     area_name: str | None = None  # the property that names each area
+    threshold: Number | None = None  # the tables gain the chance of a value above it
+    period: Seconds | None = None  # areas are averaged over it, in place of each step
+    draws: AtLeastOne | None = None
 
     @model_validator(mode="after")
     def _keys_agree(self) -> Self:
@@ -40,9 +44,18 @@ class PredictSettings(Section):
             raise ValueError("each of bounds must be [low, high] with low < high.")
         if self.area_name is not None and self.areas is None:
             raise ValueError("area_name goes with areas.")
+        if self.period is not None and self.period < 0.001:
+            raise ValueError('period must be a length of time, such as "1d".')
+        if self.period is not None and self.areas is None:
+            raise ValueError("period goes with areas.")
         for name in self.rasters.keys() & {*PLANAR[:2], *GEOGRAPHIC}:
             raise ValueError(f'rasters: "{name}" is a coordinate. Give the covariate another name.')
         return self
+
+    @property
+    def beyond_the_map(self) -> bool:
+        """Whether it asks for something that only the fitted field tells."""
+        return (self.threshold, self.period, self.draws) != (None, None, None)
 
     def files(self) -> list[str]:
         return [name for name in (self.points, self.mask, self.areas, *self.rasters.values()) if name]

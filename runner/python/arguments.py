@@ -106,6 +106,19 @@ def read_arguments(
     return data, None
 
 
+def read_asked_points(config: Config, data: Dataset, points: Any, covariates: Any, times: Any) -> Chosen:
+    """The points of a later question to a fitted field. A frame's columns may be named as the sensors' were."""
+    sites, named = data.sites, config.settings.data
+    labels = data.labels or tuple(getattr(named, axis, None) or axis for axis in sites.axes)
+    sensors = Positions(sites.coordinates, labels, sites.geographic, data.crs)
+    options = {
+        "point_covariates": _unpacked(covariates, "covariates"),
+        "point_times": _unpacked(times, "times"),
+    }
+    asked = _positions(_unpacked(points, "points"), "points", set(sites.covariates), sensors)
+    return _points(config, asked, sensors, data, options)
+
+
 def _unpacked(given: Any, what: str) -> Any:
     """An xarray over time and sensors becomes a frame with a row for each time, whichever axis comes first."""
     if not is_xarray(given):
@@ -181,6 +194,7 @@ def _dataset(config: Config, places: Positions, readings: Any, options: Mapping[
         name=options.get("name") or (readings if isinstance(readings, str) else flat.name) or "value",
         unit=options.get("unit") or "",
         crs=places.crs,
+        labels=tuple(label for label in places.labels if isinstance(label, str)),
         notes=(),
         notices=(
             *places.notices,

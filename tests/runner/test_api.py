@@ -40,7 +40,7 @@ async def test_a_cancelled_run_leaves_no_task():
 async def test_a_notebook_s_stop_button_ends_the_work(monkeypatch):
     started, ended = threading.Event(), []
 
-    async def endless(*_):
+    async def endless(*_, **__):
         started.set()
         try:
             await asyncio.Event().wait()
