@@ -97,6 +97,10 @@ class Blueprint:
         self._layout_of_mesh: Callable[[Mesh], Layout] = lru_cache(8)(self._find_layout)
         self._layout: Callable[[bytes], Layout] = lru_cache(4)(self._make_layout)
 
+    def __reduce__(self) -> tuple[type[Self], tuple[object, ...]]:
+        """A copy starts with nothing remembered."""
+        return type(self), (self.roster, self.model, self.consensus, self.window, self.keys)
+
     @classmethod
     def from_record(cls, record: BlueprintRecord, plugins: Mapping[str, object] | None = None) -> Self:
         sites = Sites(record.coordinates, record.axes, record.covariates)

@@ -216,8 +216,11 @@ class FittedField(KeptRun):
         return choose_points(config, data, read_asked_points(config, data, points, covariates, times))
 
     def __getstate__(self) -> dict[str, Any]:
-        """For copies: the posterior is built again when it is needed."""
-        return {name: value for name, value in vars(self).items() if name != "posterior"}
+        """A result can go to another process. Users' own code often cannot, so it stays behind."""
+        blueprint = copy(self.job.blueprint)
+        blueprint.model = replace(blueprint.model, plugins={})
+        state = {name: value for name, value in vars(self).items() if name != "posterior"}
+        return state | {"job": replace(self.job, blueprint=blueprint)}
 
     def __repr__(self) -> str:
         return f"<FittedField: {self.job.data.label} from {self.estimate.sensors_used:,} sensors>"

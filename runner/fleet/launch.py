@@ -5,6 +5,7 @@ import sys
 import threading
 from collections.abc import AsyncGenerator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
+from copy import copy
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -67,7 +68,9 @@ async def run_job(
     if handover is not None:
         from ..fitted.field import FittedField
 
-        kept = FittedField(replace(job, readings={}), found.reports, handover, result.summary.span)
+        # The blueprint remembers much that only the fit needed, and a result may live long.
+        bare = replace(job, readings={}, blueprint=copy(job.blueprint))
+        kept = FittedField(bare, found.reports, handover, result.summary.span)
         result = kept.completed(result)
     elif keep and job.config.settings.predict.beyond_the_map:
         raise RunError("a process was lost as the run ended, with its part of the field. Run again.")

@@ -1,6 +1,8 @@
 """A kept field gives the run's own numbers, and its file opens again."""
 
+import copy
 import csv
+import pickle
 from pathlib import Path
 
 import numpy as np
@@ -81,6 +83,13 @@ def test_the_columns_of_a_frame_count_by_their_names():
     pandas = pytest.importorskip("pandas")
     result = estimate(pandas.DataFrame(PLACES, columns=["a", "b"]), SMOOTH, POINTS, **GIVEN)
     assert_same(result.predict(pandas.DataFrame(POINTS, columns=["a", "b"])[["b", "a"]]), result.field)
+
+
+def test_a_result_can_go_to_another_process():
+    result = fit(plugins=PLUGINS, **GIVEN)
+    result.predict(POINTS)
+    assert pickle.dumps(result)  # as multiprocessing and scikit-learn do
+    assert_same(copy.deepcopy(result).predict(POINTS), result.field)
 
 
 def test_a_file_of_version_1_opens():
