@@ -2,18 +2,22 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from html import escape
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ...files.outputs.table import Column
+from ...files.outputs.table import Column, as_frame
 from ...model.arrays import Matrix, Vector
 from ...model.schema import Record
 from ...model.transform import Transform
 from ..job import Job
 from ..result import Result
 from .holdout import Cells, Trial
+
+if TYPE_CHECKING:
+    import pandas
 
 Grade: TypeAlias = Literal["good", "weak", "poor"]
 
@@ -23,6 +27,7 @@ _NARROW, _WIDE = 0.85, 0.5  # the band's coverage; the RMSE in std
 _NARROW_WHERE_HIGH = 0.7  # a fifth of the sensors are few, and their coverage scatters more
 _MISS = 2 / 0.05  # what the interval score charges for each unit outside the 95% band
 _QUANTILES = 200
+_SHOWN = ("rmse", "baseline_rmse", "mae", "bias", "coverage")  # in a notebook
 _JUDGED: dict[Grade, str] = {
     "good": "the map is clearly better than the plain mean",
     "weak": "the map is only somewhat better than the plain mean",
@@ -95,6 +100,28 @@ class Validation(Accuracy):
     time: dict[str, Any] | None = None
     stations: CellAccuracy | None = None
     stretches: CellAccuracy | None = None
+
+    def variogram_frame(self) -> "pandas.DataFrame":
+        """A row for each bin of the variogram."""
+        names = VariogramBin.model_fields
+        return as_frame({name: np.array([getattr(each, name) for each in self.variogram]) for name in names})
+
+    def _repr_html_(self) -> str:
+        tests = {
+            "sensors": self,
+            "blocks": self.blocks,
+            "stations": self.stations,
+            "stretches": self.stretches,
+        }
+        rows = ["<th>left out</th>" + "".join(f"<th>{name}</th>" for name in _SHOWN)]
+        for label, scores in tests.items():
+            if scores is not None:
+                rows.append(
+                    f"<th>{label}</th>" + "".join(f"<td>{getattr(scores, name):.4g}</td>" for name in _SHOWN)
+                )
+        table = "".join(f"<tr>{row}</tr>" for row in rows)
+        warnings = "".join(f"<p>Warning: {escape(warning)}</p>" for warning in self.warnings)
+        return f"<div><p><strong>{escape(self.verdict)}</strong></p><table>{table}</table>{warnings}</div>"
 
 
 @dataclass(frozen=True, eq=False)
