@@ -175,7 +175,10 @@ class Readings:
         has_witnesses = len(self._blueprint.roster.sensors) >= FEWEST
         if has_witnesses and settings.time and settings.time.step and single.times is not None:
             steps = settings.time.clock.number(single.times.clip(-_LATEST, _LATEST))
-        spike, jumps = find_jumps(single.sensors, values, single.times, single.errors, steps, since)
+        errors = single.errors
+        if noise := self._blueprint.model.reading_noise:
+            errors = np.broadcast_to(np.hypot(noise**0.5, 0.0 if errors is None else errors), len(values))
+        spike, jumps = find_jumps(single.sensors, values, single.times, errors, steps, since)
         return ~(spike & settings.suspects.leave_out), jumps
 
     # The table

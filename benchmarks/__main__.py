@@ -13,7 +13,15 @@ from .speed import Costs, at_scale, beside_peers
 _SCRIPTS = {
     module.rpartition(".")[2]: f"benchmarks.{module}"
     for module in (
-        *("maps.fitting", "maps.layouts", "maps.fitted_cost", "maps.poisson", "maps.plate", "maps.areas"),
+        *(
+            "maps.fitting",
+            "maps.defaults",
+            "maps.layouts",
+            "maps.fitted_cost",
+            "maps.poisson",
+            "maps.plate",
+            "maps.areas",
+        ),
         *("maps.over_time", "maps.span", "network.traces", "network.traffic", "network.idle_node"),
         *("network.optimisers", "network.frameworks"),
         *("network.roster", "network.soak", "network.burst", "network.history"),

@@ -94,13 +94,18 @@ class Borders(NamedTuple):
         inner, outer = ((each.argmax(axis=1) + 1) * each.any(axis=1) for each in (same, ~same))
         return cls(inner, outer * (distance[lines, outer] <= 2 * distance[lines, inner]))
 
+    def reach(self, gateway: Indices, distance: Matrix) -> Matrix:
+        """For each witness of the same gateway: the distance across the border over its own, and at most 1."""
+        across = np.take_along_axis(distance, self.outer[:, None], axis=1)
+        return (gateway == gateway[:, :1]) * across / np.maximum(np.maximum(distance, across), 1e-300)
+
 
 def shifted_groups(
-    group: Indices, value: Vector, across: Vector, border: Mask, usual: float
+    group: Indices, value: Vector, across: Vector, border: Mask, usual: Vector
 ) -> tuple[Vector, Vector]:
     """For each group of rows, by how much all of it is off, or 0; and how many of its rows lie on a border.
 
-    `across` is the nearest value beyond the border, and `usual` the std of a difference within groups.
+    `across` is the nearest value beyond the border, and `usual` the size of each row's differences within its group.
     """
 
     def total(terms: Mask | Vector) -> Vector:

@@ -85,7 +85,7 @@ def find_jumps(
 
 def _far(series: Vector, errors: Vector | float) -> tuple[float, Vector, Mask] | None:
     """The median; 1 or −1 for each reading far above or below it; and which of those no neighbour bears out."""
-    code = is_code(series)
+    code = is_code(series) & ~np.isclose(series, _median(series), rtol=1e-6, atol=0)
     plain = series[~code] if np.count_nonzero(~code) > 1 else series
     usual, change = _median(series), _median(np.abs(np.diff(plain)))
     if not change:

@@ -16,7 +16,7 @@ from ..model.model import Model
 from ..model.notices import model as notices
 from ..model.notices.notice import Notice
 from ..model.observations import Observations
-from ..model.outliers import Outliers
+from ..model.outliers import DOUBT, Outliers
 from ..model.posterior.kalman import SpaceTimeModel
 from ..model.posterior.kriging import Kriging, SensorParts
 from ..model.posterior.patches import Patches
@@ -138,7 +138,7 @@ class _Epoch:
             rows = replace(rows, censored=rows.censored | (rows.average <= transform.ends[0]))
         self.rows = self.solved = rows
 
-    async def _test(self, baseline: Vector | None = None, doubted: Mask | None = None) -> bool:
+    async def _test(self, baseline: Vector | None = None, beyond: Vector | None = None) -> bool:
         """True if other rows are in use now."""
         self._net.note("suspects")
         before, few = self.outliers.faults(), len(self._net.layout) < FEWEST
@@ -146,7 +146,7 @@ class _Epoch:
             residual = self.rows.average - baseline
             self.verdicts = await against_mean(self._net, self.rows, residual, self._timeline)
         else:
-            self.verdicts = await self._review.test(self.rows, baseline, doubted)
+            self.verdicts = await self._review.test(self.rows, baseline, beyond)
         transform, read = self._model.transform, self._observed
         expected = transform.back(self.rows.average - self.verdicts.residual)
         if transform.of_energy:
@@ -184,7 +184,7 @@ class _Epoch:
 
     async def _test_residuals(self, net: Neighbourhood, fitted: FittedModel) -> bool:
         """Under a given kernel, a sound network pays one sum for it. True if other rows are in use now."""
-        mean, used, doubted = fitted.mean, self.used, None
+        mean, used, beyond = fitted.mean, self.used, None
         if not self._model.calibrated:
             self.rounds, standard = net.mailbox.round, await _standard_residuals(fitted.system, mean)
             doubted = ~used
@@ -192,15 +192,16 @@ class _Epoch:
             self.verdicts.score[used] = standard
             if (await net.sum(doubted[used].sum(dtype=np.float64, keepdims=True)))[0] < 0.5:
                 return False
-            self.rounds = 0
+            self.rounds, beyond = 0, np.where(doubted, 0.0, np.inf)
+            beyond[used] += DOUBT * np.sqrt(fitted.system.noise)
         # An implicit mean has no value at a sensor that is left out, so that one keeps its residual.
         scores, baseline = self.verdicts.score, self.rows.average - self.verdicts.residual
         baseline[used] = mean.mu
         if not mean.carried.shape[1]:
             sites = self._net.layout.sites[self._net.own[~used]]
             baseline[~used] = mean.prior.at(sites, net.own[:0], mean.carried[:0])[0]
-        changed = await self._test(baseline, doubted)
-        if doubted is not None:
+        changed = await self._test(baseline, beyond)
+        if beyond is not None:
             self.verdicts.score[~self.verdicts.outlier] = scores[~self.verdicts.outlier]
         return changed
 

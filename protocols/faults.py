@@ -91,9 +91,9 @@ class Test:
         return start._replace(kernel=await self._kernel(start, usable)) if like is None else start
 
     async def run(
-        self, start: Outset, refit: bool = True, doubted: Mask | None = None
+        self, start: Outset, refit: bool = True, beyond: Vector | None = None
     ) -> tuple[Verdicts, Outset]:
-        """Also where it ended. With `doubted`, no other row can be an outlier."""
+        """Also where it ended. With a given kernel, each row's residual must also be `beyond` so much."""
         panel, net, out, usable, kernel = self.panel, self.panel.net, start.far, start.usable, start.kernel
         found = Verdicts.sound(len(out))
         if kernel is None or len(net.layout) < FEWEST:
@@ -104,10 +104,14 @@ class Test:
         left = _ROUNDS
         while True:
             found, left = await self._scores(start.values, usable, kernel), left - 1
-            size = np.abs(found.score) * (True if doubted is None else doubted)
+            size = np.abs(found.score)
+            if beyond is not None:  # then witnesses that all read the very same need no rough kernel
+                tied = (start.values[:, 1:] == start.values[:, 1:2]).all(axis=1)
+                size = np.where(tied, np.inf, size)
+                size[np.abs(found.residual) <= beyond] = 0
             size = np.where(outvoted, np.inf, size * (size >= self._least))
-            beyond, moved = size[:, None] > BARS, np.count_nonzero(out != (size > _ASIDE))
-            tally = await net.sum_parts(_Tally(beyond.sum(axis=0), beyond[~out].sum(axis=0), int(moved)))
+            over, moved = size[:, None] > BARS, np.count_nonzero(out != (size > _ASIDE))
+            tally = await net.sum_parts(_Tally(over.sum(axis=0), over[~out].sum(axis=0), int(moved)))
             bar = outliers.bar(np.round(tally.beyond), rows, len(net.layout))
             # Where outliers are many, milder ones hide behind the roughness that they add. So the doubted wait too.
             many = round(tally.beyond[0]) > max(_MANY * rows, 2)
@@ -163,10 +167,14 @@ async def _shifted_gateways(panel: Panel, values: Matrix) -> Vector:
     if len(_gateways(layout)) < 2 or sizes.max() < FEWEST_WITNESSES:
         return shifted
     lines, gateway = np.arange(len(values)), layout.gateway[net.own[panel.sensor]]
-    borders = Borders.of(layout.gateway[panel.circles.members], panel.circles.distances())
+    gateways, distances = layout.gateway[panel.circles.members], panel.circles.distances()
+    borders = Borders.of(gateways, distances)
     inner, outer = (column[panel.sensor] * panel.present[lines, column[panel.sensor]] for column in borders)
     (usual,) = await panel.usual_sizes([values[:, 0] - values[lines, inner]])
     codes, group = np.unique(gateway * panel.steps + panel.step, return_inverse=True)
+    # A slope may run across the border, so each row goes by the steepest way within its own gateway too.
+    reach = borders.reach(gateways, distances)[panel.sensor] * panel.present
+    usual = np.maximum(usual, (np.abs(values - values[:, :1]) * reach).max(axis=1) / 2)
     jump, border = outliers.shifted_groups(group, values[:, 0], values[lines, outer], outer > 0, usual)
     off = (jump != 0) & ((2 * sizes[codes // panel.steps] < len(layout)) | (len(_gateways(layout)) == 2))
     if not len(named := await net.union(codes[off], bound=len(sizes) * panel.steps)):

@@ -128,9 +128,9 @@ class Review:
         return rows.censored | ((rows.average == 0) & (not counts.yes_or_no) & (not round(counts.negative)))
 
     async def test(
-        self, rows: Observations, baseline: Vector | None, doubted: Mask | None = None
+        self, rows: Observations, baseline: Vector | None, beyond: Vector | None = None
     ) -> Verdicts:
-        """`rows` are on the scale. `baseline` is the mean at each, unless it is level."""
+        """`rows` are on the scale. `baseline` is the mean at each, unless it is level. For `beyond`, see `Test.run`."""
         start, self._start = self._start, None
         if self._two_valued is None:  # the scale was given
             self._two_valued = (await self._net.sum_parts(_Counts.of(self._observed.average))).yes_or_no
@@ -149,7 +149,7 @@ class Review:
         test = Test(panel, error, ~rows.censored)
         if start is None or baseline is not None:
             start = await test.start(await panel.around(values))
-        found, end = await test.run(start, doubted=doubted)
+        found, end = await test.run(start, beyond=beyond)
         self._kernel = end.kernel
         return found
 

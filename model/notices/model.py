@@ -59,7 +59,7 @@ def kernel_not_estimated(sensors: int, exact_fit: bool) -> str:
 
 @worded
 def few_sensors(sensors: int) -> str:
-    return "The kernel was estimated from few sensors, so it is rough, and the band may be too narrow."
+    return "The kernel was estimated from few sensors, so it is rough. The band allows for that only in part."
 
 
 @worded

@@ -95,6 +95,14 @@ def test_a_gateway_whose_sensors_all_jump_is_named_and_left_out():
     assert rmse(result.field.mean, 20 + 2 * b(GRID)) < 0.5
 
 
+@pytest.mark.parametrize("agents", [2, 3, 5])
+def test_a_slope_across_a_regular_grid_blames_no_gateway(agents):
+    sensors = GRID[(GRID % 15 == 5).all(axis=1)] * [1, 0.9]
+    readings = np.random.default_rng(0).normal(sensors[:, 0] / 5, 0.02)
+    result = mapped(sensors, readings, agents=agents)
+    assert not result.summary.left_out and not said(result, "gateway")
+
+
 def test_a_wall_leaves_nobody_out_and_widens_the_band_along_it():
     sensors, readings = sample("wall")
     result = mapped(sensors, readings)

@@ -61,6 +61,12 @@ def test_of_two_sensors_at_one_place_only_the_broken_one_is_flagged(given):
     assert run(case, given, {1: 9}).summary.suspects == ["1"]
 
 
+def test_with_a_given_kernel_a_sensor_stands_out_from_others_that_all_read_the_same():
+    case = scenario(5, 6)
+    case.readings = [np.array([20.0])] * 6
+    assert run(case, True, {2: 230}).summary.left_out == ["2"]
+
+
 def test_a_given_kernel_that_is_far_too_small_does_not_make_all_sensors_suspect():
     case = scenario(5, 100)
     case.model = {"kernel": case.model["kernel"] | {"variance": 0.013}, "noise": {"variance": 0.001}}

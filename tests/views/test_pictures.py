@@ -35,9 +35,8 @@ def test_a_profile_shows_what_the_papers_figure_shows(result_at):
         result.sensors.sites,
         np.array([0, 0]),
         np.array([7.0, 8]),
-        truth=lambda at: at.coordinates[:, 0] ** 2,
     )
-    figure = drawn(replace(result, data=data))
+    figure = drawn(replace(result, data=data, truth=result.field.points.coordinates[:, 0] ** 2))
     lines = {line.get_label(): line.get_xydata().tolist() for line in figure.axes[0].lines}
     assert lines["estimate (MAP)"] == [[1, 1], [2, 2], [3, 3]]
     assert lines["truth"] == [[1, 1], [2, 4], [3, 9]]

@@ -197,7 +197,7 @@ def test_a_broken_sensor_and_a_spike_are_left_out_and_do_not_move_gamma():
     spike = (case.sensor == 8) & (case.step == case.step[case.sensor == 8][9])
     case.value[case.sensor == 3], case.value[spike] = 85 + case.value[case.sensor == 3] % 1, 1e9
     result = case.run(case.given() | {"mean": FORMULA, "network": {"agents": 2}}, POINTS)
-    assert result.summary.suspects == ["s3", "s8"]
+    assert result.summary.suspects == ["s3"] and "sensor s8 read 1e+09" in " ".join(result.summary.warnings)
     assert_dense(case.keep((case.sensor != 3) & ~spike), result)
 
 

@@ -13,10 +13,10 @@ def test_a_sensor_that_strays_is_named_with_its_span_and_can_be_left_out():
     result = case.run(FEW)
     assert [(stray.sensor, stray.start, stray.end) for stray in result.summary.strays] == [
         ("s3", "2021-03-02T16:00:00Z", "2021-03-03T04:00:00Z"),
-        ("s8", "2021-03-03T22:00:00Z", "2021-03-03T23:00:00Z"),
     ]
-    assert result.summary.suspects == ["s3", "s8"] and "from 2021-03-02T16" in result.summary.warnings[0]
-    assert result.series.strayed.sum() == 13 and np.abs(result.series.filled - case.truth).max() < 2.5
+    assert result.summary.suspects == ["s3"] and "from 2021-03-02T16" in result.summary.warnings[0]
+    assert "sensor s8 read 1e+09" in result.summary.warnings[1]
+    assert result.series.strayed.sum() == 12 and np.abs(result.series.filled - case.truth).max() < 2.5
 
 
 @pytest.mark.parametrize("offset", [40, 1e30])

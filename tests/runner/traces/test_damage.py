@@ -1,6 +1,7 @@
 """Traces that are cut off, damaged, or no traces at all."""
 
 import gzip
+import json
 import random
 from pathlib import Path
 
@@ -35,7 +36,9 @@ def test_the_command_names_the_line_of_the_cut_and_writes_no_half_result(cli, sm
 
 def test_a_trace_cut_after_the_last_answer_still_gives_the_field(small, tmp_path):
     (tmp_path / "cut.jsonl").write_bytes(small.read_bytes().rpartition(b'"End"')[0])
-    assert files_of(replay(tmp_path / "cut.jsonl"), tmp_path) == files(small.parent / "run")
+    found, whole = files_of(replay(tmp_path / "cut.jsonl"), tmp_path), files(small.parent / "run")
+    summary = json.loads(whole.pop("summary.json")) | {"seconds": None}  # which only the last line tells
+    assert json.loads(found.pop("summary.json")) == summary and found == whole
 
 
 def test_a_byte_order_mark_windows_line_ends_and_blank_lines_change_nothing(small, tmp_path):
