@@ -114,7 +114,8 @@ async def estimate_async(
     """`estimate`, with the agents as tasks of the running loop. It can be cancelled."""
     config = _config("estimate", Options, {"output": {"crs": options.get("crs")}}, options)
     data, asked = read_arguments(config, positions, readings, points, options)
-    return await _run(prepare(config, data, asked, options.get("plugins")), options.get("trace"))
+    trace = options.get("trace")
+    return await _run(prepare(config, data, asked, options.get("plugins"), quick=trace is None), trace)
 
 
 def run(source: AnyPath | Data, **options: Unpack[RunOptions]) -> Result:
@@ -144,7 +145,11 @@ def run(source: AnyPath | Data, **options: Unpack[RunOptions]) -> Result:
 
 async def run_async(source: AnyPath | Data, **options: Unpack[RunOptions]) -> Result:
     """`run`, with the agents as tasks of the running loop. It can be cancelled."""
-    job = prepare(_config("run", RunOptions, source, options), plugins=options.get("plugins"))
+    job = prepare(
+        _config("run", RunOptions, source, options),
+        plugins=options.get("plugins"),
+        quick=options.get("trace") is None,
+    )
     if (out := options.get("out")) is not None:
         check_outputs(job, Path(out))
     result = await _run(job, options.get("trace"))

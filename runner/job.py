@@ -23,7 +23,7 @@ from ..model.model import Model
 from ..model.notices.notice import Notice
 from ..views.backdrop import Backdrop
 from .config import Config
-from .network import build_roster
+from .network import GROUPED_FROM, PER_SENSOR_UP_TO, NetworkSettings, build_roster
 from .predict.choice import Chosen, choose_places, with_candidates
 from .predict.covariates import with_rasters
 from .scales import require_admitted, settle_scale
@@ -57,15 +57,17 @@ def prepare(
     points: Sites | Chosen | None = None,
     plugins: Mapping[str, object] | None = None,
     times: Vector | None = None,
+    *,
+    quick: bool = False,
 ) -> Job:
     """`data` and `points` stand in for those that the config names. `plugins` add to its own.
 
-    Bare sites are asked as they are, whatever `[predict]` says.
+    Bare sites are asked as they are, whatever `[predict]` says. A `quick` job may group its sensors.
     """
     data = load_data(config, plugins) if data is None else data
     if not len(data.value):
         raise InputError(f"{config.source}: there are no readings to estimate from. Give data.readings.")
-    config, data = with_system(config, data)
+    config, data = with_system(_grouped(config, len(data.ids)) if quick else config, data)
     stepped = config.settings.time and settle_steps(config, data)
     if stepped is not None:
         config, data = stepped.config, stepped.data
@@ -97,6 +99,19 @@ def prepare(
         steps=len(stepped.steps) if stepped else 0,
         areas=chosen.areas,
     )
+
+
+def _grouped(config: Config, sensors: int) -> Config:
+    """A run that is not about the network has the same map from two agents, many times sooner."""
+    settings = config.settings
+    about_network = settings.model_fields_set & {"network", "faults", "synthetic"}
+    if (
+        about_network
+        or settings.solver.algorithm != "direct"
+        or not GROUPED_FROM < sensors <= PER_SENSOR_UP_TO
+    ):
+        return config
+    return replace(config, settings=settings.model_copy(update={"network": NetworkSettings(agents=2)}))
 
 
 def with_system(config: Config, data: Dataset) -> tuple[Config, Dataset]:

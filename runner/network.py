@@ -25,6 +25,7 @@ from ..protocols.network.consensus import Consensus
 from ..transport.memory import AgentId
 
 PER_SENSOR_UP_TO = 2_000
+GROUPED_FROM = 100  # sensors, in a run that is not about the network
 _ALL_LINKED = 8  # sharing agents. Then no record needs passing on, and no agent depends on another.
 _GROUP_SIZE = 20_000
 _Count = Annotated[StrictInt, Field(ge=1)]

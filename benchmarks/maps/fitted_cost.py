@@ -48,11 +48,11 @@ def first_maps(other: str | None) -> None:
     for sensors in (300, 1_900):
         for field in ("standard", "ridges"):
             readings = write(field, sensors)
-            (cost, method), (grouped, _) = run(readings), run(readings, "--set=network.agents=2")
+            (cost, method), (grouped, _) = run(readings, "--set=network.agents=per-sensor"), run(readings)
             rows.append([field, sensors, method, cost.seconds, grouped.seconds])
             if other:
                 theirs = run(readings, python=other)[0].seconds
-                rows[-1] += [theirs, cost.seconds / theirs]
+                rows[-1] += [theirs, grouped.seconds / theirs]
     header = ["field", "sensors", "method", "per sensor", "two agents", *["the other", "ratio"] * bool(other)]
     show("A first map, in CPU seconds", header, rows)
 

@@ -36,7 +36,7 @@ def run(
         from ..writing import write_result
         from .report import describe
 
-    job = asking(lambda given: prepare(load_config(sources, given)), overrides)
+    job = asking(lambda given: prepare(load_config(sources, given), quick=trace is None), overrides)
     check_outputs(job, out, save)
     keep = save is not None or job.config.settings.predict.beyond_the_map
     with ProgressDisplay() as progress:

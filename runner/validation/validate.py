@@ -56,7 +56,7 @@ async def validate_job(
     # The points show how wide the map's gaps are, which only the blocks need.
     predict = config.settings.predict
     listed = (predict.points or predict.mask) and config.settings.time is None
-    job = prepare(config, data, None if listed else data.sites[:0], plugins)
+    job = prepare(config, data, None if listed else data.sites[:0], plugins, quick=True)
     bare = Job(job.config, job.blueprint, job.data, job.readings, job.points[:0], None, job.data.notices)
     tests = _Tests(job, await run_job(bare, None, on_progress), on_progress)
     scores, columns = await (tests.of_one_map() if tests.result.series is None else tests.over_time())

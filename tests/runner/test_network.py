@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fieldmesh.model import InputError
-from fieldmesh.runner import run
+from fieldmesh.runner import estimate, run
 
 GRID = {
     "synthetic": {"truth": "x", "sensors": 16, "bounds": [[0, 3], [0, 3]], "layout": "even"},
@@ -54,3 +54,16 @@ def test_bytes_count_alike_with_and_without_faults():
     clean, nearly, lossy = (run(GRID, faults={"loss": loss}).summary for loss in (0.0, 1e-9, 0.2))
     assert (nearly.messages, nearly.bytes) == (clean.messages, clean.bytes)
     assert lossy.bytes > 1.2 * clean.bytes
+
+
+def test_a_run_groups_over_100_sensors_unless_it_is_about_the_network(tmp_path):
+    positions = np.random.default_rng(0).random((101, 2))
+    given = {"kernel": {"family": "askey", "variance": 1.0, "support": 0.05}, "noise": {"variance": 0.1}}
+
+    def mapped(sensors=101, **options):
+        return estimate(positions[:sensors], positions[:sensors, 0], positions[:5], **given | options)
+
+    quick, traced = mapped(), mapped(trace=tmp_path / "trace.jsonl")
+    others = mapped(100), mapped(network={"consensus": "tree"})
+    assert [each.summary.agents for each in (quick, traced, *others)] == [2, 101, 100, 101]
+    np.testing.assert_allclose(quick.field.mean, traced.field.mean, atol=1e-8)
