@@ -21,7 +21,7 @@ from .witnesses import FEWEST_WITNESSES, WITNESSES
 
 DOUBT = 3.0  # in std: a row this far out gets a closer look, and a span of outliers goes on
 GROSS = 8.0  # in std: further out, a row tells nothing of how rough the field is, or of how sensors err
-BARS = 3.5 * 2.0 ** (np.arange(32) / 8)  # the scores that may part outliers from the rest
+BARS = 3.5 * 2.0 ** (np.r_[0:11, 11:32:4] / 8)  # the scores that may part outliers from the rest
 TRUST = 8  # witnesses: as so many the kernel's own variance counts, beside that which they show
 STEPS_TOLD = 12  # for which a live node tells of a fault or an event that is over
 _FALSE, _MOST_FALSE = 0.01, 0.15  # the share of outliers that chance may have made: for each one, and at most

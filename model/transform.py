@@ -21,6 +21,7 @@ RADIANS_IN_A_TURN = 6.3  # as it is often rounded
 DECIBEL = np.log(10) / 10  # the step that one makes in the logarithm of an energy
 _LOUDEST = 900.0  # decibels either way: the energy of a wild reading must stay finite
 _REACH = 9.0  # stds, beyond which a normal distribution has no weight that a float could show
+_AT_ONCE = 30_000  # values that are cut at a bound: each takes some thirty numbers on the way
 _LARGEST_LOG = 150.0  # far from the sensors a trend may run away, and the numbers must stay finite
 
 
@@ -195,8 +196,9 @@ class Transform:
             spread = std * np.sqrt(4 * np.square(level) + 2 * np.square(std))
         else:
             mean, spread = level.copy(), std.copy()
-        cut = (level - reach < low) | (level + reach > high)
-        mean[cut], spread[cut] = self._cut_moments(level[cut], std[cut])
+        cut = np.flatnonzero((level - reach < low) | (level + reach > high))
+        for rows in np.split(cut, range(_AT_ONCE, len(cut), _AT_ONCE)):
+            mean.flat[rows], spread.flat[rows] = self._cut_moments(level.flat[rows], std.flat[rows])
         return Moments(mean, spread)
 
     @property

@@ -114,7 +114,8 @@ async def calibrate_steps(
         witnesses, table, weights, chunks, _SPANS, -math.inf if events else _CORRELATED
     )
     found = Calibration(1.0, np.full(len(OCTAVES), level), local is not None)
-    return found, 0 * table if local is None else local
+    # Neighbours that agree within a step do not show that a gap in time is easy to bridge. So nothing narrows.
+    return found, 0 * table if local is None else np.maximum(local, 0)
 
 
 async def _by_place(

@@ -48,11 +48,11 @@ def _seconds(dates: Array) -> Array:
     return np.char.rstrip(dates, "Z").astype("datetime64[s]").astype(float)
 
 
-def _network(name: str, file: str = "readings.csv") -> tuple[Array, Array, Array, Array]:
+def _network(name: str, file: str = "readings.csv", step: float = HOUR) -> tuple[Array, Array, Array, Array]:
     """Ids, positions, the steps' times, and a table of sensors × steps with NaN in the gaps."""
     sensors, log = _table(DATA / name / "sensors.csv"), _table(DATA / name / file)
     times, order = _seconds(log["time"]), np.argsort(sensors["sensor"])
-    steps = np.arange(times.min(), times.max() + 1, HOUR)
+    steps = np.arange(times.min(), times.max() + 1, step)
     values = np.full((len(order), len(steps)), np.nan)
     rows = order[np.searchsorted(sensors["sensor"], log["sensor"], sorter=order)]
     values[rows, np.searchsorted(steps, times)] = log["value"].astype(float)
@@ -86,7 +86,7 @@ def gaps() -> None:
         inside = (lower[row, column] <= truth) & (truth <= upper[row, column])
         return [float(np.abs(filled[row, column] - truth).mean()), float(100 * inside.mean())]
 
-    settings = [f"data.sensors={DATA / 'aqi36/sensors.csv'}", "time.step=1h", "transform.scale=sqrt"]
+    settings = [f"data.sensors={DATA / 'aqi36/sensors.csv'}", "time.step=1h"]
     before = _cpu()
     cost = measure(
         *FIELDMESH,
@@ -98,9 +98,11 @@ def gaps() -> None:
     )
     cpu, series = _cpu() - before, _table(WORK / "aqi36/series.csv")
     assert (series["sensor"][:: len(steps)] == ids).all()
-    bands = ("filled", "filled_lower", "filled_upper")
+    bands = ("filled_median", "filled_lower", "filled_upper")
     as_run = scores(*(series[name].astype(float).reshape(values.shape) for name in bands))
-    split = _estimate(positions, steps, values, geographic=True, **_fit_on_other_months(), **ROOT).series
+    split = _estimate(
+        positions, steps, values, geographic=True, band={"calibrate": True}, **_fit_on_other_months(), **ROOT
+    ).series
     lines = np.array([np.interp(steps, steps[~np.isnan(each)], each[~np.isnan(each)]) for each in values])
     rows: list[list[object]] = [
         ["fieldmesh run, fitted on all visible readings", *(f"{each:.2f}" for each in as_run), *cost, cpu],
@@ -149,15 +151,28 @@ def stations() -> None:
     ids, positions, steps, values = _network("beijing_folds")
     folds = _table(DATA / "beijing_folds/folds.csv")
     fold = np.array([folds["test_fold"][folds["sensor"] == name][0] for name in ids])
-    rows: list[list[object]] = []
-    for scale in ("linear", "sqrt"):
-        errors: list[float] = []
-        for tested in (fold == each for each in np.unique(fold)):
-            given = positions[~tested], steps, values[~tested], positions[tested]
-            field = _estimate(*given, geographic=True, transform={"scale": scale}, **HOURLY).field
-            errors.append(_rmse(field.mean.reshape(len(steps), -1).T - values[tested]))
-        rows.append([scale, *errors, f"{np.mean(errors):.2f}"])
-    show("Unseen stations, beijing_folds: RMSE", ["scale", "fold 0", "fold 1", "fold 2", "mean"], rows)
+    errors: list[float] = []
+    for tested in (fold == each for each in np.unique(fold)):
+        given = positions[~tested], steps, values[~tested], positions[tested]
+        field = _estimate(*given, geographic=True, **HOURLY).field
+        errors.append(_rmse(field.mean.reshape(len(steps), -1).T - values[tested]))
+    header = ["fold 0", "fold 1", "fold 2", "mean"]
+    show("Unseen stations, beijing_folds: RMSE", header, [[*errors, f"{np.mean(errors):.2f}"]])
+
+
+def rain() -> None:
+    """Each of the authors' five folds of gauges from the other four."""
+    _, positions, steps, values = _network("catalonia", step=24 * HOUR)
+    fold, scored = _table(DATA / "catalonia/sensors.csv")["fold"], list[Array]()
+    for tested in (fold == each for each in np.unique(fold)):
+        given = positions[~tested], steps, values[~tested], positions[tested]
+        field = _estimate(*given, geographic=True, time={"step": "1d"}, network={"agents": 2}).field
+        scored.append([values[tested].T.ravel(), field.mean, field.reading_lower, field.reading_upper])
+    table = np.hstack(scored)
+    truth, mean, lower, upper = table[:, np.isfinite(table[0])]
+    covered = ((lower <= truth) & (truth <= upper))[mean > 5].mean()
+    row = [f"{_rmse(mean - truth):.3f}", mean.min(), f"{mean.sum() / truth.sum():.3f}", f"{covered:.1%}"]
+    show("Daily rain, catalonia", ["RMSE", "lowest", "total / true", "coverage over 5 mm"], [row])
 
 
 def networks() -> None:
@@ -252,7 +267,10 @@ def peer() -> None:
     theirs_answer, found = _timed(
         lambda: model.predict(gp_coords_pred=places(hidden), X_pred=ones, predict_var=True)
     )
-    ours, theirs = result.series.filled[hidden] - values[hidden], found["mu"].clip(0) ** 2 - values[hidden]
+    ours, theirs = (
+        result.series.filled_median[hidden] - values[hidden],
+        found["mu"].clip(0) ** 2 - values[hidden],
+    )
     rows: list[list[object]] = [
         ["fieldmesh, 30 agents", whole - answer, answer, np.abs(ours).mean(), _rmse(ours)],
         [
@@ -281,7 +299,7 @@ def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 if __name__ == "__main__":
     WORK.mkdir(parents=True, exist_ok=True)
-    parts = {part.__name__: part for part in (gaps, forecasts, stations, networks, peer, growth, large)}
+    parts = {part.__name__: part for part in (gaps, forecasts, stations, rain, networks, peer, growth, large)}
     for name in sys.argv[1:] or parts:
         if name in ("growth", "large") or (DATA / "aqi36").is_dir():
             with threadpool_limits(1):

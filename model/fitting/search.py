@@ -32,7 +32,7 @@ _PRICE = 0.75  # that a parameter must gain, times log N
 _DEAREST = 4.0  # times that
 _RICH_FROM = 30  # sensors
 _STRUCTURE = 5.0  # what a kernel must gain over none at all
-_SETTLE_NOISE, _NOISES = 400, 24  # sensors, from which the likelihood's peak will do for σ²; values tried
+_SETTLE_NOISE, _NOISES = 400, 16  # sensors, from which the likelihood's peak will do for σ²; values tried
 _REDRAW = 0.5  # a change in the logarithm of a stretch, from which the neighbours are chosen anew
 
 
