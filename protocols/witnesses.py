@@ -48,6 +48,11 @@ class Witnesses:
         self.net, self.circles = net, Circles(_ground(layout).data, members[net.own])
         self.channel = Channel.of(net, pattern)
         self.columns = self.channel.places(self.circles.members)
+        del (
+            self.channel.reads,
+            self.channel.read_by,
+            self.channel.column,
+        )  # most of its memory, and not needed
 
     async def of(
         self, table: Observations, timeline: Timeline | None = None, steps: Indices | None = None
