@@ -26,7 +26,7 @@ from ..protocols.network.neighbourhood import Neighbourhood
 from ..protocols.readings.averages import take_averages
 from .blueprint import Blueprint
 from .events import Answer, Areas, Ask, Estimate, Report
-from .live_steps import of_origin, present_step, steps_answered
+from .live_steps import present_step, require_origin, steps_answered
 from .readings import ReadingSource
 
 
@@ -40,7 +40,7 @@ async def estimate_from(
     else:
         found = await estimate(net, model, averages.table, renewal.hint, averages.level)
     notices = [*averages.notices, *found.notices]
-    notices += of_origin(blueprint, renewal.as_of, found.solution.posterior.steps)
+    require_origin(blueprint, renewal.as_of, found.solution.posterior.steps)
     return replace(found, notices=notices, histogram=averages.histogram, jumps=averages.jumps)
 
 

@@ -1,10 +1,8 @@
 """The steps of time that a live node holds, and those that it answers for."""
 
 from ..model import limits
-from ..model.clock import Clock, iso, spelled
+from ..model.clock import Clock, spelled
 from ..model.errors import InputError
-from ..model.notices.model import origin_moves
-from ..model.notices.notice import Notice
 from ..model.outliers import STEPS_TOLD
 from ..model.settings import ModelSettings
 from .blueprint import Blueprint
@@ -57,15 +55,20 @@ def present_step(blueprint: Blueprint, now: float | None) -> int | None:
     return steps_held(blueprint, now)[1][-1] if has_live_steps(blueprint) and now is not None else None
 
 
-def of_origin(blueprint: Blueprint, now: float | None, steps: range | None) -> list[Notice]:
-    """Says so if the mean counts its time from a first step that earlier ones may have come before."""
+def require_origin(blueprint: Blueprint, now: float | None, steps: range | None) -> None:
+    """Refuses a mean that counts its time from a first step that earlier ones may have come before."""
     settings = blueprint.model.settings
     if now is None or steps is None or not has_live_steps(blueprint):
-        return []
-    clock, held = steps_held(blueprint, now)
-    if not settings.mean_changes or settings.mean.origin is not None or steps.start > held.start:
-        return []
-    return [origin_moves(iso(float(clock.start(steps.start))))]
+        return
+    if (
+        settings.mean_changes
+        and settings.mean.origin is None
+        and steps.start <= steps_held(blueprint, now)[1].start
+    ):
+        raise InputError(
+            "the mean's t counts from the first readings, and live.window has moved on from those. "
+            "Set mean.origin to the time at which t is 0."
+        )
 
 
 def steps_answered(blueprint: Blueprint, present: int) -> range:

@@ -133,14 +133,6 @@ def search_stalled() -> str:
 
 
 @worded
-def origin_moves(start: str) -> str:
-    return (
-        f"The mean's t counts from {start}, the first step that is still held, and that moves on with live.window. "
-        "Set mean.origin to the time at which t is 0."
-    )
-
-
-@worded
 def mean_not_determined(names: Sequence[str], parameters: int, sensors: int) -> str:
     if sensors < parameters:
         cause = f"{parameters} parameters are too many for {sensors} sensor(s)"

@@ -267,6 +267,11 @@ def test_live_nodes_forecast_by_the_mean_and_keep_its_origin_when_old_steps_go()
     np.testing.assert_allclose([found.mean, found.std], [wanted["mean"], wanted["std"]], atol=1e-6)
 
 
-@pytest.mark.parametrize(("window", "codes"), [(6, ["origin_moves"]), (100, [])])
-def test_live_nodes_say_when_t_has_lost_its_origin(window, codes):
-    assert [notice.code for notice in live(cooling(), FORMULA, window).outcomes[0].estimate.notices] == codes
+def test_live_nodes_stop_once_t_has_lost_its_origin():
+    case = cooling()
+    network = live(case, FORMULA, window=20)
+    assert not network.outcomes[0].estimate.notices
+    network.observe(case.sensor, case.value, case.time + 28 * HOUR)
+    network.observe(case.sensor, case.value, case.time + 40 * HOUR)
+    network.everyone(Renew(as_of=START + 54 * HOUR))
+    assert "Set mean.origin" in network.outcomes[0].reason
