@@ -123,6 +123,7 @@ def test_the_band_covers_95_percent_of_fields_drawn_from_the_model():
 @pytest.mark.parametrize(("size", "most"), [(200, 120), (1000, 150)])
 def test_rounds_stay_few(size, most):
     case = scenario(1, size, support=(20 / size / np.pi) ** 0.5, points=1)
-    result = estimate(case.positions, case.readings, case.points, **case.model, mean={"kind": "polynomial"})
+    model = case.model | {"mean": {"kind": "polynomial"}, "network": {"agents": "per-sensor"}}
+    result = estimate(case.positions, case.readings, case.points, **model)
     assert result.summary.converged and result.summary.agents == size
     assert result.summary.rounds <= most

@@ -36,7 +36,7 @@ def meuse(data):
         "noise": {"variance": 0.04},
         "predict": {"points": data / "meuse" / "grid.csv"},
     }
-    return config, run(config)
+    return config, run(config, network={"agents": "per-sensor"})
 
 
 @pytest.fixture
