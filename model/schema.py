@@ -78,7 +78,7 @@ def stated(record: BaseModel) -> dict[str, Any]:
 def _defaults(kind: type[BaseModel]) -> dict[str, Any]:
     """`kind` and `version` say what a record is, so they are always stated."""
     return {
-        name: field.get_default(call_default_factory=True)
+        name: field.get_default(call_default_factory=True, validated_data={})
         for name, field in kind.model_fields.items()
         if not field.is_required() and name not in ("kind", "version")
     }
