@@ -46,7 +46,8 @@ def test_it_plays_messages_repeats_a_crash_and_the_iterates(played):
     assert page.locator("#repeats line").count()
     assert not page.locator(".crashed").count()
     page.click("#play")
-    page.wait_for_function("() => document.getElementById('time').value > 200000")
+    while float(page.input_value("#time")) <= 200_000:  # the page's policy forbids a wait that evaluates text
+        page.wait_for_timeout(50)
     page.press("#time", "End")
     assert page.locator(".agent.crashed").count() == 1
     ((name, value),) = result.summary.hyperparameters.items()
