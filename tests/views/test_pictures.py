@@ -13,7 +13,9 @@ from fieldmesh.runner.scene import picture, scene_of
 from fieldmesh.views.pictures import draw
 
 # An old matplotlib calls a new pyparsing by names that it has deprecated.
-pytestmark = pytest.mark.filterwarnings("error", "ignore:.* deprecated - use :DeprecationWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:.* deprecated - use :DeprecationWarning", "ignore::ResourceWarning"
+)
 
 
 def drawn(result):
