@@ -12,6 +12,8 @@ from ..model.settings import TransformSettings
 from ..protocols.messages import Amendment, Count, Failure, Message, News, SensorChange, Summaries
 from ..protocols.network.mailbox import Iterate, Progress, Send, SetAlarm
 
+UNKNOWN = -1e300  # a covariate that a reading lacks: no stored format holds a NaN
+
 
 def _none() -> Integers:
     return np.zeros(0, dtype=np.int64)
@@ -25,9 +27,10 @@ class Observe(Record):
     times: Floats | None = None
     replace: bool = False  # the agent drops all that it held before
     errors: Floats | None = None  # each reading's own std, in its unit
-    censored: Integers | None = (
-        None  # 1 for a reading that is at or below a limit of detection, which is its value
-    )
+    censored: Integers | None = None  # 1 where it is at or below a limit of detection, which is its value
+    positions: Floats | None = None  # a row of coordinates for each. By default, its sensor's in the roster.
+    covariates: dict[str, Floats] = Field(default_factory=dict[str, Floats])  # see `reading_covariates`
+    quantities: Integers | None = None  # 0 for the one that is mapped, then as in `calibration.quantities`
 
 
 class Delivery(NamedTuple):

@@ -7,7 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ..model.arrays import Indices, Mask, Vector
+from ..model import limits
+from ..model.arrays import Indices, Mask, Matrix, Vector
 from ..model.cautions import Histogram
 from ..model.clock import Clock
 from ..model.errors import InputError
@@ -15,7 +16,7 @@ from ..model.observations import UNTIMED, HeldReadings, Observations
 from ..model.spikes import FEWEST_READINGS, Jump, find_jumps
 from ..protocols.faults import FEWEST
 from .blueprint import Blueprint
-from .events import Holdings, Observe
+from .events import UNKNOWN, Holdings, Observe
 from .live_steps import has_live_steps, steps_held, time_told
 
 _MILLISECONDS = Clock(0.001)
@@ -54,6 +55,7 @@ class Readings:
             blueprint.model.transform,
             blueprint.window,
         )
+        self._covariates = blueprint.model.settings.reading_covariates(blueprint.roster.sites.covariates)
         self._clear()
         if holdings is not None:
             self._restore(holdings)
@@ -74,11 +76,12 @@ class Readings:
             raise InputError("an agent takes readings only of the sensors that it owns.")
         if any(
             each is not None and each.shape != rows.shape
-            for each in (batch.values, batch.times, batch.errors, batch.censored)
+            for each in (batch.values, batch.times, batch.errors, batch.censored, batch.quantities)
         ):
             raise InputError(
                 "each reading needs one sensor, one value, and at most one time, error and limit."
             )
+        self._check_particulars(batch)
         if batch.errors is not None and not (batch.errors >= 0).all():
             raise InputError("a reading's error is a standard deviation, and cannot be negative.")
         if self._window is not None and batch.times is None:
@@ -89,12 +92,25 @@ class Readings:
         if batch.errors is not None:
             self._usual_error = self._usual_error.copy()
             self._usual_error[np.unique(rows)] = _medians(rows, batch.errors)
-        elif batch.times is None:
+        elif batch.times is None and not _has_particulars(batch):
             self._add_untimed(batch)
             return
         elif self._usual_error.any():
             batch = batch.model_copy(update={"errors": self._usual_error[rows]})
         self._batches.append(batch)
+
+    def _check_particulars(self, batch: Observe) -> None:
+        size, axes = len(batch.values), self._blueprint.roster.sites.axes
+        if batch.positions is not None and batch.positions.shape != (size, len(axes)):
+            raise InputError(f"each reading's position needs the coordinates {', '.join(axes)}.")
+        for name, column in batch.covariates.items():
+            if name not in self._covariates or column.shape != (size,):
+                raise InputError(
+                    f'the model has no covariate "{name}", or it lacks a number for each reading.'
+                )
+        others = self._blueprint.model.settings.calibration.quantities
+        if batch.quantities is not None and batch.quantities.max(initial=0) > len(others):
+            raise InputError("a reading is of a quantity that the model does not name.")
 
     def observations(self, as_of: float | None) -> HeldReadings:
         """Of the readings with as_of − window ≤ time < as_of; of all, if either is not set.
@@ -108,7 +124,7 @@ class Readings:
             tables.append(untimed.where(folded.count > 0))
         for single, found in self._singles(as_of):
             tables.append(self._rows(single))
-            histogram, jumps = histogram + self._histogram(single.values), jumps + found
+            histogram, jumps = histogram + self._histogram(_mapped(single).values), jumps + found
         # A sensor that has readings of both kinds is named by the later.
         named = {(each.place, bool(each.spikes)): each for each in jumps}
         table = Observations.joined(tables or [self._rows(self._joined([]))])
@@ -126,7 +142,7 @@ class Readings:
             forgotten_until=self._forgotten_until,
             error=self._usual_error if self._usual_error.any() else None,
             folded_error=self._folded_error if self._folded_error.any() else None,
-            east=np.array([second.average, second.scatter]) if len(second) else None,
+            east=np.array([second.average, second.scatter]) if self._transform.circular else None,
             censored=first.censored.astype(np.int64) if first.censored.any() else None,
             histogram=self._folded_histogram if self._folded_histogram.any() else None,
         )
@@ -165,7 +181,25 @@ class Readings:
             yield _some(untimed, counts), jumps
 
     def _tested(self, single: Observe, since: float = -math.inf) -> tuple[Mask, list[Jump]]:
-        """Which of the readings count, and what the test found."""
+        """Which of the readings count, and what the test found. What changes along a track may be the field."""
+        tested = np.full(len(single.values), True) if single.quantities is None else single.quantities == 0
+        if single.positions is not None:
+            tested &= ~np.isin(single.sensors, single.sensors[self._away(single, single.positions)])
+        counts = ~tested
+        counts[tested], jumps = self._without_spikes(_some(single, tested), since)
+        return counts, jumps
+
+    def _away(self, single: Observe, positions: Matrix) -> Mask:
+        """The readings that were not taken at their sensor's place in the roster."""
+        return (positions != self._places(single.sensors)).any(axis=1)
+
+    def _places(self, sensors: Indices) -> Matrix:
+        """A sensor that was added to a running network has no place here, and so gets that of none."""
+        coordinates = self._blueprint.roster.sites.coordinates
+        known = (sensors < len(coordinates))[:, None]
+        return np.where(known, coordinates.take(sensors, axis=0, mode="clip"), limits.MAGNITUDE)
+
+    def _without_spikes(self, single: Observe, since: float) -> tuple[Mask, list[Jump]]:
         settings, values, steps = self._blueprint.model.settings, single.values, None
         # No direction is far from another, and one loud moment is a true part of a sound's energy.
         if settings.transform.scale in ("angle", "decibel"):
@@ -197,6 +231,17 @@ class Readings:
             single.censored is not None and not self._transform.circular
         ):  # a direction has no parts that are lower
             censored = single.censored > 0
+        particulars: dict[str, Any] = {}
+        if single.positions is not None and (away := self._away(single, single.positions)).any():
+            particulars["position"] = np.where(away[:, None], single.positions, np.nan)
+        if single.covariates:
+            columns = np.column_stack(
+                [single.covariates.get(name, np.nan * ones) for name in self._covariates]
+            )
+            particulars["covariates"] = np.where(columns == UNKNOWN, np.nan, columns)
+        components = self._transform.components(single.values)
+        if single.quantities is not None:
+            components = [np.where(single.quantities == 0, components[0], single.values)]
         return Observations.joined(
             [
                 Observations(
@@ -206,19 +251,23 @@ class Readings:
                     average=values,
                     scatter=zeros,
                     error=error,
-                    quantity=np.broadcast_to(quantity, size),
+                    quantity=np.broadcast_to(part if single.quantities is None else single.quantities, size),
                     censored=censored,
                     place=single.sensors,
+                    **particulars,
                 )
-                for quantity, values in enumerate(self._transform.components(single.values))
+                for part, values in enumerate(components)
             ]
         )
 
     def _no_rows(self) -> Observations:
         return Observations.blank(self._own, self._transform.quantities)
 
+    def _by_sensor(self, table: Observations) -> Observations:
+        return table.pooled_into(self._no_rows(), table.quantity * len(self._own) + table.sensor, None)
+
     def _held(self, table: Observations, histogram: Indices) -> HeldReadings:
-        return HeldReadings(table, 1, self._own, self._transform.quantities, histogram)
+        return HeldReadings(table, 1, self._own, self._blueprint.model.quantities, histogram)
 
     def _histogram(self, readings: Vector) -> Indices:
         return Histogram.of(self._transform.settings, readings).counts
@@ -241,10 +290,10 @@ class Readings:
     def _fold(self, batch: Observe) -> None:
         rows = self._own.searchsorted(batch.sensors)
         size, histogram = len(self._own), self._histogram(batch.values)
-        folded = self._held(self._rows(batch), histogram).by_sensor(None)
+        folded = self._by_sensor(self._rows(batch))
         new = folded.count[:size]
         if self._folded is not None:
-            folded = self._held(Observations.joined([self._folded, folded]), histogram).by_sensor(None)
+            folded = self._by_sensor(Observations.joined([self._folded, folded]))
         self._folded, self._folded_histogram = folded, self._folded_histogram + histogram
         if self._usual_error.any():
             added = np.bincount(rows, self._transform.variances(batch.values, self._usual_error[rows]), size)
@@ -292,13 +341,40 @@ class Readings:
         if len(batches) == 1:
             return batches[0]
         times = [batch.times for batch in batches if batch.times is not None]
+        positions = None
+        if any(batch.positions is not None for batch in batches):
+            positions = np.vstack(
+                [
+                    self._places(batch.sensors) if batch.positions is None else batch.positions
+                    for batch in batches
+                ]
+            )
+        covariates = {
+            name: np.concatenate(
+                [batch.covariates.get(name, np.full(len(batch.values), UNKNOWN)) for batch in batches]
+            )
+            for name in self._covariates
+            if any(name in batch.covariates for batch in batches)
+        }
         return Observe(
             sensors=np.concatenate([batch.sensors for batch in batches]),
             values=np.concatenate([batch.values for batch in batches]),
             times=np.concatenate(times) if len(times) == len(batches) else None,
             errors=_with_zeros(batches, "errors"),
             censored=_with_zeros(batches, "censored"),
+            positions=positions,
+            covariates=covariates,
+            quantities=_with_zeros(batches, "quantities"),
         )
+
+
+def _has_particulars(batch: Observe) -> bool:
+    return batch.positions is not None or batch.quantities is not None or bool(batch.covariates)
+
+
+def _mapped(batch: Observe) -> Observe:
+    """Without the readings of other quantities."""
+    return batch if batch.quantities is None else _some(batch, batch.quantities == 0)
 
 
 def _with_zeros(batches: list[Observe], name: str) -> Any:
@@ -316,9 +392,9 @@ def _with_zeros(batches: list[Observe], name: str) -> Any:
 def _some(batch: Observe, keep: Mask) -> Observe:
     if keep.all():
         return batch
-    return batch.model_copy(
-        update={name: column[keep] for name, column in batch if isinstance(column, np.ndarray)}
-    )
+    columns = {name: column[keep] for name, column in batch if isinstance(column, np.ndarray)}
+    covariates = {name: column[keep] for name, column in batch.covariates.items()}
+    return batch.model_copy(update={**columns, "covariates": covariates})
 
 
 def _medians(rows: Indices, values: Vector) -> Vector:

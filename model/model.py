@@ -190,6 +190,11 @@ class Model:
         """As it was asked for. Results go by that of their estimate."""
         return Transform(self.settings.transform)
 
+    @property
+    def quantities(self) -> int:
+        """In the table of observations."""
+        return self.transform.quantities + len(self.settings.calibration.quantities)
+
     def on_scale(self, transform: Transform) -> Self:
         return replace(self, settings=self.settings.model_copy(update={"transform": transform.settings}))
 

@@ -1,20 +1,25 @@
 """The one table of what was observed. Every fit and every solver reads it, with and without `[time]`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
-from .arrays import Array, Indices, Mask, Vector
+from .arrays import Array, Indices, Mask, Matrix, Vector
 from .spikes import Jump
 
 UNTIMED = -(1 << 52)  # the step of readings that have no time
+_NOWHERE = 1e300  # a coordinate that no place has
 # In milliseconds. Each divides the next, so that rows of one width pool exactly into those of a wider one. The
 # widest is half an hour, so that readings just before and just after the hour can share a bin.
 WIDTHS = np.array([1, 5, 10, 50, 100, 500, 1000, 5000, 15_000, 30_000, 150_000, 300_000, 600_000, 1_800_000])
 # The steps that the longest record must touch, for each width. Past five minutes, a day's cycle would begin to blur.
 _FEWEST_STEPS = np.where(WIDTHS <= 300_000, 10, 100)
+
+
+def _no_columns() -> Matrix:
+    return np.zeros((0, 0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,9 +35,12 @@ class Observations:
     average: Vector
     scatter: Vector  # the sum of squares about the average
     error: Vector  # the variance that the average has beyond τ² + σ² / count
-    quantity: Indices  # 0, but for directions: 0 is the north part, and 1 the east part
-    place: Indices  # the number of the site in the roster
+    quantity: Indices  # as in `Observe`. For directions, 0 is the north part, and 1 the east part.
+    place: Indices  # the number of the sensor in the roster
     censored: Mask  # all its readings are at or below a limit of detection, and `average` is that limit
+    # These have no columns unless some reading brought them. NaN is as the roster has it, or else unknown.
+    position: Matrix = field(default_factory=_no_columns)
+    covariates: Matrix = field(default_factory=_no_columns)  # averages, as in `reading_covariates`
 
     @classmethod
     def by_sensor(cls, count: Vector, average: Vector, scatter: Vector, error: Vector) -> Self:
@@ -55,15 +63,20 @@ class Observations:
         """The rows of one or more tables, as they come."""
         if len(tables) == 1:
             return tables[0]
-        return Observations(
-            *map(np.concatenate, zip(*(vars(table).values() for table in tables), strict=True))
-        )
+        columns = {name: [getattr(table, name) for table in tables] for name in vars(tables[0])}
+        for name in ("position", "covariates"):
+            if width := max(part.shape[1] for part in columns[name]):
+                columns[name] = [
+                    part if part.shape[1] else np.full((len(table), width), np.nan)
+                    for part, table in zip(columns[name], tables, strict=True)
+                ]
+        return Observations(*map(np.concatenate, columns.values()))
 
     def __len__(self) -> int:
         return len(self.sensor)
 
     def where(self, keep: Mask | Indices) -> "Observations":
-        return Observations(*(column[keep] for column in vars(self).values()))
+        return Observations(*(column[keep] if len(column) else column for column in vars(self).values()))
 
     def of_quantity(self, quantity: int) -> "Observations":
         return self.where(self.quantity == quantity)
@@ -92,13 +105,19 @@ class Observations:
         return np.maximum(noise + self.count * self.error, 1e-100)
 
     def pooled(self, noise: float | None = None, apart: Indices | None = None) -> "Observations":
-        """One row for those that have the same quantity, sensor, place, step and label in `apart`.
+        """One row for those that have the same quantity, sensor, position, step and label in `apart`.
 
         Given σ², readings count by the inverse of their variance; otherwise alike. The rows may come in any order.
         """
         if not len(self):
             return self
-        keys = [self.place, self.step, self.sensor, self.quantity]
+        keys = [
+            *np.nan_to_num(self.position, nan=_NOWHERE).T,
+            self.place,
+            self.step,
+            self.sensor,
+            self.quantity,
+        ]
         keys = [key for key in (keys if apart is None else [apart, *keys]) if key.min() < key.max()]
         order = np.lexsort(keys or [self.step])
         fresh = np.arange(len(self)) == 0
@@ -106,7 +125,19 @@ class Observations:
             fresh[1:] |= np.diff(key[order]) != 0
         group = np.empty_like(order)
         group[order] = np.cumsum(fresh) - 1
-        return self.pooled_into(self.where(order[fresh]), group, noise)
+        rows = self.where(order[fresh])
+        return self.pooled_into(replace(rows, covariates=self.means_of(self.covariates, group)), group, noise)
+
+    def means_of(self, columns: Matrix, group: Indices) -> Matrix:
+        """Over the readings of each group, of those rows that have a number."""
+        if not columns.size:
+            return _no_columns()
+        weights = (self.count[:, None] * ~np.isnan(columns)).T
+        totals, counts = (
+            np.column_stack([np.bincount(group, each) for each in table])
+            for table in (weights * np.nan_to_num(columns).T, weights)
+        )
+        return totals / np.where(counts > 0, counts, np.nan)
 
     def pooled_into(self, rows: "Observations", group: Indices, noise: float | None) -> "Observations":
         """`rows`, with the numbers of this table's rows, of which `group` says where each belongs.

@@ -1,6 +1,7 @@
 """The model as a user states it. docs/config.md explains each key."""
 
 import math
+from collections.abc import Collection
 from typing import Annotated, Literal, Self
 
 from pydantic import (
@@ -279,6 +280,23 @@ class BandSettings(Section):
     calibrate: StrictBool | None = None  # by default, if the network fits any number of the covariance
 
 
+class Correction(Section):
+    """reading = gain × truth + offset"""
+
+    gain: Positive = 1.0
+    offset: Number = 0.0
+
+
+class CalibrationSettings(Section):
+    """How the classes of readings stand to the field. The runner fills in what `[data]` says of them."""
+
+    covariates: tuple[str, ...] = ()  # of each reading
+    known: dict[str, Correction] = Field(default_factory=dict[str, Correction])
+    references: tuple[str, ...] = ()
+    classes: dict[str, tuple[str, ...]] = Field(default_factory=dict[str, tuple[str, ...]])  # by ids
+    quantities: tuple[str, ...] = ()  # beside the one that is mapped
+
+
 class ModelSettings(Section):
     """All that agents must agree on to compute one answer."""
 
@@ -291,6 +309,7 @@ class ModelSettings(Section):
     suspects: SuspectSettings = Field(default_factory=SuspectSettings)
     time: TimeSettings | None = None
     band: BandSettings = Field(default_factory=BandSettings)
+    calibration: CalibrationSettings = Field(default_factory=CalibrationSettings)
 
     @property
     def mean_has_time(self) -> bool:
@@ -300,6 +319,11 @@ class ModelSettings(Section):
     @property
     def mean_changes(self) -> bool:
         return self.mean_has_time and (self.mean.kind != "formula" or TIME in self.mean.variables())
+
+    def reading_covariates(self, sensors: Collection[str]) -> list[str]:
+        """Those that a reading may bring: of the calibration, and of the mean among those that `sensors` have."""
+        of_mean = [name for name in self.variables() if name in sensors]
+        return list(dict.fromkeys([*self.calibration.covariates, *of_mean]))
 
     def variables(self) -> list[str]:
         """The names in the mean's formulas that must be coordinates or covariates."""

@@ -24,7 +24,6 @@ from ..model.posterior.posterior import Posterior
 from ..model.posterior.smoothing import CellParts, Smoothing
 from ..model.spikes import Jump
 from ..model.transform import Transform
-from .calibration import calibrate_map, calibrate_steps, with_strays
 from .census import Census, Timeline, find_timeline, take_census
 from .faults import FEWEST, Verdicts, against_mean, name_outliers
 from .fit.covariance import FittedCovariance
@@ -36,6 +35,7 @@ from .fit.terms import fit_terms
 from .network.neighbourhood import Neighbourhood
 from .review import Review
 from .solve.system import LocalSystem
+from .widening import calibrate_map, calibrate_steps, with_strays
 
 _FITS = 3  # of one map, at most: a mean that is not level is fitted again without the faults that it shows
 _FAR = 8.0  # in std of the field: such a jump gets a layer of its own in the filter
@@ -207,14 +207,14 @@ class _Epoch:
 
     async def _kriging(self, net: Neighbourhood, fitted: FittedModel) -> Solution:
         kernel, system, mean = fitted
-        average, calibration, factors = self.solved.average[self.used], None, list[Vector]()
+        average, widening, factors = self.solved.average[self.used], None, list[Vector]()
         if self._model.calibrated:
             witnesses, standard = self._review.witnesses, await _standard_residuals(system, mean)
-            calibration, *factors = await calibrate_map(
+            widening, *factors = await calibrate_map(
                 witnesses, net, self.used, ~self.rows.censored, system, average - mean.mu, standard
             )
             if len(net.layout) < len(self._net.layout):
-                calibration = await with_strays(self._net, calibration, self.verdicts.score[~self.used])
+                widening = await with_strays(self._net, widening, self.verdicts.score[~self.used])
         if not self._model.settings.solver.direct:
             from .algorithms.running import run_algorithm  # which most nodes do without
 
@@ -227,7 +227,7 @@ class _Epoch:
         posterior = Kriging(net.layout, kernel.covariance, system.method, mean.prior, mean.covariance, parts)
         return Solution(
             net=net,
-            posterior=posterior.calibrated(calibration),
+            posterior=posterior.calibrated(widening),
             transform=self._model.transform,
             part=lambda rows: packed[rows],
             kernel=kernel,
@@ -258,11 +258,11 @@ class _Epoch:
             ordinary = (self.fault | ~self.verdicts.outlier)[self.used]
             kernel = await fit_terms(net, model, timeline, cells.where(ordinary), residual[ordinary])
 
-        calibration, factors = None, None
+        widening, factors = None, None
         if model.calibrated:
             told = self.used & ~self.rows.censored & (self.verdicts.standard != 0)
             events, rows = bool((self.outliers.event >= 0).any()), self.rows.where(told)
-            calibration, factors = await calibrate_steps(
+            widening, factors = await calibrate_steps(
                 self._review.witnesses, timeline, rows.sensor, rows.step, self.verdicts.standard[told], events
             )
         ahead, leave_out = Clock(time.step).steps_in(time.ahead), model.settings.suspects.leave_out
@@ -279,7 +279,7 @@ class _Epoch:
         )
         return Solution(
             net=net,
-            posterior=posterior.calibrated(calibration),
+            posterior=posterior.calibrated(widening),
             transform=model.transform,
             part=partial(_cells_of, solved, parts, factors, timeline),
             kernel=kernel,

@@ -18,12 +18,12 @@ from ..model.means.nonlinear import ExplicitPrior, Parameters
 from ..model.means.tensor import TensorPrior, TensorSpline
 from ..model.model import Model
 from ..model.plugins import ImplicitMean
-from ..model.posterior.calibration import Calibration
 from ..model.posterior.directions import Directions
 from ..model.posterior.kalman import SpaceTimeModel
 from ..model.posterior.kriging import Kriging, SensorParts
 from ..model.posterior.posterior import Posterior
 from ..model.posterior.smoothing import Smoothing
+from ..model.posterior.widening import Widening
 from ..model.schema import Floats, Integers, Record
 from .estimate import Solution, patches_of
 from .fit.mean_over_time import expression_over_time
@@ -41,7 +41,7 @@ class MeanNumbers(Record):
 
 
 class BandNumbers(Record):
-    """A `Calibration`."""
+    """A `Widening`."""
 
     gap: float
     by_distance: Floats
@@ -147,7 +147,7 @@ def _kriging_numbers(posterior: Posterior) -> KrigingNumbers:
 
 
 def _band_numbers(posterior: Posterior) -> BandNumbers | None:
-    return None if posterior.calibration is None else BandNumbers(**vars(posterior.calibration))
+    return None if posterior.widening is None else BandNumbers(**vars(posterior.widening))
 
 
 def _mean_numbers(prior: Prior | ChangingPrior) -> MeanNumbers:
@@ -165,7 +165,7 @@ def _kriging(numbers: KrigingNumbers, layout: Layout, model: Model, covariance: 
     widths = SensorParts(none, none, np.zeros((0, numbers.weights)), np.zeros((0, numbers.carried)))
     prior = _prior(numbers.mean, layout, model)
     posterior = Kriging(layout, covariance, numbers.method, prior, numbers.of_gamma, widths)
-    return posterior.calibrated(numbers.band and Calibration(**dict(numbers.band)))
+    return posterior.calibrated(numbers.band and Widening(**dict(numbers.band)))
 
 
 def _smoothing(numbers: SmoothingNumbers, layout: Layout, model: Model, covariance: Covariance) -> Posterior:
@@ -186,7 +186,7 @@ def _smoothing(numbers: SmoothingNumbers, layout: Layout, model: Model, covarian
         ahead=numbers.ahead,
         leave_out=settings.suspects.leave_out,
     )
-    return posterior.calibrated(numbers.band and Calibration(**dict(numbers.band)))
+    return posterior.calibrated(numbers.band and Widening(**dict(numbers.band)))
 
 
 def _prior(numbers: MeanNumbers, layout: Layout, model: Model) -> Prior:

@@ -16,8 +16,8 @@ from ..kernels import Covariance, Kernel
 from ..layout import Layout
 from ..transform import Transform
 from .areas import Nodes, beyond_linear, coefficients, sample_by_size
-from .calibration import Calibration, Votes
 from .nearby import Method
+from .widening import Votes, Widening
 
 # Gives a row for each of some sensors of the layout, which must rise. The solver says what a row holds.
 Fetch: TypeAlias = Callable[[Indices], Awaitable[Array]]
@@ -103,23 +103,23 @@ class Posterior(ABC):
 
     method: Method
     row: tuple[int, ...]  # the shape of what `Fetch` gives for one sensor
-    calibration: Calibration | None = None
+    widening: Widening | None = None
     steps: range | None = None  # their numbers, with `[time]`
 
     def __init__(self, layout: Layout, covariance: Covariance) -> None:
         self.layout, self.covariance = layout, covariance
 
-    def calibrated(self, calibration: Calibration | None) -> Self:
+    def calibrated(self, widening: Widening | None) -> Self:
         """With one, each row that is fetched ends with the logarithm of its sensor's factor."""
-        self.calibration = calibration
-        if calibration is not None:
+        self.widening = widening
+        if widening is not None:
             self.row = (*self.row[:-1], self.row[-1] + 1)
         return self
 
     async def marginals(self, query: Query, fetch: Fetch) -> Marginals:
         band = Band(self, fetch)
         found = await self._marginals(query, band.fetch)
-        if self.calibration is not None:
+        if self.widening is not None:
             await band.widen(query, found)
         return found
 
@@ -127,7 +127,7 @@ class Posterior(ABC):
         """The band of a span of time is held to the root mean square of its steps' factors."""
         band, (places, in_space, in_time) = Band(self, fetch), functionals
         found = await self._joint(functionals, band.fetch)
-        if self.calibration is None:
+        if self.widening is None:
             return found
         shares = np.ones((len(in_space), 1)) if in_time is None else np.abs(in_time)
         squares = np.square(await band.spreads(places, np.arange(shares.shape[1])))
@@ -140,7 +140,7 @@ class Posterior(ABC):
     ) -> None:
         """Call `look` with each region's number, each step's place among the steps, and the field there and then."""
         band = Band(self, fetch)
-        if self.calibration is None:
+        if self.widening is None:
             return await self._visit(regions, fetch, look)
         spreads = [await band.of(places) for places in regions]
 
@@ -193,7 +193,7 @@ class Band:
 
     async def fetch(self, sensors: Indices) -> Array:
         rows = await self._fetch(sensors)
-        if self._posterior.calibration is None:
+        if self._posterior.widening is None:
             return rows
         self._told.append((sensors, rows[..., -1].reshape(len(sensors), self._steps).copy()))
         return rows[..., :-1]
@@ -201,9 +201,9 @@ class Band:
     async def of(self, places: Sites) -> Callable[..., Matrix]:
         """From the places of some steps among all, to the factors on the std: places × steps."""
         posterior = self._posterior
-        assert posterior.calibration is not None
+        assert posterior.widening is not None
         space, tree = posterior.layout.stretched(posterior.covariance.anisotropy)
-        votes = Votes(posterior.calibration, tree, space.positions(places))
+        votes = Votes(posterior.widening, tree, space.positions(places))
         if len(
             missing := np.setdiff1d(votes.sensors, np.concatenate([sensors for sensors, _ in self._told]))
         ):
@@ -224,8 +224,8 @@ class Band:
             found.at_points[rows] = widened(
                 AtPoints, found.at_points[rows], spreads(np.array([column]), rows)[:, 0]
             )
-        assert posterior.calibration is not None
-        AtPoints.unpack(found.at_points).std_reading[:] *= posterior.calibration.of_a_reading
+        assert posterior.widening is not None
+        AtPoints.unpack(found.at_points).std_reading[:] *= posterior.widening.of_a_reading
         if found.at_steps is not None:
             found.at_steps = widened(AtPoints, found.at_steps, spreads(every).T)
         spread = await self.spreads(posterior.layout.roster.sites[query.sensors], every)

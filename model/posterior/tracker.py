@@ -38,7 +38,7 @@ class Tracker:
                 cells = await band.fetch(reads)
                 self._filters[patch] = _Filter(posterior, reads, cells, self._filters.get(patch))
             found[places] += weight[:, None] * self._filters[patch].at(points[places], step)
-        if posterior.calibration is None:
+        if posterior.widening is None:
             return found
         return widened(
             AtPoints, found, (await band.spreads(points, np.array([step - posterior.steps.start])))[:, 0]

@@ -163,8 +163,8 @@ class FittedField(KeptRun):
         targets, plain = _complete(self.job.points, self.job.blank), copy(self.posterior)
         if not len(targets):
             raise InputError("the run had no points, so there is no map to improve. Run again with points.")
-        width = plain.row[0] - (plain.calibration is not None)
-        plain.calibration = None
+        width = plain.row[0] - (plain.widening is not None)
+        plain.widening = None
 
         async def fetch(sensors: Indices) -> Array:
             return self.handover.rows[sensors, :width]

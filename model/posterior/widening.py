@@ -15,7 +15,7 @@ _FORGET = 0.8  # what a forecast keeps, step by step, of the last step's factor
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class Widening:
     """The variance is multiplied by a factor for each of `OCTAVES`, and by one that each sensor's owner tells."""
 
     gap: float
@@ -30,12 +30,12 @@ class Calibration:
 class Votes:
     """The nearest sensors of some places. A vote fades to nothing before it ends, so the band has no seams."""
 
-    def __init__(self, calibration: Calibration, tree: cKDTree, positions: Matrix) -> None:
-        count = min(_VOTERS + 1, tree.n) if calibration.local else 1
+    def __init__(self, widening: Widening, tree: cKDTree, positions: Matrix) -> None:
+        count = min(_VOTERS + 1, tree.n) if widening.local else 1
         distance, near = (
             np.reshape(each, (len(positions), count)) for each in tree.query(positions, k=count)
         )
-        self._everywhere = calibration.at_distances(distance[:, 0])
+        self._everywhere = widening.at_distances(distance[:, 0])
         votes, near = (
             np.square(1 - distance / (distance[:, -1:] + 1e-300))[:, :-1],
             near[:, :-1].astype(np.int64),

@@ -15,7 +15,7 @@ from ..model.fitting.likelihood import robust_variance
 from ..model.fitting.search import price
 from ..model.geometry.distances import separation, spacing
 from ..model.outliers import GROSS
-from ..model.posterior.calibration import OCTAVES, Calibration
+from ..model.posterior.widening import OCTAVES, Widening
 from .census import Timeline
 from .faults import chunks_of
 from .network.neighbourhood import Neighbourhood
@@ -41,7 +41,7 @@ async def calibrate_map(
     system: LocalSystem,
     residual: Vector,
     standard: Vector,
-) -> tuple[Calibration, Vector]:
+) -> tuple[Widening, Vector]:
     """Also the logarithm of each own sensor's factor. `used` and `informative` are for the witnesses' sensors.
 
     The others are for those in use: each one's `residual` from the mean, and its `standard` error given all others.
@@ -70,13 +70,13 @@ async def calibrate_map(
     by_distance = _by_distance(np.round(counts), totals)
     if found is not None:  # then the level is that of the errors at the usual distance
         by_distance += level - np.interp(0, OCTAVES, by_distance)
-    return Calibration(gap, by_distance, found is not None), local
+    return Widening(gap, by_distance, found is not None), local
 
 
-async def with_strays(net: Neighbourhood, calibration: Calibration, scores: Vector) -> Calibration:
+async def with_strays(net: Neighbourhood, widening: Widening, scores: Vector) -> Widening:
     """`scores` are those of the own sensors that were left out. Short of a gross fault, a new one may read so too."""
     (excess,) = await net.sum(np.square(scores[np.abs(scores) < GROSS]).sum(keepdims=True))
-    return replace(calibration, of_a_reading=math.sqrt(1 + excess / len(net.layout)))
+    return replace(widening, of_a_reading=math.sqrt(1 + excess / len(net.layout)))
 
 
 def _by_distance(counts: Vector, totals: Vector) -> Vector:
@@ -94,7 +94,7 @@ def _by_distance(counts: Vector, totals: Vector) -> Vector:
 
 async def calibrate_steps(
     witnesses: Witnesses, timeline: Timeline, sensor: Indices, step: Indices, standard: Vector, events: bool
-) -> tuple[Calibration, Matrix]:
+) -> tuple[Widening, Matrix]:
     """Also the logarithm of each own sensor's factor in each step. `standard` is each cell's error given its witnesses.
 
     Those are measured as the terms were fitted, by Student's t. So heavy tails widen the band.
@@ -113,7 +113,7 @@ async def calibrate_steps(
     level, local = await _by_place(
         witnesses, table, weights, chunks, _SPANS, -math.inf if events else _CORRELATED
     )
-    found = Calibration(1.0, np.full(len(OCTAVES), level), local is not None)
+    found = Widening(1.0, np.full(len(OCTAVES), level), local is not None)
     # Neighbours that agree within a step do not show that a gap in time is easy to bridge. So nothing narrows.
     return found, 0 * table if local is None else np.maximum(local, 0)
 
