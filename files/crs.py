@@ -13,6 +13,7 @@ import numpy as np
 from ..model.arrays import Matrix
 from ..model.errors import InputError
 from ..model.extras import is_installed, require_extra
+from ..model.geometry.fixes import look_like_degrees
 from ..model.geometry.sites import Sites
 
 if TYPE_CHECKING:
@@ -42,21 +43,6 @@ def is_geographic(crs: str | None, points: Matrix) -> bool:
 def within_degrees(points: Matrix) -> bool:
     """Whether most rows may be a longitude and a latitude; a few may be placeholders."""
     return bool(np.mean((np.abs(points[:, 0]) <= 360) & (np.abs(points[:, 1]) <= 90)) >= 0.8)
-
-
-def look_like_degrees(coordinates: Matrix) -> bool:
-    """Within the range of degrees, finer than quarters, and not starting near 0 as a local frame does."""
-    if np.abs(coordinates[:1]).max(initial=0) > 360:
-        return False
-    coordinates = coordinates[coordinates.any(axis=1)]  # 0, 0 is what a GPS with no fix gives
-    if not len(coordinates):
-        return False
-    low, high = coordinates.min(axis=0), coordinates.max(axis=0)
-    size, span = np.maximum(-low, high), high - low
-    if size.max() > 360 or size.min() > 90 or np.allclose(coordinates[:1000] * 4 % 1, 0):
-        return False
-    whole_earth = low[0] < -150 and 150 < high[0] <= 180 and size[1] <= 90
-    return bool(whole_earth or (np.maximum(low, -high) > np.maximum(span / 2, 5)).any())
 
 
 def same_system(first: str, second: str) -> bool:
