@@ -17,6 +17,11 @@ from fieldmesh.runner.result import Result, SensorTable, Summary
 
 ROOT = Path(__file__).parent.parent
 
+# So that an assertion which fails in a helper says what it saw, as one in a test does.
+_HELPERS = [path.stem for folder in ("helpers", "oracles") for path in (ROOT / "tests" / folder).glob("*.py")]
+pytest.register_assert_rewrite(*_HELPERS, "virtual")
+pytest_plugins = ["browsing"]
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )

@@ -205,6 +205,7 @@ class NodeHost(Dispatcher):
         self.epoch_began = time.monotonic()
         self.outcome: Outcome | None = None  # of the present epoch
         self.report: Report | None = None  # the latest, of any epoch
+        self.failure: Failure | None = None  # the latest, of any epoch
         self.reported_at = 0.0
         self.as_of: float | None = None  # of the present epoch
         self.counted = 0  # how many readings the agent had when it last turned to its window or sums
@@ -374,6 +375,8 @@ class NodeHost(Dispatcher):
         self.outcome = output
         if isinstance(output, Report):
             self.report, self.reported_at = output, time.monotonic()
+        else:
+            self.failure = output
         self._review()
 
     def on_answer(self, agent: int, output: Answer | Refusal) -> None:

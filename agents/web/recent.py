@@ -107,7 +107,7 @@ class RecentEstimates:
         self._view = view
         self._start = secrets.token_hex(4)  # so that a page does not take a restarted node's map for its own
         self._ids: tuple[str, ...] = ()
-        self._failed = False  # since the last snapshot
+        self._overcome: Failure | None = None  # the last one before the latest snapshot
         self.snapshots: deque[Snapshot] = deque(maxlen=limits.HISTORY_ESTIMATES)
         self.absences: deque[frozenset[str]] = deque(maxlen=limits.HISTORY_ESTIMATES)  # of agents
         self.heard: dict[str, float] = {}  # for each sensor, about when it last gave a reading
@@ -121,10 +121,16 @@ class RecentEstimates:
         """Differs from one estimate to the next."""
         return f"{self._start}-{self.count}" if self.count else None
 
+    @property
+    def failure(self) -> str | None:
+        """Why the last try gave no map. It holds while the next is under way, which is likely to fail too."""
+        failure = self._view.host.failure
+        return None if failure is None or failure is self._overcome else failure.reason
+
     def why_stale(self, health: Health) -> Notice | None:
         """Why the latest estimate must not be taken for the present field, if it must not."""
-        if health.failure is not None:
-            return say.estimate_failed(health.failure, self.count > 0, health.missing_peers)
+        if failure := health.failure or self.failure:
+            return say.estimate_failed(failure, self.count > 0, health.missing_peers)
         if health.age is None or not self.count:
             return say.first_estimate(health.missing_peers)
         if health.age > self._view.stale_after:
@@ -137,9 +143,6 @@ class RecentEstimates:
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._view.follow(self._places, self._take))
             tasks.create_task(self._store())
-            while True:
-                await asyncio.sleep(self._view.every / 2)
-                self._failed |= isinstance(self._view.host.outcome, Failure)
 
     async def _restore(self) -> None:
         view, timing = self._view, self._view.model.settings.time
@@ -153,7 +156,6 @@ class RecentEstimates:
             await self._find_first()
         except (FieldmeshError, ValueError) as error:
             view.log.warning("charts not restored", cause=str(error))
-        self._failed = True  # there was no map while the node was down
 
     async def _store(self) -> None:
         while await self._taken.wait():
@@ -225,10 +227,12 @@ class RecentEstimates:
         values = np.array(
             [[read.get(sensor, np.nan) for sensor in self._ids], found.mean, found.lower, found.upper]
         )
-        now, after_failure = step_of(found) or view.clock(), self._failed and not summary.time
+        now = step_of(found) or view.clock()
+        # Before the first, there was no map because the node was down.
+        after_failure = not summary.time and (not self.count or self.failure is not None)
         self._add(Snapshot(now, self._ids, values, after_failure, frozenset(summary.lost_agents)))
         self._note_heard(found, now, read)
-        self._failed = False
+        self._overcome = view.host.failure
         self.latest, self.count = found, self.count + 1
         self._taken.set()
 
@@ -252,5 +256,5 @@ class RecentEstimates:
                 *summary.named_by("awaited_sensors"),
             }
             window = self._view.setup.blueprint.window
-            heard = dict.fromkeys(sensors, now - window) if window else {}
+            heard = dict.fromkeys(sensors, (summary.as_of or now) - window) if window else {}
         self.heard = {sensor: time for sensor, time in (self.heard | heard).items() if sensor in read}

@@ -267,8 +267,16 @@ class Routes:
         return Body(self._plan.image, self._plan.kind, lasting=True)
 
     async def _scene(self, parameters: Parameters) -> Body:
-        then = _time(parameters)
-        return Body(await (self._present.content.get() if then is None else self._present.content_then(then)))
+        if (then := _time(parameters)) is not None:
+            return Body(await self._present.content_then(then))
+        try:
+            return Body(await self._present.content.get())
+        except RunError:
+            if self._recent.failure is None:
+                raise
+            return Body(
+                b"", status=204
+            )  # the estimate failed after the page was told of it; its status says why
 
     async def _status(self, _: Parameters) -> Body:
         return Body(await self._overview.get())

@@ -40,7 +40,7 @@ class Answering(Protocol):
 
 class Reporting(Protocol):
     report: Report | None  # the latest
-    outcome: Report | Failure | None  # of the present estimate
+    failure: Failure | None  # the latest
 
     def roster_of(self, report: Report) -> Roster: ...
 

@@ -3,7 +3,6 @@
 import io
 import re
 import shutil
-from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -16,8 +15,9 @@ PHONE = {"viewport": {"width": 360, "height": 640}, "has_touch": True, "is_mobil
 MARKUP = """</script><img src=x onerror="document.title='broken'"><!-- $& \\ "{{ 1 }}" $script"""
 
 
-@contextmanager
-def chromium():
+@pytest.fixture(scope="module")
+def browser():
+    """Playwright holds its thread's event loop, so it must be gone before a module of async tests begins."""
     api = pytest.importorskip("playwright.sync_api", reason="Playwright is not installed")
     program = shutil.which("chromium") or shutil.which("chromium-browser")
     if program is None:
@@ -28,8 +28,8 @@ def chromium():
         browser.close()
 
 
-@contextmanager
-def visiting(browser):
+@pytest.fixture
+def visit(browser):
     """Gives a function that opens a file or an address."""
     viewers = []
 
@@ -50,7 +50,10 @@ def visiting(browser):
         viewer.page.context.close()
     for viewer in viewers:
         assert not viewer.errors
-        assert not [address for address in viewer.requests if not address.startswith(tuple(viewer.may_fetch))]
+        elsewhere = [
+            address for address in viewer.requests if not address.startswith(tuple(viewer.may_fetch))
+        ]
+        assert not elsewhere
 
 
 class Viewer:
@@ -58,7 +61,7 @@ class Viewer:
 
     def __init__(self, page, address):
         self.page, self.errors, self.requests, self.may_fetch = page, [], [], [address, "data:", "blob:"]
-        page.on("console", lambda message: self.errors.append(message.text))
+        page.on("console", lambda message: self.errors.append(f"{message.text} at {message.location['url']}"))
         page.on("pageerror", lambda error: self.errors.append(error.stack))
         page.on("request", lambda request: self.requests.append(request.url))
         page.goto(address)

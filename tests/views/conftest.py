@@ -1,22 +1,9 @@
-import browsing
 import numpy as np
 import pytest
 
 from fieldmesh.runner import run
 
 GIVEN = {"kernel": {"family": "wendland", "variance": 9.0, "support": 8.0}, "noise": {"variance": 0.01}}
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with browsing.chromium() as running:
-        yield running
-
-
-@pytest.fixture
-def visit(browser):
-    with browsing.visiting(browser) as visit:
-        yield visit
 
 
 @pytest.fixture(scope="session")

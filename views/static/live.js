@@ -20,7 +20,8 @@ async function download(path, patience, progress) {
   let timer = setTimeout(() => request.abort(), patience);
   try {
     const answer = await fetch(new URL(path, location.href), { signal: request.signal });
-    if (!answer.ok || !answer.body) throw new Refusal((await answer.json()).error);
+    if (!answer.ok) throw new Refusal((await answer.json()).error);
+    if (!answer.body) return new Blob();
     const [reader, size] = [answer.body.getReader(), Number(answer.headers.get("Content-Length"))];
     const parts = [];
     let received = 0;
@@ -37,8 +38,8 @@ async function download(path, patience, progress) {
   }
 }
 
-/** @param {string} path @param {number} patience */
-const ask = async (path, patience) => JSON.parse(await (await download(path, patience)).text());
+/** Null for an answer with no content. @param {string} path @param {number} patience */
+const ask = async (path, patience) => JSON.parse((await (await download(path, patience)).text()) || "null");
 
 /** @param {string} badge @param {"" | "bad" | "waiting" | "past"} mood @param {Alarm | null} alarm */
 function announce(badge, mood, alarm) {
@@ -97,7 +98,9 @@ export class Follower {
     const madeAt = Date.now() - 1000 * (status.age ?? NaN);
     if (status.estimate !== this.#shown && !status.stale) {
       if (typeof this.#shown !== "string") announce("Loading the map…", "waiting", null);
-      this.#show(/** @type {Scene} */ (await unpack(await ask("api/scene", PATIENCE))));
+      const packed = await ask("api/scene", PATIENCE);
+      if (!packed) return this.#wake(); // an estimate has failed meanwhile, and the next status tells of it
+      this.#show(/** @type {Scene} */ (await unpack(packed)));
       this.#shown = status.estimate;
     }
     if (status.estimate === this.#shown) this.#madeAt = madeAt;

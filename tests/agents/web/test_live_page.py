@@ -9,11 +9,10 @@ import urllib.request
 from contextlib import contextmanager
 from datetime import datetime
 
-import browsing
 import numpy as np
 import pytest
 from browsing import MARKUP, PHONE
-from deployed import POSITIONS, set_on_fire
+from deployed import AGENTS, POSITIONS, set_on_fire
 from PIL import Image
 from time_logs import HOUR, NOISE, START
 from time_oracle import TERMS
@@ -22,21 +21,9 @@ from fieldmesh.agents import Node
 from fieldmesh.agents.web.view import NodeView
 
 
-@pytest.fixture(scope="module")
-def browser():
-    with browsing.chromium() as running:
-        yield running
-
-
-@pytest.fixture
-def visit(browser):
-    with browsing.visiting(browser) as visit:
-        yield visit
-
-
 @contextmanager
-def running(folder, agents, **options):
-    """The nodes by id, and a function that stops one."""
+def running(folder, browser, **options):
+    """The nodes by id, and a function that stops one. Pages close first, or they would log their node's end."""
     loop = asyncio.new_event_loop()
     thread = threading.Thread(target=loop.run_forever)
     thread.start()
@@ -44,10 +31,12 @@ def running(folder, agents, **options):
     def call(job):
         return asyncio.run_coroutine_threadsafe(job, loop).result()
 
-    nodes = {agent: call(Node(folder / agent, **options).__aenter__()) for agent in agents}
+    nodes = {agent: call(Node(folder / agent, **options).__aenter__()) for agent in AGENTS}
     try:
         yield nodes, lambda agent: call(nodes[agent].__aexit__(None))
     finally:
+        for context in browser.contexts:
+            context.close()
         for node in nodes.values():
             call(node.__aexit__(None))
         loop.call_soon_threadsafe(loop.stop)
@@ -55,9 +44,9 @@ def running(folder, agents, **options):
         loop.close()
 
 
-def test_it_follows_a_new_reading_and_shows_a_dead_gateway_and_then_its_own_nodes_end(site, visit):
+def test_it_follows_a_new_reading_and_shows_a_dead_gateway_and_then_its_own_nodes_end(site, browser, visit):
     folder, url = site(live={"every": 0.5}, data={"unit": MARKUP}, suspects={"leave_out": False})
-    with running(folder, "abc") as (nodes, stop):
+    with running(folder, browser) as (nodes, stop):
         viewer = visit(url)
         page = viewer.page
         page.locator("#subtitle", has_text="From 6 sensors").wait_for()
@@ -86,13 +75,13 @@ def test_it_follows_a_new_reading_and_shows_a_dead_gateway_and_then_its_own_node
         page.locator("#alarm", has_text="The node does not answer. This map is stale").wait_for()
         assert viewer.text("#badge") == "Offline" and viewer.boxes(*parts) == before  # nothing has moved
         assert page.locator("#gateways span").all_inner_texts() == ["unknown"] * 3
-        page.close()
-        viewer.errors.clear()  # the browser logs each request that fails
+    assert all("Failed to load resource" in error for error in viewer.errors), viewer.errors
+    viewer.errors.clear()  # the browser logs each request to the node that has stopped
 
 
-def test_it_says_when_there_is_no_map_and_when_the_map_is_stale(site, visit, monkeypatch):
+def test_it_says_when_there_is_no_map_and_when_the_map_is_stale(site, browser, visit, monkeypatch):
     folder, url = site(readings={}, live={"every": 0.5})
-    with running(folder, "abc") as (nodes, _):
+    with running(folder, browser) as (nodes, _):
         viewer = visit(url)
         viewer.page.locator("#alarm", has_text="There is no map yet").wait_for()
         nodes["a"].observe("a1", [1.0, 2.0])
@@ -100,12 +89,11 @@ def test_it_says_when_there_is_no_map_and_when_the_map_is_stale(site, visit, mon
         assert not viewer.page.locator("#alarm").is_visible()
         monkeypatch.setattr(NodeView, "stale_after", 0.0)
         viewer.page.locator("#alarm", has_text="The map is stale").wait_for()
-        viewer.page.close()
 
 
-def test_on_sharing_nodes_it_shows_all_readings_and_follows_sensors_that_come_and_go(site, visit):
+def test_on_sharing_nodes_it_shows_all_readings_and_follows_sensors_that_come_and_go(site, browser, visit):
     folder, url = site(network={"consensus": "share"}, live={"every": 0.5})
-    with running(folder, "abc") as (nodes, _):
+    with running(folder, browser) as (nodes, _):
         viewer = visit(url)
         page = viewer.page
         page.locator("#subtitle", has_text="From 6 sensors").wait_for()
@@ -125,7 +113,6 @@ def test_on_sharing_nodes_it_shows_all_readings_and_follows_sensors_that_come_an
         page.locator("#subtitle", has_text="From 6 sensors").wait_for()
         assert "No sensor" in viewer.text("#sensor")  # also after a new estimate
         assert "It read 7.5" in about("b3") and viewer.hover(0.5, 0.15)["y"] > 6
-        page.close()
 
 
 @contextmanager
@@ -147,10 +134,10 @@ def measuring(nodes, values):
         thread.join()
 
 
-def test_it_says_how_each_sensor_errs_and_leaves_a_gap_where_readings_stopped(site, visit):
+def test_it_says_how_each_sensor_errs_and_leaves_a_gap_where_readings_stopped(site, browser, visit):
     folder, url = site(None, live={"every": 0.4, "window": 1.2}, data={"unit": "°C"})
     sound = {"a1": 20.0, "a2": 20.2, "b1": 20.4}
-    with running(folder, "abc") as (nodes, _):
+    with running(folder, browser) as (nodes, _):
         with measuring(nodes, sound | {"b2": 20.3, "c1": 20.1}):
             viewer = visit(url)
             page = viewer.page
@@ -171,14 +158,13 @@ def test_it_says_how_each_sensor_errs_and_leaves_a_gap_where_readings_stopped(si
             assert heard < stopped + 1 and "On gateway c" in told and "Check its battery" in told
             viewer.find("")
             chart = viewer.image("#series")[:-30]
-        page.close()
     drawn = np.flatnonzero((chart[..., 2] - chart[..., 0]).max(axis=0) > 15)  # columns with line or band
     assert np.diff(drawn).max() > 10
 
 
-def test_it_slides_into_the_past_and_its_charts_outlast_a_restart(site, visit):
+def test_it_slides_into_the_past_and_its_charts_outlast_a_restart(site, browser, visit):
     folder, url = site(live={"every": 0.4}, suspects={"leave_out": False})
-    with running(folder, "abc") as (nodes, _):
+    with running(folder, browser) as (nodes, _):
         viewer = visit(url, **PHONE)
         page = viewer.page
         page.locator("#subtitle", has_text="From 6 sensors").wait_for()
@@ -188,8 +174,7 @@ def test_it_slides_into_the_past_and_its_charts_outlast_a_restart(site, visit):
         nodes["b"].observe("b1", [500.0] * 9)
         viewer.find("b1")
         page.locator("#readout", has_text=re.compile(r"^\d{3}")).wait_for()
-        page.close()
-    with running(folder, "abc"):
+    with running(folder, browser):
         viewer = visit(url)
         page = viewer.page
         page.locator("#subtitle", has_text="From 6 sensors").wait_for()
@@ -207,14 +192,15 @@ def test_it_slides_into_the_past_and_its_charts_outlast_a_restart(site, visit):
         assert viewer.hover(0.5, 0.7)["mean"] > 100
         again = page.request.get(f"{url}/api/field?at=2,0&time={then}").json()
         assert again["points"][0] == pytest.approx(served["points"][0], abs=1e-6)
-        page.close()
 
 
-def test_on_a_phone_with_a_slow_link_the_map_comes_first_and_the_plan_only_once(site, visit, tmp_path):
+def test_on_a_phone_with_a_slow_link_the_map_comes_first_and_the_plan_only_once(
+    site, browser, visit, tmp_path
+):
     noise = np.random.default_rng(1).integers(200, 256, (200, 200, 3), np.uint8)
     Image.fromarray(noise).save(tmp_path / "plan.png")
     folder, url = site(live={"every": 0.5}, web={"plan": "plan.png", "corners": [[-1, -1], [6, 3]]})
-    with running(folder, "abc"):
+    with running(folder, browser):
         viewer = visit(url, bits_a_second=500_000, **PHONE)
         page = viewer.page
         page.locator("#background-sign", has_text="Loading the floor plan").wait_for()
@@ -226,13 +212,12 @@ def test_on_a_phone_with_a_slow_link_the_map_comes_first_and_the_plan_only_once(
             pass
         assert int(scene.value.headers["content-length"]) < 80_000 and (viewer.image() != before).mean() > 0.1
         assert len([address for address in viewer.requests if "api/plan" in address]) == 1
-        page.close()
 
 
-def test_with_time_it_shows_the_present_step_with_its_own_readings_and_the_forecast(site, visit):
+def test_with_time_it_shows_the_present_step_with_its_own_readings_and_the_forecast(site, browser, visit):
     sections = {"time": {"step": "1h", "ahead": "2h", "terms": TERMS}, "noise": {"variance": NOISE}}
     folder, url = site(None, kernel=None, network={"consensus": "share"}, live={"every": 0.5}, **sections)
-    with running(folder, "abc", clock=lambda: START + 2.5 * HOUR) as (nodes, _):
+    with running(folder, browser, clock=lambda: START + 2.5 * HOUR) as (nodes, _):
         for place, sensor in enumerate(POSITIONS):
             for hour in range(3):
                 nodes[sensor[0]].observe(sensor, 10 + hour + place / 8, START + hour * HOUR + 60)
@@ -251,12 +236,11 @@ def test_with_time_it_shows_the_present_step_with_its_own_readings_and_the_forec
         assert page.request.get(f"{url}/field.png").ok
         past = page.request.get(f"{url}/api/scene?time={START + 2.5 * HOUR}").json()
         assert past["times"] == [START + 2 * HOUR]
-        page.close()
 
 
-def test_the_page_and_the_metrics_show_an_event_while_it_lasts(site, visit):
+def test_the_page_and_the_metrics_show_an_event_while_it_lasts(site, browser, visit):
     folder, url = site(live={"every": 0.5}, data={"valid_range": [-20, 60]})
-    with running(folder, "abc") as (nodes, _):
+    with running(folder, browser) as (nodes, _):
         page = visit(url).page
         set_on_fire(nodes["c"])
         page.locator("#events", has_text="Several sensors see something unusual").wait_for()

@@ -76,6 +76,30 @@ async def test_a_stale_field_is_neither_a_picture_nor_a_metric(site, http, monke
         assert picture.status == 503 and "stale" in await picture.text() and not await graphed()
 
 
+async def test_a_failure_is_told_until_there_is_a_new_map_and_is_no_error_to_the_page(site, http):
+    now = time.time()
+    folder, url = site(None, live={"every": 600, "window": 60})
+
+    async def status():
+        return await (await http.get(f"{url}/api/status")).json()
+
+    async def is_live():
+        return not (await status())["stale"]
+
+    async with nodes(folder, clock=lambda: now) as (a, *_):
+        a.observe("a1", 1.0, now - 30)
+        await settled(a)
+        await until(is_live)
+        with pytest.raises(RunError, match="no sensor has a reading"):
+            await a.renew(now + 45)
+        assert (await http.get(f"{url}/api/scene")).status == 204  # for a page that has yet to hear of it
+        a._lifecycle.host.outcome = None  # as while the next try is under way
+        assert (await status())["stale"]["code"] == "estimate_failed"
+        await a._renew(now, everyone=True)
+        await until(is_live)
+        assert (await http.get(f"{url}/api/scene")).status == 200
+
+
 async def test_bad_requests_get_a_4xx_with_the_cause(site, http):
     folder, url = site()
     cases = [

@@ -15,21 +15,14 @@ from fieldmesh.runner.traces.look import Look
 FAULTS = {"loss": 0.3, "crash": [{"agent": "5", "at": 0.2}]}
 
 
-@pytest.fixture(scope="module")
-def browser():
-    with browsing.chromium() as running:
-        yield running
-
-
 @pytest.fixture
-def played(browser, tmp_path):
+def played(visit, tmp_path):
     def played(**sections):
         result = run(SMALL, trace=tmp_path / "trace.jsonl", **sections)
         path = Look([tmp_path / "trace.jsonl"], (), (), None, None).page(tmp_path / "trace.html")
         return visit(path).page, result, read(tmp_path / "trace.jsonl")
 
-    with browsing.visiting(browser) as visit:
-        yield played
+    return played
 
 
 def test_it_plays_messages_repeats_a_crash_and_the_iterates(played):
