@@ -13,6 +13,7 @@ from ..model.field import AtPoints, AtSensors
 from ..model.geometry.sites import Sites
 from ..model.outliers import spans, told
 from ..model.posterior.areas import Nodes
+from ..model.posterior.placement import Aims, Choices, choose_new, choose_spare
 from ..model.posterior.posterior import Fetch, Marginals, Posterior, Query
 from ..model.posterior.smoothing import Smoothing
 from ..model.posterior.tracker import Tracker
@@ -25,7 +26,7 @@ from ..protocols.network.membership import View
 from ..protocols.network.neighbourhood import Neighbourhood
 from ..protocols.readings.averages import take_averages
 from .blueprint import Blueprint
-from .events import Answer, Areas, Ask, Estimate, Report
+from .events import Answer, Areas, Ask, Estimate, Placing, Report
 from .live_steps import present_step, require_origin, steps_answered
 from .readings import ReadingSource
 
@@ -143,10 +144,10 @@ async def answer(
     solution: Solution, blueprint: Blueprint, as_of: float | None, tracker: Tracker, ask: Ask
 ) -> Answer:
     """With live steps, points that name no time are asked about at the present step, or `ask.ahead` steps on."""
-    _require_covariates(ask.areas or ask, blueprint)
+    _require_covariates(ask.areas or ask.placing or ask, blueprint)
     posterior, fetch = solution.posterior, partial(queries.fetch, solution, ask.request)
     present = present_step(blueprint, as_of)
-    only_points = ask.areas is None and ask.times is None and not ask.each_step and not len(ask.sensors)
+    only_points = ask.times is None and not (ask.areas or ask.placing or ask.each_step or len(ask.sensors))
     if present is not None and only_points and isinstance(posterior, Smoothing):
         step = min(present + ask.ahead, steps_answered(blueprint, present)[-1])
         at_points = await tracker.at(posterior, fetch, points_of(ask, blueprint.roster.sites), step)
@@ -163,16 +164,26 @@ async def answer_by(
     roster = posterior.layout.roster
     if ask.sensors.max(initial=0) >= len(roster.sensors):
         raise InputError("the query names a sensor that is not in the roster.")
-    if ask.areas is None:
+    found = vars(Marginals(np.zeros((0, AtPoints.width())), np.zeros((0, AtSensors.width()))))
+    if ask.placing is not None:
+        found |= (await _choices(posterior, fetch, ask.placing))._asdict()
+    elif ask.areas is not None:
+        found["at_areas"] = await posterior.averages(nodes_of(ask.areas, roster.sites), transform, fetch)
+    else:
         steps = None if time is None or ask.times is None else time.clock.number(ask.times)
         query = Query(points_of(ask, roster.sites), ask.sensors, steps, ask.each_step)
         found = vars(await posterior.marginals(query, fetch))
-    else:
-        nothing = Marginals(np.zeros((0, AtPoints.width())), np.zeros((0, AtSensors.width())))
-        found = vars(nothing) | {
-            "at_areas": await posterior.averages(nodes_of(ask.areas, roster.sites), transform, fetch)
-        }
     return _finite(ask, found)
+
+
+async def _choices(posterior: Posterior, fetch: Fetch, placing: Placing) -> Choices:
+    places = points_of(placing, posterior.layout.roster.sites)
+    if not 0 < placing.aims <= len(places):
+        raise InputError("placement needs points, at which the variance is to be lowered.")
+    aims = Aims.of_points(places[: placing.aims])
+    if placing.action == "remove":
+        return await choose_spare(posterior, fetch, aims, placing.count)
+    return await choose_new(posterior, fetch, aims, places[placing.aims :], placing.count)
 
 
 def _finite(ask: Ask, found: dict[str, Any]) -> dict[str, Any]:
@@ -182,7 +193,7 @@ def _finite(ask: Ask, found: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def points_of(ask: Ask | Areas, sensors: Sites) -> Sites:
+def points_of(ask: Ask | Areas | Placing, sensors: Sites) -> Sites:
     if not ask.coordinates.size:
         return sensors[:0]
     points = Sites.of(ask.coordinates, ask.covariates, geographic=sensors.geographic, what="points")
@@ -191,7 +202,7 @@ def points_of(ask: Ask | Areas, sensors: Sites) -> Sites:
     return points
 
 
-def _require_covariates(places: Ask | Areas, blueprint: Blueprint) -> None:
+def _require_covariates(places: Ask | Areas | Placing, blueprint: Blueprint) -> None:
     """The roster may hold further columns, which are only scored."""
     for name in blueprint.model.settings.variables() if places.coordinates.size else ():
         if name in blueprint.roster.sites.covariates and name not in places.covariates:

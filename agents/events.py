@@ -93,6 +93,16 @@ class Areas(Record):
     covered: Floats  # the share that has all covariates, and so has nodes
 
 
+class Placing(Record):
+    """Sensors to add or to spare. The first `aims` places should be known better, and the others are candidates."""
+
+    action: Literal["add", "remove"]
+    count: Count
+    coordinates: Floats
+    covariates: dict[str, Floats]
+    aims: Count
+
+
 class Ask(Record):
     """Ask for the field at points and at sensors. `request` must be new. `rows` is the asker's own note."""
 
@@ -105,6 +115,7 @@ class Ask(Record):
     each_step: bool = False  # with [time]: the points at every step as well
     ahead: Count = 0  # with [time] on a live node: steps past the present one
     areas: Areas | None = None  # instead of points and sensors
+    placing: Placing | None = None  # likewise
 
 
 class Epoch(Record):
@@ -181,6 +192,8 @@ class Answer(Record):
     east_z: Floats | None = None  # of directions, whose `local_z` is the north part
     spread: Floats | None = None  # the factor on each sensor's stds, where the band is calibrated
     at_areas: Floats | None = None  # areas that have nodes × steps, if any × `AtAreas`
+    chosen: Integers | None = None  # this and the variance are the `Choices` for a `Placing`
+    variance: Floats | None = None
 
 
 class Refusal(Record):

@@ -2,6 +2,7 @@
 
 import difflib
 from functools import cache
+from numbers import Integral
 from typing import Annotated, Any, TypeVar, cast
 
 import numpy as np
@@ -133,3 +134,10 @@ def explain(error: ValidationError) -> str:
     else:
         cause = f"{fault['msg'].removeprefix('Input ')}, not {fault['input']!r:.60}"
     return (f"{key}: {cause}" if key else cause) + ("" if cause.endswith((".", "?")) else ".")
+
+
+def whole(name: str, given: object, least: int) -> int:
+    """An argument that counts something."""
+    if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
+        raise InputError(f"{name} must be a whole number, at least {least}, not {given!r:.40}.")
+    return int(given)

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias, TypedDict, TypeVar, Unpack
 
 from threadpoolctl import threadpool_limits
 
+from ..model.errors import InputError
 from .config import Config, RunConfig
 from .fleet.launch import run_job
 from .job import Job, check_outputs, prepare
@@ -47,24 +48,29 @@ class Sections(TypedDict, total=False):
     plugins: Mapping[str, object]
 
 
-class Options(Sections, total=False):
-    """Of `estimate`."""
+class ArrayOptions(Sections, total=False):
+    """What may be told of readings that come as arrays."""
 
     ids: Sequence[str]
     geographic: bool
     covariates: Data
-    point_covariates: Data
     times: Data
-    point_times: Data
     errors: Data
     name: str
     unit: str
     crs: Any
     output: Keys
+
+
+class Options(ArrayOptions, total=False):
+    """Of `estimate`."""
+
+    point_covariates: Data
+    point_times: Data
     trace: AnyPath
 
 
-class ValidateOptions(Sections, total=False):
+class TableOptions(Sections, total=False):
     """`overrides` are as for `--set`. Files are written only if `out` is given."""
 
     data: Keys
@@ -74,8 +80,12 @@ class ValidateOptions(Sections, total=False):
     plot: bool
 
 
-class RunOptions(ValidateOptions, total=False):
+class RunOptions(TableOptions, total=False):
     trace: AnyPath
+
+
+class ValidateOptions(TableOptions, ArrayOptions, total=False):
+    """Those of arrays go with `readings`."""
 
 
 def estimate(positions: Data, readings: Data, points: Data = None, **options: Unpack[Options]) -> Result:
@@ -164,11 +174,13 @@ async def run_async(source: AnyPath | Data, **options: Unpack[RunOptions]) -> Re
     return result
 
 
-def validate(source: AnyPath | Data, **options: Unpack[ValidateOptions]) -> Validation:
+def validate(source: AnyPath | Data, readings: Data = None, **options: Unpack[ValidateOptions]) -> Validation:
     """Score the model on readings that it was not given, as `fieldmesh validate` does.
 
     Args:
         source: The path of a config or of a table of readings, a config as a dict, or a frame.
+            With `readings`, the sensors' positions.
+        readings, ids, geographic, covariates, times, errors, name, unit, crs: As for `estimate`.
         data, output: These sections of a config. The keys of any section go on top of those of `source`.
         seed, kernel, noise, mean, transform, time, solver, suspects, band, network, faults, predict: As in a config,
             with a dict for each section.
@@ -184,14 +196,24 @@ def validate(source: AnyPath | Data, **options: Unpack[ValidateOptions]) -> Vali
         InputError: A file or a setting is wrong, or leaves a choice that the message lists.
         RunError: The network gave no answer.
     """
-    return _wait_for(validate_async(source, **options))
+    return _wait_for(validate_async(source, readings, **options))
 
 
-async def validate_async(source: AnyPath | Data, **options: Unpack[ValidateOptions]) -> Validation:
+async def validate_async(
+    source: AnyPath | Data, readings: Data = None, **options: Unpack[ValidateOptions]
+) -> Validation:
     """`validate`, with the agents as tasks of the running loop. It can be cancelled."""
-    config = _config("validate", ValidateOptions, source, options)
+    if readings is None:
+        config, data = _config("validate", TableOptions, source, options), None
+    elif "data" in options:
+        raise InputError(
+            "the section data tells how to read a table, so it does not go with readings as arrays."
+        )
+    else:
+        config = _config("validate", ValidateOptions, {"output": {"crs": options.get("crs")}}, options)
+        data, _ = read_arguments(config, source, readings, None, options)
     with threadpool_limits(1, "blas"):
-        found = await validate_job(config, plugins=options.get("plugins"))
+        found = await validate_job(config, data, plugins=options.get("plugins"))
     if (out := options.get("out")) is not None:
         write_validated(found, Path(out), plot=options.get("plot", True))
     return found.validation

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     import xarray
     from matplotlib.figure import Figure
 
+    from ..files.places.polygons import Polygons
+
 
 class SuspectSpan(Record):
     """A span in which a sensor was far from what its neighbours predict. `end` is not part of it."""
@@ -147,6 +149,8 @@ class Result:
     truth: Vector | None = None  # of generated readings, for each row of the field
     convergence: dict[str, Any] | None = None  # the columns of convergence.csv
     draws: Matrix | None = None  # with `predict.draws`: draws × the rows of the field
+    threshold: float | None = None  # of the columns `chance_above`
+    polygons: "Polygons | None" = None  # of the areas, for pictures
     fitted: Fitted | None = None  # the posterior, which the methods below ask
 
     def predict(self, points: Any, covariates: Any = None, times: Any = None) -> Field:
@@ -172,7 +176,7 @@ class Result:
         return self._kept().sample(points, draws, seed, covariates, times)
 
     def place(self, add: int, candidates: Any = None) -> Matrix:
-        """The positions for more sensors that leave the least variance at the run's points, best first.
+        """The positions for more sensors, best first: they leave the run's areas, or else its points, least variance.
 
         Args:
             add: How many.
@@ -213,7 +217,7 @@ class Result:
 
     def to_xarray(self) -> "xarray.Dataset":
         """The field as field.nc holds it."""
-        return as_dataset(Cube(self.field, self.grid, self.quantity, self.data and self.data.crs))
+        return as_dataset(Cube(self.field, self.grid, self.quantity, self.data and self.data.crs, self.draws))
 
     def _repr_html_(self) -> str | None:
         return self.view(self) if self.view else None
@@ -228,7 +232,7 @@ class Result:
         name, unit = (self.data.name, self.data.unit) if self.data else ("value", "")
         if not unit and self.summary.scale == "angle":
             unit = "degree"
-        return Quantity(name, unit, tuple(self.summary.warnings))
+        return Quantity(name, unit, tuple(self.summary.warnings), self.threshold)
 
     def __repr__(self) -> str:
         state = "converged" if self.summary.converged else "not converged"

@@ -1,5 +1,6 @@
 """A result as something to look at: field.png and field.html."""
 
+from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -8,12 +9,14 @@ import numpy as np
 
 from ..files.outputs.atomic import replacing
 from ..model.arrays import Indices
+from ..model.posterior.placement import Advice
 from ..model.settings import ModelSettings
 from ..model.transform import Transform
 from ..views.backdrop import Backdrop
 from ..views.figure import png
 from ..views.page import make_document, page_content
 from ..views.pictures import draw_png
+from ..views.placement import draw_advice
 from ..views.scene import Marks, Provenance, Scene, SensorState, Span, TimeSeries
 from .result import Result
 
@@ -26,6 +29,13 @@ def write_views(result: Result, out: Path, backdrop: Backdrop | None) -> list[Pa
         _write(out / "field.png", picture(result)),
         _write(out / "field.html", page(result, backdrop or Backdrop())),
     ]
+
+
+def write_placement_views(
+    result: Result, advice: Sequence[Advice], out: Path, backdrop: Backdrop
+) -> list[Path]:
+    figure = draw_advice(result.sensors.sites[result.sensors.used], advice)
+    return [save_figure(figure, out / "placement.png")]
 
 
 def picture(result: Result) -> bytes:

@@ -25,7 +25,7 @@ def write_result(
         written.append(write_table(out / "series.csv", result.series.columns()))
     if result.areas is not None:
         written.append(write_table(out / "areas.csv", result.areas.columns()))
-    if result.draws is not None:
+    if result.draws is not None and "netcdf" not in settings.formats:
         field = result.field.columns()
         places = {name: field[name] for name in (*result.field.points.axes, "time") if name in field}
         draws = {f"draw_{number}": draw for number, draw in enumerate(result.draws, 1)}
@@ -40,5 +40,7 @@ def write_result(
         written += write_views(result, out, backdrop)
     if settings.formats:
         sensors = result.sensors.sites, result.sensors.columns()
-        written += write_for_gis(result.field, result.grid, sensors, result.quantity, out, settings)
+        written += write_for_gis(
+            result.field, result.grid, sensors, result.quantity, out, settings, result.draws
+        )
     return written

@@ -41,6 +41,7 @@ from ..events import (
     Observe,
     Outcome,
     Output,
+    Placing,
     Refusal,
     Renew,
     Report,
@@ -279,7 +280,9 @@ class NodeHost(Dispatcher):
             await self._changed.wait()
         raise self.stopped.with_traceback(None)
 
-    async def ask(self, points: Sites, ahead: int = 0) -> tuple[Answer | Refusal, Report | None]:
+    async def ask(
+        self, points: Sites, ahead: int = 0, placing: Placing | None = None
+    ) -> tuple[Answer | Refusal, Report | None]:
         """The agent's reply, and its latest report at that moment."""
         await self.until(lambda: len(self._asks) < _OPEN_ASKS)
         request = next(self._requests)
@@ -290,6 +293,7 @@ class NodeHost(Dispatcher):
                 coordinates=points.coordinates,
                 covariates=dict(points.covariates),
                 ahead=ahead,
+                placing=placing,
             )
         )
         await self.until(lambda: bool(replies))

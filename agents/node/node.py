@@ -19,13 +19,15 @@ from ...model.arrays import Matrix
 from ...model.cautions import about_map
 from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.geometry.sites import Sites, numbers
+from ...model.posterior.placement import NODES, Action, Advice, Choices, sample_of
+from ...model.schema import whole
 from ...model.transform import Transform
 from ...protocols.messages import Failure
 from ..blueprint import Blueprint
-from ..events import Refusal, Report
+from ..events import Placing, Refusal, Report
 from ..live_steps import steps_ahead
 from ..web.outlets import outlets
-from ..web.view import NodeView
+from ..web.view import NodeView, map_grid
 from . import service
 from .host import NodeHost
 from .intake import Times
@@ -182,6 +184,70 @@ class Node:
                 await self._renew(self._now(), everyone=bool(fresh))
             return await self._answer(sites, steps)
 
+    async def place(
+        self,
+        add: int,
+        candidates: ArrayLike | None = None,
+        covariates: Covariates = None,
+        *,
+        timeout: float | None = 120.0,
+    ) -> Matrix:
+        """The positions for more sensors that leave the node's map the least variance, best first.
+
+        Args:
+            add: How many.
+            candidates, covariates, timeout: As for `advise`.
+        """
+        return (await self.advise("add", add, candidates, covariates, timeout=timeout)).sites.coordinates
+
+    async def advise(
+        self,
+        action: Action,
+        count: int,
+        candidates: ArrayLike | None = None,
+        covariates: Covariates = None,
+        *,
+        timeout: float | None = 120.0,
+    ) -> Advice:
+        """Where to add sensors, or which to spare, by the present estimate, with the variance after each step.
+
+        Args:
+            action: "add" or "remove".
+            count: How many.
+            candidates: A row of coordinates for each place that may be chosen. By default, points of the map.
+            covariates: For each covariate that the mean uses, its value at each candidate.
+            timeout: Seconds to wait, or None for no limit.
+        """
+        host, count = self._running(), whole("the number of sensors", count, 1)
+        if action not in ("add", "remove"):
+            raise InputError(f'action must be "add" or "remove", not {action!r:.40}.')
+        async with self._within(timeout):
+            await self._settle()
+            if not isinstance(host.outcome, Report) or self._is_anothers_past():
+                await self._renew(self._now(), everyone=False)
+            assert host.report is not None
+            grid = map_grid(host.roster_of(host.report).sites, self._setup)
+            aims = grid[sample_of(len(grid), NODES)]
+            among = aims if candidates is None else self._sites(candidates, covariates)
+            places = aims.followed_by(among)
+            placing = Placing(
+                action=action,
+                count=count,
+                coordinates=places.coordinates,
+                covariates=dict(places.covariates),
+                aims=len(aims),
+            )
+            answer, report = await host.ask(aims[:0], placing=placing)
+        if isinstance(answer, Refusal):
+            raise _error(answer)
+        assert report is not None and answer.chosen is not None and answer.variance is not None
+        choices = Choices(answer.chosen, answer.variance)
+        return (
+            Advice.to_add(among, choices)
+            if action == "add"
+            else Advice.to_spare(host.roster_of(report), choices)
+        )
+
     async def history(
         self, start: float | datetime | None = None, end: float | datetime | None = None
     ) -> list[float]:
@@ -290,6 +356,11 @@ class Node:
     async def _respond(self, request: service.Request) -> service.Reply:
         if request.history is not None:
             return service.Reply(times=np.array(await self.history(*request.history), np.float64))
+        if request.action is not None:
+            advice = await self.advise(
+                request.action, request.count, request.points, request.covariates, timeout=request.timeout
+            )
+            return service.reply_with_advice(advice)
         if request.points is None:
             sites = self._roster.sites
             return service.Reply(health=self.health(), axes=sites.axes, covariates=tuple(sites.covariates))

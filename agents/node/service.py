@@ -10,6 +10,7 @@ from ...model import limits
 from ...model.errors import FieldmeshError, InputError, PeerError, RunError
 from ...model.field import VALUES
 from ...model.geometry.sites import Sites
+from ...model.posterior.placement import Action, Advice
 from ...model.schema import Floats, Record
 from ...transport.wire import decode_record, encode_record
 from .results import Health, NetworkSummary, NodeEstimate
@@ -31,6 +32,8 @@ class Request(Record):
     ahead: float = 0.0
     at: float | None = None  # the time of a past map
     history: tuple[float, float] | None = None  # with no points: the span whose past maps to list
+    action: Action | None = None  # then `count` sensors are placed, and any points are the candidates
+    count: int = 0
 
     @property
     def fresh(self) -> bool | None:
@@ -43,6 +46,12 @@ class _Summary(NetworkSummary):
     more_values: Floats | None = None
 
 
+class _Advice(Record):
+    coordinates: Floats
+    sensors: tuple[str, ...]
+    variance: Floats
+
+
 class Reply(Record):
     version: Literal[1] = 1
     error: str | None = None
@@ -53,6 +62,12 @@ class Reply(Record):
     summary: _Summary | None = None
     values: Floats | None = None  # a row for each of the first columns
     times: Floats | None = None  # of past maps
+    advice: _Advice | None = None
+
+
+def reply_with_advice(advice: Advice) -> Reply:
+    told = _Advice(coordinates=advice.sites.coordinates, sensors=advice.sensors, variance=advice.variance)
+    return Reply(axes=advice.sites.axes, advice=told)
 
 
 def reply_with(found: NodeEstimate) -> Reply:
@@ -103,7 +118,7 @@ class Client:
         self, points: Sites, fresh: bool, timeout: float, ahead: float = 0.0, at: float | None = None
     ) -> NodeEstimate:
         """Many points go in parts, which must all come from one estimate."""
-        size = min(POINTS, limits.FRAME_BYTES // 16 // (len(points.axes) + len(points.covariates)))
+        size = min(POINTS, _fitting(points))
         renew = "always" if fresh else "if-stale"
         for _ in range(_ATTEMPTS):
             parts: list[tuple[NetworkSummary, Floats]] = []
@@ -127,11 +142,27 @@ class Client:
                 return NodeEstimate(points=points, summary=parts[0][0], **columns)
         raise RunError("The network estimates again before all points are answered. Ask for fewer at once.")
 
+    async def advise(self, action: Action, count: int, candidates: Sites | None, timeout: float) -> Advice:
+        request = Request(action=action, count=count, timeout=timeout)
+        if candidates is not None:
+            limits.require(len(candidates), _fitting(candidates), "candidates for a node", "Thin them out.")
+            places = {"points": candidates.coordinates, "covariates": dict(candidates.covariates)}
+            request = request.model_copy(update=places)
+        reply = await self._call(request)
+        if (told := reply.advice) is None:
+            raise RunError("The node's reply holds no advice.")
+        return Advice(action, Sites(told.coordinates, reply.axes), told.sensors, told.variance)
+
     async def _call(self, request: Request) -> Reply:
         reply = decode_record(Reply, await self._ask(encode_record(request)))
         if reply.error is not None:
             raise (InputError if reply.bad_input else RunError)(reply.error)
         return reply
+
+
+def _fitting(points: Sites) -> int:
+    """How many such points a request has room for."""
+    return limits.FRAME_BYTES // 16 // (len(points.axes) + len(points.covariates))
 
 
 def _estimate_of(summary: NetworkSummary) -> dict[str, Any]:

@@ -18,10 +18,10 @@ from ...model import limits
 from ...model.arrays import Indices
 from ...model.errors import FieldmeshError
 from ...model.field import Field
-from ...model.geometry.grid import extent, grid_over
 from ...model.geometry.roster import Roster
 from ...model.geometry.sites import Sites
 from ...model.model import Model
+from ...model.posterior.placement import Action, Advice
 from ...views.backdrop import Backdrop
 from ...views.page import page_content
 from ...views.pictures import draw_png
@@ -30,13 +30,12 @@ from ...views.words import many
 from ..events import Report
 from ..node.results import Health, NetworkSummary, NodeEstimate, over_time
 from .recent import RecentEstimates, Snapshot, readings_in, step_of
-from .view import NodeView
+from .view import PATIENCE, NodeView, map_grid
 
 Made = TypeVar("Made")
 _REST = 3  # times as long as the work before it
 _REST_OF_LOOP = 30  # the same for work on the event loop, which also holds up the links
 _LONGEST_REST_OF_LOOP = 1.0  # seconds
-_GRID_POINTS = {1: 400, 2: 5_000, 3: 8_000}
 _FORECASTS = 12  # steps
 _MOST_GATEWAYS = 100
 _CAUSES: dict[str, Cause] = {
@@ -149,6 +148,10 @@ class LiveMap:
                 if may_renew and self._view.node.health().epoch != before:
                     self._renewed = time.monotonic()
 
+    async def advice(self, action: Action, count: int) -> Advice:
+        async with self._asking.turn():
+            return await self._view.node.advise(action, count, timeout=PATIENCE)
+
     async def field_then(self, time: float, points: Sites, ahead: float) -> NodeEstimate:
         async with self._recalling.turn():
             return (await self._view.field_then(time, points, ahead))[0]
@@ -160,7 +163,8 @@ class LiveMap:
             return (await self._view.field_then(time, points))[0]
 
         async with self._recalling.turn():
-            found, (then, report, _) = await self._view.field_then(time, self._grid())
+            grid = map_grid(self._view.roster.sites, self._view.setup)
+            found, (then, report, _) = await self._view.field_then(time, grid)
             scene = await self._scene_of(found, then.roster, then.model, report, ask)
             scene = replace(scene, past=time)
             return (await asyncio.to_thread(page_content, scene, self._backdrop)).encode()
@@ -174,7 +178,7 @@ class LiveMap:
 
     async def _make_scene(self) -> Scene:
         view = self._view
-        found = await view.field_at(self._grid())
+        found = await view.field_at(map_grid(view.roster.sites, view.setup))
         assert view.host.report is not None
         scene = await self._scene_of(found, view.roster, view.model, view.host.report, view.field_at)
         heard = {
@@ -235,18 +239,6 @@ class LiveMap:
         if summary.time is None:
             return replace(scene, span=(start, end))
         return replace(scene, span=(start, end), field=over_time({start: found}), present=start)
-
-    def _grid(self) -> Sites:
-        """Over the floor plan if there is one, else over the sensors and a little beyond."""
-        sensors = self._view.roster.sites
-        count = _GRID_POINTS[len(sensors.axes)]
-        bounds = extent(sensors)
-        bounds[:2] += np.outer(np.ptp(bounds[:2], axis=1), [-0.04, 0.04])
-        if corners := self._backdrop.corners:
-            bounds[:2] = np.column_stack([np.min(corners, axis=0), np.max(corners, axis=0)])
-        if sensors.geographic:
-            bounds[:2] = bounds[:2].clip([[-360], [-90]], [[360], [90]])
-        return grid_over(sensors, count, bounds)[0]
 
 
 def _states(summary: NetworkSummary, roster: Roster) -> Indices:

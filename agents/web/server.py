@@ -8,17 +8,20 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import orjson
 from aiohttp import web
 
 from ...model import limits
 from ...model.clock import TimeSettings, parse_moment
 from ...model.errors import FieldmeshError, InputError, RunError
+from ...model.posterior.placement import Action, Advice, advice_table
 from ...model.schema import parse
 from ...transport import tcp
 from ...transport.carrier import Address
 from ...views.backdrop import Backdrop
 from ...views.page import make_document
+from ..node.results import JSON_FORMAT
 from .guard import Guard
 from .metrics import CONTENT_TYPE, Metrics
 from .present import Busy, LiveMap, Shared, status
@@ -230,6 +233,7 @@ class Routes:
             "/": self._page,
             "/api/field": self._field,
             "/api/health": self._health,
+            "/api/placement": self._placement,
             "/api/plan": self._floor_plan,
             "/api/scene": self._scene,
             "/api/status": self._status,
@@ -256,6 +260,21 @@ class Routes:
         if then is None:
             return as_json((await self._present.field_at(sites, ahead)).as_json())
         return as_json((await self._present.field_then(then, sites, ahead)).as_json())
+
+    async def _placement(self, parameters: Parameters) -> Body:
+        form = f"Give add=N or remove=N, or both, with N from 1 to {limits.WEB_ADVICE}."
+        actions: list[Action] = [action for action in ("add", "remove") if _once(parameters, action)]
+        allowed = {str(count + 1) for count in range(limits.WEB_ADVICE)}
+        if (
+            not actions
+            or len(actions) < len(parameters)
+            or any(text not in allowed for _, text in parameters)
+        ):
+            raise InputError(form)
+        advice = [await self._present.advice(action, int(dict(parameters)[action])) for action in actions]
+        return as_json(
+            {"format": JSON_FORMAT, "variance": float(advice[0].variance[0]), "steps": _rows(advice)}
+        )
 
     async def _health(self, _: Parameters) -> Body:
         health = self._view.node.health()
@@ -289,6 +308,11 @@ class Routes:
 
     async def _prometheus(self, _: Parameters) -> Body:
         return Body(await self._metrics.get(), CONTENT_TYPE)
+
+
+def _rows(advice: Sequence[Advice]) -> list[dict[str, object]]:
+    columns = {name: np.asarray(column).tolist() for name, column in advice_table(advice).items()}
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _once(parameters: Parameters, wanted: str) -> str | None:

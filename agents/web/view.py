@@ -10,9 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...model.errors import FieldmeshError
+from ...model.geometry.grid import extent, grid_over
 from ...model.geometry.roster import Roster
 from ...model.geometry.sites import Sites
 from ...model.model import Model
+from ...model.posterior.placement import Action, Advice
 from ...protocols.log import Log
 from ...protocols.messages import Failure
 from ..events import Report
@@ -22,6 +24,18 @@ from ..node.setup import NodeSetup
 
 _Covariates = Mapping[str, ArrayLike] | None
 PATIENCE = 15.0  # seconds, for an estimate that is under way
+_GRID_POINTS = {1: 400, 2: 5_000, 3: 8_000}
+
+
+def map_grid(sensors: Sites, setup: NodeSetup) -> Sites:
+    """The points of a node's map: over the floor plan if there is one, else over the sensors and a little beyond."""
+    bounds = extent(sensors)
+    bounds[:2] += np.outer(np.ptp(bounds[:2], axis=1), [-0.04, 0.04])
+    if corners := setup.settings.web.corners:
+        bounds[:2] = np.column_stack([np.min(corners, axis=0), np.max(corners, axis=0)])
+    if sensors.geographic:
+        bounds[:2] = bounds[:2].clip([[-360], [-90]], [[360], [90]])
+    return grid_over(sensors, _GRID_POINTS[len(sensors.axes)], bounds)[0]
 
 
 class Answering(Protocol):
@@ -34,6 +48,8 @@ class Answering(Protocol):
     async def past_map(
         self, at: float, points: ArrayLike | None, covariates: _Covariates, ahead: float = 0.0
     ) -> tuple[NodeEstimate, Served]: ...
+
+    async def advise(self, action: Action, count: int, *, timeout: float) -> Advice: ...
 
     def updates(self, points: ArrayLike, covariates: _Covariates) -> AsyncGenerator[NodeEstimate]: ...
 

@@ -8,6 +8,7 @@ import numpy as np
 import pydantic
 
 from ...model import limits
+from ...model.arrays import Matrix
 from ...model.errors import InputError
 from ...model.extras import require_extra
 from ...model.field import Field, Layer
@@ -88,6 +89,7 @@ def write_for_gis(
     quantity: Quantity,
     out: Path,
     settings: OutputSettings,
+    draws: Matrix | None = None,
 ) -> list[Path]:
     """`sensors` are their places, and the columns of their table."""
     crs = settings.crs
@@ -108,7 +110,7 @@ def write_for_gis(
         bands = [band for name in settings.layers for band in _bands(name, columns[name], quantity, times)]
         written += write_geotiff(out / "field.tif", raster_lattice(points, grid), bands, points, crs)
     if "netcdf" in settings.formats:
-        written.append(write_netcdf(out / "field.nc", Cube(field, grid, quantity, crs)))
+        written.append(write_netcdf(out / "field.nc", Cube(field, grid, quantity, crs, draws)))
     return written
 
 

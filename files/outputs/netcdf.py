@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model import limits
-from ...model.arrays import Indices, Vector
+from ...model.arrays import Indices, Matrix, Vector
 from ...model.errors import InputError
 from ...model.extras import require_extra
 from ...model.field import Field
@@ -35,6 +35,7 @@ _MEANINGS = {
     "median": "median of {}",
     "reading_lower": "lower end of the 95% band of a new reading of {}",
     "reading_upper": "upper end of the 95% band of a new reading of {}",
+    "draws": "draw of {}, given the readings",
 }
 _WGS84 = {
     "grid_mapping_name": "latitude_longitude",
@@ -54,9 +55,13 @@ class Quantity:
     name: str
     unit: str
     warnings: tuple[str, ...]
+    threshold: float | None = None  # of "chance_above"
 
     def of_layer(self, layer: str) -> dict[str, Any]:
         name, unit = self.name, self.unit
+        if layer == "chance_above":
+            meaning = f"chance that {name} is above {self.threshold} {unit}".rstrip()
+            return {"long_name": meaning, "units": "1", "threshold": self.threshold}
         found = {
             "long_name": _MEANINGS.get(layer, layer).format(name),
             "units": in_udunits(unit, self.name, difference=layer.startswith("std")),
@@ -139,9 +144,14 @@ class Cube:
     """Points on a lattice make a grid, with NaN in its holes. Others make a list along the dimension "point"."""
 
     def __init__(
-        self, field: Field, grid: tuple[int, ...] | None, quantity: Quantity, crs: str | None
+        self,
+        field: Field,
+        grid: tuple[int, ...] | None,
+        quantity: Quantity,
+        crs: str | None,
+        draws: Matrix | None = None,
     ) -> None:
-        self._columns, self._quantity = field.columns(), quantity
+        self._columns, self._quantity, self._draws = field.columns(), quantity, draws
         points, self._steps = first_step(field)
         own_times = self._steps is None and "time" in self._columns
         self._places = (None if own_times else _as_grid(points, grid)) or _as_list(points)
@@ -159,23 +169,36 @@ class Cube:
         elif own_times:
             times = self._columns["time"].astype("datetime64[ns]")
             self.coordinates["time"] = Variable(("point",), times, about["time"])
+        if draws is not None:
+            self.sizes = {"draw": len(draws)} | self.sizes
+            limits.require(
+                math.prod(self.sizes.values()), limits.DRAWN, "cells in all draws", "Ask for fewer."
+            )
+            attributes = {"standard_name": "realization", "long_name": "draw", "units": "1"}
+            self.coordinates["draw"] = Variable(
+                ("draw",), np.arange(1, len(draws) + 1, dtype=np.int32), attributes
+            )
         if mapping := grid_mapping(points, crs):
             self.coordinates["crs"] = Variable((), np.array(0, np.int32), mapping)
         self.attributes: Mapping[str, str] = quantity.attributes()
 
     def layers(self) -> Iterator[tuple[str, Variable]]:
         """One at a time, as a grid with holes takes more memory than the field itself."""
-        cells, shape = self._places.cells, tuple(self.sizes.values())
+        of_field = tuple(name for name in self.sizes if name != "draw")
+        for name, values in self._columns.items():
+            if name not in self.coordinates:
+                yield name, self._layer(name, values, of_field)
+        if self._draws is not None:
+            yield "draws", self._layer("draws", self._draws, tuple(self.sizes))
+
+    def _layer(self, name: str, values: NDArray[Any], dimensions: tuple[str, ...]) -> Variable:
+        if (cells := self._places.cells) is not None:
+            maps = values.reshape(-1, len(cells))
+            values = np.full((len(maps), math.prod(self._places.sizes.values())), np.nan)
+            values[:, cells] = maps
         mapping = {"grid_mapping": "crs"} if "crs" in self.coordinates else {}
-        for name in [name for name in self._columns if name not in self.coordinates]:
-            values = self._columns[name]
-            if cells is not None:
-                values = np.full((len(values) // len(cells), math.prod(self._places.sizes.values())), np.nan)
-                values[:, cells] = self._columns[name].reshape(len(values), -1)
-            yield (
-                name,
-                Variable(tuple(self.sizes), values.reshape(shape), self._quantity.of_layer(name) | mapping),
-            )
+        shape = [self.sizes[dimension] for dimension in dimensions]
+        return Variable(dimensions, values.reshape(shape), self._quantity.of_layer(name) | mapping)
 
 
 def _as_list(points: Sites) -> _Arrangement:

@@ -95,9 +95,10 @@ class Process:
             return left
         return (transition @ left.reshape(len(array), -1, self.size)).reshape(array.shape)
 
-    def moved_columns(self, states: Matrix) -> Matrix:
+    def moved_columns(self, states: Array, *, back: bool = False) -> Array:
         """T x for each column x."""
-        return (self._transition @ states.reshape(len(self._transition), -1)).reshape(states.shape)
+        transition = self._transition.T if back else self._transition
+        return (transition @ states.reshape(len(transition), -1)).reshape(states.shape)
 
     def read(self, array: Array) -> Array:
         """H X: what each sensor reads is the sum of the layers' values."""
@@ -301,13 +302,13 @@ def smooth(process: Process, steps: int, cells: Callable[[int], StepCells]) -> I
         )
 
 
-def pulled_back(process: Process, state: Filtered, pull: Vector, surprise: Vector | float) -> Vector:
-    """r from one step to the one before."""
-    added = np.zeros(len(pull))
-    added[: process.layers * process.size] = np.tile(
-        (surprise - state.gain @ pull) @ state.whiten, process.layers
+def pulled_back(process: Process, state: Filtered, pull: Array, surprise: Vector | float) -> Array:
+    """r from one step to the one before; or each of several rows r."""
+    added = np.zeros(pull.shape)
+    added[..., : process.layers * process.size] = np.tile(
+        (surprise - pull @ state.gain.T) @ state.whiten, process.layers
     )
-    return process.moved(pull + added, back=True)
+    return process.moved_columns((pull + added).T, back=True).T
 
 
 def _backwards(

@@ -34,6 +34,7 @@ from .tiles import Factorised, Tile, Tiling, pieces, reaching, tiles
 
 # The share of its precision that the mean must leave a sensor, for the others to predict it.
 _LEFT_OVER = {"exact": 1e-6, "neighbours": 1e-3}
+_HELD = 25_000_000  # nodes × sensors, up to which a piece keeps what it has whitened
 
 
 class SensorParts(NamedTuple):
@@ -64,6 +65,8 @@ class _AtPlaces(Columns):
 
 class Kriging(Posterior):
     """`of_gamma` is (JᵀA⁻¹J)⁻¹. `parts` are those of any sensors, or of none: they give only the widths."""
+
+    one_average_each = True
 
     def __init__(
         self,
@@ -114,6 +117,9 @@ class Kriging(Posterior):
         known = await self._known(fetch, [sensors for plan in plans for sensors in plan.wanted])
         for number, plan in enumerate(plans):
             look(number, 0, _Block(known, plan))
+
+    async def noise(self, fetch: Fetch) -> Vector:
+        return (await self._known(fetch, [np.arange(len(self.layout))])).parts.noise
 
     async def _known(self, fetch: Fetch, wanted: list[Indices]) -> "_Known":
         sensors = distinct(np.concatenate(wanted))
@@ -291,6 +297,7 @@ class _SolvedPiece:
         self._factorised = Factorised(nearby, piece, known.of(self.sensors).noise)
         z = known.of(sources).z
         self._z = z if posterior.method == "exact" else self._factorised.solve(z[:, None])[:, 0]
+        self._held: dict[int, tuple[Matrix, Matrix]] = {}
 
     @cached_property
     def mean(self) -> Vector:
@@ -314,16 +321,22 @@ class _SolvedPiece:
     def moments(self) -> tuple[Vector, Vector]:
         sill, variance = self._kernel.sill, np.empty(len(self.nodes))
         for rows in batches(len(self.nodes)):
-            half, u = self._whitened(rows)
+            half, u = self._whitened_batch(rows)
             variance[rows] = sill - np.square(half).sum(axis=0) + (u @ self._of_gamma * u).sum(axis=1)
         return self.mean, np.sqrt(np.maximum(variance, 1e-12 * sill))
 
     def covariances(self, picks: Indices) -> Iterator[tuple[slice, Matrix]]:
         half, u = self._whitened(picks)
         for rows in batches(len(self.nodes)):
-            their_half, their_u = self._whitened(rows)
+            their_half, their_u = self._whitened_batch(rows)
             prior = self._kernel.between(self._positions[picks], self._positions[rows])
             yield rows, prior + u @ self._of_gamma @ their_u.T - half.T @ their_half
+
+    def _whitened_batch(self, rows: slice) -> tuple[Matrix, Matrix]:
+        found = self._held.get(rows.start) or self._whitened(rows)
+        if len(self.nodes) * len(self.sensors) <= _HELD:
+            self._held[rows.start] = found
+        return found
 
     def _whitened(self, nodes: slice | Indices) -> tuple[Matrix, Matrix]:
         """L⁻¹k in a column for each node, and u in a row."""

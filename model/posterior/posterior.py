@@ -105,6 +105,7 @@ class Posterior(ABC):
     row: tuple[int, ...]  # the shape of what `Fetch` gives for one sensor
     widening: Widening | None = None
     steps: range | None = None  # their numbers, with `[time]`
+    one_average_each = False  # whether each sensor tells just one number, at its place and with its `noise`
 
     def __init__(self, layout: Layout, covariance: Covariance) -> None:
         self.layout, self.covariance = layout, covariance
@@ -136,12 +137,17 @@ class Posterior(ABC):
         return Normal(found.mean, found.covariance * np.outer(spread, spread))
 
     async def visit(
-        self, regions: Sequence[Sites], fetch: Fetch, look: Callable[[int, int, Region], None]
+        self,
+        regions: Sequence[Sites],
+        fetch: Fetch,
+        look: Callable[[int, int, Region], None],
+        *,
+        calibrated: bool = True,
     ) -> None:
         """Call `look` with each region's number, each step's place among the steps, and the field there and then."""
         band = Band(self, fetch)
-        if self.widening is None:
-            return await self._visit(regions, fetch, look)
+        if self.widening is None or not calibrated:
+            return await self._visit(regions, band.fetch, look)
         spreads = [await band.of(places) for places in regions]
 
         def widened(number: int, step: int, region: Region) -> None:
@@ -159,6 +165,10 @@ class Posterior(ABC):
     async def _visit(
         self, regions: Sequence[Sites], fetch: Fetch, look: Callable[[int, int, Region], None]
     ) -> None: ...
+
+    async def noise(self, fetch: Fetch) -> Vector:
+        """The variance of the error of each sensor's average, in a usual step. By default, that of one reading."""
+        return self.covariance.of_average(np.ones(len(self.layout)))
 
     def columns(self, query: Query) -> Indices:
         """For each point, the place among the steps at which it is asked about."""

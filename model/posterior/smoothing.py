@@ -90,19 +90,26 @@ class Smoothing(Posterior):
         mean = np.zeros(size)
         covariance, later = np.zeros((size, size)), np.zeros((size, len(process.stationary)))
         with_gamma = np.zeros(summed.rest_with_gamma.shape)
+        used, begun = np.flatnonzero(in_time.any(axis=0)), np.zeros(0, dtype=np.int64)
         for step, readout in sweep.readouts(self.steps):
-            belief, share = readout.belief, in_time[:, step - self.steps.start, None]
-            jets = in_space @ nodes.jets[step - self.steps.start]
-            sums = process.with_basis(summed, jets[:, 1:])
-            across = share * sums.weights @ belief.covariance[:head]
-            assert belief.hindsight is not None
-            own = -across @ belief.hindsight
-            own[:, :head] += share * sums.weights
-            covariance += across @ (own + later).T + later @ across.T
-            mean += share[:, 0] * (jets[:, 0] + sums.weights @ belief.mean[:head])
-            with_gamma += share * readout.with_gamma(sums)
-            later = np.array([pulled_back(process, belief.filtered, row, 0.0) for row in own + later])
-        used = np.flatnonzero(in_time.any(axis=0))
+            belief, column = readout.belief, step - self.steps.start
+            if column < used.min(initial=len(self.steps)):
+                break
+            if len(now := np.flatnonzero(in_time[:, column])):  # a point has a share in one step only
+                share, jets = in_time[now, column, None], in_space[now] @ nodes.jets[column]
+                sums = process.with_basis(Targets(*(part[now] for part in summed)), jets[:, 1:])
+                across = share * sums.weights @ belief.covariance[:head]
+                assert belief.hindsight is not None
+                own = -across @ belief.hindsight
+                own[:, :head] += share * sums.weights
+                covariance[:, now] += later @ across.T
+                later[now] += own
+                covariance[now] += across @ later.T
+                mean[now] += share[:, 0] * (jets[:, 0] + sums.weights @ belief.mean[:head])
+                with_gamma[now] += share * readout.with_gamma(sums)
+                begun = np.union1d(begun, now)
+            if len(begun):
+                later[begun] = pulled_back(process, belief.filtered, later[begun], 0.0)
         lags = np.abs(used[:, None] - used) * self.model.step
         for time, rest in process.rests(places, nodes.targets).items():
             covariance += (
@@ -126,6 +133,12 @@ class Smoothing(Posterior):
                 for number in numbers:
                     place = step - self.steps.start
                     look(number, place, _Step(nodes[number], readout, nodes[number].jets[place]))
+
+    async def noise(self, fetch: Fetch) -> Vector:
+        rows = await fetch(np.arange(len(self.layout)))
+        cells = CellParts(*np.moveaxis(rows[..., : CellParts.width()], -1, 0))
+        each, present = self.covariance.of_average(np.maximum(cells.count, 1)) + cells.error, cells.count > 0
+        return (each * present).sum(axis=1) / np.maximum(present.sum(axis=1), 1)
 
     def columns(self, query: Query) -> Indices:
         last = np.full(len(query.points), self.recorded[-1])

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from ...model.errors import InputError
-from .options import Overrides
+from .options import Address, NodeId, Overrides, Timeout
 
 
 def query(
@@ -17,10 +17,7 @@ def query(
             help="What `deploy` wrote, an agent's folder, the config of a run, or a node with no keys.",
         ),
     ],
-    name: Annotated[
-        str | None,
-        typer.Option("--id", metavar="ID", help="The node to ask. Default: the first that answers."),
-    ] = None,
+    name: NodeId = None,
     at: Annotated[
         list[str] | None,
         typer.Option(
@@ -35,10 +32,8 @@ def query(
     ] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Write JSON.")] = False,
     fresh: Annotated[bool, typer.Option("--fresh", help="Have the network estimate again first.")] = False,
-    address: Annotated[
-        str | None, typer.Option("--address", metavar="HOST:PORT", help="Reach the node here instead.")
-    ] = None,
-    timeout: Annotated[float, typer.Option("--timeout", metavar="SECONDS", help="For an answer.")] = 60.0,
+    address: Address = None,
+    timeout: Timeout = 60.0,
     overrides: Overrides = None,
     ahead: Annotated[
         str | None,
@@ -76,8 +71,6 @@ def query(
         )
     if (start or end or every) and not out:
         raise InputError("--start, --end and --every go with --out.")
-    if not 0 < timeout <= 3600:
-        raise InputError("--timeout must be above 0 and at most 3600 seconds.")
     import asyncio
 
     import orjson

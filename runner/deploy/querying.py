@@ -1,7 +1,7 @@
 """What the commands ask of a node: which one the user means, the question or the change, and its answer in words."""
 
 import time
-from collections.abc import AsyncGenerator, Sequence
+from collections.abc import AsyncGenerator, Mapping, Sequence
 from contextlib import asynccontextmanager, closing
 from pathlib import Path
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from ...agents.node.setup import NodeSetup, open_call
 from ...agents.node.store import Store
 from ...model.errors import InputError, RunError
 from ...model.geometry.sites import GEOGRAPHIC, Sites
+from ...model.posterior.placement import Action, Advice
 from ...model.schema import suggest
 from ...transport.carrier import OPERATOR, Address, label
 
@@ -54,9 +55,18 @@ def node_file(path: Path, agent: str | None) -> Path | None:
     raise InputError(f'{path} holds no agent "{agent}". {suggest(agent, known[:20])}')
 
 
+def names_a_node(target: str) -> bool:
+    """As against a file of another kind."""
+    return Path(target).is_dir() or target.endswith(".toml") or _is_address(target)
+
+
+def _is_address(target: str) -> bool:
+    return not Path(target).exists() and target.rpartition(":")[2].isdigit() and ":" in target
+
+
 def find_node(target: str, agent: str | None, address: str | None, overrides: Sequence[str]) -> Target:
     path, place = Path(target), None if address is None else Address.parse(address)
-    if not path.exists() and target.rpartition(":")[2].isdigit() and ":" in target:
+    if _is_address(target):
         return Target(AccessSettings(), Path(), agent, Address.parse(target))
     if (path / OPERATOR / NODE_FILE).exists():
         path = path / OPERATOR
@@ -97,6 +107,17 @@ async def ask_node(
     node, _, sites = await find_points(node, points, timeout)
     async with calling(node, timeout) as client:
         return await client.estimate(sites, fresh, timeout, ahead, at)
+
+
+async def ask_advice(
+    node: Target, wanted: Mapping[Action, int], candidates: Path | None, timeout: float
+) -> list[Advice]:
+    if candidates is None:
+        (node, _), among = await _first_to_answer(node, timeout), None
+    else:
+        node, _, among = await find_points(node, candidates, timeout)
+    async with calling(node, timeout) as client:
+        return [await client.advise(action, count, among, timeout) for action, count in wanted.items()]
 
 
 async def find_points(node: Target, points: list[str] | Path, timeout: float) -> tuple[Target, Health, Sites]:

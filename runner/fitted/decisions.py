@@ -12,7 +12,7 @@ from ...model.clock import DAY, Clock, iso, spelled
 from ...model.errors import InputError
 from ...model.field import AreaTable, AtAreas, Field
 from ...model.posterior.areas import Nodes, chance_of_average, in_readings_unit
-from ...model.posterior.draws import require_few_over_time, standard_errors
+from ...model.posterior.draws import standard_errors
 from ...model.posterior.posterior import Fetch, Functionals, Posterior
 from ...model.settings import TransformSettings
 from ...model.transform import Transform
@@ -29,7 +29,7 @@ def require_decidable(job: Job) -> None:
         raise InputError("predict.threshold: directions lie on a circle, so none is above another.")
     if predict.draws is not None:
         rows = len(job.points) * (job.steps if job.steps and job.times is None else 1)
-        require_drawable(job.blueprint.model.transform, predict.draws, rows, timed=bool(job.steps))
+        require_drawable(job.blueprint.model.transform, predict.draws, rows)
     if predict.period is not None:
         if settings.time is None or settings.time.step is None:
             raise InputError("predict.period needs [time]. One map is the mean over the whole span already.")
@@ -39,12 +39,10 @@ def require_decidable(job: Job) -> None:
             raise InputError(f"predict.period must be a whole number of steps of {spelled(step.step)}.")
 
 
-def require_drawable(transform: Transform, draws: int, rows: int, *, timed: bool) -> None:
+def require_drawable(transform: Transform, draws: int, rows: int) -> None:
     if transform.circular:
         raise InputError("directions cannot be drawn: they are two fields. Draw their sine and their cosine.")
     limits.require(draws * rows, limits.DRAWN, "numbers in all draws", "Ask for fewer draws or points.")
-    if timed:
-        require_few_over_time(rows)
 
 
 def with_chances(result: Result, threshold: float) -> Result:
@@ -52,14 +50,14 @@ def with_chances(result: Result, threshold: float) -> Result:
     field = replace(field, chance_above=transform.chance_above(field.level, field.level_std, threshold))
     if areas is not None:
         areas = replace(areas, chance_above=chance_of_average(transform, areas.mean, areas.std, threshold))
-    return replace(result, field=field, areas=areas)
+    return replace(result, field=field, areas=areas, threshold=threshold)
 
 
 async def draws_of(
     field: Field, posterior: Posterior, fetch: Fetch, job: Job, transform: Transform, draws: int, seed: int
 ) -> Matrix:
     """Draws × rows. Each row keeps the field's own level and std, and the posterior adds their correlation."""
-    require_drawable(transform, draws, len(field.level), timed=field.time is not None)
+    require_drawable(transform, draws, len(field.level))
     known, columns = np.flatnonzero(~np.isnan(field.level)), None
     if field.time is not None:
         time, steps = job.blueprint.model.settings.time, posterior.steps

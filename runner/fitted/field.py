@@ -4,7 +4,6 @@ from collections.abc import Coroutine, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cache, cached_property
-from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -14,14 +13,12 @@ from threadpoolctl import ThreadpoolController
 
 from ...agents.answers import answer_by
 from ...agents.events import Answer, Ask, Outcome, Refusal
-from ...model import limits
-from ...model.arrays import Array, Indices, Matrix, Vector
+from ...model.arrays import Array, Indices, Matrix
 from ...model.errors import InputError
 from ...model.field import Field
-from ...model.geometry.sites import Sites
-from ...model.posterior.kriging import Kriging
-from ...model.posterior.placement import Choices, choose
+from ...model.posterior.placement import Advice, Aims, choose_new, choose_spare, most_candidates, sample_of
 from ...model.posterior.posterior import Posterior
+from ...model.schema import whole
 from ...model.transform import Transform
 from ...protocols.handover import Handover, restore
 from ...transport.memory import Traffic
@@ -32,7 +29,7 @@ from ..predict.choice import Chosen, choose_points
 from ..python.arguments import read_asked_points
 from ..result import Result
 from ..scene import scene_of
-from .advice import Advice
+from .advice import complete
 from .decisions import draws_of, over_periods, require_decidable, with_chances
 from .file import KeptRun, read_field, write_field
 
@@ -40,7 +37,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 T = TypeVar("T")
-_LEAST_NOISE = 1e-5  # of the variance: below it, rounding hides what a sensor tells
 
 
 class FittedField(KeptRun):
@@ -71,18 +67,18 @@ class FittedField(KeptRun):
             draws: How many.
             seed: The same seed and points give the same draws.
         """
-        draws, seed = _whole("draws", draws, 1), _whole("seed", seed, 0)
+        draws, seed = whole("draws", draws, 1), whole("seed", seed, 0)
         return self._draws(self.field_at(self._chosen(points, covariates, times)), draws, seed)
 
     def place(self, add: int, candidates: Any = None) -> Matrix:
-        """The positions for more sensors that leave the least variance at the run's points, best first.
+        """The positions for more sensors, best first: they leave the run's areas, or else its points, least variance.
 
         Args:
             add: How many.
             candidates: The places that may be chosen, as the points of `predict`. Default: the run's points.
         """
         chosen = None if candidates is None else self._chosen(candidates, None, None)
-        return self.to_add(_whole("add", add, 1), chosen).sites.coordinates
+        return self.to_add(whole("add", add, 1), chosen).sites.coordinates
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write it to a file for `load`. The file holds the sensors' positions and summaries.
@@ -111,7 +107,8 @@ class FittedField(KeptRun):
             blank=job.blank,
         )
         summary = result.summary.model_copy(update={"span": self.span})
-        return self.completed(replace(result, summary=summary))
+        polygons = job.areas.polygons if job.areas else None
+        return self.completed(replace(result, summary=summary, polygons=polygons))
 
     def completed(self, result: Result) -> Result:
         """A result of this field, with what `[predict]` asks for beyond the map."""
@@ -130,51 +127,25 @@ class FittedField(KeptRun):
         return draw(scene_of(result))
 
     def to_add(self, count: int, candidates: Chosen | None = None) -> Advice:
-        """A new sensor is taken to be as exact as the median one."""
-        noise, among = float(np.median(self._noise())), candidates or self.job
-        sites = _complete(among.points, among.blank)
-        if candidates is None and len(sites) > limits.CANDIDATES:
-            sites = sites[np.sort(np.random.default_rng(1).permutation(len(sites))[: limits.CANDIDATES])]
-        limits.require(len(sites), limits.CANDIDATES, "candidates", "Thin them out.")
-        chosen, variance = self._choose(sites, np.full(len(sites), noise), count)
-        return Advice("add", sites[chosen], ("",) * count, variance)
+        among = candidates or self.job
+        sites = complete(among.points, among.blank)
+        if candidates is None:
+            sites = sites[sample_of(len(sites), most_candidates(timed=self.posterior.steps is not None))]
+        return Advice.to_add(
+            sites, at_once(choose_new(self.posterior, self.fetch, self.aims(), sites, count))
+        )
 
     def to_spare(self, count: int) -> Advice:
-        layout, noise = self.posterior.layout, self._noise()
-        if noise.min() < _LEAST_NOISE * self.posterior.covariance.kernel.sill:
-            raise InputError(
-                "the sensors have next to no noise, so rounding hides what each adds. Run again with a "
-                f"noise.nugget of {2 * _LEAST_NOISE * self.posterior.covariance.kernel.sill:.2g} or more."
-            )
-        chosen, variance = self._choose(layout.sites, -noise, count)
-        return Advice("remove", layout.sites[chosen], tuple(map(layout.name, chosen.tolist())), variance)
+        choices = at_once(choose_spare(self.posterior, self.fetch, self.aims(), count))
+        return Advice.to_spare(self.posterior.layout.roster, choices)
 
-    def _noise(self) -> Vector:
-        """The variance of the error of each sensor's average."""
-        if not isinstance(self.posterior, Kriging):
-            raise InputError(
-                "sensors are placed for one map of plain numbers. With [time], run again without it, for the "
-                "mean over the span. For directions, map their sine or their cosine."
-            )
-        return self.handover.rows[:, 1]
-
-    def _choose(self, candidates: Sites, noise: Vector, count: int) -> Choices:
-        """By the kernel's own covariance: the factors of a calibrated band would not fit the sensors' noise."""
-        targets, plain = _complete(self.job.points, self.job.blank), copy(self.posterior)
-        if not len(targets):
+    def aims(self) -> Aims:
+        """What placement is to know better."""
+        if self.area_aims is not None:
+            return self.area_aims
+        if not len(points := complete(self.job.points, self.job.blank)):
             raise InputError("the run had no points, so there is no map to improve. Run again with points.")
-        width = plain.row[0] - (plain.widening is not None)
-        plain.widening = None
-
-        async def fetch(sensors: Indices) -> Array:
-            return self.handover.rows[sensors, :width]
-
-        found = at_once(choose(plain, fetch, targets, candidates, noise, count))
-        if len(found.chosen) < count:
-            raise InputError(
-                f"only {len(found.chosen):,} place(s) can be chosen, and {count:,} are asked for."
-            )
-        return found
+        return Aims.of_points(points)
 
     def _draws(self, field: Field, draws: int, seed: int) -> Matrix:
         return at_once(draws_of(field, self.posterior, self.fetch, self.job, self.transform, draws, seed))
@@ -240,17 +211,6 @@ def load(
         InputError: The file is no fitted field, is damaged, or is of a later version.
     """
     return FittedField(**vars(read_field(Path(path), plugins or {}, overrides)))
-
-
-def _whole(name: str, given: object, least: int) -> int:
-    if isinstance(given, bool) or not isinstance(given, Integral) or int(given) < least:
-        raise InputError(f"{name} must be a whole number, at least {least}, not {given!r:.40}.")
-    return int(given)
-
-
-def _complete(points: Sites, blank: Indices | None) -> Sites:
-    """Without those that lack a covariate."""
-    return points if blank is None else points[np.delete(np.arange(len(points)), blank)]
 
 
 class _KeptFleet:

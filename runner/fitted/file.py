@@ -8,6 +8,7 @@ import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -21,13 +22,16 @@ from ...files.outputs.atomic import replacing
 from ...model.errors import InputError, PeerError
 from ...model.geometry.sites import Sites
 from ...model.notices.notice import Notice
+from ...model.posterior.placement import Aims
 from ...model.schema import Floats, Integers, Record, parse, stated
 from ...protocols.handover import Handover
 from ...transport.wire import decode_record, encode_record
 from ..config import Config, make_config
 from ..job import Job, places_for, with_system
 from ..predict.choice import Chosen
+from ..predict.grids import PredictSettings
 from ..steps import Stepped
+from .advice import aims_in_areas
 
 VERSION = 1
 _HEAD = (
@@ -46,10 +50,30 @@ class KeptRun:
     reports: list[Report]
     handover: Handover
     span: tuple[str, str] | None
+    stored_aims: Aims | None = None  # they stand for the run's areas, which a file does not hold
 
     @property
     def estimate(self) -> Estimate:
         return self.reports[0].estimate
+
+    @cached_property
+    def area_aims(self) -> Aims | None:
+        return aims_in_areas(self.job.areas, self.estimate) if self.job.areas else self.stored_aims
+
+
+class _StoredAims(Record):
+    coordinates: Floats
+    covariates: dict[str, Floats]
+    aim: Integers
+    shares: Floats
+
+    @classmethod
+    def of(cls, aims: Aims) -> "_StoredAims":
+        nodes, aim, shares = aims
+        return cls(coordinates=nodes.coordinates, covariates=dict(nodes.covariates), aim=aim, shares=shares)
+
+    def restored(self, axes: tuple[str, ...]) -> Aims:
+        return Aims(Sites(self.coordinates, axes, self.covariates), self.aim, self.shares)
 
 
 class _Points(Record):
@@ -76,6 +100,7 @@ class _Stored(Record):
     covariates: tuple[str, ...]  # that a point needs
     span: tuple[str, str] | None
     notices: tuple[Notice, ...]
+    aims: _StoredAims | None = None
 
 
 def write_field(fitted: KeptRun, path: Path) -> None:
@@ -90,6 +115,7 @@ def write_field(fitted: KeptRun, path: Path) -> None:
         times=job.times,
         blank=job.blank,
     )
+    aims = fitted.area_aims
     stored = _Stored(
         blueprint=job.blueprint.record(),
         estimate=fitted.estimate,
@@ -104,6 +130,7 @@ def write_field(fitted: KeptRun, path: Path) -> None:
         covariates=tuple(data.sites.covariates),
         span=fitted.span,
         notices=job.notices,
+        aims=aims and _StoredAims.of(aims),
     )
     body = encode_record(stored)
     with replacing(path) as draft:
@@ -117,7 +144,14 @@ def read_field(path: Path, plugins: Mapping[str, object], overrides: Sequence[st
         own = {**load_plugins(config.settings.plugins, config.base), **plugins}
         blueprint = Blueprint.from_record(stored.blueprint, own)
     reports = [parse(Report, {**each, "estimate": stored.estimate}, str(path)) for each in stored.reports]
-    return KeptRun(_job(stored, config, blueprint), reports, stored.handover, stored.span)
+    predict, aims = config.settings.predict, None
+    if stored.aims is not None and not (_names_points(predict) or predict.mask):
+        aims = stored.aims.restored(blueprint.roster.sites.axes)
+    return KeptRun(_job(stored, config, blueprint), reports, stored.handover, stored.span, aims)
+
+
+def _names_points(predict: PredictSettings) -> bool:
+    return bool(predict.points or predict.grid or predict.cell or predict.bounds)
 
 
 def _read(path: Path) -> _Stored:
@@ -168,7 +202,7 @@ def _job(stored: _Stored, config: Config, blueprint: Blueprint) -> Job:
     )
     config, data = with_system(config, data)
     steps, given = range(*(stored.estimate.steps or (0, 0))), None
-    if not (predict.points or predict.grid or predict.cell or predict.bounds):
+    if not _names_points(predict):
         columns = {name: column.copy() for name, column in points.covariates.items()}
         for column in columns.values():
             column[[] if points.blank is None else points.blank] = np.nan

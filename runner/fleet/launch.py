@@ -65,6 +65,7 @@ async def run_job(
         notices=job.notices,
         blank=job.blank,
     )
+    result = replace(result, polygons=job.areas.polygons if job.areas else None)
     if handover is not None:
         from ..fitted.field import FittedField
 

@@ -11,6 +11,7 @@ from networks import scenario
 from scipy.integrate import quad
 from scipy.special import ndtr
 
+from fieldmesh import runner
 from fieldmesh.model.errors import InputError
 from fieldmesh.model.settings import TransformSettings
 from fieldmesh.model.transform import Transform
@@ -123,3 +124,16 @@ def test_the_command_prints_the_scores_and_writes_three_files(cli, tmp_path):
     kept = json.loads((Path(__file__).parent / "validation_v1.json").read_text())
     assert Validation(**kept).format == summary["format"]
     assert kept.keys() <= summary.keys()
+
+
+def test_arrays_are_validated_as_their_table_is():
+    random = np.random.RandomState(2)
+    positions = random.rand(20, 2)
+    readings = np.sin(4 * positions[:, 0]) + 0.1 * random.randn(20)
+    given = {"kernel": {"family": "wendland", "variance": 1.0, "support": 1.0}, "noise": {"variance": 0.01}}
+    given["network"] = {"agents": 1}
+    table = runner.validate({"x": positions[:, 0], "y": positions[:, 1], "value": readings}, **given)
+    arrays = runner.validate(positions, readings, unit="m", **given)
+    assert (arrays.rmse, arrays.blocks.rmse) == pytest.approx((table.rmse, table.blocks.rmse))
+    with pytest.raises(InputError, match="does not go with"):
+        runner.validate(positions, readings, data={"value": "a"})
