@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..agents.blueprint import Blueprint, check_algorithm
-from ..agents.events import Observe
+from ..agents.events import UNKNOWN, Observe
 from ..agents.plugins import load_plugins
 from ..files.crs import settled_system
 from ..files.inputs.dataset import Dataset
@@ -22,6 +22,7 @@ from ..model.geometry.sites import Sites
 from ..model.model import Model
 from ..model.notices.notice import Notice
 from ..views.backdrop import Backdrop
+from .calibration import settle_calibration
 from .config import Config
 from .network import GROUPED_FROM, PER_SENSOR_UP_TO, NetworkSettings, build_roster
 from .predict.choice import Chosen, choose_places, with_candidates
@@ -72,6 +73,7 @@ def prepare(
     if stepped is not None:
         config, data = stepped.config, stepped.data
     config, data = settle_scale(config, data)
+    config, data = settle_calibration(config, data)
     if isinstance(points, Sites) and len(points):
         data = replace(data, candidates={})
     config, data = with_candidates(config, data, listed=not isinstance(points, Chosen))
@@ -186,6 +188,7 @@ def load_data(config: Config, plugins: Mapping[str, object] | None = None) -> Da
             settings.variables(),
             tables=config.held,
             optional=list(settings.predict.rasters),
+            calibration=settings.calibration.covariates,
             timed=settings.time is not None,
             step=settings.time and settings.time.step,
         )
@@ -214,14 +217,20 @@ def _model(config: Config, plugins: Mapping[str, object] | None) -> Model:
 
 
 def _deal(blueprint: Blueprint, data: Dataset) -> dict[int, Observe]:
+    data = data.stacked()
     return {agent: batch_of(data, rows) for agent, rows in runs(blueprint.roster.owner[data.sensor])}
 
 
 def batch_of(data: Dataset, rows: Indices, timed: bool = True) -> Observe:
+    """Other quantities are among the rows of `data.stacked()`."""
+    covariates = {name: np.nan_to_num(column[rows], nan=UNKNOWN) for name, column in data.covariates.items()}
     return Observe(
         sensors=data.sensor[rows],
         values=data.value[rows],
         times=data.time[rows] if timed and data.time is not None else None,
         errors=None if data.error is None else data.error[rows],
         censored=None if data.censored is None else data.censored[rows].astype(np.int64),
+        positions=None if data.position is None else data.position[rows],
+        covariates=covariates,
+        quantities=None if data.quantity is None else data.quantity[rows],
     )

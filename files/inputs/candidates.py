@@ -28,6 +28,8 @@ def find_candidates(
 ) -> dict[str, Vector]:
     """Under names that a formula can use."""
     columns: dict[str, Vector] = {}
+    if data.position is not None:  # what stays the same along a track describes the sensor, and no place
+        return columns
     for file, sensor in zip(files, found.of_rows, strict=True):
         for name, sensors, values in _offered(file, sensor, data, covariates):
             _enter(columns.setdefault(name, np.full(len(data.ids), np.nan)), sensors, values)

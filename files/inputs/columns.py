@@ -51,11 +51,11 @@ class InputFile:
         self.filters = {
             at: cells for name, cells in settings.where.items() if (at := self._set(name)) is not None
         }
-        for role in ("value", "sensor", *_AXES, "error") if is_log else ("sensor", *_AXES, "error"):
+        for role in ("value", "sensor", *_AXES, "error", "line") if is_log else ("sensor", *_AXES, "error"):
             given = getattr(settings, role)
             if (column := self._set(given)) is not None:
                 self.take(role, column)
-            elif given and is_log and (settings.sensors is None or role in ("value", "sensor")):
+            elif given and is_log and (settings.sensors is None or role in ("value", "sensor", "line")):
                 raise self.absent(given, role)
         if not self.roles.keys() & {"x", "y", *GEOGRAPHIC}:
             # Z may be the value.
@@ -257,7 +257,7 @@ class InputFile:
         """Which column was taken for what, and how the file was read."""
         as_taken = dict(zip(self.ground, ground, strict=False))
         columns = {as_taken.get(role, role): [at] for role, at in self.roles.items() if role not in unused}
-        order = ("sensor", *_AXES[:2], *GEOGRAPHIC, "z", "value", "error", "time")
+        order = ("sensor", "line", *_AXES[:2], *GEOGRAPHIC, "z", "value", "error", "time")
         columns["time"] = list(self.time.values())
         labels = {
             role: " and ".join(map(self.table.label, columns[role])) for role in order if columns.get(role)

@@ -1,13 +1,16 @@
 """Readings with their sensors, however they were obtained."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
-from ...model.arrays import Indices, Mask, Vector
+from ...model.arrays import Indices, Mask, Matrix, Vector
 from ...model.geometry.sites import Sites
 from ...model.notices.notice import Notice
+
+_OF_READINGS = ("sensor", "value", "time", "error", "censored", "position", "quantity")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,19 @@ class Dataset:
     censored: Mask | None = None  # the reading is at or below a limit of detection, which is its value
     labels: tuple[str, ...] = ()  # of the coordinates' columns, where the positions were a frame
 
+    # Where any sensor moves. Its row of `sites` is then a typical place on its track.
+    position: Matrix | None = None
+    # Of each reading: those of the calibration, NaN where it lacks one; and with `position` those of the mean.
+    covariates: Mapping[str, Vector] = field(default_factory=dict[str, Vector])
+    anonymous: bool = False  # there were no ids, so each place was taken for a sensor
+    references: tuple[str, ...] = ()
+    classes: Mapping[str, tuple[str, ...]] = field(
+        default_factory=dict[str, tuple[str, ...]]
+    )  # of the others
+    # Readings of other quantities by the same sensors. Only their columns for each reading count.
+    secondary: Mapping[str, "Dataset"] = field(default_factory=dict[str, "Dataset"])
+    quantity: Indices | None = None  # only in what `stacked` gives
+
     @property
     def label(self) -> str:
         return f"{self.name} ({self.unit})" if self.unit else self.name
@@ -42,20 +58,79 @@ class Dataset:
     def warnings(self) -> tuple[str, ...]:
         return tuple(notice.text for notice in self.notices)
 
-    def without_readings(self, lost: Mask) -> "Dataset":
-        if not lost.any():
-            return self
-        columns = {name: getattr(self, name) for name in ("sensor", "value", "time", "error", "censored")}
+    @property
+    def moving(self) -> Mask:
+        """Of each sensor."""
+        moving = np.zeros(len(self.ids), bool)
+        for part in (self, *self.secondary.values()):
+            if part.position is not None:
+                away = (part.position != self.sites.coordinates[part.sensor]).any(axis=1)
+                moving[part.sensor[away]] = True
+        return moving
+
+    @property
+    def places(self) -> Sites:
+        """Of each reading, with the covariates of the mean."""
+        places = self.sites[self.sensor]
+        if self.position is None:
+            return places
+        covariates = {name: self.covariates.get(name, column) for name, column in places.covariates.items()}
+        return Sites(self.position, places.axes, covariates)
+
+    def take(self, rows: Indices | Mask) -> "Dataset":
+        """With these of the mapped quantity's readings."""
+        columns = {name: getattr(self, name) for name in _OF_READINGS}
+        taken = {name: column[rows] for name, column in columns.items() if column is not None}
         return replace(
-            self, **{name: column[~lost] for name, column in columns.items() if column is not None}
+            self, **taken, covariates={name: column[rows] for name, column in self.covariates.items()}
         )
 
+    def without_readings(self, lost: Mask) -> "Dataset":
+        return self.take(~lost) if lost.any() else self
+
+    def each_quantity(self, change: Callable[["Dataset"], "Dataset"]) -> "Dataset":
+        """With one change made to the readings of every quantity."""
+        secondary = {
+            name: change(replace(part, ids=self.ids, sites=self.sites))
+            for name, part in self.secondary.items()
+        }
+        return replace(change(self), secondary=secondary)
+
     def without_sensors(self, lost: Mask) -> "Dataset":
-        data = self.without_readings(lost[self.sensor])
+        number, gone = np.cumsum(~lost) - 1, {self.ids[at] for at in np.flatnonzero(lost).tolist()}
+
+        def renumbered(part: Dataset) -> Dataset:
+            part = part.without_readings(lost[part.sensor])
+            return replace(part, sensor=number[part.sensor])
+
+        def left(ids: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(one for one in ids if one not in gone)
+
         return replace(
-            data,
-            ids=tuple(self.ids[at] for at in np.flatnonzero(~lost).tolist()),
+            self.each_quantity(renumbered),
+            ids=left(self.ids),
             sites=self.sites[~lost],
-            sensor=(np.cumsum(~lost) - 1)[data.sensor],
             candidates={name: column[~lost] for name, column in self.candidates.items()},
+            references=left(self.references),
+            classes={name: own for name, ids in self.classes.items() if (own := left(ids))},
         )
+
+    def stacked(self) -> "Dataset":
+        """The readings of all quantities as one table. `quantity` is 0 for the mapped one, and counts on from there."""
+        if not self.secondary:
+            return self
+        parts = [self, *self.secondary.values()]
+        sizes, columns = [len(part.value) for part in parts], dict[str, Any]()
+        for name in _OF_READINGS:
+            own = [getattr(part, name) for part in parts]
+            if (known := next((column for column in own if column is not None), None)) is not None:
+                filled = [
+                    np.zeros(size, known.dtype) if column is None else column
+                    for column, size in zip(own, sizes, strict=True)
+                ]
+                columns[name] = np.concatenate(filled)
+        columns["quantity"] = np.repeat(np.arange(len(parts)), sizes)
+        covariates = {
+            name: np.concatenate([part.covariates[name] for part in parts]) for name in self.covariates
+        }
+        return replace(self, **columns, covariates=covariates, secondary={})

@@ -155,13 +155,11 @@ def _are_degrees_and_heights(mentions: Mentions, placed: InputFile, covariates: 
 def with_heights(mentions: Mentions, ground: Matrix, account: Account) -> Matrix:
     """Each sensor with its z. An id with several is a profile, and each of its levels a sensor, such as "B7@12.5"."""
     (z, differ), station, ids = mentions.first(["z"]), mentions.sensor.copy(), mentions.ids
+    differ &= ~mentions.moves  # along a track, z is one more coordinate
     if not differ.any():
         return np.column_stack([ground, z])
     several = np.isin(station, station[differ])
-    # The levels share what the list says of their station.
-    for name in mentions.facts.keys() - {*PLANAR, *GEOGRAPHIC}:
-        of_station = np.append(mentions.first([name], mentions.listed)[0], np.nan)[station]
-        mentions.facts[name] = np.where(np.isnan(mentions.facts[name]), of_station, mentions.facts[name])
+    mentions.share_listed()
     level = np.where(several, mentions.facts["z"], z[station, 0])
     is_log = ~mentions.listed | mentions.listed.all()
     level[~is_log | (several & ~mentions.used)] = np.nan

@@ -94,8 +94,11 @@ def lone_extremes(values: Vector) -> list[float]:
     return found
 
 
-def read_values(log: InputFile, used: Mask, account: Account) -> Numbers:
-    """NaN in the rows that are not used. To drop what lies below a limit would drop the cleanest places."""
+def read_values(log: InputFile, used: Mask, expected: Mask, account: Account) -> Numbers:
+    """NaN in the rows that are not used. To drop what lies below a limit would drop the cleanest places.
+
+    A missing value is told of only in the rows in which one is `expected`.
+    """
     table, column, rule = log.table, log.roles["value"], log.settings.below_limit
     limits = None if rule == "error" else _stated_limits(log)
     stated = np.zeros(len(table), bool) if limits is None else ~np.isnan(limits)
@@ -105,7 +108,7 @@ def read_values(log: InputFile, used: Mask, account: Account) -> Numbers:
         values[stated], kinds[stated] = limits[stated], BELOW
     if rule != "error":
         kinds[_signs(table, column)] = BELOW
-    account.count(say.values_missing, table.tally(used & np.isnan(values)))
+    account.count(say.values_missing, table.tally(expected & np.isnan(values)))
     values[~used] = np.nan
     if not kinds.any():
         return numbers

@@ -9,29 +9,33 @@ import numpy as np
 
 from ...model.arrays import Indices, Mask, Matrix, Vector
 from ...model.errors import InputError
-from ...model.geometry.sites import PLANAR
+from ...model.geometry.sites import GEOGRAPHIC, PLANAR
 from ...model.notices import files as say
 from .account import Account
-from .columns import InputFile, called
+from .columns import InputFile, called, column_set
 from .marks import marks_of_covariate
 from .positions import read_ground
 from .table import Labels, groups
 
-ERROR = "data.error"  # as the name of a fact
+# As names of facts. The last is followed by the name of a column.
+ERROR, LINE, REFERENCE = "data.error", "data.line", "data.reference."
 
 
 class Mentions:
     """Rows that say the same are one mention, so a long log makes few.
 
     Each has its `file` and first `row`, a `count` of rows, its `facts`, and its `sensor`, a place in `ids` or -1. One
-    whose reading is not `used` binds nothing: its sensor may have stood elsewhere then.
+    whose reading is not `used` binds nothing: its sensor may have stood elsewhere then. One that `moves` is on
+    a track. A fact that is text is the number of one of its `cells`.
     """
 
     def __init__(
         self, files: Sequence[InputFile], used: Sequence[Mask], covariates: Sequence[str], account: Account
     ) -> None:
         self.files = files
-        facts = [_facts(file, covariates, account) for file in files]
+        cells: dict[str, dict[str, int]] = {}
+        facts = [_facts(file, covariates, account) | _labels(file, cells) for file in files]
+        self.cells = {name: list(numbers) for name, numbers in cells.items()}
         ids = [file.table.columns[file.roles["sensor"]] if "sensor" in file.roles else None for file in files]
         found = [
             groups(*([] if column is None else [column.codes]), *own.values(), rows)
@@ -43,6 +47,7 @@ class Mentions:
         self.count = np.concatenate([np.bincount(group) for group in self.of_rows])
         self.used = np.concatenate([rows[first] for rows, first in zip(used, firsts, strict=True)])
         self.listed = np.array([not file.is_log for file in files])[self.file]
+        self.moves = np.zeros(len(self.row), bool)
         self.facts = {name: np.full(len(self.row), np.nan) for own in facts for name in own}
         self.sensor, numbers = np.zeros(len(self.row), np.int64), {"": -1}
         for part, column, own, first in zip(self.parts, ids, facts, firsts, strict=True):
@@ -94,6 +99,12 @@ class Mentions:
         name, earlier = self.ids[sensor], self.place(first)
         return f'{self.place(other)}: sensor "{name}" has {shown(other)}, but {shown(first)} at {earlier}'
 
+    def share_listed(self) -> None:
+        """Before an id is split into several sensors, its rows take over what the list says of it."""
+        for name in self.facts.keys() - {*PLANAR, *GEOGRAPHIC}:
+            listed = np.append(self.first([name], self.listed)[0], np.nan)[self.sensor]
+            self.facts[name] = np.where(np.isnan(self.facts[name]), listed, self.facts[name])
+
     def regroup(self, keys: Matrix) -> Indices:
         """Make a sensor of each distinct row of keys. Returns the first mention of each."""
         known = np.flatnonzero(~np.isnan(keys).any(axis=1) & (self.sensor >= 0))
@@ -114,6 +125,21 @@ def _facts(file: InputFile, covariates: Sequence[str], account: Account) -> dict
     if "error" in file.roles and not file.is_log:
         facts[ERROR] = read_errors(file, np.ones(len(file.table), bool), account)
     return facts | {name: file.read(at, name) for name, at in columns.items() if at is not None}
+
+
+def _labels(file: InputFile, cells: dict[str, dict[str, int]]) -> dict[str, Vector]:
+    """The columns that tell sensors apart beside their ids. `cells` numbers their texts over all files."""
+    columns = {
+        REFERENCE + name: column_set(file.table, name, file.is_log)
+        for name in file.settings.reference_columns
+    }
+    labels: dict[str, Vector] = {}
+    for name, at in (columns | {LINE: file.roles.get("line")}).items():
+        if at is not None:
+            column, known = file.table.columns[at], cells.setdefault(name, {})
+            numbers = [known.setdefault(text, len(known)) if text else np.nan for text in column.texts]
+            labels[name] = np.array(numbers, np.float64)[column.codes]
+    return labels
 
 
 def read_errors(file: InputFile, used: Mask, account: Account) -> Vector:

@@ -257,11 +257,17 @@ def increases(data: Dataset, timed: bool, step: float | None, zone: str | None, 
         clock = Clock(step or usual_step(sensor, time[earlier], zone) or float(np.median(lengths)), zone)
         number = clock.number(time[earlier])
         value = increase * (clock.start(number + 1) - clock.start(number)) / lengths
-        return replace(data, sensor=sensor, value=value, time=time[earlier], error=None, censored=None)
+        return replace(data.take(earlier), value=value, error=None, censored=None)
+    if data.position is not None:
+        raise InputError(
+            "data.counter: a moving sensor's increase over the whole span has no place. Add [time]."
+        )
     total, covered = np.bincount(sensor, increase), np.bincount(sensor, lengths)
     whole = covered >= 0.9 * np.median(covered[covered > 0])
     if partial := [data.ids[at] for at in np.flatnonzero(~whole & (covered > 0)).tolist()]:
         account.tell(say.totals_incomplete(len(partial), partial[:5]))
-    return replace(
-        data, sensor=np.flatnonzero(whole), value=total[whole], time=None, error=None, censored=None
+    last = np.zeros(len(whole), np.int64)
+    last[sensor] = later
+    return replace(data.take(last[whole]), value=total[whole], error=None, censored=None).each_quantity(
+        lambda part: replace(part, time=None)
     )

@@ -10,10 +10,17 @@ _THINGS = "sensor mote device node logger station stn monitor gauge well site".s
 _OTHER_THINGS = """stations sensors sta st buoy platform probe instrument piezometer borehole bore hole poste estacion
     estacao stazione sensore messstelle monitoringlocation gage meter box dh drillhole samplingpoint entity locations
     wmo aqssite loc location point plot sample pedon profile cast""".split()
+# As bare names, most of these are counts of traffic.
+_VEHICLES = (
+    "vehicle bus car van bike bicycle tram taxi truck drone uav ship vessel boat glider drifter robot".split()
+)
+_MOVABLE = re.compile(
+    "|".join([*_VEHICLES, *"buoy platform probe instrument meter box serial mac deveui".split()])
+)
 _IDS = [thing + ending for thing in _THINGS for ending in ("", *"id code no nr num number index".split())]
 _OTHER_IDS = [
     name
-    for thing in (*_THINGS, *_OTHER_THINGS)
+    for thing in (*_THINGS, *_OTHER_THINGS, *_VEHICLES)
     for word in "id identifier code no nr num number numer abbr ref cod".split()
     for name in (thing + word, word + thing)
 ]
@@ -39,7 +46,7 @@ _TELLING = {
 # Other names, tried only after those above.
 _OTHER = {
     "sensor": " ".join(_OTHER_IDS)
-    + " icao idema serial mac wmo indicativo bhid deveui borehole buoy estacion stazione messstelle",
+    + " icao idema serial mac wmo indicativo bhid deveui borehole buoy estacion stazione messstelle vehicle vessel",
     "x": "xlocation xloc xutm utme utmeast east rechtswert xkoordinate coordinatex ostwert utmest xcentroid centroidx "
     "xcoördinaat",
     "y": "ylocation yloc yutm utmn utmnorth north hochwert ykoordinate coordinatey nordwert utmnord ycentroid "
@@ -124,6 +131,11 @@ def has_role(name: str) -> bool:
     """A long name that merely has a telling word may be prose."""
     is_listed = any(_without_unit(name) in ranks for ranks in _RANKS.values())
     return is_listed or (len(words(name)) <= 3 and suits(name, *_TELLING))
+
+
+def is_movable(name: str) -> bool:
+    """Whether a column of ids names instruments or vehicles, rather than places or samples."""
+    return _MOVABLE.search(plain_name(name)) is not None
 
 
 def is_position(name: str) -> bool:

@@ -23,6 +23,7 @@ from .positions import with_positions
 from .settings import DataSettings
 from .table import Column, Table, groups
 from .times import find_time, is_stamp
+from .tracks import find_line
 from .wide import lengthened
 
 _VAGUE = ("name", "location", "label", "code", "point")  # too vague for ids, unless there must be some
@@ -89,6 +90,8 @@ def open_files(
         raise account.failure(f"{', '.join(empty[:5])}: there are no rows of data.")
     if empty:
         account.tell(say.files_without_rows(empty))
+    if any(column_set(one, settings.value, True) is not None for one in records):
+        records = [_with_value(one, settings) for one in records]
     try:
         logs = [_open_log(one, settings, next(iter(lists), None), account) for one in records]
     except _NoPositionsError as error:
@@ -102,8 +105,15 @@ def open_files(
             called(one.table, name) is not None for one in lists
         ):
             raise logs[0].absent(name, "where")
+    for name in settings.reference_columns:
+        if all(column_set(file.table, name, file.is_log) is None for file in (*logs, *lists)):
+            raise (*logs, *lists)[0].absent(name, "reference")
+    for name in settings.secondary if logs else ():
+        if all(column_set(log.table, name, True) is None for log in logs):
+            raise logs[0].absent(name, "secondary")
     find_levels([*logs, *lists], covariates, account)
     for log in logs:
+        find_line(log, covariates)
         log.find_value(covariates, account)
     names = (name_and_unit(log.table.names[log.roles["value"]])[0].casefold() for log in logs)
     labels = {name: log.table.name for name, log in zip(names, logs, strict=True)}
@@ -111,6 +121,15 @@ def open_files(
         found = " and ".join(f'"{label}" in {name}' for label, name in list(labels.items())[:2])
         raise InputError(f"the files may hold different quantities: {found}. Choose one with data.value.")
     return lists, logs
+
+
+def _with_value(table: Table, settings: DataSettings) -> Table:
+    """A file may hold only other quantities. It is read as one whose values are all missing."""
+    value = settings.value
+    if not settings.secondary or not isinstance(value, str) or column_set(table, value, True) is not None:
+        return table
+    has_others = any(column_set(table, name, True) is not None for name in settings.secondary)
+    return table.with_columns({value: Column.of(np.full(len(table), np.nan))}) if has_others else table
 
 
 def _short_names(names: Collection[str]) -> dict[str, str]:

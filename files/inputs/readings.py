@@ -3,14 +3,14 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ...model.arrays import Mask, Vector
+from ...model.arrays import Indices, Mask, Vector
 from ...model.clock import zone_of
 from ...model.errors import InputError
+from ...model.geometry.sites import Sites
 from ...model.notices import files as say
 from ...model.notices.files import some
 from ..crs import look_like_degrees
@@ -19,17 +19,27 @@ from .account import Account, ChoiceError, Question
 from .candidates import find_candidates
 from .columns import InputFile, about_columns
 from .dataset import Dataset
-from .marks import find_marks, lone_extremes, negative_codes, read_values
 from .mentions import read_errors
 from .names import id_key
 from .opening import Shelf, open_files
 from .positions import on_ground
 from .sensors import Identified, identify, names_of
 from .settings import DataSettings
-from .table import Table
+from .table import Table, groups
 from .times import read_times, to_utc
+from .values import RowValues, joined, read_covariate, read_quantity, read_secondary
 
 _MOST_CHOICES = 10
+
+
+class _Needs(NamedTuple):
+    """What the model asks of the files, as `load_dataset` is told."""
+
+    covariates: Sequence[str]
+    optional: Collection[str]
+    calibration: Sequence[str]
+    timed: bool
+    step: float | None
 
 
 def load_dataset(
@@ -39,6 +49,7 @@ def load_dataset(
     *,
     tables: Mapping[str, Table] | None = None,
     optional: Collection[str] = (),
+    calibration: Sequence[str] = (),
     timed: bool = False,
     step: float | None = None,
 ) -> Dataset:
@@ -50,6 +61,7 @@ def load_dataset(
         covariates: The names that the mean's formulas need. Those of coordinates among them are passed over.
         tables: They stand in for the files of those names.
         optional: The covariates that may be NaN where a sensor lacks them.
+        calibration: The covariates of the calibration. Each reading has its own, or lacks it.
         timed: Whether there is a map for each step, so that every reading needs a time.
         step: The length of those steps in seconds, if it is set.
 
@@ -57,9 +69,10 @@ def load_dataset(
         ChoiceError: With all that must be chosen. To find it, reading goes on with the likeliest answer to each.
     """
     shelf, choices = Shelf(base, tables or {}), list[Question]()
+    needs = _Needs(covariates, optional, calibration, timed, step)
     while True:
         try:
-            data = _load(settings, shelf, covariates, optional, timed, step)
+            data = _load(settings, shelf, needs)
         except InputError as error:
             is_new = isinstance(error, ChoiceError) and error.choices[0] not in choices
             if not isinstance(error, ChoiceError) or not is_new or len(choices) == _MOST_CHOICES:
@@ -72,59 +85,87 @@ def load_dataset(
             return data
 
 
-def _load(
-    settings: DataSettings,
-    shelf: Shelf,
-    covariates: Sequence[str],
-    optional: Collection[str],
-    timed: bool,
-    step: float | None,
-) -> Dataset:
-    account = Account()
-    lists, logs = open_files(settings, shelf, covariates, account)
+def _load(settings: DataSettings, shelf: Shelf, needs: _Needs) -> Dataset:
+    account, timed = Account(), needs.timed
+    spoken_for = [*needs.covariates, *needs.calibration, *settings.secondary, *settings.reference_columns]
+    lists, logs = open_files(settings, shelf, spoken_for, account)
     files, matching = [*lists, *logs], _matching(lists, logs, account)
     times, zoned = _times(logs, matching, settings, timed, account)
     if timed or settings.start or settings.end:
         matching = _in_window(logs, times, matching, settings, account)
     mixtures.require_one_kind(files, [*(listed.matching for listed in lists), *matching])
-    values, censored, unit = _values(logs, matching, settings, account)
-    used = [~np.isnan(value) for value in values]
+    others = {name: read_secondary(logs, matching, name, account) for name in settings.secondary if logs}
+    has_others = [np.zeros(len(rows), bool) for rows in matching]
+    for other in others.values():
+        has_others = [rows | ~np.isnan(values) for rows, values in zip(has_others, other.values, strict=True)]
+    expected = [rows & ~excused for rows, excused in zip(matching, has_others, strict=True)]
+    mapped = read_quantity(logs, matching, expected, settings, account)
+    used = [rows | ~np.isnan(values) for rows, values in zip(has_others, mapped.values, strict=True)]
     found = identify(
-        files, [*(listed.matching for listed in lists), *used], covariates, optional, settings, account
+        files,
+        [*(listed.matching for listed in lists), *used],
+        needs.covariates,
+        needs.optional,
+        settings,
+        account,
     )
-    of_rows = found.of_rows[len(lists) :]
-    data = Dataset(
-        found.ids, found.sites, _joined(of_rows, np.int64), _joined(values), crs=found.crs, unit=unit
-    )
+    of_rows, tracks = found.of_rows[len(lists) :], found.tracks
+    data = Dataset(found.ids, found.sites, joined(of_rows, np.int64), joined(mapped.values))
     if logs:
-        mixtures.require_no_hidden_kinds(logs[0], of_rows[0], values[0], next(iter(times), None))
-        time, error = _joined(times) if times else None, None
+        _require_one_kind_at_a_place(logs[0], of_rows[0], tracks, mapped.values[0], next(iter(times), None))
+        own = {
+            name: read_covariate(files, found.of_rows, len(found.ids), name, account)
+            for name in needs.calibration
+        }
+        rows = replace(
+            data,
+            time=joined(times) if times else None,
+            position=tracks and tracks.coordinates,
+            covariates={**own, **(tracks.covariates if tracks else {})},
+        )
+        secondary = {name: replace(_readings(rows, other), name=name) for name, other in others.items()}
         if settings.error:
-            error = _joined([read_errors(log, rows, account) for log, rows in zip(logs, used, strict=True)])
-        data = replace(data, censored=censored if censored.any() else None)
-        data = replace(data, time=time, error=error, name=mixtures.quantity_name(logs[0], used[0]))
-        data = data.without_readings((data.sensor < 0) | np.isnan(data.value))
+            error = joined([read_errors(log, rows, account) for log, rows in zip(logs, used, strict=True)])
+            rows = replace(rows, error=error)
+        name = mixtures.quantity_name(logs[0], used[0])
+        data = replace(_readings(rows, mapped), name=name, secondary=secondary)
         if not len(data.value):
             raise account.failure(f"{names_of(logs)}: no reading is left.")
         data = _with_all_errors(_with_all_times(data, account), found, files, account)
+    data = replace(data, references=found.references, classes=found.classes)
     notes = _notes(files, found, data)
     if settings.counter and logs:
-        data = mixtures.increases(data, timed, step, settings.timezone, account)
+        data = mixtures.increases(data, timed, needs.step, settings.timezone, account)
     elif settings.counter is None and logs:
         mixtures.require_no_totals(data, names_of(logs))
     _doubt_positions(data, next(file for file in files if file.ground), settings, account)
     return replace(
         data,
+        crs=found.crs,
+        unit=mapped.unit,
+        anonymous=not found.by_ids and not found.by_lines,
         zoned=zoned and data.time is not None,
-        candidates=find_candidates(files, found, data, covariates) if logs else {},
+        candidates=find_candidates(files, found, data, spoken_for) if logs else {},
         notes=(*notes, *account.notes),
         notices=account.notices,
         cleaned=dict(account.cleaned),
     )
 
 
-def _joined(parts: Sequence[NDArray[Any]], kind: type = np.float64) -> NDArray[Any]:
-    return parts[0] if len(parts) == 1 else np.concatenate([np.zeros(0, kind), *parts])
+def _readings(rows: Dataset, quantity: RowValues) -> Dataset:
+    """Those of the rows that have a sensor, and a number of this quantity."""
+    censored = quantity.censored if quantity.censored.any() else None
+    rows = replace(rows, value=joined(quantity.values), censored=censored, unit=quantity.unit)
+    return rows.without_readings((rows.sensor < 0) | np.isnan(rows.value))
+
+
+def _require_one_kind_at_a_place(
+    log: InputFile, sensor: Indices, tracks: Sites | None, value: Vector, time: Vector | None
+) -> None:
+    """Along a track, readings differ because their places do."""
+    if tracks is not None:
+        sensor = np.where(sensor < 0, -1, groups(sensor, *tracks.coordinates[: len(sensor)].T)[0])
+    mixtures.require_no_hidden_kinds(log, sensor, value, time)
 
 
 def _matching(lists: Sequence[InputFile], logs: Sequence[InputFile], account: Account) -> list[Mask]:
@@ -215,7 +256,7 @@ def _in_window(
         account.count(say.rows_lacking, log.table.tally(rows & np.isnan(time)), what="time")
         inside.append(rows & (time >= start) & (time < end))
         known.append(time[rows & ~np.isnan(time)])
-    every, count = _joined(known), sum(map(np.count_nonzero, inside))
+    every, count = joined(known), sum(map(np.count_nonzero, inside))
     if logs and not len(every):
         raise InputError(f"{names_of(logs)}: the readings have no times. Name their column with data.time.")
     if logs and not count:
@@ -228,49 +269,14 @@ def _in_window(
     return inside
 
 
-def _values(
-    logs: Sequence[InputFile], matching: Sequence[Mask], settings: DataSettings, account: Account
-) -> tuple[list[Vector], Mask, str]:
-    """Each file's values, NaN in the rows that are not used; which of all are censored; and their unit."""
-    if not logs:
-        return [], np.zeros(0, bool), settings.unit or ""
-    numbers = [read_values(log, rows, account) for log, rows in zip(logs, matching, strict=True)]
-    values, doubtful = [own.values for own in numbers], list[float]()
-
-    def skip(marks: list[float]) -> None:
-        for log, value in zip(logs, values, strict=True) if marks else ():
-            marked = np.isin(value, marks)
-            account.count(say.marks_skipped, log.table.tally(marked), "skip_marks", marks=marks[:5])
-            value[marked] = np.nan
-
-    if settings.skip_marks:
-        sure, doubtful = find_marks(_joined(values))
-        skip(sure)
-        skip(negative_codes(_joined(values), logs[0].table.names[logs[0].roles["value"]]))
-    unit = mixtures.to_one_unit(logs, numbers, account)
-    low, high = settings.valid_range or (-np.inf, np.inf)
-    for log, value in zip(logs, values, strict=True):
-        outside = (value < low) | (value > high)
-        account.count(say.outside_valid_range, log.table.tally(outside), low=low, high=high)
-        value[outside] = np.nan
-    if settings.skip_marks and (doubtful := doubtful or lone_extremes(_joined(values))):
-        for log, value in zip(logs, values, strict=True):
-            for row in np.flatnonzero(np.isin(value, doubtful))[:1].tolist():
-                account.tell(
-                    say.mark_in_doubt(
-                        log.table.cell(row, log.roles["value"]), float(value[row]), settings.missing
-                    )
-                )
-    return values, _joined([own.censored for own in numbers], bool), unit
-
-
 def _with_all_times(data: Dataset, account: Account) -> Dataset:
     """Where times are needed, the rows with none were skipped."""
-    if data.time is None or not (timeless := int(np.count_nonzero(np.isnan(data.time)))):
+    time = data.stacked().time
+    if time is None or not (timeless := int(np.count_nonzero(np.isnan(time)))):
         return data
-    if timeless < len(data.time):
-        account.tell(say.times_incomplete(timeless, _moment(np.nanmin(data.time) - 86400)[:10]))
-    return replace(data, time=None)
+    if timeless < len(time):
+        account.tell(say.times_incomplete(timeless, _moment(np.nanmin(time) - 86400)[:10]))
+    return data.each_quantity(lambda part: replace(part, time=None))
 
 
 def _with_all_errors(
@@ -290,7 +296,7 @@ def _with_all_errors(
 
 def _notes(files: Sequence[InputFile], found: Identified, data: Dataset) -> list[str]:
     axes, notes, logs = data.sites.axes, list[str](), [file for file in files if file.is_log]
-    unused = {"sensor": not found.by_ids, "z": "z" not in data.sites.variables()}
+    unused = {"sensor": not found.by_ids, "line": not found.by_lines, "z": "z" not in data.sites.variables()}
     how = {
         file: file.describe([role for role in unused if unused[role]], axes)
         for file in (*files[: -len(logs) or None], *logs[:1])
@@ -307,10 +313,11 @@ def _notes(files: Sequence[InputFile], found: Identified, data: Dataset) -> list
     )
     if data.time is not None:
         notes.append(f"The readings run from {_moment(data.time.min())} to {_moment(data.time.max())}.")
-    if active < len(data.ids):
-        notes.append(
-            f"{len(data.ids) - active:,} more sensor(s) have a position but no reading; they only relay."
-        )
+    if data.secondary:
+        counts = ", ".join(f'{len(part.value):,} of "{name}"' for name, part in data.secondary.items())
+        notes.append(f"Readings of other quantities: {counts}.")
+    if idle := len(data.ids) - np.count_nonzero(np.bincount(data.stacked().sensor)):
+        notes.append(f"{idle:,} more sensor(s) have a position but no reading; they only relay.")
     return notes
 
 

@@ -1,38 +1,39 @@
-"""Which sensor each row belongs to, and each sensor's one position and one value of each covariate."""
+"""Which sensor each row belongs to, and each sensor's position or track, with the covariates there."""
 
-import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...model import limits
-from ...model.arrays import Indices, Mask, Matrix, Vector
+from ...model.arrays import Indices, Mask, Matrix, Vector, runs
 from ...model.errors import InputError
 from ...model.geometry.sites import GEOGRAPHIC, Sites
 from ...model.notices import files as say
-from ...model.notices.files import flags
-from ..crs import WGS84, look_like_degrees, same_system
+from ...model.notices.files import flags, some
+from ..crs import WGS84, same_system
 from .account import Account
 from .columns import InputFile, about_columns, nearest
 from .disk import WINDOWS
 from .levels import settle_axes, with_heights
 from .marks import marks_of_covariate
-from .mentions import ERROR, Mentions, z_is_coordinate
-from .names import id_key, is_usual
-from .positions import on_ground, placeholders, require_degrees
+from .mentions import ERROR, LINE, REFERENCE, Mentions, z_is_coordinate
+from .names import id_key, is_movable, is_usual
+from .positions import placeholders, require_degrees
+from .references import sort_sensors
 from .settings import DataSettings
 from .table import groups
+from .tracks import (
+    GPS_METRES,
+    TwoPlacesError,
+    distances,
+    has_lines,
+    settle_positions,
+    split_by_lines,
+    typical_row,
+)
 
-_WANDER_METRES = 100.0
-# Planar coordinates have no known unit, so the network's size bounds the allowance too.
-_WANDER_PLANAR, _WANDER_SHARE = 50.0, 0.02
-_BAD_FIXES = 0.1  # of a sensor's rows at most; with more, it has moved
-_FAR = 10  # allowances: no bad fix is further off
-
-
-class _TwoPlacesError(InputError):
-    """One id stands at two positions."""
+NO_IDS = "There is no column of sensor ids, so the rows at one position are one sensor."
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,10 @@ class Identified:
     error: Vector  # of each sensor, if the list gives it
     crs: str | None
     by_ids: bool
+    by_lines: bool
+    tracks: Sites | None  # where any sensor moves: the place of each row of all logs
+    references: tuple[str, ...]
+    classes: Mapping[str, tuple[str, ...]]
 
 
 def identify(
@@ -65,19 +70,22 @@ def identify(
         if name in mentions.facts and settings.skip_marks:
             _skip_marks(mentions, name, account)
     coordinates = _by_ids(mentions, axes, settings, account)
-    by_ids = coordinates is not None
-    if coordinates is None:
-        mentions.sensor[:] = 0
-        coordinates = mentions.points(axes)[mentions.regroup(mentions.points(axes))]
-        mentions.ids = list(map(str, range(1, len(coordinates) + 1)))
-        account.note("There is no column of sensor ids, so the rows at one position are one sensor.")
-    lost = (mentions.sensor < 0) & mentions.used
+    by_lines = _goes_by_lines(mentions, axes[:2], coordinates is not None, settings)
+    by_ids = coordinates is not None and (not by_lines or bool(mentions.moves.any()))
+    if by_lines:
+        coordinates = split_by_lines(mentions, coordinates if by_ids else None, axes[:2])
+    elif coordinates is None:
+        coordinates = _by_positions(mentions, axes, account)
+    lost = (mentions.sensor < 0) & mentions.used & ~(mentions.moves & mentions.listed)
     account.count(say.rows_lacking, mentions.tally(lost), what="sensor id" if by_ids else "position")
-    if by_ids and len(axes) == 3:
+    if (by_ids or by_lines) and len(axes) == 3:
         coordinates = with_heights(mentions, coordinates, account)
     limits.require(len(coordinates), limits.SENSORS, "sensors", "Thin them out, or split the region.")
     columns = {name: _settled(mentions, name) for name in (*covariates, ERROR)}
     error, kept = columns.pop(ERROR), np.ones(len(coordinates), bool)
+    tracks = None
+    if mentions.moves.any():
+        tracks = _follow_tracks(mentions, Sites(coordinates, axes, columns), optional, account)
     needed = {f'"{name}"': column for name, column in columns.items() if name not in optional}
     for what, column in {"position": coordinates.sum(axis=1), **needed}.items():
         if len(lacking := np.flatnonzero(kept & np.isnan(column))):
@@ -88,6 +96,12 @@ def identify(
     if not kept.any():
         raise account.failure("no sensor is left.")
     number = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[mentions.sensor]
+    references, classes = sort_sensors(mentions, kept, settings)
+    if tracks is not None:
+        moving = np.unique(mentions.sensor[mentions.moves & (number >= 0)]).tolist()
+        account.note(_about_tracks([mentions.ids[at] for at in moving], by_lines))
+        logs = zip(files, mentions.parts, mentions.of_rows, strict=True)
+        tracks = tracks[np.concatenate([part.start + group for file, part, group in logs if file.is_log])]
     return Identified(
         ids=tuple(mentions.ids[at] for at in np.flatnonzero(kept).tolist()),
         sites=Sites(coordinates, axes, columns)[kept],
@@ -95,7 +109,73 @@ def identify(
         error=error[kept],
         crs=crs,
         by_ids=by_ids,
+        by_lines=by_lines,
+        tracks=tracks,
+        references=references,
+        classes=classes,
     )
+
+
+def _goes_by_lines(mentions: Mentions, ground: tuple[str, ...], by_ids: bool, settings: DataSettings) -> bool:
+    """Fixed sensors stay what they are. Ids that are new in every row only number the samples along the lines."""
+    if LINE not in mentions.facts:
+        return False
+    if by_ids and not mentions.moves.any():
+        are_samples = mentions.count[mentions.used].sum() < 1.1 * len(mentions.ids) and not settings.sensor
+        if settings.sensors or not (are_samples or settings.line):
+            return False
+    return bool(settings.line) or has_lines(mentions, ground)
+
+
+def _by_positions(mentions: Mentions, axes: tuple[str, ...], account: Account) -> Matrix:
+    """A reference stays apart from what stands beside it."""
+    points, mentions.sensor[:] = mentions.points(axes), 0
+    kinds = [
+        np.nan_to_num(cell, nan=-1) for name, cell in mentions.facts.items() if name.startswith(REFERENCE)
+    ]
+    first = mentions.regroup(np.column_stack([points, *kinds]))
+    mentions.ids = list(map(str, range(1, len(first) + 1)))
+    account.note(NO_IDS)
+    return points[first]
+
+
+def _follow_tracks(mentions: Mentions, sensors: Sites, optional: Collection[str], account: Account) -> Sites:
+    """The place of each mention. Each of the `sensors` that moves is put at a typical place of its track.
+
+    A covariate that has one value along a track need stand in only one row.
+    """
+    places, moves = sensors[np.maximum(mentions.sensor, 0)], mentions.moves & (mentions.sensor >= 0)
+    places.coordinates[moves] = mentions.points(sensors.axes)[moves]
+    needed = {"position": places.coordinates[:, 0]}
+    for name, column in places.covariates.items():
+        own = mentions.points([name])[:, 0]
+        varies = np.isin(mentions.sensor, mentions.sensor[mentions.first([name])[1]])
+        column[moves] = np.where(varies | (name in optional), own, column)[moves]
+        if name not in optional:
+            needed[f'"{name}"'] = column
+    moves &= mentions.used & ~mentions.listed
+    sensors.coordinates[mentions.sensor[moves]] = np.nan  # unless a row is left
+    for what, column in needed.items():
+        lacking = moves & np.isnan(column)
+        account.count(say.rows_lacking, mentions.tally(lacking), what=what)
+        mentions.drop(lacking)
+        moves &= ~lacking
+    rows = np.flatnonzero(moves)
+    for sensor, own in runs(mentions.sensor[rows]):
+        typical = rows[own[typical_row(places.coordinates[rows[own]], sensors.geographic)]]
+        sensors.coordinates[sensor] = places.coordinates[typical]
+        for name, column in sensors.covariates.items():
+            column[sensor] = places.covariates[name][typical]
+    return places
+
+
+def _about_tracks(ids: Sequence[str], by_lines: bool) -> str:
+    if by_lines:
+        return (
+            f"Each of {len(ids):,} survey line(s) is a moving sensor with an offset of its own, so the lines are "
+            f"levelled: {some(ids)}. To pass over the lines, use {flags(line='')}"
+        )
+    return f"{len(ids):,} sensor(s) move, and each of their readings counts where it was taken: {some(ids)}."
 
 
 def _placed(files: Sequence[InputFile]) -> list[InputFile]:
@@ -190,8 +270,9 @@ def _by_ids(
     if settings.match_ids:
         _merge_look_alikes(mentions, axes[:2], account)
     try:
-        positions = _positions(mentions, axes[:2], settings.wander, account, forgiving=not in_doubt)
-    except _TwoPlacesError:
+        may_move = not in_doubt or is_movable(name)
+        positions = settle_positions(mentions, axes[:2], settings.wander, account, may_move)
+    except TwoPlacesError:
         if not in_doubt:
             raise
         account.tell(say.column_not_ids(name))
@@ -200,20 +281,6 @@ def _by_ids(
     if is_guessed and (odd := [one for one in mentions.ids if not one.isascii()]):
         account.tell(say.read_as_windows_1252(odd[:5]))
     return positions
-
-
-def _allowance(positions: Matrix, geographic: bool) -> float:
-    """How far a sensor may wander, where the settings do not say: in metres, or in the coordinates' unit."""
-    known = positions[~np.isnan(positions[:, 0])]
-    if geographic or known.shape[1] < 2 or not len(known):
-        return _WANDER_METRES if geographic else 0.0
-    most = _WANDER_METRES / 111_000 if look_like_degrees(known) else _WANDER_PLANAR
-    return min(most, _WANDER_SHARE * float(np.linalg.norm(np.ptp(known, axis=0))))
-
-
-def _distances(first: Matrix, second: Matrix, geographic: bool) -> Vector:
-    gaps = np.linalg.norm(on_ground(first, geographic) - on_ground(second, geographic), axis=1)
-    return 1000 * gaps if geographic else gaps
 
 
 def _merge_look_alikes(mentions: Mentions, ground: tuple[str, ...], account: Account) -> None:
@@ -225,11 +292,11 @@ def _merge_look_alikes(mentions: Mentions, ground: tuple[str, ...], account: Acc
         return
     positions, file = mentions.first(ground)[0], np.zeros(len(ids) + 1, np.int64)
     file[mentions.sensor] = mentions.file
-    target, unclear, near = np.arange(len(ids)), list[str](), _WANDER_METRES / 10 if geographic else 0
+    target, unclear, near = np.arange(len(ids)), list[str](), GPS_METRES if geographic else 0
     for family in (family for family in families.values() if len(family) > 1):
         heads: list[int] = []
         for one in (one for one in family if not np.isnan(positions[one, 0])):
-            close = _distances(positions[heads[:20]], positions[[one]], geographic) <= near
+            close = distances(positions[heads[:20]], positions[[one]], geographic) <= near
             if close.any():
                 target[one] = heads[np.argmax(close)]
             else:
@@ -252,54 +319,12 @@ def _merge_look_alikes(mentions: Mentions, ground: tuple[str, ...], account: Acc
     mentions.ids = [ids[at] for at in np.flatnonzero(kept).tolist()]
 
 
-def _positions(
-    mentions: Mentions, ground: tuple[str, ...], given: float | None, account: Account, forgiving: bool
-) -> Matrix:
-    """A sensor whose GPS wanders gets the list's position, or else its median. A few bad fixes may be forgiven."""
-    (positions, differ), geographic = mentions.first(ground), ground == GEOGRAPHIC
-    if not differ.any():
-        return positions
-    points, unsteady = mentions.points(ground), np.unique(mentions.sensor[differ])
-    rows = np.flatnonzero(np.isin(mentions.sensor, unsteady) & mentions.used & ~np.isnan(points[:, 0]))
-    rows = rows[np.argsort(mentions.sensor[rows], kind="stable")]
-    sensor, count = mentions.sensor[rows], mentions.count[rows]
-    if geographic:  # the short way round from one of the sensor's own longitudes
-        points[rows, 0] -= 360 * np.round((points[rows, 0] - positions[sensor, 0]) / 360)
-    for one, own in zip(unsteady, np.split(rows, np.flatnonzero(np.diff(sensor)) + 1), strict=True):
-        own = own[mentions.listed[own]] if mentions.listed[own].any() else own
-        positions[one] = np.median(np.repeat(points[own], mentions.count[own], axis=0), axis=0)
-    distance, unit = _distances(points[rows], positions[sensor], geographic), " m" if geographic else ""
-    allowed = _allowance(positions, geographic) if given is None else given
-    share = np.bincount(sensor, count * (distance > allowed))[sensor] / np.bincount(sensor, count)[sensor]
-    moved = (distance > allowed) & ((share > _BAD_FIXES) | (given is not None) | (not forgiving))
-    if moved.any():
-        most = float(distance.max())
-        step = 10.0 ** (math.floor(math.log10(most)) - 1)
-        enough = float(f"{(most // step + 1) * step:.2g}")
-        advice = [
-            f"If it is a fixed sensor whose GPS is off by up to {most:.3g}{unit}, use {flags(wander=enough)}",
-            f"If it moved, give it a new id at each place, or go by position alone with {flags(sensor='')}",
-        ]
-        clash = mentions.clash(int(sensor[np.argmax(distance * moved)]), ground)
-        likeliest_first = " ".join(advice if most <= _FAR * allowed else advice[::-1])
-        raise _TwoPlacesError(f"{clash}. One id cannot be at two positions. {likeliest_first}")
-    # So far off, it may have been carried away for a moment, and then its reading is not of its place.
-    away = np.isin(np.arange(len(points)), rows[distance > _FAR * allowed])
-    account.count(say.rows_far_from_their_sensor, mentions.tally(away), "wander")
-    if (distance := np.where(away[rows], 0, distance)).any():
-        account.cleaned["wander"] += len(unsteady)
-        farthest, is_listed = mentions.ids[sensor[np.argmax(distance)]], bool(mentions.listed[rows].any())
-        account.tell(
-            say.positions_wander(len(unsteady), float(distance.max()), unit.strip(), farthest, is_listed)
-        )
-    mentions.drop(away)
-    return positions
-
-
 def _settled(mentions: Mentions, name: str) -> Vector:
     first, differ = mentions.first([name])
+    if name != ERROR:
+        differ &= ~mentions.moves
     if differ.any():
-        advice = "A covariate describes a place, so it must be the same in all rows of a sensor."
+        advice = "A covariate describes a place, so it must be the same in all rows of a fixed sensor."
         if name == ERROR:
             advice = "Give one error for each sensor, or one for each reading."
         raise InputError(f"{mentions.clash(int(mentions.sensor[np.argmax(differ)]), [name])}. {advice}")

@@ -36,6 +36,9 @@ class DataSettings(Section):
     time: tuple[Column, ...] = ()
     value: Column | None = None
     error: Column | None = None
+    line: Column | None = None  # of a survey
+    secondary: tuple[str, ...] = ()  # columns of other quantities
+    reference: dict[str, tuple[str, ...]] | tuple[str, ...] = ()  # as `where`, or ids
     unit: str | None = None
     wide: StrictBool | None = None
     columns: tuple[str, ...] | None = None
@@ -65,7 +68,7 @@ class DataSettings(Section):
     layer: str | None = None
     sensors_layer: str | None = None
 
-    @field_validator("readings", "time", mode="before")
+    @field_validator("readings", "time", "secondary", mode="before")
     @classmethod
     def _one_or_several(cls, given: object) -> object:
         return given if isinstance(given, list | tuple) else (given,)
@@ -82,6 +85,25 @@ class DataSettings(Section):
         if not isinstance(given, dict):
             raise ValueError('must give a cell for each column, as in { parameter = "pm25" }')
         return {name: cls._markers_are_text(cells) for name, cells in given.items()}
+
+    @field_validator("reference", mode="plain")
+    @classmethod
+    def _rows_or_ids(cls, given: object) -> object:
+        def texts(cells: object) -> tuple[str, ...]:
+            items = cells if isinstance(cells, list | tuple) else (cells,)
+            if not all(isinstance(item, str | int | float) for item in items):
+                raise ValueError(
+                    'must be a list of ids, or give a cell for a column, as in { kind = "reference" }'
+                )
+            return tuple(map(str, items))
+
+        return (
+            {name: texts(cells) for name, cells in given.items()} if isinstance(given, dict) else texts(given)
+        )
+
+    @property
+    def reference_columns(self) -> list[str]:
+        return list(self.reference) if isinstance(self.reference, dict) else []
 
     @field_validator("start", "end", mode="before")
     @classmethod
@@ -132,6 +154,8 @@ class DataSettings(Section):
             raise ValueError("readings is required: a file, a glob or a list of them.")
         if (self.x or self.y) and (self.lon or self.lat):
             raise ValueError("name the columns of x and y, or those of lon and lat, not both.")
+        if len(set(self.secondary)) < len(self.secondary):
+            raise ValueError("secondary names a column twice.")
         if len(self.time) > 6:
             raise ValueError("time is one column, [date, time of day], or [year, month, day, hour, ...].")
         if self.start and self.end and self.start >= self.end:

@@ -263,7 +263,7 @@ def positions_are_placeholders(count: int, place: str) -> str:
 def positions_wander(sensors: int, distance: float, unit: str, farthest: str, listed: bool) -> str:
     return (
         f"The positions of {sensors:,} sensor(s) wander, by up to {f'{distance:.3g} {unit}'.strip()} (sensor "
-        f'"{farthest}"). Each was put at its {"listed" if listed else "median"} position. To refuse that, use '
+        f'"{farthest}"). Each was put at its {"listed" if listed else "median"} position. If they move, use '
         f"{flags(wander=0)}"
     )
 
@@ -283,7 +283,10 @@ def sensors_far_off(ids: Sequence[str], position: Sequence[float]) -> str:
 
 @worded
 def column_not_ids(column: str) -> str:
-    return f'Column "{column}" was not taken for ids: one has several positions.'
+    return (
+        f'Column "{column}" was not taken for ids: one has several positions. If it names sensors that move, use '
+        f"{flags(sensor=column)}"
+    )
 
 
 @worded

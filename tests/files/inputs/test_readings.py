@@ -124,12 +124,9 @@ def test_ids_are_text(load):
     assert load("sensor,x,value\n" + "".join(f"{one},{at},1\n" for at, one in enumerate(ids))).ids == ids
 
 
-def test_one_id_at_two_positions_is_an_error_that_names_it(load):
+def test_one_id_at_two_positions_has_moved(load):
     text = "sensor,x,y,value\na,1,1,10\nb,2,2,20\na,1,1.5,30\n"
-    with pytest.raises(
-        InputError, match=r'line 4: sensor "a" has x = 1, y = 1\.5, but x = 1, y = 1 at .*line 2'
-    ):
-        load(text)
+    assert load(text).position.tolist() == [[1, 1], [2, 2], [1, 1.5]]
     assert len(load(text, sensor="").ids) == 3
 
 

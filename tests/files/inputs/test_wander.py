@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from surveys import CLEAN, ROWS, lines
+from surveys import ROWS, lines
 
 TRUE = np.array([row[1:3] for row in ROWS])
 
@@ -22,8 +22,7 @@ def test_a_sensor_whose_gps_wanders_is_one_sensor_at_its_median(load, follow, he
     data = load(wandering(header, centres, step))
     assert np.array_equal(data.sites.coordinates, centres) and np.bincount(data.sensor).tolist() == [5] * 12
     assert data.cleaned == {"wander": 12} and "12 sensor(s) wander" in data.warnings[0]
-    with pytest.raises(ValueError, match="One id cannot be at two positions"):
-        follow(data.warnings[0])
+    assert data.position is None and follow(data.warnings[0]).moving.all()
 
 
 def test_it_may_wander_across_the_date_line(load):
@@ -35,14 +34,6 @@ def test_the_listed_position_stands(load, write):
     write("sensors.csv", "id,lon,lat\na,10.5,47.5\n")
     data = load("id,lon,lat,value\na,10.5001,47.5,1\na,10.5002,47.5,2\n", sensors="sensors.csv")
     assert data.sites.coordinates.tolist() == [[10.5, 47.5]] and "listed position" in data.warnings[0]
-
-
-def test_a_sensor_that_moved_is_refused_and_either_advice_works(refusal, follow):
-    _, lon, lat, _ = ROWS[0]
-    message = refusal(CLEAN + f"S0,{lon},{lat},1\nS0,{lon},{lat + 0.01},2\n")
-    assert 'line 15: sensor "S0"' in message
-    assert len(follow(message, slice(1)).ids) == 13
-    assert np.array_equal(follow(message, slice(1, 2)).sites.coordinates, TRUE)
 
 
 def test_without_ids_close_positions_stay_apart(load):

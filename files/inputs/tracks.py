@@ -1,0 +1,187 @@
+"""What several positions of one id mean: a GPS that wanders, or a sensor that moves. A survey line is one too."""
+
+import math
+import re
+from collections.abc import Collection
+
+import numpy as np
+
+from ...model.arrays import Indices, Mask, Matrix, Vector, runs
+from ...model.errors import InputError
+from ...model.geometry.sites import GEOGRAPHIC
+from ...model.notices import files as say
+from ...model.notices.files import flags
+from ..crs import look_like_degrees
+from .account import Account
+from .columns import InputFile, called
+from .mentions import LINE, Mentions
+from .names import plain_name
+from .positions import on_ground
+from .table import groups
+
+GPS_METRES = 10.0  # the usual error of a fix
+_WANDER_METRES = 100.0
+# Planar coordinates have no known unit, so the network's size bounds the allowance too.
+_WANDER_PLANAR, _WANDER_SHARE = 50.0, 0.02
+_BAD_FIXES = 0.1  # of a sensor's rows at most; with more, it has moved
+_FAR = 10  # allowances: no bad fix is further off
+_TRIP = 10  # fixes in a row that are far off are no accident
+
+_LINE = re.compile(
+    r"(?:survey|flight|flt|tie|sail|scan|cruise)?(?:line|transect|traverse|pass|track|swath)"
+    r"(?:id|no|nr|num|number|name)?"
+)
+_LINE_PLACES = 5  # of the usual line, at least
+_THIN = 0.2  # a line's width over its length, at most
+
+
+class TwoPlacesError(InputError):
+    """One id stands at two positions, and is no moving sensor."""
+
+
+def distances(first: Matrix, second: Matrix, geographic: bool) -> Vector:
+    """In metres, or in the coordinates' unit."""
+    gaps = np.linalg.norm(on_ground(first, geographic) - on_ground(second, geographic), axis=1)
+    return 1000 * gaps if geographic else gaps
+
+
+def typical_row(points: Matrix, geographic: bool) -> int:
+    """The one that is nearest to their median."""
+    ground = on_ground(points[:, :2], geographic)
+    return int(np.argmin(np.square(ground - np.median(ground, axis=0)).sum(axis=1)))
+
+
+def settle_positions(
+    mentions: Mentions, ground: tuple[str, ...], given: float | None, account: Account, may_move: bool
+) -> Matrix:
+    """A sensor whose GPS wanders gets the list's position, or else its median. The others are marked as moving.
+
+    Args:
+        given: How far a fixed sensor may wander. Without it, a few bad fixes are forgiven.
+        may_move: False where the ids are in doubt, so that one at two places shows them to be none.
+    """
+    (positions, differ), geographic = mentions.first(ground), ground == GEOGRAPHIC
+    if not differ.any():
+        return positions
+    points, unsteady = mentions.points(ground), np.unique(mentions.sensor[differ])
+    rows = np.flatnonzero(np.isin(mentions.sensor, unsteady) & mentions.used & ~np.isnan(points[:, 0]))
+    rows = rows[np.argsort(mentions.sensor[rows], kind="stable")]
+    sensor, count = mentions.sensor[rows], mentions.count[rows]
+    if geographic:  # the short way round from one of the sensor's own longitudes
+        points[rows, 0] -= 360 * np.round((points[rows, 0] - positions[sensor, 0]) / 360)
+    for one, own in zip(unsteady, np.split(rows, np.flatnonzero(np.diff(sensor)) + 1), strict=True):
+        own = own[mentions.listed[own]] if mentions.listed[own].any() else own
+        positions[one] = np.median(np.repeat(points[own], mentions.count[own], axis=0), axis=0)
+    distance, unit = distances(points[rows], positions[sensor], geographic), "m" if geographic else ""
+    allowed = _allowance(positions, geographic) if given is None else given
+    if given is None and may_move:
+        moving = _travellers(sensor, count, distance, allowed, positions, geographic)
+    else:
+        moving = np.unique(sensor[distance > allowed])
+    for one in moving.tolist():
+        own = slice(*np.searchsorted(sensor, [one, one + 1]))
+        if not may_move or not _has_track(points[rows[own]], mentions.listed[rows[own]]):
+            raise _two_places(mentions.clash(one, ground), float(distance[own].max()), unit)
+    mentions.moves = np.isin(mentions.sensor, moving)
+    fixed = ~mentions.moves[rows]
+    rows, sensor, distance = rows[fixed], sensor[fixed], distance[fixed]
+    # So far off, it may have been carried away for a moment, and then its reading is not of its place.
+    away = np.isin(np.arange(len(points)), rows[distance > _FAR * allowed])
+    account.count(say.rows_far_from_their_sensor, mentions.tally(away), "wander")
+    if (distance := np.where(away[rows], 0, distance)).any():
+        wandering = len(unsteady) - len(moving)
+        account.cleaned["wander"] += wandering
+        farthest, is_listed = mentions.ids[sensor[np.argmax(distance)]], bool(mentions.listed[rows].any())
+        account.tell(say.positions_wander(wandering, float(distance.max()), unit, farthest, is_listed))
+    mentions.drop(away)
+    return positions
+
+
+def _allowance(positions: Matrix, geographic: bool) -> float:
+    """How far a sensor may wander, where the settings do not say."""
+    known = positions[~np.isnan(positions[:, 0])]
+    if geographic or known.shape[1] < 2 or not len(known):
+        return _WANDER_METRES if geographic else 0.0
+    most = _WANDER_METRES / 111_000 if look_like_degrees(known) else _WANDER_PLANAR
+    return min(most, _WANDER_SHARE * float(np.linalg.norm(np.ptp(known, axis=0))))
+
+
+def _travellers(
+    sensor: Indices, count: Indices, distance: Vector, allowed: float, positions: Matrix, geographic: bool
+) -> Indices:
+    """The sensors that are often away, or once for long, or that roam a plot which is all within the allowance."""
+    rows = np.maximum(np.bincount(sensor, count), 1)
+    moved = np.bincount(sensor, count * (distance > allowed)) / rows > _BAD_FIXES
+    far = np.append(0, np.cumsum(distance > _FAR * allowed))
+    last = np.flatnonzero(far[_TRIP:] - far[:-_TRIP] == _TRIP) + _TRIP - 1
+    moved[sensor[last][sensor[last] == sensor[last - _TRIP + 1]]] = True
+    if geographic:
+        known = on_ground(positions[~np.isnan(positions[:, 0])], geographic)
+        roaming = max(2 * GPS_METRES, 1000 * float(np.linalg.norm(np.ptp(known, axis=0))) / 4)
+        moved |= np.bincount(sensor, distance > roaming) > np.maximum(np.bincount(sensor) / 4, _TRIP)
+    return np.flatnonzero(moved)
+
+
+def _has_track(points: Matrix, listed: Mask) -> bool:
+    """Only readings make a track. Nothing tells which of a list's two positions holds, or whether the list errs."""
+    return bool((~listed).any() and np.ptp(points[~listed], axis=0).any())
+
+
+def _two_places(clash: str, most: float, unit: str) -> TwoPlacesError:
+    step = 10.0 ** (math.floor(math.log10(most)) - 1)
+    enough = float(f"{(most // step + 1) * step:.2g}")
+    return TwoPlacesError(
+        f"{clash}. The list of sensors gives a fixed sensor's one position, and a moving sensor has its own in "
+        f"each row of its readings. If this one is fixed, and off by up to {f'{most:.3g} {unit}'.strip()}, use "
+        f"{flags(wander=enough)}"
+    )
+
+
+def find_line(log: InputFile, spoken_for: Collection[str]) -> None:
+    """A column that is named as survey lines are, and does not number the rows. The positions must bear it out."""
+    if log.settings.line is not None or not log.ground:
+        return
+    table, taken = log.table, {called(log.table, name) for name in spoken_for}
+    for at in log.free():
+        is_named = at not in taken and _LINE.fullmatch(plain_name(table.names[at]))
+        if is_named and _LINE_PLACES * len(table.columns[at].texts) <= len(table):
+            log.take("line", at)
+            return
+
+
+def has_lines(mentions: Mentions, ground: tuple[str, ...]) -> bool:
+    """Whether there are several, each of places that are read about once, and each thin or logged in one go."""
+    points, line = mentions.points(ground), mentions.facts[LINE]
+    rows = np.flatnonzero(mentions.used & ~mentions.listed & ~np.isnan(points[:, 0]) & ~np.isnan(line))
+    if not len(rows) or np.median(mentions.count[rows]) > 1:
+        return False
+    rows = rows[np.argsort(np.where(mentions.moves, mentions.sensor, -1)[rows], kind="stable")]
+    number = groups(line[rows])[0]
+    sizes = np.bincount(number)
+    if len(sizes) < 2 or np.median(sizes) < _LINE_PLACES:
+        return False
+    if np.count_nonzero(np.diff(number)) < 2 * len(sizes):
+        return True
+    places = on_ground(points[rows], ground == GEOGRAPHIC)
+    long = [places[own] for _, own in runs(number) if len(own) >= _LINE_PLACES][:100]
+    spreads = [np.linalg.svd(own - own.mean(axis=0), compute_uv=False) for own in long]
+    return 2 * sum(len(own) > 1 and own[1] < _THIN * own[0] for own in spreads) > len(spreads)
+
+
+def split_by_lines(mentions: Mentions, positions: Matrix | None, ground: tuple[str, ...]) -> Matrix:
+    """Each line of each moving sensor becomes a sensor, such as "drone/L7". Without `positions`, there are no ids."""
+    if positions is None:
+        mentions.sensor[:], mentions.moves[:], mentions.ids = 0, True, [""]
+        positions = np.full((1, len(ground)), np.nan)
+    carrier, ids, lines = mentions.sensor.copy(), mentions.ids, [*mentions.cells[LINE], ""]
+    mentions.share_listed()
+    line = np.where(mentions.moves, np.nan_to_num(mentions.facts[LINE], nan=-1), -1)
+    line[mentions.moves & (mentions.listed | ~mentions.used)] = np.nan
+    first = mentions.regroup(np.column_stack([carrier.astype(np.float64), line]))
+    names = ((ids[carrier[at]], lines[int(line[at])]) for at in first.tolist())
+    mentions.ids = ["/".join(filter(None, parts)) or "between lines" for parts in names]
+    if len(set(mentions.ids)) < len(first):
+        raise InputError(
+            f"the ids and their lines make names that clash. Pass over the lines with {flags(line='')}"
+        )
+    return positions[carrier[first]]
