@@ -80,7 +80,12 @@ def _wendland(r: Array) -> Array:
 
 def _spherical(r: Array) -> Array:
     """1 − 1.5 r + 0.5 r³"""
-    return 1 - r * (1.5 - 0.5 * r * r)
+    value = 0.5 * r
+    value *= r
+    value -= 1.5
+    value *= r
+    value += 1
+    return value
 
 
 def _askey(r: Array) -> Array:
@@ -206,7 +211,9 @@ class Term:
 
     def at(self, distance: Array) -> Array:
         """At lag 0 and a distance; for a product kernel, along one axis."""
-        return self.variance * self.family.correlation(np.asarray(distance / self.length))
+        value = self.family.correlation(np.asarray(distance / self.length))
+        value *= self.variance
+        return value
 
     def paired(self, a: Array, b: Array) -> Array:
         """At lag 0, between matching positions. The last axis holds the coordinates; the others broadcast."""
@@ -252,7 +259,10 @@ class Kernel:
     def at(self, distance: Array) -> Array:
         """K at a distance; for a product kernel, along one axis."""
         first, *others = self.terms
-        return sum((term.at(distance) for term in others), first.at(distance))
+        value = first.at(distance)
+        for term in others:
+            value += term.at(distance)
+        return value
 
     def paired(self, a: Array, b: Array) -> Array:
         """K between matching positions. The last axis holds the coordinates; the others broadcast."""
@@ -262,26 +272,33 @@ class Kernel:
         return sum((term.paired(a, b) for term in others), first.paired(a, b))
 
     def between(self, a: Matrix, b: Matrix) -> Matrix:
-        """The matrix K(a_i, b_j). Where most entries are zero, only the others are evaluated."""
-        product = self.product
-        matrix = cdist(a, b, "chebyshev") if product else cdist(a, b, "sqeuclidean")
-        flat = matrix.ravel()
-        within = flat < (self.support if product else self.support**2)
-        if not product and within.all():
-            return self.at(np.sqrt(matrix, out=matrix))
-        near = np.flatnonzero(within)
-        values = self.paired(a[near // len(b)], b[near % len(b)]) if product else self.at(np.sqrt(flat[near]))
-        flat.fill(0)
-        flat[near] = values
+        """The matrix K(a_i, b_j)."""
+        if not self.product:
+            return self._at_roots(cdist(a, b, "sqeuclidean"))
+        matrix = np.zeros((len(a), len(b)))
+        rows, columns = np.nonzero(cdist(a, b, "chebyshev") < self.support)
+        matrix[rows, columns] = self.paired(a[rows], b[columns])
         return matrix
 
     def among(self, a: Matrix) -> Matrix:
-        """`between(a, a)` for half the work, where most entries are not zero."""
+        """`between(a, a)` for half the work."""
         if self.product:
             return self.between(a, a)
-        matrix = squareform(self.at(pdist(a)), checks=False)
+        matrix = squareform(self._at_roots(pdist(a, "sqeuclidean")), checks=False)
         np.fill_diagonal(matrix, self.sill)
         return matrix
+
+    def _at_roots(self, squares: Array) -> Array:
+        """K at squared distances, which it overwrites. Where most values are zero, only the others are evaluated."""
+        flat = squares.ravel()
+        within = flat < self.support**2
+        if 3 * np.count_nonzero(within) > len(flat):
+            return self.at(np.sqrt(squares, out=squares))
+        near = np.flatnonzero(within)
+        values = self.at(np.sqrt(flat[near]))
+        flat.fill(0)
+        flat[near] = values
+        return squares
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from scipy.spatial import cKDTree
 
 from ..model.arrays import Array, Indices, Mask, Matrix, Vector
 from ..model.fitting.descent import first_best
+from ..model.geometry.distances import nearest
 from ..model.layout import Layout
 from ..model.observations import Observations
 from ..model.outliers import DOUBT
-from ..model.posterior.patches import nearest
 from ..model.witnesses import FEWEST_WITNESSES, WITNESSES, Circles, RoughKernel, median_present, rough_kernels
 from .census import Timeline
 from .network.exchange import Channel, Pattern

@@ -1,4 +1,4 @@
-"""Distances among positions, how crowded they are, and a seeded order of them."""
+"""Distances among positions, who is nearest, how crowded they are, and a seeded order of them."""
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -6,6 +6,11 @@ from scipy.spatial import cKDTree
 from ..arrays import Array, Indices, Matrix, Vector
 
 _SAMPLE = 500
+_AT_ONCE = 1 << 16  # neighbours that one search returns: so many stay in the processor's cache
+_SCATTERED = 5_000  # places
+_SPARE = 5  # neighbours beyond those wanted, to see past the ties at the last
+_INDEX_BITS = 29  # what is left of a distance has the digits of a float32
+_NOBODY = np.iinfo(np.int64).max
 
 
 def separation(a: Array, b: Array, box: bool = False) -> Array:
@@ -15,6 +20,36 @@ def separation(a: Array, b: Array, box: bool = False) -> Array:
         square = np.square(a[..., axis] - b[..., axis])
         total = np.maximum(total, square, out=total) if box else np.add(total, square, out=total)
     return np.sqrt(total, out=total)
+
+
+def nearest(tree: cKDTree, places: Matrix, count: int, before: Indices | None = None) -> Indices:
+    """For each place the nearest points of the tree, the nearest first; fewer only if the tree has fewer.
+
+    With `before`, only the points of a lower number count, and gaps hold −1. On a grid many distances tie. The
+    number decides, so that neither rounding nor the tree's build does, and all agents find the same.
+    """
+    count = min(count, tree.n)
+    found, pending = np.empty((len(places), count), dtype=np.int64), np.arange(len(places))
+    if len(places) > _SCATTERED:  # then each search should find in the cache what the last one read
+        pending = cKDTree(places, 512, compact_nodes=False, balanced_tree=False).indices.astype(np.int64)
+    allowed = tree.n if before is None else int(before.min(initial=tree.n))
+    asked = _SPARE + round(count * (tree.n / max(allowed, 1)) ** 1.2)  # seldom too few
+    while len(pending) and count:
+        asked, unsure = min(asked, tree.n), [pending[:0]]
+        for rows in np.array_split(pending, min(-(-len(pending) * asked // _AT_ONCE), len(pending))):
+            distance, index = (np.reshape(each, (-1, asked)) for each in tree.query(places[rows], k=asked))
+            # Positive floats sort as their bits do, so one sort of whole numbers goes by both distance and number.
+            rounded = distance.view(np.int64) + (1 << _INDEX_BITS - 1) >> _INDEX_BITS
+            keys = rounded << _INDEX_BITS | index
+            if before is not None:
+                keys[index >= before[rows, None]] = _NOBODY
+            keys.sort()
+            keys = keys[:, :count]
+            found[rows] = np.where(keys == _NOBODY, -1, keys & (1 << _INDEX_BITS) - 1)
+            # Points at the very place may be thousands, and any of them will do.
+            unsure.append(rows[keys[:, -1] >> _INDEX_BITS >= np.maximum(rounded[:, -1], 1)])
+        pending, asked = np.concatenate(unsure) if asked < tree.n else pending[:0], 2 * asked
+    return found
 
 
 def _sample(tree: cKDTree) -> Matrix:

@@ -10,10 +10,11 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import Indices, Matrix, Vector, runs
+from ..arrays import Indices, Matrix, runs
+from .distances import nearest
 
 _DEEPEST = 30  # sensors that this many halvings do not part make up the last level
-_CHUNK = 1 << 21  # neighbours that one search returns
+_BANDS = 4  # of ranks, which are looked for together, each time the rank doubles
 
 
 class Levels:
@@ -26,12 +27,12 @@ class Levels:
     def __init__(self, positions: Matrix, shuffled: Indices, axes: Matrix | None = None) -> None:
         self.positions = positions
         self.axes = np.eye(positions.shape[1]) if axes is None else axes
-        positions = self.turned(positions)
+        positions = np.asfortranarray(self.turned(positions))
         self.box = positions.min(axis=0), positions.max(axis=0)
         low, extent = self.box[0], float((self.box[1] - self.box[0]).max()) or 1.0
         # The odd margins keep the edges of cells off the round numbers where users put their sensors.
         self.side = 1.0291 * extent  # of a cell of level 0
-        self.level = _levels((positions - low + 0.0137 * extent) / self.side, shuffled)
+        self.level = _levels(((positions - low + 0.0137 * extent) / self.side).T, shuffled)
         self.order: Indices = np.argsort(self.level * len(positions) + shuffled)
         self.rank = np.empty_like(self.order)
         self.rank[self.order] = np.arange(len(positions))
@@ -55,35 +56,17 @@ class Levels:
     def predecessors(self, sensors: Indices, count: int) -> Indices:
         """A row for each of `sensors`: the nearest of lower rank, the nearest first. Gaps hold −1."""
         ranks, found = self.rank[sensors], np.full((len(sensors), count), -1)
-        halvings = np.log2(len(self) / (ranks + 1)).astype(np.int64)
-        for times, rows in runs(halvings):
-            end = max(len(self) >> times, int(ranks[rows].max()) + 1)
-            found[rows] = self.nearest(self.positions[sensors[rows]], count, (0, end), ranks[rows])[0]
+        # Each is looked for in a tree of the first so many sensors, of which at least half come before it.
+        halvings = np.log2(len(self) / np.maximum(ranks + 1, min(2 * count, len(self))))
+        for band, rows in runs((_BANDS * halvings).astype(np.int64)):
+            end = max(len(self) >> band // _BANDS, int(ranks[rows].max()) + 1)
+            near = nearest(self.tree((0, end)), self.positions[sensors[rows]], count, ranks[rows])
+            found[rows, : near.shape[1]] = np.where(near < 0, -1, self.order[near])
         return found
 
-    def nearest(
-        self, places: Matrix, count: int, span: tuple[int, int], before: Indices | None = None
-    ) -> tuple[Indices, Matrix]:
-        """For each place the nearest sensors with a rank within `span`, and below `before`, and their distances.
-
-        The nearest comes first. Gaps hold −1 and infinity.
-        """
-        tree = self.tree(span)
-        limit = np.full(len(places), tree.n) if before is None else before - span[0]
-        found, far = np.full((len(places), count), -1), np.full((len(places), count), np.inf)
-        pending, asked = np.arange(len(places)), count + 8 if before is None else 2 * count + 4
-        while len(pending):
-            asked, unsure = min(asked, tree.n), [pending[:0]]
-            for rows in np.array_split(pending, -(-len(pending) * asked // _CHUNK)):
-                index, share, farthest = _closest(tree, places[rows], limit[rows], asked, count)
-                known = np.isfinite(share)
-                found[rows, : index.shape[1]] = np.where(known, self.order[span[0] + index], -1)
-                far[rows, : index.shape[1]] = np.where(
-                    known, np.minimum(share, 1) * farthest[:, None], np.inf
-                )
-                unsure.append(rows[(share[:, -1] >= 1) & (asked < tree.n)])
-            pending, asked = np.concatenate(unsure), 2 * asked
-        return found, far
+    def nearest(self, places: Matrix, count: int, span: tuple[int, int]) -> Indices:
+        """For each place the nearest sensors with a rank within `span`, the nearest first."""
+        return self.order[span[0] + nearest(self.tree(span), places, count)]
 
     def tree(self, span: tuple[int, int]) -> cKDTree:
         if span not in self._trees:
@@ -92,34 +75,27 @@ class Levels:
         return self._trees[span]
 
 
-def _closest(
-    tree: cKDTree, places: Matrix, limit: Indices, asked: int, count: int
-) -> tuple[Indices, Matrix, Vector]:
-    """Of the `asked` nearest, the first `count` below `limit`, with their distances as shares of the farthest's."""
-    distance, index = (np.reshape(part, (len(places), asked)) for part in tree.query(places, k=asked))
-    farthest = distance[:, -1]
-    # On a grid many distances tie. Rank decides, so that neither rounding nor the tree's build does.
-    share = (distance / (farthest[:, None] + 1e-300)).astype(np.float32)
-    share[index >= limit[:, None]] = np.inf
-    keys = np.sort(share.view(np.int32).astype(np.int64) << 32 | index.astype(np.int64))[:, :count]
-    return keys & 0xFFFFFFFF, (keys >> 32).astype(np.int32).view(np.float32).astype(np.float64), farthest
-
-
 def _levels(inside: Matrix, shuffled: Indices) -> Indices:
-    """The level of each position in the unit cube. A cell keeps the sensor nearest its centre."""
-    level = np.full(len(inside), _DEEPEST)
-    sensors, cell = np.arange(len(inside)), np.zeros(len(inside), dtype=np.int64)
+    """Of positions in the unit cube, with a row for each axis. A cell keeps the sensor nearest its centre."""
+    level = np.full(len(shuffled), _DEEPEST)
+    sensors, cell = np.arange(len(shuffled)), np.zeros(len(shuffled), dtype=np.int64)
+    free = np.full(len(shuffled), True)
     for depth in range(_DEEPEST):
-        opens = np.append(True, cell[1:] != cell[:-1])
-        starts, cell = np.flatnonzero(opens), np.cumsum(opens) - 1
-        off_centre = np.round(np.square(inside - 0.5).sum(axis=1) * (1 << 20)).astype(np.int64)
-        claim = np.where(level[sensors] < depth, -1, off_centre << 32 | shuffled[sensors])
-        level[sensors[(claim == np.minimum.reduceat(claim, starts)[cell]) & (claim >= 0)]] = depth
-        crowded = np.flatnonzero(np.diff(starts, append=len(cell))[cell] > 1)
-        if not len(crowded):
+        starts = np.flatnonzero(np.append(True, cell[1:] != cell[:-1]))
+        sizes = np.diff(starts, append=len(cell))
+        off_centre = np.round(np.square(inside - 0.5).sum(axis=0) * (1 << 20)).astype(np.int64)
+        claim = np.where(free, off_centre << 32 | shuffled, -1)
+        kept = np.flatnonzero(free & (claim == np.minimum.reduceat(claim, starts).repeat(sizes)))
+        level[sensors[kept]], free[kept] = depth, False
+        if not free.any():
             break
-        upper = inside[crowded] >= 0.5
-        cell = cell[crowded] << upper.shape[1] | upper @ (1 << np.arange(upper.shape[1]))
-        order = np.argsort(cell, kind="stable")
-        sensors, cell, inside = sensors[crowded[order]], cell[order], (2 * inside[crowded] - upper)[order]
+        cell, inside = np.arange(len(starts)).repeat(sizes), 2 * inside
+        for along in inside:
+            upper = along >= 1
+            cell = 2 * cell + upper
+            along -= upper
+        crowded = np.flatnonzero((sizes > 1).repeat(sizes))
+        order = crowded[np.argsort(cell[crowded], kind="stable")]
+        sensors, cell, free, shuffled = (each[order] for each in (sensors, cell, free, shuffled))
+        inside = inside.take(order, axis=1)
     return level

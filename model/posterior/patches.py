@@ -8,6 +8,7 @@ from scipy.spatial import cKDTree
 
 from .. import limits
 from ..arrays import Indices, Matrix, Vector, distinct, runs
+from ..geometry.distances import nearest
 from ..geometry.roster import group
 
 _EXACT_BY_DEFAULT = 300
@@ -40,14 +41,6 @@ def require_affordable(sensors: int, steps: int, method: str) -> None:
     if is_exact(sensors, steps, method):
         advice = 'With [time], leave solver.method to "auto".'
         limits.require(sensors, limits.EXACT_SENSORS, "sensors in one Kalman filter", advice)
-
-
-def nearest(tree: cKDTree, positions: Matrix, count: int) -> Indices:
-    """The nearest points of the tree. On a grid many distances tie, and all agents must break the ties alike."""
-    ranks = list(range(1, min(2 * count + 4, tree.n) + 1))
-    distance, index = map(np.asarray, tree.query(positions, k=ranks))
-    order = np.lexsort((index, (distance / (distance[:, -1:] + 1e-300)).astype(np.float32)))
-    return np.take_along_axis(index, order[:, :count], 1).astype(np.int64)
 
 
 class Patches:

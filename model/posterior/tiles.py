@@ -16,6 +16,7 @@ from scipy.linalg import blas, lapack
 
 from .. import limits
 from ..arrays import Indices, Mask, Matrix, Vector, distinct, runs
+from ..geometry.distances import separation
 from ..geometry.levels import Levels
 from ..geometry.roster import group
 from .factor import not_positive_definite
@@ -82,11 +83,12 @@ class Tiling:
         if not len(centres):
             return []
         levels = self._levels
-        near, distance = levels.nearest(centres, self._nearest, self._all)
-        coarse = [near[:, :0]]
+        near = levels.nearest(centres, self._nearest, self._all)
+        radius, coarse = separation(levels.positions[near[:, -1:]], centres[:, None]), [near[:, :0]]
         for level, span in levels.spans.items():
-            sensors, away = levels.nearest(centres, PER_LEVEL, span)
-            coarse.append(np.where(away <= distance[:, -1:] + _CELLS * levels.side / 2**level, sensors, -1))
+            sensors = levels.nearest(centres, PER_LEVEL, span)
+            away = separation(levels.positions[sensors], centres[:, None])
+            coarse.append(np.where(away <= radius + _CELLS * levels.side / 2**level, sensors, -1))
         reads: list[Indices] = []
         taken = np.full(len(levels), False)
         for centre, own, others in zip(centres, near, np.hstack(coarse), strict=True):
@@ -191,8 +193,7 @@ class Factorised:
 
     def __init__(self, nearby: Nearby, tile: Tile, noise: Vector) -> None:
         positions = nearby.positions.take(tile.sensors, axis=0)
-        kernel = nearby.kernel
-        matrix = kernel.between(positions, positions) if tile.share is None else kernel.among(positions)
+        matrix = nearby.kernel.among(positions)
         matrix.ravel()[:: len(noise) + 1] += noise
         factor, info = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
         if info:
@@ -275,6 +276,5 @@ def _spread(positions: Matrix) -> Matrix:
 def _read_by(nearby: Nearby, probes: Matrix) -> Indices:
     levels = nearby.levels
     found = [np.asarray(nearby.tree.query(probes, k=_NEAREST)[1], dtype=np.int64)]
-    found += [levels.nearest(probes, _PER_LEVEL, span)[0] for span in levels.spans.values()]
-    sensors = distinct(np.concatenate([part.ravel() for part in found]))
-    return sensors[sensors >= 0]
+    found += [levels.nearest(probes, _PER_LEVEL, span) for span in levels.spans.values()]
+    return distinct(np.concatenate([part.ravel() for part in found]))

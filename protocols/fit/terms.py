@@ -20,14 +20,13 @@ from ...model.fitting.guesses import NOISE, Lengths, Unknowns, printed
 from ...model.fitting.likelihood import Blocks, Likelihood
 from ...model.fitting.rows import CELLS
 from ...model.fitting.search import Batch, SearchOverTime
-from ...model.geometry.distances import diameter, shuffled_ranks, spacing
+from ...model.geometry.distances import diameter, nearest, shuffled_ranks, spacing
 from ...model.kernels import DAY, FAMILIES, Covariance
 from ...model.layout import Layout
 from ...model.model import Model
 from ...model.notices import model as notices
 from ...model.notices.notice import Notice
 from ...model.observations import Observations
-from ...model.posterior.patches import nearest
 from ..census import Timeline, quantile
 from ..network.exchange import Channel, Pattern
 from ..network.neighbourhood import Neighbourhood
