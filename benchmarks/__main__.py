@@ -21,6 +21,7 @@ _SCRIPTS = {
             "maps.poisson",
             "maps.plate",
             "maps.areas",
+            "maps.fitted_field",
         ),
         *("maps.over_time", "maps.span", "network.traces", "network.traffic", "network.idle_node"),
         *("network.optimisers", "network.frameworks"),

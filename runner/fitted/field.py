@@ -210,7 +210,12 @@ def load(
     Raises:
         InputError: The file is no fitted field, is damaged, or is of a later version.
     """
-    return FittedField(**vars(read_field(Path(path), plugins or {}, overrides)))
+    fitted = FittedField(**vars(read_field(Path(path), plugins or {}, overrides)))
+    if (
+        fitted.estimate.time is None
+    ):  # this builds the spatial index, so that the first answer is as quick as any
+        fitted.field_at(Chosen(fitted.job.blueprint.roster.sites[:1]))
+    return fitted
 
 
 class _KeptFleet:
