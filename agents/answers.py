@@ -11,6 +11,7 @@ from ..model.clock import TimeSettings
 from ..model.errors import InputError
 from ..model.field import AtPoints, AtSensors
 from ..model.geometry.sites import Sites
+from ..model.notices.notice import Notice
 from ..model.outliers import spans, told
 from ..model.posterior.areas import Nodes
 from ..model.posterior.placement import Aims, Choices, choose_new, choose_spare
@@ -35,12 +36,23 @@ async def estimate_from(
     net: Neighbourhood, blueprint: Blueprint, view: View, readings: ReadingSource
 ) -> Estimated:
     model, renewal = blueprint.model, view.renewal
-    averages = await take_averages(net, model, readings.observations(renewal.as_of))
-    if model.transform.circular:
+    held, found, of_quantities = readings.observations(renewal.as_of), None, list[Notice]()
+    averages = await take_averages(net, model, held)
+    if averages.width is not None:
+        from ..protocols.mixed.estimate import estimate_mixed  # which most nodes do without
+
+        found, of_quantities = await estimate_mixed(net, model, averages.table, averages.width)
+        if found is None:
+            model, held = (
+                model.without_quantities(),
+                replace(held, table=held.table.of_quantity(0), quantities=1),
+            )
+            averages = await take_averages(net, model, held)
+    if found is None and model.transform.circular:
         found = await estimate_directions(net, model, averages.table, renewal.hint)
-    else:
+    elif found is None:
         found = await estimate(net, model, averages.table, renewal.hint, averages.level)
-    notices = [*averages.notices, *found.notices]
+    notices = [*averages.notices, *of_quantities, *found.notices]
     require_origin(blueprint, renewal.as_of, found.solution.posterior.steps)
     return replace(found, notices=notices, histogram=averages.histogram, jumps=averages.jumps)
 
@@ -88,6 +100,7 @@ def report(blueprint: Blueprint, view: View, found: Estimated) -> Report:
         strays=outlying,
         error=rows.error if time is None and rows.error.any() else None,
         vectors=found.vectors,
+        corrections=found.corrections,
         stand_in=found.stand_in if time is None and rows.censored.any() else None,
         present_sensors=None if present is None else sensors[rows.sensor[rows.step == present]],
         present_average=None if present is None else rows.average[rows.step == present],
@@ -132,7 +145,8 @@ def _estimate(blueprint: Blueprint, view: View, found: Estimated) -> Estimate:
         suspects=suspects,
         left_out=suspects if leave_out else (),
         silent=tuple(roster.sensors[sensor] for sensor in found.silent.tolist()),
-        calibrated=blueprint.model.calibrated,
+        calibrated=posterior.widening is not None if found.calibration else blueprint.model.calibrated,
+        calibration=found.calibration,
         steps=None if steps is None else (steps.start, steps.stop),
         method=posterior.method,
         structure=solution.kernel.structure,
@@ -148,9 +162,14 @@ async def answer(
     posterior, fetch = solution.posterior, partial(queries.fetch, solution, ask.request)
     present = present_step(blueprint, as_of)
     only_points = ask.times is None and not (ask.areas or ask.placing or ask.each_step or len(ask.sensors))
-    if present is not None and only_points and isinstance(posterior, Smoothing):
+    if present is not None and only_points:
         step = min(present + ask.ahead, steps_answered(blueprint, present)[-1])
-        at_points = await tracker.at(posterior, fetch, points_of(ask, blueprint.roster.sites), step)
+        points = points_of(ask, blueprint.roster.sites)
+        if isinstance(posterior, Smoothing):
+            at_points = await tracker.at(posterior, fetch, points, step)
+        else:
+            query = Query(points, ask.sensors, np.full(len(points), step))
+            at_points = (await posterior.marginals(query, fetch)).at_points
         found = _finite(ask, vars(Marginals(at_points, np.zeros((0, AtSensors.width())))))
     else:
         found = await answer_by(posterior, fetch, solution.transform, blueprint.model.settings.time, ask)

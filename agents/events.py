@@ -152,6 +152,7 @@ class Estimate(Record):
     left_out: tuple[str, ...] = ()
     silent: tuple[str, ...] = ()
     calibrated: bool = False
+    calibration: dict[str, Any] | None = None  # of a mixed network: its classes and its terms
 
 
 class Report(Record):
@@ -175,6 +176,7 @@ class Report(Record):
     present_sensors: Integers | None = None
     present_average: Floats | None = None
     stand_in: Floats | None = None  # where some are censored: the solver's averages, and their added errors
+    corrections: Floats | None = None  # of a mixed network: each sensor's packed `Corrections`
 
 
 class Answer(Record):

@@ -178,7 +178,7 @@ class Readings:
                 errors = self._usual_error[self._own.searchsorted(untimed.sensors)]
                 untimed = untimed.model_copy(update={"errors": errors})
             counts, jumps = self._tested(untimed)
-            yield _some(untimed, counts), jumps
+            yield some_of(untimed, counts), jumps
 
     def _tested(self, single: Observe, since: float = -math.inf) -> tuple[Mask, list[Jump]]:
         """Which of the readings count, and what the test found. What changes along a track may be the field."""
@@ -186,7 +186,7 @@ class Readings:
         if single.positions is not None:
             tested &= ~np.isin(single.sensors, single.sensors[self._away(single, single.positions)])
         counts = ~tested
-        counts[tested], jumps = self._without_spikes(_some(single, tested), since)
+        counts[tested], jumps = self._without_spikes(some_of(single, tested), since)
         return counts, jumps
 
     def _away(self, single: Observe, positions: Matrix) -> Mask:
@@ -282,8 +282,8 @@ class Readings:
                 len(order)
             )
             kept = later <= _UNFOLDED
-            self._fold(_some(held, self._tested(held)[0] & ~kept))
-            self._unfolded, self._unfolded_size = [_some(held, kept)], int(kept.sum())
+            self._fold(some_of(held, self._tested(held)[0] & ~kept))
+            self._unfolded, self._unfolded_size = [some_of(held, kept)], int(kept.sum())
         self._unfolded.append(batch)
         self._unfolded_size += len(batch.values)
 
@@ -306,11 +306,11 @@ class Readings:
         """As in a batch run on the window. Only a sensor with too few readings there is judged by earlier ones too."""
         if self._window is None or as_of is None or held.times is None:
             counts, jumps = self._tested(held)
-            return _some(held, counts), jumps
+            return some_of(held, counts), jumps
         start = as_of - self._window
         self._forget(held, held.times, start, start - self._window)
         recent = (held.times >= start - self._window) & (held.times < as_of)
-        held, times = _some(held, recent), held.times[recent]
+        held, times = some_of(held, recent), held.times[recent]
         inside = times >= start
         if has_live_steps(self._blueprint):
             clock, steps = steps_held(self._blueprint, as_of)
@@ -318,13 +318,13 @@ class Readings:
         rows = self._own.searchsorted(held.sensors)
         judged = inside | (np.bincount(rows, inside)[rows] < FEWEST_READINGS)
         since = as_of - (time_told(self._blueprint) or 0.0)
-        counts, jumps = self._tested(_some(held, judged), since)
+        counts, jumps = self._tested(some_of(held, judged), since)
         if not has_live_steps(
             self._blueprint
         ):  # a jump that fills the window shows only beside the one before
             lasting = [each for each in self._tested(held)[1] if not each.spikes]
             jumps = [each for each in jumps if each.spikes] + lasting
-        return _some(_some(held, judged), counts & inside[judged]), jumps
+        return some_of(some_of(held, judged), counts & inside[judged]), jumps
 
     def _forget(self, held: Observe, times: Vector, start: float, oldest: float) -> None:
         if self._forgotten_until is not None and start <= self._forgotten_until:
@@ -334,7 +334,7 @@ class Readings:
         kept = times >= oldest
         if not kept.all():
             self._forgotten_until = max(float(times[~kept].max()), self._forgotten_until or -np.inf)
-        self._batches = [_some(held, kept)]
+        self._batches = [some_of(held, kept)]
 
     def _joined(self, batches: list[Observe]) -> Observe:
         batches = batches or [Observe(sensors=self._own[:0], values=np.zeros(0))]
@@ -374,7 +374,7 @@ def _has_particulars(batch: Observe) -> bool:
 
 def _mapped(batch: Observe) -> Observe:
     """Without the readings of other quantities."""
-    return batch if batch.quantities is None else _some(batch, batch.quantities == 0)
+    return batch if batch.quantities is None else some_of(batch, batch.quantities == 0)
 
 
 def _with_zeros(batches: list[Observe], name: str) -> Any:
@@ -389,7 +389,7 @@ def _with_zeros(batches: list[Observe], name: str) -> Any:
     return np.concatenate(filled)
 
 
-def _some(batch: Observe, keep: Mask) -> Observe:
+def some_of(batch: Observe, keep: Mask) -> Observe:
     if keep.all():
         return batch
     columns = {name: column[keep] for name, column in batch if isinstance(column, np.ndarray)}

@@ -139,6 +139,7 @@ class TimeKernel:
     matern32      (1 + √3 u) exp(−√3 u)
     daily         exp(−u) cos(2π lag / day)
     constant      1
+    white         1 within one step, and else 0
     """
 
     kind: str
@@ -146,6 +147,8 @@ class TimeKernel:
 
     def at(self, lag: Array) -> Array:
         u = lag / self.scale
+        if self.kind == "white":
+            return (lag == 0).astype(np.float64)
         if self.kind == "matern32":
             return _matern32(u)
         return np.exp(-u) * np.cos(2 * np.pi * lag / DAY) if self.kind == "daily" else np.exp(-u)
@@ -162,25 +165,38 @@ class TimeKernel:
         return np.array([[math.exp(-u)]])
 
 
-LASTING = TimeKernel("constant")
+LASTING, WHITE = TimeKernel("constant"), TimeKernel("white")
 
 
 @dataclass(frozen=True)
 class Term:
     """One that `joins` all rows is part of the field. One that joins a sensor's is that sensor's own error.
 
-    A number that is yet to be fitted is NaN.
+    A "gain" is such an error times the field. `loadings` has a line for each class of readings, of which the
+    products multiply the variance; with none, all classes are alike. A number that is yet to be fitted is NaN.
     """
 
     variance: float
     family: Family = EVERYWHERE
     length: float = math.inf
     time: TimeKernel = LASTING
-    joins: Literal["all", "sensor"] = "all"
+    joins: Literal["all", "sensor", "gain"] = "all"
+    loadings: tuple[tuple[float, ...], ...] = ()
 
     @property
     def own(self) -> bool:
-        return self.joins == "sensor"
+        return self.joins != "all"
+
+    @cached_property
+    def between_classes(self) -> Matrix:
+        loadings = np.array(self.loadings or [[1.0]])
+        return loadings @ loadings.T
+
+    def without_loadings(self) -> "Term":
+        """As class 0 has it."""
+        return Term(
+            float(self.variance * self.between_classes[0, 0]), self.family, self.length, self.time, self.joins
+        )
 
     @property
     def lasting(self) -> bool:
@@ -207,7 +223,7 @@ class Term:
     def with_numbers(self, **numbers: float) -> "Term":
         time = TimeKernel(self.time.kind, numbers["scale"]) if "scale" in numbers else self.time
         variance, length = numbers.get("variance", self.variance), numbers.get("length", self.length)
-        return Term(variance, self.family, length, time, self.joins)
+        return Term(variance, self.family, length, time, self.joins, self.loadings)
 
     def at(self, distance: Array) -> Array:
         """At lag 0 and a distance; for a product kernel, along one axis."""
@@ -243,6 +259,11 @@ class Term:
             "scale": self.time.scale,
         }
         return {key: value for key, value in keys.items() if value != math.inf}
+
+    def joined_keys(self) -> dict[str, Any]:
+        """As `[[calibration.terms]]` spells it."""
+        keys = self.time_keys() | {"space": self.family.name, "joins": self.joins}
+        return keys | {"loadings": [list(line) for line in self.loadings]} if self.loadings else keys
 
 
 class Kernel:
@@ -308,6 +329,7 @@ class Covariance:
     terms: tuple[Term, ...]
     noise: float
     anisotropy: Anisotropy | None = None
+    noises: tuple[float, ...] = ()  # σ² of the classes after the first
 
     @cached_property
     def kernel(self) -> Kernel:
@@ -318,6 +340,10 @@ class Covariance:
     def nugget(self) -> float:
         """τ²: the variance of a sensor's own errors, which do not average away."""
         return sum((term.variance for term in self.terms if term.own), 0.0)
+
+    def joined_keys(self) -> dict[str, Any]:
+        """As `[calibration]` spells it."""
+        return {"terms": [term.joined_keys() for term in self.terms], "noise": [self.noise, *self.noises]}
 
     def of_average(self, count: Vector) -> Vector:
         """D_i = τ² + σ²/L_i"""

@@ -11,15 +11,24 @@ from . import limits
 from .clock import WITHOUT_SUPPORT, TermSettings, TimeSettings
 from .errors import InputError
 from .geometry.sites import Sites
-from .kernels import FAMILIES, LASTING, Covariance, Family, Term, TimeKernel, nugget_term
+from .kernels import FAMILIES, Covariance, Family, Term, TimeKernel, nugget_term
 from .means.formula import TIME
 from .means.implicit import stencils
 from .means.linear import LINEAR_KINDS, check_linear_mean
 from .means.nonlinear import UserCode
 from .means.tensor import check_tensor_spline
+from .mixed.rows import Classes
 from .plugins import ExplicitMean, ImplicitMean, KernelFamily
 from .schema import suggest
-from .settings import KernelSettings, MeanSettings, ModelSettings, NoiseSettings, SecondScale
+from .settings import (
+    CalibrationSettings,
+    JoinedTerm,
+    KernelSettings,
+    MeanSettings,
+    ModelSettings,
+    NoiseSettings,
+    SecondScale,
+)
 from .transform import Transform
 
 _CIRCULAR_KINDS = ("constant", "polynomial", "spline")
@@ -74,8 +83,10 @@ class Model:
             terms["nugget"] = nugget_term(nugget)
         return terms
 
-    def _term_over_time(self, given: TermSettings) -> Term:
-        time = LASTING if given.time == "constant" else TimeKernel(given.time, given.scale or math.nan)
+    def _term_over_time(self, given: TermSettings | JoinedTerm) -> Term:
+        time = TimeKernel(
+            given.time, math.inf if given.time in ("constant", "white") else given.scale or math.nan
+        )
         if given.space in WITHOUT_SUPPORT:
             return Term(
                 given.variance or math.nan, time=time, joins="sensor" if given.space == "own" else "all"
@@ -97,11 +108,20 @@ class Model:
         """A variance or a mean that is stated in the readings' unit keeps the linear scale."""
         settings, terms = self.settings, self.terms().values()
         stated = settings.noise.variance is not None or any(not math.isnan(term.variance) for term in terms)
+        stated |= bool(settings.calibration.terms)
         own_mean = settings.mean.kind == "zero" or settings.mean.kind not in LINEAR_KINDS
         return settings.transform.scale == "auto" and not stated and not own_mean
 
     def _given(self) -> Covariance | None:
-        settings, terms = self.settings, tuple(self.terms().values())
+        settings, terms, calibration = self.settings, tuple(self.terms().values()), self.settings.calibration
+        if calibration.terms:
+            terms = tuple(
+                replace(self._term_over_time(each), joins=each.joins, loadings=each.loadings)
+                for each in calibration.terms
+            )
+            return Covariance(terms, calibration.noise[0], settings.kernel.stretch, calibration.noise[1:])
+        if calibration.references or calibration.quantities:
+            return None  # their loadings are still to be found
         chosen = settings.kernel.family if settings.time is None else settings.time.terms
         left_out = any(math.isnan(number) for term in terms for number in term.numbers().values())
         if chosen is None or left_out or settings.noise.variance is None:
@@ -112,7 +132,9 @@ class Model:
         """The sections `kernel`, `noise` and `time` that give it. With `[time]`, the kernel is the largest term."""
         time, nugget, stretch = self.settings.time, self.settings.noise.nugget or 0.0, covariance.anisotropy
         if time is not None:
-            terms = covariance.terms[:-1] if nugget else covariance.terms
+            terms = [
+                term for term in (covariance.terms[:-1] if nugget else covariance.terms) if term.variance
+            ]
             largest = max(
                 (term for term in terms if term.local), key=lambda term: term.variance, default=None
             )
@@ -136,10 +158,21 @@ class Model:
         }
 
     def covariance_of(
-        self, kernel: Mapping[str, Any], noise: Mapping[str, Any], time: Mapping[str, Any] | None = None
+        self,
+        kernel: Mapping[str, Any],
+        noise: Mapping[str, Any],
+        time: Mapping[str, Any] | None = None,
+        calibration: Mapping[str, Any] | None = None,
     ) -> Covariance:
-        """The inverse of `spelled`: from these sections as an estimate or a summary has them."""
-        sections = {"kernel": KernelSettings(**kernel)} if time is None else {"time": TimeSettings(**time)}
+        """The inverse of `spelled`: from these sections as an estimate or a summary has them.
+
+        Without `calibration`, that of a mixed network is the field's alone.
+        """
+        sections: dict[str, Any] = (
+            {"time": TimeSettings(**time)} if time else {"kernel": KernelSettings(**kernel)}
+        )
+        whole = {key: calibration[key] for key in ("terms", "noise")} if calibration else {}
+        sections["calibration"] = CalibrationSettings(**whole)
         settings = self.settings.model_copy(
             update={"time": None, "noise": NoiseSettings(**noise), **sections}
         )
@@ -154,6 +187,10 @@ class Model:
             raise InputError(f'plugins: "{name}" is the name of a built-in kernel. Choose another.')
         if self.settings.time is not None:
             check_time(self.settings, self.plugins)
+        if self.settings.calibration.known and self.transform.circular:
+            raise InputError("calibration.known does not go with directions. Turn them in the file.")
+        if self.settings.calibration.mixed:
+            self.check_mixed()
         for term in self.terms().values():
             if term.local and term.family.name not in FAMILIES:
                 check_own_family(term.family, sensors)
@@ -185,6 +222,36 @@ class Model:
         if mean.knots_per_axis is not None:
             check_tensor_spline(mean, sensors)
 
+    def check_mixed(self) -> None:
+        """Refuse what cannot go with moving sensors, references or other quantities, and say why."""
+        settings, calibration = self.settings, self.settings.calibration
+        what = "does not go with moving sensors, data.reference, data.secondary or calibration.covariates"
+        if settings.mean.kind not in LINEAR_KINDS or settings.mean.knots_per_axis is not None:
+            raise InputError(
+                f"this mean {what}: its parameters are found in one linear solve with the sensors' offsets. Use a "
+                "constant, a polynomial or a spline with knots, with any covariates."
+            )
+        if self.transform.circular:
+            raise InputError(f'transform.scale = "angle" {what}. Map the sine and the cosine in two runs.')
+        if not settings.solver.direct:
+            raise InputError(f"solver.algorithm {what}: it solves for one z at each fixed sensor.")
+        classes = len(Classes.of(calibration).names)
+        limits.require(classes, limits.CLASSES, "classes and quantities", "Name fewer.")
+        if not calibration.terms and not calibration.noise:
+            return
+        given = self._given() if calibration.terms and len(calibration.noise) == classes else None
+        shapes = {(len(term.loadings), len({*map(len, term.loadings)})) for term in calibration.terms}
+        if (
+            given is None
+            or shapes - {(classes, 1), *([(0, 0)] if classes == 1 else [])}
+            or any(math.isnan(number) for term in given.terms for number in term.numbers().values())
+            or all(term.own or not term.local for term in given.terms)
+        ):
+            raise InputError(
+                f"calibration.terms must hold a term of the field, and all numbers, with a line of loadings and a "
+                f"calibration.noise for each of the {classes} class(es). Copy both from a summary.json."
+            )
+
     @property
     def transform(self) -> Transform:
         """As it was asked for. Results go by that of their estimate."""
@@ -195,6 +262,10 @@ class Model:
         """In the table of observations."""
         return self.transform.quantities + len(self.settings.calibration.quantities)
 
+    def without_quantities(self) -> Self:
+        calibration = self.settings.calibration.model_copy(update={"quantities": ()})
+        return replace(self, settings=self.settings.model_copy(update={"calibration": calibration}))
+
     def on_scale(self, transform: Transform) -> Self:
         return replace(self, settings=self.settings.model_copy(update={"transform": transform.settings}))
 
@@ -204,7 +275,7 @@ class Model:
         return None if self.transform.curved or self.transform.of_energy else self.settings.noise.variance
 
 
-def _term(key: str, family: Family, given: KernelSettings | SecondScale | TermSettings) -> Term:
+def _term(key: str, family: Family, given: KernelSettings | SecondScale | TermSettings | JoinedTerm) -> Term:
     if given.length is not None and family.compact:
         others = ", ".join(name for name, each in FAMILIES.items() if not each.compact)
         raise InputError(

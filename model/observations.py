@@ -65,18 +65,20 @@ class Observations:
             return tables[0]
         columns = {name: [getattr(table, name) for table in tables] for name in vars(tables[0])}
         for name in ("position", "covariates"):
-            if width := max(part.shape[1] for part in columns[name]):
-                columns[name] = [
-                    part if part.shape[1] else np.full((len(table), width), np.nan)
-                    for part, table in zip(columns[name], tables, strict=True)
-                ]
+            width = max(part.shape[1] for part in columns[name])
+            columns[name] = [
+                part if part.shape[1] else np.full((len(table) if width else 0, width), np.nan)
+                for part, table in zip(columns[name], tables, strict=True)
+            ]
         return Observations(*map(np.concatenate, columns.values()))
 
     def __len__(self) -> int:
         return len(self.sensor)
 
     def where(self, keep: Mask | Indices) -> "Observations":
-        return Observations(*(column[keep] if len(column) else column for column in vars(self).values()))
+        return Observations(
+            *(column[keep] if column.shape != (0, 0) else column for column in vars(self).values())
+        )
 
     def of_quantity(self, quantity: int) -> "Observations":
         return self.where(self.quantity == quantity)
@@ -107,11 +109,13 @@ class Observations:
     def pooled(self, noise: float | None = None, apart: Indices | None = None) -> "Observations":
         """One row for those that have the same quantity, sensor, position, step and label in `apart`.
 
+        Rows that lack a covariate stay apart from those that have it, so that pooling in stages changes nothing.
         Given σ², readings count by the inverse of their variance; otherwise alike. The rows may come in any order.
         """
         if not len(self):
             return self
         keys = [
+            *np.isnan(self.covariates).T,
             *np.nan_to_num(self.position, nan=_NOWHERE).T,
             self.place,
             self.step,
@@ -126,18 +130,15 @@ class Observations:
         group = np.empty_like(order)
         group[order] = np.cumsum(fresh) - 1
         rows = self.where(order[fresh])
-        return self.pooled_into(replace(rows, covariates=self.means_of(self.covariates, group)), group, noise)
+        return self.pooled_into(replace(rows, covariates=self._means(self.covariates, group)), group, noise)
 
-    def means_of(self, columns: Matrix, group: Indices) -> Matrix:
-        """Over the readings of each group, of those rows that have a number."""
-        if not columns.size:
-            return _no_columns()
-        weights = (self.count[:, None] * ~np.isnan(columns)).T
-        totals, counts = (
-            np.column_stack([np.bincount(group, each) for each in table])
-            for table in (weights * np.nan_to_num(columns).T, weights)
-        )
-        return totals / np.where(counts > 0, counts, np.nan)
+    def _means(self, columns: Matrix, group: Indices) -> Matrix:
+        """Over the readings of each group."""
+        if not len(columns):
+            return columns
+        count = np.bincount(group, self.count)
+        totals = np.array([np.bincount(group, self.count * column) for column in columns.T])
+        return (totals.reshape(-1, len(count)) / np.maximum(count, 1)).T
 
     def pooled_into(self, rows: "Observations", group: Indices, noise: float | None) -> "Observations":
         """`rows`, with the numbers of this table's rows, of which `group` says where each belongs.

@@ -41,6 +41,10 @@ class Anisotropy(Section):
     vertical: Positive | None = None
 
 
+# On the globe, it turns positions so that east and north are their first axes.
+UNSTRETCHED = Anisotropy.model_construct(ratio=1.0, angle=0.0, vertical=None)
+
+
 class SecondScale(Section):
     """A term that is added to the kernel. Its family is by default the kernel's."""
 
@@ -287,6 +291,19 @@ class Correction(Section):
     offset: Number = 0.0
 
 
+class JoinedTerm(Section):
+    """A term with all its numbers, as the summary of a mixed network gives it."""
+
+    variance: Positive
+    space: str
+    support: Positive | None = None
+    length: Positive | None = None
+    time: Literal["exponential", "matern32", "daily", "constant", "white"] = "constant"
+    scale: Positive | None = None
+    joins: Literal["all", "sensor", "gain"] = "all"
+    loadings: tuple[tuple[Number, ...], ...] = ()
+
+
 class CalibrationSettings(Section):
     """How the classes of readings stand to the field. The runner fills in what `[data]` says of them."""
 
@@ -295,6 +312,13 @@ class CalibrationSettings(Section):
     references: tuple[str, ...] = ()
     classes: dict[str, tuple[str, ...]] = Field(default_factory=dict[str, tuple[str, ...]])  # by ids
     quantities: tuple[str, ...] = ()  # beside the one that is mapped
+    terms: tuple[JoinedTerm, ...] = ()  # with `noise`, the whole covariance
+    noise: tuple[NonNegative, ...] = ()  # of each class
+
+    @property
+    def mixed(self) -> bool:
+        """Whether it needs the solver over rows, also if no sensor moves."""
+        return bool(self.references or self.covariates or self.quantities or self.terms)
 
 
 class ModelSettings(Section):

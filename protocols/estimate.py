@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -39,7 +40,7 @@ from .widening import calibrate_map, calibrate_steps, with_strays
 
 _FITS = 3  # of one map, at most: a mean that is not level is fitted again without the faults that it shows
 _FAR = 8.0  # in std of the field: such a jump gets a layer of its own in the filter
-_BY_CHANCE = 0.002  # that a sound network has a residual which, under a given kernel, can make a fault
+BY_CHANCE = 0.002  # that a sound network has a residual which, under a given kernel, can make a fault
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +78,8 @@ class Estimated:
     vectors: Array | None = None  # for directions: the north and east parts of the averages and of z
     histogram: tuple[int, ...] = ()  # of all the network's readings
     jumps: tuple[Jump, ...] = ()  # among them
+    calibration: dict[str, Any] | None = None  # of a mixed network: its classes and its terms
+    corrections: Matrix | None = None  # and the packed `Corrections` of `sensors`
 
 
 async def estimate(
@@ -113,7 +116,9 @@ async def estimate(
     )
 
 
-class _Epoch:
+class Screening:
+    """What is learnt of the readings before any fit: their scale, their faults, and stand-ins for censored ones."""
+
     def __init__(self, census: Census, model: Model, timeline: Timeline | None) -> None:
         self._net, self._observed, self._asked, self._timeline = census.net, census.observed, model, timeline
         self._model = model
@@ -121,7 +126,22 @@ class _Epoch:
         self.rows = self.solved = census.observed
         self.verdicts, self.used, self.fault = Verdicts.sound(size), np.full(size, True), np.full(size, False)
         self.outliers = Outliers.none()
-        self.rounds = 0  # up to the paper's answer, where the test that follows finds nothing
+
+    @property
+    def transform(self) -> Transform:
+        return self._model.transform
+
+    async def screen(self, test: bool) -> None:
+        """All of it, for rows about a level mean. With no `test`, all are trusted."""
+        await self.settle_scale()
+        if test:
+            await self._test_about_level()
+        self.solved = await self._review.with_stand_ins(self.rows, self.used)
+
+    async def _test_about_level(self) -> None:
+        await self._test()
+        if self._asked.learns_scale and len(self.outliers.sensor):
+            await self.settle_scale(out=self.fault)  # faults may have skewed the readings, and events do
 
     async def settle_scale(self, out: Mask | None = None) -> None:
         asked = self._asked
@@ -158,12 +178,14 @@ class _Epoch:
         self.used = ~(self.fault & leave_out)
         return leave_out and not np.array_equal(before, self.outliers.faults())
 
+
+class _Epoch(Screening):
+    rounds = 0  # up to the paper's answer, where the test that follows finds nothing
+
     async def one_map(self, hint: dict[str, float], level: float | None) -> Solution:
         calibrated = self._model.calibrated
         if calibrated and self._model.settings.mean.kind in LINEAR_KINDS:
-            await self._test()
-            if self._asked.learns_scale and len(self.outliers.sensor):
-                await self.settle_scale(out=self.fault)  # faults may have skewed the readings, and events do
+            await self._test_about_level()
         fitted = net = None
         for left in range(_FITS - 1, -1, -1):
             del fitted  # a large network's system takes much memory
@@ -188,7 +210,7 @@ class _Epoch:
         if not self._model.calibrated:
             self.rounds, standard = net.mailbox.round, await _standard_residuals(fitted.system, mean)
             doubted = ~used
-            doubted[used] = np.abs(standard) > -ndtri(_BY_CHANCE / 2 / len(net.layout))
+            doubted[used] = np.abs(standard) > -ndtri(BY_CHANCE / 2 / len(net.layout))
             self.verdicts.score[used] = standard
             if (await net.sum(doubted[used].sum(dtype=np.float64, keepdims=True)))[0] < 0.5:
                 return False

@@ -5,17 +5,21 @@ Hosts read it off their agents after a run. It travels in no message between age
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from ..model.arrays import Array
+from ..model.geometry.sites import Sites
 from ..model.kernels import Covariance
 from ..model.layout import Layout
 from ..model.means.changing import ChangingPrior
 from ..model.means.linear import LINEAR_KINDS, LinearMean, LinearPrior, Prior
 from ..model.means.nonlinear import ExplicitPrior, Parameters
 from ..model.means.tensor import TensorPrior, TensorSpline
+from ..model.mixed.kriging import RowKriging
+from ..model.mixed.regression import LinearFit, Regression, Units
+from ..model.mixed.rows import MixedRows, Surroundings
 from ..model.model import Model
 from ..model.plugins import ImplicitMean
 from ..model.posterior.directions import Directions
@@ -74,12 +78,31 @@ class DirectionsNumbers(Record):
     gain: float
 
 
+class MixedNumbers(Record):
+    """The rows of a mixed network, and its `LinearFit`."""
+
+    sensor: Integers
+    of_class: Integers
+    first: int
+    step: Integers  # counted from the first
+    coordinates: Floats
+    covariates: dict[str, Floats]
+    units: tuple[Floats, Floats, Floats, Floats]
+    calibration: dict[str, Any]
+    gamma: Floats
+    of_gamma: Floats
+    of_gains: Floats
+    exact: bool
+
+
 class Handover(Record):
     """The posterior but for its covariance, and what it fetches of some of its sensors."""
 
-    solver: KrigingNumbers | SmoothingNumbers | DirectionsNumbers
+    solver: KrigingNumbers | SmoothingNumbers | DirectionsNumbers | MixedNumbers
     sensors: Integers  # all that it uses, by their places in the roster
-    told: Integers  # those that `rows` are of, by their places among `sensors`
+    told: (
+        Integers  # those that `rows` are of, by their places among `sensors`, or among a mixed network's rows
+    )
     rows: Floats
 
 
@@ -100,8 +123,9 @@ def joined(handovers: Sequence[Handover]) -> Handover | None:
     if not handovers:
         return None
     told = np.concatenate([each.told for each in handovers])
-    order = np.argsort(told)
-    if not np.array_equal(told[order], np.arange(len(handovers[0].sensors))):
+    order, solver = np.argsort(told), handovers[0].solver
+    whole = solver.sensor if isinstance(solver, MixedNumbers) else handovers[0].sensors
+    if not np.array_equal(told[order], np.arange(len(whole))):
         return None
     rows: Array = np.concatenate([each.rows for each in handovers])[order]
     return handovers[0].model_copy(update={"told": told[order], "rows": rows})
@@ -114,11 +138,17 @@ def restore(handover: Handover, layout: Layout, model: Model, covariance: Covari
         return _kriging(solver, layout, model, covariance)
     if isinstance(solver, SmoothingNumbers):
         return _smoothing(solver, layout, model, covariance)
+    if isinstance(solver, MixedNumbers):
+        return _mixed(solver, layout, model, covariance)
     along, across = (_kriging(part, layout, model, covariance) for part in (solver.along, solver.across))
     return Directions(along, across, solver.axis, solver.gain)
 
 
-def _solver_numbers(posterior: Posterior) -> KrigingNumbers | SmoothingNumbers | DirectionsNumbers:
+def _solver_numbers(
+    posterior: Posterior,
+) -> KrigingNumbers | SmoothingNumbers | DirectionsNumbers | MixedNumbers:
+    if isinstance(posterior, RowKriging):
+        return _mixed_numbers(posterior)
     if isinstance(posterior, Directions):
         along, across = map(_kriging_numbers, posterior.parts)
         return DirectionsNumbers(along=along, across=across, axis=posterior.axis, gain=posterior.gain)
@@ -143,6 +173,24 @@ def _kriging_numbers(posterior: Posterior) -> KrigingNumbers:
         of_gamma=posterior.of_gamma,
         weights=posterior.weights,
         carried=posterior.carried,
+    )
+
+
+def _mixed_numbers(posterior: RowKriging) -> MixedNumbers:
+    solved, rows = posterior.solved, posterior.around.rows
+    return MixedNumbers(
+        sensor=rows.sensor,
+        of_class=rows.of_class,
+        first=int(rows.steps[0]),
+        step=rows.step - rows.steps[0],
+        coordinates=rows.sites.coordinates,
+        covariates=dict(rows.sites.covariates),
+        units=solved.regression.units,
+        calibration=solved.regression.covariance.joined_keys(),
+        gamma=solved.gamma,
+        of_gamma=solved.of_gamma,
+        of_gains=solved.of_gains,
+        exact=posterior.method == "exact",
     )
 
 
@@ -187,6 +235,17 @@ def _smoothing(numbers: SmoothingNumbers, layout: Layout, model: Model, covarian
         leave_out=settings.suspects.leave_out,
     )
     return posterior.calibrated(numbers.band and Widening(**dict(numbers.band)))
+
+
+def _mixed(numbers: MixedNumbers, layout: Layout, model: Model, field: Covariance) -> Posterior:
+    sites = Sites(numbers.coordinates, layout.sites.axes, numbers.covariates)
+    rows = MixedRows(numbers.sensor, numbers.of_class, numbers.first + numbers.step, sites)
+    covariance = replace(model.covariance_of({}, {}, None, numbers.calibration), anisotropy=field.anisotropy)
+    around = Surroundings(rows, covariance.anisotropy, layout.seed)
+    regression = Regression(around, model.settings, Units(*numbers.units), covariance)
+    return RowKriging(
+        layout, LinearFit(regression, numbers.gamma, numbers.of_gamma, numbers.of_gains), numbers.exact
+    )
 
 
 def _prior(numbers: MeanNumbers, layout: Layout, model: Model) -> Prior:

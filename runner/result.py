@@ -68,6 +68,7 @@ class Summary(Record):
     transform: dict[str, Any] = {}  # noqa: RUF012  (the [transform] section that was used)
     events: list[FieldEvent] = []  # noqa: RUF012
     calibrated: bool = False  # whether the band was held to the sensors' errors
+    calibration: dict[str, Any] | None = None  # of a mixed network: its classes and its terms
     seconds: float | None = None  # on the virtual clock
     rmse: float | None = None  # this and the coverage are against a generated truth
     coverage: float | None = None
@@ -111,6 +112,21 @@ class SensorTable:
         return {"sensor": self.ids, **coordinates, **{name: getattr(self, name) for name in names}}
 
 
+@dataclass(frozen=True, eq=False)
+class CalibrationTable:
+    """reading = gain × truth + offset, for each sensor of the `SensorTable`. On the scale of the model."""
+
+    ids: tuple[str, ...]
+    gain: Vector
+    offset: Vector
+    gain_std: Vector
+    offset_std: Vector
+
+    def columns(self) -> dict[str, Any]:
+        """The columns of calibration.csv, in order."""
+        return {"sensor": self.ids} | {name: column for name, column in vars(self).items() if name != "ids"}
+
+
 class Fitted(Protocol):
     """What a result asks of its `FittedField`."""
 
@@ -143,6 +159,7 @@ class Result:
     series: Series | None = None
     each_step: bool = False
     areas: AreaTable | None = None
+    calibration: CalibrationTable | None = None
     view: "Callable[[Result], str] | None" = None  # makes the HTML that a notebook shows
     roster: Roster | None = None  # this and the model, with the scale that was used, are for pictures
     model: ModelSettings | None = None
@@ -206,10 +223,14 @@ class Result:
         return self.fitted
 
     def to_frame(self, table: str = "field") -> "pandas.DataFrame":
-        """The table of field.csv, or that of "sensors", "series", "areas" or "convergence". Times are in UTC."""
+        """The table of field.csv, or that of "sensors", "series", "areas", "calibration" or "convergence".
+
+        Times are in UTC.
+        """
         if table == "convergence" and self.convergence is not None:
             return as_frame(self.convergence)
         tables = {"field": self.field, "sensors": self.sensors, "series": self.series, "areas": self.areas}
+        tables = {**tables, "calibration": self.calibration}
         if (found := tables.get(table)) is None:
             made = ", ".join(name for name, one in tables.items() if one is not None)
             raise InputError(f'this result has no table "{table}". It has: {made}.')

@@ -23,6 +23,8 @@ def write_result(
         draft.write_bytes(result.summary.model_dump_json(indent=2).encode() + b"\n")
     if result.series is not None:
         written.append(write_table(out / "series.csv", result.series.columns()))
+    if result.calibration is not None:
+        written.append(write_table(out / "calibration.csv", result.calibration.columns()))
     if result.areas is not None:
         written.append(write_table(out / "areas.csv", result.areas.columns()))
     if result.draws is not None and "netcdf" not in settings.formats:

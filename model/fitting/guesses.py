@@ -110,10 +110,10 @@ class Unknowns:
         return min(math.log(self.lengths.gap / self.distance), high - 1), high
 
     def box(self, guess: Guess) -> tuple[Vector, Vector]:
-        low, high = np.array([self._bounds(guess, *key) for key in guess.point]).reshape(-1, 2).T
+        low, high = np.array([self.bounds(guess, *key) for key in guess.point]).reshape(-1, 2).T
         return low, high
 
-    def _bounds(self, guess: Guess, label: str, name: str) -> tuple[float, float]:
+    def bounds(self, guess: Guess, label: str, name: str) -> tuple[float, float]:
         vertical, (shortest, longest) = math.log(self.vertical), self.length_range
         match name:
             case "variance":
@@ -173,8 +173,8 @@ class Unknowns:
         """−2 log of it."""
         return sum(slope * guess.point.get(key, 0.0) for key, slope in self.lean.items())
 
-    def within_rows(self, guess: Guess, noise: float) -> tuple[float, Vector, Vector]:
-        """−2 log L of the scatter within rows, with its slope and its curvature along each coordinate."""
+    def beside_rows(self, guess: Guess, noise: float) -> tuple[float, Vector, Vector]:
+        """What counts beside the rows: −2 log L of the scatter within them, with its slopes and curvatures."""
         along = np.array([key == NOISE for key in guess.point], dtype=np.float64)
         if not self.repeats:
             return 0.0, 0 * along, 0 * along

@@ -14,7 +14,7 @@ predictions more than the model expects, so their curvature takes the shift that
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple, Self, TypeVar
@@ -22,7 +22,7 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, Indices, Mask, Matrix, Vector
+from ..arrays import Array, Indices, Mask, Matrix, Vector, runs
 from ..geometry.space import stretching
 from ..kernels import Covariance, Family, Term, TimeKernel
 from ..posterior.factor import Factors, triangle
@@ -52,11 +52,21 @@ class Blocks:
         return Blocks(*(table[part] for table in vars(self).values()))
 
 
+class BlockPlaces(NamedTuple):
+    """What blocks name. Only a mixed network has more than one of `classes`, and sensors with gains of their own."""
+
+    position: Matrix
+    sensor: Indices
+    of_class: Indices | None = None
+    classes: int = 1
+    level: Vector | None = None  # by which a sensor's own gain is multiplied
+
+
 class _InSpace(NamedTuple):
     family: Family
     length: float
     anisotropy: Anisotropy | None
-    own: bool
+    joins: str
 
     def turn(self, axes: int) -> Matrix:
         """From an offset to one in lengths, along the kernel's axes."""
@@ -75,21 +85,22 @@ class Candidates:
     """Covariances to score, laid out so that what they have in common is worked out once.
 
     Each trial is a covariance, followed by itself with one coordinate after another nudged. Every block of A is a
-    mix of a few shapes, each a correlation in space times one in time, plus a diagonal that mixes 1, 1/L_i and the
-    row's error. `mix` and `noise` hold the weights for each trial, in units of `unit`. `mix_change` and
-    `noise_change` hold what each nudge adds to those, and `nudged` says which of their rows are in use.
+    mix of a few shapes, each a correlation in space times one in time, plus a diagonal that mixes 1, the row's error
+    and each class's 1/L_i. `mix` and `noise` hold the weights for each trial, in units of `unit`; `mix` has them for
+    each pair of classes. `mix_change` and `noise_change` hold what each nudge adds to those, and `nudged` says which
+    of their rows are in use.
     """
 
     def __init__(self, trials: Sequence[Sequence[Covariance]], unit: float) -> None:
         shapes: dict[tuple[_InSpace, TimeKernel], int] = {}
         entries = [
-            (number, place, shapes.setdefault(_shape(term, covariance), len(shapes)), term.variance / unit)
+            (number, place, shapes.setdefault(_shape(term, covariance), len(shapes)), term)
             for number, trial in enumerate(trials)
             for place, covariance in enumerate(trial)
             for term in covariance.terms
         ]
         in_space = dict.fromkeys(space for space, _ in shapes)
-        self._in_space = sorted(in_space, key=lambda space: (space.own, space.family.name))
+        self._in_space = sorted(in_space, key=lambda space: (space.joins, space.family.name))
         self._in_time = list(dict.fromkeys(time for _, time in shapes))
         space_of = _places([space for space, _ in shapes], self._in_space)
         order = np.argsort(space_of, kind="stable")
@@ -100,26 +111,31 @@ class Candidates:
         self._metrics: Matrix | None = None
 
         lengths = np.array([len(trial) for trial in trials])
-        mix, noise = (np.zeros((len(trials), lengths.max(), width)) for width in (len(shapes), 3))
-        for number, place, shape, variance in entries:
-            mix[number, place, shape] += variance
+        classes = 1 + len(trials[0][0].noises)
+        pairs = triangle(classes).with_diagonal
+        mix = np.zeros((len(trials), lengths.max(), len(pairs[0]), len(shapes)))
+        noise = np.zeros((len(trials), lengths.max(), 2 + classes))
+        for number, place, shape, term in entries:
+            weights = term.between_classes[pairs] if term.loadings else 1.0
+            mix[number, place, :, shape] += term.variance / unit * weights
         for number, trial in enumerate(trials):
-            noise[number, : len(trial), 1] = [covariance.noise / unit for covariance in trial]
-        mix, noise[..., 0], noise[..., 2] = mix[..., order], _JITTER * mix.sum(axis=2), 1 / unit
-        self.mix, self.noise = mix[:, 0], noise[:, 0]
+            noise[number, : len(trial), 2:] = np.array([(each.noise, *each.noises) for each in trial]) / unit
+        noise[..., 0], noise[..., 1] = _JITTER * mix[:, :, 0].sum(axis=2), 1 / unit
+        mix = np.moveaxis(mix[..., order], 2, 0)
+        self.mix, self.noise = mix[:, :, 0], noise[:, 0]
         self.nudged = np.arange(1, lengths.max()) < lengths[:, None]
         self.pairs = np.triu(self.nudged[:, :, None] & self.nudged[:, None, :])
         self.mix_change, self.noise_change = (
-            (weights[:, 1:] - weights[:, :1]) * self.nudged[..., None] for weights in (mix, noise)
+            (weights[..., 1:, :] - weights[..., :1, :]) * self.nudged[..., None] for weights in (mix, noise)
         )
 
     def __len__(self) -> int:
-        return len(self.mix)
+        return len(self.noise)
 
     def shapes(self, chunk: "_Chunk", positions: Matrix) -> Matrix:
         """A row for each shape that `mix` weighs, with a column for each of the chunk's kinds of entry."""
         offsets = (positions.take(chunk.first, axis=0) - positions.take(chunk.second, axis=0)).T
-        in_space = self._in_space_at(offsets, chunk.same)
+        in_space = self._in_space_at(offsets, chunk.joined)
         if chunk.lags is None and len(in_space) == len(self._space_of):
             return in_space
         found = in_space.take(self._space_of, axis=0).take(chunk.pair, axis=1)
@@ -129,32 +145,33 @@ class Candidates:
             )
         return found
 
-    def _in_space_at(self, offsets: Matrix, same: Mask) -> Matrix:
+    def _in_space_at(self, offsets: Matrix, joined: Mapping[str, Mask | Vector]) -> Matrix:
         axes = len(offsets)
         if self._metrics is None:
             self._metrics = np.array([space.metric(axes) for space in self._in_space])
         one, other = triangle(axes).with_diagonal
         found = self._metrics @ (offsets.take(one, axis=0) * offsets.take(other, axis=0))
         np.sqrt(found, out=found)
-        for (family, own), rows in self._families.items():
+        for (family, joins), rows in self._families.items():
             if family.product and axes > 1:
                 turns = np.array([space.turn(axes) for space in self._in_space[rows]])
                 found[rows] = family.correlation(np.abs(turns @ offsets)).prod(axis=1)
             else:
-                found[rows] = same if own else family.correlation(found[rows])
+                found[rows] = family.correlation(found[rows])
+            if joins != "all":
+                found[rows] *= joined[joins]
         found[:, 0] = 0  # the kind of the gaps
         return found
 
     @cached_property
-    def _families(self) -> dict[tuple[Family, bool], slice]:
-        keys = [(space.family, space.own) for space in self._in_space]
+    def _families(self) -> dict[tuple[Family, str], slice]:
+        keys = [(space.family, space.joins) for space in self._in_space]
         return {key: slice(keys.index(key), keys.index(key) + keys.count(key)) for key in dict.fromkeys(keys)}
 
 
 def _shape(term: Term, covariance: Covariance) -> tuple[_InSpace, TimeKernel]:
-    return _InSpace(
-        term.family, term.length, covariance.anisotropy if term.local else None, term.own
-    ), term.time
+    anisotropy = covariance.anisotropy if term.local else None
+    return _InSpace(term.family, term.length, anisotropy, term.joins), term.time
 
 
 def _places(keys: Sequence[Key], listed: Sequence[Key]) -> Indices:
@@ -183,7 +200,7 @@ def _square(size: int) -> Indices:
 class _Chunk:
     """Some blocks. Many of their entries have the same pair of places and the same lag, and are of one `kind`."""
 
-    def __init__(self, blocks: Blocks, sensor: Indices) -> None:
+    def __init__(self, blocks: Blocks, places: BlockPlaces) -> None:
         size = blocks.count.shape[1]
         a, b = triangle(size).with_diagonal
         present, place = blocks.count > 0, blocks.place
@@ -192,7 +209,10 @@ class _Chunk:
         self.first, self.second = (
             half.astype(np.int32) for half in np.divmod(pairs.clip(1) - 1, 1 << _PLACE_BITS)
         )
-        self.same = sensor[self.first] == sensor[self.second]
+        same = places.sensor[self.first] == places.sensor[self.second]
+        self.joined: dict[str, Mask | Vector] = {"sensor": same}
+        if places.level is not None:
+            self.joined["gain"] = same * places.level[self.first] * places.level[self.second]
         self.pair, self.lags = np.arange(len(pairs), dtype=np.int32), None
         if blocks.time.any():
             self.lags, lag = np.unique(
@@ -203,8 +223,23 @@ class _Chunk:
         self.kind = kind.astype(np.int32).take(_square(size), axis=1)
         gap = blocks.count == 0
         self.gap = gap.astype(np.float64)
-        self.noises = np.stack([~gap, ~gap / np.maximum(blocks.count, 1), blocks.error * ~gap], axis=1)
+        member, self._of_classes = [~gap], None
+        if places.of_class is not None and places.classes > 1:
+            member = [~gap & (places.of_class[place] == number) for number in range(places.classes)]
+            pair = _square(places.classes)[places.of_class[self.first], places.of_class[self.second]]
+            self._of_classes = runs(pair[self.pair])
+        shares = (each / np.maximum(blocks.count, 1) for each in member)
+        self.noises = np.stack([member[0], blocks.error * ~gap, *shares], axis=1)
         self.columns = blocks.columns
+
+    def mixed(self, shapes: Matrix, weights: Array) -> Array:
+        """Trials × kinds × mixes, from weights for each pair of classes, trial, mix and shape."""
+        if self._of_classes is None:
+            return shapes.T @ weights[0].mT
+        found = np.empty((weights.shape[1], shapes.shape[1], weights.shape[2]))
+        for pair, kinds in self._of_classes:
+            found[:, kinds] = shapes.take(kinds, axis=1).T @ weights[pair].mT
+        return found
 
     def times(self, entries: Array, g: Array) -> Array:
         """B g for each trial, row and nudge, where the entries of B are given for each trial, kind and nudge."""
@@ -219,14 +254,14 @@ class _Chunk:
 
 
 class Likelihood:
-    """One agent's part of the sum. `positions` and `sensor` have a row for each place that the blocks name."""
+    """One agent's part of the sum."""
 
-    def __init__(self, blocks: Blocks, positions: Matrix, sensor: Indices, robust: bool) -> None:
+    def __init__(self, blocks: Blocks, places: BlockPlaces, robust: bool) -> None:
         self._rows, _, width = blocks.columns.shape
         self._chunks = [
-            _Chunk(blocks[first : first + _CHUNK], sensor) for first in range(0, self._rows, _CHUNK)
+            _Chunk(blocks[first : first + _CHUNK], places) for first in range(0, self._rows, _CHUNK)
         ]
-        self._positions, self._robust = positions, robust
+        self._positions, self._robust = places.position, robust
         self._upper = triangle(width).with_diagonal
 
     def sums(self, candidates: Candidates) -> Vector:
@@ -240,7 +275,7 @@ class Likelihood:
     def _sums(self, candidates: Candidates, chunk: _Chunk) -> list[Array]:
         """The axes run over trials, then rows, then nudges."""
         shapes = candidates.shapes(chunk, self._positions)
-        blocks = (candidates.mix @ shapes).take(chunk.kind, axis=1)
+        blocks = chunk.mixed(shapes, candidates.mix[:, None])[0].T.take(chunk.kind, axis=1)
         np.einsum("...ii->...i", blocks)[...] += (candidates.noise @ chunk.noises).swapaxes(0, 1) + chunk.gap
         factors = Factors(blocks)
         g = factors.rows()[:, :, None]
@@ -255,7 +290,7 @@ class Likelihood:
         products = first * whitened.take(other, axis=-1)
         sums = [_packed(logs, products)]
         if candidates.nudged.size:
-            u = chunk.times(shapes.T @ candidates.mix_change.mT, g)
+            u = chunk.times(chunk.mixed(shapes, candidates.mix_change), g)
             u = u + candidates.noise_change[:, None] @ chunk.noises * g
             solved, t = factors.solve(u), u @ g.mT
             change = t / 2 * whitened - solved @ chunk.columns

@@ -52,7 +52,7 @@ class Found(NamedTuple):
     at_bound: bool = False  # whether its range is as long as it may be
 
 
-class _Optimum(NamedTuple):
+class Optimum(NamedTuple):
     guess: Guess
     deviance: float
     tails: float
@@ -64,7 +64,7 @@ Scoring: TypeAlias = Generator[Batch, Vector, T]
 Measure: TypeAlias = Callable[[Anisotropy | None], Lengths]
 
 
-class _Search:
+class CovarianceSearch:
     """For `unseen`, see `Deviances`."""
 
     def __init__(self, unknowns: Unknowns, unseen: Matrix, sample: rows.Sample) -> None:
@@ -72,21 +72,21 @@ class _Search:
         self._drawn = Guess({}, {})  # the neighbours are chosen under its anisotropy
         self._price: float | None = None  # of a parameter, once forms compete
 
-    def _challenge(self, holder: _Optimum, guesses: list[Guess], patience: int = 3) -> Scoring[_Optimum]:
+    def _challenge(self, holder: Optimum, guesses: list[Guess], patience: int = 3) -> Scoring[Optimum]:
         """Heavy tails widen the spread of what a needless parameter gains, and so raise its price."""
         self._price = price(self._unknowns.rows) * min(max(holder.tails, 1), _DEAREST)
         return self._best([holder, *(yield from self._descend(guesses, holder=holder, patience=patience))])
 
     def _descend(
-        self, guesses: list[Guess], fine: bool = False, holder: _Optimum | None = None, patience: int = 3
-    ) -> Scoring[list[_Optimum]]:
+        self, guesses: list[Guess], fine: bool = False, holder: Optimum | None = None, patience: int = 3
+    ) -> Scoring[list[Optimum]]:
         """All descents move together, so that they share their sums. One that cannot catch up is given up."""
         unknowns, enough = self._unknowns, _FINE if fine else _ROUGH
         active = {
             number: Descent(np.array([*guess.point.values()]), *unknowns.box(guess))
             for number, guess in enumerate(guesses)
         }
-        found: dict[int, _Optimum] = {}
+        found: dict[int, Optimum] = {}
         to_beat = math.inf if holder is None else self._mark(holder)
         for passes in range(1, _PASSES + 1):
             tried = [guesses[number].at(descent.trial) for number, descent in active.items()]
@@ -94,14 +94,14 @@ class _Search:
             scores = yield from self._score(trials, rows.FINE if fine else self._sample)
             for place, (number, descent) in enumerate(active.items()):
                 guess, size = tried[place], len(descent.trial)
-                within, slope, bend = unknowns.within_rows(guess, trials[place][0].noise)
+                within, slope, bend = unknowns.beside_rows(guess, trials[place][0].noise)
                 deviance = float(scores.value[place]) + within
                 slope += scores.slope[place, :size] / NUDGE + [
                     unknowns.lean.get(key, 0.0) for key in guess.point
                 ]
                 curvature = scores.curvature[place, :size, :size] / NUDGE**2 + np.diag(bend)
                 if descent.advance(deviance + unknowns.prior(guess), slope, curvature):
-                    found[number] = _Optimum(guess, deviance, float(scores.tails[place]))
+                    found[number] = Optimum(guess, deviance, float(scores.tails[place]))
                 found[number] = found[number]._replace(converged=descent.hope <= enough)
             leader = min([to_beat, *(self._mark(each) for each in found.values() if self._competes(each))])
             active = {
@@ -120,26 +120,26 @@ class _Search:
         total = yield Batch(candidates, sample, self._drawn.anisotropy())
         return Deviances.of(total, candidates, self._unseen)
 
-    def _mark(self, found: _Optimum) -> float:
+    def _mark(self, found: Optimum) -> float:
         """Of rivals, the one with the lowest mark is kept."""
         if self._price is None:
             return found.deviance + self._unknowns.prior(found.guess)
         return found.deviance + self._price * len(found.guess.point)
 
-    def _competes(self, found: _Optimum) -> bool:
+    def _competes(self, found: Optimum) -> bool:
         return True
 
-    def _shortfall(self, found: _Optimum, holder: _Optimum | None) -> float:
+    def _shortfall(self, found: Optimum, holder: Optimum | None) -> float:
         """A needless part only creeps back to what the holder has, and would take many sums to get there."""
         if holder is None:
             return -math.inf
         return min(found.deviance - holder.deviance, self._mark(found) - self._mark(holder))
 
-    def _best(self, rivals: list[_Optimum]) -> _Optimum:
+    def _best(self, rivals: list[Optimum]) -> Optimum:
         return rivals[first_best(np.array([self._mark(rival) for rival in rivals]))]
 
 
-class SearchInSpace(_Search):
+class SearchInSpace(CovarianceSearch):
     """For one map. `measure` gives the layout's lengths under an anisotropy."""
 
     def __init__(self, unknowns: Unknowns, unseen: Matrix, forms: starts.Forms, measure: Measure) -> None:
@@ -203,14 +203,14 @@ class SearchInSpace(_Search):
                 found.append(starts.dealt(unknowns, forms, guess.moved({NOISE: 0.0}), variance, noise))
         return found
 
-    def _settle_layers(self, best: _Optimum) -> Scoring[_Optimum]:
+    def _settle_layers(self, best: Optimum) -> Scoring[Optimum]:
         if self._redraw(best.guess):
             best = self._best((yield from self._descend([best.guess, *self._other_families(best)])))
         if abs(best.guess.point[VERTICAL]) > 2:
             return best
         return (yield from self._challenge(best, [best.guess.without([VERTICAL])]))
 
-    def _enrich(self, best: _Optimum) -> Scoring[_Optimum]:
+    def _enrich(self, best: Optimum) -> Scoring[Optimum]:
         # Where one term leaves the voids between clusters flat, a missing scale costs far more than a needless one.
         self._cheap_second = (
             self._unknowns.covariance(best.guess).terms[0].range < 2 * self._unknowns.lengths.void
@@ -231,13 +231,13 @@ class SearchInSpace(_Search):
                 best = yield from self._challenge(best, rivals)
         return best
 
-    def _other_families(self, best: _Optimum) -> list[Guess]:
+    def _other_families(self, best: Optimum) -> list[Guess]:
         return starts.other_families(self._forms, best.guess)
 
-    def _competes(self, found: _Optimum) -> bool:
+    def _competes(self, found: Optimum) -> bool:
         return found.guess.terms is not self._white.terms
 
-    def _mark(self, found: _Optimum) -> float:
+    def _mark(self, found: Optimum) -> float:
         guess, unknowns = found.guess, self._unknowns
         if not self._competes(found):
             return super()._mark(found) - _STRUCTURE - 2 * _SMOOTH_HANDICAP + 2 * unknowns.length_range[0]
@@ -259,7 +259,7 @@ class SearchInSpace(_Search):
         return True
 
 
-class SearchOverTime(_Search):
+class SearchOverTime(CovarianceSearch):
     """For a map of each step, from `start`. With `prune`, each of its terms must earn its place."""
 
     def __init__(self, unknowns: Unknowns, start: Guess, prune: bool) -> None:
@@ -272,7 +272,7 @@ class SearchOverTime(_Search):
             best = simpler
         return Found(self._unknowns.printed(best.guess), best.deviance, best.converged)
 
-    def _with_fewer_terms(self, best: _Optimum) -> Scoring[_Optimum]:
+    def _with_fewer_terms(self, best: Optimum) -> Scoring[Optimum]:
         """The least needed terms go, if they do not earn their place. Lasting terms cost the filter nothing."""
         terms = best.guess.terms
         tried = [label for label, term in terms.items() if not term.lasting]

@@ -8,10 +8,12 @@ from functools import cached_property, partial
 from typing import NamedTuple, Protocol, Self, TypeAlias
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from ..arrays import Array, Indices, Matrix, Vector, distinct
 from ..field import AtAreas, AtCells, AtPoints, AtSensors
 from ..geometry.sites import Sites
+from ..geometry.space import Space
 from ..kernels import Covariance, Kernel
 from ..layout import Layout
 from ..transform import Transform
@@ -109,6 +111,15 @@ class Posterior(ABC):
 
     def __init__(self, layout: Layout, covariance: Covariance) -> None:
         self.layout, self.covariance = layout, covariance
+
+    @property
+    def size(self) -> int:
+        """How many rows `Fetch` can give."""
+        return len(self.layout)
+
+    def ground(self) -> tuple[Space, cKDTree]:
+        """The kernel's space, and the places in it that were read."""
+        return self.layout.stretched(self.covariance.anisotropy)
 
     def calibrated(self, widening: Widening | None) -> Self:
         """With one, each row that is fetched ends with the logarithm of its sensor's factor."""
@@ -333,7 +344,7 @@ class _Average:
         covariance = self._posterior.covariance
         if not (local := [term for term in covariance.terms if term.local]):
             return 1.0
-        kernel, (space, tree) = Kernel(*local), self._posterior.layout.stretched(covariance.anisotropy)
+        kernel, (space, tree) = Kernel(*local), self._posterior.ground()
         positions, norm = space.positions(self._nodes.sites), np.inf if kernel.product else 2
         nearest, _ = tree.query(positions, p=norm, distance_upper_bound=kernel.range)
         return float(self._nodes.shares @ np.isfinite(nearest))

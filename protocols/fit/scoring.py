@@ -3,30 +3,30 @@
 import hashlib
 from collections.abc import Awaitable, Callable, Hashable
 from functools import cached_property
-from typing import Self
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 
 from ...model.arrays import Indices, Matrix, Vector
-from ...model.fitting.likelihood import Blocks, Likelihood
+from ...model.fitting.likelihood import BlockPlaces, Blocks, Likelihood
 from ...model.fitting.rows import Sample, nearest_predecessor, scored_rows, typical_gap, typical_void
-from ...model.fitting.search import Batch, Found, Scoring
+from ...model.fitting.search import Batch, Scoring
 from ...model.layout import Layout
 from ...model.observations import Observations
 from ...model.posterior.nearby import Pairs, affordable_support, widest_support
-from ...model.settings import Anisotropy
+from ...model.settings import UNSTRETCHED, Anisotropy
 from ..network.neighbourhood import Neighbourhood
 from ..network.tree_exchange import TreeChannel
 
-_UNSTRETCHED = Anisotropy.model_construct(ratio=1.0, angle=0.0, vertical=None)
+T = TypeVar("T")
 
 
 async def follow(
     net: Neighbourhood,
     key: Hashable,
-    start: Callable[[], Scoring[Found]],
+    start: Callable[[], Scoring[T]],
     likelihood_for: Callable[[Batch], Awaitable[Likelihood]],
-) -> Found:
+) -> T:
     """The outcome of the search that `start` makes. `key` names all that it depends on."""
     shared, totals, keys = net.layout.shared(key, lambda: _SharedSearch(start)), list[Vector](), [b""]
     while isinstance(step := shared.after(totals, keys), Batch):
@@ -36,15 +36,15 @@ async def follow(
     return step
 
 
-class _SharedSearch:
+class _SharedSearch(Generic[T]):
     """The steps of one search. Each follows from the sums so far, so agents in one process take it once."""
 
-    def __init__(self, start: Callable[[], Scoring[Found]]) -> None:
+    def __init__(self, start: Callable[[], Scoring[T]]) -> None:
         self._start = start
-        self._steps: dict[bytes, Batch | Found] = {}
-        self._waiting: dict[bytes, Scoring[Found]] = {}
+        self._steps: dict[bytes, Batch | T] = {}
+        self._waiting: dict[bytes, Scoring[T]] = {}
 
-    def after(self, totals: list[Vector], keys: list[bytes]) -> Batch | Found:
+    def after(self, totals: list[Vector], keys: list[bytes]) -> Batch | T:
         """`keys` names the sums so far: before the first, and after each."""
         if keys[-1] not in self._steps:
             search = self._waiting.pop(keys[-2], None) if totals else None
@@ -107,7 +107,7 @@ class SensorRows:
         # The candidates' own anisotropy takes east and north as the first two axes, which on the globe takes a turn.
         layout = net.layout
         turned = layout.sites.geographic and layout.space.anisotropy is None
-        self._positions = layout.stretched(_UNSTRETCHED)[1].data if turned else layout.positions
+        self._positions = layout.stretched(UNSTRETCHED)[1].data if turned else layout.positions
         self._fetched: dict[Conditioning, tuple[Indices, Blocks]] = {}
         self._sampled: dict[tuple[Conditioning, Sample], Likelihood] = {}
 
@@ -121,7 +121,7 @@ class SensorRows:
             rows = np.flatnonzero(numbers < sample.rows)
             blocks = blocks[rows, -sample.predecessors - 1 :]
             self._sampled = {
-                (plan, sample): Likelihood(blocks, self._positions, layout.sensors, robust=False)
+                (plan, sample): Likelihood(blocks, BlockPlaces(self._positions, layout.sensors), robust=False)
             }
         return self._sampled[plan, sample]
 

@@ -17,7 +17,7 @@ from scipy.spatial import cKDTree
 from ...model.arrays import Array, Indices, Mask, Matrix, Vector
 from ...model.fitting import starts
 from ...model.fitting.guesses import NOISE, Lengths, Unknowns, printed
-from ...model.fitting.likelihood import Blocks, Likelihood
+from ...model.fitting.likelihood import BlockPlaces, Blocks, Likelihood
 from ...model.fitting.rows import CELLS
 from ...model.fitting.search import Batch, SearchOverTime
 from ...model.geometry.distances import diameter, nearest, shuffled_ranks, spacing
@@ -55,7 +55,7 @@ async def fit_terms(
     blocks = await gather_rows(net, timeline, cells, standard, time.step)
     still = _still(blocks)  # an error of exactly 0 makes a variance of 0 infinitely likely
     unchanged, rows = np.round(await net.sum(np.array([still.sum(), len(still)], dtype=np.float64))).tolist()
-    likelihood = Likelihood(blocks[~still], layout.positions, layout.sensors, robust=True)
+    likelihood = Likelihood(blocks[~still], BlockPlaces(layout.positions, layout.sensors), robust=True)
 
     async def likelihood_for(batch: Batch) -> Likelihood:
         return likelihood

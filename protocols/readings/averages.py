@@ -13,7 +13,9 @@ from ...model.model import Model
 from ...model.notices import readings as said
 from ...model.notices.notice import Notice
 from ...model.observations import UNTIMED, WIDTHS, HeldReadings, Observations
+from ...model.settings import Correction
 from ...model.spikes import Jump
+from ...model.transform import DECIBEL
 from ..network.neighbourhood import Neighbourhood
 from . import checks
 from .time_effect import Timed, TimeEffect, agree_on_bins, find_cadence, take_out_time_effect
@@ -31,6 +33,9 @@ class Averages(NamedTuple):
     histogram: tuple[int, ...]  # of all the network's readings
     level: float | None  # about their mean, where every sensor has one: that spares the census its sum
     jumps: tuple[Jump, ...]  # of all its sensors
+    width: int | None = (
+        None  # only for a mixed network. Then `table` has all rows, in steps of so many milliseconds.
+    )
 
 
 class _Tally(NamedTuple):
@@ -43,6 +48,12 @@ class _Tally(NamedTuple):
     widths: Vector  # the agents that need each of `WIDTHS`
     histogram: Vector
     jumps: float
+    moving: float  # agents
+
+    @property
+    def width(self) -> int:
+        """Of the steps that one map of a span goes by."""
+        return int(WIDTHS[self.widths > 0.5].max())
 
     @property
     def repeats(self) -> int:
@@ -53,11 +64,15 @@ class _Tally(NamedTuple):
 async def take_averages(net: Neighbourhood, model: Model, held: HeldReadings) -> Averages:
     """Readings with no times and no errors take one sum, and give the paper's plain averages."""
     given, time = model.reading_noise, model.settings.time
+    held = _corrected(net, model, held) if model.settings.calibration.known else held
     table = held.by_sensor(given if time is None else None)
     tally = await net.sum_parts(_own_tally(held, table))
     histogram = Histogram(model.settings.transform, np.round(tally.histogram).astype(np.int64))
-    notices = about_range(histogram)
-    if time is None:
+    notices, width = about_range(histogram), None
+    if model.settings.calibration.mixed or round(tally.moving):
+        held = in_steps(model, held) if time else held.coarsened(tally.width, given)
+        table, width = held.table, held.width
+    elif time is None:
         plain, (table, of_span) = table, await _over_span(net, model, held, table, tally)
         notices += of_span
         if not model.transform.circular and histogram.all_within(0, np.inf):
@@ -65,15 +80,27 @@ async def take_averages(net: Neighbourhood, model: Model, held: HeldReadings) ->
             table = replace(table, average=np.maximum(table.average, _LEAST_SHARE * plain.average))
     else:
         table = in_steps(model, held).table
-    whole = time is None and round(tally.sensors) == len(net.layout)
+    whole = time is None and width is None and round(tally.sensors) == len(net.layout)
     if model.transform.curved:  # a run has refused these, but a live node must go on
-        refused = (table.count > 0) & ~model.transform.admits(table.average)
+        refused = (table.count > 0) & (table.quantity == 0) & ~model.transform.admits(table.average)
         if rows := round((await net.sum(refused.sum(dtype=np.float64, keepdims=True)))[0]):
             notices.append(said.averages_not_admitted(rows, model.settings.transform.scale))
             table, whole = table.where(~refused), False
     level = float(tally.levels[0]) / len(net.layout) if whole else None
     jumps = await _all_jumps(net, held.jumps) if round(tally.jumps) else ()
-    return Averages(table, tuple(notices), tuple(histogram.counts.tolist()), level, jumps)
+    return Averages(table, tuple(notices), tuple(histogram.counts.tolist()), level, jumps, width)
+
+
+def _corrected(net: Neighbourhood, model: Model, held: HeldReadings) -> HeldReadings:
+    """By `calibration.known`."""
+    table, known = held.table, model.settings.calibration.known
+    own = [known.get(net.layout.name(sensor), Correction()) for sensor in net.own.tolist()]
+    gain, offset = np.array([(each.gain, each.offset) for each in own]).reshape(-1, 2)[table.sensor].T
+    gain, offset = np.where(table.quantity == 0, gain, 1), offset * (table.quantity == 0)
+    if model.transform.of_energy:
+        level = np.log(np.where(table.quantity == 0, table.average, 1)) / DECIBEL
+        return replace(held, table=_times(table, np.exp(DECIBEL * ((level - offset) / gain - level))))
+    return replace(held, table=_times(replace(table, average=table.average - offset), 1 / gain))
 
 
 async def _all_jumps(net: Neighbourhood, own: tuple[Jump, ...]) -> tuple[Jump, ...]:
@@ -121,6 +148,7 @@ def _own_tally(held: HeldReadings, plain: Observations) -> _Tally:
         widths=np.equal(WIDTHS, held.width_needed()).astype(np.float64),
         histogram=held.histogram.astype(np.float64),
         jumps=len(held.jumps),
+        moving=not np.isnan(held.table.position).all(),
     )
 
 
@@ -129,7 +157,7 @@ async def _over_span(
 ) -> tuple[Observations, list[Notice]]:
     if not round(tally.timed) and not round(tally.with_errors):
         return plain, []
-    held = held.coarsened(int(WIDTHS[tally.widths > 0.5].max()), model.reading_noise)
+    held = held.coarsened(tally.width, model.reading_noise)
     held = replace(held, table=held.table.substituted())
     if model.transform.of_energy:
         table, notices = await _in_proportion(net, held, plain, tally)

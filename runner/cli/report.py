@@ -37,7 +37,7 @@ def describe(result: Result, written: Sequence[Path]) -> str:
         list(result.data.notes) if result.data else [],
         outcome,
         _parameters(summary),
-        config_snippet(summary),
+        config_snippet(summary) if summary.calibration is None else _classes(summary.calibration),
         [wrapped(f"Warning: {warning}") for warning in summary.warnings],
         _sooner(summary),
         [f"Wrote {path}" for path in written],
@@ -62,6 +62,21 @@ def config_snippet(summary: Summary) -> list[str]:
     if summary.method != "exact":
         lines += ["[solver]", f"method = {_toml(summary.method)}"]
     return lines
+
+
+def _classes(calibration: dict[str, Any]) -> list[str]:
+    lines: list[str] = []
+    for name, found in calibration["classes"].items():
+        parts = [
+            f"{each['slope']:+.3g} (± {each['std']:.2g}) × ({covariate} − {each['at']:.4g})"
+            for covariate, each in found.get("slopes", {}).items()
+        ]
+        if "gain" in found:
+            gain = f"{found['gain']:.3g} (± {found['gain_std']:.2g}) × truth"
+            parts = [gain, f"{found['offset']:+.3g} (± {found['offset_std']:.2g})", *parts]
+        if parts:
+            lines.append(f"  {name}: {' '.join(parts if 'gain' in found else ['truth', *parts])}")
+    return ["What each class of sensors reads, with standard errors:", *lines] if lines else []
 
 
 def _transform_snippet(summary: Summary) -> list[str]:

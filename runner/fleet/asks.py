@@ -10,7 +10,8 @@ from scipy.spatial import cKDTree
 
 from ...agents.blueprint import Blueprint
 from ...agents.events import Ask, Report
-from ...model.arrays import Indices, Vector
+from ...model.arrays import Indices, Vector, runs
+from ...model.geometry.roster import group
 from ...model.geometry.sites import Sites
 from ...model.geometry.space import ground_positions
 from ...model.posterior.tiles import cells, districts
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 
 _ASK_PLACES = 50_000  # in one Ask
 _ROWS = 3_000_000  # in one answer, which must fit in a message
+_MIXED_ROWS = 500_000
 _POINTS = 20_000  # that get every step, in one question
 _DISTRICT = 1_000  # sensors that are worth another agent's help
 
@@ -43,7 +45,9 @@ def plan_asks(
         areas: The polygons whose averages are wanted.
         requests: Numbers that no question has had.
     """
-    if reports[0].estimate.time is None:
+    if reports[0].estimate.calibration is not None:
+        asks = _of_mixed_network(blueprint, reports, points, times, requests)
+    elif reports[0].estimate.time is None:
         asks = list(_for_one_map(blueprint, reports, points, requests))
     else:
         asks = _over_time(blueprint, reports, points, times, requests)
@@ -86,6 +90,34 @@ def _for_one_map(
                 rows=rows,
             ),
         )
+
+
+def _of_mixed_network(
+    blueprint: Blueprint, reports: list[Report], points: Sites, times: Vector | None, requests: Iterator[int]
+) -> list[tuple[int, Ask]]:
+    """Each is for a compact district, and goes to the owner of the sensor nearest its middle."""
+    roster, estimate = blueprint.roster, reports[0].estimate
+    heard = np.sort(np.concatenate([report.sensors for report in reports]))
+    steps, each_step = len(range(*estimate.steps or (1,))), estimate.steps is not None and times is None
+    sensors = (
+        heard if estimate.steps is None else np.flatnonzero(~np.isin(roster.owner, estimate.lost_agents))
+    )
+    positions = np.vstack([ground_positions(part) for part in (points, roster.sites[sensors])])
+    size = len(points) * (steps if each_step else 1) + len(sensors) * steps
+    tree, asks = cKDTree(ground_positions(roster.sites[heard])), list[tuple[int, Ask]]()
+    for _, part in runs(group(positions, min(-(-size // _MIXED_ROWS), len(positions)))):
+        rows = part[part < len(points)]
+        ask = Ask(
+            request=next(requests),
+            coordinates=points.coordinates[rows],
+            covariates=dict(points[rows].covariates),
+            sensors=sensors[part[part >= len(points)] - len(points)],
+            rows=rows,
+            times=None if times is None else times[rows],
+            each_step=each_step,
+        )
+        asks.append((int(roster.owner[heard[tree.query(positions[part].mean(axis=0))[1]]]), ask))
+    return asks
 
 
 def _parts(tiles: list[Indices]) -> list[Indices]:

@@ -26,7 +26,7 @@ from ...model.posterior.biases import Biases
 from ...model.posterior.directions import turning
 from ...model.transform import Transform, direction
 from ...transport.memory import Traffic
-from ..result import Result, SensorTable, Summary, SuspectSpan
+from ..result import CalibrationTable, Result, SensorTable, Summary, SuspectSpan
 from . import review
 from .responses import Responses
 
@@ -98,6 +98,7 @@ def assemble(
         strays=assembly.suspect_spans(),
         events=list(estimate.events),
         calibrated=estimate.calibrated,
+        calibration=estimate.calibration,
         method=estimate.method,
         structure=estimate.structure,
         seconds=traffic.seconds,
@@ -113,6 +114,7 @@ def assemble(
         series=assembly.series(),
         each_step=assembly.each_step,
         areas=areas,
+        calibration=assembly.calibration(),
         roster=roster,
         model=model.settings,
         truth=truth,
@@ -199,6 +201,20 @@ class _Assembly:
             error=error if error.any() else None,
             **self._biases(),
         )
+
+    def calibration(self) -> CalibrationTable | None:
+        """None if every sensor is taken as it reads."""
+        ids, known = self._ids(self._sensors), self._model.settings.calibration.known
+        parts = [report.corrections for report in self._reports if report.corrections is not None]
+        if not parts and not known:
+            return None
+        plain = np.tile([1.0, 0.0, 0.0, 0.0], (len(ids), 1))
+        table = np.vstack(parts)[self._order] if parts else plain.copy()
+        for row, one in enumerate(ids):
+            if one in known:  # what the network found is of the corrected readings
+                given = known[one]
+                table[row] = given.gain * table[row] + [0, given.offset, 0, 0]
+        return None if np.array_equal(table, plain) else CalibrationTable(ids, *table.T)
 
     def series(self) -> Series | None:
         """It has rows for the sensors with no readings too."""

@@ -15,7 +15,6 @@ import numpy as np
 from ...agents.hosts.iterates import IterateLog, Reported
 from ...agents.hosts.simulation import Simulation
 from ...model import limits
-from ...model.arrays import distinct
 from ...model.errors import RunError
 from ...protocols.handover import joined
 from ...protocols.network.mailbox import Progress
@@ -50,8 +49,8 @@ async def run_job(
             job.areas,
         )
         traffic = await fleet.traffic()
-        owners = job.blueprint.roster.owner[np.concatenate([report.sensors for report in found.reports])]
-        handover = joined(await fleet.hand_over(distinct(owners).tolist())) if keep else None
+        owners = np.setdiff1d(job.blueprint.roster.owner, found.estimate.lost_agents)
+        handover = joined(await fleet.hand_over(owners.tolist())) if keep else None
     if trace is not None:
         from ..traces.record import note_result
 

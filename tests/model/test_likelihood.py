@@ -4,7 +4,7 @@ from scipy.stats import multivariate_normal
 
 from fieldmesh.model.fitting import starts
 from fieldmesh.model.fitting.guesses import NUDGE, Lengths, Unknowns
-from fieldmesh.model.fitting.likelihood import Blocks, Candidates, Deviances, Likelihood
+from fieldmesh.model.fitting.likelihood import BlockPlaces, Blocks, Candidates, Deviances, Likelihood
 from fieldmesh.model.kernels import FAMILIES
 
 HOUR = 3600.0
@@ -25,7 +25,7 @@ def test_the_slope_is_that_of_the_deviance(robust, parameters):
     time = HOUR * np.argsort(random.random((70, 40)))[:, :9]
     columns = random.standard_normal((*shape, parameters + 1)) * (count > 0)[..., None]
     blocks = Blocks(random.integers(0, 5, shape), time, count, random.random(shape) / 9, columns)
-    likelihood = Likelihood(blocks, random.random((5, 2)), np.arange(5), robust)
+    likelihood = Likelihood(blocks, BlockPlaces(random.random((5, 2)), np.arange(5)), robust)
 
     def deviance(point):
         return scores(likelihood, [UNKNOWNS.covariance(START.at(point))], parameters).value[0]
@@ -51,7 +51,7 @@ def test_given_all_earlier_rows_it_is_the_dense_density_also_for_a_sensor_that_m
     place = np.arange(size)[:, None] + np.arange(1 - size, 1)
     count, place = (place >= 0) * 1.0, place.clip(0)
     blocks = Blocks(place, time[place], count, 0 * count, (values[place] * count)[..., None])
-    found = scores(Likelihood(blocks, positions, sensor, robust=False), [covariance]).value[0]
+    found = scores(Likelihood(blocks, BlockPlaces(positions, sensor), robust=False), [covariance]).value[0]
     assert found + size * np.log(2 * np.pi) == pytest.approx(
         -2 * multivariate_normal(cov=dense).logpdf(values)
     )

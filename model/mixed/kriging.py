@@ -1,0 +1,407 @@
+"""The solver of a mixed network: kriging from the rows near a place and a step, of all classes.
+
+    mean        = j·γ + kᵀA⁻¹(y − Jγ)
+    std_plugin² = K(s, s) − kᵀA⁻¹k
+    std²        = std_plugin² + uᵀ cov(γ) u + Σ_c var(log gain_c) (what class c adds to the mean)²,   u = j − JᵀA⁻¹k
+
+A few rows are all read at once, and that is exact. Of more, each tile in space and time reads its own.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import LinAlgError, cholesky, solve_triangular
+from scipy.spatial import cKDTree
+
+from .. import limits
+from ..arrays import Indices, Matrix, Vector, distinct, runs
+from ..errors import InputError
+from ..field import AtCells, AtPoints, AtSensors
+from ..geometry.distances import nearest
+from ..geometry.levels import Levels
+from ..geometry.sites import Sites
+from ..geometry.space import Space
+from ..kernels import Kernel
+from ..layout import Layout
+from ..posterior.areas import quadratic_form
+from ..posterior.factor import not_positive_definite
+from ..posterior.posterior import Fetch, Functionals, Marginals, Normal, Posterior, Query, Region
+from ..posterior.tiles import Tile, Tiling
+from .regression import Corrections, LinearFit, RowParts
+from .rows import Ends, Surroundings, covariance_between
+
+_NEAREST, _OF_EACH = 200, 100  # rows that a tile reads: around it, and more at each pace
+_TOGETHER = 1_500  # rows, on which the covariance of a region rests
+_BATCH = 256  # places, whose covariances with a tile's rows stay in the processor's cache
+
+
+class _PacedTiling(Tiling):
+    """A tile also reads the nearest rows of each class, at each of these paces. It is cut at the first."""
+
+    def __init__(self, around: Surroundings, paces: list[float]) -> None:
+        super().__init__(Levels(around.paced(paces[0]), around.rank % len(around.rows)), _NEAREST)
+        classes = [members for _, members in runs(around.rows.of_class)]
+        self._count = _OF_EACH // min(len(classes), 2)
+        self._lists = [
+            (pace / (paces[0] or 1), members, cKDTree(around.paced(pace)[members], balanced_tree=False))
+            for pace in paces[len(classes) == 1 :]
+            for members in classes
+        ]
+
+    def _reads(self, centres: Matrix, half: Vector) -> list[Indices]:
+        found = super()._reads(centres, half)
+        more = [np.zeros((len(centres), 0), dtype=np.int64)]
+        for stretch, members, tree in self._lists if len(centres) else ():
+            places = centres * np.append(np.ones(len(half) - 1), stretch or 1)
+            more.append(members[nearest(tree, places, self._count)])
+        return [distinct(np.append(own, others)) for own, others in zip(found, np.hstack(more), strict=True)]
+
+
+class _Targets(NamedTuple):
+    """The field at some places, each in one step."""
+
+    sites: Sites
+    steps: Indices
+
+    def of(self, part: Indices | slice) -> "_Targets":
+        return _Targets(self.sites[part], self.steps[part])
+
+
+class RowKriging(Posterior):
+    """`layout` has the sensors, and `Fetch` gives packed `RowParts` of rows."""
+
+    def __init__(self, layout: Layout, solved: LinearFit, exact: bool) -> None:
+        regression = solved.regression
+        super().__init__(layout, regression.plain)
+        self.solved, self.around = solved, regression.around
+        self.method = "exact" if exact else "neighbours"
+        self.row = (len(RowParts._fields) - 1 + len(regression.units.covariate_centres),)
+        self.recorded, self._paces = None, [0.0]
+        if (time := regression.settings.time) is not None:
+            first, last = self.around.rows.steps[[0, -1]].tolist()
+            self.recorded, self._paces = range(first, last + 1), self.around.paces
+            self.steps = range(first, last + 1 + time.clock.steps_in(time.ahead))
+
+    def corrections(self, sensors: Indices) -> Corrections:
+        """Of some sensors of the roster."""
+        return self.solved.corrections(sensors, self.classes_of(sensors))
+
+    def classes_of(self, sensors: Indices) -> Indices:
+        regression, ids = self.solved.regression, self.layout.roster.sensors
+        every = self.layout.shared(
+            "classes", lambda: regression.classes.of_each(regression.settings.calibration, ids)
+        )
+        return every[sensors]
+
+    @property
+    def size(self) -> int:
+        return len(self.around.rows)
+
+    def ground(self) -> tuple[Space, cKDTree]:
+        return self.around.space, self.around.places
+
+    def columns(self, query: Query) -> Indices:
+        if self.recorded is None:
+            return super().columns(query)
+        last = np.full(len(query.points), self.recorded[-1])
+        return (last if query.steps is None else query.steps) - self.recorded.start
+
+    @cached_property
+    def _tiling(self) -> Tiling:
+        return self.layout.shared((self.around, "tiling"), lambda: _PacedTiling(self.around, self._paces))
+
+    @property
+    def _every_step(self) -> Indices:
+        return np.array(self.steps or [0])
+
+    # Each by itself
+
+    async def _marginals(self, query: Query, fetch: Fetch) -> Marginals:
+        points, every = query.points, self._every_step
+        if query.steps is not None and (query.each_step or query.steps.shape != (len(points),)):
+            raise InputError("the query needs one time for each point, or none.")
+        rows = (len(points) * query.each_step + len(query.sensors)) * len(every)
+        limits.require(rows, limits.FIELD_ROWS, "rows in one answer", "Ask for fewer places at a time.")
+        asked = _Targets(points, every[0] + self.columns(query))
+        if each_step := query.each_step and self.recorded is not None:
+            asked = _Targets(points[np.tile(np.arange(len(points)), len(every))], every.repeat(len(points)))
+        cells = _Cells(self, query.sensors)
+        sites = asked.sites.followed_by(cells.sites) if len(points) else cells.sites
+        targets = _Targets(sites, np.append(asked.steps, np.tile(every, len(query.sensors))))
+        cover = self._cover(targets)
+        known = await _Known.fetched(self, fetch, [cells.rows, *(tile.sensors for tile in cover)])
+        at_points, at_cells = np.split(known.at(targets, cover), [len(asked.steps)])
+
+        at = AtPoints(*np.moveaxis(at_cells.reshape(len(query.sensors), len(every), AtPoints.width()), -1, 0))
+        recorded = slice(len(self.recorded or [0]))
+        prior_mean, mean, variance = (
+            each[:, recorded].mean(axis=1) for each in (at.prior_mean, at.mean, at.std**2)
+        )
+        found = Marginals(at_points, AtSensors(prior_mean, mean, np.sqrt(variance), 0 * mean).pack())
+        if self.recorded is not None and len(query.sensors):
+            found.at_cells = cells.packed(known.of(cells.rows), at)
+        if each_step and len(points):
+            found.at_steps = at_points.reshape(len(every), len(points), -1)
+            found.at_points = found.at_steps[recorded][-1].copy()
+        return found
+
+    def _cover(self, targets: _Targets) -> list[Tile]:
+        if not len(targets.steps):
+            return []
+        if self.method == "exact":
+            return [Tile(np.arange(len(targets.steps)), np.arange(self.size), self.size)]
+        positions = self.around.space.positions(targets.sites)
+        return self._tiling.cover(self.around.paced(self._paces[0], positions, targets.steps))
+
+    # Together
+
+    async def _joint(self, functionals: Functionals, fetch: Fetch) -> Normal:
+        places, in_space, in_time = functionals
+        in_time = np.ones((len(in_space), 1)) if in_time is None else in_time
+        place, column = np.nonzero(np.abs(in_space).T @ np.abs(in_time))
+        targets = _Targets(places[place], self._every_step[column])
+        cover = self._cover(targets)
+        known = await _Known.fetched(self, fetch, [tile.sensors for tile in cover])
+        means = np.zeros((len(places), in_time.shape[1]))
+        means[place, column] = AtPoints.unpack(known.at(targets, cover)).mean
+        used = np.flatnonzero(in_time.any(axis=0))
+        covariance = known.together(cover).of_sums(places, in_space, self._every_step[used], in_time[:, used])
+        return Normal(np.einsum("kt,kt->k", in_space @ means, in_time), covariance)
+
+    async def _visit(
+        self, regions: Sequence[Sites], fetch: Fetch, look: Callable[[int, int, Region], None]
+    ) -> None:
+        known = None
+        for number, places in enumerate(regions):
+            for column, step in enumerate(self._every_step.tolist()):
+                targets = _Targets(places, np.full(len(places), step))
+                cover = self._cover(targets)
+                if known is None or self.method != "exact":
+                    known = await _Known.fetched(self, fetch, [tile.sensors for tile in cover])
+                at = AtPoints.unpack(known.at(targets, cover))
+                look(number, column, _Region(known.together(cover), targets, at.mean))
+
+
+class _Known:
+    """The parts of the rows that one question needs."""
+
+    def __init__(self, posterior: RowKriging, rows: Indices, parts: RowParts) -> None:
+        self._posterior, self._rows, self._parts = posterior, rows, parts
+        self._columns = posterior.solved.regression.columns(rows, parts)
+        self._residual = posterior.solved.residual(rows, parts)
+        self._last: tuple[Indices, _Reading] | None = None
+
+    @classmethod
+    async def fetched(cls, posterior: RowKriging, fetch: Fetch, wanted: list[Indices]) -> "_Known":
+        rows = distinct(np.concatenate([np.zeros(0, dtype=np.int64), *wanted]))
+        return cls(posterior, rows, RowParts.unpack(await fetch(rows)))
+
+    def of(self, rows: Indices) -> RowParts:
+        return self._parts.of(self._rows.searchsorted(rows))
+
+    def reading(self, rows: Indices) -> "_Reading":
+        if self._last is None or not np.array_equal(self._last[0], rows):
+            at = self._rows.searchsorted(rows)
+            at = at[self._parts.used[at] > 0]
+            solved, columns = self._posterior.solved, self._columns[at]
+            needed = distinct(
+                np.append(columns.indices[columns.data != 0].astype(np.int64), solved.regression.of_field)
+            )
+            found = _Reading(
+                solved,
+                self._rows[at],
+                self._parts.of(at),
+                self._residual[at],
+                needed,
+                columns[:, needed].toarray(),
+            )
+            self._last = rows, found
+        return self._last[1]
+
+    def together(self, cover: list[Tile]) -> "_Reading":
+        """Of too many rows a random part is read, and the covariance errs on the safe side."""
+        rows = distinct(np.concatenate([np.zeros(0, dtype=np.int64), *(tile.sensors for tile in cover)]))
+        if self._posterior.method != "exact":
+            rows = np.sort(rows[np.argsort(-self._posterior.around.rank[rows])[:_TOGETHER]])
+        return self.reading(rows)
+
+    def at(self, targets: _Targets, cover: list[Tile]) -> Matrix:
+        """Packed `AtPoints`."""
+        posterior, size = self._posterior, len(targets.steps)
+        change, plugin, of_gamma = found = np.zeros((3, size))
+        if not size:
+            return np.zeros((0, AtPoints.width()))
+        regression = posterior.solved.regression
+        ends = Ends.of_field(posterior.around.space.positions(targets.sites), targets.steps)
+        gradient = regression.field_columns(targets.sites)
+        for tile in cover:
+            reading = self.reading(tile.sensors)
+            for first in range(0, len(tile.members), _BATCH):
+                batch = slice(first, first + _BATCH)
+                members, share = tile.members[batch], 1.0 if tile.share is None else tile.share[batch]
+                found[:, members] += share * reading.marginals(ends[members], gradient[members])
+        prior_mean, variance = posterior.solved.prior_mean(targets.sites), plugin + of_gamma
+        of_reading = posterior.covariance.noise + posterior.covariance.nugget
+        stds = (np.sqrt(each) for each in (variance, plugin, variance + of_reading))
+        return AtPoints(prior_mean, prior_mean + change, *stds).pack()
+
+
+class _Reading:
+    """A = LLᵀ on some rows, with L⁻¹ times their residuals and their `jacobian`, which has the `needed` columns."""
+
+    def __init__(
+        self,
+        solved: LinearFit,
+        rows: Indices,
+        parts: RowParts,
+        residual: Vector,
+        needed: Indices,
+        jacobian: Matrix,
+    ) -> None:
+        self._regression = regression = solved.regression
+        self._ends = regression.around.ends(rows, parts.level)
+        try:
+            self._factor = cholesky(regression.among(rows, parts), lower=True, check_finite=False)
+        except LinAlgError:
+            raise not_positive_definite() from None
+        # An error in a class's gain scales that class's residuals. So it acts as one more parameter.
+        doubted = np.flatnonzero(solved.of_gains)
+        of_gains = residual[:, None] * (self._ends.of_class[:, None] == doubted)
+        self._whitened = self._halfway(np.column_stack([residual, jacobian, of_gains]))
+        self._of_field, size = needed.searchsorted(regression.of_field), len(needed)
+        self._of_gamma = np.diag(np.append(np.zeros(size), solved.of_gains[doubted]))
+        self._of_gamma[:size, :size] = solved.of_gamma[needed[:, None], needed]
+
+    def _halfway(self, right: Matrix) -> Matrix:
+        if not right.size:
+            return right
+        return solve_triangular(self._factor, right, lower=True, check_finite=False)
+
+    def _projected(self, k: Matrix, gradient: Matrix) -> tuple[Vector, Matrix, Matrix]:
+        """For a line of k for each: what the rows add to its mean, L⁻¹k in a column, and u in a line."""
+        half = self._halfway(k.T)
+        products = half.T @ self._whitened
+        u = -products[:, 1:]
+        u[:, self._of_field] += gradient
+        return products[:, 0], half, u
+
+    def _with_rows(self, ends: Ends) -> Matrix:
+        regression = self._regression
+        return covariance_between(regression.field_terms, regression.seconds, ends[:, None], self._ends)
+
+    def marginals(self, ends: Ends, gradient: Matrix) -> Matrix:
+        """A line each for the change in the mean, the variance with γ known, and what γ's uncertainty adds."""
+        change, half, u = self._projected(self._with_rows(ends), gradient)
+        plugin = self._regression.plain.kernel.sill - np.einsum("ij,ij->j", half, half)
+        return np.array([change, np.maximum(plugin, 0), np.einsum("ij,ij->i", u @ self._of_gamma, u).clip(0)])
+
+    def between(self, a: _Targets, b: _Targets) -> Matrix:
+        regression = self._regression
+        ends = [Ends.of_field(regression.around.space.positions(each.sites), each.steps) for each in (a, b)]
+        (_, half, u), (_, their_half, their_u) = (
+            self._projected(self._with_rows(at), regression.field_columns(each.sites))
+            for at, each in zip(ends, (a, b), strict=True)
+        )
+        prior = covariance_between(regression.field_terms, regression.seconds, ends[0][:, None], ends[1])
+        return prior - half.T @ their_half + u @ self._of_gamma @ their_u.T
+
+    def variances(self, targets: _Targets) -> Vector:
+        regression = self._regression
+        ends = Ends.of_field(regression.around.space.positions(targets.sites), targets.steps)
+        found = self.marginals(ends, regression.field_columns(targets.sites))[1:].sum(axis=0)
+        return np.maximum(found, 1e-12 * regression.plain.kernel.sill)
+
+    def of_sums(self, places: Sites, in_space: Matrix, steps: Indices, in_time: Matrix) -> Matrix:
+        """The covariance of `Functionals`. Each term is a product, so space and time are summed apart."""
+        regression, ends = self._regression, self._ends
+        positions, seconds = regression.around.space.positions(places), regression.seconds
+        prior, k = np.zeros((len(in_space), len(in_space))), np.zeros((len(in_space), len(ends.step)))
+        for term in regression.field_terms:
+            kernel = Kernel(term.without_loadings())
+            if term.local:
+                among = quadratic_form(kernel, positions, in_space.T)
+                batches = (slice(first, first + _BATCH) for first in range(0, len(positions), _BATCH))
+                across = sum(in_space[:, at] @ kernel.between(positions[at], ends.position) for at in batches)
+            else:
+                across = term.variance * in_space.sum(axis=1, keepdims=True)
+                among = across * in_space.sum(axis=1)
+            prior += among * (in_time @ term.time.at(np.abs(steps[:, None] - steps) * seconds) @ in_time.T)
+            loadings = term.between_classes[0, ends.of_class] if term.loadings else 1.0
+            k += across * loadings * (in_time @ term.time.at(np.abs(steps[:, None] - ends.step) * seconds))
+        gradient = in_space @ regression.field_columns(places) * in_time.sum(axis=1, keepdims=True)
+        _, half, u = self._projected(k, gradient)
+        return prior - half.T @ half + u @ self._of_gamma @ u.T
+
+
+class _Region(NamedTuple):
+    """A `Region`, and its only `Part`."""
+
+    reading: _Reading
+    targets: _Targets
+    mean: Vector
+
+    @property
+    def nodes(self) -> Indices:
+        return np.arange(len(self.mean))
+
+    @property
+    def sample(self) -> int:
+        return 64
+
+    def sums(self, weights: Matrix) -> Normal:
+        sites, steps = self.targets
+        covariance = self.reading.of_sums(sites, weights, steps[:1], np.ones((len(weights), 1)))
+        return Normal(weights @ self.mean, covariance)
+
+    def parts(self) -> list["_Region"]:
+        return [self]
+
+    def moments(self) -> tuple[Vector, Vector]:
+        variances = [self.reading.variances(self.targets.of(batch)) for batch in self._batches()]
+        return self.mean, np.sqrt(np.concatenate(variances))
+
+    def covariances(self, picks: Indices) -> Iterator[tuple[slice, Matrix]]:
+        for batch in self._batches():
+            yield batch, self.reading.between(self.targets.of(picks), self.targets.of(batch))
+
+    def _batches(self) -> Iterator[slice]:
+        return (slice(first, first + 8 * _BATCH) for first in range(0, len(self.mean), 8 * _BATCH))
+
+
+class _Cells:
+    """Some sensors in every step. One that moves is at a place where it was in that step, if it has read any."""
+
+    def __init__(self, posterior: RowKriging, sensors: Indices) -> None:
+        self._posterior, self._sensors = posterior, sensors
+        rows, steps = posterior.around.rows, posterior.steps or range(1)
+        self.sites = posterior.layout.roster.sites[sensors.repeat(len(steps))]
+        mapped = np.isin(rows.sensor, sensors) & (
+            rows.of_class < posterior.solved.regression.classes.of_sensors
+        )
+        self.rows = np.flatnonzero(mapped & (posterior.steps is not None))
+        order = np.argsort(sensors)
+        line = order[np.searchsorted(sensors, rows.sensor[self.rows], sorter=order)]
+        self._cell = line * len(steps) + rows.step[self.rows] - steps.start
+        place = np.arange(len(self.sites))
+        place[self._cell] = len(place) + np.arange(len(self.rows))
+        self.sites = self.sites.followed_by(rows.sites[self.rows])[place]
+
+    def packed(self, parts: RowParts, field: AtPoints) -> Matrix:
+        """`AtCells`: sensors × steps."""
+        solved, of_class = self._posterior.solved, self._posterior.classes_of(self._sensors)
+
+        def total(terms: Vector) -> Matrix:
+            sums = np.bincount(self._cell, parts.readings * terms, field.mean.size)
+            return sums.astype(np.float64).reshape(field.mean.shape)
+
+        count = total(np.ones(len(self._cell)))
+        average, used = (total(each) / np.maximum(count, 1) for each in (parts.as_read, parts.used))
+        found = solved.corrections(self._sensors, of_class)
+        filled = found.gain[:, None] * field.mean + found.offset[:, None]
+        own = solved.regression.of_a_reading(of_class)[:, None]
+        filled_std = np.sqrt(np.square(found.gain[:, None] * field.std) + own)
+        strayed = ((count > 0) & (used < 0.5)).astype(np.float64)
+        cells = AtCells(count, average, strayed, field.mean, field.std, filled, filled_std)
+        return np.stack([*vars(cells).values()], axis=-1)

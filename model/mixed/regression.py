@@ -1,0 +1,329 @@
+"""The linear part of a mixed network's model: the columns of J, and what their parameters say of each sensor.
+
+The mean, each class's offset and its slopes have flat priors. A term that is the same at all places needs only a
+number for each sensor or step, and reaches further than any set of neighbours. So such *effects* are columns
+too, scaled to have a standard normal prior, and the rest of the terms stay in A.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_factor, cho_solve
+
+from ..arrays import Array, Columns, Indices, Matrix, Vector, distinct
+from ..geometry.sites import Sites
+from ..kernels import WHITE, Covariance, Term, nugget_term
+from ..means.linear import LinearMean, LinearPrior
+from ..posterior.factor import Factors, triangle
+from ..settings import ModelSettings
+from .rows import Classes, Ends, Surroundings, covariance_between, own_variance
+
+MOST_EFFECTS = 2_400  # columns. With more sensors, their offsets and gains stay in A.
+_RIDGE = 1e-12  # of a flat column's own size: two may be alike
+_FLOOR = 1e-10  # the least D, as a share of a row's variance
+_BLOCKS = 64  # that stay in the processor's cache
+
+
+class RowParts(NamedTuple):
+    """What the owners of some rows tell of them. All is on the scale of the model."""
+
+    readings: Vector
+    used: Vector  # 0 for a fault that is left out
+    as_read: Vector  # the average; where that is censored, `average` stands in for it
+    average: Vector
+    error: Vector
+    level: Vector  # see `Ends`
+    covariates: Matrix  # less their means, in their stds
+
+    @classmethod
+    def unpack(cls, table: Matrix) -> Self:
+        single = len(cls._fields) - 1
+        return cls._make([*table[:, :single].T, table[:, single:]])
+
+    def pack(self) -> Matrix:
+        return np.column_stack(self)
+
+    def of(self, rows: Indices) -> "RowParts":
+        return RowParts(*(column[rows] for column in self))
+
+
+class Units(NamedTuple):
+    """The mean and the std of each class's averages, and of each covariate. They keep the arithmetic safe."""
+
+    centres: Vector
+    spreads: Vector
+    covariate_centres: Vector
+    covariate_spreads: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Corrections(Columns):
+    """reading = gain × truth + offset, for each of some sensors."""
+
+    gain: Vector
+    offset: Vector
+    gain_std: Vector
+    offset_std: Vector
+
+
+class _Effect(NamedTuple):
+    """One component of a term's loadings, with a column for each of `keys`: sensors, or steps."""
+
+    term: Term
+    weights: Vector  # for each class
+    keys: Indices
+    first: int
+
+    def entries(self, ends: Ends) -> tuple[Indices, Vector]:
+        """The column and the value for each row."""
+        key = ends.sensor if self.term.own else ends.step
+        place = self.keys.searchsorted(key).clip(max=len(self.keys) - 1)
+        value = self.weights[ends.of_class] * (self.keys[place] == key)
+        return self.first + place, value * ends.level if self.term.joins == "gain" else value
+
+
+class Regression:
+    """y − centre = Jγ + an error with the covariance A."""
+
+    def __init__(
+        self, around: Surroundings, settings: ModelSettings, units: Units, covariance: Covariance
+    ) -> None:
+        self.around, self.settings, self.units, self.covariance = around, settings, units, covariance
+        self.classes = classes = Classes.of(settings.calibration)
+        self.mean = mean = LinearMean(settings.mean, around.rows.sites)
+        self.seconds = (settings.time and settings.time.step) or 1.0  # of a step
+        leader = next(term for term in covariance.terms if not term.own)
+        self.gains: Vector = np.array(leader.loadings or [[1.0]] * len(classes.names))[:, 0]
+        self.gains[classes.of_sensors :] = 0
+        self._noises = np.array([covariance.noise, *covariance.noises])
+        self.basis_unit = float(units.spreads[0]) * len(around.rows) ** 0.5
+        self._first_of: dict[int, int] = {}  # the first flat column that is a class's own
+        self.flat = len(mean.names)
+        for number in distinct(around.rows.of_class).tolist():
+            self._first_of[number] = self.flat
+            self.flat += self._own_columns(
+                number, around.rows.sites[:0], np.zeros((0, self._covariates))
+            ).shape[1]
+        self.effects = list(self._effects(covariance.terms))
+        if sum(len(effect.keys) for effect in self.effects) > MOST_EFFECTS:
+            self.effects = list(self._effects(tuple(term for term in covariance.terms if not term.own)))
+        self.width = self.flat + sum(len(effect.keys) for effect in self.effects)
+        self.terms = [
+            term for term in covariance.terms if all(term is not effect.term for effect in self.effects)
+        ]
+        self.field_terms = [term for term in self.terms if not term.own]
+
+    @property
+    def _covariates(self) -> int:
+        return len(self.units.covariate_centres)
+
+    def _effects(self, terms: tuple[Term, ...]) -> Iterator[_Effect]:
+        rows, first = self.around.rows, self.flat
+        for term in terms:
+            if not term.local and (term.lasting if term.own else term.time == WHITE):
+                loadings = np.array(term.loadings or [[1.0]] * len(self.classes.names))
+                for weights in term.variance**0.5 * loadings.T:
+                    keys = distinct((rows.sensor if term.own else rows.step)[weights[rows.of_class] != 0])
+                    if len(keys):
+                        yield _Effect(term, weights, keys, first)
+                        first += len(keys)
+
+    # J
+
+    def _own_columns(self, number: int, sites: Sites, covariates: Matrix) -> Matrix:
+        """A calibrated class has an offset and slopes, and another quantity has a mean of its own."""
+        classes, ones = self.classes, np.ones((len(sites), 1))
+        if number in classes.quantities:
+            return self.mean.basis(sites) * len(self.around.rows) ** 0.5 if self.mean.names else ones
+        if number in classes.calibrated:
+            return np.hstack([ones, covariates])
+        return covariates[:, :0] if classes.anchored else covariates
+
+    def flat_columns(self, rows: Indices, covariates: Matrix) -> Matrix:
+        known = self.around.rows[rows]
+        found = np.zeros((len(rows), self.flat))
+        of_mean = self.basis_unit * self.gains[known.of_class, None] * self.mean.basis(known.sites)
+        found[:, : len(self.mean.names)] = of_mean
+        for number, first in self._first_of.items():
+            own = known.of_class == number
+            columns = self.units.spreads[number] * self._own_columns(
+                number, known.sites[own], covariates[own]
+            )
+            found[own, first : first + columns.shape[1]] = columns
+        return found
+
+    def columns(self, rows: Indices, parts: RowParts) -> sparse.csr_array:
+        """J at these rows."""
+        return self._with_effects(
+            self.flat_columns(rows, parts.covariates), self.around.ends(rows, parts.level)
+        )
+
+    def _with_effects(self, flat: Matrix, ends: Ends) -> sparse.csr_array:
+        entries = [effect.entries(ends) for effect in self.effects]
+        columns = np.column_stack([np.tile(np.arange(self.flat), (len(flat), 1)), *(at for at, _ in entries)])
+        values = np.column_stack([flat, *(value for _, value in entries)])
+        starts = np.arange(len(flat) + 1) * values.shape[1]
+        return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(len(flat), self.width))
+
+    def field_columns(self, sites: Sites) -> Matrix:
+        """∂f/∂γ in the columns `of_field`. One map is the mean over the steps, and so takes a share of each."""
+        shares = np.tile(self._shares[self.of_field[len(self.mean.names) :]], (len(sites), 1))
+        return np.hstack([self.basis_unit * self.mean.basis(sites), shares])
+
+    @cached_property
+    def of_field(self) -> Indices:
+        return np.append(np.arange(len(self.mean.names)), np.flatnonzero(self._shares))
+
+    @cached_property
+    def _shares(self) -> Vector:
+        shares = np.zeros(self.width)
+        for effect in self.effects:
+            if not effect.term.own:
+                shares[effect.first : effect.first + len(effect.keys)] = effect.weights[0] / len(effect.keys)
+        return shares
+
+    def response(self, rows: Indices, parts: RowParts) -> Vector:
+        return parts.average - self.units.centres[self.around.rows.of_class[rows]]
+
+    # A
+
+    def noise(self, rows: Indices, parts: RowParts) -> Vector:
+        """D"""
+        of_class = self.around.rows.of_class[rows]
+        floor = _FLOOR * np.square(self.units.spreads[of_class])
+        return np.maximum(self._noises[of_class] / parts.readings + parts.error, floor)
+
+    def among(self, rows: Indices, parts: RowParts) -> Matrix:
+        ends, found = self.around.ends(rows, parts.level), np.zeros((len(rows), len(rows)))
+        for first in range(0, len(rows), _BLOCKS):
+            part = slice(first, first + _BLOCKS)
+            found[part, : part.stop] = covariance_between(
+                self.terms, self.seconds, ends[part][:, None], ends[: part.stop]
+            )
+        found.ravel()[:: len(rows) + 1] += self.noise(rows, parts)
+        return found  # its lower triangle, which is all that a factorisation reads
+
+    def factor_rows(self, rows: Indices, parts: RowParts, members: Indices) -> Matrix:
+        """G for lines of predecessors that end with their own row. They point into `rows`, or hold −1."""
+        ends, noise = self.around.ends(rows, parts.level), self.noise(rows, parts)
+        size, found = members.shape[1], np.empty(members.shape)
+        one, other = triangle(size).with_diagonal
+        for first in range(0, len(members), _BLOCKS):
+            lines = members[first : first + _BLOCKS]
+            present, these = lines >= 0, ends[lines]
+            pairs = covariance_between(self.terms, self.seconds, these.columns(one), these.columns(other))
+            blocks = np.zeros((len(lines), size, size))
+            blocks[:, other, one] = pairs * (present[:, one] & present[:, other])
+            np.einsum("...ii->...i", blocks)[...] += np.where(present, noise[lines], 1)
+            found[first : first + _BLOCKS] = Factors(blocks).rows()
+        return found
+
+    @cached_property
+    def plain(self) -> Covariance:
+        """The field's own terms, with the noise and the nugget of a reading of class 0."""
+        terms = [term.without_loadings() for term in self.field_terms]
+        nugget = float(own_variance(self.covariance.terms, np.zeros(1, dtype=np.int64))[0])
+        return Covariance((*terms, nugget_term(nugget)), self.covariance.noise, self.covariance.anisotropy)
+
+    def of_a_reading(self, of_class: Indices) -> Vector:
+        """The variance that a sensor adds to one, if nothing is known of that sensor."""
+        return self._noises[of_class] + own_variance(self.covariance.terms, of_class)
+
+    def of_effects(self, of_class: Indices) -> Vector:
+        """The variance of the offset of a sensor, where that is not in A."""
+        return own_variance([term for term in self.covariance.terms if term not in self.terms], of_class)
+
+    # γ
+
+    def solved(self, gram: Matrix, of_gains: Vector) -> "LinearFit":
+        """From (G[J, y])ᵀ G[J, y]."""
+        normal, sizes = gram[:-1, :-1].copy(), gram.diagonal()[: self.flat]
+        prior = np.append(np.where(sizes > 0, _RIDGE * sizes, 1), np.ones(self.width - self.flat))
+        normal.ravel()[:: self.width + 1] += prior
+        normal[: len(self.mean.names), : len(self.mean.names)] += self.mean.undetermined
+        of_gamma = cho_solve(cho_factor(normal), np.eye(self.width)) if self.width else normal
+        return LinearFit(self, of_gamma @ gram[:-1, -1], of_gamma, of_gains)
+
+    def own_effects(self, ends: Ends, joins: str) -> sparse.csr_array:
+        """Times γ, the offsets or the gains of these sensors beside those of their classes."""
+        found = self._with_effects(np.zeros((len(ends.step), self.flat)), ends)
+        wanted = [False] * self.flat + [effect.term.joins == joins for effect in self.effects]
+        found.data *= np.tile(wanted, len(ends.step))
+        return found
+
+    def class_offsets(self, of_class: Indices) -> sparse.csr_array:
+        found = sparse.lil_array((len(of_class), self.width))
+        for number in set(self.classes.calibrated) & set(self._first_of):
+            found[np.flatnonzero(of_class == number), self._first_of[number]] = self.units.spreads[number]
+        return sparse.csr_array(found)
+
+    def slope_columns(self, number: int) -> Indices:
+        if number not in self._first_of or number in self.classes.quantities:
+            return np.zeros(0, dtype=np.int64)
+        if number in self.classes.calibrated:
+            return self._first_of[number] + 1 + np.arange(self._covariates)
+        return self._first_of[number] + np.arange(0 if self.classes.anchored else self._covariates)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearFit:
+    """γ and its covariance. `of_gains` is the variance of the logarithm of each class's gain, from the fit."""
+
+    regression: Regression
+    gamma: Vector
+    of_gamma: Matrix
+    of_gains: Vector
+
+    def residual(self, rows: Indices, parts: RowParts) -> Vector:
+        return self.regression.response(rows, parts) - self.regression.columns(rows, parts) @ self.gamma
+
+    def prior_mean(self, sites: Sites) -> Vector:
+        regression = self.regression
+        return regression.units.centres[0] + regression.field_columns(sites) @ self.gamma[regression.of_field]
+
+    def levels(self, rows: Indices, foretold: Vector) -> Vector:
+        """The field less its centre at these rows, in their own steps, if their residuals are `foretold`."""
+        regression, size = self.regression, len(self.regression.mean.names)
+        known = regression.around.rows[rows]
+        in_step = regression.own_effects(Ends.of_field(regression.around.positions[rows], known.step), "all")
+        trend = regression.basis_unit * regression.mean.basis(known.sites) @ self.gamma[:size]
+        gains = regression.gains[known.of_class]
+        return np.where(gains > 0, trend + in_step @ self.gamma + foretold / np.where(gains > 0, gains, 1), 0)
+
+    def mean_parameters(self) -> tuple[dict[str, float], dict[str, float | None]]:
+        """In the user's units, and their standard errors."""
+        regression = self.regression
+        size, unit = len(regression.mean.names), regression.basis_unit
+        prior = LinearPrior(regression.mean, unit * self.gamma[:size], float(regression.units.centres[0]))
+        return prior.values(), prior.errors(unit**2 * self.of_gamma[:size, :size])
+
+    def corrections(self, sensors: Indices, of_class: Indices) -> Corrections:
+        """At the covariates' means. Sensor −1 stands for its class."""
+        regression, size = self.regression, len(sensors)
+        ends = Ends(np.zeros((size, 0)), 0 * sensors, of_class, sensors, np.ones(size))
+        centres, gain = regression.units.centres, regression.gains[of_class]
+        of_gain = regression.own_effects(ends, "gain")
+        of_offset = regression.own_effects(ends, "sensor") + regression.class_offsets(of_class)
+        of_offset = of_offset - centres[0] * of_gain
+        in_a = [term for term in regression.terms if term.own and term.lasting and not term.local]
+        unseen = (sensors >= 0) * own_variance(in_a, of_class)
+        of_class_gain = self.of_gains[of_class] * np.square(gain)
+        return Corrections(
+            gain=gain + of_gain @ self.gamma,
+            offset=centres[of_class] - gain * centres[0] + of_offset @ self.gamma,
+            gain_std=np.sqrt(self._variance(of_gain) + of_class_gain),
+            offset_std=np.sqrt(self._variance(of_offset) + of_class_gain * centres[0] ** 2 + unseen),
+        )
+
+    def slopes(self, number: int) -> tuple[Vector, Vector]:
+        """Of one class, for a unit of each covariate; and their standard errors."""
+        units, columns = self.regression.units, self.regression.slope_columns(number)
+        factor = units.spreads[number] / units.covariate_spreads[: len(columns)]
+        return factor * self.gamma[columns], factor * np.sqrt(self.of_gamma[columns, columns])
+
+    def _variance(self, weights: sparse.csr_array) -> Array:
+        return np.maximum(np.asarray(weights.multiply(weights @ self.of_gamma).sum(axis=1)), 0)

@@ -1,0 +1,263 @@
+"""Finds the terms of a mixed network with their loadings, by the descent that serves every fit."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Matrix, Vector
+from ..fitting import starts
+from ..fitting.guesses import CROSS, NOISE, NUDGE, PLUS, Coordinate, Guess, Unknowns, printed
+from ..fitting.rows import CELLS
+from ..fitting.search import CovarianceSearch, Optimum, Scoring, price
+from ..kernels import FAMILIES, WHITE, Covariance, Family, Term, TimeKernel
+from .rows import Classes
+
+_SMALL = 0.03  # in std of a class. A loading is this times the sinh of its coordinate, so it can pass zero.
+_WIDEST = 12.0  # of the coordinate of a gain, a loading or a noise
+_LEAST_NOISE = 1e-8  # of a class's variance
+_GAIN_PRIOR, _NOISE_PRIOR = 1.0, 4.0  # stds of their logarithms, which matter only for a class of few rows
+_SAME_PLACE = 1e-3  # of the usual gap
+
+
+class Circumstances(NamedTuple):
+    """What the rows can tell apart."""
+
+    present: tuple[int, ...]  # the classes that have any
+    several: bool  # there is more than one sensor
+    repeats: bool  # some sensor has several readings of one quantity
+    series: bool  # and has them in several rows
+    moving: bool
+    timed: bool  # with [time]
+    plane: bool  # an anisotropy may be fitted
+    diameter: float
+
+
+@dataclass(frozen=True)
+class ClassUnknowns(Unknowns):
+    """With the coordinates ("", "gain c"), ("", "noise c") and (label, "loading c j"), for a class c.
+
+    All are in units of the class's spread, as a share of that of class 0.
+    """
+
+    classes: Classes = field(kw_only=True)
+    spreads: tuple[float, ...] = field(kw_only=True)
+
+    def bounds(self, guess: Guess, label: str, name: str) -> tuple[float, float]:
+        if " " not in name:
+            return super().bounds(guess, label, name)
+        return -2 * _WIDEST if name.startswith("noise") else -_WIDEST, _WIDEST
+
+    def covariance(self, guess: Guess) -> Covariance:
+        return self._loaded(guess, super().covariance(_plain(guess)))
+
+    def printed(self, guess: Guess) -> Covariance:
+        found = self._loaded(guess, Unknowns.printed(self._without_classes, _plain(guess)))
+        terms = [
+            replace(term, loadings=tuple(tuple(map(printed, line)) for line in term.loadings))
+            for term in found.terms
+        ]
+        return replace(found, terms=tuple(terms), noises=tuple(map(printed, found.noises)))
+
+    @property
+    def _without_classes(self) -> Unknowns:
+        return Unknowns(**{name: getattr(self, name) for name in Unknowns.__dataclass_fields__})
+
+    def _loaded(self, guess: Guess, plain: Covariance) -> Covariance:
+        classes, point, size = self.classes, guess.point, len(self.classes.names)
+        if size == 1:
+            return plain
+        of_field, of_own = np.zeros((2, size, size))
+        of_field[: classes.of_sensors, 0] = 1
+        for number in classes.calibrated:
+            of_field[number, 0] = self.spreads[number] * math.exp(point.get(("", f"gain {number}"), 0.0))
+        of_own[range(classes.anchored, classes.of_sensors), range(classes.anchored, classes.of_sensors)] = 1
+        terms = dict(zip(guess.terms, plain.terms, strict=True))
+        loadings = {label: (of_own if term.own else of_field).copy() for label, term in terms.items()}
+        for (label, name), value in point.items():
+            if name.startswith("loading"):
+                number, component = map(int, name.split()[1:])
+                unit = self.spreads[number] * math.sqrt(self.variance / terms[label].variance)
+                loadings[label][number, component] = unit * _SMALL * math.sinh(value)
+        noises = [
+            self.variance * self.spreads[number] ** 2 * (math.exp(point[key]) + _LEAST_NOISE)
+            if (key := ("", f"noise {number}")) in point
+            else plain.noise
+            for number in range(1, size)
+        ]
+        loaded = (
+            replace(term, loadings=tuple(map(tuple, loadings[label].tolist())))
+            for label, term in terms.items()
+        )
+        return replace(plain, terms=tuple(loaded), noises=tuple(noises))
+
+    def beside_rows(self, guess: Guess, noise: float) -> tuple[float, Vector, Vector]:
+        """Weak priors: that a gain is 1, and that a class's noise is a tenth of its variance."""
+        usual = {
+            ("", f"gain {c}"): (-math.log(self.spreads[c]), _GAIN_PRIOR) for c in self.classes.calibrated
+        }
+        if len(self.spreads) > 1:
+            noises = [NOISE, *(("", f"noise {number}") for number in range(1, len(self.spreads)))]
+            usual |= dict.fromkeys(noises, (math.log(0.1), _NOISE_PRIOR))
+        centre, std = np.array([usual.get(key, (0.0, math.inf)) for key in guess.point]).reshape(-1, 2).T
+        standard = (np.array([*guess.point.values()]) - centre) / std
+        return float(standard @ standard), 2 * standard / std, 2 / np.square(std)
+
+
+def _plain(guess: Guess) -> Guess:
+    return replace(guess, point={key: value for key, value in guess.point.items() if " " not in key[1]})
+
+
+class MixedTerms(NamedTuple):
+    guess: Guess
+    covariance: Covariance
+    converged: bool
+    of_gains: Vector  # the variance of the logarithm of each class's gain
+
+
+class SearchOfMixed(CovarianceSearch):
+    """`given` are the terms that the settings spell, with NaN for what they leave out.
+
+    With `complete`, those are all that the field has.
+    """
+
+    def __init__(
+        self,
+        unknowns: ClassUnknowns,
+        columns: int,
+        seen: Circumstances,
+        given: Mapping[str, Term],
+        families: tuple[Family, ...],
+        complete: bool,
+    ) -> None:
+        super().__init__(unknowns, np.zeros((columns, columns)), CELLS)
+        self._of_classes, self._seen, self._given = unknowns, seen, given
+        self._families, self._complete = families, complete
+
+    def run(self) -> Scoring[MixedTerms]:
+        best = self._best((yield from self._descend([self._start(family) for family in self._families])))
+        best = yield from self._pruned(best)
+        if self._seen.plane:
+            best = yield from self._challenge(best, [best.guess.moved({PLUS: 0, CROSS: 0})], patience=1)
+        return (yield from self._finished(best))
+
+    def with_gains(self, fitted: MixedTerms) -> Scoring[MixedTerms]:
+        """Each sensor gets a gain of its own, if that earns its place. The rows must have their levels by now."""
+        guess, label = fitted.guess, "gain"
+        scores = yield from self._score([[self._unknowns.covariance(guess)]], self._sample)
+        deviance = float(scores.value[0]) + self._unknowns.beside_rows(guess, 0.0)[0]
+        holder = Optimum(guess, deviance, tails=1.0, converged=fitted.converged)
+        # With this variance, a loading is in units of the class's spread over that of the field.
+        guess = replace(guess, terms={**guess.terms, label: Term(1.0, joins="gain")})
+        start = math.asinh(0.1 / self._unknowns.variance**0.5 / _SMALL)
+        challenger = guess.moved(
+            {(label, f"loading {number} {number}"): start for number in self._calibrated}
+        )
+        best = yield from self._challenge(holder, [challenger])
+        return fitted if best is holder else (yield from self._finished(best))
+
+    @property
+    def _calibrated(self) -> list[int]:
+        return [number for number in self._of_classes.classes.calibrated if number in self._seen.present]
+
+    def _start(self, family: Family) -> Guess:
+        unknowns, seen, free = self._of_classes, self._seen, math.nan
+        terms, rough = dict(self._given), FAMILIES["askey"]
+        if seen.timed:
+            usual = [] if self._complete else starts.usual_terms(family, unknowns.step, unknowns.steps)
+            terms |= {f"usual{place}": term for place, term in enumerate(usual) if not term.own}
+        else:
+            terms["first"] = replace(terms["first"], family=family)
+            if not self._complete:
+                terms["second"] = Term(free, rough, free)
+            if unknowns.steps > 1:
+                terms["course"] = Term(free, time=WHITE)
+        if len(seen.present) > 1 and (seen.repeats or seen.present[-1] in unknowns.classes.quantities):
+            terms["spot"] = Term(free, rough, _SAME_PLACE * unknowns.lengths.gap)
+        if seen.several and seen.repeats and not any(term.own for term in terms.values()):
+            terms["offset"] = Term(free, joins="sensor")
+            in_time = TimeKernel("exponential", free if unknowns.steps > 1 else math.inf)
+            if seen.moving:
+                terms["drift"] = Term(free, FAMILIES["exponential"], free, in_time, "sensor")
+            elif seen.series:
+                terms["drift"] = Term(free, time=in_time, joins="sensor")
+        guess = starts.over_time(terms, unknowns, seen.diameter)
+        if not seen.timed and ("first", "length") in guess.point:
+            guess = guess.moved({("first", "length"): math.log(seen.diameter / unknowns.distance)})
+        return self._with_classes(guess.moved({NOISE: math.log(0.1)} if NOISE in guess.point else {}))
+
+    def _with_classes(self, guess: Guess) -> Guess:
+        """Each class may have a part of its own in each term. Other quantities also share parts with each other."""
+        unknowns, seen = self._of_classes, self._seen
+        if len(unknowns.classes.names) == 1:
+            return guess
+        classes, start = unknowns.classes, dict[Coordinate, float]()
+        others = [number for number in seen.present if number in classes.quantities]
+        plain = dict(zip(guess.terms, unknowns.covariance(guess).terms, strict=True))
+
+        def loading(label: str, number: int, component: int, share: float) -> None:
+            size = share * math.sqrt(plain[label].variance / unknowns.variance)
+            start[label, f"loading {number} {component}"] = math.asinh(size / _SMALL)
+
+        terms = dict(guess.terms)
+        for label, term in guess.terms.items():
+            if term.own:
+                # The loadings take the place of its variance. What was given holds for every sensor.
+                fitted = (label, "variance") in guess.point
+                for number in seen.present if fitted else others:
+                    if number or not classes.anchored:
+                        loading(label, number, number, 1.0)
+                terms[label] = term.with_numbers(variance=plain[label].variance)
+                guess = guess.without([(label, "variance")])
+                continue
+            for number in self._calibrated if label != "spot" else ():
+                loading(label, number, number, 0.3)
+            for place, number in enumerate(others):
+                for component in [0, *others[:place]]:
+                    loading(label, number, component, 0.1)
+                if label != "spot":  # where that would be the noise again
+                    loading(label, number, number, 1.0)
+        start |= {("", f"gain {number}"): 0.0 for number in self._calibrated}
+        for number in seen.present:
+            if number and (unknowns.noise is None or number in others):
+                start["", f"noise {number}"] = math.log(0.1)
+        return replace(guess, terms=terms).moved(start)
+
+    def _pruned(self, best: Optimum) -> Scoring[Optimum]:
+        """Terms that are hardly missed go, for each costs time at every point. The most needed local one stays."""
+        guess = best.guess
+        tried = [label for label in guess.terms if label not in self._given]
+        rivals = [guess, *(guess.without([label]) for label in tried)]
+        if len(guess.terms) < 2:
+            return best
+        scores = yield from self._score([[self._unknowns.covariance(each)] for each in rivals], self._sample)
+        losses = dict(zip(tried, np.round(scores.value[1:] - scores.value[0], 3).tolist(), strict=True))
+        local = [
+            label for label, term in guess.terms.items() if term.local and not term.own and label != "spot"
+        ]
+        needed = max(((losses.get(label, math.inf), label) for label in local), default=(0.0, ""))[1]
+        idle = [
+            label for label, loss in losses.items() if loss < price(self._unknowns.rows) and label != needed
+        ]
+        if not idle:
+            return best
+        return (yield from self._challenge(best, [guess.without(idle)]))
+
+    def _finished(self, best: Optimum) -> Scoring[MixedTerms]:
+        """The errors of the gains come from the curvature of the likelihood."""
+        unknowns, guess, of_gains = self._of_classes, best.guess, np.zeros(len(self._of_classes.spreads))
+        if self._calibrated:
+            scores = yield from self._score([unknowns.trial(guess)], self._sample)
+            curvature: Matrix = scores.curvature[0] / NUDGE**2 + np.diag(unknowns.beside_rows(guess, 0.0)[2])
+            # A coordinate that the readings hardly tell still lies within a few units.
+            variances = 2 * np.linalg.inv(curvature + 0.1 * np.eye(len(curvature))).diagonal()
+            for number in self._calibrated:
+                of_gains[number] = printed(variances[[*guess.point].index(("", f"gain {number}"))])
+        return MixedTerms(guess, unknowns.printed(guess), best.converged, of_gains)
+
+
+def price_of_quantity(covariance: Covariance, rows: int) -> float:
+    """What it must gain in the likelihood of the mapped rows: the price of its loading on each term."""
+    return price(rows) * sum(not term.own for term in covariance.terms)

@@ -1,0 +1,351 @@
+"""One epoch's estimate of a mixed network, from its rows to the posterior and to what is said of each sensor."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ...model import limits
+from ...model.arrays import Indices, Mask, Matrix, Vector, distinct, runs
+from ...model.errors import InputError
+from ...model.kernels import Covariance, Term
+from ...model.mixed.kriging import RowKriging
+from ...model.mixed.regression import LinearFit, Regression, RowParts, Units
+from ...model.mixed.rows import Classes, Surroundings
+from ...model.model import Model
+from ...model.notices import mixed as said
+from ...model.notices.notice import Notice
+from ...model.observations import Observations
+from ...model.outliers import Outliers
+from ...model.settings import Anisotropy, ModelSettings
+from ...model.transform import Transform
+from ..census import Census
+from ..estimate import BY_CHANCE, Estimated, Screening, Solution
+from ..faults import Verdicts
+from ..fit.covariance import FittedCovariance
+from ..network.neighbourhood import Neighbourhood
+from ..review import Review
+from .announce import Announced, announce, digest, net_of_rows
+from .fit import ConditionedRows, MixedFit
+
+_EXACT = 1_200  # rows
+_FEW = 5  # rows, whose spread says too little of a class
+
+
+async def estimate_mixed(
+    net: Neighbourhood, model: Model, table: Observations, width: int
+) -> tuple[Estimated | None, list[Notice]]:
+    """None if other quantities were all that is mixed about the network, and none of them helps.
+
+    `table` is in the readings' unit, with steps of `width` milliseconds.
+    """
+    model.check_mixed()
+    announced, classes = await announce(net, model, table, width), Classes.of(model.settings.calibration)
+    if not (announced.rows.of_class == 0).any():
+        raise InputError("no reference has a reading, so nothing tells what a reference would read.")
+    given, dropped = model.covariance(), list[int]()
+    if given is not None and len(given.noises) < len(classes.names) - 1:
+        dropped = [*classes.quantities]  # as they were by the fit that it comes from
+    while True:
+        notices = (
+            [said.quantities_not_used([classes.names[each] for each in sorted(dropped)])] if dropped else []
+        )
+        kept = announced.of_classes([each for each in range(len(classes.names)) if each not in dropped])
+        calibration = model.settings.calibration
+        if not (
+            kept.rows.of_class.any() or len(kept.rows.moving) or classes.anchored or calibration.covariates
+        ):
+            return None, notices
+        epoch = _MixedEpoch(net, model, kept if dropped else announced)
+        if not (idle := await epoch.fit()):
+            return await epoch.finish(), notices
+        dropped += idle
+
+
+@dataclass(eq=False)
+class _Screened:
+    """Each but the last two has an entry for each own row."""
+
+    rows: Observations  # on the scale
+    solved: Observations  # with stand-ins for the censored ones
+    score: Vector
+    fault: Mask
+    outliers: list[Outliers]  # of each class, with rows for sensors
+    transform: Transform
+
+
+class _Sizes(NamedTuple):
+    rows: Vector  # of each class, and then of each covariate
+    total: Vector
+    repeats: float
+
+
+class _MixedEpoch:
+    def __init__(self, net: Neighbourhood, model: Model, announced: Announced) -> None:
+        self._outer, self._model, self._announced = net, model, announced
+        self._rows, settings = announced.rows, model.settings
+        self._classes = Classes.of(settings.calibration)
+        self._of_class = self._rows.of_class[announced.own]
+        self._around = self._surroundings(settings.kernel.stretch)
+        self._net = net_of_rows(net, self._rows.sensor, self._around.positions)
+        method = settings.solver.method
+        if method == "exact":
+            advice = 'Set solver.method = "neighbours".'
+            limits.require(len(self._rows), limits.EXACT_ROWS, "rows in one exact solve", advice)
+        self._exact = method == "exact" or (method == "auto" and len(self._rows) <= _EXACT)
+        self._own = ConditionedRows(self._net, self._around, self._exact)
+
+    def _surroundings(self, anisotropy: Anisotropy | None) -> Surroundings:
+        layout = self._outer.layout
+        return layout.shared(
+            (self._rows, anisotropy), lambda: Surroundings(self._rows, anisotropy, layout.seed)
+        )
+
+    def _regression(self, covariance: Covariance) -> Regression:
+        around, settings = self._surroundings(covariance.anisotropy), self._model.settings
+        return self._net.layout.shared(
+            (around, covariance, digest(*self._units)),
+            lambda: Regression(around, settings, self._units, covariance),
+        )
+
+    # The readings
+
+    async def _screen(self) -> _Screened:
+        """Each class by itself, as one map in which rows are witnesses of those in the same step."""
+        table, model, classes = self._announced.table, self._model, self._classes
+        size, positions = len(table), self._around.paced(max(self._around.paces))
+        found = _Screened(
+            rows=table.where(np.arange(size)),
+            solved=table.where(np.arange(size)),
+            score=np.zeros(size),
+            fault=np.full(size, False),
+            outliers=[],
+            transform=model.transform,
+        )
+        of_classes = sorted(
+            runs(self._rows.of_class), key=lambda each: (each[0] in classes.quantities, -len(each[1]))
+        )
+        for number, members in of_classes:
+            net = net_of_rows(self._outer, self._rows.sensor[members], positions[members])
+            own = self._of_class == number
+            rows = replace(table.where(own), sensor=np.arange(own.sum()), step=np.zeros(own.sum(), np.int64))
+            asked = Model(ModelSettings(suspects=model.settings.suspects))
+            if number not in classes.quantities:
+                if classes.anchored and found.transform.settings.scale == "auto":
+                    found.transform = await self._linear(net, rows)
+                asked = model.on_scale(found.transform)
+            screening = Screening(Census(net, rows, net.own[:0], []), asked, None)
+            await screening.screen(test=number > 0 or not classes.anchored)
+            if number not in classes.quantities:
+                found.transform = screening.transform
+            for whole, part in ((found.rows, screening.rows), (found.solved, screening.solved)):
+                for name in ("average", "scatter", "error", "censored"):
+                    getattr(whole, name)[own] = getattr(part, name)
+            found.score[own], found.fault[own] = screening.verdicts.score, screening.fault
+            found.outliers.append(screening.outliers._replace(sensor=members[screening.outliers.sensor]))
+        return found
+
+    async def _linear(self, net: Neighbourhood, rows: Observations) -> Transform:
+        """A gain and an offset are stated in the readings' unit. A scale that starts at zero still gives a floor."""
+        asked = self._model.transform
+        if self._model.learns_scale:
+            learnt = await Review(net, rows, None).choose_scale(asked)
+            asked = learnt.within(0.0, None) if learnt.curved and learnt.settings.bounds is None else learnt
+        return asked.on("linear")
+
+    async def _measure(self, average: Vector, covariates: Matrix, used: Mask) -> bool:
+        """Finds the units. True if some row has several readings."""
+        classes, net = self._classes, self._net
+        size, calibrated = len(classes.names), np.isin(self._of_class, classes.calibrated or [0])
+        member = used[:, None] & np.hstack(
+            [self._of_class[:, None] == np.arange(size), ~np.isnan(covariates) & calibrated[:, None]]
+        )
+        values = np.hstack([average[:, None].repeat(size, axis=1), covariates])
+        repeats = float(np.count_nonzero(self._announced.table.count > 1))
+        sizes = await net.sum_parts(
+            _Sizes(member.sum(axis=0), np.where(member, values, 0).sum(axis=0), repeats)
+        )
+        count = np.round(sizes.rows)
+        centres = _rounded(sizes.total / np.maximum(count, 1))
+        squares = await net.sum(np.square(np.where(member, values - centres, 0)).sum(axis=0))
+        spreads = _rounded(np.sqrt(np.maximum(squares, 0) / np.maximum(count, 1)))
+        spreads = np.where(spreads > 1e-9 * np.abs(centres), spreads, 0)
+        of_sensors = slice(classes.of_sensors)
+        usual = spreads[count[of_sensors].argmax()] or 1e-9 * abs(centres[0]) or 1e-9
+        spreads[of_sensors] = np.where((count >= _FEW) & (spreads > 0), spreads, usual)[of_sensors]
+        spreads[spreads == 0] = 1
+        centres[0] *= self._model.settings.mean.kind != "zero"
+        if classes.known is not None:
+            centres[classes.known] = centres[0]
+        self._units = Units(centres[:size], spreads[:size], centres[size:], spreads[size:])
+        return round(sizes.repeats) > 0
+
+    # The fit
+
+    async def fit(self) -> list[int]:
+        """The other quantities that turn out not to help. Without them, all is to be done again."""
+        model, table = self._model, self._announced.table
+        self._screened = screened = await self._screen()
+        used = ~(screened.fault & model.settings.suspects.leave_out)
+        covariates = table.covariates[:, : len(model.settings.calibration.covariates)]
+        repeats = await self._measure(screened.solved.average, covariates, used)
+        units = self._units
+        self._parts = RowParts(
+            readings=table.count,
+            used=used.astype(np.float64),
+            as_read=screened.rows.average,
+            average=screened.solved.average,
+            error=screened.solved.error,
+            level=np.zeros(len(table)),
+            covariates=np.nan_to_num((covariates - units.covariate_centres) / units.covariate_spreads),
+        )
+        await self._own.tell(self._parts)
+        self._search = self._fitted = None
+        if model.covariance() is not None:
+            return []
+        gains = np.zeros((len(units.spreads), 1))
+        gains[: self._classes.of_sensors, 0] = units.spreads[: self._classes.of_sensors] / units.spreads[0]
+        if self._classes.known is not None:
+            gains[self._classes.known] = 1
+        guess = Term(1.0, loadings=tuple(map(tuple, gains.tolist())))
+        guessed = self._regression(Covariance((guess,), 0.0, model.settings.kernel.stretch))
+        advice = "Give the mean fewer terms, or give calibration.terms."
+        limits.require(
+            len(guessed.mean.names), limits.MIXED_PARAMETERS, "parameters of a mixed network's mean", advice
+        )
+        self._search = MixedFit(self._own, model, guessed, repeats)
+        self._fitted = await self._search.search()
+        return await self._search.idle_quantities(self._fitted.covariance)
+
+    async def _solve(self) -> LinearFit:
+        fitted, given = self._fitted, self._model.covariance()
+        covariance = fitted.covariance if fitted else given
+        assert covariance is not None
+        self._net.note("solve")
+        of_gains = fitted.of_gains if fitted else np.zeros(len(self._classes.names))
+        return await self._own.solve(self._regression(covariance), of_gains)
+
+    async def finish(self) -> Estimated:
+        """A fault that the fitted model expects comes back. Then the field is known well enough for sensors' gains."""
+        solved, screened, net, search = await self._solve(), self._screened, self._net, self._search
+        has_gains = any(term.joins == "gain" for term in solved.regression.covariance.terms)
+        scaled = has_gains or (search is not None and search.may_have_gains)
+        which = screened.fault | (scaled & np.isin(self._of_class, self._classes.calibrated))
+        foretold, standard = self._own.foretold(solved, which)
+        screened.fault[which] &= np.abs(standard) > -ndtri(BY_CHANCE / 2 / len(self._rows))
+        faults = await net.union(net.own[screened.fault])
+        used = ~(screened.fault & self._model.settings.suspects.leave_out)
+        self._parts = self._parts._replace(used=used.astype(np.float64))
+        if scaled:
+            self._parts.level[which] = solved.levels(net.own[which], foretold)
+        if scaled or len(faults) < sum(each.faults().shape[1] for each in screened.outliers):
+            await self._own.tell(self._parts)
+            if search is not None and self._fitted is not None and scaled:
+                self._fitted = await search.with_gains(self._fitted)
+            solved = await self._solve()
+        return self._estimated(solved, faults)
+
+    # What is said of it
+
+    def _estimated(self, solved: LinearFit, faults: Indices) -> Estimated:
+        rows, classes, screened, outer = self._rows, self._classes, self._screened, self._outer
+        settings, layout = self._model.settings, self._outer.layout
+        heard = np.isin(layout.sensors, rows.sensor[rows.of_class < classes.of_sensors])
+        outer = outer if heard.all() else outer.without(np.flatnonzero(~heard))
+        sensors = outer.layout.sensors[outer.own]
+        posterior = RowKriging(outer.layout, solved, self._exact)
+
+        mapped = self._of_class < classes.of_sensors
+        table = screened.rows.where(mapped)
+        cells = replace(
+            table,
+            sensor=sensors.searchsorted(rows.sensor[self._announced.own[mapped]]),
+            step=table.step * (settings.time is not None),
+            position=np.zeros((0, 0)),
+            covariates=np.column_stack([screened.score, screened.fault])[mapped],
+        ).pooled()
+        score, faulty = cells.covariates.T
+        fault, packed = faulty > 0.5, self._parts.pack()
+        (values, errors), fitted = solved.mean_parameters(), self._fitted
+        outliers, notices = self._outliers(faults)
+        if self._announced.stretch:
+            notices.append(said.tracks_averaged(self._announced.stretch, rows.sites.geographic, len(rows)))
+        solution = Solution(
+            net=self._net,
+            posterior=posterior,
+            transform=screened.transform,
+            part=lambda own: packed[own],
+            kernel=FittedCovariance(
+                solved.regression.covariance, ["calibration.terms"] if fitted else [], [], {}
+            ),
+            values=values,
+            errors=errors,
+            z=None,
+            converged=fitted is None or fitted.converged,
+            notices=notices,
+            hint={},
+        )
+        return Estimated(
+            solution=solution,
+            sensors=sensors,
+            observed=cells,
+            stand_in=np.array([cells.average, 0 * cells.average]),
+            verdicts=replace(Verdicts.sound(len(cells)), score=score),
+            used=~(fault & settings.suspects.leave_out),
+            fault=fault,
+            outliers=outliers,
+            silent=np.setdiff1d(layout.sensors, rows.sensor),
+            rounds=self._net.mailbox.round,
+            notices=notices,
+            calibration=self._described(solved),
+            corrections=posterior.corrections(sensors).pack(),
+        )
+
+    def _outliers(self, faults: Indices) -> tuple[Outliers, list[Notice]]:
+        """Those that are all that a sensor read, in its step if there are any. Of other faults, a notice."""
+        rows, settings, parts = self._rows, self._model.settings, list[Outliers]()
+        for each in self._screened.outliers:
+            parts.append(
+                each._replace(event=np.where(each.event < 0, -1, each.event + len(parts) * len(rows)))
+            )
+        found = Outliers(*map(np.concatenate, zip(*parts, strict=True)))
+        step = rows.step * (settings.time is not None)
+        _, cell, sizes = np.unique(
+            np.array([rows.series, step]), axis=1, return_inverse=True, return_counts=True
+        )
+        whole = (sizes[cell.ravel()] == 1) & (rows.of_class < self._classes.of_sensors)
+        whole &= ~np.isin(rows.sensor, rows.moving)
+        named = np.flatnonzero(whole[found.sensor] & ((found.event >= 0) | np.isin(found.sensor, faults)))
+        named = named[np.argsort(found.sensor[named])]
+        found = Outliers._make(column[named] for column in found)
+        notices: list[Notice] = []
+        if len(others := faults[~whole[faults]]):
+            ids = [self._outer.layout.roster.sensors[each] for each in distinct(rows.sensor[others]).tolist()]
+            notices.append(said.faulty_rows(len(others), len(rows), ids, settings.suspects.leave_out))
+        return found._replace(sensor=rows.sensor[found.sensor], step=step[found.sensor]), notices
+
+    def _described(self, solved: LinearFit) -> dict[str, Any]:
+        """`calibration` of the summary."""
+        classes, covariance = self._classes, solved.regression.covariance
+        names, described = self._model.settings.calibration.covariates, dict[str, Any]()
+        for number, members in runs(self._rows.of_class):
+            entry: dict[str, Any] = {
+                "sensors": len(distinct(self._rows.sensor[members])),
+                "rows": len(members),
+            }
+            if number in classes.calibrated:
+                found = solved.corrections(np.array([-1]), np.array([number]))
+                entry |= {name: float(column[0]) for name, column in vars(found).items()}
+            columns = np.column_stack(solved.slopes(number)).tolist()
+            for name, (slope, std), at in zip(
+                names, columns, self._units.covariate_centres.tolist(), strict=False
+            ):
+                entry.setdefault("slopes", {})[name] = {"slope": slope, "std": std, "at": at}
+            described[classes.names[number]] = entry
+        return {"classes": described, **covariance.joined_keys()}
+
+
+def _rounded(values: Vector) -> Vector:
+    """So that the rounding of a sum does not move the search. Any units would do."""
+    return np.array([float(f"{value:.9g}") for value in values.tolist()])
