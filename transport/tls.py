@@ -61,12 +61,24 @@ def mutual(ca: Path, certificate: Path, key: Path) -> Mutual:
     return Mutual(server, client, ca.with_name(RETIRED_FILE))
 
 
+class _BrokerSocket(ssl.SSLSocket):
+    """paho drops a socket whose handshake fails, and does not close it."""
+
+    def do_handshake(self, block: bool = False) -> None:
+        try:
+            super().do_handshake(block)
+        except OSError:
+            self.close()
+            raise
+
+
 def toward_broker(ca: Path | None, own: tuple[Path, Path] | None = None) -> ssl.SSLContext:
     """Checks the broker's host name against `ca`, or against the system's authorities.
 
     `own` are a certificate and its key, for a broker that asks for one.
     """
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.sslsocket_class = _BrokerSocket
     # Or an agent whose id is the broker's host name could pose as the broker.
     context.hostname_checks_common_name = False
     if ca is None:
