@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import subprocess
@@ -29,6 +30,20 @@ settings.load_profile("seeded")
 
 # A shell starts a background job with Ctrl-C ignored, and the programs that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_collection_finish():
+    """Else each full collection goes through all tests and libraries, and stalls the nodes that are running."""
+    gc.collect()
+    gc.freeze()
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_protocol(item):
+    """A test with its own rules for warnings answers only for its own garbage."""
+    if item.get_closest_marker("filterwarnings"):
+        gc.collect()
+    return (yield)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -3,6 +3,7 @@
 import io
 import re
 import shutil
+import time
 
 import numpy as np
 import pytest
@@ -10,6 +11,10 @@ from PIL import Image
 
 _QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]
 _TWO_FRAMES = "() => new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))"
+_NEXT_WHEEL = (
+    "() => [new Promise((done) => addEventListener('wheel', () => done(), {capture: true, once: true}))]"
+)
+_PATIENCE = 60  # seconds
 NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 PHONE = {"viewport": {"width": 360, "height": 640}, "has_touch": True, "is_mobile": True}
 MARKUP = """</script><img src=x onerror="document.title='broken'"><!-- $& \\ "{{ 1 }}" $script"""
@@ -35,7 +40,7 @@ def visit(browser):
 
     def visit(where, bits_a_second=None, **options):
         context = browser.new_context(**{"viewport": {"width": 1100, "height": 760}} | options)
-        context.set_default_timeout(60_000)
+        context.set_default_timeout(1000 * _PATIENCE)
         page = context.new_page()
         if bits_a_second:
             line = context.new_cdp_session(page)
@@ -98,6 +103,20 @@ class Viewer:
             tools.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
         tools.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
         self.settle()
+
+    def wheel(self, pixels):
+        """Playwright does not wait for the page to get the event."""
+        heard = self.page.evaluate_handle(_NEXT_WHEEL)
+        self.page.mouse.wheel(0, pixels)
+        heard.evaluate("([event]) => event")
+        self.settle()
+
+    def until(self, holds):
+        """For what no locator can wait for, such as a colour."""
+        deadline = time.monotonic() + _PATIENCE
+        while not holds():
+            assert time.monotonic() < deadline, "the page never came to that"
+            self.settle()
 
     def image(self, canvas="#map"):
         """What the screen shows of it, as rows of red, green and blue."""

@@ -1,9 +1,8 @@
 """Small real networks on loopback, for the tests of nodes, carriers and deployments."""
 
 import asyncio
+import atexit
 import inspect
-import itertools
-import os
 import socket
 import sqlite3
 import subprocess
@@ -39,16 +38,34 @@ POINTS = [[0.3, 0.4], [2.2, 0.7], [4.1, 1.0], [9.0, 9.0]]
 MODES = ["tree", "gossip", "share"]
 FIELDMESH = [sys.executable, "-m", "fieldmesh.runner.cli"]
 
-# Below the range from which the system picks, and apart from those of other test processes.
-_ports = itertools.count(os.getpid() % 60 * 300)
+
+def _listening(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
-def free_port():
+def _own_ports(block=100):
+    """Below the range from which the system picks. A block is the process's that holds its first port."""
+    for start in range(12_000, 30_000, block):
+        claim = socket.socket()
+        atexit.register(claim.close)
+        try:
+            claim.bind(("127.0.0.1", start))
+        except OSError:
+            claim.close()
+        else:
+            yield from range(start + 1, start + block)
+
+
+_ports = _own_ports()
+
+
+def free_port(count=1):
+    """The first of so many in a row, which no other test gets."""
     while True:
-        port = 12_000 + next(_ports) % 18_000
-        with socket.socket() as probe:
-            if probe.connect_ex(("127.0.0.1", port)):
-                return port
+        ports = [next(_ports) for _ in range(count)]
+        if ports[-1] - ports[0] < count and not any(map(_listening, ports)):
+            return ports[0]
 
 
 def write_config(folder, readings=READINGS, **sections):
@@ -106,27 +123,40 @@ async def until(condition, pause=0.02):
             await asyncio.sleep(pause)
 
 
+async def first(ask, holds, pause=0.02):
+    """The first field that `ask` gives whose summary passes the test. If none does, it says what the last one was."""
+    field = None
+
+    async def passing():
+        nonlocal field
+        field = await ask()
+        return field if field is not None and holds(field.summary) else None
+
+    try:
+        return await until(passing, pause)
+    except TimeoutError as error:
+        error.add_note(f"The last summary: {field and field.summary!r}")
+        raise
+
+
 async def settled(node, lost=()):
     """The field, once the node's network lacks just these agents."""
 
-    async def ready():
-        found = await node.estimate(POINTS, timeout=PATIENCE)
-        return found if found.summary.lost_agents == list(lost) else None
-
-    return await until(ready)
+    return await first(
+        lambda: node.estimate(POINTS, timeout=PATIENCE), lambda seen: seen.lost_agents == list(lost)
+    )
 
 
 async def result(node, holds, points=POINTS):
     """The field of the first fresh estimate whose summary passes the test."""
 
-    async def found():
+    async def fresh():
         with suppress(RunError):  # as when no sensor has a reading
-            field = await node.estimate(points, fresh=True, timeout=PATIENCE)
-            return field if holds(field.summary) else None
+            return await node.estimate(points, fresh=True, timeout=PATIENCE)
         node.health()  # raises if the node has stopped
         return None
 
-    return await until(found, pause=0.1)
+    return await first(fresh, holds, pause=0.1)
 
 
 def set_on_fire(node):
@@ -149,17 +179,12 @@ def stored(folder):
 @asynccontextmanager
 async def mosquitto(site, *ports):
     """Started with the files that `deploy` wrote."""
-
-    def listening(port):
-        with socket.socket() as probe:
-            return probe.connect_ex(("127.0.0.1", port)) == 0
-
     if not find_mosquitto():
         pytest.skip("needs Mosquitto")
     with process(
         find_mosquitto(), "-c", site / "_broker" / "mosquitto.conf", stderr=subprocess.DEVNULL
     ) as broker:
-        await until(lambda: all(map(listening, ports)))
+        await until(lambda: all(map(_listening, ports)))
         yield broker
 
 

@@ -3,7 +3,7 @@
 from collections import deque
 
 import numpy as np
-from deployed import POINTS, until
+from deployed import POINTS, first
 
 from fieldmesh.agents.events import Ask, Delivery, LinkChange, Observe, Report, Timer
 from fieldmesh.agents.kinds import new_agent
@@ -27,9 +27,9 @@ async def alike(network, holds=lambda summary: not summary.partial, points=POINT
             return None
         fields = [await node.estimate(points, fresh=False) for node in network]
         same = len({field.mean.tobytes() + field.std.tobytes() for field in fields}) == 1
-        return same and all(holds(field.summary) for field in fields) and fields[0]
+        return fields[0] if same and all(holds(field.summary) for field in fields[1:]) else None
 
-    return await until(found)
+    return await first(found, holds)
 
 
 class Bench:

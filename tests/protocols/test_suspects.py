@@ -119,7 +119,7 @@ def test_an_intel_mote_that_reads_15_degrees_high_is_found_and_the_map_restored(
     assert errors[0] < min(0.3, errors[1] / 3)
 
 
-@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(3))
 def test_a_tight_cluster_with_no_noise_overflows_nothing(seed):
     random = np.random.default_rng(seed)

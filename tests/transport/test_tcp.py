@@ -3,6 +3,7 @@ import socket
 from unittest.mock import Mock
 
 import pytest
+from deployed import PATIENCE
 
 from fieldmesh.transport.carrier import Address
 from fieldmesh.transport.tcp import TcpCarrier, listen
@@ -14,15 +15,14 @@ async def test_a_carrier_that_stops_while_it_accepts_leaves_no_caller_waiting(tu
     with listen(Address("127.0.0.1", 0), False) as listener:
         running = asyncio.create_task(TcpCarrier("b", listener, {}, None, 900).run(Mock()))
         await asyncio.sleep(0.01)
-        caller = socket.create_connection(listener.getsockname(), timeout=5)
+        caller = socket.create_connection(listener.getsockname(), timeout=PATIENCE)
         for _ in range(turns):
             await asyncio.sleep(0)
         running.cancel()
         await asyncio.wait([running])
-    await asyncio.sleep(0.01)
     with caller:
         try:
-            heard = caller.recv(1)
+            heard = await asyncio.to_thread(caller.recv, 1)
         except ConnectionResetError:
             heard = b""
     assert heard == b""

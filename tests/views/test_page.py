@@ -66,8 +66,7 @@ def test_it_pans_and_zooms_about_the_pointer(visit, plain):
     viewer = visit(plain / "field.html")
     fixed, far = viewer.hover(*SPOTS[0]), viewer.hover(*SPOTS[4])
     viewer.hover(*SPOTS[0])
-    viewer.page.mouse.wheel(0, -500)
-    viewer.page.wait_for_timeout(100)
+    viewer.wheel(-500)
     nearer = viewer.hover(*SPOTS[4])
     assert viewer.hover(*SPOTS[0]) | {"text": ""} == fixed | {"text": ""}
     assert fixed["x"] < nearer["x"] < far["x"] - 2
@@ -287,8 +286,7 @@ def test_a_chart_zooms_only_so_far_and_opens_in_full_again(visit, hourly):
     def zoom_in():
         viewer.read_chart(0.99)
         for _ in range(3):
-            viewer.page.mouse.wheel(0, -3000)
-        viewer.page.wait_for_timeout(100)
+            viewer.wheel(-3000)
         assert "02:00 UTC" in viewer.read_chart(0.06) and "07:00 UTC" in viewer.read_chart(0.97)
 
     viewer.find("s4")
@@ -463,8 +461,9 @@ def test_tiles_come_from_the_given_address_and_lie_under_their_places(visit, map
         viewer = visit(out / "field.html")
         viewer.may_fetch.append(address)
         viewer.page.fill("#opacity", "0")
-        viewer.page.wait_for_load_state("networkidle")
-        colours = viewer.colours((0.53, 0.46), (0.47, 0.46), (0.53, 0.54))
+        places = (0.53, 0.46), (0.47, 0.46), (0.53, 0.54)
+        viewer.until(lambda: not any(green for _, green, _ in viewer.colours(*places)))  # each has its tile
+        colours = viewer.colours(*places)
         assert not viewer.page.locator("#background-sign").is_visible()
         server.shutdown()
     assert [colour.tolist() for colour in colours] == [[255, 0, 0], [0, 0, 255], [0, 0, 255]]

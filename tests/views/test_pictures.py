@@ -13,9 +13,7 @@ from fieldmesh.runner.scene import picture, scene_of
 from fieldmesh.views.pictures import draw
 
 # An old matplotlib calls a new pyparsing by names that it has deprecated.
-pytestmark = pytest.mark.filterwarnings(
-    "error", "ignore:.* deprecated - use :DeprecationWarning", "ignore::ResourceWarning"
-)
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.* deprecated - use :DeprecationWarning")
 
 
 def drawn(result):

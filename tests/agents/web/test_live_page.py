@@ -12,12 +12,13 @@ from datetime import datetime
 import numpy as np
 import pytest
 from browsing import MARKUP, PHONE
-from deployed import AGENTS, POSITIONS, set_on_fire
+from deployed import AGENTS, POSITIONS, set_on_fire, until
 from PIL import Image
 from time_logs import HOUR, NOISE, START
 from time_oracle import TERMS
 
 from fieldmesh.agents import Node
+from fieldmesh.agents.web.server import Routes
 from fieldmesh.agents.web.view import NodeView
 
 
@@ -195,8 +196,15 @@ def test_it_slides_into_the_past_and_its_charts_outlast_a_restart(site, browser,
 
 
 def test_on_a_phone_with_a_slow_link_the_map_comes_first_and_the_plan_only_once(
-    site, browser, visit, tmp_path
+    site, browser, visit, tmp_path, monkeypatch
 ):
+    seen, floor_plan = threading.Event(), Routes._floor_plan
+
+    async def held_back(*request):
+        await until(seen.is_set)
+        return await floor_plan(*request)
+
+    monkeypatch.setattr(Routes, "_floor_plan", held_back)
     noise = np.random.default_rng(1).integers(200, 256, (200, 200, 3), np.uint8)
     Image.fromarray(noise).save(tmp_path / "plan.png")
     folder, url = site(live={"every": 0.5}, web={"plan": "plan.png", "corners": [[-1, -1], [6, 3]]})
@@ -207,6 +215,7 @@ def test_on_a_phone_with_a_slow_link_the_map_comes_first_and_the_plan_only_once(
         assert viewer.text("#badge").startswith("Live") and "From 6 sensors" in viewer.text("#subtitle")
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
         before = viewer.image()
+        seen.set()
         page.locator("#background-sign").wait_for(state="hidden")
         with page.expect_response("**/api/scene") as scene:
             pass

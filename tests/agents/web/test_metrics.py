@@ -34,9 +34,8 @@ async def scraped(site, http):
     sections = {
         "data": {"unit": odd},
         "network": {"agents": agents},
-        "deploy": {"addresses": {}, "port": free_port()},
+        "deploy": {"addresses": {}, "port": free_port(len(agents))},
     }
-    free_port(), free_port()  # the other agents count up from the first
     folder, url = site(readings, live={"timeout": 1.0}, **sections)
 
     async def whole():

@@ -51,9 +51,9 @@ async def test_health_is_503_until_the_node_can_answer_and_the_picture_follows_t
             assert (await http.get(url + route)).status == 503
         pictures = []
         for value in (1.0, 30.0):
+            before = (await (await http.get(f"{url}/api/status")).json())["estimate"]
             a.observe("a1", value)
             a.observe("a2", 2.0)
-            before = (await (await http.get(f"{url}/api/status")).json())["estimate"]
             await settled(a)
             while (await (await http.get(f"{url}/api/status")).json())["estimate"] == before:
                 await asyncio.sleep(0.1)

@@ -170,7 +170,7 @@ def check(load, write):
     return reported
 
 
-@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("form", TEXTS)
 def test_changed_text_gives_a_dataset_or_an_input_error(check, form):
     chance = random.Random(form)
@@ -178,7 +178,7 @@ def test_changed_text_gives_a_dataset_or_an_input_error(check, form):
     assert any(read) and not all(read)
 
 
-@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("document", range(len(DOCUMENTS)))
 def test_json_of_any_shape_gives_a_dataset_or_an_input_error(check, document):
     chance = random.Random(document)

@@ -1,6 +1,5 @@
 """A second `deploy` into the same folder."""
 
-import asyncio
 import json
 import shutil
 import ssl
@@ -205,13 +204,19 @@ async def test_certificates_warn_before_they_expire_and_are_renewed_one_at_a_tim
     network = {"transport": transport, "broker": f"mqtts://127.0.0.1:{port}", "consensus": mode}
     site = make(tmp_path, network=network, deploy={"days": 30})
     hosts = shutil.copytree(site, tmp_path / "hosts")
+
+    def shown():
+        return ssl.get_server_certificate(("127.0.0.1", port))
+
     async with mosquitto(site, port), nodes(hosts, "ab") as (a, _):
         health = await until(lambda: (found := a.health()).warnings and found)
         assert "expires on" in health.warnings[0] and "fieldmesh deploy" in health.warnings[0]
         assert health.certificate_expires == pytest.approx(time.time() + 30 * 86_400, abs=600)
+        old = shown()
         steps = deploy(tmp_path / "run.toml", site, ["deploy.days=10000"]).steps
         assert "One at a time will do" in steps[-2]
-        await asyncio.sleep(1)  # Mosquitto gives no sign that it has reloaded
+        if transport == "mqtt":
+            await until(lambda: shown() != old)  # Mosquitto gives no other sign that it has reloaded
         async with Node(site / "c") as c:
             assert_matches(await settled(c), expected())
             assert c.health().certificate_expires == pytest.approx(time.time() + 10_000 * 86_400, abs=600)

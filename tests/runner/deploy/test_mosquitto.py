@@ -90,6 +90,7 @@ async def test_a_password_comes_from_the_environment_first_and_a_wrong_one_is_fa
     assert "hunter2" not in caplog.text
 
 
+@pytest.mark.filterwarnings("error::ResourceWarning", "error::pytest.PytestUnraisableExceptionWarning")
 async def test_a_broker_with_a_certificate_of_another_authority_is_not_trusted(site, tmp_path, caplog):
     deploy(tmp_path / "run.toml", tmp_path / "other")
     async with Node(tmp_path / "other" / "a"):

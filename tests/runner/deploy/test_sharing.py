@@ -1,6 +1,5 @@
 """What `deploy` does for `consensus = "share"`."""
 
-import asyncio
 import json
 import shutil
 from contextlib import AsyncExitStack
@@ -17,6 +16,7 @@ from deployed import (
     mosquitto,
     nodes,
     result,
+    until,
     write_config,
 )
 from metering import Meter
@@ -80,6 +80,14 @@ def test_sharing_is_recommended_where_it_suits_with_the_traffic_that_it_will_hav
     assert deploy(config, tmp_path / "large", ["network.agents=4"]).advice is None
 
 
+def all_acknowledged(network):
+    hosts = [node._lifecycle.host for node in network]
+    links = [link for host in hosts for link in host.endpoint._links._links.values()]
+    return until(
+        lambda: all(host.worker.idle_for > 0.3 for host in hosts) and not any(link.queue for link in links)
+    )
+
+
 @pytest.mark.parametrize("transport", ["tcp", "mqtt"])
 async def test_the_forecast_for_54_sensors_on_four_gateways_is_near_what_the_sockets_carry(
     tmp_path, transport
@@ -110,14 +118,14 @@ async def test_the_forecast_for_54_sensors_on_four_gateways_is_near_what_the_soc
                 node.observe(sensor, values[int(sensor), :-5], times[int(sensor), :-5])
         await running[0].renew()
         await alike(running, lambda summary: summary.sensors_used == 54)
-        await asyncio.sleep(1)  # for the last acknowledgements
+        await all_acknowledged(running)
         meter.bytes.clear()
         for node in running:  # the last five minutes
             for sensor in node.sensors:
                 node.observe(sensor, values[int(sensor), -5:], times[int(sensor), -5:])
         epoch = (await running[0].renew()).epoch
         found = await alike(running, lambda summary: summary.epoch == epoch)
-        await asyncio.sleep(1)
+        await all_acknowledged(running)
         carried = max(meter.bytes.values())
     batch = await estimate_async(places, list(values), POINTS, times=times, network={"agents": 1})
     close(found, batch.field)

@@ -83,7 +83,7 @@ def damaged(node, chance):
     return [damaged(one, chance) for one in node] if isinstance(node, list) else node
 
 
-@pytest.mark.filterwarnings("error", "ignore::ResourceWarning")
+@pytest.mark.filterwarnings("error")
 def test_any_damaged_geojson_gives_valid_polygons_or_a_message():
     parts = feature() | {"geometry": {"type": "MultiPolygon", "coordinates": [RINGS[:1], RINGS[1:]]}}
     crs = {"type": "name", "properties": {"name": "EPSG:4326"}}
