@@ -1,5 +1,6 @@
 """Names for the shapes of arrays, and for their parts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Self, TypeAlias
 
@@ -44,3 +45,14 @@ def distinct(values: Indices) -> Indices:
     """As `np.unique`, whose hash table is several times slower than a sort."""
     ordered = np.sort(values)
     return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+
+
+def lookup(numbers: Indices, bound: int) -> Callable[[Indices], Indices]:
+    """Tells where any of these distinct numbers, all below `bound`, stand among them."""
+    if len(numbers) * 50 < bound:  # a table for each of many small agents would take too much memory
+        order = np.argsort(numbers)
+        ordered = numbers[order]
+        return lambda wanted: order[ordered.searchsorted(wanted)]
+    table = np.empty(bound, dtype=np.int64)
+    table[numbers] = np.arange(len(numbers))
+    return table.take

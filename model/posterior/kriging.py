@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Columns, Indices, Matrix, Vector, distinct
+from ..arrays import Columns, Indices, Matrix, Vector, distinct, lookup
 from ..field import AtPoints, AtSensors
 from ..geometry.sites import Sites
 from ..kernels import Covariance
@@ -91,7 +91,10 @@ class Kriging(Posterior):
         points = query.points.followed_by(layout.roster.sites[query.sensors[~used]])
         places = points.followed_by(layout.sites[sensors])
         positions = np.vstack([nearby.space.positions(points), nearby.positions[sensors]])
-        cover = tiles(nearby, positions) if self.method == "exact" else Tiling(nearby.levels).cover(positions)
+        if self.method == "exact":
+            cover = tiles(nearby, positions, len(sensors))
+        else:
+            cover = Tiling(nearby.levels).cover(positions, len(sensors))
         anchors = self.prior.anchors(places)
         known = await self._known(fetch, [anchors, *(tile.sensors for tile in cover)])
         found = _Tiled(known, places, positions, anchors).at_places(cover, sensors)
@@ -124,20 +127,22 @@ class Kriging(Posterior):
     async def _known(self, fetch: Fetch, wanted: list[Indices]) -> "_Known":
         sensors = distinct(np.concatenate(wanted))
         rows = await fetch(sensors)
-        weights, carried = np.split(rows[:, 2:], [self.weights], axis=1)
-        return _Known(self, sensors, SensorParts(rows[:, 0], rows[:, 1], weights, carried))
+        columns = rows[:, 0], rows[:, 1], *np.split(rows[:, 2:], [self.weights], axis=1)
+        return _Known(
+            self, lookup(sensors, len(self.layout)), SensorParts(*map(np.ascontiguousarray, columns))
+        )
 
 
 class _Known(NamedTuple):
     """The posterior, with the parts of the sensors that one question needs."""
 
     posterior: Kriging
-    sensors: Indices
+    rows: Callable[[Indices], Indices]
     parts: SensorParts
 
     def of(self, sensors: Indices) -> SensorParts:
-        rows = np.searchsorted(self.sensors, sensors)
-        return SensorParts(*(table[rows] for table in self.parts))
+        rows = self.rows(sensors)
+        return SensorParts(*(table.take(rows, axis=0) for table in self.parts))
 
 
 class _SolvedTile(NamedTuple):
@@ -148,75 +153,89 @@ class _SolvedTile(NamedTuple):
     positions: Matrix
     noise: Vector
     z: Vector
+    right: Vector | None  # Az, where it is known
     weights: Matrix  # A⁻¹J
-    columns: Indices  # the parameters that matter here, which `weights` has a column for
+    columns: Indices | None  # the parameters that `weights` has a column for, unless it has all
 
 
 class _Tiled:
     """Each of some places by itself. `positions` are those of `places` as the kernel sees them."""
 
     def __init__(self, known: _Known, places: Sites, positions: Matrix, anchors: Indices) -> None:
-        self._known, self._posterior, self._places, self._positions = (
-            known,
-            known.posterior,
-            places,
-            positions,
-        )
+        self._known, self._posterior = known, known.posterior
+        self._places, self._positions = places, positions
         self._anchors = anchors, known.of(anchors).carried
 
     def at_places(self, cover: list[Tile], sensors: Indices) -> _AtPlaces:
-        """The places end with `sensors`. One that is in no tile is out of all reach."""
+        """The places end with `sensors`, of which each has one tile. A point that has none is out of all reach."""
         values = np.zeros((len(self._places), _AtPlaces.width()))
-        unreached, first_sensor = np.full(len(values), True), len(values) - len(sensors)
+        first_sensor = len(values) - len(sensors)
+        at_sensors, unreached = values[first_sensor:], np.full(first_sensor, True)
         for tile in cover:
-            solved = self._solved(tile)
-            unreached[tile.members] = False
-            for batch in batches(len(tile.members)):
-                members = tile.members[batch]
-                found = self._in_tile(
-                    solved, members, sensors[members[members >= first_sensor] - first_sensor]
-                ).pack()
-                values[members] += found if tile.share is None else tile.share[batch, None] * found
+            solved, points = self._solved(tile), int(tile.members.searchsorted(first_sensor))
+            for batch in batches(points):
+                members = tile.members[:points][batch]
+                found = self._at_points(solved, members).pack()
+                values[members] += found if tile.share is None else tile.share[:points][batch, None] * found
+                unreached[members] = False
+            if len(numbers := tile.members[points:] - first_sensor):
+                at_sensors[numbers] = self._at_sensors(solved, sensors[numbers]).pack()
         beyond = np.flatnonzero(unreached)
         for batch in batches(len(beyond)):
             values[beyond[batch]] = self._prior_alone(beyond[batch]).pack()
+        (prior_mean, mean, *_), places = at_sensors.T, np.arange(first_sensor, len(values))
+        for batch in batches(len(sensors)):
+            prior_mean[batch], _ = self._prior(places[batch])
+        mean += prior_mean
         return _AtPlaces.unpack(values)
 
     def _solved(self, tile: Tile) -> _SolvedTile:
         posterior, parts, near = self._posterior, self._known.of(tile.sensors), slice(-tile.reaching, None)
-        factorised = Factorised(posterior.nearby, tile, parts.noise)
-        local = posterior.prior.local_basis(posterior.layout.sites[tile.sensors], self._places[tile.members])
-        columns, basis = local or (np.arange(len(posterior.of_gamma)), None)
+        factorised, sensors = Factorised(posterior.nearby, tile, parts.noise), tile.sensors[near]
+        columns, basis = None, None
+        if posterior.weights < len(posterior.of_gamma):  # then the rows are too wide to travel
+            local = posterior.prior.local_basis(
+                posterior.layout.sites[tile.sensors], self._places[tile.members]
+            )
+            columns, basis = local or (None, None)
         if posterior.method == "exact":
-            z, weights = parts.z[near], parts.weights[near] if basis is None else factorised.solve(basis)
+            z, right = parts.z[near], None
+            weights = parts.weights[near] if basis is None else factorised.solve(basis)
         else:
             both = factorised.solve(np.column_stack([parts.z, parts.weights if basis is None else basis]))
-            z, weights = both[:, 0], both[:, 1:]
-        sensors = tile.sensors[near]
-        positions = posterior.nearby.positions[sensors]
-        return _SolvedTile(factorised, sensors, positions, parts.noise[near], z, weights, columns)
+            z, right, weights = both[:, 0], parts.z, both[:, 1:]
+        positions = posterior.nearby.positions.take(sensors, axis=0)
+        return _SolvedTile(factorised, sensors, positions, parts.noise[near], z, right, weights, columns)
 
-    def _in_tile(self, tile: _SolvedTile, members: Indices, sensors: Indices) -> _AtPlaces:
-        """The members end with `sensors`."""
-        kernel, points = self._posterior.covariance.kernel, len(members) - len(sensors)
+    def _at_points(self, tile: _SolvedTile, members: Indices) -> _AtPlaces:
+        kernel, none = self._posterior.covariance.kernel, np.zeros(len(members))
         k = kernel.between(self._positions[members], tile.positions)
         prior_mean, gradient = self._prior(members)
-        u = gradient[:, tile.columns] - k @ tile.weights
-        plugin, precision, z = np.zeros((3, len(k)))
-        if points:
-            plugin[:points] = kernel.sill - tile.factorised.explained(k[:points])
-        if len(sensors):
-            # At sensor i, k = (A − D) e_i, so everything follows from (A⁻¹)_ii with no cancellation.
-            order = np.argsort(tile.sensors)
-            at = order[np.searchsorted(tile.sensors, sensors, sorter=order)]
-            inverse, noise = tile.factorised.inverse_diagonal(at), tile.noise[at]
-            plugin[points:] = noise * (1 - noise * inverse)
-            u[points:] = noise[:, None] * tile.weights[at]
-            left = inverse - self._of_gamma(tile.weights[at], tile.columns)
-            precision[points:] = np.where(left > _LEFT_OVER[self._posterior.method] * inverse, left, 0)
-            z[points:] = tile.z[at]
-        of_gamma = self._of_gamma(u, tile.columns)
-        return _AtPlaces(prior_mean, prior_mean - k @ tile.z, np.maximum(plugin, 0), of_gamma, precision, z)
+        if tile.columns is not None:
+            gradient = gradient[:, tile.columns]
+        of_gamma = self._of_gamma(gradient - k @ tile.weights, tile.columns)
+        plugin = np.maximum(kernel.sill - tile.factorised.explained(k), 0)
+        return _AtPlaces(prior_mean, prior_mean - k @ tile.z, plugin, of_gamma, none, none)
+
+    def _at_sensors(self, tile: _SolvedTile, sensors: Indices) -> _AtPlaces:
+        """Without the prior mean. Here k = (A − D) e_i, so the variance follows from (A⁻¹)_ii with no cancellation."""
+        posterior, order = self._posterior, np.argsort(tile.sensors)
+        at = order[tile.sensors[order].searchsorted(sensors)]
+        inverse, noise, z = tile.factorised.inverse_diagonal(at), tile.noise[at], tile.z[at]
+        if tile.right is None:
+            kriged = posterior.covariance.kernel.between(tile.positions[at], tile.positions) @ tile.z
+        else:
+            kriged = tile.right[at] - noise * z
+        of_gamma = self._of_gamma(tile.weights[at], tile.columns)
+        left = inverse - of_gamma
+        return _AtPlaces(
+            prior_mean=np.zeros(len(at)),
+            mean=-kriged,
+            plugin=np.maximum(noise * (1 - noise * inverse), 0),
+            of_gamma=np.square(noise) * of_gamma,
+            precision=np.where(left > _LEFT_OVER[posterior.method] * inverse, left, 0),
+            z=z,
+        )
 
     def _prior_alone(self, members: Indices) -> _AtPlaces:
         prior_mean, gradient = self._prior(members)
@@ -229,9 +248,11 @@ class _Tiled:
     def _prior(self, members: Indices) -> tuple[Vector, Matrix]:
         return self._posterior.prior.at(self._places[members], *self._anchors)
 
-    def _of_gamma(self, u: Matrix, columns: Indices) -> Vector:
+    def _of_gamma(self, u: Matrix, columns: Indices | None) -> Vector:
         """uᵀ(JᵀA⁻¹J)⁻¹u for each row u, given in those columns."""
-        covariance = self._posterior.of_gamma[columns[:, None], columns]
+        covariance = self._posterior.of_gamma
+        if columns is not None:
+            covariance = covariance[columns[:, None], columns]
         return np.maximum(np.einsum("ij,ij->i", u @ covariance, u), 0)
 
 

@@ -3,12 +3,14 @@
 Tiles follow from the roster, so an answer does not depend on what else was asked.
 
 - The neighbour form halves the sensors' bounding box until a tile's nearest sensors reach past its margin. Tiles
-  overlap by those margins, and a place's shares of them change smoothly, so the map has no seams.
+  overlap by those margins, and a place's shares of them change smoothly, so the map has no seams. A sensor gains
+  nothing by that, and has one tile.
 - The exact solve has tiles of one size. Leaving out the sensors beyond two supports can only make kᵀA⁻¹k smaller,
   so the std errs on the safe side.
 - Places that are answered together, such as an area's nodes, are cut into pieces as large as the work allows.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,11 +24,14 @@ from ..geometry.roster import group
 from .factor import not_positive_definite
 from .nearby import Nearby
 
-NEAREST = 200  # sensors that a tile reads, whatever their level
+NEAREST = 256  # sensors that a tile reads, whatever their level
 PER_LEVEL = 24  # and of each level, so that it sees the long range too
 _CELLS = 4.0  # of a level: how far beyond the nearest sensors its own still count
-MARGIN = 0.4  # of half a tile's side
+MARGIN = 0.2  # of half a tile's side
 _SMALLEST = 1e-9  # of the region
+_ASKEW = (
+    1e-6  # of half a side: on a grid sensors stand on the very cuts, and rounding must not choose their tiles
+)
 
 
 class Tile(NamedTuple):
@@ -48,22 +53,28 @@ class Tiling:
         self._low, self._high = levels.box
         self._all = 0, len(levels)
 
-    def cover(self, positions: Matrix) -> list[Tile]:
-        """The tiles that hold these positions. One outside the box counts as at the nearest place inside."""
+    def cover(self, positions: Matrix, whole: int = 0) -> list[Tile]:
+        """The tiles that hold these positions. One outside the box counts as at the nearest place inside.
+
+        Each of the last `whole` goes to one tile alone.
+        """
         inside = self._levels.turned(positions).clip(self._low, self._high)
         centres, half = (self._low + self._high)[None] / 2, (self._high - self._low) / 2
         place, box = np.arange(len(inside)), np.zeros(len(inside), dtype=np.int64)
         found: list[tuple[Indices, Indices, Vector]] = []
         total = np.zeros(len(inside))
         while len(place):
-            whole = self._small_enough(centres @ self._levels.axes, half)
-            done = whole[box]
+            small = self._small_enough(centres @ self._levels.axes, half)
+            done = small[box]
             weight = _weight(inside[place[done]] - centres[box[done]], half)
-            held, reads = place[done], self._reads(centres[whole] @ self._levels.axes, half)
+            held, reads = place[done], self._reads(centres[small] @ self._levels.axes, half)
             for (_, rows), sensors in zip(runs(box[done]), reads, strict=True):
                 found.append((held[rows], sensors, weight[rows]))
             total += np.bincount(held, weight, len(total))
-            place, box, centres, half = _halved(inside, place[~done], box[~done], centres, half)
+            place, box = place[~done], box[~done]
+            place, box, centres, half = _halved(
+                inside, place, place < len(inside) - whole, box, centres, half
+            )
         return [
             Tile(members, sensors, len(sensors), weight / total[members])
             for members, sensors, weight in found
@@ -89,6 +100,10 @@ class Tiling:
             sensors = levels.nearest(centres, PER_LEVEL, span)
             away = separation(levels.positions[sensors], centres[:, None])
             coarse.append(np.where(away <= radius + _CELLS * levels.side / 2**level, sensors, -1))
+        # Those within the tile come last, where their entries of A⁻¹ are cheap.
+        offsets = (levels.positions[near] - centres[:, None]) @ levels.axes.T
+        outside = (np.abs(offsets) > half + 2 * _ASKEW * half.max()).any(axis=2)
+        near = np.take_along_axis(near, np.argsort(outside, axis=1, kind="stable"), axis=1)
         reads: list[Indices] = []
         taken = np.full(len(levels), False)
         for centre, own, others in zip(centres, near, np.hstack(coarse), strict=True):
@@ -113,15 +128,21 @@ def _radius(half: Vector) -> float:
 
 
 def _halved(
-    inside: Matrix, place: Indices, box: Indices, centres: Matrix, half: Vector
+    inside: Matrix, place: Indices, shared: Mask, box: Indices, centres: Matrix, half: Vector
 ) -> tuple[Indices, Indices, Matrix, Vector]:
-    """Each place goes to the halves of its box whose margins hold it. Places keep their order."""
+    """A `shared` place goes to the halves of its box whose margins hold it, any other to one. They keep their order."""
     axis = int(np.argmax(half >= 0.999 * half.max()))  # rounding must not choose between equal sides
     half = half.copy()
     half[axis] /= 2
     offset = inside[place, axis] - centres[box, axis]
-    rows, upper = np.nonzero(np.abs(offset[:, None] + [half[axis], -half[axis]]) < (1 + MARGIN) * half[axis])
-    kept, box = np.unique(2 * box[rows] + upper, return_inverse=True)
+    held = np.empty((len(place), 2), dtype=np.bool_)
+    for upper, (middle, side) in enumerate(((-half[axis], np.less_equal), (half[axis], np.greater))):
+        in_margin = np.abs(offset - middle) < (1 + MARGIN) * half[axis]
+        held[:, upper] = np.where(shared, in_margin, side(offset, _ASKEW * half[axis]))
+    rows, upper = np.divmod(np.flatnonzero(held), 2)
+    halves = 2 * box[rows] + upper
+    taken = np.bincount(halves) > 0
+    kept, box = np.flatnonzero(taken), (np.cumsum(taken) - 1)[halves]
     centres = centres[kept // 2]
     centres[:, axis] += np.where(kept % 2, half[axis], -half[axis])
     return place[rows], box, centres, half
@@ -162,19 +183,20 @@ def districts(nearby: Nearby, positions: Matrix, most: int) -> list[tuple[Vector
     return [(centres[number], members) for number, members in runs(district[nearest])]
 
 
-def tiles(nearby: Nearby, positions: Matrix) -> list[Tile]:
-    """The tiles of those positions that some sensor reaches. The others keep their prior."""
+def tiles(nearby: Nearby, positions: Matrix, sensors: int = 0) -> list[Tile]:
+    """The tiles of those positions that some sensor reaches, as it does the last `sensors`. Others keep their prior."""
     support, half = nearby.kernel.support, nearby.tile_side / 2
-    nearest, _ = nearby.tree.query(positions, p=nearby.norm, distance_upper_bound=support)
-    reached = np.flatnonzero(np.isfinite(nearest))
+    gaps, points = np.zeros(len(positions)), len(positions) - sensors
+    gaps[:points], _ = nearby.tree.query(positions[:points], p=nearby.norm, distance_upper_bound=support)
+    reached = np.flatnonzero(np.isfinite(gaps))
     widest, affordable = _WIDENING_OF_PRODUCT if nearby.kernel.product else _WIDENING
     found: list[Tile] = []
     for centre, members in cells(nearby, positions[reached]):
-        sensors, gap = _around(nearby, centre, half, _SUPPORTS * support)
-        if len(sensors) < affordable:
-            sensors, gap = _around(nearby, centre, half, widest * support)
-            sensors, gap = sensors[-affordable:], gap[-affordable:]
-        found.append(Tile(reached[members], sensors, int(np.count_nonzero(gap < support * (1 + 1e-9)))))
+        read, gap = _around(nearby, centre, half, _SUPPORTS * support)
+        if len(read) < affordable:
+            read, gap = _around(nearby, centre, half, widest * support)
+            read, gap = read[-affordable:], gap[-affordable:]
+        found.append(Tile(reached[members], read, int(np.count_nonzero(gap < support * (1 + 1e-9)))))
     return found
 
 
@@ -182,8 +204,8 @@ def _around(nearby: Nearby, centre: Vector, half: float, margin: float) -> tuple
     """The sensors within a margin of a tile, from far to near, and their distances from it."""
     boxed = np.array(nearby.tree.query_ball_point(centre, half + margin, p=np.inf), dtype=np.int64)
     boxed.sort()
-    outside = np.maximum(np.abs(nearby.positions.take(boxed, axis=0) - centre) - half, 0)
-    gap = np.linalg.norm(outside, ord=nearby.norm, axis=1)
+    offsets = np.ascontiguousarray(nearby.positions.take(boxed, axis=0).T) - centre[:, None]
+    gap = np.linalg.norm(np.maximum(np.abs(offsets) - half, 0), ord=nearby.norm, axis=0)
     order = np.argsort(-gap, kind="stable")[np.count_nonzero(gap > margin) :]
     return boxed[order], gap[order]
 
@@ -199,11 +221,15 @@ class Factorised:
         if info:
             raise not_positive_definite()
         self._whole = factor
-        self._factor = np.asfortranarray(factor[-tile.reaching :, -tile.reaching :])
+        self._reaching = tile.reaching
+
+    @cached_property
+    def _factor(self) -> Matrix:
+        return np.asfortranarray(self._whole[-self._reaching :, -self._reaching :])
 
     def solve(self, right: Matrix) -> Matrix:
         """The rows of A⁻¹B at the reaching sensors, for B given on all of the tile's."""
-        half = blas.dtrsm(1.0, self._whole, right, lower=1)[-len(self._factor) :]
+        half = blas.dtrsm(1.0, self._whole, right, lower=1)[-self._reaching :]
         return blas.dtrsm(1.0, self._factor, half, lower=1, trans_a=1)
 
     def halfway(self, right: Matrix) -> Matrix:
@@ -218,7 +244,8 @@ class Factorised:
     def inverse_diagonal(self, places: Indices) -> Vector:
         """(A⁻¹)_ii for these places among the reaching sensors."""
         first = int(places.min())
-        inverse, _ = lapack.dtrtri(np.tril(self._factor[first:, first:]), lower=1)
+        last = self._whole[first - self._reaching :, first - self._reaching :]
+        inverse = blas.dtrsm(1.0, last, np.eye(len(last), order="F"), lower=1, overwrite_b=1)
         return np.einsum("ij,ij->j", inverse, inverse)[places - first]
 
 

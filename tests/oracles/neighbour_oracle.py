@@ -55,12 +55,12 @@ def tiles(positions, level, side):
         centre, half = pending.pop()
         distance = np.linalg.norm(positions - centre, axis=1)
         order = np.argsort(distance)
-        radius = distance[order[:200]].max()
-        if len(positions) > 200 and radius <= 1.0001 * 1.4 * np.linalg.norm(half):
+        radius = distance[order[:256]].max()
+        if len(positions) > 256 and radius <= 1.0001 * 1.2 * np.linalg.norm(half):
             step = half / 2 * (np.arange(len(half)) == np.argmax(half >= 0.999 * half.max()))
             pending += [(centre - step, half - step), (centre + step, half - step)]
             continue
-        sensors = set(order[:200])
+        sensors = set(order[:256])
         for each in set(level):
             nearest = order[level[order] == each][:24]
             sensors |= set(nearest[distance[nearest] <= radius + 4 * side / 2**each])
@@ -85,8 +85,9 @@ def krige(kernel, noise, positions, readings, points, basis=oracle.constant):
     inside = seen.clip(seen[:size].min(axis=0), seen[:size].max(axis=0))
     total, sums, count = np.zeros(len(places)), np.zeros((5, len(places))), 0
     for centre, half, sensors in tiles(seen[:size], level, side):
-        ramp = np.clip((1.4 - np.abs(inside - centre) / half) / 0.8, 0, 1)
+        ramp = np.clip((1.2 - np.abs(inside - centre) / half) / 0.4, 0, 1)
         share = (3 * ramp**2 - 2 * ramp**3).prod(axis=1)
+        share[:size] = (np.abs(inside[:size] - centre) <= half * (1 + 1e-12)).all(axis=1)
         local, k = np.linalg.inv(matrix[np.ix_(sensors, sensors)]), cross[:, sensors]
         weights, terms = local @ jacobian[sensors], np.zeros(sums.shape)
         u = design - k @ weights
