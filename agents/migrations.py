@@ -61,6 +61,19 @@ def _with_notices(fields: Json) -> Json:
 
 # A node's store
 
+# What leads from each version of the schema to the next. Release 0.1.0 had no table of displaced readings.
+STORE_UPGRADES = {
+    1: """
+CREATE TABLE IF NOT EXISTS readings (sensor TEXT NOT NULL, time REAL NOT NULL, value REAL NOT NULL);
+CREATE TABLE IF NOT EXISTS displaced (sensor TEXT NOT NULL, time REAL NOT NULL, value REAL NOT NULL, place TEXT);
+ALTER TABLE readings ADD COLUMN quantity TEXT;
+ALTER TABLE readings ADD COLUMN position TEXT;
+ALTER TABLE readings ADD COLUMN covariates TEXT;
+ALTER TABLE displaced ADD COLUMN quantity TEXT;
+ALTER TABLE displaced ADD COLUMN position TEXT;
+ALTER TABLE displaced ADD COLUMN covariates TEXT;
+"""
+}
 _DEFAULTS_UNTIL_RELEASE_2: dict[tuple[str, str], object] = {
     ("transform", "scale"): "linear",
     ("suspects", "leave_out"): False,

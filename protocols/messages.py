@@ -175,12 +175,16 @@ class Summaries(Record):
     columns: tuple[
         Count, ...
     ]  # those of average, scatter, error and censored that `values` holds. The others are zero.
-    values: Floats  # quantities × rows × columns
+    values: Floats  # parts × rows × columns. A direction has two parts, and all else one.
     scatter: Integers  # of whole sensors, where the rows give none: the upper 32 bits of each float
     rows: Count  # of the whole table
     histogram: tuple[Count, ...]  # of all its readings: each class that holds any, and its count
     jumps: tuple[Jump, ...] = ()  # all of the owner's
     signature: str = ""
+    # Each of these is left out unless a row needs it. A row that lacks a number has `events.UNKNOWN` for it.
+    positions: Floats | None = None  # rows × coordinates
+    quantities: tuple[Count, ...] = ()  # of each row
+    covariates: Floats | None = None  # rows × the covariates that a reading may bring
 
 
 class Inventory(Record):

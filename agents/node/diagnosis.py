@@ -130,7 +130,9 @@ class Diagnosis:
             readings_used=self._readings_used(report) if report else 0,
             quantity=self._setup.settings.quantity,
             unit=self._setup.settings.unit,
-            readings_refused=self._intake.marks + (feeds.listener.refused if feeds else 0),
+            readings_refused=self._intake.marks
+            + self._intake.tracks.left_out
+            + (feeds.listener.refused if feeds else 0),
             readings_backdated=feeds.listener.backdated if feeds else 0,
             suspects=[each for each in summary.suspects if each in self._intake.sensors] if summary else [],
             summary=summary,

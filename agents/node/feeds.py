@@ -49,12 +49,13 @@ class Listener:
         self._window = setup.blueprint.window
         self._settings = setup.settings
         self.follow_sensors()
-        self._heard: set[Source] = set()
+        self._heard: dict[Source, set[str | None]] = {}  # the quantities and covariates that each has brought
         self._offsets: dict[str, deque[float]] = {}  # of each sensor's last times from their arrival
         self._backdated_at = -math.inf
         self._messages: list[Publication] = []
         self._readings: list[DeviceReading] = []
-        self._latest: dict[str, tuple[float, float]] = {}  # the time and value of each sensor's last of these
+        # Of each sensor and quantity, the time and the value of the last of these.
+        self._latest: dict[tuple[str, str | None], tuple[float, float]] = {}
         self.since: float | None = store.recall(_LISTENED)
         self.refused = 0
         self.backdated = 0
@@ -119,13 +120,22 @@ class Listener:
             except InputError as error:
                 self._refuse(message.topic, error)
             else:
-                self._heard.add(source)
+                self._note_heard(source, readings, message.topic)
                 for reading in readings:
                     self._take_reading(source.sensor or "", reading, message, now)
 
+    def _note_heard(self, source: Source, readings: list[Measured], topic: str) -> None:
+        heard = self._heard.setdefault(source, set())
+        if source.covariate_paths or source.secondary_paths:
+            heard.update(dict(readings[0].covariates), (each.quantity for each in readings))
+            paths = {None: source.path, **(source.covariate_paths or {}), **(source.secondary_paths or {})}
+            if never := [path for name, path in paths.items() if path and name not in heard]:
+                self._complain("no reading in message", topic, f'the message has no "{never[0]}"')
+
     def _take_reading(self, sensor: str, reading: Measured, message: Publication, now: float) -> None:
         when = reading.time
-        if reading.dated and when is not None and not (message.retained or message.queued):
+        fresh = not (message.retained or message.queued)
+        if reading.dated and when is not None and fresh and reading.quantity is None:
             self._offsets.setdefault(sensor, deque(maxlen=_STEADY)).append(when - now)
         if message.retained and not reading.dated:
             # The broker repeats it at each subscription, and nothing tells how old it is.
@@ -137,16 +147,16 @@ class Listener:
             if self.since is None or (sure and not now - 2 * self._window <= self.since <= now + _NEAR):
                 return
             when = (min(self.since, now) if sure else self.since) + (0.0 if when is None else when - now)
-        if reading.cached and self._is_repeat(sensor, reading.value, now if when is None else when):
+        if reading.cached and self._is_repeat(sensor, reading, now if when is None else when):
             return
-        self._readings.append(DeviceReading(message.topic, sensor, reading.value, when, reading.dated))
-        self._latest[sensor] = now if when is None else when, reading.value
+        self._readings.append(DeviceReading(message.topic, sensor, reading._replace(time=when)))
+        self._latest[sensor, reading.quantity] = now if when is None else when, reading.value
 
-    def _is_repeat(self, sensor: str, value: float, when: float) -> bool:
+    def _is_repeat(self, sensor: str, reading: Measured, when: float) -> bool:
         """A value that stays counts again after half a window, or its sensor would seem silent."""
-        latest = self._latest.get(sensor) or self._intake.watch.latest(sensor)
+        latest = self._latest.get((sensor, reading.quantity)) or self._intake.latest(sensor, reading.quantity)
         pause = self._window / 2 if self._window else _REPEAT_AFTER
-        return latest is not None and latest[1] == value and abs(when - latest[0]) < pause
+        return latest is not None and latest[1] == reading.value and abs(when - latest[0]) < pause
 
     def _steady_offset(self, sensor: str) -> float:
         """One message is enough where the offset is that of a zone."""

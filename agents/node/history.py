@@ -6,7 +6,7 @@ Successive estimates have most steps in common, so a step is kept once, with the
 import hashlib
 import zlib
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import ValidationError
@@ -55,6 +55,8 @@ class Head(Record):
     places: Integers
     quantities: int
     histogram: Integers
+    position_columns: int = 0  # of its table
+    covariate_columns: int = 0
 
 
 class Entry(NamedTuple):
@@ -86,6 +88,8 @@ class History(Database):
         # All nodes of one piece of the network thus let the same estimates last, with no word between them.
         slot, piece = (made if as_of is None else as_of) // self.slot, repr(head.summary.lost_agents)
         pieces = self._firsts[1] if slot == self._firsts[0] else set[str]()
+        widths = {"position_columns": table.position.shape[1], "covariate_columns": table.covariates.shape[1]}
+        head = head.model_copy(update=widths)
         packed = zlib.compress(head.model_dump_json(exclude_defaults=True).encode())
         with self._transaction() as database:
             if not database.execute("SELECT 1 FROM networks WHERE digest = ?", [blueprint.digest]).fetchone():
@@ -166,7 +170,7 @@ class History(Database):
         try:
             network = BlueprintRecord.model_validate_json(zlib.decompress(found[0]))
             head = Head.model_validate_json(zlib.decompress(found[1]))
-            table = _joined([zlib.decompress(rows) for (rows,) in steps])
+            table = _joined([zlib.decompress(rows) for (rows,) in steps], head)
         except (zlib.error, ValidationError) as error:
             raise RunError(f"{self.path}: that estimate is damaged: {error!s:.200}") from None
         return Kept(
@@ -186,17 +190,20 @@ class History(Database):
 
 def _by_step(table: Observations) -> list[bytes]:
     """Each step's rows as little-endian doubles, a column after the other."""
-    columns = np.array([getattr(table, name) for name in (*_WHOLE, *_REAL)], "<f8")
+    named = [getattr(table, name) for name in (*_WHOLE, *_REAL)]
+    columns = np.array([*named, *table.position.T, *table.covariates.T], "<f8")
     return [columns[:, rows].tobytes() for _, rows in runs(np.unique(table.step, return_inverse=True)[1])]
 
 
-def _joined(steps: list[bytes]) -> Observations:
+def _joined(steps: list[bytes], head: Head) -> Observations:
     names = (*_WHOLE, *_REAL)
-    parts = [
-        np.frombuffer(rows, "<f8").reshape(len(names), len(rows) // 8 // len(names))
-        for rows in steps or [b""]
-    ]
-    columns = dict(zip(names, np.hstack(parts).astype(np.float64), strict=True))
+    *ends, width = np.cumsum([len(names), head.position_columns, head.covariate_columns]).tolist()
+    parts = [np.frombuffer(rows, "<f8").reshape(width, len(rows) // 8 // width) for rows in steps or [b""]]
+    named, position, covariates = np.split(np.hstack(parts).astype(np.float64), ends)
+    columns = dict[str, Any](zip(names, named, strict=True))
+    columns |= {
+        name: part.T for name, part in (("position", position), ("covariates", covariates)) if len(part)
+    }
     whole = {name: columns[name].astype(np.int64) for name in _WHOLE}
     table = Observations(**columns | whole | {"censored": columns["censored"] > 0})
     return table.where(np.lexsort((table.step, table.sensor, table.quantity)))

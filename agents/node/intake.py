@@ -1,9 +1,8 @@
 """The way in for a node's readings: each is checked, then stored, then given to the agent."""
 
-import json
 import math
 import threading
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from datetime import datetime
 from functools import cache
 from itertools import chain
@@ -23,10 +22,13 @@ from ...protocols.log import Log
 from ..events import Observe
 from ..live_steps import time_told
 from .clock import NetworkClock, Timestamp
+from .payloads import Measured
 from .peer_messages import NAMED
+from .places import Places, Tracks, moved_to
+from .rows import Named, RowForm
 from .sensor_watch import SensorWatch
 from .setup import NodeSetup
-from .store import BelowLimit, Receipt, Row, Store
+from .store import Receipt, Row, Store
 
 
 class Timestamps:
@@ -80,56 +82,6 @@ def boot_id() -> str:
         return ""
 
 
-_KEY = "places"
-
-
-class Places:
-    def __init__(self, store: Store) -> None:
-        self._store = store
-        # For each sensor: its position, and the time of its last move if it has moved.
-        self._known: dict[str, tuple[list[float], float | None]] = store.recall(_KEY) or {}
-
-    def since(self, sensor: str) -> float:
-        moved = self._known[sensor][1] if sensor in self._known else None
-        return -math.inf if moved is None else moved
-
-    def reset(self, sensor: str, position: list[float] | None, since: float) -> None:
-        """The sensor has stood there since that time, or with no position is gone. What it read before is deleted."""
-        self._store.forget_sensor(sensor, math.inf if position is None else since)
-        known = {name: place for name, place in self._known.items() if name != sensor}
-        self._known = known if position is None else known | {sensor: (position, since)}
-        self._store.remember(_KEY, self._known)
-
-    def mend(self, corrections: Mapping[float, float], latest: float) -> bool:
-        """Follow the mended times of a wrong clock. No move is after `latest`. True if any was mended."""
-        mended = False
-        for sensor, (position, old) in self._known.items():
-            if old is not None and (new := min(corrections.get(old, old), latest)) != old:
-                self._store.divide(sensor, old, new)
-                self._known[sensor], mended = (position, new), True
-                self._store.remember(_KEY, self._known)
-        return mended
-
-    def settle(
-        self, positions: Mapping[str, list[float]], now: Callable[[], float], moved: Collection[str]
-    ) -> list[str]:
-        """Gives the sensors that have moved. `moved` tells of those whose old place the store never noted."""
-        found: list[str] = []
-        known = dict(self._known)
-        for sensor, position in positions.items():
-            old = known[sensor][0] if sensor in known else None
-            if old == position:
-                continue
-            if has_moved := old is not None or sensor in moved:
-                self._store.displace(sensor, json.dumps(old), json.dumps(position))
-                found.append(sensor)
-            known[sensor] = position, now() if has_moved else None
-        if known != self._known:
-            self._store.remember(_KEY, known)
-            self._known = known
-        return found
-
-
 Times: TypeAlias = ArrayLike | datetime | None
 _DAY = 86_400.0
 _LATEST = 1e11  # the year 5138: such a time is not in seconds
@@ -138,9 +90,7 @@ _LATEST = 1e11  # the year 5138: such a time is not in seconds
 class DeviceReading(NamedTuple):
     topic: str
     sensor: str
-    value: float
-    time: float | None  # None: now
-    dated: bool  # by the device, so that a repeat of it can be told
+    measured: Measured
 
 
 class Intake:
@@ -154,6 +104,9 @@ class Intake:
         self._give = give
         self._lock = threading.RLock()
         self._places = Places(store)
+        self._form = RowForm(setup.blueprint)
+        self.tracks = Tracks(setup)
+        self._secondary: dict[tuple[str, str], tuple[float, float]] = {}  # see `latest`
         alone = len(setup.blueprint.roster.agents) == 1
         self.timestamps = Timestamps(store, clock, alone)
         self._witness = (store.newest() or clock.now()) if alone else None
@@ -173,18 +126,22 @@ class Intake:
         """Hand over the readings that the node was deployed with, and those in the store."""
         setup, now = self._setup, self._clock.now()
         own = dict(zip(self.sensors, self.sites.coordinates.tolist(), strict=True))
-        for sensor in self._places.settle(own, self.timestamps.now, setup.settings.moved):
+        for sensor in self._places.settle(
+            own, self.timestamps.now, setup.settings.moved, self.tracks.homeless
+        ):
             log.warning("sensor moved", sensor=sensor, cause="its readings from the old place do not count")
         if (deployed := setup.readings) is not None:
             self.accepted += self._hand_over(deployed)
             times = deployed.times
             if self._window and times is not None and (old := int((times < now - self._window).sum())):
                 log.warning("deployed readings left out", count=old, cause="they are older than live.window")
-        skipped = 0
+        skipped, revised = 0, False
         for page in self._store.pages():
             rows = self._usable(page)
             skipped += len(page) - len(rows)
-            self._admit(rows, arrival=None)
+            revised |= self._admit(rows, arrival=None)
+        if revised:
+            self.reload()
         self._restored = True
         if self._window is not None and (away := self._store.newest()) and away < now - self._window / 2:
             latest = {sensor: self.watch.latest(sensor) for sensor in self.sensors}
@@ -192,31 +149,53 @@ class Intake:
                 sensor for sensor, last in latest.items() if last and last[0] > away - self._window
             ]
         if skipped:
-            cause = "their sensor is no longer this agent's, or their value no longer valid"
+            cause = "their sensor is no longer this agent's, or they no longer suit the config"
             log.warning("stored readings left out", count=skipped, cause=cause)
 
-    def observe(self, sensor: str, value: ArrayLike, time: Times = None) -> None:
+    def observe(
+        self,
+        sensor: str,
+        value: ArrayLike | None,
+        time: Times = None,
+        position: ArrayLike | None = None,
+        covariates: Named | None = None,
+        secondary: Named | None = None,
+    ) -> None:
         """All of the readings or none."""
         with self._lock:
             self._require_own(sensor)
-            values = numbers(value, f'the readings of sensor "{sensor}"').ravel()
-            times = self._times(time, len(values))
-            self._require_valid(sensor, values, times)
-            self._keep([(sensor, *pair) for pair in zip(times.tolist(), values.tolist(), strict=True)])
+            self._form.require_known(covariates or {}, secondary or {})
+            values = self._form.values(sensor, value, secondary or {})
+            times = self._times(time, len(next(iter(values.values()))))
+            if None in values:
+                self._require_valid(sensor, values[None], times)
+            rows = self._form.rows(sensor, times, values, position, covariates or {})
+            for row in rows:
+                self._require_placed(row)
+            self._keep(rows)
+
+    def latest(self, sensor: str, quantity: str | None) -> tuple[float, float] | None:
+        """The time and the value of a sensor's last reading."""
+        return self.watch.latest(sensor) if quantity is None else self._secondary.get((sensor, quantity))
+
+    def whereabouts(self) -> Sites:
+        """Of the node's sensors: one that moves is where it last was."""
+        with self._lock:
+            return moved_to(self.sites, list(self.sensors), self.tracks.latest())
 
     def receive(
         self, readings: Sequence[DeviceReading], receipts: Sequence[Receipt]
     ) -> list[tuple[DeviceReading, InputError]]:
         """Store the sound ones in one commit, and give back the others with their faults."""
         with self._lock:
-            undated = any(reading.time is None for reading in readings)
+            undated = any(reading.measured.time is None for reading in readings)
             now = self.timestamps.now() if undated else self._clock.now()
             span = self._span(now, device=True)
             sound: list[tuple[Row, bool]] = []
             refused: list[tuple[DeviceReading, InputError]] = []
             for reading in readings:
                 try:
-                    sound.append((self._row_of(reading, now, span), reading.dated))
+                    sound.append((self._row_of(reading, now, span), reading.measured.dated))
                 except InputError as error:
                     refused.append((reading, error))
             held, rows = self._store.held(row for row, dated in sound if dated), list[Row]()
@@ -235,8 +214,9 @@ class Intake:
             for sensor, time in since.items():
                 self._places.reset(sensor, positions.get(sensor), time)
             self.sensors, self.sites = sensors, sites
+            self.tracks.begin(sensors, sites)
             if self._restored:
-                self._places.settle(positions, self.timestamps.now, ())
+                self._places.settle(positions, self.timestamps.now, (), self.tracks.homeless)
                 self.reload()
 
     def faulty(self) -> dict[str, tuple[object, ...]]:
@@ -266,9 +246,12 @@ class Intake:
             stored = self._usable(list(chain.from_iterable(self._store.pages())))
             self.watch.forget()
             self.newest = -math.inf
-            batch = self._batch(self._readings_among(stored, arrival=None))
+            self.tracks.begin(self.sensors, self.sites)
+            readings = self._readings_among(stored, arrival=None)
+            self.tracks.take(readings)
             # The deployed readings go first, since later ones take their errors from them.
-            first, *later = (batch,) if self._setup.readings is None else (self._setup.readings, batch)
+            deployed = [] if self._setup.readings is None else [self._setup.readings]
+            first, *later = [*deployed, *self._batches(readings)] or [self._form.batch([], {}, False)]
             for each in (first.model_copy(update={"replace": True}), *later):
                 self._hand_over(each)
 
@@ -286,42 +269,70 @@ class Intake:
     def _keep(self, rows: list[Row], receipts: Sequence[Receipt] = ()) -> None:
         if rows:
             self._store.add(rows, receipts)
-            self._admit(rows, self._clock.now())
+            if self._admit(rows, self._clock.now()):
+                self.reload()
 
     def _row_of(self, reading: DeviceReading, now: float, span: tuple[float, float]) -> Row:
         """The checks of `observe` at the cost of a few comparisons. Those on arrays only word a fault."""
-        _, sensor, value, time, _ = reading
+        sensor, measured, time = reading.sensor, reading.measured, reading.measured.time
         self._require_own(sensor)
-        if not (abs(value) <= limits.MAGNITUDE and self._valid(value)):
-            values = numbers(value, f'the readings of sensor "{sensor}"').ravel()
-            self._require_valid(sensor, values, np.array([now if time is None else time]))
+        row = Row(
+            sensor=sensor,
+            time=now if time is None else time,
+            value=measured.value,
+            quantity=measured.quantity,
+            position=measured.position,
+            covariates=measured.covariates,
+        )
+        if not (abs(row.value) <= limits.MAGNITUDE and self._valid(row)):
+            values = numbers(row.value, f'the readings of sensor "{sensor}"').ravel()
+            self._require_valid(sensor, values, np.array([row.time]))
+        self._require_placed(row)
         if time is None:
-            return sensor, now, value
+            return row
         _require_within(span, time, time)
         if time < self._places.since(sensor):
             if not self.timestamps.trusted:  # nor, then, is the time of the move sure
-                self._store.set_aside([(sensor, time, value)])
+                self._store.set_aside([row])
             raise InputError(f'sensor "{sensor}": the reading may be from before the sensor moved.')
-        return sensor, time, value
+        return row
 
     def _usable(self, rows: list[Row]) -> list[Row]:
-        return [row for row in rows if row[0] in self.sensors and self._valid(row[2])]
+        return [
+            row
+            for row in rows
+            if row.sensor in self.sensors
+            and row.quantity in self._form.quantities
+            and self._valid(row)
+            and self.tracks.fault(row) is None
+        ]
 
-    def _admit(self, rows: list[Row], arrival: float | None) -> None:
-        if readings := self._readings_among(rows, arrival):
-            self.accepted += self._hand_over(self._batch(readings))
+    def _admit(self, rows: list[Row], arrival: float | None) -> bool:
+        """True if a sensor has proved to move, or not to, and so the agent must be given its readings anew."""
+        readings = self._readings_among(rows, arrival)
+        revised = self.tracks.take(readings)
+        for batch in self._batches(readings):
+            self._hand_over(batch)
+        self.accepted += len(readings)
         self.marks += len(rows) - len(readings)
+        return revised
 
     def _readings_among(self, rows: list[Row], arrival: float | None) -> list[Row]:
         """Without the marks for no reading. Where there is a `valid_range`, that alone decides."""
         readings, ranged = list[Row](), self._setup.settings.valid_range is not None
-        for sensor, time, value in rows:
-            latest = self.watch.latest(sensor)
-            if not ranged and stands_for_none(value, latest and latest[1]):
+        for row in rows:
+            sensor, time, value, quantity = row[:4]
+            latest = self.latest(sensor, quantity)
+            is_mark = stands_for_none(value, latest and latest[1])
+            if quantity is not None:  # neither the range nor the watch is for those
+                if not is_mark:
+                    self._secondary[sensor, quantity] = time, value
+                    readings.append(row)
+            elif is_mark and not ranged:
                 self.watch.refuse(sensor, time, value, arrival, mark=True)
             else:
                 self.watch.take(sensor, time, value, arrival)
-                readings.append((sensor, time, value))
+                readings.append(row)
         return readings
 
     def _hand_over(self, batch: Observe) -> int:
@@ -331,18 +342,17 @@ class Intake:
             self.newest = float(batch.times.max(initial=self.newest))
         return len(batch.values)
 
-    def _batch(self, rows: list[Row]) -> Observe:
-        censored = np.array([isinstance(row[2], BelowLimit) for row in rows], np.int64)
-        return Observe(
-            sensors=np.array([self.sensors[row[0]] for row in rows], np.int64),
-            values=np.array([row[2] for row in rows], np.float64),
-            times=None if self._window is None else np.array([row[1] for row in rows], np.float64),
-            censored=censored if censored.any() else None,
-        )
+    def _batches(self, readings: list[Row]) -> list[Observe]:
+        parts = zip(self.tracks.divided(readings), (False, True), strict=True)
+        return [self._form.batch(rows, self.sensors, on_tracks) for rows, on_tracks in parts if rows]
 
-    def _valid(self, value: float) -> bool:
+    def _valid(self, row: Row) -> bool:
         low, high = self._setup.settings.valid_range or (-math.inf, math.inf)
-        return low <= value <= high
+        return row.quantity is not None or low <= row.value <= high
+
+    def _require_placed(self, row: Row) -> None:
+        if fault := self.tracks.fault(row):
+            raise InputError(f'sensor "{row.sensor}": {fault}.')
 
     def _require_own(self, sensor: str) -> None:
         if sensor not in self.sensors:

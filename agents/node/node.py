@@ -99,20 +99,34 @@ class Node:
             if failure is not None and kind is None:
                 raise failure
 
-    def observe(self, sensor: str, value: ArrayLike, time: Times = None) -> None:
+    def observe(
+        self,
+        sensor: str,
+        value: ArrayLike | None,
+        time: Times = None,
+        position: ArrayLike | None = None,
+        *,
+        covariates: Covariates = None,
+        secondary: Mapping[str, ArrayLike] | None = None,
+    ) -> None:
         """Take one reading or several, all or none. On return they are in the store. Any thread may call this.
 
         Args:
             sensor: The id of one of this node's sensors.
-            value: A reading, or an array of them.
+            value: A reading, or an array of them. None if there are only `secondary` values.
             time: POSIX seconds, an array of them, or a datetime. By default, now.
+            position: Where the sensor was: its coordinates, or a row of them for each reading. By default, at its
+                place in the roster.
+            covariates: Those of the calibration or of the mean, by name: a number, or one for each reading. NaN
+                stands for one that is not known.
+            secondary: The quantities of `data.secondary`, by name: a value for each reading, or NaN.
 
         Raises:
-            InputError: The sensor is not this node's, or a value or a time is refused.
+            InputError: The sensor is not this node's, or a value, a time or a position is refused.
             RunError: The store has failed.
         """
         self._running()
-        self._lifecycle.intake.observe(str(sensor), value, time)
+        self._lifecycle.intake.observe(str(sensor), value, time, position, covariates, secondary)
 
     def add_sensor(self, id: str, position: ArrayLike, covariates: Mapping[str, float] | None = None) -> None:
         """Give this node a new sensor. On return the change is in the store, and the other nodes follow.
@@ -157,7 +171,7 @@ class Node:
         """The field at some points, now or as it was.
 
         Args:
-            points: A row of coordinates for each. By default, this node's sensors.
+            points: A row of coordinates for each. By default, where this node's sensors are.
             covariates: For each covariate that the mean uses, its value at each point.
             fresh: Whether the network first estimates again. By default it does if this node has readings that
                 do not count yet.
@@ -426,7 +440,7 @@ class Node:
 
     def _sites(self, points: ArrayLike | None, covariates: Covariates) -> Sites:
         if points is None:
-            return self._lifecycle.intake.sites
+            return self._lifecycle.intake.whereabouts()
         return _checked_points(points, covariates, self._roster.sites)
 
     @asynccontextmanager

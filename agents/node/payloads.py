@@ -3,13 +3,15 @@
 import json
 import math
 import re
-from datetime import UTC, datetime, tzinfo
+from collections.abc import Mapping, Sequence
+from datetime import datetime, tzinfo
 from functools import lru_cache
 from itertools import zip_longest
 from typing import Any, NamedTuple, TypeAlias
 
 from ...model.errors import InputError
-from ...model.units import canonical
+from ...model.geometry.sites import numbers
+from ...model.units import converter
 from .store import BelowLimit
 
 PAYLOAD_BYTES = 1 << 18
@@ -25,22 +27,10 @@ _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 # A string, or what C's printf makes of a number that is none. Only the latter is a group.
 _TEXT_OR_NAN = re.compile(r'"(?:[^"\\]|\\.)*+"?|(-?\b(?:nan|inf)\b)')
-# Tasmota states a unit beside its readings, in a key of its own for each kind of them.
+# Tasmota states a unit beside its readings, in a key of its own for each kind of them. Each has its usual unit here.
 _UNIT_KEYS = {
-    "TempUnit": ("Temperature", "DewPoint", "HeatIndex"),
-    "PressureUnit": ("Pressure", "SeaPressure"),
-}
-# Each unit with the usual one of its kind, and the factor and offset that lead there.
-_UNITS = {
-    "°C": ("°C", 1.0, 0.0),
-    "°F": ("°C", 5 / 9, -160 / 9),
-    "K": ("°C", 1.0, -273.15),
-    "hPa": ("hPa", 1.0, 0.0),
-    "mbar": ("hPa", 1.0, 0.0),
-    "Pa": ("hPa", 0.01, 0.0),
-    "kPa": ("hPa", 10.0, 0.0),
-    "mmHg": ("hPa", 1.33322387415, 0.0),
-    "inHg": ("hPa", 33.8638864, 0.0),
+    "TempUnit": (("Temperature", "DewPoint", "HeatIndex"), "°C"),
+    "PressureUnit": (("Pressure", "SeaPressure"), "hPa"),
 }
 
 
@@ -49,6 +39,9 @@ class Measured(NamedTuple):
     time: float | None = None  # None: now
     dated: bool = False  # the time is absolute, so the reading can be told from a repeat of itself
     cached: bool = False  # the sender repeats its last value in reports of other things
+    quantity: str | None = None  # this and the next two are as in `Row`
+    position: tuple[float, ...] | None = None
+    covariates: tuple[tuple[str, float], ...] = ()
 
 
 class Absent(InputError):
@@ -74,38 +67,54 @@ def from_number(payload: bytes) -> list[Measured]:
     return [Measured(_reading(_text(payload), "the payload"))]
 
 
-def from_json(
-    payload: bytes,
-    path: str,
-    time_path: str | None = None,
-    default: float | None = None,
-    zone: tzinfo = UTC,
-    now: float = 0.0,
-    wanted: str | None = None,
-) -> list[Measured]:
-    """`default` stands for a last key that is left out, as The Things Stack leaves out zeros. `null` is no reading.
+class JsonMessage:
+    """Each method takes a path into it."""
 
-    A reading whose unit the message states is given in the unit `wanted`, or else in the usual one of its kind.
-    """
-    document = _json(payload)
-    *parents, last = parse_path(path)
-    parent = _follow(document, tuple(parents))
-    value = _follow(parent, (last,))
-    if value is None and (default is None or parent is None or (isinstance(parent, dict) and last in parent)):
-        raise Absent(f'the message has no "{path}"')
-    time = (
-        None if time_path is None else _time(_follow(document, parse_path(time_path)), time_path, zone, now)
-    )
-    number = _reading(default if value is None else value, f'"{path}"')
-    for key, kinds in _UNIT_KEYS.items():
-        if (
-            isinstance(last, str)
-            and last.startswith(kinds)
-            and isinstance(stated := _follow(document, (key,)), str)
+    def __init__(self, payload: bytes) -> None:
+        self._document = _json(payload)
+
+    @property
+    def from_zigbee(self) -> bool:
+        return isinstance(self._document, dict) and "linkquality" in self._document
+
+    def reading(self, path: str, default: float | None = None, wanted: str | None = None) -> float | None:
+        """`default` stands for a last key that is left out, as The Things Stack leaves out zeros. `null` is no reading.
+
+        A reading whose unit the message states is given in the unit `wanted`, or else in the usual one of its kind.
+        """
+        *parents, last = parse_path(path)
+        parent = _follow(self._document, tuple(parents))
+        value = _follow(parent, (last,))
+        if value is None and (
+            default is None or parent is None or (isinstance(parent, dict) and last in parent)
         ):
-            number = _converted(number, stated, wanted)
-    zigbee = isinstance(document, dict) and "linkquality" in document
-    return [Measured(number, time, time is not None, zigbee)]
+            return None
+        number = _reading(default if value is None else value, f'"{path}"')
+        for key, (kinds, usual) in _UNIT_KEYS.items():
+            if isinstance(last, str) and last.startswith(kinds) and isinstance(stated := self._at(key), str):
+                number = converted(number, stated, wanted or usual)
+        return number
+
+    def readings(self, paths: Mapping[str, str]) -> dict[str, float]:
+        """By name, those of them that it holds. A probe that has failed, and sends NaN, costs only its own."""
+        found: dict[str, float] = {}
+        for name, path in paths.items():
+            failed = isinstance(value := self._at(path), float) and math.isnan(value)
+            if not failed and (number := self.reading(path)) is not None:
+                found[name] = number
+        return found
+
+    def position(self, paths: Sequence[str]) -> tuple[float, ...]:
+        if lacking := [path for path in paths if self._at(path) is None]:
+            raise InputError(f'the message has no position at "{lacking[0]}"')
+        coordinates = [_number(self._at(path), f'"{path}"') for path in paths]
+        return tuple(numbers(coordinates, "the position").tolist())
+
+    def time(self, path: str, zone: tzinfo, now: float) -> float:
+        return _time(self._at(path), path, zone, now)
+
+    def _at(self, path: str) -> Any:
+        return _follow(self._document, parse_path(path))
 
 
 def from_senml(
@@ -130,7 +139,7 @@ def from_senml(
             time = _number(base.get("bt", 0), "bt") + _number(record.get("t", 0), "t")
             value = _number(base.get("bv", 0), "bv") + _number(record.get("v", 0), "v")
             if wanted and isinstance(its_unit, str):
-                value = _converted(value, "°C" if its_unit == "Cel" else its_unit, wanted)
+                value = converted(value, "°C" if its_unit == "Cel" else its_unit, wanted)
             dated = time >= SENML_RELATIVE
             found.append(Measured(value, time if dated else now + time if time else None, dated))
             quantities.add(f"{full} ({its_unit or 'no unit'})")
@@ -141,17 +150,13 @@ def from_senml(
     return found
 
 
-def _converted(value: float, stated: str, wanted: str | None) -> float:
+def converted(value: float, stated: str, wanted: str) -> float:
     """Between units that are unknown, or of different kinds, it stays as it is."""
-    given = _unit(stated)
-    if given is None or (goal := _unit(wanted or given[0])) is None or goal[0] != given[0] or goal == given:
-        return value
-    return type(value)((value * given[1] + given[2] - goal[2]) / goal[1])
+    convert = conversion(stated[:40], wanted)
+    return value if convert is None else type(value)(convert(float(value)))
 
 
-@lru_cache(64)
-def _unit(spelling: str) -> tuple[str, float, float] | None:
-    return _UNITS.get(canonical(spelling[:40]))
+conversion = lru_cache(64)(converter)
 
 
 def _is_bare(record: dict[str, Any], following: dict[str, Any] | None) -> bool:

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, StrictBool, StrictInt, model_validat
 
 from ...model.clock import Seconds, Zone, zone_of
 from ...model.errors import InputError
-from ...model.schema import Number, Positive, Section, parse
+from ...model.schema import NonNegative, Number, Positive, Section, parse
 from ...transport.carrier import Address, Topics, as_level, check_topic, parse_broker
 from ..web.settings import HomeAssistantSettings, WebSettings
 from . import payloads
@@ -29,7 +29,8 @@ BrokerUrl = Annotated[str, AfterValidator(_url)]
 Topic = Annotated[str, AfterValidator(check_topic)]
 JsonPath = Annotated[str, AfterValidator(_path)]
 
-_KEYS = {"number": (), "json": ("path", "time_path", "zone", "default", "cached"), "senml": ("name", "unit")}
+_PATHS = ("path", "time_path", "position_paths", "covariate_paths", "secondary_paths")
+_KEYS = {"number": (), "json": (*_PATHS, "zone", "default", "cached"), "senml": ("name", "unit")}
 
 
 class Source(Section):
@@ -40,15 +41,22 @@ class Source(Section):
     format: Literal["number", "json", "senml"] | None = None  # json if there is a path, else number
     path: JsonPath | None = None
     time_path: JsonPath | None = None
+    position_paths: Annotated[tuple[JsonPath, ...], Field(min_length=1)] | None = None  # of each coordinate
+    covariate_paths: dict[str, JsonPath] | None = None  # this and the next go by name
+    secondary_paths: dict[str, JsonPath] | None = None
+    convert_from: str | None = None  # the unit of its readings, unless a message states another
     zone: Zone | None = None  # of a time that names none; default: UTC
     default: Number | None = None
     cached: StrictBool | None = None  # the value is repeated in other reports; default: if from Zigbee2MQTT
     name: str | None = None
     unit: str | None = None
 
+    def __hash__(self) -> int:
+        return hash((self.topic, self.sensor, self.path, self.name))
+
     @property
     def kind(self) -> str:
-        return self.format or ("json" if self.path else "number")
+        return self.format or ("json" if self.path or self.secondary_paths else "number")
 
     @model_validator(mode="after")
     def _coherent(self) -> Self:
@@ -56,7 +64,7 @@ class Source(Section):
             for key in keys:
                 if kind != self.kind and getattr(self, key) is not None:
                     raise ValueError(f'{key} goes with format = "{kind}".')
-        if self.kind == "json" and not self.path:
+        if self.kind == "json" and not (self.path or self.secondary_paths):
             raise ValueError('format = "json" needs the path of the value.')
         if self.zone and not self.time_path:
             raise ValueError("zone goes with time_path.")
@@ -80,15 +88,47 @@ class Source(Section):
         return found
 
     def read(self, payload: bytes, now: float, unit: str | None = None) -> list[payloads.Measured]:
-        """`unit` is the network's, to which a reading is converted if its message states another."""
-        if self.path:
-            zone = zone_of(self.zone)
-            (found,) = payloads.from_json(payload, self.path, self.time_path, self.default, zone, now, unit)
-            guessed = found.cached or self.topic.startswith("zigbee2mqtt/")
-            return [found._replace(cached=guessed if self.cached is None else self.cached)]
-        if self.kind == "senml":
-            return payloads.from_senml(payload, now, self.name, self.unit, unit)
-        return payloads.from_number(payload)
+        """`unit` is the network's, to which readings of the mapped quantity are converted."""
+        given = self.convert_from
+        if self.kind == "json":
+            found = self._from_json(payloads.JsonMessage(payload), now, given or unit)
+        elif self.kind == "senml":
+            found = payloads.from_senml(payload, now, self.name, self.unit, given or unit)
+        else:
+            found = payloads.from_number(payload)
+        if not (given and unit):
+            return found
+        return [
+            each if each.quantity else each._replace(value=payloads.converted(each.value, given, unit))
+            for each in found
+        ]
+
+    def _from_json(
+        self, message: payloads.JsonMessage, now: float, unit: str | None
+    ) -> list[payloads.Measured]:
+        values: list[tuple[str | None, float]] = []
+        if self.path and (value := message.reading(self.path, self.default, unit)) is not None:
+            values.append((None, value))
+        secondary = self.secondary_paths or {}
+        values += message.readings(secondary).items()
+        if not values:
+            raise payloads.Absent(f'the message has no "{self.path or next(iter(secondary.values()))}"')
+        time = message.time(self.time_path, zone_of(self.zone), now) if self.time_path else None
+        position = message.position(self.position_paths) if self.position_paths else None
+        covariates = tuple(message.readings(self.covariate_paths or {}).items())
+        guessed = message.from_zigbee or self.topic.startswith("zigbee2mqtt/")
+        return [
+            payloads.Measured(
+                value=value,
+                time=time,
+                dated=time is not None,
+                cached=guessed if self.cached is None else self.cached,
+                quantity=quantity,
+                position=position,
+                covariates=covariates,
+            )
+            for quantity, value in values
+        ]
 
 
 class LiveSettings(Section):
@@ -184,10 +224,11 @@ class NodeSettings(AccessSettings):
     store: str | None = "readings.sqlite"  # None: in memory
     signing_key: str | None = None  # where the nodes share records
     valid_range: tuple[float, float] | None = None
+    wander: NonNegative | None = None  # as `data.wander`
     moved: tuple[str, ...] = ()  # sensors that stood elsewhere under an earlier deployment
     live: LiveSettings = Field(default_factory=LiveSettings)
     plugins: dict[str, str] = Field(default_factory=dict[str, str])
-    quantity: str = "value"  # this and the unit are for labels
+    quantity: str = "value"  # for labels
     unit: str | None = None
     web: WebSettings = Field(default_factory=WebSettings)
     home_assistant: HomeAssistantSettings | None = None

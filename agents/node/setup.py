@@ -1,9 +1,10 @@
 """All that one node starts from: its settings, the blueprint, its deployed readings, and its connections."""
 
 import os
-from collections.abc import AsyncGenerator, Awaitable, Callable, Collection, Generator, Mapping
+from collections.abc import AsyncGenerator, Awaitable, Callable, Collection, Generator, Mapping, Sequence
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,8 @@ from ..events import Observe
 from ..live_steps import live_window
 from ..plugins import load_plugins
 from ..web.settings import WebSettings
+from .payloads import conversion
+from .rows import RowForm
 from .settings import (
     FORMAT,
     NODE_FILE,
@@ -27,6 +30,7 @@ from .settings import (
     LiveSettings,
     MqttSettings,
     NodeSettings,
+    Source,
     load_settings,
     read_bytes,
     require_format,
@@ -71,6 +75,12 @@ class _Series(Record):
     times: Floats | None = None
     errors: Floats | None = None
     censored: Integers | None = None
+    positions: Floats | None = None
+    quantities: Integers | None = None
+    covariates: dict[str, Floats] | None = None
+
+
+_COLUMNS = [name for name in _Series.model_fields if name != "covariates"]
 
 
 class _ReadingsFile(Record):
@@ -90,6 +100,7 @@ def load_setup(path: Path, plugins: Mapping[str, object] | None = None) -> NodeS
     window = live_window(record.model, settings.live.window)
     blueprint = Blueprint.from_record(record.model_copy(update={"window": window}), code)
     index = index_of(settings.agent, blueprint.roster.agents, str(path))
+    check_sources(settings.live.sources, blueprint, settings.unit)
     setup = NodeSetup(settings, base, blueprint, index)
     if settings.readings is None:
         return setup
@@ -102,13 +113,30 @@ def index_of(agent: str, agents: tuple[str, ...], source: str) -> int:
     return agents.index(agent)
 
 
+def check_sources(sources: Sequence[Source], blueprint: Blueprint, unit: str | None) -> None:
+    """Refuse what they would bring and the network could not use."""
+    axes, form = blueprint.roster.sites.axes, RowForm(blueprint)
+    for source in sources:
+        try:
+            form.require_known(source.covariate_paths or {}, source.secondary_paths or {})
+            if source.position_paths and len(source.position_paths) != len(axes):
+                raise InputError(f"position_paths needs a path for each of {', '.join(axes)}, in that order.")
+            if source.convert_from and not unit:
+                raise InputError("convert_from needs data.unit, to convert to.")
+            if source.convert_from and unit and conversion(source.convert_from, unit) is None:
+                raise InputError(f'convert_from: "{source.convert_from}" cannot be converted to "{unit}".')
+        except InputError as error:
+            raise InputError(f'live.sources, "{source.topic}": {error}') from None
+
+
 def dump_readings(readings: Observe, sensors: tuple[str, ...]) -> bytes:
     """The content of a node's readings.json."""
-    columns = {
-        name: column for name, column in readings if name in _Series.model_fields and column is not None
-    }
+    columns = {name: column for name in _COLUMNS if (column := getattr(readings, name)) is not None}
     series = {
-        sensors[sensor]: _Series(**{name: column[rows] for name, column in columns.items()})
+        sensors[sensor]: _Series(
+            **{name: column[rows] for name, column in columns.items()},
+            covariates={name: column[rows] for name, column in readings.covariates.items()} or None,
+        )
         for sensor, rows in runs(readings.sensors)
     }
     return _ReadingsFile(sensors=series).model_dump_json(exclude_none=True).encode()
@@ -127,14 +155,27 @@ def _read_readings(path: Path, setup: NodeSetup) -> Observe | None:
             )
     if not found:
         return None
-    errors = [series.errors for series in found.values() if series.errors is not None]
-    censored = [series.censored for series in found.values() if series.censored is not None]
+    sensors = np.repeat([own[sensor] for sensor in found], [len(each.values) for each in found.values()])
+    width = len(setup.blueprint.roster.sites.axes)
+
+    def joined(name: str, columns: list[Any]) -> Any:
+        if all(column is None for column in columns):
+            return None
+        for (sensor, series), column in zip(found.items(), columns, strict=True):
+            shape = (len(series.values), width) if name == "positions" else series.values.shape
+            if column is None or column.shape != shape:
+                raise InputError(f'{path}: the {name} of sensor "{sensor}" do not fit its values.')
+        return np.concatenate(columns)
+
+    wanted = [name for name in _COLUMNS if windowed or name != "times"]
+    covariates = [series.covariates or {} for series in found.values()]
     return Observe(
-        sensors=np.repeat([own[sensor] for sensor in found], [len(each.values) for each in found.values()]),
-        values=np.concatenate([series.values for series in found.values()]),
-        times=np.concatenate([s.times for s in found.values() if s.times is not None]) if windowed else None,
-        errors=np.concatenate(errors) if errors else None,
-        censored=np.concatenate(censored) if censored else None,
+        sensors=sensors,
+        **{name: joined(name, [getattr(series, name) for series in found.values()]) for name in wanted},
+        covariates={
+            name: joined("covariates", [each.get(name) for each in covariates])
+            for name in dict.fromkeys(chain.from_iterable(covariates))
+        },
     )
 
 

@@ -4,13 +4,14 @@ import json
 import sqlite3
 import threading
 import time
-from collections.abc import Generator, Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...model.errors import InputError, RunError
 from ...model.notices.node import STORE_REMEDIES, StoreTrouble
+from ..migrations import STORE_UPGRADES
 
 
 class Schema(NamedTuple):
@@ -20,18 +21,25 @@ class Schema(NamedTuple):
     application: int
     version: int
     tables: str
+    upgrades: Mapping[int, str] = {}  # the statements that lead from each earlier version to the next
 
 
 _PAGE = 50_000  # rows in memory at once, while the store is read back
 _SCHEMA = Schema(
     "store of readings",
     application=0x464D5348,  # "FMSH"
-    version=1,
+    version=2,
+    upgrades=STORE_UPGRADES,
     tables="""
-CREATE TABLE IF NOT EXISTS readings (sensor TEXT NOT NULL, time REAL NOT NULL, value REAL NOT NULL);
+CREATE TABLE IF NOT EXISTS readings (
+    sensor TEXT NOT NULL, time REAL NOT NULL, value REAL NOT NULL, quantity TEXT, position TEXT, covariates TEXT
+);
 CREATE INDEX IF NOT EXISTS readings_by_time ON readings (time);
 CREATE TABLE IF NOT EXISTS notes (key TEXT PRIMARY KEY, content TEXT NOT NULL);
-CREATE TABLE IF NOT EXISTS displaced (sensor TEXT NOT NULL, time REAL NOT NULL, value REAL NOT NULL, place TEXT);
+CREATE TABLE IF NOT EXISTS displaced (
+    sensor TEXT NOT NULL, time REAL NOT NULL, value REAL NOT NULL, place TEXT,
+    quantity TEXT, position TEXT, covariates TEXT
+);
 CREATE TABLE IF NOT EXISTS stamps (time REAL NOT NULL, made REAL NOT NULL, boot TEXT NOT NULL);
 CREATE INDEX IF NOT EXISTS stamps_by_time ON stamps (time);
 CREATE TABLE IF NOT EXISTS receipts (packet INTEGER PRIMARY KEY, checksum INTEGER NOT NULL, serial INTEGER NOT NULL);
@@ -56,7 +64,19 @@ class BelowLimit(float):
         return f"<{float(self)!r}"
 
 
-Row = tuple[str, float, float]  # sensor, time, value
+class Row(NamedTuple):
+    """One reading. The store holds its position and its covariates as JSON."""
+
+    sensor: str
+    time: float
+    value: float
+    quantity: str | None = None  # a secondary one
+    position: tuple[float, ...] | None = None  # as the device gave it
+    covariates: tuple[tuple[str, float], ...] = ()
+
+
+_COLUMNS = ", ".join(Row._fields)
+_DISPLACE = f"INSERT INTO displaced ({_COLUMNS}, place)"
 Receipt = tuple[int, int]  # a message's number at the broker, and a checksum of its topic and payload
 
 
@@ -112,7 +132,11 @@ class Database:
                 f"BEGIN IMMEDIATE; PRAGMA application_id = {schema.application}; "
                 f"PRAGMA user_version = {schema.version}; COMMIT;"
             )
-        if (version := one("PRAGMA user_version")) != schema.version:
+        while (version := one("PRAGMA user_version")) in schema.upgrades:
+            self._database.executescript(
+                f"BEGIN IMMEDIATE; {schema.upgrades[version]} PRAGMA user_version = {version + 1}; COMMIT;"
+            )
+        if version != schema.version:
             raise InputError(
                 f"{unusable}: it has schema version {version}, and this fieldmesh reads {schema.version}."
             )
@@ -153,7 +177,7 @@ class Store(Database):
     def add(self, rows: Sequence[Row], receipts: Sequence[Receipt] = ()) -> None:
         """`receipts` are those of the messages that the readings came in. Both are kept, or neither."""
         with self._transaction() as database:
-            database.executemany("INSERT INTO readings VALUES (?, ?, ?)", rows)
+            database.executemany("INSERT INTO readings VALUES (?, ?, ?, ?, ?, ?)", map(_as_stored, rows))
             numbered = [(*receipt, serial) for serial, receipt in enumerate(receipts, self._serial + 1)]
             database.executemany("REPLACE INTO receipts VALUES (?, ?, ?)", numbered)
         self._serial += len(receipts)
@@ -161,9 +185,9 @@ class Store(Database):
 
     def held(self, rows: Iterable[Row]) -> set[Row]:
         """Those that it has already."""
-        query = "SELECT 1 FROM readings WHERE sensor = ? AND time = ? AND value = ?"
+        query = f"SELECT 1 FROM readings WHERE ({_COLUMNS}) IS (?, ?, ?, ?, ?, ?)"
         with self._transaction() as database:
-            return {row for row in rows if database.execute(query, row).fetchone()}
+            return {row for row in rows if database.execute(query, _as_stored(row)).fetchone()}
 
     def has_taken(self, receipt: Receipt) -> bool:
         query = "SELECT 1 FROM receipts WHERE packet = ? AND checksum = ? AND serial > ?"
@@ -209,29 +233,25 @@ class Store(Database):
     def set_aside(self, rows: Sequence[Row]) -> None:
         """As from before their sensor moved, until `divide` says otherwise."""
         with self._transaction() as database:
-            database.executemany(f"INSERT INTO displaced VALUES (?, ?, ?, '{_BEFORE}')", rows)
+            database.executemany(f"{_DISPLACE} VALUES (?, ?, ?, ?, ?, ?, '{_BEFORE}')", map(_as_stored, rows))
 
     def divide(self, sensor: str, old: float, new: float) -> None:
         """The sensor's last move was at the time `new`, not `old`."""
         early = "FROM readings WHERE sensor = ? AND time >= ? AND time < ?"
         aside = f"FROM displaced WHERE sensor = ? AND time >= ? AND time < ? AND place = '{_BEFORE}'"
         with self._transaction() as database:
-            database.execute(f"INSERT INTO displaced SELECT *, '{_BEFORE}' {early}", [sensor, old, new])
+            database.execute(f"{_DISPLACE} SELECT *, '{_BEFORE}' {early}", [sensor, old, new])
             database.execute(f"DELETE {early}", [sensor, old, new])
-            database.execute(
-                f"INSERT INTO readings SELECT DISTINCT sensor, time, value {aside}", [sensor, new, old]
-            )
+            database.execute(f"INSERT INTO readings SELECT DISTINCT {_COLUMNS} {aside}", [sensor, new, old])
             database.execute(f"DELETE {aside}", [sensor, new, old])
 
     def displace(self, sensor: str, old: str, new: str) -> None:
         """Set aside a sensor's readings as those of the place `old`, and take back any of the place `new`."""
         with self._transaction() as database:
-            database.execute(
-                "INSERT INTO displaced SELECT *, ? FROM readings WHERE sensor = ?", [old, sensor]
-            )
+            database.execute(f"{_DISPLACE} SELECT *, ? FROM readings WHERE sensor = ?", [old, sensor])
             database.execute("DELETE FROM readings WHERE sensor = ?", [sensor])
             there = "FROM displaced WHERE sensor = ? AND place = ?"
-            database.execute(f"INSERT INTO readings SELECT sensor, time, value {there}", [sensor, new])
+            database.execute(f"INSERT INTO readings SELECT {_COLUMNS} {there}", [sensor, new])
             database.execute(f"DELETE {there}", [sensor, new])
 
     def remember(self, key: str, content: object) -> None:
@@ -257,6 +277,21 @@ class Store(Database):
     def pages(self) -> Iterator[list[Row]]:
         """All readings, in the order in which they came."""
         with self._transaction() as database:
-            cursor = database.execute("SELECT sensor, time, value FROM readings ORDER BY rowid")
+            cursor = database.execute(f"SELECT {_COLUMNS} FROM readings ORDER BY rowid")
             while page := cursor.fetchmany(_PAGE):
-                yield [row if type(row[2]) is float else (*row[:2], BelowLimit(row[2][1:])) for row in page]
+                yield list(map(_from_stored, page))
+
+
+def _as_stored(row: Row) -> tuple[object, ...]:
+    position = None if row.position is None else json.dumps(row.position)
+    covariates = json.dumps(dict(row.covariates), sort_keys=True) if row.covariates else None
+    return row.sensor, row.time, row.value, row.quantity, position, covariates
+
+
+def _from_stored(columns: tuple[Any, ...]) -> Row:
+    sensor, time, value, quantity, position, covariates = columns
+    if type(value) is not float:
+        value = BelowLimit(value[1:])
+    position = None if position is None else tuple(json.loads(position))
+    covariates = () if covariates is None else tuple(json.loads(covariates).items())
+    return Row(sensor, time, value, quantity, position, covariates)

@@ -172,7 +172,7 @@ class SharingAgent:
             raise PeerError("the record names an agent that is not in the roster")
         verify(self.blueprint, record)
         if isinstance(record, Summaries):
-            check(self.blueprint.model, record)
+            check(self.blueprint, record)
         elif any(change.owner != record.owner for change in record.changes):
             raise PeerError("the record changes another agent's sensors")
         else:

@@ -19,7 +19,7 @@ from ..live_steps import has_live_steps, steps_held
 from ..readings import GivenReadings
 from .records import digest
 from .roster import PresentRoster
-from .summaries import readings_in
+from .summaries import readings_in, without_empty_columns
 
 
 class LocalEstimate:
@@ -60,6 +60,7 @@ def solve(present: PresentRoster, records: Sequence[Summaries], end: float | Non
         raise InputError(
             "no sensor has a reading in the window. A new one counts from the next multiple of live.every."
         )
+    held = replace(held, table=without_empty_columns(held.table))
     content = digest(b"".join(column.tobytes() for column in (held.histogram, *vars(held.table).values())))
     key = id(blueprint), repr(present.changes), steps, held.width, content
     if (found := _SOLVED.get(key)) is None:

@@ -12,22 +12,23 @@ from typing import Any
 import numpy as np
 
 from ...model import limits
-from ...model.arrays import Array, Indices, Vector, runs
+from ...model.arrays import Array, Indices, Matrix, Vector, runs
 from ...model.cautions import Histogram
-from ...model.errors import PeerError
+from ...model.errors import InputError, PeerError
+from ...model.geometry.sites import Sites
 from ...model.model import Model
 from ...model.observations import UNTIMED, WIDTHS, HeldReadings, Observations
 from ...model.spikes import Jump
 from ...protocols.messages import SensorChange, Summaries
 from ...protocols.readings.averages import in_steps
 from ..blueprint import Blueprint
-from ..events import Holdings, Observe, SharingState
+from ..events import UNKNOWN, Holdings, Observe, SharingState
 from ..live_steps import has_live_steps, steps_held
-from ..readings import Readings
+from ..readings import Readings, some_of
 from .records import Held, RecordSet, digest_of
 from .roster import PresentRoster, number_of
 
-_NUMBERS = 4  # of a row, for each quantity: average, scatter, error, and 1 if it is censored
+_NUMBERS = 4  # of a row, for each part of a direction: average, scatter, error, and 1 if it is censored
 _DEPLOYED = -1
 
 # From a table to a record
@@ -52,37 +53,49 @@ def record_of(model: Model, held: HeldReadings, steps: Sequence[int] | None = No
     table, scatter = _scatter_apart(model, held.table)
     since = head.pop("since", int(table.step.min()) if len(table) else 0)
     named = np.unique(table.step) if steps is None else np.array(steps, dtype=np.int64)
-    first, numbers = table.of_quantity(0), _numbers(table, held.quantities)
+    numbers = _numbers(table, model.transform.quantities)
+    first = table.of_quantity(0) if model.transform.circular else table
     order = np.argsort(first.step, kind="stable")
     order = order[np.isin(first.step[order], named)]
     # Columns of zeros, such as the errors of readings that state none, stay at home.
     columns = np.flatnonzero(numbers[:, order].any(axis=(0, 1)))
-    classes = np.flatnonzero(held.histogram)
+    classes, sent = np.flatnonzero(held.histogram), first.where(order)
     return Summaries(
         width=held.width,
         since=since,
         steps=tuple((named - since).tolist()),
-        sizes=tuple(np.bincount(named.searchsorted(first.step[order]), minlength=len(named)).tolist()),
-        places=tuple(first.place[order].tolist()),
-        counts=tuple(first.count[order].astype(np.int64).tolist()),
+        sizes=tuple(np.bincount(named.searchsorted(sent.step), minlength=len(named)).tolist()),
+        places=tuple(sent.place.tolist()),
+        counts=tuple(sent.count.astype(np.int64).tolist()),
         columns=tuple(columns.tolist()),
         values=numbers[:, order][..., columns].ravel(),
         scatter=_upper_bits(scatter if scatter.any() else scatter[:0]),
         rows=len(first),
         histogram=tuple(np.column_stack([classes, held.histogram[classes]]).ravel().tolist()),
         jumps=held.jumps,
+        positions=_for_the_wire(sent.position),
+        quantities=tuple(sent.quantity.tolist()) if sent.quantity.any() else (),
+        covariates=_for_the_wire(sent.covariates),
         **head,
     )
 
 
-def _numbers(table: Observations, quantities: int) -> Array:
+def _for_the_wire(columns: Matrix) -> Matrix | None:
+    lacking = np.isnan(columns)
+    return None if lacking.all() else np.where(lacking, UNKNOWN, columns)
+
+
+def _numbers(table: Observations, parts: int) -> Array:
     columns = np.column_stack([table.average, table.scatter, table.error, table.censored.astype(np.float64)])
-    return columns.reshape(quantities, len(table) // quantities, _NUMBERS)
+    return columns.reshape(parts, len(table) // parts, _NUMBERS)
 
 
 def _alike(table: Observations) -> tuple[Indices, Indices]:
-    """The rows with times, no errors and no limits, and where each quantity's and place's start among them."""
-    rows = np.flatnonzero((table.step != UNTIMED) & (table.error == 0) & ~table.censored)
+    """The rows with times and no error, limit or position, and where each quantity's and place's start among them."""
+    plain = (table.step != UNTIMED) & (table.error == 0) & ~table.censored
+    if table.position.size:
+        plain &= np.isnan(table.position[:, 0])
+    rows = np.flatnonzero(plain)
     fresh = (np.diff(table.place[rows], prepend=-1) != 0) | (np.diff(table.quantity[rows], prepend=-1) != 0)
     return rows, np.flatnonzero(fresh)
 
@@ -109,8 +122,9 @@ def _from_upper_bits(bits: Indices) -> Vector:
 # From records to a table
 
 
-def check(model: Model, record: Summaries) -> None:
+def check(blueprint: Blueprint, record: Summaries) -> None:
     """Raises PeerError for a record that no owner would write."""
+    model = blueprint.model
     size, columns, time = len(record.places), record.columns, model.settings.time
     if (
         (len(record.counts), sum(record.sizes)) != (size, size)
@@ -137,18 +151,46 @@ def check(model: Model, record: Summaries) -> None:
         raise PeerError("the record holds a number past all limits, or a negative variance")
     if any(max(abs(each.reading), abs(each.usual)) > 2 * limits.MAGNITUDE for each in record.jumps):
         raise PeerError("the record tells of a reading past all limits")
-    step = np.repeat(record.steps, record.sizes).tolist()
-    if len(set(zip(record.places, step, numbers[0, :, 2].tolist(), strict=True))) < size:
+    _check_particulars(blueprint, record)
+    keys = [record.places, np.repeat(record.steps, record.sizes), numbers[0, :, 2], _quantities(record)]
+    keys += [columns for columns in (record.positions, record.covariates) if columns is not None]
+    rows = np.column_stack(keys)
+    if not np.diff(rows[np.lexsort(rows.T)], axis=0).any(axis=1).all():
         raise PeerError("the record holds a row twice")
 
 
-def _unpacked(record: Summaries, quantities: int) -> Array:
-    numbers = np.zeros((quantities, len(record.places), _NUMBERS))
+def _check_particulars(blueprint: Blueprint, record: Summaries) -> None:
+    settings, sites, size = blueprint.model.settings, blueprint.roster.sites, len(record.places)
+    others = len(settings.calibration.quantities)
+    if len(record.quantities) not in (0, size) or max(record.quantities, default=0) > others:
+        raise PeerError("the record's quantities do not fit its rows, or the model")
+    covariates = settings.reading_covariates(sites.covariates)
+    for columns, names in ((record.positions, sites.axes), (record.covariates, covariates)):
+        if columns is None:
+            continue
+        if columns.shape != (size, len(names)) or not columns.size:
+            raise PeerError("the record's positions or covariates do not fit its rows, or the model")
+        if (np.abs(columns[columns != UNKNOWN]) > 2 * limits.MAGNITUDE).any():
+            raise PeerError("the record holds a position or a covariate past all limits")
+    if record.positions is not None:
+        given = record.positions[(record.positions != UNKNOWN).any(axis=1)]
+        try:
+            Sites.of(given, geographic=sites.geographic, what="the record's positions")
+        except InputError as error:
+            raise PeerError(str(error)) from None
+
+
+def _quantities(record: Summaries) -> tuple[int, ...]:
+    return record.quantities or (0,) * len(record.places)
+
+
+def _unpacked(record: Summaries, parts: int) -> Array:
+    numbers = np.zeros((parts, len(record.places), _NUMBERS))
     numbers[..., list(record.columns)] = record.values.reshape(*numbers.shape[:2], len(record.columns))
     return numbers
 
 
-def _table_of(records: Sequence[Summaries], quantities: int) -> Observations:
+def _table_of(records: Sequence[Summaries], parts: int) -> Observations:
     """Of one owner's records, the oldest first. `sensor` repeats `place`."""
     steps = [record.since + step for record in records for step in record.steps]
     last = {step: block for block, step in enumerate(steps) if step >= records[-1].since}
@@ -158,14 +200,43 @@ def _table_of(records: Sequence[Summaries], quantities: int) -> Observations:
     )
     step = np.repeat(np.array(steps, np.int64), sizes)
     rows = np.flatnonzero(np.repeat(np.isin(np.arange(len(steps)), [*last.values()]), sizes))
-    rows = rows[np.lexsort((step[rows], place[rows]))]
-    numbers = np.concatenate([_unpacked(record, quantities) for record in records], axis=1)
+    quantity = np.fromiter(chain.from_iterable(map(_quantities, records)), np.int64)
+    rows = rows[np.lexsort((step[rows], place[rows], quantity[rows]))]
+    numbers = np.concatenate([_unpacked(record, parts) for record in records], axis=1)
     average, scatter, error, censored = numbers[:, rows].reshape(-1, _NUMBERS).T.copy()
-    place, step, count = (np.tile(column[rows], quantities) for column in (place, step, count))
-    quantity = np.repeat(np.arange(quantities), len(rows))
+    part, rows = np.repeat(np.arange(parts), len(rows)), np.tile(rows, parts)
     return Observations(
-        place, step, count.astype(np.float64), average, scatter, error, quantity, place, censored > 0
+        sensor=place[rows],
+        step=step[rows],
+        count=count[rows].astype(np.float64),
+        average=average,
+        scatter=scatter,
+        error=error,
+        quantity=quantity[rows] + part,
+        place=place[rows],
+        censored=censored > 0,
+        position=_from_the_wire(records, "positions", rows),
+        covariates=_from_the_wire(records, "covariates", rows),
     )
+
+
+def _from_the_wire(records: Sequence[Summaries], name: str, rows: Indices) -> Matrix:
+    """These rows of all the records' in turn, of the field with that name."""
+    given: list[Matrix | None] = [getattr(record, name) for record in records]
+    if not (width := max((part.shape[1] for part in given if part is not None), default=0)):
+        return np.zeros((0, 0))
+    filled = [
+        np.full((len(record.places), width), UNKNOWN) if part is None else part
+        for record, part in zip(records, given, strict=True)
+    ]
+    columns = np.concatenate(filled)[rows]
+    return np.where(columns == UNKNOWN, np.nan, columns)
+
+
+def without_empty_columns(table: Observations) -> Observations:
+    """So that a table does not show what rows it once had, which differs from node to node."""
+    empty = [name for name in ("position", "covariates") if np.isnan(getattr(table, name)).all()]
+    return replace(table, **dict.fromkeys(empty, np.zeros((0, 0))))
 
 
 def readings_in(records: Sequence[Summaries], present: PresentRoster) -> HeldReadings:
@@ -174,12 +245,12 @@ def readings_in(records: Sequence[Summaries], present: PresentRoster) -> HeldRea
     Each owner's records must be those that stand, the oldest first.
     """
     model, width = present.deployed.model, max((record.width for record in records), default=1)
-    quantities, histogram = model.transform.quantities, Histogram.of(model.settings.transform).counts
+    parts, histogram = model.transform.quantities, Histogram.of(model.settings.transform).counts
     places = np.arange(len(present.numbers))
-    tables, jumps = [Observations.blank(places[:0], quantities)], list[Jump]()
+    tables, jumps = [Observations.blank(places[:0], parts)], list[Jump]()
     for owner, ranks in runs(np.array([record.owner for record in records], np.int64)):
         own = [records[rank] for rank in ranks.tolist()]
-        table, newest = _table_of(own, quantities), own[-1]
+        table, newest = _table_of(own, parts), own[-1]
         rows, starts = _alike(table)
         if len(newest.scatter) == len(starts):  # or else there is none
             table.scatter[rows[starts]] = _from_upper_bits(newest.scatter)
@@ -193,16 +264,22 @@ def readings_in(records: Sequence[Summaries], present: PresentRoster) -> HeldRea
             for each in newest.jumps
             if (owner, each.place) in present.places
         ]
-    return HeldReadings(Observations.joined(tables), width, places, quantities, histogram, tuple(jumps))
+    return HeldReadings(Observations.joined(tables), width, places, model.quantities, histogram, tuple(jumps))
 
 
 def _by_step(table: Observations) -> dict[int, bytes]:
     """What a record would say of each step."""
     order = np.argsort(table.step, kind="stable")
-    rows = np.column_stack([table.place, table.count, _numbers(table, 1)[0]])[order] + 0.0
+    rows = np.column_stack([table.place, table.quantity, table.count, _numbers(table, 1)[0]])[order] + 0.0
+    particulars = [columns[order] for columns in (table.position, table.covariates) if columns.size]
+
+    def content(start: int, end: int) -> bytes:
+        sent = (_for_the_wire(columns[start:end]) for columns in particulars)
+        return b"".join(part.tobytes() for part in (rows[start:end], *sent) if part is not None)
+
     steps, sizes = np.unique(table.step, return_counts=True)
     spans = pairwise(accumulate(sizes.tolist(), initial=0))
-    return {step: rows[start:end].tobytes() for step, (start, end) in zip(steps.tolist(), spans, strict=True)}
+    return {step: content(start, end) for step, (start, end) in zip(steps.tolist(), spans, strict=True)}
 
 
 class Author:
@@ -242,11 +319,11 @@ class Author:
         if batch.sensors.max(initial=0) < deployed:
             self._readings[_DEPLOYED].add(batch)
             return
-        for part, rows in runs(np.where(batch.sensors < deployed, 0, batch.sensors + 1)):
+        parts = np.where(batch.sensors < deployed, _DEPLOYED, batch.sensors)
+        for part in np.unique(parts).tolist():
             # A sensor may have moved while this reading was on its way.
-            if (readings := self._readings.get(part - 1)) is not None:
-                some = {name: column[rows] for name, column in batch if isinstance(column, np.ndarray)}
-                readings.add(batch.model_copy(update=some))
+            if (readings := self._readings.get(part)) is not None:
+                readings.add(some_of(batch, parts == part))
 
     def draft(
         self, records: RecordSet, now: float | None, call: int, pin: Callable[[Array], Array]
@@ -257,7 +334,8 @@ class Author:
         held = summarised(self._model, self._held(now), newest and newest.width)
         average, scatter, error = pin(np.array([held.table.average, held.table.scatter, held.table.error]))
         held = replace(held, table=replace(held.table, average=average, scatter=scatter, error=error))
-        shared = _table_of([each.record for each in standing], held.quantities) if standing else None
+        parts = self._model.transform.quantities
+        shared = _table_of([each.record for each in standing], parts) if standing else None
         since = int(held.table.step.min()) if len(held.table) else 0
         if has_live_steps(self._blueprint) and now is not None:
             since = steps_held(self._blueprint, now)[1][0]
@@ -301,7 +379,7 @@ class Author:
             return held
         lost = shared.where((shared.step >= since) & ~np.isin(shared.step, list(self._written)))
         table = Observations.joined([held.table, lost])
-        return replace(held, table=table.where(np.lexsort((table.step, table.place))))
+        return replace(held, table=table.where(np.lexsort((table.step, table.place, table.quantity))))
 
     def _held(self, now: float | None) -> HeldReadings:
         parts = [readings.observations(now) for readings in self._readings.values()]

@@ -16,7 +16,7 @@ from ...protocols.messages import Amendment, Halt, Inventory, Letter, Message, R
 from ...protocols.network.mailbox import Progress, Send
 from ...transport import wire
 from ...transport.trace.format import OPERAND, REJECTION, Json, array_text, dumps
-from ..events import Delivery, Epoch, Event, LinkChange, Output, Report
+from ..events import UNKNOWN, Delivery, Epoch, Event, LinkChange, Output, Report
 
 _ENVELOPES = 100_000
 
@@ -106,8 +106,9 @@ def sums(record: BaseModel) -> dict[str, tuple[float, float]]:
 
 
 def two_sums(array: Array) -> tuple[float, float]:
-    """Σ vᵢ and Σ i vᵢ, with i counted from 1."""
+    """Σ vᵢ and Σ i vᵢ, with i counted from 1. What a reading lacks would swamp the rest, so it counts as 0."""
     flat = np.ravel(array).astype(np.float64)
+    flat[np.abs(flat) == abs(UNKNOWN)] = 0
     return float(flat.sum()), float((flat * np.arange(1, len(flat) + 1)).sum())
 
 

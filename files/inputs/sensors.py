@@ -8,6 +8,7 @@ import numpy as np
 from ...model import limits
 from ...model.arrays import Indices, Mask, Matrix, Vector, runs
 from ...model.errors import InputError
+from ...model.geometry.fixes import GPS_METRES, distances
 from ...model.geometry.sites import GEOGRAPHIC, Sites
 from ...model.notices import files as say
 from ...model.notices.files import flags, some
@@ -24,9 +25,7 @@ from .references import sort_sensors
 from .settings import DataSettings
 from .table import groups
 from .tracks import (
-    GPS_METRES,
     TwoPlacesError,
-    distances,
     has_lines,
     settle_positions,
     split_by_lines,

@@ -8,24 +8,16 @@ import numpy as np
 
 from ...model.arrays import Indices, Mask, Matrix, Vector, runs
 from ...model.errors import InputError
+from ...model.geometry.fixes import FAR, TRIP, allowance, distances, is_often_away, is_roaming, roaming
 from ...model.geometry.sites import GEOGRAPHIC
 from ...model.notices import files as say
 from ...model.notices.files import flags
-from ..crs import look_like_degrees
 from .account import Account
 from .columns import InputFile, called
 from .mentions import LINE, Mentions
 from .names import plain_name
 from .positions import on_ground
 from .table import groups
-
-GPS_METRES = 10.0  # the usual error of a fix
-_WANDER_METRES = 100.0
-# Planar coordinates have no known unit, so the network's size bounds the allowance too.
-_WANDER_PLANAR, _WANDER_SHARE = 50.0, 0.02
-_BAD_FIXES = 0.1  # of a sensor's rows at most; with more, it has moved
-_FAR = 10  # allowances: no bad fix is further off
-_TRIP = 10  # fixes in a row that are far off are no accident
 
 _LINE = re.compile(
     r"(?:survey|flight|flt|tie|sail|scan|cruise)?(?:line|transect|traverse|pass|track|swath)"
@@ -37,12 +29,6 @@ _THIN = 0.2  # a line's width over its length, at most
 
 class TwoPlacesError(InputError):
     """One id stands at two positions, and is no moving sensor."""
-
-
-def distances(first: Matrix, second: Matrix, geographic: bool) -> Vector:
-    """In metres, or in the coordinates' unit."""
-    gaps = np.linalg.norm(on_ground(first, geographic) - on_ground(second, geographic), axis=1)
-    return 1000 * gaps if geographic else gaps
 
 
 def typical_row(points: Matrix, geographic: bool) -> int:
@@ -73,7 +59,7 @@ def settle_positions(
         own = own[mentions.listed[own]] if mentions.listed[own].any() else own
         positions[one] = np.median(np.repeat(points[own], mentions.count[own], axis=0), axis=0)
     distance, unit = distances(points[rows], positions[sensor], geographic), "m" if geographic else ""
-    allowed = _allowance(positions, geographic) if given is None else given
+    allowed = allowance(positions, geographic) if given is None else given
     if given is None and may_move:
         moving = _travellers(sensor, count, distance, allowed, positions, geographic)
     else:
@@ -86,7 +72,7 @@ def settle_positions(
     fixed = ~mentions.moves[rows]
     rows, sensor, distance = rows[fixed], sensor[fixed], distance[fixed]
     # So far off, it may have been carried away for a moment, and then its reading is not of its place.
-    away = np.isin(np.arange(len(points)), rows[distance > _FAR * allowed])
+    away = np.isin(np.arange(len(points)), rows[distance > FAR * allowed])
     account.count(say.rows_far_from_their_sensor, mentions.tally(away), "wander")
     if (distance := np.where(away[rows], 0, distance)).any():
         wandering = len(unsteady) - len(moving)
@@ -97,28 +83,15 @@ def settle_positions(
     return positions
 
 
-def _allowance(positions: Matrix, geographic: bool) -> float:
-    """How far a sensor may wander, where the settings do not say."""
-    known = positions[~np.isnan(positions[:, 0])]
-    if geographic or known.shape[1] < 2 or not len(known):
-        return _WANDER_METRES if geographic else 0.0
-    most = _WANDER_METRES / 111_000 if look_like_degrees(known) else _WANDER_PLANAR
-    return min(most, _WANDER_SHARE * float(np.linalg.norm(np.ptp(known, axis=0))))
-
-
 def _travellers(
     sensor: Indices, count: Indices, distance: Vector, allowed: float, positions: Matrix, geographic: bool
 ) -> Indices:
     """The sensors that are often away, or once for long, or that roam a plot which is all within the allowance."""
-    rows = np.maximum(np.bincount(sensor, count), 1)
-    moved = np.bincount(sensor, count * (distance > allowed)) / rows > _BAD_FIXES
-    far = np.append(0, np.cumsum(distance > _FAR * allowed))
-    last = np.flatnonzero(far[_TRIP:] - far[:-_TRIP] == _TRIP) + _TRIP - 1
-    moved[sensor[last][sensor[last] == sensor[last - _TRIP + 1]]] = True
-    if geographic:
-        known = on_ground(positions[~np.isnan(positions[:, 0])], geographic)
-        roaming = max(2 * GPS_METRES, 1000 * float(np.linalg.norm(np.ptp(known, axis=0))) / 4)
-        moved |= np.bincount(sensor, distance > roaming) > np.maximum(np.bincount(sensor) / 4, _TRIP)
+    moved: Mask = is_often_away(np.bincount(sensor, count), np.bincount(sensor, count * (distance > allowed)))
+    far = np.append(0, np.cumsum(distance > FAR * allowed))
+    last = np.flatnonzero(far[TRIP:] - far[:-TRIP] == TRIP) + TRIP - 1
+    moved[sensor[last][sensor[last] == sensor[last - TRIP + 1]]] = True
+    moved |= is_roaming(np.bincount(sensor), np.bincount(sensor, distance > roaming(positions, geographic)))
     return np.flatnonzero(moved)
 
 

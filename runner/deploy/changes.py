@@ -111,8 +111,13 @@ def advise(plan: Placement) -> str | None:
     if not 1 < len(roster.agents) <= limits.SHARING_AGENTS:
         return None
     if built.consensus == "share":
-        return f"Traffic: {_spoken(_forecast(plan, built), every)}."
-    if len(roster.sensors) > _SUITS_SENSORS:
+        tracks = (
+            " Tracks come on top of that: some 26 bytes for each fix that a record holds."
+            if plan.has_tracks
+            else ""
+        )
+        return f"Traffic: {_spoken(_forecast(plan, built), every)}.{tracks}"
+    if len(roster.sensors) > _SUITS_SENSORS or plan.has_tracks:  # which sharing would give away
         return None
     if (links := sharing_links(len(roster.agents), plan.config.settings.network)) is not None:
         roster = replace(roster, links=links)

@@ -13,7 +13,6 @@ import tomli_w
 
 from ...agents.node.settings import FORMAT, NODE_FILE, AccessSettings, NodeSettings, read_bytes
 from ...agents.node.setup import dump_readings
-from ...model.arrays import runs
 from ...model.errors import InputError
 from ...model.notices.notice import listed
 from ...transport import tls
@@ -23,7 +22,7 @@ from . import mosquitto, systemd
 from .changes import advise, describe_changes, describe_steps
 from .credentials import SIGNING_KEY, Credentials
 from .plan import Placement
-from .previous import AUTHORITY, LEDGER, Ledger, Prefix, Previous
+from .previous import AUTHORITY, LEDGER, Ledger, Previous
 
 _DEFAULT_BROKER = "mqtts://127.0.0.1:8883"
 _LIVE_FILES = ("ca", "password_file", "certificate", "key")
@@ -135,12 +134,10 @@ class _Writer:
         return record.model_dump_json().encode()
 
     def _write_ledger(self, network: bytes) -> None:
-        data = self._plan.data
-        readings = {data.ids[sensor]: Prefix.of(data.value[rows]) for sensor, rows in runs(data.sensor)}
         ledger = Ledger(
             release=version("fieldmesh"),
             generations=self._credentials.generations,
-            readings=readings,
+            readings=self._plan.prefixes(),
             moved=self._plan.moved,
         )
         self._put(self._out / AUTHORITY / "network.json", network)
@@ -165,6 +162,8 @@ class _Writer:
             (folder / "readings.json").unlink(missing_ok=True)
         if settings.valid_range:
             content["valid_range"] = settings.valid_range
+        if settings.wander is not None:
+            content["wander"] = settings.wander
         if settings.moved:
             content["moved"] = settings.moved
         content["live"] = settings.live.model_dump(exclude_none=True)
@@ -266,6 +265,11 @@ class _Writer:
         warnings = [*data.warnings, *self._plan.notes]
         if window is not None and data.time is not None and (old := (data.time < time.time() - window).sum()):
             warnings.append(f"{old:,} of the readings are older than live.window, so they will not count.")
+        if window is None and self._plan.has_tracks:
+            warnings.append(
+                "Sensors move, and there is no live.window. So the nodes keep every fix in memory, and sharing ones "
+                "send them all for each estimate. Set one, unless the survey is short."
+            )
         roster = self._plan.blueprint.roster
         if idle := [agent for agent, own in zip(roster.agents, roster.owned, strict=True) if not len(own)]:
             warnings.append(

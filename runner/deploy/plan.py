@@ -3,7 +3,7 @@
 import itertools
 import re
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -16,7 +16,7 @@ from ...agents.blueprint import Blueprint
 from ...agents.events import Observe
 from ...agents.live_steps import live_window
 from ...agents.node.settings import MqttSettings, NodeSettings, TcpSettings
-from ...agents.node.setup import NodeSetup, index_of, require_secure
+from ...agents.node.setup import NodeSetup, check_sources, index_of, require_secure
 from ...agents.sharing.roster import require_room
 from ...files.inputs.dataset import Dataset
 from ...model.arrays import Indices, runs
@@ -26,13 +26,14 @@ from ...model.geometry.space import ground_positions
 from ...model.schema import parse, suggest
 from ...protocols.log import Log
 from ...transport.carrier import OPERATOR, Address, Topics, label
+from ..calibration import settle_calibration
 from ..config import Config, load_config
 from ..job import batch_of, build_blueprint, load_data
 from ..network import PER_SENSOR_UP_TO
 from ..scales import require_admitted, settle_scale
 from ..steps import with_zone
 from .outlets import Outlets
-from .previous import Prefix, Previous
+from .previous import Prefix, Previous, series_key
 
 Owners = dict[str, tuple[str, ...]]  # each agent's sensors
 
@@ -86,8 +87,9 @@ class Placement:
     ) -> None:
         read = load_data(config)
         config, self.data = settle_scale(with_zone(config), read)
+        config, settled = _with_calibration(config, self.data)
         self.config = config
-        self.notes = self.data.notes[len(read.notes) :]  # of what was settled
+        self.notes = settled.notes[len(read.notes) :]  # of what was settled
         self.previous = previous or Previous()
         self.blueprint = self._build(retire)
         self.agents = self.blueprint.roster.agents
@@ -97,18 +99,35 @@ class Placement:
             self._check_live()
             self.outlets = Outlets(config, self.data, self.blueprint.roster, self.addresses)
         before = self.previous.positions()
-        places = zip(self.data.ids, self.data.sites.coordinates.tolist(), strict=True)
-        self.just_moved = [sensor for sensor, at in places if before.get(sensor, at) != at]
+        # The roster has only some place on a moving sensor's track, which changes as that grows.
+        places = zip(self.data.ids, self.data.sites.coordinates.tolist(), self.data.moving, strict=True)
+        self.just_moved = [
+            sensor for sensor, at, moves in places if not moves and before.get(sensor, at) != at
+        ]
+        self._table = self.data.stacked()
         ledger, none = self.previous.ledger, Prefix.of(np.zeros(0))
-        self.moved = ledger.moved | {sensor: ledger.readings.get(sensor, none) for sensor in self.just_moved}
+        keys = [
+            series_key(sensor, name) for sensor in self.just_moved for name in (None, *self.data.secondary)
+        ]
+        self.moved = ledger.moved | {key: ledger.readings.get(key, none) for key in keys}
         current = self._current_rows()
-        owners = self.blueprint.roster.owner[self.data.sensor[current]]
+        owners = self.blueprint.roster.owner[self._table.sensor[current]]
         self._rows = {agent: current[rows] for agent, rows in runs(owners)}
+
+    @property
+    def has_tracks(self) -> bool:
+        """As far as the config tells."""
+        sources = self.config.settings.live.sources
+        return bool(self.data.moving.any()) or any(source.position_paths for source in sources)
 
     def readings(self, agent: int) -> Observe | None:
         if (rows := self._rows.get(agent)) is None:
             return None
-        return batch_of(self.data, rows, timed=self.blueprint.window is not None)
+        return batch_of(self._table, rows, timed=self.blueprint.window is not None)
+
+    def prefixes(self) -> dict[str, Prefix]:
+        """All that the files hold, for the ledger."""
+        return {key: Prefix.of(self._table.value[rows]) for key, rows in self._series()}
 
     def sensors(self, agent: int) -> list[str]:
         roster = self.blueprint.roster
@@ -136,6 +155,7 @@ class Placement:
             tcp=TcpSettings(addresses={self.agents[each]: str(self.addresses[each]) for each in known}),
             mqtt=self._mqtt,
             valid_range=run.data and run.data.valid_range,
+            wander=run.data and run.data.wander,
             live=run.live.model_copy(update={"sources": sources, **own_files}),
             moved=tuple(sorted(own & self.moved.keys())),
             plugins=run.plugins,
@@ -165,11 +185,19 @@ class Placement:
 
     def _current_rows(self) -> Indices:
         """Without those that the files already held when their sensor moved."""
-        data, current = self.data, np.full(len(self.data.value), True)
-        for sensor, rows in runs(data.sensor) if self.moved else ():
-            if prefix := self.moved.get(data.ids[sensor]):
-                current[rows[: prefix.length_in(data.value[rows])]] = False
+        values = self._table.value
+        current = np.full(len(values), True)
+        for key, rows in self._series() if self.moved else ():
+            if prefix := self.moved.get(key):
+                current[rows[: prefix.length_in(values[rows])]] = False
         return np.flatnonzero(current)
+
+    def _series(self) -> Iterator[tuple[str, Indices]]:
+        """The rows of each sensor and quantity."""
+        table, names = self._table, [None, *self.data.secondary]
+        quantity = 0 if table.quantity is None else table.quantity
+        for code, rows in runs(table.sensor * len(names) + quantity):
+            yield series_key(table.ids[code // len(names)], names[code % len(names)]), rows
 
     def _place(self) -> list[Address]:
         deploy = self.config.settings.deploy
@@ -201,6 +229,7 @@ class Placement:
             require_room(self.blueprint, len(sensors))
         if self.blueprint.window is not None and len(self.data.value) and self.data.time is None:
             raise InputError("live.window needs the time of each reading, and the readings have none.")
+        check_sources(live.sources, self.blueprint, self.data.unit)
         known = set(sensors) if live.sources else set[str]()
         for source in live.sources:
             if source.sensor is not None and source.sensor not in known:
@@ -212,6 +241,15 @@ class Placement:
                 raise InputError(
                     f'live: "{topic}" reaches into the network\'s own topics under "{topics.prefix}".'
                 )
+
+
+def _with_calibration(config: Config, data: Dataset) -> tuple[Config, Dataset]:
+    """By the sensors and the names alone: whatever has no reading in the files may have one tomorrow."""
+    run = config.settings
+    named = tuple(data.secondary) or (run.data and run.data.secondary) or run.calibration.quantities
+    calibration = run.calibration.model_copy(update={"quantities": named})
+    config = replace(config, settings=run.model_copy(update={"calibration": calibration}))
+    return settle_calibration(config, data.take(np.zeros(0, np.int64)))
 
 
 def mqtt_settings(config: Config) -> MqttSettings:

@@ -35,6 +35,11 @@ class Prefix(Record):
         return self.count if self == self.of(values[: self.count]) else 0
 
 
+def series_key(sensor: str, secondary: str | None) -> str:
+    """In the ledger, of a sensor's readings of one quantity."""
+    return sensor if secondary is None else f"{sensor}\n{secondary}"
+
+
 class Ledger(Record):
     """What cannot be read off the config. It is kept with the authority."""
 
@@ -42,7 +47,7 @@ class Ledger(Record):
     release: str = ""  # of fieldmesh, that wrote the folders
     # How often each label's keys were retired.
     generations: dict[str, int] = Field(default_factory=dict[str, int])
-    # All that the files held, by sensor.
+    # All that the files held, by `series_key`.
     readings: dict[str, Prefix] = Field(default_factory=dict[str, Prefix])
     moved: dict[str, Prefix] = Field(default_factory=dict[str, Prefix])
 

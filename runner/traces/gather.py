@@ -9,7 +9,18 @@ from pydantic import BaseModel
 
 from ...agents import migrations
 from ...agents.blueprint import Blueprint
-from ...agents.events import Answer, Ask, Checkpoint, Event, Observe, Outcome, Output, Refusal, Report
+from ...agents.events import (
+    UNKNOWN,
+    Answer,
+    Ask,
+    Checkpoint,
+    Event,
+    Observe,
+    Outcome,
+    Output,
+    Refusal,
+    Report,
+)
 from ...agents.hosts.dispatch import Dispatcher
 from ...agents.sharing.roster import PresentRoster
 from ...agents.traces.inputs import record_of
@@ -114,7 +125,14 @@ def _known(kind: object, fields: Any) -> Any:
 
 _GIVEN = {"Ask": Ask, "Observe": Observe}
 _SHOWN = {"Report": Report, "Answer": Answer, "Refusal": Refusal}
-_COLUMNS = ("values", "count", "average", "z", "score")  # that have a row for each of a record's `sensors`
+_COLUMNS = (
+    "values",
+    "quantities",
+    "count",
+    "average",
+    "z",
+    "score",
+)  # that have a row for each of a record's `sensors`
 
 
 class Gatherer(Dispatcher):
@@ -218,6 +236,13 @@ class Gatherer(Dispatcher):
         if isinstance(record, Answer) and not _answers(record, self._open.get((line.agent, record.request))):
             raise line.malformed("it does not have a row for each place that was asked about.")
         columns = [column for name in _COLUMNS if (column := getattr(record, name, None)) is not None]
+        if isinstance(record, Observe):
+            columns += record.covariates.values()
+            if record.positions is not None and record.positions.shape != (
+                len(sensors),
+                len(roster.sites.axes),
+            ):
+                raise line.malformed("it does not have a position for each reading.")
         lost = record.estimate.lost_agents if isinstance(record, Report) else ()
         if any(column.shape != sensors.shape for column in columns):
             raise line.malformed("its columns differ in length.")
@@ -250,19 +275,41 @@ class Gatherer(Dispatcher):
 
     def _dataset(self, run: RunRecord) -> Dataset:
         roster, batches = self._blueprint.roster, list(self._readings.values())
-        times = [batch.times for batch in batches if batch.times is not None]
-        return Dataset(
+        calibration = self._blueprint.model.settings.calibration
+
+        def joined(columns: Sequence[Any]) -> Any:
+            """A run gives all agents the same columns."""
+            return np.concatenate(columns) if columns and all(each is not None for each in columns) else None
+
+        names = batches[0].covariates if batches else ()
+        covariates = {name: joined([batch.covariates.get(name) for batch in batches]) for name in names}
+        data = Dataset(
             roster.sensors,
             roster.sites,
             np.concatenate([np.zeros(0, dtype=np.int64), *(batch.sensors for batch in batches)]),
             np.concatenate([np.zeros(0), *(batch.values for batch in batches)]),
-            np.concatenate(times) if times and len(times) == len(batches) else None,
+            joined([batch.times for batch in batches]),
             name=run.quantity,
             notes=run.notes,
             unit=run.unit,
             cleaned=run.cleaned,
             truth=run.truth if self.whole else None,
+            position=joined([batch.positions for batch in batches]),
+            covariates={
+                name: np.where(column == UNKNOWN, np.nan, column)
+                for name, column in covariates.items()
+                if column is not None
+            },
+            references=calibration.references,
+            classes=calibration.classes,
         )
+        if (quantity := joined([batch.quantities for batch in batches])) is None:
+            return data
+        secondary = {
+            name: replace(data.take(quantity == number), name=name, unit="")
+            for number, name in enumerate(calibration.quantities, 1)
+        }
+        return replace(data.take(quantity == 0), secondary=secondary)
 
 
 def _answers(answer: Answer, ask: Ask | None) -> bool:

@@ -103,14 +103,15 @@ def _run_of(header: Json, trace: Trace) -> RunRecord | None:
 
 
 def _blueprint(header: Json, trace: Trace, plugins: Mapping[str, object] | None) -> Blueprint:
-    """With None for `plugins`, it is only for writing a result, which takes no more of the model than its scale."""
+    """With None for `plugins`, it is only for writing a result, which takes only the scale and the calibration."""
     stored, source = header["blueprint"], f"{trace.path.name}, line 1"
     if plugins is not None:
         record = parse(BlueprintRecord, stored, source)
     else:
         model = stored.get("model")
-        scale = {"transform": model.get("transform", {})} if isinstance(model, dict) else model
-        record = lenient(BlueprintRecord, stored | {"model": scale}, _header_line(trace))
+        if isinstance(model, dict):
+            model = {key: model.get(key, {}) for key in ("transform", "calibration")}
+        record = lenient(BlueprintRecord, stored | {"model": model}, _header_line(trace))
     try:
         return Blueprint.from_record(record, plugins)
     except InputError as error:

@@ -26,7 +26,7 @@ from deployed import (
 )
 
 from fieldmesh.agents import Node
-from fieldmesh.agents.node.store import Store
+from fieldmesh.agents.node.store import Row, Store
 from fieldmesh.model.errors import RunError
 from fieldmesh.runner.deploy import deploy
 from fieldmesh.transport import broker as sessions
@@ -88,7 +88,7 @@ async def test_a_reading_that_came_another_way_does_not_date_the_backlog(lab):
         await listening_to_devices(node)
         node._lifecycle.feeds.close = lambda: None  # it is killed in its first minute
     with closing(Store(lab.folder / "readings.sqlite")) as store:
-        store.add([("door", time.time() - 5, 20.0)])  # by `observe`, in a life with no broker
+        store.add([Row("door", time.time() - 5, 20.0)])  # by `observe`, in a life with no broker
     await lab.send("in/door", "35", qos=1)
     async with Node(lab.folder) as node:
         await until(lambda: node.health().readings_backdated)

@@ -10,7 +10,7 @@ from deployed import make
 from fieldmesh.agents.node.clock import NetworkClock
 from fieldmesh.agents.node.intake import Intake
 from fieldmesh.agents.node.setup import load_setup
-from fieldmesh.agents.node.store import Store
+from fieldmesh.agents.node.store import Row, Store
 
 NOW = 1.8e9
 SLOW = pytest.mark.parametrize("error", [-3 * 3600.0, -NOW], ids=["hours", "1970"])
@@ -38,7 +38,7 @@ def node(tmp_path):
 
 @SLOW
 def test_a_reading_whose_time_has_yet_to_be_mended_is_not_old(node, error):
-    node.store.add([("b2", NOW - 5000, 1.0)])
+    node.store.add([Row("b2", NOW - 5000, 1.0)])
     node.error = error
     node.intake.observe("b1", 3.0)
     node.compare()

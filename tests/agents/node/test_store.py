@@ -14,9 +14,9 @@ from oracle import assert_matches
 from fieldmesh.agents import Node
 from fieldmesh.agents.node.clock import NetworkClock
 from fieldmesh.agents.node.intake import Intake
-from fieldmesh.agents.node.payloads import from_json, from_number
+from fieldmesh.agents.node.payloads import JsonMessage, from_number
 from fieldmesh.agents.node.setup import load_setup
-from fieldmesh.agents.node.store import Store
+from fieldmesh.agents.node.store import Row, Store
 from fieldmesh.model.errors import InputError
 
 
@@ -39,11 +39,11 @@ async def test_the_files_of_version_1_still_run(sample):
 
 
 def test_a_limit_of_detection_from_a_device_is_stored_as_one_and_stays_censored(sample):
-    (below,), (plain,) = from_number(b" < 0.5"), from_json(b'{"As": "0.5"}', "As")
-    rows = [("a1", 1.0, below.value), ("a1", 2.0, plain.value), ("a2", 3.0, below.value)]
+    (below,), plain = from_number(b" < 0.5"), JsonMessage(b'{"As": "0.5"}').reading("As")
+    rows = [Row("a1", 1.0, below.value), Row("a1", 2.0, plain), Row("a2", 3.0, below.value)]
     with closing(Store(None)) as store:
         store.add(rows[:1])
-        assert store.held(rows) == {rows[0]} and not store.held([("a1", 1.0, 0.5)])
+        assert store.held(rows) == {rows[0]} and not store.held([Row("a1", 1.0, 0.5)])
         store.add(rows[1:])
         given = []
         setup = replace(load_setup(sample), readings=None)
@@ -77,11 +77,11 @@ def test_a_newer_or_damaged_file_is_refused_by_name(sample, file, old, new, caus
 
 def test_a_store_of_a_newer_schema_or_of_another_program_is_refused_untouched(sample, tmp_path):
     with closing(sqlite3.connect(sample / "readings.sqlite")) as database:
-        database.execute("PRAGMA user_version = 2")
+        database.execute("PRAGMA user_version = 3")
     with closing(sqlite3.connect(tmp_path / "other.db")) as database:
         database.execute("CREATE TABLE songs (title)")
     causes = {
-        sample / "readings.sqlite": "schema version 2",
+        sample / "readings.sqlite": "schema version 3",
         tmp_path / "other.db": "another program's",
     }
     for path, cause in causes.items():
@@ -92,7 +92,12 @@ def test_a_store_of_a_newer_schema_or_of_another_program_is_refused_untouched(sa
 
 
 def test_ids_stay_text_and_values_keep_every_bit(tmp_path):
-    rows = [("007", 1.0, 0.1), ("7", 2.0, 1e-300), ("'); DROP TABLE readings; --", 3.0, 2 / 3)]
+    odd = "'); DROP TABLE readings; --"
+    rows = [
+        Row("007", 1.0, 0.1),
+        Row("7", 2.0, 1e-300),
+        Row(odd, 3.0, 2 / 3, odd, (1 / 3, 0.0), ((odd, 0.1),)),
+    ]
     with closing(Store(tmp_path / "store")) as store:
         store.add(rows)
         assert list(store.pages()) == [rows]
