@@ -1,6 +1,7 @@
 """A result as something to look at: field.png and field.html."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,6 +15,7 @@ from ..model.settings import ModelSettings
 from ..model.transform import Transform
 from ..views.backdrop import Backdrop
 from ..views.figure import png
+from ..views.overlays import AreaMeans, Lines
 from ..views.page import make_document, page_content
 from ..views.pictures import draw_png
 from ..views.placement import draw_advice
@@ -35,7 +37,8 @@ def write_placement_views(
     result: Result, advice: Sequence[Advice], out: Path, backdrop: Backdrop
 ) -> list[Path]:
     figure = draw_advice(result.sensors.sites[result.sensors.used], advice)
-    return [save_figure(figure, out / "placement.png")]
+    html = page(result, backdrop, advice)
+    return [save_figure(figure, out / "placement.png"), _write(out / "placement.html", html)]
 
 
 def picture(result: Result) -> bytes:
@@ -43,8 +46,8 @@ def picture(result: Result) -> bytes:
     return draw_png(scene_of(result))
 
 
-def page(result: Result, backdrop: Backdrop) -> bytes:
-    scene = scene_of(result)
+def page(result: Result, backdrop: Backdrop, advice: Sequence[Advice] = ()) -> bytes:
+    scene = replace(scene_of(result), advice=advice)
     return make_document(scene.label, backdrop, page_content(scene, backdrop)).html
 
 
@@ -72,9 +75,44 @@ def scene_of(result: Result) -> Scene:
         span=_span(result),
         roster=result.roster,
         series=_series(result, marks),
-        readings=(data.sensor, data.value) if data and on_a_line else None,
+        readings=(data.places.coordinates[:, 0], data.value) if data and on_a_line else None,
         truth=result.truth,
+        threshold=result.threshold,
+        areas=_areas(result),
+        tracks=_tracks(result, marks),
     )
+
+
+def _areas(result: Result) -> AreaMeans | None:
+    if result.areas is None or result.polygons is None:
+        return None
+    import shapely  # an extra, which a run with areas has
+
+    shapes = np.array(result.polygons.shapes, dtype=object)
+    parts, area = shapely.get_parts(shapes, return_index=True)
+    rings, part = shapely.get_rings(parts, return_index=True)
+    corners, ring = shapely.get_coordinates(rings, return_index=True)
+    outlines = Lines(corners, ring, area[part[ring]], np.full(len(ring), np.nan))
+    of_periods = result.steps is not None and len(result.areas.names) != len(shapes) * len(result.steps)
+    return AreaMeans(
+        result.areas, outlines, shapely.get_coordinates(shapely.point_on_surface(shapes)), of_periods
+    )
+
+
+def _tracks(result: Result, marks: Marks) -> Lines | None:
+    """With no times, a sensor's readings are taken to be in the order of its way."""
+    data = result.data
+    if data is None or data.position is None or len(marks.sites.axes) == 1:
+        return None
+    sensor, time = _rows(data.ids, marks.ids)[data.sensor], data.time
+    rows = np.flatnonzero(data.moving[data.sensor] & (sensor >= 0))
+    if not len(rows):
+        return None
+    rows = rows[np.lexsort((rows if time is None else time[rows], sensor[rows]))]
+    step = np.full(len(rows), np.nan)
+    if time is not None and result.steps is not None:
+        step = result.steps[np.searchsorted(result.steps, time[rows], "right") - 1]
+    return Lines.of_tracks(sensor[rows], data.position[rows, :2], step)
 
 
 def _marks(result: Result, model: ModelSettings) -> Marks:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import Indices, Matrix, Vector
+from ..model.arrays import Array, Indices, Matrix, Vector
 from ..model.field import Field
 from ..model.geometry.grid import Axis, eastings, find_lattice
 from ..model.geometry.sites import Sites
@@ -54,12 +54,20 @@ class Frames:
     levels: list[str]  # empty unless the field has a third axis
     heights: Vector  # of the levels
     notes: list[str]  # on what was thinned
+    middle: float | None  # the sensors' longitude, where they have one
 
     def take(self, column: Vector) -> Matrix:
         return np.where(self.rows < 0, np.nan, column[self.rows])
 
     def noting(self, note: str) -> "Frames":
         return replace(self, notes=[*self.notes, note])
+
+    def beside(self, places: Array) -> Array:
+        """Other coordinates, along the last axis, moved to the sensors' side of the date line."""
+        places = places.copy()
+        if self.middle is not None:
+            places[..., 0] -= 360 * np.round((places[..., 0] - self.middle) / 360)
+        return places
 
     def level_of(self, places: Matrix) -> Indices:
         return np.searchsorted((self.heights[1:] + self.heights[:-1]) / 2, places[:, -1])
@@ -91,7 +99,15 @@ def make_frames(scene: Scene, room: Room) -> Frames:
     joined = np.column_stack([eastings(both), both.coordinates[:, 1:]])
     places, sensors = joined[: len(places)], joined[len(places) :]
     frames = Frames(
-        rows, times, grid=None, dots=places, sensors=sensors, levels=[], heights=np.zeros(0), notes=notes
+        rows,
+        times,
+        grid=None,
+        dots=places,
+        sensors=sensors,
+        levels=[],
+        heights=np.zeros(0),
+        notes=notes,
+        middle=float(sensors[:, 0].min() + sensors[:, 0].max()) / 2 if both.geographic else None,
     )
     frames, layered = _in_levels(frames, room.levels)
     fewest = room.coarsest * min(max(len(frames.levels), 1), 4)

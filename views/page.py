@@ -21,10 +21,13 @@ from numpy.typing import NDArray
 
 from ..model import limits
 from ..model.arrays import Indices, Matrix
+from ..model.posterior.areas import level_of
+from ..model.posterior.placement import Advice, advice_table
 from ..model.transform import Transform
 from . import words
 from .backdrop import Backdrop, Plan
 from .frames import Frames, Room, make_frames, some_steps, thinned
+from .overlays import Lines
 from .scene import Marks, Scene, SensorState, TimeSeries
 from .shading import Shading, from_scale, to_scale
 
@@ -40,9 +43,12 @@ _SENSORS_OVER_TIME = 2_000
 _SERIES_VALUES = 160_000
 _LINKS = 30_000
 _DOTS = 60_000
+_CORNERS = 100_000  # of the areas' outlines, and of the tracks
+_AREAS, _AREA_VALUES = 10_000, 60_000
 _PROFILE_POINTS = 4_000
 _LEVELS = 50
 _SPANS = 20_000
+_ADVICE = 200  # steps of each action
 _EVENTS, _IN_AN_EVENT = 5, 100
 _FEWEST_SERIES_STEPS = 200
 _CODE_BYTES = 150_000  # kept free for the scripts and the style
@@ -113,7 +119,7 @@ def page_content(scene: Scene, backdrop: Backdrop) -> str:
 
 def _content(scene: Scene, backdrop: Backdrop, share: float) -> dict[str, Any]:
     timed, axes = scene.field.time is not None, scene.field.points.axes
-    shown = _some_sensors(scene.marks, int(share * (_SENSORS_OVER_TIME if timed else _SENSORS)))
+    shown = _some_sensors(scene, int(share * (_SENSORS_OVER_TIME if timed else _SENSORS)))
     dots = _PROFILE_POINTS if len(axes) == 1 else int(share * _DOTS)
     values = int(share * _VALUES)
     frames = make_frames(scene, Room(values, values, _LEVELS, dots, beside=len(shown) if timed else 0))
@@ -132,6 +138,9 @@ def _content(scene: Scene, backdrop: Backdrop, share: float) -> dict[str, Any]:
         scene.model.transform,
     )
     low, high = transform.bounds or (None, None)
+    thresholds = backdrop.threshold, scene.threshold, _round_threshold(shading)
+    if any(len(each.sensors) > _ADVICE for each in scene.advice):
+        notes.append(f"It shows the first {_ADVICE} sensors to add, and to spare.")
     return {
         "name": _short(scene.name),
         "live": scene.live,
@@ -143,7 +152,7 @@ def _content(scene: Scene, backdrop: Backdrop, share: float) -> dict[str, Any]:
         "scale": {"kind": transform.scale, "offset": transform.offset, "low": low, "high": high},
         "shading": {"low": shading.low, "high": shading.high, "stdHigh": shading.std_high}
         | {"fade": shading.fade, "ramps": shading.ramps},
-        "threshold": _round_threshold(shading) if backdrop.threshold is None else backdrop.threshold,
+        "threshold": next(each for each in thresholds if each is not None),
         "grid": frames.grid
         and {axis: cells._asdict() for axis, cells in zip("xy", frames.grid, strict=True)},
         "dots": None if frames.grid else _places(frames, frames.dots),
@@ -155,6 +164,9 @@ def _content(scene: Scene, backdrop: Backdrop, share: float) -> dict[str, Any]:
         "field": _field(scene, frames, mean, std),
         "sensors": _sensors(scene, frames, shown),
         "links": _links(scene, frames, int(share * _LINKS), notes),
+        "areas": _areas(scene, frames, share, notes),
+        "tracks": _tracks(scene, frames, shown, int(share * _CORNERS), notes),
+        "advice": advice_content(scene.advice, _ADVICE) if scene.advice else None,
         "series": scene.series and _series(scene.series, shown, int(share * _SERIES_VALUES), notes),
         "background": _background(scene, backdrop, frames),
         "warnings": _cut(scene.made.warnings),
@@ -181,8 +193,10 @@ def _round_threshold(shading: Shading) -> float:
     return round(near, -int(np.floor(np.log10(upper - near)))) if upper > near else near
 
 
-def _some_sensors(marks: Marks, most: int) -> Indices:
-    troubled, others = (np.flatnonzero((marks.state == SensorState.USED) == used) for used in (False, True))
+def _some_sensors(scene: Scene, most: int) -> Indices:
+    """References come first too, with the troubled ones."""
+    ordinary = (scene.marks.state == SensorState.USED) & ~scene.references
+    troubled, others = np.flatnonzero(~ordinary), np.flatnonzero(ordinary)
     troubled = troubled[thinned(len(troubled), max(most // 2, most - len(others)))]
     room = most - len(troubled)
     return np.sort(np.concatenate([troubled, others[thinned(len(others), max(room, 1))]]))
@@ -212,6 +226,7 @@ def _sensors(scene: Scene, frames: Frames, shown: Indices) -> dict[str, Any]:
     return _places(frames, frames.sensors[shown]) | {
         "ids": pack_texts([_short(marks.ids[row]) for row in shown.tolist()]),
         "worst": pack(marks.state[shown], 2),
+        "reference": pack(scene.references[shown], 2),
         "count": pack(marks.count[shown]),
         "state": pack(states, 2),
         "reading": pack(scene.readings_at(frames.times, shown)),
@@ -264,6 +279,77 @@ def _links(scene: Scene, frames: Frames, most: int, notes: list[str]) -> dict[st
     return {"x": pack(x), "y": pack(y), "lost": pack(lost, 2), "ends": pack(links)}
 
 
+def _areas(scene: Scene, frames: Frames, share: float, notes: list[str]) -> dict[str, Any] | None:
+    if (areas := scene.areas) is None:
+        return None
+    table, count, times = areas.table, len(areas.middles), areas.times()
+    # Each step of the map has the row of its own time, or of its period.
+    rows, row = np.unique((np.searchsorted(times, frames.times, "right") - 1).clip(0), return_inverse=True)
+    rows = rows if len(rows) else np.zeros(1, np.int64)
+    shown = np.arange(count)[thinned(count, max(int(share * min(_AREAS, _AREA_VALUES // len(rows))), 1))]
+    if len(shown) < count:
+        notes.append(f"It shows {len(shown):,} of the {count:,} areas.")
+    whole = areas.outlines.where(np.isin(areas.outlines.owner, shown))
+    outlines = whole.thinned(int(share * _CORNERS), closed=True)
+    if len(outlines) < len(whole):
+        notes.append(f"The areas' outlines have {len(outlines):,} of their {len(whole):,} corners.")
+    cells = rows[:, None] * count + shown
+    level, level_std = level_of(scene.model.transform, table.mean[cells], table.std[cells])
+    first, middles = np.searchsorted(whole.owner, shown), frames.beside(areas.middles[shown])
+    east, west = (end.reduceat(whole.corners[:, 0], first) for end in (np.maximum, np.minimum))
+    return {
+        "names": pack_texts([_short(table.names[area]) for area in shown.tolist()]),
+        "x": pack(middles[:, 0]),
+        "y": pack(middles[:, 1]),
+        "width": pack(east - west, 2),
+        "outlines": _lines(outlines, frames, shown),
+        "row": row.tolist(),
+        "periods": times[rows].tolist() if areas.of_periods else None,
+        "values": {name: pack(getattr(table, name)[cells]) for name in ("mean", "std", "lower", "upper")}
+        | {"level": pack(level), "levelStd": pack(level_std)},
+    }
+
+
+def _tracks(
+    scene: Scene, frames: Frames, shown: Indices, most: int, notes: list[str]
+) -> dict[str, Any] | None:
+    if scene.tracks is None:
+        return None
+    lines = scene.tracks.where(np.isin(scene.tracks.owner, shown)).thinned(most, closed=False)
+    if len(lines) < len(scene.tracks):
+        notes.append(f"The tracks have {len(lines):,} of their {len(scene.tracks):,} positions.")
+    moving = np.flatnonzero(scene.moving[shown])
+    places = frames.beside(scene.places_at(frames.times, shown[moving]))
+    step = np.where(np.isin(lines.step, frames.times), np.searchsorted(frames.times, lines.step), -1)
+    return {
+        "lines": _lines(lines, frames, shown),
+        "step": pack(step),
+        "moving": pack(moving),
+        "x": pack(places[..., 0]),
+        "y": pack(places[..., 1]),
+    }
+
+
+def _lines(lines: Lines, frames: Frames, owners: Indices) -> dict[str, Any]:
+    x, y = frames.beside(lines.corners).T
+    return {
+        "x": pack(x),
+        "y": pack(y),
+        "line": pack(lines.line),
+        "owner": pack(np.searchsorted(owners, lines.owner)),
+    }
+
+
+def advice_content(advice: Sequence[Advice], most: int) -> dict[str, Any]:
+    """The present variance, and the rows of placement.csv up to a rank. A node's /api/placement gives the same."""
+    columns = {name: np.asarray(column).tolist() for name, column in advice_table(advice).items()}
+    steps = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return {
+        "variance": float(advice[0].variance[0]),
+        "steps": [step for step in steps if step["rank"] <= most],
+    }
+
+
 def _series(series: TimeSeries, shown: Indices, most: int, notes: list[str]) -> dict[str, Any]:
     rows = np.flatnonzero(np.isin(series.sensors, shown))
     rows = rows[thinned(len(rows), max(most // min(len(series.time), _FEWEST_SERIES_STEPS), 1))]
@@ -284,12 +370,9 @@ def _series(series: TimeSeries, shown: Indices, most: int, notes: list[str]) -> 
 
 
 def _background(scene: Scene, backdrop: Backdrop, frames: Frames) -> dict[str, Any]:
-    corners = np.array(backdrop.corners).reshape(-1, 2)
-    if scene.field.points.geographic:
-        corners[:, 0] -= 360 * np.round((corners[:, 0] - np.median(frames.sensors[:, 0])) / 360)
     return {
         "plan": backdrop.plan and _plan_address(backdrop.plan, scene.live),
-        "corners": corners.tolist(),
+        "corners": frames.beside(np.array(backdrop.corners).reshape(-1, 2)).tolist(),
         "tiles": backdrop.tiles,
         "credit": backdrop.credit,
     }

@@ -38,6 +38,7 @@ _ROOM = Room(values=1_500_000, steps=_PANELS, levels=_PANELS, dots=50_000)
 _PROFILE_ROOM = Room(values=20_000, steps=4, levels=1, dots=4_000)
 _MOST_READINGS = 20_000
 _MOST_SENSORS = 12_000
+_MOST_CORNERS = 200_000
 _MOST_COLOURED = 600  # more sensors than that would hide the map
 
 
@@ -59,6 +60,7 @@ class _Slice:
     std: Vector
     level_std: Vector
     sensors: Indices
+    plane: Matrix  # where those are. One that moves is nowhere in a step in which it has no reading.
     readings: Vector
     states: Indices
 
@@ -69,6 +71,7 @@ def draw_maps(scene: Scene) -> "Figure":
     slices, told = _slices(scene, frames), telling_sensors(scene)
     shown = {name: np.concatenate([getattr(part, name) for part in slices]) for name in _SHOWN}
     shading = Shading.of(scene, **shown)
+    lines = _lines(scene, frames)
     aspect, height = _shape(frames, scene.field.points.geographic)
     figure, panels, below, inches = _panels(len(slices), height, len(told))
     for row, name in zip(panels, ("mean", "std"), strict=True):
@@ -76,7 +79,8 @@ def draw_maps(scene: Scene) -> "Figure":
         for axes, part in zip(row, slices, strict=True):
             strength = shading.strength(part.level_std) if name == "mean" else None
             _draw_values(axes, frames, part.places, getattr(part, name), scale, strength)
-            _draw_sensors(axes, scene, frames, part, scale if name == "mean" else None, inches**2 * height)
+            _draw_lines(axes, lines)
+            _draw_sensors(axes, scene, part, scale if name == "mean" else None, inches**2 * height)
             _frame(axes, scene.field.points.axes, aspect, inches)
             if timed:
                 axes.set_title(part.label if name == "mean" else name, fontsize=10)
@@ -103,13 +107,26 @@ def _slices(scene: Scene, frames: Frames) -> list[_Slice]:
         here = places[level_of_place == level]
         sensors = np.flatnonzero(frames.level_of(frames.sensors) == level)
         readings, states = scene.readings_at(frames.times, sensors), scene.states_at(frames.times, sensors)
+        planes, moving = np.tile(frames.sensors[sensors, :2], (len(readings), 1, 1)), scene.moving[sensors]
+        if len(frames.times):
+            planes[:, moving] = frames.beside(scene.places_at(frames.times, sensors[moving]))
+        else:
+            planes[:, moving & (states[0] == SensorState.USED)] = np.nan  # its track stands for it
         for step in range(len(readings)):
             label = f" at {frames.levels[level]}" if frames.levels else ""
             if len(frames.times):
                 label = words.step_name(scene, frames.times[step]) + (label and f"\n{label.strip()}")
             values = {name: table[step, here] for name, table in tables.items()}
             slices.append(
-                _Slice(label, here, **values, sensors=sensors, readings=readings[step], states=states[step])
+                _Slice(
+                    label,
+                    here,
+                    **values,
+                    sensors=sensors,
+                    plane=planes[step],
+                    readings=readings[step],
+                    states=states[step],
+                )
             )
     return slices
 
@@ -217,40 +234,72 @@ def _draw_values(
     )
 
 
+def _lines(scene: Scene, frames: Frames) -> dict[str, Matrix]:
+    """By their labels, ready to plot."""
+    found = {"areas": scene.areas and scene.areas.outlines, "tracks": scene.tracks}
+    return {
+        label: frames.beside(lines.thinned(_MOST_CORNERS, closed=label == "areas").apart())
+        for label, lines in found.items()
+        if lines
+    }
+
+
+def _draw_lines(axes: "Axes", lines: dict[str, Matrix]) -> None:
+    """Tracks are faint, the more so the longer, so that the field shows through."""
+    for label, corners in lines.items():
+        width, alpha = (
+            (0.8, 1.0) if label == "areas" else (0.55, float(np.clip(60 / len(corners) ** 0.5, 0.3, 0.9)))
+        )
+        style: dict[str, Any] = {"alpha": alpha, "solid_capstyle": "round", "zorder": 1}
+        axes.plot(*corners.T, color="white", linewidth=2.2 * width, **style)
+        axes.plot(*corners.T, color=INK, linewidth=width, label=label, **style)
+
+
 def _draw_sensors(
-    axes: "Axes", scene: Scene, frames: Frames, part: _Slice, scale: "ScalarMappable | None", area: float
+    axes: "Axes", scene: Scene, part: _Slice, scale: "ScalarMappable | None", area: float
 ) -> None:
     """On the map of the mean a sensor is filled with its own reading, so that a misfit stands out.
 
     A dark ring within a white one shows on any colour.
     """
-    plane = frames.sensors[part.sensors, :2]
-    rows = np.flatnonzero(part.states <= SensorState.SUSPECT)
+    plane, references = part.plane, scene.references[part.sensors]
+    sound = (part.states <= SensorState.SUSPECT) & np.isfinite(plane[:, 0])
+    rows = np.flatnonzero(sound & ~references)
     some = thinned(len(rows), _MOST_SENSORS)
     rows, label = rows[some], "sensors" if some.step == 1 else f"sensors (1 in {some.step})"
     places: Matrix = plane[rows].T
     size = float(np.clip(160 * area / max(len(rows), 1), 0.5, 18 + area))
-    if len(rows) <= _MOST_COLOURED:
-        fill = "white" if scale is None else scale.to_rgba(np.ma.masked_invalid(part.readings[rows]))
-        size *= 0.6 if scale is None else 1
-        # With a size for each, matplotlib moves neither ring to the nearest pixel, so they stay concentric.
-        axes.scatter(
-            *places, s=np.full(len(rows), size), c="white", edgecolors="white", linewidths=0.5 * size**0.5
-        )
-        axes.scatter(
-            *places,
-            s=np.full(len(rows), size),
-            c=fill,
-            edgecolors=INK,
-            linewidths=0.17 * size**0.5,
-            label=label,
-        )
-    elif scale is None or some.step == 1:
+    if 0 < len(rows) <= _MOST_COLOURED:
+        _draw_filled(axes, part, rows, scale, size, "o", label)
+    elif len(rows) and (scale is None or some.step == 1):
         axes.scatter(
             *places, s=size, c=INK, edgecolors="white", linewidths=0.15 * size**0.5, alpha=0.7, label=label
         )
-    ids = [scene.marks.ids[row] for row in part.sensors.tolist()]
-    mark_troubled(axes, ids, part.states, plane, axes.transData)
+    if len(rows := np.flatnonzero(sound & references)):
+        size = float(np.clip(160 * area / len(rows), 6, 30 + area))
+        _draw_filled(axes, part, rows, scale, size, "D", "references")
+    here = np.flatnonzero(np.isfinite(plane[:, 0]))
+    ids = [scene.marks.ids[row] for row in part.sensors[here].tolist()]
+    mark_troubled(axes, ids, part.states[here], plane[here], axes.transData)
+
+
+def _draw_filled(
+    axes: "Axes",
+    part: _Slice,
+    rows: Indices,
+    scale: "ScalarMappable | None",
+    size: float,
+    marker: str,
+    label: str,
+) -> None:
+    fill = "white" if scale is None else scale.to_rgba(np.ma.masked_invalid(part.readings[rows]))
+    size *= 0.6 if scale is None else 1
+    # With a size for each, matplotlib moves neither ring to the nearest pixel, so they stay concentric.
+    style: dict[str, Any] = {"s": np.full(len(rows), size), "marker": marker}
+    axes.scatter(*part.plane[rows].T, c="white", edgecolors="white", linewidths=0.5 * size**0.5, **style)
+    axes.scatter(
+        *part.plane[rows].T, c=fill, edgecolors=INK, linewidths=0.17 * size**0.5, label=label, **style
+    )
 
 
 def _frame(axes: "Axes", names: tuple[str, ...], aspect: float | None, inches: float) -> None:
@@ -333,15 +382,14 @@ def _draw_steps(axes: "Axes", scene: Scene, frames: Frames) -> None:
 
 
 def _draw_readings(axes: "Axes", scene: Scene) -> None:
-    x = scene.marks.sites.coordinates[:, 0]
     dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markerfacecolor": "none", "color": "0.25"}
-    sensors, values = scene.readings or (np.arange(len(x)), scene.marks.reading)
+    x, values = scene.readings or (scene.marks.sites.coordinates[:, 0], scene.marks.reading)
     rows = thinned(len(values), _MOST_READINGS)
     label = "readings" if scene.readings else "sensors' averages"
     if rows.step > 1:
         label += f" (1 in {rows.step})"
     dots |= {"markersize": 4, "alpha": 0.8} if len(values) < 1000 else {"markersize": 1.5, "alpha": 0.4}
-    axes.plot(x[sensors[rows]], values[rows], markeredgewidth=0.7, zorder=1.5, label=label, **dots)
+    axes.plot(x[rows], values[rows], markeredgewidth=0.7, zorder=1.5, label=label, **dots)
 
 
 def _draw_sensor_ticks(axes: "Axes", scene: Scene) -> None:
@@ -349,4 +397,14 @@ def _draw_sensor_ticks(axes: "Axes", scene: Scene) -> None:
     x, foot = scene.marks.sites.coordinates[:, 0], axes.get_xaxis_transform()
     shown = x[thinned(len(x), 500)]
     axes.plot(shown, np.full(len(shown), 0.02), "|", color="k", markersize=7, transform=foot, label="sensors")
+    if len(trusted := x[scene.references]):
+        axes.plot(
+            trusted,
+            np.full(len(trusted), 0.02),
+            "D",
+            color="k",
+            markersize=4,
+            transform=foot,
+            label="references",
+        )
     mark_troubled(axes, scene.marks.ids, scene.marks.state, np.column_stack([x, np.full(len(x), 0.02)]), foot)

@@ -8,12 +8,14 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from ..model.arrays import Indices, Matrix, Vector
+from ..model.arrays import Array, Indices, Mask, Matrix, Vector
 from ..model.field import Field
 from ..model.geometry.roster import Roster
 from ..model.geometry.sites import Sites
 from ..model.outliers import FieldEvent
+from ..model.posterior.placement import Advice
 from ..model.settings import ModelSettings
+from .overlays import AreaMeans, Lines
 
 
 class SensorState(IntEnum):
@@ -87,6 +89,7 @@ class Provenance:
     structure: bool = True
     time: dict[str, Any] | None = None
     events: Sequence[FieldEvent] = ()
+    calibration: dict[str, Any] | None = None  # of a mixed network
 
     @classmethod
     def of(cls, *sources: object) -> Self:
@@ -108,11 +111,15 @@ class Scene:
     span: tuple[float | None, float] | None = None  # of the readings, in POSIX seconds
     roster: Roster | None = None  # for the links
     series: TimeSeries | None = None
-    readings: tuple[Indices, Vector] | None = None  # single ones, each with its row of `marks`
+    readings: tuple[Vector, Vector] | None = None  # on a line: the place and the value of each single one
     truth: Vector | None = None  # for each row of the field
     live: bool = False  # then the agents are gateways
     past: float | None = None  # on a node: the time that was asked for, if it is not the present
     present: float | None = None  # on a node with [time]: the step that the readings in `marks` are of
+    threshold: float | None = None  # that the run's chances are of
+    areas: AreaMeans | None = None
+    tracks: Lines | None = None
+    advice: Sequence[Advice] = ()
 
     @property
     def label(self) -> str:
@@ -125,6 +132,31 @@ class Scene:
     @property
     def ahead(self) -> float | None:
         return self.series and self.series.ahead
+
+    @property
+    def references(self) -> Mask:
+        """Of each row of `marks`."""
+        named = set(self.model.calibration.references)
+        return (
+            np.array([id in named for id in self.marks.ids]) if named else np.full(len(self.marks.ids), False)
+        )
+
+    @property
+    def moving(self) -> Mask:
+        return np.isin(np.arange(len(self.marks.ids)), self.tracks.owner if self.tracks else [])
+
+    def places_at(self, times: Vector, sensors: Indices) -> Array:
+        """Where some moving sensors, which must rise, were amid each of some steps: steps × sensors × 2.
+
+        NaN where one has no reading.
+        """
+        found = np.full((len(times), len(sensors), 2), np.nan)
+        if self.tracks is not None:
+            seen = self.tracks.where(np.isin(self.tracks.step, times) & np.isin(self.tracks.owner, sensors))
+            cell = np.searchsorted(times, seen.step) * len(sensors) + np.searchsorted(sensors, seen.owner)
+            cells, first, count = np.unique(cell, return_index=True, return_counts=True)
+            found.reshape(-1, 2)[cells] = seen.corners[first + count // 2]
+        return found
 
     def readings_at(self, times: Vector, sensors: Indices) -> Matrix:
         """What some rows of `marks` read: a row for the step that holds each time, or with no times one for all."""

@@ -87,7 +87,7 @@ def facts(scene: Scene) -> list[tuple[str, str]]:
     made, scale = scene.made, scene.model.transform.scale
     agents = f", by {many(len(scene.roster.agents), 'agent')}" if scene.roster else ""
     found = {
-        "Method": f"{'A Kalman smoother' if made.time else _METHODS.get(made.method, made.method)}{agents}.",
+        "Method": f"{_method(scene)}{agents}.",
         "Sensors": _sensors(scene),
         "Scale": _SCALES.get(scale, ""),
         "Trend": _trend(scene),
@@ -98,13 +98,25 @@ def facts(scene: Scene) -> list[tuple[str, str]]:
     return [(term, text) for term, text in found.items() if text]
 
 
+def _method(scene: Scene) -> str:
+    made = scene.made
+    if made.calibration:
+        return "Kriging that allows for each sensor's own errors"
+    return "A Kalman smoother" if made.time else _METHODS.get(made.method, made.method)
+
+
 def _sensors(scene: Scene) -> str:
     at_times = sorted({span.sensor for span in scene.marks.spans})
     counts = np.bincount(np.delete(scene.marks.state, at_times), minlength=len(SensorState))
     parts = [f"{counts[state]:,} {state.label}" for state in list(SensorState)[2:] if counts[state]]
     if at_times:
         parts.append(f"{len(at_times):,} {state_name(scene, at_times[0])}")
-    return f"{scene.made.sensors_used:,} used" + (f"; {', '.join(parts)}." if parts else ".")
+    text = f"{scene.made.sensors_used:,} used" + (f"; {', '.join(parts)}." if parts else ".")
+    if moving := int(scene.moving.sum()):
+        text += f" {moving:,} on the move."
+    if references := int(scene.references.sum()):
+        text += f" The map is of what a reference would read, by {many(references, 'reference')}."
+    return text
 
 
 def state_name(scene: Scene, sensor: int) -> str:

@@ -8,19 +8,18 @@ from collections.abc import AsyncGenerator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
 import orjson
 from aiohttp import web
 
 from ...model import limits
 from ...model.clock import TimeSettings, parse_moment
 from ...model.errors import FieldmeshError, InputError, RunError
-from ...model.posterior.placement import Action, Advice, advice_table
+from ...model.posterior.placement import Action
 from ...model.schema import parse
 from ...transport import tcp
 from ...transport.carrier import Address
 from ...views.backdrop import Backdrop
-from ...views.page import make_document
+from ...views.page import advice_content, make_document
 from ..node.results import JSON_FORMAT
 from .guard import Guard
 from .metrics import CONTENT_TYPE, Metrics
@@ -272,9 +271,7 @@ class Routes:
         ):
             raise InputError(form)
         advice = [await self._present.advice(action, int(dict(parameters)[action])) for action in actions]
-        return as_json(
-            {"format": JSON_FORMAT, "variance": float(advice[0].variance[0]), "steps": _rows(advice)}
-        )
+        return as_json({"format": JSON_FORMAT, **advice_content(advice, limits.WEB_ADVICE)})
 
     async def _health(self, _: Parameters) -> Body:
         health = self._view.node.health()
@@ -308,11 +305,6 @@ class Routes:
 
     async def _prometheus(self, _: Parameters) -> Body:
         return Body(await self._metrics.get(), CONTENT_TYPE)
-
-
-def _rows(advice: Sequence[Advice]) -> list[dict[str, object]]:
-    columns = {name: np.asarray(column).tolist() for name, column in advice_table(advice).items()}
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 def _once(parameters: Parameters, wanted: str) -> str | None:

@@ -93,7 +93,11 @@ def draws() -> bool:
         return True
     points = _grid(100)
     rows = [_draws_beside_gstools(sensors, points) for sensors in (155, 1_000)]
-    show("100 draws on 10,000 points", ["sensors", "fieldmesh, s", "CondSRF, s", "ratio"], [*map(list, rows)])
+    show(
+        "100 draws on 10,000 points",
+        ["sensors", "fieldmesh, s", "CondSRF, s", "ratio"],
+        [[*row] for row in rows],
+    )
     return all(row[-1] <= 0.2 for row in rows)
 
 
@@ -126,6 +130,7 @@ def chances() -> bool:
     """Over 300 fields, with the kernel given and with it fitted: how often the truth is above, by the chance stated."""
     nodes, points, edges = 0.3 + 0.3 * _grid(16), _grid(5), np.array([0.1, 0.3, 0.7, 0.9])
     asked = {"threshold": 0.3, "areas": shapely.box(0.3, 0.3, 0.6, 0.6)}
+    models: dict[str, Any] = {"given": _GIVEN, "fitted": {"network": {"agents": 1}}}
     found: dict[str, list[Any]] = {}
     for seed in range(300):
         random = np.random.default_rng(seed)
@@ -134,7 +139,7 @@ def chances() -> bool:
             _truth(np.vstack([positions, points, nodes]), random), [60, 85]
         )
         readings = at_sensors + random.normal(0, _NOISE**0.5, 60)
-        for name, model in {"given": _GIVEN, "fitted": {"network": {"agents": 1}}}.items():
+        for name, model in models.items():
             result = estimate(positions, readings, points, predict=asked, **model)
             assert result.areas is not None
             found.setdefault(f"points, {name}", []).append([result.field.chance_above, at_points > 0.3])
@@ -184,7 +189,7 @@ def placement() -> bool:
         "gain, over its",
         "20 of 10,000 candidates, s",
     ]
-    show("20 more sensors, for 4,900 points", header, [*map(list, rows)])
+    show("20 more sensors, for 4,900 points", header, [[*row] for row in rows])
     return all(left <= 1.05 and seconds < 5 for _, left, _, seconds in rows)
 
 

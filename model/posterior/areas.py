@@ -86,20 +86,20 @@ def in_readings_unit(
 ) -> tuple[Vector, Vector, Vector, Vector]:
     """The mean, the std and the 95% band of averages, taken as normal on the scale."""
     if transform.of_energy:
-        level, spread = (each / DECIBEL for each in _on_scale(_ENERGY.settings, mean, std))
+        level, spread = (each / DECIBEL for each in level_of(_ENERGY.settings, mean, std))
         mean, std = transform.moments(level, spread)
     else:
-        level, spread = _on_scale(transform.settings, mean, std)
+        level, spread = level_of(transform.settings, mean, std)
     lower, upper = transform.band(level, spread)
     return mean, std, np.minimum(lower, mean), np.maximum(upper, mean)
 
 
 def chance_of_average(transform: Transform, mean: Vector, std: Vector, threshold: float) -> Vector:
     """That averages with the mean and the std of `in_readings_unit` exceed the threshold."""
-    return transform.chance_above(*_on_scale(transform.settings, mean, std), threshold)
+    return transform.chance_above(*level_of(transform.settings, mean, std), threshold)
 
 
-def _on_scale(settings: TransformSettings, mean: Vector, std: Vector) -> tuple[Vector, Vector]:
+def level_of(settings: TransformSettings, mean: Vector, std: Vector) -> tuple[Vector, Vector]:
     """The level and the std at which a value has this mean and std."""
     shifted = np.maximum(mean + settings.offset, 1e-300)
     if settings.scale == "log":

@@ -1,5 +1,9 @@
 // The few ways in which the page is written to. Users' text only ever becomes a text node.
 
+const PRINTED = 3; // dots on paper for a CSS pixel
+/** @type {(() => void)[]} */
+const drawers = [];
+
 /** @param {string} id */
 export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 /** @param {string} id */
@@ -46,13 +50,16 @@ export function showSign(text) {
   byId("background-sign").textContent = text;
 }
 
+export const isPrinting = () => document.body.classList.contains("printing");
+
 /** Clears a canvas, and gives a pen that draws sharply in CSS pixels.
  * @param {HTMLCanvasElement} canvas @param {Point} size */
 export function freshPen(canvas, [width, height] = [canvas.clientWidth, canvas.clientHeight]) {
-  canvas.width = Math.round(width * devicePixelRatio);
-  canvas.height = Math.round(height * devicePixelRatio);
+  const sharpness = isPrinting() ? PRINTED : devicePixelRatio;
+  canvas.width = Math.round(width * sharpness);
+  canvas.height = Math.round(height * sharpness);
   const pen = penOf(canvas);
-  pen.scale(devicePixelRatio, devicePixelRatio);
+  pen.scale(sharpness, sharpness);
   pen.font = `11.5px ${getComputedStyle(document.body).fontFamily}`;
   pen.lineJoin = "round";
   return pen;
@@ -75,6 +82,7 @@ export function showReadout(box, [x, y], lines) {
  * @param {() => void} draw */
 export function oncePerFrame(draw) {
   let due = false;
+  drawers.push(draw);
   return () => {
     if (due) return;
     due = true;
@@ -83,4 +91,11 @@ export function oncePerFrame(draw) {
       draw();
     });
   };
+}
+
+/** No frame comes between the call to print and the printing, so all is drawn at once, in the sizes of the paper.
+ * @param {boolean} printing */
+export function drawForPaper(printing) {
+  document.body.classList.toggle("printing", printing);
+  for (const draw of drawers) draw();
 }

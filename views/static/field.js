@@ -108,7 +108,7 @@ export function paintDots(pen, view, dots, { share, known, colours, opacity, str
 }
 
 /** The row of the nearest of the places that count, within so many pixels; or -1.
- * @param {View} view @param {Places} places @param {(row: number) => boolean} counts @param {Point} at
+ * @param {View} view @param {Places | Lines} places @param {(row: number) => boolean} counts @param {Point} at
  * @param {number} radius */
 export function nearest(view, { x, y }, counts, [left, top], radius) {
   let [best, least] = [-1, radius];

@@ -24,7 +24,8 @@ export function showLegend(scene, choice) {
   const states = choice.sensors ? [...new Set(statesAt(scene, choice.step))].sort() : [];
   const faded = choice.fade && layer !== "std" && !flat && scene.shading.fade;
   const unknown = make("li", layer === "chance" ? "striped: unknown" : "pale: the sensors say little");
-  byId("key").replaceChildren(...(faded ? [unknown] : []), ...states.map(keyTo));
+  const trusted = choice.sensors && !flat && scene.sensors.reference.includes(1) ? [keyTo(0, true)] : [];
+  byId("key").replaceChildren(...(faded ? [unknown] : []), ...states.map((state) => keyTo(state)), ...trusted);
 }
 
 /** @param {Scene} scene @param {Choice} choice */
@@ -70,8 +71,8 @@ function marks(scene, choice) {
 }
 
 /** @param {number} state */
-function keyTo(state) {
+function keyTo(state, reference = false) {
   const symbol = make("canvas");
-  drawSymbol(freshPen(symbol, [24, 24]), [12, 12], state, 5, "white");
-  return make("li", symbol, STATES[state]);
+  drawSymbol(freshPen(symbol, [24, 24]), [12, 12], state, 5, "white", reference);
+  return make("li", symbol, reference ? "reference" : STATES[state]);
 }

@@ -7,6 +7,7 @@ import { clamp } from "./values.js";
 import { duration } from "./words.js";
 
 const PATIENCE = 20_000; // milliseconds of silence. An answer that keeps coming may take as long as the link needs.
+const ADVISED = 5; // new sensors
 
 /** The node answered, but not with what was asked. */
 class Refusal extends Error {}
@@ -68,6 +69,11 @@ export class Follower {
   constructor(onStatus, onScene) {
     this.onStatus = onStatus;
     this.onScene = onScene;
+  }
+
+  /** Where more sensors would help, by the node's present estimate. @returns {Promise<Advice>} */
+  advise() {
+    return ask(`api/placement?add=${ADVISED}`, PATIENCE);
   }
 
   async run() {

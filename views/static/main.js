@@ -1,6 +1,6 @@
 // Holds what is shown and what the viewer has chosen, and ties the controls to them.
 
-import { byId, canvasOf, input } from "./dom.js";
+import { byId, canvasOf, drawForPaper, input } from "./dom.js";
 import { showLegend } from "./legend.js";
 import { Follower } from "./live.js";
 import { FieldMap } from "./map.js";
@@ -8,6 +8,7 @@ import { describePicked, describeScene, listGateways, listMatches, listWarnings 
 import { Profile } from "./profile.js";
 import { findSensors } from "./sensors.js";
 import { chart, showSeries } from "./series.js";
+import { listAdvice, listAreas } from "./tables.js";
 import { unpack } from "./unpack.js";
 import { clamp, stretched } from "./values.js";
 import { readNumber, stepName } from "./words.js";
@@ -25,6 +26,8 @@ let searched = "";
 /** @type {Follower | null} */
 let follower = null;
 let player = 0;
+/** What the node said when it was last asked where to add sensors. @type {{ advice: Advice | null, note: string }} */
+let advised = { advice: null, note: "" };
 
 const controls = /** @type {HTMLFormElement} */ (byId("controls"));
 
@@ -43,6 +46,10 @@ function chosen() {
     level: input("depth").valueAsNumber,
     sensors: input("show-sensors").checked,
     links: input("show-links").checked,
+    areas: input("show-areas").checked,
+    filled: input("fill-areas").checked,
+    tracks: input("show-tracks").checked,
+    advice: input("show-advice").checked ? (scene.advice ?? advised.advice) : null,
     fade: input("fade").checked,
     opacity: byId("opacity-choice").hidden ? 1 : input("opacity").valueAsNumber / 100,
     picked: picked === null ? -1 : scene.sensors.ids.indexOf(picked),
@@ -61,6 +68,21 @@ function update() {
   if (searched) listMatches(scene, searched);
   else describePicked(scene, choice);
   showSeries(scene, choice, goTo);
+  listAreas(scene, choice);
+  listAdvice(scene, choice.advice, input("show-advice").checked ? advised.note : "");
+  input("fill-areas").disabled = !choice.areas;
+}
+
+/** A node works it out only when the box is ticked, since that may take it seconds. */
+async function askAdvice() {
+  if (!follower || !input("show-advice").checked) return;
+  advised = { advice: null, note: "Asking the node…" };
+  update();
+  advised = await follower.advise().then(
+    (advice) => ({ advice, note: "" }),
+    (error) => ({ advice: null, note: `The node gave no advice. ${error.message}` }),
+  );
+  update();
 }
 
 /** @param {"time" | "depth"} id @param {string} text */
@@ -142,6 +164,11 @@ function start() {
   byId("chance-choice").hidden = byId("threshold-choice").hidden = scene.scale.kind === "angle";
   byId("opacity-choice").hidden = !scene.background.corners.length && !scene.background.tiles;
   byId("fade-choice").hidden = flat;
+  byId("areas-choice").hidden = byId("fill-choice").hidden = !scene.areas;
+  byId("tracks-choice").hidden = !scene.tracks;
+  byId("advice-choice").hidden = !scene.advice && (!follower || scene.scale.kind === "angle");
+  input("show-advice").checked = scene.advice !== null;
+  byId("show-advice").onchange = askAdvice;
   input("threshold").value = input("threshold").placeholder = String(scene.threshold);
   input("time").valueAsNumber = scene.times.findLastIndex((time) => time < (scene.ahead ?? Infinity));
   input("depth").valueAsNumber = scene.levels.length >> 1;
@@ -196,6 +223,9 @@ function showStatus(next) {
   byId("main").hidden = false;
   byId("viewer").classList.toggle("empty", !scene);
 }
+
+addEventListener("beforeprint", () => drawForPaper(true));
+addEventListener("afterprint", () => drawForPaper(false));
 
 const content = JSON.parse(byId("content").textContent ?? "null");
 document.body.classList.toggle("live", !content);

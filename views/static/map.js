@@ -1,15 +1,16 @@
 // The map: draws its layers in order, and answers the pointer.
 
 import { drawPlan, drawTiles } from "./background.js";
-import { freshPen, make, oncePerFrame, showReadout } from "./dom.js";
+import { freshPen, isPrinting, make, oncePerFrame, showReadout } from "./dom.js";
 import { locate, nearest, paintDots, paintGrid, shade } from "./field.js";
 import { handle } from "./gestures.js";
 import { drawCoordinates, drawLinks, drawSensors } from "./marks.js";
+import { areaAt, drawAdvice, drawAreas, drawTracks, labelAreas, placesAt } from "./overlays.js";
 import { describeSensor } from "./sensors.js";
 import { circle, INK, strokeOnWhite } from "./symbols.js";
 import { clamp, estimateAt } from "./values.js";
 import { View } from "./view.js";
-import { describeEstimate, describePlace } from "./words.js";
+import { describeArea, describeEstimate, describePlace } from "./words.js";
 
 /** @implements {Display} */
 export class FieldMap {
@@ -17,8 +18,10 @@ export class FieldMap {
   /** All but the probe, which moves far more often than the rest. */
   #layers = make("canvas");
   #changed = true;
-  /** @type {{ scene: Scene, choice: Choice, shades: import("./field.js").Shades } | null} */
+  /** @type {{ scene: Scene, choice: Choice, shades: import("./field.js").Shades, places: Places } | null} */
   #shown = null;
+  /** Of the areas, as they were last drawn. @type {Map<number, Path2D>} */
+  #outlines = new Map();
   /** @type {Point | null} */
   #probe = null;
   #redraw = oncePerFrame(() => this.#draw());
@@ -39,7 +42,7 @@ export class FieldMap {
   /** @param {Scene} scene @param {Choice} choice */
   show(scene, choice) {
     if (scene !== this.#shown?.scene) this.#view.cover(scene);
-    this.#shown = { scene, choice, shades: shade(scene, choice) };
+    this.#shown = { scene, choice, shades: shade(scene, choice), places: placesAt(scene, choice.step) };
     this.#repaint();
   }
 
@@ -52,9 +55,10 @@ export class FieldMap {
   /** A finger covers much, so its probe goes to the sensor that it picks.
    * @param {Point} at @param {boolean} byFinger */
   tap(at, byFinger) {
-    const sensor = this.#sensorAt(at, byFinger ? 20 : 10);
+    const radius = byFinger ? 20 : 10;
+    const sensor = this.#sensorAt(at, radius);
     if (byFinger && sensor >= 0) this.point(this.#pixelOf(sensor));
-    this.pick(sensor);
+    this.pick(sensor < 0 ? this.#trackAt(at, radius) : sensor);
   }
 
   enter() {
@@ -90,15 +94,16 @@ export class FieldMap {
   /** Zooms until a few dozen sensors are in view. @param {number} sensor */
   reveal(sensor) {
     if (!this.#shown) return;
-    const { x, y } = this.#shown.scene.sensors;
+    const { scene, places } = this.#shown;
+    const { x, y } = Number.isNaN(places.x[sensor]) ? scene.sensors : places;
     this.#view.focus(x[sensor], y[sensor], Math.max(Math.sqrt(x.length / 30), 2));
-    this.#probe = this.#pixelOf(sensor);
+    this.#probe = this.#view.pixel(x[sensor], y[sensor]);
     this.#repaint();
   }
 
   /** @param {number} sensor @returns {Point} */
   #pixelOf(sensor) {
-    const { x, y } = this.#shown?.scene.sensors ?? { x: [], y: [] };
+    const { x, y } = this.#shown?.places ?? { x: [], y: [] };
     return this.#view.pixel(x[sensor], y[sensor]);
   }
 
@@ -110,8 +115,14 @@ export class FieldMap {
   /** @param {Point} at @param {number} radius */
   #sensorAt(at, radius) {
     if (!this.#shown?.choice.sensors) return -1;
-    const [{ sensors }, { level }] = [this.#shown.scene, this.#shown.choice];
-    return nearest(this.#view, sensors, (row) => !sensors.level || sensors.level[row] === level, at, radius);
+    const [{ places }, { level }] = [this.#shown, this.#shown.choice];
+    return nearest(this.#view, places, (row) => !places.level || places.level[row] === level, at, radius);
+  }
+
+  /** The sensor whose track is there, or -1. @param {Point} at @param {number} radius */
+  #trackAt(at, radius) {
+    const lines = this.#shown?.choice.tracks && this.#shown.scene.tracks?.lines;
+    return lines ? (lines.owner[nearest(this.#view, lines, () => true, at, radius)] ?? -1) : -1;
   }
 
   #draw() {
@@ -124,13 +135,14 @@ export class FieldMap {
     }
     const pen = freshPen(this.canvas);
     pen.drawImage(this.#layers, 0, 0, clientWidth, clientHeight);
-    showReadout(this.readout, this.#probe ?? [0, 0], this.#probe ? this.#describe(pen, this.#probe) : []);
+    const probe = isPrinting() ? null : this.#probe;
+    showReadout(this.readout, probe ?? [0, 0], probe ? this.#describe(pen, probe) : []);
     this.canvas.dataset.drawn = "";
   }
 
   #drawLayers() {
     if (!this.#shown) return;
-    const [{ scene, choice, shades }, view] = [this.#shown, this.#view];
+    const [{ scene, choice, shades, places }, view] = [this.#shown, this.#view];
     const pen = freshPen(this.#layers, view.size);
     pen.fillStyle = "white";
     pen.fillRect(0, 0, ...view.size);
@@ -138,12 +150,16 @@ export class FieldMap {
     drawPlan(pen, view, scene.background, this.#repaint);
     if (scene.grid) paintGrid(pen, view, scene.grid, shades);
     if (scene.dots) paintDots(pen, view, scene.dots, shades);
+    this.#outlines = drawAreas(pen, view, scene, choice);
     // Once more on top, where white changes nothing, so that walls show through the colours.
     pen.globalCompositeOperation = "multiply";
     drawPlan(pen, view, scene.background, this.#repaint);
     pen.globalCompositeOperation = "source-over";
     if (choice.links && scene.links) drawLinks(pen, view, scene.links);
-    if (choice.sensors) drawSensors(pen, view, scene, choice);
+    if (choice.tracks && scene.tracks) drawTracks(pen, view, scene.tracks, choice);
+    if (choice.sensors) drawSensors(pen, view, scene, choice, places);
+    labelAreas(pen, view, scene, choice);
+    if (choice.advice) drawAdvice(pen, view, scene, choice.advice);
     drawCoordinates(pen, view, scene);
   }
 
@@ -153,7 +169,11 @@ export class FieldMap {
     if (!this.#shown) return [];
     const [{ scene, choice, shades }, view] = [this.#shown, this.#view];
     const [found, sensor] = [locate(view, scene, choice, shades, at), this.#sensorAt(at, 10)];
-    const about = sensor < 0 ? [] : describeSensor(scene, choice.step, sensor);
+    const area = areaAt(pen, this.#outlines, at);
+    const about = [
+      ...(sensor < 0 ? [] : describeSensor(scene, choice.step, sensor)),
+      ...(area < 0 ? [] : describeArea(scene, choice, area)),
+    ];
     circle(pen, found ? view.pixel(found.coordinates[0], found.coordinates[1]) : at, 3.5);
     strokeOnWhite(pen, INK, 1.3);
     if (!found) return about;

@@ -10,9 +10,10 @@ import { longitude, number, ticks } from "./words.js";
 const MOST_SYMBOLS = 2_500; // in view. More would hide the field, so they become specks.
 const MOST_LABELS = 70;
 
-/** @param {Pen} pen @param {View} view @param {Scene} scene @param {Choice} choice */
-export function drawSensors(pen, view, scene, choice) {
-  const [{ x, y, level, reading }, state] = [scene.sensors, statesAt(scene, choice.step)];
+/** @param {Pen} pen @param {View} view @param {Scene} scene @param {Choice} choice
+ * @param {Places} places those of the chosen step */
+export function drawSensors(pen, view, scene, choice, { x, y, level }) {
+  const [{ reading, reference }, state] = [scene.sensors, statesAt(scene, choice.step)];
   const pixel = (/** @type {number} */ row) => view.pixel(x[row], y[row]);
   const shown = [...x.keys()].filter((row) => (!level || level[row] === choice.level) && view.holds(pixel(row)));
   const crowded = shown.length > MOST_SYMBOLS;
@@ -21,9 +22,15 @@ export function drawSensors(pen, view, scene, choice) {
   const value = (/** @type {number} */ row) => reading[choice.step * x.length + row];
   if (crowded) drawSpecks(pen, shown.map(pixel));
   const troubled = shown.filter((row) => state[row]).slice(0, MOST_SYMBOLS);
-  for (const row of [...(crowded ? [] : shown.filter((row) => !state[row])), ...troubled]) {
+  const trusted = shown.filter((row) => !state[row] && reference[row]).slice(0, MOST_SYMBOLS);
+  const others = crowded ? [] : shown.filter((row) => !state[row] && !reference[row]);
+  for (const row of [...others, ...trusted, ...troubled]) {
     const filled = choice.layer === "mean" && !Number.isNaN(value(row));
-    drawSymbol(pen, pixel(row), state[row], radius, filled ? colourAt(colours, share(value(row))) : "white");
+    const [fill, size] = [
+      filled ? colourAt(colours, share(value(row))) : "white",
+      reference[row] ? 1 + radius : radius,
+    ];
+    drawSymbol(pen, pixel(row), state[row], size, fill, reference[row] > 0);
   }
   if (shown.includes(choice.picked)) {
     circle(pen, pixel(choice.picked), radius + 9);
@@ -31,7 +38,7 @@ export function drawSensors(pen, view, scene, choice) {
   }
   if (shown.length > MOST_LABELS * Math.min(view.size[0] / 900, 1)) return;
   const fine = (scene.shading.high - scene.shading.low) / 10;
-  const read = [...new Set([...troubled, ...shown])].filter((row) => !Number.isNaN(value(row)));
+  const read = [...new Set([...troubled, ...trusted, ...shown])].filter((row) => !Number.isNaN(value(row)));
   drawLabels(
     pen,
     view.size[0],

@@ -70,15 +70,15 @@ function whatItRead(scene, step, row) {
   }
   if (sensors.worst[row] >= SILENT || troubleOf(scene, row).cause === "wild") return "";
   if (!times.length) return "Its readings stay at its own gateway.";
-  return times[step] >= (scene.ahead ?? Infinity)
-    ? "This is a forecast."
-    : "No reading in this step: a gap, filled in.";
+  if (times[step] >= (scene.ahead ?? Infinity)) return "This is a forecast.";
+  return scene.tracks?.moving.includes(row) ? "No reading in this step." : "No reading in this step: a gap, filled in.";
 }
 
 /** @param {Scene} scene @param {number} step @param {number} row */
 export function describeSensor(scene, step, row) {
   const state = statesAt(scene, step)[row];
-  const lines = [`Sensor ${scene.sensors.ids[row]}`, whatItRead(scene, step, row)];
+  const kind = scene.sensors.reference[row] ? "Reference" : "Sensor";
+  const lines = [`${kind} ${scene.sensors.ids[row]}`, whatItRead(scene, step, row)];
   if (state === SUSPECT) lines.push("Suspect, but it counts in this map.");
   if (state === LEFT_OUT) lines.push("Left out of this map.");
   if (state !== USED) lines.push(howItErrs(scene, step, row));
@@ -90,7 +90,8 @@ export function describeSensor(scene, step, row) {
 export function whereItIs(scene, row) {
   const { x, y, z, gateways } = scene.sensors;
   const place = describePlace(scene, [x[row], y[row], z?.[row] ?? 0].slice(0, scene.axes.length), 1e-3);
-  return `At ${place}.${gateways ? ` On gateway ${gateways[row]}.` : ""}`;
+  const where = scene.tracks?.moving.includes(row) ? `It moves, by way of ${place}.` : `At ${place}.`;
+  return `${where}${gateways ? ` On gateway ${gateways[row]}.` : ""}`;
 }
 
 /** @param {Point} span */

@@ -5,15 +5,16 @@ export const SOFT = "#576074";
 export const ACCENT = "#2553b8";
 export const ALARM = "#d6350a";
 
-/** Strokes the path over a white line, so that it shows on any colour.
- * @param {Pen} pen @param {string} colour @param {number} width */
-export function strokeOnWhite(pen, colour, width) {
+/** Strokes a path, or else the pen's own, over a white line, so that it shows on any colour.
+ * @param {Pen} pen @param {string} colour @param {number} width @param {Path2D} [path] */
+export function strokeOnWhite(pen, colour, width, path) {
+  const stroke = () => (path ? pen.stroke(path) : pen.stroke());
   pen.strokeStyle = "white";
   pen.lineWidth = Math.max(2.2 * width, Math.min(width + 1.8, 3 * width));
-  pen.stroke();
+  stroke();
   pen.strokeStyle = colour;
   pen.lineWidth = width;
-  pen.stroke();
+  stroke();
 }
 
 /** @param {Pen} pen @param {string} text @param {number} x @param {number} y */
@@ -31,15 +32,27 @@ export function circle(pen, [x, y], radius) {
   pen.arc(x, y, radius, 0, 2 * Math.PI);
 }
 
+/** @param {Pen} pen @param {Point} at @param {number} radius */
+function diamond(pen, [x, y], radius) {
+  const reach = 1.45 * radius;
+  pen.beginPath();
+  pen.lineTo(x, y - reach);
+  pen.lineTo(x + reach, y);
+  pen.lineTo(x, y + reach);
+  pen.lineTo(x - reach, y);
+  pen.closePath();
+}
+
 /** @param {Pen} pen @param {Point} at @param {number} state @param {number} radius @param {string} fill */
-export function drawSymbol(pen, at, state, radius, fill) {
+export function drawSymbol(pen, at, state, radius, fill, reference = false) {
   const [x, y] = at;
   const reach = radius * (state === 3 ? 1.25 : 0.9);
   if (state <= 1) {
-    circle(pen, at, radius);
+    const shape = reference ? diamond : circle;
+    shape(pen, at, radius);
     strokeOnWhite(pen, INK, Math.min(radius / 3.2, 2));
     pen.fillStyle = fill;
-    circle(pen, at, radius * 0.93);
+    shape(pen, at, radius * 0.93);
     pen.fill();
     if (state === 0) return;
     circle(pen, at, radius * 1.6 + 1);

@@ -23,6 +23,8 @@ interface Sensors extends Places {
   ids: string[];
   /** Each one's gravest state at any time, as a place in `STATES`. */
   worst: Numbers;
+  /** 1 for a reference. */
+  reference: Numbers;
   count: Numbers;
   /** For each step, a row of sensors. */
   state: Numbers;
@@ -56,6 +58,50 @@ interface Series {
   meaning: string;
 }
 
+/** Lines, one after the other, with a number for each corner. */
+interface Lines {
+  x: Numbers;
+  y: Numbers;
+  line: Numbers;
+  /** An area, or the row of a sensor. */
+  owner: Numbers;
+}
+
+interface Areas {
+  names: string[];
+  /** A place inside each, and how wide it is. */
+  x: Numbers;
+  y: Numbers;
+  width: Numbers;
+  outlines: Lines;
+  /** For each step, its row of `values`. */
+  row: number[];
+  /** The start of each row's period, where rows are not of single steps. */
+  periods: number[] | null;
+  /** Rows of areas. */
+  values: Record<keyof Estimate, Numbers>;
+}
+
+interface Tracks {
+  lines: Lines;
+  /** Of each corner, or -1. */
+  step: Numbers;
+  /** The rows of the sensors that move. */
+  moving: Numbers;
+  /** For each step, a row of those. NaN where one has no reading. */
+  x: Numbers;
+  y: Numbers;
+}
+
+/** The rows of placement.csv, whose coordinates go by the names of the axes, and the present variance. */
+interface Advice {
+  variance: number;
+  steps: ({ action: "add" | "remove"; rank: number; sensor: string; gain: number; variance: number } & Record<
+    string,
+    unknown
+  >)[];
+}
+
 interface Scene {
   name: string;
   live: boolean;
@@ -83,6 +129,9 @@ interface Scene {
   sensors: Sensors;
   /** The agents' places, and the two ends of each link in turn. */
   links: { x: Numbers; y: Numbers; lost: Numbers; ends: Numbers } | null;
+  areas: Areas | null;
+  tracks: Tracks | null;
+  advice: Advice | null;
   series: Series | null;
   background: { plan: string | null; corners: Point[]; tiles: string | null; credit: string };
   warnings: string[];
@@ -122,6 +171,12 @@ interface Choice {
   level: number;
   sensors: boolean;
   links: boolean;
+  areas: boolean;
+  /** Whether each area has the colour of its mean. */
+  filled: boolean;
+  tracks: boolean;
+  /** That which is to be shown. */
+  advice: Advice | null;
   fade: boolean;
   opacity: number;
   /** The row of the picked sensor, or -1. */

@@ -67,6 +67,14 @@ export function estimateAt({ field, scale }, step, place) {
   return { mean, std, lower, upper, level, levelStd };
 }
 
+/** Of an area's mean. @param {Scene} scene @param {number} step @param {number} area @returns {Estimate} */
+export function areaEstimate(scene, step, area) {
+  const { names, row, values } = /** @type {Areas} */ (scene.areas);
+  const at = (row[step] ?? 0) * names.length + area;
+  const { mean, std, lower, upper, level, levelStd } = values;
+  return { mean: mean[at], std: std[at], lower: lower[at], upper: upper[at], level: level[at], levelStd: levelStd[at] };
+}
+
 /** Φ, within 1e-7, by formula 26.2.17 of Abramowitz and Stegun.
  * @param {number} z */
 function normal(z) {

@@ -27,14 +27,14 @@ export class View {
   ];
 
   /** @param {Scene} scene */
-  cover({ grid, dots, sensors, background, axes }) {
+  cover({ grid, dots, sensors, background, axes, areas, tracks }) {
     this.#tiled = background.tiles !== null;
     const [x, y] = /** @type {const} */ (["x", "y"]).map((axis, at) => {
       const cells = grid?.[axis];
       const edges = cells ? [-0.5, cells.size - 0.5].map((cell) => cells.first + cell * cells.step) : [];
       const corners = background.corners.map((corner) => corner[at]);
       const field = extent(edges, dots?.[axis] ?? [], corners);
-      const all = extent(field, sensors[axis]);
+      const all = extent(field, sensors[axis], areas?.outlines[axis] ?? [], tracks?.lines[axis] ?? []);
       // A map of a small part of a large network opens on that part.
       return field[1] - field[0] > 0 && all[1] - all[0] > 3 * (field[1] - field[0]) ? field : all;
     });

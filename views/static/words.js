@@ -1,6 +1,6 @@
 // Numbers, times, places and estimates as text.
 
-import { chanceAbove, clamp, strength } from "./values.js";
+import { areaEstimate, chanceAbove, clamp, strength } from "./values.js";
 
 /** @param {number} value */
 const magnitude = (value) => Math.floor(Math.log10(Math.abs(value)));
@@ -89,6 +89,25 @@ export function describeEstimate(scene, { layer, threshold }, estimate) {
   const percent = 100 * chanceAbove(scale, estimate, threshold);
   const chance = percent > 99.9 ? "Over 99.9" : percent < 0.1 ? "Under 0.1" : percent.toFixed(1);
   return [withUnit(`${chance}% chance above ${threshold}`, unit), ...caveat, value, band, std];
+}
+
+/** No chance is shown as a certainty. @param {number} chance */
+export const percent = (chance) => (chance > 0.99 ? ">99%" : chance < 0.01 ? "<1%" : `${Math.round(100 * chance)}%`);
+
+/** What the areas' means are of, where that is not the step itself. @param {Scene} scene @param {number} step */
+export function describePeriod(scene, step) {
+  const start = scene.areas?.periods?.[scene.areas.row[step]];
+  return start === undefined ? "" : `Over the period from ${stepName(scene, start)}.`;
+}
+
+/** @param {Scene} scene @param {Choice} choice @param {number} area */
+export function describeArea(scene, { step, threshold }, area) {
+  const [name, estimate] = [`Area ${scene.areas?.names[area]}`, areaEstimate(scene, step, area)];
+  if (Number.isNaN(estimate.mean)) return [`${name} has no mean.`];
+  const mean = withUnit(number(estimate.mean, (estimate.upper - estimate.lower) / 40), scene.unit);
+  const chance = percent(chanceAbove(scene.scale, estimate, threshold));
+  const above = withUnit(`${chance} that it is above ${threshold}`, scene.unit);
+  return [`${name}: its mean is ${mean}, ${above}. ${describePeriod(scene, step)}`];
 }
 
 /** A number as people type it, with a point or a comma. NaN if it is none, or if it could be two, as "1,000" can.

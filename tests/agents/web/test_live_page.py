@@ -260,3 +260,13 @@ def test_the_page_and_the_metrics_show_an_event_while_it_lasts(site, browser, vi
         for sensor in ("c1", "c2"):
             nodes["c"].observe(sensor, 1.0)
         page.locator("#events li").wait_for(state="detached")
+
+
+def test_it_asks_the_node_where_to_add_sensors_only_when_told_to(site, browser, visit):
+    folder, url = site()
+    with running(folder, browser):
+        viewer = visit(url)
+        viewer.page.locator("#subtitle", has_text="From 6 sensors").wait_for()
+        assert not [address for address in viewer.requests if "api/placement" in address]
+        viewer.page.check("#show-advice")
+        viewer.page.locator("#advice", has_text="Add 5").wait_for()

@@ -2,7 +2,9 @@
 
 import copy
 import csv
+import json
 import pickle
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -122,6 +124,19 @@ def test_a_loaded_field_draws_its_picture():
     assert load(SAMPLE).plot().axes
 
 
+def test_the_notebook_runs(tmp_path, monkeypatch):
+    pytest.importorskip("pandas")
+    cells = json.loads((Path(__file__).parents[3] / "examples/decisions.ipynb").read_text("utf-8"))["cells"]
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    Path("cells.py").write_text(code, "utf-8")
+    found = runpy.run_path("cells.py")
+    assert "clearly better" in found["validation"]._repr_html_()
+    assert found["schools"].chance_above[0] > 0.5 > found["schools"].chance_above[1]
+    assert 0.05 < np.median(found["share_above"]) < 0.3  # 0.16 in truth
+    assert found["new"].shape == (3, 2)
+
+
 def test_the_commands_save_predict_and_place(tmp_path, monkeypatch):
     def call(line):
         done = CliRunner().invoke(build(), line.split(), catch_exceptions=False)
@@ -149,3 +164,4 @@ def test_the_commands_save_predict_and_place(tmp_path, monkeypatch):
     steps = [(row["action"], row["rank"], float(row["gain"]) > 0) for row in rows("advice/placement.csv")]
     assert steps == [("add", "1", True), ("add", "2", True), ("remove", "1", False)]
     assert Path("advice/placement.png").stat().st_size
+    assert '"action":"remove"' in Path("advice/placement.html").read_text("utf-8")
