@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist, pdist, squareform
@@ -131,6 +131,16 @@ FAMILIES = {
 EVERYWHERE = Family("shared", np.ones_like, closed=True)  # the same at all places, and so with no length
 
 
+class Recursion(NamedTuple):
+    """A step adds a value's slope to it, if it has one. Then `spring` times the value comes off the slope, both are
+    multiplied by `decay`, and they gain the noise that keeps their covariance `stationary`.
+    """
+
+    decay: float
+    stationary: Matrix
+    spring: float = 0.0
+
+
 @dataclass(frozen=True)
 class TimeKernel:
     """A kernel in time. With u = lag / scale:
@@ -153,16 +163,16 @@ class TimeKernel:
             return _matern32(u)
         return np.exp(-u) * np.cos(2 * np.pi * lag / DAY) if self.kind == "daily" else np.exp(-u)
 
-    def transition(self, step: float) -> Matrix:
-        """Over one step, of a state whose first entry has this kernel and whose covariance is the identity."""
+    def recursion(self, step: float) -> Recursion:
+        """Of a value that has this kernel and a variance of 1, from one step to the next."""
         u = step / self.scale
         if self.kind == "matern32":
             u *= math.sqrt(3)
-            return math.exp(-u) * np.array([[1 + u, u], [-u, 1 - u]])
+            return Recursion(math.exp(-u), np.array([[1, u], [u, 2 * u * u]]))
         if self.kind == "daily":
-            cosine, sine = math.cos(2 * math.pi * step / DAY), math.sin(2 * math.pi * step / DAY)
-            return math.exp(-u) * np.array([[cosine, sine], [-sine, cosine]])
-        return np.array([[math.exp(-u)]])
+            spring = 4 * math.sin(math.pi * step / DAY) ** 2
+            return Recursion(math.exp(-u), np.array([[1, -spring / 2], [-spring / 2, spring]]), spring)
+        return Recursion(math.exp(-u), np.ones((1, 1)))
 
 
 LASTING, WHITE = TimeKernel("constant"), TimeKernel("white")

@@ -20,7 +20,7 @@ from fieldmesh.model.geometry.sites import Sites
 from fieldmesh.model.geometry.space import Space
 from fieldmesh.model.means.linear import LinearMean, LinearPrior
 from fieldmesh.model.model import Model
-from fieldmesh.model.posterior.kalman import Belief, Process, SpaceTimeModel, StepCells, advance
+from fieldmesh.model.posterior.kalman import NO_CELLS, Belief, Process, SpaceTimeModel, StepCells, advance
 from fieldmesh.model.posterior.readout import Gamma, Readout
 from fieldmesh.model.settings import ModelSettings
 from fieldmesh.runner import Result, estimate
@@ -134,9 +134,9 @@ def forecasts() -> None:
         cells = StepCells(seen, np.sqrt(now[seen]), np.full(len(seen), covariance.noise))
         future = state = advance(process, state, cells)
         for ahead in range(1, 7) if tested else ():
-            future = advance(process, future, StepCells(seen[:0], now[:0], now[:0]))
+            future = advance(process, future, NO_CELLS)
             if ahead in errors:
-                belief, later = Belief(future.mean, future.covariance, future), values[:, step + ahead]
+                belief, later = Belief.at_last(process, future), values[:, step + ahead]
                 root, _ = Readout(process, Gamma(process, belief, flat=True), belief).readings(sensors)
                 errors[ahead].append([np.square(root.clip(0)) - later + 0 * now, now - later])
     rows: list[list[object]] = []

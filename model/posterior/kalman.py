@@ -1,6 +1,6 @@
 """The terms at some sensors as a linear Gaussian process, its Kalman filter, and the smoother of Bryson and Frazier.
 
-Terms with one kernel in time add up to one *layer*: a value at each sensor, with a second number where that
+Terms with one kernel in time add up to one *layer*: a value at each sensor, with a slope where that
 kernel needs one. The field anywhere else is the layers kriged in space, plus a rest that no reading tells of.
 The mean's parameters γ are part of the lasting layer, under a wide prior that `Gamma` takes out again.
 Where a column of the basis changes with time, that layer holds its parameter apart, after the sensors' values, and
@@ -8,19 +8,20 @@ each cell reads it through the basis of its step.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from ..arrays import Array, Indices, Matrix, Vector
+from ..arrays import Array, Indices, Mask, Matrix, Vector
 from ..errors import RunError
 from ..geometry.distances import separation
 from ..geometry.sites import Sites
 from ..geometry.space import Space
-from ..kernels import FAMILIES, LASTING, Covariance, Kernel, Term, TimeKernel
+from ..kernels import FAMILIES, LASTING, Covariance, Kernel, Recursion, Term, TimeKernel
 from ..means.changing import ChangingPrior
 from ..means.linear import LinearPrior
 
@@ -55,8 +56,56 @@ class Targets(NamedTuple):
         return Targets(weights @ self.weights, np.zeros(len(weights)), weights @ self.rest_with_gamma)
 
 
+class Transition:
+    """T, which takes the state one step on. `back` uses Tᵀ.
+
+    It is a diagonal matrix, and a few shears that each add one block of the state to another. So it takes a third of
+    the time of a product.
+    """
+
+    def __init__(self, recursions: list[Recursion], size: int) -> None:
+        sloped = [layer for layer, each in enumerate(recursions) if len(each.stationary) > 1]
+        self._recursions, self._size = recursions, size
+        self._layer_of = np.array([*range(len(recursions)), *sloped])  # each block
+        self._decay = np.array([each.decay for each in recursions])[self._layer_of].repeat(size)
+        self._decays = np.outer(self._decay[::size], self._decay)[:, None]
+        self._shears: list[tuple[slice, slice, float]] = []  # what gains, from what, and by what factor
+        for block, layer in enumerate(sloped, len(recursions)):
+            values, slopes = (slice(each * size, (each + 1) * size) for each in (layer, block))
+            self._shears.append((values, slopes, 1.0))
+            if spring := recursions[layer].spring:
+                self._shears.append((slopes, values, -spring))
+        self._shears_back = [(source, target, factor) for target, source, factor in reversed(self._shears)]
+
+    def stationary(self, layers: list[Matrix]) -> Matrix:
+        """The covariance of the state, from that of each layer's values."""
+        found = np.zeros((len(self._decay),) * 2)
+        for layer, (recursion, values) in enumerate(zip(self._recursions, layers, strict=True)):
+            places = np.flatnonzero(self._layer_of.repeat(self._size) == layer)
+            found[np.ix_(places, places)] = np.kron(recursion.stationary, values)
+        return found
+
+    def of_columns(self, states: Array, *, back: bool = False) -> Array:
+        """T x, for a vector or for each column."""
+        moved = (states.T * self._decay).T
+        self._shear(moved, back)
+        return moved
+
+    def of_covariance(self, covariance: Matrix, *, back: bool = False) -> Matrix:
+        """T X Tᵀ"""
+        moved = (covariance.reshape(-1, self._size, len(covariance)) * self._decays).reshape(covariance.shape)
+        self._shear(moved, back)
+        self._shear(moved.T, back)
+        return moved
+
+    def _shear(self, rows: Array, back: bool) -> None:
+        for target, source, factor in self._shears_back if back else self._shears:
+            gaining = rows[target]
+            gaining += rows[source] if factor == 1 else factor * rows[source]
+
+
 class Process:
-    """The state holds the layers' values, those of the field first, and then the layers' second numbers."""
+    """The state holds the layers' values, those of the field first, and then the layers' slopes."""
 
     def __init__(self, model: SpaceTimeModel, sensors: Sites) -> None:
         self.model = model = _with_layer_for_jumps(model, sensors)
@@ -71,7 +120,7 @@ class Process:
 
         self._of_field = list(dict.fromkeys([LASTING, *(term.time for term in terms if not term.own)]))
         times = list(dict.fromkeys([*self._of_field, *(term.time for term in terms)]))
-        self.layers = len(times)
+        self.layers, self._each_layer = len(times), np.ones(len(times))
         first = size * times.index(_STAYING) if _STAYING in times else 0
         self.jumping = slice(first, first + size)  # the layer that takes the jumps
         layers = [self._layer(time) for time in times]
@@ -79,30 +128,17 @@ class Process:
             np.linalg.pinv(each, _NULL, hermitian=True) for each in layers[: len(self._of_field)]
         ]
 
-        self._transition, layer_of = _transition(times, model.step)
-        self.stationary = np.zeros((len(layer_of) * size,) * 2)
-        for place, layer in enumerate(layer_of):
-            block = slice(place * size, (place + 1) * size)
-            self.stationary[block, block] = layers[layer]
-        self.innovation = self.stationary - self.moved(self.stationary)
+        self.transition = Transition([time.recursion(model.step) for time in times], size)
+        self.stationary = self.transition.stationary(layers)
+        self.innovation = self.stationary - self.transition.of_covariance(self.stationary)
         self.gamma = self.width * self._basis.T @ self._inverses[0]  # γ, as weights on the lasting layer
 
-    def moved(self, array: Array, *, back: bool = False) -> Array:
-        """T x for a vector, and T X Tᵀ for a matrix, where T takes the state one step on. `back` uses Tᵀ."""
-        transition = self._transition.T if back else self._transition
-        left = (transition @ array.reshape(len(transition), -1)).reshape(array.shape)
-        if array.ndim == 1:
-            return left
-        return (transition @ left.reshape(len(array), -1, self.size)).reshape(array.shape)
-
-    def moved_columns(self, states: Array, *, back: bool = False) -> Array:
-        """T x for each column x."""
-        transition = self._transition.T if back else self._transition
-        return (transition @ states.reshape(len(transition), -1)).reshape(states.shape)
-
-    def read(self, array: Array) -> Array:
-        """H X: what each sensor reads is the sum of the layers' values."""
-        return array[: self.layers * self.size].reshape(self.layers, self.size, *array.shape[1:]).sum(axis=0)
+    def read(self, array: Array, sensors: Indices, basis: Matrix | None = None) -> Array:
+        """H X: each of these sensors reads the sum of the layers' values, and its row of the basis that changes."""
+        layers = array[: self.layers * self.size].reshape(self.layers, -1)
+        summed = (self._each_layer @ layers).reshape(self.size, *array.shape[1:])
+        rows = summed.take(sensors, 0)
+        return rows if basis is None else rows + basis @ summed[self.changing]
 
     def jets(self, places: Sites, steps: Indices) -> Array:
         """The first guess, then the basis that changes: at a step for each place, or for all at a column of steps.
@@ -179,17 +215,6 @@ def _with_layer_for_jumps(model: SpaceTimeModel, sensors: Sites) -> SpaceTimeMod
     return replace(model, covariance=replace(model.covariance, terms=(*model.covariance.terms, faint)))
 
 
-def _transition(times: list[TimeKernel], step: float) -> tuple[Matrix, list[int]]:
-    """How the numbers of one sensor's state move in a step, and the layer that each belongs to."""
-    blocks = [time.transition(step) for time in times]
-    layer_of = [*range(len(blocks)), *(layer for layer, block in enumerate(blocks) if len(block) > 1)]
-    transition = np.zeros((len(layer_of), len(layer_of)))
-    for layer, block in enumerate(blocks):
-        places = np.flatnonzero(np.array(layer_of) == layer)
-        transition[np.ix_(places, places)] = block
-    return transition, layer_of
-
-
 _HELD_BYTES = 1 << 26  # of the checkpoints, however many steps there are
 _FEWEST_HELD, _MOST_HELD = 20, 200
 
@@ -201,6 +226,26 @@ class StepCells(NamedTuple):
     residual: Vector
     noise: Vector
     basis: Matrix | None = None  # its row of the basis that changes, if there is one
+
+
+NO_CELLS = StepCells(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
+
+
+class Cells(NamedTuple):
+    """Those of all steps, as tables of steps × sensors."""
+
+    present: Mask
+    residual: Matrix
+    noise: Matrix
+    basis: Array | None = None
+
+    def at(self, step: int) -> StepCells:
+        """There are none before the first step, or after the last."""
+        if not 0 <= step < len(self.present):
+            return NO_CELLS
+        (sensors,) = self.present[step].nonzero()
+        basis = None if self.basis is None else self.basis[step, sensors]
+        return StepCells(sensors, self.residual[step][sensors], self.noise[step][sensors], basis)
 
 
 class Filtered(NamedTuple):
@@ -215,6 +260,7 @@ class Filtered(NamedTuple):
     whiten: Matrix
     gain: Matrix
     surprise: Vector
+    jumped: bool = False
 
 
 class Belief(NamedTuple):
@@ -222,8 +268,14 @@ class Belief(NamedTuple):
 
     mean: Vector
     covariance: Matrix
+    lasting: Matrix  # the lasting layer's block of P − P N P
     filtered: Filtered
     hindsight: Matrix | None = None
+
+    @classmethod
+    def at_last(cls, process: Process, state: Filtered) -> "Belief":
+        """Where no cells follow."""
+        return cls(state.mean, state.covariance, state.covariance[: process.size, : process.size], state)
 
 
 def advance(process: Process, before: Filtered | None, cells: StepCells) -> Filtered:
@@ -231,42 +283,40 @@ def advance(process: Process, before: Filtered | None, cells: StepCells) -> Filt
     if before is None:
         mean, covariance = np.zeros(len(process.stationary)), process.stationary.copy()
     else:
-        mean, covariance = process.moved(before.mean), process.moved(before.covariance)
+        mean, covariance = (
+            process.transition.of_columns(before.mean),
+            process.transition.of_covariance(before.covariance),
+        )
         covariance += process.innovation
-    across = process.read(covariance)
     whiten = np.zeros((len(cells.sensors), process.size))
     if not len(cells.sensors):
-        return Filtered(mean, covariance, whiten, whiten @ across, cells.residual)
-    among = _read_by(process, cells, _read_by(process, cells, process.read(across.T)).T)
-    innovation = cells.residual - _read_by(process, cells, process.read(mean))
-    if process.model.follows and (np.square(innovation) > _JUMP**2 * (among.diagonal() + cells.noise)).any():
-        jump = process.jump(cells.sensors, innovation, among.diagonal() + cells.noise)
-        covariance[process.jumping, process.jumping] += jump
-        across[:, process.jumping] += jump
-        among += jump.take(cells.sensors, 0).take(cells.sensors, 1)
+        return Filtered(mean, covariance, whiten, covariance[:0], cells.residual)
+    read = partial(process.read, sensors=cells.sensors, basis=cells.basis)
+    innovation = cells.residual - read(mean)
+    across = read(covariance)
+    among = read(across.T)
+    variance = among.diagonal() + cells.noise
+    if jumped := process.model.follows and bool((np.square(innovation) > _JUMP**2 * variance).any()):
+        covariance[process.jumping, process.jumping] += process.jump(cells.sensors, innovation, variance)
+        across = read(covariance)
+        among = read(across.T)
     whiten[:, cells.sensors] = inverse = _inverse_factor(among, cells.noise, process.least_noise)
     if cells.basis is not None:
         whiten[:, process.changing] = inverse @ cells.basis
-    gain, surprise = whiten @ across, inverse @ innovation
+    gain, surprise = inverse @ across, inverse @ innovation
     covariance -= gain.T @ gain
-    return Filtered(mean + surprise @ gain, covariance, whiten, gain, surprise)
+    return Filtered(mean + surprise @ gain, covariance, whiten, gain, surprise, jumped)
 
 
-def _read_by(process: Process, cells: StepCells, summed: Array) -> Array:
-    """From the sum of the layers to the cells."""
-    rows = summed.take(cells.sensors, 0)
-    return rows if cells.basis is None else rows + cells.basis @ summed[process.changing]
-
-
-def whitened_gram(process: Process, steps: Sequence[StepCells], columns: Matrix) -> Matrix:
+def whitened_gram(process: Process, cells: Cells, columns: Matrix) -> Matrix:
     """Xᵀ A⁻¹ X, where A is the covariance of all cells, and X has a row for each, step after step."""
     state, first = None, 0
     means, gram = np.zeros((len(process.stationary), columns.shape[1])), np.zeros((columns.shape[1],) * 2)
-    for cells in steps:
-        state = advance(process, state, cells)
-        rows, first = columns[first : first + len(cells.sensors)], first + len(cells.sensors)
-        surprises = state.whiten[:, cells.sensors] @ (rows - process.read(means)[cells.sensors])
-        means = process.moved_columns(means + state.gain.T @ surprises)
+    for now in map(cells.at, range(len(cells.present))):
+        state = advance(process, state, now)
+        rows, first = columns[first : first + len(now.sensors)], first + len(now.sensors)
+        surprises = state.whiten[:, now.sensors] @ (rows - process.read(means, now.sensors))
+        means = process.transition.of_columns(means + state.gain.T @ surprises)
         gram += surprises.T @ surprises
     return gram
 
@@ -279,49 +329,48 @@ def _inverse_factor(among: Matrix, noise: Vector, least: float) -> Matrix:
     raise RunError("the covariance over space and time is singular. Give noise.variance a small value.")
 
 
-def smooth(process: Process, steps: int, cells: Callable[[int], StepCells]) -> Iterator[tuple[int, Belief]]:
+def smooth(process: Process, cells: Cells, steps: range) -> Iterator[tuple[int, Belief]]:
     """The state at each step given all cells, from the last step to the first. A belief holds until the next.
 
     r ← Tᵀ (r + Hᵀ L⁻ᵀ (w − U r)),   N ← Tᵀ (Hᵀ S⁻¹ H + Bᵀ N B) T,   B = I − Uᵀ L⁻¹ H
     """
     size, values = len(process.stationary), process.layers * process.size
-    pull, hindsight = np.zeros(size), np.zeros((size, size))
+    pull, hindsight, lasting = np.zeros(size), np.zeros((size, size)), None
     room = min(max(_HELD_BYTES // hindsight.nbytes, _FEWEST_HELD), _MOST_HELD)
-    for step, state in _backwards(process, steps, cells, room):
-        yield step, Belief(state.mean + state.covariance @ pull, state.covariance, state, hindsight)
+    for step, state in _backwards(process, cells, steps, room):
+        if lasting is None:  # it is the same at all steps from one jump to the next
+            rows = state.covariance[: process.size]
+            lasting = rows[:, : process.size] - rows @ hindsight @ rows.T
+        yield step, Belief(state.mean + state.covariance @ pull, state.covariance, lasting, state, hindsight)
+        if state.jumped:
+            lasting = None
         if len(state.surprise):
             half = state.gain @ hindsight
             inner = (state.whiten + half @ state.gain.T @ state.whiten) / 2
-            half[:, :values] -= np.tile(inner, process.layers)
+            half[:, :values].reshape(-1, process.layers, process.size)[...] -= inner[:, None]
             half = state.whiten.T @ half
             hindsight[:values].reshape(process.layers, process.size, size)[...] -= half
             hindsight[:, :values] -= np.tile(half.T, process.layers)
-        pull, hindsight = (
-            pulled_back(process, state, pull, state.surprise),
-            process.moved(hindsight, back=True),
-        )
+        pull = pulled_back(process, state, pull, state.surprise)
+        hindsight = process.transition.of_covariance(hindsight, back=True)
 
 
 def pulled_back(process: Process, state: Filtered, pull: Array, surprise: Vector | float) -> Array:
     """r from one step to the one before; or each of several rows r."""
-    added = np.zeros(pull.shape)
-    added[..., : process.layers * process.size] = np.tile(
-        (surprise - pull @ state.gain.T) @ state.whiten, process.layers
-    )
-    return process.moved_columns((pull + added).T, back=True).T
+    columns, added = pull.T.copy(), ((surprise - pull @ state.gain.T) @ state.whiten).T
+    columns[: process.layers * process.size].reshape(process.layers, *added.shape)[...] += added
+    return process.transition.of_columns(columns, back=True).T
 
 
-def _backwards(
-    process: Process, steps: int, cells: Callable[[int], StepCells], room: int
-) -> Iterator[tuple[int, Filtered]]:
+def _backwards(process: Process, cells: Cells, steps: range, room: int) -> Iterator[tuple[int, Filtered]]:
     """The filter's states in reverse, with at most `room` held. The others are made again from checkpoints."""
     held: list[tuple[int, Filtered]] = []
-    for wanted in reversed(range(steps)):
-        done, state = held[-1] if held else (-1, None)
+    for wanted in reversed(steps):
+        done, state = held[-1] if held else (steps.start - 1, None)
         while done < wanted:
             stop = done + _stride(wanted - done, room - len(held))
             for step in range(done + 1, stop + 1):
-                state = advance(process, state, cells(step))
+                state = advance(process, state, cells.at(step))
             assert state is not None
             held.append((done := stop, state))
         yield held.pop()

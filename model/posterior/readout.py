@@ -1,5 +1,7 @@
 """From a belief about the state to the field at places, and to what sensors would read."""
 
+from functools import partial
+
 import numpy as np
 from scipy.linalg.blas import dtrmm
 
@@ -23,7 +25,7 @@ class Gamma:
 
     def __init__(self, process: Process, last: Belief, *, flat: bool) -> None:
         lasting = slice(process.size)
-        gained = process.gamma @ (process.stationary - last.covariance)[lasting, lasting] @ process.gamma.T
+        gained = process.gamma @ (process.stationary[lasting, lasting] - last.lasting) @ process.gamma.T
         values, vectors = np.linalg.eigh(gained)
         seen = values > _UNSEEN * process.width
         values, vectors = values[seen], vectors[:, seen]
@@ -41,7 +43,7 @@ class Readout:
     """One step's answers."""
 
     def __init__(self, process: Process, parameters: Gamma, belief: Belief) -> None:
-        self._process, self._parameters, self.belief = process, parameters, belief
+        self._process, self.parameters, self.belief = process, parameters, belief
         self._with_gamma = belief.covariance[:, : process.size] @ process.gamma.T
         if belief.hindsight is not None:
             self._with_gamma -= belief.covariance @ (belief.hindsight @ self._with_gamma)
@@ -53,74 +55,88 @@ class Readout:
     def mean(self, targets: Targets) -> Vector:
         """Less the first guess."""
         head = self.belief.mean[: targets.weights.shape[1]]
-        return targets.weights @ head + self.with_gamma(targets) @ self._parameters.pull
+        return targets.weights @ head + self.with_gamma(targets) @ self.parameters.pull
 
     def field(self, targets: Targets) -> tuple[Vector, Vector, Vector]:
         """The mean less the first guess, the variance, and the variance with γ known."""
-        weights, (mean, covariance, _, hindsight) = targets.weights, self.belief
-        head = weights.shape[1]
-        if hindsight is None or len(weights) > head:
-            among = covariance[:head, :head]
-            if hindsight is not None:
-                among = among - covariance[:head] @ hindsight @ covariance[:head].T
-            variance = _quadratic(among, weights)
+        weights, head = targets.weights, targets.weights.shape[1]
+        if self.belief.hindsight is None or 3 * len(weights) > 2 * head:  # then this takes fewer products
+            variance = _quadratic(self._among(head), weights)
         else:
-            across = weights @ covariance[:head]
-            variance = _dots(across[:, :head], weights) - _dots(across @ hindsight, across)
+            across = weights @ self.belief.covariance[:head]
+            variance = np.vecdot(across[:, :head], weights) - _quadratic(self.belief.hindsight, across)
         with_gamma = self.with_gamma(targets)
         variance += targets.rest
-        known = variance - _dots(with_gamma @ self._parameters.precision, with_gamma)
-        return *self._freed(weights @ mean[:head], variance, with_gamma), np.maximum(known, 0)
+        known = variance - np.vecdot(with_gamma @ self.parameters.precision, with_gamma)
+        return *self._freed(weights @ self.belief.mean[:head], variance, with_gamma), np.maximum(known, 0)
 
     def between(self, few: Targets, many: Targets) -> Matrix:
         """The covariance of two sets of targets, but for that of their rests."""
-        (_, covariance, _, hindsight), head = self.belief, few.weights.shape[1]
+        covariance, hindsight, head = self.belief.covariance, self.belief.hindsight, few.weights.shape[1]
         across = few.weights @ covariance[:head]
         among = across[:, :head] - (0 if hindsight is None else across @ hindsight @ covariance[:head].T)
         left, right = self.with_gamma(few), self.with_gamma(many)
-        return among @ many.weights.T + left @ self._parameters.freed @ right.T
+        return among @ many.weights.T + left @ self.parameters.freed @ right.T
 
-    def readings(self, sensors: Indices, basis: Matrix) -> tuple[Vector, Vector]:
+    def readings(self, sensors: Indices, basis: Matrix | None = None) -> tuple[Vector, Vector]:
         """What these sensors would read without noise, less the first guess, and its variance."""
-        process, (mean, covariance, _, hindsight) = self._process, self.belief
+        read = partial(self._process.read, sensors=sensors, basis=basis)
+        across = read(self.belief.covariance)
+        variance = read(across.T).diagonal()
+        if self.belief.hindsight is not None:
+            variance = variance - _quadratic(self.belief.hindsight, across)
+        return self._freed(read(self.belief.mean), variance, read(self._with_gamma))
 
-        def read(array: Array) -> Array:
-            summed = process.read(array)
-            return summed[sensors] + basis @ summed[process.changing] if basis.size else summed[sensors]
-
-        across = read(covariance)
-        variance = read(across.T).diagonal().copy()
-        if hindsight is not None:
-            variance -= _dots(across @ hindsight, across)
-        return self._freed(read(mean), variance, read(self._with_gamma))
+    def _among(self, head: int) -> Matrix:
+        """The covariance of the head of the state, as far as it lies on and below the diagonal."""
+        belief, size = self.belief, self._process.size
+        if belief.hindsight is None:
+            return belief.covariance[:head, :head]
+        among, rows = np.zeros((head, head)), belief.covariance[:head]
+        among[:size, :size] = belief.lasting
+        among[size:] = rows[size:, :head] - rows[size:] @ belief.hindsight @ rows.T
+        return among
 
     def _freed(self, mean: Vector, variance: Vector, with_gamma: Matrix) -> tuple[Vector, Vector]:
-        variance = variance + _dots(with_gamma @ self._parameters.freed, with_gamma)
-        return mean + with_gamma @ self._parameters.pull, np.maximum(variance, 0)
+        variance = variance + np.vecdot(with_gamma @ self.parameters.freed, with_gamma)
+        return mean + with_gamma @ self.parameters.pull, np.maximum(variance, 0)
 
 
 class Outlook:
     """The field at some places, step after step."""
 
-    def __init__(self, process: Process, parameters: Gamma, places: Sites) -> None:
-        prior, covariance = process.model.prior, process.model.covariance
+    def __init__(self, process: Process, places: Sites) -> None:
         self._process, self._targets = process, process.field_at(places)
-        self._beyond_guess = prior.lasting_basis(places) @ parameters.mean
-        self._of_sensor = covariance.nugget + covariance.noise
+        self._basis = process.model.prior.lasting_basis(places)
 
     def at(self, readout: Readout, jets: Matrix) -> Matrix:
         """Packed `AtPoints`. `jets` are those of the places at that step."""
-        mean, variance, known = readout.field(self._process.with_basis(self._targets, jets[:, 1:]))
-        stds = np.sqrt([variance, known, variance + self._of_sensor])
-        return AtPoints(jets[:, 0] + self._beyond_guess, jets[:, 0] + mean, *stds).pack()
+        return self.packed(readout.parameters, np.array(self.moments(readout, jets)), jets)
+
+    def moments(self, readout: Readout, jets: Matrix) -> tuple[Vector, Vector, Vector]:
+        """As `Readout.field`."""
+        return readout.field(self._process.with_basis(self._targets, jets[:, 1:]))
+
+    def packed(self, parameters: Gamma, moments: Array, jets: Array) -> Array:
+        """Packed `AtPoints`, from the `moments` and the jets of one step, or of a row of steps."""
+        (mean, variance, known), guess = moments, jets[..., 0]
+        covariance = self._process.model.covariance
+        found = AtPoints(
+            prior_mean=guess + self._basis @ parameters.mean,
+            mean=guess + mean,
+            std=np.sqrt(variance),
+            std_plugin=np.sqrt(known),
+            std_reading=np.sqrt(variance + covariance.nugget + covariance.noise),
+        )
+        return np.stack(list(vars(found).values()), axis=-1)
 
 
 def _quadratic(symmetric: Matrix, rows: Matrix) -> Vector:
-    """wᵀ A w for each row w. On a grid this is most of the work, and one triangle of A halves it."""
-    half = symmetric - np.diag(symmetric.diagonal() / 2)
-    batches = np.array_split(rows, len(rows) // _BATCH + 1)
-    return 2 * np.concatenate([_dots(dtrmm(1.0, half.T, batch.T).T, batch) for batch in batches])
-
-
-def _dots(a: Array, b: Array) -> Vector:
-    return np.einsum("ij,ij->i", a, b)
+    """wᵀ A w for each row w. That is most of the work, and A's lower triangle does it in half the products."""
+    half = symmetric.copy()
+    half.ravel()[:: len(half) + 1] /= 2
+    found = np.empty(len(rows))
+    for first in range(0, len(rows), _BATCH):
+        batch = rows[first : first + _BATCH]
+        found[first : first + _BATCH] = np.vecdot(dtrmm(2.0, half.T, batch.T).T, batch)
+    return found

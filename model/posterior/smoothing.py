@@ -15,7 +15,7 @@ from ..geometry.sites import Sites
 from ..layout import Layout
 from ..means.linear import LinearPrior
 from .biases import Biases, find_biases
-from .kalman import Process, SpaceTimeModel, StepCells, Targets, pulled_back, smooth
+from .kalman import Cells, Process, SpaceTimeModel, Targets, pulled_back, smooth
 from .patches import Patches, Portion
 from .posterior import Fetch, Functionals, Marginals, Normal, Posterior, Query, Region
 from .readout import Gamma, Outlook, Readout
@@ -91,8 +91,8 @@ class Smoothing(Posterior):
         covariance, later = np.zeros((size, size)), np.zeros((size, len(process.stationary)))
         with_gamma = np.zeros(summed.rest_with_gamma.shape)
         used, begun = np.flatnonzero(in_time.any(axis=0)), np.zeros(0, dtype=np.int64)
-        for step, readout in sweep.readouts(self.steps):
-            belief, column = readout.belief, step - self.steps.start
+        for column, readout in sweep.readouts(range(len(self.steps))):
+            belief = readout.belief
             if column < used.min(initial=len(self.steps)):
                 break
             if len(now := np.flatnonzero(in_time[:, column])):  # a point has a share in one step only
@@ -129,10 +129,9 @@ class Smoothing(Posterior):
             reads = np.frombuffer(key, np.int64).copy()
             sweep = _Sweep(self, reads, await fetch(reads))
             nodes = {number: _Nodes(sweep.process, regions[number], self.steps) for number in numbers}
-            for step, readout in sweep.readouts(self.steps):
+            for column, readout in sweep.readouts(range(len(self.steps))):
                 for number in numbers:
-                    place = step - self.steps.start
-                    look(number, place, _Step(nodes[number], readout, nodes[number].jets[place]))
+                    look(number, column, _Step(nodes[number], readout, nodes[number].jets[column]))
 
     async def noise(self, fetch: Fetch) -> Vector:
         rows = await fetch(np.arange(len(self.layout)))
@@ -144,12 +143,14 @@ class Smoothing(Posterior):
         last = np.full(len(query.points), self.recorded[-1])
         return (last if query.steps is None else query.steps) - self.steps.start
 
-    def observed(self, cells: CellParts, jets: Matrix) -> StepCells:
-        """What a filter takes of one step's cells. `jets` are those of the mean at their sensors."""
-        sensors = np.flatnonzero(cells.count * (1 - cells.outlier) if self.leave_out else cells.count)
+    def observed(self, cells: CellParts, jets: Array) -> Cells:
+        """What a filter takes of the recorded cells. They and the mean's `jets` are laid out as steps × sensors."""
+        present = cells.count > 0
+        if self.leave_out:
+            present &= cells.outlier == 0
         noise = self.covariance.noise / np.maximum(cells.count, 1) + cells.error
-        basis = jets[sensors, 1:] if self.model.prior.changing else None
-        return StepCells(sensors, (cells.average - jets[:, 0])[sensors], noise[sensors], basis)
+        basis = jets[..., 1:] if self.model.prior.changing else None
+        return Cells(present, cells.average - jets[..., 0], noise, basis)
 
     def _reads(self, places: Sites) -> Indices:
         """The errors in a region's patches are correlated, so one filter must take all their sensors."""
@@ -166,31 +167,19 @@ class _Sweep:
     gamma: Gamma  # from the first readout on
 
     def __init__(self, posterior: Smoothing, reads: Indices, cells: Array) -> None:
-        self._posterior, self._cells = posterior, cells
+        self._posterior = posterior
         self.sensors = posterior.layout.sensors[reads]
         self.process = Process(posterior.model, posterior.layout.sites[reads])
         self.jets = self.process.jets(self.process.sensors, np.array(posterior.steps)[:, None])
-        self.whole = CellParts(*np.moveaxis(cells, -1, 0))
+        self.cells = CellParts(*cells.T)
+        self.observed = posterior.observed(self.cells, self.jets[: len(posterior.recorded)])
 
-    def readouts(self, steps: range) -> Iterator[tuple[int, Readout]]:
-        """From the last step to the first."""
-        for number, belief in smooth(self.process, len(steps), lambda number: self._observed(steps[number])):
-            if number == len(steps) - 1:
+    def readouts(self, columns: range) -> Iterator[tuple[int, Readout]]:
+        """From the last to the first. Column 0 is the posterior's first step, and others may lie beyond its ends."""
+        for column, belief in smooth(self.process, self.observed, columns):
+            if column == columns[-1]:
                 self.gamma = Gamma(self.process, belief, flat=self._posterior.patches.exact)
-            yield steps[number], Readout(self.process, self.gamma, belief)
-
-    def at(self, step: int) -> CellParts:
-        recorded = self._posterior.recorded
-        if step in recorded:
-            return CellParts(*self._cells[:, step - recorded.start].T)
-        return CellParts(*np.zeros((CellParts.width(), len(self._cells))))
-
-    def jets_at(self, step: int) -> Matrix:
-        """Beyond the posterior's steps there are no cells, so any will do."""
-        return self.jets[min(max(step - self._posterior.steps.start, 0), len(self.jets) - 1)]
-
-    def _observed(self, step: int) -> StepCells:
-        return self._posterior.observed(self.at(step), self.jets_at(step))
+            yield column, Readout(self.process, self.gamma, belief)
 
 
 class _Answer:
@@ -199,7 +188,7 @@ class _Answer:
     def __init__(self, posterior: Smoothing, query: Query) -> None:
         self._posterior, self._query, steps = posterior, query, len(posterior.steps)
         points, sensors = len(query.points), len(query.sensors)
-        self._due = posterior.steps.start + posterior.columns(query)
+        self._due = posterior.columns(query)
         self._at_points = np.zeros((steps if query.each_step else 1, points, AtPoints.width()))
         self._at_cells = np.zeros((sensors, steps, AtCells.width()))
         self._prior_mean, self._biases = np.zeros(sensors), np.zeros((sensors, Biases.width()))
@@ -208,36 +197,36 @@ class _Answer:
     def add(self, sweep: _Sweep, portion: Portion, sensors: Indices) -> None:
         """One patch's part: a portion of the points, and some of the sensors."""
         posterior, query, process, steps = self._posterior, self._query, sweep.process, self._posterior.steps
-        due = {} if query.each_step else dict(runs(self._due[portion.places]))
-        every_step = portion.places if query.each_step else portion.places[:0]
-        span = range(min([steps[0], *due]), max([steps[-1], *due]) + 1)
+        none = portion.places[:0]
+        every_step, timed = (portion.places, none) if query.each_step else (none, portion.places)
+        due = dict(runs(self._due[timed]))
+        span = range(min([0, *due]), max([len(steps) - 1, *due]) + 1)
         limits.require(len(span), limits.STEPS, "steps up to the times asked for", "Are they right?")
+        jets_when_due = process.jets(query.points[timed], steps.start + self._due[timed])
+
         series = _Series(sweep, query.sensors[sensors])
         places = query.points[every_step].followed_by(posterior.layout.roster.sites[query.sensors[sensors]])
+        outlook, jets = Outlook(process, places), process.jets(places, np.array(steps)[:, None])
+        moments = np.empty((3, len(steps), len(places)))
+        for column, readout in sweep.readouts(span):
+            for first in range(0, len(due.get(column, ())), _MOMENTS_AT_ONCE):
+                batch = due[column][first : first + _MOMENTS_AT_ONCE]
+                values = Outlook(process, query.points[timed[batch]]).at(readout, jets_when_due[batch])
+                self._at_points[0, timed[batch]] += portion.weight[batch, None] * values
+            if len(places) and 0 <= column < len(steps):
+                moments[:, column] = outlook.moments(readout, jets[column])
+                series.read(column, readout)
+
+        at_points, at_sensors = np.split(
+            outlook.packed(sweep.gamma, moments, jets), [len(every_step)], axis=1
+        )
+        if query.each_step:
+            at_points *= portion.weight[:, None]
+            self._at_points[:, every_step] += at_points
+        field = AtPoints(*at_sensors.T)
+        self._prior_mean[sensors] = field.prior_mean[:, : len(posterior.recorded)].mean(axis=1)
+        self._at_cells[sensors] = np.stack(list(vars(series.cells(field)).values()), axis=-1)
         self._biases[sensors[series.heard]] = series.biases()
-
-        timed = portion.places[:0] if query.each_step else portion.places
-        jets_when_due = process.jets(query.points[timed], self._due[timed])
-        jets = process.jets(places, np.array(steps)[:, None])
-
-        outlook = None
-        for step, readout in sweep.readouts(span):
-            for first in range(0, len(due.get(step, ())), _MOMENTS_AT_ONCE):
-                batch = due[step][first : first + _MOMENTS_AT_ONCE]
-                points = query.points[portion.places[batch]]
-                values = Outlook(process, sweep.gamma, points).at(readout, jets_when_due[batch])
-                self._at_points[0, portion.places[batch]] += portion.weight[batch, None] * values
-            if len(places) and step in steps:
-                outlook = outlook or Outlook(process, sweep.gamma, places)
-                at_points, at_sensors = np.split(
-                    outlook.at(readout, jets[step - steps.start]), [len(every_step)]
-                )
-                if len(every_step):
-                    self._at_points[step - steps.start, every_step] += portion.weight[:, None] * at_points
-                at = AtPoints.unpack(at_sensors)
-                if step in posterior.recorded:
-                    self._prior_mean[sensors] += at.prior_mean / len(posterior.recorded)
-                self._at_cells[sensors, step - steps.start] = series.at(step, readout, at).pack()
         self._gamma = sweep.gamma if posterior.patches.exact else None
 
     def marginals(self) -> Marginals:
@@ -268,39 +257,41 @@ class _Series:
     """Of some sensors of the roster. One that the sweep does not read has no readings, and counts as a new one."""
 
     def __init__(self, sweep: _Sweep, sensors: Indices) -> None:
-        self._sweep, self._size = sweep, len(sensors)
+        self._sweep = sweep
         self.heard = np.flatnonzero(np.isin(sensors, sweep.sensors))
         self._rows = np.searchsorted(sweep.sensors, sensors[self.heard])
-        cells = sweep.whole  # the error of a censored cell's stand-in is not the sensor's
-        count, error = (cells.count * (cells.reading == cells.average))[self._rows], cells.error[self._rows]
-        usual_error = np.einsum("ij,ij->i", count, error) / np.maximum(np.count_nonzero(count, axis=1), 1)
-        self._of_reading = sweep.process.model.covariance.noise + usual_error
+        self._jets = sweep.jets[:, self._rows]
+        self._readings = np.empty((2, len(sweep.jets), len(self._rows)))
+
+    def read(self, column: int, readout: Readout) -> None:
+        """Keeps what the sensors would read in that step."""
+        if len(self._rows):
+            self._readings[:, column] = readout.readings(self._rows, self._jets[column, :, 1:])
+
+    def cells(self, field: AtPoints) -> AtCells:
+        """Once all steps are read. These tables, and those of the field at the sensors, are sensors × steps."""
+        own = CellParts(*(table[:, self._rows].T for table in vars(self._sweep.cells).values()))
+        count, average, strayed = (np.zeros(field.mean.shape) for _ in range(3))
+        known = self.heard, slice(own.count.shape[1])
+        count[known], average[known], strayed[known] = own.count, own.reading, own.outlier
+        plain = own.count * (own.reading == own.average)  # the error of a stand-in is not the sensor's
+        usual_error = np.vecdot(plain, own.error) / np.maximum(np.count_nonzero(plain, axis=1), 1)
+        noise = self._sweep.process.model.covariance.noise + usual_error
+        filled, filled_std, (mean, variance) = field.mean.copy(), field.std_reading.copy(), self._readings
+        filled[self.heard], filled_std[self.heard] = (
+            (self._jets[..., 0] + mean).T,
+            np.sqrt(variance + noise).T,
+        )
+        return AtCells(count, average, strayed, field.mean, field.std, filled, filled_std)
 
     def biases(self) -> Matrix:
-        sweep, cells = self._sweep, self._sweep.whole
-        model, present = sweep.process.model, cells.count > 0
-        positions, residual = (
+        sweep, model = self._sweep, self._sweep.process.model
+        present = sweep.cells.count.T > 0
+        positions, sound = (
             model.space.positions(sweep.process.sensors),
-            cells.average - sweep.jets[: present.shape[1], :, 0].T,
+            present & (sweep.cells.outlier.T == 0),
         )
-        return find_biases(model, positions, residual, present, present & (cells.outlier == 0), self._rows)
-
-    def at(self, step: int, readout: Readout, field: AtPoints) -> AtCells:
-        cells, heard, rows = self._sweep.at(step), self.heard, self._rows
-        count, average, outlier = np.zeros((3, self._size))
-        count[heard], average[heard], outlier[heard] = (
-            cells.count[rows],
-            cells.reading[rows],
-            cells.outlier[rows],
-        )
-        filled, filled_std = field.mean.copy(), field.std_reading.copy()
-        jets = self._sweep.jets_at(step)[rows]
-        mean, variance = readout.readings(rows, jets[:, 1:])
-        filled[heard], filled_std[heard] = (
-            jets[:, 0] + mean,
-            np.sqrt(variance + self._of_reading),
-        )
-        return AtCells(count, average, outlier, field.mean, field.std, filled, filled_std)
+        return find_biases(model, positions, sweep.observed.residual.T, present, sound, self._rows)
 
 
 class _Nodes:

@@ -12,13 +12,12 @@ from ..arrays import Array, Indices, Matrix
 from ..field import AtPoints
 from ..geometry.sites import Sites
 from ..means.linear import LinearPrior
-from .kalman import Belief, Filtered, Process, SpaceTimeModel, StepCells, advance
+from .kalman import NO_CELLS, Belief, Filtered, Process, SpaceTimeModel, advance
 from .posterior import Band, Fetch, widened
 from .readout import Gamma, Outlook, Readout
 from .smoothing import CellParts, Smoothing
 
 _KEPT = 8  # states: a cell that is later by more steps than this makes the filter start over
-_NO_CELLS = StepCells(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0))
 
 
 class Tracker:
@@ -70,19 +69,19 @@ class _Filter:
             }
         done = max(self._states, default=-1)
         jets = self._process.jets(sites, np.array(posterior.recorded)[:, None])
+        observed = posterior.observed(CellParts(*cells.T), jets)
         for step in range(done + 1, cells.shape[1]):
-            observed = posterior.observed(CellParts(*cells[:, step].T), jets[step])
-            self._states[step] = advance(self._process, self._states.get(step - 1), observed)
+            self._states[step] = advance(self._process, self._states.get(step - 1), observed.at(step))
             self._states.pop(step - _KEPT - 1, None)
 
     def at(self, points: Sites, step: int) -> Matrix:
         state = self._states[self._cells.shape[1] - 1]
         for _ in range(self.posterior.recorded[-1], step):
-            state = advance(self._process, state, _NO_CELLS)
-        belief = Belief(state.mean, state.covariance, state)
+            state = advance(self._process, state, NO_CELLS)
+        belief = Belief.at_last(self._process, state)
         gamma = Gamma(self._process, belief, flat=self.posterior.patches.exact)
         jets = self._process.jets(points, np.array([[step]]))[0]
-        return Outlook(self._process, gamma, points).at(Readout(self._process, gamma, belief), jets)
+        return Outlook(self._process, points).at(Readout(self._process, gamma, belief), jets)
 
 
 def _with_lasting_guess(posterior: Smoothing, cells: Array) -> SpaceTimeModel:
