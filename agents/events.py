@@ -242,6 +242,7 @@ class SharingState(Record):
     awaited_call: Count = 0
     absent: tuple[Count, ...] = ()
     early: tuple[Count, ...] = ()
+    unshared: str | None = None
 
 
 class Checkpoint(Record):

@@ -49,6 +49,7 @@ SHARED_SENSORS = 5_000  # with consensus = "share", where every node does the wh
 SHARING_AGENTS = 256
 FOLLOWED_SENSORS = 300  # with [time] on live sharing nodes, where every node filters them all
 SHARED_STEPS = 4_096  # of [time] on a live node, and the records that a sharing node holds of each agent
+SHARED_ROWS = 2_000_000  # in the table of one sharing agent, which must fit into one message
 FRAME_BYTES = 1 << 20  # under the 2 MB that Mosquitto accepts
 MESSAGE_BYTES = 1 << 28
 LINK_BUFFER_BYTES = 1 << 29

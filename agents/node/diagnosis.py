@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from ...model.clock import Clock
 from ...model.geometry.roster import Roster
+from ...model.mixed.rows import with_known
 from ...model.notices import node as say
 from ...model.notices.notice import Notice
 from ...protocols.log import Log
@@ -21,7 +22,16 @@ from .intake import Intake
 from .own_sensors import changed_places
 from .past import PastMaps
 from .peer_messages import FAULTS, NAMED, Bulletin, Fault
-from .results import EVENTS, Health, NetworkSummary, span_of, span_of_step, summarise, texts
+from .results import (
+    EVENTS,
+    Health,
+    NetworkSummary,
+    SensorCalibration,
+    span_of,
+    span_of_step,
+    summarise,
+    texts,
+)
 from .setup import NodeSetup
 from .store import FOUND_EMPTY, Store
 from .timekeeper import Timekeeper
@@ -137,6 +147,7 @@ class Diagnosis:
             suspects=[each for each in summary.suspects if each in self._intake.sensors] if summary else [],
             summary=summary,
             events=summary.events if summary else [],
+            calibration=self._calibration(report) if report else {},
             problems=texts(problems),
             problem_notices=problems,
             warnings=texts(warnings),
@@ -152,6 +163,21 @@ class Diagnosis:
     def _readings_used(self, report: Report) -> int:
         own = self._host.roster_of(report).owner[report.sensors] == self._setup.index
         return int(report.count[own].sum())
+
+    def _calibration(self, report: Report) -> dict[str, SensorCalibration]:
+        """Of its own sensors that are in the estimate."""
+        roster, settings = self._host.roster_of(report), self._setup.blueprint.model.settings.calibration
+        if report.corrections is None and not settings.known:
+            return {}
+        own = roster.owner[report.sensors] == self._setup.index
+        ids = [roster.sensors[sensor] for sensor in report.sensors[own].tolist()]
+        table = with_known(settings, ids, None if report.corrections is None else report.corrections[own])
+        if table is None:
+            return {}
+        return {
+            sensor: SensorCalibration(gain=gain, offset=offset, gain_std=gain_std, offset_std=offset_std)
+            for sensor, (gain, offset, gain_std, offset_std) in zip(ids, table.tolist(), strict=True)
+        }
 
     def _faults(self) -> list[Notice]:
         return [*self._own_faults(), *self._losses(), *self._peer_faults()][:FAULTS]

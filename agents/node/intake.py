@@ -24,11 +24,12 @@ from ..live_steps import time_told
 from .clock import NetworkClock, Timestamp
 from .payloads import Measured
 from .peer_messages import NAMED
-from .places import Places, Tracks, moved_to
+from .places import Places, Tracks
 from .rows import Named, RowForm
 from .sensor_watch import SensorWatch
 from .setup import NodeSetup
 from .store import Receipt, Row, Store
+from .whereabouts import moved_to
 
 
 class Timestamps:

@@ -27,6 +27,7 @@ from .setup import NodeSetup, open_carrier, own_expiry
 from .sharing_host import SharingHost
 from .store import Store
 from .timekeeper import Timekeeper
+from .whereabouts import Whereabouts
 
 if TYPE_CHECKING:
     from ..traces.recorder import Recorder
@@ -74,6 +75,7 @@ class Lifecycle:
             SensorFollower(setup, self.sensors, host, self.intake, self._log, self._follow_sensors)
         self.timekeeper = Timekeeper(setup, host, self.intake, self.clock, self._log)
         self.past = PastMaps(setup, host, self.clock, store.path)
+        self.whereabouts = Whereabouts(self.intake.tracks)
         host.reported = self._keep
         self.feeds: Feeds | None = None
         if live.sources or live.results:
@@ -126,6 +128,7 @@ class Lifecycle:
 
     def _keep(self, report: Report, held: HeldReadings, hint: dict[str, float]) -> None:
         if not self.timekeeper.is_past(report.estimate.as_of):
+            self.whereabouts.see(held, self.host.blueprint_of(report))
             self.past.keep(report, held, hint, self.diagnosis.summary(report))
 
     def _lineage(self) -> Lineage:

@@ -23,7 +23,6 @@ from ...model.posterior.placement import NODES, Action, Advice, Choices, sample_
 from ...model.schema import whole
 from ...model.transform import Transform
 from ...protocols.messages import Failure
-from ..blueprint import Blueprint
 from ..events import Placing, Refusal, Report
 from ..live_steps import steps_ahead
 from ..web.outlets import outlets
@@ -83,9 +82,14 @@ class Node:
             serve = partial(service.serve, self._respond)
             self._lifecycle = Lifecycle(self._setup, stack, self._clock, self._trace, serve)
             await self._lifecycle.start(self.updates)
-            restored = self._lifecycle.intake.accepted
             view = NodeView(
-                self, self._setup, self._lifecycle.host, self._lifecycle.past, self._now, restored
+                node=self,
+                setup=self._setup,
+                host=self._lifecycle.host,
+                past=self._lifecycle.past,
+                clock=self._now,
+                restored=self._lifecycle.intake.accepted,
+                whereabouts=self._lifecycle.whereabouts,
             )
             await stack.enter_async_context(outlets(view))
             self._stack = stack.pop_all()
@@ -240,7 +244,7 @@ class Node:
             if not isinstance(host.outcome, Report) or self._is_anothers_past():
                 await self._renew(self._now(), everyone=False)
             assert host.report is not None
-            grid = map_grid(host.roster_of(host.report).sites, self._setup)
+            grid = map_grid(host.roster_of(host.report).sites, self._setup, self._lifecycle.whereabouts)
             aims = grid[sample_of(len(grid), NODES)]
             among = aims if candidates is None else self._sites(candidates, covariates)
             places = aims.followed_by(among)
@@ -280,10 +284,10 @@ class Node:
     ) -> tuple[NodeEstimate, Served]:
         """For the node's own outlets: a past field, with the sensors and the report of that time."""
 
-        def question(then: Blueprint) -> tuple[Sites, int]:
-            steps, roster = steps_ahead(then, float(numbers(ahead, "ahead"))), then.roster
+        def question(then: Served) -> tuple[Sites, int]:
+            steps, roster = steps_ahead(then.blueprint, float(numbers(ahead, "ahead"))), then.blueprint.roster
             if points is None:
-                return roster.sites[roster.owned[roster.agents.index(self.agent)]], steps
+                return then.sites[roster.owned[roster.agents.index(self.agent)]], steps
             return _checked_points(points, covariates, roster.sites), steps
 
         found, sites, answer = await self._lifecycle.past.answer(at, question)
@@ -434,9 +438,9 @@ class Node:
         return NodeEstimate(**vars(field), summary=found.summary.ahead(ahead).saying(*of_map))
 
     def _served(self, report: Report) -> Served:
-        return Served(
-            self._lifecycle.host.blueprint_of(report), report, self._lifecycle.diagnosis.summary(report)
-        )
+        lifecycle = self._lifecycle
+        blueprint, summary = lifecycle.host.blueprint_of(report), lifecycle.diagnosis.summary(report)
+        return Served(blueprint, report, summary, lifecycle.whereabouts.of(blueprint.roster))
 
     def _sites(self, points: ArrayLike | None, covariates: Covariates) -> Sites:
         if points is None:

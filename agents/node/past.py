@@ -36,6 +36,7 @@ from .host import NodeHost, Worker
 from .peer_messages import Begin, Call, Echo, End, PastLetter, PastMessage
 from .results import NetworkSummary, summarise
 from .setup import NodeSetup
+from .whereabouts import last_rows, moved_to
 
 T = TypeVar("T")
 _Job = tuple[
@@ -59,6 +60,7 @@ class Served(NamedTuple):
     blueprint: Blueprint  # with the sensors of that time
     report: Report
     summary: NetworkSummary
+    sites: Sites  # where those were, as far as this node knows
 
 
 @dataclass(eq=False)
@@ -93,6 +95,8 @@ class _Remade:
         if self.blueprint.consensus == "share":
             present = PresentRoster(self.blueprint, kept.head.changes)
             self.blueprint, computing, self._then = present.blueprint, present.as_one_agent, {setup.index: 0}
+        roster = self.blueprint.roster
+        self.sites = moved_to(roster.sites, roster.sensors, last_rows(kept.held, self.blueprint))
         self._now = {then: agent for agent, then in self._then.items()}
         renewal = Renewal(number=1, as_of=self.summary.as_of, hint=kept.head.hint)
         view = News(standings=tuple(self._standings(computing.roster)), renewal=renewal)
@@ -201,7 +205,7 @@ class PastMaps:
         return await self._do(lambda: self._opened().annotations(limit)) if self._length else []
 
     async def answer(
-        self, at: float, ask: Callable[[Blueprint], tuple[Sites, int]]
+        self, at: float, ask: Callable[[Served], tuple[Sites, int]]
     ) -> tuple[Served, Sites, Answer]:
         """`ask` gives the points and the steps ahead, for the network of that time."""
         candidates = await self._candidates(at)
@@ -211,12 +215,12 @@ class PastMaps:
         return await self._answer(at, candidates, ask)
 
     async def _answer(
-        self, at: float, candidates: list[Entry], ask: Callable[[Blueprint], tuple[Sites, int]]
+        self, at: float, candidates: list[Entry], ask: Callable[[Served], tuple[Sites, int]]
     ) -> tuple[Served, Sites, Answer]:
         try:
             session, entry = await self._session_for(candidates)
             found = await self._estimate(session, at - entry.made)
-            points, ahead = ask(found.blueprint)
+            points, ahead = ask(found)
             request, covariates = next(self._requests), dict(points.covariates)
             self._give(
                 session,
@@ -276,7 +280,7 @@ class PastMaps:
         assert self._history is not None
         if age > 2 * self._history.slot + 3 * self._setup.settings.live.every:
             summary = summary.saying(say.no_estimate_then(round(age)))
-        return Served(remade.blueprint, report, summary)
+        return Served(remade.blueprint, report, summary, remade.sites)
 
     async def _until(self, session: _Session, holds: Callable[[], bool]) -> None:
         await self._host.until(lambda: holds() or session.ended)

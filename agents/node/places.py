@@ -206,21 +206,6 @@ class Tracks:
         )
 
 
-def moved_to(sites: Sites, sensors: Sequence[str], latest: Mapping[str, Row]) -> Sites:
-    """The sensors' sites, with those that have a `latest` reading where that was taken."""
-    if not latest:
-        return sites
-    coordinates = sites.coordinates.copy()
-    covariates = {name: column.copy() for name, column in sites.covariates.items()}
-    for place, sensor in enumerate(sensors):
-        if (row := latest.get(sensor)) is not None:
-            coordinates[place] = row.position
-            for name, value in known_covariates(row).items():
-                if name in covariates:
-                    covariates[name][place] = value
-    return Sites(coordinates, sites.axes, covariates)
-
-
 def _ends_of_tracks(readings: Observe | None, sites: Sites, sensors: Sequence[str]) -> dict[int, Row]:
     """The last reading of each sensor that has one away from its place, by the sensor's number."""
     if readings is None or readings.positions is None:

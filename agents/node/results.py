@@ -65,6 +65,7 @@ class NetworkSummary(_Told):
     transform: dict[str, Any] = pydantic.Field(default_factory=dict[str, Any])  # the section that was used
     notices: list[Notice] = _notices()  # whose texts are the warnings
     events: list[FieldEvent] = pydantic.Field(default_factory=list[FieldEvent])
+    calibration: dict[str, Any] | None = None  # of a mixed network: its classes and its terms
 
     def saying(self, *more: Notice) -> Self:
         """The same, with these notices after its own."""
@@ -89,6 +90,15 @@ class NetworkSummary(_Told):
             return self
         clock, start = Clock.of(self.time), datetime.fromisoformat(self.span[0]).timestamp()
         return self.model_copy(update={"span": span_of_step(clock, int(clock.number(start)) + steps)})
+
+
+class SensorCalibration(_Told):
+    """reading = gain × truth + offset"""
+
+    gain: float
+    offset: float
+    gain_std: float
+    offset_std: float
 
 
 class Health(_Told):
@@ -117,6 +127,7 @@ class Health(_Told):
     notices: list[Notice] = _notices()  # whose texts are the warnings
     problem_notices: list[Notice] = _notices()  # whose texts are the problems
     events: list[FieldEvent] = pydantic.Field(default_factory=list[FieldEvent])  # that last
+    calibration: dict[str, SensorCalibration] = pydantic.Field(default_factory=dict[str, SensorCalibration])
 
     @property
     def can_answer(self) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from ...model import limits
 from ...model.arrays import Array
-from ...model.errors import FieldmeshError, InputError, PeerError
+from ...model.errors import FieldmeshError, InputError, LimitError, PeerError
 from ...model.notices import readings as said
 from ...model.notices.notice import Notice
 from ...model.observations import HeldReadings
@@ -69,6 +69,7 @@ class SharingAgent:
         self._window = Window(blueprint, self._records, state)
         self._asks = {ask.request: ask for ask in (checkpoint.asks if checkpoint else ())}
         self._rewrites, self._must_write = state.rewrites, state.must_write
+        self._unshared = state.unshared  # why its readings are too many for a record
         self._must_estimate = True
         self._shown: tuple[int, Outcome] | None = None  # with its key
         self._solution: LocalEstimate | None = None  # held on to, since equal records need no new one
@@ -116,6 +117,7 @@ class SharingAgent:
             summaries=tuple(each for each in held if isinstance(each, Summaries)),
             rewrites=self._rewrites,
             must_write=self._must_write,
+            unshared=self._unshared,
             **self._gossip.state() | self._author.state() | self._window.state(),
         )
         news, holdings = (
@@ -136,7 +138,7 @@ class SharingAgent:
                 if self._must_write:
                     self._write()
                 due, self._must_estimate = self._must_estimate, False
-                if due and not self._window.waiting(self._gossip.down):
+                if due and (self._unshared or not self._window.waiting(self._gossip.down)):
                     self._estimate()
             case LinkChange(peer=peer, up=up):
                 self._gossip.link_changed(peer, up)
@@ -228,11 +230,14 @@ class SharingAgent:
         self._author.own(self._own_changes())
 
     def _own_news(self) -> Summaries | None:
+        self._unshared = None
         try:
             return self._author.draft(self._records, self._window.end, self._window.call, self._pin)
+        except LimitError as error:  # which lasts until the operator acts
+            self._unshared, self._must_estimate = str(error), True
         except InputError as error:  # the others' sensors still make a map
             self._log.warning("own readings left out", cause=str(error))
-            return None
+        return None
 
     def _write(self) -> None:
         self._must_write = False
@@ -278,6 +283,8 @@ class SharingAgent:
         self._out.append(Epoch(key=key, number=self._records.number))
         changes, end = self._present.changes, self._window.end
         try:
+            if self._unshared:
+                raise LimitError(self._unshared)
             self._solution = solve(self._present, [each.record for each in used], end)
             outcome = self._solution.outcome
         except FieldmeshError as error:

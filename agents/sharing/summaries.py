@@ -332,6 +332,8 @@ class Author:
         standing = records.standing(self._index)
         newest = standing[-1].record if standing else None
         held = summarised(self._model, self._held(now), newest and newest.width)
+        advice = 'Set a shorter live.window, spread the sensors over more agents, or use consensus = "tree".'
+        limits.require(len(held.table), limits.SHARED_ROWS, "rows that one agent shares", advice)
         average, scatter, error = pin(np.array([held.table.average, held.table.scatter, held.table.error]))
         held = replace(held, table=replace(held.table, average=average, scatter=scatter, error=error))
         parts = self._model.transform.quantities

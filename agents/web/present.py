@@ -163,9 +163,9 @@ class LiveMap:
             return (await self._view.field_then(time, points))[0]
 
         async with self._recalling.turn():
-            grid = map_grid(self._view.roster.sites, self._view.setup)
-            found, (then, report, _) = await self._view.field_then(time, grid)
-            scene = await self._scene_of(found, then.roster, then.model, report, ask)
+            grid = map_grid(self._view.roster.sites, self._view.setup, self._view.whereabouts)
+            found, (then, report, _, sites) = await self._view.field_then(time, grid)
+            scene = await self._scene_of(found, then.roster, sites, then.model, report, ask)
             scene = replace(scene, past=time)
             return (await asyncio.to_thread(page_content, scene, self._backdrop)).encode()
 
@@ -178,9 +178,10 @@ class LiveMap:
 
     async def _make_scene(self) -> Scene:
         view = self._view
-        found = await view.field_at(map_grid(view.roster.sites, view.setup))
+        found = await view.field_at(map_grid(view.roster.sites, view.setup, view.whereabouts))
         assert view.host.report is not None
-        scene = await self._scene_of(found, view.roster, view.model, view.host.report, view.field_at)
+        sites = view.whereabouts.of(view.roster)
+        scene = await self._scene_of(found, view.roster, sites, view.model, view.host.report, view.field_at)
         heard = {
             sensor: time for sensor, time in self._recent.heard.items() if sensor in found.summary.silent
         }
@@ -205,11 +206,12 @@ class LiveMap:
         self,
         found: NodeEstimate,
         roster: Roster,
+        sites: Sites,
         model: Model,
         report: Report,
         ask: Callable[[Sites], Awaitable[NodeEstimate]],
     ) -> Scene:
-        """`ask` gives the same estimate at other points."""
+        """`sites` are where the roster's sensors are. `ask` gives the same estimate at other points."""
         settings, summary = self._view.setup.settings, found.summary
         state = _states(summary, roster)
         count, reading = readings_in(report, roster)
@@ -218,7 +220,7 @@ class LiveMap:
             np.isin(state, (SensorState.SUSPECT, SensorState.LEFT_OUT)) & np.isfinite(reading)
         )
         if len(erring):
-            expected[erring] = (await ask(roster.sites[erring])).mean
+            expected[erring] = (await ask(sites[erring])).mean
         causes: dict[str, Cause] = {
             sensor: cause for code, cause in _CAUSES.items() for sensor in summary.named_by(code)
         }
@@ -226,7 +228,7 @@ class LiveMap:
             name=settings.quantity,
             unit=settings.unit or "",
             field=found,
-            marks=Marks(roster.sensors, roster.sites, state, count, reading, expected, causes=causes),
+            marks=Marks(roster.sensors, sites, state, count, reading, expected, causes=causes),
             model=model.settings.model_copy(update={"transform": report.estimate.transform}),
             made=Provenance.of(summary, report.estimate),
             roster=roster,

@@ -218,7 +218,7 @@ class RecentEstimates:
         rows = np.flatnonzero(own)[thinned(int(own.sum()), limits.HISTORY_SENSORS)]
         if room := limits.HISTORY_SENSORS - len(rows):
             rows = np.union1d(rows, np.flatnonzero(~own)[thinned(int((~own).sum()), room)])
-        return tuple(roster.sensors[row] for row in rows.tolist()), roster.sites[rows]
+        return tuple(roster.sensors[row] for row in rows.tolist()), self._view.whereabouts.of(roster)[rows]
 
     def _take(self, found: NodeEstimate) -> None:
         view, summary = self._view, found.summary

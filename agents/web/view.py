@@ -21,15 +21,17 @@ from ..events import Report
 from ..node.past import PastMaps, Served
 from ..node.results import Health, NodeEstimate
 from ..node.setup import NodeSetup
+from ..node.whereabouts import Whereabouts
 
 _Covariates = Mapping[str, ArrayLike] | None
 PATIENCE = 15.0  # seconds, for an estimate that is under way
 _GRID_POINTS = {1: 400, 2: 5_000, 3: 8_000}
 
 
-def map_grid(sensors: Sites, setup: NodeSetup) -> Sites:
-    """The points of a node's map: over the floor plan if there is one, else over the sensors and a little beyond."""
-    bounds = extent(sensors)
+def map_grid(sensors: Sites, setup: NodeSetup, whereabouts: Whereabouts) -> Sites:
+    """The points of a node's map: over the floor plan, or else a little beyond the sensors and their tracks."""
+    places = [each for each in (sensors.coordinates, whereabouts.outermost) if each is not None]
+    bounds = extent(Sites(np.vstack(places), sensors.axes))
     bounds[:2] += np.outer(np.ptp(bounds[:2], axis=1), [-0.04, 0.04])
     if corners := setup.settings.web.corners:
         bounds[:2] = np.column_stack([np.min(corners, axis=0), np.max(corners, axis=0)])
@@ -69,6 +71,7 @@ class NodeView:
     past: PastMaps
     clock: Callable[[], float]
     restored: int  # readings that the node found at its start
+    whereabouts: Whereabouts
 
     @property
     def roster(self) -> Roster:

@@ -57,6 +57,19 @@ class Classes(NamedTuple):
         return range(self.of_sensors, len(self.names))
 
 
+def with_known(settings: CalibrationSettings, sensors: Sequence[str], found: Matrix | None) -> Matrix | None:
+    """The sensors' packed `Corrections`, of which those that were `found` are of readings that are corrected already.
+
+    None if every one is taken as it reads.
+    """
+    plain = np.tile([1.0, 0.0, 0.0, 0.0], (len(sensors), 1))
+    table = (plain if found is None else found).copy()
+    for row, one in enumerate(sensors if settings.known else ()):
+        if given := settings.known.get(one):
+            table[row] = given.gain * table[row] + [0, given.offset, 0, 0]
+    return None if np.array_equal(table, plain) else table
+
+
 @dataclass(frozen=True, eq=False)
 class Ends:
     """What a covariance depends on at each of its two ends. The field itself is of class 0, and of sensor −1."""

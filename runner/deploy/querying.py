@@ -196,6 +196,10 @@ def describe_health(health: Health) -> str:
         lines["suspects"] = ", ".join(summary.suspects or health.suspects)
         lines["left out"] = ", ".join(summary.left_out)
         lines["silent"] = ", ".join(summary.silent)
+    lines["calibration"] = _NEXT_LINE.join(
+        f"{sensor}: gain {own.gain:.3g} ± {own.gain_std:.2g}, offset {own.offset:.3g} ± {own.offset_std:.2g}"
+        for sensor, own in health.calibration.items()
+    )
     lines["held off"] = ", ".join(health.held_peers)
     if len(set(health.peer_releases.values())) > 1:
         lines["releases"] = ", ".join(
