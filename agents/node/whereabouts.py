@@ -49,13 +49,13 @@ def moved_to(sites: Sites, sensors: Sequence[str], latest: Mapping[str, Row]) ->
 
 
 def last_rows(held: HeldReadings, blueprint: Blueprint) -> dict[str, Row]:
-    """A row of each moving sensor's latest step. Summed-up rows do not tell their order within a step."""
+    """Of each moving sensor. Within a step, the rows of one quantity stand in the order in which they were read."""
     table, roster = held.table, blueprint.roster
     if not table.position.size:
         return {}
     names, found = blueprint.model.settings.reading_covariates(roster.sites.covariates), dict[str, Row]()
     for place, rows in runs(table.place):
-        last = rows[table.step[rows] == table.step[rows].max()][-1]
+        last = rows[np.lexsort((-table.quantity[rows], table.step[rows]))[-1]]
         if not np.isnan(table.position[last, 0]):
             covariates = (
                 zip(names, table.covariates[last].tolist(), strict=True) if table.covariates.size else ()

@@ -35,7 +35,24 @@ _DEPLOYED = -1
 
 
 def summarised(model: Model, held: HeldReadings, width: int | None = None) -> HeldReadings:
-    """As few rows as give the same estimate. For one map, `width` is that of the steps in use so far."""
+    """As few rows as give the same estimate. For one map, `width` is that of the steps in use so far.
+
+    The rows of a track stand in the order in which they were read, so that the last tells where its sensor is.
+    """
+    table = held.table
+    if not table.position.size:
+        return _pooled(model, held, width)
+    # Each reading's turn is averaged along with its covariates.
+    turn = np.argsort(np.argsort(table.step, kind="stable"))
+    with_turns = np.column_stack([*table.covariates.T, turn]).astype(np.float64)
+    held = _pooled(model, replace(held, table=replace(table, covariates=with_turns)), width)
+    table = held.table
+    covariates, turn = table.covariates[:, :-1], table.covariates[:, -1]
+    table = replace(table, covariates=covariates if covariates.size else np.zeros((0, 0)))
+    return replace(held, table=table.where(np.lexsort((turn, table.step, table.sensor, table.quantity))))
+
+
+def _pooled(model: Model, held: HeldReadings, width: int | None) -> HeldReadings:
     if model.settings.time is not None:
         return in_steps(model, held)
     noise = model.reading_noise

@@ -51,6 +51,7 @@ async def announce(net: Neighbourhood, model: Model, table: Observations, width:
         raise InputError("no sensor has a reading.")
     first = 0
     if settings.time is None:
+        table = _with_even_scatter(table)
         table = replace(table, step=await _parts_of_span(net, table.step, width)).pooled()
     else:
         first = (await find_timeline(net, table)).first
@@ -117,6 +118,17 @@ async def _parts_of_span(net: Neighbourhood, step: Indices, width: int) -> Indic
         label = labels.searchsorted(label) * in_half_hour + within
         labels = await net.union(np.unique(label), bound=PARTS * in_half_hour)
     return labels.searchsorted(label) * min(PARTS, len(labels)) // len(labels)
+
+
+def _with_even_scatter(table: Observations) -> Observations:
+    """Each fixed sensor's rows share its scatter by their degrees of freedom: a sharing record has only the sum."""
+    fixed = np.isnan(table.position[:, 0]) if table.position.size else np.full(len(table), True)
+    series, freedom = (
+        table.quantity * (table.sensor.max(initial=0) + 1) + table.sensor,
+        fixed * (table.count - 1),
+    )
+    variance = np.bincount(series, fixed * table.scatter) / np.maximum(np.bincount(series, freedom), 1)
+    return replace(table, scatter=np.where(fixed, freedom * variance[series], table.scatter))
 
 
 def _completed(table: Observations, sensors: Sites, names: list[str]) -> Observations:

@@ -10,7 +10,8 @@ from deployed import PATIENCE, first, free_port, listening_to_devices, nodes, un
 from traced import files, files_of, replay
 
 from fieldmesh.model import limits
-from fieldmesh.model.errors import FieldmeshError
+from fieldmesh.model.errors import FieldmeshError, InputError
+from fieldmesh.protocols.mixed import announce
 from fieldmesh.runner import run
 from fieldmesh.runner.deploy import deploy
 from fieldmesh.runner.fleet.broker import own_broker
@@ -60,6 +61,21 @@ def assert_close(found, wanted):
     for name in ("mean", "std"):
         last = (getattr(each, name)[-len(POINTS) :] for each in (found, wanted))
         np.testing.assert_allclose(*last, rtol=0, atol=1e-6)
+
+
+def test_the_solver_is_given_the_same_scatter_by_records_as_by_readings(tmp_path, monkeypatch):
+    tables = []
+
+    def stop(net, table):
+        tables.append(table)
+        raise InputError("seen")
+
+    monkeypatch.setattr(announce, "_in_stretches", stop)
+    for consensus in ("tree", "share"):
+        with pytest.raises(InputError, match="seen"):
+            run(config(tmp_path, log(), consensus), overrides=["network.agents=1"])
+    assert tables[0].scatter.any()
+    np.testing.assert_allclose(tables[1].scatter, tables[0].scatter, rtol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -137,3 +153,4 @@ async def test_nodes_give_the_batch_map_of_files_topics_and_calls_also_in_the_pa
             )
             last = [rows[-1]["x"], rows[-1]["y"]]
             assert (await a.estimate(timeout=PATIENCE)).points.coordinates[-1].tolist() == last
+            assert (await a.estimate(at=END, timeout=PATIENCE)).points.coordinates[-1].tolist() == last

@@ -10,6 +10,7 @@ from fieldmesh.agents.blueprint import Blueprint
 from fieldmesh.agents.events import UNKNOWN, Observe, SharingState
 from fieldmesh.agents.node.history import Head, History
 from fieldmesh.agents.node.results import NetworkSummary, no_result
+from fieldmesh.agents.node.whereabouts import last_rows
 from fieldmesh.agents.readings import Readings
 from fieldmesh.agents.sharing.records import RecordSet, is_whole
 from fieldmesh.agents.sharing.roster import PresentRoster, number_of
@@ -43,7 +44,7 @@ def readings(start, end):
     """Each second. The bus waits at stops, some lack their covariate, and every tenth is of another quantity."""
     second = np.repeat(np.arange(start, end), 2)
     sensors = np.resize([0, 1], len(second))
-    driven = 1e-4 * np.where(second % 100 < 20, second // 100 * 100, second)
+    driven = -1e-4 * np.where(second % 100 < 20, second // 100 * 100, second)
     return Observe(
         sensors=sensors,
         values=np.sin(second / 50.0) + sensors,
@@ -91,6 +92,7 @@ def test_records_add_up_to_the_owners_rows_and_hold_only_the_steps_that_changed(
         found, wanted = owner.shared(), summarised(blueprint.model, own.observations(now), record.width)
         assert_same_rows(found.table, wanted.table, but=["scatter"])
         np.testing.assert_allclose(found.by_sensor(None).scatter, wanted.by_sensor(None).scatter, rtol=1e-5)
+        assert last_rows(found, blueprint)["bus"].position == tuple(readings(now - 1, now).positions[1])
     assert len(record.steps) <= 2 and len(wire.encode(record)) < 50 * 300
 
 
