@@ -23,6 +23,7 @@ from ..model.transform import Transform
 from ..protocols import queries
 from ..protocols.directions import estimate_directions
 from ..protocols.estimate import Estimated, Solution, estimate
+from ..protocols.fit.classes import of_classes
 from ..protocols.network.membership import View
 from ..protocols.network.neighbourhood import Neighbourhood
 from ..protocols.readings.averages import take_averages
@@ -53,6 +54,8 @@ async def estimate_from(
     elif found is None:
         found = await estimate(net, model, averages.table, renewal.hint, averages.level)
     notices = [*averages.notices, *of_quantities, *found.notices]
+    if not model.transform.circular:
+        notices += await of_classes(net, averages.table, found.outliers.faults()[0])
     require_origin(blueprint, renewal.as_of, found.solution.posterior.steps)
     return replace(found, notices=notices, histogram=averages.histogram, jumps=averages.jumps)
 

@@ -42,6 +42,7 @@ class Sections(TypedDict, total=False):
     solver: Keys
     suspects: Keys
     band: Keys
+    calibration: Keys
     network: Keys
     faults: Keys
     predict: Keys
@@ -56,6 +57,8 @@ class ArrayOptions(Sections, total=False):
     covariates: Data
     times: Data
     errors: Data
+    reference: Data
+    secondary: Data
     name: str
     unit: str
     crs: Any
@@ -96,15 +99,21 @@ def estimate(positions: Data, readings: Data, points: Data = None, **options: Un
         readings: For each sensor a number or a list of them; or the name of a column of `positions`. A dict,
             series or frame with labels is matched to the sensors by those. NaN is skipped and counted.
         points: Where to estimate, like `positions`. Default: a grid around the sensors.
-        ids: Of the sensors. Default: from `positions` or `readings`; else "0", "1" and so on.
+        ids: Of the sensors. Default: from `positions` or `readings`; else "0", "1" and so on. An id that
+            several rows have at different positions is a moving sensor.
         geographic: Whether the coordinates are longitude and latitude. Default: as their names or system say.
-        covariates, point_covariates: A dict or a frame, with a number for each sensor and for each point.
+        covariates, point_covariates: A dict or a frame, with a number for each sensor and for each point. Those
+            of `calibration` may be shaped as `readings`.
         times: Shaped as `readings`, or one row for all: POSIX seconds, datetimes or ISO text. No zone means UTC.
         point_times: With `time`: one for each point. Default: every step.
         errors: Each reading's standard deviation: shaped as `readings`, one for each sensor, or one for all.
+        reference: The sensors to trust: their ids, True or False for each row of `positions`, or a cell for a column
+            of it, as in {"kind": "reference"}.
+        secondary: Other quantities, each shaped as `readings` with NaN where it is not known: a dict, a frame, or
+            the names of columns of `positions`.
         name, unit, crs: Of the quantity and of the coordinates, for pictures and files.
-        seed, kernel, noise, mean, transform, time, solver, suspects, band, network, faults, predict: As in a config,
-            with a dict for each section.
+        seed, kernel, noise, mean, transform, time, solver, suspects, band, calibration, network, faults, predict: As
+            in a config, with a dict for each section.
         plugins: Your own kernels and means, by name.
         trace: A file to record the agents' messages in.
 
@@ -135,8 +144,8 @@ def run(source: AnyPath | Data, **options: Unpack[RunOptions]) -> Result:
         source: The path of a config or of a table of readings, a config as a dict, or a frame. A frame is read
             by the rules for files.
         data, output: These sections of a config. The keys of any section go on top of those of `source`.
-        seed, kernel, noise, mean, transform, time, solver, suspects, band, network, faults, predict: As in a config,
-            with a dict for each section.
+        seed, kernel, noise, mean, transform, time, solver, suspects, band, calibration, network, faults, predict: As
+            in a config, with a dict for each section.
         plugins: Your own kernels and means, by name.
         overrides: As for `--set`, such as ["kernel.support=500"].
         out: The folder for the output files. Without it, none are written.
@@ -182,8 +191,8 @@ def validate(source: AnyPath | Data, readings: Data = None, **options: Unpack[Va
             With `readings`, the sensors' positions.
         readings, ids, geographic, covariates, times, errors, name, unit, crs: As for `estimate`.
         data, output: These sections of a config. The keys of any section go on top of those of `source`.
-        seed, kernel, noise, mean, transform, time, solver, suspects, band, network, faults, predict: As in a config,
-            with a dict for each section.
+        seed, kernel, noise, mean, transform, time, solver, suspects, band, calibration, network, faults, predict: As
+            in a config, with a dict for each section.
         plugins: Your own kernels and means, by name.
         overrides: As for `--set`, such as ["kernel.support=500"].
         out: The folder for validation.json and its tables. Without it, none are written.

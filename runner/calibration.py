@@ -6,22 +6,25 @@ import numpy as np
 
 from ..files.inputs.dataset import Dataset
 from ..model.errors import InputError
+from ..model.model import Model
 from ..model.notices.files import some
+from ..model.settings import CalibrationSettings
 from .config import Config
 
 
 def settle_calibration(config: Config, data: Dataset) -> tuple[Config, Dataset]:
     """The config with what the data tell, and the data with a note of it. There may be no readings yet."""
     given = config.settings.calibration
-    if not (data.references or data.secondary or given.known or given.references or given.covariates):
+    named = config.settings.data.secondary if config.settings.data else ()
+    if not (data.references or data.secondary or named or given.known or given.mixed):
         return config, data
     from ..files.inputs.references import sensors_called  # only a run that needs it loads Arrow
 
     with config.blamed():
         called = sensors_called(list(given.known), data.ids, "calibration.known")
         if not data.references:  # as in the config of a run that was saved
-            named = sensors_called(given.references, data.ids, "calibration.references")
-            references = tuple(one for own in named.values() for one in own)
+            trusted = sensors_called(given.references, data.ids, "calibration.references")
+            references = tuple(one for own in trusted.values() for one in own)
             data = replace(data, references=references, classes=given.classes)
         for name in given.covariates if len(data.value) else ():
             if name not in data.covariates or np.isnan(data.covariates[name]).all():
@@ -31,10 +34,19 @@ def settle_calibration(config: Config, data: Dataset) -> tuple[Config, Dataset]:
         "known": {one: given.known[name] for name, own in called.items() for one in own},
         "references": data.references,
         "classes": dict(data.classes),
-        "quantities": tuple(data.secondary) if len(data.value) else given.quantities,
+        "quantities": tuple(data.secondary) if len(data.value) else named or given.quantities,
     }
     settings = config.settings.model_copy(update={"calibration": given.model_copy(update=found)})
     return replace(config, settings=settings), data
+
+
+def may_be_mixed(config: Config) -> bool:
+    """Whether the model would take moving sensors. Where it would not, no track is inferred from lines or places."""
+    try:
+        Model(config.settings.model().model_copy(update={"calibration": CalibrationSettings()})).check_mixed()
+    except InputError:
+        return False
+    return True
 
 
 def _with_references(data: Dataset) -> Dataset:

@@ -22,7 +22,7 @@ from ..model.geometry.sites import Sites
 from ..model.model import Model
 from ..model.notices.notice import Notice
 from ..views.backdrop import Backdrop
-from .calibration import settle_calibration
+from .calibration import may_be_mixed, settle_calibration
 from .config import Config
 from .network import GROUPED_FROM, PER_SENSOR_UP_TO, NetworkSettings, build_roster
 from .predict.choice import Chosen, choose_places, with_candidates
@@ -68,18 +68,20 @@ def prepare(
     data = load_data(config, plugins) if data is None else data
     if not len(data.value):
         raise InputError(f"{config.source}: there are no readings to estimate from. Give data.readings.")
-    config, data = with_system(_grouped(config, len(data.ids)) if quick else config, data)
+    config, data = with_system(config, data)
     stepped = config.settings.time and settle_steps(config, data)
     if stepped is not None:
         config, data = stepped.config, stepped.data
-    config, data = settle_scale(config, data)
+    config, data = _with_enough_tracks(config, data)
+    config, data = settle_scale(_grouped(config, len(data.ids)) if quick else config, data)
     config, data = settle_calibration(config, data)
     if isinstance(points, Sites) and len(points):
         data = replace(data, candidates={})
     config, data = with_candidates(config, data, listed=not isinstance(points, Chosen))
     # The roster also holds the columns that are only scored. A run that builds on this job's data goes without.
-    scored = replace(data.sites, covariates={**data.sites.covariates, **data.candidates})
-    data = replace(data, candidates={})
+    memberships = {each.name: members.astype(np.float64) for each, members in data.memberships.items()}
+    scored = replace(data.sites, covariates={**data.sites.covariates, **data.candidates, **memberships})
+    data = replace(data, candidates={}, memberships={})
     blueprint = build_blueprint(config, replace(data, sites=scored), plugins=plugins)
     require_admitted(config, data)
     if config.settings.output.convergence:
@@ -114,6 +116,16 @@ def _grouped(config: Config, sensors: int) -> Config:
     ):
         return config
     return replace(config, settings=settings.model_copy(update={"network": NetworkSettings(agents=2)}))
+
+
+def _with_enough_tracks(config: Config, data: Dataset) -> tuple[Config, Dataset]:
+    """A track has one owner, however many places it has."""
+    network, sensors = config.settings.network, len(data.ids)
+    if data.position is None or not isinstance(network.agents, int) or network.agents <= sensors:
+        return config, data
+    settings = config.settings.model_copy(update={"network": network.model_copy(update={"agents": sensors})})
+    note = f"A track has one owner, so {sensors:,} of the {network.agents:,} agents run."
+    return replace(config, settings=settings), replace(data, notes=(*data.notes, note))
 
 
 def with_system(config: Config, data: Dataset) -> tuple[Config, Dataset]:
@@ -182,8 +194,11 @@ def load_data(config: Config, plugins: Mapping[str, object] | None = None) -> Da
     if settings.data is not None:
         from ..files.inputs.readings import load_dataset  # only a run that reads a table loads Arrow
 
+        keys = settings.data
+        if keys.line is None and not may_be_mixed(config):
+            keys = keys.model_copy(update={"line": ""})
         data = load_dataset(
-            settings.data,
+            keys,
             config.base,
             settings.variables(),
             tables=config.held,

@@ -31,11 +31,20 @@ class FieldRegressor(RegressorMixin, BaseEstimator):
     ) -> None:
         self.coordinates, self.geographic, self.settings = coordinates, geographic, settings
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Each row of X is a sensor, and y has its reading."""
+    def fit(self, X: Any, y: Any, ids: Any = None, reference: Any = None) -> Self:
+        """Each row of X is a place, and y has its reading.
+
+        Args:
+            ids: The sensor of each row. One with several places moves, and keeps its offset. Default: one for each row.
+            reference: True in the rows of sensors to trust. The others are calibrated against those.
+        """
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
         positions, covariates = self._split(X)
         options: dict[str, Any] = {"network": {"agents": 1}, **(self.settings or {})}
+        if ids is not None:
+            options["ids"] = np.asarray(ids).tolist()
+        if reference is not None:
+            options["reference"] = np.asarray(reference, dtype=bool)
         if covariates:
             options["point_covariates"] = {name: column[:0] for name, column in covariates.items()}
             options["mean"] = {"covariates": list(covariates), **options.get("mean", {})}

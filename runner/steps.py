@@ -14,10 +14,16 @@ from ..model.geometry.grid import DEFAULT_POINTS
 from ..model.notices import results as say
 from ..model.notices.notice import Notice
 from ..model.posterior.patches import require_affordable
+from .calibration import may_be_mixed
 from .config import Config
 
 _HOUR, _YEAR = 3_600.0, 365.25 * DAY
 _GRID_ROWS, _FEWEST_POINTS = 1_000_000, 16
+_MIXED_GRID_ROWS = 200_000  # each is solved for by itself, and not in one pass of a filter
+_TRACK_STEPS, _TRACK_READINGS = 1_000, 10  # by default: the steps at most, and the readings in each at least
+# Places with no ids are on a track if each is read again in under this share of the steps,
+_SELDOM = 0.1
+_FEW_VISITS, _FEWEST_PLACES = 4, 20  # and they have few readings each, or are too many for one filter
 
 
 class Stepped(NamedTuple):
@@ -30,7 +36,8 @@ class Stepped(NamedTuple):
     def grid_points(self) -> int:
         """How many points a grid gets by default, since each has a row for every step."""
         usual = DEFAULT_POINTS[len(self.data.sites.axes)]
-        return min(usual, max(_GRID_ROWS // len(self.steps), _FEWEST_POINTS))
+        rows = _MIXED_GRID_ROWS if _is_mixed(self.config, self.data) else _GRID_ROWS
+        return min(usual, max(rows // len(self.steps), _FEWEST_POINTS))
 
     def require_room(self, points: int, times: Vector | None) -> None:
         """Refuse points that would make too many rows, or whose times lie too far off."""
@@ -61,26 +68,68 @@ def settle_steps(config: Config, data: Dataset) -> Stepped:
     if np.abs(data.time).max() > 1e12:
         raise InputError(f"{config.source}: {np.abs(data.time).max():g} is no time in POSIX seconds.")
     if not (window and window.start and window.end):
-        data = _without_stray_dates(data, data.time)
-    assert data.time is not None
-    step = settings.step or usual_step(
-        data.sensor, data.time, settings.timezone or (window and window.timezone)
-    )
-    if step is None:
-        raise InputError("all readings have the same time, so there are no steps. Remove [time] for one map.")
+        data = _without_stray_dates(data)
+    zone = settings.timezone or (window and window.timezone)
+    step = settings.step or _usual_step(data, zone)
+    if _is_one_track(config, data, step) and may_be_mixed(config):
+        from ..files.inputs.tracks import as_track  # only a run that needs it loads Arrow
+
+        data = as_track(data)
+        step = settings.step or _usual_step(data, zone)
+    times = np.asarray(data.stacked().time)
     config = with_zone(_with_time(config, settings.model_copy(update={"step": step})))
     clock, notes = _clock_of(config), list(data.notes)
-    first, last = clock.number([data.time.min(), data.time.max()]).tolist()
+    first, last = clock.number([times.min(), times.max()]).tolist()
     steps = range(first, last + 1 + clock.steps_in(settings.ahead))
     with config.blamed():
         _require_few(steps, len(data.ids), step, settings.ahead)
-        require_affordable(len(distinct(data.sensor)), len(steps), config.settings.solver.method)
+        if not _is_mixed(config, data):
+            require_affordable(len(distinct(data.sensor)), len(steps), config.settings.solver.method)
     where = f" in {clock.zone}" if clock.zone and clock.dated else ""
-    why = ", the readings' usual spacing" if settings.step is None else ""
+    why = ", the readings' usual spacing" if data.position is None else ", to suit the tracks"
+    why = why if settings.step is None else ""
     forecast = f", and {steps.stop - last - 1:,} more are forecast" if settings.ahead else ""
     notes.append(f"Time is cut into {last - first + 1:,} step(s) of {spelled(step)}{where}{why}{forecast}.")
-    notices = (*data.notices, *_summer_time(data, data.time, step))
+    notices = (*data.notices, *_summer_time(data, np.asarray(data.time), step))
     return Stepped(config, replace(data, notes=tuple(notes), notices=notices), steps)
+
+
+def _is_mixed(config: Config, data: Dataset) -> bool:
+    """Whether the network solves for rows, rather than with a Kalman filter."""
+    calibrated = data.references or config.settings.calibration.mixed
+    return bool(data.position is not None or data.secondary or calibrated)
+
+
+def _usual_step(data: Dataset, zone: str | None) -> float:
+    """A vehicle reads every few seconds, and is then at one place. So its map needs longer steps."""
+    time = np.asarray(data.time)
+    if (step := usual_step(data.sensor, time, zone)) is None:
+        raise InputError("all readings have the same time, so there are no steps. Remove [time] for one map.")
+    if data.position is None:
+        return step
+    shortest = np.ptp(time) / min(_TRACK_STEPS, max(len(time) / _TRACK_READINGS, 2))
+    if step < shortest:
+        step = float(ROUND_STEPS[min(int(np.searchsorted(ROUND_STEPS, shortest)), len(ROUND_STEPS) - 1)])
+    trusted = np.isin(data.ids, data.references)[data.sensor]
+    of_references = usual_step(data.sensor[trusted], time[trusted], zone) if trusted.any() else None
+    return max(step, of_references or 0)
+
+
+def _is_one_track(config: Config, data: Dataset, step: float) -> bool:
+    """Whether places with no ids are read again too seldom to be fixed sensors. No setting may name them."""
+    network, calibration = config.settings.network, config.settings.calibration
+    if not data.anonymous or isinstance(network.agents, dict) or network.links or calibration.known:
+        return False
+    rows = ~np.isin(data.ids, data.references)[data.sensor]
+    number = Clock(step).number(np.asarray(data.time)[rows])
+    if not rows.any() or not (later := int(np.ptp(number))):
+        return False
+    visits = np.bincount(
+        distinct((number - number.min()) * len(data.ids) + data.sensor[rows]) % len(data.ids)
+    )
+    visits = visits[visits > 0]
+    seldom = len(visits) >= _FEWEST_PLACES and visits.mean() - 1 < _SELDOM * later
+    return bool(seldom and (np.median(visits) <= _FEW_VISITS or len(visits) > limits.EXACT_SENSORS))
 
 
 def with_zone(config: Config) -> Config:
@@ -115,8 +164,10 @@ def _coarser(step: float, excess: float) -> str:
     return f'Try a coarser step, such as time.step = "{spelled(float(enough))}".'
 
 
-def _without_stray_dates(data: Dataset, time: Vector) -> Dataset:
+def _without_stray_dates(data: Dataset) -> Dataset:
     """A clock that was never set, or a mistyped year, would put a long run of empty steps before or after."""
+    every = data.stacked()
+    time = np.asarray(every.time)
     kept = _in_main_stretch(time)
     if kept.all():
         return data
@@ -124,11 +175,12 @@ def _without_stray_dates(data: Dataset, time: Vector) -> Dataset:
     notice = say.stray_dates(
         readings=int(np.count_nonzero(~kept)),
         dates=list(dict.fromkeys(dates)),
-        sensors=[data.ids[sensor] for sensor in np.unique(data.sensor[~kept]).tolist()],
+        sensors=[data.ids[sensor] for sensor in np.unique(every.sensor[~kept]).tolist()],
         start=iso(time[kept].min()),
         end=iso(time[kept].max()),
     )
-    return replace(data.without_readings(~kept), notices=(*data.notices, notice))
+    data = data.each_quantity(lambda part: part.take(np.isin(np.asarray(part.time), time[kept])))
+    return replace(data, notices=(*data.notices, notice))
 
 
 def _in_main_stretch(time: Vector) -> Mask:

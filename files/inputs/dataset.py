@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from ...model.arrays import Indices, Mask, Matrix, Vector
+from ...model.geometry.roster import Membership
 from ...model.geometry.sites import Sites
 from ...model.notices.notice import Notice
 
+NO_IDS = "There is no column of sensor ids, so the rows at one position are one sensor."
 _OF_READINGS = ("sensor", "value", "time", "error", "censored", "position", "quantity")
 
 
@@ -33,6 +35,9 @@ class Dataset:
     cleaned: Mapping[str, int] = field(default_factory=dict[str, int])  # rows or ids, by the rule's key
     # Other columns with a number for each sensor. The mean does not name them, and they may explain the readings.
     candidates: Mapping[str, Vector] = field(default_factory=dict[str, Vector])
+
+    # Where no references are named: classes of sensors that may be of other instruments.
+    memberships: Mapping[Membership, Mask] = field(default_factory=dict[Membership, Mask])
 
     censored: Mask | None = None  # the reading is at or below a limit of detection, which is its value
     labels: tuple[str, ...] = ()  # of the coordinates' columns, where the positions were a frame
@@ -77,6 +82,15 @@ class Dataset:
         covariates = {name: self.covariates.get(name, column) for name, column in places.covariates.items()}
         return Sites(self.position, places.axes, covariates)
 
+    @property
+    def visited(self) -> tuple[Sites, Indices]:
+        """The places of the fixed sensors, and then those of the readings along tracks; with the sensor of each."""
+        if self.position is None:
+            return self.sites, np.arange(len(self.ids))
+        moving = self.moving
+        tracks, fixed = self.take(moving[self.sensor]), np.flatnonzero(~moving)
+        return self.sites[fixed].followed_by(tracks.places), np.append(fixed, tracks.sensor)
+
     def take(self, rows: Indices | Mask) -> "Dataset":
         """With these of the mapped quantity's readings."""
         columns = {name: getattr(self, name) for name in _OF_READINGS}
@@ -111,6 +125,7 @@ class Dataset:
             ids=left(self.ids),
             sites=self.sites[~lost],
             candidates={name: column[~lost] for name, column in self.candidates.items()},
+            memberships={name: column[~lost] for name, column in self.memberships.items()},
             references=left(self.references),
             classes={name: own for name, ids in self.classes.items() if (own := left(ids))},
         )

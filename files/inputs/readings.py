@@ -16,7 +16,7 @@ from ...model.notices.files import some
 from ..crs import look_like_degrees
 from . import mixtures
 from .account import Account, ChoiceError, Question
-from .candidates import find_candidates
+from .candidates import with_scored_columns
 from .columns import InputFile, about_columns
 from .dataset import Dataset
 from .mentions import read_errors
@@ -140,12 +140,11 @@ def _load(settings: DataSettings, shelf: Shelf, needs: _Needs) -> Dataset:
         mixtures.require_no_totals(data, names_of(logs))
     _doubt_positions(data, next(file for file in files if file.ground), settings, account)
     return replace(
-        data,
+        with_scored_columns(files, found, data, spoken_for) if logs else data,
         crs=found.crs,
         unit=mapped.unit,
         anonymous=not found.by_ids and not found.by_lines,
         zoned=zoned and data.time is not None,
-        candidates=find_candidates(files, found, data, spoken_for) if logs else {},
         notes=(*notes, *account.notes),
         notices=account.notices,
         cleaned=dict(account.cleaned),

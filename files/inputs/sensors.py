@@ -9,12 +9,14 @@ from ...model import limits
 from ...model.arrays import Indices, Mask, Matrix, Vector, runs
 from ...model.errors import InputError
 from ...model.geometry.fixes import GPS_METRES, distances
+from ...model.geometry.roster import typical_row
 from ...model.geometry.sites import GEOGRAPHIC, Sites
 from ...model.notices import files as say
 from ...model.notices.files import flags, some
 from ..crs import WGS84, same_system
 from .account import Account
 from .columns import InputFile, about_columns, nearest
+from .dataset import NO_IDS
 from .disk import WINDOWS
 from .levels import settle_axes, with_heights
 from .marks import marks_of_covariate
@@ -29,10 +31,7 @@ from .tracks import (
     has_lines,
     settle_positions,
     split_by_lines,
-    typical_row,
 )
-
-NO_IDS = "There is no column of sensor ids, so the rows at one position are one sensor."
 
 
 @dataclass(frozen=True, eq=False)

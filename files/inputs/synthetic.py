@@ -1,21 +1,23 @@
 """The `[synthetic]` section: readings generated from a known truth and the seed, and that truth at any points."""
 
+from dataclasses import replace
 from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, StrictInt, model_validator
 
 from ...model import limits
-from ...model.arrays import Indices, Matrix, Vector
+from ...model.arrays import Indices, Matrix, Vector, runs
 from ...model.clock import Seconds
 from ...model.draws import draw_field
 from ...model.errors import InputError
 from ...model.field import Field as Estimated
+from ...model.geometry.roster import typical_row
 from ...model.geometry.sites import Sites, numbers
 from ...model.geometry.space import Space
 from ...model.means.formula import Formula
 from ...model.model import Model
-from ...model.schema import NonNegative, Number, Section
+from ...model.schema import NonNegative, Number, Positive, Section
 from ...model.settings import AtLeastOne, FormulaText
 from .dataset import Dataset
 
@@ -23,6 +25,7 @@ _Count = Annotated[StrictInt, Field(ge=0)]
 _DRAWN = "kernel"
 _HOUR = 3_600.0
 _TIMES = 1_000  # at most, over which a truth is averaged
+_STRIDES = 50  # across the bounds, by default
 
 
 class SyntheticSettings(Section):
@@ -34,6 +37,8 @@ class SyntheticSettings(Section):
     layout: Literal["random", "even"] = "random"
     counts: Annotated[tuple[_Count, ...], Field(min_length=1)] = (1,)  # of readings, dealt out in turn
     interval: Annotated[Seconds, Field(gt=0)] | None = None  # between the readings of a sensor
+    moving: _Count = 0  # so many of the sensors, the last ones, travel between random places
+    stride: Positive | None = None  # how far, from one reading to the next
     name: str = "value"
     unit: str = ""
 
@@ -43,6 +48,10 @@ class SyntheticSettings(Section):
             raise ValueError("give either positions, or sensors and bounds.")
         if self.positions == () or any(low >= high for low, high in self.bounds or ()):
             raise ValueError("positions must not be empty, and each of bounds must be [low, high].")
+        if self.moving and (self.moving > (self.sensors or 0) or max(self.counts) < 2):
+            raise ValueError("moving needs bounds, at least so many sensors, and counts of 2 or more.")
+        if self.stride is not None and not self.moving:
+            raise ValueError("stride goes with moving.")
         return self
 
 
@@ -59,28 +68,54 @@ def generate(settings: SyntheticSettings, model: Model) -> Dataset:
         interval = settings.interval or (steps and steps.step) or _HOUR
         time = interval * (np.arange(len(sensor)) - np.searchsorted(sensor, sensor)).astype(np.float64)
     errors = noise**0.5 * random.standard_normal(len(sensor))
+    data = Dataset(tuple(map(str, range(1, len(sites) + 1))), sites, sensor, errors, time)
+    if settings.moving:
+        data = _travelling(data, settings, _random(model, 2))
     if settings.truth == _DRAWN:
         offsets = (model.settings.noise.nugget or 0) ** 0.5 * random.standard_normal(len(sites))
-        value = model.transform.unbounded((_drawn(model, sites, sites[:0])[0] + offsets)[sensor] + errors)
+        places, place = _distinct_places(data)
+        value = model.transform.unbounded(
+            _drawn(model, places, sites[:0])[0][place] + offsets[sensor] + errors
+        )
     else:
         formula.require([*sites.axes, "t"])
-        truth = (
-            _evaluated(formula, sites[sensor], time) if "t" in formula.names else formula.at(sites)[sensor]
-        )
+        if "t" in formula.names or settings.moving:
+            truth = _evaluated(formula, data.places, time)
+        else:
+            truth = formula.at(sites)[sensor]
         value = numbers(truth, "synthetic.truth") + errors
-    return Dataset(
-        ids=tuple(map(str, range(1, len(sites) + 1))),
-        sites=sites,
-        sensor=sensor,
-        value=value,
-        time=time,
-        name=settings.name,
-        notes=(
-            f"Generated {len(value):,} readings of {len(sites):,} sensors from seed {model.settings.seed}.",
-        ),
-        truth=settings.truth,
-        unit=settings.unit,
+    moving = f", {settings.moving:,} of them moving," if settings.moving else ""
+    note = f"Generated {len(value):,} readings of {len(sites):,} sensors{moving} from seed {model.settings.seed}."
+    return replace(
+        data, value=value, name=settings.name, notes=(note,), truth=settings.truth, unit=settings.unit
     )
+
+
+def _travelling(data: Dataset, settings: SyntheticSettings, random: np.random.RandomState) -> Dataset:
+    """Each moving sensor starts at its place, and goes straight to one random place after another."""
+    low, high = np.array(settings.bounds).T
+    diagonal, position = float(np.linalg.norm(high - low)), data.sites.coordinates[data.sensor]
+    stride, typical = min(settings.stride or diagonal / _STRIDES, diagonal), data.sites.coordinates.copy()
+    for sensor, rows in runs(data.sensor):
+        if sensor < len(data.ids) - settings.moving:
+            continue
+        corners, way = typical[[sensor]], np.zeros(1)
+        while way[-1] < stride * len(rows):
+            corners = np.vstack([corners, random.uniform(low, high, corners.shape)])
+            way = np.append(0, np.linalg.norm(np.diff(corners, axis=0), axis=1).cumsum())
+        position[rows] = np.column_stack(
+            [np.interp(stride * np.arange(len(rows)), way, axis) for axis in corners.T]
+        )
+        typical[sensor] = position[rows[typical_row(position[rows], geographic=False)]]
+    return replace(data, sites=Sites(typical, data.sites.axes), position=position)
+
+
+def _distinct_places(data: Dataset) -> tuple[Sites, Indices]:
+    """Those at which a truth is drawn, and that of each reading."""
+    if data.position is None:
+        return data.sites, data.sensor
+    places, place = np.unique(data.position, axis=0, return_inverse=True)
+    return Sites(places, data.sites.axes), place.ravel()
 
 
 def true_field(data: Dataset, model: Model, field: Estimated) -> Vector | None:
@@ -90,7 +125,7 @@ def true_field(data: Dataset, model: Model, field: Estimated) -> Vector | None:
     if data.truth == _DRAWN:
         # A place that is asked about twice has one truth.
         places, place = np.unique(field.points.coordinates, axis=0, return_inverse=True)
-        drawn = _drawn(model, data.sites, Sites(places, data.sites.axes))[1]
+        drawn = _drawn(model, _distinct_places(data)[0], Sites(places, data.sites.axes))[1]
         return model.transform.unbounded(drawn[place.ravel()])
     formula = Formula(data.truth)
     if field.time is not None or data.time is None or "t" not in formula.names:

@@ -3,17 +3,20 @@
 import math
 import re
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
 from ...model.arrays import Indices, Mask, Matrix, Vector, runs
 from ...model.errors import InputError
 from ...model.geometry.fixes import FAR, TRIP, allowance, distances, is_often_away, is_roaming, roaming
+from ...model.geometry.roster import typical_row
 from ...model.geometry.sites import GEOGRAPHIC
 from ...model.notices import files as say
 from ...model.notices.files import flags
 from .account import Account
 from .columns import InputFile, called
+from .dataset import NO_IDS, Dataset
 from .mentions import LINE, Mentions
 from .names import plain_name
 from .positions import on_ground
@@ -29,12 +32,6 @@ _THIN = 0.2  # a line's width over its length, at most
 
 class TwoPlacesError(InputError):
     """One id stands at two positions, and is no moving sensor."""
-
-
-def typical_row(points: Matrix, geographic: bool) -> int:
-    """The one that is nearest to their median."""
-    ground = on_ground(points[:, :2], geographic)
-    return int(np.argmin(np.square(ground - np.median(ground, axis=0)).sum(axis=1)))
 
 
 def settle_positions(
@@ -107,6 +104,36 @@ def _two_places(clash: str, most: float, unit: str) -> TwoPlacesError:
         f"{clash}. The list of sensors gives a fixed sensor's one position, and a moving sensor has its own in "
         f"each row of its readings. If this one is fixed, and off by up to {f'{most:.3g} {unit}'.strip()}, use "
         f"{flags(wander=enough)}"
+    )
+
+
+def as_track(data: Dataset) -> Dataset:
+    """Places with no ids as one moving sensor, or one for each class. References stay where they are."""
+    name = {
+        one: f"track/{label}" for label, ids in data.classes.items() for one in ids if len(data.classes) > 1
+    }
+    name |= {one: one for one in data.references}
+    ids, number = np.unique([name.get(one, "track") for one in data.ids], return_inverse=True)
+    sites = data.sites
+
+    def joined(part: Dataset) -> Dataset:
+        places = part.places
+        covariates = {**part.covariates, **places.covariates}
+        return replace(part, sensor=number[part.sensor], position=places.coordinates, covariates=covariates)
+
+    typical = [own[typical_row(sites.coordinates[own], sites.geographic)] for _, own in runs(number)]
+    note = (
+        "There are no ids, and places are seldom read again, so the rows are the track of one moving sensor."
+    )
+    return replace(
+        data.each_quantity(joined),
+        ids=tuple(ids.tolist()),
+        sites=sites[np.array(typical)],
+        anonymous=False,
+        classes={label: (name.get(own[0], "track"),) for label, own in data.classes.items()},
+        candidates={},
+        memberships={},
+        notes=(*(one for one in data.notes if one != NO_IDS), note),
     )
 
 

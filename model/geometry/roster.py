@@ -1,13 +1,37 @@
 """What all agents know: where the sensors are, who owns each, and who is linked to whom."""
 
+import json
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Indices, Matrix, runs
 from .graph import neighbours_of
-from .sites import Sites
+from .sites import GEOGRAPHIC, Sites
+from .space import ground_positions
+
+
+class Membership(NamedTuple):
+    """The sensors that have one cell in a column of the data. The roster marks them by a covariate of 0 and 1."""
+
+    column: str
+    cell: str
+    trusted: bool  # the cell calls them references
+
+    @property
+    def name(self) -> str:
+        """Of that covariate. No formula can have it."""
+        return json.dumps(self)
+
+    @classmethod
+    def named(cls, name: str) -> "Membership | None":
+        try:
+            column, cell, trusted = json.loads(name)
+        except (ValueError, TypeError):
+            return None
+        return cls(str(column), str(cell), bool(trusted))
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +53,12 @@ class Roster:
         """Each agent's sensors, rising."""
         found = dict(runs(self.owner))
         return [found.get(agent, np.zeros(0, dtype=np.int64)) for agent in range(len(self.agents))]
+
+
+def typical_row(track: Matrix, geographic: bool) -> int:
+    """The one that is nearest to the track's median. It stands for a moving sensor in the roster."""
+    ground = ground_positions(Sites(track[:, :2], GEOGRAPHIC)) if geographic else track[:, :2]
+    return int(np.argmin(np.square(ground - np.median(ground, axis=0)).sum(axis=1)))
 
 
 def group(positions: Matrix, count: int) -> Indices:

@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Sequence
 
-from .files import override, some
+from .files import flags, override, some
 from .notice import worded
 
 
@@ -52,6 +52,11 @@ def covariates_interpolated(names: Sequence[str], in_areas: bool) -> str:
 
 
 @worded
+def readings_off_the_rasters(count: int) -> str:
+    return f"Skipped {count:,} reading(s) along tracks, where predict.rasters has no data."
+
+
+@worded
 def first_raster_band(source: str, bands: int) -> str:
     return f"{source}: took the first of its {bands} bands."
 
@@ -87,6 +92,26 @@ def covariates_used(names: Sequence[str], gain: float) -> str:
     return (
         f"The mean follows {some(names)}, which lowers the error by an estimated {gain:.0%}. To do without, use "
         "--set 'mean.candidates=[]'"
+    )
+
+
+@worded
+def classes_disagree(column: str, cell: str, trusted: bool, sensors: int, higher: bool) -> str:
+    found = (
+        f'The {sensors:,} sensor(s) whose "{column}" is "{cell}" read '
+        f"{'higher' if higher else 'lower'} than the others around them"
+    )
+    flag = flags(reference={column: cell})
+    if trusted:
+        return f"{found}. The map follows the majority, and may take these for faults. To calibrate by them, use {flag}"
+    return f"{found}. If that is due to the instruments, name the class to trust, as in {flag}"
+
+
+@worded
+def references_blamed(column: str, cell: str, sensors: Sequence[str]) -> str:
+    return (
+        f'Readings of {some(sensors)} are taken for faults, though their "{column}" is "{cell}". To trust that class, '
+        f"and calibrate the others by it, use {flags(reference={column: cell})}"
     )
 
 

@@ -10,6 +10,7 @@ from ...model.arrays import Matrix
 from ...model.fitting.likelihood import Candidates, gram_of_sums
 from ...model.fitting.rows import ROUGH
 from ...model.fitting.search import Batch
+from ...model.geometry.roster import Membership
 from ...model.means.linear import Covariates
 from ...model.model import Model
 from ...model.notices import places as notices
@@ -21,7 +22,7 @@ from .covariance import FittedCovariance, fit_covariance
 from .linear_mean import linear_mean
 from .scoring import SensorRows
 
-_FEWEST = 10  # sensors beyond the mean's parameters
+FEWEST_SPARE = 10  # sensors beyond the mean's parameters
 _SURE = 4.0  # that a column must gain in −2 log L, beyond its price and the luck of being the best of several
 _WORTH_TELLING = 0.1  # the share of the error that a column would remove, if the points had it
 
@@ -72,13 +73,19 @@ async def select_over_time(net: Neighbourhood, model: Model, cells: Observations
     return ChosenMean(_with_mean(model, found.model.settings.mean), found.notices)
 
 
+def price(rows: int, columns: int) -> float:
+    """What the best of so many columns must gain in −2 log L."""
+    return math.log(max(rows, 100)) + 2 * math.log(columns) + _SURE
+
+
 def _to_score(net: Neighbourhood, settings: MeanSettings) -> list[str]:
     """The candidates, and then the roster's columns that the mean does not name."""
     if settings.kind not in ("constant", "polynomial"):
         return []
     sites, named = net.layout.sites, settings.variables()
-    names = [*(settings.candidates or ()), *(name for name in sites.covariates if name not in named)]
-    return names if names and len(sites) >= len(linear_mean(net, settings).names) + _FEWEST else []
+    others = [name for name in sites.covariates if name not in named and not Membership.named(name)]
+    names = [*(settings.candidates or ()), *others]
+    return names if names and len(sites) >= len(linear_mean(net, settings).names) + FEWEST_SPARE else []
 
 
 def _with_mean(model: Model, mean: MeanSettings) -> Model:
@@ -97,14 +104,14 @@ class _ForwardSearch:
         self._gram, self._sizes = gram, np.diag(gram)
         self._place = {name: place for place, name in enumerate(names, fixed)}
         self._freedom = rows - fixed
-        self._price = math.log(max(rows, 100)) + 2 * math.log(len(names)) + _SURE
+        self._price = price(rows, len(names))
         for place in range(fixed):
             self._gram = self._without(place)
 
     def take(self, names: list[str]) -> _Taken:
         """The best in turn, while each pays its price. With the variance free, −2 log L goes as log of the squares."""
         taken, start = list[str](), self._gram[-1, -1]
-        while self._freedom >= _FEWEST and self._gram[-1, -1] > 1e-9 * self._sizes[-1]:
+        while self._freedom >= FEWEST_SPARE and self._gram[-1, -1] > 1e-9 * self._sizes[-1]:
             left = {name: self._without(self._place[name]) for name in names if name not in taken}
             best = min(left, key=lambda name: left[name][-1, -1], default=None)
             enough = self._gram[-1, -1] * math.exp(-self._price / self._freedom)

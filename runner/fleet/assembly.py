@@ -66,7 +66,7 @@ def assemble(
     notices = [*notices, *estimate.notices]
     if lost_agents:
         notices.append(say.partial_result(lost_agents, len(lost_sensors)))
-    notices += review.of_reach(model, estimate, sensors.sites[sensors.used], points)
+    notices += review.of_reach(model, estimate, sensors.sites[sensors.used], points, data)
     notices += [*of_areas, *of_readings]
     hyperparameters, standard_errors = assembly.mean_parameters()
     truth = true_field(data, model, field) if data else None

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...agents.events import Estimate
+from ...files.inputs.dataset import Dataset
 from ...model.arrays import Mask, Vector
 from ...model.field import AtAreas
 from ...model.geometry.sites import Sites
@@ -42,8 +43,12 @@ def of_areas(names: Sequence[str], at: AtAreas, covered: Vector) -> list[Notice]
     return found
 
 
-def of_reach(model: Model, estimate: Estimate, sensors: Sites, points: Sites) -> list[Notice]:
-    """`sensors` are those in use."""
+def of_reach(
+    model: Model, estimate: Estimate, sensors: Sites, points: Sites, data: Dataset | None
+) -> list[Notice]:
+    """`sensors` are those in use. The `data` have the tracks of those that move."""
+    if data is not None and data.position is not None:
+        sensors = data.visited[0]
     try:
         covariance = model.covariance_of(estimate.kernel, estimate.noise, estimate.time)
     except (ValueError, TypeError):  # a trace that is only read may lack its plug-ins, or have other keys

@@ -18,7 +18,7 @@ from ...model.geometry.sites import Sites
 from ...model.notices import places as say
 from ...model.notices.notice import Notice
 from ..config import Config
-from .covariates import CovariateSource, rasters_of, takes_candidates
+from .covariates import CovariateSource, takes_candidates
 from .grids import far_off, grid_axes
 
 if TYPE_CHECKING:
@@ -73,14 +73,14 @@ def choose_points(config: Config, data: Dataset, given: Chosen) -> Chosen:
     limits.require(len(given.points), limits.POINTS, "points", "Ask for fewer at a time.")
     if not len(given.points):
         return given
-    return _with_covariates(given, CovariateSource(data.sites, rasters_of(config, data)))
+    return _with_covariates(given, CovariateSource.of(config, data))
 
 
 def _points(config: Config, data: Dataset, given: Chosen | None, count: int | None) -> Chosen:
     settings = config.settings.predict
     if given is not None and not len(given.points):
         return given
-    covariates, outline, notices = CovariateSource(data.sites, rasters_of(config, data)), None, ()
+    covariates, outline, notices = CovariateSource.of(config, data), None, ()
     if settings.mask is not None:
         polygons = _polygons(config, data, "mask", settings.mask)
         from ...files.places.polygons import Outline
@@ -108,7 +108,7 @@ def _areas(config: Config, data: Dataset) -> "tuple[AreaQuestions | None, list[N
             "predict.areas: directions have no plain average. Map their east and north parts, each with its areas."
         )
     polygons = _polygons(config, data, "areas", settings.predict.areas, settings.predict.area_name)
-    covariates = CovariateSource(data.sites, rasters_of(config, data))
+    covariates = CovariateSource.of(config, data)
     from .areas import AreaQuestions
 
     questions = AreaQuestions(polygons, covariates)
@@ -122,7 +122,9 @@ def _polygons(config: Config, data: Dataset, key: str, name: str, name_from: str
     from ...files.places.polygons import read_polygons
 
     source = config.held[name] if name in config.held else config.path(name)
-    return read_polygons(source, f"{config.path(name).name} (predict.{key})", data.sites, data.crs, name_from)
+    return read_polygons(
+        source, f"{config.path(name).name} (predict.{key})", data.visited[0], data.crs, name_from
+    )
 
 
 def _listed(config: Config, data: Dataset, covariates: CovariateSource) -> Chosen:
@@ -156,9 +158,9 @@ def _grid(config: Config, data: Dataset, outline: "Outline | None", count: int |
         settings = settings.model_copy(update={"bounds": domain_of(mean, data.sites).bounds})
     if outline is not None and not settings.bounds:
         count = round((count or DEFAULT_POINTS[len(data.sites.axes)]) / max(outline.share, _SPARSEST))
-    sensors, notices = data.sites, ()
+    (sensors, owner), notices = data.visited, ()
     if outline is None and not settings.bounds and (far := far_off(sensors)).any():
-        names = [data.ids[at] for at in np.flatnonzero(far).tolist()]
+        names = [data.ids[at] for at in np.unique(owner[far]).tolist()]
         sensors, notices = sensors[~far], (say.grid_serves_the_bulk(len(names), names[:5]),)
     axes = grid_axes(settings, sensors, count, outline and outline.box)
     return Chosen(grid_of(axes, sensors.geographic), tuple(map(len, axes)), notices=notices)

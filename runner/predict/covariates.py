@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -23,6 +24,13 @@ _DISAGREEMENT = 0.5  # of the spread of the sensors' own values
 class CovariateSource:
     sensors: Sites
     rasters: Mapping[str, Raster]
+
+    @classmethod
+    def of(cls, config: Config, data: Dataset) -> Self:
+        known = data.visited[0] if data.sites.covariates else data.sites
+        if data.position is not None:  # a place that was passed often would be all of a point's neighbours
+            known = known[np.unique(known.coordinates, axis=0, return_index=True)[1]]
+        return cls(known, rasters_of(config, data))
 
     @property
     def guessed(self) -> list[str]:
@@ -75,7 +83,11 @@ def with_rasters(config: Config, data: Dataset) -> Dataset:
     for name, raster in rasters_of(config, data, named=False).items():
         candidates.pop(name, None)
         # The raster's own numbers, since a column of that name may be in another unit.
-        if takes_candidates(config) and not np.isnan(column := raster.at(plane)).any():
+        if (
+            takes_candidates(config)
+            and data.position is None
+            and not np.isnan(column := raster.at(plane)).any()
+        ):
             candidates[name] = column
         else:
             notices.append(say.raster_unused(name))
@@ -98,7 +110,29 @@ def with_rasters(config: Config, data: Dataset) -> Dataset:
         notes=(*data.notes, *notes),
         notices=(*data.notices, *notices),
     )
-    return data.without_sensors(lost) if names else data
+    data = data.without_sensors(lost) if names else data
+    return _along_tracks(data, rasters) if rasters and data.position is not None else data
+
+
+def _along_tracks(data: Dataset, rasters: Mapping[str, Raster]) -> Dataset:
+    """The same for each reading of the sensors that move."""
+    moving, before = data.moving, len(data.stacked().value)
+
+    def filled(part: Dataset) -> Dataset:
+        places, away = part.places, moving[part.sensor]
+        unknown = np.full(len(places), np.nan)
+        own = {
+            name: np.where(away, part.covariates.get(name, unknown), data.sites.covariates[name][part.sensor])
+            for name in rasters
+        }
+        places = _filled(replace(places, covariates=own), rasters)
+        part = replace(part, covariates={**part.covariates, **places.covariates})
+        return part.without_readings(~CovariateSource.known(places))
+
+    data = data.each_quantity(filled)
+    if lost := before - len(data.stacked().value):
+        data = replace(data, notices=(*data.notices, say.readings_off_the_rasters(lost)))
+    return data
 
 
 def _filled(places: Sites, rasters: Mapping[str, Raster]) -> Sites:

@@ -1,14 +1,13 @@
 """The arguments of `estimate` as tables of sensors and of readings. They are read as files are, with no guesses."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...files.inputs.dataset import Dataset
-from ...files.inputs.formats import points_of
 from ...files.inputs.readings import load_dataset
 from ...files.inputs.settings import DataSettings
 from ...files.inputs.table import Labels, Table, arrow
@@ -17,64 +16,27 @@ from ...model.errors import InputError
 from ...model.geometry.sites import GEOGRAPHIC, PLANAR, Sites, numbers
 from ...model.notices import files as say
 from ...model.notices.files import some
-from ...model.notices.notice import Notice
+from ...model.schema import parse
 from ..config import Config
 from ..predict.choice import Chosen
 from ..predict.covariates import with_rasters
-from .frames import columns_of, has_geometry, is_columns, is_frame, is_xarray, unpacked
+from .frames import columns_of, is_frame, is_xarray, unpacked
 from .matching import (
+    Flat,
     Matching,
-    array_of,
-    find_role,
     floats,
-    has_named_rows,
     index_of,
-    read_errors,
+    of_each_reading,
+    read_reference,
+    read_secondary,
     read_times,
     seconds,
 )
+from .positions import Positions, read_positions
 
 _DATA = ("times", "errors", "ids", "covariates", "point_covariates", "point_times")
 _NO_GUESSES = dict.fromkeys(("skip_marks", "skip_no_fix", "match_ids", "wide", "counter"), False)
 _YEAR_10000 = 253_402_300_800
-
-
-@dataclass(frozen=True, eq=False)
-class Positions:
-    """Named columns count by their names, and others by their order. NaN marks a missing coordinate."""
-
-    coordinates: Matrix
-    labels: tuple[Any, ...] = ()  # of the coordinates' columns
-    geographic: bool | None = None  # None where nothing tells
-    crs: str | None = None
-    ids: list[Any] | None = None
-    index: list[Any] | None = None  # of a frame's rows
-    columns: Mapping[Any, Any] = field(default_factory=dict[Any, Any])  # all of the frame's
-    notices: tuple[Notice, ...] = ()
-
-    def column(self, given: Any) -> Any:
-        """Text may name a column."""
-        if isinstance(given, str) and self.columns and (given not in self.columns or given in self.labels):
-            labels = some(list(map(str, self.columns)))
-            raise InputError(f'positions has no column "{given}" beside its coordinates. It has {labels}.')
-        return array_of(self.columns.get(given, given)) if isinstance(given, str) else given
-
-    def covariates(self, given: Any, names: Collection[str], what: str) -> dict[str, Any]:
-        """Those that are given, and of `names` the others that the frame has. Each is still as given."""
-        if isinstance(given, Mapping) or is_frame(given):
-            given = columns_of(given, what)
-        elif isinstance(getattr(given, "name", None), str):
-            given = {given.name: given}
-        elif given is not None:
-            raise InputError(
-                f'{what} need their names. Pass a frame, or a dict such as {{"height": heights}}.'
-            )
-        own = {
-            name: array_of(self.columns[name])
-            for name in names
-            if name in self.columns and name not in self.labels
-        }
-        return own | {str(name): column for name, column in (given or {}).items()}
 
 
 def read_arguments(
@@ -83,15 +45,19 @@ def read_arguments(
     if is_xarray(readings) and "units" in readings.attrs and not hasattr(readings, "data_vars"):
         options = {"name": str(readings.name or "value"), "unit": str(readings.attrs["units"]), **options}
     options = {key: _unpacked(one, key) if key in _DATA else one for key, one in options.items()}
+    options["secondary"] = _quantities(options.get("secondary"))
     positions, readings, points = map(
         _unpacked, (positions, readings, points), ("positions", "readings", "points")
     )
-    named = (readings, options.get("times"), options.get("errors"), getattr(readings, "name", None))
+    reference = options.get("reference")
+    named = [readings, options.get("times"), options.get("errors"), getattr(readings, "name", None)]
+    named += [*options["secondary"], *config.settings.calibration.covariates]
+    named += reference if isinstance(reference, Mapping) else [reference]
     reserved = {one for one in named if isinstance(one, str)} | set(config.settings.variables()) - {
         *PLANAR,
         *GEOGRAPHIC,
     }
-    places = _positions(positions, "positions", reserved)
+    places = read_positions(positions, "positions", reserved)
     if (stated := options.get("geographic")) and places.geographic is False:
         raise InputError("geographic is True, but the positions are in a projected coordinate system.")
     if places.geographic and stated is None and config.settings.kernel.extent is not None:
@@ -99,7 +65,9 @@ def read_arguments(
     places = replace(places, geographic=bool(places.geographic if stated is None else stated))
     data = with_rasters(config, _dataset(config, places, readings, options))
     if points is not None:
-        return data, _points(config, _positions(points, "points", reserved, places), places, data, options)
+        return data, _points(
+            config, read_positions(points, "points", reserved, places), places, data, options
+        )
     for key in ("point_covariates", "point_times"):
         if options.get(key) is not None:
             raise InputError(f"{key} goes with points.")
@@ -115,8 +83,24 @@ def read_asked_points(config: Config, data: Dataset, points: Any, covariates: An
         "point_covariates": _unpacked(covariates, "covariates"),
         "point_times": _unpacked(times, "times"),
     }
-    asked = _positions(_unpacked(points, "points"), "points", set(sites.covariates), sensors)
+    asked = read_positions(_unpacked(points, "points"), "points", set(sites.covariates), sensors)
     return _points(config, asked, sensors, data, options)
+
+
+def _quantities(given: Any) -> dict[str, Any]:
+    """Each under its name. A name alone is that of a column of the positions."""
+    if isinstance(given, Mapping) or is_frame(given):
+        return {
+            str(name): _unpacked(one, "secondary") for name, one in columns_of(given, "secondary").items()
+        }
+    if isinstance(getattr(given, "name", None), str):
+        return {given.name: _unpacked(given, "secondary")}
+    names = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(
+            'secondary needs the names of the quantities. Pass a frame, or a dict such as {"Ni": nickel}.'
+        )
+    return {name: name for name in names}
 
 
 def _unpacked(given: Any, what: str) -> Any:
@@ -134,13 +118,89 @@ def _unpacked(given: Any, what: str) -> Any:
 
 
 def _dataset(config: Config, places: Positions, readings: Any, options: Mapping[str, Any]) -> Dataset:
-    count, mean, given = len(places.coordinates), config.settings.mean, options.get("ids")
+    settings, count, given = config.settings, len(places.coordinates), options.get("ids")
     ids = None if (labels := places.ids if given is None else given) is None else list(map(str, labels))
-    if ids is not None and not len(ids) == len(set(ids)) == count:
-        advice = " For a table with several rows for a sensor, call run(frame)." if given is None else ""
-        raise InputError(f"ids must hold a different id for each of the {count} sensors.{advice}")
-    matching = Matching(count, ids, places.index)
+    if ids is not None and len(ids) != count:
+        raise InputError(f"ids must hold an id for each of the {count} positions.")
+    repeated = ids is not None and len(set(ids)) < count
+    matching = Matching(count, None if repeated else ids, places.index, by_rows=repeated)
     flat = matching.flat(places.column(readings), "readings")
+    log = _log(config, places, flat, matching, options)
+    needed, calibration = settings.variables(), settings.calibration.covariates
+    found = places.covariates(options.get("covariates"), [*needed, *calibration], "covariates")
+    if absent := [name for name in calibration if name not in found]:
+        raise InputError(
+            f"calibration names {some(absent)}, which covariates and the columns of positions lack."
+        )
+    of_mean = [
+        name
+        for name in found
+        if name in needed or (settings.mean.kind == "plugin" and name not in calibration)
+    ]
+    unused = [name for name in found if name not in (*of_mean, *calibration)]
+    covariates = {name: matching.one_each(found[name], f'covariate "{name}"') for name in of_mean}
+    axes = _sites(
+        np.where(np.isnan(places.coordinates), 0, places.coordinates), covariates, places, "positions"
+    ).axes
+    facts: dict[str, Any] = dict(zip(axes, places.coordinates.T, strict=True)) | covariates
+    for name, other in options["secondary"].items():
+        _add(log, facts, name, read_secondary(places.column(other), flat, matching, f'secondary "{name}"'))
+    for name in (name for name in calibration if name not in (*facts, *options["secondary"])):
+        _add(log, facts, name, of_each_reading(found[name], flat, matching, f'covariate "{name}"'))
+    anonymous = ids is None and matching.ids is None
+    ids = ids or matching.ids or list(map(str, range(count)))
+    keys: dict[str, Any] = {
+        **_NO_GUESSES,
+        "y": "",
+        "z": "",
+        "line": "",
+        "wander": 0.0,
+        "readings": "readings",
+    }
+    keys |= {role: role for role in ("sensor", "value", *axes)}
+    keys |= {"error": "errors" if "errors" in log else "", "secondary": list(options["secondary"])}
+    if isinstance(reference := options.get("reference"), Mapping):
+        keys["reference"] = {str(name): np.asarray(cells).tolist() for name, cells in reference.items()}
+        if not places.columns:
+            raise InputError("reference names a column, and positions has none. Pass ids, or True and False.")
+        facts = {str(name): np.asarray(places.column(name)) for name in reference if name != "sensor"} | facts
+    elif reference is not None:
+        is_column = isinstance(reference, str) and reference in places.columns
+        keys["reference"] = read_reference(
+            places.column(reference) if is_column else reference, matching, ids
+        )
+    if repeated:
+        log |= {name: column[flat.sensor] for name, column in facts.items()}
+    tables = {"readings": _table("readings", ids, flat.sensor, log)}
+    if not repeated:
+        tables["positions"], keys["sensors"] = _table("positions", ids, np.arange(count), facts), "positions"
+    rasters = [name for name in needed if name in settings.predict.rasters]
+    data = load_dataset(
+        parse(DataSettings, keys, "estimate"),
+        Path(),
+        [*covariates, *rasters],
+        tables=tables,
+        optional=rasters,
+        calibration=calibration,
+        timed=settings.time is not None,
+    )
+    notices = [*places.notices, *([say.covariates_unused(unused)] if unused else []), *data.notices]
+    return replace(
+        data,
+        name=options.get("name") or (readings if isinstance(readings, str) else flat.name) or "value",
+        unit=options.get("unit") or "",
+        crs=places.crs,
+        labels=tuple(label for label in places.labels if isinstance(label, str)),
+        anonymous=anonymous,
+        notes=(),
+        notices=(*notices, *matching.notices),
+    )
+
+
+def _log(
+    config: Config, places: Positions, flat: Flat, matching: Matching, options: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The readings' values, times and errors, as the columns of a table."""
     if not len(numbers(flat.values[~np.isnan(flat.values)], "readings")):
         raise InputError("there are no readings that are finite.")
     log, times = dict[str, Any](value=flat.values), places.column(options.get("times"))
@@ -159,50 +219,16 @@ def _dataset(config: Config, places: Positions, readings: Any, options: Mapping[
             "time needs the readings' times. Pass times, shaped as the readings or as one row for all."
         )
     if (errors := places.column(options.get("errors"))) is not None:
-        log["errors"] = read_errors(errors, flat, matching)
-    found = places.covariates(options.get("covariates"), config.settings.variables(), "covariates")
-    unused = (
-        [] if mean.kind == "plugin" else [name for name in found if name not in config.settings.variables()]
-    )
-    covariates = {
-        name: matching.one_each(found[name], f'covariate "{name}"') for name in found if name not in unused
-    }
-    axes = _sites(
-        np.where(np.isnan(places.coordinates), 0, places.coordinates), covariates, places, "positions"
-    ).axes
-    ids, rows = matching.ids or list(map(str, range(count))), np.arange(count)
-    facts = dict(zip(axes, places.coordinates.T, strict=True)) | covariates
-    tables = {
-        "positions": _table("positions", ids, rows, facts),
-        "readings": _table("readings", ids, flat.sensor, log),
-    }
-    roles = {"y": "", "z": ""} | {role: role for role in ("sensor", "value", *axes)}
-    keys = {
-        **_NO_GUESSES,
-        **roles,
-        "readings": "readings",
-        "sensors": "positions",
-        "error": "" if errors is None else "errors",
-    }
-    rasters = [name for name in config.settings.variables() if name in config.settings.predict.rasters]
-    timed, needed = config.settings.time is not None, [*covariates, *rasters]
-    data = load_dataset(
-        DataSettings.model_validate(keys), Path(), needed, tables=tables, optional=rasters, timed=timed
-    )
-    return replace(
-        data,
-        name=options.get("name") or (readings if isinstance(readings, str) else flat.name) or "value",
-        unit=options.get("unit") or "",
-        crs=places.crs,
-        labels=tuple(label for label in places.labels if isinstance(label, str)),
-        notes=(),
-        notices=(
-            *places.notices,
-            *([say.covariates_unused(unused)] if unused else []),
-            *data.notices,
-            *matching.notices,
-        ),
-    )
+        log["errors"] = of_each_reading(errors, flat, matching, "errors")
+    return log
+
+
+def _add(log: dict[str, Any], facts: Collection[str], name: str, column: Vector) -> None:
+    if name in (*facts, "sensor", "value", "time", "errors"):
+        raise InputError(
+            f'"{name}" cannot name another quantity or a covariate of the calibration: it is taken.'
+        )
+    log[name] = column
 
 
 def _table(name: str, ids: list[str], sensor: Indices, columns: Mapping[str, Any]) -> Table:
@@ -259,90 +285,3 @@ def _of_points(column: Any, points: Positions, name: str) -> Vector:
     row = {label: at for at, label in enumerate(labels or ())}
     is_shuffled = labels and labels != list(range(len(labels))) and len(row) == len(labels) == len(index)
     return values[[row[label] for label in index]] if is_shuffled and row.keys() == set(index) else values
-
-
-def _positions(given: Any, what: str, reserved: Collection[Any], like: Positions | None = None) -> Positions:
-    """The columns `reserved` are no coordinates. Points have those that the sensors, `like`, have."""
-    by_id = isinstance(given, Mapping) and not (is_columns(given) and _named_axes(list(given), like)[0])
-    if by_id or not (is_frame(given) or isinstance(given, Mapping)):
-        array = floats(list(given.values()) if by_id else given, what)
-        if array.ndim not in (1, 2):
-            raise InputError(
-                f"{what} must have a row of 1, 2 or 3 coordinates for each place, not shape {array.shape}."
-            )
-        return Positions(
-            array[:, None] if array.ndim == 1 else array,
-            ids=list(given) if by_id else None,
-            index=index_of(given),
-        )
-    columns, index = columns_of(given, what), index_of(given)
-    found = (
-        _from_geometry(given, what, like)
-        if has_geometry(given)
-        else _from_columns(columns, what, reserved, like)
-    )
-    if (label := find_role(list(columns), "sensor")) is not None:
-        found = replace(found, ids=list(array_of(columns[label])))
-    elif has_named_rows(given) or getattr(getattr(given, "index", None), "name", None) is not None:
-        found = replace(found, ids=index)
-    return replace(found, index=index, columns=columns)
-
-
-def _from_geometry(frame: Any, what: str, like: Positions | None) -> Positions:
-    if like is not None and frame.crs and (like.crs or like.geographic):
-        frame = frame.to_crs(like.crs or 4326)
-    points = points_of(frame.geometry.to_numpy(), what)
-    # One height at each place is that of the ground.
-    has_levels = len(np.unique(np.nan_to_num(points), axis=0)) > len(
-        np.unique(np.nan_to_num(points[:, :2]), axis=0)
-    )
-    points = points[:, : 3 if (like.coordinates.shape[1] == 3 if like else has_levels) else 2]
-    if not frame.crs:
-        return Positions(points)
-    return Positions(
-        points, (), frame.crs.is_geographic, None if frame.crs.to_epsg() == 4326 else frame.crs.to_wkt()
-    )
-
-
-def _named_axes(labels: list[Any], like: Positions | None) -> tuple[list[Any], bool | None]:
-    """The labels of the coordinates in their order, and whether those are degrees."""
-    if like is not None and like.labels and all(label in labels for label in like.labels):
-        return list(like.labels), like.geographic
-    x, y, z, lon, lat = (find_role(labels, role) for role in (*PLANAR, *GEOGRAPHIC))
-    depth = [z] if z is not None and (like is None or like.coordinates.shape[1] == 3) else []
-    if lon is not None and lat is not None and (like is None or like.geographic or x is None):
-        return [lon, lat, *depth], True
-    return [] if x is None else [x] if y is None else [x, y, *depth], None
-
-
-def _from_columns(
-    columns: Mapping[Any, Any], what: str, reserved: Collection[Any], like: Positions | None
-) -> Positions:
-    labels, notices = list(columns), ()
-    chosen, geographic = _named_axes(
-        [label for label in labels if label not in reserved or label in PLANAR[:2]], like
-    )
-    taken = {*chosen, *reserved, *(find_role(labels, role) for role in ("sensor", "value", "time"))}
-    spare = [label for label in labels if label not in taken]
-    fit = len(chosen) + len(spare) <= (like.coordinates.shape[1] if like else 3) and (
-        len(labels) <= 3 or not chosen
-    )
-    if (
-        spare
-        and fit
-        and not geographic
-        and all(np.asarray(array_of(columns[label])).dtype.kind in "iuf" for label in spare)
-    ):
-        notices = (say.column_taken_as_coordinate(list(map(str, spare))),) if chosen else ()
-        chosen += spare
-    if not chosen:
-        raise InputError(
-            f"{what} has the columns {some(list(map(str, labels)))}. Call the coordinates x and y, or lon and lat, or "
-            "pass only those."
-        )
-    parts = [floats(columns[label], f'{what}: column "{label}"') for label in chosen]
-    if any(part.shape != parts[0].shape or part.ndim != 1 for part in parts):
-        raise InputError(
-            f"{what}: each of the columns {some(list(map(str, chosen)))} needs one number for each place."
-        )
-    return Positions(np.column_stack(parts), tuple(chosen), geographic, notices=notices)

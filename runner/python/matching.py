@@ -1,4 +1,4 @@
-"""The `readings` of `estimate`, with their `times` and `errors`, matched to the sensors by name or by order."""
+"""The `readings` of `estimate`, with what is shaped as they are, matched to the sensors by name or by order."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -72,6 +72,7 @@ class Matching:
     count: int
     ids: list[str] | None
     index: list[Any] | None
+    by_rows: bool = False  # the positions' ids repeat, so that no label tells a row
     notices: list[Notice] = field(default_factory=list[Notice])
 
     def flat(self, given: Any, what: str, convert: Callable[[Any, str], Array] = floats) -> Flat:
@@ -127,6 +128,8 @@ class Matching:
 
     def _sensors(self, labels: Sequence[Any], what: str) -> Indices:
         names = list(map(str, labels))
+        if self.by_rows:
+            raise self._mismatch(what)
         if self.ids is None:
             numbers = list(map(str, self.index or range(self.count)))
             if set(names) <= set(numbers) and len(set(numbers)) == self.count:
@@ -187,6 +190,10 @@ class Matching:
         return np.arange(self.count) if one_each and counting else None
 
     def _mismatch(self, what: str) -> InputError:
+        if self.by_rows:
+            return InputError(
+                f"ids repeat, so {what} must have an entry for each row of positions, in their order."
+            )
         return InputError(
             f"{what} must hold a number, or a list of them, for each of the {self.count} sensors."
         )
@@ -219,16 +226,45 @@ def read_times(given: Any, readings: Flat, matching: Matching) -> Vector:
     return _along(readings, matching.flat(given, "times", seconds), "times")
 
 
-def read_errors(given: Any, readings: Flat, matching: Matching) -> Vector:
+def of_each_reading(given: Any, readings: Flat, matching: Matching, what: str) -> Vector:
     """Shaped as the readings, or one for each sensor, or one for all."""
     if not is_listing(given) and not isinstance(given, Mapping):
-        return np.full(len(readings.values), floats(given, "errors"))
-    found = matching.flat(given, "errors")
+        return np.full(len(readings.values), floats(given, what))
+    found = matching.flat(given, what)
     if len(np.unique(found.sensor)) == len(found.sensor):
         each = np.full(matching.count, np.nan)
         each[found.sensor] = found.values
         return each[readings.sensor]
-    return _along(readings, found, "errors")
+    return _along(readings, found, what)
+
+
+def read_secondary(given: Any, readings: Flat, matching: Matching, what: str) -> Vector:
+    """Shaped as the readings, whose times it shares."""
+    found = matching.flat(given, what)
+    if found.times is not None and readings.times is not None:
+        times = _along(readings, found._replace(values=found.times), what)
+        if not np.array_equal(times, readings.times, equal_nan=True):
+            raise InputError(
+                f"{what} must have the times of readings. Give both all times, and NaN where one lacks."
+            )
+    return _along(readings, found, what)
+
+
+def read_reference(given: Any, matching: Matching, ids: Sequence[str]) -> list[str]:
+    """Ids as they are; or those of the rows that are marked True. `ids` has that of each row of the positions."""
+    if not is_listing(given):
+        return [str(given)]
+    if np.asarray(array_of(given)).dtype != bool:
+        return list(map(str, given))
+    marked = matching.one_each(given, "reference") == 1
+    trusted = dict.fromkeys(ids[at] for at in np.flatnonzero(marked).tolist())
+    if not trusted:
+        raise InputError("reference is True for no sensor.")
+    if both := [
+        one for one, is_marked in zip(ids, marked.tolist(), strict=True) if one in trusted and not is_marked
+    ]:
+        raise InputError(f'reference is True in some rows of sensor "{both[0]}", and False in others.')
+    return list(trusted)
 
 
 def _is_row(given: Any) -> bool:

@@ -94,7 +94,7 @@ def test_no_points_give_the_sensors_alone():
         ({"readings": [[]] * 10}, "no readings"),
         ({"points": [[1, 2, 3]]}, "a row of x, y"),
         ({"positions": np.zeros((10, 4))}, "1, 2 or 3 coordinates"),
-        ({"ids": ["a"] * 10}, "different id"),
+        ({"ids": ["a"] * 9}, "an id for each"),
         ({"covariates": {"height": np.ones(10)}, "mean": {"covariates": ["height"]}}, "point_covariates"),
         ({"kernel": {"rang": 1}}, 'unknown key "rang"'),
     ],

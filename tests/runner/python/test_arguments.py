@@ -208,7 +208,7 @@ def test_times_come_in_many_forms(readings, times):
         ({"readings": np.full(12, np.inf)}, "finite"),
         ({"readings": set(MATRIX[:, 0])}, "a set has none"),
         ({"readings": 3.0}, "for each of the 12 sensors"),
-        ({"positions": pd.concat([STATIONS] * 2)}, r"call run\(frame\)"),
+        ({"positions": pd.concat([STATIONS] * 2)}, "ids repeat, so readings must have an entry for each row"),
         ({"positions": pd.DataFrame(np.ones((12, 4)), columns=[*"abcd"])}, "Call the coordinates x and y"),
         ({"points": np.ma.array(POINTS, mask=POINTS > 0.5)}, "points must be finite"),
         ({"covariates": XY[:, 0]}, "need their names"),
