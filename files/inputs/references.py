@@ -56,7 +56,7 @@ def sort_sensors(
         for code, own in runs(cell[name][others])
     }
     # A cell for each sensor is a second id.
-    are_classes = not more and len(classes) <= min(MOST_CLASSES, max(len(others) - 1, 1))
+    are_classes = not more and len(classes) <= min(MOST_CLASSES, max(len(others) - 1, 2))
     return tuple(ids[trusted]), classes if are_classes else {}
 
 

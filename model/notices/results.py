@@ -83,6 +83,11 @@ def blocks_not_left_out(cause: str) -> str:
 
 
 @worded
+def not_left_out(test: str, cause: str) -> str:
+    return f"No {test} could be left out: {cause}"
+
+
+@worded
 def out_of_rounds(algorithm: str, rounds: int, error: float) -> str:
     return (
         f'The algorithm "{algorithm}" did not converge in {rounds:,} rounds. The map is that of its last iterate, '

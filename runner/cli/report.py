@@ -37,12 +37,16 @@ def describe(result: Result, written: Sequence[Path]) -> str:
         list(result.data.notes) if result.data else [],
         outcome,
         _parameters(summary),
-        config_snippet(summary) if summary.calibration is None else _classes(summary.calibration),
+        about_model(summary),
         [wrapped(f"Warning: {warning}") for warning in summary.warnings],
         _sooner(summary),
         [f"Wrote {path}" for path in written],
     ]
     return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
+
+
+def about_model(summary: Summary) -> list[str]:
+    return config_snippet(summary) if summary.calibration is None else _classes(summary.calibration)
 
 
 def config_snippet(summary: Summary) -> list[str]:

@@ -27,7 +27,7 @@ def validate(
         from ..config import Config, load_config
         from ..job import load_data
         from ..validation.validate import validate_job, write_validated
-        from .report import config_snippet
+        from .report import about_model
 
     def load(given: Sequence[str]) -> tuple[Config, Dataset]:
         config = load_config(sources, given)
@@ -42,7 +42,7 @@ def validate(
     paragraphs = [
         data.notes if data else (),
         _scores(validation),
-        config_snippet(found.result.summary),
+        about_model(found.result.summary),
         [wrapped(warning) for warning in warnings],
         [f"Wrote {path}" for path in written],
         [wrapped(f"Verdict: {validation.verdict}")],
@@ -66,13 +66,17 @@ _ROWS = (
 
 
 def _scores(found: "Validation") -> list[str]:
-    if found.stations is None:
+    if not found.tests:
         columns = {"one sensor": found, "a block": found.blocks}
         blocks = f", and {found.blocks.blocks:,} whole blocks left out" if found.blocks else ""
         title = f"Leave-one-out, over {found.sensors_scored:,} sensors{blocks}"
     else:
-        columns = {"stations": found.stations, "stretches": found.stretches}
-        title = f"Over {found.stations.cells:,} cells of {found.sensors_scored:,} sensors"
+        columns, first = found.tests, next(iter(found.tests.values()))
+        title = f"Over {first.cells:,} cells of {found.sensors_scored:,} sensors"
+        if found.calibration is not None:
+            title = "Over " + ", ".join(
+                f"{scores.cells:,} cells of {name}" for name, scores in found.tests.items()
+            )
     columns = {name: scores for name, scores in columns.items() if scores is not None}
     lines = [f"{title}:", _row("left out", list(columns), "")]
     rows = [row for row in _ROWS if found.high_coverage is not None or row[0] != "where high"]
@@ -80,6 +84,7 @@ def _scores(found: "Validation") -> list[str]:
     lines += _rivals(found)
     if skipped := len(found.sensors_not_scored):
         why = "with no readings" if found.stations else "left out as faulty or needed to determine the mean"
+        why = why if found.calibration is None else "which no test leaves out"
         lines.append(f"Not scored: {skipped:,} sensor(s), {why}.")
     return lines
 
@@ -88,18 +93,13 @@ def _row(name: str, values: Iterable[str], note: str) -> str:
     return f"  {name:<12}{''.join(f'{value:>12}' for value in values)}  {note}".rstrip()
 
 
-_RIVALS = {
-    "step_means": "the others' mean in each step",
-    "separate_maps": "a separate map for each step",
-    "interpolation": "interpolation in time",
-}
-
-
 def _rivals(found: "Validation") -> list[str]:
-    tests = {"At stations": found.stations, "In stretches": found.stretches}
+    from ..validation.scores import RIVALS
+
     return [
-        f"{test}, {name} has RMSE {rival.rmse:.4g} on {rival.cells:,} cells, and the model {rival.model_rmse:.4g}."
-        for test, scores in tests.items()
-        for key, name in _RIVALS.items()
-        if (rival := getattr(scores, key, None))
+        f"{'In' if test == 'stretches' else 'At'} {test}, {name} has RMSE {rival.rmse:.4g} on {rival.cells:,} cells, "
+        f"and the model {rival.model_rmse:.4g}."
+        for test, scores in found.tests.items()
+        for key, name in RIVALS.items()
+        if (rival := getattr(scores, key))
     ]

@@ -1,11 +1,11 @@
-"""What each test leaves out: blocks of sensors, whole stations, or stretches of their records. No reading has a say."""
+"""What each test leaves out: blocks, whole sensors, or stretches of records or tracks. No reading has a say."""
 
 import math
 
 import numpy as np
 from scipy.spatial import ConvexHull, Delaunay, cKDTree
 
-from ...model.arrays import Indices, Mask, Matrix
+from ...model.arrays import Indices, Mask, Matrix, runs
 from ...model.geometry.sites import Sites
 from ...model.geometry.space import ground_positions
 
@@ -14,6 +14,8 @@ _TRIED = 4000  # places, to measure the gaps
 _ENOUGH = 20_000  # sensors scored, after which more folds change nothing
 _STATION_FOLDS = 5
 _LONGEST = 24  # steps in one stretch
+_STRETCHES = 25  # of a track, at least
+_ENOUGH_ALONG = 2_000  # readings along tracks
 
 
 def of_stations(sites: Sites, present: Mask) -> list[Mask]:
@@ -38,6 +40,20 @@ def stretches(present: Mask) -> Mask:
     into = step % period - first[:, step // period]
     out = present & (into >= 0) & (into < length[:, step // period])
     return out & (present & ~out).any(axis=1, keepdims=True)
+
+
+def of_tracks(sensor: Indices, step: Indices, moving: Mask) -> list[Mask]:
+    """A fifth of each track at a time, in whole stretches. The rows are in the order of sensor, and then of time.
+
+    A stretch is at most half of what its sensor reads in a step, so that it tests a map, and no forecast.
+    """
+    fold, random, rows = np.full(len(sensor), -1), np.random.RandomState(0), np.flatnonzero(moving)
+    for _, part in runs(sensor[rows]):
+        own = rows[part]
+        length = max(len(own) // max(_STRETCHES, 2 * len(np.unique(step[own]))), 1)
+        fold[own] = (np.arange(len(own)) // length + random.randint(_STATION_FOLDS)) % _STATION_FOLDS
+    needed = min(_STATION_FOLDS, math.ceil(_ENOUGH_ALONG * _STATION_FOLDS / len(rows)))
+    return [out for number in range(needed) if (out := fold == number).any()]
 
 
 def of_blocks(block: Indices, most: int) -> list[Mask]:

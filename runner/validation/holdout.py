@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ...files.inputs.dataset import Dataset
-from ...model.arrays import Indices, Mask, Matrix
+from ...model.arrays import Indices, Mask, Matrix, Vector
 from ...model.errors import InputError
 from ...model.geometry.sites import Sites
 from ...model.observations import Observations
@@ -74,6 +74,9 @@ class Trial(NamedTuple):
 
 def cells_of(job: Job, result: Result) -> Cells:
     """The cells of a job, given its result with nothing left out."""
+    job = replace(
+        job, data=replace(job.data, secondary={})
+    )  # with any that helps, the network is a mixed one
     return _of_one_map(job, result) if result.series is None else _over_time(job, result)
 
 
@@ -143,7 +146,8 @@ async def hold_out(
     for number, (out, step) in enumerate(maps, len(folds)):
         on_progress(phase, number, len(folds) + len(maps))
         separate[out[:, step], step] = await _map_of_step(job, cells, out, step)
-    rivals = {"step_means": plain, "separate_maps": separate}
+    overall = plain if result.series is None else np.full_like(plain, np.nanmean(cells.average))
+    rivals = {"plain": overall, "step_means": plain, "separate_maps": separate}
     return Trial.of(transform, level, np.sqrt(np.maximum(variance + cells.noise, 0)), rivals)
 
 
@@ -161,7 +165,7 @@ def leave_one_out(job: Job, result: Result, cells: Cells) -> Trial:
     level[rows, 0], std[rows, 0] = table.loo_mean[scored], table.loo_std[scored]
     others = [(part.sum() - part) / (len(rows) - 1) for part in _parts(transform, table.average[scored])]
     plain[rows, 0] = _joined(others)
-    return Trial.of(transform, level, std, {"step_means": plain})
+    return Trial.of(transform, level, std, {"plain": plain})
 
 
 def interpolated(cells: Cells, out: Mask) -> Matrix:
@@ -177,9 +181,9 @@ async def _predict(job: Job, result: Result, cells: Cells, kept: Mask, out: Mask
     """The level and the variance on the scale, of the cells that are out."""
     data = cells.data.without_readings(~kept[cells.data.sensor, cells.step])
     if result.series is None:
-        field = (await _run(job, data, data.sites[out[:, 0]], cells.fitted)).field
+        field = (await run_again(job, data, data.sites[out[:, 0]], cells.fitted)).field
         return field.level, np.square(field.level_std)
-    series = (await _run(job, data, data.sites[:0], cells.fitted)).series
+    series = (await run_again(job, data, data.sites[:0], cells.fitted)).series
     assert series is not None
     # Steps before the first reading that was kept, or after the last, have no series.
     first = int(np.searchsorted(result.series.time, series.time[0]))
@@ -205,12 +209,14 @@ async def _map_of_step(job: Job, cells: Cells, out: Mask, step: int) -> Matrix:
     kept = (cells.present & ~out)[:, step]
     data = replace(cells.data.without_readings((cells.step != step) | ~kept[cells.data.sensor]), time=None)
     return (
-        await _run(job, data, data.sites[out[:, step]], {"transform": cells.fitted["transform"]})
+        await run_again(job, data, data.sites[out[:, step]], {"transform": cells.fitted["transform"]})
     ).field.mean
 
 
-async def _run(job: Job, data: Dataset, points: Sites, sections: Mapping[str, object]) -> Result:
-    """Grouping and transport change no answer, so this takes the quickest."""
+async def run_again(
+    job: Job, data: Dataset, points: Sites, sections: Mapping[str, object], times: Vector | None = None
+) -> Result:
+    """With the job's mean and known corrections. Grouping changes no answer, so this takes the quickest."""
     settings = job.config.settings
     network = {"agents": 1} if len(data.ids) <= PER_SENSOR_UP_TO else {}
     mean = settings.mean
@@ -219,9 +225,17 @@ async def _run(job: Job, data: Dataset, points: Sites, sections: Mapping[str, ob
     elif settings.mean_changes and mean.origin is None and job.data.time is not None:
         # A fold may hide the first step, from which t counts.
         mean = mean.model_copy(update={"origin": datetime.fromtimestamp(job.data.time.min(), UTC)})
-    given = {"seed": settings.seed, "mean": mean, "network": network, **sections}
+    known = {one: settings.calibration.known[one] for one in data.ids if one in settings.calibration.known}
+    given = {
+        "seed": settings.seed,
+        "mean": mean,
+        "network": network,
+        "calibration": {"known": known},
+        **sections,
+    }
     config = replace(job.config, settings=parse(RunConfig, given, job.config.source))
-    return await run_job(prepare(config, replace(data, truth=None), points, job.blueprint.model.plugins))
+    data = replace(data, truth=None, anonymous=False)
+    return await run_job(prepare(config, data, points, job.blueprint.model.plugins, times))
 
 
 def _step_means(transform: Transform, cells: Cells, kept: Mask) -> Matrix:

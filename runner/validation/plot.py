@@ -1,5 +1,9 @@
-"""validation.png: for one map the variogram and leave-one-out, and over time the errors and one sensor."""
+"""validation.png: for one map the variogram and leave-one-out, and over time the errors and one sensor.
 
+Of a mixed network, each test's predictions.
+"""
+
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,8 +26,27 @@ _SHOWN_SENSORS, _SHOWN_STEPS = 5_000, 240
 def plot_validation(found: Validated, path: Path) -> Path:
     """Draws the picture into `path`, and returns that."""
     label = plain(found.job.data.name)
-    figure = _of_one_map(found, label) if found.validation.stations is None else _over_time(found, label)
-    return save_figure(figure, path)
+    draw = _of_one_map if found.validation.stations is None else _over_time
+    return save_figure((draw if found.validation.calibration is None else _of_mixed)(found, label), path)
+
+
+def _of_mixed(found: Validated, label: str) -> Figure:
+    tests = found.validation.tests
+    figure = new_figure(0.6 + 4.2 * len(tests), 4.2)
+    for number, (test, scores) in enumerate(tests.items(), 1):
+        axes, trial = figure.add_subplot(1, len(tests), number), found.trials[test]
+        rows = np.flatnonzero(np.isfinite(trial.mean[:, 0]))
+        rows = rows[:: len(rows) // _SHOWN_SENSORS + 1]
+        read, dots = found.cells.average[rows, 0], partial(axes.scatter, s=12, alpha=0.6, linewidths=0)
+        if scores.references_alone is not None:
+            name = f"by the references alone: {scores.references_alone.rmse:.3g}"
+            dots(trial.rivals["references_alone"][rows, 0], read, color="0.6", label=name)
+        dots(trial.mean[rows, 0], read, color="C0", label=f"by the network: {scores.rmse:.3g}")
+        axes.axline((read.mean(), read.mean()), slope=1, color="0.4", linewidth=0.8)
+        axes.set(xlabel=f"{label}, predicted", ylabel=f"{label}, as read")
+        axes.set_title(f"{test.capitalize()} left out: the band covers {scores.coverage:.0%}")
+        axes.legend(loc="lower right", title="RMSE")
+    return figure
 
 
 def _of_one_map(found: Validated, label: str) -> Figure:

@@ -1,6 +1,7 @@
 """The scores of a test, and what they mean in plain words. The agents made the predictions; this only sums them up."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
@@ -10,6 +11,8 @@ from scipy.special import ndtr, ndtri
 
 from ...files.outputs.table import Column, as_frame
 from ...model.arrays import Matrix, Vector
+from ...model.notices.files import flags
+from ...model.notices.notice import Notice
 from ...model.schema import Record
 from ...model.transform import Transform
 from ..job import Job
@@ -28,6 +31,19 @@ _NARROW_WHERE_HIGH = 0.7  # a fifth of the sensors are few, and their coverage s
 _MISS = 2 / 0.05  # what the interval score charges for each unit outside the 95% band
 _QUANTILES = 200
 _SHOWN = ("rmse", "baseline_rmse", "mae", "bias", "coverage")  # in a notebook
+# The simpler ways, by their keys.
+RIVALS = {
+    "step_means": "the others' mean in each step",
+    "separate_maps": "a separate map for each step",
+    "interpolation": "interpolation in time",
+    "references_alone": "a map from the references alone",
+}
+_WHERE = {
+    "references": "At references left out",
+    "stations": "At stations left out",
+    "stretches": "On stretches of track left out",
+    "vehicles": "On whole tracks left out",
+}
 _JUDGED: dict[Grade, str] = {
     "good": "the map is clearly better than the plain mean",
     "weak": "the map is only somewhat better than the plain mean",
@@ -65,12 +81,13 @@ class Rival(Record):
 
 
 class CellAccuracy(Accuracy):
-    """Over time. The baseline is the plain mean of all cells, and `step_means` that of the others in the same step."""
+    """Over time, or of a mixed network. The baseline is the plain mean of all cells, whatever their step."""
 
     cells: int
     step_means: Rival | None
     separate_maps: Rival | None
     interpolation: Rival | None
+    references_alone: Rival | None = None
 
 
 class VariogramBin(Record):
@@ -100,6 +117,15 @@ class Validation(Accuracy):
     time: dict[str, Any] | None = None
     stations: CellAccuracy | None = None
     stretches: CellAccuracy | None = None
+    references: CellAccuracy | None = None
+    vehicles: CellAccuracy | None = None
+    calibration: dict[str, Any] | None = None
+
+    @property
+    def tests(self) -> dict[str, CellAccuracy]:
+        """Those that leave out cells. The first is the one that decides."""
+        tests = {name: getattr(self, name) for name in ("references", "stations", "stretches", "vehicles")}
+        return {name: scores for name, scores in tests.items() if scores is not None}
 
     def variogram_frame(self) -> "pandas.DataFrame":
         """A row for each bin of the variogram."""
@@ -107,12 +133,7 @@ class Validation(Accuracy):
         return as_frame({name: np.array([getattr(each, name) for each in self.variogram]) for name in names})
 
     def _repr_html_(self) -> str:
-        tests = {
-            "sensors": self,
-            "blocks": self.blocks,
-            "stations": self.stations,
-            "stretches": self.stretches,
-        }
+        tests = self.tests or {"sensors": self, "blocks": self.blocks}
         rows = ["<th>left out</th>" + "".join(f"<th>{name}</th>" for name in _SHOWN)]
         for label, scores in tests.items():
             if scores is not None:
@@ -140,9 +161,7 @@ def score(transform: Transform, cells: Cells, trial: Trial, weight: Vector | Non
     level, std = trial.level[scored], trial.level_std[scored]
     median, (lower, upper) = transform.back(level), transform.band(level, std)
     average = cells.nearest(transform.back(trial.level))[scored]
-    plain = trial.rivals["step_means"]
-    if cells.average.shape[1] > 1:
-        plain = np.full_like(cells.average, np.nanmean(cells.average))
+    plain = trial.rivals["plain"]
     residual, baseline = (
         transform.difference(cells.nearest(each), each)[scored] for each in (trial.mean, plain)
     )
@@ -182,9 +201,7 @@ def score_cells(transform: Transform, cells: Cells, trial: Trial) -> CellAccurac
         other, own = (cells.nearest(predicted) - predicted)[both], residual[both]
         return Rival(cells=len(own), rmse=math.sqrt(np.mean(other**2)), model_rmse=math.sqrt(np.mean(own**2)))
 
-    rivals: dict[str, Any] = {
-        name: rival(trial.rivals.get(name)) for name in ("step_means", "separate_maps", "interpolation")
-    }
+    rivals: dict[str, Any] = {name: rival(trial.rivals.get(name)) for name in RIVALS}
     return CellAccuracy(**dict(score(transform, cells, trial)), cells=int(scored.sum()), **rivals)
 
 
@@ -211,21 +228,41 @@ def crps(transform: Transform, average: Vector, level: Vector, std: Vector) -> V
     return 2 * total / _QUANTILES
 
 
-def judged(found: Validation) -> Validation:
-    """With its grade and verdict."""
+def judged(found: Validation, notices: Sequence[Notice] = ()) -> Validation:
+    """With its grade and verdict. `notices` are those of the run."""
     # A map is read between the sensors, so the test that leaves the widest gaps decides.
-    scores = found.stations or found.blocks or found
-    sentences = [_judgement(found, scores)]
+    scores = next(iter(found.tests.values()), found.blocks or found)
+    grade, sentences = _grade(scores), [_judgement(found, scores)]
+    for notice in (each for each in notices if each.code == "classes_disagree"):
+        told = notice.model_dump()
+        flag = flags(reference={told["column"]: told["cell"]})
+        if told["trusted"]:
+            verdict = (
+                f"Poor. The references disagree with the other sensors, and the map follows the others. Its error "
+                f"of {scores.rmse:.3g} shows only how well those agree among themselves. Calibrate them with {flag}"
+            )
+            return found.model_copy(update={"grade": "poor", "verdict": verdict})
+        sentences.append(
+            f'That holds only if the sensors of "{told["cell"]}" differ for a true cause: see the warning.'
+        )
+    if found.references:
+        sentences += _against(found.references.references_alone, "the references alone", "That is")
     if found.blocks and found.blocks.rmse > _FLATTERED * found.rmse:
         sentences.append(f"Leave-one-out's {found.rmse:.3g} holds only close to a sensor.")
     if found.stations:
         sentences += _against(found.stations.step_means, "the other stations' mean in each step", "That is")
         sentences += _against(found.stations.separate_maps, "a separate map for each step", "It is")
     sentences.append(_band(scores))
-    if found.stretches:
+    if found.vehicles and found.vehicles is not scores:
+        sentences.append(
+            f"A whole track, whose own offset is unknown, is missed by {found.vehicles.rmse:.3g}."
+        )
+    if found.stretches and found.stretches is not scores:
         sentences += _against(found.stretches.interpolation, "straight lines in time", "Filled gaps are")
         if found.stretches.coverage < _NARROW:
-            sentences.append(f"Their band is too narrow: it covers {found.stretches.coverage:.0%}.")
+            sentences.append(
+                f"In the stretches the band is too narrow: it covers {found.stretches.coverage:.0%}."
+            )
     if scores is found:
         sentences.append("The gaps between them could not be tested.")
     elif found.blocks and _grade(scores) != "good":
@@ -234,7 +271,7 @@ def judged(found: Validation) -> Validation:
             if _grade(found) == "good"
             else "The readings vary mostly between close neighbours: a covariate in mean.covariates may help."
         )
-    return found.model_copy(update={"grade": _grade(scores), "verdict": " ".join(sentences)})
+    return found.model_copy(update={"grade": grade, "verdict": " ".join(sentences)})
 
 
 def _grade(scores: Accuracy) -> Grade:
@@ -252,7 +289,7 @@ def _only_the_time_effect(scores: Accuracy) -> bool:
 
 def _judgement(found: Validation, scores: Accuracy) -> str:
     where = "Between the sensors" if found.blocks else "At the sensors"
-    where = "At stations left out" if found.stations else where
+    where = next((_WHERE[name] for name in found.tests), where)
     grade = _grade(scores)
     judgement = _JUDGED[grade]
     if grade == "weak" and _only_the_time_effect(scores):

@@ -1,6 +1,10 @@
-"""Scores a model by leaving out each sensor and whole blocks of them; with `[time]`, stations and stretches."""
+"""Scores a model by leaving out each sensor and whole blocks of them; with `[time]`, stations and stretches.
+
+Of a mixed network it leaves out references, stretches of tracks, whole tracks, or one quantity of a station.
+"""
 
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,8 +38,10 @@ from .scores import (
     score_cells,
     standardized,
 )
+from .spots import Spots
 
-_FROM_SUMMARY = {"converged", "scale", "kernel", "noise", "fitted", "suspects", "time"}
+_FROM_SUMMARY = {"converged", "scale", "kernel", "noise", "fitted", "suspects", "time", "calibration"}
+_SINGULAR = {"references": "reference", "stations": "station", "stretches": "stretch", "vehicles": "vehicle"}
 
 
 async def validate_job(
@@ -58,20 +64,20 @@ async def validate_job(
     listed = (predict.points or predict.mask) and config.settings.time is None
     job = prepare(config, data, None if listed else data.sites[:0], plugins, quick=True)
     bare = Job(job.config, job.blueprint, job.data, job.readings, job.points[:0], None, job.data.notices)
-    tests = _Tests(job, await run_job(bare, None, on_progress), on_progress)
-    scores, columns = await (tests.of_one_map() if tests.result.series is None else tests.over_time())
-    first_test = next(iter(tests.trials.values()))
-    scored = np.isfinite(first_test.mean[tests.rows]).sum(axis=1) > 0
+    result = await run_job(bare, None, on_progress)
+    tests = (_Tests if result.summary.calibration is None else _MixedTests)(job, result, on_progress)
+    scores, columns = await tests.run()
+    scored = tests.scored()
     ids, sites = [job.data.ids[row] for row in tests.rows.tolist()], job.data.sites[tests.rows]
     validation = Validation(
         **scores,
-        **tests.result.summary.model_dump(include=_FROM_SUMMARY),
+        **result.summary.model_dump(include=_FROM_SUMMARY),
         sensors_scored=int(scored.sum()),
         sensors_not_scored=[name for name, done in zip(ids, scored.tolist(), strict=True) if not done],
         warnings=[notice.text for notice in tests.notices],
     )
     table = {"sensor": ids, **dict(zip(sites.axes, sites.coordinates.T, strict=True)), **columns}
-    return Validated(judged(validation), job, tests.result, tests.cells, tests.trials, table)
+    return Validated(judged(validation, tests.notices), job, result, tests.cells, tests.trials, table)
 
 
 def write_validated(found: Validated, out: Path, *, plot: bool) -> list[Path]:
@@ -98,7 +104,14 @@ class _Tests:
         # The sensors that the table lists.
         self.rows = np.flatnonzero(np.isin(job.data.ids, result.sensors.ids) | (result.series is not None))
 
-    async def of_one_map(self) -> tuple[dict[str, Any], dict[str, Column]]:
+    async def run(self) -> tuple[dict[str, Any], dict[str, Column]]:
+        return await (self._of_one_map() if self.result.series is None else self._over_time())
+
+    def scored(self) -> Mask:
+        """Of the sensors that the table lists."""
+        return np.isfinite(next(iter(self.trials.values())).mean[self.rows]).sum(axis=1) > 0
+
+    async def _of_one_map(self) -> tuple[dict[str, Any], dict[str, Column]]:
         sensors, rows = self.result.sensors, self.rows
         single = self.trials["sensors"] = leave_one_out(self._job, self.result, self.cells)
         scores: dict[str, Any] = dict(score(self._transform, self.cells, single))
@@ -136,7 +149,7 @@ class _Tests:
             "block_std": held.std[rows, 0],
         }
 
-    async def over_time(self) -> tuple[dict[str, Any], dict[str, Column]]:
+    async def _over_time(self) -> tuple[dict[str, Any], dict[str, Column]]:
         cells = self.cells
         gaps = folds.stretches(cells.present)
         stations = await self._hold_out("stations", folds.of_stations(cells.data.sites, cells.present))
@@ -169,6 +182,81 @@ class _Tests:
         bins = variogram(positions, residual, sensors.count[used].astype(np.float64), covariance)
         added = 0.0 if sensors.error is None else float(sensors.error[used].mean())
         return [VariogramBin(**each._replace(expected=each.expected + added)._asdict()) for each in bins]
+
+
+class _MixedTests:
+    """As `_Tests`, for a network with references, moving sensors or other quantities."""
+
+    def __init__(self, job: Job, result: Result, on_progress: OnProgress) -> None:
+        self._job, self._result, self._on_progress = job, result, on_progress
+        self._spots = Spots(job, result)
+        self.cells, self.rows = self._spots.cells, np.unique(self._spots.sensor)
+        self.trials: dict[str, Trial] = {}
+        self.notices = list(result.summary.notices)
+
+    async def run(self) -> tuple[dict[str, Any], dict[str, Column]]:
+        cells, transform = self.cells, self._result.transform
+        for name, left_out in self._folds().items():
+            try:
+                self.trials[name] = await self._spots.hold_out(left_out, partial(self._on_progress, name))
+            except (InputError, RunError) as error:
+                self.notices.append(say.not_left_out(name, str(error)))
+        if not self.trials:
+            told = [notice.text for notice in self.notices if notice.code == "not_left_out"]
+            raise InputError(" ".join(["nothing can be left out: the network has too few sensors.", *told]))
+        tests = {name: score_cells(transform, cells, trial) for name, trial in self.trials.items()}
+        overall = {name: getattr(next(iter(tests.values())), name) for name in Accuracy.model_fields}
+        columns: dict[str, Column] = {
+            "cells": np.bincount(self._spots.sensor[cells.present[:, 0]], minlength=len(self._job.data.ids))[
+                self.rows
+            ]
+        }
+        for name, trial in self.trials.items():
+            residual, single = (cells.nearest(trial.mean) - trial.mean)[:, 0], _SINGULAR[name]
+            columns[f"{single}_rmse"] = np.sqrt(self._by_sensor(np.square(residual)))
+            columns[f"{single}_bias"] = self._by_sensor(residual)
+        columns["suspect"] = np.isin(self._job.data.ids, self._result.summary.suspects)[self.rows]
+        return {**overall, **tests, "variogram": []}, columns
+
+    def scored(self) -> Mask:
+        return np.any(
+            [np.isfinite(self._by_sensor(trial.mean[:, 0])) for trial in self.trials.values()], axis=0
+        )
+
+    def _folds(self) -> dict[str, list[Mask]]:
+        """In the order of `Validation.tests`. Each fold keeps a reference, and a sensor that is calibrated by it."""
+        spots, sites, found = self._spots, self._job.data.sites, dict[str, list[Mask]]()
+        others = ~spots.is_reference
+
+        def whole(among: Mask) -> list[Mask]:
+            present = np.bincount(spots.sensor[among], minlength=len(sites))[:, None] > 0
+            return [out[spots.sensor, 0] for out in folds.of_stations(sites, present)]
+
+        def sensors(among: Mask) -> int:
+            return len(np.unique(spots.sensor[among]))
+
+        if sensors(spots.is_reference) > 1:
+            found["references"] = whole(spots.is_reference)
+        elif spots.is_reference.any():
+            self.notices.append(
+                say.not_left_out("references", "there is only one, so the map's level is not tested.")
+            )
+        if not found and sensors(others & ~spots.moving) > max(sensors(spots.moving), 1):
+            found["stations"] = whole(others & ~spots.moving)
+        if spots.moving.any():
+            found["stretches"] = folds.of_tracks(spots.sensor, spots.step, spots.moving)
+        if (others & spots.moving).any() and sensors(others) > 1:
+            found["vehicles"] = whole(others & spots.moving)
+        present = self.cells.present[:, 0]
+        found = {name: [out for out in each if (out & present).any()] for name, each in found.items()}
+        return {name: each for name, each in found.items() if each}
+
+    def _by_sensor(self, values: Vector) -> Vector:
+        """The mean over the spots that have a value, for the sensors that the table lists."""
+        count = np.bincount(self._spots.sensor, np.isfinite(values))[self.rows]
+        return np.bincount(self._spots.sensor, np.nan_to_num(values))[self.rows] / np.where(
+            count > 0, count, np.nan
+        )
 
 
 def _row_means(table: Matrix) -> Vector:
