@@ -126,7 +126,7 @@ class Readings:
             tables.append(self._rows(single))
             histogram, jumps = histogram + self._histogram(_mapped(single).values), jumps + found
         # A sensor that has readings of both kinds is named by the later.
-        named = {(each.place, bool(each.spikes)): each for each in jumps}
+        named = {each.code: each for each in jumps}
         table = Observations.joined(tables or [self._rows(self._joined([]))])
         return replace(self._held(table, histogram), jumps=tuple(named.values()))
 
@@ -212,7 +212,9 @@ class Readings:
         errors = single.errors
         if noise := self._blueprint.model.reading_noise:
             errors = np.broadcast_to(np.hypot(noise**0.5, 0.0 if errors is None else errors), len(values))
-        spike, jumps = find_jumps(single.sensors, values, single.times, errors, steps, since)
+        spike, jumps = find_jumps(
+            single.sensors, values, single.times, errors, steps, since, sticks=settings.time is None
+        )
         return ~(spike & settings.suspects.leave_out), jumps
 
     # The table

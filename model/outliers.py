@@ -29,6 +29,7 @@ _CHANCE = 0.02  # that faults stand side by side as an event's sensors do
 _NEXT = 6  # witnesses that stand next to a sensor
 _NEAREST = 10  # among which an outlier's company is counted
 _STUCK, _LIVELY = 24, 0.75  # so many equal cells in a row, while the witnesses change in this share of steps
+_RESOLUTION, _DECIMALS = 0.01, 6  # see `resolution`
 _JUMP = 4.0  # times the usual difference between neighbours, by which a whole gateway must be off
 
 
@@ -129,11 +130,35 @@ def spanned(sensor: Indices, score: Vector, outlier: Mask) -> Mask:
     return outlier | (doubted & (np.bincount(run, outlier)[run] > 0))
 
 
-def liveliness(sensor: Indices, values: Matrix, present: Mask) -> Vector:
-    """For each cell, the share of its witnesses that differ from those of the cell before. NaN if few tell."""
+def resolution(level: Vector) -> Vector:
+    """What a reading that keeps repeating may have been rounded by: its last digit, and at least 1% of it."""
+    digit = _RESOLUTION * np.abs(level)
+    for places in range(_DECIMALS, -1, -1):
+        digit = np.where(level == level.round(places), np.maximum(digit, 10.0**-places), digit)
+    return digit
+
+
+def smallest_moves(sensor: Indices, average: Vector) -> Vector:
+    """For each cell, the smallest change that its sensor has made twice, as one that rounds does; or 0."""
+    change, moves = np.abs(np.diff(average, prepend=0)), np.zeros(len(sensor))
+    change[np.diff(sensor, prepend=-1) != 0] = np.nan
+    for _, cells in runs(sensor):
+        if np.count_nonzero(change[cells] == 0) >= _STUCK - 1:  # no other can be stuck
+            sizes = np.sort(change[cells][change[cells] > 0])
+            twice = sizes[1:][np.isclose(sizes[1:], sizes[:-1], rtol=1e-6, atol=0)]
+            moves[cells] = twice[0] if len(twice) else 0
+    return moves
+
+
+def liveliness(sensor: Indices, values: Matrix, present: Mask, least: Vector) -> Vector:
+    """For each cell, the share of its witnesses that moved since the cell before. NaN if few tell.
+
+    A move counts if the cell's own sensor, which moves by no less than `least`, would mostly have shown it.
+    """
     both = (present & np.roll(present, 1, axis=0) & (sensor == np.roll(sensor, 1))[:, None])[:, 1:]
-    changed, count = both & (values != np.roll(values, 1, axis=0))[:, 1:], both.sum(axis=1)
-    return changed.sum(axis=1) / np.where(count > FEWEST_WITNESSES, count, np.nan)
+    moved = np.abs(values - np.roll(values, 1, axis=0))[:, 1:] > least[:, None] / 2
+    count = both.sum(axis=1)
+    return (both & moved).sum(axis=1) / np.where(count > FEWEST_WITNESSES, count, np.nan)
 
 
 def stuck(sensor: Indices, average: Vector, lively: Vector) -> Mask:
@@ -142,6 +167,11 @@ def stuck(sensor: Indices, average: Vector, lively: Vector) -> Mask:
     run, told = np.cumsum(~repeats), np.isfinite(lively)
     cells, changes = np.bincount(run, told), np.bincount(run, np.where(told, lively, 0))
     return repeats & ((cells >= _STUCK) & (changes > _LIVELY * cells))[run]
+
+
+def unchanging(count: Vector, average: Vector, scatter: Vector) -> Mask:
+    """The rows of many readings that are all the same. Zeros, as of rain, may well be."""
+    return (count >= _STUCK) & (scatter <= count * np.square(1e-12 * average)) & (average != 0)
 
 
 def spans(sensor: Indices, step: Indices, flagged: Mask) -> Indices:

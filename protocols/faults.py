@@ -27,6 +27,7 @@ _ROUNDS = 5  # of letting back and setting aside
 _OVER_TIME = 6.0  # in std. Cells have heavy tails, and what is milder the sensors' own terms take up.
 _MANY = 0.025  # of the rows
 _SETTLED = 0.005  # of the rows: fewer changes than that are not worth another round
+_UNTIED = 0.2  # of the sensors: rows that are too few to show a field
 _CELLS_AT_ONCE = 100_000
 
 
@@ -70,6 +71,7 @@ class _Tally(NamedTuple):
     beyond: Vector
     new: Vector
     moved: float
+    tied: float  # rows that read just what most of their witnesses do
 
 
 class Test:
@@ -101,17 +103,17 @@ class Test:
         shift, rows = await _shifted_gateways(panel, start.values), panel.total
         of_gateway = shift != 0
         outvoted = of_gateway & (len(_gateways(net.layout)) > 2)
-        left = _ROUNDS
+        left, ties = _ROUNDS, self._ties(start.values)
         while True:
             found, left = await self._scores(start.values, usable, kernel), left - 1
             size = np.abs(found.score)
-            if beyond is not None:  # then witnesses that all read the very same need no rough kernel
-                tied = (start.values[:, 1:] == start.values[:, 1:2]).all(axis=1)
-                size = np.where(tied, np.inf, size)
+            if beyond is not None:
                 size[np.abs(found.residual) <= beyond] = 0
             size = np.where(outvoted, np.inf, size * (size >= self._least))
             over, moved = size[:, None] > BARS, np.count_nonzero(out != (size > _ASIDE))
-            tally = await net.sum_parts(_Tally(over.sum(axis=0), over[~out].sum(axis=0), int(moved)))
+            tally = await net.sum_parts(_Tally(over.sum(axis=0), over[~out].sum(axis=0), int(moved), ties))
+            if rows - round(tally.tied) <= max(_UNTIED * len(net.layout), 1):
+                return self._among_ties(start.values, beyond), start
             bar = outliers.bar(np.round(tally.beyond), rows, len(net.layout))
             # Where outliers are many, milder ones hide behind the roughness that they add. So the doubted wait too.
             many = round(tally.beyond[0]) > max(_MANY * rows, 2)
@@ -124,6 +126,20 @@ class Test:
             usable = await panel.usable(out | (self._error > 2 * start.size**2))
             if refit and (better := await self._kernel(start, usable)):
                 kernel = better._replace(variance=better.variance / (_WITHIN if many else 1))
+
+    def _ties(self, values: Matrix) -> int:
+        """Zeros, as of rain, and limits of detection tie by their nature, and do not count."""
+        present = self.panel.present[:, 1:]
+        same = np.count_nonzero(present & (values[:, 1:] == values[:, :1]), axis=1)
+        return int(np.count_nonzero((2 * same > present.sum(axis=1)) & (values[:, 0] != 0) & self._scored))
+
+    def _among_ties(self, values: Matrix, beyond: Vector | None) -> Verdicts:
+        """Where nearly all read the very same, a kernel would be made of the faults alone. Rounding is the measure."""
+        residual = self.panel.from_median(values)
+        score = residual / outliers.resolution(values[:, 0] - residual)
+        score *= ~outliers.seconded(values, self.panel.present, residual)
+        outlier = np.abs(score) > GROSS if beyond is None else (score != 0) & (np.abs(residual) > beyond)
+        return replace(Verdicts.sound(len(score)), residual=residual, score=score, outlier=outlier)
 
     async def _kernel(self, start: Outset, usable: Mask) -> RoughKernel | None:
         found = await self.panel.survey(
@@ -201,6 +217,7 @@ async def over_time(
     of_sample, like = await test.run(await test.start(await sample.around(passing[sample.rows])))
 
     lively, chunks = np.zeros(len(cells)), chunks_of(net, timeline)
+    as_read, least = values is cells.average, outliers.smallest_moves(cells.sensor, cells.average)
     for steps in chunks:
         if len(steps) == sample.steps and len(chunks) == 1:
             panel, verdicts, around = sample, of_sample, like.values
@@ -212,11 +229,12 @@ async def over_time(
             )
             verdicts, _ = await test.run(await test.start(around, like), refit=False)
         found.put(panel.rows, verdicts)
-        read = around + levels[panel.sensor]
+        # What is left beside a mean that changes in time changes too, though the readings stand still.
+        read = around + levels[panel.sensor] if as_read else await panel.around(cells.average[panel.rows])
         # At a ceiling or a floor all read the same, whatever their usual levels are.
         alike = (np.isclose(read, read[:, :1], rtol=1e-9, atol=1e-12) | ~panel.present).all(axis=1)
         found.outlier[panel.rows[alike & ~verdicts.of_gateway]] = False
-        lively[panel.rows] = outliers.liveliness(panel.sensor, around, panel.present)
+        lively[panel.rows] = outliers.liveliness(panel.sensor, read, panel.present, least[panel.rows])
     found.stuck[:] = outliers.stuck(cells.sensor, cells.average, lively)
     found.outlier[:] = outliers.spanned(cells.sensor, found.score, found.outlier) | found.stuck
 

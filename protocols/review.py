@@ -12,6 +12,7 @@ import numpy as np
 from ..model.arrays import Indices, Mask, Vector, distinct
 from ..model.fitting.search import price
 from ..model.observations import Observations
+from ..model.outliers import resolution, unchanging
 from ..model.transform import Transform
 from ..model.witnesses import Level, RoughKernel, stand_in, uncensored_level
 from .census import Timeline
@@ -22,6 +23,7 @@ from .witnesses import Panel, Witnesses
 _PILED, _PILED_SHARE = 3, 0.02  # readings of exactly zero, from which on zero is a floor
 _PLAUSIBLE = 0.1  # of the readings: so many that a scale does not admit may still all be faults
 _LINEAR = 6.0  # times the price of a parameter: what a curved scale must gain
+_NOTICEABLE = 2.0  # times its resolution: a sound sensor follows a field that moves by such a std
 _SWEEPS = 4  # of expectation propagation
 
 
@@ -150,8 +152,11 @@ class Review:
         if start is None or baseline is not None:
             start = await test.start(await panel.around(values))
         found, end = await test.run(start, beyond=beyond)
-        self._kernel = end.kernel
-        return found
+        self._kernel, read = end.kernel, self._observed
+        # The error of such a row is how much the other sensors moved meanwhile.
+        stuck = unchanging(read.count, read.average, read.scatter) & ~read.censored
+        stuck &= np.sqrt(read.error) > _NOTICEABLE * resolution(read.average)
+        return replace(found, stuck=stuck, outlier=found.outlier | stuck)
 
     async def _errors(self, rows: Observations) -> Vector:
         """What each row's variance has beyond the usual: by its readings' own errors, and by being of few readings."""

@@ -19,19 +19,24 @@ def with_sensors(summary: NetworkSummary, bulletins: Sequence[Bulletin], roster:
         (each for bulletin in bulletins for each in bulletin.refused), key=lambda each: each.sensor
     )
     event = side_by_side(refused, roster)
-    spiked = set(summary.named_by("spikes"))
+    spiked = {*summary.named_by("spikes"), *summary.named_by("stuck_readings")}
     sending = spiked | {each.sensor for each in refused if each.lasts}  # and yet they may have no reading
     overdue = {sensor for bulletin in bulletins for sensor in bulletin.overdue}
     # A sharing node keeps the sensors of a lost agent in its map, with no readings. That is no fault of theirs.
     lost = [roster.agents.index(agent) for agent in summary.lost_agents]
     cut_off = {roster.sensors[place] for agent in lost for place in roster.owned[agent].tolist()}
-    absent = set(summary.silent) - sending - cut_off
+    resting = {sensor for bulletin in bulletins for sensor in bulletin.resting}
+    absent = set(summary.silent) - sending - cut_off - resting
     awaited = ({sensor for bulletin in bulletins for sensor in bulletin.awaited} & absent) - overdue
     silent = (absent - awaited) | overdue
     stuck = {sensor for bulletin in bulletins for sensor in bulletin.unchanging} - silent
     if 2 * len(stuck) >= summary.sensors_used:  # then it is the field that stands still
         stuck = set[str]()
-    stuck -= {*summary.suspects, *(sensor for each in summary.events for sensor in each.sensors)}
+    stuck -= {
+        *summary.suspects,
+        *summary.named_by("stuck_readings"),
+        *(sensor for each in summary.events for sensor in each.sensors),
+    }
 
     faulty = [each for each in refused if each not in event]
     notices = _of_refused(event, faulty)

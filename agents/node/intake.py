@@ -228,6 +228,7 @@ class Intake:
             found = {
                 "refused": [each for each in watch.refused(now) if each.sensor in own],
                 "overdue": watch.overdue(now),
+                "resting": watch.resting(now),
                 # With [time] the estimate finds those, and leaves them out.
                 "unchanging": [] if self._setup.blueprint.model.settings.time else watch.unchanging(now),
                 "awaited": self._awaited if just_back else [],

@@ -77,6 +77,7 @@ class Bulletin(_Open):
     faults: Annotated[tuple[Fault, ...], Field(max_length=FAULTS)] = ()  # for every result
     refused: Annotated[tuple[Refused, ...], Field(max_length=NAMED)] = ()
     overdue: _Sensors = ()  # that have missed a few of their usual intervals
+    resting: _Sensors = ()  # that pause at this time of day, so that their silence is no fault
     unchanging: _Sensors = ()
     awaited: _Sensors = ()  # that have had no time to report since the node came back
 

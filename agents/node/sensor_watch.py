@@ -10,17 +10,36 @@ from .peer_messages import Refused
 _BEATS, _FEWEST_BEATS = 17, 4  # from which a sensor's usual interval is taken
 _AT_ONCE = 1.0  # seconds, within which readings are one beat
 _INTERVALS = 3  # of its usual ones, after which a sensor is overdue
+_REST = 1800.0  # seconds, from which on a pause may be a habit
+_HABITS, _SLACK = (
+    (86_400.0, 7 * 86_400.0),
+    0.25,
+)  # their periods; and the share of a pause by which its ends may move
 _REPEATS = 8
+_LONGER = 3  # times its usual run of one value, after which a sensor that rounds is unchanging
 _WITHOUT_WINDOW = 6 * 3600.0  # for which a fault is then told of
 
 
 class _Pulse:
     def __init__(self) -> None:
         self._beats = deque[float](maxlen=_BEATS)
+        self._pauses = deque[tuple[float, float]](maxlen=_BEATS)  # from one beat to the next
 
     def beat(self, time: float) -> None:
-        if not self._beats or time >= self._beats[-1] + _AT_ONCE:
-            self._beats.append(time)
+        if self._beats and time < self._beats[-1] + _AT_ONCE:
+            return
+        if self._beats and time - self._beats[-1] >= _REST and time > self.due(-math.inf, 0) > -math.inf:
+            self._pauses.append((self._beats[-1], time))
+        self._beats.append(time)
+
+    def rests(self, now: float) -> bool:
+        """Whether it paused like this a day or a week ago, and came back, as a sensor on solar power does."""
+        for start, end in self._pauses:
+            slack = (end - start) * _SLACK
+            for period in _HABITS:
+                if abs(self._beats[-1] - period - start) <= slack and now - period <= end + slack:
+                    return True
+        return False
 
     def due(self, since: float, least: float) -> float:
         """When the next beat is overdue, or −∞ if that is not known yet. The longest pause may have been an outage."""
@@ -38,6 +57,7 @@ class _Sensor:
     away_until: float = -math.inf  # its last readings came from the store, and the node was not listening
     latest: tuple[float, float] | None = None  # the time and the value of its last reading
     repeats: int = 0  # of that value
+    runs: deque[int] = field(default_factory=lambda: deque(maxlen=_BEATS))  # the repeats of the values before
     changed: float = -math.inf  # the time of the last other value
     refused: Refused | None = None
     refused_at: float = -math.inf
@@ -54,6 +74,7 @@ class SensorWatch:
         """A reading with no `arrival` is from the store."""
         own = self._heard(sensor, time, arrival)
         if own.latest is not None and own.latest[1] != value:
+            own.runs.append(own.repeats)
             own.repeats, own.changed = 0, own.latest[0]
         own.latest, own.repeats = (time, value), own.repeats + 1
         if own.refused is not None and own.refused.lasts and time >= own.refused_at:
@@ -83,17 +104,21 @@ class SensorWatch:
     def overdue(self, now: float) -> list[str]:
         def is_overdue(own: _Sensor) -> bool:
             due = max(pulse.due(own.away_until, 2 * self._every) for pulse in (own.taken, own.arrived))
-            return -math.inf < due < now
+            return -math.inf < due < now and not own.taken.rests(now)
 
         return sorted(sensor for sensor, own in self._sensors.items() if is_overdue(own))
 
+    def resting(self, now: float) -> list[str]:
+        return sorted(sensor for sensor, own in self._sensors.items() if own.taken.rests(now))
+
     def unchanging(self, now: float) -> list[str]:
-        start = now - self._span
-        return sorted(
-            sensor
-            for sensor, own in self._sensors.items()
-            if own.latest and own.repeats >= _REPEATS and own.changed < start <= own.latest[0]
-        )
+        def is_unchanging(own: _Sensor) -> bool:
+            if own.latest is None or not own.changed < now - self._span <= own.latest[0]:
+                return False
+            usual = max(sorted(own.runs)[:-1], default=0)  # in the longest it may have been stuck
+            return own.repeats >= max(_REPEATS, _LONGER * usual)
+
+        return sorted(sensor for sensor, own in self._sensors.items() if is_unchanging(own))
 
     def refused(self, now: float) -> list[Refused]:
         return [

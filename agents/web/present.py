@@ -41,6 +41,7 @@ _MOST_GATEWAYS = 100
 _CAUSES: dict[str, Cause] = {
     "spikes": "spike",
     "stuck_sensors": "stuck",
+    "stuck_readings": "stuck",
     "marks_sent": "wild",
     "out_of_range": "wild",
 }

@@ -60,6 +60,26 @@ def spikes(sensors: Sequence[str], latest: Sequence[Spike], count: int, left_out
     )
 
 
+class Run(NamedTuple):
+    """A sensor's latest run of one value, with its `repeats` in all its runs."""
+
+    sensor: str
+    reading: float
+    start: str
+    repeats: int
+
+
+@worded
+def stuck_readings(sensors: Sequence[str], runs: Sequence[Run], left_out: bool) -> str:
+    told = [
+        f"{each.repeats:,} readings of sensor {each.sensor}, which stuck at {each.reading:.4g} from {each.start}"
+        for each in runs
+    ]
+    if len(sensors) > len(runs):
+        told.append(f"and those of {len(sensors) - len(runs):,} more")
+    return f"{'Left out as repeats' if left_out else 'Repeats, and still used'}: {'; '.join(told)}."
+
+
 @worded
 def faulty_gateway(
     agent: str, sensors: Sequence[str], off: float, start: str | None, end: str | None, left_out: bool

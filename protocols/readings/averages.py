@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...model.arrays import Vector
+from ...model.arrays import Mask, Vector
 from ...model.cautions import Histogram, about_range
 from ...model.errors import InputError
 from ...model.model import Model
 from ...model.notices import readings as said
 from ...model.notices.notice import Notice
 from ...model.observations import UNTIMED, WIDTHS, HeldReadings, Observations
+from ...model.outliers import unchanging
 from ...model.settings import Correction
-from ...model.spikes import Jump
+from ...model.spikes import KINDS, Jump
 from ...model.transform import DECIBEL
 from ..network.neighbourhood import Neighbourhood
 from . import checks
@@ -22,6 +23,7 @@ from .time_effect import Timed, TimeEffect, agree_on_bins, find_cadence, take_ou
 
 _AGE = 1e9  # seconds
 _SHARES = np.r_[0, 2.0 ** np.arange(-20, 0.5)]  # of the plain scatter, which are tried as σ²
+_FEW_STILL = 0.25  # of the sensors. If more never move, it is the field that stands still.
 _LEAST_SHARE = 0.05  # of its plain average, that a sensor keeps where nothing is negative
 
 
@@ -49,6 +51,7 @@ class _Tally(NamedTuple):
     histogram: Vector
     jumps: float
     moving: float  # agents
+    still: float  # rows
 
     @property
     def width(self) -> int:
@@ -104,8 +107,8 @@ def _corrected(net: Neighbourhood, model: Model, held: HeldReadings) -> HeldRead
 
 
 async def _all_jumps(net: Neighbourhood, own: tuple[Jump, ...]) -> tuple[Jump, ...]:
-    codes = np.array([2 * each.place + bool(each.spikes) for each in own], np.int64)
-    named = await net.union(np.sort(codes), bound=2 * len(net.layout.roster.sensors))
+    codes = np.array([each.code for each in own], np.int64)
+    named = await net.union(np.sort(codes), bound=KINDS * len(net.layout.roster.sensors))
     told = np.zeros((len(named), 5))
     for row, each in zip(named.searchsorted(codes), own, strict=True):
         # Gossip adds up only numbers of one size well.
@@ -113,11 +116,12 @@ async def _all_jumps(net: Neighbourhood, own: tuple[Jump, ...]) -> tuple[Jump, .
         told[row] = *sizes, (each.time or 0.0) / _AGE, each.time is not None
     return tuple(
         Jump(
-            place=code // 2,
+            place=code // KINDS,
             spikes=round(math.sinh(spikes)),
             reading=float(f"{math.sinh(reading):.6g}"),
             usual=float(f"{math.sinh(usual):.4g}"),
             time=round(time * _AGE) if round(timed) else None,
+            stuck=code % KINDS == 2,
         )
         for code, (spikes, reading, usual, time, timed) in zip(
             named.tolist(), (await net.sum(told)).tolist(), strict=True
@@ -148,6 +152,7 @@ def _own_tally(held: HeldReadings, plain: Observations) -> _Tally:
         widths=np.equal(WIDTHS, held.width_needed()).astype(np.float64),
         histogram=held.histogram.astype(np.float64),
         jumps=len(held.jumps),
+        still=int(np.count_nonzero(_still(plain))),
         moving=not np.isnan(held.table.position).all(),
     )
 
@@ -163,9 +168,26 @@ async def _over_span(
         table, notices = await _in_proportion(net, held, plain, tally)
     else:
         table, _, notices = await _steady(net, held, tally, model.reading_noise)
-    # Of a sensor that never passed its limit, the time effect tells nothing.
-    rows = np.arange(len(plain)) + len(plain) * plain.censored
+    # Of a sensor that never passed its limit or never moved, the time effect tells nothing.
+    still = _still(plain)
+    if round(tally.timed) and 0 < round(tally.still) <= _FEW_STILL * round(tally.sensors):
+        plain = replace(plain, error=plain.error + still * await _usual_variance(net, plain.where(~still)))
+    else:
+        still[:] = False
+    rows = np.arange(len(plain)) + len(plain) * (plain.censored | still)
     return Observations.joined([table, plain]).where(rows), notices
+
+
+def _still(plain: Observations) -> Mask:
+    """Such a sensor may be stuck. Then its readings are worth one, taken at any time."""
+    return unchanging(plain.count, plain.average, plain.scatter) & ~plain.censored
+
+
+async def _usual_variance(net: Neighbourhood, plain: Observations) -> float:
+    """Of a sensor's readings: by the mean of the logarithms, which a few wild ones hardly move."""
+    rows = plain.where((plain.count > 1) & (plain.scatter > 0))
+    logs, count = await net.sum(np.array([np.log(rows.scatter / (rows.count - 1)).sum(), len(rows)]))
+    return math.exp(logs / round(count)) if round(count) else 0.0
 
 
 async def _in_proportion(

@@ -55,8 +55,4 @@ async def test_each_consensus_gives_one_map_in_a_batch_run_and_on_live_nodes(sec
             for name in ("mean", "std"):  # of the last step, if there are steps
                 found, right = (getattr(each, name)[-len(LOG.points) :] for each in (field, wanted.field))
                 np.testing.assert_allclose(found, right, rtol=0, atol=1e-7, err_msg=consensus)
-            # It is night, and only a node tells of the sensors that have stopped for that.
-            told = [
-                each.text for each in summary.notices if each.code not in ("silent_sensors", "many_silent")
-            ]
-            assert told == wanted.summary.warnings
+            assert summary.warnings == wanted.summary.warnings  # it is night, and yet no sensor is silent

@@ -96,3 +96,21 @@ def test_without_leave_out_a_spike_is_named_and_counts():
     result = run({"data": {"readings": LOG}, "suspects": {"leave_out": False}})
     assert any("Spikes, and still used" in text for text in result.summary.warnings)
     assert result.sensors.average.max() > 28
+
+
+@pytest.mark.parametrize(
+    ("before", "value", "stuck"),
+    [
+        (CALM, 22.05, True),
+        (CALM, 22.2, False),
+        ([each - 22 for each in CALM], 0.0, False),
+        (np.repeat(CALM, 2).tolist(), 22.05, False),
+    ],
+    ids=["stuck", "a ceiling", "zero", "it rounds"],
+)
+def test_the_repeats_of_a_stuck_value_go(before, value, stuck):
+    values = np.array([*before, *[value] * 30])
+    times = np.arange(len(values)) * 60.0
+    gone, jumps = find_jumps(np.zeros(len(values), int), values, times, None, None, 0, sticks=True)
+    assert gone.sum() == (29 if stuck else 0)
+    assert [(each.reading, each.time) for each in jumps] == ([(value, 720)] if stuck else [])

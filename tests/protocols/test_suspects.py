@@ -61,10 +61,20 @@ def test_of_two_sensors_at_one_place_only_the_broken_one_is_flagged(given):
     assert run(case, given, {1: 9}).summary.suspects == ["1"]
 
 
-def test_with_a_given_kernel_a_sensor_stands_out_from_others_that_all_read_the_same():
-    case = scenario(5, 6)
-    case.readings = [np.array([20.0])] * 6
-    assert run(case, True, {2: 230}).summary.left_out == ["2"]
+@both_kernels
+@pytest.mark.parametrize(("size", "offsets"), [(6, {2: 230}), (12, {2: 65, 7: -20}), (60, {2: 1e6, 9: 65})])
+def test_a_sensor_stands_out_from_others_that_all_read_the_same(given, size, offsets):
+    case = scenario(5, size)
+    case.readings = [np.array([20.0])] * size
+    result = run(case, given, offsets)
+    assert result.summary.left_out == [*map(str, offsets)] and result.field.mean == pytest.approx(20)
+
+
+@pytest.mark.parametrize(("level", "offset"), [(20.0, 1.0), (0.1, 0.1), (0.0, 50.0)])
+def test_the_next_digit_and_a_lone_shower_are_no_faults_among_equal_readings(level, offset):
+    case = scenario(5, 40)
+    case.readings = [np.array([level])] * 40
+    assert not run(case, False, {2: offset}).summary.suspects
 
 
 def test_a_given_kernel_that_is_far_too_small_does_not_make_all_sensors_suspect():

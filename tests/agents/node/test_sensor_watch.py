@@ -79,6 +79,27 @@ def test_a_sensor_is_unchanging_only_if_it_was_so_for_the_whole_window():
     assert (watch.unchanging(1000), watch.unchanging(1100), watch.unchanging(1600)) == ([], ["a"], [])
 
 
+def test_a_sensor_that_rounds_is_unchanging_only_after_far_longer_than_usual():
+    watch = SensorWatch(600, every=10, started=0)
+    for when in range(0, 9000, 10):
+        watch.take("a", when, min(when // 1000, 4), arrival=when)
+        if when in (3990, 5500, 8990):
+            assert watch.unchanging(when) == (["a"] if when == 8990 else [])
+
+
+def test_a_sensor_that_rests_each_night_is_overdue_only_if_it_does_not_wake():
+    def overdue(until, *hours):
+        watch = SensorWatch(600, every=10, started=0)
+        for when in range(0, until * 3600, 600):
+            if 6 <= when / 3600 % 24 < 18:
+                watch.take("solar", when, 1.0, arrival=when)
+        return [bool(watch.overdue(hour * 3600)) for hour in hours]
+
+    assert overdue(48, 43, 53, 58) == [False, False, True]
+    assert overdue(34, 35) == [True]  # it stopped in broad daylight
+    assert overdue(24, 23) == [True]  # in its first night nothing tells
+
+
 def test_a_sensor_is_overdue_after_three_of_its_own_intervals():
     watch = SensorWatch(600, every=10, started=0)
     for when in range(60, 4 * 3600 + 1, 60):
@@ -87,6 +108,19 @@ def test_a_sensor_is_overdue_after_three_of_its_own_intervals():
         watch.take("hourly logger", when, 1.0, arrival=-(-when // 3600) * 3600)
     ages = (170, 190, 3 * 3600 + 1)
     assert [watch.overdue(when + age) for age in ages] == [[], ["prompt"], ["hourly logger", "prompt"]]
+
+
+async def test_a_resting_sensor_is_not_silent_though_the_window_has_none_of_its_readings(tmp_path):
+    now = [1.7e9]
+    async with nodes(make(tmp_path, {}, live={"window": 7200, "timeout": 1}), "a", clock=lambda: now[0]) as (
+        a,
+    ):
+        for hour in range(44):
+            now[0] += 3600
+            for sensor in a.sensors if hour % 24 < 12 else a.sensors[:1]:
+                a.observe(sensor, 20 + hour / 100, now[0] - 1)
+        await a.renew()
+        assert not a.health().summary.silent and a.health().summary.sensors_used == 1
 
 
 def test_the_time_for_which_a_node_was_away_is_not_held_against_its_sensors():

@@ -233,3 +233,19 @@ def test_part_records_that_cannot_be_made_whole_get_a_warning():
     assert not said(log.where((north < 0.66) | in_summer(log)).run(**KERNEL), "only part of the span")
     log.value -= 6 * north * np.cos(2 * np.pi * (log.time - START) / YEAR)
     assert said(log.where((north < 0.66) | in_summer(log)).run(**KERNEL), "only part of the span")
+
+
+@pytest.mark.parametrize(("start", "code"), [(0, "faulty_sensors"), (20, "stuck_readings")])
+def test_a_sensor_that_is_stuck_for_all_or_part_of_the_span_does_not_move_the_map(start, code):
+    log = year(0, DAY / 24, sensors=20, season=0, years=2 / 365, noise=0.2)
+    sound, own = log.where(log.sensor != 3).run(), np.flatnonzero(log.sensor == 3)
+    log.value[own[start:]] = log.value[own[start]]
+    result = log.run()
+    assert result.summary.notices[0].code == code and result.summary.notices[0].sensors == ["3"]
+    assert rmse(result.field.mean, sound.field.mean) < 0.05
+
+
+def test_a_sensor_that_rounds_a_still_field_is_not_stuck():
+    log = year(0, 60, sensors=12, season=0, years=1 / 365 / 24, noise=0.05)
+    log.value = np.where(log.sensor == 3, np.round(log.value[log.sensor == 3].mean()), log.value.round(1))
+    assert not log.run().summary.suspects

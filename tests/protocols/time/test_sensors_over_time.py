@@ -36,6 +36,25 @@ def test_a_stuck_sensor_is_suspect_unless_its_neighbours_stand_still_too():
     assert (stray.sensor, stray.start, stray.end) == ("s3", "2021-03-03T03:00:00Z", "2021-03-04T18:00:00Z")
 
 
+@pytest.mark.parametrize(
+    ("rounding", "mean"),
+    [
+        ([1.0] + [0.001] * 7, {}),
+        (
+            [0.5] * 8,
+            {"kind": "formula", "formula": "a + b * t / 360000", "parameters": {"a": [0, 40], "b": [0, 9]}},
+        ),
+    ],
+    ids=["one coarse sensor", "a mean that changes"],
+)
+def test_sensors_that_round_a_slow_field_are_not_stuck(rounding, mean):
+    case = log(6, 8, 90, counts=(1,))
+    unit = np.array(rounding)[case.sensor]
+    field = 20 + case.sensor / 10 + case.step / 60 + np.random.default_rng(0).normal(0, 0.05, len(unit))
+    case.value = unit * np.round(field / unit)
+    assert not case.run(case.given() | {"mean": mean}).summary.strays
+
+
 def test_offset_and_drift_are_found_whole_and_spare_the_neighbours():
     case = log(7, 16, 120, [TERMS[0] | {"support": 8.0}], counts=(1, 2))
     days = ((case.time - START) / HOUR - 60) / 24
