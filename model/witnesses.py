@@ -5,7 +5,7 @@ circle of witnesses. A table here has a line for each row, with the row's own va
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +15,12 @@ from scipy.special import log_ndtr, ndtri
 from .arrays import Array, Indices, Mask, Matrix, Vector
 from .geometry.distances import diameter, separation, spacing
 from .kernels import FAMILIES, Term
+from .posterior.factor import in_batches, pairs_in, triangle
 
 WITNESSES = 16
 FEWEST_WITNESSES = 3  # below which nobody can be outvoted
 _NOISES = (0.01, 0.1, 0.5, 3.0, 30.0)  # times what the field changes from one sensor to the next
 _FREE = 10.0  # the variance of a circle's level, in sills
-_BLOCKS = 8_192  # that are solved at once
 
 
 class RoughKernel(NamedTuple):
@@ -63,23 +63,30 @@ class Circles:
         `values` may have more axes in front, for several scales. So has the residual, before those of the kernels.
         Rows of one sensor that lack the same witnesses share their weights.
         """
-        centred = self._centred(usable, values)
+        size = usable.shape[1]
+        keys = sensor << WITNESSES | usable[:, 1:] @ (1 << np.arange(size - 1))
+        _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
+        weights, variance = (
+            np.empty((len(kernels), len(first), size - 1)),
+            np.empty((len(kernels), len(first))),
+        )
+        for batch in in_batches(len(first), len(kernels) * size**2):
+            blocks = self._blocks(kernels, sensor[first[batch]], usable[first[batch]])
+            weights[:, batch] = np.linalg.solve(blocks[..., 1:, 1:], blocks[..., 1:, :1])[..., 0]
+            variance[:, batch] = blocks[..., 0, 0] - np.einsum(
+                "krw,krw->kr", weights[:, batch], blocks[..., 0, 1:]
+            )
         residual = np.empty((*values.shape[:-2], len(kernels), len(sensor)))
-        variance = np.empty((len(kernels), len(sensor)))
-        for rows in _batches(len(sensor), _BLOCKS // len(kernels)):
-            keys = sensor[rows] << WITNESSES | usable[rows, 1:] @ (1 << np.arange(usable.shape[1] - 1))
-            _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
-            blocks = self._blocks(kernels, sensor[rows][first], usable[rows][first])
-            weights = np.linalg.solve(blocks[..., 1:, 1:], blocks[..., 1:, :1])[..., 0]
-            variance[:, rows] = (blocks[..., 0, 0] - (weights * blocks[..., 0, 1:]).sum(axis=-1))[:, pattern]
-            predicted = np.einsum("krw,...rw->...kr", weights[:, pattern], centred[..., rows, 1:])
-            residual[..., rows] = centred[..., None, rows, 0] - predicted
-        return residual, variance * np.array([kernel.variance for kernel in kernels])[:, None]
+        for rows in in_batches(len(sensor), size):
+            centred = self._centred(usable[rows], values[..., rows, :])
+            predicted = np.einsum("krw,...rw->...kr", weights[:, pattern[rows]], centred[..., 1:])
+            residual[..., rows] = centred[..., None, :, 0] - predicted
+        return residual, variance[:, pattern] * np.array([kernel.variance for kernel in kernels])[:, None]
 
     def roughness(self, kernel: RoughKernel, sensor: Indices, usable: Mask, values: Matrix) -> Vector:
         """The sum of squares among each row's `usable` witnesses, in std. The kernel expects their number less one."""
         squares, centred = np.empty(len(sensor)), self._centred(usable, values)[:, 1:] / kernel.variance**0.5
-        for rows in _batches(len(sensor), _BLOCKS):
+        for rows in in_batches(len(sensor), usable.shape[1] ** 2):
             (blocks,) = self._blocks([kernel], sensor[rows], usable[rows])
             solved = np.linalg.solve(blocks[:, 1:, 1:], centred[rows, :, None])[..., 0]
             squares[rows] = (solved * centred[rows]).sum(axis=1)
@@ -96,9 +103,9 @@ class Circles:
     ) -> tuple[Vector, Vector]:
         """The mean and the variance of each row, given witnesses with these errors, and this prior on their level."""
         mean, variance, size = np.empty(len(sensor)), np.empty(len(sensor)), usable.shape[1]
-        for rows in _batches(len(sensor), _BLOCKS):
+        for rows in in_batches(len(sensor), size**2):
             own, place = np.unique(sensor[rows], return_inverse=True)
-            blocks = kernel.term.at(self._distances(own))
+            blocks = kernel.term.at(self._distances(own)).T[:, triangle(size).places]
             blocks -= blocks.mean(axis=1, keepdims=True)
             blocks -= blocks.mean(axis=2, keepdims=True)
             blocks = (kernel.variance * (blocks + kernel.noise * np.eye(size)) + level.variance)[place]
@@ -120,23 +127,23 @@ class Circles:
 
     def distances(self) -> Matrix:
         """From each sensor to the members of its circle."""
-        return separation(self._positions[self.members], self._positions[self.members[:, :1]])
+        where = self._positions.take(self.members, axis=0)
+        return separation(where, where[:, :1])
 
-    def _distances(self, sensor: Indices) -> Array:
-        where = self._positions[self.members[sensor]]
-        return separation(where[:, :, None], where[:, None])
+    def _distances(self, sensor: Indices) -> Matrix:
+        """Among the members: the entries of a `triangle` × sensors."""
+        return separation(*pairs_in(self._positions, self.members[sensor]))
 
     def _blocks(self, kernels: Sequence[RoughKernel], sensor: Indices, usable: Mask) -> Array:
         """Kernels × rows × members × members. A witness that is not usable is tied to no other."""
-        distances, kept = self._distances(sensor), usable.copy()
-        kept[:, 0] = True
-        kept = kept[:, :, None] & kept[:, None]
+        first, second, places, _ = triangle(usable.shape[1])
+        distances, kept = self._distances(sensor), usable.T.copy()
+        kept[0] = True
+        kept = kept[first] & kept[second]
         shapes = {term: (term.at(distances) + _FREE) * kept for term in {kernel.term for kernel in kernels}}
-        blocks = np.array([shapes[kernel.term] for kernel in kernels])
-        np.einsum("...ii->...i", blocks)[...] = (
-            1 + _FREE + np.array([each.noise for each in kernels])[:, None, None]
-        )
-        return blocks
+        entries = np.array([shapes[kernel.term] for kernel in kernels])
+        entries[:, 0] = [[1 + _FREE + kernel.noise] for kernel in kernels]
+        return entries.take(places, axis=1).transpose(0, 3, 1, 2)
 
     @staticmethod
     def _centred(usable: Mask, values: Array) -> Array:
@@ -170,7 +177,3 @@ def stand_in(mean: Vector, variance: Vector, limit: Vector) -> tuple[Vector, Vec
     hazard = np.exp(-(cut**2) / 2 - log_ndtr(cut)) / math.sqrt(2 * math.pi)
     shrink = hazard * (hazard + cut)
     return np.minimum(mean - std * hazard / shrink, limit), variance * (1 / shrink - 1)
-
-
-def _batches(count: int, size: int) -> Iterator[slice]:
-    return (slice(first, first + size) for first in range(0, count, size))

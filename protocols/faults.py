@@ -143,7 +143,7 @@ class Test:
 
     async def _kernel(self, start: Outset, usable: Mask) -> RoughKernel | None:
         found = await self.panel.survey(
-            start.values[None], np.array([start.size]), usable, self._scored & usable[:, 0]
+            start.values, np.array([start.size]), usable, self._scored & usable[:, 0]
         )
         return found and found.kernels[0]
 

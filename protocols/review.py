@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model.arrays import Indices, Mask, Vector, distinct
+from ..model.arrays import Indices, Mask, Matrix, Vector, distinct
 from ..model.fitting.search import price
 from ..model.observations import Observations
 from ..model.outliers import resolution, unchanging
@@ -56,6 +56,15 @@ class _Counts(NamedTuple):
         return [scale for scale, count in refused.items() if count <= allowed]
 
 
+class _Scales(NamedTuple):
+    """What a panel's rows show on the scales that may suit them."""
+
+    counts: _Counts
+    values: Matrix  # in the readings' unit
+    sizes: dict[str, float]  # on each scale, the usual difference from the witnesses' median
+    far: Mask  # from that median, on every scale
+
+
 class Review:
     """`observed` has the own rows in the readings' unit."""
 
@@ -65,6 +74,7 @@ class Review:
         self._kernel: RoughKernel | None = None
         self._two_valued: bool | None = None
         self._panel: Panel | None = None
+        self._scales: _Scales | None = None
 
     @cached_property
     def witnesses(self) -> Witnesses:
@@ -77,6 +87,17 @@ class Review:
         self._panel = self._panel or await self.witnesses.of(self._observed, timeline, steps)
         return self._panel
 
+    async def _try_scales(self, asked: Transform, panel: Panel) -> _Scales:
+        average = self._observed.average[panel.rows]
+        values, counts = await panel.around(average), await self._net.sum_parts(_Counts.of(average))
+        tried = counts.scales(_PLAUSIBLE * counts.rows)
+        differences = [panel.from_median(asked.on(scale).forward(values)) for scale in tried]
+        sizes = dict(zip(tried, (await panel.usual_sizes(differences)).tolist(), strict=True))
+        far = np.full(len(average), not counts.yes_or_no)
+        for scale, difference in zip(tried, differences, strict=True):
+            far &= panel.far(asked.on(scale).forward(values), difference, sizes[scale])
+        return _Scales(counts, values, sizes, far)
+
     async def choose_scale(self, asked: Transform, out: Mask | None = None) -> Transform:
         """The scale on which the witnesses predict the readings best, and the ends at which readings pile up.
 
@@ -84,15 +105,9 @@ class Review:
         """
         net, panel = self._net, await self._sample()
         rows = self._observed.where(panel.rows)
-        values, counts = await panel.around(rows.average), await net.sum_parts(_Counts.of(rows.average))
-        tried = counts.scales(_PLAUSIBLE * counts.rows)
-        tables = np.array([asked.on(scale).forward(values) for scale in tried])
-        differences = panel.from_median(tables)
-        sizes = await panel.usual_sizes(list(differences))
-        if out is None:
-            out = np.full(len(rows), not counts.yes_or_no)
-            for each in zip(tables, differences, sizes, strict=True):
-                out &= panel.far(*each)
+        self._scales = self._scales or await self._try_scales(asked, panel)
+        counts, values, sizes, far = self._scales
+        out = far if out is None else out
         if round(counts.negative + counts.zero) or self._timeline:
             kept = np.full(len(self._observed), True)
             kept[panel.rows[out]] = False
@@ -104,15 +119,11 @@ class Review:
         if bounds is None and counts.piled(counts.zero):
             asked = asked.within(0.0, 1.0 if counts.yes_or_no else None)
 
-        admitted = [
-            place
-            for place, scale in enumerate(tried)
-            if scale in counts.scales(0) and not (place and counts.yes_or_no)
-        ]
-        slopes = np.array([asked.on(tried[place]).log_slope(rows.average) for place in admitted])
-        usable = await panel.usable(out)
+        admitted = ["linear"] if counts.yes_or_no else [scale for scale in counts.scales(0) if scale in sizes]
+        scales, usable = [asked.on(scale) for scale in admitted], await panel.usable(out)
+        scored = ~out & ~self._at_floor(asked, rows, counts)
         found = await panel.survey(
-            tables[admitted], sizes[admitted], usable, ~out & ~self._at_floor(asked, rows, counts), slopes
+            values, np.array([sizes[scale] for scale in admitted]), usable, scored, scales
         )
         if found is None:
             return asked.on("linear")
@@ -120,9 +131,10 @@ class Review:
         best = int(
             np.argmin(found.deviances + _LINEAR * price(len(net.layout)) * (np.arange(len(admitted)) > 0))
         )
-        place = admitted[best]
-        self._start = Outset(tables[place], float(sizes[place]), out, usable, found.kernels[best])
-        return asked.on(tried[place])
+        self._start = Outset(
+            scales[best].forward(values), sizes[admitted[best]], out, usable, found.kernels[best]
+        )
+        return scales[best]
 
     @staticmethod
     def _at_floor(asked: Transform, rows: Observations, counts: _Counts) -> Mask:

@@ -13,7 +13,7 @@ from ..model.arrays import Array, Indices, Mask, Matrix, Vector
 from ..model.fitting.descent import first_best
 from ..model.fitting.likelihood import robust_variance
 from ..model.fitting.search import price
-from ..model.geometry.distances import separation, spacing
+from ..model.geometry.distances import spacing
 from ..model.outliers import GROSS
 from ..model.posterior.widening import OCTAVES, Widening
 from .census import Timeline
@@ -60,7 +60,7 @@ async def calibrate_map(
         net.layout.shared(("gap", covariance), lambda: spacing(system.nearby.tree, 1))
         or covariance.kernel.range
     )
-    distance = _from_predecessors(net, system)
+    distance = system.gaps
     told = informative[used] & np.isfinite(distance)
     octave = (
         np.log2(np.maximum(distance[told] / gap, 1e-9)).round().clip(OCTAVES[0], OCTAVES[-1]) - OCTAVES[0]
@@ -134,9 +134,9 @@ async def _by_place(
     net, told, own = witnesses.net, weights > 0, np.stack([squares * weights, weights], axis=-1)
     sums = np.zeros((len(_REACHES), *own.shape))
     for steps in chunks:
-        around = (await witnesses.channel.exchange(own[:, steps]))[witnesses.columns[:, 1:]].cumsum(axis=1)
-        for place, reach in enumerate(_REACHES if around.shape[1] else ()):
-            sums[place][:, steps] = around[:, min(reach, around.shape[1]) - 1]
+        known = await witnesses.channel.exchange(own[:, steps])
+        for place, reach in enumerate(_REACHES):
+            sums[place][:, steps] = known.take(witnesses.columns.T[1 : reach + 1], axis=0).sum(axis=0)
     errors = squares[told]
     count, total = await net.sum(
         np.array([len(errors), np.minimum(errors, _WILDEST).sum()], dtype=np.float64)
@@ -178,11 +178,3 @@ def _within(table: Array, span: int) -> Array:
         found[:, lag:] += table[:, :-lag]
         found[:, :-lag] += table[:, lag:]
     return found
-
-
-def _from_predecessors(net: Neighbourhood, system: LocalSystem) -> Vector:
-    """Each own sensor's distance from the nearest that its row of G reads."""
-    positions, reads = system.nearby.positions, system.factor.channel.reads
-    reads, nearest = reads.where(reads.sensor != net.own[reads.row]), np.full(len(net.own), np.inf)
-    np.minimum.at(nearest, reads.row, separation(positions[net.own[reads.row]], positions[reads.sensor]))
-    return nearest

@@ -12,6 +12,7 @@ from ..model.geometry.distances import nearest
 from ..model.layout import Layout
 from ..model.observations import Observations
 from ..model.outliers import DOUBT
+from ..model.transform import Transform
 from ..model.witnesses import FEWEST_WITNESSES, WITNESSES, Circles, RoughKernel, median_present, rough_kernels
 from .census import Timeline
 from .network.exchange import Channel, Pattern
@@ -30,29 +31,29 @@ def circles_of(layout: Layout) -> Indices:
     """A line for each sensor: itself, then its witnesses from near to far."""
 
     def build() -> Indices:
-        sensors, found = (
-            np.arange(len(layout))[:, None],
-            nearest(_ground(layout), _ground(layout).data, WITNESSES + 1),
-        )
-        others = np.take_along_axis(found, np.argsort(found == sensors, axis=1, kind="stable")[:, :-1], 1)
-        return np.hstack([sensors, others])
+        found = nearest(_ground(layout), _ground(layout).data, WITNESSES + 1)
+        for twin in np.flatnonzero(
+            found[:, 0] != np.arange(len(layout))
+        ).tolist():  # another stands at its place
+            found[twin] = [twin, *found[twin][found[twin] != twin][: found.shape[1] - 1]]
+        return found
 
     return layout.shared("circles", build)
 
 
+def _across_borders(layout: Layout) -> Pattern:
+    """The witnesses that a sensor's owner does not hold itself."""
+    members = circles_of(layout)
+    reader, column = np.nonzero(layout.owner[members] != layout.owner[:, None])
+    return Pattern(len(layout), reader, members[reader, column])
+
+
 class Witnesses:
     def __init__(self, net: Neighbourhood) -> None:
-        layout, members = net.layout, circles_of(net.layout)
-        readers = members[:, :1].repeat(members.shape[1])
-        pattern = layout.shared("witnesses", lambda: Pattern(len(layout), readers, members.ravel()))
-        self.net, self.circles = net, Circles(_ground(layout).data, members[net.own])
-        self.channel = Channel.of(net, pattern)
+        layout = net.layout
+        self.net, self.circles = net, Circles(_ground(layout).data, circles_of(layout)[net.own])
+        self.channel = Channel.of(net, layout.shared("witnesses", lambda: _across_borders(layout)))
         self.columns = self.channel.places(self.circles.members)
-        del (
-            self.channel.reads,
-            self.channel.read_by,
-            self.channel.column,
-        )  # most of its memory, and not needed
 
     async def of(
         self, table: Observations, timeline: Timeline | None = None, steps: Indices | None = None
@@ -103,7 +104,8 @@ class Panel:
         grid = np.zeros((len(self.net.own), self.steps, *values.shape[1:]))
         grid[self.sensor, self.step] = values
         known = await self._witnesses.channel.exchange(grid)
-        return known[self._witnesses.columns[self.sensor], self.step[:, None]]
+        cells = self._witnesses.columns.take(self.sensor, axis=0) * self.steps + self.step[:, None]
+        return known.reshape(-1, *values.shape[1:]).take(cells, axis=0)
 
     async def usable(self, out: Mask) -> Mask:
         """The witnesses that are present, and not among the rows that their owners say are `out`."""
@@ -130,27 +132,27 @@ class Panel:
         return np.exp(logs / np.maximum(np.round(counts), 1) - _LOG_SIZE)
 
     async def survey(
-        self, scales: Array, sizes: Vector, usable: Mask, scored: Mask, slopes: Matrix | None = None
+        self, values: Matrix, sizes: Vector, usable: Mask, scored: Mask, scales: Sequence[Transform] = ()
     ) -> Surveyed | None:
         """By the likelihood of a sample of the `scored` rows, each given its witnesses. None if there are none.
 
-        `scales` has a table for each scale, `sizes` its usual difference, and `slopes` the logarithm of that
-        scale's slope at each row.
+        It scores the `values` on each of `scales`, or else as they are. `sizes` has the usual difference on each.
         """
         net, layout = self.net, self.net.layout
         kernels = layout.shared("rough kernels", lambda: rough_kernels(_ground(layout)))
         sampled = min(_SURVEYED, len(layout))
         stride = -(-self.steps * sampled // (5 * _SURVEYED))
         rank = layout.rank[net.own[self.sensor]]
-        varies = (usable & (scales[0] != scales[0, :, :1])).any(
+        rows = np.flatnonzero(scored & (rank < sampled) & ((self.step + rank) % stride == 0))
+        varies = (usable[rows] & (values[rows] != values[rows, :1])).any(
             axis=1
-        )  # an exact tie would be infinitely likely
-        rows = scored & varies & (rank < sampled) & ((self.step + rank) % stride == 0)
-        rows = np.flatnonzero(rows & (usable[:, 1:].sum(axis=1) >= FEWEST_WITNESSES))
-        residual, variance = self.circles.residuals(kernels, self.sensor[rows], usable[rows], scales[:, rows])
+        )  # a tie would be infinitely likely
+        rows = rows[varies & (usable[rows, 1:].sum(axis=1) >= FEWEST_WITNESSES)]
+        tables = np.array([scale.forward(values[rows]) for scale in scales] or [values[rows]])
+        jacobian = np.array([scale.log_slope(values[rows, 0]).sum() for scale in scales] or [0.0])
+        residual, variance = self.circles.residuals(kernels, self.sensor[rows], usable[rows], tables)
         # Gossip adds up only numbers of one size well.
         squares = (np.square(residual / sizes[:, None, None]) / variance).sum(axis=-1)
-        jacobian = np.zeros(len(scales)) if slopes is None else slopes[:, rows].sum(axis=1)
         total = await net.sum_parts(_Sums(len(rows), np.log(variance).sum(axis=1), squares, jacobian))
         if not (count := round(total.rows)):
             return None

@@ -1,5 +1,6 @@
 """Rows of the sparse factor G with GᵀG ≈ A⁻¹ (FSAI; statisticians say Vecchia)."""
 
+from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from ..errors import InputError
 from ..kernels import Kernel
 
 PREDECESSORS = 30
-_BATCH_ENTRIES = 1 << 16  # keeps a batch of blocks in the processor's cache
+_BATCH_ENTRIES = 1 << 16
 
 
 class Triangle(NamedTuple):
@@ -32,17 +33,20 @@ def triangle(size: int) -> Triangle:
     return Triangle(first, second, places, (one, other))
 
 
-def conditional_rows(blocks: Array) -> Matrix:
-    """For each block of A, with its own sensor last: A⁻¹e / √(eᵀA⁻¹e), e the last unit vector."""
-    last = np.zeros((1, blocks.shape[-1], 1))
-    last[0, -1] = 1
-    try:
-        rows = np.linalg.solve(blocks, last)[..., 0]
-    except np.linalg.LinAlgError:
-        raise not_positive_definite() from None
-    if not (rows[..., -1] > 0).all():
-        raise not_positive_definite()
-    return rows / np.sqrt(rows[..., -1:])
+def pairs_in(positions: Matrix, members: Indices) -> tuple[Array, Array]:
+    """The positions at both ends of each entry of a `triangle`, for each line of members: entries × lines × axes.
+
+    In memory the lines run fastest, so that numpy's loops are long.
+    """
+    first, second, *_ = triangle(members.shape[1])
+    where = np.ascontiguousarray(positions.take(members, axis=0).T)
+    return where.take(first, axis=1).transpose(1, 2, 0), where.take(second, axis=1).transpose(1, 2, 0)
+
+
+def in_batches(count: int, entries: int) -> Iterator[slice]:
+    """Of so many blocks with so many entries each, as many at a time as stay in the processor's cache."""
+    size = max(1, _BATCH_ENTRIES // entries)
+    return (slice(first, first + size) for first in range(0, count, size))
 
 
 class Factors:
@@ -59,7 +63,7 @@ class Factors:
             raise not_positive_definite() from None
 
     def rows(self) -> Array:
-        """As `conditional_rows`."""
+        """For each block B: B⁻¹e / √(eᵀB⁻¹e), e the last unit vector."""
         last = np.zeros(self._shape[-1])
         last[-1] = 1
         return np.array([blas.dtrsv(factor, last) for factor in self._upper]).reshape(self._shape)
@@ -80,17 +84,15 @@ def not_positive_definite() -> InputError:
 def factor_rows(kernel: Kernel, positions: Matrix, noise: Vector, rows: Indices) -> Matrix:
     """G for rows of predecessors that end with their own sensor. They point into the others, or hold −1."""
     entries, size = np.empty(rows.shape), rows.shape[1]
-    first, second, places, _ = triangle(size)
-    batch = max(1, _BATCH_ENTRIES // size**2)
-    for start in range(0, len(rows), batch):
-        members = rows[start : start + batch]
-        where = positions.take(members, axis=0)
-        pairs = kernel.paired(where.take(first, axis=1), where.take(second, axis=1))
+    for batch in in_batches(len(rows), size**2):
+        members = rows[batch]
+        pairs = kernel.paired(*pairs_in(positions, members))
         if members.min() < 0:
-            pairs *= (members[:, first] >= 0) & (members[:, second] >= 0)
-        blocks = pairs.take(places, axis=1)
+            first, second, *_ = triangle(size)
+            pairs *= (members.T[first] >= 0) & (members.T[second] >= 0)
+        blocks = pairs.take(triangle(size).places, axis=0).transpose(2, 0, 1)
         np.einsum("...ii->...i", blocks)[...] = kernel.sill + noise[members]
-        entries[start : start + batch] = Factors(blocks).rows()
+        entries[batch] = Factors(blocks).rows()
     return entries
 
 
@@ -106,15 +108,9 @@ def factor_entries(
     starts = np.cumsum(counts) - counts
     closeness = np.where(row == column, 1.0, -distance)
     for count, rows in runs(counts):
-        size = min(count, PREDECESSORS + 1)
-        diagonal = np.arange(size)
-        batch = max(1, _BATCH_ENTRIES // size**2)
-        for first in range(0, len(rows), batch):
-            places = starts[rows[first : first + batch], None]
-            places = places + np.argsort(closeness[places + np.arange(count)], kind="stable")[:, -size:]
-            members = column[places]
-            where = positions.take(members, axis=0)
-            blocks = kernel.paired(where[:, :, None], where[:, None, :])
-            blocks[:, diagonal, diagonal] += noise[members]
-            entries[places] = conditional_rows(blocks)
+        places = starts[rows, None]
+        places = (
+            places + np.argsort(closeness[places + np.arange(count)], kind="stable")[:, -PREDECESSORS - 1 :]
+        )
+        entries[places] = factor_rows(kernel, positions, noise, column[places])
     return entries

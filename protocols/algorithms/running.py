@@ -209,8 +209,9 @@ def _last_in(frames: Iterable[tuple[str, int]], file: str) -> str:
 
 def _rows(net: Neighbourhood, system: LocalSystem) -> sparse.csr_array:
     assert system.matrix is not None
-    reads, shape = system.matrix.channel.reads, (len(net.own), len(net.layout.roster.sensors))
-    return sparse.csr_array((system.matrix.entries, (reads.row, net.layout.sensors[reads.sensor])), shape)
+    own, shape = sparse.coo_array(system.matrix.matrix), (len(net.own), len(net.layout.roster.sensors))
+    sensors = net.layout.sensors[system.matrix.channel.sensors]
+    return sparse.csr_array((own.data, (own.row, sensors[own.col])), shape)
 
 
 def _peers(net: Neighbourhood, system: LocalSystem) -> Mesh:

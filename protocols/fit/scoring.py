@@ -135,7 +135,7 @@ class SensorRows:
         readers = net.own.searchsorted(sensors[np.nonzero(read)[0], -1])
         channel = TreeChannel.wanting(net, Pairs(readers, sensors[read]))
         known = np.zeros((*sensors.shape, self._own.shape[1]))
-        known[read] = (await channel.exchange(self._own))[channel.column]
+        known[read] = (await channel.exchange(self._own))[channel.places(sensors[read])]
         return numbers, Blocks(
             sensors.clip(0), np.zeros(sensors.shape), known[..., 0], known[..., 1], known[..., 2:]
         )

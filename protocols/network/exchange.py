@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from ...model.arrays import Array, Indices, Matrix, Vector, distinct, runs
+from ...model.arrays import Array, Indices, Matrix, Vector, distinct, lookup, runs
 from ...model.posterior.nearby import Pairs
 from ..messages import Share
 from .mailbox import Fanout, Mailbox
@@ -34,22 +34,14 @@ class Pattern:
 class Channel:
     """Brings an agent the rows of the sensors that its own sensors read, relayed where no link is direct.
 
-    `sensors` lists the rows that `exchange` returns: the agent's own, then the others. `column` gives the place
-    in it of each pair of `reads`.
+    `sensors` lists the rows that `exchange` returns: the agent's own, then the others.
     """
 
     def __init__(self, net: Neighbourhood, reads: Pairs, read_by: Pairs) -> None:
-        self.net = net
-        self.reads = reads
-        self.read_by = read_by
-        owner = net.layout.owner
-        owners = owner[reads.sensor]
-        foreign = owners != net.me
-        keys = owners[foreign] << 32 | reads.sensor[foreign]
-        halo = distinct(keys)
+        self.net, owner = net, net.layout.owner
+        foreign = reads.sensor[owner[reads.sensor] != net.me]
+        halo = distinct(owner[foreign] << 32 | foreign)
         self.sensors = np.concatenate([net.own, halo & 0xFFFFFFFF])
-        self.column = _places(net.own, reads.sensor, len(owner))
-        self.column[foreign] = len(net.own) + halo.searchsorted(keys)
         self._due = _Due(_tally(halo >> 32))
 
         readers = owner[read_by.sensor]
@@ -72,8 +64,7 @@ class Channel:
 
     def places(self, wanted: Indices) -> Indices:
         """Where each wanted sensor stands in `sensors`."""
-        order = np.argsort(self.sensors)
-        return order[np.searchsorted(self.sensors, wanted, sorter=order)]
+        return lookup(self.sensors, len(self.net.layout))(wanted)
 
     async def exchange(self, values: Array) -> Array:
         """Give a row for each own sensor; get a row for each of `sensors`. The values must be finite."""
@@ -83,44 +74,51 @@ class Channel:
         received = await _swap(self.net.mailbox, parcels, self._due, values.shape[1:])
         return np.concatenate([values, *received]) if received else values
 
-
-class Operator:
-    """An agent's rows of a sparse matrix, with an entry for each pair that a channel reads."""
-
-    def __init__(self, channel: Channel, entries: Vector) -> None:
-        self.channel = channel
-        self.entries = entries
-        self.matrix = _local_matrix(channel, entries)
-
-    async def __call__(self, values: Matrix) -> Matrix:
-        """The agent's rows of the product with a batch of vectors: one exchange."""
-        return self.matrix @ await self.channel.exchange(values)
-
-    async def squares(self) -> Vector:
-        """The sum of squares of each own row."""
-        return np.bincount(self.channel.reads.row, np.square(self.entries), len(self.channel.net.own)).astype(
-            np.float64
-        )
-
-    async def transposed(self) -> "Operator":
-        """Each entry goes to the owner of its column: one exchange."""
-        net, reads, read_by = self.channel.net, self.channel.reads, self.channel.read_by
-        owner = net.layout.owner
+    async def transpose(self, reads: Pairs, read_by: Pairs, entries: Vector) -> Vector:
+        """From an entry for each pair of `reads` to one for each of `read_by`: each goes to its column's owner."""
+        net, owner = self.net, self.net.layout.owner
         by_column = np.argsort(reads.sensor << 32 | reads.row)
-        going = {
-            agent: self.entries[by_column[places]] for agent, places in runs(owner[reads.sensor[by_column]])
-        }
-        coming = dict(runs(owner[read_by.sensor]))
-        entries = np.empty(len(read_by.row))
+        going = {agent: entries[by_column[places]] for agent, places in runs(owner[reads.sensor[by_column]])}
+        coming, found = dict(runs(owner[read_by.sensor])), np.empty(len(read_by.row))
         if net.me in going:
-            entries[coming.pop(net.me)] = going.pop(net.me)
+            found[coming.pop(net.me)] = going.pop(net.me)
         routes = net.mesh.routes(net.me, going)
         parcels = [(values, Fanout([routes[agent]])) for agent, values in going.items()]
         due = _Due({agent: len(places) for agent, places in coming.items()})
-        received = await _swap(net.mailbox, parcels, due, ())
-        for places, values in zip(coming.values(), received, strict=True):
-            entries[places] = values
-        return Operator(Channel(net, read_by, reads), entries)
+        for places, values in zip(coming.values(), await _swap(net.mailbox, parcels, due, ()), strict=True):
+            found[places] = values
+        return found
+
+
+class Operator:
+    """An agent's rows of a sparse matrix, with an entry for each pair that a channel `reads`.
+
+    `matrix` has a column for each of the channel's sensors.
+    """
+
+    def __init__(self, channel: Channel, reads: Pairs, entries: Vector) -> None:
+        self.channel = channel
+        self.matrix = _local_matrix(channel, reads, entries)
+
+    async def __call__(self, values: Matrix) -> Matrix:
+        """The agent's rows of the product with a batch of vectors: one exchange."""
+        known = await self.channel.exchange(values)
+        if known.shape[1] == 2 and not isinstance(
+            self.matrix, np.ndarray
+        ):  # scipy's loop for several is slow on two
+            return np.column_stack([self.matrix @ column for column in known.T])
+        return self.matrix @ known
+
+    async def squares(self) -> Vector:
+        """The sum of squares of each own row."""
+        return self.squares_along(1)
+
+    def squares_along(self, axis: int) -> Vector:
+        if isinstance(matrix := self.matrix, np.ndarray):
+            return np.square(matrix).sum(axis=axis)
+        # scipy's own square would sort each row first.
+        squared = sparse.csr_array((np.square(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+        return np.asarray(squared.sum(axis=axis), dtype=np.float64)
 
 
 class _Due:
@@ -154,23 +152,11 @@ def _tally(labels: Indices) -> dict[int, int]:
     return Counter(labels.tolist())
 
 
-def _places(own: Indices, sensors: Indices, size: int) -> Indices:
-    """Where each sensor stands in `own`; anything for one that is not there."""
-    if len(sensors) * 50 < size:
-        return np.searchsorted(own, sensors)
-    table = np.zeros(size, dtype=np.int64)
-    table[own] = np.arange(len(own))
-    return table[sensors]
-
-
-def _local_matrix(channel: Channel, entries: Vector) -> Matrix | sparse.csr_array:
-    shape = (len(channel.net.own), len(channel.sensors))
+def _local_matrix(channel: Channel, reads: Pairs, entries: Vector) -> Matrix | sparse.csr_array:
+    shape, column = (len(channel.net.own), len(channel.sensors)), channel.places(reads.sensor)
     if shape[0] * shape[1] <= _DENSE_ENTRIES:
         matrix = np.zeros(shape)
-        matrix[channel.reads.row, channel.column] = entries
+        matrix[reads.row, column] = entries
         return matrix
-    kept = np.flatnonzero(entries)
-    starts = np.searchsorted(channel.reads.row[kept], np.arange(shape[0] + 1))
-    return sparse.csr_array(
-        (entries[kept], channel.column[kept].astype(np.int32), starts.astype(np.int32)), shape
-    )
+    starts = np.searchsorted(reads.row, np.arange(shape[0] + 1))
+    return sparse.csr_array((entries, column.astype(np.int32), starts.astype(np.int32)), shape)

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from ...model.arrays import Array, Indices, Mask, distinct
+from ...model.arrays import Array, Indices, Mask, Vector, distinct
 from ...model.errors import PeerError
 from ...model.geometry.distances import mean_neighbours
 from ...model.posterior.nearby import Nearby, Pairs
 from ..messages import Members, Share
-from .exchange import Channel, Operator
+from .exchange import Channel
 from .mailbox import Send
 from .mesh import Mesh
 from .neighbourhood import Neighbourhood
@@ -150,7 +150,6 @@ def _branches(mesh: Mesh) -> tuple[Indices, Indices]:
 class TreeChannel(Channel):
     def __init__(self, net: Neighbourhood, reads: Pairs, read_by: Pairs) -> None:
         super().__init__(net, reads, read_by.where(np.zeros(0, dtype=np.int64)))  # so it plans no routes
-        self.read_by = read_by
         self._tree = TreeExchange(net, net.own, self.sensors)
 
     @classmethod
@@ -165,11 +164,7 @@ class TreeChannel(Channel):
         """Give a term for each of `sensors`; get, for each own sensor, the sum of all agents' terms."""
         return await self._tree.add_back(self.net.mailbox.pin(terms))
 
-
-class TreeOperator(Operator):
-    async def transposed(self) -> Operator:
-        net, reads, read_by = self.channel.net, self.channel.reads, self.channel.read_by
-        size = len(net.layout)
+    async def transpose(self, reads: Pairs, read_by: Pairs, entries: Vector) -> Vector:
+        net, size = self.net, len(self.net.layout)
         held, wanted = reads.sensor * size + net.own[reads.row], net.own[read_by.row] * size + read_by.sensor
-        entries = await TreeExchange(net, held, wanted).carry(self.entries)
-        return TreeOperator(TreeChannel(net, read_by, reads), entries)
+        return await TreeExchange(net, held, wanted).carry(entries)

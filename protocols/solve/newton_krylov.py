@@ -38,12 +38,10 @@ class LinearSolver:
         self.net = net
         self._channel = Channel.of(net, pattern)
         self._elimination = Elimination(net, plan)
-        self.row: Indices = self._channel.reads.row
+        self.row, read = pattern.pairs(net.own)
         entries = np.flatnonzero(net.layout.owner[plan.reader] == net.me)
-        place = np.searchsorted(
-            self.row << 32 | self._channel.reads.sensor, self.row << 32 | plan.read[entries]
-        )
-        self.entries, self._column = entries, self._channel.column[place]
+        place = np.searchsorted(self.row << 32 | read, self.row << 32 | plan.read[entries])
+        self.entries, self._column = entries, self._channel.places(read[place])
         self.starts: Indices = np.searchsorted(self.row, np.arange(len(net.own)))
 
     async def around(self, values: Array) -> Array:

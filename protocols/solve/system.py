@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...model.arrays import Matrix, Vector
+from ...model.geometry.distances import separation
 from ...model.kernels import Covariance
 from ...model.layout import Layout
 from ...model.model import Model
@@ -19,7 +20,7 @@ from ...model.posterior.factor import PREDECESSORS, factor_entries, factor_rows
 from ...model.posterior.nearby import Method, Nearby, Pairs, exact_is_cheap, exact_is_possible, require_exact
 from ..network.exchange import Channel, Operator
 from ..network.neighbourhood import Neighbourhood
-from ..network.tree_exchange import TreeChannel, TreeOperator, crowded
+from ..network.tree_exchange import TreeChannel, crowded
 
 _LARGE, _FEWER = 20_000, 20  # among so many sensors, fewer predecessors settle γ as well
 
@@ -35,35 +36,14 @@ class Transposed:
 
     async def squares(self) -> Vector:
         """The sum of squares of each own row."""
-        channel = self._channel
-        return await channel.add_back(
-            np.bincount(channel.column, np.square(self._operator.entries), len(channel.sensors)).astype(
-                np.float64
-            )
-        )
-
-
-async def neighbour_factor(net: Neighbourhood, nearby: Nearby, noise: Vector) -> tuple[Operator, Transposed]:
-    """G and Gᵀ, for one exchange of D."""
-    count = min(PREDECESSORS if len(net.layout) <= _LARGE else _FEWER, len(net.layout) - 1)
-    rows = net.own[:, None]
-    if count:
-        rows = np.hstack([nearby.levels.predecessors(net.own, count), rows])
-    read = rows >= 0
-    channel = TreeChannel.wanting(net, Pairs(np.nonzero(read)[0], rows[read]))
-    rows = np.full(rows.shape, -1)
-    rows[read] = channel.column
-    entries = factor_rows(
-        nearby.kernel, nearby.positions[channel.sensors], await channel.exchange(noise), rows
-    )
-    factor = Operator(channel, entries[read])
-    return factor, Transposed(factor, channel)
+        return await self._channel.add_back(self._operator.squares_along(0))
 
 
 @dataclass(eq=False)
 class LocalSystem:
     nearby: Nearby
     noise: Vector  # D at the agent's own sensors
+    gaps: Vector  # from each of them to the nearest other sensor that its row of G reads, or infinity
     matrix: Operator | None  # the neighbour form has none
     factor: Operator
     factor_transposed: Operator | Transposed
@@ -105,25 +85,50 @@ async def build_system(
     noise = nearby.noise(net.own, moments.count, moments.error)
     if choose_method(net.layout, model, nearby) == "exact":
         return await _exact_system(net, nearby, noise, iterations)
-    return LocalSystem(nearby, noise, None, *await neighbour_factor(net.slim(), nearby, noise), iterations)
+    return await _neighbour_system(net.slim(), nearby, noise, iterations)
+
+
+async def _neighbour_system(
+    net: Neighbourhood, nearby: Nearby, noise: Vector, iterations: int
+) -> LocalSystem:
+    """One exchange of D."""
+    count = min(PREDECESSORS if len(net.layout) <= _LARGE else _FEWER, len(net.layout) - 1)
+    rows = np.column_stack([nearby.levels.predecessors(net.own, count), net.own])
+    apart = separation(nearby.positions[rows[:, 0]], nearby.positions[net.own])
+    gaps = np.where((rows[:, 0] >= 0) & (rows[:, 0] != net.own), apart, np.inf)
+    read = rows >= 0
+    reads = Pairs(np.nonzero(read)[0], rows[read])
+    channel = TreeChannel.wanting(net, reads)
+    rows[read] = channel.places(reads.sensor)
+    entries = factor_rows(
+        nearby.kernel, nearby.positions[channel.sensors], await channel.exchange(noise), rows
+    )
+    factor = Operator(channel, reads, entries[read])
+    return LocalSystem(nearby, noise, gaps, None, factor, Transposed(factor, channel), iterations)
 
 
 async def _exact_system(net: Neighbourhood, nearby: Nearby, noise: Vector, iterations: int) -> LocalSystem:
     """Two exchanges: D goes to the successors of each sensor, and G's entries to its predecessors."""
     kernel, positions, rank = nearby.kernel, nearby.positions, net.layout.rank
     pairs, distance = nearby.interactions(net.own)
-    own = net.own[pairs.row]
+    own, channel = net.own[pairs.row], TreeChannel if crowded(net, nearby) else Channel
     entries = (
         kernel.paired(positions[own], positions[pairs.sensor]) if kernel.product else kernel.at(distance)
     )
     entries[pairs.sensor == own] += noise
+    matrix = Operator(channel(net, pairs, pairs), pairs, entries)
 
-    channel, operator = (TreeChannel, TreeOperator) if crowded(net, nearby) else (Channel, Operator)
     lead = rank[own] - rank[pairs.sensor]
-    earlier = channel(net, pairs.where(lead >= 0), pairs.where(lead <= 0))
+    gaps = np.full(len(net.own), np.inf)
+    np.minimum.at(gaps, pairs.row, np.where(lead > 0, distance, np.inf))
+    before, after = np.flatnonzero(lead >= 0), np.flatnonzero(lead <= 0)
+    reads, read_by, distance = pairs.where(before), pairs.where(after), distance[before]
+    del pairs, own, lead, before, after  # all agents of a process wait at the next exchange
+    earlier = channel(net, reads, read_by)
     known = positions[earlier.sensors], await earlier.exchange(noise)
-    factor = operator(
-        earlier, factor_entries(kernel, *known, earlier.reads.row, earlier.column, distance[lead >= 0])
+    entries = factor_entries(kernel, *known, reads.row, earlier.places(reads.sensor), distance)
+    factor = Operator(earlier, reads, entries)
+    transposed = Operator(
+        channel(net, read_by, reads), read_by, await earlier.transpose(reads, read_by, entries)
     )
-    matrix = operator(channel(net, pairs, pairs), entries)
-    return LocalSystem(nearby, noise, matrix, factor, await factor.transposed(), iterations)
+    return LocalSystem(nearby, noise, gaps, matrix, factor, transposed, iterations)
