@@ -20,12 +20,11 @@ from functools import cache, cached_property
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
-from scipy import sparse
 
 from ..arrays import Array, Indices, Mask, Matrix, Vector, runs
 from ..geometry.space import stretching
 from ..kernels import Covariance, Family, Term, TimeKernel
-from ..posterior.factor import Factors, triangle
+from ..posterior.factor import Factors, in_batches, triangle
 from ..settings import Anisotropy
 
 _JITTER = 1e-10  # of the variance: keeps a block regular whatever the candidate
@@ -243,14 +242,12 @@ class _Chunk:
 
     def times(self, entries: Array, g: Array) -> Array:
         """B g for each trial, row and nudge, where the entries of B are given for each trial, kind and nudge."""
-        trials, kinds, nudges = entries.shape
-        count, size, _ = self.kind.shape
-        columns = self.kind + kinds * np.arange(trials, dtype=np.int32)[:, None, None, None]
-        starts = np.arange(0, columns.size + 1, size, dtype=np.int32)
-        picks = sparse.csr_array(
-            (g.repeat(size, axis=2).ravel(), columns.ravel(), starts), shape=(len(starts) - 1, trials * kinds)
-        )
-        return np.asarray(picks @ entries.reshape(-1, nudges)).reshape(trials, count, size, nudges).mT
+        trials, count, _, size = g.shape
+        found = np.empty((trials, count, 1, size * entries.shape[-1]))
+        for rows in in_batches(count, trials * size * found.shape[-1]):
+            blocks = entries.take(self.kind[rows], axis=1)
+            np.matmul(g[:, rows], blocks.reshape(trials, -1, size, found.shape[-1]), out=found[:, rows])
+        return found.reshape(trials, count, size, -1).mT
 
 
 class Likelihood:

@@ -24,6 +24,7 @@ from .likelihood import Candidates, Deviances
 _PASSES = 80  # of one descent, at most
 _TRIAL = 5  # passes, in which a challenger must at least fit as well as the holder
 _ROUGH, _FINE = 0.2, 0.01  # gains in −2 log L that are not worth another sum
+_ROUGH_A_ROW, _FINE_A_ROW = 1e-3, 2e-4  # nor are these for each row, which no prediction could show
 _OPTIMISM = 4  # a descent may yet gain so many times what its next step promises
 # What a family must gain in −2 log L to be preferred to the spherical one. Too smooth a kernel takes part of the
 # field for noise and gives too narrow a band; too rough a one only widens it a little.
@@ -81,7 +82,7 @@ class CovarianceSearch:
         self, guesses: list[Guess], fine: bool = False, holder: Optimum | None = None, patience: int = 3
     ) -> Scoring[list[Optimum]]:
         """All descents move together, so that they share their sums. One that cannot catch up is given up."""
-        unknowns, enough = self._unknowns, _FINE if fine else _ROUGH
+        unknowns = self._unknowns
         active = {
             number: Descent(np.array([*guess.point.values()]), *unknowns.box(guess))
             for number, guess in enumerate(guesses)
@@ -102,7 +103,7 @@ class CovarianceSearch:
                 curvature = scores.curvature[place, :size, :size] / NUDGE**2 + np.diag(bend)
                 if descent.advance(deviance + unknowns.prior(guess), slope, curvature):
                     found[number] = Optimum(guess, deviance, float(scores.tails[place]))
-                found[number] = found[number]._replace(converged=descent.hope <= enough)
+                found[number] = found[number]._replace(converged=descent.hope <= self._enough(fine, passes))
             leader = min([to_beat, *(self._mark(each) for each in found.values() if self._competes(each))])
             active = {
                 number: descent
@@ -114,6 +115,10 @@ class CovarianceSearch:
             if not active:
                 break
         return [found[number] for number in range(len(guesses))]
+
+    def _enough(self, fine: bool, passes: int) -> float:
+        """A descent ends when its next step promises no more."""
+        return _FINE if fine else _ROUGH
 
     def _score(self, trials: list[list[Covariance]], sample: rows.Sample) -> Scoring[Deviances]:
         candidates = Candidates(trials, self._unknowns.variance)
@@ -230,6 +235,12 @@ class SearchInSpace(CovarianceSearch):
                     rivals.append(_other_plane(best.guess))
                 best = yield from self._challenge(best, rivals)
         return best
+
+    def _enough(self, fine: bool, passes: int) -> float:
+        sample, share = (rows.FINE, _FINE_A_ROW) if fine else (rows.ROUGH, _ROUGH_A_ROW)
+        # The first promise is made before any step has shown the true curvature.
+        scored = min(self._unknowns.rows, sample.rows) if passes > 1 else 0
+        return max(super()._enough(fine, passes), share * scored)
 
     def _other_families(self, best: Optimum) -> list[Guess]:
         return starts.other_families(self._forms, best.guess)

@@ -64,14 +64,18 @@ class Factors:
 
     def rows(self) -> Array:
         """For each block B: B⁻¹e / √(eᵀB⁻¹e), e the last unit vector."""
-        last = np.zeros(self._shape[-1])
-        last[-1] = 1
-        return np.array([blas.dtrsv(factor, last) for factor in self._upper]).reshape(self._shape)
+        rows = np.zeros((len(self._upper), self._shape[-1]))
+        rows[:, -1] = 1
+        for factor, row in zip(self._upper, rows, strict=True):
+            blas.dtrsv(factor, row, overwrite_x=1)
+        return rows.reshape(self._shape)
 
     def solve(self, right: Array) -> Array:
         """B⁻¹ times each row of `right`, which has a matrix for each block B."""
-        pairs = zip(self._upper, right.reshape(-1, *right.shape[-2:]).mT, strict=True)
-        return np.array([lapack.dpotrs(factor, each)[0].T for factor, each in pairs]).reshape(right.shape)
+        solved = np.array(right, order="C")
+        for factor, each in zip(self._upper, solved.reshape(-1, *right.shape[-2:]).mT, strict=True):
+            lapack.dpotrs(factor, each, overwrite_b=1)
+        return solved
 
 
 def not_positive_definite() -> InputError:
