@@ -50,20 +50,23 @@ class Mentions:
         self.moves = np.zeros(len(self.row), bool)
         self.facts = {name: np.full(len(self.row), np.nan) for own in facts for name in own}
         self.sensor, numbers = np.zeros(len(self.row), np.int64), {"": -1}
+        listed, known = list[str](), np.zeros(0, np.int64)
         for part, column, own, first in zip(self.parts, ids, facts, firsts, strict=True):
             for name, values in own.items():
                 self.facts[name][part] = values[first]
             if column is not None:
-                texts = column.texts if isinstance(column, Labels) else map(_id, column.texts)
-                known = [numbers.setdefault(text, len(numbers) - 1) for text in texts]
-                self.sensor[part] = np.array(known)[column.codes[first]]
+                texts = column.texts if isinstance(column, Labels) else [*map(_id, column.texts)]
+                if texts != listed:  # a program's log and its list of sensors have the same
+                    listed = texts
+                    known = np.array([numbers.setdefault(text, len(numbers) - 1) for text in texts], np.int64)
+                self.sensor[part] = known[column.codes[first]]
         self.ids = list(numbers)[1:]
 
     def points(self, names: Sequence[str]) -> Matrix:
         """NaN in all of a row that lacks any."""
-        points = np.column_stack([self.facts.get(name, np.full(len(self.row), np.nan)) for name in names])
-        points[np.isnan(points).any(axis=1)] = np.nan
-        return points
+        columns = np.array([self.facts.get(name, np.full(len(self.row), np.nan)) for name in names])
+        columns[:, np.isnan(columns).any(axis=0)] = np.nan
+        return np.ascontiguousarray(columns.T)
 
     def place(self, at: int) -> str:
         return self.files[self.file[at]].table.place(self.row[at])
@@ -80,8 +83,8 @@ class Mentions:
         known = (self.sensor >= 0) & ~np.isnan(points[:, 0]) & among
         # Backwards, as the last assignment to a place is the one that stays.
         order = np.concatenate([np.flatnonzero(known & self.used), np.flatnonzero(known & ~self.used)])[::-1]
-        first[self.sensor[order]] = points[order]
-        gaps = np.abs(points - first[self.sensor])
+        first[self.sensor[order]] = points.take(order, axis=0)
+        gaps = np.abs(points - first.take(self.sensor, axis=0))
         if names[0] == "lon":
             gaps[np.abs(gaps[:, 0] - 360) < 1e-9, 0] = 0
         return first[:-1], known & self.used & (gaps > 0).any(axis=1)

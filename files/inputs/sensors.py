@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -101,7 +102,7 @@ def identify(
         logs = zip(files, mentions.parts, mentions.of_rows, strict=True)
         tracks = tracks[np.concatenate([part.start + group for file, part, group in logs if file.is_log])]
     return Identified(
-        ids=tuple(mentions.ids[at] for at in np.flatnonzero(kept).tolist()),
+        ids=tuple(compress(mentions.ids, kept.tolist())),
         sites=Sites(coordinates, axes, columns)[kept],
         of_rows=[number[part][group] for part, group in zip(mentions.parts, mentions.of_rows, strict=True)],
         error=error[kept],

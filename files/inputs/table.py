@@ -56,6 +56,8 @@ def groups(*keys: NDArray[Any]) -> tuple[Indices, Indices]:
     group, first = np.zeros(size, np.int64), np.zeros(min(size, 1), np.int64)
     for key in keys:
         bits = key.view(np.int64) if key.dtype == np.float64 else key  # NaN equals NaN
+        if len(first) == size or (bits[1:] > bits[:-1]).all():  # each row is a group of its own
+            return np.arange(size), np.arange(size)
         # Most keys, such as a sensor's position, divide no group, and that is quick to see.
         if (bits[first][group] != bits).any():
             own = numbered(bits.astype(np.int64, copy=False))

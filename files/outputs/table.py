@@ -64,7 +64,13 @@ def _blocks(columns: list[Column]) -> Iterator[list[bytes]]:
         elif kind == "M":
             yield from ([text.encode() for text in iso_times(np.asarray(column))] for column in run)
         else:
-            yield from ([_text_cell(text) for text in column] for column in run)
+            yield from map(_text_cells, run)
+
+
+def _text_cells(column: Column) -> list[bytes]:
+    if "".join(column).isalnum():  # as most ids are
+        return [text.encode() for text in column]
+    return [_text_cell(text) for text in column]
 
 
 def _text_cell(text: str) -> bytes:

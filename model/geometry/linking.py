@@ -26,10 +26,9 @@ def links_within(positions: Matrix, owner: Indices, reach: float, box: bool = Fa
 
 def links_to_nearest(positions: Matrix, owner: Indices) -> Indices:
     """Links for when the support is not known yet: each sensor's owner to those of its nearest sensors."""
-    tree = cKDTree(positions)
     if len(owner) >= _GROUPED * (owner.max() + 1):
-        return links_within(positions, owner, spacing(tree, NEAREST))
-    _, nearest = tree.query(positions, k=list(range(1, min(NEAREST + 1, len(owner)) + 1)))
+        return links_within(positions, owner, spacing(cKDTree(positions, balanced_tree=False), NEAREST))
+    _, nearest = cKDTree(positions).query(positions, k=list(range(1, min(NEAREST + 1, len(owner)) + 1)))
     ends = owner[np.asarray(nearest)]
     return distinct_links(np.column_stack([np.repeat(owner, ends.shape[1]), ends.ravel()]))
 
@@ -59,7 +58,7 @@ def _nearest_in_other_piece(positions: Matrix, piece: Indices) -> tuple[Matrix, 
 
 
 def _group_links(positions: Matrix, owner: Indices, reach: float, norm: float) -> Indices:
-    groups = [positions[members] for _, members in runs(owner)]
+    groups = [np.asfortranarray(positions.take(members, axis=0)) for _, members in runs(owner)]
     low = np.array([members.min(axis=0) for members in groups]) - reach
     high = np.array([members.max(axis=0) for members in groups]) + reach
 
