@@ -72,11 +72,13 @@ def _record_bytes(setup: NodeSetup, sensors: int) -> int:
         if time is None and (1000 * every % width or 1000 * window % width):
             changed += 1  # the window's start cuts a step in two
         steps = _NOW * 1000 // width + np.arange(changed)
-    table = Observations.blank(np.repeat(np.arange(sensors), len(steps)), model.transform.quantities)
+    table = Observations.blank(np.repeat(np.arange(sensors), len(steps)), model.quantities)
     ones = np.ones(len(table))
     table = replace(table, step=np.resize(steps, len(table)), count=5 * ones, average=ones, scatter=ones)
+    if names := model.settings.calibration.covariates:
+        table = replace(table, covariates=np.ones((len(table), len(names))))
     histogram = Histogram.of(model.settings.transform, np.zeros(1000)).counts
-    held = HeldReadings(table, width, np.arange(sensors), model.transform.quantities, histogram)
+    held = HeldReadings(table, width, np.arange(sensors), model.quantities, histogram)
     record = record_of(
         model, held, owner=0, version=1000, base=1, now=_NOW, call=0, signature="0" * _SIGNATURE
     )

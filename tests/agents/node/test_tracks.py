@@ -223,6 +223,13 @@ def test_deploy_carries_the_fleet_and_a_longer_track_is_no_move(tmp_path, start)
     assert np.isfinite(rows.position[:, 0]).sum() == 13 and np.nansum(rows.covariates) == 7 * 16
 
 
+def test_the_errors_of_deployed_readings_pass_only_to_the_mapped_quantity(tmp_path, start):
+    readings = f"sensor,time,value,no2,rh,std\nroof,{NOW},1,2,3,0.5\nroof,{NOW - 1},,2,3,0.5\n"
+    node = start(node_setup(config(tmp_path, readings, data={"error": "std"}), "a"))
+    node.observe("roof", 1.0, secondary={"no2": 2.0})
+    assert node.rows().error[-2:].tolist() == [0.25, 0]
+
+
 def test_references_count_though_the_files_hold_readings_of_them_alone(tmp_path):
     readings = f"sensor,time,value,no2,rh\nroof,{NOW},1,2,3\n"
     setup = node_setup(config(tmp_path, readings, data={"reference": ["roof"]}), "a")
