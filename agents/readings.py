@@ -89,14 +89,16 @@ class Readings:
         if batch.replace:
             self._clear()
             batch = batch.model_copy(update={"replace": False})
+        # Errors are of the mapped quantity, and in its unit.
+        mapped = np.full(len(rows), True) if batch.quantities is None else batch.quantities == 0
         if batch.errors is not None:
             self._usual_error = self._usual_error.copy()
-            self._usual_error[np.unique(rows)] = _medians(rows, batch.errors)
+            self._usual_error[np.unique(rows[mapped])] = _medians(rows[mapped], batch.errors[mapped])
         elif batch.times is None and not _has_particulars(batch):
             self._add_untimed(batch)
             return
         elif self._usual_error.any():
-            batch = batch.model_copy(update={"errors": self._usual_error[rows]})
+            batch = batch.model_copy(update={"errors": np.where(mapped, self._usual_error[rows], 0.0)})
         self._batches.append(batch)
 
     def _check_particulars(self, batch: Observe) -> None:

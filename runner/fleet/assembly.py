@@ -19,6 +19,7 @@ from ...model.cautions import about_map
 from ...model.clock import Clock, iso
 from ...model.field import BAND, AreaTable, AtAreas, AtCells, AtPoints, AtSensors, Field, Series
 from ...model.geometry.sites import Sites
+from ...model.mixed.rows import with_known
 from ...model.notices import results as say
 from ...model.notices.notice import Notice
 from ...model.posterior.areas import in_readings_unit
@@ -204,17 +205,12 @@ class _Assembly:
 
     def calibration(self) -> CalibrationTable | None:
         """None if every sensor is taken as it reads."""
-        ids, known = self._ids(self._sensors), self._model.settings.calibration.known
+        ids, settings = self._ids(self._sensors), self._model.settings.calibration
         parts = [report.corrections for report in self._reports if report.corrections is not None]
-        if not parts and not known:
+        if not parts and not settings.known:
             return None
-        plain = np.tile([1.0, 0.0, 0.0, 0.0], (len(ids), 1))
-        table = np.vstack(parts)[self._order] if parts else plain.copy()
-        for row, one in enumerate(ids):
-            if one in known:  # what the network found is of the corrected readings
-                given = known[one]
-                table[row] = given.gain * table[row] + [0, given.offset, 0, 0]
-        return None if np.array_equal(table, plain) else CalibrationTable(ids, *table.T)
+        table = with_known(settings, ids, np.vstack(parts)[self._order] if parts else None)
+        return None if table is None else CalibrationTable(ids, *table.T)
 
     def series(self) -> Series | None:
         """It has rows for the sensors with no readings too."""
