@@ -16,6 +16,7 @@ from ..model.units import canonical
 from .config import Config
 
 _NEIGHBOURS = 3
+_COARSEST = 1 / 30  # of a turn: a little more than the 10° to which stations round a direction
 
 
 def _words(parts: str, whole: str) -> re.Pattern[str]:
@@ -113,13 +114,19 @@ def _are_directions(data: Dataset, unit: str) -> bool:
     for start in (0, -TURN / 2):
         if _share_within(data.value, start, start + TURN) == 1:
             turns = (data.value - start) / TURN
-            return _gather_at_north(turns) or _jump_at_north(data, turns)
+            return _meet_at_north(turns) and (_gather_at_north(turns) or _jump_at_north(data, turns))
     return False
 
 
 def _at_both_ends(turns: Vector) -> int:
     """The readings in the first or in the last eighth of the turn, whichever has fewer."""
     return int(min(np.count_nonzero(turns <= 1 / 8), np.count_nonzero(turns >= 7 / 8)))
+
+
+def _meet_at_north(turns: Vector) -> bool:
+    """Directions run on across north. A calm level and a plume that happens to be near 360 leave a wide gap there."""
+    sides = [side for side in (turns[turns < 1 / 2], turns[turns >= 1 / 2]) if len(side)]
+    return bool(1 - np.ptp(turns) <= max(_COARSEST, *(np.ptp(side) for side in sides)))
 
 
 def _gather_at_north(turns: Vector) -> bool:

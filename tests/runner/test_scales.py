@@ -42,6 +42,9 @@ def settled(values, name="value", unit="", **sections):
         (lambda rng: rng.uniform(0, 360, 60), "auto"),
         (lambda rng: np.append(rng.exponential(50, 59).clip(0, 340), 355), "auto"),
         (lambda rng: rng.normal(20, 8, 60), "auto"),
+        (lambda rng: rng.normal(20, 2, 80) + 300 * (X < 0.1), "auto"),
+        (lambda rng: rng.normal(20, 2, 80) + 325 * (X < 0.1), "auto"),
+        (lambda rng: rng.choice([350.0, 0.0], 60), "angle"),
     ],
 )
 def test_directions_are_known_by_their_values_at_north(draw, scale):
