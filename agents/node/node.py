@@ -19,7 +19,7 @@ from ...model.arrays import Matrix
 from ...model.cautions import about_map
 from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.geometry.sites import Sites, numbers
-from ...model.posterior.placement import NODES, Action, Advice, Choices, sample_of
+from ...model.posterior.placement import Action, Advice, Choices
 from ...model.schema import whole
 from ...model.transform import Transform
 from ...protocols.messages import Failure
@@ -38,6 +38,7 @@ from .results import Health, NetworkSummary, NodeEstimate
 from .setup import NodeSetup, load_setup
 
 Covariates = Mapping[str, ArrayLike] | None
+_PLACING_POINTS = 700  # fewer than its map has, since the memory for advice grows with their square
 
 
 class Node:
@@ -244,8 +245,8 @@ class Node:
             if not isinstance(host.outcome, Report) or self._is_anothers_past():
                 await self._renew(self._now(), everyone=False)
             assert host.report is not None
-            grid = map_grid(host.roster_of(host.report).sites, self._setup, self._lifecycle.whereabouts)
-            aims = grid[sample_of(len(grid), NODES)]
+            sensors = host.roster_of(host.report).sites
+            aims = map_grid(sensors, self._setup, self._lifecycle.whereabouts, _PLACING_POINTS)
             among = aims if candidates is None else self._sites(candidates, covariates)
             places = aims.followed_by(among)
             placing = Placing(

@@ -28,7 +28,7 @@ PATIENCE = 15.0  # seconds, for an estimate that is under way
 _GRID_POINTS = {1: 400, 2: 5_000, 3: 8_000}
 
 
-def map_grid(sensors: Sites, setup: NodeSetup, whereabouts: Whereabouts) -> Sites:
+def map_grid(sensors: Sites, setup: NodeSetup, whereabouts: Whereabouts, count: int | None = None) -> Sites:
     """The points of a node's map: over the floor plan, or else a little beyond the sensors and their tracks."""
     places = [each for each in (sensors.coordinates, whereabouts.outermost) if each is not None]
     bounds = extent(Sites(np.vstack(places), sensors.axes))
@@ -37,7 +37,7 @@ def map_grid(sensors: Sites, setup: NodeSetup, whereabouts: Whereabouts) -> Site
         bounds[:2] = np.column_stack([np.min(corners, axis=0), np.max(corners, axis=0)])
     if sensors.geographic:
         bounds[:2] = bounds[:2].clip([[-360], [-90]], [[360], [90]])
-    return grid_over(sensors, _GRID_POINTS[len(sensors.axes)], bounds)[0]
+    return grid_over(sensors, count or _GRID_POINTS[len(sensors.axes)], bounds)[0]
 
 
 class Answering(Protocol):

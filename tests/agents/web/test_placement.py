@@ -8,10 +8,9 @@ import pytest
 from deployed import KERNEL, NOISE, POINTS, POSITIONS, READINGS, nodes, settled
 from typer.testing import CliRunner
 
-from fieldmesh.agents.node.setup import load_setup
 from fieldmesh.agents.web.view import map_grid
 from fieldmesh.model import InputError
-from fieldmesh.runner import estimate
+from fieldmesh.runner import estimate_async
 from fieldmesh.runner.cli.app import build
 
 
@@ -21,15 +20,14 @@ async def test_a_node_places_sensors_in_python_over_http_and_for_the_command(
 ):
     for name in ("gc.freeze", "gc.set_threshold"):  # which a command sets for its whole process
         monkeypatch.setattr(name, lambda *_: None)
-    monkeypatch.setattr("fieldmesh.agents.web.view._GRID_POINTS", {2: 200})
+    monkeypatch.setattr("fieldmesh.agents.node.node._PLACING_POINTS", 200)
     folder, url = site(network={"consensus": consensus})
-    setup = load_setup(folder / "a", None)
-    grid = map_grid(setup.blueprint.roster.sites, setup).coordinates
-    run = estimate(POSITIONS, READINGS, grid, kernel=KERNEL, noise=NOISE)
-    added, spared = run.fitted.to_add(2), run.fitted.to_spare(2)
     np.savetxt(folder / "roofs.csv", POINTS, delimiter=",", header="x,y", comments="")
     async with nodes(folder) as (a, *_):
         await settled(a)
+        grid = map_grid(a._roster.sites, a._setup, a._lifecycle.whereabouts, 200).coordinates
+        run = await estimate_async(POSITIONS, READINGS, grid, kernel=KERNEL, noise=NOISE)
+        added, spared = run.fitted.to_add(2), run.fitted.to_spare(2)
         np.testing.assert_allclose(await a.place(2), added.sites.coordinates)
         with pytest.raises(InputError, match="only 4 place"):
             await a.place(5, POINTS)
