@@ -215,8 +215,7 @@ def _with_layer_for_jumps(model: SpaceTimeModel, sensors: Sites) -> SpaceTimeMod
     return replace(model, covariance=replace(model.covariance, terms=(*model.covariance.terms, faint)))
 
 
-_HELD_BYTES = 1 << 26  # of the checkpoints, however many steps there are
-_FEWEST_HELD, _MOST_HELD = 20, 200
+_HELD_BYTES, _FEWEST_HELD = 1 << 27, 20  # of the checkpoints, however many steps there are
 
 
 class StepCells(NamedTuple):
@@ -336,7 +335,9 @@ def smooth(process: Process, cells: Cells, steps: range) -> Iterator[tuple[int, 
     """
     size, values = len(process.stationary), process.layers * process.size
     pull, hindsight, lasting = np.zeros(size), np.zeros((size, size)), None
-    room = min(max(_HELD_BYTES // hindsight.nbytes, _FEWEST_HELD), _MOST_HELD)
+    room = max(_HELD_BYTES // hindsight.nbytes, _FEWEST_HELD)
+    if len(steps) > 2 * room:  # most steps must be made twice, and this much room does for that
+        room = min(room, math.isqrt(2 * len(steps)) + 1)
     for step, state in _backwards(process, cells, steps, room):
         if lasting is None:  # it is the same at all steps from one jump to the next
             rows = state.covariance[: process.size]

@@ -1,4 +1,4 @@
-"""Which sensors the smoother reads for a place. All of it follows from the roster and the number of steps."""
+"""Which sensors the smoother reads for a place. The patches follow from the roster and the number of steps."""
 
 import math
 from typing import NamedTuple
@@ -8,11 +8,11 @@ from scipy.spatial import cKDTree
 
 from .. import limits
 from ..arrays import Indices, Matrix, Vector, distinct, runs
-from ..geometry.distances import nearest
+from ..geometry.distances import nearest, separation
 from ..geometry.roster import group
 
 _EXACT_BY_DEFAULT = 300
-_WORK = 1.5e10  # sensors³ × steps, summed over the patches: about a minute
+_WORK = 1e9  # sensors³ × steps, summed over the patches: some seconds
 _FEWEST, _MOST = 48, 150  # near sensors that a patch reads
 _CORE = 0.42  # the share of them that it answers for
 _RINGS = (8, 7, 4, 3)  # places on each
@@ -55,6 +55,7 @@ class Patches:
         self.exact = is_exact(tree.n, steps, method)
         require_affordable(tree.n, steps, method)
         affordable = int(math.sqrt(_WORK * _CORE / (tree.n * steps)))
+        self.crowded = not self.exact and affordable < _FEWEST  # whether even the smallest take more work
         self._near = max(_FEWEST, min(affordable, _MOST, tree.n // 2))
         self.of_sensor = group(tree.data, 1 if self.exact else math.ceil(tree.n / (_CORE * self._near)))
         self._cores = [sensors for _, sensors in runs(self.of_sensor)]
@@ -105,6 +106,13 @@ class Patches:
         rings = np.append(core, nearest(self._tree, self._tree.data[core], self._near).T)
         near = rings[np.sort(np.unique(rings, return_index=True)[1])[: self._near]]
         return distinct(np.append(near, nearest(self._tree, self._probes(near), 1)))
+
+    def spots(self, patch: int, reads: Indices) -> Matrix:
+        """Places that stand for all that it answers for: at its sensors, between them and others, and further out."""
+        core, read = self._tree.data[self._cores[patch]], self._tree.data[reads]
+        between = (read + core[separation(read[:, None], core).argmin(axis=1)]) / 2
+        spots = np.vstack([between, self._probes(self._cores[patch])])
+        return spots[self.of_places(spots) == patch]
 
     def _probes(self, near: Indices) -> Matrix:
         """Places on rings around these sensors, in the plane in which they spread most."""

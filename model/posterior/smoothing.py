@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import limits
-from ..arrays import Array, Columns, Indices, Matrix, Vector, distinct, runs
+from ..arrays import Array, Columns, Indices, Mask, Matrix, Vector, distinct, runs
 from ..errors import InputError
 from ..field import AtCells, AtPoints, AtSensors
 from ..geometry.sites import Sites
@@ -19,6 +19,7 @@ from .kalman import Cells, Process, SpaceTimeModel, Targets, pulled_back, smooth
 from .patches import Patches, Portion
 from .posterior import Fetch, Functionals, Marginals, Normal, Posterior, Query, Region
 from .readout import Gamma, Outlook, Readout
+from .screening import needed
 
 _MOMENTS_AT_ONCE = 5_000
 
@@ -67,12 +68,8 @@ class Smoothing(Posterior):
 
         answer, none = _Answer(self, query), Portion(of_sensors[:0], np.zeros(0))
         for patch in sorted({*portions, *sensors}):
-            reads = patches.reads(patch)
-            answer.add(
-                _Sweep(self, reads, await fetch(reads)),
-                portions.get(patch, none),
-                sensors.get(patch, none.places),
-            )
+            sweep = _Sweep(self, *await self.of_patch(patch, fetch))
+            answer.add(sweep, portions.get(patch, none), sensors.get(patch, none.places))
         return answer.marginals()
 
     async def _joint(self, functionals: Functionals, fetch: Fetch) -> Normal:
@@ -143,14 +140,34 @@ class Smoothing(Posterior):
         last = np.full(len(query.points), self.recorded[-1])
         return (last if query.steps is None else query.steps) - self.steps.start
 
+    async def of_patch(self, patch: int, fetch: Fetch) -> tuple[Indices, Array]:
+        """The sensors in its filter, and their packed `CellParts`."""
+        patches, reads = self.patches, self.patches.reads(patch)
+        cells = await fetch(reads)
+        if not patches.crowded:
+            return reads, cells
+        kept = needed(
+            self.covariance,
+            self.model.step,
+            sensors=self.layout.positions[reads],
+            spots=patches.spots(patch, reads),
+            cells=self._taken(CellParts(*cells.T)),
+            kept=patches.of_sensor[reads] == patch,
+        )
+        return reads[kept], cells[kept]
+
     def observed(self, cells: CellParts, jets: Array) -> Cells:
         """What a filter takes of the recorded cells. They and the mean's `jets` are laid out as steps × sensors."""
+        present, noise = self._taken(cells)
+        basis = jets[..., 1:] if self.model.prior.changing else None
+        return Cells(present, cells.average - jets[..., 0], noise, basis)
+
+    def _taken(self, cells: CellParts) -> tuple[Mask, Matrix]:
+        """Which cells count, and the noise of each."""
         present = cells.count > 0
         if self.leave_out:
             present &= cells.outlier == 0
-        noise = self.covariance.noise / np.maximum(cells.count, 1) + cells.error
-        basis = jets[..., 1:] if self.model.prior.changing else None
-        return Cells(present, cells.average - jets[..., 0], noise, basis)
+        return present, self.covariance.noise / np.maximum(cells.count, 1) + cells.error
 
     def _reads(self, places: Sites) -> Indices:
         """The errors in a region's patches are correlated, so one filter must take all their sensors."""

@@ -33,8 +33,7 @@ class Tracker:
         band = self._band[1].through(fetch)
         for patch, (places, weight) in patches.shares(posterior.layout.space.positions(points)).items():
             if patch not in self._filters or self._filters[patch].posterior is not posterior:
-                reads = patches.reads(patch)
-                cells = await band.fetch(reads)
+                reads, cells = await posterior.of_patch(patch, band.fetch)
                 self._filters[patch] = _Filter(posterior, reads, cells, self._filters.get(patch))
             found[places] += weight[:, None] * self._filters[patch].at(points[places], step)
         if posterior.widening is None:

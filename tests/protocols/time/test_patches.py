@@ -7,7 +7,11 @@ from time_logs import HOUR, START, log
 from time_oracle import TERMS
 
 from fieldmesh.model.errors import LimitError
+from fieldmesh.model.kernels import FAMILIES, Covariance, Term, TimeKernel
+from fieldmesh.model.posterior import patches as of_patches
+from fieldmesh.model.posterior import screening
 from fieldmesh.model.posterior.patches import Patches
+from fieldmesh.model.posterior.screening import needed
 from fieldmesh.runner.fleet import asks
 
 LINE = np.linspace([-0.3, 0.4], [1.3, 0.6], 1500)
@@ -33,6 +37,31 @@ def test_patches_come_close_to_one_filter_and_leave_no_seams(case):
     ratio = patched.field.std / exact.field.std
     assert 0.98 < ratio.min() < ratio.max() < 1.1
     assert np.abs(patched.series.filled - exact.series.filled).mean() < 0.03
+
+
+def test_filters_lose_next_to_nothing_with_the_sensors_that_are_screened_off(case, monkeypatch):
+    monkeypatch.setattr(of_patches, "_WORK", 1)
+    fewer = by("neighbours", case, LINE[::10])
+    monkeypatch.setattr(screening, "_LOSS", -1)
+    every = by("neighbours", case, LINE[::10])
+    for found, wanted in ((fewer.field, every.field), (fewer.series, every.series)):
+        assert 1 < np.mean(found.std / wanted.std) < 1.015
+        assert np.sqrt(np.mean(np.square((found.mean - wanted.mean) / wanted.std))) < 0.12
+
+
+def test_a_filter_needs_more_sensors_where_they_are_noisy_or_often_absent():
+    positions = np.random.default_rng(0).random((70, 2))
+    own = np.linalg.norm(positions - 0.5, axis=1) < 0.3
+    term = Term(1.0, FAMILIES["askey"], 3.0, TimeKernel("exponential", 5 * HOUR))
+
+    def count(noise, every=1):
+        present = np.tile(np.arange(12)[:, None] % every == 0, 70)
+        cells = present, np.full(present.shape, noise)
+        kept = needed(Covariance((term,), noise), HOUR, positions, positions[own], cells, own)
+        assert kept[own].all()
+        return kept.sum()
+
+    assert own.sum() < count(0.01) < count(0.01, every=4) < count(1.0)
 
 
 def test_an_answer_does_not_depend_on_what_else_is_asked(case, monkeypatch):
