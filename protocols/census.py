@@ -40,16 +40,21 @@ async def take_census(net: Neighbourhood, observed: Observations, whole: bool) -
 
 _HALF = 24  # bits of a step's number that travel in one union
 _SHIFT = 1 << 52  # makes the numbers of steps before 1970 positive
+_BLOCKS, _FEW_CELLS = 16, 1_024  # see `Timeline.settled`; fewer cells are fitted in no time
 _OCTAVES = 2.0 ** np.arange(-332.3, 336)
 _WILD = 20.0  # times the size that three sensors in four stay under
 
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """The steps from the first that has a cell to the last, with how many cells each has."""
+    """The steps from the first that has a cell to the last, with how many cells each has.
+
+    The last `unsettled` steps have no say in what is learnt of the whole record, such as its terms.
+    """
 
     first: int
     cells: Indices
+    unsettled: int = 0
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -58,9 +63,14 @@ class Timeline:
     def steps(self) -> range:
         return range(self.first, self.first + len(self))
 
+    @property
+    def settled(self) -> "Timeline":
+        """It grows by whole blocks, each a sixteenth of it at most. In between, a live network has nothing to fit."""
+        return Timeline(self.first, self.cells[: len(self) - self.unsettled])
+
     def sample(self, size: int) -> Indices:
-        """Steps, rising, each as often as it has cells. Some may come twice."""
-        total, number = np.cumsum(self.cells), np.arange(size)
+        """Settled steps, rising, each as often as it has cells. Some may come twice."""
+        total, number = np.cumsum(self.settled.cells), np.arange(size)
         # Even strides could all fall on one hour of the day.
         return self.first + np.searchsorted(total, (number + (0.5 + number * 3**0.5) % 1) / size * total[-1])
 
@@ -82,8 +92,21 @@ async def find_timeline(net: Neighbourhood, history: Observations) -> Timeline:
     known = await net.union(ends - lowest, bound=1 << 31)
     first, steps = int(known[0]) + lowest - _SHIFT, int(known[-1] - known[0]) + 1
     limits.require(steps, limits.STEPS, "steps", advice)
-    cells = await net.sum(np.bincount(history.step - first, minlength=steps).astype(np.float64))
-    return Timeline(first, np.round(cells).astype(np.int64))
+    # Blocks are counted in cells that differ from the one before, so that rain after a drought is not all in the last.
+    news = np.diff(history.sensor, prepend=-1) != 0
+    news[1:] |= ~np.isclose(history.average[1:], history.average[:-1], rtol=1e-9, atol=0)
+    own = [np.bincount(history.step - first, each, steps) for each in (None, news)]
+    cells, changes = np.round(await net.sum(np.array(own, dtype=np.float64))).astype(np.int64)
+    return Timeline(first, cells, _beyond_whole_blocks(changes.cumsum()))
+
+
+def _beyond_whole_blocks(so_far: Indices) -> int:
+    """How many of the last steps begin after the last whole block has ended."""
+    total = int(so_far[-1])
+    if total < _FEW_CELLS:
+        return 0
+    block = (1 << total.bit_length() - 1) // _BLOCKS
+    return int(np.count_nonzero(so_far >= total // block * block)) - 1
 
 
 async def quantile(

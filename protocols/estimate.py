@@ -278,7 +278,7 @@ class _Epoch(Screening):
         else:
             # Beside the cells of an event, all their neighbours would seem to have nothing in common.
             ordinary = (self.fault | ~self.verdicts.outlier)[self.used]
-            kernel = await fit_terms(net, model, timeline, cells.where(ordinary), residual[ordinary])
+            kernel = await fit_terms(net, model, timeline, cells.where(ordinary), residual[ordinary], hint)
 
         widening, factors = None, None
         if model.calibrated:
@@ -310,7 +310,7 @@ class _Epoch(Screening):
             z=None,
             converged=kernel.converged and found.converged,
             notices=said + kernel.notices + found.notices,
-            hint=found.hint,
+            hint=found.hint | kernel.hint,
         )
 
 

@@ -285,7 +285,7 @@ class SharingAgent:
         try:
             if self._unshared:
                 raise LimitError(self._unshared)
-            self._solution = solve(self._present, [each.record for each in used], end)
+            self._solution = solve(self._present, [each.record for each in used], end, self._solution)
             outcome = self._solution.outcome
         except FieldmeshError as error:
             outcome = Failure(epoch=key, bad_input=isinstance(error, InputError), reason=str(error)[:2000])

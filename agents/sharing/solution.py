@@ -12,6 +12,7 @@ from ...model.errors import InputError
 from ...model.observations import HeldReadings
 from ...model.posterior.tracker import Tracker
 from ...protocols.estimate import Solution
+from ...protocols.fit.remembered import of_covariance
 from ...protocols.messages import Failure, Summaries
 from ..agent import Agent
 from ..events import Answer, Ask, Outcome, Refusal, Renew, Report, Timer
@@ -50,8 +51,13 @@ class LocalEstimate:
 _SOLVED: WeakValueDictionary[tuple[object, ...], LocalEstimate] = WeakValueDictionary()
 
 
-def solve(present: PresentRoster, records: Sequence[Summaries], end: float | None) -> LocalEstimate:
-    """For the window that ends at `end`. Raises InputError if there is nothing to estimate from."""
+def solve(
+    present: PresentRoster, records: Sequence[Summaries], end: float | None, last: LocalEstimate | None
+) -> LocalEstimate:
+    """For the window that ends at `end`. Raises InputError if there is nothing to estimate from.
+
+    The `last` estimate may spare the fit of the covariance.
+    """
     blueprint, held, steps = present.deployed, readings_in(records, present), None
     if has_live_steps(blueprint) and end is not None:
         steps, step = steps_held(blueprint, end)[1], held.table.step
@@ -64,5 +70,6 @@ def solve(present: PresentRoster, records: Sequence[Summaries], end: float | Non
     content = digest(b"".join(column.tobytes() for column in (held.histogram, *vars(held.table).values())))
     key = id(blueprint), repr(present.changes), steps, held.width, content
     if (found := _SOLVED.get(key)) is None:
-        found = _SOLVED[key] = LocalEstimate(present, held, end, {})
+        hint = of_covariance(last.solution.hint) if last and last.solution else {}
+        found = _SOLVED[key] = LocalEstimate(present, held, end, hint)
     return found

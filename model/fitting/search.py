@@ -6,6 +6,7 @@ starts from the usual terms and tries fewer. Both descend alike, and pay the sam
 """
 
 import math
+from collections import Counter
 from collections.abc import Callable, Generator
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -278,10 +279,19 @@ class SearchOverTime(CovarianceSearch):
         self._start, self._prune = start, prune
 
     def run(self) -> Scoring[Found]:
-        (best,) = yield from self._descend([self._start])
+        start = self._start
+        if self._unknowns.rows > 2 * rows.ROUGH_CELLS.rows:  # a part of them will do to come close
+            self._sample = rows.ROUGH_CELLS
+            ((start, *_),) = yield from self._descend([start])
+            self._sample = rows.CELLS
+        (best,) = yield from self._descend([start])
         while self._prune and (simpler := (yield from self._with_fewer_terms(best))) is not best:
             best = simpler
         return Found(self._unknowns.printed(best.guess), best.deviance, best.converged)
+
+    def _enough(self, fine: bool, passes: int) -> float:
+        share = _FINE_A_ROW if self._sample == rows.CELLS else _ROUGH_A_ROW
+        return max(_ROUGH, share * min(self._unknowns.rows, self._sample.rows))
 
     def _with_fewer_terms(self, best: Optimum) -> Scoring[Optimum]:
         """The least needed terms go, if they do not earn their place. Lasting terms cost the filter nothing."""
@@ -293,7 +303,8 @@ class SearchOverTime(CovarianceSearch):
         needed = next((label for _, label in reversed(losses) if not terms[label].own), None)
         if not (losses := [(loss, label) for loss, label in losses if label != needed]):
             return best
-        least = [label for loss, label in losses if loss < 1] or [losses[0][1]]
+        numbers, each = Counter(label for label, _ in best.guess.point), price(self._unknowns.rows)
+        least = [label for loss, label in losses if loss < each * numbers[label]] or [losses[0][1]]
         return (yield from self._challenge(best, [best.guess.without(least)]))
 
 

@@ -1,6 +1,5 @@
 """Estimates whatever the user left out of the covariance of one map. docs/model/fitting.md gives the method."""
 
-import hashlib
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,6 +19,7 @@ from ...model.observations import Observations
 from ...model.posterior.nearby import widest_support
 from ...model.settings import Anisotropy
 from ..network.neighbourhood import Neighbourhood
+from .remembered import as_hint, digest_of, recalled
 from .scoring import Conditioning, SensorRows, follow
 
 FEWEST = 3  # sensors beyond the mean's parameters, below which there is nothing to fit
@@ -64,9 +64,7 @@ async def fit_covariance(
     totals = await _add_up(net, model, observed, basis, response)
     if totals.freedom < FEWEST or not totals.spread:
         return _placeholder(net.layout, model, totals)
-    # The search never starts from the last answer, for then a live network would differ from a batch run.
-    families = _every_family(model)
-    if (found := _recalled(hint, totals.digest, families)) is None:
+    if (found := recalled(hint, totals.digest, model)) is None:
         found = await _search(net, model, observed, totals)
 
     covariance, kernel, mean = found.covariance, model.settings.kernel, model.settings.mean
@@ -90,7 +88,7 @@ async def fit_covariance(
         replace(covariance, anisotropy=kernel.stretch or covariance.anisotropy),
         _keys(model, totals, covariance),
         said,
-        _as_hint(found, totals.digest, families),
+        as_hint(found, totals.digest, model),
         found.converged,
         structure,
     )
@@ -262,7 +260,7 @@ async def _add_up(
         share=total.shares / sensors,
         scatter=total.scatter,
         repeats=round(total.repeats),
-        digest=int.from_bytes(hashlib.blake2b(bits, digest_size=6).digest()),
+        digest=digest_of(bits),
     )
 
 
@@ -273,42 +271,3 @@ def _whitening(gram: Matrix) -> tuple[Matrix, Matrix]:
     values, vectors = np.linalg.eigh(gram / np.outer(size, size))
     seen = vectors[:, values > 1e-9]
     return seen / np.sqrt(values[values > 1e-9]) @ seen.T / size[:, None], np.eye(len(gram)) - seen @ seen.T
-
-
-# A live network keeps its covariance while no reading changes. The hint carries it, in named numbers.
-
-_FLAGS = ("converged", "structure", "at_bound")
-
-
-def _every_family(model: Model) -> list[Family]:
-    return [*FAMILIES.values(), *(term.family for term in model.terms().values())]
-
-
-def _as_hint(found: Found, digest: float, families: list[Family]) -> dict[str, float]:
-    covariance = found.covariance
-    numbers = {"digest": digest, "noise": covariance.noise, "nugget": covariance.nugget}
-    numbers |= {name: getattr(found, name) for name in _FLAGS}
-    numbers |= {name: value for name, value in covariance.anisotropy or () if value is not None}
-    for place, term in enumerate(covariance.kernel.terms):
-        named = term.numbers() | {"family": families.index(term.family)}
-        numbers |= {f"{place}.{name}": value for name, value in named.items()}
-    return {f"kernel.{name}": float(value) for name, value in numbers.items()}
-
-
-def _recalled(hint: dict[str, float], digest: float, families: list[Family]) -> Found | None:
-    """None if the hint is of other readings, or is not whole."""
-    kept = {name.removeprefix("kernel."): value for name, value in hint.items()}
-    if kept.get("digest") != digest:
-        return None
-    try:
-        terms = [
-            Term(kept[f"{place}.variance"], families[int(kept[f"{place}.family"])], kept[f"{place}.length"])
-            for place in range(max(1, sum(name.endswith(".family") for name in kept)))
-        ]
-        stretch = {name: kept[name] for name in Anisotropy.model_fields if name in kept}
-        covariance = Covariance(
-            (*terms, nugget_term(kept["nugget"])), kept["noise"], Anisotropy(**stretch) if stretch else None
-        )
-        return Found(covariance, math.nan, **{name: bool(kept[name]) for name in _FLAGS})
-    except (LookupError, ValueError):
-        return None

@@ -64,19 +64,20 @@ def mean_over_time(
     net: Neighbourhood, model: Model, timeline: Timeline, hint: Mapping[str, float]
 ) -> MeanOverTime:
     if model.settings.mean.kind in LINEAR_KINDS:
-        return _Linear(net, model)
+        return _Linear(net, model, timeline)
     return _Nonlinear(net, model, timeline, hint)
 
 
 class _Linear:
     prior: LinearPrior | ChangingPrior
 
-    def __init__(self, net: Neighbourhood, model: Model) -> None:
+    def __init__(self, net: Neighbourhood, model: Model, timeline: Timeline) -> None:
         self._net, self._mean = net, linear_mean(net, model.settings.mean)
+        self._settled = timeline.settled.steps.stop
         self.flat = len(self._mean.names) <= 1
 
     async def guess(self, cells: Observations) -> Vector:
-        level, gamma = await guess_mean(self._net, self._mean, cells)
+        level, gamma = await guess_mean(self._net, self._mean, cells.where(cells.step < self._settled))
         self.prior = prior = LinearPrior(self._mean, gamma, level)
         return prior.value(self._net.layout.sites[self._net.own])[cells.sensor]
 

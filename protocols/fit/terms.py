@@ -18,7 +18,7 @@ from ...model.arrays import Array, Indices, Mask, Matrix, Vector
 from ...model.fitting import starts
 from ...model.fitting.guesses import NOISE, Lengths, Unknowns, printed
 from ...model.fitting.likelihood import BlockPlaces, Blocks, Likelihood
-from ...model.fitting.rows import CELLS
+from ...model.fitting.rows import CELLS, Sample
 from ...model.fitting.search import Batch, SearchOverTime
 from ...model.geometry.distances import diameter, nearest, shuffled_ranks, spacing
 from ...model.kernels import DAY, FAMILIES, Covariance
@@ -32,6 +32,7 @@ from ..network.exchange import Channel, Pattern
 from ..network.neighbourhood import Neighbourhood
 from ..witnesses import circles_of
 from .covariance import FittedCovariance
+from .remembered import as_hint, digest_of, recalled
 from .scoring import follow
 
 _WILD = 200.0  # times the usual scatter of a cell
@@ -44,21 +45,36 @@ _FEW_CELLS = 100
 
 
 async def fit_terms(
-    net: Neighbourhood, model: Model, timeline: Timeline, cells: Observations, residual: Vector
+    net: Neighbourhood,
+    model: Model,
+    whole: Timeline,
+    cells: Observations,
+    residual: Vector,
+    hint: dict[str, float],
 ) -> FittedCovariance:
-    """`residual` is each cell's average less the first guess of the mean."""
+    """On the settled steps. `residual` is each cell's average less the first guess of the mean."""
     time, noise, layout = model.settings.time, model.settings.noise.variance, net.layout
     assert time is not None and time.step is not None
     net.note("kernel")
+    timeline = whole.settled
+    settled = cells.step < timeline.steps.stop
+    cells, residual = cells.where(settled), residual[settled]
     variance, scatter = await _variance(net, cells, residual), await _scatter(net, timeline, cells)
     standard = (residual / variance**0.5).clip(-_FURTHEST, _FURTHEST)
-    blocks = await gather_rows(net, timeline, cells, standard, time.step)
+    blocks, turn = await gather_rows(net, timeline, cells, standard, time.step)
     still = _still(blocks)  # an error of exactly 0 makes a variance of 0 infinitely likely
-    unchanged, rows = np.round(await net.sum(np.array([still.sum(), len(still)], dtype=np.float64))).tolist()
-    likelihood = Likelihood(blocks[~still], BlockPlaces(layout.positions, layout.sensors), robust=True)
+    unchanged, rows, *marks = await net.sum(np.r_[still.sum(), len(still), _marks(blocks, layout)])
+    unchanged, rows = round(unchanged), round(rows)
+    likelihoods: dict[Sample, Likelihood] = {}
 
     async def likelihood_for(batch: Batch) -> Likelihood:
-        return likelihood
+        if batch.sample not in likelihoods:
+            scored, places = (
+                ~still & (turn < batch.sample.rows),
+                BlockPlaces(layout.positions, layout.sensors),
+            )
+            likelihoods[batch.sample] = Likelihood(blocks[scored], places, robust=True)
+        return likelihoods[batch.sample]
 
     across = diameter(layout.tree) or 1.0
     gap = spacing(layout.tree, 2) or across / 100
@@ -67,7 +83,7 @@ async def fit_terms(
         distance=gap,
         lengths=Lengths(gap, gap, _WIDEST * across),
         noise=noise,
-        rows=round(rows - unchanged),
+        rows=rows - unchanged,
         # Readings scatter within a step by their noise and by the field's change, so that bounds the noise.
         lean={} if scatter is None else {NOISE: -_PULL_TO_SCATTER},
         noisiest=scatter or math.inf,
@@ -75,15 +91,15 @@ async def fit_terms(
         steps=len(timeline),
     )
     usual = (
-        []
-        if time.terms
-        else starts.usual_terms(model.family() or FAMILIES["askey"], time.step, len(timeline))
+        [] if time.terms else starts.usual_terms(model.family() or FAMILIES["askey"], time.step, len(whole))
     )
     start = starts.over_time(
         {str(place): term for place, term in enumerate(usual)} | model.terms(), unknowns, across
     )
+    forms = [(term.family.name, term.time.kind, term.joins, term.numbers()) for term in start.terms.values()]
+    digest = digest_of(repr((unknowns, forms, [f"{mark:.10g}" for mark in marks])).encode())
     key = "search", repr(unknowns), model.settings.time
-    found = await follow(
+    found = recalled(hint, digest, model) or await follow(
         net, key, lambda: SearchOverTime(unknowns, start, prune=bool(usual)).run(), likelihood_for
     )
 
@@ -93,7 +109,7 @@ async def fit_terms(
         replace(_restricted(found.covariance, model, len(layout)), anisotropy=model.settings.kernel.stretch),
         [key for key, applies in estimated.items() if applies],
         said if found.converged else [*said, notices.fit_not_converged()],
-        hint={},
+        hint=as_hint(found, digest, model),
         converged=found.converged,
     )
 
@@ -136,6 +152,14 @@ async def _scatter(net: Neighbourhood, timeline: Timeline, cells: Observations) 
     return pooled if pooled > 0 else None
 
 
+def _marks(blocks: Blocks, layout: Layout) -> Vector:
+    """Sums that change with anything in the rows, and with the place of any sensor that they read."""
+    weight = np.cos(layout.rank[blocks.place] + _GOLDEN * blocks.time)
+    positions = layout.positions @ np.cos(np.arange(layout.positions.shape[1]))
+    tables = blocks.count, blocks.error, blocks.columns[..., -1], positions[blocks.place]
+    return np.array([np.vdot(weight, table) for table in tables], dtype=np.float64)
+
+
 def _still(blocks: Blocks) -> Mask:
     """The rows whose predicted cell equals the newest that they see: all as new as the third newest."""
     time, residual = np.where(blocks.count[:, :-1] > 0, blocks.time[:, :-1], -1), blocks.columns[..., -1]
@@ -173,8 +197,11 @@ class Circle(NamedTuple):
 
 async def gather_rows(
     net: Neighbourhood, timeline: Timeline, history: Observations, residual: Vector, step: float
-) -> Blocks:
-    """One exchange brings the neighbours' last cells at each anchor, one and two steps before, and at the gap."""
+) -> tuple[Blocks, Vector]:
+    """The own rows, and their turns in the sample.
+
+    One exchange brings the neighbours' last cells at each anchor, one and two steps before, and at the gap.
+    """
     layout = net.layout
     circle = layout.shared("circle", lambda: _circle(layout))
     anchors, gaps, forecast = _anchors(timeline, len(layout))
@@ -188,7 +215,7 @@ async def gather_rows(
     known = await channel.exchange(mine)
 
     present = (mine[:, :, 0, 1] > 0) & (mine[:, :, 0, 0] == anchors - timeline.first)
-    row, anchor = await _sample(net, present)
+    row, anchor, turn = await _sample(net, present)
     sensor, at = net.own[row], anchor[:, None]
     before, around = circle.predecessors[sensor], circle.neighbours[sensor]
     day = max(1, round(DAY / step))
@@ -199,9 +226,8 @@ async def gather_rows(
         *((around, known[channel.places(around), at, place]) for place in (1, 2, 3)),
         (sensor[:, None] + 0 * lags, cells[history.latest(row[:, None], anchors[at] - lags)]),
     ]
-    return _blocks(
-        np.hstack([sensors for sensors, _ in parts]), np.hstack([found for _, found in parts]), step
-    )
+    sensors, found = map(np.hstack, zip(*parts, strict=True))
+    return _blocks(sensors, found, step), turn
 
 
 def _anchors(timeline: Timeline, sensors: int) -> tuple[Indices, Indices, Mask]:
@@ -215,14 +241,18 @@ def _anchors(timeline: Timeline, sensors: int) -> tuple[Indices, Indices, Mask]:
     return anchors, 2 ** power.astype(np.int64), forecast
 
 
-async def _sample(net: Neighbourhood, present: Array) -> tuple[Indices, Indices]:
-    """About `CELLS.rows` of the network's cells at the anchors, whoever owns them: their own sensors and anchors."""
+async def _sample(net: Neighbourhood, present: Array) -> tuple[Indices, Indices, Vector]:
+    """About `CELLS.rows` of the network's cells at the anchors, whoever owns them: their own sensors and anchors.
+
+    Also their turns: about n have one below n.
+    """
     rank, anchors = net.layout.rank[net.own], present.shape[1]
     weight = present / (rank[:, None] + _EARLY)
     total = float((await net.sum(weight.sum(keepdims=True).ravel()))[0])
     lot = (shuffled_ranks(anchors, net.layout.seed) / anchors + rank[:, None] * _GOLDEN) % 1
-    row, anchor = np.nonzero(lot * float(np.float32(total)) < CELLS.rows * weight)
-    return row, anchor
+    turn = lot * float(np.float32(total)) * (rank[:, None] + _EARLY)
+    row, anchor = np.nonzero(present & (turn < CELLS.rows))
+    return row, anchor, turn[row, anchor]
 
 
 def _blocks(sensor: Indices, cells: Array, seconds: float) -> Blocks:

@@ -11,6 +11,7 @@ from fieldmesh.agents.blueprint import Blueprint
 from fieldmesh.agents.events import Deadline, Renew
 from fieldmesh.model.errors import InputError
 from fieldmesh.model.posterior import tracker
+from fieldmesh.protocols.fit import terms
 
 PLACES = np.array([[0.2, 0.3], [0.8, 0.6], [1.4, 0.1]])
 
@@ -154,3 +155,23 @@ async def test_real_nodes_follow_the_months_of_the_zone(tmp_path):
 def test_a_time_that_cannot_run_live_is_refused(tmp_path, sections, cause):
     with pytest.raises(InputError, match=cause):
         make(tmp_path, None, kernel=None, **sections)
+
+
+def test_the_terms_are_fitted_again_only_when_a_block_of_steps_closes(monkeypatch):
+    case, searches, follow = log(7, 9, 250, TERMS[:1], counts=(1,)), [], terms.follow
+    settings = {"time": {"step": "1h", "terms": [{"space": "askey", "time": "matern32"}]}}
+    monkeypatch.setattr(terms, "follow", lambda *given: searches.append(1) or follow(*given))
+    network, held_back = bench(case, steps=1_000, **settings), (case.step == 5) & (case.sensor == 0)
+    feed(network, case, (case.step < 228) & ~held_back)
+    play(network, case, [228])
+    searches.clear()
+    play(network, case, range(229, 233))
+    assert not searches
+    feed(network, case, held_back)
+    play(network, case, [233])
+    assert len(searches) == 1
+    play(network, case, [234])
+    case.keep(case.step < 235)
+    batch = case.run(settings | {"suspects": {"leave_out": False}, "network": {"agents": 1}}, PLACES)
+    assert len(searches) == 2 and network.outcomes[0].estimate.time["terms"] == batch.summary.time["terms"]
+    np.testing.assert_allclose(network.field(0, PLACES).mean, batch.field.mean[-3:], atol=1e-7)

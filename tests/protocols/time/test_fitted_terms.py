@@ -78,3 +78,11 @@ def test_nights_in_which_all_read_nothing_do_not_shrink_the_band_by_day(night):
 def test_the_sample_of_steps_does_not_fall_on_one_hour_of_the_day():
     hours = Timeline(0, np.full(24 * 200, 7)).sample(200) % 24
     assert len(set(hours)) == 24
+
+
+def test_rain_at_the_end_of_a_long_drought_is_not_left_out_of_the_fit():
+    case = log(2, 8, 270, TERMS[:2], counts=(0, 1, 1, 1))
+    case.value[case.step < 258] = 10
+    series = case.run(FEW).series
+    inside = (series.filled_lower < case.truth) & (case.truth < series.filled_upper)
+    assert inside[:, 260:][series.count[:, 260:] == 0].mean() > 0.8
