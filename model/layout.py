@@ -35,6 +35,7 @@ class Layout:
         self.sites = roster.sites if len(sensors) == len(roster.sensors) else roster.sites[sensors]
         self.owner = roster.owner[sensors]
         self.gateway = self.owner if roster.gateway is None else roster.gateway[sensors]
+        self._levels: tuple[Anisotropy | None, Levels] | None = None
         self._memo: dict[Hashable, Any] = {}
 
     def __len__(self) -> int:
@@ -83,12 +84,13 @@ class Layout:
         return self.shared(("stretched", anisotropy), build)
 
     def levels(self, anisotropy: Anisotropy | None) -> Levels:
-        def build() -> Levels:
+        """Only the last is remembered: a fit passes through several, and each holds trees of all the sensors."""
+        if self._levels is None or self._levels[0] != anisotropy:
             positions = self.stretched(anisotropy)[1].data
             on_globe = self.sites.geographic and anisotropy is None  # an anisotropy turns the axes itself
-            return Levels(positions, self.rank, local_axes(positions.mean(axis=0)) if on_globe else None)
-
-        return self.shared(("levels", anisotropy), build)
+            axes = local_axes(positions.mean(axis=0)) if on_globe else None
+            self._levels = anisotropy, Levels(positions, self.rank, axes)
+        return self._levels[1]
 
     def without(self, sensors: Indices) -> "Layout":
         return self.shared(

@@ -183,7 +183,7 @@ async def _shifted_gateways(panel: Panel, values: Matrix) -> Vector:
     if len(_gateways(layout)) < 2 or sizes.max() < FEWEST_WITNESSES:
         return shifted
     lines, gateway = np.arange(len(values)), layout.gateway[net.own[panel.sensor]]
-    gateways, distances = layout.gateway[panel.circles.members], panel.circles.distances()
+    gateways, distances = panel.of_members(layout.gateway), panel.circles.distances()
     borders = Borders.of(gateways, distances)
     inner, outer = (column[panel.sensor] * panel.present[lines, column[panel.sensor]] for column in borders)
     (usual,) = await panel.usual_sizes([values[:, 0] - values[lines, inner]])

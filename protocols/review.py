@@ -106,7 +106,7 @@ class Review:
         net, panel = self._net, await self._sample()
         rows = self._observed.where(panel.rows)
         self._scales = self._scales or await self._try_scales(asked, panel)
-        counts, values, sizes, far = self._scales
+        (counts, values, sizes, far), first = self._scales, out is None
         out = far if out is None else out
         if round(counts.negative + counts.zero) or self._timeline:
             kept = np.full(len(self._observed), True)
@@ -131,9 +131,9 @@ class Review:
         best = int(
             np.argmin(found.deviances + _LINEAR * price(len(net.layout)) * (np.arange(len(admitted)) > 0))
         )
-        self._start = Outset(
-            scales[best].forward(values), sizes[admitted[best]], out, usable, found.kernels[best]
-        )
+        if first:
+            values, size = scales[best].forward(values), sizes[admitted[best]]
+            self._start = Outset(values, size, out, usable, found.kernels[best])
         return scales[best]
 
     @staticmethod
@@ -184,6 +184,7 @@ class Review:
 
     async def with_stand_ins(self, rows: Observations, used: Mask) -> Observations:
         """A row that is only known to be at most a limit becomes a reading with an error, for the solvers."""
+        self._scales = None  # the scale is settled, and the fit needs the memory
         net, censored, plain = self._net, rows.censored & used, ~rows.censored & used
         own = [censored.sum(), rows.average[censored].sum(), plain.sum(), rows.average[plain].sum()]
         below, limits, above, values = (await net.sum(np.array(own, dtype=np.float64))).tolist()

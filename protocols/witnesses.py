@@ -49,11 +49,13 @@ def _across_borders(layout: Layout) -> Pattern:
 
 
 class Witnesses:
+    """`columns` has each own sensor's circle, as places among the channel's sensors."""
+
     def __init__(self, net: Neighbourhood) -> None:
-        layout = net.layout
-        self.net, self.circles = net, Circles(_ground(layout).data, circles_of(layout)[net.own])
+        self.net, layout = net, net.layout
         self.channel = Channel.of(net, layout.shared("witnesses", lambda: _across_borders(layout)))
-        self.columns = self.channel.places(self.circles.members)
+        self.columns = self.channel.places(circles_of(layout)[net.own])
+        self.circles = Circles(_ground(layout).data[self.channel.sensors], self.columns)
 
     async def of(
         self, table: Observations, timeline: Timeline | None = None, steps: Indices | None = None
@@ -98,6 +100,10 @@ class Panel:
         self.rows, self.sensor, self.step, self.steps = rows, sensor, step, steps
         self.total = total  # the rows of the whole network
         self.present: Mask = np.broadcast_to(True, (len(rows), witnesses.columns.shape[1]))
+
+    def of_members(self, table: Indices) -> Indices:
+        """From an entry for each sensor of the layout to a line for each own sensor's circle."""
+        return table[self._witnesses.channel.sensors][self._witnesses.columns]
 
     async def around(self, values: Array | Mask) -> Array:
         """Give a value for each row, and get a line of the circle's. One exchange."""

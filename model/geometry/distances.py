@@ -37,7 +37,9 @@ def nearest(tree: cKDTree, places: Matrix, count: int, before: Indices | None = 
     while len(pending) and count:
         asked, unsure = min(asked, tree.n), [pending[:0]]
         for rows in np.array_split(pending, min(-(-len(pending) * asked // _AT_ONCE), len(pending))):
-            distance, index = (np.reshape(each, (-1, asked)) for each in tree.query(places[rows], k=asked))
+            distance, index = (
+                np.reshape(each, (-1, asked)) for each in tree.query(places.take(rows, axis=0), k=asked)
+            )
             # Positive floats sort as their bits do, so one sort of whole numbers goes by both distance and number.
             rounded = distance.view(np.int64) + (1 << _INDEX_BITS - 1) >> _INDEX_BITS
             keys = rounded << _INDEX_BITS | index

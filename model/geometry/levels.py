@@ -27,23 +27,34 @@ class Levels:
     def __init__(self, positions: Matrix, shuffled: Indices, axes: Matrix | None = None) -> None:
         self.positions = positions
         self.axes = np.eye(positions.shape[1]) if axes is None else axes
-        positions = np.asfortranarray(self.turned(positions))
-        self.box = positions.min(axis=0), positions.max(axis=0)
-        low, extent = self.box[0], float((self.box[1] - self.box[0]).max()) or 1.0
+        turned = self.turned(positions)
+        self.box = turned.min(axis=0), turned.max(axis=0)
+        self._extent, self._shuffled = float((self.box[1] - self.box[0]).max()) or 1.0, shuffled
         # The odd margins keep the edges of cells off the round numbers where users put their sensors.
-        self.side = 1.0291 * extent  # of a cell of level 0
-        self.level = _levels(((positions - low + 0.0137 * extent) / self.side).T, shuffled)
-        self.order: Indices = np.argsort(self.level * len(positions) + shuffled)
-        self.rank = np.empty_like(self.order)
-        self.rank[self.order] = np.arange(len(positions))
+        self.side = 1.0291 * self._extent  # of a cell of level 0
         self._trees: dict[tuple[int, int], cKDTree] = {}
 
     def __len__(self) -> int:
-        return len(self.order)
+        return len(self.positions)
+
+    @cached_property
+    def level(self) -> Indices:
+        inside = (self.turned(self.positions) - self.box[0] + 0.0137 * self._extent) / self.side
+        return _levels(inside.T, self._shuffled)
+
+    @cached_property
+    def order(self) -> Indices:
+        return np.argsort(self.level * len(self) + self._shuffled)
+
+    @cached_property
+    def rank(self) -> Indices:
+        rank = np.empty_like(self.order)
+        rank[self.order] = np.arange(len(self))
+        return rank
 
     def turned(self, positions: Matrix) -> Matrix:
         """Along the cells' axes."""
-        return np.einsum("ij,kj->ik", positions, self.axes)
+        return np.einsum("ij,kj->ik", positions, self.axes, order="F")
 
     @cached_property
     def spans(self) -> dict[int, tuple[int, int]]:
@@ -60,7 +71,9 @@ class Levels:
         halvings = np.log2(len(self) / np.maximum(ranks + 1, min(2 * count, len(self))))
         for band, rows in runs((_BANDS * halvings).astype(np.int64)):
             end = max(len(self) >> band // _BANDS, int(ranks[rows].max()) + 1)
-            near = nearest(self.tree((0, end)), self.positions[sensors[rows]], count, ranks[rows])
+            near = nearest(
+                self.tree((0, end)), self.positions.take(sensors[rows], axis=0), count, ranks[rows]
+            )
             found[rows, : near.shape[1]] = np.where(near < 0, -1, self.order[near])
         return found
 
@@ -70,8 +83,8 @@ class Levels:
 
     def tree(self, span: tuple[int, int]) -> cKDTree:
         if span not in self._trees:
-            members = self.positions[self.order[span[0] : span[1]]]
-            self._trees[span] = cKDTree(members, balanced_tree=False, compact_nodes=False)
+            members = self.positions.take(self.order[span[0] : span[1]], axis=0)
+            self._trees[span] = cKDTree(members, leafsize=32, balanced_tree=False, compact_nodes=False)
         return self._trees[span]
 
 

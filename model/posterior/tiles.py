@@ -20,7 +20,6 @@ from .. import limits
 from ..arrays import Indices, Mask, Matrix, Vector, distinct, runs
 from ..geometry.distances import separation
 from ..geometry.levels import Levels
-from ..geometry.roster import group
 from .factor import not_positive_definite
 from .nearby import Nearby
 
@@ -58,11 +57,9 @@ class Tiling:
 
         Each of the last `whole` goes to one tile alone.
         """
-        inside = self._levels.turned(positions).clip(self._low, self._high)
-        centres, half = (self._low + self._high)[None] / 2, (self._high - self._low) / 2
-        place, box = np.arange(len(inside)), np.zeros(len(inside), dtype=np.int64)
         found: list[tuple[Indices, Indices, Vector]] = []
-        total = np.zeros(len(inside))
+        inside, total = self._inside(positions), np.zeros(len(positions))
+        place, box, centres, half = self._one_box(len(inside))
         while len(place):
             small = self._small_enough(centres @ self._levels.axes, half)
             done = small[box]
@@ -79,6 +76,28 @@ class Tiling:
             Tile(members, sensors, len(sensors), weight / total[members])
             for members, sensors, weight in found
         ]
+
+    def districts(self, positions: Matrix, sensors: int, size: int) -> list[tuple[Vector, Indices]]:
+        """Boxes of whole tiles, each with at most `size` of the last so many positions: its centre, and all in it."""
+        found: list[tuple[Vector, Indices]] = []
+        inside, size = self._inside(positions), max(size, 2 * self._nearest)
+        place, box, centres, half = self._one_box(len(inside))
+        while len(place):
+            counts = np.bincount(box, place >= len(inside) - sensors)
+            done = (counts[box] <= size) | self._tiny(half)
+            held = place[done]
+            found += [(centres[number] @ self._levels.axes, held[rows]) for number, rows in runs(box[done])]
+            place, box = place[~done], box[~done]
+            place, box, centres, half = _halved(inside, place, np.full(len(place), False), box, centres, half)
+        return found
+
+    def _inside(self, positions: Matrix) -> Matrix:
+        return self._levels.turned(positions).clip(self._low, self._high)
+
+    def _one_box(self, places: int) -> tuple[Indices, Indices, Matrix, Vector]:
+        """Where the halving starts: the places, the box of each, the boxes' centres, and their half sides."""
+        centre, half = (self._low + self._high) / 2, (self._high - self._low) / 2
+        return np.arange(places), np.zeros(places, dtype=np.int64), centre[None], half
 
     def _small_enough(self, centres: Matrix, half: Vector) -> Mask:
         if self._nearest == len(self._levels) or self._tiny(half):
@@ -154,7 +173,6 @@ def _weight(offsets: Matrix, half: Vector) -> Vector:
     return (t * t * (3 - 2 * t)).prod(axis=1)
 
 
-_DISTRICT = 500  # sensors, at least
 _SUPPORTS = 2  # in supports
 # The margin widens, up to so many supports, until it holds so many sensors. The product kernel is so smooth
 # that far sensors still tell.
@@ -173,14 +191,6 @@ def cells(nearby: Nearby, positions: Matrix) -> list[tuple[Vector, Indices]]:
         distinct, number = np.unique(axis, return_inverse=True)
         label = label * len(distinct) + number
     return [(origin + (corner[members[0]] + 0.5) * nearby.tile_side, members) for _, members in runs(label)]
-
-
-def districts(nearby: Nearby, positions: Matrix, most: int) -> list[tuple[Vector, Indices]]:
-    """As `cells`, for the neighbour form: whole districts of tiles, since those read much the same sensors."""
-    district = group(nearby.positions, min(most, -(-nearby.tree.n // _DISTRICT)))
-    centres = {number: nearby.positions[sensors].mean(axis=0) for number, sensors in runs(district)}
-    nearest = np.asarray(nearby.tree.query(positions)[1], dtype=np.int64)
-    return [(centres[number], members) for number, members in runs(district[nearest])]
 
 
 def tiles(nearby: Nearby, positions: Matrix, sensors: int = 0) -> list[Tile]:
@@ -210,6 +220,9 @@ def _around(nearby: Nearby, centre: Vector, half: float, margin: float) -> tuple
     return boxed[order], gap[order]
 
 
+_FEW_COLUMNS = 3  # which BLAS solves for sooner one by one
+
+
 class Factorised:
     """A = LLᵀ on a tile's sensors. A vector k that is zero on the far ones needs only the last block of L."""
 
@@ -229,6 +242,9 @@ class Factorised:
 
     def solve(self, right: Matrix) -> Matrix:
         """The rows of A⁻¹B at the reaching sensors, for B given on all of the tile's."""
+        if 0 < right.shape[1] <= _FEW_COLUMNS:
+            halves = (blas.dtrsv(self._whole, column, lower=1)[-self._reaching :] for column in right.T)
+            return np.column_stack([blas.dtrsv(self._factor, half, lower=1, trans=1) for half in halves])
         half = blas.dtrsm(1.0, self._whole, right, lower=1)[-self._reaching :]
         return blas.dtrsm(1.0, self._factor, half, lower=1, trans_a=1)
 

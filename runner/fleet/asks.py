@@ -14,7 +14,7 @@ from ...model.arrays import Indices, Vector, runs
 from ...model.geometry.roster import group
 from ...model.geometry.sites import Sites
 from ...model.geometry.space import ground_positions
-from ...model.posterior.tiles import cells, districts
+from ...model.posterior.tiles import Tiling, cells
 from ...protocols.estimate import patches_of
 
 if TYPE_CHECKING:
@@ -69,9 +69,10 @@ def _for_one_map(
     positions = np.vstack(
         [nearby.space.positions(part) for part in (points, blueprint.roster.sites[sensors])]
     )
-    tiles = (
-        cells(nearby, positions) if estimate.method == "exact" else districts(nearby, positions, len(reports))
-    )
+    if estimate.method == "exact":
+        tiles = cells(nearby, positions)
+    else:
+        tiles = Tiling(nearby.levels).districts(positions, len(sensors), len(sensors) // (2 * len(reports)))
     _, nearest = nearby.tree.query(np.array([centre for centre, _ in tiles]))
     shares: dict[int, list[Indices]] = {}
     for agent, (_, members) in zip(layout.owner[nearest].tolist(), tiles, strict=True):

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy.spatial import cKDTree
 
 from fieldmesh.model.fitting import rows
-from fieldmesh.model.geometry.distances import shuffled_ranks
+from fieldmesh.model.geometry.distances import nearest, shuffled_ranks
 from fieldmesh.model.geometry.levels import Levels
 from fieldmesh.model.posterior.tiles import Tiling
 
@@ -59,3 +60,24 @@ def test_the_shares_of_a_place_add_up_to_one_and_a_tile_reads_the_sensors_that_i
         assert len(set(tile.sensors)) == len(tile.sensors)
         assert set(tile.members[tile.members < len(positions)]) <= set(tile.sensors)
     np.testing.assert_allclose(total, 1)
+
+
+@each_layout
+def test_a_sensor_has_one_tile_and_a_district_only_whole_tiles(positions):
+    tiling, size = Tiling(levels_of(positions), nearest=40), len(positions)
+    cover, district = tiling.cover(positions, whole=size), np.full(size, -1)
+    assert sorted(np.concatenate([tile.members for tile in cover])) == [*range(size)]
+    for number, (_, members) in enumerate(tiling.districts(positions, size, 100)):
+        district[members] = number
+    assert district.min() == 0
+    for tile in cover:
+        assert (tile.share == 1).all() and set(tile.members) <= set(tile.sensors)
+        assert len(set(district[tile.members])) == 1
+
+
+@pytest.mark.parametrize("count", [1, 3, 17, 600])
+def test_the_lower_number_wins_a_tie_for_the_nearest(count):
+    squares = np.square(GRID[:, None] - GRID).sum(axis=2)
+    places = 0.1 * GRID + 7.3
+    found = nearest(cKDTree(places), places, count)
+    np.testing.assert_array_equal(found, np.argsort(squares, axis=1, kind="stable")[:, :count])
