@@ -16,7 +16,7 @@ from ..model.outliers import resolution, unchanging
 from ..model.transform import Transform
 from ..model.witnesses import Level, RoughKernel, stand_in, uncensored_level
 from .census import Timeline
-from .faults import SAMPLED_STEPS, Outset, Test, Verdicts, chunks_of, over_time
+from .faults import SAMPLED_STEPS, Test, Verdicts, chunks_of, over_time
 from .network.neighbourhood import Neighbourhood
 from .witnesses import Panel, Witnesses
 
@@ -70,7 +70,6 @@ class Review:
 
     def __init__(self, net: Neighbourhood, observed: Observations, timeline: Timeline | None) -> None:
         self._net, self._observed, self._timeline = net, observed, timeline
-        self._start: Outset | None = None  # of a test on the scale that was chosen
         self._kernel: RoughKernel | None = None
         self._two_valued: bool | None = None
         self._panel: Panel | None = None
@@ -106,7 +105,7 @@ class Review:
         net, panel = self._net, await self._sample()
         rows = self._observed.where(panel.rows)
         self._scales = self._scales or await self._try_scales(asked, panel)
-        (counts, values, sizes, far), first = self._scales, out is None
+        counts, values, sizes, far = self._scales
         out = far if out is None else out
         if round(counts.negative + counts.zero) or self._timeline:
             kept = np.full(len(self._observed), True)
@@ -131,9 +130,6 @@ class Review:
         best = int(
             np.argmin(found.deviances + _LINEAR * price(len(net.layout)) * (np.arange(len(admitted)) > 0))
         )
-        if first:
-            values, size = scales[best].forward(values), sizes[admitted[best]]
-            self._start = Outset(values, size, out, usable, found.kernels[best])
         return scales[best]
 
     @staticmethod
@@ -145,7 +141,6 @@ class Review:
         self, rows: Observations, baseline: Vector | None, beyond: Vector | None = None
     ) -> Verdicts:
         """`rows` are on the scale. `baseline` is the mean at each, unless it is level. For `beyond`, see `Test.run`."""
-        start, self._start = self._start, None
         if self._two_valued is None:  # the scale was given
             self._two_valued = (await self._net.sum_parts(_Counts.of(self._observed.average))).yes_or_no
         if self._two_valued:  # a lone yes among noes is no fault
@@ -161,9 +156,7 @@ class Review:
             return found
         panel = await self._sample()
         test = Test(panel, error, ~rows.censored)
-        if start is None or baseline is not None:
-            start = await test.start(await panel.around(values))
-        found, end = await test.run(start, beyond=beyond)
+        found, end = await test.run(await test.start(await panel.around(values)), beyond=beyond)
         self._kernel, read = end.kernel, self._observed
         # The error of such a row is how much the other sensors moved meanwhile.
         stuck = unchanging(read.count, read.average, read.scatter) & ~read.censored

@@ -18,6 +18,7 @@ READINGS = {
     "faults": 20 + WAVE + 15 * BROKEN,
     "an event": WAVE + 30 * PLUME,
     "skewed, with faults": np.exp(2 * WAVE + 8 * BROKEN),
+    "heavy tails": 3 + WAVE + 0.1 * np.random.default_rng(11).standard_t(2, 80),
     "rain": np.square(5 * WAVE.clip(0)),
     "yes or no": ((X > 0.5) ^ BROKEN).astype(float),
     "stripes": np.sin(12 * X) * (1 + 3 * Y) + 0.2 * WAVE + 15 * BROKEN,  # which get an anisotropy
