@@ -231,9 +231,8 @@ class Readings:
         if single.errors is not None:
             error = self._transform.variances(single.values, single.errors)
         censored = np.broadcast_to(False, size)
-        if (
-            single.censored is not None and not self._transform.circular
-        ):  # a direction has no parts that are lower
+        # A direction has no parts that are lower.
+        if single.censored is not None and not self._transform.circular:
             censored = single.censored > 0
         particulars: dict[str, Any] = {}
         if single.positions is not None and (away := self._away(single, single.positions)).any():
@@ -323,9 +322,8 @@ class Readings:
         judged = inside | (np.bincount(rows, inside)[rows] < FEWEST_READINGS)
         since = as_of - (time_told(self._blueprint) or 0.0)
         counts, jumps = self._tested(some_of(held, judged), since)
-        if not has_live_steps(
-            self._blueprint
-        ):  # a jump that fills the window shows only beside the one before
+        # A jump that fills the window shows only beside the one before.
+        if not has_live_steps(self._blueprint):
             lasting = [each for each in self._tested(held)[1] if not each.spikes]
             jumps = [each for each in jumps if each.spikes] + lasting
         return some_of(some_of(held, judged), counts & inside[judged]), jumps

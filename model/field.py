@@ -150,9 +150,8 @@ class AreaTable:
     std: Vector
     lower: Vector
     upper: Vector
-    time: Vector | None = (
-        None  # with [time], in POSIX seconds: all areas at the first step, then at the second
-    )
+    # With [time], in POSIX seconds: all areas at the first step, then at the second.
+    time: Vector | None = None
     chance_above: Vector | None = None
 
     def columns(self) -> dict[str, Any]:

@@ -163,9 +163,8 @@ class Observations:
         weight, count = self.count / variance, total(self.count)
         whole = np.where(count > 0, total(weight), 1)
         average = total(weight * self.average) / whole
-        average += (
-            total(weight * (self.average - average[group])) / whole
-        )  # wins back the digits of a long sum
+        # This wins back the digits of a long sum.
+        average += total(weight * (self.average - average[group])) / whole
         squares = total(self.scatter / variance + weight * np.square(self.average - average[group]))
         error = np.zeros(len(rows))
         if has_errors:

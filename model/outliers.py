@@ -41,9 +41,8 @@ def bar(counts: Vector, rows: int, sensors: int) -> float:
     freedom = min(TRUST + WITNESSES - 1, max(sensors - 3, 1))
     chance = 2 * rows * stdtr(freedom, -BARS)
     chance[-1] = 0
-    counts = counts - min(counts[BARS.searchsorted(GROSS)], 1) * (
-        BARS < GROSS
-    )  # one gross fault proves no more
+    # One gross fault proves no more.
+    counts = counts - min(counts[BARS.searchsorted(GROSS)], 1) * (BARS < GROSS)
     passes = chance < np.minimum(_FALSE * counts, _MOST_FALSE) * counts
     return float(BARS[passes.argmax()]) if passes.any() else math.inf
 

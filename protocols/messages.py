@@ -172,9 +172,8 @@ class Summaries(Record):
     sizes: tuple[Count, ...]  # the rows of each step
     places: tuple[Count, ...]  # of each row
     counts: tuple[Annotated[Count, Field(ge=1)], ...]
-    columns: tuple[
-        Count, ...
-    ]  # those of average, scatter, error and censored that `values` holds. The others are zero.
+    # Those of average, scatter, error and censored that `values` holds. The others are zero.
+    columns: tuple[Count, ...]
     values: Floats  # parts × rows × columns. A direction has two parts, and all else one.
     scatter: Integers  # of whole sensors, where the rows give none: the upper 32 bits of each float
     rows: Count  # of the whole table

@@ -32,9 +32,8 @@ def circles_of(layout: Layout) -> Indices:
 
     def build() -> Indices:
         found = nearest(_ground(layout), _ground(layout).data, WITNESSES + 1)
-        for twin in np.flatnonzero(
-            found[:, 0] != np.arange(len(layout))
-        ).tolist():  # another stands at its place
+        # Another stands at the place of each of these.
+        for twin in np.flatnonzero(found[:, 0] != np.arange(len(layout))).tolist():
             found[twin] = [twin, *found[twin][found[twin] != twin][: found.shape[1] - 1]]
         return found
 
@@ -150,9 +149,8 @@ class Panel:
         stride = -(-self.steps * sampled // (5 * _SURVEYED))
         rank = layout.rank[net.own[self.sensor]]
         rows = np.flatnonzero(scored & (rank < sampled) & ((self.step + rank) % stride == 0))
-        varies = (usable[rows] & (values[rows] != values[rows, :1])).any(
-            axis=1
-        )  # a tie would be infinitely likely
+        # A tie would be infinitely likely.
+        varies = (usable[rows] & (values[rows] != values[rows, :1])).any(axis=1)
         rows = rows[varies & (usable[rows, 1:].sum(axis=1) >= FEWEST_WITNESSES)]
         tables = np.array([scale.forward(values[rows]) for scale in scales] or [values[rows]])
         jacobian = np.array([scale.log_slope(values[rows, 0]).sum() for scale in scales] or [0.0])

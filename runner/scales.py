@@ -106,9 +106,8 @@ def _are_directions(data: Dataset, unit: str) -> bool:
     if unit not in ("", "°", "rad", "radian", "radians"):
         return False
     if _DIRECTION.search(data.name) and not _NO_DIRECTION.search(data.name):
-        return (
-            _share_within(data.value, -TURN / 2, TURN) > 0.8
-        )  # the rest may be codes, as for a variable wind
+        # The rest may be codes, as for a variable wind.
+        return _share_within(data.value, -TURN / 2, TURN) > 0.8
     if not len(data.value):
         return False
     for start in (0, -TURN / 2):

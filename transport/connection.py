@@ -88,9 +88,8 @@ class Connection:
             await self._client.__aenter__()
             # aiomqtt forgets a hang-up that comes right after the broker's welcome.
             self._client._disconnected = disconnected
-            self.ended = asyncio.ensure_future(
-                anext(self._client.messages)
-            )  # raises when the connection ends
+            # It raises when the connection ends.
+            self.ended = asyncio.ensure_future(anext(self._client.messages))
             try:
                 heed_cancellation()
                 certificate = getattr(self._paho.socket(), "getpeercert", None)

@@ -144,9 +144,8 @@ class Twins:
             self._dismiss(peer, twin, now)
             self._pass_to(peer, first)
         elif proof.life == rival and proof.first <= holder < rival:
-            self._pass_to(
-                peer, rival
-            )  # it has restarted where the holder ran, so that need not be waited for
+            # It has restarted where the holder ran, so that need not be waited for.
+            self._pass_to(peer, rival)
         elif proof.life == rival:
             dispute.patience = max(dispute.patience, 3 * (now - dispute.opened))  # on a slow line
 

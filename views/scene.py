@@ -54,9 +54,8 @@ class Marks:
     expected: Vector  # what the other sensors suggest for that
     spans: Sequence[Span] = ()
     causes: Mapping[str, Cause] = dataclasses.field(default_factory=dict[str, Cause])  # by id
-    heard: Mapping[str, float] = dataclasses.field(
-        default_factory=dict[str, float]
-    )  # when a silent one last was
+    # When each silent sensor was last heard.
+    heard: Mapping[str, float] = dataclasses.field(default_factory=dict[str, float])
 
 
 @dataclass(frozen=True, eq=False)

@@ -42,9 +42,8 @@ class Shading:
     low: float
     high: float
     std_high: float
-    fade: (
-        tuple[float, float] | None
-    )  # the `level_std` at which fading starts and ends; None if no place fades
+    # The `level_std` at which fading starts and ends; None if no place fades.
+    fade: tuple[float, float] | None
 
     @classmethod
     def of(cls, scene: Scene, mean: Array, std: Array, level_std: Array) -> Self:
@@ -110,9 +109,8 @@ def _span(scene: Scene, levels: Vector, std: float) -> tuple[float, float]:
     So it is never narrower than a typical band, and with no spatial structure it spans the readings.
     """
     low, high = levels.min(), levels.max()
-    if (
-        len(levels) > 2_000
-    ):  # a peak shows, but a few wild values may not squeeze all others into a few colours
+    # A peak shows, but a few wild values may not squeeze all others into a few colours.
+    if len(levels) > 2_000:
         least, most = np.quantile(_sample(levels), [0.001, 0.999])
         low, high = max(low, 2 * least - most), min(high, 2 * most - least)
     readings = _readings(scene)

@@ -39,9 +39,8 @@ from .setup import NodeSetup
 from .whereabouts import last_rows, moved_to
 
 T = TypeVar("T")
-_Job = tuple[
-    Callable[[], Any], Callable[[Any], None]
-]  # what to do on the thread, and with its result on the loop
+# What to do on the thread, and with its result on the loop.
+_Job = tuple[Callable[[], Any], Callable[[Any], None]]
 _OPEN = 16  # past estimates that a node takes part in at once. A new one ends the oldest.
 _REUSED = 30.0  # seconds for which an asker puts further questions to one of them
 _ATTEMPTS = 3
@@ -71,9 +70,8 @@ class _Session:
     parent: int | None  # None at the asker
     peers: set[int]  # whose links it relies on
     awaited: set[int]  # the peers whose echoes are due, and this node until it has looked
-    keeps: dict[int, tuple[bool, ...]] = field(
-        default_factory=dict[int, tuple[bool, ...]]
-    )  # of each candidate
+    # Whether each agent has kept each candidate.
+    keeps: dict[int, tuple[bool, ...]] = field(default_factory=dict[int, tuple[bool, ...]])
     below: dict[int, int] = field(default_factory=dict[int, int])  # the child behind which each agent is
     own: list[int | None] = field(default_factory=list[int | None])  # this node's ids of the candidates
     started: bool = False

@@ -19,9 +19,8 @@ SENML_RELATIVE = 2**28  # a time below this counts from now
 SENML_VERSION = 10
 _MILLISECONDS = 1e11  # as seconds this is the year 5138; as milliseconds, 1973
 
-PathStep: TypeAlias = (
-    str | int | tuple[str, str]
-)  # a key, an index, or the item of a list whose key has a value
+# A key, an index, or the item of a list whose key has a value.
+PathStep: TypeAlias = str | int | tuple[str, str]
 _STEP = re.compile(r'\.([^.\[\]]+)|\[(-?\d+)\]|\["([^"]*)"\]|\[([^=\]]+)=([^\]]*)\]')
 _NUMBER = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 

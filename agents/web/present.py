@@ -130,9 +130,8 @@ class LiveMap:
         self._recent = recent
         self._backdrop = backdrop
         self._asking = Pace(min(view.every / 4, 2))
-        self._recalling = Pace(
-            min(view.every / 4, 2)
-        )  # apart, so that a slow past map holds up no present one
+        # It is apart, so that a slow past map holds up no present one.
+        self._recalling = Pace(min(view.every / 4, 2))
         self._renewed = -np.inf
         self._scene = PerEstimate(recent, self._asking, self._make_scene)
         self.content = PerEstimate(recent, Pace(0), self._make_content)

@@ -33,12 +33,10 @@ from ..node.results import Health, NodeEstimate
 from .view import NodeView
 
 _FORMAT = 1
-_HEAD = struct.Struct(
-    "<Bd?dI"
-)  # format, time, after_failure, the centre of the values, the number of sensors
-_ROW = np.dtype(
-    [("sensor", "<u4"), ("values", "<f4", 4)]
-)  # less the centre. The lost gateways' marks follow.
+# Format, time, after_failure, the centre of the values, the number of sensors.
+_HEAD = struct.Struct("<Bd?dI")
+# The values are less the centre. The lost gateways' marks follow.
+_ROW = np.dtype([("sensor", "<u4"), ("values", "<f4", 4)])
 _MOST_RESTORED = 8_000  # about all that a node keeps
 
 
@@ -237,9 +235,8 @@ class RecentEstimates:
         self._taken.set()
 
     def _add(self, snapshot: Snapshot) -> None:
-        while (
-            self.snapshots and self.snapshots[-1].time >= snapshot.time
-        ):  # the same step, or the clock was set back
+        # The same step, or the clock was set back.
+        while self.snapshots and self.snapshots[-1].time >= snapshot.time:
             self.snapshots.pop()
         self.snapshots.append(snapshot)
         self.absences.append(snapshot.lost)

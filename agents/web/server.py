@@ -290,9 +290,8 @@ class Routes:
         except RunError:
             if self._recent.failure is None:
                 raise
-            return Body(
-                b"", status=204
-            )  # the estimate failed after the page was told of it; its status says why
+            # The estimate failed after the page was told of it; its status says why.
+            return Body(b"", status=204)
 
     async def _status(self, _: Parameters) -> Body:
         return Body(await self._overview.get())

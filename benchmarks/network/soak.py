@@ -35,9 +35,8 @@ def run(mode: str, days: int) -> bool:
     memory, store = (
         max(getattr(day, key) for day in found) / getattr(first, key) for key in ("blocks", "store")
     )
-    store = max(
-        store, last.history / found[min(HISTORY, days - 1)].history
-    )  # against the day when it was full
+    # The history is set against the day when it was full.
+    store = max(store, last.history / found[min(HISTORY, days - 1)].history)
     print(
         f"{mode}: {last.answered / last.asked:.3%} answered, {last.judged:,} answers checked; against the first day, "
         f"memory at most ×{memory:.3f} and the store ×{store:.2f}; {time.process_time() - began:.0f} CPU seconds"

@@ -49,9 +49,8 @@ class Account:
     """What was read, guessed and skipped. Rows that go for one reason make one notice, whichever files they are in."""
 
     def __init__(self) -> None:
-        self.cleaned = Counter[
-            str
-        ]()  # how often each rule for cleaning applied, by the key that turns it off
+        # How often each rule for cleaning applied, by the key that turns it off.
+        self.cleaned = Counter[str]()
         self.notes: dict[str, None] = {}
         self._counted: dict[str, tuple[Callable[..., Notice], dict[str, Any]]] = {}
         self._told: dict[str, Notice] = {}

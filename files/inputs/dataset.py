@@ -48,9 +48,8 @@ class Dataset:
     covariates: Mapping[str, Vector] = field(default_factory=dict[str, Vector])
     anonymous: bool = False  # there were no ids, so each place was taken for a sensor
     references: tuple[str, ...] = ()
-    classes: Mapping[str, tuple[str, ...]] = field(
-        default_factory=dict[str, tuple[str, ...]]
-    )  # of the others
+    # The classes of the other sensors.
+    classes: Mapping[str, tuple[str, ...]] = field(default_factory=dict[str, tuple[str, ...]])
     # Readings of other quantities by the same sensors. Only their columns for each reading count.
     secondary: Mapping[str, "Dataset"] = field(default_factory=dict[str, "Dataset"])
     quantity: Indices | None = None  # only in what `stacked` gives

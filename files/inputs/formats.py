@@ -301,9 +301,8 @@ def from_xarray(data: Any, name: str, value: str | int | None = None) -> Table:
             columns[label] = variable.set_dims(sizes).to_numpy().ravel()
     for bare in sizes.keys() - variables.keys():
         if is_usual(str(bare), "sensor") and not any(suits(label, "sensor") for label in columns):
-            columns[bare] = (
-                data[bare].variable.set_dims(sizes).to_numpy().ravel()
-            )  # stations with no ids are counted
+            # Stations with no ids are counted.
+            columns[bare] = data[bare].variable.set_dims(sizes).to_numpy().ravel()
     table = replace(Table.of(name, columns), units=units)
     crs = next((own["crs_wkt"] for own in about.values() if "crs_wkt" in own), None)
     if crs and columns.keys() >= {"x", "y"}:

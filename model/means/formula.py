@@ -87,9 +87,8 @@ class Dual:
 
 Values: TypeAlias = Mapping[str, Any]
 Term: TypeAlias = Callable[[Values], Any]
-Cells: TypeAlias = Mapping[
-    str, tuple[Array, Array]
-]  # for some variables, the range that each value stands for
+# For some variables, the range that each value stands for.
+Cells: TypeAlias = Mapping[str, tuple[Array, Array]]
 
 TIME = "t"
 CELLS = "(cells)"  # the key of `Cells` among a formula's values. No name can be spelled so

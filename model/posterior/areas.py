@@ -23,9 +23,8 @@ from ..settings import TransformSettings
 from ..transform import DECIBEL, Transform
 from .tiles import halves
 
-_LATTICE = (
-    0.23  # on a square lattice, a sum of K exceeds its integral by K(0) − K(0.23 spacings) for each node
-)
+# On a square lattice, a sum of K exceeds its integral by K(0) − K(0.23 spacings) for each node.
+_LATTICE = 0.23
 
 
 class Nodes(NamedTuple):

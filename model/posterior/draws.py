@@ -22,9 +22,8 @@ from .posterior import Fetch, Functionals, Posterior
 
 _FIRST, _GROWTH = 1_000, 4  # the most places in the first block, and the factor from one level to the next
 _BLOCK, _GIVEN = 250, 400  # places in a later block, and the most that it is conditioned on
-_OVER_TIME = (
-    3  # times as many of each, since a block has more sides and its covariance costs a run of the smoother
-)
+# So many times as many of each, since a block has more sides and its covariance costs a run of the smoother.
+_OVER_TIME = 3
 _SQUEEZE = 30.0  # by which time counts for more, and for less, in those two further searches
 _NEAREST = 24  # that each place of a block proposes
 _JITTERS = 10.0 ** np.arange(-7, 1)  # of the variance: twins and smooth kernels leave a correlation singular

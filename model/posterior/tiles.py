@@ -28,9 +28,8 @@ PER_LEVEL = 24  # and of each level, so that it sees the long range too
 _CELLS = 4.0  # of a level: how far beyond the nearest sensors its own still count
 MARGIN = 0.2  # of half a tile's side
 _SMALLEST = 1e-9  # of the region
-_ASKEW = (
-    1e-6  # of half a side: on a grid sensors stand on the very cuts, and rounding must not choose their tiles
-)
+# A share of half a side: on a grid sensors stand on the very cuts, and rounding must not choose their tiles.
+_ASKEW = 1e-6
 
 
 class Tile(NamedTuple):

@@ -32,9 +32,8 @@ from .interface import Algorithm, Ended, Message, Participant
 from .synchronous import ADMM, GRADIENT_TRACKING
 
 SHIPPED = {"asynchronous": ASYNCHRONOUS, "gradient_tracking": GRADIENT_TRACKING, "admm": ADMM}
-_OWN_STEPS = (
-    1 << 30
-)  # kept for an algorithm's sums, so that none is ever taken for a later one of the estimate
+# Steps that are kept for an algorithm's sums, so that none is ever taken for a later one of the estimate.
+_OWN_STEPS = 1 << 30
 _NOTABLE = 1e-4  # an error of z, as a share of its size
 
 

@@ -101,9 +101,8 @@ async def _search(net: Neighbourhood, model: Model, observed: Observations, tota
 
     def measure(anisotropy: Anisotropy | None) -> Lengths:
         plan = Conditioning.of(layout, anisotropy, noiseless)
-        bounded = (
-            exact and families[0].compact
-        )  # with no support, a shorter length makes the solve no cheaper
+        # With no support, a shorter length makes the solve no cheaper.
+        bounded = exact and families[0].compact
         return Lengths(plan.gap, plan.void, kernel.extent or plan.longest(bounded, families[0].product))
 
     def start() -> Scoring[Found]:

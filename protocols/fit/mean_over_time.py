@@ -32,9 +32,8 @@ from .nonlinear_mean import Basins, RoughFit, explicit_expression, grams, misfit
 
 _SAMPLED_CELLS, _FEWEST_STEPS, _MOST_STEPS = 10_000, 32, 256  # of the first two stages
 _WILD = 20.0  # times the size that three cells in four stay under
-_PRECISION = (
-    1e-12  # of a solution on a mesh; and the squared distance, in standard errors, that may be left to go
-)
+# That of a solution on a mesh; and the squared distance, in standard errors, that may be left to go.
+_PRECISION = 1e-12
 
 
 @dataclass(frozen=True, eq=False)

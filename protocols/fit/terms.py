@@ -181,9 +181,8 @@ _PREDECESSORS, _NEIGHBOURS = 12, 4
 _OWN_LAGS = (0, 1, 2, 3, 5, 9, 15, 29)  # before the last own cell that a row may see
 _AFTER_A_GAP = 0.3  # the share of anchors
 _FORECASTS, _HORIZON = 0.2, 64  # their share of anchors, and how many steps ahead they reach
-_EARLY = (
-    100  # the first sensors of the random order lie far apart and tell of long ranges, so more are sampled
-)
+# The first sensors of the random order lie far apart and tell of long ranges, so more are sampled.
+_EARLY = 100
 _GOLDEN = (5**0.5 - 1) / 2
 
 

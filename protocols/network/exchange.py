@@ -103,9 +103,8 @@ class Operator:
     async def __call__(self, values: Matrix) -> Matrix:
         """The agent's rows of the product with a batch of vectors: one exchange."""
         known = await self.channel.exchange(values)
-        if known.shape[1:] == (2,) and not isinstance(
-            self.matrix, np.ndarray
-        ):  # scipy's loop for several is slow on two
+        # SciPy's loop for several is slow on two.
+        if known.shape[1:] == (2,) and not isinstance(self.matrix, np.ndarray):
             return np.column_stack([self.matrix @ column for column in known.T])
         return self.matrix @ known
 

@@ -25,9 +25,8 @@ _BINS = 200  # in a usual record, at most: each sum of the fit carries a number 
 _EDGE = 0.382  # of a bin's width: readings on the hour or half hour keep clear of it, even if they jitter
 _CHANCE = 1e-3  # that noise alone passes for an effect
 _WILD = 4.0  # times the usual variance of a sensor's readings, past which it counts for less
-STRETCHES = (
-    8  # into which the span is cut, where sensors are compared. A break of more than one is not bridged
-)
+# The span is cut into so many, where sensors are compared. A break of more than one is not bridged.
+STRETCHES = 8
 STRONG = 0.25  # a share of the variance that is worth a notice
 _MANY = 0.1  # and one of the sensors, or of the span
 

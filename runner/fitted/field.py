@@ -211,9 +211,8 @@ def load(
         InputError: The file is no fitted field, is damaged, or is of a later version.
     """
     fitted = FittedField(**vars(read_field(Path(path), plugins or {}, overrides)))
-    if (
-        fitted.estimate.time is None
-    ):  # this builds the spatial index, so that the first answer is as quick as any
+    # This builds the spatial index, so that the first answer is as quick as any.
+    if fitted.estimate.time is None:
         fitted.field_at(Chosen(fitted.job.blueprint.roster.sites[:1]))
     return fitted
 

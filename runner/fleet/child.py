@@ -257,9 +257,8 @@ def fork(blueprint: Blueprint, assignments: Sequence[Assignment]) -> Iterator[Fo
             continue
         try:
             signal.set_wakeup_fd(-1)
-            signal.signal(
-                signal.SIGINT, signal.SIG_IGN
-            )  # the runner gets Ctrl-C too, and stops them in order
+            # The runner gets Ctrl-C too, and stops them in order.
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
             # With no other's ends open, a process's death shows as the end of its pipes.
             for end in (*(each.stdin for each in earlier), *(end for each in ends for end in each.values())):
                 end.close()

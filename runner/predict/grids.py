@@ -23,9 +23,8 @@ class PredictSettings(Section):
     points: str | None = None
     grid: tuple[AtLeastOne, ...] | AtLeastOne | None = None  # points along each axis
     cell: Positive | tuple[Positive, ...] | None = None  # or their spacing
-    bounds: tuple[tuple[Number, Number], ...] | None = (
-        None  # of the grid; default: of the mask, or the sensors
-    )
+    # Those of the grid; default: of the mask, or the sensors.
+    bounds: tuple[tuple[Number, Number], ...] | None = None
     mask: str | None = None
     rasters: dict[str, str] = Field(default_factory=dict[str, str])
     areas: str | None = None

@@ -74,9 +74,8 @@ class Trial(NamedTuple):
 
 def cells_of(job: Job, result: Result) -> Cells:
     """The cells of a job, given its result with nothing left out."""
-    job = replace(
-        job, data=replace(job.data, secondary={})
-    )  # with any that helps, the network is a mixed one
+    # With any that helps, the network is a mixed one.
+    job = replace(job, data=replace(job.data, secondary={}))
     return _of_one_map(job, result) if result.series is None else _over_time(job, result)
 
 

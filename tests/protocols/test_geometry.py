@@ -217,9 +217,8 @@ def test_on_the_log_scale_the_bounds_are_transformed_back(run):
 def test_anisotropy_changes_distances_but_not_the_trend(run):
     stretched, values, points = averages(14, 50)
     sine, cosine = np.sin(np.radians(30)), np.cos(np.radians(30))
-    to_ground = np.array(
-        [[0.25 * cosine, -0.25 * sine], [sine, cosine]]
-    )  # across, then along, 30° east of north
+    # Across, then along, 30° east of north.
+    to_ground = np.array([[0.25 * cosine, -0.25 * sine], [sine, cosine]])
     values = values + stretched @ to_ground @ [20, -10]
     kernel = {"anisotropy": {"ratio": 0.25, "angle": 30}}
     result = run(stretched @ to_ground, values, points @ to_ground, kernel=kernel, mean=PLANE)

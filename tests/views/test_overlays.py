@@ -78,9 +78,8 @@ def test_areas_and_advice_are_as_in_the_tables_also_on_paper(visit, positions, l
     viewer.page.emulate_media(media="print")
     assert not viewer.page.locator("#controls").is_visible() and viewer.page.locator("#areas").is_visible()
     stage, drawn = viewer.boxes("#map")[0], viewer.page.evaluate("[map.width, map.height]")
-    assert (
-        drawn == [3 * stage["width"], 3 * stage["height"]] and stage["width"] < 700
-    )  # A4 and Letter hold it
+    # A4 and Letter hold it.
+    assert drawn == [3 * stage["width"], 3 * stage["height"]] and stage["width"] < 700
 
 
 def test_each_step_shows_the_areas_of_its_period(visit, over_time, tmp_path):

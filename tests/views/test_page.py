@@ -243,9 +243,8 @@ def hourly(mapped, grid):
         "time": times,
         "value": 5 + y / 3 + hour,
     }
-    columns = {
-        name: np.delete(column, 2 * 9 + 4) for name, column in columns.items()
-    }  # a gap in the middle one
+    # A gap in the middle one.
+    columns = {name: np.delete(column, 2 * 9 + 4) for name, column in columns.items()}
     term = {"variance": 4.0, "space": "askey", "support": 10.0, "time": "exponential", "scale": 20_000.0}
     time = {"step": "1h", "ahead": "2h", "terms": [term]}
     result, out = mapped(columns, plot=False, kernel={}, time=time, predict={"grid": 5})

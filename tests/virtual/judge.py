@@ -156,9 +156,8 @@ class Judge:
         for values in possible.values():
             sums = np.concatenate([sums, sums + sum(mean - value for value in values)])
         errors = np.abs(sums - residual)
-        best = int(
-            np.flatnonzero(errors < errors.min() + 1e-9)[-1]
-        )  # a network's only reading has no residual
+        # A network's only reading has no residual.
+        best = int(np.flatnonzero(errors < errors.min() + 1e-9)[-1])
         assert errors[best] < 1e-4, (
             f"at {now() - START:.2f}, the map as of {end - START:.2f} is not that of the readings at {place}: "
             f"{readings}\nOf those, {sure} must count and {list(possible.values())} may. "

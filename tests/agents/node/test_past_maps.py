@@ -18,9 +18,8 @@ from fieldmesh.agents.node import history
 from fieldmesh.agents.node.history import History
 from fieldmesh.model.errors import InputError
 
-SAMPLE = (
-    Path(__file__).parent / "samples" / "history-1.sqlite"
-)  # of agent a: an estimate, and one after a1 read 5
+# The history of agent a: an estimate, and one after a1 read 5.
+SAMPLE = Path(__file__).parent / "samples" / "history-1.sqlite"
 START = 1_800_000_000.0
 
 

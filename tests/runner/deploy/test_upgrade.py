@@ -35,9 +35,8 @@ from fieldmesh.model.errors import InputError
 from fieldmesh.runner.deploy import deploy
 
 SAMPLE = Path(__file__).parent / "samples" / "site-1"  # less its keys. Sensor c1 has stored a 5.
-SHARING = SAMPLE.with_name(
-    "site-2"
-)  # of release 0.2.0, less its certificates. Its signing keys are for tests only.
+# A site of release 0.2.0, less its certificates. Its signing keys are for tests only.
+SHARING = SAMPLE.with_name("site-2")
 FIRST_RELEASE = "40b13b1"
 
 
