@@ -32,7 +32,8 @@ from ..posterior.tiles import Tile, Tiling
 from .regression import Corrections, LinearFit, RowParts
 from .rows import Ends, Surroundings, covariance_between
 
-_NEAREST, _OF_EACH = 200, 100  # rows that a tile reads: around it, and more at each pace
+_NEAREST = 200  # rows that a tile reads
+_OF_MAPPED, _OF_OTHERS = 100, 50  # and more at each pace, of class 0 and of each other class
 _TOGETHER = 1_500  # rows, on which the covariance of a region rests
 _BATCH = 256  # places, whose covariances with a tile's rows stay in the processor's cache
 
@@ -42,20 +43,24 @@ class _PacedTiling(Tiling):
 
     def __init__(self, around: Surroundings, paces: list[float]) -> None:
         super().__init__(Levels(around.paced(paces[0]), around.rank % len(around.rows)), _NEAREST)
-        classes = [members for _, members in runs(around.rows.of_class)]
-        self._count = _OF_EACH // min(len(classes), 2)
+        classes = runs(around.rows.of_class)
         self._lists = [
-            (pace / (paces[0] or 1), members, cKDTree(around.paced(pace)[members], balanced_tree=False))
+            (
+                pace / (paces[0] or 1),
+                members,
+                cKDTree(around.paced(pace)[members], balanced_tree=False),
+                _OF_OTHERS if number else _OF_MAPPED,
+            )
             for pace in paces[len(classes) == 1 :]
-            for members in classes
+            for number, members in classes
         ]
 
     def _reads(self, centres: Matrix, half: Vector) -> list[Indices]:
         found = super()._reads(centres, half)
         more = [np.zeros((len(centres), 0), dtype=np.int64)]
-        for stretch, members, tree in self._lists if len(centres) else ():
+        for stretch, members, tree, count in self._lists if len(centres) else ():
             places = centres * np.append(np.ones(len(half) - 1), stretch or 1)
-            more.append(members[nearest(tree, places, self._count)])
+            more.append(members[nearest(tree, places, count)])
         return [distinct(np.append(own, others)) for own, others in zip(found, np.hstack(more), strict=True)]
 
 
@@ -132,7 +137,8 @@ class RowKriging(Posterior):
         targets = _Targets(sites, np.append(asked.steps, np.tile(every, len(query.sensors))))
         cover = self._cover(targets)
         known = await _Known.fetched(self, fetch, [cells.rows, *(tile.sensors for tile in cover)])
-        at_points, at_cells = np.split(known.at(targets, cover), [len(asked.steps)])
+        at_points, of_readers = known.at(targets, cover, cells.readers)
+        at_points, at_cells = np.split(at_points, [len(asked.steps)])
 
         at = AtPoints(*np.moveaxis(at_cells.reshape(len(query.sensors), len(every), AtPoints.width()), -1, 0))
         recorded = slice(len(self.recorded or [0]))
@@ -141,7 +147,7 @@ class RowKriging(Posterior):
         )
         found = Marginals(at_points, AtSensors(prior_mean, mean, np.sqrt(variance), 0 * mean).pack())
         if self.recorded is not None and len(query.sensors):
-            found.at_cells = cells.packed(known.of(cells.rows), at)
+            found.at_cells = cells.packed(known.of(cells.rows), at, of_readers)
         if each_step and len(points):
             found.at_steps = at_points.reshape(len(every), len(points), -1)
             found.at_points = found.at_steps[recorded][-1].copy()
@@ -165,7 +171,7 @@ class RowKriging(Posterior):
         cover = self._cover(targets)
         known = await _Known.fetched(self, fetch, [tile.sensors for tile in cover])
         means = np.zeros((len(places), in_time.shape[1]))
-        means[place, column] = AtPoints.unpack(known.at(targets, cover)).mean
+        means[place, column] = AtPoints.unpack(known.at(targets, cover)[0]).mean
         used = np.flatnonzero(in_time.any(axis=0))
         covariance = known.together(cover).of_sums(places, in_space, self._every_step[used], in_time[:, used])
         return Normal(np.einsum("kt,kt->k", in_space @ means, in_time), covariance)
@@ -180,7 +186,7 @@ class RowKriging(Posterior):
                 cover = self._cover(targets)
                 if known is None or self.method != "exact":
                     known = await _Known.fetched(self, fetch, [tile.sensors for tile in cover])
-                at = AtPoints.unpack(known.at(targets, cover))
+                at = AtPoints.unpack(known.at(targets, cover)[0])
                 look(number, column, _Region(known.together(cover), targets, at.mean))
 
 
@@ -227,12 +233,13 @@ class _Known:
             rows = np.sort(rows[np.argsort(-self._posterior.around.rank[rows])[:_TOGETHER]])
         return self.reading(rows)
 
-    def at(self, targets: _Targets, cover: list[Tile]) -> Matrix:
-        """Packed `AtPoints`."""
+    def at(self, targets: _Targets, cover: list[Tile], readers: Ends | None = None) -> tuple[Matrix, Matrix]:
+        """Packed `AtPoints`; and `of_readers` for the last targets, if such `readers` stand there."""
         posterior, size = self._posterior, len(targets.steps)
         change, plugin, of_gamma = found = np.zeros((3, size))
+        of_readers = np.zeros((2, 0 if readers is None else len(readers.step)))
         if not size:
-            return np.zeros((0, AtPoints.width()))
+            return np.zeros((0, AtPoints.width())), of_readers
         regression = posterior.solved.regression
         ends = Ends.of_field(posterior.around.space.positions(targets.sites), targets.steps)
         gradient = regression.field_columns(targets.sites)
@@ -240,12 +247,16 @@ class _Known:
             reading = self.reading(tile.sensors)
             for first in range(0, len(tile.members), _BATCH):
                 batch = slice(first, first + _BATCH)
-                members, share = tile.members[batch], 1.0 if tile.share is None else tile.share[batch]
+                members = tile.members[batch]
+                share = np.ones(len(members)) if tile.share is None else tile.share[batch]
                 found[:, members] += share * reading.marginals(ends[members], gradient[members])
+                reader = members - size + of_readers.shape[1]
+                if readers is not None and len(reader := reader[reader >= 0]):
+                    of_readers[:, reader] += share[-len(reader) :] * reading.of_readers(readers[reader])
         prior_mean, variance = posterior.solved.prior_mean(targets.sites), plugin + of_gamma
         of_reading = posterior.covariance.noise + posterior.covariance.nugget
         stds = (np.sqrt(each) for each in (variance, plugin, variance + of_reading))
-        return AtPoints(prior_mean, prior_mean + change, *stds).pack()
+        return AtPoints(prior_mean, prior_mean + change, *stds).pack(), of_readers
 
 
 class _Reading:
@@ -296,6 +307,13 @@ class _Reading:
         change, half, u = self._projected(self._with_rows(ends), gradient)
         plugin = self._regression.plain.kernel.sill - np.einsum("ij,ij->j", half, half)
         return np.array([change, np.maximum(plugin, 0), np.einsum("ij,ij->i", u @ self._of_gamma, u).clip(0)])
+
+    def of_readers(self, ends: Ends) -> Matrix:
+        """A line each for the residual that these sensors would show, and for its variance without their noise."""
+        terms, seconds = self._regression.terms, self._regression.seconds
+        half = self._halfway(covariance_between(terms, seconds, ends[:, None], self._ends).T)
+        variance = covariance_between(terms, seconds, ends, ends) - np.einsum("ij,ij->j", half, half)
+        return np.array([self._whitened[:, 0] @ half, np.maximum(variance, 0)])
 
     def between(self, a: _Targets, b: _Targets) -> Matrix:
         regression = self._regression
@@ -387,8 +405,13 @@ class _Cells:
         place = np.arange(len(self.sites))
         place[self._cell] = len(place) + np.arange(len(self.rows))
         self.sites = self.sites.followed_by(rows.sites[self.rows])[place]
+        self.readers = None
+        if posterior.steps is not None:
+            each = sensors.repeat(len(steps))
+            positions, step = posterior.around.space.positions(self.sites), np.tile(steps, len(sensors))
+            self.readers = Ends(positions, step, posterior.classes_of(each), each, np.zeros(len(each)))
 
-    def packed(self, parts: RowParts, field: AtPoints) -> Matrix:
+    def packed(self, parts: RowParts, field: AtPoints, of_readers: Matrix) -> Matrix:
         """`AtCells`: sensors × steps."""
         solved, of_class = self._posterior.solved, self._posterior.classes_of(self._sensors)
 
@@ -399,9 +422,14 @@ class _Cells:
         count = total(np.ones(len(self._cell)))
         average, used = (total(each) / np.maximum(count, 1) for each in (parts.as_read, parts.used))
         found = solved.corrections(self._sensors, of_class)
-        filled = found.gain[:, None] * field.mean + found.offset[:, None]
-        own = solved.regression.of_a_reading(of_class)[:, None]
-        filled_std = np.sqrt(np.square(found.gain[:, None] * field.std) + own)
+        residual, variance = of_readers.reshape(2, *field.mean.shape)
+        # The residual holds the class's gain times the field's own, and what only the class or the sensor reads.
+        regression, gain = solved.regression, found.gain[:, None]
+        beside = residual - regression.gains[of_class, None] * (field.mean - field.prior_mean)
+        filled = gain * field.mean + found.offset[:, None] + beside
+        unknown = regression.of_effects(of_class)[:, None] + gain**2 * (field.std**2 - field.std_plugin**2)
+        unheard = ~count.any(axis=1, keepdims=True)
+        filled_std = np.sqrt(variance + regression.noises[of_class, None] + unheard * unknown)
         strayed = ((count > 0) & (used < 0.5)).astype(np.float64)
         cells = AtCells(count, average, strayed, field.mean, field.std, filled, filled_std)
         return np.stack([*vars(cells).values()], axis=-1)

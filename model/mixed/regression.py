@@ -99,7 +99,7 @@ class Regression:
         leader = next(term for term in covariance.terms if not term.own)
         self.gains: Vector = np.array(leader.loadings or [[1.0]] * len(classes.names))[:, 0]
         self.gains[classes.of_sensors :] = 0
-        self._noises = np.array([covariance.noise, *covariance.noises])
+        self.noises = np.array([covariance.noise, *covariance.noises])
         self.basis_unit = float(units.spreads[0]) * len(around.rows) ** 0.5
         self._first_of: dict[int, int] = {}  # the first flat column that is a class's own
         self.flat = len(mean.names)
@@ -195,7 +195,7 @@ class Regression:
         """D"""
         of_class = self.around.rows.of_class[rows]
         floor = _FLOOR * np.square(self.units.spreads[of_class])
-        return np.maximum(self._noises[of_class] / parts.readings + parts.error, floor)
+        return np.maximum(self.noises[of_class] / parts.readings + parts.error, floor)
 
     def among(self, rows: Indices, parts: RowParts) -> Matrix:
         ends, found = self.around.ends(rows, parts.level), np.zeros((len(rows), len(rows)))
@@ -228,10 +228,6 @@ class Regression:
         terms = [term.without_loadings() for term in self.field_terms]
         nugget = float(own_variance(self.covariance.terms, np.zeros(1, dtype=np.int64))[0])
         return Covariance((*terms, nugget_term(nugget)), self.covariance.noise, self.covariance.anisotropy)
-
-    def of_a_reading(self, of_class: Indices) -> Vector:
-        """The variance that a sensor adds to one, if nothing is known of that sensor."""
-        return self._noises[of_class] + own_variance(self.covariance.terms, of_class)
 
     def of_effects(self, of_class: Indices) -> Vector:
         """The variance of the offset of a sensor, where that is not in A."""

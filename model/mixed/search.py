@@ -226,24 +226,20 @@ class SearchOfMixed(CovarianceSearch):
         return replace(guess, terms=terms).moved(start)
 
     def _pruned(self, best: Optimum) -> Scoring[Optimum]:
-        """Terms that are hardly missed go, for each costs time at every point. The most needed local one stays."""
-        guess = best.guess
-        tried = [label for label in guess.terms if label not in self._given]
-        rivals = [guess, *(guess.without([label]) for label in tried)]
-        if len(guess.terms) < 2:
+        """Terms go that do not earn their place, and so do calibrated classes' own parts. The field keeps one."""
+        guess, terms = best.guess, best.guess.terms
+        tried: list[str | Coordinate] = [label for label in terms if label not in self._given]
+        own_parts = {f"loading {number} {number}" for number in self._calibrated}
+        tried += [key for key in guess.point if key[1] in own_parts and not terms[key[0]].own]
+        if len(terms) < 2 or not tried:
             return best
+        rivals = [guess, *(guess.without([part]) for part in tried)]
         scores = yield from self._score([[self._unknowns.covariance(each)] for each in rivals], self._sample)
         losses = dict(zip(tried, np.round(scores.value[1:] - scores.value[0], 3).tolist(), strict=True))
-        local = [
-            label for label, term in guess.terms.items() if term.local and not term.own and label != "spot"
-        ]
+        local = [label for label, term in terms.items() if term.local and not term.own and label != "spot"]
         needed = max(((losses.get(label, math.inf), label) for label in local), default=(0.0, ""))[1]
-        idle = [
-            label for label, loss in losses.items() if loss < price(self._unknowns.rows) and label != needed
-        ]
-        if not idle:
-            return best
-        return (yield from self._challenge(best, [guess.without(idle)]))
+        idle = [part for part, loss in losses.items() if loss < price(self._unknowns.rows) and part != needed]
+        return (yield from self._challenge(best, [guess.without(idle)])) if idle else best
 
     def _finished(self, best: Optimum) -> Scoring[MixedTerms]:
         """The errors of the gains come from the curvature of the likelihood."""
