@@ -182,7 +182,7 @@ LASTING, WHITE = TimeKernel("constant"), TimeKernel("white")
 class Term:
     """One that `joins` all rows is part of the field. One that joins a sensor's is that sensor's own error.
 
-    A "gain" is such an error times the field. `loadings` has a line for each class of readings, of which the
+    A "gain" is such an error times the field less `about`. `loadings` has a line for each class of readings, of which the
     products multiply the variance; with none, all classes are alike. A number that is yet to be fitted is NaN.
     """
 
@@ -192,6 +192,7 @@ class Term:
     time: TimeKernel = LASTING
     joins: Literal["all", "sensor", "gain"] = "all"
     loadings: tuple[tuple[float, ...], ...] = ()
+    about: float = 0.0
 
     @property
     def own(self) -> bool:
@@ -233,7 +234,7 @@ class Term:
     def with_numbers(self, **numbers: float) -> "Term":
         time = TimeKernel(self.time.kind, numbers["scale"]) if "scale" in numbers else self.time
         variance, length = numbers.get("variance", self.variance), numbers.get("length", self.length)
-        return Term(variance, self.family, length, time, self.joins, self.loadings)
+        return Term(variance, self.family, length, time, self.joins, self.loadings, self.about)
 
     def at(self, distance: Array) -> Array:
         """At lag 0 and a distance; for a product kernel, along one axis."""
@@ -273,7 +274,8 @@ class Term:
     def joined_keys(self) -> dict[str, Any]:
         """As `[[calibration.terms]]` spells it."""
         keys = self.time_keys() | {"space": self.family.name, "joins": self.joins}
-        return keys | {"loadings": [list(line) for line in self.loadings]} if self.loadings else keys
+        optional = {"loadings": [list(line) for line in self.loadings], "about": self.about}
+        return keys | {key: value for key, value in optional.items() if value}
 
 
 class Kernel:

@@ -302,6 +302,7 @@ class JoinedTerm(Section):
     scale: Positive | None = None
     joins: Literal["all", "sensor", "gain"] = "all"
     loadings: tuple[tuple[Number, ...], ...] = ()
+    about: Number = 0.0
 
 
 class CalibrationSettings(Section):

@@ -14,7 +14,7 @@ predictions more than the model expects, so their curvature takes the shift that
 """
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple, Self, TypeVar
@@ -58,7 +58,7 @@ class BlockPlaces(NamedTuple):
     sensor: Indices
     of_class: Indices | None = None
     classes: int = 1
-    level: Vector | None = None  # by which a sensor's own gain is multiplied
+    level: Vector | None = None  # about the field there, by which a sensor's own gain is multiplied
 
 
 class _InSpace(NamedTuple):
@@ -66,6 +66,7 @@ class _InSpace(NamedTuple):
     length: float
     anisotropy: Anisotropy | None
     joins: str
+    about: float
 
     def turn(self, axes: int) -> Matrix:
         """From an offset to one in lengths, along the kernel's axes."""
@@ -134,7 +135,7 @@ class Candidates:
     def shapes(self, chunk: "_Chunk", positions: Matrix) -> Matrix:
         """A row for each shape that `mix` weighs, with a column for each of the chunk's kinds of entry."""
         offsets = (positions.take(chunk.first, axis=0) - positions.take(chunk.second, axis=0)).T
-        in_space = self._in_space_at(offsets, chunk.joined)
+        in_space = self._in_space_at(offsets, chunk)
         if chunk.lags is None and len(in_space) == len(self._space_of):
             return in_space
         found = in_space.take(self._space_of, axis=0).take(chunk.pair, axis=1)
@@ -144,7 +145,7 @@ class Candidates:
             )
         return found
 
-    def _in_space_at(self, offsets: Matrix, joined: Mapping[str, Mask | Vector]) -> Matrix:
+    def _in_space_at(self, offsets: Matrix, chunk: "_Chunk") -> Matrix:
         axes = len(offsets)
         if self._metrics is None:
             self._metrics = np.array([space.metric(axes) for space in self._in_space])
@@ -158,7 +159,10 @@ class Candidates:
             else:
                 found[rows] = family.correlation(found[rows])
             if joins != "all":
-                found[rows] *= joined[joins]
+                found[rows] *= chunk.same
+            if joins == "gain":
+                about = np.array([space.about for space in self._in_space[rows]])[:, None]
+                found[rows] *= (chunk.levels[0] - about) * (chunk.levels[1] - about)
         found[:, 0] = 0  # the kind of the gaps
         return found
 
@@ -170,7 +174,7 @@ class Candidates:
 
 def _shape(term: Term, covariance: Covariance) -> tuple[_InSpace, TimeKernel]:
     anisotropy = covariance.anisotropy if term.local else None
-    return _InSpace(term.family, term.length, anisotropy, term.joins), term.time
+    return _InSpace(term.family, term.length, anisotropy, term.joins, term.about), term.time
 
 
 def _places(keys: Sequence[Key], listed: Sequence[Key]) -> Indices:
@@ -208,10 +212,8 @@ class _Chunk:
         self.first, self.second = (
             half.astype(np.int32) for half in np.divmod(pairs.clip(1) - 1, 1 << _PLACE_BITS)
         )
-        same = places.sensor[self.first] == places.sensor[self.second]
-        self.joined: dict[str, Mask | Vector] = {"sensor": same}
-        if places.level is not None:
-            self.joined["gain"] = same * places.level[self.first] * places.level[self.second]
+        self.same = places.sensor[self.first] == places.sensor[self.second]
+        self.levels = [] if places.level is None else [places.level[self.first], places.level[self.second]]
         self.pair, self.lags = np.arange(len(pairs), dtype=np.int32), None
         if blocks.time.any():
             self.lags, lag = np.unique(

@@ -409,7 +409,8 @@ class _Cells:
         if posterior.steps is not None:
             each = sensors.repeat(len(steps))
             positions, step = posterior.around.space.positions(self.sites), np.tile(steps, len(sensors))
-            self.readers = Ends(positions, step, posterior.classes_of(each), each, np.zeros(len(each)))
+            level = posterior.solved.prior_mean(self.sites)
+            self.readers = Ends(positions, step, posterior.classes_of(each), each, level)
 
     def packed(self, parts: RowParts, field: AtPoints, of_readers: Matrix) -> Matrix:
         """`AtCells`: sensors × steps."""

@@ -18,6 +18,7 @@ from ..arrays import Array, Columns, Indices, Matrix, Vector, distinct
 from ..geometry.sites import Sites
 from ..kernels import WHITE, Covariance, Term, nugget_term
 from ..means.linear import LinearMean, LinearPrior
+from ..observations import UNTIMED
 from ..posterior.factor import Factors, triangle
 from ..settings import ModelSettings
 from .rows import Classes, Ends, Surroundings, covariance_between, own_variance
@@ -83,7 +84,7 @@ class _Effect(NamedTuple):
         key = ends.sensor if self.term.own else ends.step
         place = self.keys.searchsorted(key).clip(max=len(self.keys) - 1)
         value = self.weights[ends.of_class] * (self.keys[place] == key)
-        return self.first + place, value * ends.level if self.term.joins == "gain" else value
+        return self.first + place, value * (ends.level - self.term.about) if self.term.joins == "gain" else value
 
 
 class Regression:
@@ -244,12 +245,9 @@ class Regression:
         of_gamma = cho_solve(cho_factor(normal), np.eye(self.width)) if self.width else normal
         return LinearFit(self, of_gamma @ gram[:-1, -1], of_gamma, of_gains)
 
-    def own_effects(self, ends: Ends, joins: str) -> sparse.csr_array:
-        """Times γ, the offsets or the gains of these sensors beside those of their classes."""
-        found = self._with_effects(np.zeros((len(ends.step), self.flat)), ends)
-        wanted = [False] * self.flat + [effect.term.joins == joins for effect in self.effects]
-        found.data *= np.tile(wanted, len(ends.step))
-        return found
+    def effects_at(self, ends: Ends) -> sparse.csr_array:
+        """Times γ, what the effects add there."""
+        return self._with_effects(np.zeros((len(ends.step), self.flat)), ends)
 
     def class_offsets(self, of_class: Indices) -> sparse.csr_array:
         found = sparse.lil_array((len(of_class), self.width))
@@ -282,11 +280,12 @@ class LinearFit:
         return regression.units.centres[0] + regression.field_columns(sites) @ self.gamma[regression.of_field]
 
     def levels(self, rows: Indices, foretold: Vector) -> Vector:
-        """The field less its centre at these rows, in their own steps, if their residuals are `foretold`."""
+        """The field at these rows, in their own steps, if their residuals are `foretold`."""
         regression, size = self.regression, len(self.regression.mean.names)
         known = regression.around.rows[rows]
-        in_step = regression.own_effects(Ends.of_field(regression.around.positions[rows], known.step), "all")
+        in_step = regression.effects_at(Ends.of_field(regression.around.positions[rows], known.step))
         trend = regression.basis_unit * regression.mean.basis(known.sites) @ self.gamma[:size]
+        trend += regression.units.centres[0]
         gains = regression.gains[known.of_class]
         return np.where(gains > 0, trend + in_step @ self.gamma + foretold / np.where(gains > 0, gains, 1), 0)
 
@@ -300,11 +299,12 @@ class LinearFit:
     def corrections(self, sensors: Indices, of_class: Indices) -> Corrections:
         """At the covariates' means. Sensor −1 stands for its class."""
         regression, size = self.regression, len(sensors)
-        ends = Ends(np.zeros((size, 0)), 0 * sensors, of_class, sensors, np.ones(size))
         centres, gain = regression.units.centres, regression.gains[of_class]
-        of_gain = regression.own_effects(ends, "gain")
-        of_offset = regression.own_effects(ends, "sensor") + regression.class_offsets(of_class)
-        of_offset = of_offset - centres[0] * of_gain
+        at_zero, at_one = (  # where the field has these values, in no step
+            regression.effects_at(Ends(np.zeros((size, 0)), np.full(size, UNTIMED), of_class, sensors, level))
+            for level in (np.zeros(size), np.ones(size))
+        )
+        of_gain, of_offset = at_one - at_zero, at_zero + regression.class_offsets(of_class)
         in_a = [term for term in regression.terms if term.own and term.lasting and not term.local]
         unseen = (sensors >= 0) * own_variance(in_a, of_class)
         of_class_gain = self.of_gains[of_class] * np.square(gain)

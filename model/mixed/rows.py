@@ -108,7 +108,9 @@ def covariance_between(terms: Sequence[Term], seconds: float, a: Ends, b: Ends) 
             value = value * term.between_classes[a.of_class, b.of_class]
         if term.own:
             value = value * (a.sensor == b.sensor)
-        total += value * a.level * b.level if term.joins == "gain" else value
+        if term.joins == "gain":
+            value = value * (a.level - term.about) * (b.level - term.about)
+        total += value
     return total
 
 

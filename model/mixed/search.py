@@ -19,6 +19,7 @@ _SMALL = 0.03  # in std of a class. A loading is this times the sinh of its coor
 _WIDEST = 12.0  # of the coordinate of a gain, a loading or a noise
 _LEAST_NOISE = 1e-8  # of a class's variance
 _GAIN_PRIOR, _NOISE_PRIOR = 1.0, 4.0  # stds of their logarithms, which matter only for a class of few rows
+_USUAL_GAIN = 0.1  # the std of sensors' own, where the search starts
 _SAME_PLACE = 1e-3  # of the usual gap
 
 
@@ -44,6 +45,7 @@ class ClassUnknowns(Unknowns):
 
     classes: Classes = field(kw_only=True)
     spreads: tuple[float, ...] = field(kw_only=True)
+    held: Mapping[Coordinate, float] = field(kw_only=True, default_factory=dict[Coordinate, float])  # stay put
 
     def bounds(self, guess: Guess, label: str, name: str) -> tuple[float, float]:
         if " " not in name:
@@ -51,6 +53,7 @@ class ClassUnknowns(Unknowns):
         return -2 * _WIDEST if name.startswith("noise") else -_WIDEST, _WIDEST
 
     def covariance(self, guess: Guess) -> Covariance:
+        guess = replace(guess, point={**self.held, **guess.point})
         return self._loaded(guess, super().covariance(_plain(guess)))
 
     def printed(self, guess: Guess) -> Covariance:
@@ -143,20 +146,30 @@ class SearchOfMixed(CovarianceSearch):
             best = yield from self._challenge(best, [best.guess.moved({PLUS: 0, CROSS: 0})], patience=1)
         return (yield from self._finished(best))
 
-    def with_gains(self, fitted: MixedTerms) -> Scoring[MixedTerms]:
-        """Each sensor gets a gain of its own, if that earns its place. The rows must have their levels by now."""
-        guess, label = fitted.guess, "gain"
+    def with_gains(self, fitted: MixedTerms, centre: float) -> Scoring[MixedTerms]:
+        """Each sensor gets a gain of its own, if that earns its place. The rows must have their levels by now.
+
+        Such a gain may scale all of the field, as a concentration's does, or only its changes about its `centre`.
+        Of the other numbers, only those of the sensors' errors and the classes' gains move.
+        """
+        whole, terms = fitted.guess, fitted.guess.terms
+        held = {key: value for key, value in whole.point.items() if key[0] and not terms[key[0]].own}
+        self._unknowns, guess = replace(self._of_classes, held=held), whole.without(held)
         scores = yield from self._score([[self._unknowns.covariance(guess)]], self._sample)
         deviance = float(scores.value[0]) + self._unknowns.beside_rows(guess, 0.0)[0]
         holder = Optimum(guess, deviance, tails=1.0, converged=fitted.converged)
-        # With this variance, a loading is in units of the class's spread over that of the field.
-        guess = replace(guess, terms={**guess.terms, label: Term(1.0, joins="gain")})
-        start = math.asinh(0.1 / self._unknowns.variance**0.5 / _SMALL)
-        challenger = guess.moved(
-            {(label, f"loading {number} {number}"): start for number in self._calibrated}
-        )
-        best = yield from self._challenge(holder, [challenger])
-        return fitted if best is holder else (yield from self._finished(best))
+        # Beside a variance of 1, a loading is in units of the class's spread over that of the field.
+        start = math.asinh(_USUAL_GAIN / self._unknowns.variance**0.5 / _SMALL)
+        guess = guess.moved({("gain", f"loading {number} {number}"): start for number in self._calibrated})
+        challengers = [
+            replace(guess, terms={**terms, "gain": Term(1.0, joins="gain", about=about)})
+            for about in (0.0, centre)
+        ]
+        best = yield from self._challenge(holder, challengers)
+        self._unknowns = self._of_classes
+        if best is holder:
+            return fitted
+        return (yield from self._finished(best._replace(guess=best.guess.moved(held))))
 
     @property
     def _calibrated(self) -> list[int]:

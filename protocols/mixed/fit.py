@@ -171,7 +171,8 @@ class MixedFit:
         return await self._follow("terms", lambda: self._search().run())
 
     async def with_gains(self, fitted: MixedTerms) -> MixedTerms:
-        return await self._follow(("gains", fitted.covariance), lambda: self._search().with_gains(fitted))
+        centre = float(self._guessed.units.centres[0])
+        return await self._follow(("gains", fitted.covariance), lambda: self._search().with_gains(fitted, centre))
 
     def _search(self) -> SearchOfMixed:
         model, kernel, time = self._model, self._model.settings.kernel, self._model.settings.time
