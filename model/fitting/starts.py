@@ -118,14 +118,19 @@ def other_families(forms: Forms, guess: Guess) -> list[Guess]:
     """The same with another family for one term, and a length at which that falls off alike."""
     starts: list[Guess] = []
     for family, (label, term) in itertools.product(forms.lists, guess.terms.items()):
-        if family is not term.family and (key := (label, "length")) in guess.point:
-            longer = math.log(term.family.falls_to(0.5) / family.falls_to(0.5))
+        if family is not term.family and (label, "length") in guess.point:
             # A second term that was given with no family follows the first.
             other = (
                 replace(guess, terms={**guess.terms, **forms.lists[family]}) if label == "first" else guess
             )
-            starts.append(other.with_family(label, family).moved({key: guess.point[key] + longer}))
+            starts.append(alike(other, label, term.family, family))
     return starts
+
+
+def alike(guess: Guess, label: str, before: Family, family: Family) -> Guess:
+    """With that family for one term, and a length at which it falls off as the one `before` did."""
+    longer = math.log(before.falls_to(0.5) / family.falls_to(0.5))
+    return guess.with_family(label, family).moved({(label, "length"): guess.point[label, "length"] + longer})
 
 
 def usual_terms(family: Family, step: float, steps: int) -> list[Term]:

@@ -123,7 +123,7 @@ class MixedTerms(NamedTuple):
 class SearchOfMixed(CovarianceSearch):
     """`given` are the terms that the settings spell, with NaN for what they leave out.
 
-    With `complete`, those are all that the field has.
+    With `complete`, those are all that the field has. `families` run from rough to smooth.
     """
 
     def __init__(
@@ -140,10 +140,19 @@ class SearchOfMixed(CovarianceSearch):
         self._families, self._complete = families, complete
 
     def run(self) -> Scoring[MixedTerms]:
-        best = self._best((yield from self._descend([self._start(family) for family in self._families])))
+        ends = dict.fromkeys((self._families[0], self._families[-1]))
+        best = self._best((yield from self._descend([self._start(family) for family in ends])))
         best = yield from self._pruned(best)
         if self._seen.plane:
             best = yield from self._challenge(best, [best.guess.moved({PLUS: 0, CROSS: 0})], patience=1)
+        rivals = [
+            starts.alike(best.guess, label, term.family, family)
+            for label, term in best.guess.terms.items()
+            for family in self._families
+            if not term.own and family is not term.family and (label, "length") in best.guess.point
+        ]
+        if rivals:
+            best = yield from self._challenge(best, rivals, patience=1)
         return (yield from self._finished(best))
 
     def with_gains(self, fitted: MixedTerms, centre: float) -> Scoring[MixedTerms]:
@@ -268,5 +277,5 @@ class SearchOfMixed(CovarianceSearch):
 
 
 def price_of_quantity(covariance: Covariance, rows: int) -> float:
-    """What it must gain in the likelihood of the mapped rows: the price of its loading on each term."""
-    return price(rows) * sum(not term.own for term in covariance.terms)
+    """What it must gain in the likelihood of the mapped rows, beyond the 1 that chance gives each of its loadings."""
+    return price(rows) + sum(not term.own for term in covariance.terms)

@@ -130,8 +130,9 @@ class _MixedEpoch:
             net = net_of_rows(self._outer, self._rows.sensor[members], positions[members])
             own = self._of_class == number
             rows = replace(table.where(own), sensor=np.arange(own.sum()), step=np.zeros(own.sum(), np.int64))
-            asked = Model(ModelSettings(suspects=model.settings.suspects))
-            if number not in classes.quantities:
+            if number in classes.quantities:
+                asked = await self._of_quantity(net, rows, found.transform)
+            else:
                 if classes.anchored and found.transform.settings.scale == "auto":
                     found.transform = await self._linear(net, rows)
                 asked = model.on_scale(found.transform)
@@ -145,6 +146,15 @@ class _MixedEpoch:
             found.score[own], found.fault[own] = screening.verdicts.score, screening.fault
             found.outliers.append(screening.outliers._replace(sensor=members[screening.outliers.sensor]))
         return found
+
+    async def _of_quantity(self, net: Neighbourhood, rows: Observations, mapped: Transform) -> Model:
+        """Quantities that rise together do so on one scale. So it takes a curved one from the map, if it can."""
+        model = Model(ModelSettings(suspects=self._model.settings.suspects))
+        if mapped.curved:
+            alike = model.transform.on(mapped.settings.scale)
+            if (await net.sum((~alike.admits(rows.average)).sum(dtype=np.float64, keepdims=True)))[0] < 0.5:
+                return model.on_scale(alike)
+        return model
 
     async def _linear(self, net: Neighbourhood, rows: Observations) -> Transform:
         """A gain and an offset are stated in the readings' unit. A scale that starts at zero still gives a floor."""
@@ -341,7 +351,8 @@ class _MixedEpoch:
             for name, (slope, std), at in zip(
                 names, columns, self._units.covariate_centres.tolist(), strict=False
             ):
-                entry.setdefault("slopes", {})[name] = {"slope": slope, "std": std, "at": at}
+                if slope:  # or else no reading of the class has that covariate
+                    entry.setdefault("slopes", {})[name] = {"slope": slope, "std": std, "at": at}
             described[classes.names[number]] = entry
         return {"classes": described, **covariance.joined_keys()}
 

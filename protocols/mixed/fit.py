@@ -176,7 +176,7 @@ class MixedFit:
 
     def _search(self) -> SearchOfMixed:
         model, kernel, time = self._model, self._model.settings.kernel, self._model.settings.time
-        usual = ("askey",) if time else ("askey", "wendland")
+        usual = ("askey",) if time else ("askey", "spherical", "wendland")
         families = (given,) if (given := model.family()) else tuple(FAMILIES[name] for name in usual)
         complete = bool(time.terms) if time else kernel.extent is not None or kernel.second is not None
         return SearchOfMixed(
