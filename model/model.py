@@ -116,7 +116,9 @@ class Model:
         settings, terms, calibration = self.settings, tuple(self.terms().values()), self.settings.calibration
         if calibration.terms:
             terms = tuple(
-                replace(self._term_over_time(each), joins=each.joins, loadings=each.loadings, about=each.about)
+                replace(
+                    self._term_over_time(each), joins=each.joins, loadings=each.loadings, about=each.about
+                )
                 for each in calibration.terms
             )
             return Covariance(terms, calibration.noise[0], settings.kernel.stretch, calibration.noise[1:])

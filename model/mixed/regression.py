@@ -84,7 +84,9 @@ class _Effect(NamedTuple):
         key = ends.sensor if self.term.own else ends.step
         place = self.keys.searchsorted(key).clip(max=len(self.keys) - 1)
         value = self.weights[ends.of_class] * (self.keys[place] == key)
-        return self.first + place, value * (ends.level - self.term.about) if self.term.joins == "gain" else value
+        return self.first + place, value * (
+            ends.level - self.term.about
+        ) if self.term.joins == "gain" else value
 
 
 class Regression:
@@ -116,6 +118,7 @@ class Regression:
         self.terms = [
             term for term in covariance.terms if all(term is not effect.term for effect in self.effects)
         ]
+        self.has_gains = any(term.joins == "gain" for term in covariance.terms)
         self.field_terms = [term for term in self.terms if not term.own]
 
     @property

@@ -27,6 +27,7 @@ class Circumstances(NamedTuple):
     """What the rows can tell apart."""
 
     present: tuple[int, ...]  # the classes that have any
+    mapped: int  # the rows of class 0
     several: bool  # there is more than one sensor
     repeats: bool  # some sensor has several readings of one quantity
     series: bool  # and has them in several rows
@@ -45,7 +46,9 @@ class ClassUnknowns(Unknowns):
 
     classes: Classes = field(kw_only=True)
     spreads: tuple[float, ...] = field(kw_only=True)
-    held: Mapping[Coordinate, float] = field(kw_only=True, default_factory=dict[Coordinate, float])  # stay put
+    held: Mapping[Coordinate, float] = field(
+        kw_only=True, default_factory=dict[Coordinate, float]
+    )  # stay put
 
     def bounds(self, guess: Guess, label: str, name: str) -> tuple[float, float]:
         if " " not in name:
@@ -180,6 +183,11 @@ class SearchOfMixed(CovarianceSearch):
             return fitted
         return (yield from self._finished(best._replace(guess=best.guess.moved(held))))
 
+    def again(self, fitted: MixedTerms) -> Scoring[MixedTerms]:
+        """With better levels, and with all numbers free: other terms may have stood in for the gains."""
+        (best,) = yield from self._descend([fitted.guess])
+        return (yield from self._finished((yield from self._pruned(best))))
+
     @property
     def _calibrated(self) -> list[int]:
         return [number for number in self._of_classes.classes.calibrated if number in self._seen.present]
@@ -273,7 +281,18 @@ class SearchOfMixed(CovarianceSearch):
             variances = 2 * np.linalg.inv(curvature + 0.1 * np.eye(len(curvature))).diagonal()
             for number in self._calibrated:
                 of_gains[number] = printed(variances[[*guess.point].index(("", f"gain {number}"))])
-        return MixedTerms(guess, unknowns.printed(guess), best.converged, of_gains)
+        return MixedTerms(guess, self._for_the_average(guess), best.converged, of_gains)
+
+    def _for_the_average(self, guess: Guess) -> Covariance:
+        """As for one map, p numbers that rest on N rows add 2p / N to all variances. A gain rests on those of class 0."""
+        unknowns, found = self._of_classes, self._of_classes.printed(guess)
+        if unknowns.noise is not None or any(not math.isnan(term.variance) for term in self._given.values()):
+            return found
+        ties = sum(key == NOISE or key[1].startswith("gain") or key[1].endswith(" 0") for key in guess.point)
+        factor = 1 + 2 * ties / self._seen.mapped + 2 * (len(guess.point) - ties) / unknowns.rows
+        noise, *noises = (printed(factor * each) for each in (found.noise, *found.noises))
+        terms = (term.with_numbers(variance=printed(factor * term.variance)) for term in found.terms)
+        return replace(found, terms=tuple(terms), noise=noise, noises=tuple(noises))
 
 
 def price_of_quantity(covariance: Covariance, rows: int) -> float:

@@ -207,7 +207,7 @@ class _MixedEpoch:
             as_read=screened.rows.average,
             average=screened.solved.average,
             error=screened.solved.error,
-            level=np.zeros(len(table)),
+            level=np.full(len(table), units.centres[0]),
             covariates=np.nan_to_num((covariates - units.covariate_centres) / units.covariate_spreads),
         )
         await self._own.tell(self._parts)
@@ -238,23 +238,35 @@ class _MixedEpoch:
 
     async def finish(self) -> Estimated:
         """A fault that the fitted model expects comes back. Then the field is known well enough for sensors' gains."""
-        solved, screened, net, search = await self._solve(), self._screened, self._net, self._search
-        has_gains = any(term.joins == "gain" for term in solved.regression.covariance.terms)
-        scaled = has_gains or (search is not None and search.may_have_gains)
-        which = screened.fault | (scaled & np.isin(self._of_class, self._classes.calibrated))
-        foretold, standard = self._own.foretold(solved, which)
-        screened.fault[which] &= np.abs(standard) > -ndtri(BY_CHANCE / 2 / len(self._rows))
-        faults = await net.union(net.own[screened.fault])
-        used = ~(screened.fault & self._model.settings.suspects.leave_out)
-        self._parts = self._parts._replace(used=used.astype(np.float64))
-        if scaled:
-            self._parts.level[which] = solved.levels(net.own[which], foretold)
-        if scaled or len(faults) < sum(each.faults().shape[1] for each in screened.outliers):
-            await self._own.tell(self._parts)
-            if search is not None and self._fitted is not None and scaled:
-                self._fitted = await search.with_gains(self._fitted)
+        solved, fault, search = await self._solve(), self._screened.fault, self._search
+        fault[fault] = np.abs(self._own.foretold(solved, fault)[1]) > -ndtri(BY_CHANCE / 2 / len(self._rows))
+        faults = await self._net.union(self._net.own[fault])
+        if len(faults) < sum(each.faults().shape[1] for each in self._screened.outliers):
+            await self._tell(used=1.0 - (fault & self._model.settings.suspects.leave_out))
+            solved = await self._solve()
+        if search is not None and self._fitted is not None and search.may_have_gains:
+            await self._tell_levels(solved)
+            self._fitted = await search.with_gains(self._fitted)
+            solved = await self._solve()
+        elif solved.regression.has_gains:
+            await self._tell_levels(solved)
+            solved = await self._solve()
+        if solved.regression.has_gains:
+            await self._tell_levels(solved)
+            if search is not None and self._fitted is not None:
+                self._fitted = await search.again(self._fitted)
             solved = await self._solve()
         return self._estimated(solved, faults)
+
+    async def _tell(self, **changed: Vector) -> None:
+        self._parts = self._parts._replace(**changed)
+        await self._own.tell(self._parts)
+
+    async def _tell_levels(self, solved: LinearFit) -> None:
+        """A row's level must owe nothing to its own reading, or the noise would pass for gain."""
+        which, level = np.isin(self._of_class, self._classes.calibrated), np.zeros(len(self._of_class))
+        level[which] = solved.levels(self._net.own[which], self._own.foretold(solved, which)[0])
+        await self._tell(level=level)
 
     # What is said of it
 

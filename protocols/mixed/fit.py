@@ -23,7 +23,7 @@ from ..network.tree_exchange import TreeExchange
 from .announce import digest
 
 _SCORED = 2_400  # rows of the likelihood
-_WIDEST = 30  # diameters, for a term's range over time: what all places share is a term too
+_WIDEST = 1_000  # diameters, for a term's range over time: what all places share is a term too
 _WIDEST_MAP = 4
 _IGNORED = 1e8  # times its variance: with that noise, a class tells nothing
 
@@ -139,6 +139,7 @@ class MixedFit:
         timed = settings.time is not None
         self._seen = Circumstances(
             present=tuple(distinct(rows.of_class).tolist()),
+            mapped=int(np.count_nonzero(rows.of_class == 0)),
             several=bool(np.ptp(rows.sensor)),
             repeats=repeats or len(distinct(rows.series)) < len(rows),
             series=len(distinct(rows.series)) < len(rows),
@@ -172,7 +173,12 @@ class MixedFit:
 
     async def with_gains(self, fitted: MixedTerms) -> MixedTerms:
         centre = float(self._guessed.units.centres[0])
-        return await self._follow(("gains", fitted.covariance), lambda: self._search().with_gains(fitted, centre))
+        return await self._follow(
+            ("gains", fitted.covariance), lambda: self._search().with_gains(fitted, centre)
+        )
+
+    async def again(self, fitted: MixedTerms) -> MixedTerms:
+        return await self._follow(("again", fitted.covariance), lambda: self._search().again(fitted))
 
     def _search(self) -> SearchOfMixed:
         model, kernel, time = self._model, self._model.settings.kernel, self._model.settings.time
