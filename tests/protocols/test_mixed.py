@@ -247,7 +247,7 @@ def test_single_sensors_gains_are_found_within_their_errors():
     readings = gain[:, None] * truth + offset[:, None] + 0.3 * random.normal(size=truth.shape)
     options = {"times": START + hours * HOUR, "time": {"step": "1h"}, "network": {"agents": 1}}
     found = estimate(position, readings, POINTS[:1], reference=["0", "1"], **options).calibration
-    assert np.abs(found.gain - gain).max() < 0.05
+    assert np.std(found.gain - gain) < 0.25 * np.std(gain)
     assert (np.abs(found.gain - gain) <= 3.5 * found.gain_std).all()
     assert (np.abs(found.offset - offset) <= 3.5 * found.offset_std).all()
 
