@@ -182,8 +182,8 @@ LASTING, WHITE = TimeKernel("constant"), TimeKernel("white")
 class Term:
     """One that `joins` all rows is part of the field. One that joins a sensor's is that sensor's own error.
 
-    A "gain" is such an error times the field less `about`. `loadings` has a line for each class of readings, of which the
-    products multiply the variance; with none, all classes are alike. A number that is yet to be fitted is NaN.
+    A "gain" is such an error times the field less `about`. `loadings` has a line for each class of readings, of which
+    the products multiply the variance; with none, all classes are alike. A number that is yet to be fitted is NaN.
     """
 
     variance: float

@@ -89,7 +89,7 @@ class MixedNumbers(Record):
     covariates: dict[str, Floats]
     units: tuple[Floats, Floats, Floats, Floats]
     calibration: dict[str, Any]
-    gamma: Floats
+    gammas: Floats
     of_gamma: Floats
     of_gains: Floats
     exact: bool
@@ -187,7 +187,7 @@ def _mixed_numbers(posterior: RowKriging) -> MixedNumbers:
         covariates=dict(rows.sites.covariates),
         units=solved.regression.units,
         calibration=solved.regression.covariance.joined_keys(),
-        gamma=solved.gamma,
+        gammas=solved.gammas,
         of_gamma=solved.of_gamma,
         of_gains=solved.of_gains,
         exact=posterior.method == "exact",
@@ -244,7 +244,7 @@ def _mixed(numbers: MixedNumbers, layout: Layout, model: Model, field: Covarianc
     around = Surroundings(rows, covariance.anisotropy, layout.seed)
     regression = Regression(around, model.settings, Units(*numbers.units), covariance)
     return RowKriging(
-        layout, LinearFit(regression, numbers.gamma, numbers.of_gamma, numbers.of_gains), numbers.exact
+        layout, LinearFit(regression, numbers.gammas, numbers.of_gamma, numbers.of_gains), numbers.exact
     )
 
 

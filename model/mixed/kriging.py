@@ -196,7 +196,7 @@ class _Known:
     def __init__(self, posterior: RowKriging, rows: Indices, parts: RowParts) -> None:
         self._posterior, self._rows, self._parts = posterior, rows, parts
         self._columns = posterior.solved.regression.columns(rows, parts)
-        self._residual = posterior.solved.residual(rows, parts)
+        self._residuals = posterior.solved.residuals(rows, parts)
         self._last: tuple[Indices, _Reading] | None = None
 
     @classmethod
@@ -219,7 +219,7 @@ class _Known:
                 solved,
                 self._rows[at],
                 self._parts.of(at),
-                self._residual[at],
+                self._residuals[at],
                 needed,
                 columns[:, needed].toarray(),
             )
@@ -267,7 +267,7 @@ class _Reading:
         solved: LinearFit,
         rows: Indices,
         parts: RowParts,
-        residual: Vector,
+        residuals: Matrix,
         needed: Indices,
         jacobian: Matrix,
     ) -> None:
@@ -277,13 +277,15 @@ class _Reading:
             self._factor = cholesky(regression.among(rows, parts), lower=True, check_finite=False)
         except LinAlgError:
             raise not_positive_definite() from None
-        # An error in a class's gain scales that class's residuals. So it acts as one more parameter.
-        doubted = np.flatnonzero(solved.of_gains)
-        of_gains = residual[:, None] * (self._ends.of_class[:, None] == doubted)
-        self._whitened = self._halfway(np.column_stack([residual, jacobian, of_gains]))
-        self._of_field, size = needed.searchsorted(regression.of_field), len(needed)
-        self._of_gamma = np.diag(np.append(np.zeros(size), solved.of_gains[doubted]))
-        self._of_gamma[:size, :size] = solved.of_gamma[needed[:, None], needed]
+        self._whitened = self._halfway(np.column_stack([residuals, jacobian]))
+        self._of_field, self._gammas = (
+            needed.searchsorted(regression.of_field),
+            solved.gammas[regression.of_field],
+        )
+        self._of_gamma = np.diag(
+            np.append(np.zeros(len(needed)), solved.of_gains[regression.classes.calibrated])
+        )
+        self._of_gamma[: len(needed), : len(needed)] = solved.of_gamma[np.ix_(needed, needed)]
 
     def _halfway(self, right: Matrix) -> Matrix:
         if not right.size:
@@ -291,12 +293,14 @@ class _Reading:
         return solve_triangular(self._factor, right, lower=True, check_finite=False)
 
     def _projected(self, k: Matrix, gradient: Matrix) -> tuple[Vector, Matrix, Matrix]:
-        """For a line of k for each: what the rows add to its mean, L⁻¹k in a column, and u in a line."""
+        """For a line of k for each: what the rows add to its mean, L⁻¹k in a column, and u in a line.
+
+        The gains act as more parameters, with what each class adds to the mean for u.
+        """
         half = self._halfway(k.T)
-        products = half.T @ self._whitened
-        u = -products[:, 1:]
-        u[:, self._of_field] += gradient
-        return products[:, 0], half, u
+        added, u = np.split(half.T @ self._whitened, [self._gammas.shape[1]], axis=1)
+        u[:, self._of_field] -= gradient
+        return added[:, 0], half, np.hstack([u, (added + gradient @ self._gammas)[:, 1:]])
 
     def _with_rows(self, ends: Ends) -> Matrix:
         regression = self._regression

@@ -193,6 +193,12 @@ class Regression:
     def response(self, rows: Indices, parts: RowParts) -> Vector:
         return parts.average - self.units.centres[self.around.rows.of_class[rows]]
 
+    def responses(self, rows: Indices, parts: RowParts) -> Matrix:
+        """y, and then its part in each calibrated class. An error in a gain scales what that adds to a result."""
+        classes = np.append(-1, self.classes.calibrated)
+        within = (self.around.rows.of_class[rows, None] == classes) | (classes < 0)
+        return self.response(rows, parts)[:, None] * within
+
     # A
 
     def noise(self, rows: Indices, parts: RowParts) -> Vector:
@@ -240,13 +246,13 @@ class Regression:
     # γ
 
     def solved(self, gram: Matrix, of_gains: Vector) -> "LinearFit":
-        """From (G[J, y])ᵀ G[J, y]."""
-        normal, sizes = gram[:-1, :-1].copy(), gram.diagonal()[: self.flat]
+        """From (G[J, Y])ᵀ G[J, Y], with the `responses` for Y."""
+        normal, sizes = gram[: self.width, : self.width].copy(), gram.diagonal()[: self.flat]
         prior = np.append(np.where(sizes > 0, _RIDGE * sizes, 1), np.ones(self.width - self.flat))
         normal.ravel()[:: self.width + 1] += prior
         normal[: len(self.mean.names), : len(self.mean.names)] += self.mean.undetermined
         of_gamma = cho_solve(cho_factor(normal), np.eye(self.width)) if self.width else normal
-        return LinearFit(self, of_gamma @ gram[:-1, -1], of_gamma, of_gains)
+        return LinearFit(self, of_gamma @ gram[: self.width, self.width :], of_gamma, of_gains)
 
     def effects_at(self, ends: Ends) -> sparse.csr_array:
         """Times γ, what the effects add there."""
@@ -271,12 +277,16 @@ class LinearFit:
     """γ and its covariance. `of_gains` is the variance of the logarithm of each class's gain, from the fit."""
 
     regression: Regression
-    gamma: Vector
+    gammas: Matrix  # a column for each of the `responses`
     of_gamma: Matrix
     of_gains: Vector
 
-    def residual(self, rows: Indices, parts: RowParts) -> Vector:
-        return self.regression.response(rows, parts) - self.regression.columns(rows, parts) @ self.gamma
+    @property
+    def gamma(self) -> Vector:
+        return self.gammas[:, 0]
+
+    def residuals(self, rows: Indices, parts: RowParts) -> Matrix:
+        return self.regression.responses(rows, parts) - self.regression.columns(rows, parts) @ self.gammas
 
     def prior_mean(self, sites: Sites) -> Vector:
         regression = self.regression
@@ -310,12 +320,16 @@ class LinearFit:
         of_gain, of_offset = at_one - at_zero, at_zero + regression.class_offsets(of_class)
         in_a = [term for term in regression.terms if term.own and term.lasting and not term.local]
         unseen = (sensors >= 0) * own_variance(in_a, of_class)
-        of_class_gain = self.of_gains[of_class] * np.square(gain)
+        offset = of_offset @ self.gammas
+        own_part = (of_class[:, None] == regression.classes.calibrated) * offset[:, 1:]
+        by_gain = offset[:, 0] - own_part.sum(axis=1) - gain * centres[0]
         return Corrections(
             gain=gain + of_gain @ self.gamma,
-            offset=centres[of_class] - gain * centres[0] + of_offset @ self.gamma,
-            gain_std=np.sqrt(self._variance(of_gain) + of_class_gain),
-            offset_std=np.sqrt(self._variance(of_offset) + of_class_gain * centres[0] ** 2 + unseen),
+            offset=centres[of_class] - gain * centres[0] + offset[:, 0],
+            gain_std=np.sqrt(self._variance(of_gain) + self.of_gains[of_class] * np.square(gain)),
+            offset_std=np.sqrt(
+                self._variance(of_offset) + self.of_gains[of_class] * np.square(by_gain) + unseen
+            ),
         )
 
     def slopes(self, number: int) -> tuple[Vector, Vector]:

@@ -272,27 +272,28 @@ class SearchOfMixed(CovarianceSearch):
         return (yield from self._challenge(best, [guess.without(idle)])) if idle else best
 
     def _finished(self, best: Optimum) -> Scoring[MixedTerms]:
-        """The errors of the gains come from the curvature of the likelihood."""
-        unknowns, guess, of_gains = self._of_classes, best.guess, np.zeros(len(self._of_classes.spreads))
+        """As for one map, p numbers that rest on N rows add 2p / N to all variances. A gain rests on class 0."""
+        unknowns, guess = self._of_classes, best.guess
+        ties = sum(key == NOISE or key[1].startswith("gain") or key[1].endswith(" 0") for key in guess.point)
+        factor = 1 + 2 * ties / self._seen.mapped + 2 * (len(guess.point) - ties) / unknowns.rows
+        found, of_gains = unknowns.printed(guess), factor * (yield from self._of_gains(guess))
+        if unknowns.noise is None and all(math.isnan(term.variance) for term in self._given.values()):
+            noise, *noises = (printed(factor * each) for each in (found.noise, *found.noises))
+            terms = (term.with_numbers(variance=printed(factor * term.variance)) for term in found.terms)
+            found = replace(found, terms=tuple(terms), noise=noise, noises=tuple(noises))
+        return MixedTerms(guess, found, best.converged, of_gains)
+
+    def _of_gains(self, guess: Guess) -> Scoring[Vector]:
+        """The variances of their logarithms, from the curvature of the likelihood."""
+        unknowns, found = self._of_classes, np.zeros(len(self._of_classes.spreads))
         if self._calibrated:
             scores = yield from self._score([unknowns.trial(guess)], self._sample)
             curvature: Matrix = scores.curvature[0] / NUDGE**2 + np.diag(unknowns.beside_rows(guess, 0.0)[2])
             # A coordinate that the readings hardly tell still lies within a few units.
             variances = 2 * np.linalg.inv(curvature + 0.1 * np.eye(len(curvature))).diagonal()
             for number in self._calibrated:
-                of_gains[number] = printed(variances[[*guess.point].index(("", f"gain {number}"))])
-        return MixedTerms(guess, self._for_the_average(guess), best.converged, of_gains)
-
-    def _for_the_average(self, guess: Guess) -> Covariance:
-        """As for one map, p numbers that rest on N rows add 2p / N to all variances. A gain rests on those of class 0."""
-        unknowns, found = self._of_classes, self._of_classes.printed(guess)
-        if unknowns.noise is not None or any(not math.isnan(term.variance) for term in self._given.values()):
-            return found
-        ties = sum(key == NOISE or key[1].startswith("gain") or key[1].endswith(" 0") for key in guess.point)
-        factor = 1 + 2 * ties / self._seen.mapped + 2 * (len(guess.point) - ties) / unknowns.rows
-        noise, *noises = (printed(factor * each) for each in (found.noise, *found.noises))
-        terms = (term.with_numbers(variance=printed(factor * term.variance)) for term in found.terms)
-        return replace(found, terms=tuple(terms), noise=noise, noises=tuple(noises))
+                found[number] = printed(variances[[*guess.point].index(("", f"gain {number}"))])
+        return found
 
 
 def price_of_quantity(covariance: Covariance, rows: int) -> float:

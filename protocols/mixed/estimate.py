@@ -242,7 +242,7 @@ class _MixedEpoch:
         fault[fault] = np.abs(self._own.foretold(solved, fault)[1]) > -ndtri(BY_CHANCE / 2 / len(self._rows))
         faults = await self._net.union(self._net.own[fault])
         if len(faults) < sum(each.faults().shape[1] for each in self._screened.outliers):
-            await self._tell(used=1.0 - (fault & self._model.settings.suspects.leave_out))
+            await self._tell(used=np.where(fault & self._model.settings.suspects.leave_out, 0.0, 1.0))
             solved = await self._solve()
         if search is not None and self._fitted is not None and search.may_have_gains:
             await self._tell_levels(solved)

@@ -68,8 +68,9 @@ class ConditionedRows:
 
     async def solve(self, regression: Regression, of_gains: Vector) -> LinearFit:
         """Generalised least squares, with GᵀG for A⁻¹. One sum, of the sparse (G[J, y])ᵀ G[J, y]."""
-        read, parts, size = self._read, self._parts, regression.width + 1
-        response = sparse.csr_array(regression.response(read, parts)[:, None] * parts.used[:, None])
+        read, parts = self._read, self._parts
+        response = sparse.csr_array(regression.responses(read, parts) * parts.used[:, None])
+        size = regression.width + 1 + len(regression.classes.calibrated)
         whitened = self._factor(regression) @ sparse.hstack(
             [regression.columns(read, parts), response], "csr"
         )
@@ -122,7 +123,7 @@ class ConditionedRows:
         others[:, -1] = own = lines[:, -1]
         g, residual = (
             regression.factor_rows(self._read, self._parts, others),
-            solved.residual(self._read, self._parts),
+            solved.residuals(self._read, self._parts)[:, 0],
         )
         foretold = -(g * residual[others] * (others >= 0))[:, :-1].sum(axis=1) / g[:, -1]
         variance = g[:, -1] ** -2 + regression.of_effects(rows.of_class[self._read[own]])
