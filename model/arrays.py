@@ -26,8 +26,9 @@ class Columns:
     def unpack(cls, matrix: Matrix) -> Self:
         return cls(*matrix.reshape(-1, cls.width()).T)
 
-    def pack(self) -> Matrix:
-        return np.column_stack(list(vars(self).values()))
+    def pack(self) -> Array:
+        """Along a new last axis."""
+        return np.stack(list(vars(self).values()), axis=-1)
 
 
 def runs(labels: Indices) -> list[tuple[int, Indices]]:

@@ -10,7 +10,6 @@ from scipy.special import ndtri
 
 from ..model.arrays import Array, Indices, Mask, Matrix, Vector
 from ..model.clock import Clock
-from ..model.kernels import Covariance
 from ..model.layout import Layout
 from ..model.means.linear import LINEAR_KINDS
 from ..model.model import Model
@@ -18,10 +17,10 @@ from ..model.notices import model as notices
 from ..model.notices.notice import Notice
 from ..model.observations import Observations
 from ..model.outliers import DOUBT, Outliers
-from ..model.posterior.kalman import SpaceTimeModel
 from ..model.posterior.kriging import Kriging, SensorParts
 from ..model.posterior.patches import Patches
 from ..model.posterior.posterior import Posterior
+from ..model.posterior.process import SpaceTimeModel
 from ..model.posterior.smoothing import CellParts, Smoothing
 from ..model.spikes import Jump
 from ..model.transform import Transform
@@ -39,7 +38,6 @@ from .solve.system import LocalSystem
 from .widening import calibrate_map, calibrate_steps, with_strays
 
 _FITS = 3  # of one map, at most: a mean that is not level is fitted again without the faults that it shows
-_FAR = 8.0  # in std of the field: such a jump gets a layer of its own in the filter
 BY_CHANCE = 0.002  # that a sound network has a residual which, under a given kernel, can make a fault
 
 
@@ -288,9 +286,8 @@ class _Epoch(Screening):
                 self._review.witnesses, timeline, rows.sensor, rows.step, self.verdicts.standard[told], events
             )
         ahead, leave_out = Clock(time.step).steps_in(time.ahead), model.settings.suspects.leave_out
-        guessed = SpaceTimeModel(kernel.covariance, mean.prior, layout.space, time.step, len(layout))
-        if model.calibrated and leave_out:
-            guessed = replace(guessed, follows=True, far=await _jumps_far(net, cells, kernel.covariance))
+        follows = model.calibrated and leave_out
+        guessed = SpaceTimeModel(kernel.covariance, mean.prior, layout.space, time.step, len(layout), follows)
         patches = patches_of(layout, model, len(timeline) + ahead)
         found = await mean.fit(guessed, patches, cells)
         fitted = replace(guessed, prior=found.prior)
@@ -312,13 +309,6 @@ class _Epoch(Screening):
             notices=said + kernel.notices + found.notices,
             hint=found.hint | kernel.hint,
         )
-
-
-async def _jumps_far(net: Neighbourhood, cells: Observations, covariance: Covariance) -> bool:
-    """Whether some sensor moves, from one cell to its next, by several times what the whole field varies."""
-    changes = np.diff(cells.average)[np.diff(cells.sensor) == 0]
-    far = np.square(changes) > _FAR**2 * (covariance.kernel.sill + covariance.nugget + covariance.noise)
-    return bool((await net.sum(far.sum(dtype=np.float64, keepdims=True)))[0] > 0.5)
 
 
 def _cells_of(

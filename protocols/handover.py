@@ -23,9 +23,9 @@ from ..model.mixed.rows import MixedRows, Surroundings
 from ..model.model import Model
 from ..model.plugins import ImplicitMean
 from ..model.posterior.directions import Directions
-from ..model.posterior.kalman import SpaceTimeModel
 from ..model.posterior.kriging import Kriging, SensorParts
 from ..model.posterior.posterior import Posterior
+from ..model.posterior.process import SpaceTimeModel
 from ..model.posterior.smoothing import Smoothing
 from ..model.posterior.widening import Widening
 from ..model.schema import Floats, Integers, Record
@@ -68,7 +68,6 @@ class SmoothingNumbers(Record):
     recorded: tuple[int, int]
     ahead: int
     follows: bool
-    far: bool
 
 
 class DirectionsNumbers(Record):
@@ -160,7 +159,6 @@ def _solver_numbers(
         recorded=(posterior.recorded.start, posterior.recorded.stop),
         ahead=len(posterior.steps) - len(posterior.recorded),
         follows=posterior.model.follows,
-        far=posterior.model.far,
     )
 
 
@@ -228,7 +226,7 @@ def _smoothing(numbers: SmoothingNumbers, layout: Layout, model: Model, covarian
     whole = SpaceTimeModel(covariance, prior, layout.space, settings.time.step, len(layout))
     posterior = Smoothing(
         layout,
-        replace(whole, follows=numbers.follows, far=numbers.far),
+        replace(whole, follows=numbers.follows),
         patches_of(layout, model, len(recorded) + numbers.ahead),
         recorded,
         ahead=numbers.ahead,

@@ -20,7 +20,8 @@ from fieldmesh.model.geometry.sites import Sites
 from fieldmesh.model.geometry.space import Space
 from fieldmesh.model.means.linear import LinearMean, LinearPrior
 from fieldmesh.model.model import Model
-from fieldmesh.model.posterior.kalman import NO_CELLS, Belief, Process, SpaceTimeModel, StepCells, advance
+from fieldmesh.model.posterior.kalman import NO_CELLS, Belief, StepCells, advance
+from fieldmesh.model.posterior.process import Process, SpaceTimeModel
 from fieldmesh.model.posterior.readout import Gamma, Readout
 from fieldmesh.model.settings import ModelSettings
 from fieldmesh.runner import Result, estimate

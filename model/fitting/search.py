@@ -6,7 +6,6 @@ starts from the usual terms and tries fewer. Both descend alike, and pay the sam
 """
 
 import math
-from collections import Counter
 from collections.abc import Callable, Generator
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -15,11 +14,11 @@ import numpy as np
 from scipy.special import softmax
 
 from ..arrays import Matrix, Vector
-from ..kernels import Covariance
+from ..kernels import EVERYWHERE, Covariance
 from ..settings import Anisotropy
 from . import rows, starts
 from .descent import Descent, first_best
-from .guesses import CROSS, NOISE, NUDGE, PLUS, VERTICAL, Guess, Lengths, Unknowns
+from .guesses import CROSS, NOISE, NUDGE, PLUS, VERTICAL, Coordinate, Guess, Lengths, Unknowns
 from .likelihood import Candidates, Deviances
 
 _PASSES = 80  # of one descent, at most
@@ -285,27 +284,49 @@ class SearchOverTime(CovarianceSearch):
             ((start, *_),) = yield from self._descend([start])
             self._sample = rows.CELLS
         (best,) = yield from self._descend([start])
-        while self._prune and (simpler := (yield from self._with_fewer_terms(best))) is not best:
+        while self._prune and (simpler := (yield from self._simpler(best))) is not best:
             best = simpler
         return Found(self._unknowns.printed(best.guess), best.deviance, best.converged)
 
     def _enough(self, fine: bool, passes: int) -> float:
-        share = _FINE_A_ROW if self._sample == rows.CELLS else _ROUGH_A_ROW
-        return max(_ROUGH, share * min(self._unknowns.rows, self._sample.rows))
+        return max(_ROUGH, _ROUGH_A_ROW * min(self._unknowns.rows, self._sample.rows))
 
-    def _with_fewer_terms(self, best: Optimum) -> Scoring[Optimum]:
-        """The least needed terms go, if they do not earn their place. Lasting terms cost the filter nothing."""
-        terms = best.guess.terms
-        tried = [label for label, term in terms.items() if not term.lasting]
-        rivals = [best.guess, *(best.guess.without([label]) for label in tried)]
-        scores = yield from self._score([[self._unknowns.covariance(each)] for each in rivals], self._sample)
-        losses = sorted(zip(np.round(scores.value[1:] - scores.value[0], 3).tolist(), tried, strict=True))
-        needed = next((label for _, label in reversed(losses) if not terms[label].own), None)
-        if not (losses := [(loss, label) for loss, label in losses if label != needed]):
+    def _simpler(self, best: Optimum) -> Scoring[Optimum]:
+        """What is least needed goes, if it does not earn its place: a passing term, or the range of the day's cycle.
+
+        Those cost the filter dear. Lasting terms and shared ones cost it next to nothing.
+        """
+        guess = best.guess
+        passing = [label for label, term in guess.terms.items() if not term.lasting]
+        local = [label for label in passing if guess.terms[label].local]
+        parts: list[str | Coordinate] = [*passing]
+        parts += [(label, "length") for label in local if guess.terms[label].time.kind == "daily"]
+        costs = dict(zip(parts, (yield from self._costs_without(guess, parts)), strict=True))
+        needed = max(local, key=costs.__getitem__)  # the field keeps one term that tells places apart
+        if not (
+            costs := {part: cost for part, cost in costs.items() if part not in (needed, (needed, "length"))}
+        ):
             return best
-        numbers, each = Counter(label for label, _ in best.guess.point), price(self._unknowns.rows)
-        least = [label for loss, label in losses if loss < each * numbers[label]] or [losses[0][1]]
-        return (yield from self._challenge(best, [best.guess.without(least)]))
+        least = [part for part, cost in costs.items() if cost < 0] or [min(costs, key=costs.__getitem__)]
+        return (yield from self._challenge(best, [_without(guess, least)], patience=2))
+
+    def _costs_without(self, guess: Guess, parts: list[str | Coordinate]) -> Scoring[list[float]]:
+        """Roughly, what the lack of each part adds to −2 log L, less the price of its numbers."""
+        rivals, count = [_without(guess, [part]) for part in parts], self._unknowns.rows
+        trials = [[self._unknowns.covariance(each)] for each in (guess, *rivals)]
+        scores = yield from self._score(trials, rows.ROUGH_CELLS)
+        losses = (scores.value[1:] - scores.value[0]) * count / scores.freedom
+        saved = np.array([len(guess.point) - len(rival.point) for rival in rivals])
+        return np.round(losses - price(count) * saved, 3).tolist()
+
+
+def _without(guess: Guess, parts: list[str | Coordinate]) -> Guess:
+    """A term that loses its length is the same at all places."""
+    terms = {
+        label: replace(term, family=EVERYWHERE, length=math.inf) if (label, "length") in parts else term
+        for label, term in guess.terms.items()
+    }
+    return replace(guess, terms=terms).without(parts)
 
 
 def price(rows: int) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..arrays import Columns, Indices, Mask, Matrix, Vector
 from ..kernels import DAY, Covariance, Term
-from .kalman import SpaceTimeModel
+from .process import SpaceTimeModel
 
 _WITNESSES = 12
 _OVERLAP = 1 / 3  # of the longest: a neighbour that shares fewer steps with the sensor is passed over

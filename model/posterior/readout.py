@@ -9,7 +9,8 @@ from ..arrays import Array, Indices, Matrix, Vector
 from ..field import AtPoints
 from ..geometry.sites import Sites
 from ..means.changing import ChangingPrior
-from .kalman import Belief, Process, Targets
+from .kalman import Belief
+from .process import Process, Targets
 
 _UNSEEN = 1e-11  # of the prior's variance: the readings say nothing of γ along a direction that gains less
 _BATCH = 1_024
@@ -24,7 +25,7 @@ class Gamma:
     """
 
     def __init__(self, process: Process, last: Belief, *, flat: bool) -> None:
-        lasting = slice(process.size)
+        lasting = process.lasting
         gained = process.gamma @ (process.stationary[lasting, lasting] - last.lasting) @ process.gamma.T
         values, vectors = np.linalg.eigh(gained)
         seen = values > _UNSEEN * process.width
@@ -44,7 +45,7 @@ class Readout:
 
     def __init__(self, process: Process, parameters: Gamma, belief: Belief) -> None:
         self._process, self.parameters, self.belief = process, parameters, belief
-        self._with_gamma = belief.covariance[:, : process.size] @ process.gamma.T
+        self._with_gamma = belief.covariance[:, process.lasting] @ process.gamma.T
         if belief.hindsight is not None:
             self._with_gamma -= belief.covariance @ (belief.hindsight @ self._with_gamma)
 
@@ -61,7 +62,7 @@ class Readout:
         """The mean less the first guess, the variance, and the variance with γ known."""
         weights, head = targets.weights, targets.weights.shape[1]
         if self.belief.hindsight is None or 3 * len(weights) > 2 * head:  # then this takes fewer products
-            variance = _quadratic(self._among(head), weights)
+            variance = _quadratic(self._among_head(), weights)
         else:
             across = weights @ self.belief.covariance[:head]
             variance = np.vecdot(across[:, :head], weights) - _quadratic(self.belief.hindsight, across)
@@ -87,14 +88,15 @@ class Readout:
             variance = variance - _quadratic(self.belief.hindsight, across)
         return self._freed(read(self.belief.mean), variance, read(self._with_gamma))
 
-    def _among(self, head: int) -> Matrix:
-        """The covariance of the head of the state, as far as it lies on and below the diagonal."""
-        belief, size = self.belief, self._process.size
+    def _among_head(self) -> Matrix:
+        """The covariance of the head of the state."""
+        belief, head, lasting = self.belief, self._process.head, self._process.lasting
         if belief.hindsight is None:
             return belief.covariance[:head, :head]
-        among, rows = np.zeros((head, head)), belief.covariance[:head]
-        among[:size, :size] = belief.lasting
-        among[size:] = rows[size:, :head] - rows[size:] @ belief.hindsight @ rows.T
+        passing = self._process.passing
+        among, rows = np.empty((head, head)), belief.covariance.take(passing, axis=0)
+        among[passing] = rows = rows[:, :head] - rows @ belief.hindsight @ belief.covariance[:head].T
+        among[lasting, passing], among[lasting, lasting] = rows[:, lasting].T, belief.lasting
         return among
 
     def _freed(self, mean: Vector, variance: Vector, with_gamma: Matrix) -> tuple[Vector, Vector]:
@@ -128,7 +130,7 @@ class Outlook:
             std_plugin=np.sqrt(known),
             std_reading=np.sqrt(variance + covariance.nugget + covariance.noise),
         )
-        return np.stack(list(vars(found).values()), axis=-1)
+        return found.pack()
 
 
 def _quadratic(symmetric: Matrix, rows: Matrix) -> Vector:

@@ -15,13 +15,15 @@ from ..geometry.sites import Sites
 from ..layout import Layout
 from ..means.linear import LinearPrior
 from .biases import Biases, find_biases
-from .kalman import Cells, Process, SpaceTimeModel, Targets, pulled_back, smooth
+from .kalman import CellTable, pulled_back, smooth
 from .patches import Patches, Portion
 from .posterior import Fetch, Functionals, Marginals, Normal, Posterior, Query, Region
+from .process import Process, SpaceTimeModel, Targets
 from .readout import Gamma, Outlook, Readout
 from .screening import needed
 
 _MOMENTS_AT_ONCE = 5_000
+_LEAP = 8.0  # std of the field
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,11 +158,18 @@ class Smoothing(Posterior):
         )
         return reads[kept], cells[kept]
 
-    def observed(self, cells: CellParts, jets: Array) -> Cells:
+    def observed(self, cells: CellParts, jets: Array) -> CellTable:
         """What a filter takes of the recorded cells. They and the mean's `jets` are laid out as steps × sensors."""
         present, noise = self._taken(cells)
         basis = jets[..., 1:] if self.model.prior.changing else None
-        return Cells(present, cells.average - jets[..., 0], noise, basis)
+        return CellTable(present, cells.average - jets[..., 0], noise, basis)
+
+    def leaps(self, cells: CellParts) -> bool:
+        """Whether some sensor moves, from one cell to its next, by several times what the whole field varies."""
+        covariance, taken = self.covariance, self._taken(cells)[0].T
+        changes = np.diff(cells.average.T[taken])[np.diff(taken.nonzero()[0]) == 0]
+        usual = covariance.kernel.sill + covariance.nugget + covariance.noise
+        return bool((np.square(changes) > _LEAP**2 * usual).any())
 
     def _taken(self, cells: CellParts) -> tuple[Mask, Matrix]:
         """Which cells count, and the noise of each."""
@@ -173,7 +182,8 @@ class Smoothing(Posterior):
         """The errors in a region's patches are correlated, so one filter must take all their sensors."""
         touched = distinct(self.patches.of_places(self.layout.space.positions(places)))
         reads = distinct(np.concatenate([self.patches.reads(patch) for patch in touched.tolist()]))
-        what, advice = "sensors in and around one area", "With [time], split it into smaller ones."
+        what = "sensors in and around one area, or the points of one draw"
+        advice = "With [time], take a smaller region at a time."
         limits.require(len(reads), limits.EXACT_SENSORS, what, advice)
         return reads
 
@@ -184,11 +194,12 @@ class _Sweep:
     gamma: Gamma  # from the first readout on
 
     def __init__(self, posterior: Smoothing, reads: Indices, cells: Array) -> None:
-        self._posterior = posterior
+        self._posterior, self.cells = posterior, CellParts(*cells.T)
         self.sensors = posterior.layout.sensors[reads]
-        self.process = Process(posterior.model, posterior.layout.sites[reads])
+        self.process = Process(
+            posterior.model, posterior.layout.sites[reads], leaps=posterior.leaps(self.cells)
+        )
         self.jets = self.process.jets(self.process.sensors, np.array(posterior.steps)[:, None])
-        self.cells = CellParts(*cells.T)
         self.observed = posterior.observed(self.cells, self.jets[: len(posterior.recorded)])
 
     def readouts(self, columns: range) -> Iterator[tuple[int, Readout]]:
@@ -242,7 +253,7 @@ class _Answer:
             self._at_points[:, every_step] += at_points
         field = AtPoints(*at_sensors.T)
         self._prior_mean[sensors] = field.prior_mean[:, : len(posterior.recorded)].mean(axis=1)
-        self._at_cells[sensors] = np.stack(list(vars(series.cells(field)).values()), axis=-1)
+        self._at_cells[sensors] = series.cells(field).pack()
         self._biases[sensors[series.heard]] = series.biases()
         self._gamma = sweep.gamma if posterior.patches.exact else None
 

@@ -12,8 +12,9 @@ from ..arrays import Array, Indices, Matrix
 from ..field import AtPoints
 from ..geometry.sites import Sites
 from ..means.linear import LinearPrior
-from .kalman import NO_CELLS, Belief, Filtered, Process, SpaceTimeModel, advance
+from .kalman import NO_CELLS, Belief, Filtered, advance
 from .posterior import Band, Fetch, widened
+from .process import Process, SpaceTimeModel
 from .readout import Gamma, Outlook, Readout
 from .smoothing import CellParts, Smoothing
 
@@ -50,14 +51,15 @@ class _Filter:
         self.posterior, self._cells = posterior, cells
         sites, model = posterior.layout.sites[reads], _with_lasting_guess(posterior, cells)
         numbers = (posterior.layout.sites.coordinates, *sites.covariates.values(), reads, model.prior.gamma)
+        leaps = posterior.leaps(CellParts(*cells.T))
         self._key = (
             model.covariance,
-            model.far,
+            leaps,
             model.prior.level if isinstance(model.prior, LinearPrior) else model.prior,
             posterior.recorded.start,
             [each.tobytes() for each in numbers],
         )
-        self._process, self._states = Process(model, sites), dict[int, Filtered]()
+        self._process, self._states = Process(model, sites, leaps=leaps), dict[int, Filtered]()
         if before is not None and before._key == self._key:
             common = min(cells.shape[1], before._cells.shape[1])
             same = (cells[:, :common] == before._cells[:, :common]).all(axis=(0, 2))

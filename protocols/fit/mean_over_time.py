@@ -22,8 +22,9 @@ from ...model.means.nonlinear import Parameters
 from ...model.model import Model, count_starts
 from ...model.notices.notice import Notice
 from ...model.observations import Observations
-from ...model.posterior.kalman import Cells, Process, SpaceTimeModel, whitened_gram
+from ...model.posterior.kalman import CellTable, whitened_gram
 from ...model.posterior.patches import Patches
+from ...model.posterior.process import Process, SpaceTimeModel
 from ..census import Timeline, guess_mean, quantile
 from ..network.exchange import Channel, Pattern
 from ..network.neighbourhood import Neighbourhood
@@ -279,7 +280,7 @@ class _Block:
         # The filter sees jumps in the guess's residual, so the weights are the same for every trial.
         residual = average - process.jets(process.sensors, self._steps)[..., 0]
         noise = process.model.covariance.noise / np.maximum(count, 1) + error
-        self._cells = Cells(self._present, residual, noise)
+        self._cells = CellTable(self._present, residual, noise)
 
     def add_to(self, gram: Array, wrong: Vector, guess: ChangingPrior, gammas: Matrix) -> None:
         sensors, steps, (trials, width, _) = self._process.sensors, self._steps - guess.origin, gram.shape

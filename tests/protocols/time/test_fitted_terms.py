@@ -52,6 +52,14 @@ def test_a_daily_cycle_is_found_and_carries_the_forecast():
     assert np.abs(result.series.mean[:, -24:].mean(axis=0) - wave).max() < 1
 
 
+@pytest.mark.parametrize(("slope", "space"), [(0, "shared"), (6, "askey")])
+def test_a_daily_cycle_has_a_range_only_if_it_differs_from_place_to_place(slope, space):
+    case = log(5, 8, 24 * 6, TERMS[:1], counts=(1,))
+    case.value += (4 + slope * case.positions[case.sensor, 0]) * np.sin(2 * np.pi * case.step / 24)
+    terms = case.run(FEW).summary.time["terms"]
+    assert [term["space"] for term in terms if term["time"] == "daily"] == [space]
+
+
 @pytest.mark.parametrize(("sensors", "steps"), [(1, 30), (2, 2), (7, 1)])
 def test_too_few_readings_give_a_finite_answer_and_a_warning(sensors, steps):
     result = log(1, sensors, steps, counts=(1,)).run({"time": {"step": "1h", "ahead": "2h"}})
