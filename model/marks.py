@@ -21,7 +21,8 @@ _REASONS = [
 _MARKS = np.unique(
     [*_SIZES, *np.negative([*_SIZES, *_REASONS, 9.9, 9.99, 9.999, 9.9999, 888.8, 8888.8, 7777.7])]
 )
-FULL_SCALE = (85, 127, 255, 1023, 4095)  # 85 and -127 are what one thermometer chip sends when it fails
+FULL_SCALE = (85, 127, 255, 1023, 4095)
+FAILED = (85, -127)  # what one thermometer chip sends when it fails, often several times in a row
 _NEVER_READ = 1e20
 
 

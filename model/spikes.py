@@ -13,7 +13,7 @@ from pydantic import Field
 
 from .arrays import Indices, Mask, Vector
 from .clock import iso
-from .marks import is_code
+from .marks import FAILED, is_code
 from .notices import faults as said
 from .notices.notice import Notice
 from .outliers import FieldEvent, resolution
@@ -143,8 +143,11 @@ def _far(series: Vector, errors: Vector | float) -> tuple[float, Vector, Mask] |
     side = np.sign(excess) * (size > bar)
     if not side.any():
         return None
-    padded = np.r_[0, excess, 0]
-    company = np.maximum(side * padded[:-2], side * padded[2:])
+    # The repeats of a failed chip do not bear each other out, once they are over.
+    run = np.cumsum(np.r_[True, (series[1:] != series[:-1]) | ~np.isin(series[1:], FAILED)]) - 1
+    run[run == run[-1]] += np.arange(np.count_nonzero(run == run[-1]))
+    padded = np.r_[0, excess[np.unique(run, return_index=True)[1]], 0]
+    company = np.maximum(side * padded[run], side * padded[run + 2])
     single = (side != 0) & (company < np.clip(bar, size / _BEYOND, size / 2))
     return float(f"{usual:.4g}"), side, single
 

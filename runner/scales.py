@@ -16,6 +16,7 @@ from ..model.units import canonical
 from .config import Config
 
 _NEIGHBOURS = 3
+_POINT = TURN / 16  # of the compass, as a column of N, NNE and so on is read
 _COARSEST = 1 / 30  # of a turn: a little more than the 10° to which stations round a direction
 
 
@@ -28,7 +29,7 @@ _DIRECTION = _words("direction|richtung|bearing|azimuth|heading", r"wdir|winddir
 _NO_DIRECTION = _words("radia(?!n)|irrad|solar|speed", "ratio")  # as in "dir_radiation"
 _SOUND = _words("sound|noise|decibel|schall|lärm", r"l[acz]?eq|l[acz]?(?:den|dn|day|night)|spl|db[ac]")
 _RADIO = _words("signal|atten|reflect|backscatter|floor", "snr|sinr|rssi|rsr[pq]|gain|loss")
-_SHARE = _words("humid|moisture|cover|occupan|share", "rh")
+_SHARE = _words("humid|moisture|cover|occupan|share|fraction|proportion|probabilit", "rh")
 _NO_ZERO = _words("temperatur|dew.?point", "temp|tmp|tmax|tmin|tavg|ph|rssi")
 _UNITS_WITH_NO_ZERO = re.compile(r"°[CF]|K|ph|db.*", re.IGNORECASE)
 _SOUND_UNITS = re.compile(r"db ?\(?(?:a|c|spl)\)?", re.IGNORECASE)
@@ -48,6 +49,8 @@ def settle_scale(config: Config, data: Dataset) -> tuple[Config, Dataset]:
         scale, note = "decibel", "The readings are taken as sound levels, so averages are of their energy."
     elif scale == "auto" and (_UNITS_WITH_NO_ZERO.fullmatch(unit) if unit else _NO_ZERO.search(data.name)):
         scale = "linear"  # a logarithm or a root would depend on where the unit happens to have its zero
+    elif scale in ("auto", "log", "sqrt") and bounds is None and _are_fractions(data, unit):
+        bounds, note = (0.0, 1.0), "The readings are taken as shares, so the map stays within 0 and 1."
     elif scale in ("auto", "log", "sqrt") and bounds is None and _are_shares(data, unit):
         bounds, note = (0.0, 100.0), "The readings are taken as shares, so the map stays within 0 and 100%."
     settled = TransformSettings(scale=scale, offset=given.offset, bounds=bounds)
@@ -93,6 +96,11 @@ def _are_sound_levels(data: Dataset, unit: str) -> bool:
     return unit == "dB" or (not unit and bool(_SOUND.search(data.name)))
 
 
+def _are_fractions(data: Dataset, unit: str) -> bool:
+    named = not unit and _SHARE.search(data.name) is not None
+    return named and len(data.value) > 0 and _share_within(data.value, 0, 1) == 1
+
+
 def _are_shares(data: Dataset, unit: str) -> bool:
     """A growth or a saturation in percent may pass those ends. So where no readings tell yet, the name must."""
     named = bool(_SHARE.search(data.name))
@@ -110,6 +118,8 @@ def _are_directions(data: Dataset, unit: str) -> bool:
         return _share_within(data.value, -TURN / 2, TURN) > 0.8
     if not len(data.value):
         return False
+    if unit == "°" and not (data.value % _POINT).any():
+        return True
     for start in (0, -TURN / 2):
         if _share_within(data.value, start, start + TURN) == 1:
             turns = (data.value - start) / TURN

@@ -124,6 +124,23 @@ def _markers(settings: DataSettings) -> set[str]:
     return {marker.strip().casefold() for marker in settings.missing if not is_number(marker)}
 
 
+_COMPASS = "n nne ne ene e ese se sse s ssw sw wsw w wnw nw nnw".split()
+_WORDS: tuple[dict[str, Cell], ...] = (
+    {word: Cell(PLAIN, "1") for word in "true yes y on".split()}
+    | {word: Cell(PLAIN, "0") for word in "false no n off".split()},
+    {point: Cell(PLAIN, f"{225 * number}e-1", "°") for number, point in enumerate(_COMPASS)},
+)
+
+
+def _from_words(cells: list[Cell], texts: list[str]) -> list[Cell]:
+    """For a column with no number in it: yes and no as 1 and 0, or the points of the compass in degrees."""
+    words = [text.casefold() for text in texts]
+    known = max(_WORDS, key=lambda each: len(each.keys() & words))
+    if len(known.keys() & words) < 2:  # "N" alone may be either
+        return cells
+    return [known.get(word, cell) if any(cell) else cell for word, cell in zip(words, cells, strict=True)]
+
+
 class Numbers:
     """One column as `values`, with NaN for what is missing. Rows that are not `needed` may hold anything.
 
@@ -151,6 +168,8 @@ class Numbers:
         self.cells = [
             Cell.of("" if is_missing(text) or text.casefold() in markers else text) for text in texts
         ]
+        if role == "value" and odd.all():
+            self.cells = _from_words(self.cells, texts)
         found = [
             self._value(cell, "." if source.typed and "," not in cell.digits else mark) for cell in self.cells
         ]

@@ -25,6 +25,9 @@ def found(values, steps=None, errors=None):
     ("values", "spikes", "lasting"),
     [
         ([*CALM, 85, *CALM], [85], []),
+        ([*CALM, 85, 85, 85, *CALM], [85] * 3, []),
+        ([*CALM, 85, 85], [], [85]),
+        ([*CALM, 60, 85, 85, 70, *CALM], [], []),  # a fire, at the end of the sensor's range
         ([0, *CALM, 60, 22, 220], [0, 60, 220], []),
         ([22.1, 85, 22.0], [85], []),  # a device's code needs few others to go by
         ([22.1, 60, 22.0], [], []),

@@ -73,6 +73,8 @@ def test_directions_are_known_by_their_values_at_north(draw, scale):
         ("value", "%", 100 * X, (0, 100)),
         ("rh", "", 100 * X, (0, 100)),
         ("humidity", "%RH", X[:0], (0, 100)),
+        ("canopy_cover", "", X, (0, 1)),
+        ("wind", "°", 22.5 * (5 * X).round(), "angle"),
         ("growth", "%", X - 0.5, "auto"),
         ("oxygen", "%", X[:0], "auto"),
     ],

@@ -83,3 +83,21 @@ def test_the_limit_may_have_a_column_of_its_own(load, text):
 def test_no_advice_drops_a_clean_well(refusal, follow):
     assert "missing" not in refusal("x,As\n1,<0.5*\n2,42\n")
     assert follow(refusal(WELLS, below_limit="error")).censored.tolist() == [False, True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("cells", "values", "unit"),
+    [
+        ("True false NA TRUE", [1, 0, 1], ""),
+        ("N Y N", [0, 1, 0], ""),
+        ("N NNE w", [0, 22.5, 270], "°"),
+    ],
+)
+def test_yes_and_no_and_the_points_of_the_compass_are_readings(load, cells, values, unit):
+    data = load("x,value\n" + "".join(f"{x},{cell}\n" for x, cell in enumerate(cells.split())))
+    assert (data.value.tolist(), data.unit) == (values, unit)
+
+
+def test_a_word_among_numbers_is_no_reading_and_an_unknown_one_is_named(refusal):
+    assert '"on" in column' in refusal("x,value\n1,3.5\n2,on\n3,off\n")
+    assert """data.missing=["calm"]""" in refusal("x,value\n1,N\n2,SW\n3,calm\n")
