@@ -56,6 +56,14 @@ class _Counts(NamedTuple):
         return [scale for scale, count in refused.items() if count <= allowed]
 
 
+class _Totals(NamedTuple):
+    """Of all the network's rows, in one sum."""
+
+    counts: Vector  # the fields of `_Counts`
+    shares: float  # the sum of 1 / L_i
+    repeats: float  # readings beyond each row's first
+
+
 class _Scales(NamedTuple):
     """What a panel's rows show on the scales that may suit them."""
 
@@ -74,6 +82,7 @@ class Review:
         self._two_valued: bool | None = None
         self._panel: Panel | None = None
         self._scales: _Scales | None = None
+        self._totals: _Totals | None = None
 
     @cached_property
     def witnesses(self) -> Witnesses:
@@ -86,9 +95,16 @@ class Review:
         self._panel = self._panel or await self.witnesses.of(self._observed, timeline, steps)
         return self._panel
 
+    async def _add_up(self) -> _Totals:
+        if self._totals is None:
+            average, count = self._observed.average, self._observed.count
+            own = _Totals(np.array(_Counts.of(average)), (1 / count).sum(), (count - 1).sum())
+            self._totals = await self._net.sum_parts(own)
+        return self._totals
+
     async def _try_scales(self, asked: Transform, panel: Panel) -> _Scales:
         average = self._observed.average[panel.rows]
-        values, counts = await panel.around(average), await self._net.sum_parts(_Counts.of(average))
+        values, counts = await panel.around(average), _Counts(*(await self._add_up()).counts)
         tried = counts.scales(_PLAUSIBLE * counts.rows)
         differences = [panel.from_median(asked.on(scale).forward(values)) for scale in tried]
         sizes = dict(zip(tried, (await panel.usual_sizes(differences)).tolist(), strict=True))
@@ -142,7 +158,7 @@ class Review:
     ) -> Verdicts:
         """`rows` are on the scale. `baseline` is the mean at each, unless it is level. For `beyond`, see `Test.run`."""
         if self._two_valued is None:  # the scale was given
-            self._two_valued = (await self._net.sum_parts(_Counts.of(self._observed.average))).yes_or_no
+            self._two_valued = _Counts(*(await self._add_up()).counts).yes_or_no
         if self._two_valued:  # a lone yes among noes is no fault
             return Verdicts.sound(len(rows))
         values, error = (
@@ -165,15 +181,16 @@ class Review:
 
     async def _errors(self, rows: Observations) -> Vector:
         """What each row's variance has beyond the usual: by its readings' own errors, and by being of few readings."""
-        own = np.array([len(rows), (1 / rows.count).sum(), (rows.count - 1).sum()], dtype=np.float64)
-        count, shares, repeats = await self._net.sum(own)
+        counts, shares, repeats = await self._add_up()
         if repeats < 0.5:
             return rows.error
         several = rows.count > 1
         (noise,) = await (await self._sample()).usual_sizes(
             [np.sqrt(rows.scatter[several] / (rows.count[several] - 1))]
         )
-        return rows.error + min(noise, 1e100) ** 2 / 2 * np.maximum(1 / rows.count - shares / count, 0)
+        return rows.error + min(noise, 1e100) ** 2 / 2 * np.maximum(
+            1 / rows.count - shares / _Counts(*counts).rows, 0
+        )
 
     async def with_stand_ins(self, rows: Observations, used: Mask) -> Observations:
         """A row that is only known to be at most a limit becomes a reading with an error, for the solvers."""

@@ -104,16 +104,17 @@ class SimulatedHost(Dispatcher):
         return 1
 
     def _work(self, items: list[Item]) -> None:
-        for item in cast(list[Event], items):
-            self._give(item)
+        self._give(cast(list[Event], items))
 
-    def _give(self, event: Event) -> None:
-        if event is TIMER:
-            self._timer_set = False
-        for output in self._agent.handle(event):
-            if not self.alive:
-                return
-            self.dispatch(self.index, output)
+    def _give(self, events: list[Event]) -> None:
+        handle = self._agent.handle
+        for event in events:
+            if event is TIMER:
+                self._timer_set = False
+            for output in handle(event):
+                if not self.alive:
+                    return
+                self.dispatch(self.index, output)
 
     def on_send(self, agent: int, output: Send) -> None:
         self._network.send(agent, output.peers, Delivery(agent, output.message), _size(output.message))
@@ -176,7 +177,7 @@ class LinkedHost(SimulatedHost):
                 for event in self.links.receive(item.peer, item.frame, network.now):
                     self._take(event)
             elif not isinstance(item, Packet | Tick):
-                self._give(item)
+                self._give([item])
             elif item == Tick(self._session):
                 self._tick(item)
             while self._turns:
@@ -200,9 +201,9 @@ class LinkedHost(SimulatedHost):
         if not self.alive:
             return
         if isinstance(event, Arrival):
-            self._give(Delivery(event.peer, wire.decode(event.payload)))
+            self._give([Delivery(event.peer, wire.decode(event.payload))])
         else:
-            self._give(LinkChange(peer=event.peer, up=event.up))
+            self._give([LinkChange(peer=event.peer, up=event.up)])
 
     def on_send(self, agent: int, output: Send) -> None:
         network, message, payload = self._network, output.message, wire.encode(output.message)
