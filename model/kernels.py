@@ -58,7 +58,7 @@ class Family:
 
     def correlation(self, r: Array) -> Array:
         """For any r from 0 on. It overwrites r."""
-        np.minimum(r, self.cutoff, out=r)
+        r.clip(0, self.cutoff, out=r)  # which is quicker than np.minimum
         return self.profile(r) if self.closed else (r < self.cutoff) * self.profile(r)
 
 
