@@ -233,8 +233,20 @@ class SearchInSpace(CovarianceSearch):
                 rivals = self._other_families(best)
                 if self._forms.plane:  # one scale can pass for anisotropy, or hide it
                     rivals.append(_other_plane(best.guess))
-                best = yield from self._challenge(best, rivals)
+                holder, best = best, (yield from self._challenge(best, rivals))
+                if rivals := self._beside_new_family(holder.guess, best):
+                    best = yield from self._challenge(best, rivals, patience=2)
         return best
+
+    def _beside_new_family(self, before: Guess, best: Optimum) -> list[Guess]:
+        """Where one term has changed its family, another's may no longer be the one that suits it."""
+        terms = best.guess.terms
+        changed = [label for label, term in terms.items() if term.family is not before.terms[label].family]
+        return [
+            guess
+            for guess in self._other_families(best)
+            if changed and all(guess.terms[label].family is terms[label].family for label in changed)
+        ]
 
     def _enough(self, fine: bool, passes: int) -> float:
         sample, share = (rows.FINE, _FINE_A_ROW) if fine else (rows.ROUGH, _ROUGH_A_ROW)
