@@ -185,12 +185,14 @@ class _Epoch(Screening):
         if calibrated and self._model.settings.mean.kind in LINEAR_KINDS:
             await self._test_about_level()
         fitted = net = None
+        may_be_censored = calibrated or level is None
         for left in range(_FITS - 1, -1, -1):
             del fitted  # a large network's system takes much memory
             net = self._net
             if self._model.settings.suspects.leave_out and len(faults := self.outliers.faults()[0]):
                 net = net.without(net.layout.places_of(faults))
-            self.solved = await self._review.with_stand_ins(self.rows, self.used)
+            if may_be_censored:
+                self.solved = await self._review.with_stand_ins(self.rows, self.used)
             rows = self.solved.where(self.used)
             # A wild reading would cost the others their digits if it stayed in the level.
             if level is None or net is not self._net or self._model.settings.transform.scale != "linear":

@@ -33,7 +33,7 @@ class Averages(NamedTuple):
     table: Observations
     notices: tuple[Notice, ...]
     histogram: tuple[int, ...]  # of all the network's readings
-    level: float | None  # about their mean, where every sensor has one: that spares the census its sum
+    level: float | None  # about their mean, where every sensor has one and none is censored: that spares sums
     jumps: tuple[Jump, ...]  # of all its sensors
     width: int | None = (
         None  # only for a mixed network. Then `table` has all rows, in steps of so many milliseconds.
@@ -51,6 +51,7 @@ class _Tally(NamedTuple):
     histogram: Vector
     jumps: float
     moving: float  # agents
+    censored: float  # agents
     still: float  # rows
 
     @property
@@ -89,7 +90,7 @@ async def take_averages(net: Neighbourhood, model: Model, held: HeldReadings) ->
         if rows := round((await net.sum(refused.sum(dtype=np.float64, keepdims=True)))[0]):
             notices.append(said.averages_not_admitted(rows, model.settings.transform.scale))
             table, whole = table.where(~refused), False
-    level = float(tally.levels[0]) / len(net.layout) if whole else None
+    level = float(tally.levels[0]) / len(net.layout) if whole and not round(tally.censored) else None
     jumps = await _all_jumps(net, held.jumps) if round(tally.jumps) else ()
     return Averages(table, tuple(notices), tuple(histogram.counts.tolist()), level, jumps, width)
 
@@ -152,6 +153,7 @@ def _own_tally(held: HeldReadings, plain: Observations) -> _Tally:
         widths=np.equal(WIDTHS, held.width_needed()).astype(np.float64),
         histogram=held.histogram.astype(np.float64),
         jumps=len(held.jumps),
+        censored=bool(held.table.censored.any()),
         still=int(np.count_nonzero(_still(plain))),
         moving=not np.isnan(held.table.position).all(),
     )
