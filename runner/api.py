@@ -189,7 +189,7 @@ def validate(source: AnyPath | Data, readings: Data = None, **options: Unpack[Va
     Args:
         source: The path of a config or of a table of readings, a config as a dict, or a frame.
             With `readings`, the sensors' positions.
-        readings, ids, geographic, covariates, times, errors, name, unit, crs: As for `estimate`.
+        readings, ids, geographic, covariates, times, errors, reference, secondary, name, unit, crs: As for `estimate`.
         data, output: These sections of a config. The keys of any section go on top of those of `source`.
         seed, kernel, noise, mean, transform, time, solver, suspects, band, calibration, network, faults, predict: As
             in a config, with a dict for each section.

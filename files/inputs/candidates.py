@@ -66,7 +66,7 @@ def with_scored_columns(
 def _find_memberships(
     files: Sequence[InputFile], found: Identified, spoken_for: Collection[str]
 ) -> dict[Membership, Mask]:
-    """Of each column with a few classes: that of the references, if its words tell; else all but the largest."""
+    """Of each column with a few classes: all of those but the largest that are no references."""
     cells: dict[str, dict[str, Mask]] = {}
     for file, sensor in zip(files, found.of_rows, strict=True):
         table, taken = file.table, {called(file.table, name) for name in spoken_for}
@@ -83,11 +83,12 @@ def _find_memberships(
     memberships: dict[Membership, Mask] = {}
     for name, classes in cells.items():
         if 1 < len(classes) <= MOST_CLASSES and np.sum([*classes.values()], axis=0).max() == 1:
+            sizes = {cell: np.count_nonzero(members) for cell, members in classes.items()}
             trusted = [cell for cell in classes if _is_trusted(name, cell)]
+            fewer = sorted(sorted(classes.keys() - trusted), key=sizes.__getitem__)[:-1]
             # One sensor that differs is for the test of faults.
-            fewer = sorted(classes, key=lambda cell: np.count_nonzero(classes[cell]))[:-1]
-            chosen = trusted or [cell for cell in fewer if np.count_nonzero(classes[cell]) > 1]
-            memberships |= {Membership(name, cell, bool(trusted)): classes[cell] for cell in chosen}
+            for cell in (*trusted, *(cell for cell in fewer if trusted or sizes[cell] > 1)):
+                memberships[Membership(name, cell, cell in trusted)] = classes[cell]
     return dict(sorted(memberships.items(), key=lambda each: not each[0].trusted)[:_MOST])
 
 

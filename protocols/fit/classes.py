@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ...model.arrays import Indices, Vector
+from ...model.arrays import Indices, Matrix, Vector
 from ...model.fitting.likelihood import Candidates, gram_of_sums
 from ...model.fitting.rows import FINE
 from ...model.fitting.search import Batch
@@ -71,20 +71,38 @@ async def _surest_difference(
     rows = SensorRows(net, Observations.by_sensor(ones, level, 0 * ones, 0 * ones), table, noiseless=False)
     rough = Covariance((Term(1.0, FAMILIES["exponential"], span),), _NOISE)
     batch = Batch(Candidates([[rough]], 1.0), FINE, None)
-    total, fixed = (
-        await net.sum((await rows.likelihood_for(batch)).sums(batch.candidates)),
-        1 + slopes.shape[1],
-    )
-    count, gram = gram_of_sums(total, fixed + len(columns))
-    of_plane = np.linalg.pinv(gram[:fixed, :fixed], 1e-9, hermitian=True) @ gram[:fixed, fixed:]
-    gram = gram[fixed:, fixed:] - gram[fixed:, :fixed] @ of_plane
-    difference = gram[:-1, -1] / np.maximum(gram.diagonal()[:-1], 1e-100)
-    explained = difference * gram[:-1, -1] * (np.abs(difference) > _MATTERS)
-    best = int(np.argmax(explained))
-    if explained[best] <= gram[-1, -1] * (1 - math.exp(-price(count, len(columns)) / (count - fixed))):
+    total = await net.sum((await rows.likelihood_for(batch)).sums(batch.candidates))
+    count, gram = gram_of_sums(total, table.shape[1] - 1)
+    plane = list(range(1 + slopes.shape[1]))
+    place = {membership: at for at, membership in enumerate(columns, len(plane))}
+    with_references = {membership.column for membership in columns if membership.trusted}
+    found: list[tuple[bool, float, Membership, float]] = []
+    for membership, at in place.items():
+        if membership.column in with_references and not membership.trusted:
+            continue
+        # A third class, which differs in its own way, would else pass for noise.
+        fixed = [*plane, *(place[other] for other in place if other.column == membership.column)]
+        fixed.remove(at)
+        (own, shared), (_, squares) = _left_by(gram, fixed, [at, -1]).tolist()
+        if own <= 1e-9 * gram[at, at] or abs(shared / own) <= _MATTERS:
+            continue
+        gain = (count - len(fixed)) * -math.log(max(1 - shared**2 / own / squares, 1e-100))
+        if gain > price(count, len(columns)):
+            found.append((membership.trusted, gain, membership, shared / own))
+    if not found:
         return None
-    membership, column = list(columns.items())[best]
-    return notices.classes_disagree(*membership, sensors=int(column.sum()), higher=bool(difference[best] > 0))
+    *_, membership, difference = max(found)
+    return notices.classes_disagree(
+        *membership, sensors=int(columns[membership].sum()), higher=difference > 0
+    )
+
+
+def _left_by(gram: Matrix, fixed: list[int], wanted: list[int]) -> Matrix:
+    """The products of the `wanted` columns, once the `fixed` ones have explained what they can."""
+    across = gram[np.ix_(fixed, wanted)]
+    return (
+        gram[np.ix_(wanted, wanted)] - across.T @ np.linalg.pinv(gram[np.ix_(fixed, fixed)], 1e-10) @ across
+    )
 
 
 async def _tamed(net: Neighbourhood, level: Vector) -> tuple[Vector, float]:

@@ -45,7 +45,7 @@ def _of_mixed(found: Validated, label: str) -> Figure:
         axes.axline((read.mean(), read.mean()), slope=1, color="0.4", linewidth=0.8)
         axes.set(xlabel=f"{label}, predicted", ylabel=f"{label}, as read")
         axes.set_title(f"{test.capitalize()} left out: the band covers {scores.coverage:.0%}")
-        axes.legend(loc="lower right", title="RMSE")
+        axes.legend(loc="best", title="RMSE")
     return figure
 
 

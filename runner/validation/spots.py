@@ -198,7 +198,13 @@ class Spots:
         )
         variance = np.array([covariance.noise, *covariance.noises])[of_class] / self._count + self._error
         variance += own_variance(covariance.terms, of_class) - np.where(seen, lasting, 0)
-        if not self._classes.anchored:
+        if self._classes.anchored:  # a class's offset is the mean of those of its sensors
+            sensors = np.bincount(
+                of_class[seen][np.unique(self.sensor[seen], return_index=True)[1]],
+                minlength=len(self._classes.names),
+            )
+            variance += np.where(seen | (of_class == 0), 0, lasting / np.maximum(sensors[of_class], 1))
+        else:
             # The field's std allows for the mean of all offsets, which a known sensor's own offset cancels.
             variance -= np.where(seen, lasting / heard.sum(), 0)
         for term in covariance.terms:
