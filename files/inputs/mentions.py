@@ -14,6 +14,7 @@ from ...model.notices import files as say
 from .account import Account
 from .columns import InputFile, called, column_set
 from .marks import marks_of_covariate
+from .names import label_key
 from .positions import read_ground
 from .table import Labels, groups
 
@@ -33,9 +34,9 @@ class Mentions:
         self, files: Sequence[InputFile], used: Sequence[Mask], covariates: Sequence[str], account: Account
     ) -> None:
         self.files = files
-        cells: dict[str, dict[str, int]] = {}
+        cells: dict[str, dict[str, tuple[int, str]]] = {}
         facts = [_facts(file, covariates, account) | _labels(file, cells) for file in files]
-        self.cells = {name: list(numbers) for name, numbers in cells.items()}
+        self.cells = {name: [text for _, text in known.values()] for name, known in cells.items()}
         ids = [file.table.columns[file.roles["sensor"]] if "sensor" in file.roles else None for file in files]
         found = [
             groups(*([] if column is None else [column.codes]), *own.values(), rows)
@@ -130,8 +131,8 @@ def _facts(file: InputFile, covariates: Sequence[str], account: Account) -> dict
     return facts | {name: file.read(at, name) for name, at in columns.items() if at is not None}
 
 
-def _labels(file: InputFile, cells: dict[str, dict[str, int]]) -> dict[str, Vector]:
-    """The columns that tell sensors apart beside their ids. `cells` numbers their texts over all files."""
+def _labels(file: InputFile, cells: dict[str, dict[str, tuple[int, str]]]) -> dict[str, Vector]:
+    """The columns that tell sensors apart beside their ids. `cells` has the number and first spelling of each text."""
     columns = {
         REFERENCE + name: column_set(file.table, name, file.is_log)
         for name in file.settings.reference_columns
@@ -140,7 +141,10 @@ def _labels(file: InputFile, cells: dict[str, dict[str, int]]) -> dict[str, Vect
     for name, at in (columns | {LINE: file.roles.get("line")}).items():
         if at is not None:
             column, known = file.table.columns[at], cells.setdefault(name, {})
-            numbers = [known.setdefault(text, len(known)) if text else np.nan for text in column.texts]
+            numbers = [
+                known.setdefault(label_key(text), (len(known), text))[0] if text else np.nan
+                for text in column.texts
+            ]
             labels[name] = np.array(numbers, np.float64)[column.codes]
     return labels
 

@@ -154,6 +154,11 @@ def id_key(text: str) -> str:
     return re.sub(r"(?<![\d.])0+(?=\d)|(?<=\d)\.0$|(?<!\d) | (?!\d)", "", text.casefold())
 
 
+def label_key(text: str) -> str:
+    """What is left of the name of a class or of a line, however it was typed."""
+    return unicodedata.normalize("NFKC", text).casefold().strip(" .")
+
+
 def name_and_unit(header: str) -> tuple[str, str]:
     """ "Temp (°C)" and "rain_mm" have a unit; "Nitrate (as N)" has none."""
     if len(header) > 200:

@@ -9,7 +9,7 @@ from ...model.errors import InputError
 from ...model.notices.files import some
 from .columns import nearest
 from .mentions import REFERENCE, Mentions
-from .names import id_key
+from .names import id_key, label_key
 from .settings import DataSettings
 
 MOST_CLASSES = 8
@@ -55,6 +55,8 @@ def sort_sensors(
         mentions.cells[REFERENCE + name][code]: tuple(ids[others[own]])
         for code, own in runs(cell[name][others])
     }
+    taken = {"references", "others", "known", *settings.secondary}  # by the model's own classes
+    classes = {f"{name} {cell}" if cell in taken else cell: members for cell, members in classes.items()}
     # A cell for each sensor is a second id.
     are_classes = not more and len(classes) <= min(MOST_CLASSES, max(len(others) - 1, 2))
     return tuple(ids[trusted]), classes if are_classes else {}
@@ -62,8 +64,8 @@ def sort_sensors(
 
 def _matches(mentions: Mentions, name: str, wanted: Sequence[str]) -> Mask:
     """For each of a column's cells, and at -1 for an empty one. No wanted cells are all that are not empty."""
-    cells = mentions.cells[REFERENCE + name]
-    return np.array([*(cell in wanted or not wanted for cell in cells), "" in wanted])
+    cells, keys = mentions.cells[REFERENCE + name], set(map(label_key, wanted))
+    return np.array([*(label_key(cell) in keys or not wanted for cell in cells), "" in wanted])
 
 
 def _cell_of_sensors(mentions: Mentions, name: str, wanted: Sequence[str]) -> Indices:

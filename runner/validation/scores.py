@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from ...files.outputs.table import Column, as_frame
 from ...model.arrays import Matrix, Vector
-from ...model.notices.files import flags
+from ...model.notices.files import flags, some
 from ...model.notices.notice import Notice
 from ...model.schema import Record
 from ...model.transform import Transform
@@ -228,8 +228,8 @@ def crps(transform: Transform, average: Vector, level: Vector, std: Vector) -> V
     return 2 * total / _QUANTILES
 
 
-def judged(found: Validation, notices: Sequence[Notice] = ()) -> Validation:
-    """With its grade and verdict. `notices` are those of the run."""
+def judged(found: Validation, notices: Sequence[Notice] = (), quantities: Sequence[str] = ()) -> Validation:
+    """With its grade and verdict. `notices` are those of the run, and `quantities` the others that it used."""
     # A map is read between the sensors, so the test that leaves the widest gaps decides.
     scores = next(iter(found.tests.values()), found.blocks or found)
     grade, sentences = _grade(scores), [_judgement(found, scores)]
@@ -244,6 +244,10 @@ def judged(found: Validation, notices: Sequence[Notice] = ()) -> Validation:
             return found.model_copy(update={"grade": "poor", "verdict": verdict})
         sentences.append(
             f'That holds only if the sensors of "{told["cell"]}" differ for a true cause: see the warning.'
+        )
+    if quantities:
+        sentences.append(
+            f"That holds where {some(quantities)} {'is' if len(quantities) == 1 else 'are'} known."
         )
     if found.references:
         sentences += _against(found.references.references_alone, "the references alone", "That is")

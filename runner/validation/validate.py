@@ -77,7 +77,9 @@ async def validate_job(
         warnings=[notice.text for notice in tests.notices],
     )
     table = {"sensor": ids, **dict(zip(sites.axes, sites.coordinates.T, strict=True)), **columns}
-    return Validated(judged(validation, tests.notices), job, result, tests.cells, tests.trials, table)
+    used = (result.summary.calibration or {}).get("classes", ())
+    validation = judged(validation, tests.notices, [name for name in job.data.secondary if name in used])
+    return Validated(validation, job, result, tests.cells, tests.trials, table)
 
 
 def write_validated(found: Validated, out: Path, *, plot: bool) -> list[Path]:

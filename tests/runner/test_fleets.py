@@ -98,6 +98,7 @@ def test_only_the_mapped_quantity_is_left_out_and_one_that_does_not_help_is_pass
     others = {"Ni": 2 * value + random.normal(0, 0.3, 60), "noise": random.normal(5, 1, 60)}
     helped = validate(places, value, secondary=others, **ONE)
     assert list(helped.tests) == ["stations"] and helped.stations.cells == 60 and helped.rmse < 0.5
+    assert 'holds where "Ni" is known' in helped.verdict
     alone = validate(places, value, secondary={"noise": others["noise"]}, **ONE)
     assert alone.blocks is not None and alone.rmse > 1.5
 

@@ -131,6 +131,13 @@ def test_references_by_their_ids_leave_one_class(job, given):
     assert (settled.references, settled.classes) == (("S0", "S3"), {})
 
 
+def test_a_class_is_one_however_it_is_typed_and_takes_no_name_of_the_models(load):
+    text = KINDS.replace("reference", "Reference.", 1).replace("box", "BOX", 1).replace("tube", "others")
+    data = load(text, value="value", reference={"kind": "reference"})
+    assert data.references == tuple(IDS[::3])
+    assert data.classes == {"BOX": tuple(IDS[1::3]), "kind others": tuple(IDS[2::3])}
+
+
 def test_the_list_of_sensors_may_name_the_references(load, write):
     write("sensors.csv", KINDS.replace("value", "other"))
     data = load(lines("sensor,value", "{id},{value}"), sensors="sensors.csv", reference={"kind": "reference"})
