@@ -211,7 +211,7 @@ class Spots:
             share = term.variance * (term.between_classes.diagonal()[of_class] if term.loadings else 1.0)
             if term.joins == "gain":
                 level = np.zeros(size)
-                level[asked] = result.field.level - np.nanmean(result.sensors.mean)
+                level[asked] = result.field.level - term.about
                 variance += np.where(seen, 0, share * np.square(level))
             elif self._steps is None and not term.own and not term.lasting:
                 variance += np.where(
