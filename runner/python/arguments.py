@@ -1,6 +1,6 @@
 """The arguments of `estimate` as tables of sensors and of readings. They are read as files are, with no guesses."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -127,17 +127,7 @@ def _dataset(config: Config, places: Positions, readings: Any, options: Mapping[
     flat = matching.flat(places.column(readings), "readings")
     log = _log(config, places, flat, matching, options)
     needed, calibration = settings.variables(), settings.calibration.covariates
-    found = places.covariates(options.get("covariates"), [*needed, *calibration], "covariates")
-    if absent := [name for name in calibration if name not in found]:
-        raise InputError(
-            f"calibration names {some(absent)}, which covariates and the columns of positions lack."
-        )
-    of_mean = [
-        name
-        for name in found
-        if name in needed or (settings.mean.kind == "plugin" and name not in calibration)
-    ]
-    unused = [name for name in found if name not in (*of_mean, *calibration)]
+    found, of_mean, unused = _covariates(config, places, options.get("covariates"))
     covariates = {name: matching.one_each(found[name], f'covariate "{name}"') for name in of_mean}
     axes = _sites(
         np.where(np.isnan(places.coordinates), 0, places.coordinates), covariates, places, "positions"
@@ -149,26 +139,9 @@ def _dataset(config: Config, places: Positions, readings: Any, options: Mapping[
         _add(log, facts, name, of_each_reading(found[name], flat, matching, f'covariate "{name}"'))
     anonymous = ids is None and matching.ids is None
     ids = ids or matching.ids or list(map(str, range(count)))
-    keys: dict[str, Any] = {
-        **_NO_GUESSES,
-        "y": "",
-        "z": "",
-        "line": "",
-        "wander": 0.0,
-        "readings": "readings",
-    }
-    keys |= {role: role for role in ("sensor", "value", *axes)}
-    keys |= {"error": "errors" if "errors" in log else "", "secondary": list(options["secondary"])}
-    if isinstance(reference := options.get("reference"), Mapping):
-        keys["reference"] = {str(name): np.asarray(cells).tolist() for name, cells in reference.items()}
-        if not places.columns:
-            raise InputError("reference names a column, and positions has none. Pass ids, or True and False.")
-        facts = {str(name): np.asarray(places.column(name)) for name in reference if name != "sensor"} | facts
-    elif reference is not None:
-        is_column = isinstance(reference, str) and reference in places.columns
-        keys["reference"] = read_reference(
-            places.column(reference) if is_column else reference, matching, ids
-        )
+    keys = _keys(axes, log, list(options["secondary"]))
+    keys["reference"], marks = _reference(options.get("reference"), places, matching, ids)
+    facts = marks | facts
     if repeated:
         log |= {name: column[flat.sensor] for name, column in facts.items()}
     tables = {"readings": _table("readings", ids, flat.sensor, log)}
@@ -195,6 +168,50 @@ def _dataset(config: Config, places: Positions, readings: Any, options: Mapping[
         notes=(),
         notices=(*notices, *matching.notices),
     )
+
+
+def _covariates(config: Config, places: Positions, given: Any) -> tuple[dict[str, Any], list[str], list[str]]:
+    """Each still as given; and the names of those of the mean, and of those that nothing uses."""
+    settings = config.settings
+    needed, calibration = settings.variables(), settings.calibration.covariates
+    found = places.covariates(given, [*needed, *calibration], "covariates")
+    if absent := [name for name in calibration if name not in found]:
+        raise InputError(
+            f"calibration names {some(absent)}, which covariates and the columns of positions lack."
+        )
+    others = [name for name in found if name not in (*needed, *calibration)]
+    unused = [] if settings.mean.kind == "plugin" else others
+    of_mean = [name for name in found if name in needed or (name in others and name not in unused)]
+    return found, of_mean, unused
+
+
+def _keys(axes: Sequence[str], log: Collection[str], secondary: list[str]) -> dict[str, Any]:
+    """Of `[data]`. Each column has its role, and each position is exact."""
+    roles = {"y": "", "z": "", "line": ""} | {role: role for role in ("sensor", "value", *axes)}
+    error = "errors" if "errors" in log else ""
+    return {
+        **_NO_GUESSES,
+        **roles,
+        "readings": "readings",
+        "wander": 0.0,
+        "error": error,
+        "secondary": secondary,
+    }
+
+
+def _reference(
+    given: Any, places: Positions, matching: Matching, ids: list[str]
+) -> tuple[Any, dict[str, Any]]:
+    """As `data.reference` has it, and the columns of the positions that it names."""
+    if given is None:
+        return (), {}
+    if not isinstance(given, Mapping):
+        is_column = isinstance(given, str) and given in places.columns
+        return read_reference(places.column(given) if is_column else given, matching, ids), {}
+    if not places.columns:
+        raise InputError("reference names a column, and positions has none. Pass ids, or True and False.")
+    cells = {str(name): np.asarray(wanted).tolist() for name, wanted in given.items()}
+    return cells, {str(name): np.asarray(places.column(name)) for name in given if name != "sensor"}
 
 
 def _log(
