@@ -1,7 +1,8 @@
 """Tables as CSV, GeoJSON points (RFC 7946) and frames. Numbers read back exactly, and text stays text."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache, partial
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 Column: TypeAlias = NDArray[Any] | Sequence[str]
 
-CHUNK = 20_000  # rows that are formatted at once
+CHUNK = 1_000  # rows that are formatted at once, and stay in the processor's cache
 _SIGNED_NUMBER = re.compile(r"-\d+(\.\d+)?")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]')
 
@@ -30,12 +31,12 @@ def write_table(path: Path, columns: Mapping[str, Column]) -> Path:
 
     A number that is not finite becomes an empty cell.
     """
-    size = max(map(len, columns.values()))
+    size, runs = max(map(len, columns.values())), list(_runs(columns.values()))
     with replacing(path) as draft, draft.open("wb") as file:
         file.write(b",".join(map(_text_cell, columns)) + b"\n")
         for start in range(0, size, CHUNK):
-            blocks = _blocks([column[start : start + CHUNK] for column in columns.values()])
-            file.write(b"\n".join(map(b",".join, zip(*blocks, strict=True))) + b"\n")
+            rows = zip(*(run(slice(start, start + CHUNK)) for run in runs), strict=True)
+            file.write(b"\n".join([*map(b",".join, rows), b""]))
     return path
 
 
@@ -51,20 +52,26 @@ def iso_times(times: NDArray[np.datetime64]) -> list[str]:
     """As 2021-03-04T08:00:00Z, with fractions of a second only where there are any."""
     distinct, rows = np.unique(times, return_inverse=True)
     texts = [text.rstrip("0").rstrip(".") + "Z" for text in np.datetime_as_string(distinct, "us").tolist()]
-    return [texts[row] for row in rows.tolist()]
+    return np.array(texts, dtype=object)[rows].tolist()
 
 
-def _blocks(columns: list[Column]) -> Iterator[list[bytes]]:
-    """The rows' text, for each run of adjacent columns of one type."""
+def _runs(columns: Iterable[Column]) -> Iterator[Callable[[slice], list[bytes]]]:
+    """For each run of adjacent numbers of one type, and for each other column: from some rows to their text."""
     for kind, run in groupby(
         columns, lambda column: column.dtype.kind if isinstance(column, np.ndarray) else "U"
     ):
         if kind in "fiub":
-            yield number_rows(np.column_stack(list(run)))
-        elif kind == "M":
-            yield from ([text.encode() for text in iso_times(np.asarray(column))] for column in run)
-        else:
-            yield from map(_text_cells, run)
+            yield partial(_numbers, list(run))
+            continue
+        for column in run:  # times and names come again and again, so each is spelled once
+            if kind == "M":
+                yield list(map(cache(str.encode), iso_times(np.asarray(column)))).__getitem__
+            else:
+                yield list(map(cache(_text_cell), column)).__getitem__
+
+
+def _numbers(columns: list[Column], rows: slice) -> list[bytes]:
+    return number_rows(np.column_stack([column[rows] for column in columns]))
 
 
 def _text_cells(column: Column) -> list[bytes]:

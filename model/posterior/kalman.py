@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from ..arrays import Array, Indices, Mask, Matrix, Vector
@@ -101,7 +102,7 @@ def advance(process: Process, before: Filtered | None, cells: StepCells) -> Filt
         among = read(across.T)
     inverse = _inverse_factor(among, cells.noise, process.least_noise)
     gain, surprise = inverse @ across, inverse @ innovation
-    covariance -= gain.T @ gain
+    covariance = dgemm(-1.0, gain.T, gain.T, 1.0, covariance.T, trans_b=True, overwrite_c=True).T
     return Filtered(mean + surprise @ gain, covariance, cells, inverse, gain, surprise, jumped)
 
 
