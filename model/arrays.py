@@ -1,8 +1,8 @@
 """Names for the shapes of arrays, and for their parts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,6 +43,14 @@ def runs(labels: Indices) -> list[tuple[int, Indices]]:
     starts = [0, *((ordered[1:] != ordered[:-1]).nonzero()[0] + 1).tolist()]
     spans = zip(ordered[starts].tolist(), starts, [*starts[1:], len(labels)], strict=True)
     return [(label, order[start:end]) for label, start, end in spans]
+
+
+def sorting(keys: Sequence[NDArray[Any]]) -> Indices | slice:
+    """As `np.lexsort`. Readings mostly come in order, and then it is a slice, which copies nothing."""
+    rising = np.full(len(keys[0][1:]), True)
+    for key in keys:
+        rising = (key[1:] > key[:-1]) | (rising & (key[1:] == key[:-1]))
+    return slice(None) if rising.all() else np.lexsort(keys)
 
 
 def distinct(values: Indices) -> Indices:

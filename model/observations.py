@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from .arrays import Array, Indices, Mask, Matrix, Vector
+from .arrays import Array, Indices, Mask, Matrix, Vector, sorting
 from .spikes import Jump
 
 UNTIMED = -(1 << 52)  # the step of readings that have no time
@@ -98,9 +98,7 @@ class Observations:
 
     def in_wider_steps(self, width: int, wider: int) -> "Observations":
         """The rows as they are, with steps of `width` milliseconds numbered by those that they lie in."""
-        timed, step = self.step != UNTIMED, self.step.copy()
-        step[timed] = step[timed] * width // wider
-        return replace(self, step=step)
+        return replace(self, step=np.where(self.step == UNTIMED, UNTIMED, self.step * width // wider))
 
     def reading_variance(self, noise: float) -> Vector:
         """Of one reading of each row, at this σ². One with no variance at all must not divide by zero."""
@@ -123,13 +121,14 @@ class Observations:
             self.quantity,
         ]
         keys = [key for key in (keys if apart is None else [apart, *keys]) if key.min() < key.max()]
-        order = np.lexsort(keys or [self.step])
-        fresh = np.arange(len(self)) == 0
+        order, fresh = sorting(keys or [self.step]), np.full(len(self), False)
+        fresh[0] = True
         for key in keys:
-            fresh[1:] |= np.diff(key[order]) != 0
-        group = np.empty_like(order)
+            ordered = key[order]
+            fresh[1:] |= ordered[1:] != ordered[:-1]
+        group = np.empty(len(self), dtype=np.int64)
         group[order] = np.cumsum(fresh) - 1
-        rows = self.where(order[fresh])
+        rows = self.where(np.arange(len(self))[order][fresh])
         return self.pooled_into(replace(rows, covariates=self._means(self.covariates, group)), group, noise)
 
     def _means(self, columns: Matrix, group: Indices) -> Matrix:
@@ -147,25 +146,29 @@ class Observations:
         pooling in stages gives what pooling at once does. Beside a reading that was measured, one below a limit of
         detection counts as half the limit.
         """
-        censored = np.full(len(rows), False)
+        table, censored = self, np.full(len(rows), False)
         if self.censored.any():
             censored[group[self.censored]] = True
             censored[group[~self.censored & (self.count > 0)]] = False
-        pooled = self.substituted(~censored[group])._moments_into(rows, group, noise)
-        return replace(pooled, censored=censored)
+            table = self.substituted(~censored[group])
+        return replace(table._moments_into(rows, group, noise), censored=censored)
 
     def _moments_into(self, rows: "Observations", group: Indices, noise: float | None) -> "Observations":
         def total(terms: Vector) -> Vector:
             return np.bincount(group, terms, len(rows)).astype(np.float64, copy=False)
 
         has_errors = self.error.any()
-        variance = self.reading_variance(noise) if noise is not None and has_errors else 1.0
-        weight, count = self.count / variance, total(self.count)
-        whole = np.where(count > 0, total(weight), 1)
+        weight, scatter = self.count, self.scatter
+        whole = count = total(weight)
+        if noise is not None and has_errors:
+            variance = self.reading_variance(noise)
+            weight, scatter = weight / variance, scatter / variance
+            whole = total(weight)
+        whole = np.where(count > 0, whole, 1)
         average = total(weight * self.average) / whole
         # This wins back the digits of a long sum.
         average += total(weight * (self.average - average[group])) / whole
-        squares = total(self.scatter / variance + weight * np.square(self.average - average[group]))
+        squares = total(scatter + weight * np.square(self.average - average[group]))
         error = np.zeros(len(rows))
         if has_errors:
             error = total(weight * self.count * self.error) / whole / np.maximum(count, 1)

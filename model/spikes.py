@@ -11,7 +11,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from .arrays import Indices, Mask, Vector
+from .arrays import Indices, Mask, Vector, sorting
 from .clock import iso
 from .marks import FAILED, is_code
 from .notices import faults as said
@@ -71,8 +71,9 @@ def find_jumps(
         sticks: Whether the repeats of a stuck value go as spikes do. With steps, other sensors can tell better.
     """
     spike, jumps = np.full(len(values), False), list[Jump]()
-    order = np.argsort(place, kind="stable") if times is None else np.lexsort((times, place))
-    sensors, starts, counts = np.unique(place[order], return_index=True, return_counts=True)
+    order = np.arange(len(place))[sorting([place] if times is None else [times, place])]
+    starts = np.flatnonzero(np.diff(place[order], prepend=-1))
+    sensors, counts = place[order[starts]], np.diff(starts, append=len(place))
     tested = counts >= _FEWEST_FOR_CODES
     for sensor, start, count in np.column_stack([sensors, starts, counts])[tested].tolist():
         rows = order[start : start + count]
