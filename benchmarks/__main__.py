@@ -22,6 +22,7 @@ _SCRIPTS = {
             "maps.plate",
             "maps.areas",
             "maps.fitted_field",
+            "maps.fleets",
         ),
         *("maps.over_time", "maps.span", "network.traces", "network.traffic", "network.idle_node"),
         *("network.optimisers", "network.frameworks"),

@@ -18,7 +18,8 @@ from ..model.means.linear import LINEAR_KINDS, LinearMean, LinearPrior, Prior
 from ..model.means.nonlinear import ExplicitPrior, Parameters
 from ..model.means.tensor import TensorPrior, TensorSpline
 from ..model.mixed.kriging import RowKriging
-from ..model.mixed.regression import LinearFit, Regression, Units
+from ..model.mixed.linear_fit import LinearFit
+from ..model.mixed.regression import Regression, Units
 from ..model.mixed.rows import MixedRows, Surroundings
 from ..model.model import Model
 from ..model.plugins import ImplicitMean
@@ -240,10 +241,8 @@ def _mixed(numbers: MixedNumbers, layout: Layout, model: Model, field: Covarianc
     rows = MixedRows(numbers.sensor, numbers.of_class, numbers.first + numbers.step, sites)
     covariance = replace(model.covariance_of({}, {}, None, numbers.calibration), anisotropy=field.anisotropy)
     around = Surroundings(rows, covariance.anisotropy, layout.seed)
-    regression = Regression(around, model.settings, Units(*numbers.units), covariance)
-    return RowKriging(
-        layout, LinearFit(regression, numbers.gammas, numbers.of_gamma, numbers.of_gains), numbers.exact
-    )
+    regression = Regression(around, model.settings, Units(*numbers.units), covariance, numbers.exact)
+    return RowKriging(layout, LinearFit(regression, numbers.gammas, numbers.of_gamma, numbers.of_gains))
 
 
 def _prior(numbers: MeanNumbers, layout: Layout, model: Model) -> Prior:

@@ -1,9 +1,5 @@
 """The solver of a mixed network: kriging from the rows near a place and a step, of all classes.
 
-    mean        = j·γ + kᵀA⁻¹(y − Jγ)
-    std_plugin² = K(s, s) − kᵀA⁻¹k
-    std²        = std_plugin² + uᵀ cov(γ) u + Σ_c var(log gain_c) (what class c adds to the mean)²,   u = j − JᵀA⁻¹k
-
 A few rows are all read at once, and that is exact. Of more, each tile in space and time reads its own.
 """
 
@@ -12,7 +8,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.spatial import cKDTree
 
 from .. import limits
@@ -20,29 +15,27 @@ from ..arrays import Indices, Matrix, Vector, distinct, runs
 from ..errors import InputError
 from ..field import AtCells, AtPoints, AtSensors
 from ..geometry.distances import nearest
-from ..geometry.levels import Levels
 from ..geometry.sites import Sites
 from ..geometry.space import Space
-from ..kernels import Kernel
 from ..layout import Layout
-from ..posterior.areas import quadratic_form
-from ..posterior.factor import not_positive_definite
 from ..posterior.posterior import Fetch, Functionals, Marginals, Normal, Posterior, Query, Region
 from ..posterior.tiles import Tile, Tiling
-from .regression import Corrections, LinearFit, RowParts
-from .rows import Ends, Surroundings, covariance_between
+from .factorisation import BATCH, Factorisation, FieldAt
+from .linear_fit import Corrections, LinearFit
+from .regression import Jacobian, RowParts
+from .rows import Ends, Surroundings
 
 _NEAREST = 200  # rows that a tile reads
 _OF_MAPPED, _OF_OTHERS = 100, 50  # and more at each pace, of class 0 and of each other class
 _TOGETHER = 1_500  # rows, on which the covariance of a region rests
-_BATCH = 256  # places, whose covariances with a tile's rows stay in the processor's cache
 
 
 class _PacedTiling(Tiling):
     """A tile also reads the nearest rows of each class, at each of these paces. It is cut at the first."""
 
-    def __init__(self, around: Surroundings, paces: list[float]) -> None:
-        super().__init__(Levels(around.paced(paces[0]), around.rank % len(around.rows)), _NEAREST)
+    def __init__(self, around: Surroundings, timed: bool) -> None:
+        super().__init__(around.levels(timed), _NEAREST)
+        paces = around.paces if timed else [0.0]
         classes = runs(around.rows.of_class)
         self._lists = [
             (
@@ -64,29 +57,19 @@ class _PacedTiling(Tiling):
         return [distinct(np.append(own, others)) for own, others in zip(found, np.hstack(more), strict=True)]
 
 
-class _Targets(NamedTuple):
-    """The field at some places, each in one step."""
-
-    sites: Sites
-    steps: Indices
-
-    def of(self, part: Indices | slice) -> "_Targets":
-        return _Targets(self.sites[part], self.steps[part])
-
-
 class RowKriging(Posterior):
     """`layout` has the sensors, and `Fetch` gives packed `RowParts` of rows."""
 
-    def __init__(self, layout: Layout, solved: LinearFit, exact: bool) -> None:
+    def __init__(self, layout: Layout, solved: LinearFit) -> None:
         regression = solved.regression
         super().__init__(layout, regression.plain)
         self.solved, self.around = solved, regression.around
-        self.method = "exact" if exact else "neighbours"
+        self.method = "exact" if regression.exact else "neighbours"
         self.row = (len(RowParts._fields) - 1 + len(regression.units.covariate_centres),)
-        self.recorded, self._paces = None, [0.0]
+        self.recorded, self._pace = None, 0.0
         if (time := regression.settings.time) is not None:
             first, last = self.around.rows.steps[[0, -1]].tolist()
-            self.recorded, self._paces = range(first, last + 1), self.around.paces
+            self.recorded, self._pace = range(first, last + 1), self.around.paces[0]
             self.steps = range(first, last + 1 + time.clock.steps_in(time.ahead))
 
     def corrections(self, sensors: Indices) -> Corrections:
@@ -115,7 +98,9 @@ class RowKriging(Posterior):
 
     @cached_property
     def _tiling(self) -> Tiling:
-        return self.layout.shared((self.around, "tiling"), lambda: _PacedTiling(self.around, self._paces))
+        return self.layout.shared(
+            (self.around, "tiling"), lambda: _PacedTiling(self.around, self.steps is not None)
+        )
 
     @property
     def _every_step(self) -> Indices:
@@ -129,12 +114,12 @@ class RowKriging(Posterior):
             raise InputError("the query needs one time for each point, or none.")
         rows = (len(points) * query.each_step + len(query.sensors)) * len(every)
         limits.require(rows, limits.FIELD_ROWS, "rows in one answer", "Ask for fewer places at a time.")
-        asked = _Targets(points, every[0] + self.columns(query))
+        asked = FieldAt(points, every[0] + self.columns(query))
         if each_step := query.each_step and self.recorded is not None:
-            asked = _Targets(points[np.tile(np.arange(len(points)), len(every))], every.repeat(len(points)))
+            asked = FieldAt(points[np.tile(np.arange(len(points)), len(every))], every.repeat(len(points)))
         cells = _Cells(self, query.sensors)
         sites = asked.sites.followed_by(cells.sites) if len(points) else cells.sites
-        targets = _Targets(sites, np.append(asked.steps, np.tile(every, len(query.sensors))))
+        targets = FieldAt(sites, np.append(asked.steps, np.tile(every, len(query.sensors))))
         cover = self._cover(targets)
         known = await _Known.fetched(self, fetch, [cells.rows, *(tile.sensors for tile in cover)])
         at_points, of_readers = known.at(targets, cover, cells.readers)
@@ -153,13 +138,13 @@ class RowKriging(Posterior):
             found.at_points = found.at_steps[recorded][-1].copy()
         return found
 
-    def _cover(self, targets: _Targets) -> list[Tile]:
+    def _cover(self, targets: FieldAt) -> list[Tile]:
         if not len(targets.steps):
             return []
         if self.method == "exact":
             return [Tile(np.arange(len(targets.steps)), np.arange(self.size), self.size)]
         positions = self.around.space.positions(targets.sites)
-        return self._tiling.cover(self.around.paced(self._paces[0], positions, targets.steps))
+        return self._tiling.cover(self.around.paced(self._pace, positions, targets.steps))
 
     # Together
 
@@ -167,7 +152,7 @@ class RowKriging(Posterior):
         places, in_space, in_time = functionals
         in_time = np.ones((len(in_space), 1)) if in_time is None else in_time
         place, column = np.nonzero(np.abs(in_space).T @ np.abs(in_time))
-        targets = _Targets(places[place], self._every_step[column])
+        targets = FieldAt(places[place], self._every_step[column])
         cover = self._cover(targets)
         known = await _Known.fetched(self, fetch, [tile.sensors for tile in cover])
         means = np.zeros((len(places), in_time.shape[1]))
@@ -182,7 +167,7 @@ class RowKriging(Posterior):
         known = None
         for number, places in enumerate(regions):
             for column, step in enumerate(self._every_step.tolist()):
-                targets = _Targets(places, np.full(len(places), step))
+                targets = FieldAt(places, np.full(len(places), step))
                 cover = self._cover(targets)
                 if known is None or self.method != "exact":
                     known = await _Known.fetched(self, fetch, [tile.sensors for tile in cover])
@@ -195,9 +180,10 @@ class _Known:
 
     def __init__(self, posterior: RowKriging, rows: Indices, parts: RowParts) -> None:
         self._posterior, self._rows, self._parts = posterior, rows, parts
-        self._columns = posterior.solved.regression.columns(rows, parts)
-        self._residuals = posterior.solved.residuals(rows, parts)
-        self._last: tuple[Indices, _Reading] | None = None
+        regression = posterior.solved.regression
+        self._jacobian = regression.columns(rows, parts)
+        self._residuals = regression.responses(rows, parts) - self._jacobian.times(posterior.solved.gammas)
+        self._last: tuple[Indices, Factorisation] | None = None
 
     @classmethod
     async def fetched(cls, posterior: RowKriging, fetch: Fetch, wanted: list[Indices]) -> "_Known":
@@ -207,161 +193,52 @@ class _Known:
     def of(self, rows: Indices) -> RowParts:
         return self._parts.of(self._rows.searchsorted(rows))
 
-    def reading(self, rows: Indices) -> "_Reading":
+    def factorised(self, rows: Indices) -> Factorisation:
         if self._last is None or not np.array_equal(self._last[0], rows):
             at = self._rows.searchsorted(rows)
             at = at[self._parts.used[at] > 0]
-            solved, columns = self._posterior.solved, self._columns[at]
-            needed = distinct(
-                np.append(columns.indices[columns.data != 0].astype(np.int64), solved.regression.of_field)
-            )
-            found = _Reading(
-                solved,
-                self._rows[at],
-                self._parts.of(at),
-                self._residuals[at],
-                needed,
-                columns[:, needed].toarray(),
+            jacobian = Jacobian(self._jacobian.dense[at], self._jacobian.effects[at])
+            found = Factorisation(
+                self._posterior.solved, self._rows[at], self._parts.of(at), jacobian, self._residuals[at]
             )
             self._last = rows, found
         return self._last[1]
 
-    def together(self, cover: list[Tile]) -> "_Reading":
+    def together(self, cover: list[Tile]) -> Factorisation:
         """Of too many rows a random part is read, and the covariance errs on the safe side."""
         rows = distinct(np.concatenate([np.zeros(0, dtype=np.int64), *(tile.sensors for tile in cover)]))
         if self._posterior.method != "exact":
             rows = np.sort(rows[np.argsort(-self._posterior.around.rank[rows])[:_TOGETHER]])
-        return self.reading(rows)
+        return self.factorised(rows)
 
-    def at(self, targets: _Targets, cover: list[Tile], readers: Ends | None = None) -> tuple[Matrix, Matrix]:
+    def at(self, targets: FieldAt, cover: list[Tile], readers: Ends | None = None) -> tuple[Matrix, Matrix]:
         """Packed `AtPoints`; and `of_readers` for the last targets, if such `readers` stand there."""
         posterior, size = self._posterior, len(targets.steps)
-        change, plugin, of_gamma = found = np.zeros((3, size))
+        change, plugin, variance = found = np.zeros((3, size))
         of_readers = np.zeros((2, 0 if readers is None else len(readers.step)))
         if not size:
             return np.zeros((0, AtPoints.width())), of_readers
-        regression = posterior.solved.regression
-        ends = Ends.of_field(posterior.around.space.positions(targets.sites), targets.steps)
-        gradient = regression.field_columns(targets.sites)
         for tile in cover:
-            reading = self.reading(tile.sensors)
-            for first in range(0, len(tile.members), _BATCH):
-                batch = slice(first, first + _BATCH)
+            rows = self.factorised(tile.sensors)
+            for first in range(0, len(tile.members), BATCH):
+                batch = slice(first, first + BATCH)
                 members = tile.members[batch]
                 share = np.ones(len(members)) if tile.share is None else tile.share[batch]
-                found[:, members] += share * reading.marginals(ends[members], gradient[members])
+                found[:, members] += share * rows.marginals(targets.of(members))
                 reader = members - size + of_readers.shape[1]
                 if readers is not None and len(reader := reader[reader >= 0]):
-                    of_readers[:, reader] += share[-len(reader) :] * reading.of_readers(readers[reader])
-        prior_mean, variance = posterior.solved.prior_mean(targets.sites), plugin + of_gamma
+                    of_readers[:, reader] += share[-len(reader) :] * rows.of_readers(readers[reader])
+        prior_mean = posterior.solved.prior_mean(targets.sites)
         of_reading = posterior.covariance.noise + posterior.covariance.nugget
         stds = (np.sqrt(each) for each in (variance, plugin, variance + of_reading))
         return AtPoints(prior_mean, prior_mean + change, *stds).pack(), of_readers
 
 
-class _Reading:
-    """A = LLᵀ on some rows, with L⁻¹ times their residuals and their `jacobian`, which has the `needed` columns."""
-
-    def __init__(
-        self,
-        solved: LinearFit,
-        rows: Indices,
-        parts: RowParts,
-        residuals: Matrix,
-        needed: Indices,
-        jacobian: Matrix,
-    ) -> None:
-        self._regression = regression = solved.regression
-        self._ends = regression.around.ends(rows, parts.level)
-        try:
-            self._factor = cholesky(regression.among(rows, parts), lower=True, check_finite=False)
-        except LinAlgError:
-            raise not_positive_definite() from None
-        self._whitened = self._halfway(np.column_stack([residuals, jacobian]))
-        self._of_field, self._gammas = (
-            needed.searchsorted(regression.of_field),
-            solved.gammas[regression.of_field],
-        )
-        self._of_gamma = np.diag(
-            np.append(np.zeros(len(needed)), solved.of_gains[regression.classes.calibrated])
-        )
-        self._of_gamma[: len(needed), : len(needed)] = solved.of_gamma[np.ix_(needed, needed)]
-
-    def _halfway(self, right: Matrix) -> Matrix:
-        if not right.size:
-            return right
-        return solve_triangular(self._factor, right, lower=True, check_finite=False)
-
-    def _projected(self, k: Matrix, gradient: Matrix) -> tuple[Vector, Matrix, Matrix]:
-        """For a line of k for each: what the rows add to its mean, L⁻¹k in a column, and u in a line.
-
-        The gains act as more parameters, with what each class adds to the mean for u.
-        """
-        half = self._halfway(k.T)
-        added, u = np.split(half.T @ self._whitened, [self._gammas.shape[1]], axis=1)
-        u[:, self._of_field] -= gradient
-        return added[:, 0], half, np.hstack([u, (added + gradient @ self._gammas)[:, 1:]])
-
-    def _with_rows(self, ends: Ends) -> Matrix:
-        regression = self._regression
-        return covariance_between(regression.field_terms, regression.seconds, ends[:, None], self._ends)
-
-    def marginals(self, ends: Ends, gradient: Matrix) -> Matrix:
-        """A line each for the change in the mean, the variance with γ known, and what γ's uncertainty adds."""
-        change, half, u = self._projected(self._with_rows(ends), gradient)
-        plugin = self._regression.plain.kernel.sill - np.einsum("ij,ij->j", half, half)
-        return np.array([change, np.maximum(plugin, 0), np.einsum("ij,ij->i", u @ self._of_gamma, u).clip(0)])
-
-    def of_readers(self, ends: Ends) -> Matrix:
-        """A line each for the residual that these sensors would show, and for its variance without their noise."""
-        terms, seconds = self._regression.terms, self._regression.seconds
-        half = self._halfway(covariance_between(terms, seconds, ends[:, None], self._ends).T)
-        variance = covariance_between(terms, seconds, ends, ends) - np.einsum("ij,ij->j", half, half)
-        return np.array([self._whitened[:, 0] @ half, np.maximum(variance, 0)])
-
-    def between(self, a: _Targets, b: _Targets) -> Matrix:
-        regression = self._regression
-        ends = [Ends.of_field(regression.around.space.positions(each.sites), each.steps) for each in (a, b)]
-        (_, half, u), (_, their_half, their_u) = (
-            self._projected(self._with_rows(at), regression.field_columns(each.sites))
-            for at, each in zip(ends, (a, b), strict=True)
-        )
-        prior = covariance_between(regression.field_terms, regression.seconds, ends[0][:, None], ends[1])
-        return prior - half.T @ their_half + u @ self._of_gamma @ their_u.T
-
-    def variances(self, targets: _Targets) -> Vector:
-        regression = self._regression
-        ends = Ends.of_field(regression.around.space.positions(targets.sites), targets.steps)
-        found = self.marginals(ends, regression.field_columns(targets.sites))[1:].sum(axis=0)
-        return np.maximum(found, 1e-12 * regression.plain.kernel.sill)
-
-    def of_sums(self, places: Sites, in_space: Matrix, steps: Indices, in_time: Matrix) -> Matrix:
-        """The covariance of `Functionals`. Each term is a product, so space and time are summed apart."""
-        regression, ends = self._regression, self._ends
-        positions, seconds = regression.around.space.positions(places), regression.seconds
-        prior, k = np.zeros((len(in_space), len(in_space))), np.zeros((len(in_space), len(ends.step)))
-        for term in regression.field_terms:
-            kernel = Kernel(term.without_loadings())
-            if term.local:
-                among = quadratic_form(kernel, positions, in_space.T)
-                batches = (slice(first, first + _BATCH) for first in range(0, len(positions), _BATCH))
-                across = sum(in_space[:, at] @ kernel.between(positions[at], ends.position) for at in batches)
-            else:
-                across = term.variance * in_space.sum(axis=1, keepdims=True)
-                among = across * in_space.sum(axis=1)
-            prior += among * (in_time @ term.time.at(np.abs(steps[:, None] - steps) * seconds) @ in_time.T)
-            loadings = term.between_classes[0, ends.of_class] if term.loadings else 1.0
-            k += across * loadings * (in_time @ term.time.at(np.abs(steps[:, None] - ends.step) * seconds))
-        gradient = in_space @ regression.field_columns(places) * in_time.sum(axis=1, keepdims=True)
-        _, half, u = self._projected(k, gradient)
-        return prior - half.T @ half + u @ self._of_gamma @ u.T
-
-
 class _Region(NamedTuple):
     """A `Region`, and its only `Part`."""
 
-    reading: _Reading
-    targets: _Targets
+    rows: Factorisation
+    targets: FieldAt
     mean: Vector
 
     @property
@@ -374,22 +251,22 @@ class _Region(NamedTuple):
 
     def sums(self, weights: Matrix) -> Normal:
         sites, steps = self.targets
-        covariance = self.reading.of_sums(sites, weights, steps[:1], np.ones((len(weights), 1)))
+        covariance = self.rows.of_sums(sites, weights, steps[:1], np.ones((len(weights), 1)))
         return Normal(weights @ self.mean, covariance)
 
     def parts(self) -> list["_Region"]:
         return [self]
 
     def moments(self) -> tuple[Vector, Vector]:
-        variances = [self.reading.variances(self.targets.of(batch)) for batch in self._batches()]
+        variances = [self.rows.variances(self.targets.of(batch)) for batch in self._batches()]
         return self.mean, np.sqrt(np.concatenate(variances))
 
     def covariances(self, picks: Indices) -> Iterator[tuple[slice, Matrix]]:
         for batch in self._batches():
-            yield batch, self.reading.between(self.targets.of(picks), self.targets.of(batch))
+            yield batch, self.rows.between(self.targets.of(picks), self.targets.of(batch))
 
     def _batches(self) -> Iterator[slice]:
-        return (slice(first, first + 8 * _BATCH) for first in range(0, len(self.mean), 8 * _BATCH))
+        return (slice(first, first + 8 * BATCH) for first in range(0, len(self.mean), 8 * BATCH))
 
 
 class _Cells:

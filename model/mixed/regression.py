@@ -6,25 +6,22 @@ too, scaled to have a standard normal prior, and the rest of the terms stay in A
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_factor, cho_solve
 
-from ..arrays import Array, Columns, Indices, Matrix, Vector, distinct
+from ..arrays import Indices, Matrix, Vector, distinct
 from ..geometry.sites import Sites
 from ..kernels import WHITE, Covariance, Term, nugget_term
-from ..means.linear import LinearMean, LinearPrior
-from ..observations import UNTIMED
+from ..means.linear import LinearMean
 from ..posterior.factor import Factors, triangle
 from ..settings import ModelSettings
+from .knots import Knots
 from .rows import Classes, Ends, Surroundings, covariance_between, own_variance
 
 MOST_EFFECTS = 2_400  # columns. With more sensors, their offsets and gains stay in A.
-_RIDGE = 1e-12  # of a flat column's own size: two may be alike
 _FLOOR = 1e-10  # the least D, as a share of a row's variance
 _BLOCKS = 64  # that stay in the processor's cache
 
@@ -61,16 +58,6 @@ class Units(NamedTuple):
     covariate_spreads: Vector
 
 
-@dataclass(frozen=True, eq=False)
-class Corrections(Columns):
-    """reading = gain × truth + offset, for each of some sensors."""
-
-    gain: Vector
-    offset: Vector
-    gain_std: Vector
-    offset_std: Vector
-
-
 class _Effect(NamedTuple):
     """One component of a term's loadings, with a column for each of `keys`: sensors, or steps."""
 
@@ -84,18 +71,30 @@ class _Effect(NamedTuple):
         key = ends.sensor if self.term.own else ends.step
         place = self.keys.searchsorted(key).clip(max=len(self.keys) - 1)
         value = self.weights[ends.of_class] * (self.keys[place] == key)
-        return self.first + place, value * (
-            ends.level - self.term.about
-        ) if self.term.joins == "gain" else value
+        if self.term.joins == "gain":
+            value = value * (ends.level - self.term.about)
+        return self.first + place, value
+
+
+class Jacobian(NamedTuple):
+    """J at some rows: the flat columns and those of the knots, and after them those of the effects."""
+
+    dense: Matrix
+    effects: sparse.csr_array
+
+    def times(self, gammas: Matrix) -> Matrix:
+        size = self.dense.shape[1]
+        return self.dense @ gammas[:size] + self.effects @ gammas[size:]
 
 
 class Regression:
-    """y − centre = Jγ + an error with the covariance A."""
+    """y − centre = Jγ + an error with the covariance A. An `exact` solve needs no knots."""
 
     def __init__(
-        self, around: Surroundings, settings: ModelSettings, units: Units, covariance: Covariance
+        self, around: Surroundings, settings: ModelSettings, units: Units, covariance: Covariance, exact: bool
     ) -> None:
         self.around, self.settings, self.units, self.covariance = around, settings, units, covariance
+        self.exact = exact
         self.classes = classes = Classes.of(settings.calibration)
         self.mean = mean = LinearMean(settings.mean, around.rows.sites)
         self.seconds = (settings.time and settings.time.step) or 1.0  # of a step
@@ -108,25 +107,26 @@ class Regression:
         self.flat = len(mean.names)
         for number in distinct(around.rows.of_class).tolist():
             self._first_of[number] = self.flat
-            self.flat += self._own_columns(
-                number, around.rows.sites[:0], np.zeros((0, self._covariates))
-            ).shape[1]
+            nowhere, none = around.rows.sites[:0], np.zeros((0, self._covariates))
+            self.flat += self._own_columns(number, nowhere, none).shape[1]
         self.effects = list(self._effects(covariance.terms))
         if sum(len(effect.keys) for effect in self.effects) > MOST_EFFECTS:
             self.effects = list(self._effects(tuple(term for term in covariance.terms if not term.own)))
-        self.width = self.flat + sum(len(effect.keys) for effect in self.effects)
         self.terms = [
             term for term in covariance.terms if all(term is not effect.term for effect in self.effects)
         ]
         self.has_gains = any(term.joins == "gain" for term in covariance.terms)
         self.field_terms = [term for term in self.terms if not term.own]
+        self.knots = Knots(around, settings.time is not None, [] if exact else self.field_terms, self.seconds)
+        self.dense = self.flat + len(self.knots)
+        self.width = self.dense + sum(len(effect.keys) for effect in self.effects)
 
     @property
     def _covariates(self) -> int:
         return len(self.units.covariate_centres)
 
     def _effects(self, terms: tuple[Term, ...]) -> Iterator[_Effect]:
-        rows, first = self.around.rows, self.flat
+        rows, first = self.around.rows, 0
         for term in terms:
             if not term.local and (term.lasting if term.own else term.time == WHITE):
                 loadings = np.array(term.loadings or [[1.0]] * len(self.classes.names))
@@ -160,31 +160,30 @@ class Regression:
             found[own, first : first + columns.shape[1]] = columns
         return found
 
-    def columns(self, rows: Indices, parts: RowParts) -> sparse.csr_array:
-        """J at these rows."""
-        return self._with_effects(
-            self.flat_columns(rows, parts.covariates), self.around.ends(rows, parts.level)
-        )
+    def columns(self, rows: Indices, parts: RowParts) -> Jacobian:
+        ends = self.around.ends(rows, parts.level)
+        dense = np.hstack([self.flat_columns(rows, parts.covariates), self.knots.features(ends)])
+        return Jacobian(dense, self.effects_at(ends))
 
-    def _with_effects(self, flat: Matrix, ends: Ends) -> sparse.csr_array:
-        entries = [effect.entries(ends) for effect in self.effects]
-        columns = np.column_stack([np.tile(np.arange(self.flat), (len(flat), 1)), *(at for at, _ in entries)])
-        values = np.column_stack([flat, *(value for _, value in entries)])
-        starts = np.arange(len(flat) + 1) * values.shape[1]
-        return sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(len(flat), self.width))
+    def effects_at(self, ends: Ends) -> sparse.csr_array:
+        size, entries = len(ends.step), [effect.entries(ends) for effect in self.effects]
+        columns = np.column_stack([np.zeros((size, 0), dtype=np.int64), *(at for at, _ in entries)])
+        values = np.column_stack([np.zeros((size, 0)), *(value for _, value in entries)])
+        starts = np.arange(size + 1) * len(entries)
+        return sparse.csr_array((values.ravel(), columns.ravel(), starts), (size, self.width - self.dense))
 
-    def field_columns(self, sites: Sites) -> Matrix:
-        """∂f/∂γ in the columns `of_field`. One map is the mean over the steps, and so takes a share of each."""
-        shares = np.tile(self._shares[self.of_field[len(self.mean.names) :]], (len(sites), 1))
+    def mean_columns(self, sites: Sites) -> Matrix:
+        """∂μ/∂γ in the columns `of_mean`. One map is the mean over the steps, and so takes a share of each."""
+        shares = np.tile(self._shares[self._shares != 0], (len(sites), 1))
         return np.hstack([self.basis_unit * self.mean.basis(sites), shares])
 
     @cached_property
-    def of_field(self) -> Indices:
-        return np.append(np.arange(len(self.mean.names)), np.flatnonzero(self._shares))
+    def of_mean(self) -> Indices:
+        return np.append(np.arange(len(self.mean.names)), self.dense + np.flatnonzero(self._shares))
 
     @cached_property
     def _shares(self) -> Vector:
-        shares = np.zeros(self.width)
+        shares = np.zeros(self.width - self.dense)
         for effect in self.effects:
             if not effect.term.own:
                 shares[effect.first : effect.first + len(effect.keys)] = effect.weights[0] / len(effect.keys)
@@ -207,7 +206,8 @@ class Regression:
         floor = _FLOOR * np.square(self.units.spreads[of_class])
         return np.maximum(self.noises[of_class] / parts.readings + parts.error, floor)
 
-    def among(self, rows: Indices, parts: RowParts) -> Matrix:
+    def among(self, rows: Indices, parts: RowParts, features: Matrix) -> Matrix:
+        """Its lower triangle, which is all that a factorisation reads. `features` are the rows' Φ."""
         ends, found = self.around.ends(rows, parts.level), np.zeros((len(rows), len(rows)))
         for first in range(0, len(rows), _BLOCKS):
             part = slice(first, first + _BLOCKS)
@@ -215,9 +215,9 @@ class Regression:
                 self.terms, self.seconds, ends[part][:, None], ends[: part.stop]
             )
         found.ravel()[:: len(rows) + 1] += self.noise(rows, parts)
-        return found  # its lower triangle, which is all that a factorisation reads
+        return found - features @ features.T if features.size else found
 
-    def factor_rows(self, rows: Indices, parts: RowParts, members: Indices) -> Matrix:
+    def factor_rows(self, rows: Indices, parts: RowParts, features: Matrix, members: Indices) -> Matrix:
         """G for lines of predecessors that end with their own row. They point into `rows`, or hold −1."""
         ends, noise = self.around.ends(rows, parts.level), self.noise(rows, parts)
         size, found = members.shape[1], np.empty(members.shape)
@@ -228,6 +228,8 @@ class Regression:
             pairs = covariance_between(self.terms, self.seconds, these.columns(one), these.columns(other))
             blocks = np.zeros((len(lines), size, size))
             blocks[:, other, one] = pairs * (present[:, one] & present[:, other])
+            shared = features[lines] * present[..., None]
+            blocks -= shared @ shared.mT
             np.einsum("...ii->...i", blocks)[...] += np.where(present, noise[lines], 1)
             found[first : first + _BLOCKS] = Factors(blocks).rows()
         return found
@@ -243,23 +245,9 @@ class Regression:
         """The variance of the offset of a sensor, where that is not in A."""
         return own_variance([term for term in self.covariance.terms if term not in self.terms], of_class)
 
-    # γ
-
-    def solved(self, gram: Matrix, of_gains: Vector) -> "LinearFit":
-        """From (G[J, Y])ᵀ G[J, Y], with the `responses` for Y."""
-        normal, sizes = gram[: self.width, : self.width].copy(), gram.diagonal()[: self.flat]
-        prior = np.append(np.where(sizes > 0, _RIDGE * sizes, 1), np.ones(self.width - self.flat))
-        normal.ravel()[:: self.width + 1] += prior
-        normal[: len(self.mean.names), : len(self.mean.names)] += self.mean.undetermined
-        of_gamma = cho_solve(cho_factor(normal), np.eye(self.width)) if self.width else normal
-        return LinearFit(self, of_gamma @ gram[: self.width, self.width :], of_gamma, of_gains)
-
-    def effects_at(self, ends: Ends) -> sparse.csr_array:
-        """Times γ, what the effects add there."""
-        return self._with_effects(np.zeros((len(ends.step), self.flat)), ends)
-
     def class_offsets(self, of_class: Indices) -> sparse.csr_array:
-        found = sparse.lil_array((len(of_class), self.width))
+        """Times the dense part of γ, the offset of each of these classes."""
+        found = sparse.lil_array((len(of_class), self.dense))
         for number in set(self.classes.calibrated) & set(self._first_of):
             found[np.flatnonzero(of_class == number), self._first_of[number]] = self.units.spreads[number]
         return sparse.csr_array(found)
@@ -270,73 +258,3 @@ class Regression:
         if number in self.classes.calibrated:
             return self._first_of[number] + 1 + np.arange(self._covariates)
         return self._first_of[number] + np.arange(0 if self.classes.anchored else self._covariates)
-
-
-@dataclass(frozen=True, eq=False)
-class LinearFit:
-    """γ and its covariance. `of_gains` is the variance of the logarithm of each class's gain, from the fit."""
-
-    regression: Regression
-    gammas: Matrix  # a column for each of the `responses`
-    of_gamma: Matrix
-    of_gains: Vector
-
-    @property
-    def gamma(self) -> Vector:
-        return self.gammas[:, 0]
-
-    def residuals(self, rows: Indices, parts: RowParts) -> Matrix:
-        return self.regression.responses(rows, parts) - self.regression.columns(rows, parts) @ self.gammas
-
-    def prior_mean(self, sites: Sites) -> Vector:
-        regression = self.regression
-        return regression.units.centres[0] + regression.field_columns(sites) @ self.gamma[regression.of_field]
-
-    def levels(self, rows: Indices, foretold: Vector) -> Vector:
-        """The field at these rows, in their own steps, if their residuals are `foretold`."""
-        regression, size = self.regression, len(self.regression.mean.names)
-        known = regression.around.rows[rows]
-        in_step = regression.effects_at(Ends.of_field(regression.around.positions[rows], known.step))
-        trend = regression.basis_unit * regression.mean.basis(known.sites) @ self.gamma[:size]
-        trend += regression.units.centres[0]
-        gains = regression.gains[known.of_class]
-        return np.where(gains > 0, trend + in_step @ self.gamma + foretold / np.where(gains > 0, gains, 1), 0)
-
-    def mean_parameters(self) -> tuple[dict[str, float], dict[str, float | None]]:
-        """In the user's units, and their standard errors."""
-        regression = self.regression
-        size, unit = len(regression.mean.names), regression.basis_unit
-        prior = LinearPrior(regression.mean, unit * self.gamma[:size], float(regression.units.centres[0]))
-        return prior.values(), prior.errors(unit**2 * self.of_gamma[:size, :size])
-
-    def corrections(self, sensors: Indices, of_class: Indices) -> Corrections:
-        """At the covariates' means. Sensor −1 stands for its class."""
-        regression, size = self.regression, len(sensors)
-        centres, gain = regression.units.centres, regression.gains[of_class]
-        at_zero, at_one = (  # where the field has these values, in no step
-            regression.effects_at(Ends(np.zeros((size, 0)), np.full(size, UNTIMED), of_class, sensors, level))
-            for level in (np.zeros(size), np.ones(size))
-        )
-        of_gain, of_offset = at_one - at_zero, at_zero + regression.class_offsets(of_class)
-        in_a = [term for term in regression.terms if term.own and term.lasting and not term.local]
-        unseen = (sensors >= 0) * own_variance(in_a, of_class)
-        offset = of_offset @ self.gammas
-        own_part = (of_class[:, None] == regression.classes.calibrated) * offset[:, 1:]
-        by_gain = offset[:, 0] - own_part.sum(axis=1) - gain * centres[0]
-        return Corrections(
-            gain=gain + of_gain @ self.gamma,
-            offset=centres[of_class] - gain * centres[0] + offset[:, 0],
-            gain_std=np.sqrt(self._variance(of_gain) + self.of_gains[of_class] * np.square(gain)),
-            offset_std=np.sqrt(
-                self._variance(of_offset) + self.of_gains[of_class] * np.square(by_gain) + unseen
-            ),
-        )
-
-    def slopes(self, number: int) -> tuple[Vector, Vector]:
-        """Of one class, for a unit of each covariate; and their standard errors."""
-        units, columns = self.regression.units, self.regression.slope_columns(number)
-        factor = units.spreads[number] / units.covariate_spreads[: len(columns)]
-        return factor * self.gamma[columns], factor * np.sqrt(self.of_gamma[columns, columns])
-
-    def _variance(self, weights: sparse.csr_array) -> Array:
-        return np.maximum(np.asarray(weights.multiply(weights @ self.of_gamma).sum(axis=1)), 0)

@@ -14,6 +14,7 @@ from scipy.spatial import cKDTree
 
 from ..arrays import Array, Indices, Mask, Matrix, Vector, distinct, runs
 from ..geometry.distances import diameter, nearest, separation, shuffled_ranks, spacing
+from ..geometry.levels import Levels
 from ..geometry.sites import Sites
 from ..geometry.space import Space
 from ..kernels import Term
@@ -165,6 +166,7 @@ class Surroundings:
         self.paces = [0.0]
         if span:
             self.paces = [self.diameter / math.sqrt(each_step) / 4, self.diameter, self.gap / span]
+        self._levels: dict[bool, Levels] = {}
         # The mapped class comes last, so that its likelihood is that of its rows given all others.
         self.rank = shuffled_ranks(len(rows), seed) + len(rows) * (rows.of_class == 0)
 
@@ -177,6 +179,14 @@ class Surroundings:
         if positions is None or steps is None:
             positions, steps = self.positions, self.rows.step
         return np.column_stack([positions, pace * (steps - self.rows.steps[0])]) if pace else positions
+
+    def levels(self, timed: bool) -> Levels:
+        """From coarse to fine: in space, or at the first pace in space and time."""
+        if timed not in self._levels:
+            self._levels[timed] = Levels(
+                self.paced(self.paces[0] if timed else 0.0), self.rank % len(self.rows)
+            )
+        return self._levels[timed]
 
     @cached_property
     def predecessors(self) -> Indices:

@@ -121,6 +121,7 @@ class MixedTerms(NamedTuple):
     covariance: Covariance
     converged: bool
     of_gains: Vector  # the variance of the logarithm of each class's gain
+    factor: float  # for the errors of the fitted numbers. The covariance has it, and `of_gains` does not.
 
 
 class SearchOfMixed(CovarianceSearch):
@@ -156,17 +157,18 @@ class SearchOfMixed(CovarianceSearch):
         ]
         if rivals:
             best = yield from self._challenge(best, rivals, patience=1)
-        return (yield from self._finished(best))
+        return self._finished(best, (yield from self._of_gains(best.guess)))
 
     def with_gains(self, fitted: MixedTerms, centre: float) -> Scoring[MixedTerms]:
         """Each sensor gets a gain of its own, if that earns its place. The rows must have their levels by now.
 
         Such a gain may scale all of the field, as a concentration's does, or only its changes about its `centre`.
-        Of the other numbers, only those of the sensors' errors and the classes' gains move.
+        Of the other numbers, only those of the sensors' errors move.
         """
-        whole, terms = fitted.guess, fitted.guess.terms
-        held = {key: value for key, value in whole.point.items() if key[0] and not terms[key[0]].own}
-        self._unknowns, guess = replace(self._of_classes, held=held), whole.without(held)
+        terms = fitted.guess.terms
+        guess = self._holding(
+            fitted.guess, [key for key in fitted.guess.point if key[0] and not terms[key[0]].own]
+        )
         scores = yield from self._score([[self._unknowns.covariance(guess)]], self._sample)
         deviance = float(scores.value[0]) + self._unknowns.beside_rows(guess, 0.0)[0]
         holder = Optimum(guess, deviance, tails=1.0, converged=fitted.converged)
@@ -178,15 +180,23 @@ class SearchOfMixed(CovarianceSearch):
             for about in (0.0, centre)
         ]
         best = yield from self._challenge(holder, challengers)
-        self._unknowns = self._of_classes
-        if best is holder:
-            return fitted
-        return (yield from self._finished(best._replace(guess=best.guess.moved(held))))
+        return fitted if best is holder else self._finished(best, fitted.of_gains)
 
     def again(self, fitted: MixedTerms) -> Scoring[MixedTerms]:
-        """With better levels, and with all numbers free: other terms may have stood in for the gains."""
-        (best,) = yield from self._descend([fitted.guess])
-        return (yield from self._finished((yield from self._pruned(best))))
+        """With better levels, and with the field's numbers free: its terms may have stood in for the gains."""
+        (best,) = yield from self._descend([self._holding(fitted.guess, [])])
+        return self._finished((yield from self._pruned(best)), fitted.of_gains)
+
+    def _holding(self, guess: Guess, more: list[Coordinate]) -> Guess:
+        """Without the classes' gains, which stay put, and these coordinates.
+
+        A level is made of other sensors' readings, and foretells a reading so well that it could pass for the field.
+        """
+        held = {
+            key: guess.point[key] for key in [*more, *(("", f"gain {each}") for each in self._calibrated)]
+        }
+        self._unknowns = self._of_classes = replace(self._of_classes, held=held)
+        return guess.without(held)
 
     @property
     def _calibrated(self) -> list[int]:
@@ -256,9 +266,12 @@ class SearchOfMixed(CovarianceSearch):
         return replace(guess, terms=terms).moved(start)
 
     def _pruned(self, best: Optimum) -> Scoring[Optimum]:
-        """Terms go that do not earn their place, and so do calibrated classes' own parts. The field keeps one."""
+        """Terms go that do not earn their place, and so do calibrated classes' own parts.
+
+        The field keeps one. So do the offsets: they cost no time, and near rows hardly tell them from a slow drift.
+        """
         guess, terms = best.guess, best.guess.terms
-        tried: list[str | Coordinate] = [label for label in terms if label not in self._given]
+        tried: list[str | Coordinate] = [label for label in terms if label not in (*self._given, "offset")]
         own_parts = {f"loading {number} {number}" for number in self._calibrated}
         tried += [key for key in guess.point if key[1] in own_parts and not terms[key[0]].own]
         if len(terms) < 2 or not tried:
@@ -271,17 +284,17 @@ class SearchOfMixed(CovarianceSearch):
         idle = [part for part, loss in losses.items() if loss < price(self._unknowns.rows) and part != needed]
         return (yield from self._challenge(best, [guess.without(idle)])) if idle else best
 
-    def _finished(self, best: Optimum) -> Scoring[MixedTerms]:
+    def _finished(self, best: Optimum, of_gains: Vector) -> MixedTerms:
         """As for one map, p numbers that rest on N rows add 2p / N to all variances. A gain rests on class 0."""
-        unknowns, guess = self._of_classes, best.guess
+        unknowns, guess = replace(self._of_classes, held={}), best.guess.moved(self._of_classes.held)
         ties = sum(key == NOISE or key[1].startswith("gain") or key[1].endswith(" 0") for key in guess.point)
         factor = 1 + 2 * ties / self._seen.mapped + 2 * (len(guess.point) - ties) / unknowns.rows
-        found, of_gains = unknowns.printed(guess), factor * (yield from self._of_gains(guess))
+        found = unknowns.printed(guess)
         if unknowns.noise is None and all(math.isnan(term.variance) for term in self._given.values()):
             noise, *noises = (printed(factor * each) for each in (found.noise, *found.noises))
             terms = (term.with_numbers(variance=printed(factor * term.variance)) for term in found.terms)
             found = replace(found, terms=tuple(terms), noise=noise, noises=tuple(noises))
-        return MixedTerms(guess, found, best.converged, of_gains)
+        return MixedTerms(guess, found, best.converged, of_gains, factor)
 
     def _of_gains(self, guess: Guess) -> Scoring[Vector]:
         """The variances of their logarithms, from the curvature of the likelihood."""

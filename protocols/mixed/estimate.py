@@ -11,7 +11,8 @@ from ...model.arrays import Indices, Mask, Matrix, Vector, distinct, runs
 from ...model.errors import InputError
 from ...model.kernels import Covariance, Term
 from ...model.mixed.kriging import RowKriging
-from ...model.mixed.regression import LinearFit, Regression, RowParts, Units
+from ...model.mixed.linear_fit import LinearFit
+from ...model.mixed.regression import Regression, RowParts, Units
 from ...model.mixed.rows import Classes, Surroundings
 from ...model.model import Model
 from ...model.notices import mixed as said
@@ -106,7 +107,7 @@ class _MixedEpoch:
         around, settings = self._surroundings(covariance.anisotropy), self._model.settings
         return self._net.layout.shared(
             (around, covariance, digest(*self._units)),
-            lambda: Regression(around, settings, self._units, covariance),
+            lambda: Regression(around, settings, self._units, covariance, self._exact),
         )
 
     # The readings
@@ -233,7 +234,7 @@ class _MixedEpoch:
         covariance = fitted.covariance if fitted else given
         assert covariance is not None
         self._net.note("solve")
-        of_gains = fitted.of_gains if fitted else np.zeros(len(self._classes.names))
+        of_gains = fitted.factor * fitted.of_gains if fitted else np.zeros(len(self._classes.names))
         return await self._own.solve(self._regression(covariance), of_gains)
 
     async def finish(self) -> Estimated:
@@ -276,7 +277,7 @@ class _MixedEpoch:
         heard = np.isin(layout.sensors, rows.sensor[rows.of_class < classes.of_sensors])
         outer = outer if heard.all() else outer.without(np.flatnonzero(~heard))
         sensors = outer.layout.sensors[outer.own]
-        posterior = RowKriging(outer.layout, solved, self._exact)
+        posterior = RowKriging(outer.layout, solved)
 
         mapped = self._of_class < classes.of_sensors
         table = screened.rows.where(mapped)

@@ -12,7 +12,8 @@ from ...model.fitting.guesses import Lengths
 from ...model.fitting.likelihood import BlockPlaces, Blocks, Candidates, Deviances, Likelihood
 from ...model.fitting.search import Batch, Scoring
 from ...model.kernels import FAMILIES, Covariance
-from ...model.mixed.regression import LinearFit, Regression, RowParts
+from ...model.mixed.linear_fit import LinearFit
+from ...model.mixed.regression import Regression, RowParts
 from ...model.mixed.rows import Surroundings
 from ...model.mixed.search import Circumstances, ClassUnknowns, MixedTerms, SearchOfMixed, price_of_quantity
 from ...model.model import Model
@@ -67,14 +68,15 @@ class ConditionedRows:
         return Likelihood(blocks, places, robust=False)
 
     async def solve(self, regression: Regression, of_gains: Vector) -> LinearFit:
-        """Generalised least squares, with GᵀG for A⁻¹. One sum, of the sparse (G[J, y])ᵀ G[J, y]."""
+        """Generalised least squares, with GᵀG for A⁻¹. One sum, of the entries of a Gram matrix that are not zero."""
         read, parts = self._read, self._parts
-        response = sparse.csr_array(regression.responses(read, parts) * parts.used[:, None])
-        size = regression.width + 1 + len(regression.classes.calibrated)
-        whitened = self._factor(regression) @ sparse.hstack(
-            [regression.columns(read, parts), response], "csr"
-        )
-        own = sparse.triu(whitened.T @ whitened, format="coo")
+        jacobian = regression.columns(read, parts)
+        factor = self._factor(regression, jacobian.dense[:, regression.flat :])
+        dense = factor @ np.hstack([regression.responses(read, parts) * parts.used[:, None], jacobian.dense])
+        effects, size = factor @ jacobian.effects, dense.shape[1] + jacobian.effects.shape[1]
+        upper = sparse.csr_array(np.hstack([dense.T @ dense, (effects.T @ dense).T]))
+        lower = sparse.hstack([sparse.csr_array((effects.shape[1], dense.shape[1])), effects.T @ effects])
+        own = sparse.triu(sparse.vstack([upper, lower]), format="coo")
         codes = own.row.astype(np.int64) * size + own.col
         entries = await self.net.union(np.sort(codes), bound=size * size)
         sums = np.zeros(len(entries))
@@ -84,11 +86,11 @@ class ConditionedRows:
         def solved() -> LinearFit:
             gram, (line, column) = np.zeros((size, size)), np.divmod(entries, size)
             gram[line, column] = gram[column, line] = sums
-            return regression.solved(gram, of_gains)
+            return LinearFit.of(regression, gram, of_gains)
 
         return self.net.layout.shared((regression, digest(entries, sums)), solved)
 
-    def _factor(self, regression: Regression) -> sparse.csr_array:
+    def _factor(self, regression: Regression, features: Matrix) -> sparse.csr_array:
         """The own rows of G that are in use."""
         read, parts = self._read, self._parts
         if self._exact and len(read):
@@ -100,7 +102,7 @@ class ConditionedRows:
             found[:, order] = factor[own]
             return sparse.csr_array(found)
         lines = self._in_use(self._lines[parts.used[self._own] > 0])
-        entries = regression.factor_rows(read, parts, lines)
+        entries = regression.factor_rows(read, parts, features, lines)
         starts = np.arange(len(lines) + 1) * lines.shape[1]
         return sparse.csr_array(
             (entries.ravel(), lines.clip(0).ravel(), starts), shape=(len(lines), len(read))
@@ -110,7 +112,9 @@ class ConditionedRows:
         """The rows in use by their rank, and L⁻¹ in that order."""
         order = np.argsort(self.around.rank)
         order = order[self._parts.used[order] > 0]
-        factor, failed = lapack.dpotrf(regression.among(order, self._parts.of(order)), lower=1)
+        factor, failed = lapack.dpotrf(
+            regression.among(order, self._parts.of(order), np.zeros((0, 0))), lower=1
+        )
         if failed:
             raise not_positive_definite()
         return order, np.asarray(lapack.dtrtri(factor, lower=1)[0], dtype=np.float64)
@@ -121,10 +125,9 @@ class ConditionedRows:
         series = rows.series[self._read]
         others = np.where(series[lines] == series[lines[:, -1:]], -1, self._in_use(lines))
         others[:, -1] = own = lines[:, -1]
-        g, residual = (
-            regression.factor_rows(self._read, self._parts, others),
-            solved.residuals(self._read, self._parts)[:, 0],
-        )
+        jacobian = regression.columns(self._read, self._parts)
+        g = regression.factor_rows(self._read, self._parts, jacobian.dense[:, regression.flat :], others)
+        residual = regression.response(self._read, self._parts) - jacobian.times(solved.gammas)[:, 0]
         foretold = -(g * residual[others] * (others >= 0))[:, :-1].sum(axis=1) / g[:, -1]
         variance = g[:, -1] ** -2 + regression.of_effects(rows.of_class[self._read[own]])
         return foretold, (residual[own] - foretold) / np.sqrt(variance)

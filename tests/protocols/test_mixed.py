@@ -173,6 +173,10 @@ def test_the_neighbour_form_comes_close_to_the_exact_one_whatever_the_grouping()
     assert one.summary.method == "neighbours" and many.field.mean == pytest.approx(one.field.mean, abs=1e-8)
     assert np.abs(one.field.mean - expected.mean).max() < 0.1 * expected.std.min()
     assert one.field.std == pytest.approx(expected.std, rel=0.03)
+    contrasts = np.diff(np.eye(len(POINTS)), axis=0)  # which the offsets' common error leaves alone
+    found = at_once(one.fitted.posterior.joint(Functionals(Sites.of(POINTS), contrasts), one.fitted.fetch))
+    wanted = contrasts @ expected.covariance @ contrasts.T
+    assert np.abs(found.covariance - wanted).max() < 0.03 * wanted.max()
 
 
 def test_dense_tracks_are_averaged_over_stretches_alike_in_any_grouping(monkeypatch):
