@@ -62,19 +62,18 @@ def _runs(columns: Iterable[Column]) -> Iterator[Callable[[slice], list[bytes]]]
     ):
         if kind in "fiub":
             yield partial(_numbers, list(run))
-            continue
-        for column in run:  # times and names come again and again, so each is spelled once
-            if kind == "M":
-                yield list(map(cache(str.encode), iso_times(np.asarray(column)))).__getitem__
-            else:
-                yield list(map(cache(_text_cell), column)).__getitem__
+        elif kind == "M":  # times come again and again, so each is spelled once
+            yield from (list(map(cache(str.encode), iso_times(np.asarray(each)))).__getitem__ for each in run)
+        else:
+            yield from (partial(_text_cells, column) for column in run)
 
 
 def _numbers(columns: list[Column], rows: slice) -> list[bytes]:
     return number_rows(np.column_stack([column[rows] for column in columns]))
 
 
-def _text_cells(column: Column) -> list[bytes]:
+def _text_cells(whole: Column, rows: slice) -> list[bytes]:
+    column = whole[rows]
     if "".join(column).isalnum():  # as most ids are
         return [text.encode() for text in column]
     return [_text_cell(text) for text in column]
