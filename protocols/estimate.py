@@ -30,7 +30,7 @@ from .fit.covariance import FittedCovariance
 from .fit.covariates import select_over_time
 from .fit.fitted_mean import FittedMean
 from .fit.mean_over_time import mean_over_time
-from .fit.ml_step import FittedModel, fit_model
+from .fit.ml_step import FittedModel, fit_model, with_sharp_edge
 from .fit.terms import fit_terms
 from .network.neighbourhood import Neighbourhood
 from .review import Review
@@ -124,6 +124,7 @@ class Screening:
         self.rows = self.solved = census.observed
         self.verdicts, self.used, self.fault = Verdicts.sound(size), np.full(size, True), np.full(size, False)
         self.outliers = Outliers.none()
+        self._errors = np.zeros(size)  # each row less what its witnesses predict, in the readings' unit
 
     @property
     def transform(self) -> Transform:
@@ -137,9 +138,13 @@ class Screening:
         self.solved = await self._review.with_stand_ins(self.rows, self.used)
 
     async def _test_about_level(self) -> None:
+        """The last test is that of a run which is given the scale, so that the printed lines repeat this one."""
         await self._test()
         if self._asked.learns_scale and len(self.outliers.sensor):
+            first = self.transform
             await self.settle_scale(out=self.fault)  # faults may have skewed the readings, and events do
+            if self.transform != first:
+                await self._test()
 
     async def settle_scale(self, out: Mask | None = None) -> None:
         asked = self._asked
@@ -169,6 +174,7 @@ class Screening:
         expected = transform.back(self.rows.average - self.verdicts.residual)
         if transform.of_energy:
             read = self.rows
+        self._errors = read.average - expected
         self.outliers, self.fault = await name_outliers(
             self._net, read, self.verdicts, expected, self._timeline
         )
@@ -197,12 +203,27 @@ class _Epoch(Screening):
             # A wild reading would cost the others their digits if it stayed in the level.
             if level is None or net is not self._net or self._model.settings.transform.scale != "linear":
                 level = float((await net.sum(rows.average.sum(keepdims=True)))[0]) / len(net.layout)
-            fitted = await fit_model(net, self._model, rows, level, hint)
+            fitted = await self._fit(net, rows, level, hint)
             level_mean = self._model.settings.mean.kind in LINEAR_KINDS and len(fitted.mean.values) <= 1
             if (calibrated and level_mean) or not left or not await self._test_residuals(net, fitted):
                 break
         assert net is not None and fitted is not None
         return await self._kriging(net, fitted)
+
+    async def _fit(
+        self, net: Neighbourhood, rows: Observations, level: float, hint: dict[str, float]
+    ) -> FittedModel:
+        """An event must not pass for noise."""
+        fitted, settings = await fit_model(net, self._model, rows, level, hint), self._model.settings
+        given = settings.kernel.extent, settings.kernel.second, settings.noise.nugget
+        if not (self.outliers.event >= 0).any() or any(each is not None for each in given):
+            return fitted
+        errors = self._errors * np.exp(self.transform.log_slope(self._observed.average))
+        ordinary = ~self.verdicts.outlier & ~self.rows.censored
+        if (kernel := await with_sharp_edge(net, fitted, errors[self.used], ordinary[self.used])) is None:
+            return fitted
+        fitted = await fit_model(net, replace(self._model, pinned=kernel.covariance), rows, level, hint)
+        return fitted._replace(kernel=kernel)
 
     async def _test_residuals(self, net: Neighbourhood, fitted: FittedModel) -> bool:
         """Under a given kernel, a sound network pays one sum for it. True if other rows are in use now."""
@@ -235,6 +256,10 @@ class _Epoch(Screening):
             widening, *factors = await calibrate_map(
                 witnesses, net, self.used, ~self.rows.censored, system, average - mean.mu, standard
             )
+            if self.transform.settings.scale == "log":
+                # The expected value grows with exp(std² / 2). So beside an event, the field gets no more than its sill.
+                room = kernel.covariance.kernel.sill * await system.factor_transposed.squares()
+                factors = [np.minimum(factors[0], np.maximum(np.log(room) - widening.by_distance.max(), 0))]
             if len(net.layout) < len(self._net.layout):
                 widening = await with_strays(self._net, widening, self.verdicts.score[~self.used])
         if not self._model.settings.solver.direct:

@@ -1,10 +1,14 @@
 """The ML step: fits the mean, and with it whatever the user left out of the kernel and the noise."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...model.arrays import Mask, Vector
+from ...model.fitting.guesses import printed
+from ...model.geometry.distances import spacing
+from ...model.kernels import FAMILIES, Term, nugget_term
 from ...model.means.linear import LINEAR_KINDS
 from ...model.means.nonlinear import Parameters
 from ...model.model import Model, count_starts
@@ -20,6 +24,7 @@ from .nonlinear_mean import EvaluatedMean, Problem, fit_nonlinear_mean
 from .spline_mean import fit_tensor_spline
 
 _COLUMNS = 40  # of a basis in the likelihood, at most: each candidate's sum grows with their square
+_OVERSTATED = 2.0  # times what the sensors show, from which on a fitted noise is not believed
 
 
 class FittedModel(NamedTuple):
@@ -58,6 +63,33 @@ async def fit_model(
     kernel = await refit_on_residual(net, model, moments, first.mean, np.full(len(average), True), hint)
     del first  # a large network's system takes much memory
     return await finish(kernel)
+
+
+async def with_sharp_edge(
+    net: Neighbourhood, fitted: FittedModel, errors: Vector, ordinary: Mask
+) -> FittedCovariance | None:
+    """If the noise that was found is far more than the `ordinary` rows show, its excess as a short term of the field.
+
+    Their `errors` are their differences from what their witnesses predict, and so hold all their noise. A kernel that
+    is the same everywhere takes an event's sharp edge for noise, and then follows neither the event nor the rest.
+    """
+    covariance, keys = fitted.kernel.covariance, fitted.kernel.fitted
+    if not {"kernel.family", "noise.variance"} <= {*keys} or len(covariance.kernel.terms) > 1:
+        return None
+    own = [np.count_nonzero(ordinary), np.square(errors[ordinary]).sum(), fitted.system.noise[ordinary].sum()]
+    count, shown, claimed = (await net.sum(np.array(own, dtype=np.float64))).tolist()
+    noise, nugget = covariance.noise, covariance.nugget
+    excess = min((claimed - shown) / max(round(count), 1), nugget if "noise.nugget" in keys else noise)
+    if not 0 < _OVERSTATED * shown < claimed or not excess:
+        return None
+    if "noise.nugget" in keys:
+        nugget = printed(nugget - excess)
+    else:
+        noise = printed(noise - excess)
+    first, gap = covariance.kernel.terms[0], spacing(fitted.system.nearby.tree, 1)
+    edge = Term(printed(excess), FAMILIES["spherical"], printed(min(gap or first.range, first.range / 2)))
+    covariance = replace(covariance, terms=(first, edge, nugget_term(nugget)), noise=noise)
+    return fitted.kernel._replace(covariance=covariance, fitted=[*keys, "kernel.second"])
 
 
 async def refit_on_residual(

@@ -85,6 +85,15 @@ def test_a_plume_stays_and_is_named_as_an_event_while_a_fault_elsewhere_goes(see
     assert rmse(result.field.mean, truth) < 1.15 * rmse(keeping_all.field.mean, truth)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_event_with_a_sharp_edge_does_not_pass_for_noise(seed):
+    sensors, readings = network(seed)
+    readings[np.argsort(-plume(sensors))[:6]] += 1500
+    mean = mapped(sensors, readings, np.vstack([sensors, GRID])).field.mean
+    np.testing.assert_allclose(mean[:80], readings, rtol=0.05)
+    assert mean.max() < 3 * readings.max()
+
+
 def test_a_gateway_whose_sensors_all_jump_is_named_and_left_out():
     sensors, readings = network(1)
     gateway = [f"g{int(x // 50)}{int(y // 34)}" for x, y in sensors]

@@ -65,7 +65,8 @@ def test_smoke_at_six_adjacent_sensors_is_followed_and_is_an_event(tmp_path, mod
     log, smoky = Log(sections, level=5), nearest(6)
     log.values[-2 * log.rounds if sections is STEPS else -log.rounds :, smoky] += 1495
     found, truth = play(log, tmp_path, mode, gateways), log.truth + 1495 * smoky
-    np.testing.assert_allclose(found.field.median, truth, rtol=0.03 if sections is STEPS else 0.15)
+    np.testing.assert_allclose(found.field.median, truth, rtol=0.03 if sections is STEPS else 0.05)
+    np.testing.assert_allclose(found.field.mean[smoky], truth[smoky], rtol=0.03)
     assert found.covers(truth)[smoky].all()
     assert_event(found, smoky)
 
