@@ -74,7 +74,7 @@ async def with_sharp_edge(
     is the same everywhere takes an event's sharp edge for noise, and then follows neither the event nor the rest.
     """
     covariance, keys = fitted.kernel.covariance, fitted.kernel.fitted
-    if not {"kernel.family", "noise.variance"} <= {*keys} or len(covariance.kernel.terms) > 1:
+    if not {"kernel.family", "noise.variance"} <= {*keys} or len(covariance.kernel.terms) != 1:
         return None
     own = [np.count_nonzero(ordinary), np.square(errors[ordinary]).sum(), fitted.system.noise[ordinary].sum()]
     count, shown, claimed = (await net.sum(np.array(own, dtype=np.float64))).tolist()
