@@ -26,6 +26,7 @@ from .nearby import Nearby
 NEAREST = 256  # sensors that a tile reads, whatever their level
 PER_LEVEL = 24  # and of each level, so that it sees the long range too
 _CELLS = 4.0  # of a level: how far beyond the nearest sensors its own still count
+_RADII, _AFAR = 4.0, 4  # beyond so many times the reach of the nearest, so many of a level will do
 MARGIN = 0.2  # of half a tile's side
 _SMALLEST = 1e-9  # of the region
 # A share of half a side: on a grid sensors stand on the very cuts, and rounding must not choose their tiles.
@@ -114,10 +115,13 @@ class Tiling:
         levels = self._levels
         near = levels.nearest(centres, self._nearest, self._all)
         radius, coarse = separation(levels.positions[near[:, -1:]], centres[:, None]), [near[:, :0]]
+        reach = np.where(self._on_the_rim(centres, half)[:, None], np.inf, _RADII * radius)
         for level, span in levels.spans.items():
             sensors = levels.nearest(centres, PER_LEVEL, span)
             away = separation(levels.positions[sensors], centres[:, None])
-            coarse.append(np.where(away <= radius + _CELLS * levels.side / 2**level, sensors, -1))
+            counts = away <= radius + _CELLS * levels.side / 2**level
+            counts[:, _AFAR:] &= away[:, _AFAR:] <= reach
+            coarse.append(np.where(counts, sensors, -1))
         # Those within the tile come last, where their entries of A⁻¹ are cheap.
         offsets = (levels.positions[near] - centres[:, None]) @ levels.axes.T
         outside = (np.abs(offsets) > half + 2 * _ASKEW * half.max()).any(axis=2)
@@ -131,6 +135,11 @@ class Tiling:
             reads.append(np.concatenate([others[(others >= 0) & ~taken[others]], own[::-1]]))
             taken[own] = False
         return reads
+
+    def _on_the_rim(self, centres: Matrix, half: Vector) -> Mask:
+        """Such a tile also answers for the places outside the box, however far."""
+        turned, cut = self._levels.turned(centres), 3 * half < self._high - self._low
+        return (cut & (np.minimum(turned - self._low, self._high - turned) < 2 * half)).any(axis=1)
 
     def _crowd(self, centre: Vector, half: Vector, near: Indices) -> Indices:
         """More sensors than a tile reads may stand at one place. They cannot be parted, so it reads them all."""

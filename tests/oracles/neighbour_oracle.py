@@ -61,8 +61,11 @@ def tiles(positions, level, side):
             pending += [(centre - step, half - step), (centre + step, half - step)]
             continue
         sensors = set(order[:256])
+        halved = half < 0.9 * (high - low) / 2
+        on_rim = (halved & (np.isclose(centre - half, low) | np.isclose(centre + half, high))).any()
         for each in set(level):
             nearest = order[level[order] == each][:24]
+            nearest = nearest[on_rim | (np.arange(len(nearest)) < 4) | (distance[nearest] <= 4 * radius)]
             sensors |= set(nearest[distance[nearest] <= radius + 4 * side / 2**each])
         yield centre, half, np.array(sorted(sensors))
 
