@@ -57,11 +57,17 @@ class _Layer(NamedTuple):
     covariance: Matrix  # of those
 
 
+class _Shear(NamedTuple):
+    target: slice
+    source: slice
+    factor: float = 1.0
+
+
 class Transition:
     """T, which takes the state one step on. `back` uses Tᵀ. The slopes follow the values of all layers.
 
-    It is a diagonal matrix, and a few shears that each add one block of the state to another. So it takes a third of
-    the time of a product.
+    It is a diagonal matrix, and a few shears that each add one block of the state to another. That is quicker than
+    a product.
     """
 
     def __init__(self, layers: list[_Layer], step: float) -> None:
@@ -71,17 +77,22 @@ class Transition:
             for each, layer in zip(recursions, layers, strict=True)
         )
         self.stationary, self._decay = np.zeros((size, size)), np.empty(size)
-        self._shears: list[tuple[slice, slice, float]] = []  # what gains, from what, and by what factor
+        moves, springs = list[_Shear](), list[_Shear]()
         end = layers[-1].values.stop
         for (_, values, covariance), (decay, stationary, spring) in zip(layers, recursions, strict=True):
             slopes = slice(end, end := end + (len(stationary) - 1) * len(covariance))
             both = np.r_[values, slopes]
             self.stationary[np.ix_(both, both)], self._decay[both] = np.kron(stationary, covariance), decay
             if len(stationary) > 1:
-                self._shears.append((values, slopes, 1.0))
+                move = _Shear(values, slopes)
+                if moves and moves[-1].target.stop == values.start:  # one long addition is quicker than two
+                    before = moves.pop()
+                    move = _Shear(slice(before.target.start, values.stop), slice(before.source.start, end))
+                moves.append(move)
             if spring:
-                self._shears.append((slopes, values, -spring))
-        self._shears_back = [(source, target, factor) for target, source, factor in reversed(self._shears)]
+                springs.append(_Shear(slopes, values, -spring))
+        self._shears = moves + springs
+        self._shears_back = [_Shear(source, target, factor) for target, source, factor in springs + moves]
         self._decays = np.outer(self._decay, self._decay)
 
     def of_columns(self, states: Array, *, back: bool = False) -> Array:
@@ -146,7 +157,7 @@ class Process:
     def read(self, array: Array, sensors: Indices, basis: Matrix | None = None) -> Array:
         """H X: each of these sensors reads the sum of the layers' values, and its row of the basis that changes."""
         layers = array[self._common : self.values].reshape(len(self._each_layer), -1)
-        rows = (self._each_layer @ layers).reshape(len(self.sensors), *array.shape[1:]).take(sensors, 0)
+        rows = (self._each_layer @ layers).reshape(-1, *array.shape[1:]).take(sensors, 0)
         for layer in range(len(self._shared)):
             rows += array[layer]
         if basis is not None and basis.size:
