@@ -206,10 +206,10 @@ def _made_up(sensors: int, steps: int) -> tuple[Array, Array, Array, Array]:
 
 
 def growth() -> None:
-    """Thirty sensors. Memory is what Python traces, so without the libraries."""
+    """Memory is what Python traces, so without the libraries."""
     rows: list[list[object]] = []
-    for steps in (1_000, 10_000):
-        positions, times, _, values = _made_up(30, steps)
+    for sensors, steps in ((30, 1_000), (30, 10_000), (300, 1_000)):
+        positions, times, _, values = _made_up(sensors, steps)
         seconds, result = _timed(lambda: _estimate(positions, times, values, **HOURLY))  # noqa: B023
         given = {"time": result.summary.time, "noise": result.summary.noise}
         answer, _ = _timed(lambda: _estimate(positions, times, values, **given))  # noqa: B023
@@ -217,9 +217,17 @@ def growth() -> None:
         result = _estimate(positions, times, values, **HOURLY)
         held, peak = tracemalloc.get_traced_memory()
         tracemalloc.stop()
-        rows.append([steps, seconds, answer, peak / 1e6, held / 1e6, (peak - held) / 1e6])
-    header = ["steps", "CPU seconds", "with the terms given", "peak MB", "data and result", "the rest"]
-    show("Ten times the steps", header, rows)
+        rows.append([sensors, steps, seconds, answer, peak / 1e6, held / 1e6, (peak - held) / 1e6])
+    header = [
+        "sensors",
+        "steps",
+        "CPU seconds",
+        "with the terms given",
+        "peak MB",
+        "data and result",
+        "the rest",
+    ]
+    show("Ten times the steps, or the sensors", header, rows)
 
 
 def large() -> None:
@@ -273,7 +281,7 @@ def peer() -> None:
         found["mu"].clip(0) ** 2 - values[hidden],
     )
     rows: list[list[object]] = [
-        ["fieldmesh, 30 agents", whole - answer, answer, np.abs(ours).mean(), _rmse(ours)],
+        ["fieldmesh", whole - answer, answer, np.abs(ours).mean(), _rmse(ours)],
         [
             f"GPBoost {gpboost.__version__}, Vecchia",
             theirs_fit,

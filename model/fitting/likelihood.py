@@ -291,11 +291,17 @@ class Likelihood:
         if candidates.nudged.size:
             u = chunk.times(chunk.mixed(shapes, candidates.mix_change), g)
             u = u + candidates.noise_change[:, None] @ chunk.noises * g
-            solved, t = factors.solve(u), u @ g.mT
-            change = t / 2 * whitened - solved @ chunk.columns
+            t = u @ g.mT
+            if self._robust:  # then B⁻¹u is wanted only times the columns, which are fewer than the nudges
+                columns = np.broadcast_to(chunk.columns.mT, (len(u), *chunk.columns.mT.shape))
+                moved = u @ factors.solve(columns).mT
+                shift = t * errors - moved[..., -1:]
+                of_mean = trust * shift * shift.mT
+            else:
+                solved = factors.solve(u)
+                moved, of_mean = solved @ chunk.columns, u @ solved.mT - t * t.mT
+            change = t / 2 * whitened - moved
             slopes = _packed(t, change.take(one, axis=-1) * second + change.take(other, axis=-1) * first)
-            shift = change[..., -1:] + t / 2 * errors
-            of_mean = trust * shift * shift.mT if self._robust else u @ solved.mT - t * t.mT
             curvature = (t * t.mT + 2 * of_mean).sum(axis=1)
             fourth = np.square(products[..., 0, -1]).sum(axis=1)
             sums += [slopes[candidates.nudged], curvature[candidates.pairs], fourth]
