@@ -144,6 +144,7 @@ class Process:
         self.innovation = self.stationary - self.transition.of_covariance(self.stationary)
 
         shared, size = len(self._shared), len(sensors)
+        self._size = size
         self.lasting, self._changing = layers[shared].values, slice(shared, shared + changing)
         self.gamma = self.width * self._basis.T @ self._inverses[shared]  # γ, as weights on the lasting layer
         self.head, self.values = self._of_field[-1].values.stop, layers[-1].values.stop
@@ -157,7 +158,7 @@ class Process:
     def read(self, array: Array, sensors: Indices, basis: Matrix | None = None) -> Array:
         """H X: each of these sensors reads the sum of the layers' values, and its row of the basis that changes."""
         layers = array[self._common : self.values].reshape(len(self._each_layer), -1)
-        rows = (self._each_layer @ layers).reshape(-1, *array.shape[1:]).take(sensors, 0)
+        rows = (self._each_layer @ layers).reshape(self._size, *array.shape[1:]).take(sensors, 0)
         for layer in range(len(self._shared)):
             rows += array[layer]
         if basis is not None and basis.size:
@@ -166,7 +167,7 @@ class Process:
 
     def reading(self, weights: Matrix, sensors: Indices, basis: Matrix | None) -> Matrix:
         """W H, for the H of `read`. Its column for each value of the state is the one that `columns` names."""
-        found = np.zeros((len(weights), self._common + len(self.sensors)))
+        found = np.zeros((len(weights), self._common + self._size))
         found[:, self._common :][:, sensors] = weights
         if self._shared:
             found[:, : len(self._shared)] = weights.sum(axis=1, keepdims=True)
