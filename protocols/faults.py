@@ -189,8 +189,12 @@ async def _shifted_gateways(panel: Panel, values: Matrix) -> Vector:
     (usual,) = await panel.usual_sizes([values[:, 0] - values[lines, inner]])
     codes, group = np.unique(gateway * panel.steps + panel.step, return_inverse=True)
     # A slope may run across the border, so each row goes by the steepest way within its own gateway too.
-    reach = borders.reach(gateways, distances)[panel.sensor] * panel.present
-    usual = np.maximum(usual, (np.abs(values - values[:, :1]) * reach).max(axis=1) / 2)
+    rows, usual = np.flatnonzero(outer), np.full(len(values), usual)
+    at = panel.sensor[rows]
+    reach = (
+        Borders(*(column[at] for column in borders)).reach(gateways[at], distances[at]) * panel.present[rows]
+    )
+    usual[rows] = np.maximum(usual[rows], (np.abs(values[rows] - values[rows, :1]) * reach).max(axis=1) / 2)
     jump, border = outliers.shifted_groups(group, values[:, 0], values[lines, outer], outer > 0, usual)
     off = (jump != 0) & ((2 * sizes[codes // panel.steps] < len(layout)) | (len(_gateways(layout)) == 2))
     if not len(named := await net.union(codes[off], bound=len(sizes) * panel.steps)):
@@ -320,7 +324,7 @@ async def name_outliers(
             if len(among := open_[among]) > 1:
                 present = int(timeline.cells[number]) if timeline else len(net.layout)
                 event[among] = outliers.events_among(
-                    sensor[among], sign[among], circles_of(net.layout)[sensor[among], 1:], present
+                    sensor[among], sign[among], circles_of(net.layout, sensor[among])[:, 1:], present
                 )
         if len(_gateways(net.layout)) == 2:  # neither can be outvoted, so both stay
             event[of_gateway] = len(named)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
 from ..model.arrays import Array, Indices, Mask, Matrix, Vector
@@ -27,24 +28,30 @@ def _ground(layout: Layout) -> cKDTree:
     return layout.stretched(None)[1]
 
 
-def circles_of(layout: Layout) -> Indices:
-    """A line for each sensor: itself, then its witnesses from near to far."""
+def circles_of(layout: Layout, sensors: Indices | slice = slice(None)) -> Indices:
+    """A line for each of these sensors: itself, then its witnesses from near to far."""
+    return all_circles(layout)[sensors].astype(np.int64)
 
-    def build() -> Indices:
+
+def all_circles(layout: Layout) -> NDArray[np.int32]:
+    """In short numbers, since it is the largest table that follows from the roster."""
+
+    def build() -> NDArray[np.int32]:
         found = nearest(_ground(layout), _ground(layout).data, WITNESSES + 1)
         # Another stands at the place of each of these.
         for twin in np.flatnonzero(found[:, 0] != np.arange(len(layout))).tolist():
             found[twin] = [twin, *found[twin][found[twin] != twin][: found.shape[1] - 1]]
-        return found
+        return found.astype(np.int32)
 
     return layout.shared("circles", build)
 
 
 def _across_borders(layout: Layout) -> Pattern:
     """The witnesses that a sensor's owner does not hold itself."""
-    members = circles_of(layout)
-    reader, column = np.nonzero(layout.owner[members] != layout.owner[:, None])
-    return Pattern(len(layout), reader, members[reader, column])
+    members, owner = all_circles(layout), layout.owner
+    readers = [np.flatnonzero(owner[witness] != owner) for witness in members.T]
+    read = [witness[rows] for witness, rows in zip(members.T, readers, strict=True)]
+    return Pattern(len(layout), np.concatenate(readers), np.concatenate(read, dtype=np.int64))
 
 
 class Witnesses:
@@ -53,7 +60,7 @@ class Witnesses:
     def __init__(self, net: Neighbourhood) -> None:
         self.net, layout = net, net.layout
         self.channel = Channel.of(net, layout.shared("witnesses", lambda: _across_borders(layout)))
-        self.columns = self.channel.places(circles_of(layout)[net.own])
+        self.columns = self.channel.places(circles_of(layout, net.own))
         self.circles = Circles(_ground(layout).data[self.channel.sensors], self.columns)
 
     async def of(
