@@ -229,7 +229,7 @@ class SearchOfMixed(CovarianceSearch):
         return self._with_classes(guess.moved({NOISE: math.log(0.1)} if NOISE in guess.point else {}))
 
     def _with_classes(self, guess: Guess) -> Guess:
-        """Each class may have a part of its own in each term. Other quantities also share parts with each other."""
+        """Each class may have a part of its own in each term. It may share such parts with those before it."""
         unknowns, seen = self._of_classes, self._seen
         if len(unknowns.classes.names) == 1:
             return guess
@@ -252,8 +252,9 @@ class SearchOfMixed(CovarianceSearch):
                 terms[label] = term.with_numbers(variance=plain[label].variance)
                 guess = guess.without([(label, "variance")])
                 continue
-            for number in self._calibrated if label != "spot" else ():
-                loading(label, number, number, 0.3)
+            for place, number in enumerate(self._calibrated if label != "spot" else ()):
+                for component in self._calibrated[: place + 1]:
+                    loading(label, number, component, 0.3)
             for place, number in enumerate(others):
                 for component in [0, *others[:place]]:
                     loading(label, number, component, 0.1)
@@ -266,22 +267,22 @@ class SearchOfMixed(CovarianceSearch):
         return replace(guess, terms=terms).moved(start)
 
     def _pruned(self, best: Optimum) -> Scoring[Optimum]:
-        """Terms go that do not earn their place, and so do calibrated classes' own parts.
+        """Terms go that do not earn their place.
 
         The field keeps one. So do the offsets: they cost no time, and near rows hardly tell them from a slow drift.
         """
         guess, terms = best.guess, best.guess.terms
-        tried: list[str | Coordinate] = [label for label in terms if label not in (*self._given, "offset")]
-        own_parts = {f"loading {number} {number}" for number in self._calibrated}
-        tried += [key for key in guess.point if key[1] in own_parts and not terms[key[0]].own]
+        tried = [label for label in terms if label not in (*self._given, "offset")]
         if len(terms) < 2 or not tried:
             return best
-        rivals = [guess, *(guess.without([part]) for part in tried)]
+        rivals = [guess, *(guess.without([label]) for label in tried)]
         scores = yield from self._score([[self._unknowns.covariance(each)] for each in rivals], self._sample)
         losses = dict(zip(tried, np.round(scores.value[1:] - scores.value[0], 3).tolist(), strict=True))
         local = [label for label, term in terms.items() if term.local and not term.own and label != "spot"]
         needed = max(((losses.get(label, math.inf), label) for label in local), default=(0.0, ""))[1]
-        idle = [part for part, loss in losses.items() if loss < price(self._unknowns.rows) and part != needed]
+        idle = [
+            label for label, loss in losses.items() if loss < price(self._unknowns.rows) and label != needed
+        ]
         return (yield from self._challenge(best, [guess.without(idle)])) if idle else best
 
     def _finished(self, best: Optimum, of_gains: Vector) -> MixedTerms:
