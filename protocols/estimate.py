@@ -38,6 +38,7 @@ from .solve.system import LocalSystem
 from .widening import calibrate_map, calibrate_steps, with_strays
 
 _FITS = 3  # of one map, at most: a mean that is not level is fitted again without the faults that it shows
+_HARMLESS = 0.5  # a variance on the log scale that raises the expected value by under a third
 BY_CHANCE = 0.002  # that a sound network has a residual which, under a given kernel, can make a fault
 
 
@@ -140,11 +141,16 @@ class Screening:
     async def _test_about_level(self) -> None:
         """The last test is that of a run which is given the scale, so that the printed lines repeat this one."""
         await self._test()
-        if self._asked.learns_scale and len(self.outliers.sensor):
-            first = self.transform
-            await self.settle_scale(out=self.fault)  # faults may have skewed the readings, and events do
-            if self.transform != first:
-                await self._test()
+        if not self._asked.learns_scale or not len(self.outliers.sensor):
+            return
+        first, in_events = self.transform, self.outliers.sensor[self.outliers.event >= 0]
+        await self.settle_scale(out=self.fault)  # faults may have skewed the readings, and events do
+        if self.transform == first:
+            return
+        await self._test()
+        if np.isin(in_events, self.outliers.faults()[0]).any():  # no scale may cost an event its peak
+            self._put_on(first)
+            await self._test()
 
     async def settle_scale(self, out: Mask | None = None) -> None:
         asked = self._asked
@@ -153,11 +159,11 @@ class Screening:
             transform = await self._review.choose_scale(transform, out)
         elif transform.settings.scale == "auto":
             transform = transform.on("linear")
-        self._model, rows = (
-            asked.on_scale(transform),
-            transform.observed(self._observed),
-        )
-        if asked.calibrated and transform.settings.limits[1] == np.inf:
+        self._put_on(transform)
+
+    def _put_on(self, transform: Transform) -> None:
+        self._model, rows = self._asked.on_scale(transform), transform.observed(self._observed)
+        if self._asked.calibrated and transform.settings.limits[1] == np.inf:
             rows = replace(rows, censored=rows.censored | (rows.average <= transform.ends[0]))
         self.rows = self.solved = rows
 
@@ -257,8 +263,10 @@ class _Epoch(Screening):
                 witnesses, net, self.used, ~self.rows.censored, system, average - mean.mu, standard
             )
             if self.transform.settings.scale == "log":
-                # The expected value grows with exp(std² / 2). So beside an event, the field gets no more than its sill.
-                room = kernel.covariance.kernel.sill * await system.factor_transposed.squares()
+                # The expected value grows with exp(std² / 2), and must not run away beside an event.
+                room = (
+                    max(kernel.covariance.kernel.sill, _HARMLESS) * await system.factor_transposed.squares()
+                )
                 factors = [np.minimum(factors[0], np.maximum(np.log(room) - widening.by_distance.max(), 0))]
             if len(net.layout) < len(self._net.layout):
                 widening = await with_strays(self._net, widening, self.verdicts.score[~self.used])

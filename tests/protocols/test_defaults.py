@@ -85,6 +85,12 @@ def test_a_plume_stays_and_is_named_as_an_event_while_a_fault_elsewhere_goes(see
     assert rmse(result.field.mean, truth) < 1.15 * rmse(keeping_all.field.mean, truth)
 
 
+def test_a_scale_on_which_part_of_an_event_would_be_a_fault_is_not_taken():
+    sensors, readings = network(10)
+    summary = mapped(sensors, readings + plume(sensors)).summary
+    assert (summary.scale, summary.left_out, len(summary.events)) == ("linear", [], 1)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_an_event_with_a_sharp_edge_does_not_pass_for_noise(seed):
     sensors, readings = network(seed)
