@@ -35,9 +35,8 @@ def runs(labels: Indices) -> list[tuple[int, Indices]]:
     """Each distinct label in rising order, with the places that hold it."""
     if not len(labels):
         return []
-    short = (
-        len(labels) > 1_000 and 0 <= labels.min() <= labels.max() < 1 << 16
-    )  # numpy sorts those in linear time
+    # NumPy sorts those in linear time.
+    short = len(labels) > 1_000 and 0 <= labels.min() <= labels.max() < 1 << 16
     order = (labels.astype(np.uint16) if short else labels).argsort(kind="stable")
     ordered = labels[order]
     starts = [0, *((ordered[1:] != ordered[:-1]).nonzero()[0] + 1).tolist()]

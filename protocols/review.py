@@ -126,9 +126,8 @@ class Review:
         if round(counts.negative + counts.zero) or self._timeline:
             kept = np.full(len(self._observed), True)
             kept[panel.rows[out]] = False
-            unseen = np.delete(
-                self._observed.average, panel.rows
-            )  # a negative one there is rare, and so a fault
+            # A negative one there is rare, and so a fault.
+            unseen = np.delete(self._observed.average, panel.rows)
             counts = await net.sum_parts(_Counts.of(np.append(rows.average[~out], unseen[unseen >= 0])))
         self._two_valued, bounds = counts.yes_or_no, asked.settings.bounds
         if bounds is None and counts.piled(counts.zero):

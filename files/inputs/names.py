@@ -81,9 +81,8 @@ _LEVEL = re.compile(
 )
 _ENDING_UNITS = {"m", "km", "cm", "mm", "ft", "deg", "dd", "utc", "gmt", "wgs84"}
 _BRACKETS = re.compile(r"\s*[(\[（]([^\[\]]{1,30})[)\]）]$")
-_STATED = re.compile(
-    r'(.+)\[unit="(.*)"\]|(.+?), (\S{1,12}) \(LGR S/N.*'
-)  # by THREDDS servers, and HOBO loggers
+# As THREDDS servers and HOBO loggers write a unit.
+_STATED = re.compile(r'(.+)\[unit="(.*)"\]|(.+?), (\S{1,12}) \(LGR S/N.*')
 _ENDING = re.compile(
     r"(.+?)[_ ](?:in )?(mm|cm|km|m|ft|pp[mbt]|h[pP]a|k[pP]a|mb|kt|mph|pct|deg_?[cCfF]|[mu]g_?(?:m3|[lL]|kg))"
     r"|(.*(?i:temp|dew).*)_([cfkCFK])"

@@ -21,9 +21,8 @@ _SECOND_LENGTH, _SECOND_VARIANCE = ("second", "length"), ("second", "variance")
 class Forms:
     """What the user leaves open in the covariance of one map."""
 
-    lists: Mapping[
-        Family, Mapping[str, Term]
-    ]  # the terms for each family that is tried, from rough to smooth
+    # The terms for each family that is tried, from rough to smooth.
+    lists: Mapping[Family, Mapping[str, Term]]
     second: bool
     plane: bool
     layers: bool  # the length along z is its own

@@ -46,9 +46,8 @@ class ClassUnknowns(Unknowns):
 
     classes: Classes = field(kw_only=True)
     spreads: tuple[float, ...] = field(kw_only=True)
-    held: Mapping[Coordinate, float] = field(
-        kw_only=True, default_factory=dict[Coordinate, float]
-    )  # stay put
+    # These stay put.
+    held: Mapping[Coordinate, float] = field(kw_only=True, default_factory=dict[Coordinate, float])
 
     def bounds(self, guess: Guess, label: str, name: str) -> tuple[float, float]:
         if " " not in name:

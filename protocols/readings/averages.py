@@ -35,9 +35,8 @@ class Averages(NamedTuple):
     histogram: tuple[int, ...]  # of all the network's readings
     level: float | None  # about their mean, where every sensor has one and none is censored: that spares sums
     jumps: tuple[Jump, ...]  # of all its sensors
-    width: int | None = (
-        None  # only for a mixed network. Then `table` has all rows, in steps of so many milliseconds.
-    )
+    # Only for a mixed network. Then `table` has all rows, in steps of so many milliseconds.
+    width: int | None = None
 
 
 class _Tally(NamedTuple):
@@ -202,9 +201,8 @@ async def _in_proportion(
         net, relative, tally._replace(levels=np.array([tally.sensors])), None
     )
     before = relative.by_sensor(noise).average
-    factor = np.maximum(
-        1 + before - table.average, _LEAST_SHARE
-    )  # of the effect, over the sensor's own record
+    # The factor of the effect, over the sensor's own record.
+    factor = np.maximum(1 + before - table.average, _LEAST_SHARE)
     return _times(replace(table, average=before), size / factor), notices
 
 

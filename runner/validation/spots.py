@@ -214,9 +214,8 @@ class Spots:
                 level[asked] = result.field.level - term.about
                 variance += np.where(seen, 0, share * np.square(level))
             elif self._steps is None and not term.own and not term.lasting:
-                variance += np.where(
-                    self.moving, share, 0
-                )  # one map is of the span, and a reading of a moment
+                # One map is of the span, and a reading of a moment.
+                variance += np.where(self.moving, share, 0)
         return _Response(gain, offset + slopes, variance)
 
 
