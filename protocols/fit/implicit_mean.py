@@ -22,7 +22,7 @@ from ...model.plugins import ImplicitMean
 from ...model.settings import MeanSettings
 from ..network.exchange import Pattern
 from ..network.neighbourhood import Neighbourhood
-from ..solve.newton_krylov import NOT_FINITE, Jacobian, LinearSolver, Newton
+from ..solve.newton_krylov import NOT_FINITE, FactoredJacobian, LinearSolver, Newton
 from ..solve.system import LocalSystem
 
 _WIDE_GAP = 10  # sensor spacings
@@ -43,7 +43,7 @@ class PoissonMean:
         self._solver = LinearSolver(net, plan, pattern)
         self._loads = [load for whole in self._poisson.loads if len((load := whole.rows(net.own)).points)]
         self._own, self._level = net.own, level
-        self._matrix: Jacobian | None = None
+        self._matrix: FactoredJacobian | None = None
 
     async def evaluate(self, gammas: Matrix, near: Matrix | None) -> Array:
         if self._matrix is None:

@@ -15,7 +15,7 @@ from .elimination import Elimination, Factor
 _KRYLOV_STEPS = 20
 
 
-class Jacobian(NamedTuple):
+class FactoredJacobian(NamedTuple):
     """Some matrices ∂F/∂μ: a row for each coefficient of the own equations, a column for each matrix."""
 
     coefficients: Matrix
@@ -48,10 +48,10 @@ class LinearSolver:
         """For each coefficient, the row of `values` that it multiplies: one exchange."""
         return (await self._channel.exchange(values))[self._column]
 
-    async def factorise(self, coefficients: Matrix) -> Jacobian:
-        return Jacobian(coefficients, await self._elimination.factorise(coefficients))
+    async def factorise(self, coefficients: Matrix) -> FactoredJacobian:
+        return FactoredJacobian(coefficients, await self._elimination.factorise(coefficients))
 
-    async def solve(self, matrix: Jacobian, right: Array) -> Iterated:
+    async def solve(self, matrix: FactoredJacobian, right: Array) -> Iterated:
         """Generalised conjugate residuals, for `right` of shape (own sensors, matrices, columns).
 
         The elimination is exact unless a block was singular, so the first residual is nearly always the last.
@@ -80,7 +80,7 @@ class LinearSolver:
             basis.append((direction * scale, image * scale))
             x, residual = x + reach * scale * basis[-1][0], residual - reach * scale * basis[-1][1]
 
-    async def _product(self, matrix: Jacobian, x: Array) -> Array:
+    async def _product(self, matrix: FactoredJacobian, x: Array) -> Array:
         return np.add.reduceat(matrix.coefficients[:, :, None] * await self.around(x), self.starts)
 
 
@@ -176,7 +176,9 @@ class Newton:
             singular = ~regular & ~broken
             await self._give_up(trials[singular], found.x[:, singular, -1], SINGULAR)
 
-    async def _borne_out(self, trials: Indices, around: Matrix, matrix: Jacobian, weak: Matrix) -> Mask:
+    async def _borne_out(
+        self, trials: Indices, around: Matrix, matrix: FactoredJacobian, weak: Matrix
+    ) -> Mask:
         """Whether F itself changes as ∂F/∂μ says in its weakest direction. If singular, that slope is all error."""
         found, gammas = await self._solver.solve(matrix, weak[:, :, None]), self._gammas[trials]
         unit = self._equations.unit * np.sqrt(len(self._net.layout) / (found.x_squares[:, 0] + 1))
