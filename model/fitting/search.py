@@ -301,7 +301,8 @@ class SearchOverTime(CovarianceSearch):
         return Found(self._unknowns.printed(best.guess), best.deviance, best.converged)
 
     def _enough(self, fine: bool, passes: int) -> float:
-        return max(_ROUGH, _ROUGH_A_ROW * min(self._unknowns.rows, self._sample.rows))
+        share = _FINE_A_ROW if self._sample == rows.CELLS else _ROUGH_A_ROW
+        return max(_ROUGH, share * min(self._unknowns.rows, self._sample.rows))
 
     def _simpler(self, best: Optimum) -> Scoring[Optimum]:
         """What is least needed goes, if it does not earn its place: a passing term, or the range of the day's cycle.
