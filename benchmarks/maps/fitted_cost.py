@@ -27,7 +27,9 @@ _FIELDS = {
 
 
 def write(field: str, sensors: int) -> Path:
-    """Readings at random places in a unit square with noise of std 0.1, or those of the standard job."""
+    """Readings at random places in a unit square with noise of std 0.1, or the standard job or its readings."""
+    if field == "given":
+        return standard.write(WORK, sensors) / "job.toml"
     if field == "standard":
         return standard.write(WORK, sensors) / "readings.csv"
     random, path = np.random.default_rng(sensors), WORK / f"{field}-{sensors}.csv"
@@ -58,7 +60,7 @@ def first_maps(other: str | None) -> None:
 
 
 def at_scale() -> None:
-    for field in ("ridges", "standard"):
+    for field in ("ridges", "standard", "given"):
         runs = {sensors: run(write(field, sensors)) for sensors in (100_000, 1_000_000)}
         first = runs[100_000][0]
         rows: list[list[object]] = [
@@ -66,7 +68,7 @@ def at_scale() -> None:
             for sensors, (cost, method) in runs.items()
         ]
         header = ["field", "sensors", "method", "CPU seconds", "MB", "time ratio", "memory ratio"]
-        show("At scale, with the kernel fitted", header, rows)
+        show("At scale", header, rows)
 
 
 async def _traffic(field: str, sensors: int) -> list[object]:
