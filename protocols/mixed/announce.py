@@ -33,8 +33,10 @@ class Announced(NamedTuple):
     table: Observations  # a line for each of `own`
     stretch: float  # the side of the cells in which tracks were averaged, or 0
 
-    def of_classes(self, kept: list[int]) -> "Announced":
-        keep = np.isin(self.rows.of_class, kept)
+    def without_classes(self, numbers: list[int]) -> "Announced":
+        if not numbers:
+            return self
+        keep = ~np.isin(self.rows.of_class, numbers)
         own = keep[self.own]
         return Announced(
             self.rows[keep], (np.cumsum(keep) - 1)[self.own[own]], self.table.where(own), self.stretch

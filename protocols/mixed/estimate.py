@@ -1,37 +1,34 @@
 """One epoch's estimate of a mixed network, from its rows to the posterior and to what is said of each sensor."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
 from ...model import limits
-from ...model.arrays import Indices, Mask, Matrix, Vector, distinct, runs
+from ...model.arrays import Indices, Vector, distinct, runs
 from ...model.errors import InputError
 from ...model.kernels import Covariance, Term
 from ...model.mixed.kriging import RowKriging
 from ...model.mixed.linear_fit import LinearFit
-from ...model.mixed.regression import Regression, RowParts, Units
+from ...model.mixed.regression import Regression, RowParts
 from ...model.mixed.rows import Classes, Surroundings
 from ...model.model import Model
 from ...model.notices import mixed as said
 from ...model.notices.notice import Notice
 from ...model.observations import Observations
 from ...model.outliers import Outliers
-from ...model.settings import Anisotropy, ModelSettings
-from ...model.transform import Transform
-from ..census import Census
-from ..estimate import BY_CHANCE, Estimated, Screening, Solution
+from ...model.settings import Anisotropy
+from ..estimate import BY_CHANCE, Estimated, Solution
 from ..faults import Verdicts
 from ..fit.covariance import FittedCovariance
 from ..network.neighbourhood import Neighbourhood
-from ..review import Review
 from .announce import Announced, announce, digest, net_of_rows
 from .fit import ConditionedRows, MixedFit
+from .screening import find_units, screen
 
 _EXACT = 1_200  # rows
-_FEW = 5  # rows, whose spread says too little of a class
 
 
 async def estimate_mixed(
@@ -48,38 +45,19 @@ async def estimate_mixed(
     given, dropped = model.covariance(), list[int]()
     if given is not None and len(given.noises) < len(classes.names) - 1:
         dropped = [*classes.quantities]  # as they were by the fit that it comes from
-    while True:
-        notices = (
-            [said.quantities_not_used([classes.names[each] for each in sorted(dropped)])] if dropped else []
-        )
-        kept = announced.of_classes([each for each in range(len(classes.names)) if each not in dropped])
-        calibration = model.settings.calibration
-        if not (
-            kept.rows.of_class.any() or len(kept.rows.moving) or classes.anchored or calibration.covariates
-        ):
-            return None, notices
-        epoch = _MixedEpoch(net, model, kept if dropped else announced)
-        if not (idle := await epoch.fit()):
-            return await epoch.finish(), notices
-        dropped += idle
-
-
-@dataclass(eq=False)
-class _Screened:
-    """Each but the last two has an entry for each own row."""
-
-    rows: Observations  # on the scale
-    solved: Observations  # with stand-ins for the censored ones
-    score: Vector
-    fault: Mask
-    outliers: list[Outliers]  # of each class, with rows for sensors
-    transform: Transform
-
-
-class _Sizes(NamedTuple):
-    rows: Vector  # of each class, and then of each covariate
-    total: Vector
-    repeats: float
+    calibrates = classes.anchored or bool(model.settings.calibration.covariates)
+    found = None
+    while found is None:
+        kept = announced.without_classes(dropped)
+        if not (calibrates or kept.rows.of_class.any() or len(kept.rows.moving)):
+            break
+        epoch = _MixedEpoch(net, model, kept)
+        if idle := await epoch.fit():
+            dropped += idle
+        else:
+            found = await epoch.finish()
+    unused = [classes.names[each] for each in sorted(dropped)]
+    return found, [said.quantities_not_used(unused)] if unused else []
 
 
 class _MixedEpoch:
@@ -110,98 +88,17 @@ class _MixedEpoch:
             lambda: Regression(around, settings, self._units, covariance, self._exact),
         )
 
-    # The readings
-
-    async def _screen(self) -> _Screened:
-        """Each class by itself, as one map in which rows are witnesses of those in the same step."""
-        table, model, classes = self._announced.table, self._model, self._classes
-        size, positions = len(table), self._around.paced(max(self._around.paces))
-        found = _Screened(
-            rows=table.where(np.arange(size)),
-            solved=table.where(np.arange(size)),
-            score=np.zeros(size),
-            fault=np.full(size, False),
-            outliers=[],
-            transform=model.transform,
-        )
-        of_classes = sorted(
-            runs(self._rows.of_class), key=lambda each: (each[0] in classes.quantities, -len(each[1]))
-        )
-        for number, members in of_classes:
-            net = net_of_rows(self._outer, self._rows.sensor[members], positions[members])
-            own = self._of_class == number
-            rows = replace(table.where(own), sensor=np.arange(own.sum()), step=np.zeros(own.sum(), np.int64))
-            if number in classes.quantities:
-                asked = await self._of_quantity(net, rows, found.transform)
-            else:
-                if classes.anchored and found.transform.settings.scale == "auto":
-                    found.transform = await self._linear(net, rows)
-                asked = model.on_scale(found.transform)
-            screening = Screening(Census(net, rows, net.own[:0], []), asked, None)
-            await screening.screen(test=number > 0 or not classes.anchored)
-            if number not in classes.quantities:
-                found.transform = screening.transform
-            for whole, part in ((found.rows, screening.rows), (found.solved, screening.solved)):
-                for name in ("average", "scatter", "error", "censored"):
-                    getattr(whole, name)[own] = getattr(part, name)
-            found.score[own], found.fault[own] = screening.verdicts.score, screening.fault
-            found.outliers.append(screening.outliers._replace(sensor=members[screening.outliers.sensor]))
-        return found
-
-    async def _of_quantity(self, net: Neighbourhood, rows: Observations, mapped: Transform) -> Model:
-        """Quantities that rise together do so on one scale. So it takes a curved one from the map, if it can."""
-        model = Model(ModelSettings(suspects=self._model.settings.suspects))
-        if mapped.curved:
-            alike = model.transform.on(mapped.settings.scale)
-            if (await net.sum((~alike.admits(rows.average)).sum(dtype=np.float64, keepdims=True)))[0] < 0.5:
-                return model.on_scale(alike)
-        return model
-
-    async def _linear(self, net: Neighbourhood, rows: Observations) -> Transform:
-        """A gain and an offset are stated in the readings' unit. A scale that starts at zero still gives a floor."""
-        asked = self._model.transform
-        if self._model.learns_scale:
-            learnt = await Review(net, rows, None).choose_scale(asked)
-            asked = learnt.within(0.0, None) if learnt.curved and learnt.settings.bounds is None else learnt
-        return asked.on("linear")
-
-    async def _measure(self, average: Vector, covariates: Matrix, used: Mask) -> bool:
-        """Finds the units. True if some row has several readings."""
-        classes, net = self._classes, self._net
-        size, calibrated = len(classes.names), np.isin(self._of_class, classes.calibrated or [0])
-        member = used[:, None] & np.hstack(
-            [self._of_class[:, None] == np.arange(size), ~np.isnan(covariates) & calibrated[:, None]]
-        )
-        values = np.hstack([average[:, None].repeat(size, axis=1), covariates])
-        repeats = float(np.count_nonzero(self._announced.table.count > 1))
-        sizes = await net.sum_parts(
-            _Sizes(member.sum(axis=0), np.where(member, values, 0).sum(axis=0), repeats)
-        )
-        count = np.round(sizes.rows)
-        centres = _rounded(sizes.total / np.maximum(count, 1))
-        squares = await net.sum(np.square(np.where(member, values - centres, 0)).sum(axis=0))
-        spreads = _rounded(np.sqrt(np.maximum(squares, 0) / np.maximum(count, 1)))
-        spreads = np.where(spreads > 1e-9 * np.abs(centres), spreads, 0)
-        of_sensors = slice(classes.of_sensors)
-        usual = spreads[count[of_sensors].argmax()] or 1e-9 * abs(centres[0]) or 1e-9
-        spreads[of_sensors] = np.where((count >= _FEW) & (spreads > 0), spreads, usual)[of_sensors]
-        spreads[spreads == 0] = 1
-        centres[0] *= self._model.settings.mean.kind != "zero"
-        if classes.known is not None:
-            centres[classes.known] = centres[0]
-        self._units = Units(centres[:size], spreads[:size], centres[size:], spreads[size:])
-        return round(sizes.repeats) > 0
-
     # The fit
 
     async def fit(self) -> list[int]:
         """The other quantities that turn out not to help. Without them, all is to be done again."""
         model, table = self._model, self._announced.table
-        self._screened = screened = await self._screen()
+        self._screened = screened = await screen(self._outer, model, self._announced, self._around)
         used = ~(screened.fault & model.settings.suspects.leave_out)
         covariates = table.covariates[:, : len(model.settings.calibration.covariates)]
-        repeats = await self._measure(screened.solved.average, covariates, used)
-        units = self._units
+        self._units = units = await find_units(
+            self._net, model, self._announced, screened.solved.average, used
+        )
         self._parts = RowParts(
             readings=table.count,
             used=used.astype(np.float64),
@@ -225,7 +122,8 @@ class _MixedEpoch:
         limits.require(
             len(guessed.mean.names), limits.MIXED_PARAMETERS, "parameters of a mixed network's mean", advice
         )
-        self._search = MixedFit(self._own, model, guessed, repeats)
+        (repeats,) = await self._net.sum((table.count > 1).sum(dtype=np.float64, keepdims=True))
+        self._search = MixedFit(self._own, model, guessed, repeats > 0.5)
         self._fitted = await self._search.search()
         return await self._search.idle_quantities(self._fitted.covariance)
 
@@ -368,8 +266,3 @@ class _MixedEpoch:
                     entry.setdefault("slopes", {})[name] = {"slope": slope, "std": std, "at": at}
             described[classes.names[number]] = entry
         return {"classes": described, **covariance.joined_keys()}
-
-
-def _rounded(values: Vector) -> Vector:
-    """So that the rounding of a sum does not move the search. Any units would do."""
-    return np.array([float(f"{value:.9g}") for value in values.tolist()])

@@ -79,18 +79,28 @@ def _for_one_map(
         shares.setdefault(agent, []).append(members)
     parts = [[(agent, places) for places in _parts(shares[agent])] for agent in sorted(shares)]
     for agent, places in filter(None, itertools.chain(*itertools.zip_longest(*parts))):
-        rows = places[places < len(points)]
-        asked = points[rows]
-        yield (
-            agent,
-            Ask(
-                request=next(requests),
-                coordinates=asked.coordinates,
-                covariates=dict(asked.covariates),
-                sensors=sensors[places[places >= len(points)] - len(points)],
-                rows=rows,
-            ),
-        )
+        yield agent, _ask(next(requests), places, points, sensors)
+
+
+def _ask(
+    request: int,
+    places: Indices,
+    points: Sites,
+    sensors: Indices,
+    times: Vector | None = None,
+    steps: bool = False,
+) -> Ask:
+    """About some `places` among the points followed by the sensors. With `steps` and no times, at every step."""
+    rows = places[places < len(points)]
+    return Ask(
+        request=request,
+        coordinates=points.coordinates[rows],
+        covariates=dict(points[rows].covariates),
+        sensors=sensors[places[places >= len(points)] - len(points)],
+        rows=rows,
+        times=None if times is None else times[rows],
+        each_step=steps and times is None,
+    )
 
 
 def _of_mixed_network(
@@ -99,24 +109,13 @@ def _of_mixed_network(
     """Each is for a compact district, and goes to the owner of the sensor nearest its middle."""
     roster, estimate = blueprint.roster, reports[0].estimate
     heard = np.sort(np.concatenate([report.sensors for report in reports]))
-    steps, each_step = len(range(*estimate.steps or (1,))), estimate.steps is not None and times is None
-    sensors = (
-        heard if estimate.steps is None else np.flatnonzero(~np.isin(roster.owner, estimate.lost_agents))
-    )
+    timed, steps = estimate.steps is not None, len(range(*estimate.steps)) if estimate.steps else 1
+    sensors = np.flatnonzero(~np.isin(roster.owner, estimate.lost_agents)) if timed else heard
     positions = np.vstack([ground_positions(part) for part in (points, roster.sites[sensors])])
-    size = len(points) * (steps if each_step else 1) + len(sensors) * steps
+    size = len(points) * (steps if times is None else 1) + len(sensors) * steps
     tree, asks = cKDTree(ground_positions(roster.sites[heard])), list[tuple[int, Ask]]()
     for _, part in runs(group(positions, min(-(-size // _MIXED_ROWS), len(positions)))):
-        rows = part[part < len(points)]
-        ask = Ask(
-            request=next(requests),
-            coordinates=points.coordinates[rows],
-            covariates=dict(points[rows].covariates),
-            sensors=sensors[part[part >= len(points)] - len(points)],
-            rows=rows,
-            times=None if times is None else times[rows],
-            each_step=each_step,
-        )
+        ask = _ask(next(requests), part, points, sensors, times, steps=timed)
         asks.append((int(roster.owner[heard[tree.query(positions[part].mean(axis=0))[1]]]), ask))
     return asks
 
@@ -166,15 +165,6 @@ def _over_time(
     for part in filter(
         len, np.split(order, np.searchsorted(filled, filled[-1] * np.arange(1, count) / count))
     ):
-        rows = part[part < len(points)]
-        ask = Ask(
-            request=next(requests),
-            coordinates=points.coordinates[rows],
-            covariates=dict(points[rows].covariates),
-            sensors=sensors[part[part >= len(points)] - len(points)],
-            rows=rows,
-            times=None if times is None else times[rows],
-            each_step=each_step,
-        )
+        ask = _ask(next(requests), part, points, sensors, times, steps=True)
         asks.append((int(layout.owner[patches.centre(int(patch[part[len(part) // 2]]))]), ask))
     return asks
