@@ -48,7 +48,9 @@ async def screen(net: Neighbourhood, model: Model, announced: Announced, around:
     """
     rows, table, classes = announced.rows, announced.table, Classes.of(model.settings.calibration)
     every, positions = np.arange(len(table)), around.paced(max(around.paces))
-    found = Screened(table.where(every), table.where(every), 0.0 * every, every < 0, [], model.transform)
+    found = Screened(
+        table.where(every), table.where(every), np.zeros(len(table)), every < 0, [], model.transform
+    )
     in_turn = sorted(runs(rows.of_class), key=lambda each: (each[0] in classes.quantities, -len(each[1])))
     for number, members in in_turn:
         among = net_of_rows(net, rows.sensor[members], positions[members])
