@@ -37,17 +37,17 @@ async def estimate_from(
     net: Neighbourhood, blueprint: Blueprint, view: View, readings: ReadingSource
 ) -> Estimated:
     model, renewal = blueprint.model, view.renewal
-    held, found, of_quantities = readings.observations(renewal.as_of), None, list[Notice]()
+    held = readings.observations(renewal.as_of)
+    found = None
+    of_quantities = list[Notice]()
     averages = await take_averages(net, model, held)
     if averages.width is not None:
         from ..protocols.mixed.estimate import estimate_mixed  # which most nodes do without
 
         found, of_quantities = await estimate_mixed(net, model, averages.table, averages.width)
         if found is None:
-            model, held = (
-                model.without_quantities(),
-                replace(held, table=held.table.of_quantity(0), quantities=1),
-            )
+            model = model.without_quantities()
+            held = replace(held, table=held.table.of_quantity(0), quantities=1)
             averages = await take_averages(net, model, held)
     if found is None and model.transform.circular:
         found = await estimate_directions(net, model, averages.table, renewal.hint)
@@ -62,13 +62,11 @@ async def estimate_from(
 
 def report(blueprint: Blueprint, view: View, found: Estimated) -> Report:
     """A sensor's rows count as one: its score is that of the worst. On a live node, only its latest steps count."""
-    rows, sensors, used, score, outlier = (
-        found.observed,
-        found.sensors,
-        found.used,
-        found.verdicts.score,
-        found.fault,
-    )
+    rows = found.observed
+    sensors = found.sensors
+    used = found.used
+    score = found.verdicts.score
+    outlier = found.fault
     present = present_step(blueprint, view.renewal.as_of)
     latest = recent = np.full(len(rows), True)
     if present is not None:

@@ -102,7 +102,8 @@ def store_notes(store: Notes, blueprint: Blueprint) -> None:
 
 def _digest_until_release_2(blueprint: Blueprint) -> str:
     """It left out what were defaults then. It spelled 1.5e-05 as 0.000015, and 3e-07 as 3e-7."""
-    content, settings = json.loads(blueprint.canonical()), blueprint.model.settings.model_dump()
+    content = json.loads(blueprint.canonical())
+    settings = blueprint.model.settings.model_dump()
     for (section, key), default in _DEFAULTS_UNTIL_RELEASE_2.items():
         keys = content["model"].pop(section, {})
         keys[key] = settings[section][key]  # also where that is today's default

@@ -50,11 +50,9 @@ class Readings:
         self, blueprint: Blueprint, agent: int, holdings: Holdings | None = None, own: Indices | None = None
     ) -> None:
         self._own = blueprint.roster.owned[agent] if own is None else own
-        self._blueprint, self._transform, self._window = (
-            blueprint,
-            blueprint.model.transform,
-            blueprint.window,
-        )
+        self._blueprint = blueprint
+        self._transform = blueprint.model.transform
+        self._window = blueprint.window
         self._covariates = blueprint.model.settings.reading_covariates(blueprint.roster.sites.covariates)
         self._clear()
         if holdings is not None:
@@ -119,14 +117,17 @@ class Readings:
 
         With `[time]`, the window reaches back to the first of the steps that are held.
         """
-        tables, histogram, jumps = list[Observations](), self._folded_histogram, list[Jump]()
+        tables = list[Observations]()
+        histogram = self._folded_histogram
+        jumps = list[Jump]()
         if (folded := self._folded) is not None:
             error = np.square(self._folded_error)[folded.sensor] / np.maximum(folded.count, 1)
             untimed = replace(folded, step=np.full(len(folded), UNTIMED), error=error)
             tables.append(untimed.where(folded.count > 0))
         for single, found in self._singles(as_of):
             tables.append(self._rows(single))
-            histogram, jumps = histogram + self._histogram(_mapped(single).values), jumps + found
+            histogram = histogram + self._histogram(_mapped(single).values)
+            jumps = jumps + found
         # A sensor that has readings of both kinds is named by the later.
         named = {each.code: each for each in jumps}
         table = Observations.joined(tables or [self._rows(self._joined([]))])

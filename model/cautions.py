@@ -68,7 +68,8 @@ def about_map(settings: TransformSettings, histogram: Sequence[int], mean: Vecto
 
     A floor that was learnt holds the map up. Without one, the readings cannot tell a temperature from an amount.
     """
-    readings, mean = Histogram(settings, np.array(histogram, np.int64)), mean[np.isfinite(mean)]
+    readings = Histogram(settings, np.array(histogram, np.int64))
+    mean = mean[np.isfinite(mean)]
     if settings.bounds is not None or not readings.total or not readings.all_within(0, np.inf):
         return []
     if below := np.count_nonzero(mean < -1e-9 * mean.max(initial=0)):

@@ -310,10 +310,8 @@ def count_starts(model: Model) -> int:
 
 def check_nonlinear_mean(model: Model, sensors: Sites) -> None:
     settings, plugin = model.settings.mean, model.mean_plugin()
-    parameters, implicit = (
-        settings.parameters or {},
-        settings.mesh == "sensors" or isinstance(plugin, ImplicitMean),
-    )
+    parameters = settings.parameters or {}
+    implicit = settings.mesh == "sensors" or isinstance(plugin, ImplicitMean)
     limits.require(len(parameters), limits.NONLINEAR_PARAMETERS, "mean.parameters", "Give fewer.")
     numbers = len(sensors) * (1 + len(parameters)) * (count_starts(model) if parameters else 1)
     what = "numbers for all sensors, parameters and starts"
@@ -360,9 +358,10 @@ def check_own_family(family: Family, sensors: Sites) -> None:
     code, r = UserCode(family.name), np.linspace(0, 1, 100).reshape(4, 25)
     dimension = 3 if sensors.geographic else len(sensors.axes)
     if dimension > family.max_dimension and not family.product:
+        why = ", since longitude and latitude lie on a sphere" if sensors.geographic else ""
         raise InputError(
             f"kernel.family: {code.label} is valid in up to {family.max_dimension} dimension(s), and the "
-            f"sensors need {dimension}{', since longitude and latitude lie on a sphere' * sensors.geographic}."
+            f"sensors need {dimension}{why}."
         )
     values = r
     with code.guarded("on an array of r from 0 to 1", arithmetic=False):

@@ -161,7 +161,8 @@ def _median(values: Vector) -> float:
 
 def spikes_told(jumps: Sequence[Jump], names: Sequence[str], left_out: bool) -> list[Notice]:
     """`names` are the roster's."""
-    spiked, notices = [each for each in jumps if each.spikes and not each.stuck], list[Notice]()
+    spiked = [each for each in jumps if each.spikes and not each.stuck]
+    notices = list[Notice]()
     if stuck := [each for each in jumps if each.stuck]:
         runs = [
             said.Run(names[each.place], each.reading, iso(each.time or 0), each.spikes)
@@ -185,10 +186,8 @@ def jump_of_most(
     for side in (1, -1):
         lasting = [each for each in jumps if not each.spikes and side * (each.reading - each.usual) > 0]
         if 2 * len(lasting) > sensors:
-            jumped, start = (
-                [names[each.place] for each in lasting],
-                iso(min(each.time or end for each in lasting)),
-            )
+            jumped = [names[each.place] for each in lasting]
+            start = iso(min(each.time or end for each in lasting))
             reading = _median(np.array([each.reading for each in lasting]))
             usual = _median(np.array([each.usual for each in lasting]))
             event = FieldEvent(sensors=tuple(jumped), start=start, end=iso(end))

@@ -187,7 +187,8 @@ class Transform:
         scale, offset, (low, high) = self.settings.scale, self.settings.offset, self.ends
         reach = _REACH * std
         if scale == "log":
-            level, std = np.minimum(level, 2 * _LARGEST_LOG), np.minimum(std, _LARGEST_LOG**0.5 / 2)
+            level = np.minimum(level, 2 * _LARGEST_LOG)
+            std = np.minimum(std, _LARGEST_LOG**0.5 / 2)
             size = np.exp(level + np.square(std) / 2)
             mean, spread = size - offset, size * np.sqrt(np.expm1(np.square(std)))
             reach = reach + 2 * np.square(std)  # the upper tail weighs more
@@ -221,7 +222,8 @@ class Transform:
                 for k in range(3)
             )
             centre = median + offset
-            first, second = once - centre * whole, twice - 2 * centre * once + np.square(centre) * whole
+            first = once - centre * whole
+            second = twice - 2 * centre * once + np.square(centre) * whole
         else:
             powers = [level - median, std]  # of z, in the value less the median
             if self.settings.scale == "sqrt":

@@ -66,10 +66,8 @@ class Circles:
         size = usable.shape[1]
         keys = sensor << WITNESSES | usable[:, 1:] @ (1 << np.arange(size - 1))
         _, first, pattern = np.unique(keys, return_index=True, return_inverse=True)
-        weights, variance = (
-            np.empty((len(kernels), len(first), size - 1)),
-            np.empty((len(kernels), len(first))),
-        )
+        weights = np.empty((len(kernels), len(first), size - 1))
+        variance = np.empty((len(kernels), len(first)))
         for batch in in_batches(len(first), len(kernels) * size**2):
             blocks = self._blocks(kernels, sensor[first[batch]], usable[first[batch]])
             weights[:, batch] = np.linalg.solve(blocks[..., 1:, 1:], blocks[..., 1:, :1])[..., 0]

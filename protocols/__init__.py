@@ -1,6 +1,6 @@
 """The typed messages and the distributed algorithms. The names below are public.
 
-`estimate` runs one epoch, and `prediction` answers from it. Below them, `fit` and `algorithms` stand on `solve`, and
+`estimate` runs one epoch, and `queries` answers from it. Below them, `fit` and `algorithms` stand on `solve`, and
 that on `network`. They import `model`, and do no I/O.
 """
 

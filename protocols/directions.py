@@ -39,10 +39,8 @@ async def estimate_directions(
     left = _REPEATS if model.settings.suspects.leave_out else 0
     while True:
         posterior, along, across = await _both_parts(net, keeping, north, east, used, hint)
-        found.score[used], found.outlier[used] = (
-            np.hypot(along.verdicts.score, across.verdicts.score),
-            along.fault | across.fault,
-        )
+        found.score[used] = np.hypot(along.verdicts.score, across.verdicts.score)
+        found.outlier[used] = along.fault | across.fault
         residual = posterior.north_east(along.verdicts.residual, across.verdicts.residual)
         found.residual[used] = direction(north.average[used] - residual[0], east.average[used] - residual[1])
         if not left or not len(along.outliers.faults()[0]) + len(across.outliers.faults()[0]):
@@ -112,10 +110,8 @@ def _joined(posterior: Directions, along: Solution, across: Solution) -> Solutio
     for name, error in along.errors.items():
         parts = posterior.north_east(np.array(along.values[name]), np.array(across.values[name]))
         for side, value in zip(("north", "east"), parts, strict=True):
-            values[f"{side}_{name}"], errors[f"{side}_{name}"] = (
-                float(value / RADIAN),
-                error and error / RADIAN,
-            )
+            values[f"{side}_{name}"] = float(value / RADIAN)
+            errors[f"{side}_{name}"] = error and error / RADIAN
 
     def part(rows: Indices) -> Array:
         return np.stack([along.part(rows), across.part(rows)], axis=1)

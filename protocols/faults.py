@@ -227,10 +227,8 @@ async def over_time(
             panel, verdicts, around = sample, of_sample, like.values
         else:
             panel = await witnesses.of(cells, timeline, steps)
-            test, around = (
-                Test(panel, error[panel.rows], scored[panel.rows], _OVER_TIME),
-                await panel.around(passing[panel.rows]),
-            )
+            test = Test(panel, error[panel.rows], scored[panel.rows], _OVER_TIME)
+            around = await panel.around(passing[panel.rows])
             verdicts, _ = await test.run(await test.start(around, like), refit=False)
         found.put(panel.rows, verdicts)
         # What is left beside a mean that changes in time changes too, though the readings stand still.
@@ -275,10 +273,8 @@ async def _levels(sample: Panel, sensors: Panel, values: Vector) -> Vector:
     """Each own sensor's usual level: first beside the whole network's in the same steps, then beside its witnesses'."""
 
     def medians(each: Vector) -> Vector:
-        table, present = (
-            np.zeros((len(sensors.rows), sample.steps)),
-            np.zeros((len(sensors.rows), sample.steps), np.bool_),
-        )
+        table = np.zeros((len(sensors.rows), sample.steps))
+        present = np.zeros((len(sensors.rows), sample.steps), np.bool_)
         table[sample.sensor, sample.step], present[sample.sensor, sample.step] = each, True
         return median_present(table, present)
 

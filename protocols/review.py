@@ -160,10 +160,8 @@ class Review:
             self._two_valued = _Counts(*(await self._add_up()).counts).yes_or_no
         if self._two_valued:  # a lone yes among noes is no fault
             return Verdicts.sound(len(rows))
-        values, error = (
-            rows.average if baseline is None else rows.average - baseline,
-            await self._errors(rows),
-        )
+        values = rows.average if baseline is None else rows.average - baseline
+        error = await self._errors(rows)
         if self._timeline is not None:
             found, self._kernel = await over_time(
                 self.witnesses, rows, values, error, ~rows.censored, self._timeline
@@ -219,12 +217,10 @@ async def _propagated(
 ) -> tuple[Vector, Vector]:
     """Expectation propagation: each censored row in turn stands in for what its limit adds to its witnesses' word."""
     at: Indices = np.flatnonzero(censored)
-    average, error, limit, usable = (
-        rows.average.copy(),
-        rows.error.copy(),
-        rows.average[at],
-        await panel.usable(~used),
-    )
+    average = rows.average.copy()
+    error = rows.error.copy()
+    limit = rows.average[at]
+    usable = await panel.usable(~used)
     # All move at once, and so would all claim the same news. They start as one of many would stand.
     average[at], error[at] = stand_in(np.full(len(at), level.mean), np.full(len(at), level.variance), limit)
     for _ in range(_SWEEPS):

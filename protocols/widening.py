@@ -105,10 +105,8 @@ async def calibrate_steps(
     )
     unit = robust_variance(_SIZES * 2**-0.125, np.round(await net.sum(counts.astype(np.float64))))
     table, weights = np.zeros((2, len(net.own), len(timeline)))
-    table[sensor, step - timeline.first], weights[sensor, step - timeline.first] = (
-        np.square(standard) / unit,
-        1,
-    )
+    table[sensor, step - timeline.first] = np.square(standard) / unit
+    weights[sensor, step - timeline.first] = 1
     chunks = [steps - timeline.first for steps in chunks_of(net, timeline)]
     level, local = await _by_place(
         witnesses, table, weights, chunks, _SPANS, -math.inf if events else _CORRELATED

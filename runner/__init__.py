@@ -1,6 +1,6 @@
 """Configs, data files, simulations, results and the command line. The names below are public.
 
-A run goes from `config` and `inputs` to a `job`, through a `fleet` to a `result`, and on to `outputs`.
+A run goes from its `config` and its data to a `job`, through a `fleet` to a `result`, and on to `writing`.
 It may import every other layer, and estimates nothing itself.
 """
 

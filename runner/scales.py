@@ -154,7 +154,9 @@ def _jump_at_north(data: Dataset, turns: Vector) -> bool:
     positions, turns = ground_positions(data.sites[sensors]), turns[first]
     near = np.asarray(KDTree(positions).query(positions, k=_NEIGHBOURS + 1)[1])
     jumps = turns[:, None] - turns[near]
-    down, up, halves = jumps > 0.8, jumps < -0.8, np.abs(np.abs(jumps) - 0.5) < 0.2
+    down = jumps > 0.8
+    up = jumps < -0.8
+    halves = np.abs(np.abs(jumps) - 0.5) < 0.2
     # One broken sensor jumps against all its neighbours, so it takes two at either end.
     return bool(
         min(down.any(axis=1).sum(), up.any(axis=1).sum()) >= 2 and down.sum() + up.sum() > halves.sum()

@@ -54,7 +54,10 @@ class Connection:
         batched: bool = False,
     ) -> None:
         self._loop = asyncio.get_running_loop()
-        self._take, self._will, self._durable, self._batched = take, will, durable, batched
+        self._take = take
+        self._will = will
+        self._durable = durable
+        self._batched = batched
         self._inbox: list[Publication] = []
         self._lull: asyncio.TimerHandle | None = None
         self._leaving = self._gave_receipts = False

@@ -49,7 +49,8 @@ def read_retired(path: Path) -> dict[str, int]:
 
 
 def mutual(ca: Path, certificate: Path, key: Path) -> Mutual:
-    server, client = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER), ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    server = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    client = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     for context in (server, client):
         context.minimum_version = ssl.TLSVersion.TLSv1_3
         # A peer is known by the agent that it is, wherever it runs. The carrier checks that name.

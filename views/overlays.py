@@ -37,7 +37,8 @@ class Lines:
     def of_tracks(cls, sensor: Indices, places: Matrix, step: Vector) -> Self:
         """From readings, sorted by sensor and then by time. A track breaks where its sensor jumps."""
         moves = np.linalg.norm(np.diff(places, axis=0, prepend=places[:1]), axis=1)
-        opens, widest = np.diff(sensor, prepend=-1) != 0, _LONGEST_MOVE * np.ptp(places, axis=0).max()
+        opens = np.diff(sensor, prepend=-1) != 0
+        widest = _LONGEST_MOVE * np.ptp(places, axis=0).max()
         breaks = opens.copy()
         for rows in np.split(np.arange(len(sensor)), np.flatnonzero(opens)[1:]):
             if len(real := moves[rows[1:]][moves[rows[1:]] > 0]):

@@ -133,10 +133,8 @@ def _content(scene: Scene, backdrop: Backdrop, share: float) -> dict[str, Any]:
             f"It lists only some of the {len(scene.marks.spans):,} spans in which sensors were suspect."
         )
     mean, std = frames.take(scene.field.mean), frames.take(scene.field.std)
-    shading, transform = (
-        Shading.of(scene, mean, std, frames.take(scene.field.level_std)),
-        scene.model.transform,
-    )
+    shading = Shading.of(scene, mean, std, frames.take(scene.field.level_std))
+    transform = scene.model.transform
     low, high = transform.bounds or (None, None)
     thresholds = backdrop.threshold, scene.threshold, _round_threshold(shading)
     if any(len(each.sensors) > _ADVICE for each in scene.advice):

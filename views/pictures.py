@@ -106,7 +106,8 @@ def _slices(scene: Scene, frames: Frames) -> list[_Slice]:
     for level in range(levels):
         here = places[level_of_place == level]
         sensors = np.flatnonzero(frames.level_of(frames.sensors) == level)
-        readings, states = scene.readings_at(frames.times, sensors), scene.states_at(frames.times, sensors)
+        readings = scene.readings_at(frames.times, sensors)
+        states = scene.states_at(frames.times, sensors)
         planes, moving = np.tile(frames.sensors[sensors, :2], (len(readings), 1, 1)), scene.moving[sensors]
         if len(frames.times):
             planes[:, moving] = frames.beside(scene.places_at(frames.times, sensors[moving]))

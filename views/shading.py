@@ -97,7 +97,8 @@ def _blind_std(scene: Scene) -> float:
         prior = sum(term["variance"] for term in time["terms"] if term["space"] not in ("own", "shared"))
     trend = _sample(to_scale(scene.model.transform, scene.field.prior_mean))
     spread = np.ptp(np.quantile(trend, [0.16, 0.84])) / 2 if len(trend) else 0
-    blind, readings = float(np.sqrt(prior + spread**2 / 10)) if prior else 0.0, _readings(scene)
+    blind = float(np.sqrt(prior + spread**2 / 10)) if prior else 0.0
+    readings = _readings(scene)
     if time is not None or len(readings) < min(max(0.8 * scene.made.sensors_used, 10), 1_000):
         return blind
     return float(np.clip(readings.std(), 0.6 * np.sqrt(prior), blind))

@@ -1,4 +1,6 @@
 """A long-running node on a real network, and the API through which a gateway embeds one.
 
-It imports the rest of `agents`, and `transport`.
+`node` is that API, and `lifecycle` starts the parts. Readings come from `feeds` through `intake` into the `store`.
+`host` drives the agent, `peers` and `clock` deal with the other nodes, and `diagnosis` says what is amiss.
+`history` and `past` give past maps. It imports the rest of `agents`, and `transport`.
 """

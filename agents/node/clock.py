@@ -201,7 +201,9 @@ class NetworkClock:
     def hear(self, peer: int, beacon: Beacon) -> bool:
         """True if it ends a round trip that was too slow to tell the peer's time well."""
         with self._lock:
-            clock, before, vague = self._sample(), self._theirs.get(peer), False
+            clock = self._sample()
+            before = self._theirs.get(peer)
+            vague = False
             if before is not None and before.jumps != beacon.jumps:
                 self._peers.pop(peer, None)
             self._theirs[peer] = beacon

@@ -86,7 +86,10 @@ class Listener:
 
     def commit(self) -> None:
         """Raises RunError if the store fails, and then has taken none of the messages."""
-        messages, self._messages, self._readings, self._latest = self._messages, [], [], {}
+        messages = self._messages
+        self._messages = []
+        self._readings = []
+        self._latest = {}
         now, receipts = self._clock(), list[Receipt]()
         for message in messages:
             receipt = message.packet, crc32(message.payload, crc32(message.topic.encode()))
@@ -189,7 +192,9 @@ class Feeds:
         log: Log,
         complain: Callable[[str, str, str], None],
     ) -> None:
-        live, name, topics = setup.settings.live, label(setup.agent), Topics(setup.settings.mqtt.prefix)
+        live = setup.settings.live
+        name = label(setup.agent)
+        topics = Topics(setup.settings.mqtt.prefix)
         self._setup = setup
         self._intake = intake
         self._store = store

@@ -86,7 +86,8 @@ class History(Database):
         steps = {_digest(rows): rows for rows in _by_step(table)}
         as_of = head.summary.as_of
         # All nodes of one piece of the network thus let the same estimates last, with no word between them.
-        slot, piece = (made if as_of is None else as_of) // self.slot, repr(head.summary.lost_agents)
+        slot = (made if as_of is None else as_of) // self.slot
+        piece = repr(head.summary.lost_agents)
         pieces = self._firsts[1] if slot == self._firsts[0] else set[str]()
         widths = {"position_columns": table.position.shape[1], "covariate_columns": table.covariates.shape[1]}
         head = head.model_copy(update=widths)

@@ -440,7 +440,8 @@ class Node:
 
     def _served(self, report: Report) -> Served:
         lifecycle = self._lifecycle
-        blueprint, summary = lifecycle.host.blueprint_of(report), lifecycle.diagnosis.summary(report)
+        blueprint = lifecycle.host.blueprint_of(report)
+        summary = lifecycle.diagnosis.summary(report)
         return Served(blueprint, report, summary, lifecycle.whereabouts.of(blueprint.roster))
 
     def _sites(self, points: ArrayLike | None, covariates: Covariates) -> Sites:

@@ -218,13 +218,11 @@ class SensorFollower:
         log: Log,
         resubscribe: Callable[[], None],
     ) -> None:
-        self._index, self._sensors, self._host, self._intake, self._log = (
-            setup.index,
-            sensors,
-            host,
-            intake,
-            log,
-        )
+        self._index = setup.index
+        self._sensors = sensors
+        self._host = host
+        self._intake = intake
+        self._log = log
         self._loop = asyncio.get_running_loop()
         self._resubscribe = resubscribe
         self._told: Changes = ()

@@ -312,7 +312,8 @@ class PastMaps:
 
     def _hear(self, peer: int, message: PastMessage) -> None:
         """Raises PeerError on a bad message."""
-        session, agents = self._sessions.get(message.key), len(self._setup.blueprint.roster.agents)
+        session = self._sessions.get(message.key)
+        agents = len(self._setup.blueprint.roster.agents)
         if session is None:
             if isinstance(message, Call):
                 self._open(message, peer, [each for each in self._host.watch.greeted() if each != peer])

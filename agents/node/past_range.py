@@ -39,7 +39,9 @@ def with_unknown(
     told = next((each.model_dump() for each in notices if each.code == "event_past_range"), None)
     if told is None or not (is_past := np.isin(roster.sensors, told["sensors"])).any():
         return values
-    at, sensors, where = AtPoints.unpack(values), ground_positions(roster.sites), ground_positions(points)
+    at = AtPoints.unpack(values)
+    sensors = ground_positions(roster.sites)
+    where = ground_positions(points)
     to_past, to_others = (cKDTree(sensors[among]).query(where)[0] for among in (is_past, ~is_past))
     share = np.clip(2 - to_past / np.maximum(to_others, 1e-100), 0, 1)
     extra = share * transform.difference(transform.forward(np.array([told["reading"]], np.float64)), at.mean)

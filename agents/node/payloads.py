@@ -132,7 +132,8 @@ def from_senml(
     for record, following in zip_longest(pack, pack[1:]):
         _require_understood(record)
         base |= {key: record[key] for key in ("bn", "bt", "bu", "bv") if key in record}
-        full, its_unit = f"{base.get('bn', '')}{record.get('n', '')}", record.get("u", base.get("bu"))
+        full = f"{base.get('bn', '')}{record.get('n', '')}"
+        its_unit = record.get("u", base.get("bu"))
         numeric = "v" in record or ("bv" in base and _is_bare(record, following))
         if numeric and name in (None, full, record.get("n")) and unit in (None, its_unit):
             time = _number(base.get("bt", 0), "bt") + _number(record.get("t", 0), "t")

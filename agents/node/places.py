@@ -181,7 +181,9 @@ class Tracks:
 
     def divided(self, rows: Sequence[Row]) -> tuple[list[Row], list[Row]]:
         """Of readings that it has taken: those that count at their sensors' places, and those on tracks."""
-        at_home, on_tracks, wandering = list[Row](), list[Row](), list[int]()
+        at_home = list[Row]()
+        on_tracks = list[Row]()
+        wandering = list[int]()
         for row in rows:
             if row.position is not None and self._fixes[row.sensor].moving:
                 on_tracks.append(row)
@@ -230,5 +232,6 @@ def _origin_is_no_fix(sites: Sites) -> bool:
     ground = sites.coordinates[:, :2]
     if ground.shape[1] < 2:
         return False
-    nearest, span = np.linalg.norm(ground, axis=1).min(), np.linalg.norm(np.ptp(ground, axis=0))
+    nearest = np.linalg.norm(ground, axis=1).min()
+    span = np.linalg.norm(np.ptp(ground, axis=0))
     return sites.geographic or fixes.look_like_degrees(ground) or bool(nearest > max(3 * span, _LOCAL_FRAME))

@@ -11,10 +11,8 @@ _BEATS, _FEWEST_BEATS = 17, 4  # from which a sensor's usual interval is taken
 _AT_ONCE = 1.0  # seconds, within which readings are one beat
 _INTERVALS = 3  # of its usual ones, after which a sensor is overdue
 _REST = 1800.0  # seconds, from which on a pause may be a habit
-_HABITS, _SLACK = (
-    (86_400.0, 7 * 86_400.0),
-    0.25,
-)  # their periods; and the share of a pause by which its ends may move
+_HABITS = (86_400.0, 7 * 86_400.0)  # the periods with which a sensor may rest
+_SLACK = 0.25  # the share of a pause by which its ends may move
 _REPEATS = 8
 _LONGER = 3  # times its usual run of one value, after which a sensor that rounds is unchanging
 _WITHOUT_WINDOW = 6 * 3600.0  # for which a fault is then told of
@@ -82,7 +80,8 @@ class SensorWatch:
 
     def refuse(self, sensor: str, time: float, value: float, arrival: float | None, mark: bool) -> None:
         """A value outside `valid_range`, or a `mark` that stands for no reading."""
-        own, rounded = self._heard(sensor, time, arrival), float(f"{value:.10g}" if mark else f"{value:.3g}")
+        own = self._heard(sensor, time, arrival)
+        rounded = float(f"{value:.10g}" if mark else f"{value:.3g}")
         goes_on = own.refused if own.refused and own.refused.lasts and own.refused.mark == mark else None
         if goes_on is None or abs(rounded) > abs(goes_on.reading):
             own.refused = Refused(sensor=sensor, reading=rounded, mark=mark)

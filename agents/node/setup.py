@@ -143,7 +143,8 @@ def dump_readings(readings: Observe, sensors: tuple[str, ...]) -> bytes:
 
 
 def _read_readings(path: Path, setup: NodeSetup) -> Observe | None:
-    found, own = parse(_ReadingsFile, _read_json(path, "format"), str(path)).sensors, setup.sensors()
+    found = parse(_ReadingsFile, _read_json(path, "format"), str(path)).sensors
+    own = setup.sensors()
     windowed = setup.blueprint.window is not None
     for sensor, series in found.items():
         if sensor not in own:

@@ -53,7 +53,8 @@ def last_rows(held: HeldReadings, blueprint: Blueprint) -> dict[str, Row]:
     table, roster = held.table, blueprint.roster
     if not table.position.size:
         return {}
-    names, found = blueprint.model.settings.reading_covariates(roster.sites.covariates), dict[str, Row]()
+    names = blueprint.model.settings.reading_covariates(roster.sites.covariates)
+    found = dict[str, Row]()
     for place, rows in runs(table.place):
         last = rows[np.lexsort((-table.quantity[rows], table.step[rows]))[-1]]
         if not np.isnan(table.position[last, 0]):

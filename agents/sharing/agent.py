@@ -120,10 +120,8 @@ class SharingAgent:
             unshared=self._unshared,
             **self._gossip.state() | self._author.state() | self._window.state(),
         )
-        news, holdings = (
-            News(standings=(), renewal=None),
-            state.holdings[0][1].model_copy(update={"window": None, "unfolded": None}),
-        )
+        news = News(standings=(), renewal=None)
+        holdings = state.holdings[0][1].model_copy(update={"window": None, "unfolded": None})
         asks = tuple(self._asks.values())
         return Checkpoint(
             view=news, unsent=news, newcomers=(), holdings=holdings, hint={}, asks=asks, sharing=state

@@ -109,7 +109,8 @@ class RecordSet:
     def add(self, record: Owned) -> bool:
         """True if it is news."""
         if isinstance(record, Amendment):
-            new, old = Held(record.version, digest_of(record), record), self.amendments.get(record.owner)
+            new = Held(record.version, digest_of(record), record)
+            old = self.amendments.get(record.owner)
             if news := old is None or new.rank > old.rank:
                 self.amendments[record.owner] = new
             return news

@@ -159,7 +159,8 @@ def check(blueprint: Blueprint, record: Summaries) -> None:
         raise PeerError("the record has a column, a class or a width of steps that the model lacks")
     if record.base > record.version or any(a >= b for a, b in pairwise(record.steps)):
         raise PeerError("the record's versions or steps are out of order")
-    numbers, largest = _unpacked(record, model.transform.quantities), np.array([limits.MAGNITUDE**2.5])
+    numbers = _unpacked(record, model.transform.quantities)
+    largest = np.array([limits.MAGNITUDE**2.5])
     if (
         (np.abs(numbers) > largest).any()
         or (record.scatter > _upper_bits(largest)).any()
@@ -402,10 +403,8 @@ class Author:
 
     def _held(self, now: float | None) -> HeldReadings:
         parts = [readings.observations(now) for readings in self._readings.values()]
-        places, table = (
-            np.array(sorted(self._numbers), np.int64),
-            Observations.joined([each.table for each in parts]),
-        )
+        places = np.array(sorted(self._numbers), np.int64)
+        table = Observations.joined([each.table for each in parts])
         table = table.where(np.isin(table.place, places))
         histogram = np.sum([each.histogram for each in parts], axis=0)
         table = replace(table, sensor=places.searchsorted(table.place))

@@ -194,10 +194,8 @@ class LiveMap:
         future: dict[float, Snapshot] = {}  # by their own steps, since the present one may end meanwhile
         for count in range(steps, 0, -max(math.ceil(steps / _FORECASTS), 1))[::-1]:
             ahead = min(count * timing.step, timing.ahead)
-            later, snapshot = (
-                await view.field_at(found.points, ahead=ahead),
-                await self._recent.forecast(ahead),
-            )
+            later = await view.field_at(found.points, ahead=ahead)
+            snapshot = await self._recent.forecast(ahead)
             fields[step_of(later) or step], future[snapshot.time] = later, snapshot
         series = self._recent.series(scene.roster or view.roster, [*future.values()])
         return replace(scene, field=over_time(fields), series=series)

@@ -82,7 +82,8 @@ def readings_in(report: Report | None, roster: Roster) -> tuple[Indices, Vector]
 
     With [time], the average is that of the present step.
     """
-    count, average = np.zeros(len(roster.sensors), np.int64), np.full(len(roster.sensors), np.nan)
+    count = np.zeros(len(roster.sensors), np.int64)
+    average = np.full(len(roster.sensors), np.nan)
     if report is not None:
         count[report.sensors] = report.count
         rows, levels = report.sensors, report.average
@@ -189,7 +190,8 @@ class RecentEstimates:
             columns = np.array([column_of.get(sensor, -1) for sensor in ids])
             values[:, columns >= 0, step] = snapshot.values[:, columns[columns >= 0]]
         reading, mean, lower, upper = values
-        times, rows = np.array([snapshot.time for snapshot in snapshots]), [row_of[sensor] for sensor in ids]
+        times = np.array([snapshot.time for snapshot in snapshots])
+        rows = [row_of[sensor] for sensor in ids]
         meaning, ahead = "the field there, in recent estimates", future[0].time if future else None
         return TimeSeries(np.array(rows), times, reading, mean, lower, upper, meaning, ahead)
 

@@ -94,7 +94,8 @@ class WebServer:
                 ssl=secure,
                 ssl_handshake_timeout=secure and Connections.HANDSHAKE,
             )
-            self._view.log.info("web server ready", address=f"http{'s' * bool(secure)}://{self._address}/")
+            scheme = "https" if secure else "http"
+            self._view.log.info("web server ready", address=f"{scheme}://{self._address}/")
             try:
                 yield
             finally:

@@ -55,7 +55,9 @@ def first_maps(other: str | None) -> None:
             if other:
                 theirs = run(readings, python=other)[0].seconds
                 rows[-1] += [theirs, grouped.seconds / theirs]
-    header = ["field", "sensors", "method", "per sensor", "two agents", *["the other", "ratio"] * bool(other)]
+    header = ["field", "sensors", "method", "per sensor", "two agents"]
+    if other:
+        header += ["the other", "ratio"]
     show("A first map, in CPU seconds", header, rows)
 
 

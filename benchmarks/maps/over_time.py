@@ -276,10 +276,8 @@ def peer() -> None:
     theirs_answer, found = _timed(
         lambda: model.predict(gp_coords_pred=places(hidden), X_pred=ones, predict_var=True)
     )
-    ours, theirs = (
-        result.series.filled_median[hidden] - values[hidden],
-        found["mu"].clip(0) ** 2 - values[hidden],
-    )
+    ours = result.series.filled_median[hidden] - values[hidden]
+    theirs = found["mu"].clip(0) ** 2 - values[hidden]
     rows: list[list[object]] = [
         ["fieldmesh", whole - answer, answer, np.abs(ours).mean(), _rmse(ours)],
         [

@@ -46,10 +46,8 @@ def _row(name: str) -> list[object]:
     config = config_of(name)
     data = load_data(config)
     assert data.time is not None
-    whole, quarter = (
-        _map(config, data),
-        np.minimum((data.time - data.time.min()) / np.ptp(data.time) * 4, 3) // 1,
-    )
+    whole = _map(config, data)
+    quarter = np.minimum((data.time - data.time.min()) / np.ptp(data.time) * 4, 3) // 1
     errors: list[list[Vector]] = []
     for kept in ((data.sensor % 3 > 0) | (quarter == each) for each in range(4)):
         thinned = replace(data, sensor=data.sensor[kept], value=data.value[kept], time=data.time[kept])

@@ -61,7 +61,8 @@ async def stall(port: int) -> None:
 
 async def note_estimates(log: asyncio.StreamReader, times: list[float]) -> None:
     async for line in log:
-        times += [time.monotonic()] * (b"estimate done" in line)
+        if b"estimate done" in line:
+            times.append(time.monotonic())
 
 
 async def watch(node: psutil.Process, done: list[float], statuses: Counter[int], seconds: float) -> list:

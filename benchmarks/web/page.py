@@ -66,7 +66,8 @@ def main(names: list[str]) -> None:
             with chromium() as browser:
                 seconds, cpu = map(min, zip(*(draw(browser, path) for _ in range(5)), strict=True))
         rows.append([name, sensors, values, size, running, writing, f"{writing / running:.1%}", seconds, cpu])
-        missed += [name] * (size > TARGET_MB or writing > TARGET_SHARE * running or seconds > TARGET_SECONDS)
+        if size > TARGET_MB or writing > TARGET_SHARE * running or seconds > TARGET_SECONDS:
+            missed.append(name)
     header = ["", "sensors", "values", "MB", "run, CPU s", "page, CPU s", "adds", "drawn in, s", "tab, CPU s"]
     show("field.html", header, rows)
     if missed:

@@ -47,10 +47,8 @@ def with_scored_columns(
 ) -> Dataset:
     """The data with their `candidates` and `memberships`."""
     if data.references:
-        memberships, instruments = (
-            {},
-            [np.isin(data.ids, ids) for ids in (data.references, *data.classes.values())],
-        )
+        memberships = {}
+        instruments = [np.isin(data.ids, ids) for ids in (data.references, *data.classes.values())]
     else:
         memberships = _find_memberships(files, found, spoken_for)
         instruments = [members for each, members in memberships.items() if _is_of_instruments(each)]

@@ -43,7 +43,10 @@ class InputFile:
     def __init__(
         self, table: Table, settings: DataSettings, account: Account | None, *, is_log: bool
     ) -> None:
-        self.table, self.settings, self.account, self.is_log = table, settings, account, is_log
+        self.table = table
+        self.settings = settings
+        self.account = account
+        self.is_log = is_log
         self.roles: dict[str, int] = {}
         self.time: TimeColumns = {}
         self.ground: tuple[str, ...] = ()  # its axes, without a height

@@ -110,7 +110,8 @@ class Dataset:
         return replace(change(self), secondary=secondary)
 
     def without_sensors(self, lost: Mask) -> "Dataset":
-        number, gone = np.cumsum(~lost) - 1, {self.ids[at] for at in np.flatnonzero(lost).tolist()}
+        number = np.cumsum(~lost) - 1
+        gone = {self.ids[at] for at in np.flatnonzero(lost).tolist()}
 
         def renumbered(part: Dataset) -> Dataset:
             part = part.without_readings(lost[part.sensor])

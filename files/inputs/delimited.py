@@ -287,7 +287,8 @@ def fitted(table: Table, odd: Lines, header: Header, head: Lines) -> Table:
 
     `head` holds the first rows of the file: those that `header` counts.
     """
-    width, titles = len(header.names), head[: header.start if header.row is None else header.row]
+    width = len(header.names)
+    titles = head[: header.start if header.row is None else header.row]
     repeat = [] if header.row is None else [cell.strip() for cell in head[header.row][1]]
     require_fill(
         len(table) * (width - len(table.columns)) + sum(width - len(row) for _, row in odd), table.name

@@ -59,7 +59,8 @@ def read_json(text: str, name: str, layer: str | None, of_sensors: bool) -> Tabl
     table = Table.of(name, columns, "record")
     own = [at for at, path in enumerate(columns) if path not in _POINT]
     coordinates = [table.columns[list(columns).index(axis)] for axis in _POINT if axis in columns]
-    names, cells = _shortened([table.names[at] for at in own]), [table.columns[at] for at in own]
+    names = _shortened([table.names[at] for at in own])
+    cells = [table.columns[at] for at in own]
     table = replace(
         table, names=names, columns=cells, remarks=("JSON",), flaws={"json": broken} if broken else {}
     )
@@ -226,7 +227,8 @@ def _rows_of(items: list[Any], depth: int) -> Iterator[Fields]:
         # The record's own numbers stand in its first row only, lest one reading count as many.
         repeated = {key: cell for key, cell in fields.items() if _roles(key) or not is_figure(cell)}
         for path, inner in series.items():
-            parent, label = path.rpartition(".")[2], {"series": path} if len(series) > 1 else {}
+            parent = path.rpartition(".")[2]
+            label = {"series": path} if len(series) > 1 else {}
             for row in _rows_of(inner, depth + 1):
                 yield (
                     fields | label | {f"{parent}.{key}" if key in repeated else key: row[key] for key in row}
@@ -237,7 +239,9 @@ def _rows_of(items: list[Any], depth: int) -> Iterator[Fields]:
 def _split(node: dict[str, Any], depth: int, prefix: str = "") -> tuple[Fields, Collections]:
     """An object's plain values, also those of objects within it, and its collections, each under its path."""
     _require_depth(depth)
-    fields, collections, is_feature = Fields(), Collections(), node.get("type") == "Feature"
+    fields = Fields()
+    collections = Collections()
+    is_feature = node.get("type") == "Feature"
     for key, value in node.items():
         path = prefix + key
         match value:

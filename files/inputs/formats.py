@@ -63,7 +63,8 @@ _CF_ROLES = {
 
 def read_table(path: Path, name: str, settings: DataSettings, of_sensors: bool = False) -> Table:
     key = "sensors_layer" if of_sensors else "layer"
-    layer, names = getattr(settings, key), settings.sensors_columns if of_sensors else settings.columns
+    layer = getattr(settings, key)
+    names = settings.sensors_columns if of_sensors else settings.columns
     given = [*(getattr(settings, role) for role in ROLES), *settings.time, settings.position]
     wanted = {plain_name(column) for column in given if isinstance(column, str)} - {""}
     hints = Hints(wanted, settings.units_row, leading=len(names) - 1 if names and names[-1] == REST else 0)

@@ -154,7 +154,9 @@ def _are_degrees_and_heights(mentions: Mentions, placed: InputFile, covariates: 
 
 def with_heights(mentions: Mentions, ground: Matrix, account: Account) -> Matrix:
     """Each sensor with its z. An id with several is a profile, and each of its levels a sensor, such as "B7@12.5"."""
-    (z, differ), station, ids = mentions.first(["z"]), mentions.sensor.copy(), mentions.ids
+    (z, differ) = mentions.first(["z"])
+    station = mentions.sensor.copy()
+    ids = mentions.ids
     differ &= ~mentions.moves  # along a track, z is one more coordinate
     if not differ.any():
         return np.column_stack([ground, z])

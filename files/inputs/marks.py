@@ -28,7 +28,9 @@ _SIGN_WORDS = "qualifier qual flag sign remark operator prefix notation code cd 
 def find_marks(values: Vector) -> tuple[list[float], list[float]]:
     """The numbers that surely are marks, by how far they lie from the rest; and those that may be."""
     distinct, counts = np.unique(values[(values >= 98) | (values <= -9.8)], return_counts=True)
-    sure, doubtful, customary = list[float](), list[float](), is_mark(distinct)
+    sure = list[float]()
+    doubtful = list[float]()
+    customary = is_mark(distinct)
     if not customary.any():
         return sure, doubtful
     rest = values[~np.isin(values, distinct[customary]) & ~np.isnan(values)]

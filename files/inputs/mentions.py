@@ -43,7 +43,8 @@ class Mentions:
             for column, own, rows in zip(ids, facts, used, strict=True)
         ]
         self.of_rows, firsts = [group for group, _ in found], [first for _, first in found]
-        self.file, self.row = np.repeat(np.arange(len(files)), [*map(len, firsts)]), np.concatenate(firsts)
+        self.file = np.repeat(np.arange(len(files)), [*map(len, firsts)])
+        self.row = np.concatenate(firsts)
         self.parts = [slice(*ends) for ends in pairwise([0, *accumulate(map(len, firsts))])]  # of each file
         self.count = np.concatenate([np.bincount(group) for group in self.of_rows])
         self.used = np.concatenate([rows[first] for rows, first in zip(used, firsts, strict=True)])

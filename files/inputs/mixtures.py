@@ -219,7 +219,9 @@ def require_no_totals(data: Dataset, source: str) -> None:
     few = data.without_readings(data.sensor % (1 + len(data.value) // _SAMPLE) > 0)
     earlier, later, anew = _rises(few, np.asarray(few.time))
     change = few.value[later] - few.value[earlier]
-    rises, falls, sensors = np.sum(change > 0), np.sum((change < 0) & ~anew), len(np.unique(few.sensor))
+    rises = np.sum(change > 0)
+    falls = np.sum((change < 0) & ~anew)
+    sensors = len(np.unique(few.sensor))
     if any(map(_TOTALS.fullmatch, words(data.name))):
         is_total = rises >= max(4 * sensors, 10) and falls <= rises / 50 and anew.sum() <= rises / 3
     else:  # a morning warms every sensor too, but by more than they differ

@@ -157,7 +157,10 @@ class Numbers:
         account: Account | None,
         needed: Mask | None = None,
     ) -> None:
-        self._table, self._column, self._role, self._settings = table, column, role, settings
+        self._table = table
+        self._column = column
+        self._role = role
+        self._settings = settings
         source, markers = table.columns[column], _markers(settings)
         mark = self._decimal_mark(account)
         self.values = _plain(source, mark)
@@ -213,7 +216,8 @@ class Numbers:
 
     def _refusal(self, row: int, texts: list[str], may_skip: bool) -> InputError:
         """`texts` are all that cannot be read, so that one flag covers them."""
-        cause, cell = f"{self._table.cell(row, self._column)} is not a number.", Cell.of(texts[0])
+        cause = f"{self._table.cell(row, self._column)} is not a number."
+        cell = Cell.of(texts[0])
         is_limit = self._role == "value" and cell.kind != PLAIN
         if is_limit and self._settings.below_limit == "error":
             advice = f"It gives only a limit. To take it as such, use {flags(below_limit='censored')}"

@@ -84,7 +84,8 @@ def open_files(
             account.count(say.lines_out_of_shape, (len(lines), f"{table.name}, line {lines[0]}"), flaw=flaw)
         if table.unit_rows:
             account.cleaned["units_row"] += table.unit_rows
-    empty, records = [one.name for one in records if not len(one)], [one for one in records if len(one)]
+    empty = [one.name for one in records if not len(one)]
+    records = [one for one in records if len(one)]
     lists = [_open_list(one, settings, next(iter(records), None), account) for one in registers]
     if empty and not records:
         raise account.failure(f"{', '.join(empty[:5])}: there are no rows of data.")

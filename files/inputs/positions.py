@@ -273,7 +273,9 @@ def _off_the_earth(points: Matrix) -> Mask:
     if len(rest) <= len(_distinct(points[off])):
         return np.zeros(len(points), bool)
     # A single row that was typed the wrong way round lands among the others when it is turned.
-    low, high, turned = rest.min(axis=0) - 5, rest.max(axis=0) + 5, points[off, ::-1]
+    low = rest.min(axis=0) - 5
+    high = rest.max(axis=0) + 5
+    turned = points[off, ::-1]
     typed = ((turned >= low) & (turned <= high)).all(axis=1) & (
         (turned[:, 1] < low[0]) | (turned[:, 1] > high[0])
     )
@@ -288,7 +290,8 @@ def _is_far(candidate: Vector, others: Matrix, geographic: bool) -> bool:
     if len(others) < (3 if geographic else _FEWEST):
         return False
     place, others = on_ground(candidate[None], geographic), on_ground(others, geographic)
-    distance, span = np.linalg.norm(others - place, axis=1).min(), np.linalg.norm(np.ptp(others, axis=0))
+    distance = np.linalg.norm(others - place, axis=1).min()
+    span = np.linalg.norm(np.ptp(others, axis=0))
     if not geographic:
         return bool(distance > 3 * span)
     spacing = np.quantile(

@@ -294,7 +294,9 @@ def _with_all_errors(
 
 
 def _notes(files: Sequence[InputFile], found: Identified, data: Dataset) -> list[str]:
-    axes, notes, logs = data.sites.axes, list[str](), [file for file in files if file.is_log]
+    axes = data.sites.axes
+    notes = list[str]()
+    logs = [file for file in files if file.is_log]
     unused = {"sensor": not found.by_ids, "line": not found.by_lines, "z": "z" not in data.sites.variables()}
     how = {
         file: file.describe([role for role in unused if unused[role]], axes)

@@ -143,7 +143,8 @@ def _follow_tracks(mentions: Mentions, sensors: Sites, optional: Collection[str]
 
     A covariate that has one value along a track need stand in only one row.
     """
-    places, moves = sensors[np.maximum(mentions.sensor, 0)], mentions.moves & (mentions.sensor >= 0)
+    places = sensors[np.maximum(mentions.sensor, 0)]
+    moves = mentions.moves & (mentions.sensor >= 0)
     places.coordinates[moves] = mentions.points(sensors.axes)[moves]
     needed = {"position": places.coordinates[:, 0]}
     for name, column in places.covariates.items():
@@ -284,14 +285,18 @@ def _by_ids(
 
 def _merge_look_alikes(mentions: Mentions, ground: tuple[str, ...], account: Account) -> None:
     """Ids at different places stay apart. So do 007 and 7 in one file, unless both are at one place."""
-    ids, geographic, families = mentions.ids, ground == GEOGRAPHIC, dict[str, list[int]]()
+    ids = mentions.ids
+    geographic = ground == GEOGRAPHIC
+    families = dict[str, list[int]]()
     for sensor, name in enumerate(ids):
         families.setdefault(id_key(name), []).append(sensor)
     if len(families) == len(ids):
         return
     positions, file = mentions.first(ground)[0], np.zeros(len(ids) + 1, np.int64)
     file[mentions.sensor] = mentions.file
-    target, unclear, near = np.arange(len(ids)), list[str](), GPS_METRES if geographic else 0
+    target = np.arange(len(ids))
+    unclear = list[str]()
+    near = GPS_METRES if geographic else 0
     for family in (family for family in families.values() if len(family) > 1):
         heads: list[int] = []
         for one in (one for one in family if not np.isnan(positions[one, 0])):

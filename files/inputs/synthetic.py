@@ -95,7 +95,8 @@ def _travelling(data: Dataset, settings: SyntheticSettings, random: np.random.Ra
     """Each moving sensor starts at its place, and goes straight to one random place after another."""
     low, high = np.array(settings.bounds).T
     diagonal, position = float(np.linalg.norm(high - low)), data.sites.coordinates[data.sensor]
-    stride, typical = min(settings.stride or diagonal / _STRIDES, diagonal), data.sites.coordinates.copy()
+    stride = min(settings.stride or diagonal / _STRIDES, diagonal)
+    typical = data.sites.coordinates.copy()
     for sensor, rows in runs(data.sensor):
         if sensor < len(data.ids) - settings.moving:
             continue

@@ -301,7 +301,9 @@ def _seconds(text: str, order: str, step: int = 1) -> tuple[float, bool] | None:
             ((count / unit, False) for unit in (1, 1e3, 1e6, 1e9) if 1e8 <= count / unit < 1e10), None
         )
     date, hour, minute, second, half, zone, zone_hours, zone_minutes = found.groups("")
-    hours, minutes, seconds = int(hour or 0), int(minute or 0), float(second.replace(",", ".") or 0)
+    hours = int(hour or 0)
+    minutes = int(minute or 0)
+    seconds = float(second.replace(",", ".") or 0)
     is_late = (
         minutes > 59 or seconds >= 61 or (hours, minutes, seconds) > ((12, 60, 0) if half else (24, 0, 0))
     )

@@ -55,7 +55,8 @@ def settle_positions(
     for one, own in zip(unsteady, np.split(rows, np.flatnonzero(np.diff(sensor)) + 1), strict=True):
         own = own[mentions.listed[own]] if mentions.listed[own].any() else own
         positions[one] = np.median(np.repeat(points[own], mentions.count[own], axis=0), axis=0)
-    distance, unit = distances(points[rows], positions[sensor], geographic), "m" if geographic else ""
+    distance = distances(points[rows], positions[sensor], geographic)
+    unit = "m" if geographic else ""
     allowed = allowance(positions, geographic) if given is None else given
     if given is None and may_move:
         moving = _travellers(sensor, count, distance, allowed, positions, geographic)
@@ -74,7 +75,8 @@ def settle_positions(
     if (distance := np.where(away[rows], 0, distance)).any():
         wandering = len(unsteady) - len(moving)
         account.cleaned["wander"] += wandering
-        farthest, is_listed = mentions.ids[sensor[np.argmax(distance)]], bool(mentions.listed[rows].any())
+        farthest = mentions.ids[sensor[np.argmax(distance)]]
+        is_listed = bool(mentions.listed[rows].any())
         account.tell(say.positions_wander(wandering, float(distance.max()), unit, farthest, is_listed))
     mentions.drop(away)
     return positions

@@ -124,7 +124,8 @@ def _stacked(
     order = sorted(labels)
     kept = [at for at in range(len(table.columns)) if at not in labels and at not in dropped]
     require_cells(len(table) * len(order) * (len(kept) + 2), table.name)
-    rows, source = np.tile(np.arange(len(table)), len(order)), np.repeat(np.arange(len(order)), len(table))
+    rows = np.tile(np.arange(len(table)), len(order))
+    source = np.repeat(np.arange(len(order)), len(table))
     units = [table.units.get(at) or name_and_unit(table.names[at])[1] for at in order]
     added = {**(facts or {}), **({"unit": units} if any(units) else {}), role: [labels[at] for at in order]}
     parts = [table.columns[at] for at in order]

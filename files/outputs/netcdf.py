@@ -68,7 +68,8 @@ class Quantity:
         }
         if found["units"] != unit:
             found["original_units"] = unit
-        found["ancillary_variables"] = "std lower upper" * (layer == "mean")
+        if layer == "mean":
+            found["ancillary_variables"] = "std lower upper"
         return {key: text for key, text in found.items() if text}
 
     def attributes(self) -> dict[str, str]:

@@ -264,8 +264,10 @@ def _rejoined(geometry: Any) -> Any:
         lon, lat = shapely.get_coordinates(ring).T
         lon = np.unwrap(lon, period=360)
         if abs(lon[-1] - lon[0]) > 180:
-            lon, lat = np.append(lon, lon[[-1, 0]]), np.append(lat, [np.copysign(90, lat.mean())] * 2)
-        whole, world = _valid(shapely.Polygon(np.column_stack([lon, lat]))), shapely.box(-180, -90, 180, 90)
+            lon = np.append(lon, lon[[-1, 0]])
+            lat = np.append(lat, [np.copysign(90, lat.mean())] * 2)
+        whole = _valid(shapely.Polygon(np.column_stack([lon, lat])))
+        world = shapely.box(-180, -90, 180, 90)
         return shapely.union_all([_valid(translate(whole, turn)) & world for turn in (-360, 0, 360)])
 
     parts = [list(map(within, shapely.get_rings(part))) for part in polygons_of([geometry])[0]]

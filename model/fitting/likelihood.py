@@ -104,10 +104,8 @@ class Candidates:
         self._in_time = list(dict.fromkeys(time for _, time in shapes))
         space_of = _places([space for space, _ in shapes], self._in_space)
         order = np.argsort(space_of, kind="stable")
-        self._space_of, self._time_of = (
-            space_of[order],
-            _places([time for _, time in shapes], self._in_time)[order],
-        )
+        self._space_of = space_of[order]
+        self._time_of = _places([time for _, time in shapes], self._in_time)[order]
         self._metrics: Matrix | None = None
 
         lengths = np.array([len(trial) for trial in trials])

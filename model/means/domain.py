@@ -108,7 +108,9 @@ def inside(corners: Matrix, points: Matrix) -> Mask:
 
 def nearest_on(start: Matrix, end: Matrix, points: Matrix) -> tuple[Indices, Matrix]:
     """For each point, the nearest of some edges, and the nearest place on it."""
-    edges, places, along = np.empty(len(points), dtype=np.int64), np.empty_like(points), end - start
+    edges = np.empty(len(points), dtype=np.int64)
+    places = np.empty_like(points)
+    along = end - start
     for rows in np.array_split(np.arange(len(points)), 1 + len(points) * len(start) // _PAIRS):
         offsets = points[rows, None] - start
         shares = (np.einsum("pek,ek->pe", offsets, along) / np.square(along).sum(axis=1)).clip(0, 1)

@@ -157,8 +157,10 @@ class _Box(Elements):
         return [_kron(x, y), _kron(by_x, y), _kron(x, by_y)]
 
     def locate(self, points: Matrix) -> tuple[Indices, Matrix]:
-        (columns, across), (rows, up) = self._x.locate(points[:, :1]), self._y.locate(points[:, 1:])
-        nodes, size = columns[:, :, None] * len(self._y.nodes) + rows[:, None], (_DEGREE + 1) ** 2
+        (columns, across) = self._x.locate(points[:, :1])
+        (rows, up) = self._y.locate(points[:, 1:])
+        nodes = columns[:, :, None] * len(self._y.nodes) + rows[:, None]
+        size = (_DEGREE + 1) ** 2
         return nodes.reshape(-1, size), (across[:, :, None] * up[:, None]).reshape(-1, size)
 
 
@@ -180,7 +182,8 @@ class _PlaneBox(_Box):
 
     def modes(self, free: Indices) -> tuple[Vector, Matrix]:
         columns, rows = map(np.unique, np.divmod(free, len(self._y.nodes)))
-        (x_rates, x_vectors), (y_rates, y_vectors) = self._x.modes(columns), self._y.modes(rows)
+        (x_rates, x_vectors) = self._x.modes(columns)
+        (y_rates, y_vectors) = self._y.modes(rows)
         return np.add.outer(x_rates, y_rates).ravel(), np.kron(x_vectors, y_vectors).astype(
             np.float64, copy=False
         )
@@ -248,7 +251,8 @@ class _Triangles(Elements):
 def _rule_of_triangle() -> tuple[Matrix, Vector]:
     """Gauss's rule on a square, with one side drawn together to a corner: the corners' shares, and the weights."""
     count = _DEGREE_OF_TRIANGLES + 1
-    (out, out_weights), (across, across_weights) = roots_jacobi(count, 1, 0), legendre.leggauss(count)
+    (out, out_weights) = roots_jacobi(count, 1, 0)
+    (across, across_weights) = legendre.leggauss(count)
     second = (out.repeat(count) + 1) / 2
     third = (1 - second) * (np.tile(across, count) + 1) / 2
     return np.column_stack([1 - second - third, second, third]), np.outer(

@@ -40,10 +40,8 @@ class Coefficients:
         self.cooling = Product(Formula("0"), cooling)
         self.change = TIME in (*diffusivity.names, *cooling.names)
         if others or space & cooling.names:
-            self.diffusivity, self.cooling = (
-                Product(diffusivity, Formula("1")),
-                Product(cooling, Formula("0")),
-            )
+            self.diffusivity = Product(diffusivity, Formula("1"))
+            self.cooling = Product(cooling, Formula("0"))
         self.shaping = {*self.diffusivity.in_space.names, *self.cooling.in_space.names}
         if TIME in self.shaping:
             raise InputError(

@@ -65,7 +65,8 @@ class Equations:
 
     def slopes(self, mu: Matrix, gammas: Matrix) -> tuple[Matrix, Array]:
         """∂F/∂μ in the shape of `mu`, and ∂F/∂γ for each own sensor and trial."""
-        by_mu, by_gamma = np.full(mu.shape, np.nan), np.full((len(self._places), *gammas.shape), np.nan)
+        by_mu = np.full(mu.shape, np.nan)
+        by_gamma = np.full((len(self._places), *gammas.shape), np.nan)
         for trial, gamma in enumerate(gammas):
             for row, (where, at) in enumerate(self._places):
                 members = slice(self.starts[row], self.starts[row + 1])

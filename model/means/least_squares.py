@@ -273,7 +273,9 @@ class Search:
         self.settled[rows[arrived & ~self._may_wrap(rows, at).any(axis=1)]] = True
         for start in rows[left <= 1e-6 * at.cost + self.floor].tolist():
             self.obstacles.pop(start, None)
-        stop, order, steps = self.settled[rows], self.ranking(), len(self._history)
+        stop = self.settled[rows]
+        order = self.ranking()
+        steps = len(self._history)
         hope = at.cost - 3 * (self._history[-_GRACE][rows] - at.cost) if steps > _GRACE else 0 * at.cost
         if self._rough:
             # Whatever their pace, the field narrows to the leaders.

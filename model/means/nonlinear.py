@@ -72,10 +72,8 @@ class Parameters:
         """The slope of a function by each parameter. It is never called outside the bounds."""
         steps = STEP * np.clip(np.abs(gamma), 1e-4 * self.width, self.width)
         steps = np.maximum(steps, 4 * np.spacing(np.abs(gamma)))
-        lows, highs = (
-            np.maximum(gamma - steps, self.low).tolist(),
-            np.minimum(gamma + steps, self.high).tolist(),
-        )
+        lows = np.maximum(gamma - steps, self.low).tolist()
+        highs = np.minimum(gamma + steps, self.high).tolist()
         named = self.named(gamma)
         return [
             np.subtract(function({**named, name: high}), function({**named, name: low})) / (high - low)
@@ -190,8 +188,10 @@ class ExplicitPrior(Prior):
     def at(self, points: Sites, anchors: Indices, carried: Matrix) -> tuple[Vector, Matrix]:
         jets = self.expression.jets(points, self.gamma[None])[:, 0]
         if len(wrong := np.flatnonzero(~finite(jets))):
+            where = place_of(points, wrong[0])
+            if self.parameters:
+                where += f" for {self.parameters.describe(self.gamma)}"
             raise InputError(
-                f"{self.expression.label} is not finite at the point {place_of(points, wrong[0])}"
-                f"{' for ' * bool(self.parameters)}{self.parameters.describe(self.gamma)}. Leave that point out."
+                f"{self.expression.label} is not finite at the point {where}. Leave that point out."
             )
         return jets[:, 0], jets[:, 1:]

@@ -85,7 +85,9 @@ class Poisson:
 def _equations(mesh: Simplices, interior: Mask) -> tuple[sparse.csr_array, Sites, sparse.csr_array]:
     """L for all nodes, and the points and weights of the source in b. A twin's μ equals that of its corner."""
     couplings, points, forcing = _three_points(mesh) if mesh.dimension == 1 else _elements(mesh, interior)
-    couplings, forcing, size = couplings.of(interior), forcing.of(interior), len(interior)
+    couplings = couplings.of(interior)
+    forcing = forcing.of(interior)
+    size = len(interior)
     diagonal = -np.bincount(couplings.row, couplings.value, size)
     couplings, forcing = (
         part._replace(value=part.value / diagonal[part.row]) for part in (couplings, forcing)

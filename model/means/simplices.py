@@ -35,7 +35,8 @@ class Simplices:
         self._centre = self.coordinates.mean(axis=0)
         stretch = np.ones(len(low))
         if sensors.geographic:
-            stretch[0], stretch[2:] = np.cos(np.radians(self._centre[1])), 1e-3 / np.radians(EARTH_RADIUS)
+            stretch[0] = np.cos(np.radians(self._centre[1]))
+            stretch[2:] = 1e-3 / np.radians(EARTH_RADIUS)
         self._to_chart = np.diag(stretch / (((high - low) * stretch).max() or 1))
         _, _, axes = np.linalg.svd(self._charted(sensors), full_matrices=False)
         spanned = axes[np.ptp(self._charted(sensors) @ axes.T, axis=0) > 4 * _FLAT]
@@ -97,7 +98,8 @@ class Simplices:
         weights[:, 0] = 1
         cell = self._delaunay.find_simplex(charted)
         cell[self._slivers[cell]] = -1
-        inside, outside = np.flatnonzero((cell >= 0) & (distance > _TWIN)), (cell < 0) & (distance > _TWIN)
+        inside = np.flatnonzero((cell >= 0) & (distance > _TWIN))
+        outside = (cell < 0) & (distance > _TWIN)
         affine = self._delaunay.transform[cell[inside]]
         shares = np.einsum("ijk,ik->ij", affine[:, :-1], charted[inside] - affine[:, -1])
         corners[inside] = self.cells[cell[inside]]

@@ -50,10 +50,8 @@ class Factorisation:
         self, solved: LinearFit, rows: Indices, parts: RowParts, jacobian: Jacobian, residuals: Matrix
     ) -> None:
         self._regression = regression = solved.regression
-        self._ends, self._knots = (
-            regression.around.ends(rows, parts.level),
-            slice(regression.flat, regression.dense),
-        )
+        self._ends = regression.around.ends(rows, parts.level)
+        self._knots = slice(regression.flat, regression.dense)
         self._features = jacobian.dense[:, self._knots]
         try:
             self._factor = cholesky(
@@ -120,7 +118,9 @@ class Factorisation:
         return np.array([change, np.maximum(variance - _squares(features) - _squares(half.T), 0)])
 
     def between(self, a: FieldAt, b: FieldAt) -> Matrix:
-        regression, (ends, one), (their_ends, other) = self._regression, self._at(a), self._at(b)
+        regression = self._regression
+        (ends, one) = self._at(a)
+        (their_ends, other) = self._at(b)
         prior = covariance_between(regression.field_terms, regression.seconds, ends[:, None], their_ends)
         return self._covariance(prior, one, other)
 

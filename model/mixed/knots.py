@@ -28,7 +28,9 @@ class Knots:
     """Of those `terms` that reach from one knot to the next. With none, there are no knots."""
 
     def __init__(self, around: Surroundings, timed: bool, terms: Sequence[Term], seconds: float) -> None:
-        self.terms, self._seconds, chosen = list[Term](), seconds, np.zeros(0, dtype=np.int64)
+        self.terms = list[Term]()
+        self._seconds = seconds
+        chosen = np.zeros(0, dtype=np.int64)
         if terms:
             chosen = around.levels(timed).order[:_KNOTS]
             gap = spacing(cKDTree(around.positions[chosen]), 4)

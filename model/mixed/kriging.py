@@ -289,7 +289,8 @@ class _Cells:
         self.readers = None
         if posterior.steps is not None:
             each = sensors.repeat(len(steps))
-            positions, step = posterior.around.space.positions(self.sites), np.tile(steps, len(sensors))
+            positions = posterior.around.space.positions(self.sites)
+            step = np.tile(steps, len(sensors))
             level = posterior.solved.prior_mean(self.sites)
             self.readers = Ends(positions, step, posterior.classes_of(each), each, level)
 

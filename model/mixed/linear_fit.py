@@ -40,7 +40,9 @@ class LinearFit:
     @classmethod
     def of(cls, regression: Regression, gram: Matrix, of_gains: Vector) -> Self:
         """From (G[Y, J])ᵀ G[Y, J], with the `responses` for Y."""
-        first, width, terms = len(gram) - regression.width, regression.width, len(regression.mean.names)
+        first = len(gram) - regression.width
+        width = regression.width
+        terms = len(regression.mean.names)
         normal = gram[first:, first:].copy()
         sizes = normal.diagonal()[: regression.flat]
         prior = np.append(np.where(sizes > 0, _RIDGE * sizes, 1), np.ones(width - regression.flat))

@@ -93,7 +93,10 @@ class Regression:
     def __init__(
         self, around: Surroundings, settings: ModelSettings, units: Units, covariance: Covariance, exact: bool
     ) -> None:
-        self.around, self.settings, self.units, self.covariance = around, settings, units, covariance
+        self.around = around
+        self.settings = settings
+        self.units = units
+        self.covariance = covariance
         self.exact = exact
         self.classes = classes = Classes.of(settings.calibration)
         self.mean = mean = LinearMean(settings.mean, around.rows.sites)

@@ -216,7 +216,8 @@ class Surroundings:
 def first_distinct(lines: Indices, count: int) -> Indices:
     """So many of each line's entries, in their order, without repeats and with the gaps of −1 at the end."""
     order = np.argsort(lines, axis=1, kind="stable")
-    ordered, unwanted = np.take_along_axis(lines, order, 1), np.empty(lines.shape, dtype=np.bool_)
+    ordered = np.take_along_axis(lines, order, 1)
+    unwanted = np.empty(lines.shape, dtype=np.bool_)
     np.put_along_axis(unwanted, order, (np.diff(ordered, prepend=-1) == 0) | (ordered < 0), 1)
     kept = np.argsort(unwanted, axis=1, kind="stable")[:, :count]
     return np.take_along_axis(np.where(unwanted, -1, lines), kept, 1).astype(np.int64)

@@ -286,7 +286,8 @@ class SearchOfMixed(CovarianceSearch):
 
     def _finished(self, best: Optimum, of_gains: Vector) -> MixedTerms:
         """As for one map, p numbers that rest on N rows add 2p / N to all variances. A gain rests on class 0."""
-        unknowns, guess = replace(self._of_classes, held={}), best.guess.moved(self._of_classes.held)
+        unknowns = replace(self._of_classes, held={})
+        guess = best.guess.moved(self._of_classes.held)
         ties = sum(key == NOISE or key[1].startswith("gain") or key[1].endswith(" 0") for key in guess.point)
         factor = 1 + 2 * ties / self._seen.mapped + 2 * (len(guess.point) - ties) / unknowns.rows
         found = unknowns.printed(guess)

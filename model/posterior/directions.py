@@ -37,10 +37,8 @@ class Directions(Posterior):
         async def second(sensors: Indices) -> Array:
             return (fetched[key] if (key := sensors.tobytes()) in fetched else await fetch(sensors))[:, 1]
 
-        along, across = (
-            await self.parts[0].marginals(query, first),
-            await self.parts[1].marginals(query, second),
-        )
+        along = await self.parts[0].marginals(query, first)
+        across = await self.parts[1].marginals(query, second)
         found = Marginals(
             self._in_degrees(AtPoints.unpack(along.at_points), AtPoints.unpack(across.at_points)),
             self._in_degrees(AtSensors.unpack(along.at_sensors), AtSensors.unpack(across.at_sensors)),

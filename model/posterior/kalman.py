@@ -84,10 +84,8 @@ def advance(process: Process, before: Filtered | None, cells: StepCells) -> Filt
     if before is None:
         mean, covariance = np.zeros(len(process.stationary)), process.stationary.copy()
     else:
-        mean, covariance = (
-            process.transition.of_columns(before.mean),
-            process.transition.of_covariance(before.covariance),
-        )
+        mean = process.transition.of_columns(before.mean)
+        covariance = process.transition.of_covariance(before.covariance)
         covariance += process.innovation
     if not len(cells.sensors):
         return Filtered(mean, covariance, cells, covariance[:0, :0], covariance[:0], cells.residual)

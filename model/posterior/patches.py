@@ -16,10 +16,8 @@ _WORK = 1e9  # sensors³ × steps, summed over the patches: some seconds
 _FEWEST, _MOST = 48, 150  # near sensors that a patch reads
 _CORE = 0.42  # the share of them that it answers for
 _RINGS = (8, 7, 4, 3)  # places on each
-_FIRST_RING, _WIDENING = (
-    2.0,
-    1.7,
-)  # in root mean square distances from the middle; and at least, from ring to ring
+_FIRST_RING = 2.0  # in root mean square distances from the middle
+_WIDENING = 1.7  # at least, from ring to ring
 _VOTERS = 32
 
 

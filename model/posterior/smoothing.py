@@ -306,19 +306,15 @@ class _Series:
         usual_error = np.vecdot(plain, own.error) / np.maximum(np.count_nonzero(plain, axis=1), 1)
         noise = self._sweep.process.model.covariance.noise + usual_error
         filled, filled_std, (mean, variance) = field.mean.copy(), field.std_reading.copy(), self._readings
-        filled[self.heard], filled_std[self.heard] = (
-            (self._jets[..., 0] + mean).T,
-            np.sqrt(variance + noise).T,
-        )
+        filled[self.heard] = (self._jets[..., 0] + mean).T
+        filled_std[self.heard] = np.sqrt(variance + noise).T
         return AtCells(count, average, strayed, field.mean, field.std, filled, filled_std)
 
     def biases(self) -> Matrix:
         sweep, model = self._sweep, self._sweep.process.model
         present = sweep.cells.count.T > 0
-        positions, sound = (
-            model.space.positions(sweep.process.sensors),
-            present & (sweep.cells.outlier.T == 0),
-        )
+        positions = model.space.positions(sweep.process.sensors)
+        sound = present & (sweep.cells.outlier.T == 0)
         return find_biases(model, positions, sweep.observed.residual.T, present, sound, self._rows)
 
 

@@ -36,10 +36,8 @@ class Votes:
             np.reshape(each, (len(positions), count)) for each in tree.query(positions, k=count)
         )
         self._everywhere = widening.at_distances(distance[:, 0])
-        votes, near = (
-            np.square(1 - distance / (distance[:, -1:] + 1e-300))[:, :-1],
-            near[:, :-1].astype(np.int64),
-        )
+        votes = np.square(1 - distance / (distance[:, -1:] + 1e-300))[:, :-1]
+        near = near[:, :-1].astype(np.int64)
         total = votes.sum(axis=1, keepdims=True)
         votes /= np.maximum(total, 1e-300)
         self._trust = total / (total + _FADE)

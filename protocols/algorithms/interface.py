@@ -200,7 +200,8 @@ class Participant:
         if self.round >= self._budget:
             self._halt(converged=False)
             raise Ended
-        gamma, z = np.array(gamma, dtype=np.float64, ndmin=1), np.array(z, dtype=np.float64, ndmin=1)
+        gamma = np.array(gamma, dtype=np.float64, ndmin=1)
+        z = np.array(z, dtype=np.float64, ndmin=1)
         if (gamma.shape, z.shape) != (self.start.shape, self.sensors.shape):
             wanted = f"γ of shape {self.start.shape} and z of shape {self.sensors.shape}"
             raise ValueError(f"report takes {wanted}, not {gamma.shape} and {z.shape}")

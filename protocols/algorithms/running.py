@@ -104,7 +104,9 @@ async def run_algorithm(
         raise InputError(
             'this model takes several ML steps, as directions do, so it needs solver.algorithm = "direct".'
         )
-    algorithm, mean, start = algorithm_of(model), prior.mean, prior.level * prior.mean.constant
+    algorithm = algorithm_of(model)
+    mean = prior.mean
+    start = prior.level * prior.mean.constant
     me = Participant(
         net,
         _peers(net, system),
@@ -208,7 +210,8 @@ def _last_in(frames: Iterable[tuple[str, int]], file: str) -> str:
 
 def _rows(net: Neighbourhood, system: LocalSystem) -> sparse.csr_array:
     assert system.matrix is not None
-    own, shape = sparse.coo_array(system.matrix.matrix), (len(net.own), len(net.layout.roster.sensors))
+    own = sparse.coo_array(system.matrix.matrix)
+    shape = (len(net.own), len(net.layout.roster.sensors))
     sensors = net.layout.sensors[system.matrix.channel.sensors]
     return sparse.csr_array((own.data, (own.row, sensors[own.col])), shape)
 

@@ -36,7 +36,9 @@ async def gradient_tracking(me: Participant) -> None:
     # The step must suit both the graph and the agent with the most say, for which a high norm stands.
     steepest = float(await me.sum(np.linalg.norm(inverse @ own) ** 8)) ** (1 / 8)
     alpha = 0.5 * min(me.gap, 1 / max(steepest, 1)) * inverse
-    gamma, tracker, z = np.zeros(len(mean)), np.zeros(len(mean)), np.zeros(len(response))
+    gamma = np.zeros(len(mean))
+    tracker = np.zeros(len(mean))
+    z = np.zeros(len(response))
     stopping = _Stopping(me, block.solve(response))
     while not await stopping.due(gamma, z):
         ahead = gamma - alpha @ tracker
@@ -63,8 +65,11 @@ async def admm(me: Participant) -> None:
     block, response = OwnRows(me, _DAMPING), me.average - me.basis @ me.start
     own, mean = await _curvatures(me, block)
     penalty, degree = 2 / np.sqrt(me.gap) * mean, me.weights.sum()
-    inverse, follows = np.linalg.pinv(own + 2 * degree * penalty, hermitian=True), block.solve(me.basis)
-    gamma, multiplier, z = np.zeros(len(mean)), np.zeros(len(mean)), np.zeros(len(response))
+    inverse = np.linalg.pinv(own + 2 * degree * penalty, hermitian=True)
+    follows = block.solve(me.basis)
+    gamma = np.zeros(len(mean))
+    multiplier = np.zeros(len(mean))
+    z = np.zeros(len(response))
     stopping = _Stopping(me, block.solve(response))
     while not await stopping.due(gamma, z):
         theirs = await me.exchange(Copies(gamma=gamma, z=z))

@@ -232,10 +232,8 @@ class _Nonlinear:
         blocks = await _gather_blocks(net, model, patches, self._timeline, cells)
 
         def own_part(gammas: Matrix) -> tuple[Array, Vector]:
-            gram, wrong = (
-                np.zeros((len(gammas), 1 + len(parameters), 1 + len(parameters))),
-                np.zeros(len(gammas)),
-            )
+            gram = np.zeros((len(gammas), 1 + len(parameters), 1 + len(parameters)))
+            wrong = np.zeros(len(gammas))
             for block in blocks:
                 block.add_to(gram, wrong, prior, gammas)
             return gram, wrong

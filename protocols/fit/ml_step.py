@@ -52,7 +52,8 @@ async def fit_model(
     if settings.kind in LINEAR_KINDS and settings.knots_per_axis is None:
         mean = linear_mean(net, settings)
         if len(mean.names) <= max(1, min(_COLUMNS, sensors - FEWEST)):
-            basis, response = mean.basis(net.layout.sites[net.own]), average - level * bool(mean.names)
+            basis = mean.basis(net.layout.sites[net.own])
+            response = average - level if mean.names else average
             return await finish(await fit_covariance(net, model, moments, basis, response, hint))
 
     constant = np.ones((len(average), 1))

@@ -92,11 +92,9 @@ async def _refine(
         solved = await solve(net, system, (basis @ direction)[:, None])
         image = await net.sum(basis.T @ solved.solution[:, 0]) + prior.penalty @ direction
         length = size / float(direction @ image)
-        gamma, z, residual = (
-            gamma + length * direction,
-            z + length * solved.solution[:, 0],
-            residual - length * image,
-        )
+        gamma = gamma + length * direction
+        z = z + length * solved.solution[:, 0]
+        residual = residual - length * image
         converged &= solved.converged
     return gamma, z, False
 

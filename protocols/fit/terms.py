@@ -69,10 +69,8 @@ async def fit_terms(
 
     async def likelihood_for(batch: Batch) -> Likelihood:
         if batch.sample not in likelihoods:
-            scored, places = (
-                ~still & (turn < batch.sample.rows),
-                BlockPlaces(layout.positions, layout.sensors),
-            )
+            scored = ~still & (turn < batch.sample.rows)
+            places = BlockPlaces(layout.positions, layout.sensors)
             likelihoods[batch.sample] = Likelihood(blocks[scored], places, robust=True)
         return likelihoods[batch.sample]
 

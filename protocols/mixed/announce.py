@@ -125,10 +125,8 @@ async def _parts_of_span(net: Neighbourhood, step: Indices, width: int) -> Indic
 def _with_even_scatter(table: Observations) -> Observations:
     """Each fixed sensor's rows share its scatter by their degrees of freedom: a sharing record has only the sum."""
     fixed = np.isnan(table.position[:, 0]) if table.position.size else np.full(len(table), True)
-    series, freedom = (
-        table.quantity * (table.sensor.max(initial=0) + 1) + table.sensor,
-        fixed * (table.count - 1),
-    )
+    series = table.quantity * (table.sensor.max(initial=0) + 1) + table.sensor
+    freedom = fixed * (table.count - 1)
     variance = np.bincount(series, fixed * table.scatter) / np.maximum(np.bincount(series, freedom), 1)
     return replace(table, scatter=np.where(fixed, freedom * variance[series], table.scatter))
 

@@ -39,7 +39,8 @@ async def estimate_mixed(
     `table` is in the readings' unit, with steps of `width` milliseconds.
     """
     model.check_mixed()
-    announced, classes = await announce(net, model, table, width), Classes.of(model.settings.calibration)
+    announced = await announce(net, model, table, width)
+    classes = Classes.of(model.settings.calibration)
     if not (announced.rows.of_class == 0).any():
         raise InputError("no reference has a reading, so nothing tells what a reference would read.")
     given, dropped = model.covariance(), list[int]()
@@ -163,14 +164,18 @@ class _MixedEpoch:
 
     async def _tell_levels(self, solved: LinearFit) -> None:
         """A row's level must owe nothing to its own reading, or the noise would pass for gain."""
-        which, level = np.isin(self._of_class, self._classes.calibrated), np.zeros(len(self._of_class))
+        which = np.isin(self._of_class, self._classes.calibrated)
+        level = np.zeros(len(self._of_class))
         level[which] = solved.levels(self._net.own[which], self._own.foretold(solved, which)[0])
         await self._tell(level=level)
 
     # What is said of it
 
     def _estimated(self, solved: LinearFit, faults: Indices) -> Estimated:
-        rows, classes, screened, outer = self._rows, self._classes, self._screened, self._outer
+        rows = self._rows
+        classes = self._classes
+        screened = self._screened
+        outer = self._outer
         settings, layout = self._model.settings, self._outer.layout
         heard = np.isin(layout.sensors, rows.sensor[rows.of_class < classes.of_sensors])
         outer = outer if heard.all() else outer.without(np.flatnonzero(~heard))
@@ -182,7 +187,7 @@ class _MixedEpoch:
         cells = replace(
             table,
             sensor=sensors.searchsorted(rows.sensor[self._announced.own[mapped]]),
-            step=table.step * (settings.time is not None),
+            step=np.zeros_like(table.step) if settings.time is None else table.step,
             position=np.zeros((0, 0)),
             covariates=np.column_stack([screened.score, screened.fault])[mapped],
         ).pooled()
@@ -231,7 +236,7 @@ class _MixedEpoch:
                 each._replace(event=np.where(each.event < 0, -1, each.event + len(parts) * len(rows)))
             )
         found = Outliers(*map(np.concatenate, zip(*parts, strict=True)))
-        step = rows.step * (settings.time is not None)
+        step = np.zeros_like(rows.step) if settings.time is None else rows.step
         _, cell, sizes = np.unique(
             np.array([rows.series, step]), axis=1, return_inverse=True, return_counts=True
         )

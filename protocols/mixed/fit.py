@@ -137,7 +137,10 @@ class MixedFit:
     """The search for the covariance. `guessed` has the columns of the mean, under any covariance."""
 
     def __init__(self, own: ConditionedRows, model: Model, guessed: Regression, repeats: bool) -> None:
-        self._own, self._net, self._model, self._guessed = own, own.net, model, guessed
+        self._own = own
+        self._net = own.net
+        self._model = model
+        self._guessed = guessed
         around, settings = own.around, model.settings
         rows, spreads, kernel = around.rows, guessed.units.spreads, settings.kernel
         timed = settings.time is not None
@@ -214,11 +217,9 @@ class MixedFit:
         likelihood = self._own.likelihood(guessed, scored[net.own], with_mean=False)
         if self._model.settings.kernel.stretch:  # then the positions are stretched already
             covariance = replace(covariance, anisotropy=None)
-        idle, price, unseen = (
-            list[int](),
-            price_of_quantity(covariance, int(scored.sum())),
-            guessed.mean.undetermined,
-        )
+        idle = list[int]()
+        price = price_of_quantity(covariance, int(scored.sum()))
+        unseen = guessed.mean.undetermined
 
         def without(numbers: list[int]) -> list[Covariance]:
             noises = np.array([covariance.noise, *covariance.noises])

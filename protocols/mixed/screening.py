@@ -102,7 +102,8 @@ async def find_units(
     """From the own rows' averages on the scale. Covariates count only where they are known, and act."""
     calibration = model.settings.calibration
     classes, of_class = Classes.of(calibration), announced.rows.of_class[announced.own]
-    size, covariates = len(classes.names), announced.table.covariates[:, : len(calibration.covariates)]
+    size = len(classes.names)
+    covariates = announced.table.covariates[:, : len(calibration.covariates)]
     acting = np.isin(of_class, classes.calibrated or [0])[:, None] & ~np.isnan(covariates)
     member = used[:, None] & np.hstack([of_class[:, None] == np.arange(size), acting])
     values = np.hstack([average[:, None].repeat(size, axis=1), covariates])

@@ -1,4 +1,4 @@
-"""From an agent's readings to the table that the estimate works on: their common time effect, their errors, directions.
+"""From an agent's readings to the table that the estimate works on: their common time effect and their errors.
 
-It imports `estimate`, `network` and `model`.
+It imports `network` and `model`.
 """

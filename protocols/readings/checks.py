@@ -32,7 +32,10 @@ async def about_visits(net: Neighbourhood, timed: Timed, cadence: Cadence, level
     terms = [np.ones(len(sensors)), np.square(values).sum(axis=0), *values]
     table = await net.sum(np.array([np.bincount(stretch, each, size) for each in terms], dtype=np.float64))
     table = table[:, table[0] > 0.5]
-    count, squares, totals, size = np.round(table[0]), table[1].sum(), table[2:], table.shape[1]
+    count = np.round(table[0])
+    squares = table[1].sum()
+    totals = table[2:]
+    size = table.shape[1]
     total = squares - np.square(totals.sum(axis=1)).sum() / visits
     within = max(squares - (np.square(totals) / count).sum(), 1e-12 * squares)
     if size < 2 or total <= 1e-9 * squares:

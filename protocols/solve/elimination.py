@@ -44,11 +44,9 @@ class Elimination:
         self._levels: list[_Level] = []
         for level in range(plan.level.max() + 1):
             due = (plan.parent >= 0) & (plan.level[plan.parent] == level)
-            child, parent, size = (
-                np.where(due, host, -1),
-                np.where(due, host[plan.parent], -1),
-                plan.border_size,
-            )
+            child = np.where(due, host, -1)
+            parent = np.where(due, host[plan.parent], -1)
+            size = plan.border_size
             routes = (child, parent, size**2), (child, parent, size), (parent, child, size)
             hosted = np.flatnonzero((plan.level == level) & (host == net.me)).tolist()
             self._levels.append(_Level(hosted, *(Transfer(net, *route) for route in routes)))

@@ -89,7 +89,8 @@ def _of_saved(
     from ..scene import write_placement_views
 
     fitted = load(path, overrides=overrides)
-    backdrop, among = fitted.job.backdrop(), candidates and listed_candidates(fitted.job, candidates)
+    backdrop = fitted.job.backdrop()
+    among = candidates and listed_candidates(fitted.job, candidates)
     advice = [
         fitted.to_add(count, among) if action == "add" else fitted.to_spare(count)
         for action, count in wanted.items()

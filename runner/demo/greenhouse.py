@@ -83,7 +83,6 @@ async def _measure(node: Node, setup: NodeSetup) -> None:
         for sensor, row in setup.sensors().items():
             if sensor != _SILENT:
                 x, y = places[row]
-                node.observe(
-                    sensor, temperature(x, y, time.time()) + random.gauss(7 * (sensor == _TOO_WARM), 0.3)
-                )
+                offset = 7 if sensor == _TOO_WARM else 0
+                node.observe(sensor, temperature(x, y, time.time()) + random.gauss(offset, 0.3))
         await asyncio.sleep(1)

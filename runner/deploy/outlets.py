@@ -70,7 +70,9 @@ class Outlets:
 
 def _count_up(listen: str, addresses: Sequence[Address]) -> list[str]:
     """Agents on one host cannot share a port."""
-    first, before, found = Address.parse(listen), Counter[str](), list[str]()
+    first = Address.parse(listen)
+    before = Counter[str]()
+    found = list[str]()
     for address in addresses:
         host = "" if address.loopback else address.host
         if (port := first.port + before[host]) > 65535:

@@ -36,7 +36,8 @@ def complete(points: Sites, blank: Indices | None) -> Sites:
 def aims_in_areas(questions: "AreaQuestions", estimate: Estimate) -> Aims | None:
     """None if no area has a mean, for want of a covariate."""
     polygons, rows = questions.polygons, sample_of(len(questions), NODES).tolist()
-    names, shapes = tuple(polygons.names[row] for row in rows), [polygons.shapes[row] for row in rows]
+    names = tuple(polygons.names[row] for row in rows)
+    shapes = [polygons.shapes[row] for row in rows]
     some = replace(questions, polygons=replace(polygons, names=names, shapes=shapes))
     areas = [area for _, batch in some.batches(estimate) for area in nodes_of(batch, some.covariates.sensors)]
     return Aims.of_areas(areas) if areas else None

@@ -166,7 +166,8 @@ def _read(path: Path) -> _Stored:
             f"{path} is a fitted field of version {int(head[1])}, and this fieldmesh reads version {VERSION}. "
             "Upgrade fieldmesh."
         )
-    checksum, body = content[head.end() : head.end() + _CHECKSUM], content[head.end() + _CHECKSUM :]
+    checksum = content[head.end() : head.end() + _CHECKSUM]
+    body = content[head.end() + _CHECKSUM :]
     if hashlib.sha256(body).digest() != checksum:
         raise InputError(f"{path} is damaged: it was cut short or changed. Copy it again, or save it again.")
     try:

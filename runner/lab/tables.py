@@ -51,7 +51,8 @@ class Study:
         rows: list[Row] = []
         for runs in groups.values():
             row = {key: runs[0][key] for key in self.varied}
-            row["runs"], row["failed"] = len(runs), sum(run["error"] is not None for run in runs)
+            row["runs"] = len(runs)
+            row["failed"] = sum(run["error"] is not None for run in runs)
             row["converged"] = sum(run["converged"] for run in runs)
             for name in SCORES:
                 values = [run[name] for run in runs if run[name] is not None]

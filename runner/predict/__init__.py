@@ -1,4 +1,4 @@
 """Where a run asks for the field: `[predict]`. `choice` leads for points, and `areas` for polygons.
 
-It imports `config`, `inputs`, `agents` and `model`.
+It imports `config`, `files`, `agents` and `model`.
 """

@@ -189,7 +189,8 @@ def _inside(chosen: Chosen, outline: "Outline", config: Config, data: Dataset) -
 
 def _with_covariates(chosen: Chosen, covariates: CovariateSource) -> Chosen:
     guessed = [name for name in covariates.guessed if name not in chosen.points.covariates]
-    points, notices = covariates.at(chosen.points), [*chosen.notices, *_guessed(guessed, in_areas=False)]
+    points = covariates.at(chosen.points)
+    notices = [*chosen.notices, *_guessed(guessed, in_areas=False)]
     for name, column in points.covariates.items():
         if name in covariates.rasters and np.isnan(column).all():
             raise covariates.rasters[name].elsewhere(points.coordinates, "points")

@@ -118,7 +118,9 @@ def _unpacked(given: Any, what: str) -> Any:
 
 
 def _dataset(config: Config, places: Positions, readings: Any, options: Mapping[str, Any]) -> Dataset:
-    settings, count, given = config.settings, len(places.coordinates), options.get("ids")
+    settings = config.settings
+    count = len(places.coordinates)
+    given = options.get("ids")
     ids = None if (labels := places.ids if given is None else given) is None else list(map(str, labels))
     if ids is not None and len(ids) != count:
         raise InputError(f"ids must hold an id for each of the {count} positions.")
@@ -298,7 +300,9 @@ def _points(
 
 def _of_points(column: Any, points: Positions, name: str) -> Vector:
     """A series with the index of the points, in another order, is matched by it."""
-    values, labels, index = floats(column, f'covariate "{name}"'), index_of(column), points.index or []
+    values = floats(column, f'covariate "{name}"')
+    labels = index_of(column)
+    index = points.index or []
     row = {label: at for at, label in enumerate(labels or ())}
     is_shuffled = labels and labels != list(range(len(labels))) and len(row) == len(labels) == len(index)
     return values[[row[label] for label in index]] if is_shuffled and row.keys() == set(index) else values

@@ -181,7 +181,8 @@ class Matching:
 
     def _across(self, labels: list[Any], rows: int, timed: bool, what: str) -> Indices | None:
         """The sensor of each column, if a frame has a column for each. A square one needs ids or times to tell."""
-        counting, upright = labels == list(range(len(labels))), rows == self.count and not timed
+        counting = labels == list(range(len(labels)))
+        upright = rows == self.count and not timed
         if not labels or (counting and upright):
             return None
         one_each = len(labels) == self.count and not upright and find_role(labels, "value") is None

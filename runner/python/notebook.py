@@ -22,7 +22,9 @@ def as_html(result: Result) -> str:
         warnings.append(f"And {hidden:,} more, in summary.warnings.")
     listed = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
     heading = escape(result.quantity.name) + ("" if summary.converged else ": did not converge")
-    parts = [f"<p><strong>{heading}</strong></p><table>{rows}</table>", f"<ul>{listed}</ul>" * bool(listed)]
+    parts = [f"<p><strong>{heading}</strong></p><table>{rows}</table>"]
+    if listed:
+        parts.append(f"<ul>{listed}</ul>")
     if len(result.field.mean):
         image = b64encode(picture(result)).decode()
         parts.append(

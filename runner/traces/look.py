@@ -185,26 +185,32 @@ def _volumes(title: str, table: Mapping[str, Volume]) -> list[str]:
 def _agents(overview: Overview, shown: int | None) -> list[str]:
     busiest = sorted(overview.by_agent, key=lambda agent: -overview.by_agent[agent].bytes)
     lines = _table([{"agent": agent, **_of_agent(overview, agent)} for agent in busiest[:shown]])
-    hidden = len(busiest) - len(busiest[:shown])
-    return lines + [f"and {hidden:,} that sent less; --all lists them"] * bool(hidden)
+    if hidden := len(busiest) - len(busiest[:shown]):
+        lines.append(f"and {hidden:,} that sent less; --all lists them")
+    return lines
 
 
 def _epochs(rows: list[EpochRow], agents: Sequence[str], shown: int | None) -> list[str]:
     def cells(row: EpochRow) -> dict[str, Any]:
-        lost = _lost(row, agents)
-        without = f", without {', '.join(lost[:5])}{f' and {len(lost) - 5:,} more' * (len(lost) > 5)}"
+        outcome = row.outcome
+        if lost := _lost(row, agents):
+            outcome += f", without {', '.join(lost[:5])}"
+        if len(lost) > 5:
+            outcome += f" and {len(lost) - 5:,} more"
         return {
             "epoch": "?" if row.number is None else str(row.number),
             "ended": time_text(row.time_us),
             "agents": row.agents,
             "sensors": row.sensors_used or 0,
             "rounds": row.rounds,
-            "outcome": row.outcome + without * bool(lost),
+            "outcome": outcome,
         }
 
     latest = rows[-shown:] if shown else rows
-    hidden = len(rows) - len(latest)
-    return _table(list(map(cells, latest))) + [f"and {hidden:,} earlier; --all lists them"] * bool(hidden)
+    lines = _table(list(map(cells, latest)))
+    if hidden := len(rows) - len(latest):
+        lines.append(f"and {hidden:,} earlier; --all lists them")
+    return lines
 
 
 def _table(rows: list[dict[str, Any]]) -> list[str]:
@@ -236,9 +242,9 @@ def plot_convergence(points: Sequence[Point], epoch: EpochRow, path: Path) -> Pa
         rounds, residuals = _curve(points, phase)
         if rounds:
             top.plot(rounds, residuals, ".-", color=colour, linewidth=1, markersize=4, label=plain(phase))
-    title = f"Epoch {epoch.number}: {epoch.outcome:.70}" + f" after {epoch.rounds:,} rounds" * bool(
-        epoch.rounds
-    )
+    title = f"Epoch {epoch.number}: {epoch.outcome:.70}"
+    if epoch.rounds:
+        title += f" after {epoch.rounds:,} rounds"
     top.set(yscale="log", ylabel="residual, at the agent where it is largest", title=plain(title))
     top.grid(alpha=0.3)
     if top.lines:

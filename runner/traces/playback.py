@@ -117,7 +117,9 @@ class _Playback:
         }
 
     def _take(self, line: Line, time: int, agent: int) -> None:
-        self._first, self._last, fields = min(self._first, time), max(self._last, time), line.fields
+        self._first = min(self._first, time)
+        self._last = max(self._last, time)
+        fields = line.fields
         if line.type == "Send" and self._samples["messages"].wants():
             to = [self._numbers[peer] for peer in fields["to"]]
             name, text = _described(line)
@@ -175,10 +177,8 @@ class _Playback:
 
     def _places(self) -> list[list[float]]:
         """Each agent amid its sensors, in a unit square. Those of a line stand on an arc, so that links show."""
-        owner, coordinates = (
-            np.array(self._roster["owner"]),
-            np.array(self._roster["coordinates"], dtype=np.float64),
-        )
+        owner = np.array(self._roster["owner"])
+        coordinates = np.array(self._roster["coordinates"], dtype=np.float64)
         count = np.maximum(np.bincount(owner, minlength=len(self._numbers)), 1)
         places = np.column_stack([np.bincount(owner, axis, len(count)) / count for axis in coordinates.T[:2]])
         if self._roster["axes"][0] == "lon":
@@ -196,7 +196,8 @@ def _described(line: Line) -> tuple[str, str]:
     name = " of ".join(types_of(line)[1:])
     message = message.get("message", message)
     if message.get("kind") == "Letter":
-        name, message = name.replace("Letter", message["name"]), message["fields"] | message["arrays"]
+        name = name.replace("Letter", message["name"])
+        message = message["fields"] | message["arrays"]
     shown = [f"{key} = {_brief(value)}" for key, value in message.items() if key not in ("kind", "epoch")]
     return name[:80], "\n".join(shown)[:_TEXT]
 

@@ -47,7 +47,9 @@ def of_tracks(sensor: Indices, step: Indices, moving: Mask) -> list[Mask]:
 
     A stretch is at most half of what its sensor reads in a step, so that it tests a map, and no forecast.
     """
-    fold, random, rows = np.full(len(sensor), -1), np.random.RandomState(0), np.flatnonzero(moving)
+    fold = np.full(len(sensor), -1)
+    random = np.random.RandomState(0)
+    rows = np.flatnonzero(moving)
     for _, part in runs(sensor[rows]):
         own = rows[part]
         length = max(len(own) // max(_STRETCHES, 2 * len(np.unique(step[own]))), 1)

@@ -83,7 +83,8 @@ def _of_one_map(job: Job, result: Result) -> Cells:
     table, summary, size = result.sensors, result.summary, len(job.data.ids)
     rows = np.flatnonzero(np.isin(job.data.ids, table.ids))
     variance = summary.noise["variance"] / table.count + (0 if table.error is None else table.error)
-    count, (average, noise) = np.zeros((size, 1), dtype=np.int64), np.full((2, size, 1), np.nan)
+    count = np.zeros((size, 1), dtype=np.int64)
+    (average, noise) = np.full((2, size, 1), np.nan)
     count[rows, 0], noise[rows, 0] = table.count, summary.noise["nugget"] + variance
     average[rows[table.used], 0] = table.average[table.used]
     solver = job.config.settings.solver.model_dump() | {"method": summary.method, "algorithm": "direct"}
@@ -92,11 +93,16 @@ def _of_one_map(job: Job, result: Result) -> Cells:
 
 
 def _over_time(job: Job, result: Result) -> Cells:
-    data, series, summary, transform = job.data, result.series, result.summary, result.transform
+    data = job.data
+    series = result.series
+    summary = result.summary
+    transform = result.transform
     assert series is not None and data.time is not None and summary.time is not None
     step = np.searchsorted(series.time, data.time + 1e-5, side="right") - 1
     shape = len(data.ids), int(step.max()) + 1
-    rows, count, average = np.isin(data.ids, series.ids), np.zeros(shape, np.int64), np.full(shape, np.nan)
+    rows = np.isin(data.ids, series.ids)
+    count = np.zeros(shape, np.int64)
+    average = np.full(shape, np.nan)
     left_out = series.strayed & job.config.settings.suspects.leave_out
     count[rows] = series.count[:, : shape[1]]
     average[rows] = np.where(left_out, np.nan, series.average)[:, : shape[1]]

@@ -79,7 +79,8 @@ def _over_time(found: Validated, label: str) -> Figure:
 
 def _variogram(axes: Axes, validation: Validation, sensors: SensorTable, covariance: Covariance) -> None:
     bins, kernel = validation.variogram, covariance.kernel
-    distance, pairs = np.array([each.distance for each in bins]), np.array([each.pairs for each in bins])
+    distance = np.array([each.distance for each in bins])
+    pairs = np.array([each.pairs for each in bins])
     label = f"{kernel.terms[0].family.name} kernel plus noise"
     if kernel.product and len(sensors.sites.axes) > 1:  # it depends on the direction
         axes.plot(distance, [each.expected for each in bins], color="C1", label=label)

@@ -131,7 +131,8 @@ class Spots:
 
     async def _forecast(self, out: Mask, found: _Forecast) -> None:
         transform, asked = self._transform, out & self.cells.present[:, 0]
-        data, times = self._data.without_readings(out[self._of_reading]), self._steps and self._at.time
+        data = self._data.without_readings(out[self._of_reading])
+        times = self._steps and self._at.time
         times = None if times is None else times[asked]
         helping = (self._result.summary.calibration or {})["classes"]
         secondary = {
@@ -178,7 +179,9 @@ class Spots:
         """As the run without some spots found it: for their own sensor if that kept any, and else for its class."""
         summary, of_class, size = result.summary, self._of_class, len(self.sensor)
         assert summary.calibration is not None
-        gain, offset, slopes = np.ones(size), np.zeros(size), np.zeros(size)
+        gain = np.ones(size)
+        offset = np.zeros(size)
+        slopes = np.zeros(size)
         for number, name in enumerate(self._classes.names):
             entry, own = summary.calibration["classes"].get(name, {}), of_class == number
             gain[own], offset[own] = entry.get("gain", 1.0), entry.get("offset", 0.0)

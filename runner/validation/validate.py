@@ -125,7 +125,8 @@ class _Tests:
         except (InputError, RunError) as error:
             self.notices.append(say.blocks_not_left_out(str(error)))
             nothing = np.full_like(single.mean, np.nan)
-            block, held = np.full_like(block, -1), Trial.of(self._transform, nothing, nothing, {})
+            block = np.full_like(block, -1)
+            held = Trial.of(self._transform, nothing, nothing, {})
         else:
             scored = block[np.isfinite(held.mean[:, 0])]
             sizes = np.bincount(scored)

@@ -20,10 +20,8 @@ def on_rain(values=RAIN[:, 2], **options):
 
 
 def test_the_square_root_scale_maps_roots_and_squares_the_map():
-    roots, rain = (
-        on_rain(np.sqrt(RAIN[:, 2] + 1)).field,
-        on_rain(transform={"scale": "sqrt", "offset": 1}).field,
-    )
+    roots = on_rain(np.sqrt(RAIN[:, 2] + 1)).field
+    rain = on_rain(transform={"scale": "sqrt", "offset": 1}).field
     assert roots.lower.min() < 0 and np.array_equal(rain.level_std, roots.std)
     for name in ("prior_mean", "median", "lower", "upper", "reading_lower", "reading_upper"):
         np.testing.assert_allclose(getattr(rain, name), np.maximum(getattr(roots, name), 0) ** 2 - 1)

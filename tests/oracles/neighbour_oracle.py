@@ -76,10 +76,8 @@ def krige(kernel, noise, positions, readings, points, basis=oracle.constant):
     places = np.vstack([positions, oracle.rows(points)])
     seen = oracle.stretched(kernel["anisotropy"], places) if "anisotropy" in kernel else places
     (counts, average), (level, side), design = oracle.moments(readings), levels(seen[:size]), basis(places)
-    matrix, cross = (
-        oracle.system(kernel, noise, positions, counts),
-        oracle.covariance(kernel, places, positions),
-    )
+    matrix = oracle.system(kernel, noise, positions, counts)
+    cross = oracle.covariance(kernel, places, positions)
     inverse, jacobian = precision(matrix, seen[:size], level), design[:size]
     of_gamma = np.linalg.inv(jacobian.T @ inverse @ jacobian)
     gamma = of_gamma @ jacobian.T @ inverse @ average

@@ -57,10 +57,8 @@ def wave(x, y):
 
 def test_survey_lines_are_levelled_and_validated_by_stretches_and_whole():
     random, line = np.random.RandomState(0), np.arange(200) // 20
-    along, across = (
-        np.tile(np.linspace(0, 100, 20), 10),
-        np.array([0, 14, 28, 42, 57, 71, 85, 100, 25, 75])[line],
-    )
+    along = np.tile(np.linspace(0, 100, 20), 10)
+    across = np.array([0, 14, 28, 42, 57, 71, 85, 100, 25, 75])[line]
     x, y = np.where(line < 8, along, across), np.where(line < 8, across, along)
     offsets = random.normal(0, 1.5, 10)
     table = {

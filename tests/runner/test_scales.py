@@ -151,10 +151,8 @@ def test_validation_is_in_the_readings_unit(tmp_path):
     values = np.exp(2 + 2 * np.sin(5 * X) * np.cos(4 * Y) + rng.normal(0, 0.2, 80))
     np.savetxt(tmp_path / "in.csv", np.c_[PLACES, values], delimiter=",", header="x,y,value", comments="")
     options = ["transform.scale=log", "network.agents=1", "suspects.leave_out=false"]
-    found, table = (
-        validate(tmp_path / "in.csv", overrides=options),
-        run(tmp_path / "in.csv", overrides=options).sensors,
-    )
+    found = validate(tmp_path / "in.csv", overrides=options)
+    table = run(tmp_path / "in.csv", overrides=options).sensors
     level, std = table.loo_mean, table.loo_std
     lower, upper = np.exp(level - 1.96 * std), np.exp(level + 1.96 * std)
     missed = np.maximum(lower - values, 0) + np.maximum(values - upper, 0)

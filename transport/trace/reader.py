@@ -113,7 +113,9 @@ class Trace:
             self.cut = f"{self.path} is cut off after line {number}"
 
     def _line(self, number: int, text: bytes, fields: Json) -> Line:
-        time, agent, kind = fields.pop("time_us", 0), fields.pop("agent", ""), fields.pop("type", None)
+        time = fields.pop("time_us", 0)
+        agent = fields.pop("agent", "")
+        kind = fields.pop("type", None)
         if type(kind) is not str or type(agent) is not str or type(time) not in (int, float):
             raise InputError(
                 f"{self.path}, line {number}: not a line of a trace: it needs type, agent and time_us."

@@ -29,10 +29,8 @@ def log():
     random, rows = np.random.default_rng(2), []
     for time in np.arange(END - 1800, END, 90).tolist():
         for sensor, (x, y) in (FIXED | {"bus": 500 + 400 * np.cos([time / 290, time / 170])}).items():
-            truth, rh = (
-                20 + 5 * np.sin(x / 300) + 3 * np.cos(y / 250) + np.sin(time / 500),
-                random.uniform(40, 80),
-            )
+            truth = 20 + 5 * np.sin(x / 300) + 3 * np.cos(y / 250) + np.sin(time / 500)
+            rh = random.uniform(40, 80)
             value = truth if sensor in REFERENCES else 1.5 * truth + 4 + 0.05 * (rh - 60)
             numbers = x, y, time, value + 0.3 * random.normal(), rh, 2 * truth + random.normal()
             rows.append(

@@ -201,10 +201,8 @@ def test_deploy_says_how_to_let_mosquitto_past_apparmor(tmp_path, cli):
 
 
 async def test_a_burst_with_a_kill_9_in_its_midst_loses_no_reading_and_doubles_none(tmp_path):
-    site, values = (
-        one_gateway(tmp_path, port := free_port()),
-        [20 + (number % 3) / 4 for number in range(4000)],
-    )
+    site = one_gateway(tmp_path, port := free_port())
+    values = [20 + (number % 3) / 4 for number in range(4000)]
     async with mosquitto(site, port), client(site, port, "_devices") as device:
         async with Node(site / "a") as node:
             await listening_to_devices(node)

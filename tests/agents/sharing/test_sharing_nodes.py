@@ -146,10 +146,8 @@ async def test_over_mqtt_the_topic_of_an_added_sensor_is_heard(tmp_path):
 
 
 async def test_windows_end_on_the_clock_and_their_traces_replay(tmp_path):
-    site, now = (
-        make(tmp_path, None, live={"trace_size": 1000, "window": 100, "every": 50}, **SHARE),
-        [1.7e9 + 10],
-    )
+    site = make(tmp_path, None, live={"trace_size": 1000, "window": 100, "every": 50}, **SHARE)
+    now = [1.7e9 + 10]
     a, b, c = (Node(site / name, trace=tmp_path / f"{name}.jsonl", clock=lambda: now[0]) for name in "abc")
     async with a, b, c:
         b.add_sensor("new", (3, 3))

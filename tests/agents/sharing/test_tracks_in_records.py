@@ -57,11 +57,9 @@ def readings(start, end):
 
 class Owner:
     def __init__(self, blueprint):
-        self.blueprint, self.author, self.records = (
-            blueprint,
-            Author(blueprint, 0, SharingState()),
-            RecordSet(1),
-        )
+        self.blueprint = blueprint
+        self.author = Author(blueprint, 0, SharingState())
+        self.records = RecordSet(1)
 
     def write(self, now):
         record = wire.decode(wire.encode(self.author.draft(self.records, now, 0, lambda values: values)))

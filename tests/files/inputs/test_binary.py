@@ -66,10 +66,8 @@ def test_a_projected_layer_is_planar_and_brings_its_system(load, tmp_path, suffi
 @pytest.mark.parametrize("suffix", ["gpkg", "parquet"])
 def test_nulls_times_and_single_precision_read_as_in_a_csv_file(load, tmp_path, suffix):
     frame = survey(time=pandas.date_range("2021-03-04 09:00", periods=12, freq="h", tz="Europe/Berlin"))
-    frame["temp"], frame["station"] = (
-        np.float32([None, *VALUES[1:]]),
-        pandas.array([*range(11), None], "Int64"),
-    )
+    frame["temp"] = np.float32([None, *VALUES[1:]])
+    frame["station"] = pandas.array([*range(11), None], "Int64")
     data = load(readings=save(frame, tmp_path / f"wells.{suffix}"))
     assert (data.value.tolist(), data.ids[:2], data.zoned) == (VALUES[1:11], ("0", "1"), True)
     assert data.time[0] == datetime.fromisoformat("2021-03-04T09:00Z").timestamp()

@@ -69,10 +69,8 @@ def test_a_jump_in_the_source_lies_in_its_place_and_has_a_slope():
 def test_on_the_globe_the_laplacian_is_the_spheres(west):
     positions = SQUARE.coordinates * 10 + [west, 45]
     positions[:, 0] = (positions[:, 0] + 180) % 360 - 180
-    sites, harmonic = (
-        Sites.of(positions, geographic=True),
-        "cos(lat * pi / 180) * sin((lon - 100) * pi / 180)",
-    )
+    sites = Sites.of(positions, geographic=True)
+    harmonic = "cos(lat * pi / 180) * sin((lon - 100) * pi / 180)"
     found = steady(sites, source=f"-2 * {harmonic} / 6371**2", boundary=harmonic)
     assert_close(found[:, 0], Formula(harmonic).at(sites), 1e-7)
 

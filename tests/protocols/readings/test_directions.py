@@ -59,10 +59,8 @@ def test_the_map_and_leave_one_out_equal_kriging_the_sines_and_cosines(method):
         )
         return np.degrees(np.arctan2(east.mean, north.mean)), north.std / np.hypot(east.mean, north.mean)
 
-    result, (mean, std) = (
-        log.run(**GIVEN, network={"agents": 5}, solver={"method": method}),
-        krige(np.arange(30), log.points),
-    )
+    result = log.run(**GIVEN, network={"agents": 5}, solver={"method": method})
+    (mean, std) = krige(np.arange(30), log.points)
     assert off(result.field.mean, mean).max() < 1e-5
     np.testing.assert_allclose(result.field.std, np.minimum(std, 360 / 12**0.5), rtol=1e-3)
     left_out = [krige(np.delete(np.arange(30), each), log.positions[[each]])[0][0] for each in range(30)]

@@ -170,10 +170,8 @@ def test_neither_grouping_nor_loss_nor_replay_changes_the_map(tmp_path):
     log = with_summer_stations(year(11, sensors=9))
     alone = log.run(**KERNEL, network={"agents": 1})
     gossip = log.run(**KERNEL, network={"agents": 4, "consensus": "gossip"})
-    each, lossy = (
-        log.run(**KERNEL, network={}),
-        log.run(tmp_path / "t.jsonl", **KERNEL, network={}, faults={"loss": 0.3}),
-    )
+    each = log.run(**KERNEL, network={})
+    lossy = log.run(tmp_path / "t.jsonl", **KERNEL, network={}, faults={"loss": 0.3})
     for other in (gossip, each):
         np.testing.assert_allclose(other.field.mean, alone.field.mean, atol=1e-5)
     assert np.array_equal(lossy.field.mean, each.field.mean)

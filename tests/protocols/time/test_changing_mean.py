@@ -229,10 +229,8 @@ def test_the_map_follows_a_jump_that_the_mean_and_the_terms_do_not_know_of():
 
 
 def test_loss_tcp_mqtt_and_replay_change_no_bit(cli, tmp_path):
-    case, ways = (
-        cooling(),
-        {"loss": "faults.loss=0.3", "tcp": "network.transport=tcp", "mqtt": "network.transport=mqtt"},
-    )
+    case = cooling()
+    ways = {"loss": "faults.loss=0.3", "tcp": "network.transport=tcp", "mqtt": "network.transport=mqtt"}
     config = case.given() | {
         "data": {"readings": str(case.write(tmp_path / "log.csv")), "y": ""},
         "mean": HEAT | {"domain": [[0, 1]]},

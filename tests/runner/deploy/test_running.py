@@ -126,10 +126,8 @@ def namespaces():
 async def test_agents_on_two_hosts_talk_over_mutual_tls(tmp_path, namespaces):
     agents = {"west": ["a1", "a2", "b1"], "east": ["b2", "c1", "c2"]}
     places = {"addresses": {"west": "10.77.0.1", "east": "10.77.0.2"}}
-    site, log = (
-        make(tmp_path, network={"agents": agents}, deploy=places, live={"timeout": PATIENCE}),
-        tmp_path / "log",
-    )
+    site = make(tmp_path, network={"agents": agents}, deploy=places, live={"timeout": PATIENCE})
+    log = tmp_path / "log"
     west, east = namespaces
     with (
         log.open("a") as lines,
