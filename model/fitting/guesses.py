@@ -100,6 +100,7 @@ class Unknowns:
     vertical: float = 1.0  # the first guess, where it is fitted
     step: float = 1.0  # the unit of scales in time
     steps: int = 1
+    least_lasting: float = 1.0  # the bound on the range of a lasting term, in gaps
     noisiest: float = math.inf  # the bound on σ². If `noise` is that, a guess may have less, at a price.
     scatter: float = 0.0  # the sum of squares within rows, if it is to count in the likelihood
     repeats: float = 0.0  # its degrees of freedom
@@ -121,6 +122,8 @@ class Unknowns:
             case "noise":
                 return _VARIANCES[0], float(np.clip(math.log(self.noisiest / self.variance), *_VARIANCES))
             case "length":
+                if guess.terms[label].lasting:
+                    shortest += math.log(self.least_lasting)
                 # The gap was measured with z stretched. A second term may act only within clusters.
                 return shortest + min(vertical, 0) - (3 if label == "second" else 0), longest
             case "scale":

@@ -14,6 +14,7 @@ from ..errors import RunError
 from .process import JUMP, Process
 
 _HELD_BYTES, _FEWEST_HELD = 1 << 27, 20  # of the checkpoints, however many steps there are
+_OVERHEAD = 1 << 13  # bytes of one, beside its covariance
 
 
 class StepCells(NamedTuple):
@@ -132,7 +133,7 @@ def smooth(process: Process, cells: CellTable, steps: range) -> Iterator[tuple[i
     """
     size, values = len(process.stationary), process.values
     pull, hindsight, lasting = np.zeros(size), np.zeros((size, size)), None
-    room = max(_HELD_BYTES // hindsight.nbytes, _FEWEST_HELD)
+    room = max(_HELD_BYTES // (hindsight.nbytes + _OVERHEAD), _FEWEST_HELD)
     if len(steps) > 2 * room:  # most steps must be made twice, and this much room does for that
         room = min(room, math.isqrt(2 * len(steps)) + 1)
     for step, state in _backwards(process, cells, steps, room):

@@ -39,6 +39,7 @@ _WILD = 200.0  # times the usual scatter of a cell
 _ROUNDING = 1e-13
 _FURTHEST = 1e3  # std: a wilder cell counts as this
 _WIDEST = 30  # diameters, for a term's range: what all places share is a term too
+_LEAST_LASTING = 4.0  # gaps, for the lasting pattern's range: a finer one would take in the sensors' offsets
 _PULL_TO_SCATTER = 4.0
 _OFTEN_STILL = 0.2  # of the rows
 _FEW_CELLS = 100
@@ -87,6 +88,7 @@ async def fit_terms(
         noisiest=scatter or math.inf,
         step=time.step,
         steps=len(timeline),
+        least_lasting=_LEAST_LASTING,
     )
     usual = (
         [] if time.terms else starts.usual_terms(model.family() or FAMILIES["askey"], time.step, len(whole))

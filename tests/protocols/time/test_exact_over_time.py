@@ -6,6 +6,7 @@ from time_logs import HOUR, NOISE, START, log
 from time_oracle import TERMS
 
 from fieldmesh.model.geometry.sites import Sites
+from fieldmesh.model.posterior import kalman
 
 POINTS = np.array([[0.5, 0.5], [0.1, 0.9], [1.3, -0.2], [9.0, 9.0]])
 CLOSE = {"rtol": 0, "atol": 1e-7}
@@ -70,7 +71,8 @@ def test_other_sums_of_terms_and_more_points_than_the_state_has_numbers(terms):
     check_field(case, case.run(case.given(), np.random.default_rng(0).random((40, 2))))
 
 
-def test_a_record_long_enough_for_checkpoints():
+def test_a_record_long_enough_for_checkpoints(monkeypatch):
+    monkeypatch.setattr(kalman, "_HELD_BYTES", 0)
     case = log(2, 3, 420, counts=(0, 0, 1))
     check_field(case, case.run(case.given(), POINTS[:2]))
 

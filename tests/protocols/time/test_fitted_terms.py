@@ -94,3 +94,11 @@ def test_rain_at_the_end_of_a_long_drought_is_not_left_out_of_the_fit():
     series = case.run(FEW).series
     inside = (series.filled_lower < case.truth) & (case.truth < series.filled_upper)
     assert inside[:, 260:][series.count[:, 260:] == 0].mean() > 0.8
+
+
+def test_the_lasting_pattern_reaches_past_the_nearest_sensors():
+    fine = {"variance": 1.0, "space": "askey", "support": 0.15, "time": "constant"}
+    case = log(1, 40, 12, [TERMS[0], fine], counts=(1,))
+    terms = [TERMS[0], {"space": "askey", "time": "constant"}, {"space": "own", "time": "constant"}]
+    _, pattern, _ = case.run(FEW | case.given(terms=terms)).summary.time["terms"]
+    assert pattern["support"] > 0.4  # four times the distance between sensors
