@@ -14,9 +14,10 @@ from ..model.posterior.placement import Advice
 from ..model.settings import ModelSettings
 from ..model.transform import Transform
 from ..views.backdrop import Backdrop
+from ..views.documents import make_document
 from ..views.figure import png
 from ..views.overlays import AreaMeans, Lines
-from ..views.page import make_document, page_content
+from ..views.page import page_content
 from ..views.pictures import draw_png
 from ..views.placement import draw_advice
 from ..views.scene import Marks, Provenance, Scene, SensorState, Span, TimeSeries

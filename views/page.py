@@ -1,20 +1,14 @@
-"""The page as one HTML document, which may run nothing but its own script.
+"""What the page shows: a scene as JSON, thinned to fit.
 
-The scene is in it as JSON, thinned to fit. static/types.d.ts gives its shape, and static/unpack.js undoes `pack`.
+static/types.d.ts gives its shape, and static/unpack.js undoes `pack`.
 """
 
 import base64
-import hashlib
-import html
 import json
-import re
 import zlib
 from collections.abc import Sequence
 from datetime import datetime
-from functools import cache
-from pathlib import Path
-from string import Template
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -30,11 +24,6 @@ from .frames import Frames, Room, make_frames, some_steps, thinned
 from .overlays import Lines
 from .scene import Marks, Scene, SensorState, TimeSeries
 from .shading import Shading, from_scale, to_scale
-
-_STATIC = Path(__file__).parent / "static"
-_IMPORT = re.compile(r'^import (\{[^}]*\}) from "\./([^"]+)";$', re.MULTILINE)
-_EXPORT = re.compile(r"^export ((?:async function|function|const|class) (\w+))", re.MULTILINE)
-
 
 # What is tried first. Each is halved until the page fits.
 _VALUES = 400_000
@@ -54,57 +43,6 @@ _FEWEST_SERIES_STEPS = 200
 _CODE_BYTES = 150_000  # kept free for the scripts and the style
 _LONGEST_NAME = 200
 _LONGEST_TEXT = 2_000
-
-
-class Document(NamedTuple):
-    html: bytes
-    policy: str  # its content security policy, which it also holds itself
-
-
-def make_document(title: str, backdrop: Backdrop, content: str | None) -> Document:
-    """With no content, the page asks the node that serves it."""
-    script, style = _script(), (_STATIC / "style.css").read_text("utf-8")
-    live = content is None
-    images = ["data:", "blob:"] if live else ["data:"]
-    if backdrop.tiles:
-        images.append(backdrop.tile_origin)
-    policy = (
-        f"default-src 'none'; script-src {source_hash(script)}; style-src {source_hash(style)}; "
-        f"img-src {' '.join(images)}; base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
-    )
-    if live:
-        policy += "; connect-src 'self'"
-    text = Template((_STATIC / "index.html").read_text("utf-8")).substitute(
-        policy=policy, title=html.escape(title[:260]), style=style, script=script, content=content or "null"
-    )
-    return Document(text.encode(errors="replace"), policy)
-
-
-def source_hash(source: str) -> str:
-    """As a content security policy names a script or a style."""
-    return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
-
-
-@cache
-def _script() -> str:
-    """The modules in one script, each in a scope of its own: a page opened from disk cannot import files."""
-    linked: dict[str, str] = {}
-
-    def link(name: str) -> str:
-        """The expression for a module's exports. Its own imports come to stand before it."""
-
-        def resolve(found: re.Match[str]) -> str:
-            return f"const {found[1]} = {link(found[2])};"
-
-        if name not in linked:
-            source = _IMPORT.sub(resolve, (_STATIC / name).read_text("utf-8"))
-            exports = ", ".join(found[2] for found in _EXPORT.finditer(source))
-            body = _EXPORT.sub(r"\1", source)
-            linked[name] = f'modules["{name}"] = (() => {{\n{body}return {{ {exports} }};\n}})();\n'
-        return f'modules["{name}"]'
-
-    link("main.js")
-    return "\nconst modules = {};\n" + "\n".join(linked.values())
 
 
 def page_content(scene: Scene, backdrop: Backdrop) -> str:

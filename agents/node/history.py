@@ -5,6 +5,7 @@ Successive estimates have most steps in common, so a step is kept once, with the
 
 import hashlib
 import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,13 +13,21 @@ import numpy as np
 from pydantic import ValidationError
 
 from ...model.arrays import runs
-from ...model.errors import RunError
+from ...model.errors import PeerError, RunError
+from ...model.geometry.roster import Roster
 from ...model.observations import HeldReadings, Observations
 from ...model.schema import Integers, Record
-from ...protocols.messages import SensorChange
+from ...protocols.messages import News, Renewal, SensorChange, Standing
+from ...protocols.network.mailbox import Send
+from ..agent import Agent
 from ..blueprint import Blueprint, BlueprintRecord
+from ..events import Delivery, Event, Output
+from ..readings import GivenReadings
+from ..sharing.roster import PresentRoster
 from .results import NetworkSummary
+from .setup import NodeSetup
 from .store import Database, Schema
+from .whereabouts import last_rows, moved_to
 
 RECENT = 3000  # estimates, which are all kept
 SLOTS = 4320  # in the history's length. Of older estimates, the first in each is kept: 30 days have one in 10 minutes.
@@ -212,3 +221,42 @@ def _joined(steps: list[bytes], head: Head) -> Observations:
 
 def _digest(rows: bytes) -> bytes:
     return hashlib.blake2b(rows, digest_size=12).digest()
+
+
+class Remade:
+    """The agent of a kept estimate, made again from its rows. Only the worker's thread may call it."""
+
+    def __init__(self, kept: Kept, setup: NodeSetup, members: Iterable[int]) -> None:
+        today, self.summary = setup.blueprint.roster.agents, kept.head.summary
+        self.blueprint = computing = Blueprint.from_record(kept.network, setup.blueprint.model.plugins)
+        names = self.blueprint.roster.agents
+        self._then = {agent: names.index(today[agent]) for agent in members}
+        if self.blueprint.consensus == "share":
+            present = PresentRoster(self.blueprint, kept.head.changes)
+            self.blueprint, computing, self._then = present.blueprint, present.as_one_agent, {setup.index: 0}
+        roster = self.blueprint.roster
+        self.sites = moved_to(roster.sites, roster.sensors, last_rows(kept.held, self.blueprint))
+        self._now = {then: agent for agent, then in self._then.items()}
+        renewal = Renewal(number=1, as_of=self.summary.as_of, hint=kept.head.hint)
+        view = News(standings=tuple(self._standings(computing.roster)), renewal=renewal)
+        index = self._then[setup.index]
+        begun = Agent(computing, index).checkpoint().model_copy(update={"view": view})
+        self._agent = Agent(computing, index, begun, source=GivenReadings(kept.held))
+
+    def handle(self, event: Event) -> list[Output]:
+        """Peers go by today's numbers, both ways."""
+        if isinstance(event, Delivery):
+            if event.peer not in self._then:
+                raise PeerError("the letter is from an agent that has no part in that estimate")
+            event = Delivery(self._then[event.peer], event.message)
+        return [
+            Send(tuple(self._now[peer] for peer in each.peers if peer in self._now), each.message)
+            if isinstance(each, Send)
+            else each
+            for each in self._agent.handle(event)
+        ]
+
+    def _standings(self, roster: Roster) -> Iterable[Standing]:
+        for agent in sorted(self._now):
+            if down := tuple(peer for peer in roster.neighbours[agent] if peer not in self._now):
+                yield Standing(agent=agent, version=1, down=down)

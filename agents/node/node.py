@@ -16,29 +16,22 @@ from numpy.typing import ArrayLike
 
 from ...model import limits
 from ...model.arrays import Matrix
-from ...model.cautions import about_map
-from ...model.errors import FieldmeshError, InputError, RunError
-from ...model.geometry.sites import Sites, numbers
-from ...model.posterior.placement import Action, Advice, Choices
+from ...model.errors import InputError, RunError
+from ...model.geometry.sites import numbers
+from ...model.posterior.placement import Action, Advice
 from ...model.schema import whole
-from ...model.transform import Transform
-from ...protocols.messages import Failure
-from ..events import Placing, Refusal, Report
-from ..live_steps import steps_ahead
+from ..events import Refusal, Report
 from ..web.outlets import outlets
-from ..web.view import NodeView, map_grid
+from ..web.view import NodeView
 from . import service
+from .answers import Covariates, NodeAnswers, error_of
 from .host import NodeHost
 from .intake import Times
 from .lifecycle import Lifecycle, Stopped
 from .own_sensors import FIXED_ROSTER, OwnSensors
 from .past import Served
-from .past_range import with_unknown
 from .results import Health, NetworkSummary, NodeEstimate
 from .setup import NodeSetup, load_setup
-
-Covariates = Mapping[str, ArrayLike] | None
-_PLACING_POINTS = 700  # fewer than its map has, since the memory for advice grows with their square
 
 
 class Node:
@@ -63,9 +56,9 @@ class Node:
         self._roster = self._setup.blueprint.roster
         self._clock = clock
         self._trace = None if trace is None else Path(trace)
-        self._called: float | None = None  # the end of the last window that `renew` asked for
         self._stack: AsyncExitStack | None = None
         self._lifecycle: Lifecycle
+        self._answers: NodeAnswers
 
     @property
     def agent(self) -> str:
@@ -82,6 +75,7 @@ class Node:
         async with AsyncExitStack() as stack:
             serve = partial(service.serve, self._respond)
             self._lifecycle = Lifecycle(self._setup, stack, self._clock, self._trace, serve)
+            self._answers = NodeAnswers(self._setup, self._lifecycle)
             await self._lifecycle.start(self.updates)
             view = NodeView(
                 node=self,
@@ -194,14 +188,8 @@ class Node:
                 raise InputError("a past map is as it was, so `at` does not go with `fresh`.")
             async with self._within(timeout):
                 return (await self.past_map(_seconds(at, "at"), points, covariates, ahead))[0]
-        sites = self._sites(points, covariates)
-        steps = steps_ahead(self._setup.blueprint, float(numbers(ahead, "ahead")))
-        given = self._lifecycle.intake.given
         async with self._within(timeout):
-            await self._settle()
-            if fresh or self._is_anothers_past() or (fresh is None and self._stale(given)):
-                await self._renew(self._now(), everyone=bool(fresh))
-            return await self._answer(sites, steps)
+            return await self._answers.present(points, covariates, fresh, ahead)
 
     async def place(
         self,
@@ -237,35 +225,12 @@ class Node:
             covariates: For each covariate that the mean uses, its value at each candidate.
             timeout: Seconds to wait, or None for no limit.
         """
-        host, count = self._running(), whole("the number of sensors", count, 1)
+        self._running()
+        count = whole("the number of sensors", count, 1)
         if action not in ("add", "remove"):
             raise InputError(f'action must be "add" or "remove", not {action!r:.40}.')
         async with self._within(timeout):
-            await self._settle()
-            if not isinstance(host.outcome, Report) or self._is_anothers_past():
-                await self._renew(self._now(), everyone=False)
-            assert host.report is not None
-            sensors = host.roster_of(host.report).sites
-            aims = map_grid(sensors, self._setup, self._lifecycle.whereabouts, _PLACING_POINTS)
-            among = aims if candidates is None else self._sites(candidates, covariates)
-            places = aims.followed_by(among)
-            placing = Placing(
-                action=action,
-                count=count,
-                coordinates=places.coordinates,
-                covariates=dict(places.covariates),
-                aims=len(aims),
-            )
-            answer, report = await host.ask(aims[:0], placing=placing)
-        if isinstance(answer, Refusal):
-            raise _error(answer)
-        assert report is not None and answer.chosen is not None and answer.variance is not None
-        choices = Choices(answer.chosen, answer.variance)
-        return (
-            Advice.to_add(among, choices)
-            if action == "add"
-            else Advice.to_spare(host.roster_of(report), choices)
-        )
+            return await self._answers.advice(action, count, candidates, covariates)
 
     async def history(
         self, start: float | datetime | None = None, end: float | datetime | None = None
@@ -284,15 +249,7 @@ class Node:
         self, at: float, points: ArrayLike | None, covariates: Covariates, ahead: float = 0.0
     ) -> tuple[NodeEstimate, Served]:
         """For the node's own outlets: a past field, with the sensors and the report of that time."""
-
-        def question(then: Served) -> tuple[Sites, int]:
-            steps, roster = steps_ahead(then.blueprint, float(numbers(ahead, "ahead"))), then.blueprint.roster
-            if points is None:
-                return then.sites[roster.owned[roster.agents.index(self.agent)]], steps
-            return _checked_points(points, covariates, roster.sites), steps
-
-        found, sites, answer = await self._lifecycle.past.answer(at, question)
-        return self._field(sites, answer.at_points, found, steps_ahead(found.blueprint, ahead)), found
+        return await self._answers.past(at, points, covariates, ahead)
 
     async def renew(self, as_of: float | None = None, *, timeout: float | None = 120.0) -> NetworkSummary:
         """Have the whole network estimate again.
@@ -316,10 +273,7 @@ class Node:
                     )
                 as_of = None
         async with self._within(timeout):
-            await self._settle()
-            self._called = as_of
-            report = await self._renew(self._now() if as_of is None else as_of, everyone=True)
-        return self._lifecycle.diagnosis.summary(report)
+            return await self._answers.renew(as_of)
 
     async def updates(
         self, points: ArrayLike | None = None, covariates: Covariates = None
@@ -330,7 +284,8 @@ class Node:
             points: A row of coordinates for each. By default, this node's sensors.
             covariates: For each covariate that the mean uses, its value at each point.
         """
-        host, sites = self._running(), self._sites(points, covariates)
+        host = self._running()
+        sites = self._answers.sites(points, covariates)
         seen: Report | None = None
         try:
             while True:
@@ -339,14 +294,14 @@ class Node:
                         host.settled and isinstance(host.outcome, Report) and host.outcome is not last
                     )
                 )
-                sites = self._sites(None, None) if points is None else sites  # they may have changed
+                sites = self._answers.sites(None, None) if points is None else sites  # they may have changed
                 answer, seen = await host.ask(sites)
                 if seen is not None and self._lifecycle.timekeeper.is_past(seen.estimate.as_of):
                     continue
                 if not isinstance(answer, Refusal) and seen is not None:
-                    yield self._field(sites, answer.at_points, self._served(seen))
+                    yield self._answers.field(sites, answer.at_points, seen)
                 elif isinstance(answer, Refusal) and host.outcome is seen:
-                    raise _error(answer)
+                    raise error_of(answer)
         except Stopped:
             return
 
@@ -397,58 +352,6 @@ class Node:
     def _now(self) -> float:
         return self._lifecycle.clock.now()
 
-    async def _settle(self) -> None:
-        """Wait for the present estimate, and for the peers' word on a clock that has just jumped."""
-        host = self._lifecycle.host
-        self._lifecycle.review()
-        await host.until(lambda: host.settled and not host.watch.deciding)
-
-    def _is_anothers_past(self) -> bool:
-        """Only the program that called for a past window may take it for the present estimate."""
-        as_of = self._lifecycle.host.as_of
-        return as_of != self._called and self._lifecycle.timekeeper.is_past(as_of)
-
-    def _stale(self, given: int) -> bool:
-        host = self._lifecycle.host
-        if not isinstance(host.outcome, Report) or host.counted < given or host.is_behind(self._now()):
-            return True
-        as_of = host.outcome.estimate.as_of
-        return as_of is not None and as_of <= self._lifecycle.intake.newest < self._now()
-
-    async def _renew(self, as_of: float, everyone: bool) -> Report:
-        host = self._lifecycle.host
-        host.renew(as_of, everyone)
-        await host.until(lambda: host.settled)
-        if isinstance(host.outcome, Failure):
-            raise _error(host.outcome)
-        assert host.outcome is not None
-        return host.outcome
-
-    async def _answer(self, sites: Sites, ahead: int) -> NodeEstimate:
-        answer, report = await self._lifecycle.host.ask(sites, ahead)
-        if isinstance(answer, Refusal):
-            raise _error(answer)
-        assert report is not None
-        return self._field(sites, answer.at_points, self._served(report), ahead)
-
-    def _field(self, sites: Sites, values: Matrix, found: Served, ahead: int = 0) -> NodeEstimate:
-        model, estimate = found.blueprint.model, found.report.estimate
-        transform, roster = Transform(estimate.transform), found.blueprint.roster
-        field = transform.field(sites, with_unknown(values, sites, found.summary.notices, roster, transform))
-        of_map = about_map(model.settings.transform, estimate.histogram, field.mean)
-        return NodeEstimate(**vars(field), summary=found.summary.ahead(ahead).saying(*of_map))
-
-    def _served(self, report: Report) -> Served:
-        lifecycle = self._lifecycle
-        blueprint = lifecycle.host.blueprint_of(report)
-        summary = lifecycle.diagnosis.summary(report)
-        return Served(blueprint, report, summary, lifecycle.whereabouts.of(blueprint.roster))
-
-    def _sites(self, points: ArrayLike | None, covariates: Covariates) -> Sites:
-        if points is None:
-            return self._lifecycle.intake.whereabouts()
-        return _checked_points(points, covariates, self._roster.sites)
-
     @asynccontextmanager
     async def _within(self, seconds: float | None) -> AsyncGenerator[None]:
         try:
@@ -460,29 +363,8 @@ class Node:
             raise RunError(f"The network gave no estimate in {seconds:g} s.{waiting}") from None
 
 
-def _checked_points(points: ArrayLike, covariates: Covariates, sensors: Sites) -> Sites:
-    coordinates = numbers(points, "points").copy()  # the worker reads it later
-    if coordinates.ndim < 2 and coordinates.size in (0, len(sensors.axes)):
-        coordinates = coordinates.reshape(-1, len(sensors.axes))
-    given = {name: numbers(column, name).flatten() for name, column in (covariates or {}).items()}
-    sites = Sites.of(coordinates, given, geographic=sensors.geographic, what="points")
-    if sites.axes != sensors.axes:
-        raise InputError(f"each point needs the coordinates {', '.join(sensors.axes)}.")
-    if missing := [name for name in sensors.covariates if name not in given]:
-        raise InputError(f'the mean needs the covariate "{missing[0]}" at each point.')
-    limits.require(len(sites), limits.POINTS, "points", "Ask in parts.")
-    return Sites(sites.coordinates, sites.axes, {name: given[name] for name in sensors.covariates})
-
-
 def _seconds(time: float | datetime, name: str) -> float:
     seconds = numbers(time.timestamp() if isinstance(time, datetime) else time, name)
     if seconds.size != 1:
         raise InputError(f"{name} must be one time.")
     return float(seconds.item())
-
-
-def _error(fault: Failure | Refusal) -> FieldmeshError:
-    """A failed epoch is no fault of the caller's: with other readings, the next one may succeed."""
-    if isinstance(fault, Failure):
-        return RunError(f"The estimate failed: {fault.reason}")
-    return (InputError if fault.bad_input else RunError)(fault.reason)

@@ -9,7 +9,7 @@ import asyncio
 import itertools
 import secrets
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -17,26 +17,22 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from ...model.errors import FieldmeshError, InputError, PeerError, RunError
-from ...model.geometry.roster import Roster
 from ...model.geometry.sites import Sites
 from ...model.notices import node as say
 from ...model.observations import HeldReadings
-from ...protocols.messages import Failure, News, Renewal, Standing
+from ...protocols.messages import Failure
 from ...protocols.network.mailbox import Send
 from ...transport import wire
-from ..agent import Agent
 from ..blueprint import Blueprint
 from ..events import Answer, Ask, Delivery, Event, Outcome, Output, Refusal, Report, Timer
-from ..readings import GivenReadings
-from ..sharing.roster import PresentRoster
 from ..sharing.summaries import summarised
 from .clock import NetworkClock
-from .history import Entry, Head, History, Kept
-from .host import NodeHost, Worker
+from .history import Entry, Head, History, Remade
+from .host import NodeHost
 from .peer_messages import Begin, Call, Echo, End, PastLetter, PastMessage
 from .results import NetworkSummary, summarise
 from .setup import NodeSetup
-from .whereabouts import last_rows, moved_to
+from .worker import Worker
 
 T = TypeVar("T")
 # What to do on the thread, and with its result on the loop.
@@ -77,48 +73,9 @@ class _Session:
     started: bool = False
     ended: bool = False
     used: float = field(default_factory=lambda: time.monotonic())
-    remade: "_Remade | None" = None
+    remade: Remade | None = None
     outcome: Outcome | FieldmeshError | None = None
     answers: dict[int, Answer | Refusal] = field(default_factory=dict[int, Answer | Refusal])
-
-
-class _Remade:
-    """An agent of that time. Only the worker's thread may call it."""
-
-    def __init__(self, kept: Kept, setup: NodeSetup, members: Iterable[int]) -> None:
-        today, self.summary = setup.blueprint.roster.agents, kept.head.summary
-        self.blueprint = computing = Blueprint.from_record(kept.network, setup.blueprint.model.plugins)
-        names = self.blueprint.roster.agents
-        self._then = {agent: names.index(today[agent]) for agent in members}
-        if self.blueprint.consensus == "share":
-            present = PresentRoster(self.blueprint, kept.head.changes)
-            self.blueprint, computing, self._then = present.blueprint, present.as_one_agent, {setup.index: 0}
-        roster = self.blueprint.roster
-        self.sites = moved_to(roster.sites, roster.sensors, last_rows(kept.held, self.blueprint))
-        self._now = {then: agent for agent, then in self._then.items()}
-        renewal = Renewal(number=1, as_of=self.summary.as_of, hint=kept.head.hint)
-        view = News(standings=tuple(self._standings(computing.roster)), renewal=renewal)
-        index = self._then[setup.index]
-        begun = Agent(computing, index).checkpoint().model_copy(update={"view": view})
-        self._agent = Agent(computing, index, begun, source=GivenReadings(kept.held))
-
-    def handle(self, event: Event) -> list[Output]:
-        """Peers go by today's numbers, both ways."""
-        if isinstance(event, Delivery):
-            if event.peer not in self._then:
-                raise PeerError("the letter is from an agent that has no part in that estimate")
-            event = Delivery(self._then[event.peer], event.message)
-        return [
-            Send(tuple(self._now[peer] for peer in each.peers if peer in self._now), each.message)
-            if isinstance(each, Send)
-            else each
-            for each in self._agent.handle(event)
-        ]
-
-    def _standings(self, roster: Roster) -> Iterable[Standing]:
-        for agent in sorted(self._now):
-            if down := tuple(peer for peer in roster.neighbours[agent] if peer not in self._now):
-                yield Standing(agent=agent, version=1, down=down)
 
 
 class PastMaps:
@@ -375,7 +332,7 @@ class PastMaps:
             return
 
         def remake() -> list[Output]:
-            session.remade = remade = _Remade(self._opened().load(kept), self._setup, start.members)
+            session.remade = remade = Remade(self._opened().load(kept), self._setup, start.members)
             return remade.handle(Timer())
 
         self._put(remake, partial(self._take, session))

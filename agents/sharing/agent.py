@@ -39,10 +39,11 @@ from ..events import (
     SharingState,
     Timer,
 )
+from .author import Author
 from .records import Gossip, RecordSet, digest, verify
 from .roster import PresentRoster, merged, site_of
 from .solution import LocalEstimate, solve
-from .summaries import Author, check
+from .summaries import check
 from .window import Window
 
 _NAMED_CLASHES = 10

@@ -4,7 +4,7 @@ A record holds only the steps that have changed. On a sliding window those are t
 step in between crosses the network once.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import accumulate, chain, pairwise
 from typing import Any
@@ -19,17 +19,13 @@ from ...model.geometry.sites import Sites
 from ...model.model import Model
 from ...model.observations import UNTIMED, WIDTHS, HeldReadings, Observations
 from ...model.spikes import Jump
-from ...protocols.messages import SensorChange, Summaries
+from ...protocols.messages import Summaries
 from ...protocols.readings.averages import in_steps
 from ..blueprint import Blueprint
-from ..events import UNKNOWN, Holdings, Observe, SharingState
-from ..live_steps import has_live_steps, steps_held
-from ..readings import Readings, some_of
-from .records import Held, RecordSet, digest_of
-from .roster import PresentRoster, number_of
+from ..events import UNKNOWN
+from .roster import PresentRoster
 
 _NUMBERS = 4  # of a row, for each part of a direction: average, scatter, error, and 1 if it is censored
-_DEPLOYED = -1
 
 # From a table to a record
 
@@ -67,7 +63,7 @@ def _pooled(model: Model, held: HeldReadings, width: int | None) -> HeldReadings
 
 def record_of(model: Model, held: HeldReadings, steps: Sequence[int] | None = None, **head: Any) -> Summaries:
     """These steps of `summarised` readings, or all. `head` has the owner, the versions, `now` and `call`."""
-    table, scatter = _scatter_apart(model, held.table)
+    table, scatter = scatter_apart(model, held.table)
     since = head.pop("since", int(table.step.min()) if len(table) else 0)
     named = np.unique(table.step) if steps is None else np.array(steps, dtype=np.int64)
     numbers = _numbers(table, model.transform.quantities)
@@ -117,7 +113,7 @@ def _alike(table: Observations) -> tuple[Indices, Indices]:
     return rows, np.flatnonzero(fresh)
 
 
-def _scatter_apart(model: Model, table: Observations) -> tuple[Observations, Vector]:
+def scatter_apart(model: Model, table: Observations) -> tuple[Observations, Vector]:
     """One map needs the scatter of such rows only as a sum for each sensor, and that is shorter."""
     rows, starts = _alike(table)
     if model.settings.time is not None or not len(rows):
@@ -208,7 +204,7 @@ def _unpacked(record: Summaries, parts: int) -> Array:
     return numbers
 
 
-def _table_of(records: Sequence[Summaries], parts: int) -> Observations:
+def table_of(records: Sequence[Summaries], parts: int) -> Observations:
     """Of one owner's records, the oldest first. `sensor` repeats `place`."""
     steps = [record.since + step for record in records for step in record.steps]
     last = {step: block for block, step in enumerate(steps) if step >= records[-1].since}
@@ -268,7 +264,7 @@ def readings_in(records: Sequence[Summaries], present: PresentRoster) -> HeldRea
     tables, jumps = [Observations.blank(places[:0], parts)], list[Jump]()
     for owner, ranks in runs(np.array([record.owner for record in records], np.int64)):
         own = [records[rank] for rank in ranks.tolist()]
-        table, newest = _table_of(own, parts), own[-1]
+        table, newest = table_of(own, parts), own[-1]
         rows, starts = _alike(table)
         if len(newest.scatter) == len(starts):  # or else there is none
             table.scatter[rows[starts]] = _from_upper_bits(newest.scatter)
@@ -285,7 +281,7 @@ def readings_in(records: Sequence[Summaries], present: PresentRoster) -> HeldRea
     return HeldReadings(Observations.joined(tables), width, places, model.quantities, histogram, tuple(jumps))
 
 
-def _by_step(table: Observations) -> dict[int, bytes]:
+def by_step(table: Observations) -> dict[int, bytes]:
     """What a record would say of each step."""
     order = np.argsort(table.step, kind="stable")
     rows = np.column_stack([table.place, table.quantity, table.count, _numbers(table, 1)[0]])[order] + 0.0
@@ -298,119 +294,3 @@ def _by_step(table: Observations) -> dict[int, bytes]:
     steps, sizes = np.unique(table.step, return_counts=True)
     spans = pairwise(accumulate(sizes.tolist(), initial=0))
     return {step: content(start, end) for step, (start, end) in zip(steps.tolist(), spans, strict=True)}
-
-
-class Author:
-    """An agent's own readings, and the records that it writes of them.
-
-    The deployed sensors share one `Readings`. Each that came later has its own, which goes when it goes.
-    """
-
-    def __init__(self, blueprint: Blueprint, index: int, state: SharingState) -> None:
-        self._blueprint, self._model, self._index = blueprint, blueprint.model, index
-        self._numbers: set[int] = set(blueprint.roster.owned[index].tolist())
-        self._readings = {part: self._new(part, held) for part, held in state.holdings} or {
-            _DEPLOYED: self._new(_DEPLOYED)
-        }
-        self._written = set(state.written)  # the live steps that it has had readings of
-        self._last_digest = state.last_digest  # of the last record that it wrote
-
-    def state(self) -> dict[str, Any]:
-        holdings = tuple((part, readings.holdings()) for part, readings in self._readings.items())
-        return {
-            "holdings": holdings,
-            "written": tuple(sorted(self._written)),
-            "last_digest": self._last_digest,
-        }
-
-    def own(self, changes: Sequence[SensorChange]) -> None:
-        roster, changed = self._blueprint.roster, {change.sensor for change in changes}
-        kept = {place for place in roster.owned[self._index].tolist() if roster.sensors[place] not in changed}
-        self._numbers = numbers = kept | {number_of(each) for each in changes if each.position is not None}
-        later = sorted(number for number in numbers if number >= len(self._blueprint.roster.sensors))
-        self._readings = {part: self._readings.get(part) or self._new(part) for part in (_DEPLOYED, *later)}
-
-    def add(self, batch: Observe) -> None:
-        deployed = len(self._blueprint.roster.sensors)
-        if batch.replace:
-            self._readings = {part: self._new(part) for part in self._readings}
-        if batch.sensors.max(initial=0) < deployed:
-            self._readings[_DEPLOYED].add(batch)
-            return
-        parts = np.where(batch.sensors < deployed, _DEPLOYED, batch.sensors)
-        for part in np.unique(parts).tolist():
-            # A sensor may have moved while this reading was on its way.
-            if (readings := self._readings.get(part)) is not None:
-                readings.add(some_of(batch, parts == part))
-
-    def draft(
-        self, records: RecordSet, now: float | None, call: int, pin: Callable[[Array], Array]
-    ) -> Summaries | None:
-        """What makes the own records say what the readings do, if any is due. May raise InputError."""
-        standing = records.standing(self._index)
-        newest = standing[-1].record if standing else None
-        held = summarised(self._model, self._held(now), newest and newest.width)
-        advice = 'Set a shorter live.window, spread the sensors over more agents, or use consensus = "tree".'
-        limits.require(len(held.table), limits.SHARED_ROWS, "rows that one agent shares", advice)
-        average, scatter, error = pin(np.array([held.table.average, held.table.scatter, held.table.error]))
-        held = replace(held, table=replace(held.table, average=average, scatter=scatter, error=error))
-        parts = self._model.transform.quantities
-        shared = _table_of([each.record for each in standing], parts) if standing else None
-        since = int(held.table.step.min()) if len(held.table) else 0
-        if has_live_steps(self._blueprint) and now is not None:
-            since = steps_held(self._blueprint, now)[1][0]
-            held = self._with_lost_steps(held, shared, since)
-        version = newest.version + 1 if newest else 1
-        head: dict[str, Any] = {
-            "owner": self._index,
-            "version": version,
-            "now": now or 0.0,
-            "call": call,
-            "since": since,
-        }
-        if newest is None or shared is None or not self._builds_on(standing, held.width, since):
-            return record_of(self._model, held, base=version, **head)
-
-        old, new = _by_step(shared), _by_step(_scatter_apart(self._model, held.table)[0])
-        changed = sorted(step for step in old | new if step >= since and old.get(step) != new.get(step))
-        record = record_of(self._model, held, changed, base=newest.base, **head)
-        same = all(
-            getattr(record, name) == getattr(newest, name) for name in ("now", "call", "rows", "jumps")
-        )
-        return None if same and not changed and np.array_equal(record.scatter, newest.scatter) else record
-
-    def has_written(self, record: Summaries) -> None:
-        self._last_digest = digest_of(record)
-
-    def _builds_on(self, standing: list[Held[Summaries]], width: int, since: int) -> bool:
-        """Otherwise the next record holds all steps. After a restart, the peers may hold other records than it does."""
-        newest = standing[-1]
-        return (
-            newest.digest == self._last_digest
-            and newest.record.width == width
-            and newest.record.since <= since
-            and len(standing) < limits.SHARED_STEPS
-        )
-
-    def _with_lost_steps(self, held: HeldReadings, shared: Observations | None, since: int) -> HeldReadings:
-        """After a lost store, the peers still hold the steps that the node has no readings of. Those stand."""
-        self._written = {step for step in self._written if step >= since} | set(held.table.step.tolist())
-        if shared is None:
-            return held
-        lost = shared.where((shared.step >= since) & ~np.isin(shared.step, list(self._written)))
-        table = Observations.joined([held.table, lost])
-        return replace(held, table=table.where(np.lexsort((table.step, table.place, table.quantity))))
-
-    def _held(self, now: float | None) -> HeldReadings:
-        parts = [readings.observations(now) for readings in self._readings.values()]
-        places = np.array(sorted(self._numbers), np.int64)
-        table = Observations.joined([each.table for each in parts])
-        table = table.where(np.isin(table.place, places))
-        histogram = np.sum([each.histogram for each in parts], axis=0)
-        table = replace(table, sensor=places.searchsorted(table.place))
-        jumps = tuple(jump for each in parts for jump in each.jumps if jump.place in self._numbers)
-        return replace(parts[0], table=table, places=places, histogram=histogram, jumps=jumps)
-
-    def _new(self, part: int, holdings: Holdings | None = None) -> Readings:
-        own = self._blueprint.roster.owned[self._index] if part == _DEPLOYED else np.array([part])
-        return Readings(self._blueprint, self._index, holdings, own=own)

@@ -19,7 +19,8 @@ from ...model.schema import parse
 from ...transport import tcp
 from ...transport.carrier import Address
 from ...views.backdrop import Backdrop
-from ...views.page import advice_content, make_document
+from ...views.documents import make_document
+from ...views.page import advice_content
 from ..node.results import JSON_FORMAT
 from .guard import Guard
 from .metrics import CONTENT_TYPE, Metrics

@@ -1,4 +1,4 @@
-"""Takes from a trace what its page plays, thinned evenly to fit. views/playback.py makes the page."""
+"""Takes from a trace what its page plays, thinned evenly to fit. views/documents.py makes the page."""
 
 import dataclasses
 from collections import Counter
@@ -14,7 +14,7 @@ from ...model.errors import InputError
 from ...transport.trace import format
 from ...transport.trace.format import Json
 from ...transport.trace.reader import Line, Trace
-from ...views.playback import playback_document
+from ...views.documents import playback_document
 from .overview import Selection, types_of
 
 # The bytes that each kind may take of the page.

@@ -18,7 +18,7 @@ from fieldmesh.agents.node import (
     feeds,  # noqa: F401  (nodes load it late, and it reads the clock)
     lifecycle,
 )
-from fieldmesh.agents.node.host import Worker
+from fieldmesh.agents.node.worker import Worker
 from fieldmesh.model.errors import PeerError
 from fieldmesh.transport import broker, carrier
 from fieldmesh.transport.connection import Publication

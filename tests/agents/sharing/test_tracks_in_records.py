@@ -12,9 +12,10 @@ from fieldmesh.agents.node.history import Head, History
 from fieldmesh.agents.node.results import NetworkSummary, no_result
 from fieldmesh.agents.node.whereabouts import last_rows
 from fieldmesh.agents.readings import Readings
+from fieldmesh.agents.sharing.author import Author
 from fieldmesh.agents.sharing.records import RecordSet, is_whole
 from fieldmesh.agents.sharing.roster import PresentRoster, number_of
-from fieldmesh.agents.sharing.summaries import Author, check, readings_in, summarised
+from fieldmesh.agents.sharing.summaries import check, readings_in, summarised
 from fieldmesh.model.errors import PeerError
 from fieldmesh.model.geometry.roster import Roster
 from fieldmesh.model.geometry.sites import Sites

@@ -20,7 +20,7 @@ async def test_a_node_places_sensors_in_python_over_http_and_for_the_command(
 ):
     for name in ("gc.freeze", "gc.set_threshold"):  # which a command sets for its whole process
         monkeypatch.setattr(name, lambda *_: None)
-    monkeypatch.setattr("fieldmesh.agents.node.node._PLACING_POINTS", 200)
+    monkeypatch.setattr("fieldmesh.agents.node.answers._PLACING_POINTS", 200)
     folder, url = site(network={"consensus": consensus})
     np.savetxt(folder / "roofs.csv", POINTS, delimiter=",", header="x,y", comments="")
     async with nodes(folder) as (a, *_):
