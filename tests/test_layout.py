@@ -142,6 +142,11 @@ def test_each_folder_says_what_it_holds():
         assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text("utf-8"))), folder
 
 
+def test_each_folder_of_tests_has_its_folder_of_source():
+    folders = {path.parent.relative_to(ROOT / "tests") for path in (ROOT / "tests").rglob("test_*.py")}
+    assert folders and not [folder for folder in folders if not (ROOT / folder).is_dir()]
+
+
 def test_no_class_name_has_two_meanings():
     trees = (ast.parse(path.read_text("utf-8")) for path in SOURCE)
     names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
