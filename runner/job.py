@@ -162,7 +162,12 @@ def check_outputs(job: Job, out: Path, save: Path | None = None) -> None:
     job.backdrop()
     named = config.settings.input_files()
     inputs = find_files([name for name in named if name not in config.held], config.base).values()
-    targets = [out / "field.csv", out / "sensors.csv"]
+    targets = [
+        out / name for name in ("field.csv", "sensors.csv", "summary.json", *config.settings.output.files())
+    ]
+    calibration = job.blueprint.model.settings.calibration
+    if calibration.mixed or calibration.known or job.data.position is not None:
+        targets.append(out / "calibration.csv")
     if config.settings.time:
         targets.append(out / "series.csv")
     if job.areas:

@@ -28,6 +28,19 @@ class OutputSettings(Section):
     layers: Annotated[tuple[Layer, ...], pydantic.Field(min_length=1)] = ("mean", "std")
     convergence: pydantic.StrictBool = False
 
+    def files(self) -> list[str]:
+        """The names of the tables and rasters that it asks for."""
+        of_format = {
+            "geojson": ["field.geojson", "sensors.geojson"],
+            "ascii": [f"field_{layer}.asc" for layer in self.layers],
+            "geotiff": ["field.tif"],
+            "netcdf": ["field.nc"],
+        }
+        names = [name for each in self.formats for name in of_format[each]]
+        if self.convergence:
+            names.append("convergence.csv")
+        return names
+
     @pydantic.field_validator("formats", "layers", mode="before")
     @classmethod
     def _one_or_several(cls, given: object) -> object:

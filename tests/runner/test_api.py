@@ -10,7 +10,7 @@ import pytest
 from networks import scenario
 
 from fieldmesh.model.errors import InputError
-from fieldmesh.runner import estimate, estimate_async
+from fieldmesh.runner import estimate, estimate_async, run
 
 ROOT = Path(__file__).parents[2]
 CASE = scenario(1, 10)
@@ -118,3 +118,21 @@ def test_the_first_program_in_the_docs_runs(page, tmp_path, capsys):
     (tmp_path / "program.py").write_text(program, "utf-8")
     runpy.run_path(str(tmp_path / "program.py"))
     assert re.search(r"\d\.\d", capsys.readouterr().out)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("calibration.csv", {"data": {"reference": ["s0", "s1"]}}),
+        ("sensors.geojson", {"output": {"formats": ["geojson"]}}),
+        ("field.nc", {"output": {"formats": ["netcdf"]}}),
+    ],
+)
+def test_no_output_replaces_an_input(tmp_path, name, options):
+    text = "sensor,lon,lat,value\n" + "".join(
+        f"s{n},11.{n}1,46.{n * n % 7}1,{20 + n % 3}.5\n" for n in range(8)
+    )
+    (tmp_path / name).write_text(text)
+    with pytest.raises(InputError, match="is an input"):
+        run(tmp_path / name, out=tmp_path, **options)
+    assert (tmp_path / name).read_text() == text
