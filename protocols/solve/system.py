@@ -23,6 +23,7 @@ from ..network.neighbourhood import Neighbourhood
 from ..network.tree_exchange import TreeChannel, crowded
 
 _LARGE, _FEWER = 20_000, 20  # among so many sensors, fewer predecessors settle γ as well
+_DENSE = 2_000  # sensors: the exact solve of all their pairs takes seconds, and half a gigabyte
 
 
 class Transposed:
@@ -68,7 +69,9 @@ def choose_method(layout: Layout, model: Model, nearby: Nearby) -> Method:
         return "exact"
 
     def judge() -> Method:
-        if settings.kernel.extent is None:
+        # A kernel with no support joins nearly all pairs, so the cost grows with the square of the sensors.
+        too_dense = settings.kernel.length is not None and len(layout) > _DENSE
+        if settings.kernel.extent is None or too_dense:
             return "exact" if exact_is_cheap(nearby.tree, kernel) else "neighbours"
         return (
             "exact" if exact_is_possible(nearby.positions, kernel.support, kernel.product) else "neighbours"

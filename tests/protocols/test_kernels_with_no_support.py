@@ -35,6 +35,17 @@ def test_given_it_gives_the_dense_answer(family, length, agents):
     oracle.assert_matches(result.field, oracle.krige(kernel, NOISE, *given))
 
 
+@pytest.mark.parametrize(("length", "method"), [(0.1, "neighbours"), (0.001, "exact")])
+def test_given_among_thousands_of_sensors_it_is_exact_only_where_that_is_cheap(length, method):
+    random, kernel = np.random.default_rng(0), {"family": "exponential", "variance": 1.0, "length": length}
+    places, points = random.random((2_001, 2)), random.random((20, 2))
+    values = oracle.draw(kernel, places, random) + random.normal(0, 0.3, len(places))
+    result = estimate(places, values, points, kernel=kernel, noise=NOISE, suspects={"leave_out": False})
+    dense = oracle.krige(kernel, NOISE, places, values[:, None], points)
+    assert result.summary.method == method
+    assert np.all(np.abs(result.field.mean - dense.mean) < 0.05 * dense.std)
+
+
 def test_it_may_be_a_second_term_beside_one_with_a_support():
     case, second = scenario(2, 50), {"family": "exponential", "variance": 0.3, "length": 0.02}
     given, kernel = (case.positions, case.readings, case.points), case.model["kernel"] | {"second": second}
