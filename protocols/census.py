@@ -24,7 +24,6 @@ class Census(NamedTuple):
 
 async def take_census(net: Neighbourhood, observed: Observations, whole: bool) -> Census:
     """`whole` tells that every sensor is known to have readings."""
-    net.note("census")
     observed = observed.where(observed.count > 0)
     active = np.bincount(observed.sensor, minlength=len(net.own)) > 0
     (count,) = [len(net.layout)] if whole else await net.sum(active.sum(dtype=np.float64, keepdims=True))

@@ -45,7 +45,6 @@ class Announced(NamedTuple):
 
 async def announce(net: Neighbourhood, model: Model, table: Observations, width: int) -> Announced:
     """`table` has steps of `width` milliseconds."""
-    net.note("census")
     layout, settings = net.layout, model.settings
     roster, classes = layout.roster, Classes.of(settings.calibration)
     table = table.where(table.count > 0)

@@ -66,6 +66,7 @@ class _Tally(NamedTuple):
 
 async def take_averages(net: Neighbourhood, model: Model, held: HeldReadings) -> Averages:
     """Readings with no times and no errors take one sum, and give the paper's plain averages."""
+    net.note("census")
     given, time = model.reading_noise, model.settings.time
     held = _corrected(net, model, held) if model.settings.calibration.known else held
     table = held.by_sensor(given if time is None else None)
