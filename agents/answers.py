@@ -224,9 +224,10 @@ def points_of(ask: Ask | Areas | Placing, sensors: Sites) -> Sites:
 
 def _require_covariates(places: Ask | Areas | Placing, blueprint: Blueprint) -> None:
     """The roster may hold further columns, which are only scored."""
-    for name in blueprint.model.settings.variables() if places.coordinates.size else ():
-        if name in blueprint.roster.sites.covariates and name not in places.covariates:
-            raise InputError(f'the mean needs the covariate "{name}" at each point.')
+    if places.coordinates.size:
+        for name in blueprint.model.settings.variables():
+            if name in blueprint.roster.sites.covariates and name not in places.covariates:
+                raise InputError(f'the mean needs the covariate "{name}" at each point.')
 
 
 def nodes_of(areas: Areas, sensors: Sites) -> list[Nodes]:

@@ -282,9 +282,8 @@ class Readings:
             held = self._joined(self._unfolded)
             order = np.argsort(held.sensors, kind="stable")
             later = np.empty_like(order)  # readings of the same sensor, with the reading itself
-            later[order] = held.sensors[order].searchsorted(held.sensors[order], "right") - np.arange(
-                len(order)
-            )
+            in_order = held.sensors[order]
+            later[order] = in_order.searchsorted(in_order, "right") - np.arange(len(order))
             kept = later <= _UNFOLDED
             self._fold(some_of(held, self._tested(held)[0] & ~kept))
             self._unfolded, self._unfolded_size = [some_of(held, kept)], int(kept.sum())

@@ -46,9 +46,8 @@ def _given_earlier(
     """The new places are at most as many as the known, so about half of those near one, or more, come before it."""
     asked = np.arange(1, min(2 * neighbours + 1, new[-1] + 1) + 1)
     near = np.asarray(cKDTree(places[: new[-1] + 1]).query(places[new], k=asked.tolist())[1])
-    near = np.take_along_axis(near, np.argsort(near >= new[:, None], axis=1, kind="stable"), axis=1)[
-        :, :neighbours
-    ]
+    earlier_first = np.argsort(near >= new[:, None], axis=1, kind="stable")
+    near = np.take_along_axis(near, earlier_first, axis=1)[:, :neighbours]
     earlier, at = near < new[:, None], places[near]
     among = kernel.paired(at[:, :, None], at[:, None]) * (earlier[:, :, None] & earlier[:, None])
     among += np.where(earlier, _JITTER * kernel.sill, 1.0)[:, :, None] * np.eye(neighbours)

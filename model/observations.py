@@ -56,7 +56,17 @@ class Observations:
         """A row with no readings for each quantity, and each sensor at one of these places."""
         quantity, sensor = np.divmod(np.arange(quantities * len(places)), len(places) or 1)
         none = np.zeros(len(sensor))
-        return cls(sensor, 0 * sensor, none, none, none, none, quantity, places[sensor], none > 0)
+        return cls(
+            sensor=sensor,
+            step=np.zeros_like(sensor),
+            count=none,
+            average=none,
+            scatter=none,
+            error=none,
+            quantity=quantity,
+            place=places[sensor],
+            censored=none > 0,
+        )
 
     @staticmethod
     def joined(tables: Sequence["Observations"]) -> "Observations":

@@ -174,9 +174,10 @@ class MeanSettings(Section):
     @field_validator("parameters", mode="before")
     @classmethod
     def _bounds_are_pairs(cls, given: object) -> object:
-        for name, bounds in given.items() if isinstance(given, dict) else ():
-            if not isinstance(bounds, list | tuple) or len(bounds) != 2:
-                raise ValueError(f"{name} needs its bounds, as [low, high], not {bounds!r:.60}.")
+        if isinstance(given, dict):
+            for name, bounds in given.items():
+                if not isinstance(bounds, list | tuple) or len(bounds) != 2:
+                    raise ValueError(f"{name} needs its bounds, as [low, high], not {bounds!r:.60}.")
         return given
 
     @model_validator(mode="after")

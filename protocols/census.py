@@ -108,13 +108,11 @@ def _beyond_whole_blocks(so_far: Indices) -> int:
     return int(np.count_nonzero(so_far >= total // block * block)) - 1
 
 
-async def quantile(
-    net: Neighbourhood, sizes: Vector, share: float, ladder: Vector = _OCTAVES
-) -> tuple[int, float]:
+async def quantile(net: Neighbourhood, sizes: Vector, share: float) -> tuple[int, float]:
     """How many sizes the network has, and the one that this share of them stays under."""
-    counts = np.append(np.searchsorted(np.sort(sizes), ladder), len(sizes))
+    counts = np.append(np.searchsorted(np.sort(sizes), _OCTAVES), len(sizes))
     within = np.round(await net.sum(counts.astype(np.float64)))
-    return int(within[-1]), float(np.interp(share * within[-1], within[:-1], ladder))
+    return int(within[-1]), float(np.interp(share * within[-1], within[:-1], _OCTAVES))
 
 
 async def guess_mean(net: Neighbourhood, mean: LinearMean, history: Observations) -> FirstGuess:

@@ -26,9 +26,10 @@ def settle_calibration(config: Config, data: Dataset) -> tuple[Config, Dataset]:
             trusted = sensors_called(given.references, data.ids, "calibration.references")
             references = tuple(one for own in trusted.values() for one in own)
             data = replace(data, references=references, classes=given.classes)
-        for name in given.covariates if len(data.value) else ():
-            if name not in data.covariates or np.isnan(data.covariates[name]).all():
-                raise InputError(f'calibration.covariates: no reading has a number for "{name}".')
+        if len(data.value):
+            for name in given.covariates:
+                if name not in data.covariates or np.isnan(data.covariates[name]).all():
+                    raise InputError(f'calibration.covariates: no reading has a number for "{name}".')
         data = _with_references(data)
     found = {
         "known": {one: given.known[name] for name, own in called.items() for one in own},

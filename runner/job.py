@@ -91,15 +91,15 @@ def prepare(
             check_convergence(blueprint)
     chosen = places_for(config, data, points, times, stepped)
     return Job(
-        config,
-        blueprint,
-        data,
-        _deal(blueprint, data),
-        chosen.points,
-        chosen.grid,
-        (*data.notices, *chosen.notices),
-        chosen.times,
-        chosen.blank,
+        config=config,
+        blueprint=blueprint,
+        data=data,
+        readings=_deal(blueprint, data),
+        points=chosen.points,
+        grid=chosen.grid,
+        notices=(*data.notices, *chosen.notices),
+        times=chosen.times,
+        blank=chosen.blank,
         steps=len(stepped.steps) if stepped else 0,
         areas=chosen.areas,
     )

@@ -107,7 +107,8 @@ class SensorTable:
     def columns(self) -> dict[str, Any]:
         """The columns of sensors.csv, in order."""
         names = ("count", "average", "mu", "z_ml", "mean", "std", "suspect", "score", "used")
-        names += () if self.offset is None else ("offset", "drift", "offset_std", "drift_std")
+        if self.offset is not None:
+            names += ("offset", "drift", "offset_std", "drift_std")
         coordinates = dict(zip(self.sites.axes, self.sites.coordinates.T, strict=True))
         return {"sensor": self.ids, **coordinates, **{name: getattr(self, name) for name in names}}
 
@@ -229,8 +230,13 @@ class Result:
         """
         if table == "convergence" and self.convergence is not None:
             return as_frame(self.convergence)
-        tables = {"field": self.field, "sensors": self.sensors, "series": self.series, "areas": self.areas}
-        tables = {**tables, "calibration": self.calibration}
+        tables = {
+            "field": self.field,
+            "sensors": self.sensors,
+            "series": self.series,
+            "areas": self.areas,
+            "calibration": self.calibration,
+        }
         if (found := tables.get(table)) is None:
             made = ", ".join(name for name, one in tables.items() if one is not None)
             raise InputError(f'this result has no table "{table}". It has: {made}.')

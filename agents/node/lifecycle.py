@@ -84,16 +84,16 @@ class Lifecycle:
             self.feeds = feeds.Feeds(setup, self.intake, store, self.clock.now, self._log, host.complain)
         expires = own_expiry(settings, setup.base)
         self.diagnosis = Diagnosis(
-            setup,
-            host,
-            self.clock,
-            self.timekeeper,
-            self.intake,
-            store,
-            self.feeds,
-            self.past,
-            lambda: {"this node": expires, "the broker": self._carrier.expires},
-            self._log,
+            setup=setup,
+            host=host,
+            clock=self.clock,
+            timekeeper=self.timekeeper,
+            intake=self.intake,
+            store=store,
+            feeds=self.feeds,
+            past=self.past,
+            expiries=lambda: {"this node": expires, "the broker": self._carrier.expires},
+            log=self._log,
         )
         stack.push_async_callback(self._stop)
 
@@ -181,9 +181,11 @@ class Lifecycle:
             if self.sensors is not None:
                 with suppress(RunError):  # the node's health tells of it
                     await asyncio.to_thread(self.sensors.refresh)
+            state = host.epoch, self.clock.jumps, self.clock.confirmed
             if self._store.fault:
                 await asyncio.to_thread(self._store.probe)
-            elif host.settled and tidied != (tidied := (host.epoch, self.clock.jumps, self.clock.confirmed)):
+            elif host.settled and state != tidied:
+                tidied = state
                 with suppress(RunError):  # with a full disk a node can still relay and answer
                     await asyncio.to_thread(self.intake.forget_old)
 

@@ -25,9 +25,8 @@ class Whereabouts:
         """What the latest estimate was made from."""
         self._seen, self.outermost = last_rows(held, blueprint), None
         if not np.isnan(position := held.table.position).all():
-            self.outermost = position[
-                np.append(np.nanargmin(position, axis=0), np.nanargmax(position, axis=0))
-            ]
+            rows = np.append(np.nanargmin(position, axis=0), np.nanargmax(position, axis=0))
+            self.outermost = position[rows]
 
     def of(self, roster: Roster) -> Sites:
         return moved_to(roster.sites, roster.sensors, self._seen | self._own.latest())

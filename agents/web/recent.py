@@ -193,7 +193,16 @@ class RecentEstimates:
         times = np.array([snapshot.time for snapshot in snapshots])
         rows = [row_of[sensor] for sensor in ids]
         meaning, ahead = "the field there, in recent estimates", future[0].time if future else None
-        return TimeSeries(np.array(rows), times, reading, mean, lower, upper, meaning, ahead)
+        return TimeSeries(
+            sensors=np.array(rows),
+            time=times,
+            reading=reading,
+            mean=mean,
+            lower=lower,
+            upper=upper,
+            meaning=meaning,
+            ahead=ahead,
+        )
 
     def _with_gaps(self) -> Iterator[Snapshot]:
         """An empty snapshot stands wherever the map was stale, so that no line is drawn through that time."""

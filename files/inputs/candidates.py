@@ -75,9 +75,8 @@ def _find_memberships(
             classes = cells.setdefault(table.names[at], {})
             for code, text in enumerate(texts[: MOST_CLASSES + 2]):
                 if text:
-                    classes.setdefault(text, np.zeros(len(found.ids), bool))[sensor[rows[codes == code]]] = (
-                        True
-                    )
+                    members = classes.setdefault(text, np.zeros(len(found.ids), bool))
+                    members[sensor[rows[codes == code]]] = True
     memberships: dict[Membership, Mask] = {}
     for name, classes in cells.items():
         if 1 < len(classes) <= MOST_CLASSES and np.sum([*classes.values()], axis=0).max() == 1:

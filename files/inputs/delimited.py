@@ -365,9 +365,10 @@ def _merged(table: Table, removed: Indices, added: Lines) -> Table:
 
 
 def _ends_with_totals(table: Table) -> bool:
-    for column in table.columns if len(table) > 1 else ():
-        if label := column[len(table) - 1]:
-            return label.rstrip(":").casefold() in _TOTALS and column.where(label.__eq__).sum() == 1
+    if len(table) > 1:
+        for column in table.columns:
+            if label := column[len(table) - 1]:
+                return label.rstrip(":").casefold() in _TOTALS and column.where(label.__eq__).sum() == 1
     return False
 
 

@@ -388,9 +388,8 @@ def _along(record: Any, times: list[Any]) -> Any:
         if path and (path[-1] in ("geometry", "bbox") or is_position(path[-1])):
             return node
         if _is_plain(node) and len(node) == len(times):
-            lists[
-                ".".join(part for part in path if part not in ("properties", "data", "values")) or "value"
-            ] = node
+            label = ".".join(part for part in path if part not in ("properties", "data", "values"))
+            lists[label or "value"] = node
             return None
         if not isinstance(node, dict):
             return node

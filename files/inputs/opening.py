@@ -101,17 +101,19 @@ def open_files(
                 Question(str(error), {found: {"sensors": found}}, "One such file is at hand:")
             ) from None
         raise
-    for name in settings.where if logs else ():
-        if any(column_set(log.table, name, True) is None for log in logs) and not any(
-            called(one.table, name) is not None for one in lists
-        ):
-            raise logs[0].absent(name, "where")
+    if logs:
+        for name in settings.where:
+            if any(column_set(log.table, name, True) is None for log in logs) and not any(
+                called(one.table, name) is not None for one in lists
+            ):
+                raise logs[0].absent(name, "where")
     for name in settings.reference_columns:
         if all(column_set(file.table, name, file.is_log) is None for file in (*logs, *lists)):
             raise (*logs, *lists)[0].absent(name, "reference")
-    for name in settings.secondary if logs else ():
-        if all(column_set(log.table, name, True) is None for log in logs):
-            raise logs[0].absent(name, "secondary")
+    if logs:
+        for name in settings.secondary:
+            if all(column_set(log.table, name, True) is None for log in logs):
+                raise logs[0].absent(name, "secondary")
     find_levels([*logs, *lists], covariates, account)
     for log in logs:
         find_line(log, covariates)
@@ -271,9 +273,10 @@ def _stated_position(table: Table) -> dict[str, str]:
     found: dict[str, set[str]] = {axis: set() for axis in GEOGRAPHIC}
     for row in table.preamble:
         line = (" " if table.delimiter == " " else ":").join(filter(None, map(str.strip, row)))
-        for axis in GEOGRAPHIC if (stated := _STATEMENT.fullmatch(line)) else ():
-            if stated and suits(stated[1], axis) and not math.isnan(degrees(stated[2], axis)):
-                found[axis].add(stated[2])
+        if stated := _STATEMENT.fullmatch(line):
+            for axis in GEOGRAPHIC:
+                if suits(stated[1], axis) and not math.isnan(degrees(stated[2], axis)):
+                    found[axis].add(stated[2])
     return {axis: min(texts) for axis, texts in found.items()} if {*map(len, found.values())} == {1} else {}
 
 

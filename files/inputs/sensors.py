@@ -128,7 +128,8 @@ def _goes_by_lines(mentions: Mentions, ground: tuple[str, ...], by_ids: bool, se
 
 def _by_positions(mentions: Mentions, axes: tuple[str, ...], account: Account) -> Matrix:
     """A reference stays apart from what stands beside it."""
-    points, mentions.sensor[:] = mentions.points(axes), 0
+    points = mentions.points(axes)
+    mentions.sensor[:] = 0
     kinds = [
         np.nan_to_num(cell, nan=-1) for name, cell in mentions.facts.items() if name.startswith(REFERENCE)
     ]

@@ -43,10 +43,11 @@ def read_quantity(
     values, doubtful = [own.values for own in numbers], list[float]()
 
     def skip(marks: list[float]) -> None:
-        for log, value in zip(logs, values, strict=True) if marks else ():
-            marked = np.isin(value, marks)
-            account.count(say.marks_skipped, log.table.tally(marked), "skip_marks", marks=marks[:5])
-            value[marked] = np.nan
+        if marks:
+            for log, value in zip(logs, values, strict=True):
+                marked = np.isin(value, marks)
+                account.count(say.marks_skipped, log.table.tally(marked), "skip_marks", marks=marks[:5])
+                value[marked] = np.nan
 
     if settings.skip_marks:
         sure, doubtful = find_marks(joined(values))

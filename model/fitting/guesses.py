@@ -139,9 +139,12 @@ class Unknowns:
         for (label, name), value in guess.point.items():
             if label:
                 term = terms[label]
-                unit = {"variance": self.variance, "length": length / term.family.range, "scale": self.step}[
-                    name
-                ]
+                unit_of = {
+                    "variance": self.variance,
+                    "length": length / term.family.range,
+                    "scale": self.step,
+                }
+                unit = unit_of[name]
                 terms[label] = term.with_numbers(**{name: unit * math.exp(value)})
         if ("second", "length") in guess.point and terms["second"].range > terms["first"].range:
             terms["second"] = terms["second"].with_numbers(

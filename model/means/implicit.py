@@ -132,9 +132,8 @@ class BarPrior(Prior):
         nodes = self.poisson.mesh.sensors
         corners, _ = self.poisson.mesh.locate(points)
         known = np.vstack([carried, self._ends()])
-        left, right = known[
-            np.searchsorted(np.append(anchors, np.arange(self.poisson.size, len(nodes))), corners.T)
-        ]
+        of_known = np.append(anchors, np.arange(self.poisson.size, len(nodes)))
+        left, right = known[np.searchsorted(of_known, corners.T)]
         a, b = nodes[corners[:, 0]], nodes[corners[:, 1]]
         share = (points.coordinates - a.coordinates) / (b.coordinates - a.coordinates)
         with np.errstate(all="ignore"):

@@ -64,9 +64,8 @@ class TensorSpline:
         self.spacing: Vector = self._step.copy()  # of the knots, as a distance
         if sensors.geographic:
             self.spacing[2:] /= 1000
-            self.spacing[:2] *= math.radians(EARTH_RADIUS) * np.array(
-                [max(math.cos(math.radians(centre[1])), 0.05), 1]
-            )
+            narrowing = max(math.cos(math.radians(centre[1])), 0.05)
+            self.spacing[:2] *= math.radians(EARTH_RADIUS) * np.array([narrowing, 1])
         axes = list(zip(self.shape, self.spacing, strict=True))
         self._laplacian = sparse.csr_array((1, 1))
         for n, h in axes:

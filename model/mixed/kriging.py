@@ -51,9 +51,10 @@ class _PacedTiling(Tiling):
     def _reads(self, centres: Matrix, half: Vector) -> list[Indices]:
         found = super()._reads(centres, half)
         more = [np.zeros((len(centres), 0), dtype=np.int64)]
-        for stretch, members, tree, count in self._lists if len(centres) else ():
-            places = centres * np.append(np.ones(len(half) - 1), stretch or 1)
-            more.append(members[nearest(tree, places, count)])
+        if len(centres):
+            for stretch, members, tree, count in self._lists:
+                places = centres * np.append(np.ones(len(half) - 1), stretch or 1)
+                more.append(members[nearest(tree, places, count)])
         return [distinct(np.append(own, others)) for own, others in zip(found, np.hstack(more), strict=True)]
 
 

@@ -69,9 +69,8 @@ def _left_in(model: SpaceTimeModel, overlaps: Vector, cells: int) -> tuple[list[
         for term, share in zip(model.covariance.terms, shares, strict=True)
     ]
     least = _JITTER * sum(term.variance for term in model.covariance.terms)
-    return terms, (model.covariance.noise * len(overlaps) / cells + least) * overlaps[0] + _JITTER * sum(
-        t.variance for t in terms
-    )
+    noise = (model.covariance.noise * len(overlaps) / cells + least) * overlaps[0]
+    return terms, noise + _JITTER * sum(term.variance for term in terms)
 
 
 def _lines(values: Matrix, present: Mask, days: Vector) -> tuple[Vector, Vector]:

@@ -164,11 +164,12 @@ async def _choose(
         searches.append(list(islice(greedy.steps(), count)))
 
     def look(number: int, step: int, region: Region) -> None:
-        for part in region.parts() if step in steps else ():
-            if typical:
-                typical[number].add(part, 1 / len(steps))
-            else:
-                search(part, districts[number])
+        if step in steps:
+            for part in region.parts():
+                if typical:
+                    typical[number].add(part, 1 / len(steps))
+                else:
+                    search(part, districts[number])
 
     await posterior.visit([places[rows] for rows in districts], fetch, look, calibrated=False)
     for part, district in zip(typical, districts, strict=False):
@@ -251,6 +252,7 @@ class _Greedy:
     def _covariances(self, picks: Indices) -> Matrix:
         """With all nodes."""
         found = np.empty((len(picks), len(self._part.nodes)))
-        for batch, covariance in self._part.covariances(picks) if len(picks) else ():
-            found[:, batch] = covariance
+        if len(picks):
+            for batch, covariance in self._part.covariances(picks):
+                found[:, batch] = covariance
         return found

@@ -333,9 +333,10 @@ class _Average:
             mean, weights[part.nodes] = mean + float(terms[:, 0].sum()), terms[:, 1] / std
             picks, counts = sample_by_size(terms, max(32, round(part.sample * shares.sum())))
             total = np.zeros(len(picks))
-            for rows, covariance in part.covariances(picks) if len(picks) else ():
-                correlation = (covariance / np.outer(std[picks], std[rows])).clip(-1, 1)
-                total += beyond_linear(terms[picks], terms[rows], correlation)
+            if len(picks):
+                for rows, covariance in part.covariances(picks):
+                    correlation = (covariance / np.outer(std[picks], std[rows])).clip(-1, 1)
+                    total += beyond_linear(terms[picks], terms[rows], correlation)
             beyond += max(float(counts @ total), 0.0)
         return mean, weights, beyond
 

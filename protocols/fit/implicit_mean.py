@@ -166,9 +166,8 @@ def _cautions(layout: Layout, settings: MeanSettings, poisson: Poisson, nodes: I
             found.append(notices.boundary_moved([roster.sensors[sensor] for sensor in moved.tolist()]))
     if not poisson.interior.any():
         found.append(notices.no_interior_sensor())
-    varies = isinstance(settings.boundary, str) and set(Formula(settings.boundary).names) & set(
-        roster.sites.axes
-    )
+    variables = Formula(settings.boundary).names if isinstance(settings.boundary, str) else ()
+    varies = set(variables) & set(roster.sites.axes)
     if varies and mesh.dimension == 2 and (gap := mesh.widest_gap()) > _WIDE_GAP:
         found.append(notices.sparse_boundary(int(np.count_nonzero(mesh.on_hull)), gap))
     return found

@@ -279,9 +279,8 @@ def _predecessors(positions: Matrix, rank: Indices) -> Indices:
     while size > 1:
         ranks = np.arange(size // 2, size)[:, None]
         near = nearest(cKDTree(positions[order[:size]]), positions[order[ranks[:, 0]]], 3 * _PREDECESSORS)
-        near = np.take_along_axis(near, np.argsort(near >= ranks, axis=1, kind="stable"), 1)[
-            :, : found.shape[1]
-        ]
+        earlier_first = np.argsort(near >= ranks, axis=1, kind="stable")
+        near = np.take_along_axis(near, earlier_first, 1)[:, : found.shape[1]]
         found[order[ranks[:, 0]], : near.shape[1]] = order[np.minimum(near, ranks)]
         size //= 2
     return found

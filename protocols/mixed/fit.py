@@ -51,9 +51,9 @@ class ConditionedRows:
         """Of those own rows that are `scored`, with y in units of the spread of class 0."""
         lines = self._in_use(self._lines[scored & (self._parts.used[self._own] > 0)])
         read, parts, rows = self._read, self._parts, self.around.rows[self._read]
-        flat = regression.flat_columns(read, parts.covariates)[
-            :, : None if with_mean else len(regression.mean.names)
-        ]
+        flat = regression.flat_columns(read, parts.covariates)
+        if not with_mean:
+            flat = flat[:, : len(regression.mean.names)]
         columns = np.column_stack([flat, regression.response(read, parts)]) / regression.units.spreads[0]
         present = lines >= 0
         blocks = Blocks(

@@ -64,7 +64,8 @@ def place(
     if names_a_node(source):
         node = find_node(source, name, address, overrides or ())
         with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-            advice, aim, views = runner.run(ask_advice(node, wanted, candidates, timeout)), "of the map", []
+            advice = runner.run(ask_advice(node, wanted, candidates, timeout))
+        aim, views = "of the map", []
     else:
         advice, aim, views = _of_saved(
             Path(source), wanted, candidates, overrides or [], None if no_plot else out

@@ -30,9 +30,8 @@ def describe(result: Result, written: Sequence[Path]) -> str:
         )
     if summary.span is not None and summary.time is None:
         first, last = summary.span
-        outcome.append(
-            f"The map is {f'of {first}' if first == last else f'the mean from {first} to {last}'}."
-        )
+        when = f"of {first}" if first == last else f"the mean from {first} to {last}"
+        outcome.append(f"The map is {when}.")
     paragraphs = [
         list(result.data.notes) if result.data else [],
         outcome,

@@ -75,7 +75,17 @@ class Authority:
 def _draft(
     name: x509.Name, key: ec.EllipticCurvePrivateKey, days: int, signs: bool
 ) -> x509.CertificateBuilder:
-    usage = x509.KeyUsage(True, False, False, False, False, signs, signs, False, False)
+    usage = x509.KeyUsage(
+        digital_signature=True,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        key_cert_sign=signs,
+        crl_sign=signs,
+        encipher_only=False,
+        decipher_only=False,
+    )
     return (
         x509.CertificateBuilder()
         .subject_name(name)

@@ -241,10 +241,11 @@ class _Writer:
         run, base = self._plan.config.settings, self._plan.config.base
         ca = None if run.deploy.broker_ca == "system" else run.deploy.broker_ca
         copies = {"broker-ca.pem": read_bytes(base / ca)} if ca else {}
-        for agent in range(len(self._plan.agents)) if run.live.broker else ():
-            live = self._plan.settings(agent).live
-            for path in filter(None, (getattr(live, key) for key in _LIVE_FILES)):
-                read_bytes(base / path)  # so that a missing one is refused before anything is written
+        if run.live.broker:
+            for agent in range(len(self._plan.agents)):
+                live = self._plan.settings(agent).live
+                for path in filter(None, (getattr(live, key) for key in _LIVE_FILES)):
+                    read_bytes(base / path)  # so that a missing one is refused before anything is written
         plugins = dict(run.plugins)
         for number, (name, reference) in enumerate(run.plugins.items()):
             source, _, attribute = reference.rpartition(":")

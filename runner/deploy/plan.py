@@ -187,9 +187,10 @@ class Placement:
         """Without those that the files already held when their sensor moved."""
         values = self._table.value
         current = np.full(len(values), True)
-        for key, rows in self._series() if self.moved else ():
-            if prefix := self.moved.get(key):
-                current[rows[: prefix.length_in(values[rows])]] = False
+        if self.moved:
+            for key, rows in self._series():
+                if prefix := self.moved.get(key):
+                    current[rows[: prefix.length_in(values[rows])]] = False
         return np.flatnonzero(current)
 
     def _series(self) -> Iterator[tuple[str, Indices]]:

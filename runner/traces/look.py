@@ -216,11 +216,12 @@ def _epochs(rows: list[EpochRow], agents: Sequence[str], shown: int | None) -> l
 def _table(rows: list[dict[str, Any]]) -> list[str]:
     """Numbers stand to the right of their columns, and text to the left."""
     columns: list[list[str]] = []
-    for title, first in rows[0].items() if rows else ():
-        numeric = isinstance(first, int)
-        cells = [title, *(f"{row[title]:,}" if numeric else row[title] for row in rows)]
-        width = max(map(len, cells))
-        columns.append([cell.rjust(width) if numeric else cell.ljust(width) for cell in cells])
+    if rows:
+        for title, first in rows[0].items():
+            numeric = isinstance(first, int)
+            cells = [title, *(f"{row[title]:,}" if numeric else row[title] for row in rows)]
+            width = max(map(len, cells))
+            columns.append([cell.rjust(width) if numeric else cell.ljust(width) for cell in cells])
     return ["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)]
 
 

@@ -196,8 +196,9 @@ def convergence(lines: Iterable[Line], epoch: int) -> list[Point]:
             noted.pop(line.agent, None)
         elif line.type in ("Report", "Failure"):
             key = (_estimate(line) if line.type == "Report" else _failure(line, None)).key
-            for note in noted.pop(line.agent, []) if key == epoch else ():
-                _merge(steps, note)
+            if key == epoch:
+                for note in noted.pop(line.agent, []):
+                    _merge(steps, note)
     return [steps[step] for step in sorted(steps, key=lambda step: step[0])]
 
 

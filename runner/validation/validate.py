@@ -209,11 +209,8 @@ class _MixedTests:
             raise InputError(" ".join(["nothing can be left out: the network has too few sensors.", *told]))
         tests = {name: score_cells(transform, cells, trial) for name, trial in self.trials.items()}
         overall = {name: getattr(next(iter(tests.values())), name) for name in Accuracy.model_fields}
-        columns: dict[str, Column] = {
-            "cells": np.bincount(self._spots.sensor[cells.present[:, 0]], minlength=len(self._job.data.ids))[
-                self.rows
-            ]
-        }
+        count = np.bincount(self._spots.sensor[cells.present[:, 0]], minlength=len(self._job.data.ids))
+        columns: dict[str, Column] = {"cells": count[self.rows]}
         for name, trial in self.trials.items():
             residual, single = (cells.nearest(trial.mean) - trial.mean)[:, 0], _SINGULAR[name]
             columns[f"{single}_rmse"] = np.sqrt(self._by_sensor(np.square(residual)))
@@ -257,9 +254,8 @@ class _MixedTests:
     def _by_sensor(self, values: Vector) -> Vector:
         """The mean over the spots that have a value, for the sensors that the table lists."""
         count = np.bincount(self._spots.sensor, np.isfinite(values))[self.rows]
-        return np.bincount(self._spots.sensor, np.nan_to_num(values))[self.rows] / np.where(
-            count > 0, count, np.nan
-        )
+        total = np.bincount(self._spots.sensor, np.nan_to_num(values))[self.rows]
+        return total / np.where(count > 0, count, np.nan)
 
 
 def _row_means(table: Matrix) -> Vector:
