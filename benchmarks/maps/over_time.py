@@ -28,7 +28,7 @@ from fieldmesh.runner import Result, estimate
 from fieldmesh.runner.validation import holdout
 from fieldmesh.runner.validation.validate import validate_job
 
-from ..measure import FIELDMESH, measure, show
+from ..measure import FIELDMESH, measure_cpu, show
 from .span import config_of
 
 DATA = Path(os.environ.get("FIELDMESH_DATA", "../shared/data")).absolute()
@@ -88,8 +88,7 @@ def gaps() -> None:
         return [float(np.abs(filled[row, column] - truth).mean()), float(100 * inside.mean())]
 
     settings = [f"data.sensors={DATA / 'aqi36/sensors.csv'}", "time.step=1h"]
-    before = _cpu()
-    cost = measure(
+    cost = measure_cpu(
         *FIELDMESH,
         "run",
         DATA / "aqi36/readings.csv",
@@ -97,7 +96,7 @@ def gaps() -> None:
         "--out=aqi36",
         cwd=WORK,
     )
-    cpu, series = _cpu() - before, _table(WORK / "aqi36/series.csv")
+    series = _table(WORK / "aqi36/series.csv")
     assert (series["sensor"][:: len(steps)] == ids).all()
     bands = ("filled_median", "filled_lower", "filled_upper")
     as_run = scores(*(series[name].astype(float).reshape(values.shape) for name in bands))
@@ -106,17 +105,16 @@ def gaps() -> None:
     ).series
     lines = np.array([np.interp(steps, steps[~np.isnan(each)], each[~np.isnan(each)]) for each in values])
     rows: list[list[object]] = [
-        ["fieldmesh run, fitted on all visible readings", *(f"{each:.2f}" for each in as_run), *cost, cpu],
+        ["fieldmesh run, fitted on all visible readings", *(f"{each:.2f}" for each in as_run), *cost],
         [
             "fitted on the eight other months",
             *(f"{each:.2f}" for each in scores(*(getattr(split, name) for name in bands))),
             "",
             "",
-            "",
         ],
-        ["interpolation in time", f"{scores(lines, lines, lines)[0]:.2f}", "", "", "", ""],
+        ["interpolation in time", f"{scores(lines, lines, lines)[0]:.2f}", "", "", ""],
     ]
-    show("Filled gaps, aqi36", ["", "MAE", "coverage, %", "seconds", "MB", "CPU seconds"], rows)
+    show("Filled gaps, aqi36", ["", "MAE", "coverage, %", "CPU seconds", "MB"], rows)
 
 
 def forecasts() -> None:
