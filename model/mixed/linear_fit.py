@@ -40,8 +40,8 @@ class LinearFit:
     @classmethod
     def of(cls, regression: Regression, gram: Matrix, of_gains: Vector) -> Self:
         """From (G[Y, J])ᵀ G[Y, J], with the `responses` for Y."""
-        first = len(gram) - regression.width
         width = regression.width
+        first = len(gram) - width
         terms = len(regression.mean.names)
         normal = gram[first:, first:].copy()
         sizes = normal.diagonal()[: regression.flat]

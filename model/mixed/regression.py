@@ -157,10 +157,8 @@ class Regression:
         found[:, : len(self.mean.names)] = of_mean
         for number, first in self._first_of.items():
             own = known.of_class == number
-            columns = self.units.spreads[number] * self._own_columns(
-                number, known.sites[own], covariates[own]
-            )
-            found[own, first : first + columns.shape[1]] = columns
+            columns = self._own_columns(number, known.sites[own], covariates[own])
+            found[own, first : first + columns.shape[1]] = self.units.spreads[number] * columns
         return found
 
     def columns(self, rows: Indices, parts: RowParts) -> Jacobian:

@@ -133,9 +133,8 @@ def _with_even_scatter(table: Observations) -> Observations:
 def _completed(table: Observations, sensors: Sites, names: list[str]) -> Observations:
     """With what the roster says, where a reading does not."""
     unknown = np.full(len(sensors), np.nan)
-    covariates = np.array([sensors.covariates.get(name, unknown) for name in names]).reshape(
-        len(names), len(sensors)
-    )
+    columns = [sensors.covariates.get(name, unknown) for name in names]
+    covariates = np.reshape(columns, (len(names), len(sensors)))
     filled = {
         name: np.where(np.isnan(own), usual[table.sensor], own) if own.size else usual[table.sensor]
         for name, own, usual in (

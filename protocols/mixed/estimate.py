@@ -139,7 +139,8 @@ class _MixedEpoch:
     async def finish(self) -> Estimated:
         """A fault that the fitted model expects comes back. Then the field is known well enough for sensors' gains."""
         solved, fault, search = await self._solve(), self._screened.fault, self._search
-        fault[fault] = np.abs(self._own.foretold(solved, fault)[1]) > -ndtri(BY_CHANCE / 2 / len(self._rows))
+        _, error = self._own.foretold(solved, fault)
+        fault[fault] = np.abs(error) > -ndtri(BY_CHANCE / 2 / len(self._rows))
         faults = await self._net.union(self._net.own[fault])
         if len(faults) < sum(each.faults().shape[1] for each in self._screened.outliers):
             await self._tell(used=np.where(fault & self._model.settings.suspects.leave_out, 0.0, 1.0))
@@ -175,10 +176,9 @@ class _MixedEpoch:
         rows = self._rows
         classes = self._classes
         screened = self._screened
-        outer = self._outer
         settings, layout = self._model.settings, self._outer.layout
         heard = np.isin(layout.sensors, rows.sensor[rows.of_class < classes.of_sensors])
-        outer = outer if heard.all() else outer.without(np.flatnonzero(~heard))
+        outer = self._outer if heard.all() else self._outer.without(np.flatnonzero(~heard))
         sensors = outer.layout.sensors[outer.own]
         posterior = RowKriging(outer.layout, solved)
 
@@ -193,7 +193,8 @@ class _MixedEpoch:
         ).pooled()
         score, faulty = cells.covariates.T
         fault, packed = faulty > 0.5, self._parts.pack()
-        (values, errors), fitted = solved.mean_parameters(), self._fitted
+        values, errors = solved.mean_parameters()
+        fitted = self._fitted
         outliers, notices = self._outliers(faults)
         if self._announced.stretch:
             notices.append(said.tracks_averaged(self._announced.stretch, rows.sites.geographic, len(rows)))

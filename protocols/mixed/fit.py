@@ -144,6 +144,7 @@ class MixedFit:
         around, settings = own.around, model.settings
         rows, spreads, kernel = around.rows, guessed.units.spreads, settings.kernel
         timed = settings.time is not None
+        shape_is_free = kernel.extent is None and kernel.anisotropy is None
         self._seen = Circumstances(
             present=tuple(distinct(rows.of_class).tolist()),
             mapped=int(np.count_nonzero(rows.of_class == 0)),
@@ -152,10 +153,7 @@ class MixedFit:
             series=len(distinct(rows.series)) < len(rows),
             moving=len(rows.moving) > 0,
             timed=timed,
-            plane=not timed
-            and kernel.extent is None
-            and kernel.anisotropy is None
-            and len(rows.sites.axes) > 1,
+            plane=shape_is_free and not timed and len(rows.sites.axes) > 1,
             diameter=around.diameter,
         )
         self._scored = self._net.layout.shared((around, "scored"), lambda: _scored(around))

@@ -49,13 +49,18 @@ async def screen(net: Neighbourhood, model: Model, announced: Announced, around:
     rows, table, classes = announced.rows, announced.table, Classes.of(model.settings.calibration)
     every, positions = np.arange(len(table)), around.paced(max(around.paces))
     found = Screened(
-        table.where(every), table.where(every), np.zeros(len(table)), every < 0, [], model.transform
+        rows=table.where(every),
+        solved=table.where(every),
+        score=np.zeros(len(table)),
+        fault=np.full(len(table), False),
+        outliers=[],
+        transform=model.transform,
     )
     in_turn = sorted(runs(rows.of_class), key=lambda each: (each[0] in classes.quantities, -len(each[1])))
     for number, members in in_turn:
         among = net_of_rows(net, rows.sensor[members], positions[members])
         own = rows.of_class[announced.own] == number
-        observed = replace(table.where(own), sensor=every[: own.sum()], step=0 * table.step[own])
+        observed = replace(table.where(own), sensor=every[: own.sum()], step=np.zeros_like(table.step[own]))
         if number in classes.quantities:
             asked = await _of_quantity(among, model, observed, found.transform)
         elif classes.anchored and found.transform.settings.scale == "auto":
