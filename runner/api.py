@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from ..model.errors import InputError
 from .config import Config, RunConfig
 from .fleet.launch import run_job
-from .job import Job, check_outputs, prepare
+from .job import Job, check_outputs, check_validation_outputs, prepare
 from .python.arguments import read_arguments
 from .python.frames import config_from
 from .python.notebook import as_html
@@ -221,9 +221,11 @@ async def validate_async(
     else:
         config = _config("validate", ValidateOptions, {"output": {"crs": options.get("crs")}}, options)
         data, _ = read_arguments(config, source, readings, None, options)
+    if (out := options.get("out")) is not None:
+        check_validation_outputs(config, Path(out))
     with threadpool_limits(1, "blas"):
         found = await validate_job(config, data, plugins=options.get("plugins"))
-    if (out := options.get("out")) is not None:
+    if out is not None:
         write_validated(found, Path(out), plot=options.get("plot", True))
     return found.validation
 

@@ -160,8 +160,6 @@ def check_outputs(job: Job, out: Path, save: Path | None = None) -> None:
     config = job.config
     check_output(config.settings.output, job.points, job.grid, job.steps if job.times is None else None)
     job.backdrop()
-    named = config.settings.input_files()
-    inputs = find_files([name for name in named if name not in config.held], config.base).values()
     targets = [
         out / name for name in ("field.csv", "sensors.csv", "summary.json", *config.settings.output.files())
     ]
@@ -174,16 +172,32 @@ def check_outputs(job: Job, out: Path, save: Path | None = None) -> None:
         targets.append(out / "areas.csv")
     if config.settings.predict.draws:
         targets.append(out / "draws.csv")
-    if save is not None and any(os.path.realpath(save) == os.path.realpath(path) for path in inputs):
+    if save is not None and os.path.realpath(save) in _inputs(config):
         raise InputError(
             f"{save} is an input, and the fitted field would replace it. Give --save another name."
         )
+    _require_no_inputs(config, targets)
+    check_folder(out)
+
+
+def check_validation_outputs(config: Config, out: Path) -> None:
+    """The same for `validate`."""
+    _require_no_inputs(config, [out / "validation.csv", out / "validation.json"])
+    check_folder(out)
+
+
+def _inputs(config: Config) -> set[str]:
+    named = [name for name in config.settings.input_files() if name not in config.held]
+    return {os.path.realpath(path) for path in find_files(named, config.base).values()}
+
+
+def _require_no_inputs(config: Config, targets: list[Path]) -> None:
+    inputs = _inputs(config)
     for target in targets:
-        if any(os.path.realpath(target) == os.path.realpath(path) for path in inputs):
+        if os.path.realpath(target) in inputs:
             raise InputError(
                 f"{target} is an input, and the result would replace it. Choose another folder with --out."
             )
-    check_folder(out)
 
 
 def check_folder(out: Path) -> None:

@@ -25,7 +25,7 @@ def validate(
         from ...files.inputs.dataset import Dataset
         from ...model.errors import RunError
         from ..config import Config, load_config
-        from ..job import load_data
+        from ..job import check_validation_outputs, load_data
         from ..validation.validate import validate_job, write_validated
         from .report import about_model
 
@@ -33,9 +33,10 @@ def validate(
         config = load_config(sources, given)
         return config, load_data(config)
 
-    loaded = asking(load, overrides)
+    config, readings = asking(load, overrides)
+    check_validation_outputs(config, out)
     with ProgressDisplay() as progress:
-        found = asyncio.run(validate_job(*loaded, on_progress=progress))
+        found = asyncio.run(validate_job(config, readings, on_progress=progress))
     validation, data = found.validation, found.result.data
     written = write_validated(found, out, plot=not no_plot)
     warnings = [f"Warning: {warning}" for warning in validation.warnings]

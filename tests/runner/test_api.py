@@ -10,7 +10,7 @@ import pytest
 from networks import scenario
 
 from fieldmesh.model.errors import InputError
-from fieldmesh.runner import estimate, estimate_async, run
+from fieldmesh.runner import estimate, estimate_async, run, validate
 
 ROOT = Path(__file__).parents[2]
 CASE = scenario(1, 10)
@@ -136,3 +136,11 @@ def test_no_output_replaces_an_input(tmp_path, name, options):
     with pytest.raises(InputError, match="is an input"):
         run(tmp_path / name, out=tmp_path, **options)
     assert (tmp_path / name).read_text() == text
+
+
+def test_no_validation_replaces_an_input(tmp_path):
+    text = "x,y,value\n" + "".join(f"{n},{n * n % 7},{20 + n % 3}.5\n" for n in range(8))
+    (tmp_path / "validation.csv").write_text(text)
+    with pytest.raises(InputError, match="is an input"):
+        validate(tmp_path / "validation.csv", out=tmp_path)
+    assert (tmp_path / "validation.csv").read_text() == text
