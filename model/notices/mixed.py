@@ -23,6 +23,6 @@ def tracks_averaged(side: float, in_km: bool, rows: int) -> str:
 def faulty_rows(faulty: int, rows: int, sensors: Sequence[str], left_out: bool) -> str:
     what = "are left out" if left_out else "are used all the same, since suspects.leave_out is false"
     return (
-        f"{faulty:,} of {rows:,} averages lie far from all that was read around them, and {what}. They are of "
+        f"{faulty:,} of {rows:,} averages disagree with all that was read around them, and {what}. They are of "
         f"{listed(sensors)}. One sensor alone cannot tell a fault from a very local event."
     )

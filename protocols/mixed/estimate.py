@@ -26,6 +26,7 @@ from ..fit.covariance import FittedCovariance
 from ..network.neighbourhood import Neighbourhood
 from .announce import Announced, announce, digest, net_of_rows
 from .fit import ConditionedRows, MixedFit
+from .outvoting import outvoted
 from .screening import find_units, screen
 
 _EXACT = 1_200  # rows
@@ -95,21 +96,28 @@ class _MixedEpoch:
         """The other quantities that turn out not to help. Without them, all is to be done again."""
         model, table = self._model, self._announced.table
         self._screened = screened = await screen(self._outer, model, self._announced, self._around)
-        used = ~(screened.fault & model.settings.suspects.leave_out)
         covariates = table.covariates[:, : len(model.settings.calibration.covariates)]
-        self._units = units = await find_units(
-            self._net, model, self._announced, screened.solved.average, used
-        )
         self._parts = RowParts(
             readings=table.count,
-            used=used.astype(np.float64),
+            used=self._used(),
             as_read=screened.rows.average,
             average=screened.solved.average,
             error=screened.solved.error,
+            level=np.zeros(len(table)),
+            covariates=np.zeros(covariates.shape),
+        )
+        await self._tell()
+        gross, self._stuck = await outvoted(self._own, self._classes, self._parts)
+        screened.fault |= gross | self._stuck
+        used = self._used()
+        self._units = units = await find_units(
+            self._net, model, self._announced, screened.solved.average, used > 0
+        )
+        await self._tell(
+            used=used,
             level=np.full(len(table), units.centres[0]),
             covariates=np.nan_to_num((covariates - units.covariate_centres) / units.covariate_spreads),
         )
-        await self._own.tell(self._parts)
         self._search = self._fitted = None
         if model.covariance() is not None:
             return []
@@ -139,11 +147,13 @@ class _MixedEpoch:
     async def finish(self) -> Estimated:
         """A fault that the fitted model expects comes back. Then the field is known well enough for sensors' gains."""
         solved, fault, search = await self._solve(), self._screened.fault, self._search
-        _, error = self._own.foretold(solved, fault)
-        fault[fault] = np.abs(error) > -ndtri(BY_CHANCE / 2 / len(self._rows))
+        doubted = fault & ~self._stuck
+        (before,) = await self._net.sum(fault.sum(dtype=np.float64, keepdims=True))
+        _, error = self._own.foretold(solved, doubted)
+        fault[doubted] = np.abs(error) > -ndtri(BY_CHANCE / 2 / len(self._rows))
         faults = await self._net.union(self._net.own[fault])
-        if len(faults) < sum(each.faults().shape[1] for each in self._screened.outliers):
-            await self._tell(used=np.where(fault & self._model.settings.suspects.leave_out, 0.0, 1.0))
+        if len(faults) < round(before):
+            await self._tell(used=self._used())
             solved = await self._solve()
         if search is not None and self._fitted is not None and search.may_have_gains:
             await self._tell_levels(solved)
@@ -158,6 +168,9 @@ class _MixedEpoch:
                 self._fitted = await search.again(self._fitted)
             solved = await self._solve()
         return self._estimated(solved, faults)
+
+    def _used(self) -> Vector:
+        return np.where(self._screened.fault & self._model.settings.suspects.leave_out, 0.0, 1.0)
 
     async def _tell(self, **changed: Vector) -> None:
         self._parts = self._parts._replace(**changed)
@@ -247,7 +260,7 @@ class _MixedEpoch:
         named = named[np.argsort(found.sensor[named])]
         found = Outliers._make(column[named] for column in found)
         notices: list[Notice] = []
-        if len(others := faults[~whole[faults]]):
+        if len(others := np.setdiff1d(faults, found.sensor[found.event < 0])):
             ids = [self._outer.layout.roster.sensors[each] for each in distinct(rows.sensor[others]).tolist()]
             notices.append(said.faulty_rows(len(others), len(rows), ids, settings.suspects.leave_out))
         return found._replace(sensor=rows.sensor[found.sensor], step=step[found.sensor]), notices

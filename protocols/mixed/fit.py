@@ -47,6 +47,19 @@ class ConditionedRows:
     def _in_use(self, lines: Indices) -> Indices:
         return np.where((lines >= 0) & (self._parts.used[lines] > 0), lines, -1)
 
+    def witnesses(
+        self, centres: Vector, spreads: Vector, classes: int, count: int
+    ) -> tuple[Vector, Matrix, Mask]:
+        """Each own row's average in these units of its class; its predecessors' likewise; and which of those count.
+
+        They are the nearest `count` that are in use, of other sensors, and of the first so many `classes`.
+        """
+        rows, lines = self.around.rows[self._read], self._in_use(self._lines[:, -2::-1])
+        values = (self._parts.average - centres[rows.of_class]) / spreads[rows.of_class]
+        present = (lines >= 0) & (rows.sensor[lines] != rows.sensor[self._own, None])
+        present &= rows.of_class[lines] < classes
+        return values[self._own], values[lines], present & (present.cumsum(axis=1) <= count)
+
     def likelihood(self, regression: Regression, scored: Mask, with_mean: bool = True) -> Likelihood:
         """Of those own rows that are `scored`, with y in units of the spread of class 0."""
         lines = self._in_use(self._lines[scored & (self._parts.used[self._own] > 0)])

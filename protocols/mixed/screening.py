@@ -112,7 +112,7 @@ async def find_units(
     acting = np.isin(of_class, classes.calibrated or [0])[:, None] & ~np.isnan(covariates)
     member = used[:, None] & np.hstack([of_class[:, None] == np.arange(size), acting])
     values = np.hstack([average[:, None].repeat(size, axis=1), covariates])
-    count, centres, spreads = await _moments(net, values, member)
+    count, centres, spreads = await moments(net, values, member)
 
     of_sensors = slice(classes.of_sensors)
     usual = spreads[count[of_sensors].argmax()] or _ROUNDING * (abs(centres[0]) or 1)
@@ -125,7 +125,7 @@ async def find_units(
     return Units(centres[:size], spreads[:size], centres[size:], spreads[size:])
 
 
-async def _moments(net: Neighbourhood, values: Matrix, member: Mask) -> tuple[Vector, Vector, Vector]:
+async def moments(net: Neighbourhood, values: Matrix, member: Mask) -> tuple[Vector, Vector, Vector]:
     """The count, the mean and the std of each column's members."""
     sizes = await net.sum_parts(_Sizes(member.sum(axis=0), np.where(member, values, 0).sum(axis=0)))
     count = np.round(sizes.rows)

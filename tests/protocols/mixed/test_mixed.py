@@ -201,6 +201,38 @@ def test_a_spike_on_a_track_is_left_out_and_named():
     assert np.sqrt(np.mean(np.square(result.field.mean - 10 - wave(POINTS)))) < 0.15
 
 
+@pytest.mark.parametrize("fault", ["stuck", "stuck at a usual value", "other unit", "dies half way"])
+def test_a_broken_vehicle_is_outvoted_by_the_others(fault):
+    line, position, values = lines(8, 40)
+    values -= np.bincount(line, values - 10 - wave(position))[line] / 40 * 0.8  # milder offsets
+    broken = np.flatnonzero(line == 2)[20 * (fault == "dies half way") :]
+    wrong = {"stuck": 85.0, "stuck at a usual value": 10.5, "other unit": 1.8 * values[broken] + 32}
+    values[broken] = wrong.get(fault, 0.0)
+    result = estimate(position, values, POINTS, ids=line.astype(str), network={"agents": 3})
+    (notice,) = [each for each in result.summary.notices if each.code == "faulty_rows"]
+    assert (notice.faulty, notice.sensors) == (len(broken), ["2"])
+    assert np.sqrt(np.mean(np.square(result.field.mean - 10 - wave(POINTS)))) < 0.15
+
+
+def test_a_peak_that_one_track_alone_crosses_stays_in_the_map():
+    line, position, values = lines(8, 60)
+    top = position[200]
+    values += 8 * np.exp(-np.square(position - top).sum(axis=1) / 0.04**2)
+    result = estimate(position, values, top[None], ids=line.astype(str), network={"agents": 1})
+    assert result.field.mean[0] - 10 - wave(top[None])[0] > 6
+
+
+def test_a_reference_that_is_grossly_wrong_is_left_out():
+    random = np.random.default_rng(7)
+    position = random.random((40, 2))
+    truth = 20 + 3 * wave(position)
+    values = np.where(np.arange(40) < 5, truth, 1.5 * truth + 4) + 0.2 * random.normal(size=40)
+    values[2] = 500.0
+    result = estimate(position, values, POINTS, reference=[*"01234"], network={"agents": 2})
+    assert result.summary.left_out == ["2"]
+    assert np.sqrt(np.mean(np.square(result.field.mean - 20 - 3 * wave(POINTS)))) < 0.5
+
+
 def test_what_all_vehicles_share_in_time_leaves_no_stripes_in_one_map():
     line, position, values = lines(8, 40)
     hour = np.tile(np.arange(40) // 10, 8) + 4 * (line % 2)
