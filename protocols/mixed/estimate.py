@@ -107,8 +107,8 @@ class _MixedEpoch:
             covariates=np.zeros(covariates.shape),
         )
         await self._tell()
-        gross, self._stuck = await outvoted(self._own, self._classes, self._parts)
-        screened.fault |= gross | self._stuck
+        doubted, self._sure = await outvoted(self._own, self._classes, self._parts)
+        screened.fault |= doubted | self._sure
         used = self._used()
         self._units = units = await find_units(
             self._net, model, self._announced, screened.solved.average, used > 0
@@ -147,7 +147,7 @@ class _MixedEpoch:
     async def finish(self) -> Estimated:
         """A fault that the fitted model expects comes back. Then the field is known well enough for sensors' gains."""
         solved, fault, search = await self._solve(), self._screened.fault, self._search
-        doubted = fault & ~self._stuck
+        doubted = fault & ~self._sure
         (before,) = await self._net.sum(fault.sum(dtype=np.float64, keepdims=True))
         _, error = self._own.foretold(solved, doubted)
         fault[doubted] = np.abs(error) > -ndtri(BY_CHANCE / 2 / len(self._rows))

@@ -28,8 +28,8 @@ _REPEATS = 12  # rows with the very same average, which are then judged together
 class Outvoted(NamedTuple):
     """Of the own rows."""
 
-    gross: Mask
-    stuck: Mask  # its sensor never changes, while its witnesses do
+    doubted: Mask  # each by itself, so that the fitted model may yet expect it
+    sure: Mask  # with many others of its sensor
 
 
 async def outvoted(own: ConditionedRows, classes: Classes, parts: RowParts) -> Outvoted:
@@ -54,20 +54,21 @@ async def outvoted(own: ConditionedRows, classes: Classes, parts: RowParts) -> O
     repeated = np.unique(np.column_stack([series, parts.as_read]), axis=0, return_inverse=True)[1].ravel()
     repeats = _totals(repeated, ~none)
     together = _mostly(series, far, tested) | ((repeats >= _REPEATS) & _mostly(repeated, far, tested))
-    gross = np.where(trusted, far, together & np.isin(rows.sensor, own.around.rows.moving))
+    doubted, sure = trusted & far, together & np.isin(rows.sensor, own.around.rows.moving)
 
     count = np.maximum(_totals(series, tested), 1)
     varying = _totals(series, tested * np.square(usual - _totals(series, tested * usual) / count)) > count / 4
+    # A sensor that never changes while its witnesses do is stuck.
     # At a floor, a ceiling or a limit of detection, others read the very same.
     shared = _totals(series, (present & (around == value[:, None])).any(axis=1)) > count / 10
     constant = (repeats >= _REPEATS) & (repeats == _totals(series, ~none))
-    stuck = constant & varying & ~shared & (parts.as_read == parts.average)
+    sure |= constant & varying & ~shared & (parts.as_read == parts.average)
     # Where most of a class is off, the units are more likely wrong than the sensors.
-    out = np.bincount(rows.of_class, gross | stuck, len(classes.names)).astype(np.float64)
+    out = np.bincount(rows.of_class, doubted | sure, len(classes.names)).astype(np.float64)
     few = (2 * np.round(await net.sum(out)) < np.bincount(own.around.rows.of_class, minlength=len(out)))[
         rows.of_class
     ]
-    return Outvoted(gross & few, stuck & few)
+    return Outvoted(doubted & few, sure & few)
 
 
 async def _bulk(own: ConditionedRows, classes: Classes, average: Vector, used: Mask) -> tuple[Vector, Vector]:
