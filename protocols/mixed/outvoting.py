@@ -53,7 +53,8 @@ async def outvoted(own: ConditionedRows, classes: Classes, parts: RowParts) -> O
     series = np.unique(rows.sensor * len(classes.names) + rows.of_class, return_inverse=True)[1]
     repeated = np.unique(np.column_stack([series, parts.as_read]), axis=0, return_inverse=True)[1].ravel()
     repeats = _totals(repeated, ~none)
-    together = _mostly(series, far, tested) | ((repeats >= _REPEATS) & _mostly(repeated, far, tested))
+    together = (repeats >= _REPEATS) & _mostly(repeated, far, tested)
+    together |= _mostly(series, far & ~together, tested & ~together)
     doubted, sure = trusted & far, together & np.isin(rows.sensor, own.around.rows.moving)
 
     count = np.maximum(_totals(series, tested), 1)

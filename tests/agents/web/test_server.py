@@ -95,7 +95,7 @@ async def test_a_failure_is_told_until_there_is_a_new_map_and_is_no_error_to_the
         assert (await http.get(f"{url}/api/scene")).status == 204  # for a page that has yet to hear of it
         a._lifecycle.host.outcome = None  # as while the next try is under way
         assert (await status())["stale"]["code"] == "estimate_failed"
-        await a._renew(now, everyone=True)
+        await a._answers._renew(now, everyone=True)
         await until(is_live)
         assert (await http.get(f"{url}/api/scene")).status == 200
 
