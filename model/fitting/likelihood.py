@@ -207,9 +207,20 @@ class _Chunk:
         present, place = blocks.count > 0, blocks.place
         present, ends = present[:, a] & present[:, b], (place[:, a], place[:, b])
         pairs, kind = _numbered(((np.minimum(*ends) << _PLACE_BITS | np.maximum(*ends)) + 1) * present)
-        self.first, self.second = (
-            half.astype(np.int32) for half in np.divmod(pairs.clip(1) - 1, 1 << _PLACE_BITS)
-        )
+        first, second = np.divmod(pairs.clip(1) - 1, 1 << _PLACE_BITS)
+        classes = None
+        if places.of_class is not None and places.classes > 1:
+            # In the order of their classes, the kinds that share weights are a slice, and need no copying.
+            classes = _square(places.classes)[places.of_class[first], places.of_class[second]]
+            classes[0] = 0  # the gaps stay first
+            order = np.argsort(classes, kind="stable")
+            first, second, classes, kind = (
+                first[order],
+                second[order],
+                classes[order],
+                np.argsort(order)[kind],
+            )
+        self.first, self.second = first.astype(np.int32), second.astype(np.int32)
         self.same = places.sensor[self.first] == places.sensor[self.second]
         self.levels = [] if places.level is None else [places.level[self.first], places.level[self.second]]
         self.pair, self.lags = np.arange(len(pairs), dtype=np.int32), None
@@ -223,10 +234,11 @@ class _Chunk:
         gap = blocks.count == 0
         self.gap = gap.astype(np.float64)
         member, self._of_classes = [~gap], None
-        if places.of_class is not None and places.classes > 1:
+        if places.of_class is not None and classes is not None:
             member = [~gap & (places.of_class[place] == number) for number in range(places.classes)]
-            pair = _square(places.classes)[places.of_class[self.first], places.of_class[self.second]]
-            self._of_classes = runs(pair[self.pair])
+            self._of_classes = [
+                (pair, slice(kinds[0], kinds[-1] + 1)) for pair, kinds in runs(classes[self.pair])
+            ]
         shares = (each / np.maximum(blocks.count, 1) for each in member)
         self.noises = np.stack([member[0], blocks.error * ~gap, *shares], axis=1)
         self.columns = blocks.columns
@@ -237,7 +249,7 @@ class _Chunk:
             return shapes.T @ weights[0].mT
         found = np.empty((weights.shape[1], shapes.shape[1], weights.shape[2]))
         for pair, kinds in self._of_classes:
-            found[:, kinds] = shapes.take(kinds, axis=1).T @ weights[pair].mT
+            np.matmul(shapes[:, kinds].T, weights[pair].mT, out=found[:, kinds])
         return found
 
     def times(self, entries: Array, g: Array) -> Array:
