@@ -29,6 +29,9 @@ def batch_process(verbose: bool = False) -> Generator[None, None, None]:
     if verbose:
         logging.basicConfig(format="%(levelname)s %(message)s")
         logging.getLogger("fieldmesh").setLevel(logging.INFO)
+    # glibc keeps freed memory only in proportion to the largest block that it has freed, up to 32 MB. Without this
+    # one, a fit gives its arrays back to the system at every step, and spends up to a quarter of its time on new pages.
+    bytes(31 << 20)
     # Modules and agents are many and long-lived: by default, looking for cycles among them takes much of a run.
     gc.disable()
     yield
