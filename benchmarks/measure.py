@@ -2,7 +2,9 @@
 
 import contextlib
 import os
+import resource
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -20,6 +22,10 @@ class Cost(NamedTuple):
     megabytes: float
 
 
+class Stopped(Exception):
+    """The command reached its limit of CPU time."""
+
+
 def measure(*command: object, cwd: Path) -> Cost:
     """The quickest of up to five runs, and the highest peak. A slow command is run once."""
     costs: list[Cost] = []
@@ -28,26 +34,36 @@ def measure(*command: object, cwd: Path) -> Cost:
     return Cost(min(cost.seconds for cost in costs), max(cost.megabytes for cost in costs))
 
 
-def measure_cpu(*command: object, cwd: Path) -> Cost:
-    """One run. Its seconds are those of the CPU in all its processes, which hold on a busy machine too."""
+def measure_cpu(*command: object, cwd: Path, limit: int | None = None) -> Cost:
+    """One run. Its seconds are those of the CPU in all its processes, which hold on a busy machine too.
+
+    After `limit` of them in one process, it raises `Stopped`.
+    """
     before = os.times()
-    megabytes = _once([str(part) for part in command], cwd).megabytes
+    megabytes = _once([str(part) for part in command], cwd, limit).megabytes
     after = os.times()
     seconds = after.children_user + after.children_system - before.children_user - before.children_system
     return Cost(seconds, megabytes)
 
 
-def _once(command: list[str], cwd: Path) -> Cost:
+def _once(command: list[str], cwd: Path, limit: int | None = None) -> Cost:
     """The peaks of all its processes are added up, so pages that they share count more than once."""
+
+    def set_limit() -> None:
+        if limit:
+            resource.setrlimit(resource.RLIMIT_CPU, (limit, limit))
+
     peaks: dict[int, int] = {}
     with (cwd / "log.txt").open("w") as log:
         start = time.perf_counter()
-        process = subprocess.Popen(command, cwd=cwd, stdout=log, stderr=log)
+        process = subprocess.Popen(command, cwd=cwd, stdout=log, stderr=log, preexec_fn=set_limit)
         while process.poll() is None:
             for pid in _family(process.pid):
                 peaks[pid] = _peak_kilobytes(pid) or peaks.get(pid, 0)
             time.sleep(min(0.01 + (time.perf_counter() - start) / 500, 0.1))
         seconds = time.perf_counter() - start
+    if limit and process.returncode == -signal.SIGKILL and seconds >= limit:
+        raise Stopped
     if process.returncode:
         sys.exit(f"{' '.join(command)} failed:\n{(cwd / 'log.txt').read_text()}")
     return Cost(seconds, sum(peaks.values()) / 1000)

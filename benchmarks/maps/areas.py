@@ -1,7 +1,6 @@
-"""Averages over polygons beside dense block kriging, and what they cost: python -m benchmarks.maps.areas"""
+"""Averages over polygons beside dense block kriging: python -m benchmarks.maps.areas"""
 
 import sys
-import time
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -40,9 +39,9 @@ def _sensors(count: int, layout: str) -> tuple[Any, Any]:
 
 def _averages(positions: Any, readings: Any, shapes: list[Any], **sections: Any) -> Any:
     features = [{"type": "Feature", "geometry": shape.__geo_interface__} for shape in shapes]
-    areas = {"areas": {"type": "FeatureCollection", "features": features}} if shapes else {}
+    predict = {"grid": 2, "areas": {"type": "FeatureCollection", "features": features}}
     network = {"agents": 4, "processes": 1}
-    return estimate(positions, readings, predict={"grid": 2, **areas}, network=network, **sections).areas
+    return estimate(positions, readings, predict=predict, network=network, **sections).areas
 
 
 def _errors(count: int, layout: str, oracle: Any) -> list[list[object]]:
@@ -70,30 +69,11 @@ def _errors(count: int, layout: str, oracle: Any) -> list[list[object]]:
     ]
 
 
-def _cost(count: int, areas: int) -> list[object]:
-    """Districts that tile the region. The cost of the run without them is taken off."""
-    square, seeds = shapely.box(0, 0, 1, 1), np.random.default_rng(2).random((areas, 2))
-    districts = shapely.get_parts(shapely.voronoi_polygons(shapely.multipoints(seeds), extend_to=square))
-    shapes = shapely.intersection(districts, square).tolist() if areas > 1 else [square]
-    model = {"kernel": {"family": "askey", "variance": 1.0, "support": 0.5}, "noise": {"variance": 0.1}}
-    seconds: list[float] = []
-    for asked in ([], shapes):
-        start = time.process_time()
-        _averages(*_sensors(count, "even"), asked, solver={"method": "neighbours"}, **model)
-        seconds.append(time.process_time() - start)
-    return [f"{count:,}", areas, f"{seconds[1] - seconds[0]:.1f}"]
-
-
 def main() -> None:
     sys.path.append(str(Path(__file__).parents[2] / "tests/oracles"))
     oracle = import_module("area_oracle")
     rows = [row for count, layout in LAYOUTS for row in _errors(count, layout, oracle)]
     show("The largest error", ["sensors", "method", "mean", "mean, in stds", "std"], rows)
-    show(
-        "Cost",
-        ["sensors", "areas", "CPU seconds"],
-        [_cost(count, areas) for count in (400, 10_000) for areas in (1, 100)],
-    )
 
 
 if __name__ == "__main__":

@@ -27,8 +27,7 @@ class Spent(NamedTuple):
     error: float | None  # the largest in z, as a share of the largest z
 
 
-def on_the_radio(work: Path) -> dict[str, dict[int, int]]:
-    """Gives the rounds of each method at each size."""
+def on_the_radio(work: Path) -> None:
     found: dict[str, dict[int, Spent]] = {}
     for sensors in _SIZES["tree"]:
         config = standard.write(work, sensors) / "job.toml"
@@ -41,7 +40,6 @@ def on_the_radio(work: Path) -> dict[str, dict[int, int]]:
         for size, spent in line.items()
     ]
     show("On the radio", ["method", "agents", "rounds", "messages an agent", "kB an agent", "error"], rows)
-    return {name: {size: spent.rounds for size, spent in line.items()} for name, line in found.items()}
 
 
 def _job(config: Path, consensus: str) -> Job:
@@ -66,3 +64,7 @@ def _dense_z(job: Job) -> np.ndarray:
         matrix, np.column_stack([np.ones(len(r)), np.bincount(data.sensor, data.value)])
     ).T
     return of_one * of_values.sum() / of_one.sum() - of_values
+
+
+if __name__ == "__main__":
+    on_the_radio(Path("out/bench").absolute())
