@@ -46,17 +46,11 @@ class _Tally(NamedTuple):
     timed: float  # rows
     seconds: float  # the sum of their times
     with_errors: float  # agents
-    widths: Vector  # the agents that need each of `WIDTHS`
     histogram: Vector
     jumps: float
     moving: float  # agents
     censored: float  # agents
     still: float  # rows
-
-    @property
-    def width(self) -> int:
-        """Of the steps that one map of a span goes by."""
-        return int(WIDTHS[self.widths > 0.5].max())
 
     @property
     def repeats(self) -> int:
@@ -74,7 +68,7 @@ async def take_averages(net: Neighbourhood, model: Model, held: HeldReadings) ->
     histogram = Histogram(model.settings.transform, np.round(tally.histogram).astype(np.int64))
     notices, width = about_range(histogram), None
     if model.settings.calibration.mixed or round(tally.moving):
-        held = in_steps(model, held) if time else held.coarsened(tally.width, given)
+        held = in_steps(model, held) if time else await _coarsened(net, model, held, tally)
         table, width = held.table, held.width
     elif time is None:
         plain, (table, of_span) = table, await _over_span(net, model, held, table, tally)
@@ -150,7 +144,6 @@ def _own_tally(held: HeldReadings, plain: Observations) -> _Tally:
         timed=len(steps),
         seconds=steps.sum(dtype=np.float64) * held.width / 1000,
         with_errors=bool(held.table.error.any()),
-        widths=np.equal(WIDTHS, held.width_needed()).astype(np.float64),
         histogram=held.histogram.astype(np.float64),
         jumps=len(held.jumps),
         censored=bool(held.table.censored.any()),
@@ -159,12 +152,21 @@ def _own_tally(held: HeldReadings, plain: Observations) -> _Tally:
     )
 
 
+async def _coarsened(net: Neighbourhood, model: Model, held: HeldReadings, tally: _Tally) -> HeldReadings:
+    """In the widest steps that any agent needs for one map of a span."""
+    width = held.width
+    if round(tally.timed):
+        needing = await net.sum(np.equal(WIDTHS, held.width_needed()).astype(np.float64))
+        width = int(WIDTHS[needing > 0.5].max())
+    return held.coarsened(width, model.reading_noise)
+
+
 async def _over_span(
     net: Neighbourhood, model: Model, held: HeldReadings, plain: Observations, tally: _Tally
 ) -> tuple[Observations, list[Notice]]:
     if not round(tally.timed) and not round(tally.with_errors):
         return plain, []
-    held = held.coarsened(tally.width, model.reading_noise)
+    held = await _coarsened(net, model, held, tally)
     held = replace(held, table=held.table.substituted())
     if model.transform.of_energy:
         table, notices = await _in_proportion(net, held, plain, tally)
