@@ -66,9 +66,8 @@ async def outvoted(own: ConditionedRows, classes: Classes, parts: RowParts) -> O
     sure |= constant & varying & ~shared & (parts.as_read == parts.average)
     # Where most of a class is off, the units are more likely wrong than the sensors.
     out = np.bincount(rows.of_class, doubted | sure, len(classes.names)).astype(np.float64)
-    few = (2 * np.round(await net.sum(out)) < np.bincount(own.around.rows.of_class, minlength=len(out)))[
-        rows.of_class
-    ]
+    sizes = np.bincount(own.around.rows.of_class, minlength=len(out))
+    few = (2 * np.round(await net.sum(out)) < sizes)[rows.of_class]
     return Outvoted(doubted & few, sure & few)
 
 
@@ -79,13 +78,11 @@ async def _bulk(own: ConditionedRows, classes: Classes, average: Vector, used: M
     values = average[:, None].repeat(size, axis=1)
     _, centres, spreads = await moments(own.net, values, member)
     for _ in range(_TRIMS):
-        _, centres, spreads = await moments(
-            own.net, values, member & (np.abs(values - centres) <= _TRIMMED * spreads)
-        )
+        within = np.abs(values - centres) <= _TRIMMED * spreads
+        _, centres, spreads = await moments(own.net, values, member & within)
     counts = np.bincount(rows.of_class, minlength=size)
-    like = np.where(
-        (counts >= _ENOUGH) & (spreads > 0), np.arange(size), counts[: classes.of_sensors].argmax()
-    )
+    largest = counts[: classes.of_sensors].argmax()
+    like = np.where((counts >= _ENOUGH) & (spreads > 0), np.arange(size), largest)
     return centres[like], np.where(spreads[like] > 0, spreads[like], np.inf)
 
 

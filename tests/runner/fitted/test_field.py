@@ -165,3 +165,10 @@ def test_the_commands_save_predict_and_place(tmp_path, monkeypatch):
     assert steps == [("add", "1", True), ("add", "2", True), ("remove", "1", False)]
     assert Path("advice/placement.png").stat().st_size
     assert '"action":"remove"' in Path("advice/placement.html").read_text("utf-8")
+
+
+def test_a_saved_mixed_network_of_version_1_gives_the_map_that_it_did():
+    """Its parameters are those of knots and effects that are not stored, but worked out again from its rows."""
+    field = load(SAMPLE.with_name("field-1-mixed.model")).predict([[0.3, 0.6]])
+    assert field.mean == pytest.approx([11.26269, 11.768838, 12.3033362], abs=1e-5)
+    assert field.std == pytest.approx([0.3512002, 0.3499881, 0.350223], abs=1e-5)
