@@ -30,16 +30,21 @@ def make_document(title: str, backdrop: Backdrop, content: str | None) -> Docume
     images = ["data:", "blob:"] if live else ["data:"]
     if backdrop.tiles:
         images.append(backdrop.tile_origin)
-    policy = (
-        f"default-src 'none'; script-src {_source_hash(script)}; style-src {_source_hash(style)}; "
-        f"img-src {' '.join(images)}; base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
-    )
+    policy = _policy(script, style, images)
     if live:
         policy += "; connect-src 'self'"
     text = Template((_STATIC / "index.html").read_text("utf-8")).substitute(
         policy=policy, title=html.escape(title[:260]), style=style, script=script, content=content or "null"
     )
     return Document(text.encode(errors="replace"), policy)
+
+
+def _policy(script: str, style: str, images: list[str]) -> str:
+    """The content security policy that allows only these."""
+    return (
+        f"default-src 'none'; script-src {_source_hash(script)}; style-src {_source_hash(style)}; "
+        f"img-src {' '.join(images)}; base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
+    )
 
 
 def _source_hash(source: str) -> str:
@@ -74,10 +79,7 @@ def playback_document(title: str, content: Mapping[str, object]) -> bytes:
     script, style, page = (
         (_STATIC / f"playback.{kind}").read_text("utf-8") for kind in ("js", "css", "html")
     )
-    policy = (
-        f"default-src 'none'; script-src {_source_hash(script)}; style-src {_source_hash(style)}; img-src data:; "
-        "base-uri 'none'; form-action 'none'; require-trusted-types-for 'script'"
-    )
+    policy = _policy(script, style, ["data:"])
     data = json.dumps(content, separators=(",", ":"), ensure_ascii=False).replace("<", "\\u003c")
     text = Template(page).substitute(
         policy=policy, title=html.escape(title), style=style, script=script, content=data

@@ -10,15 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .. import limits
 from ..arrays import Indices, Matrix, Vector, distinct, runs
-from ..errors import InputError
 from ..field import AtCells, AtPoints, AtSensors
 from ..geometry.distances import nearest
 from ..geometry.sites import Sites
 from ..geometry.space import Space
 from ..layout import Layout
-from ..posterior.posterior import Fetch, Functionals, Marginals, Normal, Posterior, Query, Region
+from ..posterior.posterior import Fetch, Functionals, Marginals, Normal, Posterior, Query, Region, batches
 from ..posterior.tiles import Tile, Tiling
 from .factorisation import BATCH, Factorisation, FieldAt
 from .linear_fit import Corrections, LinearFit
@@ -84,18 +82,8 @@ class RowKriging(Posterior):
         )
         return every[sensors]
 
-    @property
-    def size(self) -> int:
-        return len(self.around.rows)
-
     def ground(self) -> tuple[Space, cKDTree]:
         return self.around.space, self.around.places
-
-    def columns(self, query: Query) -> Indices:
-        if self.recorded is None:
-            return super().columns(query)
-        last = np.full(len(query.points), self.recorded[-1])
-        return (last if query.steps is None else query.steps) - self.recorded.start
 
     @cached_property
     def _tiling(self) -> Tiling:
@@ -111,10 +99,7 @@ class RowKriging(Posterior):
 
     async def _marginals(self, query: Query, fetch: Fetch) -> Marginals:
         points, every = query.points, self._every_step
-        if query.steps is not None and (query.each_step or query.steps.shape != (len(points),)):
-            raise InputError("the query needs one time for each point, or none.")
-        rows = (len(points) * query.each_step + len(query.sensors)) * len(every)
-        limits.require(rows, limits.FIELD_ROWS, "rows in one answer", "Ask for fewer places at a time.")
+        self._check(query)
         asked = FieldAt(points, every[0] + self.columns(query))
         if each_step := query.each_step and self.recorded is not None:
             asked = FieldAt(points[np.tile(np.arange(len(points)), len(every))], every.repeat(len(points)))
@@ -143,7 +128,8 @@ class RowKriging(Posterior):
         if not len(targets.steps):
             return []
         if self.method == "exact":
-            return [Tile(np.arange(len(targets.steps)), np.arange(self.size), self.size)]
+            size = len(self.around.rows)
+            return [Tile(np.arange(len(targets.steps)), np.arange(size), size)]
         positions = self.around.space.positions(targets.sites)
         return self._tiling.cover(self.around.paced(self._pace, positions, targets.steps))
 
@@ -259,15 +245,12 @@ class _Region(NamedTuple):
         return [self]
 
     def moments(self) -> tuple[Vector, Vector]:
-        variances = [self.rows.variances(self.targets.of(batch)) for batch in self._batches()]
+        variances = [self.rows.variances(self.targets.of(batch)) for batch in batches(len(self.mean))]
         return self.mean, np.sqrt(np.concatenate(variances))
 
     def covariances(self, picks: Indices) -> Iterator[tuple[slice, Matrix]]:
-        for batch in self._batches():
+        for batch in batches(len(self.mean)):
             yield batch, self.rows.between(self.targets.of(picks), self.targets.of(batch))
-
-    def _batches(self) -> Iterator[slice]:
-        return (slice(first, first + 8 * BATCH) for first in range(0, len(self.mean), 8 * BATCH))
 
 
 class _Cells:

@@ -10,7 +10,9 @@ from typing import NamedTuple, Protocol, Self, TypeAlias
 import numpy as np
 from scipy.spatial import cKDTree
 
+from .. import limits
 from ..arrays import Array, Indices, Matrix, Vector, distinct
+from ..errors import InputError
 from ..field import AtAreas, AtCells, AtPoints, AtSensors
 from ..geometry.sites import Sites
 from ..geometry.space import Space
@@ -107,15 +109,11 @@ class Posterior(ABC):
     row: tuple[int, ...]  # the shape of what `Fetch` gives for one sensor
     widening: Widening | None = None
     steps: range | None = None  # their numbers, with `[time]`
+    recorded: range | None = None  # those from the first reading to the last
     one_average_each = False  # whether each sensor tells just one number, at its place and with its `noise`
 
     def __init__(self, layout: Layout, covariance: Covariance) -> None:
         self.layout, self.covariance = layout, covariance
-
-    @property
-    def size(self) -> int:
-        """How many rows `Fetch` can give."""
-        return len(self.layout)
 
     def ground(self) -> tuple[Space, cKDTree]:
         """The kernel's space, and the places in it that were read."""
@@ -183,7 +181,18 @@ class Posterior(ABC):
 
     def columns(self, query: Query) -> Indices:
         """For each point, the place among the steps at which it is asked about."""
-        return np.zeros(len(query.points), dtype=np.int64)
+        if self.recorded is None:
+            return np.zeros(len(query.points), dtype=np.int64)
+        last = np.full(len(query.points), self.recorded[-1])
+        return (last if query.steps is None else query.steps) - self.recorded.start
+
+    def _check(self, query: Query) -> None:
+        """For a solver whose answer is a table of places by steps."""
+        points = query.points
+        if query.steps is not None and (query.each_step or query.steps.shape != (len(points),)):
+            raise InputError("the query needs one time for each point, or none.")
+        rows = (len(points) * query.each_step + len(query.sensors)) * len(self.steps or [0])
+        limits.require(rows, limits.FIELD_ROWS, "rows in one answer", "Ask for fewer places at a time.")
 
     async def averages(self, areas: Sequence[Nodes], transform: Transform, fetch: Fetch) -> Array:
         """Packed `AtAreas`, in the readings' unit: areas × steps, if there are any."""

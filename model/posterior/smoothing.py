@@ -9,7 +9,6 @@ import numpy as np
 
 from .. import limits
 from ..arrays import Array, Columns, Indices, Mask, Matrix, Vector, distinct, runs
-from ..errors import InputError
 from ..field import AtCells, AtPoints, AtSensors
 from ..geometry.sites import Sites
 from ..layout import Layout
@@ -38,9 +37,10 @@ class CellParts(Columns):
 
 
 class Smoothing(Posterior):
-    """`recorded` are the steps from the first reading to the last. With `leave_out`, outliers count as gaps."""
+    """With `leave_out`, outliers count as gaps."""
 
     steps: range
+    recorded: range
 
     def __init__(
         self,
@@ -52,17 +52,15 @@ class Smoothing(Posterior):
         leave_out: bool,
     ) -> None:
         super().__init__(layout, model.covariance)
-        self.model, self.patches, self.recorded, self.leave_out = model, patches, recorded, leave_out
+        self.model, self.patches, self.leave_out = model, patches, leave_out
+        self.recorded = recorded  # pyright: ignore[reportIncompatibleVariableOverride]
         self.method = "exact" if patches.exact else "neighbours"
         self.row = len(recorded), CellParts.width()
         self.steps = range(recorded.start, recorded.stop + ahead)  # pyright: ignore[reportIncompatibleVariableOverride]
 
     async def _marginals(self, query: Query, fetch: Fetch) -> Marginals:
         layout, patches, points = self.layout, self.patches, query.points
-        if query.steps is not None and (query.each_step or query.steps.shape != (len(points),)):
-            raise InputError("the query needs one time for each point, or none.")
-        rows = (len(points) * query.each_step + len(query.sensors)) * len(self.steps)
-        limits.require(rows, limits.FIELD_ROWS, "rows in one answer", "Ask for fewer places at a time.")
+        self._check(query)
         of_sensors = patches.of_places(layout.space.positions(layout.roster.sites[query.sensors]))
         places = layout.places_of(query.sensors)
         of_sensors[places >= 0] = patches.of_sensor[places[places >= 0]]
@@ -137,10 +135,6 @@ class Smoothing(Posterior):
         cells = CellParts(*np.moveaxis(rows[..., : CellParts.width()], -1, 0))
         each, present = self.covariance.of_average(np.maximum(cells.count, 1)) + cells.error, cells.count > 0
         return (each * present).sum(axis=1) / np.maximum(present.sum(axis=1), 1)
-
-    def columns(self, query: Query) -> Indices:
-        last = np.full(len(query.points), self.recorded[-1])
-        return (last if query.steps is None else query.steps) - self.steps.start
 
     async def of_patch(self, patch: int, fetch: Fetch) -> tuple[Indices, Array]:
         """The sensors in its filter, and their packed `CellParts`."""

@@ -158,12 +158,13 @@ class MixedFit:
         rows, spreads, kernel = around.rows, guessed.units.spreads, settings.kernel
         timed = settings.time is not None
         shape_is_free = kernel.extent is None and kernel.anisotropy is None
+        series = len(distinct(rows.series)) < len(rows)
         self._seen = Circumstances(
             present=tuple(distinct(rows.of_class).tolist()),
             mapped=int(np.count_nonzero(rows.of_class == 0)),
             several=bool(np.ptp(rows.sensor)),
-            repeats=repeats or len(distinct(rows.series)) < len(rows),
-            series=len(distinct(rows.series)) < len(rows),
+            repeats=repeats or series,
+            series=series,
             moving=len(rows.moving) > 0,
             timed=timed,
             plane=shape_is_free and not timed and len(rows.sites.axes) > 1,
