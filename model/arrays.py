@@ -60,7 +60,7 @@ def distinct(values: Indices) -> Indices:
 
 def lookup(numbers: Indices, bound: int) -> Callable[[Indices], Indices]:
     """Tells where any of these distinct numbers, all below `bound`, stand among them."""
-    if len(numbers) * 50 < bound:  # a table for each of many small agents would take too much memory
+    if len(numbers) * 500 < bound:  # then a table would cost more than all the searches
         order = np.argsort(numbers)
         ordered = numbers[order]
         return lambda wanted: order[ordered.searchsorted(wanted)]

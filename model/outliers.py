@@ -17,7 +17,7 @@ from .layout import Layout
 from .notices import faults as said
 from .notices.notice import Notice
 from .schema import Record
-from .witnesses import FEWEST_WITNESSES, WITNESSES
+from .witnesses import FEWEST_WITNESSES, WITNESSES, Circles
 
 DOUBT = 3.0  # in std: a row this far out gets a closer look, and a span of outliers goes on
 GROSS = 8.0  # in std: further out, a row tells nothing of how rough the field is, or of how sensors err
@@ -88,15 +88,20 @@ class Borders(NamedTuple):
     outer: Indices
 
     @classmethod
-    def of(cls, gateway: Indices, distance: Matrix) -> "Borders":
-        """Both have a line for each circle."""
-        same, lines = gateway[:, 1:] == gateway[:, :1], np.arange(len(gateway))
-        inner, outer = ((each.argmax(axis=1) + 1) * each.any(axis=1) for each in (same, ~same))
-        return cls(inner, outer * (distance[lines, outer] <= 2 * distance[lines, inner]))
+    def of(cls, gateway: Indices, circles: Circles) -> "Borders":
+        """`gateway` has that of each sensor that the circles name."""
+        same = gateway.take(circles.members[:, 1:]) == gateway.take(circles.members[:, :1])
+        inner, outer = np.ones(len(same), dtype=np.int64), np.zeros(len(same), dtype=np.int64)
+        rows = np.flatnonzero(~same.all(axis=1))
+        own, other = ((each.argmax(axis=1) + 1) * each.any(axis=1) for each in (same[rows], ~same[rows]))
+        distance, lines = circles.distances(rows), np.arange(len(rows))
+        inner[rows], outer[rows] = own, other * (distance[lines, other] <= 2 * distance[lines, own])
+        return cls(inner, outer)
 
-    def reach(self, gateway: Indices, distance: Matrix) -> Matrix:
+    def reach(self, gateway: Indices, circles: Circles, sensor: Indices) -> Matrix:
         """For each witness of the same gateway: the distance across the border over its own, and at most 1."""
-        across = np.take_along_axis(distance, self.outer[:, None], axis=1)
+        gateway, distance = gateway.take(circles.members[sensor]), circles.distances(sensor)
+        across = np.take_along_axis(distance, self.outer[sensor, None], axis=1)
         return (gateway == gateway[:, :1]) * across / np.maximum(np.maximum(distance, across), 1e-300)
 
 

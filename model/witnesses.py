@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 from scipy.special import log_ndtr, ndtri
 
@@ -52,7 +53,7 @@ def median_present(values: Array, present: Mask) -> Array:
 class Circles:
     """`members` has a line for each of an agent's sensors: itself, then its witnesses from near to far."""
 
-    def __init__(self, positions: Matrix, members: Indices) -> None:
+    def __init__(self, positions: Matrix, members: NDArray[np.int32]) -> None:
         self._positions, self.members = positions, members
 
     def residuals(
@@ -123,9 +124,9 @@ class Circles:
         lengths = np.linalg.norm(offsets, axis=2).sum(axis=1)
         return np.linalg.norm(offsets.sum(axis=1), axis=1) / np.maximum(lengths, 1e-300)
 
-    def distances(self) -> Matrix:
-        """From each sensor to the members of its circle."""
-        where = self._positions.take(self.members, axis=0)
+    def distances(self, sensor: Indices) -> Matrix:
+        """From each of these to the members of its circle."""
+        where = self._positions.take(self.members[sensor], axis=0)
         return separation(where, where[:, :1])
 
     def _distances(self, sensor: Indices) -> Matrix:

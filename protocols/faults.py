@@ -183,17 +183,14 @@ async def _shifted_gateways(panel: Panel, values: Matrix) -> Vector:
     if len(_gateways(layout)) < 2 or sizes.max() < FEWEST_WITNESSES:
         return shifted
     lines, gateway = np.arange(len(values)), layout.gateway[net.own[panel.sensor]]
-    gateways, distances = panel.of_members(layout.gateway), panel.circles.distances()
-    borders = Borders.of(gateways, distances)
+    gateways = layout.gateway[panel.known]
+    borders = Borders.of(gateways, panel.circles)
     inner, outer = (column[panel.sensor] * panel.present[lines, column[panel.sensor]] for column in borders)
     (usual,) = await panel.usual_sizes([values[:, 0] - values[lines, inner]])
     codes, group = np.unique(gateway * panel.steps + panel.step, return_inverse=True)
     # A slope may run across the border, so each row goes by the steepest way within its own gateway too.
     rows, usual = np.flatnonzero(outer), np.full(len(values), usual)
-    at = panel.sensor[rows]
-    reach = (
-        Borders(*(column[at] for column in borders)).reach(gateways[at], distances[at]) * panel.present[rows]
-    )
+    reach = borders.reach(gateways, panel.circles, panel.sensor[rows]) * panel.present[rows]
     usual[rows] = np.maximum(usual[rows], (np.abs(values[rows] - values[rows, :1]) * reach).max(axis=1) / 2)
     jump, border = outliers.shifted_groups(group, values[:, 0], values[lines, outer], outer > 0, usual)
     off = (jump != 0) & ((2 * sizes[codes // panel.steps] < len(layout)) | (len(_gateways(layout)) == 2))

@@ -60,7 +60,7 @@ class Witnesses:
     def __init__(self, net: Neighbourhood) -> None:
         self.net, layout = net, net.layout
         self.channel = Channel.of(net, layout.shared("witnesses", lambda: _across_borders(layout)))
-        self.columns = self.channel.places(circles_of(layout, net.own))
+        self.columns = self.channel.places(circles_of(layout, net.own)).astype(np.int32)
         self.circles = Circles(_ground(layout).data[self.channel.sensors], self.columns)
 
     async def of(
@@ -104,19 +104,18 @@ class Panel:
     ) -> None:
         self.net, self.circles, self._witnesses = witnesses.net, witnesses.circles, witnesses
         self.rows, self.sensor, self.step, self.steps = rows, sensor, step, steps
+        self.known = witnesses.channel.sensors  # of the layout, as the circles number them
         self.total = total  # the rows of the whole network
         self.present: Mask = np.broadcast_to(True, (len(rows), witnesses.columns.shape[1]))
-
-    def of_members(self, table: Indices) -> Indices:
-        """From an entry for each sensor of the layout to a line for each own sensor's circle."""
-        return table[self._witnesses.channel.sensors][self._witnesses.columns]
 
     async def around(self, values: Array | Mask) -> Array:
         """Give a value for each row, and get a line of the circle's. One exchange."""
         grid = np.zeros((len(self.net.own), self.steps, *values.shape[1:]))
         grid[self.sensor, self.step] = values
         known = await self._witnesses.channel.exchange(grid)
-        cells = self._witnesses.columns.take(self.sensor, axis=0) * self.steps + self.step[:, None]
+        cells = self._witnesses.columns.take(self.sensor, axis=0)
+        if self.steps > 1:
+            cells = cells * np.int64(self.steps) + self.step[:, None]
         return known.reshape(-1, *values.shape[1:]).take(cells, axis=0)
 
     async def usable(self, out: Mask) -> Mask:

@@ -21,6 +21,7 @@ arrow: Any = pyarrow
 compute: Any = pyarrow.compute
 
 _SAMPLE = 200  # cells from each of the start, the middle and the end of a column
+_FIRST_ROWS = 10_000  # among which a log already repeats itself
 
 
 def to_numpy(array: Any) -> NDArray[Any]:
@@ -53,17 +54,26 @@ def groups(*keys: NDArray[Any]) -> tuple[Indices, Indices]:
         return to_numpy(to_arrow(key).dictionary_encode().indices).astype(np.int64)
 
     size = len(keys[0])
+    columns = [key.view(np.int64) if key.dtype == np.float64 else key for key in keys]  # NaN equals NaN
+    if _all_differ([bits[:_FIRST_ROWS] for bits in columns]) and _all_differ(columns):
+        return np.arange(size), np.arange(size)
     group, first = np.zeros(size, np.int64), np.zeros(min(size, 1), np.int64)
-    for key in keys:
-        bits = key.view(np.int64) if key.dtype == np.float64 else key  # NaN equals NaN
-        if len(first) == size or (bits[1:] > bits[:-1]).all():  # each row is a group of its own
-            return np.arange(size), np.arange(size)
+    for bits in columns:
         # Most keys, such as a sensor's position, divide no group, and that is quick to see.
         if (bits[first][group] != bits).any():
             own = numbered(bits.astype(np.int64, copy=False))
             group = numbered(group * size + own) if len(first) > 1 else own
             first = np.searchsorted(np.maximum.accumulate(group), np.arange(group.max() + 1))
     return group, first
+
+
+def _all_differ(columns: list[NDArray[Any]]) -> bool:
+    """By a hash of each row. Sorting those is ten times as quick as numbering the rows."""
+    hashes = np.zeros(len(columns[0]), np.uint64)
+    for bits in columns:
+        hashes = (hashes ^ hashes >> 32) * np.uint64(0x9E3779B97F4A7C15) + bits.astype(np.uint64)
+    hashes.sort()
+    return bool((hashes[1:] != hashes[:-1]).all())
 
 
 def text_of(value: Any) -> str:

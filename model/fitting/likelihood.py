@@ -22,6 +22,7 @@ from typing import NamedTuple, Self, TypeVar
 import numpy as np
 
 from ..arrays import Array, Indices, Mask, Matrix, Vector, runs
+from ..geometry.roster import group
 from ..geometry.space import stretching
 from ..kernels import Covariance, Family, Term, TimeKernel
 from ..posterior.factor import Factors, in_batches, triangle
@@ -262,14 +263,18 @@ class _Chunk:
         return found.reshape(trials, count, size, -1).mT
 
 
+def _overlapping(places: Matrix) -> list[Indices]:
+    """The rows of each chunk, from the places that they predict. Near blocks have many of their pairs in common."""
+    return [rows for _, rows in runs(group(places, max(1, -(-len(places) // _CHUNK))))]
+
+
 class Likelihood:
     """One agent's part of the sum."""
 
     def __init__(self, blocks: Blocks, places: BlockPlaces, robust: bool) -> None:
         self._rows, _, width = blocks.columns.shape
-        self._chunks = [
-            _Chunk(blocks[first : first + _CHUNK], places) for first in range(0, self._rows, _CHUNK)
-        ]
+        predicted = places.position.take(blocks.place[:, -1], axis=0)
+        self._chunks = [_Chunk(blocks[rows], places) for rows in _overlapping(predicted)]
         self._positions, self._robust = places.position, robust
         self._upper = triangle(width).with_diagonal
 
@@ -302,14 +307,15 @@ class Likelihood:
             u = chunk.times(chunk.mixed(shapes, candidates.mix_change), g)
             u = u + candidates.noise_change[:, None] @ chunk.noises * g
             t = u @ g.mT
+            columns = np.broadcast_to(chunk.columns, (len(u), *chunk.columns.shape))
             if self._robust:  # then B⁻¹u is wanted only times the columns, which are fewer than the nudges
-                columns = np.broadcast_to(chunk.columns.mT, (len(u), *chunk.columns.mT.shape))
-                moved = u @ factors.solve(columns).mT
+                moved = u @ factors.solve(columns.mT).mT
                 shift = t * errors - moved[..., -1:]
                 of_mean = trust * shift * shift.mT
             else:
-                solved = factors.solve(u)
-                moved, of_mean = solved @ chunk.columns, u @ solved.mT - t * t.mT
+                nudges, half = u.shape[-2], factors.halfway(np.concatenate([u.mT, columns], axis=-1))
+                both = half[..., :nudges].mT @ half
+                moved, of_mean = both[..., nudges:], both[..., :nudges] - t * t.mT
             change = t / 2 * whitened - moved
             slopes = _packed(t, change.take(one, axis=-1) * second + change.take(other, axis=-1) * first)
             curvature = (t * t.mT + 2 * of_mean).sum(axis=1)

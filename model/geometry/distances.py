@@ -1,5 +1,7 @@
 """Distances among positions, who is nearest, how crowded they are, and a seeded order of them."""
 
+import math
+
 import numpy as np
 from scipy.spatial import cKDTree
 
@@ -7,9 +9,9 @@ from ..arrays import Array, Indices, Matrix, Vector
 
 _SAMPLE = 500
 _AT_ONCE = 1 << 16  # neighbours that one search returns: so many stay in the processor's cache
-_SCATTERED = 5_000  # places
+_MANY, _TOGETHER = 1_000, 24  # places: from so many on, up to so many share a search
 _SPARE = 5  # neighbours beyond those wanted, to see past the ties at the last
-_INDEX_BITS = 29  # what is left of a distance has the digits of a float32
+_INDEX = (1 << 29) - 1  # the bits of a point's number; what is left of a distance has the digits of a float32
 _NOBODY = np.iinfo(np.int64).max
 
 
@@ -27,31 +29,78 @@ def nearest(tree: cKDTree, places: Matrix, count: int, before: Indices | None = 
 
     With `before`, only the points of a lower number count, and gaps hold −1. On a grid many distances tie. The
     number decides, so that neither rounding nor the tree's build does, and all agents find the same.
+
+    Sorting is far quicker than searching. So places that lie close together first share one search about their
+    middle, and only those that it leaves in doubt search for themselves.
     """
     count = min(count, tree.n)
     found, pending = np.empty((len(places), count), dtype=np.int64), np.arange(len(places))
-    if len(places) > _SCATTERED:  # then each search should find in the cache what the last one read
-        pending = cKDTree(places, 512, compact_nodes=False, balanced_tree=False).indices.astype(np.int64)
-    allowed = tree.n if before is None else int(before.min(initial=tree.n))
-    asked = _SPARE + round(count * (tree.n / max(allowed, 1)) ** 1.2)  # seldom too few
-    while len(pending) and count:
-        asked, unsure = min(asked, tree.n), [pending[:0]]
-        for rows in np.array_split(pending, min(-(-len(pending) * asked // _AT_ONCE), len(pending))):
-            distance, index = (
-                np.reshape(each, (-1, asked)) for each in tree.query(places.take(rows, axis=0), k=asked)
-            )
-            # Positive floats sort as their bits do, so one sort of whole numbers goes by both distance and number.
-            rounded = distance.view(np.int64) + (1 << _INDEX_BITS - 1) >> _INDEX_BITS
-            keys = rounded << _INDEX_BITS | index
+    if not found.size:
+        return found
+
+    def search(groups: Indices, asked: int) -> Indices:
+        """Gives the places that may have a nearer point than those found."""
+        unsure: list[Indices] = []
+        for rows in np.array_split(groups, min(-(-groups.size * asked // _AT_ONCE), len(groups))):
+            here = places.take(rows, axis=0)
+            middle, off = _middles(here)
+            reach, index = (np.reshape(each, (-1, 1, asked)) for each in tree.query(middle, k=asked))
+            around = tree.data.take(index, axis=0).swapaxes(2, 3).copy().swapaxes(2, 3)  # each axis in one run
+            keys = _rounded(separation(here[:, :, None], around))
+            keys |= index
             if before is not None:
-                keys[index >= before[rows, None]] = _NOBODY
+                np.putmask(keys, index >= before[rows, None], _NOBODY)
             keys.sort()
-            keys = keys[:, :count]
-            found[rows] = np.where(keys == _NOBODY, -1, keys & (1 << _INDEX_BITS) - 1)
+            keys = keys[..., :count]
+            found[rows] = np.where(keys == _NOBODY, -1, keys & _INDEX)
             # Points at the very place may be thousands, and any of them will do.
-            unsure.append(rows[keys[:, -1] >> _INDEX_BITS >= np.maximum(rounded[:, -1], 1)])
-        pending, asked = np.concatenate(unsure) if asked < tree.n else pending[:0], 2 * asked
+            unsure.append(rows[keys[..., -1] > np.maximum(_rounded(reach[..., -1] - off) - 1, _INDEX)])
+        return np.concatenate(unsure)
+
+    dilution = 1 if before is None else tree.n / max(int(before.min()), 1)
+    asked = _SPARE + round(count * dilution**1.2)  # seldom too few
+    if len(places) > _MANY and asked < tree.n:
+        groups = _compact(places)
+        shared = _needed(tree, places.take(groups[:: len(groups) // 16], axis=0), count * dilution**0.5)
+        worthwhile = 2 * shared < asked * groups.shape[1]
+        pending = search(groups, min(shared, tree.n)) if worthwhile else groups.ravel()
+    while len(pending):
+        unsure = search(pending[:, None], min(asked, tree.n))
+        pending, asked = unsure if asked < tree.n else unsure[:0], 2 * asked
     return found
+
+
+def _rounded(distance: Array) -> Indices:
+    """Positive floats sort as their bits do. With a number in their last bits, one sort goes by both."""
+    bits = distance.view(np.int64)
+    bits += _INDEX // 2
+    bits &= ~_INDEX
+    return bits
+
+
+def _middles(groups: Array) -> tuple[Matrix, Matrix]:
+    """Of each group of places, and how far each place is from it."""
+    middle = groups.mean(axis=1, keepdims=True)
+    return middle[:, 0], separation(groups, middle)
+
+
+def _compact(places: Matrix) -> Indices:
+    """Groups of one size, by halving along the longest axis. A few places stand in them twice."""
+    halvings = math.ceil(math.log2(len(places) / _TOGETHER))
+    size = -(-len(places) // 2**halvings)
+    groups, axes = np.arange(size << halvings)[None] % len(places), np.ascontiguousarray(places.T)
+    for _ in range(halvings):
+        longest = np.ptp(axes.take(groups[:, :: -(-groups.shape[1] // _TOGETHER)], axis=1), axis=2).argmax(axis=0)
+        order = axes.take(groups + longest[:, None] * len(places)).argpartition(groups.shape[1] // 2)
+        groups = np.take_along_axis(groups, order, 1).reshape(2 * len(groups), -1)
+    return groups
+
+
+def _needed(tree: cKDTree, groups: Array, count: float) -> int:
+    """So many points about the middle of a group hold the nearest `count` of most of its places."""
+    middle, off = _middles(groups)
+    reach = np.quantile(np.asarray(tree.query(groups, k=[round(count)])[0])[..., 0] + off, 0.9, axis=1)
+    return round(1.2 * np.median(tree.query_ball_point(middle, reach, return_length=True))) + _SPARE
 
 
 def _sample(tree: cKDTree) -> Matrix:

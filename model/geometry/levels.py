@@ -10,11 +10,10 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import Indices, Matrix, runs
-from .distances import nearest
+from ..arrays import Indices, Matrix, Vector, runs
+from .distances import nearest, spacing
 
 _DEEPEST = 30  # sensors that this many halvings do not part make up the last level
-_BANDS = 4  # of ranks, which are looked for together, each time the rank doubles
 
 
 class Levels:
@@ -32,6 +31,7 @@ class Levels:
         self._extent, self._shuffled = float((self.box[1] - self.box[0]).max()) or 1.0, shuffled
         # The odd margins keep the edges of cells off the round numbers where users put their sensors.
         self.side = 1.0291 * self._extent  # of a cell of level 0
+        self._reaches: dict[int, float] = {}
         self._trees: dict[tuple[int, int], cKDTree] = {}
 
     def __len__(self) -> int:
@@ -69,13 +69,29 @@ class Levels:
         ranks, found = self.rank[sensors], np.full((len(sensors), count), -1)
         # Each is looked for in a tree of the first so many sensors, of which at least half come before it.
         halvings = np.log2(len(self) / np.maximum(ranks + 1, min(2 * count, len(self))))
-        for band, rows in runs((_BANDS * halvings).astype(np.int64)):
-            end = max(len(self) >> band // _BANDS, int(ranks[rows].max()) + 1)
+        for octave, rows in runs(halvings.astype(np.int64)):
+            end = max(len(self) >> octave, int(ranks[rows].max()) + 1)
             near = nearest(
                 self.tree((0, end)), self.positions.take(sensors[rows], axis=0), count, ranks[rows]
             )
             found[rows, : near.shape[1]] = np.where(near < 0, -1, self.order[near])
         return found
+
+    def first_box(self, count: int, share: float) -> Vector:
+        """The sides of a box around the sensors that halves into cells which just fill theirs.
+
+        A cell's corners lie that `share` of the usual distance to the nearest `count` sensors from its centre.
+        """
+        extent = self.box[1] - self.box[0]
+        if count not in self._reaches:
+            self._reaches[count] = spacing(self.tree((0, len(self))), count - 1)
+        diagonal, thin = 2 * share * self._reaches[count], np.sort(extent)
+        spent = np.cumsum(np.square(thin)) - np.square(thin)  # along the axes that need no cut
+        side = np.sqrt(np.maximum(diagonal**2 - spent, 0) / np.arange(len(thin), 0, -1)).max()
+        if count >= len(self) or not side:
+            return extent
+        cells = np.maximum(np.ceil(extent / side), 1)
+        return extent / cells * 2 ** np.ceil(np.log2(cells))
 
     def nearest(self, places: Matrix, count: int, span: tuple[int, int]) -> Indices:
         """For each place the nearest sensors with a rank within `span`, the nearest first."""
@@ -92,23 +108,23 @@ def _levels(inside: Matrix, shuffled: Indices) -> Indices:
     """Of positions in the unit cube, with a row for each axis. A cell keeps the sensor nearest its centre."""
     level = np.full(len(shuffled), _DEEPEST)
     sensors, cell = np.arange(len(shuffled)), np.zeros(len(shuffled), dtype=np.int64)
-    free = np.full(len(shuffled), True)
+    free, offset = np.full(len(shuffled), True), inside - 0.5
     for depth in range(_DEEPEST):
-        starts = np.flatnonzero(np.append(True, cell[1:] != cell[:-1]))
-        sizes = np.diff(starts, append=len(cell))
-        off_centre = np.round(np.square(inside - 0.5).sum(axis=0) * (1 << 20)).astype(np.int64)
-        claim = np.where(free, off_centre << 32 | shuffled, -1)
-        kept = np.flatnonzero(free & (claim == np.minimum.reduceat(claim, starts).repeat(sizes)))
+        claim = np.rint(np.einsum("ij,ij->j", offset, offset) * (1 << 20)).astype(np.int64) << 32 | shuffled
+        claim[~free] = -1
+        best = np.full(cell.max() + 1, np.iinfo(np.int64).max)
+        np.minimum.at(best, cell, claim)
+        kept = np.flatnonzero(free & (claim == best.take(cell)))
         level[sensors[kept]], free[kept] = depth, False
         if not free.any():
             break
-        cell, inside = np.arange(len(starts)).repeat(sizes), 2 * inside
-        for along in inside:
-            upper = along >= 1
-            cell = 2 * cell + upper
-            along -= upper
-        crowded = np.flatnonzero((sizes > 1).repeat(sizes))
-        order = crowded[np.argsort(cell[crowded], kind="stable")]
-        sensors, cell, free, shuffled = (each[order] for each in (sensors, cell, free, shuffled))
-        inside = inside.take(order, axis=1)
+        if 2 * len(best) > len(cell):  # then the cells that are done, or empty, are worth leaving out
+            crowded = np.bincount(cell[free], minlength=len(best)) > 0
+            left = np.flatnonzero(crowded.take(cell))
+            cell = np.cumsum(crowded).take(cell[left]) - 1
+            sensors, free, shuffled, offset = sensors[left], free[left], shuffled[left], offset.take(left, axis=1)
+        for along in offset:
+            upper = along >= 0
+            cell += cell + upper
+            along += along + (0.5 - upper)
     return level

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Indices, Matrix, runs
+from ..arrays import Indices, Mask, Matrix, Vector, runs
 from .graph import neighbours_of
 from .sites import GEOGRAPHIC, Sites
 from .space import ground_positions
@@ -63,16 +63,22 @@ def typical_row(track: Matrix, geographic: bool) -> int:
 
 def group(positions: Matrix, count: int) -> Indices:
     """An owner for each sensor: compact groups of nearly equal size, by halving along the longest axis."""
-    owner = np.empty(len(positions), dtype=np.int64)
+    owner, axes = np.empty(len(positions), dtype=np.int64), np.ascontiguousarray(positions.T)
     pending = [(np.arange(len(positions)), 0, count)]
     while pending:
         sensors, first, groups = pending.pop()
         if groups == 1:
             owner[sensors] = first
             continue
-        axes = [positions[sensors, axis] for axis in range(positions.shape[1])]
-        ordered = sensors[np.argsort(max(axes, key=np.ptp), kind="stable")]
         half = groups // 2
-        cut = len(sensors) * half // groups
-        pending += [(ordered[:cut], first, half), (ordered[cut:], first + half, groups - half)]
+        lower = _lowest(max(axes.take(sensors, axis=1), key=np.ptp), len(sensors) * half // groups)
+        pending += [(sensors[lower], first, half), (sensors[~lower], first + half, groups - half)]
     return owner
+
+
+def _lowest(values: Vector, count: int) -> Mask:
+    """So many of them. Of equal ones the first are taken."""
+    edge = np.partition(values, count)[count]
+    lower = values < edge
+    lower[np.flatnonzero(values == edge)[: count - np.count_nonzero(lower)]] = True
+    return lower

@@ -52,7 +52,8 @@ def in_batches(count: int, entries: int) -> Iterator[slice]:
 class Factors:
     """Cholesky factors of many small blocks of A, each with its own sensor last.
 
-    numpy has no triangular solve, and a loop over LAPACK's is still twice as quick as its general one.
+    numpy has no triangular solve, and a loop over LAPACK's is still twice as quick as its general one. Arguments go
+    by position, since reading their names would take as long as the solve.
     """
 
     def __init__(self, blocks: Array) -> None:
@@ -67,14 +68,21 @@ class Factors:
         rows = np.zeros((len(self._upper), self._shape[-1]))
         rows[:, -1] = 1
         for factor, row in zip(self._upper, rows, strict=True):
-            blas.dtrsv(factor, row, overwrite_x=1)
+            blas.dtrsv(factor, row, 1, 0, 0, 0, 0, 1)  # upper, in place
         return rows.reshape(self._shape)
 
     def solve(self, right: Array) -> Array:
         """B⁻¹ times each row of `right`, which has a matrix for each block B."""
         solved = np.array(right, order="C")
         for factor, each in zip(self._upper, solved.reshape(-1, *right.shape[-2:]).mT, strict=True):
-            lapack.dpotrs(factor, each, overwrite_b=1)
+            lapack.dpotrs(factor, each, 0, 1)  # upper, in place
+        return solved
+
+    def halfway(self, right: Array) -> Array:
+        """L⁻¹ times each column of `right`, which has a matrix for each block B = LLᵀ."""
+        solved = np.array(right, order="C")
+        for factor, each in zip(self._upper, solved.reshape(-1, *right.shape[-2:]).mT, strict=True):
+            blas.dtrsm(1.0, factor, each, 1, 0, 0, 0, 1)  # from the right, upper, in place
         return solved
 
 

@@ -28,6 +28,7 @@ PER_LEVEL = 24  # and of each level, so that it sees the long range too
 _CELLS = 4.0  # of a level: how far beyond the nearest sensors its own still count
 _RADII, _AFAR = 4.0, 4  # beyond so many times the reach of the nearest, so many of a level will do
 MARGIN = 0.2  # of half a tile's side
+_FULL = 0.93  # of the usual reach of the nearest sensors, which a tile with its margin is to span
 _SMALLEST = 1e-9  # of the region
 # A share of half a side: on a grid sensors stand on the very cuts, and rounding must not choose their tiles.
 _ASKEW = 1e-6
@@ -69,7 +70,7 @@ class Tiling:
                 found.append((held[rows], sensors, weight[rows]))
             total += np.bincount(held, weight, len(total))
             place, box = place[~done], box[~done]
-            place, box, centres, half = _halved(
+            place, box, centres, half = self._halved(
                 inside, place, place < len(inside) - whole, box, centres, half
             )
         return [
@@ -88,7 +89,7 @@ class Tiling:
             held = place[done]
             found += [(centres[number] @ self._levels.axes, held[rows]) for number, rows in runs(box[done])]
             place, box = place[~done], box[~done]
-            place, box, centres, half = _halved(inside, place, np.full(len(place), False), box, centres, half)
+            place, box, centres, half = self._halved(inside, place, np.full(len(place), False), box, centres, half)
         return found
 
     def _inside(self, positions: Matrix) -> Matrix:
@@ -96,14 +97,36 @@ class Tiling:
 
     def _one_box(self, places: int) -> tuple[Indices, Indices, Matrix, Vector]:
         """Where the halving starts: the places, the box of each, the boxes' centres, and their half sides."""
-        centre, half = (self._low + self._high) / 2, (self._high - self._low) / 2
-        return np.arange(places), np.zeros(places, dtype=np.int64), centre[None], half
+        half = self._levels.first_box(self._nearest, _FULL / _radius(np.ones(1))) / 2
+        return np.arange(places), np.zeros(places, dtype=np.int64), (self._low + half)[None], half
+
+    def _halved(
+        self, inside: Matrix, place: Indices, shared: Mask, box: Indices, centres: Matrix, half: Vector
+    ) -> tuple[Indices, Indices, Matrix, Vector]:
+        """A `shared` place goes to the halves of its box whose margins hold it, any other to one. They keep their order."""
+        axis = int(np.argmax(half >= 0.999 * half.max()))  # rounding must not choose between equal sides
+        half = half.copy()
+        half[axis] /= 2
+        offset = inside[place, axis] - centres[box, axis]
+        held = np.empty((len(place), 2), dtype=np.bool_)
+        for upper, (middle, side) in enumerate(((-half[axis], np.less_equal), (half[axis], np.greater))):
+            in_margin = np.abs(offset - middle) < (1 + MARGIN) * half[axis]
+            held[:, upper] = np.where(shared, in_margin, side(offset, _ASKEW * half[axis]))
+        beyond = centres[box, axis] >= self._high[axis] - _ASKEW * half[axis]  # the first box may reach past the sensors
+        held[beyond] = True, False
+        rows, upper = np.divmod(np.flatnonzero(held), 2)
+        halves = 2 * box[rows] + upper
+        taken = np.bincount(halves) > 0
+        kept, box = np.flatnonzero(taken), (np.cumsum(taken) - 1)[halves]
+        centres = centres[kept // 2]
+        centres[:, axis] += np.where(kept % 2, half[axis], -half[axis])
+        return place[rows], box, centres, half
 
     def _small_enough(self, centres: Matrix, half: Vector) -> Mask:
         if self._nearest == len(self._levels) or self._tiny(half):
             return np.full(len(centres), True)
-        last, _ = self._levels.tree(self._all).query(centres, k=[self._nearest])
-        return np.ravel(last) > _radius(half)
+        within = self._levels.tree(self._all).query_ball_point(centres, _radius(half), return_length=True)
+        return np.asarray(within) < self._nearest
 
     def _tiny(self, half: Vector) -> bool:
         return bool(half.max() <= _SMALLEST * (self._high - self._low).max())
@@ -152,27 +175,6 @@ class Tiling:
 def _radius(half: Vector) -> float:
     """Of the ball around a tile and its margin, with a little to spare for rounding."""
     return 1.0001 * (1 + MARGIN) * float(np.linalg.norm(half))
-
-
-def _halved(
-    inside: Matrix, place: Indices, shared: Mask, box: Indices, centres: Matrix, half: Vector
-) -> tuple[Indices, Indices, Matrix, Vector]:
-    """A `shared` place goes to the halves of its box whose margins hold it, any other to one. They keep their order."""
-    axis = int(np.argmax(half >= 0.999 * half.max()))  # rounding must not choose between equal sides
-    half = half.copy()
-    half[axis] /= 2
-    offset = inside[place, axis] - centres[box, axis]
-    held = np.empty((len(place), 2), dtype=np.bool_)
-    for upper, (middle, side) in enumerate(((-half[axis], np.less_equal), (half[axis], np.greater))):
-        in_margin = np.abs(offset - middle) < (1 + MARGIN) * half[axis]
-        held[:, upper] = np.where(shared, in_margin, side(offset, _ASKEW * half[axis]))
-    rows, upper = np.divmod(np.flatnonzero(held), 2)
-    halves = 2 * box[rows] + upper
-    taken = np.bincount(halves) > 0
-    kept, box = np.flatnonzero(taken), (np.cumsum(taken) - 1)[halves]
-    centres = centres[kept // 2]
-    centres[:, axis] += np.where(kept % 2, half[axis], -half[axis])
-    return place[rows], box, centres, half
 
 
 def _weight(offsets: Matrix, half: Vector) -> Vector:
