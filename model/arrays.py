@@ -1,6 +1,6 @@
 """Names for the shapes of arrays, and for their parts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self, TypeAlias
 
@@ -12,6 +12,8 @@ Vector: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.int64]
 Mask: TypeAlias = NDArray[np.bool_]
+
+_BATCH_ENTRIES = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,12 @@ class Columns:
     def pack(self) -> Array:
         """Along a new last axis."""
         return np.stack(list(vars(self).values()), axis=-1)
+
+
+def in_batches(count: int, entries: int) -> Iterator[slice]:
+    """Of so many blocks with so many entries each, as many at a time as stay in the processor's cache."""
+    size = max(1, _BATCH_ENTRIES // max(entries, 1))
+    return (slice(first, first + size) for first in range(0, count, size))
 
 
 def runs(labels: Indices) -> list[tuple[int, Indices]]:

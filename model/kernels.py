@@ -13,7 +13,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist, pdist, squareform
 
-from .arrays import Array, Matrix, Vector
+from .arrays import Array, Matrix, Vector, in_batches
 from .geometry.distances import separation
 from .settings import Anisotropy
 
@@ -238,7 +238,7 @@ class Term:
 
     def at(self, distance: Array) -> Array:
         """At lag 0 and a distance; for a product kernel, along one axis."""
-        value = self.family.correlation(np.asarray(distance / self.length))
+        value = self.family.correlation(np.asarray(distance * (1 / self.length)))
         value *= self.variance
         return value
 
@@ -307,7 +307,10 @@ class Kernel:
     def between(self, a: Matrix, b: Matrix) -> Matrix:
         """The matrix K(a_i, b_j)."""
         if not self.product:
-            return self._at_roots(cdist(a, b, "sqeuclidean"))
+            matrix = np.empty((len(a), len(b)))
+            for rows in in_batches(len(a), len(b)):
+                self._at_roots(cdist(a[rows], b, "sqeuclidean", out=matrix[rows]))
+            return matrix
         matrix = np.zeros((len(a), len(b)))
         rows, columns = np.nonzero(cdist(a, b, "chebyshev") < self.support)
         matrix[rows, columns] = self.paired(a[rows], b[columns])
@@ -317,21 +320,24 @@ class Kernel:
         """`between(a, a)` for half the work."""
         if self.product:
             return self.between(a, a)
-        matrix = squareform(self._at_roots(pdist(a, "sqeuclidean")), checks=False)
+        pairs = pdist(a, "sqeuclidean")
+        for batch in in_batches(len(pairs), 1):
+            self._at_roots(pairs[batch])
+        matrix = squareform(pairs, checks=False)
         np.fill_diagonal(matrix, self.sill)
         return matrix
 
-    def _at_roots(self, squares: Array) -> Array:
-        """K at squared distances, which it overwrites. Where most values are zero, only the others are evaluated."""
+    def _at_roots(self, squares: Array) -> None:
+        """Puts K in the place of squared distances. Where most values are zero, only the others are evaluated."""
         flat = squares.ravel()
         within = flat < self.support**2
         if 3 * np.count_nonzero(within) > len(flat):
-            return self.at(np.sqrt(squares, out=squares))
+            flat[:] = self.at(np.sqrt(flat, out=flat))
+            return
         near = np.flatnonzero(within)
         values = self.at(np.sqrt(flat[near]))
         flat.fill(0)
         flat[near] = values
-        return squares
 
 
 @dataclass(frozen=True)

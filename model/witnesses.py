@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 from scipy.special import log_ndtr, ndtri
 
-from .arrays import Array, Indices, Mask, Matrix, Vector
+from .arrays import Array, Indices, Mask, Matrix, Vector, in_batches
 from .geometry.distances import diameter, separation, spacing
 from .kernels import FAMILIES, Term
-from .posterior.factor import in_batches, pairs_in, triangle
+from .posterior.factor import pairs_in, triangle
 
 WITNESSES = 16
 FEWEST_WITNESSES = 3  # below which nobody can be outvoted

@@ -21,11 +21,11 @@ from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
-from ..arrays import Array, Indices, Mask, Matrix, Vector, runs
+from ..arrays import Array, Indices, Mask, Matrix, Vector, in_batches, runs
 from ..geometry.roster import group
 from ..geometry.space import stretching
 from ..kernels import Covariance, Family, Term, TimeKernel
-from ..posterior.factor import Factors, in_batches, triangle
+from ..posterior.factor import Factors, triangle
 from ..settings import Anisotropy
 
 _JITTER = 1e-10  # of the variance: keeps a block regular whatever the candidate

@@ -22,6 +22,7 @@ ROUGH = Sample(1_200, 20)  # and to tell the forms apart
 FINE = Sample(6_000, PREDECESSORS)  # the cost of a fit stops growing here
 CELLS = Sample(FINE.rows, 40)  # over time: about so many, each with all that it is given
 ROUGH_CELLS = Sample(1_500, CELLS.predecessors)
+MIXED = Sample(2_400, 40)  # of a mixed network
 _COARSE = 24
 _GOLDEN = 2654435769  # 2³² / φ: its multiples spread evenly, however many are taken
 

@@ -66,10 +66,11 @@ Measure: TypeAlias = Callable[[Anisotropy | None], Lengths]
 
 
 class CovarianceSearch:
-    """For `unseen`, see `Deviances`."""
+    """It comes close on a `rough` sample of the rows, and ends on a `fine` one. For `unseen`, see `Deviances`."""
 
-    def __init__(self, unknowns: Unknowns, unseen: Matrix, sample: rows.Sample) -> None:
-        self._unknowns, self._unseen, self._sample = unknowns, unseen, sample
+    def __init__(self, unknowns: Unknowns, unseen: Matrix, rough: rows.Sample, fine: rows.Sample) -> None:
+        self._unknowns, self._unseen = unknowns, unseen
+        self._sample, self._fine = rough, fine
         self._drawn = Guess({}, {})  # the neighbours are chosen under its anisotropy
         self._price: float | None = None  # of a parameter, once forms compete
 
@@ -79,7 +80,7 @@ class CovarianceSearch:
         return self._best([holder, *(yield from self._descend(guesses, holder=holder, patience=patience))])
 
     def _descend(
-        self, guesses: list[Guess], fine: bool = False, holder: Optimum | None = None, patience: int = 3
+        self, guesses: list[Guess], holder: Optimum | None = None, patience: int = 3
     ) -> Scoring[list[Optimum]]:
         """All descents move together, so that they share their sums. One that cannot catch up is given up."""
         unknowns = self._unknowns
@@ -92,7 +93,7 @@ class CovarianceSearch:
         for passes in range(1, _PASSES + 1):
             tried = [guesses[number].at(descent.trial) for number, descent in active.items()]
             trials = [unknowns.trial(guess) for guess in tried]
-            scores = yield from self._score(trials, rows.FINE if fine else self._sample)
+            scores = yield from self._score(trials, self._sample)
             for place, (number, descent) in enumerate(active.items()):
                 guess, size = tried[place], len(descent.trial)
                 within, slope, bend = unknowns.beside_rows(guess, trials[place][0].noise)
@@ -103,7 +104,7 @@ class CovarianceSearch:
                 curvature = scores.curvature[place, :size, :size] / NUDGE**2 + np.diag(bend)
                 if descent.advance(deviance + unknowns.prior(guess), slope, curvature):
                     found[number] = Optimum(guess, deviance, float(scores.tails[place]))
-                found[number] = found[number]._replace(converged=descent.hope <= self._enough(fine, passes))
+                found[number] = found[number]._replace(converged=descent.hope <= self._enough(passes))
             leader = min([to_beat, *(self._mark(each) for each in found.values() if self._competes(each))])
             active = {
                 number: descent
@@ -116,9 +117,15 @@ class CovarianceSearch:
                 break
         return [found[number] for number in range(len(guesses))]
 
-    def _enough(self, fine: bool, passes: int) -> float:
+    def _refined(self, guess: Guess) -> Scoring[Optimum]:
+        """From here on, all is scored on the fine sample."""
+        self._sample = self._fine
+        return (yield from self._descend([guess]))[0]
+
+    def _enough(self, passes: int) -> float:
         """A descent ends when its next step promises no more."""
-        return _FINE if fine else _ROUGH
+        share = _FINE_A_ROW if self._sample == self._fine else _ROUGH_A_ROW
+        return max(_ROUGH, share * min(self._unknowns.rows, self._sample.rows))
 
     def _score(self, trials: list[list[Covariance]], sample: rows.Sample) -> Scoring[Deviances]:
         candidates = Candidates(trials, self._unknowns.variance)
@@ -148,7 +155,7 @@ class SearchInSpace(CovarianceSearch):
     """For one map. `measure` gives the layout's lengths under an anisotropy."""
 
     def __init__(self, unknowns: Unknowns, unseen: Matrix, forms: starts.Forms, measure: Measure) -> None:
-        super().__init__(unknowns, unseen, rows.ROUGH)
+        super().__init__(unknowns, unseen, rows.ROUGH, rows.FINE)
         self._forms, self._measure = forms, measure
         self._white = starts.white(unknowns, forms)
         self._cheap_second = False
@@ -164,7 +171,7 @@ class SearchInSpace(CovarianceSearch):
         if structure and self._unknowns.rows >= _RICH_FROM:
             best = yield from self._enrich(best)
         self._redraw(best.guess)
-        (best,) = yield from self._descend([best.guess], fine=True)
+        best = yield from self._refined(best.guess)
         guess = best.guess
         longest = max(
             (value for (_, name), value in guess.point.items() if name == "length"), default=-math.inf
@@ -248,11 +255,10 @@ class SearchInSpace(CovarianceSearch):
             if changed and all(guess.terms[label].family is terms[label].family for label in changed)
         ]
 
-    def _enough(self, fine: bool, passes: int) -> float:
-        sample, share = (rows.FINE, _FINE_A_ROW) if fine else (rows.ROUGH, _ROUGH_A_ROW)
+    def _enough(self, passes: int) -> float:
+        least, share = (_FINE, _FINE_A_ROW) if self._sample == self._fine else (_ROUGH, _ROUGH_A_ROW)
         # The first promise is made before any step has shown the true curvature.
-        scored = min(self._unknowns.rows, sample.rows) if passes > 1 else 0
-        return max(super()._enough(fine, passes), share * scored)
+        return max(least, share * min(self._unknowns.rows, self._sample.rows)) if passes > 1 else least
 
     def _other_families(self, best: Optimum) -> list[Guess]:
         return starts.other_families(self._forms, best.guess)
@@ -286,23 +292,17 @@ class SearchOverTime(CovarianceSearch):
     """For a map of each step, from `start`. With `prune`, each of its terms must earn its place."""
 
     def __init__(self, unknowns: Unknowns, start: Guess, prune: bool) -> None:
-        super().__init__(unknowns, np.zeros((0, 0)), rows.CELLS)
+        super().__init__(unknowns, np.zeros((0, 0)), rows.ROUGH_CELLS, rows.CELLS)
         self._start, self._prune = start, prune
 
     def run(self) -> Scoring[Found]:
         start = self._start
         if self._unknowns.rows > 2 * rows.ROUGH_CELLS.rows:  # a part of them will do to come close
-            self._sample = rows.ROUGH_CELLS
             ((start, *_),) = yield from self._descend([start])
-            self._sample = rows.CELLS
-        (best,) = yield from self._descend([start])
+        best = yield from self._refined(start)
         while self._prune and (simpler := (yield from self._simpler(best))) is not best:
             best = simpler
         return Found(self._unknowns.printed(best.guess), best.deviance, best.converged)
-
-    def _enough(self, fine: bool, passes: int) -> float:
-        share = _FINE_A_ROW if self._sample == rows.CELLS else _ROUGH_A_ROW
-        return max(_ROUGH, share * min(self._unknowns.rows, self._sample.rows))
 
     def _simpler(self, best: Optimum) -> Scoring[Optimum]:
         """What is least needed goes, if it does not earn its place: a passing term, or the range of the day's cycle.

@@ -45,7 +45,9 @@ def nearest(tree: cKDTree, places: Matrix, count: int, before: Indices | None = 
             here = places.take(rows, axis=0)
             middle, off = _middles(here)
             reach, index = (np.reshape(each, (-1, 1, asked)) for each in tree.query(middle, k=asked))
-            around = tree.data.take(index, axis=0).swapaxes(2, 3).copy().swapaxes(2, 3)  # each axis in one run
+            around = (
+                tree.data.take(index, axis=0).swapaxes(2, 3).copy().swapaxes(2, 3)
+            )  # each axis in one run
             keys = _rounded(separation(here[:, :, None], around))
             keys |= index
             if before is not None:
@@ -90,7 +92,9 @@ def _compact(places: Matrix) -> Indices:
     size = -(-len(places) // 2**halvings)
     groups, axes = np.arange(size << halvings)[None] % len(places), np.ascontiguousarray(places.T)
     for _ in range(halvings):
-        longest = np.ptp(axes.take(groups[:, :: -(-groups.shape[1] // _TOGETHER)], axis=1), axis=2).argmax(axis=0)
+        longest = np.ptp(axes.take(groups[:, :: -(-groups.shape[1] // _TOGETHER)], axis=1), axis=2).argmax(
+            axis=0
+        )
         order = axes.take(groups + longest[:, None] * len(places)).argpartition(groups.shape[1] // 2)
         groups = np.take_along_axis(groups, order, 1).reshape(2 * len(groups), -1)
     return groups

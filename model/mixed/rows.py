@@ -13,6 +13,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ..arrays import Array, Indices, Mask, Matrix, Vector, distinct, runs
+from ..fitting.rows import MIXED
 from ..geometry.distances import diameter, nearest, separation, shuffled_ranks, spacing
 from ..geometry.levels import Levels
 from ..geometry.sites import Sites
@@ -20,7 +21,7 @@ from ..geometry.space import Space
 from ..kernels import Term
 from ..settings import UNSTRETCHED, Anisotropy, CalibrationSettings
 
-PREDECESSORS = 40
+PREDECESSORS = MIXED.predecessors
 _GROWTH = 1.4  # from one tree of earlier rows to the next
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Matrix, Vector
 from ..fitting import starts
 from ..fitting.guesses import CROSS, NOISE, NUDGE, PLUS, Coordinate, Guess, Unknowns, printed
-from ..fitting.rows import CELLS
+from ..fitting.rows import MIXED, ROUGH
 from ..fitting.search import CovarianceSearch, Optimum, Scoring, price
 from ..kernels import FAMILIES, WHITE, Covariance, Family, Term, TimeKernel
 from .rows import Classes
@@ -138,7 +138,8 @@ class SearchOfMixed(CovarianceSearch):
         families: tuple[Family, ...],
         complete: bool,
     ) -> None:
-        super().__init__(unknowns, np.zeros((columns, columns)), CELLS)
+        rough = ROUGH if unknowns.rows > ROUGH.rows else MIXED
+        super().__init__(unknowns, np.zeros((columns, columns)), rough, MIXED)
         self._of_classes, self._seen, self._given = unknowns, seen, given
         self._families, self._complete = families, complete
 
@@ -156,6 +157,8 @@ class SearchOfMixed(CovarianceSearch):
         ]
         if rivals:
             best = yield from self._challenge(best, rivals, patience=1)
+        if self._sample != self._fine:
+            best = yield from self._refined(best.guess)
         return self._finished(best, (yield from self._of_gains(best.guess)))
 
     def with_gains(self, fitted: MixedTerms, centre: float) -> Scoring[MixedTerms]:
@@ -164,7 +167,7 @@ class SearchOfMixed(CovarianceSearch):
         Such a gain may scale all of the field, as a concentration's does, or only its changes about its `centre`.
         Of the other numbers, only those of the sensors' errors move.
         """
-        terms = fitted.guess.terms
+        terms, self._sample = fitted.guess.terms, self._fine
         guess = self._holding(
             fitted.guess, [key for key in fitted.guess.point if key[0] and not terms[key[0]].own]
         )
@@ -183,7 +186,7 @@ class SearchOfMixed(CovarianceSearch):
 
     def again(self, fitted: MixedTerms) -> Scoring[MixedTerms]:
         """With better levels, and with the field's numbers free: its terms may have stood in for the gains."""
-        (best,) = yield from self._descend([self._holding(fitted.guess, [])])
+        best = yield from self._refined(self._holding(fitted.guess, []))
         return self._finished((yield from self._pruned(best)), fitted.of_gains)
 
     def _holding(self, guess: Guess, more: list[Coordinate]) -> Guess:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss, hermevander
 
-from ..arrays import Indices, Matrix, Vector
+from ..arrays import Indices, Matrix, Vector, in_batches
 from ..geometry.sites import Sites
 from ..kernels import Kernel
 from ..settings import TransformSettings
@@ -117,16 +117,22 @@ def _rule() -> tuple[Vector, Matrix]:
     return points, weights[:, None] / weights.sum() * hermevander(points, _TERMS - 1) / norms
 
 
-_IN_FULL = 2_000  # places, up to which nothing is approximated
-_LEAF = 200
+_IN_FULL = 4_000  # places, up to which nothing is approximated
+_LEAF = 300
 _ORDER = 5  # Chebyshev points along an axis
 _APART = 0.7  # the least gap, as a share of the longer side of the two boxes
 
 
 def quadratic_form(kernel: Kernel, positions: Matrix, weights: Matrix) -> Matrix:
-    if len(weights) <= _IN_FULL:
-        return weights.T @ kernel.among(positions) @ weights
-    return _within(kernel, _Group(positions, weights))
+    if len(weights) > _IN_FULL:
+        return _within(kernel, _Group(positions, weights))
+    half, counted = np.zeros((weights.shape[1],) * 2), weights.copy()
+    for rows in in_batches(len(weights), max(len(weights) // weights.shape[1], _LEAF)):
+        counted[rows] /= 2
+        half += weights[rows].T @ (
+            kernel.between(positions[rows], positions[rows.start :]) @ counted[rows.start :]
+        )
+    return half + half.T
 
 
 class _Group:

@@ -1,18 +1,16 @@
 """Rows of the sparse factor G with GᵀG ≈ A⁻¹ (FSAI; statisticians say Vecchia)."""
 
-from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..arrays import Array, Indices, Matrix, Vector, runs
+from ..arrays import Array, Indices, Matrix, Vector, in_batches, runs
 from ..errors import InputError
 from ..kernels import Kernel
 
 PREDECESSORS = 30
-_BATCH_ENTRIES = 1 << 16
 
 
 class Triangle(NamedTuple):
@@ -41,12 +39,6 @@ def pairs_in(positions: Matrix, members: Indices) -> tuple[Array, Array]:
     first, second, *_ = triangle(members.shape[1])
     where = np.ascontiguousarray(positions.take(members, axis=0).T)
     return where.take(first, axis=1).transpose(1, 2, 0), where.take(second, axis=1).transpose(1, 2, 0)
-
-
-def in_batches(count: int, entries: int) -> Iterator[slice]:
-    """Of so many blocks with so many entries each, as many at a time as stay in the processor's cache."""
-    size = max(1, _BATCH_ENTRIES // entries)
-    return (slice(first, first + size) for first in range(0, count, size))
 
 
 class Factors:

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Columns, Indices, Matrix, Vector, distinct, lookup
+from ..arrays import Columns, Indices, Matrix, Vector, distinct, in_batches, lookup
 from ..field import AtPoints, AtSensors
 from ..geometry.sites import Sites
 from ..kernels import Covariance
@@ -265,7 +265,10 @@ class _Plan:
         self.pieces = pieces(nearby, self.positions)
         # The exact mean needs z of every sensor in reach, however many those are.
         self.sources = [
-            reaching(nearby, self.positions[each.members]) if exact else each.sensors for each in self.pieces
+            np.union1d(reaching(nearby, self.positions[each.members]), each.sensors)
+            if exact
+            else each.sensors
+            for each in self.pieces
         ]
         self.sensors = distinct(np.concatenate([piece.sensors for piece in self.pieces]))
         self.anchors = posterior.prior.anchors(places.followed_by(posterior.layout.sites[self.sensors]))
@@ -292,10 +295,9 @@ class _Block:
         mean, kriging = np.zeros(len(weights)), np.zeros((len(weights), len(plan.sensors)))
         u = np.zeros((len(weights), len(posterior.of_gamma)))
         for piece in self.parts():
-            own = weights[:, piece.nodes]
-            of_sensors, of_gamma = piece.kriged(own)
+            part, of_sensors, of_gamma = piece.kriged(weights[:, piece.nodes])
             kriging[:, np.searchsorted(plan.sensors, piece.sensors)] += of_sensors
-            mean, u = mean + own @ piece.mean, u + of_gamma
+            mean, u = mean + part, u + of_gamma
         places = np.vstack([plan.positions, posterior.nearby.positions[plan.sensors]])
         covariance = quadratic_form(posterior.covariance.kernel, places, np.hstack([weights, -kriging]).T)
         covariance += kriging * self.known.of(plan.sensors).noise @ kriging.T + u @ posterior.of_gamma @ u.T
@@ -314,6 +316,7 @@ class _SolvedPiece:
         self._prior, self._kernel, self._of_gamma = block.prior, nearby.kernel, posterior.of_gamma
         self._places, self._positions = plan.places[self.nodes], plan.positions[self.nodes]
         self._read, self._sources = nearby.positions[self.sensors], nearby.positions[sources]
+        self._among_sources = sources.searchsorted(self.sensors)
         self._jacobian = block.prior(posterior.layout.sites[self.sensors])[1]
         self._factorised = Factorised(nearby, piece, known.of(self.sensors).noise)
         z = known.of(sources).z
@@ -330,14 +333,18 @@ class _SolvedPiece:
 
         return np.concatenate([at(rows) for rows in batches(len(self.nodes))])
 
-    def kriged(self, weights: Matrix) -> tuple[Matrix, Matrix]:
-        """λ and u, for each row of weights."""
-        k, gradient = np.zeros((len(weights), len(self._read))), np.zeros((len(weights), len(self._of_gamma)))
+    def kriged(self, weights: Matrix) -> tuple[Vector, Matrix, Matrix]:
+        """The mean, λ and u, for each row of weights."""
+        mean, k = np.zeros(len(weights)), np.zeros((len(weights), len(self._sources)))
+        gradient = np.zeros((len(weights), len(self._of_gamma)))
         for rows in batches(len(self.nodes)):
-            k += weights[:, rows] @ self._kernel.between(self._positions[rows], self._read)
-            gradient += weights[:, rows] @ self._prior(self._places[rows])[1]
-        kriging = self._factorised.solve(k.T).T
-        return kriging, gradient - kriging @ self._jacobian
+            prior_mean, jacobian = self._prior(self._places[rows])
+            mean += weights[:, rows] @ prior_mean
+            gradient += weights[:, rows] @ jacobian
+        for rows in in_batches(len(self.nodes), len(self._sources) // len(weights)):
+            k += weights[:, rows] @ self._kernel.between(self._positions[rows], self._sources)
+        kriging = self._factorised.solve(k.T[self._among_sources]).T
+        return mean - k @ self._z, kriging, gradient - kriging @ self._jacobian
 
     def moments(self) -> tuple[Vector, Vector]:
         sill, variance = self._kernel.sill, np.empty(len(self.nodes))

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas, lapack
+from scipy.spatial.distance import cdist
 
 from .. import limits
 from ..arrays import Indices, Mask, Matrix, Vector, distinct, runs
@@ -89,7 +90,9 @@ class Tiling:
             held = place[done]
             found += [(centres[number] @ self._levels.axes, held[rows]) for number, rows in runs(box[done])]
             place, box = place[~done], box[~done]
-            place, box, centres, half = self._halved(inside, place, np.full(len(place), False), box, centres, half)
+            place, box, centres, half = self._halved(
+                inside, place, np.full(len(place), False), box, centres, half
+            )
         return found
 
     def _inside(self, positions: Matrix) -> Matrix:
@@ -103,7 +106,7 @@ class Tiling:
     def _halved(
         self, inside: Matrix, place: Indices, shared: Mask, box: Indices, centres: Matrix, half: Vector
     ) -> tuple[Indices, Indices, Matrix, Vector]:
-        """A `shared` place goes to the halves of its box whose margins hold it, any other to one. They keep their order."""
+        """A `shared` place goes to the halves of its box whose margins hold it, any other to one, in order."""
         axis = int(np.argmax(half >= 0.999 * half.max()))  # rounding must not choose between equal sides
         half = half.copy()
         half[axis] /= 2
@@ -112,7 +115,9 @@ class Tiling:
         for upper, (middle, side) in enumerate(((-half[axis], np.less_equal), (half[axis], np.greater))):
             in_margin = np.abs(offset - middle) < (1 + MARGIN) * half[axis]
             held[:, upper] = np.where(shared, in_margin, side(offset, _ASKEW * half[axis]))
-        beyond = centres[box, axis] >= self._high[axis] - _ASKEW * half[axis]  # the first box may reach past the sensors
+        beyond = (
+            centres[box, axis] >= self._high[axis] - _ASKEW * half[axis]
+        )  # the first box may reach past the sensors
         held[beyond] = True, False
         rows, upper = np.divmod(np.flatnonzero(held), 2)
         halves = 2 * box[rows] + upper
@@ -319,9 +324,9 @@ def halves(positions: Matrix) -> list[Indices]:
 def _spread(positions: Matrix) -> Matrix:
     """A few of the positions, each the farthest from those before it, so that no corner or island is missed."""
     positions = positions[:: -(-len(positions) // 5_000)]
-    chosen, gap = [0], np.full(len(positions), np.inf)
+    chosen, gap = [0], np.full((1, len(positions)), np.inf)
     for _ in range(min(_PROBES, len(positions)) - 1):
-        gap = np.minimum(gap, np.square(positions - positions[chosen[-1]]).sum(axis=1))
+        np.minimum(gap, cdist(positions[chosen[-1], None], positions, "sqeuclidean"), out=gap)
         chosen.append(int(gap.argmax()))
     return positions[chosen]
 

@@ -149,16 +149,18 @@ class _MixedEpoch:
         solved, fault, search = await self._solve(), self._screened.fault, self._search
         doubted = fault & ~self._sure
         (before,) = await self._net.sum(fault.sum(dtype=np.float64, keepdims=True))
-        _, error = self._own.foretold(solved, doubted)
-        fault[doubted] = np.abs(error) > -ndtri(BY_CHANCE / 2 / len(self._rows))
+        if doubted.any():
+            _, error = self._own.foretold(solved, doubted)
+            fault[doubted] = np.abs(error) > -ndtri(BY_CHANCE / 2 / len(self._rows))
         faults = await self._net.union(self._net.own[fault])
         if len(faults) < round(before):
             await self._tell(used=self._used())
             solved = await self._solve()
         if search is not None and self._fitted is not None and search.may_have_gains:
             await self._tell_levels(solved)
-            self._fitted = await search.with_gains(self._fitted)
-            solved = await self._solve()
+            plain, self._fitted = self._fitted, await search.with_gains(self._fitted)
+            if self._fitted.covariance != plain.covariance:
+                solved = await self._solve()
         elif solved.regression.has_gains:
             await self._tell_levels(solved)
             solved = await self._solve()

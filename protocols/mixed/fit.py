@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +11,7 @@ from scipy.linalg import lapack
 from ...model.arrays import Indices, Mask, Matrix, Vector, distinct, runs
 from ...model.fitting.guesses import Lengths
 from ...model.fitting.likelihood import BlockPlaces, Blocks, Candidates, Deviances, Likelihood
+from ...model.fitting.rows import MIXED, Sample
 from ...model.fitting.search import Batch, Scoring
 from ...model.kernels import FAMILIES, Covariance
 from ...model.mixed.linear_fit import LinearFit
@@ -23,7 +25,6 @@ from ..network.neighbourhood import Neighbourhood
 from ..network.tree_exchange import TreeExchange
 from .announce import digest
 
-_SCORED = 2_400  # rows of the likelihood
 _WIDEST = 1_000  # diameters, for a term's range over time: what all places share is a term too
 _WIDEST_MAP = 4
 _IGNORED = 1e8  # times its variance: with that noise, a class tells nothing
@@ -60,9 +61,11 @@ class ConditionedRows:
         present &= rows.of_class[lines] < classes
         return values[self._own], values[lines], present & (present.cumsum(axis=1) <= count)
 
-    def likelihood(self, regression: Regression, scored: Mask, with_mean: bool = True) -> Likelihood:
+    def likelihood(
+        self, regression: Regression, scored: Mask, predecessors: int, with_mean: bool = True
+    ) -> Likelihood:
         """Of those own rows that are `scored`, with y in units of the spread of class 0."""
-        lines = self._in_use(self._lines[scored & (self._parts.used[self._own] > 0)])
+        lines = self._in_use(self._lines[scored & (self._parts.used[self._own] > 0), -predecessors - 1 :])
         read, parts, rows = self._read, self._parts, self.around.rows[self._read]
         flat = regression.flat_columns(read, parts.covariates)
         if not with_mean:
@@ -170,13 +173,12 @@ class MixedFit:
             plane=shape_is_free and not timed and len(rows.sites.axes) > 1,
             diameter=around.diameter,
         )
-        self._scored = self._net.layout.shared((around, "scored"), lambda: _scored(around))
         self._unknowns = ClassUnknowns(
             variance=float(spreads[0] ** 2),
             distance=around.gap,
             lengths=Lengths(around.gap, around.gap, (_WIDEST if timed else _WIDEST_MAP) * around.diameter),
             noise=settings.noise.variance,
-            rows=int(self._scored.sum()),
+            rows=int(self._scored(MIXED).sum()),
             step=guessed.seconds,
             steps=int(np.ptp(rows.step)) + 1,
             classes=guessed.classes,
@@ -209,10 +211,14 @@ class MixedFit:
         )
 
     async def _follow(self, name: object, start: Callable[[], Scoring[MixedTerms]]) -> MixedTerms:
-        likelihood = self._own.likelihood(self._guessed, self._scored[self._net.own])
+        @cache
+        def likelihood(sample: Sample) -> Likelihood:
+            return self._own.likelihood(
+                self._guessed, self._scored(sample)[self._net.own], sample.predecessors
+            )
 
         async def likelihood_for(batch: Batch) -> Likelihood:
-            return likelihood
+            return likelihood(batch.sample)
 
         key = "search", name, self._own.around, repr(self._unknowns), self._seen
         found = await follow(self._net, key, start, likelihood_for)
@@ -225,8 +231,10 @@ class MixedFit:
         """The other quantities that do not earn their place in the likelihood of the mapped rows, given the rest."""
         guessed, rows, net = self._guessed, self._own.around.rows, self._net
         kept = [number for number in guessed.classes.quantities if number in self._seen.present]
-        scored = self._scored & (rows.of_class == 0)
-        likelihood = self._own.likelihood(guessed, scored[net.own], with_mean=False)
+        if not kept:
+            return []
+        scored = self._scored(MIXED) & (rows.of_class == 0)
+        likelihood = self._own.likelihood(guessed, scored[net.own], MIXED.predecessors, with_mean=False)
         if self._model.settings.kernel.stretch:  # then the positions are stretched already
             covariance = replace(covariance, anisotropy=None)
         idle = list[int]()
@@ -248,10 +256,14 @@ class MixedFit:
             idle.append(kept.pop(int(losses.argmin())))
         return idle
 
+    def _scored(self, sample: Sample) -> Mask:
+        around = self._own.around
+        return self._net.layout.shared((around, "scored", sample.rows), lambda: _scored(around, sample.rows))
 
-def _scored(around: Surroundings) -> Mask:
+
+def _scored(around: Surroundings, left: int) -> Mask:
     """An even share of each class. The early rows lie far apart and tell of long ranges, so more of them are taken."""
-    found, left = np.full(len(around.rows), False), _SCORED
+    found = np.full(len(around.rows), False)
     classes = sorted((members for _, members in runs(around.rows.of_class)), key=len)
     for place, members in enumerate(classes):
         count = min(len(members), left // (len(classes) - place))

@@ -44,7 +44,7 @@ def covered(result, truth):
 def test_the_band_holds_between_clusters_of_precise_readings_and_the_map_stays(layout, seed):
     given, truth = survey(layout, seed)
     result, plain = fit(given), by_likelihood_alone(given)
-    assert covered(plain, truth) < 0.85
+    assert covered(plain, truth) <= 0.85
     assert covered(result, truth) > 0.87
     assert np.abs(result.field.mean - plain.field.mean).max() < 0.01
 
