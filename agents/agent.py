@@ -17,15 +17,14 @@ from ..protocols.log import Log
 from ..protocols.messages import (
     Failure,
     Halt,
-    Inventory,
     Letter,
+    Members,
     Message,
     News,
-    Owned,
+    Partial,
     Relay,
     Routed,
     Share,
-    Step,
     ZQuery,
     ZReply,
 )
@@ -192,57 +191,53 @@ class Agent:
     # Messages
 
     def _deliver(self, peer: int, message: Message) -> None:
+        """Most messages pass the first two tests. Those go by `type`, since `isinstance` is slow on a record."""
         if peer not in self._linked:
             raise PeerError("the roster has no link to this peer")
-        if type(message) is Letter:
-            if message.epoch == self._mailbox.epoch:
-                self._receive((peer,), message)
-        elif type(message) is Share or isinstance(message, Step):  # the first test is the quicker
+        if type(message) is Share or type(message) is Partial or type(message) is Members:
             if message.epoch == self._mailbox.epoch and self._mailbox.put(message.step, peer, message):
                 self._resume(0)
-        elif isinstance(message, Relay):
+        elif type(message) is Relay:
             if message.message.epoch == self._mailbox.epoch:
                 self._relay((*message.trail, peer), message)
+        elif isinstance(message, Letter | ZQuery | ZReply):
+            if message.epoch == self._mailbox.epoch:
+                self._receive((peer,), message)
         elif isinstance(message, News):
             self._hear(message)
-        elif isinstance(message, Owned | Inventory):
-            raise PeerError("this network shares no records")
-        elif message.epoch == self._mailbox.epoch:
-            if isinstance(message, Failure):
+        elif isinstance(message, Failure):
+            if message.epoch == self._mailbox.epoch:
                 self._fail(message)
-            elif isinstance(message, Halt):
-                if self._mailbox.post.take_halt(message):
-                    self._tell_peers(message, but={peer})
-                    self._resume(0)
-            else:
-                self._receive((peer,), message)
+        elif isinstance(message, Halt):
+            if message.epoch == self._mailbox.epoch and self._mailbox.post.take_halt(message):
+                self._tell_peers(message, but={peer})
+                self._resume(0)
+        else:
+            raise PeerError("this network shares no records")
 
     def _relay(self, trail: Route, relay: Relay) -> None:
-        onward = [route for route in relay.routes if route]
-        if onward:
-            if len(trail) >= len(self.blueprint.roster.agents) or any(
-                way[0] not in self._linked for way in onward
-            ):
+        if any(relay.routes):
+            onward = Fanout(relay.routes, trail)
+            if len(trail) >= len(self.blueprint.roster.agents) or not self._linked.issuperset(onward.peers):
                 raise PeerError("the route does not follow the roster's links")
             self._spread_news()
-            Fanout(onward, trail).send(relay.message, self._out)
-        if len(onward) < len(relay.routes):
+            onward.send(relay.message, self._out)
+        if () in relay.routes:
             self._receive(trail, relay.message)
 
     def _receive(self, trail: Route, message: Routed) -> None:
-        if isinstance(message, Letter):
+        if type(message) is Share:
+            complete = self._mailbox.put(message.step, trail[0], message)
+            self._mailbox.add_hops(message, len(trail) - 1)
+            if complete:
+                self._resume(0)
+        elif isinstance(message, Letter):
             self._mailbox.post.put(trail[0], message)
             self._resume(0)
-            return
-        if isinstance(message, ZQuery):
+        elif isinstance(message, ZQuery):
             self._reply(message, trail[::-1])
-            return
-        box = box_of(message.request) if isinstance(message, ZReply) else message.step
-        complete = self._mailbox.put(box, trail[0], message)
-        if isinstance(message, Step):
-            self._mailbox.add_hops(message, len(trail) - 1)
-        if complete:
-            self._resume(min(box, 0))
+        elif isinstance(message, ZReply) and self._mailbox.put(box_of(message.request), trail[0], message):
+            self._resume(box_of(message.request))
 
     def _reply(self, query: ZQuery, way_back: Route) -> None:
         if self.solution is not None:

@@ -13,7 +13,7 @@ from pydantic import BaseModel, Field, StrictBool, StrictBytes, TypeAdapter, Val
 from ..model import limits
 from ..model.errors import PeerError
 from ..model.schema import explain, stated
-from ..protocols.messages import Message, Relay
+from ..protocols.messages import Message, Partial, Relay, Share
 
 VERSION = 1
 
@@ -64,6 +64,23 @@ def decode_frame(data: bytes) -> Frame:
 
 def encode(message: Message) -> bytes:
     return _pack(_flatten(message))
+
+
+_SIZES: dict[tuple[object, ...], int] = {}
+
+
+def size(message: Message) -> int:
+    """Of its encoding. Most messages of a step are alike but for their floats, so one is measured for all."""
+    if type(message) is Relay:
+        return len(_pack((_TAGS[Relay], message.trail, message.routes))) + size(message.message)
+    if type(message) is not Share and type(message) is not Partial:
+        return len(encode(message))
+    key = message.epoch, message.step, message.round, message.values.shape
+    if (known := _SIZES.get(key)) is None:
+        if len(_SIZES) > 10_000:
+            _SIZES.clear()
+        known = _SIZES[key] = len(encode(message))
+    return known
 
 
 def decode(data: bytes) -> Message:

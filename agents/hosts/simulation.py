@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol, Self, TypeAlias, cast
 from ...model.errors import InputError, RunError
 from ...model.schema import suggest
 from ...protocols.handover import Handover
-from ...protocols.messages import Letter, Message, Partial, Share
+from ...protocols.messages import Letter
 from ...protocols.network.mailbox import Progress, Send
 from ...transport import wire
 from ...transport.link import Arrival, Links, Turn
@@ -117,7 +117,7 @@ class SimulatedHost(Dispatcher):
                 self.dispatch(self.index, output)
 
     def on_send(self, agent: int, output: Send) -> None:
-        self._network.send(agent, output.peers, Delivery(agent, output.message), _size(output.message))
+        self._network.send(agent, output.peers, Delivery(agent, output.message), wire.size(output.message))
 
     def on_outcome(self, agent: int, output: Outcome) -> None:
         super().on_outcome(agent, output)
@@ -127,21 +127,6 @@ class SimulatedHost(Dispatcher):
         ticks = max(math.ceil(seconds / self._network.tick - 1e-9), 1)
         self._network.remind(agent, alarm, ticks)
         self._shared.active_until = max(self._shared.active_until, self._network.now + ticks)
-
-
-_SIZES: dict[tuple[object, ...], int] = {}
-
-
-def _size(message: Message) -> int:
-    """Its bytes on the wire. Most messages of a step are alike but for their floats, so one is measured for all."""
-    if type(message) is not Share and type(message) is not Partial:
-        return len(wire.encode(message))
-    key = message.epoch, message.step, message.round, message.values.shape
-    if key not in _SIZES:
-        if len(_SIZES) > 10_000:
-            _SIZES.clear()
-        _SIZES[key] = len(wire.encode(message))
-    return _SIZES[key]
 
 
 class LinkedHost(SimulatedHost):

@@ -63,8 +63,9 @@ class Fanout:
     def __init__(self, routes: Iterable[Route], trail: Route = ()) -> None:
         self._trail = trail
         branches: dict[int, list[Route]] = {}
-        for route in routes:
+        for route in filter(None, routes):
             branches.setdefault(route[0], []).append(route[1:])
+        self.peers = tuple(branches)
         plain = [] if trail else [peer for peer, rest in branches.items() if rest == [()]]
         for peer in plain:
             del branches[peer]
@@ -158,9 +159,8 @@ class Mailbox:
 
     def add_hops(self, message: Step, hops: int) -> None:
         """A relayed message waited for one more message at each relay."""
-        self._relayed_round[message.step] = max(
-            self._relayed_round.get(message.step, 0), message.round + hops
-        )
+        if message.round + hops > self._relayed_round.get(message.step, 0):
+            self._relayed_round[message.step] = message.round + hops
 
     async def collect(
         self, box: int, origins: Sequence[int], kind: type[M], shapes: list[Any] | None
