@@ -11,6 +11,7 @@ Array: TypeAlias = NDArray[np.float64]
 Vector: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.int64]
+ShortIndices: TypeAlias = NDArray[np.int32]  # for a table that is large and lasts
 Mask: TypeAlias = NDArray[np.bool_]
 
 _BATCH_ENTRIES = 1 << 16
@@ -66,7 +67,7 @@ def distinct(values: Indices) -> Indices:
     return np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
 
 
-def lookup(numbers: Indices, bound: int) -> Callable[[Indices], Indices]:
+def lookup(numbers: Indices, bound: int) -> Callable[[Indices | ShortIndices], Indices]:
     """Tells where any of these distinct numbers, all below `bound`, stand among them."""
     if len(numbers) * 500 < bound:  # then a table would cost more than all the searches
         order = np.argsort(numbers)

@@ -86,7 +86,7 @@ class Layout:
     def levels(self, anisotropy: Anisotropy | None) -> Levels:
         """Only the last is remembered: a fit passes through several, and each holds trees of all the sensors."""
         if self._levels is None or self._levels[0] != anisotropy:
-            positions = self.stretched(anisotropy)[1].data
+            positions = Space(self.roster.sites, anisotropy).positions(self.sites)
             on_globe = self.sites.geographic and anisotropy is None  # an anisotropy turns the axes itself
             axes = local_axes(positions.mean(axis=0)) if on_globe else None
             self._levels = anisotropy, Levels(positions, self.rank, axes)

@@ -9,11 +9,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 from scipy.special import log_ndtr, ndtri
 
-from .arrays import Array, Indices, Mask, Matrix, Vector, in_batches
+from .arrays import Array, Indices, Mask, Matrix, ShortIndices, Vector, in_batches
 from .geometry.distances import diameter, separation, spacing
 from .kernels import FAMILIES, Term
 from .posterior.factor import pairs_in, triangle
@@ -53,7 +52,7 @@ def median_present(values: Array, present: Mask) -> Array:
 class Circles:
     """`members` has a line for each of an agent's sensors: itself, then its witnesses from near to far."""
 
-    def __init__(self, positions: Matrix, members: NDArray[np.int32]) -> None:
+    def __init__(self, positions: Matrix, members: ShortIndices) -> None:
         self._positions, self.members = positions, members
 
     def residuals(

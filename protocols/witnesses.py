@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.spatial import cKDTree
 
-from ..model.arrays import Array, Indices, Mask, Matrix, Vector
+from ..model.arrays import Array, Indices, Mask, Matrix, ShortIndices, Vector
 from ..model.fitting.descent import first_best
 from ..model.geometry.distances import nearest
 from ..model.layout import Layout
@@ -30,13 +29,13 @@ def _ground(layout: Layout) -> cKDTree:
 
 def circles_of(layout: Layout, sensors: Indices | slice = slice(None)) -> Indices:
     """A line for each of these sensors: itself, then its witnesses from near to far."""
-    return all_circles(layout)[sensors].astype(np.int64)
+    return _all_circles(layout)[sensors].astype(np.int64)
 
 
-def all_circles(layout: Layout) -> NDArray[np.int32]:
-    """In short numbers, since it is the largest table that follows from the roster."""
+def _all_circles(layout: Layout) -> ShortIndices:
+    """It is the largest table that follows from the roster."""
 
-    def build() -> NDArray[np.int32]:
+    def build() -> ShortIndices:
         found = nearest(_ground(layout), _ground(layout).data, WITNESSES + 1)
         # Another stands at the place of each of these.
         for twin in np.flatnonzero(found[:, 0] != np.arange(len(layout))).tolist():
@@ -46,12 +45,15 @@ def all_circles(layout: Layout) -> NDArray[np.int32]:
     return layout.shared("circles", build)
 
 
-def _across_borders(layout: Layout) -> Pattern:
+def across_borders(layout: Layout) -> Pattern:
     """The witnesses that a sensor's owner does not hold itself."""
-    members, owner = all_circles(layout), layout.owner
-    readers = [np.flatnonzero(owner[witness] != owner) for witness in members.T]
-    read = [witness[rows] for witness, rows in zip(members.T, readers, strict=True)]
-    return Pattern(len(layout), np.concatenate(readers), np.concatenate(read, dtype=np.int64))
+
+    def build() -> Pattern:
+        members, owner = _all_circles(layout), layout.owner.astype(np.int32)
+        reader, place = np.nonzero(owner[members] != owner[:, None])
+        return Pattern(len(layout), reader, members[reader, place].astype(np.int64))
+
+    return layout.shared("witnesses", build)
 
 
 class Witnesses:
@@ -59,7 +61,7 @@ class Witnesses:
 
     def __init__(self, net: Neighbourhood) -> None:
         self.net, layout = net, net.layout
-        self.channel = Channel.of(net, layout.shared("witnesses", lambda: _across_borders(layout)))
+        self.channel = Channel.of(net, across_borders(layout))
         self.columns = self.channel.places(circles_of(layout, net.own)).astype(np.int32)
         self.circles = Circles(_ground(layout).data[self.channel.sensors], self.columns)
 

@@ -14,6 +14,7 @@ from ..arrays import Indices, Matrix, Vector, runs
 from .distances import nearest, spacing
 
 _DEEPEST = 30  # sensors that this many halvings do not part make up the last level
+_THINNED = 8  # one sensor in so many tells how dense they stand
 
 
 class Levels:
@@ -83,14 +84,15 @@ class Levels:
         A cell's corners lie that `share` of the usual distance to the nearest `count` sensors from its centre.
         """
         extent = self.box[1] - self.box[0]
+        if count >= len(self):
+            return extent
         if count not in self._reaches:
-            self._reaches[count] = spacing(self.tree((0, len(self))), count - 1)
+            some = cKDTree(self.positions[self._shuffled % _THINNED == 0], balanced_tree=False)
+            self._reaches[count] = spacing(some, count // _THINNED)
         diagonal, thin = 2 * share * self._reaches[count], np.sort(extent)
         spent = np.cumsum(np.square(thin)) - np.square(thin)  # along the axes that need no cut
         side = np.sqrt(np.maximum(diagonal**2 - spent, 0) / np.arange(len(thin), 0, -1)).max()
-        if count >= len(self) or not side:
-            return extent
-        cells = np.maximum(np.ceil(extent / side), 1)
+        cells = np.maximum(np.ceil(extent / (side or np.inf)), 1)
         return extent / cells * 2 ** np.ceil(np.log2(cells))
 
     def nearest(self, places: Matrix, count: int, span: tuple[int, int]) -> Indices:

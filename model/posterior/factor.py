@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..arrays import Array, Indices, Matrix, Vector, in_batches, runs
+from ..arrays import Array, Indices, Matrix, ShortIndices, Vector, in_batches, runs
 from ..errors import InputError
+from ..geometry.distances import separation
 from ..kernels import Kernel
 
 PREDECESSORS = 30
@@ -31,7 +32,7 @@ def triangle(size: int) -> Triangle:
     return Triangle(first, second, places, (one, other))
 
 
-def pairs_in(positions: Matrix, members: Indices) -> tuple[Array, Array]:
+def pairs_in(positions: Matrix, members: Indices | ShortIndices) -> tuple[Array, Array]:
     """The positions at both ends of each entry of a `triangle`, for each line of members: entries × lines × axes.
 
     In memory the lines run fastest, so that numpy's loops are long.
@@ -85,7 +86,7 @@ def not_positive_definite() -> InputError:
     )
 
 
-def factor_rows(kernel: Kernel, positions: Matrix, noise: Vector, rows: Indices) -> Matrix:
+def factor_rows(kernel: Kernel, positions: Matrix, noise: Vector, rows: Indices | ShortIndices) -> Matrix:
     """G for rows of predecessors that end with their own sensor. They point into the others, or hold −1."""
     entries, size = np.empty(rows.shape), rows.shape[1]
     for batch in in_batches(len(rows), size**2):
@@ -101,20 +102,18 @@ def factor_rows(kernel: Kernel, positions: Matrix, noise: Vector, rows: Indices)
 
 
 def factor_entries(
-    kernel: Kernel, positions: Matrix, noise: Vector, row: Indices, column: Indices, distance: Vector
+    kernel: Kernel, positions: Matrix, noise: Vector, counts: Indices, column: Indices
 ) -> Vector:
-    """G at the pairs (row, column), which hold each row's own sensor and its predecessors, sorted by row.
+    """G at the entries `column`, of which each row has its `count`: its own sensor, and its predecessors.
 
-    `column` points into `positions` and `noise`, and so does `row`. Only the nearest predecessors get an entry.
+    They point into `positions` and `noise`, as the rows' numbers do. Only the nearest predecessors get an entry.
     """
-    entries = np.zeros(len(row))
-    counts = np.bincount(row)
-    starts = np.cumsum(counts) - counts
-    closeness = np.where(row == column, 1.0, -distance)
+    entries, starts = np.zeros(len(column)), np.cumsum(counts) - counts
     for count, rows in runs(counts):
-        places = starts[rows, None]
-        places = (
-            places + np.argsort(closeness[places + np.arange(count)], kind="stable")[:, -PREDECESSORS - 1 :]
-        )
+        places = starts[rows, None] + np.arange(count)
+        closeness = (column[places] == rows[:, None]).astype(np.float64)
+        if count > PREDECESSORS + 1:
+            closeness -= separation(positions[column[places]], positions[rows, None], kernel.product)
+        places = np.take_along_axis(places, np.argsort(closeness, kind="stable")[:, -PREDECESSORS - 1 :], 1)
         entries[places] = factor_rows(kernel, positions, noise, column[places])
     return entries

@@ -153,7 +153,7 @@ class _SolvedTile(NamedTuple):
     positions: Matrix
     noise: Vector
     z: Vector
-    right: Vector | None  # Az, where it is known
+    right: Vector  # Az
     weights: Matrix  # A⁻¹J
     columns: Indices | None  # the parameters that `weights` has a column for, unless it has all
 
@@ -199,7 +199,7 @@ class _Tiled:
             )
             columns, basis = local or (None, None)
         if posterior.method == "exact":
-            z, right = parts.z[near], None
+            z, right = parts.z[near], factorised.times(parts.z)[near]
             weights = parts.weights[near] if basis is None else factorised.solve(basis)
         else:
             both = factorised.solve(np.column_stack([parts.z, parts.weights if basis is None else basis]))
@@ -222,15 +222,11 @@ class _Tiled:
         posterior, order = self._posterior, np.argsort(tile.sensors)
         at = order[tile.sensors[order].searchsorted(sensors)]
         inverse, noise, z = tile.factorised.inverse_diagonal(at), tile.noise[at], tile.z[at]
-        if tile.right is None:
-            kriged = posterior.covariance.kernel.between(tile.positions[at], tile.positions) @ tile.z
-        else:
-            kriged = tile.right[at] - noise * z
         of_gamma = self._of_gamma(tile.weights[at], tile.columns)
         left = inverse - of_gamma
         return _AtPlaces(
             prior_mean=np.zeros(len(at)),
-            mean=-kriged,
+            mean=noise * z - tile.right[at],
             plugin=np.maximum(noise * (1 - noise * inverse), 0),
             of_gamma=np.square(noise) * of_gamma,
             precision=np.where(left > _LEFT_OVER[posterior.method] * inverse, left, 0),

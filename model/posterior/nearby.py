@@ -12,7 +12,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from .. import limits
-from ..arrays import Indices, Mask, Matrix, Vector
+from ..arrays import Indices, Mask, Matrix, ShortIndices, Vector
 from ..errors import LimitError
 from ..geometry.distances import diameter, mean_neighbours, neighbour_counts, separation, spacing
 from ..geometry.graph import components, neighbours_of
@@ -28,8 +28,8 @@ _FLOOR, _TWIN_FLOOR = 1e-12, 1e-8  # the least D, as a share of the kernel's var
 class Pairs(NamedTuple):
     """Pairs of an agent's own sensor and any sensor, sorted by both."""
 
-    row: Indices  # the place among the agent's own sensors
-    sensor: Indices
+    row: Indices | ShortIndices  # the place among the agent's own sensors
+    sensor: Indices | ShortIndices
 
     def where(self, keep: Mask | Indices) -> "Pairs":
         return Pairs(self.row[keep], self.sensor[keep])
@@ -71,7 +71,7 @@ class Nearby:
             found = cKDTree(here).sparse_distance_matrix(self.tree, reach, self.norm, output_type="ndarray")
             keys = found["i"].astype(np.int64) << 32 | found["j"]
         keys.sort()
-        pairs = Pairs(keys >> 32, keys & 0xFFFFFFFF)
+        pairs = Pairs((keys >> 32).astype(np.int32), keys.astype(np.int32))
         # Both owners of a pair must decide alike at the very edge, which the tree does not promise.
         ends = here.take(pairs.row, axis=0), self.positions.take(pairs.sensor, axis=0)
         distance = separation(*ends, self.kernel.product)

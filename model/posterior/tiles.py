@@ -227,7 +227,7 @@ def tiles(nearby: Nearby, positions: Matrix, sensors: int = 0) -> list[Tile]:
 
 def _around(nearby: Nearby, centre: Vector, half: float, margin: float) -> tuple[Indices, Vector]:
     """The sensors within a margin of a tile, from far to near, and their distances from it."""
-    boxed = np.array(nearby.tree.query_ball_point(centre, half + margin, p=np.inf), dtype=np.int64)
+    boxed = np.fromiter(nearby.tree.query_ball_point(centre, half + margin, p=np.inf), np.int64)
     boxed.sort()
     offsets = np.ascontiguousarray(nearby.positions.take(boxed, axis=0).T) - centre[:, None]
     gap = np.linalg.norm(np.maximum(np.abs(offsets) - half, 0), ord=nearby.norm, axis=0)
@@ -262,6 +262,10 @@ class Factorised:
             return np.column_stack([blas.dtrsv(self._factor, half, lower=1, trans=1) for half in halves])
         half = blas.dtrsm(1.0, self._whole, right, lower=1)[-self._reaching :]
         return blas.dtrsm(1.0, self._factor, half, lower=1, trans_a=1)
+
+    def times(self, vector: Vector) -> Vector:
+        """A times a vector on all of the tile's sensors."""
+        return blas.dtrmv(self._whole, blas.dtrmv(self._whole, vector, lower=1, trans=1), lower=1)
 
     def halfway(self, right: Matrix) -> Matrix:
         """L⁻¹B, for B given on the reaching sensors."""

@@ -70,7 +70,8 @@ class Conditioning:
 
     def __init__(self, layout: Layout, anisotropy: Anisotropy | None, noiseless: bool) -> None:
         anisotropy = anisotropy or layout.space.anisotropy
-        self._tree, levels = layout.stretched(anisotropy)[1], layout.levels(anisotropy)
+        levels = layout.levels(anisotropy)
+        self._tree = levels.tree((0, len(levels)))
         positions, rows = levels.positions, scored_rows(levels)
         self.gap, self.void = typical_gap(positions, rows), typical_void(levels)
         nearest = nearest_predecessor(positions, rows)

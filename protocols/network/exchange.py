@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy import sparse
 
-from ...model.arrays import Array, Indices, Matrix, Vector, distinct, lookup, runs
+from ...model.arrays import Array, Indices, Matrix, ShortIndices, Vector, distinct, lookup, runs
 from ...model.posterior.nearby import Pairs
 from ..messages import Share
 from .mailbox import Fanout, Mailbox
@@ -62,7 +62,7 @@ class Channel:
     def of(cls, net: Neighbourhood, pattern: Pattern) -> Self:
         return cls(net, pattern.pairs(net.own), pattern.pairs(net.own, backwards=True))
 
-    def places(self, wanted: Indices) -> Indices:
+    def places(self, wanted: Indices | ShortIndices) -> Indices:
         """Where each wanted sensor stands in `sensors`."""
         return lookup(self.sensors, len(self.net.layout))(wanted)
 
@@ -77,8 +77,7 @@ class Channel:
     async def transpose(self, reads: Pairs, read_by: Pairs, entries: Vector) -> Vector:
         """From an entry for each pair of `reads` to one for each of `read_by`: each goes to its column's owner."""
         net, owner = self.net, self.net.layout.owner
-        by_column = np.argsort(reads.sensor << 32 | reads.row)
-        going = {agent: entries[by_column[places]] for agent, places in runs(owner[reads.sensor[by_column]])}
+        going = _by_column(reads, entries, owner)
         coming, found = dict(runs(owner[read_by.sensor])), np.empty(len(read_by.row))
         if net.me in going:
             found[coming.pop(net.me)] = going.pop(net.me)
@@ -145,6 +144,12 @@ async def _swap(
             Share(epoch=mailbox.epoch, step=step, round=mailbox.round + 1, values=values), mailbox.out
         )
     return [share.values for share in await mailbox.collect(step, due.origins, Share, due.shapes(row))]
+
+
+def _by_column(reads: Pairs, entries: Vector, owner: Indices) -> dict[int, Vector]:
+    """For each agent, the entries in the columns of its sensors, column after column."""
+    order = np.argsort(reads.sensor.astype(np.int64) << 32 | reads.row)
+    return {agent: entries[order[places]] for agent, places in runs(owner[reads.sensor[order]])}
 
 
 def _tally(labels: Indices) -> dict[int, int]:

@@ -165,6 +165,6 @@ class TreeChannel(Channel):
         return await self._tree.add_back(self.net.mailbox.pin(terms))
 
     async def transpose(self, reads: Pairs, read_by: Pairs, entries: Vector) -> Vector:
-        net, size = self.net, len(self.net.layout)
+        net, size = self.net, np.int64(len(self.net.layout))
         held, wanted = reads.sensor * size + net.own[reads.row], net.own[read_by.row] * size + read_by.sensor
         return await TreeExchange(net, held, wanted).carry(entries)

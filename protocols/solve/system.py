@@ -6,11 +6,12 @@ many, so rows are bundled along the spanning tree: its own leaves it once, and w
 way back.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...model.arrays import Matrix, Vector
+from ...model.arrays import Matrix, ShortIndices, Vector
 from ...model.geometry.distances import separation
 from ...model.kernels import Covariance
 from ...model.layout import Layout
@@ -22,7 +23,8 @@ from ..network.exchange import Channel, Operator
 from ..network.neighbourhood import Neighbourhood
 from ..network.tree_exchange import TreeChannel, crowded
 
-_LARGE, _FEWER = 20_000, 20  # among so many sensors, fewer predecessors settle γ as well
+# For networks of up to so many sensors: among more, fewer settle γ as well.
+_PREDECESSORS = (20_000, PREDECESSORS), (100_000, 20), (math.inf, 12)
 _DENSE = 2_000  # sensors: the exact solve of all their pairs takes seconds, and half a gigabyte
 
 
@@ -95,43 +97,46 @@ async def _neighbour_system(
     net: Neighbourhood, nearby: Nearby, noise: Vector, iterations: int
 ) -> LocalSystem:
     """One exchange of D."""
-    count = min(PREDECESSORS if len(net.layout) <= _LARGE else _FEWER, len(net.layout) - 1)
-    rows = np.column_stack([nearby.levels.predecessors(net.own, count), net.own])
-    apart = separation(nearby.positions[rows[:, 0]], nearby.positions[net.own])
-    gaps = np.where((rows[:, 0] >= 0) & (rows[:, 0] != net.own), apart, np.inf)
-    read = rows >= 0
-    reads = Pairs(np.nonzero(read)[0], rows[read])
-    channel = TreeChannel.wanting(net, reads)
-    rows[read] = channel.places(reads.sensor)
-    entries = factor_rows(
-        nearby.kernel, nearby.positions[channel.sensors], await channel.exchange(noise), rows
-    )
-    factor = Operator(channel, reads, entries[read])
+    channel, rows = _with_predecessors(net, nearby)
+    positions, noises = nearby.positions.take(channel.sensors, axis=0), await channel.exchange(noise)
+    entries, read = factor_rows(nearby.kernel, positions, noises, rows), rows >= 0
+    apart = separation(positions[rows[:, 0]], positions[rows[:, -1]])
+    gaps = np.where(read[:, 0] & (rows[:, 0] != rows[:, -1]), apart, np.inf)
+    factor = Operator(channel, Pairs(np.nonzero(read)[0], channel.sensors[rows[read]]), entries[read])
     return LocalSystem(nearby, noise, gaps, None, factor, Transposed(factor, channel), iterations)
+
+
+def _with_predecessors(net: Neighbourhood, nearby: Nearby) -> tuple[TreeChannel, ShortIndices]:
+    """A line for each own sensor, which ends with itself, as places among the channel's sensors."""
+    size = len(net.layout)
+    count = min(next(count for most, count in _PREDECESSORS if size <= most), size - 1)
+    rows = np.column_stack([nearby.levels.predecessors(net.own, count), net.own])
+    read = rows >= 0
+    channel = TreeChannel.wanting(net, Pairs(np.nonzero(read)[0], rows[read]))
+    rows[read] = channel.places(rows[read])
+    return channel, rows.astype(np.int32)
 
 
 async def _exact_system(net: Neighbourhood, nearby: Nearby, noise: Vector, iterations: int) -> LocalSystem:
     """Two exchanges: D goes to the successors of each sensor, and G's entries to its predecessors."""
     kernel, positions, rank = nearby.kernel, nearby.positions, net.layout.rank
     pairs, distance = nearby.interactions(net.own)
-    own, channel = net.own[pairs.row], TreeChannel if crowded(net, nearby) else Channel
+    own, channel = net.own.take(pairs.row), TreeChannel if crowded(net, nearby) else Channel
     entries = (
         kernel.paired(positions[own], positions[pairs.sensor]) if kernel.product else kernel.at(distance)
     )
     entries[pairs.sensor == own] += noise
     matrix = Operator(channel(net, pairs, pairs), pairs, entries)
 
-    lead = rank[own] - rank[pairs.sensor]
+    lead = rank[net.own].take(pairs.row) - rank.take(pairs.sensor)
     gaps = np.full(len(net.own), np.inf)
     np.minimum.at(gaps, pairs.row, np.where(lead > 0, distance, np.inf))
-    before, after = np.flatnonzero(lead >= 0), np.flatnonzero(lead <= 0)
-    reads, read_by, distance = pairs.where(before), pairs.where(after), distance[before]
-    del pairs, own, lead, before, after  # all agents of a process wait at the next exchange
+    reads, read_by = pairs.where(np.flatnonzero(lead >= 0)), pairs.where(np.flatnonzero(lead <= 0))
+    del pairs, own, lead, distance  # all agents of a process wait at the next exchange
     earlier = channel(net, reads, read_by)
     known = positions[earlier.sensors], await earlier.exchange(noise)
-    entries = factor_entries(kernel, *known, reads.row, earlier.places(reads.sensor), distance)
+    entries = factor_entries(kernel, *known, np.bincount(reads.row), earlier.places(reads.sensor))
     factor = Operator(earlier, reads, entries)
-    transposed = Operator(
-        channel(net, read_by, reads), read_by, await earlier.transpose(reads, read_by, entries)
-    )
+    entries = await earlier.transpose(reads, read_by, entries)
+    transposed = Operator(channel(net, read_by, reads), read_by, entries)
     return LocalSystem(nearby, noise, gaps, matrix, factor, transposed, iterations)

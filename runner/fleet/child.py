@@ -23,7 +23,7 @@ from ...agents.node.settings import AccessSettings
 from ...model.errors import FieldmeshError, InputError, RunError
 from ...model.schema import Integers, Record
 from ...protocols.handover import Handover
-from ...protocols.witnesses import all_circles
+from ...protocols.witnesses import across_borders
 from ...transport.wire import decode_record, encode_record
 
 
@@ -242,7 +242,7 @@ def fork(blueprint: Blueprint, assignments: Sequence[Assignment]) -> Iterator[Fo
     layout = blueprint.layout_of(blueprint.mesh(0, frozenset()))
     _ = layout.tree, layout.rank  # built before the fork, they are built once and shared
     if blueprint.model.calibrated:
-        all_circles(layout)
+        across_borders(layout)
     ends: list[dict[int, Connection]] = [{} for _ in assignments]
     for a, b in itertools.combinations(range(len(ends)), 2):
         ends[a][b], ends[b][a] = Pipe()
