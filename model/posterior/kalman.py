@@ -13,7 +13,7 @@ from ..arrays import Array, Indices, Mask, Matrix, Vector
 from ..errors import RunError
 from .process import JUMP, Process
 
-_HELD_BYTES, _FEWEST_HELD = 1 << 27, 20  # of the checkpoints, however many steps there are
+_HELD_BYTES, _FEWEST_HELD = 180_000_000, 20  # of the states, however many steps there are
 _OVERHEAD = 1 << 13  # bytes of one, beside its covariance
 
 
@@ -50,6 +50,7 @@ class Filtered(NamedTuple):
     """The state x, P given the cells up to one step, and what the smoother needs of that step.
 
     With S = H P⁻ Hᵀ + R = L Lᵀ, `inverse` is L⁻¹, `gain` is U = L⁻¹ H P⁻, and `surprise` is w = L⁻¹ (y − H x⁻).
+    The noise of the `cells` is R. Where no step is to follow from it, P may lack the rows of the slopes.
     """
 
     mean: Vector
@@ -66,18 +67,25 @@ class Filtered(NamedTuple):
 
 
 class Belief(NamedTuple):
-    """The state at one step. Its covariance is P − P N P, where N is what later cells add, if there are any."""
+    """The state's values at one step. Their covariance is P − P N P, where N is what later cells add, if any do."""
 
     mean: Vector
     covariance: Matrix
     lasting: Matrix  # the lasting layer's block of P − P N P
     filtered: Filtered
     hindsight: Matrix | None = None
+    revised: Matrix | None = None  # U N Uᵀ
 
     @classmethod
     def at_last(cls, process: Process, state: Filtered) -> "Belief":
         """Where no cells follow."""
         return cls(state.mean, state.covariance, state.covariance[process.lasting, process.lasting], state)
+
+    def at_cells(self) -> Vector:
+        """The variance of what each cell of this step would read without noise: R − R L⁻ᵀ (I + U N Uᵀ) L⁻¹ R."""
+        noise = self.filtered.cells.noise
+        half = self.filtered.inverse * noise
+        return noise - np.vecdot(half, half if self.revised is None else half + self.revised @ half, axis=0)
 
 
 def advance(process: Process, before: Filtered | None, cells: StepCells) -> Filtered:
@@ -99,7 +107,8 @@ def advance(process: Process, before: Filtered | None, cells: StepCells) -> Filt
         covariance[process.jumping, process.jumping] += process.jump(cells.sensors, innovation, variance)
         across = read(covariance)
         among = read(across.T)
-    inverse = _inverse_factor(among, cells.noise, process.least_noise)
+    inverse, noise = _inverse_factor(among, cells.noise, process.least_noise)
+    cells = StepCells(cells.sensors, cells.residual, noise, cells.basis)
     gain, surprise = inverse @ across, inverse @ innovation
     covariance = dgemm(-1.0, gain.T, gain.T, 1.0, covariance.T, trans_b=True, overwrite_c=True).T
     return Filtered(mean + surprise @ gain, covariance, cells, inverse, gain, surprise, jumped)
@@ -118,11 +127,14 @@ def whitened_gram(process: Process, cells: CellTable, columns: Matrix) -> Matrix
     return gram
 
 
-def _inverse_factor(among: Matrix, noise: Vector, least: float) -> Matrix:
+def _inverse_factor(among: Matrix, noise: Vector, least: float) -> tuple[Matrix, Vector]:
+    """Also the noise that it took."""
     for floor in (least, 1e3 * least, 1e6 * least):
-        factor, failed = dpotrf(among + np.diag(np.maximum(noise, floor)), lower=True, clean=True)
+        noise, matrix = np.maximum(noise, floor), among.copy()
+        matrix.ravel()[:: len(noise) + 1] += noise
+        factor, failed = dpotrf(matrix.T, lower=True, clean=True, overwrite_a=True)
         if not failed:
-            return dtrtri(factor, lower=True)[0]
+            return dtrtri(factor, lower=True, overwrite_c=True)[0], noise
     raise RunError("the covariance over space and time is singular. Give noise.variance a small value.")
 
 
@@ -133,28 +145,33 @@ def smooth(process: Process, cells: CellTable, steps: range) -> Iterator[tuple[i
     """
     size, values = len(process.stationary), process.values
     pull, hindsight, lasting = np.zeros(size), np.zeros((size, size)), None
-    room = max(_HELD_BYTES // (hindsight.nbytes + _OVERHEAD), _FEWEST_HELD)
+    held = hindsight[: values + len(process.sensors)].nbytes + _OVERHEAD  # by a state that needs no repeating
+    room = max(_HELD_BYTES // held, _FEWEST_HELD)
     if len(steps) > 2 * room:  # most steps must be made twice, and this much room does for that
         room = min(room, math.isqrt(2 * len(steps)) + 1)
     for step, state in _backwards(process, cells, steps, room):
         if lasting is None:  # it is the same at all steps from one jump to the next
             rows = state.covariance[process.lasting]
             lasting = rows[:, process.lasting] - rows @ hindsight @ rows.T
-        yield step, Belief(state.mean + state.covariance @ pull, state.covariance, lasting, state, hindsight)
+        rows, half = state.covariance[:values], state.gain @ hindsight
+        revised = half @ state.gain.T
+        yield step, Belief(state.mean[:values] + rows @ pull, rows, lasting, state, hindsight, revised)
         if state.jumped:
             lasting = None
-        whitening, half = state.whitening(process), state.gain @ hindsight
-        half[:, :values] -= ((whitening + half @ state.gain.T @ whitening) / 2).take(process.columns, axis=1)
+        whitening = state.whitening(process)
+        half[:, :values] -= ((whitening + revised @ whitening) / 2).take(process.columns, axis=1)
         half = (whitening.T @ half).take(process.columns, axis=0)
         hindsight[:values] -= half
         hindsight[:, :values] -= half.T
-        pull = pulled_back(process, state, pull, state.surprise)
+        pull = pulled_back(process, state, whitening, pull, state.surprise)
         hindsight = process.transition.of_covariance(hindsight, back=True)
 
 
-def pulled_back(process: Process, state: Filtered, pull: Array, surprise: Vector | float) -> Array:
+def pulled_back(
+    process: Process, state: Filtered, whitening: Matrix, pull: Array, surprise: Vector | float
+) -> Array:
     """r from one step to the one before; or each of several rows r."""
-    added, columns = (surprise - pull @ state.gain.T) @ state.whitening(process), pull.T.copy()
+    added, columns = (surprise - pull @ state.gain.T) @ whitening, pull.T.copy()
     columns[: process.values] += added.T[process.columns]
     return process.transition.of_columns(columns, back=True).T
 
@@ -169,6 +186,9 @@ def _backwards(process: Process, cells: CellTable, steps: range, room: int) -> I
             for step in range(done + 1, stop + 1):
                 state = advance(process, state, cells.at(step))
             assert state is not None
+            if held and stop == done + 1:  # then no step will be made from the one before again
+                before = held[-1][1]
+                held[-1] = done, before._replace(covariance=before.covariance[: process.values].copy())
             held.append((done := stop, state))
         yield held.pop()
 

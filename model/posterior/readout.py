@@ -45,9 +45,10 @@ class Readout:
 
     def __init__(self, process: Process, parameters: Gamma, belief: Belief) -> None:
         self._process, self.parameters, self.belief = process, parameters, belief
-        self._with_gamma = belief.covariance[:, process.lasting] @ process.gamma.T
+        across = process.gamma @ belief.covariance[process.lasting]
+        self._with_gamma = across.T[: len(belief.covariance)]
         if belief.hindsight is not None:
-            self._with_gamma -= belief.covariance @ (belief.hindsight @ self._with_gamma)
+            self._with_gamma = self._with_gamma - belief.covariance @ (across @ belief.hindsight).T
 
     def with_gamma(self, targets: Targets) -> Matrix:
         """Their covariance with γ, under its wide prior."""
@@ -81,12 +82,18 @@ class Readout:
 
     def readings(self, sensors: Indices, basis: Matrix | None = None) -> tuple[Vector, Vector]:
         """What these sensors would read without noise, less the first guess, and its variance."""
-        read = partial(self._process.read, sensors=sensors, basis=basis)
-        across = read(self.belief.covariance)
-        variance = read(across.T).diagonal()
-        if self.belief.hindsight is not None:
-            variance = variance - _quadratic(self.belief.hindsight, across)
-        return self._freed(read(self.belief.mean), variance, read(self._with_gamma))
+        process, belief = self._process, self.belief
+        variance = np.full(len(process.sensors), np.nan)
+        variance[belief.filtered.cells.sensors] = belief.at_cells()
+        variance = variance[sensors]
+        if len(gaps := np.flatnonzero(np.isnan(variance))):
+            read = partial(process.read, sensors=sensors[gaps], basis=None if basis is None else basis[gaps])
+            across = read(belief.covariance)
+            variance[gaps] = read(across.T).diagonal()
+            if belief.hindsight is not None:
+                variance[gaps] -= np.vecdot(across @ belief.hindsight, across)
+        read = partial(process.read, sensors=sensors, basis=basis)
+        return self._freed(read(belief.mean), variance, read(self._with_gamma))
 
     def _among_head(self) -> Matrix:
         """The covariance of the head of the state."""

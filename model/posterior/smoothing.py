@@ -89,7 +89,7 @@ class Smoothing(Posterior):
         with_gamma = np.zeros(summed.rest_with_gamma.shape)
         used, begun = np.flatnonzero(in_time.any(axis=0)), np.zeros(0, dtype=np.int64)
         for column, readout in sweep.readouts(range(len(self.steps))):
-            belief = readout.belief
+            belief, state = readout.belief, readout.belief.filtered
             if column < used.min(initial=len(self.steps)):
                 break
             if len(now := np.flatnonzero(in_time[:, column])):  # a point has a share in one step only
@@ -106,7 +106,7 @@ class Smoothing(Posterior):
                 with_gamma[now] += share * readout.with_gamma(sums)
                 begun = np.union1d(begun, now)
             if len(begun):
-                later[begun] = pulled_back(process, belief.filtered, later[begun], 0.0)
+                later[begun] = pulled_back(process, state, state.whitening(process), later[begun], 0.0)
         lags = np.abs(used[:, None] - used) * self.model.step
         for time, rest in process.rests(places, nodes.targets).items():
             covariance += (
