@@ -309,7 +309,8 @@ class Kernel:
         if not self.product:
             matrix = np.empty((len(a), len(b)))
             for rows in in_batches(len(a), len(b)):
-                self._at_roots(cdist(a[rows], b, "sqeuclidean", out=matrix[rows]))
+                cdist(a[rows], b, "sqeuclidean", out=matrix[rows])
+                self._at_roots(matrix[rows])
             return matrix
         matrix = np.zeros((len(a), len(b)))
         rows, columns = np.nonzero(cdist(a, b, "chebyshev") < self.support)
@@ -320,7 +321,7 @@ class Kernel:
         """`between(a, a)` for half the work."""
         if self.product:
             return self.between(a, a)
-        pairs = pdist(a, "sqeuclidean")
+        pairs = np.asarray(pdist(a, "sqeuclidean"), dtype=np.float64)
         for batch in in_batches(len(pairs), 1):
             self._at_roots(pairs[batch])
         matrix = squareform(pairs, checks=False)

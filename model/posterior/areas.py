@@ -117,14 +117,14 @@ def _rule() -> tuple[Vector, Matrix]:
     return points, weights[:, None] / weights.sum() * hermevander(points, _TERMS - 1) / norms
 
 
-_IN_FULL = 4_000  # places, up to which nothing is approximated
+IN_FULL = 4_000  # places, up to which nothing is approximated
 _LEAF = 300
 _ORDER = 5  # Chebyshev points along an axis
 _APART = 0.7  # the least gap, as a share of the longer side of the two boxes
 
 
 def quadratic_form(kernel: Kernel, positions: Matrix, weights: Matrix) -> Matrix:
-    if len(weights) > _IN_FULL:
+    if len(weights) > IN_FULL:
         return _within(kernel, _Group(positions, weights))
     half, counted = np.zeros((weights.shape[1],) * 2), weights.copy()
     for rows in in_batches(len(weights), max(len(weights) // weights.shape[1], _LEAF)):

@@ -27,7 +27,7 @@ from ..geometry.sites import Sites
 from ..kernels import Covariance
 from ..layout import Layout
 from ..means.linear import Prior
-from .areas import quadratic_form
+from .areas import IN_FULL, quadratic_form
 from .nearby import Method
 from .posterior import Fetch, Functionals, Marginals, Normal, Posterior, Query, Region, batches
 from .tiles import Factorised, Tile, Tiling, pieces, reaching, tiles
@@ -287,15 +287,19 @@ class _Block:
         yield from self._only or (_SolvedPiece(self, number) for number in range(len(self.plan.pieces)))
 
     def sums(self, weights: Matrix) -> Normal:
-        plan, posterior = self.plan, self.known.posterior
+        plan, posterior, kernel = self.plan, self.known.posterior, self.known.posterior.covariance.kernel
+        if self._only and len(plan.positions) <= IN_FULL:  # then λ is exact, and nothing is approximated
+            mean, half, u = self._only[0].summed(weights)
+            covariance = quadratic_form(kernel, plan.positions, weights.T) - half.T @ half
+            return Normal(mean, covariance + u @ posterior.of_gamma @ u.T)
         mean, kriging = np.zeros(len(weights)), np.zeros((len(weights), len(plan.sensors)))
         u = np.zeros((len(weights), len(posterior.of_gamma)))
         for piece in self.parts():
-            part, of_sensors, of_gamma = piece.kriged(weights[:, piece.nodes])
-            kriging[:, np.searchsorted(plan.sensors, piece.sensors)] += of_sensors
+            part, half, of_gamma = piece.summed(weights[:, piece.nodes])
+            kriging[:, np.searchsorted(plan.sensors, piece.sensors)] += piece.factorised.onwards(half).T
             mean, u = mean + part, u + of_gamma
         places = np.vstack([plan.positions, posterior.nearby.positions[plan.sensors]])
-        covariance = quadratic_form(posterior.covariance.kernel, places, np.hstack([weights, -kriging]).T)
+        covariance = quadratic_form(kernel, places, np.hstack([weights, -kriging]).T)
         covariance += kriging * self.known.of(plan.sensors).noise @ kriging.T + u @ posterior.of_gamma @ u.T
         return Normal(mean, covariance)
 
@@ -314,9 +318,9 @@ class _SolvedPiece:
         self._read, self._sources = nearby.positions[self.sensors], nearby.positions[sources]
         self._among_sources = sources.searchsorted(self.sensors)
         self._jacobian = block.prior(posterior.layout.sites[self.sensors])[1]
-        self._factorised = Factorised(nearby, piece, known.of(self.sensors).noise)
+        self.factorised = Factorised(nearby, piece, known.of(self.sensors).noise)
         z = known.of(sources).z
-        self._z = z if posterior.method == "exact" else self._factorised.solve(z[:, None])[:, 0]
+        self._z = z if posterior.method == "exact" else self.factorised.solve(z[:, None])[:, 0]
         self._held: dict[int, tuple[Matrix, Matrix]] = {}
 
     @cached_property
@@ -329,8 +333,8 @@ class _SolvedPiece:
 
         return np.concatenate([at(rows) for rows in batches(len(self.nodes))])
 
-    def kriged(self, weights: Matrix) -> tuple[Vector, Matrix, Matrix]:
-        """The mean, λ and u, for each row of weights."""
+    def summed(self, weights: Matrix) -> tuple[Vector, Matrix, Matrix]:
+        """For each row of weights: the mean, L⁻¹k̄ in a column, and u."""
         mean, k = np.zeros(len(weights)), np.zeros((len(weights), len(self._sources)))
         gradient = np.zeros((len(weights), len(self._of_gamma)))
         for rows in batches(len(self.nodes)):
@@ -339,8 +343,8 @@ class _SolvedPiece:
             gradient += weights[:, rows] @ jacobian
         for rows in in_batches(len(self.nodes), len(self._sources) // len(weights)):
             k += weights[:, rows] @ self._kernel.between(self._positions[rows], self._sources)
-        kriging = self._factorised.solve(k.T[self._among_sources]).T
-        return mean - k @ self._z, kriging, gradient - kriging @ self._jacobian
+        half = self.factorised.halfway(k.T[self._among_sources])
+        return mean - k @ self._z, half, gradient - half.T @ self._whitened_jacobian
 
     def moments(self) -> tuple[Vector, Vector]:
         sill, variance = self._kernel.sill, np.empty(len(self.nodes))
@@ -364,9 +368,9 @@ class _SolvedPiece:
 
     def _whitened(self, nodes: slice | Indices) -> tuple[Matrix, Matrix]:
         """L⁻¹k in a column for each node, and u in a row."""
-        half = self._factorised.halfway(self._kernel.between(self._positions[nodes], self._read).T)
+        half = self.factorised.halfway(self._kernel.between(self._positions[nodes], self._read).T)
         return half, self._prior(self._places[nodes])[1] - half.T @ self._whitened_jacobian
 
     @cached_property
     def _whitened_jacobian(self) -> Matrix:
-        return self._factorised.halfway(self._jacobian)
+        return self.factorised.halfway(self._jacobian)

@@ -260,7 +260,10 @@ class Factorised:
         if 0 < right.shape[1] <= _FEW_COLUMNS:
             halves = (blas.dtrsv(self._whole, column, lower=1)[-self._reaching :] for column in right.T)
             return np.column_stack([blas.dtrsv(self._factor, half, lower=1, trans=1) for half in halves])
-        half = blas.dtrsm(1.0, self._whole, right, lower=1)[-self._reaching :]
+        return self.onwards(blas.dtrsm(1.0, self._whole, right, lower=1)[-self._reaching :])
+
+    def onwards(self, half: Matrix) -> Matrix:
+        """From L⁻¹B to A⁻¹B, both on the reaching sensors."""
         return blas.dtrsm(1.0, self._factor, half, lower=1, trans_a=1)
 
     def times(self, vector: Vector) -> Vector:

@@ -29,12 +29,12 @@ def batch_process(verbose: bool = False) -> Generator[None, None, None]:
     if verbose:
         logging.basicConfig(format="%(levelname)s %(message)s")
         logging.getLogger("fieldmesh").setLevel(logging.INFO)
-    # glibc keeps freed memory only in proportion to the largest block that it has freed, up to 32 MB. Without this
-    # one, a fit gives its arrays back to the system at every step, and spends up to a quarter of its time on new pages.
-    bytes(31 << 20)
     # Modules and agents are many and long-lived: by default, looking for cycles among them takes much of a run.
     gc.disable()
     yield
+    from ...model.arrays import keep_freed_memory
+
+    keep_freed_memory()
     gc.freeze()
     gc.set_threshold(1_000_000, 20, 20)
     gc.enable()

@@ -15,6 +15,7 @@ import numpy as np
 from ...agents.hosts.iterates import IterateLog, Reported
 from ...agents.hosts.simulation import Simulation
 from ...model import limits
+from ...model.arrays import keep_freed_memory
 from ...model.errors import RunError
 from ...protocols.handover import joined
 from ...protocols.network.mailbox import Progress
@@ -38,6 +39,7 @@ async def run_job(
     """With `keep`, the result holds the fitted field, and what `[predict]` asks for beyond the map."""
     if keep:
         require_decidable(job)
+    keep_freed_memory()
     iterates: list[Reported] = []
     async with open_fleet(job, trace, on_progress, iterates) as fleet:
         found = await collect(
