@@ -85,7 +85,8 @@ class Belief(NamedTuple):
         """The variance of what each cell of this step would read without noise: R − R L⁻ᵀ (I + U N Uᵀ) L⁻¹ R."""
         noise = self.filtered.cells.noise
         half = self.filtered.inverse * noise
-        return noise - np.vecdot(half, half if self.revised is None else half + self.revised @ half, axis=0)
+        whole = half if self.revised is None else half + self.revised @ half
+        return noise - np.vecdot(half.T, whole.T)
 
 
 def advance(process: Process, before: Filtered | None, cells: StepCells) -> Filtered:

@@ -57,6 +57,13 @@ def test_version_1_still_reads():
     ]
 
 
+@pytest.mark.parametrize(
+    "message", [*MESSAGES, Relay(trail=(300, 2), routes=((70_000,),), message=MESSAGES[3])]
+)
+def test_the_size_of_a_message_is_that_of_its_bytes(message):
+    assert wire.size(message) == wire.size(message) == len(wire.encode(message))
+
+
 def test_version_1_is_still_what_is_written():
     assert sample()[1:] == [wire.encode_frame(FRAME), *map(wire.encode, MESSAGES)]
 

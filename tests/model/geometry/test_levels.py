@@ -7,6 +7,7 @@ from scipy.spatial import cKDTree
 from fieldmesh.model.fitting import rows
 from fieldmesh.model.geometry.distances import nearest, shuffled_ranks
 from fieldmesh.model.geometry.levels import Levels
+from fieldmesh.model.geometry.roster import group
 from fieldmesh.model.posterior.tiles import Tiling
 
 RANDOM = np.random.default_rng(0)
@@ -81,3 +82,31 @@ def test_the_lower_number_wins_a_tie_for_the_nearest(count):
     places = 0.1 * GRID + 7.3
     found = nearest(cKDTree(places), places, count)
     np.testing.assert_array_equal(found, np.argsort(squares, axis=1, kind="stable")[:, :count])
+
+
+@pytest.mark.parametrize("count", [1, 17])
+@pytest.mark.parametrize("earlier", [False, True])
+@pytest.mark.parametrize("shape", [(1500,), (50, 33), (12, 11, 10)])
+def test_places_that_share_a_search_find_what_each_would_alone(shape, earlier, count):
+    random = np.random.default_rng(2)
+    grid = random.permutation(np.indices(shape).reshape(len(shape), -1).T)
+    grid[:40] *= 9  # far from all others, so that the shared search leaves them in doubt
+    before = random.integers(len(grid) // 2, len(grid), len(grid)) if earlier else None
+    squares = np.square(grid[:, None] - grid).sum(axis=2)
+    if earlier:
+        squares[np.arange(len(grid)) >= before[:, None]] = squares.max() + 1
+    places = 0.1 * grid + 7.3
+    found = nearest(cKDTree(places), places, count, before)
+    np.testing.assert_array_equal(found, np.argsort(squares, axis=1, kind="stable")[:, :count])
+
+
+@pytest.mark.parametrize("sensors", [5_000, 7_000, 10_000, 14_000])
+def test_tiles_answer_for_a_good_share_of_what_they_read_at_any_density(sensors):
+    positions = np.random.default_rng(sensors).random((sensors, 2))
+    cover = Tiling(levels_of(positions)).cover(positions, whole=sensors)
+    assert sensors / len(cover) > 70
+
+
+def test_groups_have_one_size_though_positions_tie():
+    sizes = np.bincount(group(RANDOM.permutation(GRID), 7))
+    assert len(sizes) == 7 and np.ptp(sizes) <= 1
