@@ -47,12 +47,31 @@ def precision(matrix, positions, level):
     return factor.T @ factor
 
 
+def first_half(positions):
+    """The half sides of the first box. Cut often enough, it gives cells that span 93% of the usual reach."""
+    extent = np.ptp(positions, axis=0)
+    if len(positions) <= 256:
+        return extent / 2
+    some = positions[np.argsort(shuffle(len(positions)))[::8]]
+    reach = np.median([np.sort(np.linalg.norm(some - each, axis=1))[32] for each in some])
+    widest = 2 * 0.93 * reach / 1.2 / 1.0001
+    low, high = 0, extent.max()
+    for _ in range(60):
+        side = (low + high) / 2
+        low, high = (side, high) if np.linalg.norm(np.minimum(extent, side)) <= widest else (low, side)
+    cells = np.ceil(extent / high)
+    return extent / cells * 2 ** np.ceil(np.log2(cells)) / 2
+
+
 def tiles(positions, level, side):
     """The centre, the half sides and the sensors of each."""
     low, high = positions.min(axis=0), positions.max(axis=0)
-    pending = [((low + high) / 2, (high - low) / 2)]
+    half = first_half(positions)
+    pending = [(low + half, half)]
     while pending:
         centre, half = pending.pop()
+        if (centre - half > high - 1e-9).any():
+            continue
         distance = np.linalg.norm(positions - centre, axis=1)
         order = np.argsort(distance)
         radius = distance[order[:256]].max()
@@ -61,8 +80,8 @@ def tiles(positions, level, side):
             pending += [(centre - step, half - step), (centre + step, half - step)]
             continue
         sensors = set(order[:256])
-        halved = half < 0.9 * (high - low) / 2
-        on_rim = (halved & (np.isclose(centre - half, low) | np.isclose(centre + half, high))).any()
+        halved = half < (high - low) / 3
+        on_rim = (halved & ((centre - 2 * half < low) | (centre + 2 * half > high))).any()
         for each in set(level):
             nearest = order[level[order] == each][:24]
             nearest = nearest[on_rim | (np.arange(len(nearest)) < 4) | (distance[nearest] <= 4 * radius)]

@@ -13,6 +13,7 @@ from scipy.interpolate import CubicSpline
 
 from fieldmesh.model import limits
 from fieldmesh.model.errors import LimitError
+from fieldmesh.protocols.solve import system
 from fieldmesh.runner import estimate
 from fieldmesh.runner.cli.report import config_snippet
 from fieldmesh.runner.fleet.broker import find_mosquitto
@@ -202,3 +203,14 @@ def test_a_fitted_support_chooses_the_method_and_the_printed_lines_keep_it(suppo
     again = by_neighbours(case, **{"solver": {}} | tomllib.loads("\n".join(config_snippet(first.summary))))
     assert first.summary.method == again.summary.method == method
     np.testing.assert_array_equal(again.field.mean, first.field.mean)
+
+
+def test_the_few_predecessors_of_a_very_large_network_settle_the_mean_as_well(monkeypatch):
+    case, plane = scenario(3, 1500, support=0.5), MEANS["plane"][0]
+    usual = by_neighbours(case, mean=plane)
+    monkeypatch.setattr(system, "_PREDECESSORS", system._PREDECESSORS[-1:])
+    few = by_neighbours(case, mean=plane)
+    for name, error in usual.summary.standard_errors.items():
+        assert 0 < abs(few.summary.hyperparameters[name] - usual.summary.hyperparameters[name]) < 0.3 * error
+        assert few.summary.standard_errors[name] == pytest.approx(error, rel=0.1)
+    assert (np.abs(few.field.mean - usual.field.mean) < 0.05 * usual.field.std).all()
