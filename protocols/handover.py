@@ -5,7 +5,7 @@ Hosts read it off their agents after a run. It travels in no message between age
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 
@@ -17,10 +17,6 @@ from ..model.means.changing import ChangingPrior
 from ..model.means.linear import LINEAR_KINDS, LinearMean, LinearPrior, Prior
 from ..model.means.nonlinear import ExplicitPrior, Parameters
 from ..model.means.tensor import TensorPrior, TensorSpline
-from ..model.mixed.kriging import RowKriging
-from ..model.mixed.linear_fit import LinearFit
-from ..model.mixed.regression import Regression, Units
-from ..model.mixed.rows import MixedRows, Surroundings
 from ..model.model import Model
 from ..model.plugins import ImplicitMean
 from ..model.posterior.directions import Directions
@@ -33,6 +29,9 @@ from ..model.schema import Floats, Integers, Record
 from .estimate import Solution, patches_of
 from .fit.mean_over_time import expression_over_time
 from .fit.nonlinear_mean import explicit_expression
+
+if TYPE_CHECKING:
+    from ..model.mixed.kriging import RowKriging
 
 
 class MeanNumbers(Record):
@@ -147,13 +146,13 @@ def restore(handover: Handover, layout: Layout, model: Model, covariance: Covari
 def _solver_numbers(
     posterior: Posterior,
 ) -> KrigingNumbers | SmoothingNumbers | DirectionsNumbers | MixedNumbers:
-    if isinstance(posterior, RowKriging):
-        return _mixed_numbers(posterior)
     if isinstance(posterior, Directions):
         along, across = map(_kriging_numbers, posterior.parts)
         return DirectionsNumbers(along=along, across=across, axis=posterior.axis, gain=posterior.gain)
-    if not isinstance(posterior, Smoothing):
+    if isinstance(posterior, Kriging):
         return _kriging_numbers(posterior)
+    if not isinstance(posterior, Smoothing):
+        return _mixed_numbers(cast("RowKriging", posterior))
     return SmoothingNumbers(
         mean=_mean_numbers(posterior.model.prior),
         band=_band_numbers(posterior),
@@ -175,7 +174,7 @@ def _kriging_numbers(posterior: Posterior) -> KrigingNumbers:
     )
 
 
-def _mixed_numbers(posterior: RowKriging) -> MixedNumbers:
+def _mixed_numbers(posterior: "RowKriging") -> MixedNumbers:
     solved, rows = posterior.solved, posterior.around.rows
     return MixedNumbers(
         sensor=rows.sensor,
@@ -237,6 +236,12 @@ def _smoothing(numbers: SmoothingNumbers, layout: Layout, model: Model, covarian
 
 
 def _mixed(numbers: MixedNumbers, layout: Layout, model: Model, field: Covariance) -> Posterior:
+    # Most nodes do without these.
+    from ..model.mixed.kriging import RowKriging
+    from ..model.mixed.linear_fit import LinearFit
+    from ..model.mixed.regression import Regression, Units
+    from ..model.mixed.rows import MixedRows, Surroundings
+
     sites = Sites(numbers.coordinates, layout.sites.axes, numbers.covariates)
     rows = MixedRows(numbers.sensor, numbers.of_class, numbers.first + numbers.step, sites)
     covariance = replace(model.covariance_of({}, {}, None, numbers.calibration), anisotropy=field.anisotropy)

@@ -9,9 +9,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias, TypedDict, TypeVar, Unpack
 
-from threadpoolctl import threadpool_limits
-
 from ..model.errors import InputError
+from ..model.threads import one_blas_thread
 from .config import Config, RunConfig
 from .fleet.launch import run_job
 from .job import Job, check_outputs, check_validation_outputs, prepare
@@ -223,7 +222,7 @@ async def validate_async(
         data, _ = read_arguments(config, source, readings, None, options)
     if (out := options.get("out")) is not None:
         check_validation_outputs(config, Path(out))
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         found = await validate_job(config, data, plugins=options.get("plugins"))
     if out is not None:
         write_validated(found, Path(out), plot=options.get("plot", True))
@@ -245,7 +244,7 @@ def _config(function: str, known: Any, source: Any, options: Mapping[str, Any]) 
 
 async def _run(job: Job, trace: AnyPath | None) -> Result:
     # The last bits of a product depend on the number of threads, and a result must not.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         return replace(await run_job(job, None if trace is None else Path(trace), keep=True), view=as_html)
 
 

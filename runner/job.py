@@ -176,13 +176,13 @@ def check_outputs(job: Job, out: Path, save: Path | None = None) -> None:
         raise InputError(
             f"{save} is an input, and the fitted field would replace it. Give --save another name."
         )
-    _require_no_inputs(config, targets)
+    require_no_inputs(_inputs(config), targets)
     check_folder(out)
 
 
 def check_validation_outputs(config: Config, out: Path) -> None:
     """The same for `validate`."""
-    _require_no_inputs(config, [out / "validation.csv", out / "validation.json"])
+    require_no_inputs(_inputs(config), [out / "validation.csv", out / "validation.json"])
     check_folder(out)
 
 
@@ -191,8 +191,8 @@ def _inputs(config: Config) -> set[str]:
     return {os.path.realpath(path) for path in find_files(named, config.base).values()}
 
 
-def _require_no_inputs(config: Config, targets: list[Path]) -> None:
-    inputs = _inputs(config)
+def require_no_inputs(inputs: set[str], targets: list[Path]) -> None:
+    """`inputs` are real paths."""
     for target in targets:
         if os.path.realpath(target) in inputs:
             raise InputError(

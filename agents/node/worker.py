@@ -6,10 +6,9 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from typing import Generic, TypeVar
 
-from threadpoolctl import ThreadpoolController
+from ...model.threads import one_blas_thread
 
 Job = TypeVar("Job")
 Done = TypeVar("Done")
@@ -60,7 +59,7 @@ class Worker(Generic[Job, Done]):
                 return
             self._idle_since = None
             try:
-                with _BLAS_TURN, _blas().limit(limits=1, user_api="blas"):
+                with _BLAS_TURN, one_blas_thread():
                     result = self._work([item for item in waiting if item is not None])
             except BaseException as error:
                 result, self._stopped = error, True
@@ -78,10 +77,3 @@ class Worker(Generic[Job, Done]):
             self._done(result)
         except Exception as error:
             failed.set_exception(error)
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  # pyright: ignore[reportUnusedImport]  # it brings a BLAS of its own
-
-    return ThreadpoolController()

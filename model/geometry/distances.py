@@ -1,11 +1,12 @@
 """Distances among positions, who is nearest, how crowded they are, and a seeded order of them."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import Array, Indices, Matrix, Vector
+from ..arrays import Array, Indices, Matrix, Vector, runs
 
 _SAMPLE = 500
 _AT_ONCE = 1 << 16  # neighbours that one search returns: so many stay in the processor's cache
@@ -69,6 +70,22 @@ def nearest(tree: cKDTree, places: Matrix, count: int, before: Indices | None = 
     while len(pending):
         unsure = search(pending[:, None], min(asked, tree.n))
         pending, asked = unsure if asked < tree.n else unsure[:0], 2 * asked
+    return found
+
+
+def nearest_earlier(
+    tree_of: Callable[[int], cKDTree], size: int, places: Matrix, count: int, before: Indices
+) -> Indices:
+    """As `nearest` with `before`, among `size` points, but with `count` entries for every place.
+
+    Each is looked for in the tree of the first so many points, of which at least half count.
+    """
+    found = np.full((len(places), count), -1)
+    halvings = np.log2(size / np.clip(before, min(2 * count, size) or 1, size))
+    for octave, rows in runs(halvings.astype(np.int64)):
+        tree = tree_of(max(size >> octave, int(before[rows].max())))
+        near = nearest(tree, places.take(rows, axis=0), count, before[rows])
+        found[rows, : near.shape[1]] = near
     return found
 
 

@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import Indices, Matrix, Vector, runs
-from .distances import nearest, spacing
+from ..arrays import Indices, Matrix, Vector
+from .distances import nearest, nearest_earlier, spacing
 
 _DEEPEST = 30  # sensors that this many halvings do not part make up the last level
 _THINNED = 8  # one sensor in so many tells how dense they stand
@@ -67,16 +67,9 @@ class Levels:
 
     def predecessors(self, sensors: Indices, count: int) -> Indices:
         """A row for each of `sensors`: the nearest of lower rank, the nearest first. Gaps hold −1."""
-        ranks, found = self.rank[sensors], np.full((len(sensors), count), -1)
-        # Each is looked for in a tree of the first so many sensors, of which at least half come before it.
-        halvings = np.log2(len(self) / np.maximum(ranks + 1, min(2 * count, len(self))))
-        for octave, rows in runs(halvings.astype(np.int64)):
-            end = max(len(self) >> octave, int(ranks[rows].max()) + 1)
-            near = nearest(
-                self.tree((0, end)), self.positions.take(sensors[rows], axis=0), count, ranks[rows]
-            )
-            found[rows, : near.shape[1]] = np.where(near < 0, -1, self.order[near])
-        return found
+        places, ranks = self.positions.take(sensors, axis=0), self.rank[sensors]
+        near = nearest_earlier(lambda end: self.tree((0, end)), len(self), places, count, ranks)
+        return np.where(near < 0, -1, self.order[near])
 
     def first_box(self, count: int, share: float) -> Vector:
         """The sides of a box around the sensors that halves into cells which just fill theirs.

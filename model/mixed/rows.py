@@ -14,7 +14,7 @@ from scipy.spatial import cKDTree
 
 from ..arrays import Array, Indices, Mask, Matrix, Vector, distinct, runs
 from ..fitting.rows import MIXED
-from ..geometry.distances import diameter, nearest, separation, shuffled_ranks, spacing
+from ..geometry.distances import diameter, nearest_earlier, separation, shuffled_ranks, spacing
 from ..geometry.levels import Levels
 from ..geometry.sites import Sites
 from ..geometry.space import Space
@@ -22,7 +22,6 @@ from ..kernels import Term
 from ..settings import UNSTRETCHED, Anisotropy, CalibrationSettings
 
 PREDECESSORS = MIXED.predecessors
-_GROWTH = 1.4  # from one tree of earlier rows to the next
 
 
 class Classes(NamedTuple):
@@ -202,16 +201,12 @@ class Surroundings:
         return np.column_stack([found[:, ::-1], np.arange(len(found))])
 
     def _earlier(self, positions: Matrix, candidates: Indices, count: int) -> Indices:
-        """The nearest candidates of lower rank. Each is looked for in a tree of which most come before it."""
-        found = np.full((len(positions), count), -1)
-        before = self.rank[candidates].searchsorted(self.rank)
-        have = np.flatnonzero(before)
-        for _, part in runs((np.log(before[have]) / math.log(_GROWTH)).astype(np.int64)):
-            rows = have[part]
-            tree = cKDTree(positions[candidates[: before[rows].max()]], balanced_tree=False)
-            near = nearest(tree, positions[rows], count, before[rows])
-            found[rows, : near.shape[1]] = np.where(near < 0, -1, candidates[near])
-        return found
+        """The nearest candidates of lower rank. They stand in the order of their ranks."""
+        ordered, before = positions[candidates], self.rank[candidates].searchsorted(self.rank)
+        near = nearest_earlier(
+            lambda end: cKDTree(ordered[:end], balanced_tree=False), len(ordered), positions, count, before
+        )
+        return np.where(near < 0, -1, candidates[near])
 
 
 def first_distinct(lines: Indices, count: int) -> Indices:

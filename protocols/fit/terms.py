@@ -20,7 +20,7 @@ from ...model.fitting.guesses import NOISE, Lengths, Unknowns, printed
 from ...model.fitting.likelihood import BlockPlaces, Blocks, Likelihood
 from ...model.fitting.rows import CELLS, Sample
 from ...model.fitting.search import Batch, SearchOverTime
-from ...model.geometry.distances import diameter, nearest, shuffled_ranks, spacing
+from ...model.geometry.distances import diameter, nearest_earlier, shuffled_ranks, spacing
 from ...model.kernels import DAY, FAMILIES, Covariance
 from ...model.layout import Layout
 from ...model.model import Model
@@ -273,14 +273,8 @@ def _circle(layout: Layout) -> Circle:
 
 
 def _predecessors(positions: Matrix, rank: Indices) -> Indices:
-    """Nearly the nearest sensors of lower rank: they are looked for among a few times as many."""
     order, size = np.argsort(rank), len(rank)
-    found = np.repeat(np.arange(size)[:, None], min(_PREDECESSORS, size - 1), axis=1)
-    while size > 1:
-        ranks = np.arange(size // 2, size)[:, None]
-        near = nearest(cKDTree(positions[order[:size]]), positions[order[ranks[:, 0]]], 3 * _PREDECESSORS)
-        earlier_first = np.argsort(near >= ranks, axis=1, kind="stable")
-        near = np.take_along_axis(near, earlier_first, 1)[:, : found.shape[1]]
-        found[order[ranks[:, 0]], : near.shape[1]] = order[np.minimum(near, ranks)]
-        size //= 2
-    return found
+    near = nearest_earlier(
+        lambda end: cKDTree(positions[order[:end]]), size, positions, min(_PREDECESSORS, size - 1), rank
+    )
+    return np.where(near < 0, np.arange(size)[:, None], order[near])

@@ -49,15 +49,13 @@ def place(
         from ...files.outputs.table import write_table
         from ...model.posterior.placement import advice_table
         from ..deploy.querying import ask_advice, find_node, names_a_node
-        from ..job import check_folder
+        from ..job import check_folder, require_no_inputs
 
     if min(add, remove) < 0 or not (add or remove):
         raise InputError("say how many sensors to add or to spare, with --add or --remove.")
     target = out / "placement.csv"
-    if candidates is not None and candidates.resolve() == target.resolve():
-        raise InputError(
-            f"{target} is an input, and the result would replace it. Choose another folder with --out."
-        )
+    if candidates is not None:
+        require_no_inputs({str(candidates.resolve())}, [target])
     check_folder(out)
     counts: dict[Action, int] = {"add": add, "remove": remove}
     wanted: dict[Action, int] = {action: count for action, count in counts.items() if count}

@@ -3,13 +3,12 @@
 from collections.abc import Coroutine, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from ...agents.answers import answer_by
 from ...agents.events import Answer, Ask, Outcome, Refusal
@@ -19,6 +18,7 @@ from ...model.field import Field
 from ...model.posterior.placement import Advice, Aims, choose_new, choose_spare, most_candidates, sample_of
 from ...model.posterior.posterior import Posterior
 from ...model.schema import whole
+from ...model.threads import one_blas_thread
 from ...model.transform import Transform
 from ...protocols.handover import Handover, restore
 from ...transport.memory import Traffic
@@ -238,15 +238,9 @@ class _KeptFleet:
 
 def at_once(question: Coroutine[Any, Any, T]) -> T:
     """A kept field waits for nobody, so it needs no event loop. One thread gives the run's own bits."""
-    with _libraries().limit(limits=1, user_api="blas"):
+    with one_blas_thread():
         try:
             question.send(None)
         except StopIteration as done:
             return done.value
     raise AssertionError("a question to a kept field waited")
-
-
-@cache
-def _libraries() -> ThreadpoolController:
-    """Finding them takes longer than a small question."""
-    return ThreadpoolController()

@@ -16,10 +16,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ...files.inputs.disk import find_files
 from ...model.errors import FieldmeshError, InputError, RunError
+from ...model.threads import one_blas_thread
 from ..config import Config
 from ..fleet.launch import run_job
 from ..job import check_folder, prepare
@@ -190,7 +190,7 @@ def _started(
     """Each run's future, with its number. Those that have not ended by the exit are given up."""
     with ExitStack() as stack:
         # The last bits of a product depend on the number of threads. This covers an executor of threads.
-        stack.enter_context(threadpool_limits(1, "blas"))
+        stack.enter_context(one_blas_thread())
         if configs and (executor is None or isinstance(executor, int)):
             import loky  # unlike the standard pool, it takes functions from a notebook, and needs no guard of main
 
@@ -208,7 +208,7 @@ def _started(
 def _score(config: Config, plugins: Mapping[str, object] | None) -> Row:
     """One run, in a worker."""
     try:
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             summary = asyncio.run(run_job(prepare(config, plugins=plugins))).summary
     except Exception as error:  # whatever it is, the other runs go on
         return _failed(error)
