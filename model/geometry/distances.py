@@ -46,9 +46,7 @@ def nearest(tree: cKDTree, places: Matrix, count: int, before: Indices | None = 
             here = places.take(rows, axis=0)
             middle, off = _middles(here)
             reach, index = (np.reshape(each, (-1, 1, asked)) for each in tree.query(middle, k=asked))
-            around = (
-                tree.data.take(index, axis=0).swapaxes(2, 3).copy().swapaxes(2, 3)
-            )  # each axis in one run
+            around = tree.data.take(index, axis=0).mT.copy().mT  # each axis in one run
             keys = _rounded(separation(here[:, :, None], around))
             keys |= index
             if before is not None:
@@ -56,8 +54,10 @@ def nearest(tree: cKDTree, places: Matrix, count: int, before: Indices | None = 
             keys.sort()
             keys = keys[..., :count]
             found[rows] = np.where(keys == _NOBODY, -1, keys & _INDEX)
-            # Points at the very place may be thousands, and any of them will do.
-            unsure.append(rows[keys[..., -1] > np.maximum(_rounded(reach[..., -1] - off) - 1, _INDEX)])
+            doubted, at_the_place = keys[..., -1] >= _rounded(reach[..., -1] - off), keys[..., -1] <= _INDEX
+            if len(heaped := rows[doubted & at_the_place]):
+                found[heaped] = _lowest_at(tree, places[heaped], count)
+            unsure.append(rows[doubted & ~at_the_place])
         return np.concatenate(unsure)
 
     dilution = 1 if before is None else tree.n / max(int(before.min()), 1)
@@ -97,6 +97,14 @@ def _rounded(distance: Array) -> Indices:
     return bits
 
 
+def _lowest_at(tree: cKDTree, places: Matrix, count: int) -> Indices:
+    """Of the points at each very place. They may be thousands, so each place is looked up once."""
+    spots, spot = np.unique(places, axis=0, return_inverse=True)
+    return np.array([heap[:count] for heap in tree.query_ball_point(spots, 0, return_sorted=True)])[
+        spot.ravel()
+    ]
+
+
 def _middles(groups: Array) -> tuple[Matrix, Matrix]:
     """Of each group of places, and how far each place is from it."""
     middle = groups.mean(axis=1, keepdims=True)
@@ -109,9 +117,8 @@ def _compact(places: Matrix) -> Indices:
     size = -(-len(places) // 2**halvings)
     groups, axes = np.arange(size << halvings)[None] % len(places), np.ascontiguousarray(places.T)
     for _ in range(halvings):
-        longest = np.ptp(axes.take(groups[:, :: -(-groups.shape[1] // _TOGETHER)], axis=1), axis=2).argmax(
-            axis=0
-        )
+        some = groups[:, :: -(-groups.shape[1] // _TOGETHER)]
+        longest = np.ptp(axes.take(some, axis=1), axis=2).argmax(axis=0)
         order = axes.take(groups + longest[:, None] * len(places)).argpartition(groups.shape[1] // 2)
         groups = np.take_along_axis(groups, order, 1).reshape(2 * len(groups), -1)
     return groups

@@ -117,12 +117,8 @@ def _levels(inside: Matrix, shuffled: Indices) -> Indices:
             crowded = np.bincount(cell[free], minlength=len(best)) > 0
             left = np.flatnonzero(crowded.take(cell))
             cell = np.cumsum(crowded).take(cell[left]) - 1
-            sensors, free, shuffled, offset = (
-                sensors[left],
-                free[left],
-                shuffled[left],
-                offset.take(left, axis=1),
-            )
+            sensors, free, shuffled = sensors[left], free[left], shuffled[left]
+            offset = offset.take(left, axis=1)
         for along in offset:
             upper = along >= 0
             cell += cell + upper

@@ -128,10 +128,9 @@ def quadratic_form(kernel: Kernel, positions: Matrix, weights: Matrix) -> Matrix
         return _within(kernel, _Group(positions, weights))
     half, counted = np.zeros((weights.shape[1],) * 2), weights.copy()
     for rows in in_batches(len(weights), max(len(weights) // weights.shape[1], _LEAF)):
-        counted[rows] /= 2
-        half += weights[rows].T @ (
-            kernel.between(positions[rows], positions[rows.start :]) @ counted[rows.start :]
-        )
+        counted[rows] /= 2  # their pairs with each other stand on both sides of the diagonal
+        onward = kernel.between(positions[rows], positions[rows.start :]) @ counted[rows.start :]
+        half += weights[rows].T @ onward
     return half + half.T
 
 

@@ -110,3 +110,9 @@ def test_tiles_answer_for_a_good_share_of_what_they_read_at_any_density(sensors)
 def test_groups_have_one_size_though_positions_tie():
     sizes = np.bincount(group(RANDOM.permutation(GRID), 7))
     assert len(sizes) == 7 and np.ptp(sizes) <= 1
+
+
+@pytest.mark.parametrize("asked", [60, 1560])
+def test_the_lower_number_wins_among_many_at_one_place(asked):
+    places = np.vstack([np.full((60, 2), 0.5), np.random.default_rng(3).random((1500, 2))])
+    assert (nearest(cKDTree(places), places[:asked], 17)[:60] == np.arange(17)).all()
