@@ -100,9 +100,8 @@ def _rounded(distance: Array) -> Indices:
 def _lowest_at(tree: cKDTree, places: Matrix, count: int) -> Indices:
     """Of the points at each very place. They may be thousands, so each place is looked up once."""
     spots, spot = np.unique(places, axis=0, return_inverse=True)
-    return np.array([heap[:count] for heap in tree.query_ball_point(spots, 0, return_sorted=True)])[
-        spot.ravel()
-    ]
+    lowest = [tree.query_ball_point(each, 0, return_sorted=True)[:count] for each in spots]
+    return np.array(lowest)[spot.ravel()]
 
 
 def _middles(groups: Array) -> tuple[Matrix, Matrix]:
