@@ -76,12 +76,3 @@ def lookup(numbers: Indices, bound: int) -> Callable[[Indices | ShortIndices], I
     table = np.empty(bound, dtype=np.int64)
     table[numbers] = np.arange(len(numbers))
     return table.take
-
-
-def keep_freed_memory() -> None:
-    """glibc keeps it only in proportion to the largest block that it has freed, up to 32 MB.
-
-    Without this one, a fit gives its arrays back to the system at every step, and spends up to a quarter of its
-    time on new pages.
-    """
-    bytes(31 << 20)

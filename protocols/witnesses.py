@@ -62,7 +62,7 @@ class Witnesses:
     def __init__(self, net: Neighbourhood) -> None:
         self.net, layout = net, net.layout
         self.channel = Channel.of(net, across_borders(layout))
-        self.columns = self.channel.places(circles_of(layout, net.own)).astype(np.int32)
+        self.columns = self.channel.places(_all_circles(layout)[net.own]).astype(np.int32)
         self.circles = Circles(_ground(layout).data[self.channel.sensors], self.columns)
 
     async def of(

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypedDict, TypeVar, Unpack
 
 from ..model.errors import InputError
-from ..model.threads import one_blas_thread
+from ..model.machine import one_blas_thread
 from .config import Config, RunConfig
 from .fleet.launch import run_job
 from .job import Job, check_outputs, check_validation_outputs, prepare
@@ -243,7 +243,6 @@ def _config(function: str, known: Any, source: Any, options: Mapping[str, Any]) 
 
 
 async def _run(job: Job, trace: AnyPath | None) -> Result:
-    # The last bits of a product depend on the number of threads, and a result must not.
     with one_blas_thread():
         return replace(await run_job(job, None if trace is None else Path(trace), keep=True), view=as_html)
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Generic, TypeVar
 
-from ...model.threads import one_blas_thread
+from ...model.machine import one_blas_thread
 
 Job = TypeVar("Job")
 Done = TypeVar("Done")

@@ -68,7 +68,7 @@ def groups(*keys: NDArray[Any]) -> tuple[Indices, Indices]:
 
 
 def _all_differ(columns: list[NDArray[Any]]) -> bool:
-    """By a hash of each row. Sorting those is ten times as quick as numbering the rows."""
+    """By a hash of each row. Sorting those is quicker than numbering the rows."""
     hashes = np.zeros(len(columns[0]), np.uint64)
     for bits in columns:
         hashes = (hashes ^ hashes >> 32) * np.uint64(0x9E3779B97F4A7C15) + bits.astype(np.uint64)

@@ -124,8 +124,12 @@ class CovarianceSearch:
 
     def _enough(self, passes: int) -> float:
         """A descent ends when its next step promises no more."""
+        return max(_ROUGH, self._unnoticeable())
+
+    def _unnoticeable(self) -> float:
+        """A gain on the present sample that no prediction could show."""
         share = _FINE_A_ROW if self._sample == self._fine else _ROUGH_A_ROW
-        return max(_ROUGH, share * min(self._unknowns.rows, self._sample.rows))
+        return share * min(self._unknowns.rows, self._sample.rows)
 
     def _score(self, trials: list[list[Covariance]], sample: rows.Sample) -> Scoring[Deviances]:
         candidates = Candidates(trials, self._unknowns.variance)
@@ -256,9 +260,9 @@ class SearchInSpace(CovarianceSearch):
         ]
 
     def _enough(self, passes: int) -> float:
-        least, share = (_FINE, _FINE_A_ROW) if self._sample == self._fine else (_ROUGH, _ROUGH_A_ROW)
+        least = _FINE if self._sample == self._fine else _ROUGH
         # The first promise is made before any step has shown the true curvature.
-        return max(least, share * min(self._unknowns.rows, self._sample.rows)) if passes > 1 else least
+        return max(least, self._unnoticeable()) if passes > 1 else least
 
     def _other_families(self, best: Optimum) -> list[Guess]:
         return starts.other_families(self._forms, best.guess)

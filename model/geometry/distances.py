@@ -6,10 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import cKDTree
 
-from ..arrays import Array, Indices, Matrix, Vector, runs
+from ..arrays import Array, Indices, Matrix, Vector, in_batches, runs
 
 _SAMPLE = 500
-_AT_ONCE = 1 << 16  # neighbours that one search returns: so many stay in the processor's cache
 _MANY, _TOGETHER = 1_000, 24  # places: from so many on, up to so many share a search
 _SPARE = 5  # neighbours beyond those wanted, to see past the ties at the last
 _INDEX = (1 << 29) - 1  # the bits of a point's number; what is left of a distance has the digits of a float32
@@ -42,7 +41,8 @@ def nearest(tree: cKDTree, places: Matrix, count: int, before: Indices | None = 
     def search(groups: Indices, asked: int) -> Indices:
         """Gives the places that may have a nearer point than those found."""
         unsure: list[Indices] = []
-        for rows in np.array_split(groups, min(-(-groups.size * asked // _AT_ONCE), len(groups))):
+        for batch in in_batches(len(groups), groups.shape[1] * asked):
+            rows = groups[batch]
             here = places.take(rows, axis=0)
             middle, off = _middles(here)
             reach, index = (np.reshape(each, (-1, 1, asked)) for each in tree.query(middle, k=asked))

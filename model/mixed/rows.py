@@ -201,7 +201,7 @@ class Surroundings:
         return np.column_stack([found[:, ::-1], np.arange(len(found))])
 
     def _earlier(self, positions: Matrix, candidates: Indices, count: int) -> Indices:
-        """The nearest candidates of lower rank. They stand in the order of their ranks."""
+        """The nearest of lower rank among the `candidates`, whose ranks must rise."""
         ordered, before = positions[candidates], self.rank[candidates].searchsorted(self.rank)
         near = nearest_earlier(
             lambda end: cKDTree(ordered[:end], balanced_tree=False), len(ordered), positions, count, before

@@ -115,9 +115,8 @@ class Tiling:
         for upper, (middle, side) in enumerate(((-half[axis], np.less_equal), (half[axis], np.greater))):
             in_margin = np.abs(offset - middle) < (1 + MARGIN) * half[axis]
             held[:, upper] = np.where(shared, in_margin, side(offset, _ASKEW * half[axis]))
-        beyond = (
-            centres[box, axis] >= self._high[axis] - _ASKEW * half[axis]
-        )  # the first box may reach past the sensors
+        # The first box may reach past the sensors, and a half that lies out there gets no place.
+        beyond = centres[box, axis] >= self._high[axis] - _ASKEW * half[axis]
         held[beyond] = True, False
         rows, upper = np.divmod(np.flatnonzero(held), 2)
         halves = 2 * box[rows] + upper

@@ -11,6 +11,8 @@ from collections.abc import Callable, Generator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
+from ...model.machine import keep_freed_memory
+
 if TYPE_CHECKING:
     from rich.progress import Progress
 
@@ -29,12 +31,10 @@ def batch_process(verbose: bool = False) -> Generator[None, None, None]:
     if verbose:
         logging.basicConfig(format="%(levelname)s %(message)s")
         logging.getLogger("fieldmesh").setLevel(logging.INFO)
+    keep_freed_memory()
     # Modules and agents are many and long-lived: by default, looking for cycles among them takes much of a run.
     gc.disable()
     yield
-    from ...model.arrays import keep_freed_memory
-
-    keep_freed_memory()
     gc.freeze()
     gc.set_threshold(1_000_000, 20, 20)
     gc.enable()

@@ -15,10 +15,10 @@ from ...agents.events import Answer, Ask, Outcome, Refusal
 from ...model.arrays import Array, Indices, Matrix
 from ...model.errors import InputError
 from ...model.field import Field
+from ...model.machine import one_blas_thread
 from ...model.posterior.placement import Advice, Aims, choose_new, choose_spare, most_candidates, sample_of
 from ...model.posterior.posterior import Posterior
 from ...model.schema import whole
-from ...model.threads import one_blas_thread
 from ...model.transform import Transform
 from ...protocols.handover import Handover, restore
 from ...transport.memory import Traffic

@@ -15,8 +15,8 @@ import numpy as np
 from ...agents.hosts.iterates import IterateLog, Reported
 from ...agents.hosts.simulation import Simulation
 from ...model import limits
-from ...model.arrays import keep_freed_memory
 from ...model.errors import RunError
+from ...model.machine import keep_freed_memory
 from ...protocols.handover import joined
 from ...protocols.network.mailbox import Progress
 from ..fitted.decisions import require_decidable

@@ -19,7 +19,7 @@ import numpy as np
 
 from ...files.inputs.disk import find_files
 from ...model.errors import FieldmeshError, InputError, RunError
-from ...model.threads import one_blas_thread
+from ...model.machine import one_blas_thread
 from ..config import Config
 from ..fleet.launch import run_job
 from ..job import check_folder, prepare
@@ -189,8 +189,7 @@ def _started(
 ) -> Generator[dict[Future[Row], int]]:
     """Each run's future, with its number. Those that have not ended by the exit are given up."""
     with ExitStack() as stack:
-        # The last bits of a product depend on the number of threads. This covers an executor of threads.
-        stack.enter_context(one_blas_thread())
+        stack.enter_context(one_blas_thread())  # for an executor of threads
         if configs and (executor is None or isinstance(executor, int)):
             import loky  # unlike the standard pool, it takes functions from a notebook, and needs no guard of main
 
